@@ -1,0 +1,1 @@
+"""Derivatives from function calls: noise, step sizes, stencils and secant updates."""

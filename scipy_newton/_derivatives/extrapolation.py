@@ -1,0 +1,71 @@
+"""Richardson extrapolation by numdifftools, on our steps.
+
+Left to itself numdifftools steps a distance of about 1 whatever the units, and knows no bounds.
+Here it differentiates along a frame's steps, and samples only where the frame has room.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from scipy_newton._base import Array, Batch
+from scipy_newton._derivatives.frame import dual, fitted, headroom, resolve
+from scipy_newton._derivatives.site import Curvature, Site
+from scipy_newton._derivatives.stencil import LONGEST, Stencil
+
+# Extrapolation removes truncation error, so it does best with steps longer than a plain stencil's.
+_STRETCH = 16.0
+_HALVINGS = 5
+
+
+def extrapolated_derivatives(evaluate: Batch, site: Site, steps: Array) -> Array:
+    """The derivative of each output (columns) along each axis (rows)."""
+    steps, one_sided = _stretched(evaluate, site, steps)
+    along = [
+        _differentiate("Derivative", _restricted(evaluate, site, step[None]), 0.0, sided)
+        for step, sided in zip(steps, one_sided, strict=True)
+    ]
+    return dual(steps) @ np.reshape(along, (len(steps), -1))
+
+
+def extrapolated_curvature(evaluate: Batch, site: Site, stencil: Stencil) -> Curvature:
+    """The Hessian of a scalar function."""
+    steps, one_sided = _stretched(evaluate, site, stencil.steps)
+    if one_sided.any():  # numdifftools then goes forward along every step
+        steps = steps / 2
+    function = _restricted(evaluate, site, steps)
+    responses = _differentiate("Hessian", function, np.zeros(len(steps)), one_sided.any())
+    responses = np.reshape(responses, (len(steps),) * 2)
+    if not np.isfinite(responses).all():
+        return Curvature(responses)
+    resolved, lost = resolve(responses, stencil.second_error[:, 0])
+    inverse = dual(steps)
+    matrix = inverse @ resolved @ inverse.T
+    return Curvature((matrix + matrix.T) / 2, unresolved=lost @ steps, improvable=bool(lost.size))
+
+
+def _stretched(evaluate: Batch, site: Site, steps: Array) -> tuple[Array, Any]:
+    """Longer steps, except where they would leave the box or the function's domain."""
+    stretch = np.clip(headroom(steps, LONGEST * site.reach), 1.0, _STRETCH)
+    longer, one_sided = fitted(site, steps * stretch[:, None])
+    ends = np.concatenate([longer, np.where(one_sided[:, None], longer, -longer)])
+    finite = np.isfinite(evaluate(site.x + ends).reshape(2, len(steps), -1)).all(axis=(0, 2))
+    shorter, shorter_sided = fitted(site, steps)
+    return np.where(finite[:, None], longer, shorter), np.where(finite, one_sided, shorter_sided)
+
+
+def _restricted(evaluate: Batch, site: Site, steps: Array) -> Callable[[Any], Any]:
+    return lambda multiples: evaluate((site.x + np.atleast_1d(multiples) @ steps)[None])[0]
+
+
+def _differentiate(kind: str, function: Callable[[Any], Any], origin: Any, one_sided: Any) -> Any:
+    import numdifftools
+
+    steps = numdifftools.MaxStepGenerator(
+        base_step=1.0, step_ratio=2.0, num_steps=_HALVINGS, step_nom=1.0
+    )
+    method = "forward" if one_sided else "central"
+    return getattr(numdifftools, kind)(function, step=steps, method=method)(origin)

@@ -1,0 +1,108 @@
+"""Which way, and how far, difference steps go.
+
+Along the Hessian's eigenvectors, with each step as long as its curvature allows, noise harms
+every eigenvalue alike. Along the axes, it would wipe out the small ones.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from scipy_newton._base import EPSILON, TINY, Array, Mask
+from scipy_newton._derivatives.site import Site
+from scipy_newton._linalg.dense import unit_diagonal
+
+# A variable within this many steps of a bound is differenced along its own axis.
+_NEAR_BOUND = 10.0
+# A step moves some variable by at least this fraction, so that rounding leaves it its direction.
+_SHORTEST = 1e3 * EPSILON
+
+
+def axis_frame(x: Array, lengths: Array) -> Array:
+    """One step along each axis, exactly representable from x. Rows are steps."""
+    lengths = np.maximum(lengths, _SHORTEST * np.abs(x))
+    return np.diag((x + lengths) - x)
+
+
+def eigen_frame(site: Site, hessian: Array, response: float, longest: Array) -> Array:
+    """Conjugate steps s with |sᵀHs| = `response`, which move no variable beyond `longest`."""
+    curvatures = np.maximum(np.abs(hessian.diagonal()), TINY)
+    lengths = np.minimum(np.sqrt(response) / np.sqrt(curvatures), longest)
+    steps = axis_frame(site.x, lengths)
+    inner = np.flatnonzero(site.box.clearance(site.x) > _NEAR_BOUND * lengths)
+    if inner.size > 1:
+        block = np.ix_(inner, inner)
+        scale = lengths[inner]
+        values, vectors = np.linalg.eigh(hessian[block] * scale[:, None] * scale / response)
+        rotated = vectors.T * scale
+        stretch = 1 / np.sqrt(np.maximum(np.abs(values), EPSILON))
+        steps[block] = rotated * np.minimum(stretch, headroom(rotated, longest[inner]))[:, None]
+    return steps * np.maximum(least_factor(steps, site.x), 1.0)[:, None]
+
+
+def headroom(steps: Array, longest: Array) -> Array:
+    """The factor by which each step can grow before some variable moves beyond `longest`."""
+    factor: Array = 1 / (np.abs(steps) / longest).max(axis=1)
+    return factor
+
+
+def least_factor(steps: Array, x: Array) -> Array:
+    """The factor by which each step can shrink before rounding swallows it."""
+    return headroom(steps, np.maximum(_SHORTEST * np.abs(x), TINY))
+
+
+def place(wanted: Array, ahead: Array, behind: Array) -> tuple[Array, Mask]:
+    """Fit steps of the `wanted` lengths into the room `ahead` and `behind`.
+
+    Returns signed lengths and which are one-sided. A two-sided step can be taken twice either
+    way, and a one-sided step three times forward.
+    """
+    one_sided = np.minimum(ahead, behind) < 2 * wanted
+    fitted = np.minimum(wanted, np.maximum(ahead, behind) / 3)
+    return np.where(one_sided, np.where(ahead >= behind, fitted, -fitted), wanted), one_sided
+
+
+def fitted(site: Site, steps: Array) -> tuple[Array, Mask]:
+    """The steps, turned and shortened to fit the box, and which are one-sided."""
+    if not site.box.bounded:
+        return steps, np.zeros(len(steps), dtype=bool)
+    ahead, behind = site.box.room(site.x, steps), site.box.room(site.x, -steps)
+    lengths, one_sided = place(np.ones(len(steps)), ahead, behind)
+    return steps * lengths[:, None], one_sided
+
+
+def dual(steps: Array) -> Array:
+    """The inverse of a frame, whose rows and columns may each differ hugely in size."""
+    columns = np.abs(steps).max(axis=0)
+    rows = np.abs(steps / columns).max(axis=1)
+    inverse: Array = np.linalg.inv(steps / columns / rows[:, None]) / columns[:, None] / rows
+    return inverse
+
+
+def resolve(responses: Array, errors: Array) -> tuple[Array, Array]:
+    """Lift the eigenvalues of a measured matrix that are lost in its error, up to that error.
+
+    `errors` holds the error of each diagonal entry. Returns the matrix, and as rows the
+    combinations of steps whose curvature was not resolved.
+    """
+    scale, _ = unit_diagonal(np.abs(responses) + np.diag(errors))
+    values, vectors = np.linalg.eigh(responses / scale[:, None] / scale)
+    uncertainty = (errors / scale / scale) @ vectors**2
+    lost = np.abs(values) < uncertainty
+    lifted = vectors[:, lost] * scale[:, None]
+    correction = (lifted * (uncertainty - values)[lost]) @ lifted.T
+    return responses + correction, vectors[:, lost].T / scale
+
+
+def inverse_diagonal(responses: Array, errors: Array) -> Array:
+    """The diagonal of the inverse, with the eigenvalues made positive."""
+    scale = np.sqrt(np.abs(responses.diagonal()) + errors)
+    values, vectors = np.linalg.eigh(responses / scale[:, None] / scale)
+    diagonal: Array = vectors**2 @ (1 / np.maximum(np.abs(values), EPSILON)) / scale / scale
+    return diagonal
+
+
+def badly_aimed(diagonal: Array, errors: Array, variances: Array) -> bool:
+    """Whether steps that each show clear curvature are so far from conjugate that they blur."""
+    clear = diagonal > 30 * errors
+    return bool((clear & (variances * diagonal > 10) & (variances * errors > 1e-3)).any())

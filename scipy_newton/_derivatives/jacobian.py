@@ -1,0 +1,66 @@
+"""Jacobians of functions with many outputs, and with them the error of each entry."""
+
+from __future__ import annotations
+
+import dataclasses
+
+import numpy as np
+
+from scipy_newton._base import EPSILON, Array, Batch, Mask
+from scipy_newton._derivatives.frame import axis_frame
+from scipy_newton._derivatives.from_values import FIRST_RELATIVE_STEP
+from scipy_newton._derivatives.noise import generic_weights, measure_noise
+from scipy_newton._derivatives.site import Site
+from scipy_newton._derivatives.stencil import Sampler, Stencil
+
+# An error estimate rests on few samples, so it gets a wide margin.
+_ERROR_MARGIN = 100.0
+# Entries that agree to this fraction are right: it allows for single precision.
+_AGREEMENT = 1e-6
+
+
+@dataclasses.dataclass
+class Slopes:
+    """The derivative of each output (columns) along each axis (rows)."""
+
+    values: Array
+    errors: Array
+    steps: Array
+
+    def contradicts(self, claimed: Array) -> Mask:
+        """Which claimed entries differ from these by more than the errors of either can explain."""
+        allowed = _ERROR_MARGIN * self.errors + _AGREEMENT * np.abs(self.values)
+        return np.isfinite(self.values) & ~(np.abs(claimed - self.values) <= allowed)
+
+    def keep_better(self, stencil: Stencil) -> None:
+        """Take each entry that this stencil gives more accurately: outputs want different steps."""
+        lengths = stencil.steps.diagonal()[:, None]
+        values, errors = stencil.first / lengths, stencil.first_error / np.abs(lengths)
+        # A step that leaps over all of f's features shows a small error, but a wrong slope.
+        refuted = np.abs(values - self.values) > 10 * (errors + self.errors)
+        better = (errors < self.errors) | (refuted & stencil.rises.any(axis=0))
+        self.values = np.where(better, values, self.values)
+        self.errors = np.where(better, errors, self.errors)
+        self.steps = stencil.steps
+
+
+def axis_slopes(
+    evaluate: Batch,
+    site: Site,
+    centre: Array,
+    first_steps: Array | None = None,
+    least_noise: float = 0.0,
+) -> Slopes:
+    """Differences along the axes, with steps found for this function at this point."""
+    lengths = FIRST_RELATIVE_STEP * site.size if first_steps is None else first_steps
+    steps, sampler = axis_frame(site.x, lengths), Sampler(evaluate, site, centre)
+    look = sampler.first_look(steps, np.zeros(1))
+    slopes = np.where(look.finite[:, None], look.first / look.steps.diagonal()[:, None], 0.0)
+    noise = least_noise + EPSILON * (np.abs(centre) + np.abs(site.x) @ np.abs(slopes))
+    look = sampler.first_look(steps, noise)
+    if look.too_long.any() or not look.rises.any():
+        span = 2 * generic_weights(len(steps)) * look.steps.diagonal()
+        noise = np.maximum(noise, measure_noise(evaluate, site.x, span, site.box, site.reach))
+    best = Slopes(np.full(slopes.shape, np.nan), np.full(slopes.shape, np.inf), steps)
+    sampler.calibrated(steps, noise, best.keep_better)
+    return best

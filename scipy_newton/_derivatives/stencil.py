@@ -1,0 +1,150 @@
+"""Four values along each step, and the search for step lengths that suit the function."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from scipy_newton._base import EPSILON, TINY, Array, Batch, Mask
+from scipy_newton._derivatives.frame import headroom, least_factor, place
+from scipy_newton._derivatives.site import Site
+
+# The second difference aimed for, in units of the noise. Noise and truncation balance near here
+# for a function that is exact to double precision.
+TARGET_RESPONSE = 1e6
+# A second difference this far above the noise, or a first one this far, is good enough.
+_CLEAR_SECOND, _CLEAR_FIRST = 1e4, 1e13
+# A third difference is noise below the first of these, and too much above the second.
+_VISIBLE_THIRD, _EXCESSIVE_THIRD = 15.0, 150.0
+# No step moves a variable by more than this fraction of its reach.
+LONGEST = 0.1
+_ROUNDS = 12
+_FASTEST_GROWTH, _FASTEST_SHRINKAGE = 100.0, 1e-4
+
+
+@dataclass
+class Stencil:
+    """Differences along each step (rows) of each output (columns), per whole step."""
+
+    steps: Array
+    one_sided: Mask
+    rises: Array  # f - f(x) at 1, 2 and -1 steps; a one-sided row has 3 in place of -1
+    noise: Array
+
+    def __post_init__(self) -> None:
+        once, twice, other = self.rises
+        sided = self.one_sided[:, None]
+        self.third: Array = np.where(sided, other - 3 * twice, twice - other) + np.where(
+            sided, 3 * once, -3 * once
+        )
+        self.second: Array = np.where(sided, twice - 2 * once - self.third, once + other)
+        self.curved: Mask = np.abs(self.third) > _VISIBLE_THIRD * self.noise
+        cubic = np.where(sided | self.curved, self.third / 6, 0.0)
+        self.first: Array = once - self.second / 2 - cubic
+        self.finite: Mask = np.isfinite(self.third).all(axis=1)
+
+    @property
+    def first_error(self) -> Array:
+        """The error of `first`, from noise and truncation."""
+        return np.where(self.one_sided[:, None], 4.0, 1.0) * self.noise + np.abs(self.third) / 6
+
+    @property
+    def second_error(self) -> Array:
+        """The error of `second`, and of mixed differences made with these steps."""
+        return np.where(self.one_sided[:, None], 10.0, 4.0) * self.noise + np.abs(self.third) / 2
+
+    @property
+    def too_long(self) -> Mask:
+        """Where truncation would bias a Newton step by more than the noise can excuse."""
+        biasing = np.sqrt(10 * np.abs(self.second) / self.noise)
+        excess: Mask = np.abs(self.third) / self.noise > np.maximum(_EXCESSIVE_THIRD, biasing)
+        return excess
+
+    @property
+    def too_short(self) -> Mask:
+        """Where a longer step would rise further above the noise, at no cost in truncation."""
+        faint = np.abs(self.second) < _CLEAR_SECOND * self.noise
+        short: Mask = faint & ~self.curved & (np.abs(self.first) < _CLEAR_FIRST * self.noise)
+        return short
+
+    def ideal_factor(self) -> Array:
+        """The factor on each step that would balance noise and truncation in each output."""
+        for_second = np.sqrt(TARGET_RESPONSE * self.noise / np.abs(self.second))
+        for_third = np.cbrt(2 * _VISIBLE_THIRD * self.noise / np.abs(self.third))
+        return np.where(self.curved, for_third, for_second)
+
+
+class Sampler:
+    """Takes stencils of one function, with any number of outputs, about one site."""
+
+    def __init__(self, evaluate: Batch, site: Site, centre: Array) -> None:
+        self._evaluate, self._site, self._centre = evaluate, site, centre
+
+    def calibrated(
+        self, steps: Array, noise: Array, watch: Callable[[Stencil], object] | None = None
+    ) -> Stencil:
+        """Rescale each step until its differences stand clear of both noise and truncation.
+
+        `watch` sees the stencil of every round.
+        """
+        site = self._site
+        ahead, behind = site.box.room(site.x, steps), site.box.room(site.x, -steps)
+        longest = np.maximum(headroom(steps, LONGEST * site.reach), 1.0)
+        shortest = np.minimum(least_factor(steps, site.x), 1.0)
+        wanted = np.ones(len(steps))
+        for _ in range(_ROUNDS):
+            lengths, one_sided = place(wanted, ahead, behind)
+            stencil = self._sample(steps * lengths[:, None], one_sided, noise)
+            if watch is not None:
+                watch(stencil)
+            factor, taken = _rescaling(stencil), np.abs(lengths)
+            # A step that has once been too long never grows back, so the search ends.
+            longest = np.where(factor < 1, np.maximum(taken * factor, shortest), longest)
+            longest = np.minimum(longest, np.maximum(ahead, behind) / 3)
+            proposed = np.minimum(np.maximum(taken * factor, shortest), longest)
+            moving = (factor != 1) & ((proposed > 1.5 * taken) | (proposed < taken / 1.5))
+            if not moving.any() and stencil.finite.all():
+                break
+            wanted = np.where(moving, proposed, wanted)
+            ahead, behind = _avoiding_failures(stencil, lengths, ahead, behind)
+        return stencil
+
+    def first_look(self, steps: Array, noise: Array) -> Stencil:
+        """The stencil with these steps as they are, but for fitting them into the box."""
+        box, x = self._site.box, self._site.x
+        lengths, one_sided = place(np.ones(len(steps)), box.room(x, steps), box.room(x, -steps))
+        return self._sample(steps * lengths[:, None], one_sided, noise)
+
+    def _sample(self, steps: Array, one_sided: Mask, noise: Array) -> Stencil:
+        """Points that were sampled before cost nothing, because `evaluate` remembers them."""
+        other = np.where(one_sided, 3.0, -1.0)[:, None] * steps
+        values = self._evaluate(self._site.x + np.concatenate([steps, 2 * steps, other]))
+        rises = values.reshape(3, len(steps), -1) - self._centre
+        largest = np.abs(rises).max(axis=0)
+        bend = np.sqrt(np.abs(rises[1] - 2 * rises[0]))
+        at_samples = np.maximum(noise + EPSILON * largest + self._site.blur * bend, TINY)
+        return Stencil(steps, one_sided, rises, at_samples)
+
+
+def _rescaling(stencil: Stencil) -> Array:
+    """The factor on each step that its most demanding output asks for; 1 if none complains."""
+    ideal = stencil.ideal_factor()
+    shrink = np.where(stencil.too_long, np.maximum(ideal, _FASTEST_SHRINKAGE), 1.0).min(axis=1)
+    # An output that ignores this step has no say while another one responds.
+    silent = ~stencil.rises.any(axis=0)
+    asking = stencil.too_short & (~silent | silent.all(axis=1, keepdims=True))
+    growth = np.where(asking, np.minimum(ideal, _FASTEST_GROWTH), 1.0).max(axis=1)
+    return np.where(stencil.finite, np.where(shrink < 1, shrink, growth), 1.0)
+
+
+def _avoiding_failures(
+    stencil: Stencil, lengths: Array, ahead: Array, behind: Array
+) -> tuple[Array, Array]:
+    """Treat NaN and infinity as walls, much nearer than where they were met."""
+    failed = ~np.isfinite(stencil.rises).all(axis=2)
+    forward = failed[0] | failed[1] | (failed[2] & stencil.one_sided)
+    backward = (failed[2] & ~stencil.one_sided) | (forward & (lengths < 0))
+    wall = np.abs(lengths) / 30
+    return np.where(forward & (lengths > 0), wall, ahead), np.where(backward, wall, behind)

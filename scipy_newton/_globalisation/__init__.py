@@ -1,0 +1,1 @@
+"""Globalisation: how a step is tried, and then accepted or shrunk."""

@@ -1,0 +1,1 @@
+"""The scipy interface: read what `minimize` passes, and build what it returns."""

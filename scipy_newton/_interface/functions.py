@@ -1,0 +1,69 @@
+"""Reads `fun`, `jac`, `hess` and `hessp` in every form that `minimize` accepts."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from scipy_newton._base import Array
+from scipy_newton._problem.calls import Functions
+from scipy_newton._problem.sources import SCHEMES, Schemes
+
+_NAMED_SCHEMES = {
+    "2-point": "forward",
+    "3-point": "central",
+    "cs": "complex",
+    "numdifftools": "numdifftools",
+}
+
+
+def read_functions(fun: Any, args: Any, jac: Any, hess: Any, hessp: Any) -> Functions:
+    """The callables among the user's arguments."""
+    if not callable(fun):
+        raise TypeError(f"`fun` must be callable, but is {fun!r:.80}.")
+    if hessp is not None and not callable(hessp):
+        raise TypeError(f"`hessp` must be callable or None, but is {hessp!r:.80}.")
+    if not (callable(jac) or jac is None or isinstance(jac, bool | np.bool_) or _is_named(jac)):
+        raise _unknown_form("jac", jac, "True")
+    if not (callable(hess) or hess is None or _is_named(hess) or _is_strategy(hess)):
+        raise _unknown_form("hess", hess, "a HessianUpdateStrategy")
+    paired = isinstance(jac, bool | np.bool_) and bool(jac)
+    # `minimize` splits a `jac=True` function in two around a cache, which would hide real calls.
+    if type(fun).__name__ == "MemoizeJac" and getattr(jac, "__self__", None) is fun:
+        fun, jac, paired = fun.fun, None, True
+    return Functions(
+        fun,
+        args if isinstance(args, tuple) else (args,),
+        jac if callable(jac) else None,
+        hess if callable(hess) and not _is_strategy(hess) else None,
+        hessp if hess is None else None,
+        paired,
+    )
+
+
+def read_schemes(derivatives: Any, jac: Any, hess: Any, first_steps: Array | None) -> Schemes:
+    """How to difference: a string in `jac` or `hess` overrides `derivatives` for that one."""
+    if not (isinstance(derivatives, str) and derivatives in SCHEMES):
+        raise ValueError(f"`derivatives` must be one of {SCHEMES}, but is {derivatives!r:.80}.")
+    gradient = _NAMED_SCHEMES[jac] if _is_named(jac) else derivatives
+    hessian = _NAMED_SCHEMES[hess] if _is_named(hess) else gradient
+    if gradient == "auto" and hessian == "complex" and not jac:
+        gradient = "complex"  # there is no gradient to give the complex step to, but f can take it
+    return Schemes(gradient, hessian, first_steps, hess if _is_strategy(hess) else None)
+
+
+def _is_named(form: Any) -> bool:
+    return isinstance(form, str) and form in _NAMED_SCHEMES
+
+
+def _is_strategy(form: Any) -> bool:
+    methods = ("initialize", "update", "get_matrix")
+    return not isinstance(form, type) and all(hasattr(form, name) for name in methods)
+
+
+def _unknown_form(name: str, given: Any, other: str) -> ValueError:
+    return ValueError(
+        f"`{name}` must be callable, None, {other} or one of {tuple(_NAMED_SCHEMES)}, "
+        f"but is {given!r:.80}."
+    )

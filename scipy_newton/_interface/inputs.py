@@ -1,0 +1,82 @@
+"""Reads x0 and bounds in every form that `minimize` accepts."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from scipy_newton._base import Array
+from scipy_newton._linalg.box import Box
+
+
+def read_point(point: Any, name: str) -> Array:
+    """A finite vector of our own."""
+    try:
+        array = np.atleast_1d(np.asarray(point))
+        if array.dtype.kind in "cUS":
+            raise TypeError
+        array = array.astype(float)
+    except (TypeError, ValueError):
+        raise TypeError(f"`{name}` must hold real numbers, but is {point!r:.80}.") from None
+    if array.ndim != 1 or not array.size:
+        raise ValueError(f"`{name}` must be a non-empty vector, but has shape {array.shape}.")
+    if not np.isfinite(array).all():
+        index = int(np.argmin(np.isfinite(array)))
+        raise ValueError(f"`{name}` must be finite, but {name}[{index}] is {array[index]}.")
+    return array
+
+
+def read_bounds(bounds: Any, size: int) -> Box:
+    """A box from None, `Bounds`, a (lower, upper) pair for each variable, or one pair for all."""
+    if bounds is None:
+        return Box(np.full(size, -np.inf), np.full(size, np.inf))
+    lower, upper = (bounds.lb, bounds.ub) if hasattr(bounds, "lb") else _sides(bounds)
+    lower, upper = _side(lower, -np.inf, size), _side(upper, np.inf, size)
+    problems = {
+        "An upper bound is less than the corresponding lower bound.": upper < lower,
+        "A bound is NaN; use None or inf for no bound.": np.isnan(lower) | np.isnan(upper),
+        "No finite value lies within a pair of bounds.": (lower == np.inf) | (upper == -np.inf),
+    }
+    for text, where in problems.items():
+        if where.any():
+            index = int(np.argmax(where))
+            raise ValueError(f"{text} `bounds` gives x[{index}] ({lower[index]}, {upper[index]}).")
+    return Box(lower, upper)
+
+
+def _sides(bounds: Any) -> tuple[list[Any], list[Any]]:
+    try:
+        pairs = list(bounds)
+        if len(pairs) == 2 and not any(np.iterable(item) for item in pairs):
+            pairs = [pairs]
+        pairs = pairs or [(None, None)]
+        return [_number(low) for low, _ in pairs], [_number(high) for _, high in pairs]
+    except (TypeError, ValueError):
+        raise ValueError(
+            "`bounds` must be a `Bounds`, or a (lower, upper) pair for each variable, "
+            f"but is {bounds!r:.80}."
+        ) from None
+
+
+def _number(limit: Any) -> float | None:
+    return None if limit is None else float(np.asarray(limit).item())
+
+
+def _side(limits: Any, missing: float, size: int) -> Array:
+    side = np.array([missing if limit is None else limit for limit in np.ravel(limits)], float)
+    if side.size not in (1, size):
+        raise ValueError(
+            "The number of bounds is not compatible with the length of `x0`. "
+            f"`bounds` has {side.size} pairs for {size} variables."
+        )
+    return np.broadcast_to(side, size).copy()
+
+
+def refuse_constraints(constraints: Any) -> None:
+    """Raise unless `constraints` is empty."""
+    if constraints is not None and not (isinstance(constraints, list | tuple) and not constraints):
+        raise NotImplementedError(
+            "`constraints` are not supported: only `bounds` are. "
+            "Use method='SLSQP' or 'trust-constr' for this problem."
+        )

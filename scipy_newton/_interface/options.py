@@ -1,0 +1,163 @@
+"""Reads `options`: our own, and those of every scipy method that the code was written for."""
+
+from __future__ import annotations
+
+import difflib
+import math
+import warnings
+from collections.abc import Mapping
+from typing import Any, TypedDict
+
+import numpy as np
+from scipy.optimize import OptimizeWarning
+
+from scipy_newton._base import Array
+from scipy_newton._loop.stopping import Tolerances
+from scipy_newton._problem.budget import Budget
+
+
+class Options(TypedDict, total=False):
+    """The options that every method takes, for editors and type checkers."""
+
+    derivatives: str
+    maxiter: float | None
+    maxfev: float | None
+    maxfun: float | None
+    maxtime: float | None
+    tol: float | None
+    gtol: float | None
+    norm: float
+    ftol: float | None
+    fatol: float | None
+    xtol: float | None
+    xrtol: float | None
+    eps: Any
+    finite_diff_rel_step: Any
+    initial_trust_radius: float | None
+    max_trust_radius: float | None
+    workers: Any
+    disp: bool
+    return_all: bool
+
+
+DEFAULTS: Options = {
+    "derivatives": "auto",
+    "maxiter": 10_000,
+    "maxfev": None,
+    "maxfun": None,
+    "maxtime": None,
+    "tol": None,
+    "gtol": None,
+    "norm": math.inf,
+    "ftol": None,
+    "fatol": None,
+    "xtol": None,
+    "xrtol": None,
+    "eps": None,
+    "finite_diff_rel_step": None,
+    "initial_trust_radius": None,
+    "max_trust_radius": None,
+    "workers": None,
+    "disp": False,
+    "return_all": False,
+}
+
+# Other scipy methods' names for the same things.
+ALIASES = {
+    "xatol": "xtol",
+    "initial_tr_radius": "initial_trust_radius",
+    "stepmx": "max_trust_radius",
+    "verbose": "disp",
+}
+
+# These tune the insides of one scipy method or another, and say nothing about the answer.
+IGNORED = frozenset(
+    {
+        *("iprint", "mesg_num", "eta", "c1", "c2", "hess_inv0", "maxcor", "maxls"),
+        *("scale", "offset", "maxCGit", "accuracy", "minfev", "rescale"),
+        *("inexact", "subproblem_maxiter", "initial_simplex", "adaptive", "direc"),
+        *("barrier_tol", "sparse_jacobian", "factorization_method", "initial_constr_penalty"),
+        *("initial_barrier_parameter", "initial_barrier_tolerance"),
+    }
+)
+
+
+class Settings:
+    """The options, checked, with the defaults filled in. None always means the default."""
+
+    def __init__(self, options: Mapping[str, Any]) -> None:
+        self._values: dict[str, Any] = dict(DEFAULTS)
+        self._given_as = {name: name for name in DEFAULTS}
+        for name, value in options.items():
+            own = ALIASES.get(name, name)
+            if own not in DEFAULTS:
+                _warn_unless_known(name)
+            elif value is not None and (own == name or not options.get(own)):
+                self._values[own], self._given_as[own] = value, name
+
+    def __getitem__(self, name: str) -> Any:
+        return self._values[name]
+
+    def number(self, name: str, missing: float = math.inf) -> float:
+        """An option that is any real number."""
+        value = self._values[name]
+        if value is None:
+            return missing
+        try:
+            number = math.nan if isinstance(value, str) else float(np.asarray(value).item())
+        except (TypeError, ValueError):
+            number = math.nan
+        if math.isnan(number):
+            raise ValueError(
+                f"The option `{self._given_as[name]}` must be a number, but is {value!r:.80}."
+            )
+        return number
+
+    def radius(self, name: str) -> float | None:
+        """A limit on a step's length."""
+        radius = self.number(name)
+        if radius <= 0 and self._given_as[name] != "stepmx":  # for which TNC means "default"
+            raise ValueError(f"The option `{self._given_as[name]}` must be positive: {radius}.")
+        return radius if 0 < radius < math.inf else None
+
+    def budget(self) -> Budget:
+        """The limits on the run, with its clock started."""
+        return Budget(*map(self.number, ("maxiter", "maxfev", "maxfun", "maxtime")))
+
+    def tolerances(self) -> Tolerances:
+        """The reasons to stop early. A negative one means the default, as it does in TNC."""
+        given = {
+            name: max(self.number(name, 0.0), 0.0) for name in ("ftol", "fatol", "xtol", "xrtol")
+        }
+        gtol = self.number("gtol", self.number("tol", 0.0))
+        return Tolerances(gtol=max(gtol, 0.0), norm=self.number("norm"), **given)
+
+    def first_steps(self, start: Array) -> Array | None:
+        """The user's guess at the difference step for each variable."""
+        if self["eps"] is not None:
+            return read_steps(self["eps"], start.size, "eps")
+        if self["finite_diff_rel_step"] is not None:
+            relative = read_steps(self["finite_diff_rel_step"], start.size, "finite_diff_rel_step")
+            return relative * np.where(start == 0, 1.0, np.abs(start))
+        return None
+
+
+def read_steps(steps: Any, size: int, name: str) -> Array:
+    """A positive length for each variable."""
+    try:
+        lengths = np.abs(np.broadcast_to(np.asarray(steps, dtype=float), size))
+    except (TypeError, ValueError):
+        lengths = np.zeros(1)
+    if not (np.isfinite(lengths) & (lengths > 0)).all():
+        raise ValueError(
+            f"`{name}` must be a non-zero number, or {size} of them, but is {steps!r:.80}."
+        )
+    return lengths
+
+
+def _warn_unless_known(name: str) -> None:
+    if name not in IGNORED:
+        near = difflib.get_close_matches(name, [*DEFAULTS, *ALIASES], n=1)
+        hint = f" Did you mean `{near[0]}`?" if near else ""
+        # Up through Settings, solve, the method and minimize.
+        warnings.warn(f"Unknown solver options: {name}.{hint}", OptimizeWarning, stacklevel=6)

@@ -1,0 +1,80 @@
+"""Builds the `OptimizeResult`, from what is already known: it never calls the user's functions."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from scipy_newton._base import Array
+from scipy_newton._interface.inverse import InverseHessian, invert
+from scipy_newton._loop.ending import Ending
+from scipy_newton._loop.iterate import Run
+from scipy_newton._status import Status
+
+
+def current_state(run: Run) -> OptimizeResult:
+    """The fields that a callback sees, under the names of each scipy method that has them."""
+    problem, point, variables = run.problem, run.point, run.problem.variables
+    x, gradient = variables.expand(point.x), _full_gradient(run)
+    projected = variables.expand(problem.projected_gradient(point), 0.0)
+    nfev, njev, nhev = problem.counts
+    bounded = variables.bounds.bounded
+    return OptimizeResult(
+        x=x,
+        fun=point.value,
+        jac=gradient,
+        grad=gradient.copy(),
+        nit=problem.budget.iterations,
+        niter=problem.budget.iterations,
+        nfev=nfev,
+        njev=njev,
+        nhev=nhev,
+        optimality=problem.optimality(point),
+        lagrangian_grad=projected,
+        v=[projected - gradient] if bounded else [],
+        constr=[x.copy()] if bounded else [],
+        multipliers=np.zeros(0),
+        constr_violation=0.0,
+        maxcv=0.0,
+        tr_radius=float(run.stepper.radius),
+        execution_time=problem.budget.elapsed,
+    )
+
+
+def final_result(run: Run, ending: Ending, method: str) -> OptimizeResult:
+    """The state, with the verdict and the curvature."""
+    problem, point, variables = run.problem, run.point, run.problem.variables
+    result = current_state(run)
+    unknown = np.full((variables.count,) * 2, np.nan)
+    hessian = unknown if point.curvature is None else point.curvature.matrix
+    full = problem.calls.known_hessian(point.x)
+    inverse = invert(hessian, held=problem.box.clearance(point.x) == 0)
+    success = ending.status is Status.CONVERGED
+    result.update(
+        success=success,
+        status=ending.status,
+        message=ending.message,
+        method=f"{method} ({problem.sources.description})",
+        hess=variables.expand_matrix(hessian, np.nan) if full is None else full,
+        hess_inv=variables.expand_matrix(inverse, 0.0).view(InverseHessian),
+        singular=ending.singular,
+        curvature_check="hessian" if success and point.fresh else "none",
+        decrement=math.nan if point.model is None else point.model.decrement,
+        noise=problem.noise.level(point.value) if point.model is None else point.model.noise,
+        active_mask=np.select(
+            [result.x == variables.bounds.lower, result.x == variables.bounds.upper], [-1, 1]
+        ),
+    )
+    return result
+
+
+def _full_gradient(run: Run) -> Array:
+    """The gradient in all the user's variables; differences cannot reach the fixed ones."""
+    problem, point = run.problem, run.point
+    given = problem.calls.known_gradient(point.x) if problem.sources.user_gradient else None
+    if given is not None:
+        return given.copy()
+    gradient = np.full(point.x.size, np.nan) if point.gradient is None else point.gradient
+    return problem.variables.expand(gradient, np.nan)

@@ -1,0 +1,1 @@
+"""Linear algebra: factorisations, and the box that bounds make."""

@@ -1,0 +1,99 @@
+"""A dense symmetric matrix that factorises itself as cheaply as it can, once."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import lapack
+
+from scipy_newton._base import EPSILON, Array, Mask
+
+# Below this reciprocal condition number, only eigenvalues tell curvature from rounding.
+_WELL_CONDITIONED = 1e-12
+
+
+def length(vector: Array) -> float:
+    """The Euclidean norm, without the overhead of `np.linalg.norm`."""
+    return math.sqrt(vector @ vector)
+
+
+class Symmetric:
+    """A symmetric matrix whose entries have been scaled to about 1 or less."""
+
+    def __init__(self, matrix: Array) -> None:
+        self.matrix = matrix
+
+    @cached_property
+    def cholesky(self) -> Array | None:
+        """The upper Cholesky factor, or None unless the matrix is safely positive definite."""
+        if not self.matrix.size:
+            return None
+        factor: Array
+        factor, failed = lapack.dpotrf(self.matrix)
+        if failed or lapack.dpocon(factor, 1.0)[0] < _WELL_CONDITIONED:
+            return None
+        return factor
+
+    @cached_property
+    def _decomposition(self) -> tuple[Array, Array, Mask]:
+        values, vectors = np.linalg.eigh(self.matrix)
+        rounding = 2 * EPSILON * math.sqrt(values.size) * np.abs(values).max(initial=EPSILON)
+        null = np.abs(values) <= rounding
+        return np.where(null, rounding, values), vectors, null
+
+    @property
+    def eigenvalues(self) -> Array:
+        """Ascending; those lost in rounding are replaced by the rounding level."""
+        return self._decomposition[0]
+
+    @property
+    def eigenvectors(self) -> Array:
+        """One in each column."""
+        return self._decomposition[1]
+
+    @property
+    def null(self) -> Mask:
+        """Which eigenvalues are lost in rounding."""
+        return self._decomposition[2]
+
+    @property
+    def convex(self) -> bool:
+        """Whether no eigenvalue is negative beyond rounding."""
+        return self.cholesky is not None or bool((self.eigenvalues > 0).all())
+
+    def components(self, vector: Array, noise: float) -> Array:
+        """`vector` in the eigenbasis, less the noise that a null eigenvalue would blow up."""
+        components = vector @ self.eigenvectors
+        return np.where(self.null & (np.abs(components) <= noise), 0.0, components)
+
+    def solve(self, vector: Array, noise: float = 0.0) -> Array:
+        """|A|⁻¹ `vector`, where |A| is the matrix with its eigenvalues made positive."""
+        if self.cholesky is not None:
+            solution: Array = lapack.dpotrs(self.cholesky, vector)[0]
+            return solution
+        return self.eigenvectors @ (self.components(vector, noise) / np.abs(self.eigenvalues))
+
+    def inverse(self) -> Array:
+        """A⁻¹, with a null eigenvalue taken at the rounding level."""
+        if self.cholesky is not None:
+            return self.solve(np.eye(len(self.matrix)))
+        return (self.eigenvectors / self.eigenvalues) @ self.eigenvectors.T
+
+
+def unit_diagonal(matrix: Array) -> tuple[Array, Array]:
+    """A scale d, and the matrix divided by d on both sides, with no entry much above 1."""
+    scale = balanced(matrix, np.sqrt(np.abs(matrix.diagonal())), np.ones(len(matrix)))
+    return scale, matrix / scale[:, None] / scale
+
+
+def balanced(matrix: Array, scale: Array, fallback: Array) -> Array:
+    """Raise `scale` until no scaled entry exceeds 1. `fallback` serves where nothing else does."""
+    sizes = np.abs(matrix)
+    if not scale.all():
+        coupling = (sizes / np.where(scale > 0, scale, np.inf)).max(axis=1)
+        scale = np.where(scale > 0, scale, np.where(coupling > 0, coupling, fallback))
+    largest = (sizes / scale).max(axis=1, initial=0.0) / scale
+    raised: Array = scale * np.sqrt(np.maximum(largest, 1.0))
+    return raised

@@ -1,0 +1,22 @@
+"""How a run ended."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from scipy_newton._status import Status
+
+
+@dataclass(frozen=True)
+class Ending:
+    """The status, and a message that gives the cause, its figures, and what to try."""
+
+    status: Status
+    message: str
+    singular: bool = False
+
+
+def listed(names: list[str]) -> str:
+    """A few names in running text."""
+    shown = ", ".join(names[:5])
+    return shown if len(names) <= 5 else f"{shown} and {len(names) - 5} more"

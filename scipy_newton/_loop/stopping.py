@@ -1,0 +1,237 @@
+"""The stopping test.
+
+A point is a minimum if, with a fresh Hessian, the Newton decrement is down to the noise in f,
+and f itself shows nothing lower along each direction whose curvature is in doubt.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from scipy_newton._base import Array
+from scipy_newton._loop import diagnosis
+from scipy_newton._loop.divergence import Divergence
+from scipy_newton._loop.ending import Ending, listed
+from scipy_newton._loop.probes import Probes
+from scipy_newton._problem.model import Model
+from scipy_newton._problem.problem import Point, Problem
+from scipy_newton._status import Status
+
+# A decrement within this many times the noise is at the floor. Once steps have failed there,
+# the second figure serves: an iterate's value is the luckiest of several noisy ones.
+_FLOOR, _STALLED_FLOOR = 4.0, 100.0
+# This near the floor, one fresh Hessian finishes the run.
+_NEARLY = 1e4
+# Noise vanishes with f where the minimum is exactly zero. There it is enough for the decrement
+# to be this fraction of the decrease so far, while the Newton step is this fraction of x.
+_SPENT_DECREASE, _SPENT_STEP = 1e-18, 1e-8
+# Last steps are taken while they move x by this fraction, and cut the decrement by this factor.
+_NEGLIGIBLE_STEP, _POLISH_RATE = 1e-11, 10.0
+# How often a stalled run may be restarted from a point that a probe found.
+_RESCUES = 20
+
+
+@dataclass(frozen=True)
+class Tolerances:
+    """The user's reasons to stop early. Zero turns one off."""
+
+    gtol: float = 0.0
+    norm: float = math.inf
+    ftol: float = 0.0
+    fatol: float = 0.0
+    xtol: float = 0.0
+    xrtol: float = 0.0
+
+    def met(self, point: Point, gradient: Array, model: Model, progress: float) -> str | None:
+        """The first tolerance that holds both in its own terms and beside the decrease so far."""
+        step = model.newton_step / model.scale
+        measures = {
+            "gtol": lambda: np.linalg.norm(gradient, self.norm),
+            "ftol": lambda: model.decrement / max(abs(point.value), 1.0),
+            "fatol": lambda: model.decrement,
+            "xtol": lambda: np.abs(step).max(),
+            "xrtol": lambda: np.linalg.norm(step) / np.linalg.norm(point.x),
+        }
+        for name, measure in measures.items():
+            tolerance = getattr(self, name)
+            if tolerance and model.decrement <= tolerance * progress and measure() <= tolerance:
+                return f"{name}={tolerance:g} is met ({measure():.1e})"
+        return None
+
+
+class StoppingTest:
+    """Decides what kind of point the run is on. A `Point` in reply is a better one to go to."""
+
+    def __init__(self, problem: Problem, tolerances: Tolerances) -> None:
+        self._problem, self._tolerances = problem, tolerances
+        self._divergence = Divergence(problem)
+        self._polished_from = math.inf  # the decrement before the last polishing step
+        self._rescues = 0
+        self._notes = ""
+        self.finishing = False  # whether the last point that was offered only polished an answer
+
+    def examine(self, point: Point, may_step: bool) -> Point | Ending | None:
+        """The verdict, or None if the method should take a step."""
+        problem = self._problem
+        self.finishing = False
+        diverged = self._divergence.observe(point)
+        if diverged is not None:
+            return diverged
+        while True:
+            model = problem.model(point)
+            floor, early = self._at_floor(point, _FLOOR), self._early_reason(point)
+            if not (floor or early):
+                if point.fresh or model.decrement > _NEARLY * model.noise:
+                    self._polished_from = math.inf
+                    return None
+                problem.refresh(point)
+            elif not self._sharpen(point):
+                polished = self._polish(point, bool(floor)) if may_step else None
+                verdict = polished or self._confirm(point, floor or early or "")
+                if verdict is not None:
+                    return verdict
+
+    def after_stall(self, point: Point) -> Point | Ending | None:
+        """The verdict when no step succeeds, or None if better derivatives are worth a retry."""
+        problem = self._problem
+        blocked = problem.failed_trials > 0
+        if problem.refresh(point) or problem.measure_noise(point):
+            return None
+        floor = self._at_floor(point, _STALLED_FLOOR)
+        if floor:
+            return self._polish(point, True) or self._confirm(point, floor)
+        probes = Probes(problem, point)
+        kinked = probes.at_kink()
+        if not kinked and (fault := self._gradient_fault(point)) is not None:
+            return self._answer_fault(point, fault)
+        if self._rescues < _RESCUES:
+            self._rescues += 1
+            lower = probes.lower_point(probes.all_directions(), 0.0)
+            if lower is not None:
+                return lower
+        if blocked and problem.minus_infinities:
+            return self._divergence.minus_infinity(point)
+        if kinked:
+            return diagnosis.kink(point)
+        return diagnosis.wall(point) if blocked else diagnosis.no_progress(problem, point)
+
+    def _at_floor(self, point: Point, multiple: float) -> str | None:
+        """In words, why no decrease worth having is left, if that is so."""
+        assert point.curvature is not None
+        model = self._problem.model(point)
+        noise = model.noise + point.curvature.decrement_error
+        if model.decrement <= multiple * noise:
+            against = f"is down to the noise in f ({noise:.1e})"
+        elif model.decrement <= _SPENT_DECREASE * self._progress(point) and self._step_within(
+            point, _SPENT_STEP * point.size
+        ):
+            against = f"is negligible beside the decrease so far ({self._progress(point):.1e})"
+        else:
+            return None
+        return f"the predicted further decrease ({model.decrement:.1e}) {against}"
+
+    def _early_reason(self, point: Point) -> str | None:
+        if self._tolerances == Tolerances():
+            return None
+        model, gradient = self._problem.model(point), self._problem.projected_gradient(point)
+        reason = self._tolerances.met(point, gradient, model, self._progress(point))
+        return reason if reason and model.factor.convex else None
+
+    def _progress(self, point: Point) -> float:
+        return self._problem.first_value - point.value
+
+    def _step_within(self, point: Point, limits: Array) -> bool:
+        model = self._problem.model(point)
+        return bool((np.abs(model.newton_step) <= limits * model.scale).all())
+
+    def _sharpen(self, point: Point) -> bool:
+        """Replace whatever the verdict would rest on that was not measured here."""
+        problem = self._problem
+        return problem.refresh(point) or (
+            problem.noise.outdated(point.value) and problem.measure_noise(point)
+        )
+
+    def _polish(self, point: Point, at_floor: bool) -> Point | None:
+        """Take the last Newton step, which f cannot judge but the gradient can."""
+        problem, model = self._problem, self._problem.model(point)
+        if not model.decrement < self._polished_from / _POLISH_RATE or not model.factor.convex:
+            return None
+        step = model.newton_step if at_floor else model.landing
+        x = problem.displaced(point, step, margin=1e-3)
+        lands = (problem.box.clearance(x) == 0) & (x != point.x)
+        negligible = _NEGLIGIBLE_STEP * (np.abs(point.x) + 1e-3 * point.size)
+        gradient = np.linalg.norm(problem.projected_gradient(point), self._tolerances.norm)
+        if 0 < self._tolerances.gtol < gradient:
+            negligible = 0 * negligible
+        if not lands.any() and (np.abs(x - point.x) <= negligible).all():
+            return None
+        self._polished_from = model.decrement
+        value = problem.value(x)
+        if not value <= min(point.value + _FLOOR * model.noise, problem.first_value):
+            return None
+        polished = problem.move(
+            point, x, value, keep=self._step_within(point, _SPENT_STEP * point.size)
+        )
+        self.finishing = polished is not None
+        return polished
+
+    def _confirm(self, point: Point, reason: str) -> Point | Ending | None:
+        """Put the model's verdict to f itself. None if that changed the model."""
+        problem = self._problem
+        probes = Probes(problem, point)
+        agrees = probes.model_agrees()
+        if not agrees and problem.measure_noise(point):
+            return None
+        null = probes.null_directions()
+        others = probes.fading_directions() if agrees else probes.all_directions()
+        doubtful = np.vstack([null, others, probes.mixtures(null)])
+        lower = probes.lower_point(doubtful, problem.model(point).decrement)
+        kinked = not agrees and probes.at_kink()
+        if lower is not None:
+            if not (agrees or kinked) and (fault := self._gradient_fault(point)) is not None:
+                return self._answer_fault(point, fault)
+            self._rescues += kinked
+            if self._rescues <= _RESCUES or not kinked:
+                self._polished_from = math.inf
+                return lower
+        if kinked and (lower is not None or problem.model(point).free.sum() > 1):
+            return diagnosis.kink(point)
+        message = f"Converged: {reason}.{self._notes}{self._flatness(point, null)}"
+        if kinked:
+            message += " f has a kink at the minimum, so `hess_inv` means nothing."
+        elif not agrees:
+            message += self._hessian_fault(probes)
+        return Ending(Status.CONVERGED, message, singular=bool(len(null)))
+
+    def _gradient_fault(self, point: Point) -> diagnosis.GradientFault | None:
+        if not self._problem.sources.exact_gradient:
+            return None
+        fault = diagnosis.GradientFault(self._problem, point)
+        return fault if fault.found else None
+
+    def _answer_fault(self, point: Point, fault: diagnosis.GradientFault) -> Ending | None:
+        if not (fault.slight and self._problem.sources.user_gradient):
+            return fault.ending()
+        self._notes = f" Differences finished the run, as near the end {fault.describe()}."
+        self._problem.abandon_user_gradient(point)
+        return None
+
+    def _flatness(self, point: Point, null: Array) -> str:
+        if not len(null):
+            return ""
+        shares = np.abs(null * self._problem.model(point).scale)
+        involved = np.flatnonzero((shares > 0.1 * shares.max(axis=1, keepdims=True)).any(axis=0))
+        names = listed([self._problem.variables.name(i) for i in involved.tolist()])
+        return f" The Hessian is singular: f is flat in {names}, where x is poorly determined."
+
+    def _hessian_fault(self, probes: Probes) -> str:
+        ratio = probes.curvature_ratio() if self._problem.sources.user_hessian else math.nan
+        if not abs(ratio - 1) > 0.2:
+            return ""
+        return (
+            f" In one direction f curves {ratio:.3g} times as much as the Hessian given says, so "
+            "do not trust `hess_inv` before running `check_derivatives`."
+        )

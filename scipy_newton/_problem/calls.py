@@ -1,0 +1,192 @@
+"""Every call of a user's function: counted, kept inside the bounds, and never repeated."""
+
+from __future__ import annotations
+
+from collections import OrderedDict
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from scipy_newton._base import Array
+from scipy_newton._problem.budget import Budget
+from scipy_newton._problem.returns import as_matrix, as_numbers, as_value, as_vector
+from scipy_newton._problem.variables import Variables
+
+Map: TypeAlias = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
+
+# Each function's results are remembered in about this many bytes.
+_MEMORY = 32_000_000
+_ENTRY_OVERHEAD = 200
+
+
+@dataclass
+class Functions:
+    """What the user supplied. With `paired`, `fun` returns (value, gradient)."""
+
+    fun: Callable[..., Any]
+    args: tuple[Any, ...] = ()
+    jac: Callable[..., Any] | None = None
+    hess: Callable[..., Any] | None = None
+    hessp: Callable[..., Any] | None = None
+    paired: bool = False
+
+    @property
+    def has_gradient(self) -> bool:
+        """Whether there is a gradient in either form."""
+        return self.paired or self.jac is not None
+
+
+@dataclass
+class _Task:
+    """One function with its arguments and the check of its result, picklable for workers."""
+
+    function: Callable[..., Any]
+    args: tuple[Any, ...]
+    read: Callable[[Any, NDArray[Any], bool], Any]
+
+    def __call__(self, x: NDArray[Any]) -> Any:
+        # Reading here, not later, copies a buffer before the next call reuses it.
+        return self.read(self.function(x, *self.args), x, x.dtype.kind == "c")
+
+
+def _read_value(returned: Any, x: NDArray[Any], complex_step: bool) -> Any:
+    return as_value(returned, complex_step)
+
+
+def _read_gradient(returned: Any, x: NDArray[Any], complex_step: bool) -> Any:
+    return as_vector(returned, x.size, "jac", complex_step)
+
+
+def _read_outputs(returned: Any, x: NDArray[Any], complex_step: bool) -> Any:
+    return as_numbers(returned, "fun", complex_step)
+
+
+def _read_pair(returned: Any, x: NDArray[Any], complex_step: bool) -> Any:
+    try:
+        value, gradient = returned
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"With `jac=True`, `fun` must return (value, gradient), not {returned!r:.80}."
+        ) from None
+    return as_value(np.real(value)), as_vector(gradient, x.size, "jac", complex_step)
+
+
+class Counted:
+    """One function of x, evaluated at rows of points."""
+
+    def __init__(self, task: _Task, calls: Calls, limited: bool) -> None:
+        self.count = 0
+        self._task, self._calls, self._limited = task, calls, limited
+        self._known: OrderedDict[bytes, Any] = OrderedDict()
+        self._capacity = _MEMORY // (_ENTRY_OVERHEAD + 16 * calls.variables.total)
+
+    def __call__(self, points: NDArray[Any]) -> list[Any]:
+        """The result at each row, from memory where it is known."""
+        if points.dtype.kind != "c":
+            points = self._calls.variables.box.clip(points) + 0.0  # which also turns -0.0 into 0.0
+        keys = [row.tobytes() for row in points]
+        new = {key: index for index, key in enumerate(keys) if key not in self._known}
+        if new:
+            rows = points if len(new) == len(keys) else points[list(new.values())]
+            self._known.update(zip(new, self._evaluate(rows), strict=True))
+        results = [self._known[key] for key in keys]
+        while len(self._known) > max(self._capacity, 4 * len(keys)):
+            self._known.popitem(last=False)
+        return results
+
+    def recall(self, x: Array) -> Any:
+        """The result at x if it is known, or else None."""
+        return self._known.get((x + 0.0).tobytes())
+
+    def _evaluate(self, rows: NDArray[Any]) -> list[Any]:
+        calls, results = self._calls, []
+        first = self._limited and not self.count  # always allowed, so that there is a result
+        if self._limited and not first:
+            calls.budget.check_calls(self.count + len(rows))
+        arguments = [row.copy() for row in calls.variables.expand(rows)]
+        with calls.as_user():
+            if calls.map is not None and len(rows) > 1:
+                calls.budget.check_time()
+                self.count += len(rows)
+                return list(calls.map(self._task, arguments))
+            for x in arguments:
+                if not first:
+                    calls.budget.check_time()
+                self.count += 1
+                results.append(self._task(x))
+        return results
+
+
+class Calls:
+    """The user's functions, in terms of the variables that move."""
+
+    def __init__(
+        self, functions: Functions, variables: Variables, budget: Budget, map: Map | None = None
+    ) -> None:
+        self.functions, self.variables, self.budget, self.map = functions, variables, budget, map
+        self._user_errors = np.geterr()
+        read = _read_pair if functions.paired else _read_value
+        self.fun = Counted(_Task(functions.fun, functions.args, read), self, limited=True)
+        self.jac = self.fun
+        if functions.jac is not None:
+            self.jac = Counted(_Task(functions.jac, functions.args, _read_gradient), self, False)
+        self.hessian_count = 0
+        self._last_hessian: tuple[Array, Array] | None = None
+
+    def as_user(self) -> np.errstate:
+        """The floating-point settings that the user had, which our own arithmetic overrides."""
+        return np.errstate(**self._user_errors)
+
+    def with_many_outputs(self) -> Counted:
+        """`fun`, allowed to return an array."""
+        return Counted(_Task(self.functions.fun, self.functions.args, _read_outputs), self, True)
+
+    def values(self, points: NDArray[Any]) -> NDArray[Any]:
+        """f at each row."""
+        results = self.fun(points)
+        return np.array([pair[0] for pair in results] if self.functions.paired else results)
+
+    def gradients(self, points: NDArray[Any]) -> NDArray[Any]:
+        """The user's gradient at each row."""
+        results = self.jac(points)
+        full = np.array([pair[1] for pair in results] if self.functions.paired else results)
+        return self.variables.restrict(full)
+
+    def known_gradient(self, x: Array) -> Array | None:
+        """The user's gradient with the entries of fixed variables, if it is still in memory."""
+        known = self.jac.recall(x) if self.functions.has_gradient else None
+        gradient: Array | None = known[1] if known is not None and self.functions.paired else known
+        return gradient
+
+    def hessian(self, x: Array) -> Array:
+        """The user's Hessian, from `hess` or else from products with the axes."""
+        if self.functions.hess is None:
+            matrix = np.array([self._product(x, axis) for axis in np.eye(x.size)])
+            return (matrix + matrix.T) / 2
+        full = self.known_hessian(x)
+        if full is None:
+            with self.as_user():
+                full = as_matrix(self._second_order(self.functions.hess, x), self.variables.total)
+            full = full / 2 + full.T / 2
+            self._last_hessian = x, full
+        return self.variables.restrict_matrix(full)
+
+    def known_hessian(self, x: Array) -> Array | None:
+        """What `hess` gave at x, with the entries of fixed variables, if that was its last call."""
+        last = self._last_hessian
+        return last[1] if last is not None and np.array_equal(last[0], x) else None
+
+    def _product(self, x: Array, vector: Array) -> Array:
+        assert self.functions.hessp is not None
+        variables = self.variables
+        with self.as_user():
+            returned = self._second_order(self.functions.hessp, x, variables.expand(vector, 0.0))
+        return variables.restrict(as_vector(returned, variables.total, "hessp"))
+
+    def _second_order(self, function: Callable[..., Any], x: Array, *vectors: Array) -> Any:
+        self.budget.check_time()
+        self.hessian_count += 1
+        return function(self.variables.expand(x), *vectors, *self.functions.args)

@@ -1,0 +1,89 @@
+"""The quadratic model of f at a point, in variables scaled so that their units drop out."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from scipy_newton._base import EPSILON, Array
+from scipy_newton._derivatives.site import Site
+from scipy_newton._linalg.box import Box
+from scipy_newton._linalg.dense import Symmetric, balanced, length
+
+# A scale falls by at most this factor in a step, as in NL2SOL, so that curvature which passes
+# through zero does not free its variable to fly off; but it lags by at most the second factor.
+_SLOWEST_FALL, _LONGEST_LAG = 0.6, 1e3
+
+
+class Model:
+    """m(s) = gᵀs + ½sᵀHs for s in `box`, where the step in x is s / `scale`."""
+
+    def __init__(self, site: Site, noise: float, previous_scale: Array | None) -> None:
+        assert site.gradient is not None
+        assert site.hessian is not None
+        self.noise = noise
+        self.height = _height(site)
+        self.scale = scale = _scale(site, self.height, previous_scale)
+        self.gradient = site.gradient / scale
+        self.hessian = site.hessian / scale[:, None] / scale
+        self.box = Box((site.box.lower - site.x) * scale, (site.box.upper - site.x) * scale)
+        # What rounding in x and in the terms of f leaves in the gradient.
+        self.gradient_noise = 4 * (site.blur + EPSILON * math.sqrt(abs(site.value)))
+        self.free = np.ones(scale.size, dtype=bool)
+        self.landing = np.zeros(scale.size)
+        if self.box.bounded:
+            self._hold_active_variables()
+        whole = self.free.all()
+        self.factor = Symmetric(
+            self.hessian if whole else self.hessian[np.ix_(self.free, self.free)]
+        )
+
+    def _hold_active_variables(self) -> None:
+        """Hold each variable that is pressed against a bound, or too near for f to tell."""
+        gap = np.where(self.gradient > 0, self.box.lower, self.box.upper)
+        pressed = np.abs(self.gradient) > np.abs(gap) * np.maximum(self.hessian.diagonal(), 0.0)
+        self.free = ~(pressed & (np.abs(self.gradient * gap) <= self.noise))
+        self.landing = np.where(self.free, 0.0, gap)
+
+    @cached_property
+    def newton_step(self) -> Array:
+        """The Newton step of the free variables, with any negative curvature made positive."""
+        step = self.landing.copy()
+        if self.free.any():
+            step[self.free] = -self.factor.solve(self.gradient[self.free], self.gradient_noise)
+        return step
+
+    @cached_property
+    def decrement(self) -> float:
+        """½gᵀ|H|⁻¹g over the free variables: the decrease that is left, in any units of x."""
+        return -float(self.gradient[self.free] @ self.newton_step[self.free]) / 2 + 0.0
+
+    @property
+    def newton_length(self) -> float:
+        """The scaled length of the Newton step."""
+        return length(self.newton_step)
+
+    def decrease(self, step: Array) -> float:
+        """How much the model falls over this scaled step."""
+        return -float(step @ (self.gradient + self.hessian @ step / 2))
+
+
+def _height(site: Site) -> float:
+    """A change in f that would be a large one."""
+    assert site.gradient is not None
+    slopes = np.abs(site.gradient)
+    return float(abs(site.value) + slopes @ np.abs(site.x) or slopes @ site.size or 1.0)
+
+
+def _scale(site: Site, height: float, previous: Array | None) -> Array:
+    """√|diag H|, with the gradient standing in for a variable that has no curvature."""
+    assert site.gradient is not None
+    assert site.hessian is not None
+    scale = np.sqrt(np.abs(site.hessian.diagonal()))
+    scale = np.maximum(scale, 0.01 * np.abs(site.gradient) / math.sqrt(height))
+    if previous is not None:
+        lagging = _SLOWEST_FALL * previous
+        scale = np.where(scale > 0, np.clip(lagging, scale, _LONGEST_LAG * scale), lagging)
+    return balanced(site.hessian, scale, math.sqrt(height) / site.size)

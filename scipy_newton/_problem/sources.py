@@ -1,0 +1,130 @@
+"""Where each derivative comes from, given what the user supplied and asked for."""
+
+from __future__ import annotations
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from scipy_newton._base import Array
+from scipy_newton._derivatives.complex_step import complex_step
+from scipy_newton._derivatives.extrapolation import (
+    extrapolated_curvature,
+    extrapolated_derivatives,
+)
+from scipy_newton._derivatives.from_gradients import GradientDifferences
+from scipy_newton._derivatives.from_values import ValueDifferences
+from scipy_newton._derivatives.noise import Noise
+from scipy_newton._derivatives.site import Curvature, Site
+from scipy_newton._problem.calls import Calls
+from scipy_newton._problem.variables import typical_size
+
+SCHEMES = ("auto", "forward", "central", "complex", "numdifftools")
+
+
+@dataclass(frozen=True)
+class Schemes:
+    """The user's choices about differencing."""
+
+    gradient: str = "auto"
+    hessian: str = "auto"
+    first_steps: Array | None = None
+    strategy: Any = None  # a `HessianUpdateStrategy` of our own
+
+
+class Sources:
+    """The gradient and the fresh Hessian at any site."""
+
+    def __init__(self, calls: Calls, schemes: Schemes, noise: Noise) -> None:
+        self._calls, self._schemes = calls, schemes
+        functions = calls.functions
+        self.user_gradient = functions.has_gradient
+        self.user_hessian = functions.hess is not None or functions.hessp is not None
+        self.differenced_gradients = 0
+        central = schemes.hessian == "central"
+        self._values = ValueDifferences(calls.values, noise, schemes.first_steps, central)
+        self._gradients = GradientDifferences(self._exact, noise, schemes.first_steps, central)
+
+    @property
+    def period(self) -> int:
+        """Steps from one fresh Hessian to the next, so that each costs about a gradient a step."""
+        return 1 if self._calls.functions.hess is not None else max(self._calls.variables.count, 2)
+
+    @property
+    def exact_gradient(self) -> bool:
+        """Whether the gradient is free of the noise that differences of f have."""
+        return self.user_gradient or self._schemes.gradient == "complex"
+
+    @property
+    def stencil_gives_both(self) -> bool:
+        """Whether a fresh Hessian brings the gradient with it."""
+        return not self.exact_gradient
+
+    @property
+    def description(self) -> str:
+        """The derivatives in use, in the user's terms."""
+        functions = self._calls.functions
+        gradient = "jac" if self.user_gradient else "differenced gradient"
+        if self.user_hessian:
+            return f"{gradient}, {'hess' if functions.hess is not None else 'hessp'}"
+        return f"{gradient}, differenced Hessian"
+
+    def gradient(self, site: Site, expected_decrease: float) -> Array:
+        """The gradient, as cheaply as the decrease still to come allows."""
+        if self.exact_gradient:
+            return self._exact(site.x[None]).reshape(-1)
+        if self._schemes.gradient == "numdifftools":
+            return self._extrapolated_gradient(site, self._values.stencil(site).steps)
+        self.differenced_gradients += 1
+        return self._values.gradient(site, expected_decrease)
+
+    def curvature(self, site: Site) -> Curvature:
+        """A fresh Hessian. Where the user's is not finite, differences stand in for it."""
+        if self.user_hessian:
+            matrix = self._calls.hessian(site.x)
+            if np.isfinite(matrix).all():
+                return self._with_gradient(site, Curvature(matrix))
+        scheme = self._schemes.hessian
+        if scheme == "complex" and self.user_gradient:
+            matrix = complex_step(self._calls.gradients, site.x, site.size)
+            return Curvature((matrix + matrix.T) / 2)
+        if scheme == "numdifftools":
+            return self._with_gradient(site, self._extrapolated_curvature(site))
+        if self.exact_gradient:
+            return self._gradients.curvature(site)
+        self.differenced_gradients += 1
+        return self._values.curvature(site)
+
+    def _exact(self, points: Array) -> Array:
+        if self.user_gradient:
+            return self._calls.gradients(points)
+        self.differenced_gradients += len(points)
+        return np.array([complex_step(self._calls.values, x, typical_size(x)) for x in points])
+
+    def _with_gradient(self, site: Site, curvature: Curvature) -> Curvature:
+        """Add a gradient, differenced accurately in the frame that this Hessian gives."""
+        if self.exact_gradient or not np.isfinite(curvature.matrix).all():
+            return curvature
+        site = dataclasses.replace(site, hessian=curvature.matrix)
+        stencil = self._values.stencil(site)
+        gradient, error = self._values.slopes(stencil, curvature.matrix)
+        if self._schemes.gradient == "numdifftools" and stencil.finite.all():
+            gradient = self._extrapolated_gradient(site, stencil.steps)
+        else:
+            self.differenced_gradients += 1
+        return dataclasses.replace(curvature, gradient=gradient, decrement_error=error)
+
+    def _extrapolated_gradient(self, site: Site, steps: Array) -> Array:
+        self.differenced_gradients += 1
+        return extrapolated_derivatives(self._calls.values, site, steps)[:, 0]
+
+    def _extrapolated_curvature(self, site: Site) -> Curvature:
+        stencil = self._values.stencil(site)
+        if not stencil.finite.all():
+            return Curvature(np.full((site.x.size,) * 2, np.nan))
+        if not self.exact_gradient:
+            return extrapolated_curvature(self._calls.values, site, stencil)
+        matrix = extrapolated_derivatives(self._exact, site, stencil.steps)
+        return Curvature((matrix + matrix.T) / 2)

@@ -1,0 +1,59 @@
+"""The variables that a method moves: the user's, less those that the bounds fix."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from scipy_newton._base import Array
+from scipy_newton._linalg.box import Box
+
+
+class Variables:
+    """Maps between the user's x and the shorter one that the numerics see."""
+
+    def __init__(self, start: Array, bounds: Box) -> None:
+        self.bounds = bounds
+        self._template = bounds.clip(start)
+        self.total = start.size
+        self.indices = np.flatnonzero(bounds.lower < bounds.upper)
+        self.count = self.indices.size
+        self.start = self._template[self.indices]
+        self.box = Box(bounds.lower[self.indices], bounds.upper[self.indices])
+
+    def expand(self, x: NDArray[Any], fill: float | None = None) -> NDArray[Any]:
+        """A new array of the user's length, for a point or for each row.
+
+        Fixed variables get their values, or `fill`.
+        """
+        if self.count == self.total:
+            return x.copy()
+        full = np.empty((*x.shape[:-1], self.total), dtype=x.dtype)
+        full[...] = self._template if fill is None else fill
+        full[..., self.indices] = x
+        return full
+
+    def expand_matrix(self, matrix: Array, fill: float) -> Array:
+        """A matrix of the user's size, with `fill` in the rows and columns of fixed variables."""
+        full = np.full((self.total, self.total), fill)
+        full[np.ix_(self.indices, self.indices)] = matrix
+        return full
+
+    def restrict(self, vector: NDArray[Any]) -> NDArray[Any]:
+        """The entries of the variables that move, for a vector or for each row."""
+        return vector if self.count == self.total else vector[..., self.indices]
+
+    def restrict_matrix(self, matrix: Array) -> Array:
+        """The rows and columns of the variables that move."""
+        return matrix if self.count == self.total else matrix[np.ix_(self.indices, self.indices)]
+
+    def name(self, index: int) -> str:
+        """How the user would write one of the variables that move."""
+        return f"x[{self.indices[index]}]"
+
+
+def typical_size(x: Array) -> Array:
+    """Each variable's magnitude; a zero says nothing, and is taken as 1."""
+    return np.where(x == 0, 1.0, np.abs(x))

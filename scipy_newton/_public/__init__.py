@@ -1,0 +1,1 @@
+"""The public functions: recipes and front doors, with no numerics."""

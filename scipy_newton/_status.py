@@ -1,0 +1,20 @@
+"""Why a run ended."""
+
+from enum import IntEnum
+
+
+class Status(IntEnum):
+    """The `status` of a result. Only `CONVERGED` goes with `success=True`."""
+
+    CONVERGED = 0
+    BUDGET = 1
+    STALLED = 2
+    NOT_FINITE = 3
+    UNBOUNDED = 4
+    INFEASIBLE = 5
+    NOT_A_MINIMUM = 6
+    CALLBACK = 99
+
+
+# Pickles record this path, so they survive any move of the private module.
+Status.__module__ = "scipy_newton"

@@ -1,0 +1,1 @@
+"""Steps: pure functions of a quadratic model, which never call user code."""
