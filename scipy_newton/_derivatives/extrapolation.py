@@ -15,6 +15,7 @@ from scipy_newton._base import Array, Batch
 from scipy_newton._derivatives.frame import dual, fitted, headroom, resolve
 from scipy_newton._derivatives.site import Curvature, Site
 from scipy_newton._derivatives.stencil import LONGEST, Stencil
+from scipy_newton._linalg.dense import symmetrised
 
 # Extrapolation removes truncation error, so it does best with steps longer than a plain stencil's.
 _STRETCH = 16.0
@@ -44,7 +45,7 @@ def extrapolated_curvature(evaluate: Batch, site: Site, stencil: Stencil) -> Cur
     resolved, lost = resolve(responses, stencil.second_error[:, 0])
     inverse = dual(steps)
     matrix = inverse @ resolved @ inverse.T
-    return Curvature((matrix + matrix.T) / 2, unresolved=lost @ steps, improvable=bool(lost.size))
+    return Curvature(symmetrised(matrix), unresolved=lost @ steps, improvable=bool(lost.size))
 
 
 def _stretched(evaluate: Batch, site: Site, steps: Array) -> tuple[Array, Any]:
@@ -52,7 +53,7 @@ def _stretched(evaluate: Batch, site: Site, steps: Array) -> tuple[Array, Any]:
     stretch = np.clip(headroom(steps, LONGEST * site.reach), 1.0, _STRETCH)
     longer, one_sided = fitted(site, steps * stretch[:, None])
     ends = np.concatenate([longer, np.where(one_sided[:, None], longer, -longer)])
-    finite = np.isfinite(evaluate(site.x + ends).reshape(2, len(steps), -1)).all(axis=(0, 2))
+    finite = np.isfinite(evaluate(site.x + ends).reshape(2, len(steps), -1).sum(axis=(0, 2)))
     shorter, shorter_sided = fitted(site, steps)
     return np.where(finite[:, None], longer, shorter), np.where(finite, one_sided, shorter_sided)
 

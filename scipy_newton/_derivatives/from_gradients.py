@@ -21,6 +21,7 @@ from scipy_newton._derivatives.frame import (
 )
 from scipy_newton._derivatives.noise import Noise
 from scipy_newton._derivatives.site import Curvature, Site
+from scipy_newton._linalg.dense import symmetrised
 
 # A little above the square root of the machine precision, as gradients carry some noise.
 _FIRST_RELATIVE_STEP = 1e-7
@@ -33,8 +34,8 @@ _ROUNDS = 6
 # Two estimates of one entry that differ by this fraction call for longer steps.
 _NOISY = 1e-3
 _LENGTHENING = 30.0
-# The Hessian stands for the points within this many steps.
-_VALID_STEPS = 30.0
+# The Hessian stands for points within this fraction of f's extent, up to this many steps away.
+_VALID, _VALID_STEPS = 1e-5, 30.0
 
 
 class GradientDifferences:
@@ -59,11 +60,12 @@ class GradientDifferences:
         variances = inverse_diagonal(resolved, errors)
         self._extent = np.abs(steps).max(axis=0)
         return Curvature(
-            (matrix + matrix.T) / 2,
+            symmetrised(matrix),
             unresolved=lost @ steps,
             improvable=badly_aimed(np.abs(responses.diagonal()), errors, variances),
             origin=site.x,
-            dual=inverse / _VALID_STEPS,
+            dual=inverse
+            / min(max(_VALID * _extent(site) / math.sqrt(self._aim(site)), 1), _VALID_STEPS),
         )
 
     def _quietest(self, site: Site) -> tuple[Array, Array, Array]:
@@ -88,7 +90,7 @@ class GradientDifferences:
 
     def _aim(self, site: Site) -> float:
         """The response at which the gradient's noise and the truncation error balance."""
-        extent = math.sqrt(max(abs(site.value), site.progress))
+        extent = _extent(site)
         # Rounding in x puts an error of `blur` on the gradient, over a scale of `extent`.
         blurred = site.blur * min(max(extent, 1e8 * site.blur), 1e14 * site.blur)
         noise = self._noise.level(site.value) + site.rounding
@@ -132,7 +134,7 @@ class GradientDifferences:
         responses = changes @ steps.T
         rounding = EPSILON * (np.abs(steps) @ np.abs(centre)) + 1e-3 * EPSILON * self._aim(site)
         errors = rounding + disagreement
-        return steps, (responses + responses.T) / 2, errors + _asymmetry(responses, errors)
+        return steps, symmetrised(responses), errors + _asymmetry(responses, errors)
 
     def _rescaling(self, site: Site, steps: Array, own: Array) -> Array:
         """The factor on each step that brings its response near the aim; 1 if it is near."""
@@ -142,6 +144,11 @@ class GradientDifferences:
         factor = self._growth(site, steps, np.clip(1 / np.sqrt(ratio), 1e-4, 1e4))[:, 0]
         off = (ratio < _ACCEPTED[0]) & (factor > 10) | (ratio > _ACCEPTED[1]) & (factor < 0.1)
         return np.where(np.isfinite(own), np.where(off, factor, 1.0), -0.03)[:, None]
+
+
+def _extent(site: Site) -> float:
+    """The distance over which f changes greatly, in the metric of its curvature."""
+    return math.sqrt(max(abs(site.value), site.progress))
 
 
 def _asymmetry(responses: Array, errors: Array) -> Array:

@@ -20,22 +20,26 @@ from scipy_newton._derivatives.frame import (
 from scipy_newton._derivatives.noise import Noise, generic_weights
 from scipy_newton._derivatives.site import Curvature, Site
 from scipy_newton._derivatives.stencil import LONGEST, TARGET_RESPONSE, Sampler, Stencil
+from scipy_newton._linalg.dense import symmetrised
 
 # About the cube root of the machine precision: right for a smooth function of ordinary scale.
 FIRST_RELATIVE_STEP = 1e-5
 # The least second difference aimed for, and the range for forward steps, in units of the noise.
 _LEAST_RESPONSE = 100.0
 _FORWARD_RESPONSE = (10.0, 1e4)
+# Where truncation holds the response below this, mixed differences need to be central.
+_NOISY_RESPONSE = 1e4
 
 
 class ValueDifferences:
     """Differences of f in a frame that follows its curvature and noise from point to point."""
 
     def __init__(
-        self, evaluate: Batch, noise: Noise, first_steps: Array | None, central: bool
+        self, evaluate: Batch, noise: Noise, first_steps: Array | None, scheme: str
     ) -> None:
         self._evaluate, self._noise = evaluate, noise
-        self._first_steps, self._central = first_steps, central
+        self._first_steps = first_steps
+        self._central, self._adaptive = scheme == "central", scheme != "forward"
         self._response = TARGET_RESPONSE
         self._extent: Array | None = None  # how far the last frame moved each variable
 
@@ -69,13 +73,14 @@ class ValueDifferences:
         matrix = inverse @ responses @ inverse.T
         gradient, decrement_error = _slopes(stencil, inverse, variances)
         return Curvature(
-            (matrix + matrix.T) / 2,
+            symmetrised(matrix),
             unresolved=lost @ stencil.steps,
             improvable=badly_aimed(second, errors, variances),
             gradient=gradient,
             decrement_error=decrement_error,
             origin=None if stencil.too_long.any() else site.x,
-            dual=inverse,
+            # A step within it must leave an error in the decrement that is below the noise.
+            dual=inverse * np.maximum(errors * np.sqrt(variances / stencil.noise[:, 0]), 1.0),
         )
 
     def stencil(self, site: Site) -> Stencil:
@@ -142,11 +147,12 @@ class ValueDifferences:
         """The matrix of sᵀHt, over all pairs of steps s and t."""
         steps, (once, _, back) = stencil.steps, stencil.rises[:, :, 0]
         responses = np.diag(stencil.second[:, 0])
+        mirror = self._central or (self._adaptive and self._response < _NOISY_RESPONSE)
         for row in range(1, len(steps)):
             pairs = steps[row] + steps[:row]
             mixed = self._evaluate(site.x + pairs) - site.value - once[row] - once[:row]
             both = ~(stencil.one_sided[:row] | stencil.one_sided[row])
-            if self._central and both.any():
+            if mirror and both.any():
                 mirrored = self._evaluate(site.x - pairs[both]) - site.value
                 mixed[both] = (mixed[both] + mirrored - back[row] - back[:row][both]) / 2
             responses[row, :row] = responses[:row, row] = np.where(np.isfinite(mixed), mixed, 0.0)

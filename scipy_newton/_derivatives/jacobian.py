@@ -7,16 +7,18 @@ import dataclasses
 import numpy as np
 
 from scipy_newton._base import EPSILON, Array, Batch, Mask
-from scipy_newton._derivatives.frame import axis_frame
+from scipy_newton._derivatives.frame import axis_frame, fitted
 from scipy_newton._derivatives.from_values import FIRST_RELATIVE_STEP
 from scipy_newton._derivatives.noise import generic_weights, measure_noise
 from scipy_newton._derivatives.site import Site
-from scipy_newton._derivatives.stencil import Sampler, Stencil
+from scipy_newton._derivatives.stencil import LONGEST, Sampler, Stencil
 
 # An error estimate rests on few samples, so it gets a wide margin.
 _ERROR_MARGIN = 100.0
 # Entries that agree to this fraction are right: it allows for single precision.
 _AGREEMENT = 1e-6
+# A first difference this fraction of the value has lost too many digits to be kept.
+_FAINT = 1e-11
 
 
 @dataclasses.dataclass
@@ -26,6 +28,7 @@ class Slopes:
     values: Array
     errors: Array
     steps: Array
+    second_errors: Array  # of the curvature, with these steps
 
     def contradicts(self, claimed: Array) -> Mask:
         """Which claimed entries differ from these by more than the errors of either can explain."""
@@ -41,7 +44,7 @@ class Slopes:
         better = (errors < self.errors) | (refuted & stencil.rises.any(axis=0))
         self.values = np.where(better, values, self.values)
         self.errors = np.where(better, errors, self.errors)
-        self.steps = stencil.steps
+        self.steps, self.second_errors = stencil.steps, stencil.second_error / lengths / lengths
 
 
 def axis_slopes(
@@ -60,7 +63,23 @@ def axis_slopes(
     look = sampler.first_look(steps, noise)
     if look.too_long.any() or not look.rises.any():
         span = 2 * generic_weights(len(steps)) * look.steps.diagonal()
-        noise = np.maximum(noise, measure_noise(evaluate, site.x, span, site.box, site.reach))
-    best = Slopes(np.full(slopes.shape, np.nan), np.full(slopes.shape, np.inf), steps)
+        noise = np.maximum(noise, measure_noise(evaluate, site, span, np.abs(centre)))
+    best = Slopes(np.full(slopes.shape, np.nan), np.full(slopes.shape, np.inf), steps, slopes)
     sampler.calibrated(steps, noise, best.keep_better)
     return best
+
+
+def forward_slopes(
+    evaluate: Batch, site: Site, centre: Array, first_steps: Array | None = None
+) -> Array:
+    """One call for each axis, and more only for a step that the function barely feels."""
+    lengths = np.sqrt(EPSILON) * site.size if first_steps is None else first_steps
+    while True:
+        steps, _ = fitted(site, axis_frame(site.x, lengths))
+        rises = evaluate(site.x + steps) - centre
+        faint = (np.abs(rises) <= _FAINT * np.abs(centre)).all(axis=1)
+        faint &= 100 * lengths <= LONGEST * site.reach
+        if not faint.any():
+            slopes: Array = rises / steps.diagonal()[:, None]
+            return slopes
+        lengths = np.where(faint, 100 * lengths, lengths)

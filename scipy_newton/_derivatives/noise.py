@@ -9,7 +9,6 @@ import numpy as np
 
 from scipy_newton._base import EPSILON, TINY, Array, Batch
 from scipy_newton._derivatives.site import Site
-from scipy_newton._linalg.box import Box
 
 # Uneven, so that periodic rounding cannot hide. Zero is left out: an iterate's value is
 # biased low, and it may sit on a kink.
@@ -20,6 +19,10 @@ _RESPACING = 30.0
 _PLATEAU = 4.0
 # Noise this far above rounding is confirmed on a second stretch, which a lone kink fails.
 _SURPRISING = 1e5
+# "Noise" that is this fraction of f may be f's own shape on too coarse a line: look closer first.
+_SUSPICIOUS = 1e-3
+# A value within this many times the noise of zero says nothing about f's size.
+_LOST = 30.0
 
 
 class Noise:
@@ -33,7 +36,8 @@ class Noise:
 
     def level(self, value: float) -> float:
         """The noise expected where f has this value."""
-        fall = abs(value / self._value) if abs(value) < abs(self._value) else 1.0
+        size = max(abs(value), _LOST * self._level)
+        fall = size / abs(self._value) if size < abs(self._value) else 1.0
         return max(EPSILON * abs(value), self._level * math.pow(fall, self._exponent), TINY)
 
     def measured_at(self, x: Array) -> bool:
@@ -43,11 +47,13 @@ class Noise:
     def outdated(self, value: float) -> bool:
         """Whether the level rests on a measurement made where f was clearly different."""
         level = self.level(value)
-        return level > 10 * EPSILON * abs(value) + TINY and abs(value - self._value) > 1e4 * level
+        if level <= 10 * EPSILON * abs(value) + TINY:
+            return False
+        return abs(value - self._value) > min(1e4 * level, max(abs(self._value) / 2, _LOST * level))
 
     def measure(self, evaluate: Batch, site: Site, span: Array) -> None:
         """Measure on the line from the site to about `span` away."""
-        level = float(measure_noise(evaluate, site.x, span, site.box, site.reach)[0])
+        level = float(measure_noise(evaluate, site, span, max(abs(site.value), site.progress))[0])
         if level > 0 and self._level > 0 and 0 < 30 * abs(site.value) < abs(self._value):
             slope = math.log(self._level / level) / math.log(abs(self._value / site.value))
             self._exponent = min(max(slope, 0.0), 1.0)
@@ -60,30 +66,49 @@ def generic_weights(count: int, seed: int = 0) -> Array:
     return draws + np.copysign(0.5, draws)
 
 
-def measure_noise(evaluate: Batch, x: Array, span: Array, box: Box, reach: Array) -> Array:
-    """The noise in each output: what no low-degree polynomial explains along a short line."""
-    level, narrowed = np.zeros(1), False
+def measure_noise(evaluate: Batch, site: Site, span: Array, height: Array | float) -> Array:
+    """The noise in each output: what no low-degree polynomial explains along a short line.
+
+    `height` is the size of each output.
+    """
+    x = site.x
+    level: Array = np.zeros(1)
+    narrowed = False
     for _ in range(_ATTEMPTS):
-        line = box.turned_inward(x, 2 * span) / 2
+        line = site.box.turned_inward(x, 2 * span) / 2
         values = _sample(evaluate, x, line)
         if not np.isfinite(values).all():
             span = -span / _RESPACING
             continue
         cubic, quartic = _residual(values, 3), _residual(values, 4)
         rounding = EPSILON * np.abs(values).max(axis=0)
-        if len(np.unique(values, axis=0)) < len(values) - 2:  # too fine to see f's own steps
+        if _quantised(values):  # too fine to see f's own steps
             level = np.maximum(level, cubic)
-            if narrowed or (np.abs(span) * _RESPACING > reach).any():
+            if narrowed or (np.abs(span) * _RESPACING > site.reach).any():
                 break
             span = span * _RESPACING
         elif (cubic > _PLATEAU * np.maximum(quartic, rounding)).any():
             level, span, narrowed = quartic, span / _RESPACING, True
-        elif (cubic > _SURPRISING * rounding).any():
-            further = _residual(_sample(evaluate, x + line, line), 3)
-            return np.fmin(cubic, _PLATEAU * further)
-        else:
+        elif not (cubic > _SURPRISING * rounding).any():
             return cubic
+        elif (cubic > _SUSPICIOUS * height).any() and _smooth_closer(evaluate, x, line, cubic):
+            level, span, narrowed = 0 * cubic, span / _RESPACING, True
+        else:
+            further = _residual(_sample(evaluate, x + line, line), 3)
+            level = np.fmin(cubic, _PLATEAU * further)
+            break
     return level
+
+
+def _smooth_closer(evaluate: Batch, x: Array, line: Array, level: Array) -> bool:
+    """Whether the scatter collapses on a shorter line, other than by the values all being equal."""
+    values = _sample(evaluate, x, line / _RESPACING)
+    collapsed = _residual(values, 3) < level / (2 * _PLATEAU)
+    return bool(collapsed.any()) and not _quantised(values)
+
+
+def _quantised(values: Array) -> bool:
+    return len({row.tobytes() for row in values}) < len(values) - 2
 
 
 def _sample(evaluate: Batch, x: Array, line: Array) -> Array:

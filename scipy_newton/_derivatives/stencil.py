@@ -17,7 +17,7 @@ TARGET_RESPONSE = 1e6
 # A second difference this far above the noise, or a first one this far, is good enough.
 _CLEAR_SECOND, _CLEAR_FIRST = 1e4, 1e13
 # A third difference is noise below the first of these, and too much above the second.
-_VISIBLE_THIRD, _EXCESSIVE_THIRD = 15.0, 150.0
+_VISIBLE_THIRD, _EXCESSIVE_THIRD = 12.0, 60.0
 # No step moves a variable by more than this fraction of its reach.
 LONGEST = 0.1
 _ROUNDS = 12
@@ -47,13 +47,15 @@ class Stencil:
 
     @property
     def first_error(self) -> Array:
-        """The error of `first`, from noise and truncation."""
-        return np.where(self.one_sided[:, None], 4.0, 1.0) * self.noise + np.abs(self.third) / 6
+        """The error of `first`, from noise and the truncation left after the cubic term."""
+        error: Array = np.where(self.one_sided[:, None], 4, 1) * self.noise + abs(self.third) / 20
+        return error
 
     @property
     def second_error(self) -> Array:
         """The error of `second`, and of mixed differences made with these steps."""
-        return np.where(self.one_sided[:, None], 10.0, 4.0) * self.noise + np.abs(self.third) / 2
+        error: Array = np.where(self.one_sided[:, None], 10, 4) * self.noise + abs(self.third) / 2
+        return error
 
     @property
     def too_long(self) -> Mask:
@@ -72,7 +74,7 @@ class Stencil:
     def ideal_factor(self) -> Array:
         """The factor on each step that would balance noise and truncation in each output."""
         for_second = np.sqrt(TARGET_RESPONSE * self.noise / np.abs(self.second))
-        for_third = np.cbrt(2 * _VISIBLE_THIRD * self.noise / np.abs(self.third))
+        for_third = np.cbrt(1.5 * _VISIBLE_THIRD * self.noise / np.abs(self.third))
         return np.where(self.curved, for_third, for_second)
 
 
@@ -109,6 +111,8 @@ class Sampler:
                 break
             wanted = np.where(moving, proposed, wanted)
             ahead, behind = _avoiding_failures(stencil, lengths, ahead, behind)
+            if (~stencil.finite & (np.maximum(ahead, behind) < shortest)).any():
+                break  # hemmed in: any shorter step would only sample x itself
         return stencil
 
     def first_look(self, steps: Array, noise: Array) -> Stencil:
@@ -133,7 +137,7 @@ def _rescaling(stencil: Stencil) -> Array:
     ideal = stencil.ideal_factor()
     shrink = np.where(stencil.too_long, np.maximum(ideal, _FASTEST_SHRINKAGE), 1.0).min(axis=1)
     # An output that ignores this step has no say while another one responds.
-    silent = ~stencil.rises.any(axis=0)
+    silent = np.abs(stencil.rises).max(axis=0) == 0
     asking = stencil.too_short & (~silent | silent.all(axis=1, keepdims=True))
     growth = np.where(asking, np.minimum(ideal, _FASTEST_GROWTH), 1.0).max(axis=1)
     return np.where(stencil.finite, np.where(shrink < 1, shrink, growth), 1.0)
@@ -143,7 +147,7 @@ def _avoiding_failures(
     stencil: Stencil, lengths: Array, ahead: Array, behind: Array
 ) -> tuple[Array, Array]:
     """Treat NaN and infinity as walls, much nearer than where they were met."""
-    failed = ~np.isfinite(stencil.rises).all(axis=2)
+    failed = ~np.isfinite(stencil.rises.sum(axis=2))
     forward = failed[0] | failed[1] | (failed[2] & stencil.one_sided)
     backward = (failed[2] & ~stencil.one_sided) | (forward & (lengths < 0))
     wall = np.abs(lengths) / 30

@@ -11,14 +11,18 @@ from scipy_newton._globalisation.stepper import NoStep
 from scipy_newton._linalg.dense import length
 from scipy_newton._problem.model import Model
 from scipy_newton._problem.problem import Point, Problem
+from scipy_newton._steps.correction import valley_correction
 
 StepRule: TypeAlias = Callable[[Model, float], Array]
 
 # Thresholds on the ratio of the actual decrease to the predicted one.
 _ACCEPTABLE, _POOR, _GOOD, _BEATS_MODEL = 1e-4, 0.25, 0.75, 1.15
-_GROWTH = 3.0
+_GROWTH = 2.5
 _SHRINKAGE = (0.1, 0.5)
-_MOST_DOUBLINGS = 2
+# With no minimum in the model, the first radius changes f by about this fraction squared.
+_FIRST_FRACTION = 0.3
+# A step whose scaled curvature is below this runs along a valley.
+_SOFT = 0.01
 # A stale Hessian is replaced after this many rejections in a row.
 _PATIENCE = 2
 # A failed step that promised less than this many times the noise may have failed by noise.
@@ -73,10 +77,12 @@ class TrustRegion:
         # A radius left by other points must not hide a decrease in this one's noise.
         self.radius = max(self.radius, min(model.newton_length, math.sqrt(1e3 * model.noise)))
 
+    def _step_limit(self) -> float:
+        first = not self._problem.budget.iterations
+        return min(self._longest_step, self._first_step) if first else self._longest_step
+
     def _limited_step(self, model: Model) -> Array:
-        limit = self._longest_step
-        if not self._problem.budget.iterations:
-            limit = min(limit, self._first_step)
+        limit = self._step_limit()
         step = self._rule(model, self.radius)
         while limit < math.inf and (distance := length(step / model.scale)) > limit:
             self.radius = min(self.radius, length(step)) * 0.99 * limit / distance
@@ -88,6 +94,8 @@ class TrustRegion:
         problem, size = self._problem, length(step)
         x = problem.displaced(point, step)
         value = problem.value(x)
+        if point.value - value < _POOR * predicted and self._in_valley(model, step):
+            x, value = self._corrected(point, step, x, value, predicted)
         actual = point.value - value
         ratio = (actual + model.noise) / (predicted + model.noise)
         if actual > 0 and ratio > _ACCEPTABLE:
@@ -103,19 +111,34 @@ class TrustRegion:
         self.radius = min(size, self.radius) * _shrinkage(float(model.gradient @ step), actual)
         return None
 
-    def _extended(self, point: Point, step: Array, x: Array, value: float) -> tuple[Array, float]:
-        """Double a full step while f falls: where curvature fades, Newton's step falls short."""
-        limited = not self._problem.budget.iterations and self._first_step < math.inf
-        for _ in range(0 if limited else _MOST_DOUBLINGS):
-            step = 2 * step
-            further = self._problem.displaced(point, step)
-            if length(further - point.x) > self._longest_step:
-                break
-            lower = self._problem.value(further)
-            if not lower < value:
-                break
-            x, value = further, lower
+    def _in_valley(self, model: Model, step: Array) -> bool:
+        """Whether the step runs along a direction far softer than the variables' own."""
+        softness = abs(step @ model.hessian @ step) / (step @ step)
+        return bool(softness < _SOFT)
+
+    def _corrected(
+        self, point: Point, step: Array, x: Array, value: float, predicted: float
+    ) -> tuple[Array, float]:
+        """Bend a poor step back to the valley's floor, if that promises to make it a fair one."""
+        problem, model = self._problem, self._problem.model(point)
+        gradient = problem.trial_gradient(point, x, value) / model.scale
+        correction, gain = valley_correction(model, step, gradient)
+        if gain > (value - point.value + _POOR * predicted) / 2:
+            bent = problem.displaced(point, step + correction)
+            if (
+                length(bent - point.x) <= self._step_limit()
+                and (lower := problem.value(bent)) < value
+            ):
+                return bent, lower
         return x, value
+
+    def _extended(self, point: Point, step: Array, x: Array, value: float) -> tuple[Array, float]:
+        """Try twice a full step: where curvature fades, Newton's step falls short."""
+        further = self._problem.displaced(point, 2 * step)
+        if length(further - point.x) > self._step_limit():
+            return x, value
+        lower = self._problem.value(further)
+        return (further, lower) if lower < value else (x, value)
 
 
 def _first_radius(point: Point, model: Model) -> float:
@@ -124,7 +147,7 @@ def _first_radius(point: Point, model: Model) -> float:
     unresolved = point.curvature.unresolved
     if model.factor.cholesky is not None and (unresolved is None or not unresolved.size):
         return 1.02 * model.newton_length
-    return min(model.newton_length, math.sqrt(model.height))
+    return min(model.newton_length, _FIRST_FRACTION * math.sqrt(model.height))
 
 
 def _shrinkage(slope: float, actual: float) -> float:

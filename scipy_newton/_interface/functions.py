@@ -26,17 +26,17 @@ def read_functions(fun: Any, args: Any, jac: Any, hess: Any, hessp: Any) -> Func
         raise TypeError(f"`hessp` must be callable or None, but is {hessp!r:.80}.")
     if not (callable(jac) or jac is None or isinstance(jac, bool | np.bool_) or _is_named(jac)):
         raise _unknown_form("jac", jac, "True")
-    if not (callable(hess) or hess is None or _is_named(hess) or _is_strategy(hess)):
-        raise _unknown_form("hess", hess, "a HessianUpdateStrategy")
+    if not (_is_function(hess) or hess is None or _is_named(hess) or _is_strategy(hess)):
+        raise _unknown_form("hess", hess, "a HessianUpdateStrategy instance")
     paired = isinstance(jac, bool | np.bool_) and bool(jac)
     # `minimize` splits a `jac=True` function in two around a cache, which would hide real calls.
     if type(fun).__name__ == "MemoizeJac" and getattr(jac, "__self__", None) is fun:
-        fun, jac, paired = fun.fun, None, True
+        fun, jac, paired = vars(fun)["fun"], None, True
     return Functions(
         fun,
         args if isinstance(args, tuple) else (args,),
         jac if callable(jac) else None,
-        hess if callable(hess) and not _is_strategy(hess) else None,
+        hess if _is_function(hess) else None,
         hessp if hess is None else None,
         paired,
     )
@@ -58,8 +58,11 @@ def _is_named(form: Any) -> bool:
 
 
 def _is_strategy(form: Any) -> bool:
-    methods = ("initialize", "update", "get_matrix")
-    return not isinstance(form, type) and all(hasattr(form, name) for name in methods)
+    return hasattr(form, "get_matrix") and not isinstance(form, type)
+
+
+def _is_function(form: Any) -> bool:
+    return callable(form) and not hasattr(form, "get_matrix")
 
 
 def _unknown_form(name: str, given: Any, other: str) -> ValueError:

@@ -8,6 +8,7 @@ import numpy as np
 
 from scipy_newton._base import Array
 from scipy_newton._linalg.box import Box
+from scipy_newton._problem.variables import Variables
 
 
 def read_point(point: Any, name: str) -> Array:
@@ -45,12 +46,21 @@ def read_bounds(bounds: Any, size: int) -> Box:
     return Box(lower, upper)
 
 
+def read_inner_point(point: Any, bounds: Any) -> Variables:
+    """The variables at a point `x` that must not be clipped."""
+    x = read_point(point, "x")
+    box = read_bounds(bounds, x.size)
+    if (box.clip(x) != x).any():
+        index = int(np.argmax(box.clip(x) != x))
+        raise ValueError(f"`x` must lie within `bounds`, but x[{index}] is {x[index]}.")
+    return Variables(x, box)
+
+
 def _sides(bounds: Any) -> tuple[list[Any], list[Any]]:
     try:
         pairs = list(bounds)
         if len(pairs) == 2 and not any(np.iterable(item) for item in pairs):
             pairs = [pairs]
-        pairs = pairs or [(None, None)]
         return [_number(low) for low, _ in pairs], [_number(high) for _, high in pairs]
     except (TypeError, ValueError):
         raise ValueError(

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from scipy_newton._base import Array, Mask
-from scipy_newton._linalg.dense import Symmetric, unit_diagonal
+from scipy_newton._linalg.dense import Symmetric, symmetrised, unit_diagonal
 
 
 class InverseHessian(np.ndarray[Any, np.dtype[np.float64]]):
@@ -50,4 +50,4 @@ def invert(hessian: Array, held: Mask) -> Array:
         inverse[free] = invert(hessian[free], held[~held])
         return inverse
     inverse = factor.inverse() / scale[:, None] / scale
-    return (inverse + inverse.T) / 2
+    return symmetrised(inverse)

@@ -12,8 +12,9 @@ import numpy as np
 from scipy.optimize import OptimizeWarning
 
 from scipy_newton._base import Array
-from scipy_newton._loop.stopping import Tolerances
+from scipy_newton._loop.tolerances import Tolerances
 from scipy_newton._problem.budget import Budget
+from scipy_newton._problem.variables import typical_size
 
 
 class Options(TypedDict, total=False):
@@ -122,7 +123,12 @@ class Settings:
 
     def budget(self) -> Budget:
         """The limits on the run, with its clock started."""
-        return Budget(*map(self.number, ("maxiter", "maxfev", "maxfun", "maxtime")))
+        return Budget(
+            self.number("maxiter"),
+            self.number("maxfev"),
+            self.number("maxfun"),
+            self.number("maxtime"),
+        )
 
     def tolerances(self) -> Tolerances:
         """The reasons to stop early. A negative one means the default, as it does in TNC."""
@@ -138,7 +144,7 @@ class Settings:
             return read_steps(self["eps"], start.size, "eps")
         if self["finite_diff_rel_step"] is not None:
             relative = read_steps(self["finite_diff_rel_step"], start.size, "finite_diff_rel_step")
-            return relative * np.where(start == 0, 1.0, np.abs(start))
+            return np.asarray(relative * typical_size(start))
         return None
 
 

@@ -19,6 +19,11 @@ def length(vector: Array) -> float:
     return math.sqrt(vector @ vector)
 
 
+def symmetrised(matrix: Array) -> Array:
+    """The nearest symmetric matrix."""
+    return matrix / 2 + matrix.T / 2
+
+
 class Symmetric:
     """A symmetric matrix whose entries have been scaled to about 1 or less."""
 

@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from scipy_newton._base import Array, Mask
 from scipy_newton._derivatives.jacobian import axis_slopes
 from scipy_newton._linalg.dense import length
 from scipy_newton._loop.ending import Ending, listed
+from scipy_newton._loop.spot_check import SpotCheck
 from scipy_newton._problem.problem import Point, Problem
 from scipy_newton._status import Status
 
 # A gradient error that could cost only this fraction of the decrease is imprecision, not a bug.
 _IMPRECISION = 1e-8
+_WRONG_CURVATURE = 0.3
 
 
 class GradientFault:
@@ -35,7 +39,7 @@ class GradientFault:
 
     @property
     def slight(self) -> bool:
-        """Whether it mattered only at the very end, as with a gradient that is itself differenced."""
+        """Whether it matters only at the very end, as with a differenced gradient."""
         progress = self._problem.first_value - self._point.value
         return length(self._scaled_error) ** 2 <= _IMPRECISION * progress
 
@@ -47,7 +51,8 @@ class GradientFault:
         others = f" (also wrong: {listed([f'jac[{indices[i]}]' for i in rest])})" if rest else ""
         return (
             f"{source} gives {self._claimed[worst]:.6g} for jac[{indices[worst]}], the derivative "
-            f"in x[{indices[worst]}], where differences of f give {self._measured[worst]:.6g}{others}"
+            f"in x[{indices[worst]}], where differences of f give {self._measured[worst]:.6g}"
+            f"{others}"
         )
 
     def ending(self) -> Ending:
@@ -58,13 +63,47 @@ class GradientFault:
         return Ending(Status.STALLED, f"The gradient is wrong: {self.describe()}. {advice}")
 
 
-def kink(point: Point) -> Ending:
-    """The end at a point where f has no derivative."""
+def gradient_fault(problem: Problem, point: Point) -> GradientFault | None:
+    """What is wrong with an exact gradient, if anything."""
+    fault = GradientFault(problem, point) if problem.sources.exact_gradient else None
+    return fault if fault is not None and fault.found else None
+
+
+def curvature_fault(problem: Problem, spot: SpotCheck) -> str:
+    """A warning if the user's derivatives led to the minimum, but misstate its curvature."""
+    sources = problem.sources
+    ratio = spot.curvature_ratio() if sources.user_hessian or sources.user_gradient else math.nan
+    if not abs(ratio - 1) > _WRONG_CURVATURE:
+        return ""
+    return (
+        f" In one direction f curves {ratio:.3g} times as much as the derivatives given imply, so "
+        "do not trust `hess_inv` before running `check_derivatives`."
+    )
+
+
+def flatness(problem: Problem, point: Point, directions: list[Array]) -> str:
+    """A warning that names the variables which move along flat directions."""
+    if not directions:
+        return ""
+    shares = np.abs(np.array(directions) * problem.model(point).scale)
+    involved = np.flatnonzero((shares > 0.1 * shares.max(axis=1, keepdims=True)).any(axis=0))
+    names = listed([problem.variables.name(i) for i in involved.tolist()])
+    return f" The Hessian is singular: f is flat in {names}, so x is poorly determined there."
+
+
+def kink(point: Point, enclosed: bool = False) -> Ending:
+    """The end where f has no derivative. `enclosed`: only one variable, and f rises both ways."""
+    if enclosed:
+        return Ending(
+            Status.CONVERGED,
+            "Converged: f rises on both sides of x. It has a kink there, and is not smooth, so "
+            "`jac` and `hess_inv` mean nothing.",
+        )
     return Ending(
         Status.STALLED,
         f"Stalled where f is not smooth: it has a kink or a jump here, at f = {point.value:.6g}. "
-        "No lower point was found nearby, but derivatives cannot confirm a minimum. Smooth any "
-        "abs, max or if in f, or continue with a method such as Nelder-Mead.",
+        "Derivatives cannot tell whether this is a minimum. Smooth any abs, max or if in f, or "
+        "continue from x with a method such as Nelder-Mead.",
     )
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from scipy_newton._base import Mask
+from scipy_newton._base import Array, Mask
 from scipy_newton._loop.ending import Ending, listed
 from scipy_newton._problem.problem import Point, Problem
 from scipy_newton._status import Status
@@ -17,6 +17,11 @@ _VANISHING = 1e-250
 # A variable is escaping if it has grown by this fraction, to a new extreme, for this many steps.
 _OUTWARD, _STREAK = 1e-4, 4
 _MINUS_INFINITIES = 20
+# Steps that gain less than this fraction of the decrease so far, yet carry x outward, are on an
+# asymptote.
+_ASYMPTOTIC = 1e-5
+# A variable that has shrunk by this factor, while f falls as fast as ever, is nearing a pole.
+_COLLAPSE = 1e-60
 
 
 class Divergence:
@@ -25,6 +30,8 @@ class Divergence:
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
         self._streaks = np.zeros(problem.variables.count)
+        self._idle_steps = np.zeros(problem.variables.count)  # outward, and gaining next to nothing
+        self._collapses = 0
         self._first: Point | None = None
         self._last: Point | None = None
 
@@ -36,11 +43,20 @@ class Divergence:
         first = self._first = self._first or point
         outward = np.abs(point.x) > (1 + _OUTWARD) * last.extent
         self._streaks = np.where(outward, self._streaks + 1, 0)
+        progress = self._problem.first_value - point.value
+        if last.value - point.value > _ASYMPTOTIC * progress:
+            self._idle_steps[:] = 0
+        self._idle_steps = np.where(outward, self._idle_steps + 1, self._idle_steps)
         depth = max(1.0, abs(self._problem.first_value), abs(first.value))
         if self._problem.minus_infinities >= _MINUS_INFINITIES:
             return self.minus_infinity(point)
         if point.value < -_RUNAWAY_F * depth and point.value < 2 * last.value:
             return self._ending(point, outward)
+        collapsing = (np.abs(point.x) < _COLLAPSE * point.extent) & (point.x != last.x)
+        if collapsing.any() and last.value - point.value > 1e-4 * progress:
+            self._collapses += 1
+            if self._collapses > 2 * _STREAK:
+                return self.minus_infinity(point)
         escaping = self._streaks >= _STREAK
         if not escaping.any():
             return None
@@ -49,6 +65,18 @@ class Divergence:
         far = escaping & (np.abs(point.x) > _RUNAWAY_X * np.maximum(first.extent, 1.0))
         growing = np.abs(point.x) > 1.2 * last.extent
         return self._ending(point, far) if (far & growing).any() else None
+
+    def levelled_off(self, point: Point, level: list[Array]) -> Ending | None:
+        """The end if f is level only because x has been escaping along an asymptote."""
+        scale = self._problem.model(point).scale
+        for step in level:
+            share = np.abs(step) * scale
+            escaping = (
+                (self._idle_steps > _STREAK) & (step * point.x > 0) & (share > 0.1 * share.max())
+            )
+            if escaping.any():
+                return self._ending(point, escaping)
+        return None
 
     def minus_infinity(self, point: Point) -> Ending:
         """The end beside a point where f is -inf."""

@@ -7,22 +7,22 @@ and f itself shows nothing lower along each direction whose curvature is in doub
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
 from scipy_newton._base import Array
 from scipy_newton._loop import diagnosis
 from scipy_newton._loop.divergence import Divergence
-from scipy_newton._loop.ending import Ending, listed
+from scipy_newton._loop.ending import Ending
 from scipy_newton._loop.probes import Probes
-from scipy_newton._problem.model import Model
+from scipy_newton._loop.spot_check import SpotCheck
+from scipy_newton._loop.tolerances import Tolerances
 from scipy_newton._problem.problem import Point, Problem
 from scipy_newton._status import Status
 
 # A decrement within this many times the noise is at the floor. Once steps have failed there,
 # the second figure serves: an iterate's value is the luckiest of several noisy ones.
-_FLOOR, _STALLED_FLOOR = 4.0, 100.0
+_FLOOR, _STALLED_FLOOR = 4.0, 30.0
 # This near the floor, one fresh Hessian finishes the run.
 _NEARLY = 1e4
 # Noise vanishes with f where the minimum is exactly zero. There it is enough for the decrement
@@ -32,34 +32,8 @@ _SPENT_DECREASE, _SPENT_STEP = 1e-18, 1e-8
 _NEGLIGIBLE_STEP, _POLISH_RATE = 1e-11, 10.0
 # How often a stalled run may be restarted from a point that a probe found.
 _RESCUES = 20
-
-
-@dataclass(frozen=True)
-class Tolerances:
-    """The user's reasons to stop early. Zero turns one off."""
-
-    gtol: float = 0.0
-    norm: float = math.inf
-    ftol: float = 0.0
-    fatol: float = 0.0
-    xtol: float = 0.0
-    xrtol: float = 0.0
-
-    def met(self, point: Point, gradient: Array, model: Model, progress: float) -> str | None:
-        """The first tolerance that holds both in its own terms and beside the decrease so far."""
-        step = model.newton_step / model.scale
-        measures = {
-            "gtol": lambda: np.linalg.norm(gradient, self.norm),
-            "ftol": lambda: model.decrement / max(abs(point.value), 1.0),
-            "fatol": lambda: model.decrement,
-            "xtol": lambda: np.abs(step).max(),
-            "xrtol": lambda: np.linalg.norm(step) / np.linalg.norm(point.x),
-        }
-        for name, measure in measures.items():
-            tolerance = getattr(self, name)
-            if tolerance and model.decrement <= tolerance * progress and measure() <= tolerance:
-                return f"{name}={tolerance:g} is met ({measure():.1e})"
-        return None
+# A run this long, and again each time that it doubles, is checked for a cause of slow progress.
+_FIRST_AUDIT = 64
 
 
 class StoppingTest:
@@ -70,6 +44,7 @@ class StoppingTest:
         self._divergence = Divergence(problem)
         self._polished_from = math.inf  # the decrement before the last polishing step
         self._rescues = 0
+        self._next_audit = _FIRST_AUDIT
         self._notes = ""
         self.finishing = False  # whether the last point that was offered only polished an answer
 
@@ -86,7 +61,7 @@ class StoppingTest:
             if not (floor or early):
                 if point.fresh or model.decrement > _NEARLY * model.noise:
                     self._polished_from = math.inf
-                    return None
+                    return self._audit(point)
                 problem.refresh(point)
             elif not self._sharpen(point):
                 polished = self._polish(point, bool(floor)) if may_step else None
@@ -102,21 +77,36 @@ class StoppingTest:
             return None
         floor = self._at_floor(point, _STALLED_FLOOR)
         if floor:
-            return self._polish(point, True) or self._confirm(point, floor)
-        probes = Probes(problem, point)
-        kinked = probes.at_kink()
-        if not kinked and (fault := self._gradient_fault(point)) is not None:
+            return self._polish(point, True) or self._confirm(point, floor, stalled=True)
+        kinked = SpotCheck(problem, point).at_kink()
+        if not kinked and (fault := diagnosis.gradient_fault(problem, point)) is not None:
             return self._answer_fault(point, fault)
-        if self._rescues < _RESCUES:
+        probes = Probes(problem, point, 0.0)
+        lower = probes.lower_point(probes.all_directions())
+        if lower is not None and self._rescues < _RESCUES:
             self._rescues += 1
-            lower = probes.lower_point(probes.all_directions(), 0.0)
-            if lower is not None:
-                return lower
+            return lower
         if blocked and problem.minus_infinities:
             return self._divergence.minus_infinity(point)
         if kinked:
-            return diagnosis.kink(point)
+            return diagnosis.kink(point, enclosed=lower is None and point.x.size == 1)
         return diagnosis.wall(point) if blocked else diagnosis.no_progress(problem, point)
+
+    def _audit(self, point: Point) -> Ending | None:
+        """A wrong gradient, or a kink, can keep a run crawling without ever stalling it."""
+        problem = self._problem
+        if problem.budget.iterations < self._next_audit:
+            return None
+        self._next_audit *= 2
+        spot = SpotCheck(problem, point)
+        if not problem.sources.exact_gradient or spot.slope_agrees():
+            return None
+        if spot.at_kink():
+            self._rescues += _RESCUES // 2
+            return diagnosis.kink(point) if self._rescues > _RESCUES else None
+        problem.measure_noise(point)
+        fault = diagnosis.gradient_fault(problem, point)
+        return None if fault is None or fault.slight else fault.ending()
 
     def _at_floor(self, point: Point, multiple: float) -> str | None:
         """In words, why no decrease worth having is left, if that is so."""
@@ -178,39 +168,39 @@ class StoppingTest:
         self.finishing = polished is not None
         return polished
 
-    def _confirm(self, point: Point, reason: str) -> Point | Ending | None:
+    def _confirm(self, point: Point, reason: str, stalled: bool = False) -> Point | Ending | None:
         """Put the model's verdict to f itself. None if that changed the model."""
-        problem = self._problem
-        probes = Probes(problem, point)
-        agrees = probes.model_agrees()
-        if not agrees and problem.measure_noise(point):
+        problem, model = self._problem, self._problem.model(point)
+        spot = SpotCheck(problem, point)
+        trusted = spot.model_agrees()
+        if not trusted and problem.measure_noise(point):
             return None
+        kinked = not trusted and spot.at_kink()
+        if kinked and problem.refresh(point, suspect=True):
+            return None
+        probes = Probes(problem, point, 0.0 if stalled else model.decrement)
         null = probes.null_directions()
-        others = probes.fading_directions() if agrees else probes.all_directions()
-        doubtful = np.vstack([null, others, probes.mixtures(null)])
-        lower = probes.lower_point(doubtful, problem.model(point).decrement)
-        kinked = not agrees and probes.at_kink()
+        others = (
+            probes.doubtful_directions() if trusted and not stalled else probes.all_directions()
+        )
+        lower = probes.lower_point(np.vstack([null, others]))
         if lower is not None:
-            if not (agrees or kinked) and (fault := self._gradient_fault(point)) is not None:
+            if not (trusted or kinked) and (fault := diagnosis.gradient_fault(problem, point)):
                 return self._answer_fault(point, fault)
             self._rescues += kinked
-            if self._rescues <= _RESCUES or not kinked:
-                self._polished_from = math.inf
-                return lower
-        if kinked and (lower is not None or problem.model(point).free.sum() > 1):
-            return diagnosis.kink(point)
-        message = f"Converged: {reason}.{self._notes}{self._flatness(point, null)}"
+            self._polished_from = math.inf
+            return diagnosis.kink(point) if kinked and self._rescues > _RESCUES else lower
         if kinked:
-            message += " f has a kink at the minimum, so `hess_inv` means nothing."
-        elif not agrees:
-            message += self._hessian_fault(probes)
-        return Ending(Status.CONVERGED, message, singular=bool(len(null)))
-
-    def _gradient_fault(self, point: Point) -> diagnosis.GradientFault | None:
-        if not self._problem.sources.exact_gradient:
-            return None
-        fault = diagnosis.GradientFault(self._problem, point)
-        return fault if fault.found else None
+            return diagnosis.kink(point, enclosed=model.free.sum() == 1)
+        message = f"Converged: {reason}.{self._notes}"
+        if not trusted and (warning := diagnosis.curvature_fault(problem, spot)):
+            return Ending(Status.CONVERGED, message + warning)
+        flat = [*null, *probes.flat]
+        return self._divergence.levelled_off(point, probes.level) or Ending(
+            Status.CONVERGED,
+            message + diagnosis.flatness(problem, point, flat),
+            singular=bool(flat),
+        )
 
     def _answer_fault(self, point: Point, fault: diagnosis.GradientFault) -> Ending | None:
         if not (fault.slight and self._problem.sources.user_gradient):
@@ -218,20 +208,3 @@ class StoppingTest:
         self._notes = f" Differences finished the run, as near the end {fault.describe()}."
         self._problem.abandon_user_gradient(point)
         return None
-
-    def _flatness(self, point: Point, null: Array) -> str:
-        if not len(null):
-            return ""
-        shares = np.abs(null * self._problem.model(point).scale)
-        involved = np.flatnonzero((shares > 0.1 * shares.max(axis=1, keepdims=True)).any(axis=0))
-        names = listed([self._problem.variables.name(i) for i in involved.tolist()])
-        return f" The Hessian is singular: f is flat in {names}, where x is poorly determined."
-
-    def _hessian_fault(self, probes: Probes) -> str:
-        ratio = probes.curvature_ratio() if self._problem.sources.user_hessian else math.nan
-        if not abs(ratio - 1) > 0.2:
-            return ""
-        return (
-            f" In one direction f curves {ratio:.3g} times as much as the Hessian given says, so "
-            "do not trust `hess_inv` before running `check_derivatives`."
-        )

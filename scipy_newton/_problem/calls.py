@@ -11,8 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from scipy_newton._base import Array
+from scipy_newton._linalg.dense import symmetrised
 from scipy_newton._problem.budget import Budget
-from scipy_newton._problem.returns import as_matrix, as_numbers, as_value, as_vector
+from scipy_newton._problem.returns import as_numbers, as_square, as_value, as_vector
 from scipy_newton._problem.variables import Variables
 
 Map: TypeAlias = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
@@ -144,16 +145,26 @@ class Calls:
         """`fun`, allowed to return an array."""
         return Counted(_Task(self.functions.fun, self.functions.args, _read_outputs), self, True)
 
+    def without_derivatives(self) -> Calls:
+        """The same objective, as if it had come alone."""
+        fun, paired = self.functions.fun, self.functions.paired
+        alone = Functions((lambda *given: fun(*given)[0]) if paired else fun, self.functions.args)
+        with self.as_user():
+            return Calls(alone, self.variables, self.budget)
+
     def values(self, points: NDArray[Any]) -> NDArray[Any]:
         """f at each row."""
         results = self.fun(points)
         return np.array([pair[0] for pair in results] if self.functions.paired else results)
 
+    def gradient_entries(self, points: NDArray[Any]) -> NDArray[Any]:
+        """The user's gradient at each row, with the entries of fixed variables."""
+        results = self.jac(points)
+        return np.array([pair[1] for pair in results] if self.functions.paired else results)
+
     def gradients(self, points: NDArray[Any]) -> NDArray[Any]:
         """The user's gradient at each row."""
-        results = self.jac(points)
-        full = np.array([pair[1] for pair in results] if self.functions.paired else results)
-        return self.variables.restrict(full)
+        return self.variables.restrict(self.gradient_entries(points))
 
     def known_gradient(self, x: Array) -> Array | None:
         """The user's gradient with the entries of fixed variables, if it is still in memory."""
@@ -164,13 +175,14 @@ class Calls:
     def hessian(self, x: Array) -> Array:
         """The user's Hessian, from `hess` or else from products with the axes."""
         if self.functions.hess is None:
-            matrix = np.array([self._product(x, axis) for axis in np.eye(x.size)])
-            return (matrix + matrix.T) / 2
+            axes = self.variables.expand(np.eye(x.size), 0.0)
+            matrix = self.variables.restrict(np.array([self.product(x, axis) for axis in axes]))
+            return symmetrised(matrix)
         full = self.known_hessian(x)
         if full is None:
             with self.as_user():
-                full = as_matrix(self._second_order(self.functions.hess, x), self.variables.total)
-            full = full / 2 + full.T / 2
+                full = as_square(self._second_order(self.functions.hess, x), self.variables.total)
+            full = symmetrised(full)
             self._last_hessian = x, full
         return self.variables.restrict_matrix(full)
 
@@ -179,12 +191,12 @@ class Calls:
         last = self._last_hessian
         return last[1] if last is not None and np.array_equal(last[0], x) else None
 
-    def _product(self, x: Array, vector: Array) -> Array:
+    def product(self, x: Array, vector: Array) -> Array:
+        """`hessp` at x. The vector and the result both have the entries of fixed variables."""
         assert self.functions.hessp is not None
-        variables = self.variables
         with self.as_user():
-            returned = self._second_order(self.functions.hessp, x, variables.expand(vector, 0.0))
-        return variables.restrict(as_vector(returned, variables.total, "hessp"))
+            returned = self._second_order(self.functions.hessp, x, vector.copy())
+        return as_vector(returned, self.variables.total, "hessp")
 
     def _second_order(self, function: Callable[..., Any], x: Array, *vectors: Array) -> Any:
         self.budget.check_time()

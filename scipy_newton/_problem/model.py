@@ -3,18 +3,21 @@
 from __future__ import annotations
 
 import math
+
+# A scale falls by at most this factor in a step, so that curvature which passes through zero
+# does not free its variable to fly off; but it lags by at most the second factor.
 from functools import cached_property
 
 import numpy as np
 
-from scipy_newton._base import EPSILON, Array
+from scipy_newton._base import EPSILON, Array, Mask
 from scipy_newton._derivatives.site import Site
 from scipy_newton._linalg.box import Box
 from scipy_newton._linalg.dense import Symmetric, balanced, length
 
-# A scale falls by at most this factor in a step, as in NL2SOL, so that curvature which passes
-# through zero does not free its variable to fly off; but it lags by at most the second factor.
-_SLOWEST_FALL, _LONGEST_LAG = 0.6, 1e3
+_SLOWEST_FALL, _LONGEST_LAG = 0.9, 1e6
+# Small, so that the slope sets a scale only where there is next to no curvature.
+_SLOPE_WEIGHT = 0.01
 
 
 class Model:
@@ -25,7 +28,7 @@ class Model:
         assert site.hessian is not None
         self.noise = noise
         self.height = _height(site)
-        self.scale = scale = _scale(site, self.height, previous_scale)
+        self.scale = scale = _scale(site, noise, self.height, previous_scale)
         self.gradient = site.gradient / scale
         self.hessian = site.hessian / scale[:, None] / scale
         self.box = Box((site.box.lower - site.x) * scale, (site.box.upper - site.x) * scale)
@@ -77,13 +80,25 @@ def _height(site: Site) -> float:
     return float(abs(site.value) + slopes @ np.abs(site.x) or slopes @ site.size or 1.0)
 
 
-def _scale(site: Site, height: float, previous: Array | None) -> Array:
+def _scale(site: Site, noise: float, height: float, previous: Array | None) -> Array:
     """√|diag H|, with the gradient standing in for a variable that has no curvature."""
     assert site.gradient is not None
     assert site.hessian is not None
     scale = np.sqrt(np.abs(site.hessian.diagonal()))
-    scale = np.maximum(scale, 0.01 * np.abs(site.gradient) / math.sqrt(height))
+    scale = np.maximum(scale, _SLOPE_WEIGHT * np.abs(site.gradient) / math.sqrt(height))
+    scale = np.where(_idle(site, noise), math.sqrt(height) / site.reach, scale)
     if previous is not None:
         lagging = _SLOWEST_FALL * previous
         scale = np.where(scale > 0, np.clip(lagging, scale, _LONGEST_LAG * scale), lagging)
     return balanced(site.hessian, scale, math.sqrt(height) / site.size)
+
+
+def _idle(site: Site, noise: float) -> Mask:
+    """The variables whose derivatives are mere rounding, which as a scale would send them far."""
+    assert site.gradient is not None
+    assert site.hessian is not None
+    slopes, bends, reach = np.abs(site.gradient), np.abs(site.hessian.diagonal()), site.reach
+    faint = (slopes * reach <= 4 * noise) & (bends * reach * reach <= 1e5 * noise)
+    # In huge units they are as faint, but together they promise a real decrease.
+    idle: Mask = faint & ((bends == 0) | (slopes * slopes <= 1e6 * noise * bends))
+    return idle

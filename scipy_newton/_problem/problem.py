@@ -100,13 +100,10 @@ class Problem:
         x = np.where(step - slack <= model.box.lower, self.box.lower, x)
         return self.box.clip(np.where(step + slack >= model.box.upper, self.box.upper, x))
 
-    def move(
-        self, point: Point, x: Array, value: float, keep: bool = False, jump: bool = False
-    ) -> Point | None:
+    def move(self, point: Point, x: Array, value: float, keep: bool = False) -> Point | None:
         """The next point, with its gradient; None if that is not finite.
 
-        `keep` says that the step is too short to matter to a differenced Hessian, and `jump`
-        that the model did not foresee it.
+        `keep` says that the step is too short to matter to a differenced Hessian.
         """
         model, old = self.model(point), point.curvature
         assert old is not None
@@ -114,15 +111,17 @@ class Problem:
         step = x - point.x
         new = Point(x, value, np.maximum(point.extent, np.abs(x)), previous_scale=model.scale)
         new.gradient = point.gradient + old.matrix @ step
-        if point.fresh and not jump and (old.covers(x) or (keep and old.origin is not None)):
+        predicted = model.decrease(step * model.scale)
+        foreseen = abs(point.value - value - predicted) <= 0.1 * predicted + 10 * model.noise
+        if point.fresh and old.origin is not None and (keep or (foreseen and old.covers(x))):
             new.curvature, new.prior, new.refinements = old, point.prior, point.refinements
             if self.sources.stencil_gives_both:
                 return new
         else:
-            new.curvature = Curvature(old.matrix, old.age + (self.sources.period if jump else 1))
+            new.curvature = Curvature(old.matrix, old.age + 1)
         try:
             if self.sources.stencil_gives_both and self._due(new) and not self._last_step():
-                self._measure_curvature(new)
+                self.remeasure(new)
             else:
                 self._find_gradient(new, point.value - value)
                 self._update(point, new, model.scale)
@@ -132,13 +131,25 @@ class Problem:
         self.failed_trials = 0
         return new
 
+    def jump(self, point: Point, x: Array, value: float) -> Point | None:
+        """The next point after a step that the model did not foresee, so with a new Hessian."""
+        new = self.move(point, x, value)
+        if new is not None and new.curvature is not None and not new.fresh:
+            new.curvature.age = max(new.curvature.age, self.sources.period)
+        return new
+
+    def trial_gradient(self, point: Point, x: Array, value: float) -> Array:
+        """The gradient at a trial point near `point`, which may not be finite."""
+        site = dataclasses.replace(self.site(point), x=x, value=value)
+        return self.sources.gradient(site, abs(value - point.value))
+
     def differentiate(self, point: Point) -> None:
         """Give the first point its gradient."""
         if not self.variables.count:
             given = self.sources.user_gradient
             point.gradient = self.calls.gradients(point.x[None]).ravel() if given else np.zeros(0)
         elif self.sources.stencil_gives_both:
-            self._measure_curvature(point)
+            self.remeasure(point)
         else:
             self._find_gradient(point, 0.0)
             if self._strategy is not None:
@@ -148,20 +159,21 @@ class Problem:
         """The quadratic model at the point, with a fresh Hessian if one is due."""
         if point.model is None:
             if point.curvature is None or self._due(point):
-                self._measure_curvature(point)
+                self.remeasure(point)
             site = self.site(point)
             noise = self.noise.level(point.value) + site.rounding
             point.model = Model(site, noise, point.previous_scale)
         return point.model
 
-    def refresh(self, point: Point) -> bool:
-        """Measure the Hessian, if it is stale or a better frame would help. True if it changed."""
+    def refresh(self, point: Point, suspect: bool = False) -> bool:
+        """Measure a Hessian that is stale, ill-aimed, or differenced and `suspect`. True if so."""
         assert point.curvature is not None
         if point.fresh:
-            if not point.curvature.improvable or point.refinements == _REFINEMENTS:
+            wanted = point.curvature.improvable or (suspect and not self.sources.user_hessian)
+            if not wanted or point.refinements == _REFINEMENTS:
                 return False
             point.refinements += 1
-        self._measure_curvature(point)
+        self.remeasure(point)
         return True
 
     def measure_noise(self, point: Point) -> bool:
@@ -177,13 +189,13 @@ class Problem:
         if 1 / _NOISE_SURPRISE < change < _NOISE_SURPRISE:
             return False
         if not (self.sources.exact_gradient and self.sources.user_hessian):
-            self._measure_curvature(point)
+            self.remeasure(point)
         return True
 
     def abandon_user_gradient(self, point: Point) -> None:
         """Go on with differences of f in place of `jac`."""
         self.sources.user_gradient = False
-        self._measure_curvature(point)
+        self.remeasure(point)
 
     def projected_gradient(self, point: Point) -> Array:
         """The measure of optimality: the gradient, less the entries that push on a bound."""
@@ -222,7 +234,7 @@ class Problem:
         if np.isfinite(gradient).all():
             point.gradient = gradient
         elif self.sources.stencil_gives_both:  # a full stencil can step round NaN
-            self._measure_curvature(point)
+            self.remeasure(point)
         else:
             point.gradient = self._steep_at_bounds(point, gradient)
 
@@ -250,7 +262,8 @@ class Problem:
             matrix = self._strategy.updated(step, change)
         new.curvature = dataclasses.replace(new.curvature, matrix=matrix)
 
-    def _measure_curvature(self, point: Point) -> None:
+    def remeasure(self, point: Point) -> None:
+        """Measure the Hessian, in the frame that the best one known suggests."""
         curvature = self.sources.curvature(self.site(point))
         if curvature.gradient is not None and not np.isfinite(curvature.gradient).all():
             raise NotFinite("f is NaN or infinite at the points needed for its gradient")
@@ -258,7 +271,8 @@ class Problem:
             raise NotFinite("The Hessian is NaN or infinite, and differences of it are too")
         if point.curvature is not None and not point.fresh:
             point.prior = point.curvature.matrix
-            self._strategy = None
+            if self.budget.iterations:  # it has had its turn, and would undo the measurement
+                self._strategy = None
         if curvature.gradient is not None:
             point.gradient = curvature.gradient
         point.curvature, point.model = curvature, None

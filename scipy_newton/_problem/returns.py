@@ -61,7 +61,7 @@ def as_vector(returned: Any, size: int, name: str, complex_step: bool = False) -
     return array.reshape(size)
 
 
-def as_matrix(returned: Any, size: int) -> Array:
+def as_square(returned: Any, size: int) -> Array:
     """A dense Hessian, from an array, a sparse matrix, an operator or a number."""
     if hasattr(returned, "matvec") and getattr(returned, "shape", None) == (size, size):
         returned = np.column_stack([returned.matvec(column) for column in np.eye(size)])

@@ -18,10 +18,13 @@ from scipy_newton._derivatives.from_gradients import GradientDifferences
 from scipy_newton._derivatives.from_values import ValueDifferences
 from scipy_newton._derivatives.noise import Noise
 from scipy_newton._derivatives.site import Curvature, Site
+from scipy_newton._linalg.dense import symmetrised
 from scipy_newton._problem.calls import Calls
 from scipy_newton._problem.variables import typical_size
 
 SCHEMES = ("auto", "forward", "central", "complex", "numdifftools")
+# With few variables, a Hessian at every other step costs more calls than it saves.
+_SHORTEST_PERIOD = 4
 
 
 @dataclass(frozen=True)
@@ -44,13 +47,17 @@ class Sources:
         self.user_hessian = functions.hess is not None or functions.hessp is not None
         self.differenced_gradients = 0
         central = schemes.hessian == "central"
-        self._values = ValueDifferences(calls.values, noise, schemes.first_steps, central)
+        self._values = ValueDifferences(calls.values, noise, schemes.first_steps, schemes.hessian)
         self._gradients = GradientDifferences(self._exact, noise, schemes.first_steps, central)
 
     @property
     def period(self) -> int:
         """Steps from one fresh Hessian to the next, so that each costs about a gradient a step."""
-        return 1 if self._calls.functions.hess is not None else max(self._calls.variables.count, 2)
+        return (
+            1
+            if self._calls.functions.hess is not None
+            else max(self._calls.variables.count, _SHORTEST_PERIOD)
+        )
 
     @property
     def exact_gradient(self) -> bool:
@@ -89,11 +96,15 @@ class Sources:
         scheme = self._schemes.hessian
         if scheme == "complex" and self.user_gradient:
             matrix = complex_step(self._calls.gradients, site.x, site.size)
-            return Curvature((matrix + matrix.T) / 2)
+            return Curvature(symmetrised(matrix))
         if scheme == "numdifftools":
             return self._with_gradient(site, self._extrapolated_curvature(site))
         if self.exact_gradient:
-            return self._gradients.curvature(site)
+            curvature = self._gradients.curvature(site)
+            if np.isfinite(curvature.matrix).all():
+                return curvature
+            # An infinite slope on a bound leaves nothing to difference but f.
+            return dataclasses.replace(self._values.curvature(site), gradient=None)
         self.differenced_gradients += 1
         return self._values.curvature(site)
 
@@ -127,4 +138,4 @@ class Sources:
         if not self.exact_gradient:
             return extrapolated_curvature(self._calls.values, site, stencil)
         matrix = extrapolated_derivatives(self._exact, site, stencil.steps)
-        return Curvature((matrix + matrix.T) / 2)
+        return Curvature(symmetrised(matrix))

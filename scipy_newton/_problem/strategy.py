@@ -6,7 +6,7 @@ import copy
 from typing import Any
 
 from scipy_newton._base import Array
-from scipy_newton._problem.returns import as_matrix
+from scipy_newton._problem.returns import as_square
 from scipy_newton._problem.variables import Variables
 
 
@@ -21,7 +21,7 @@ class Strategy:
 
     def matrix(self) -> Array:
         """The current approximation."""
-        full = as_matrix(self._strategy.get_matrix(), self._variables.total)
+        full = as_square(self._strategy.get_matrix(), self._variables.total)
         return self._variables.restrict_matrix(full)
 
     def updated(self, step: Array, change: Array) -> Array:

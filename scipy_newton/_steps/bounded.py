@@ -90,9 +90,8 @@ def _cauchy_step(model: Model, radius: float) -> Array:
     direction = downhill / slope
     bend = float(direction @ model.hessian @ direction)
     distance = min(radius, slope / bend) if bend > 0 else radius
-    distances = np.append(
-        distance * _BACKTRACKS, min(distance, model.box.room(0 * downhill, direction))
-    )
+    first_leg = min(distance, float(model.box.room(0 * downhill, direction)))
+    distances = np.append(distance * _BACKTRACKS, first_leg)
     return _best(model, model.box.clip(model.landing + distances[:, None] * direction))
 
 

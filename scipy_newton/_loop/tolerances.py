@@ -1,0 +1,41 @@
+"""The user's own reasons to stop early."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from scipy_newton._base import Array
+from scipy_newton._problem.model import Model
+from scipy_newton._problem.problem import Point
+
+
+@dataclass(frozen=True)
+class Tolerances:
+    """The user's reasons to stop early. Zero turns one off."""
+
+    gtol: float = 0.0
+    norm: float = math.inf
+    ftol: float = 0.0
+    fatol: float = 0.0
+    xtol: float = 0.0
+    xrtol: float = 0.0
+
+    def met(self, point: Point, gradient: Array, model: Model, progress: float) -> str | None:
+        """The first tolerance that holds both in its own terms and beside the decrease so far."""
+        step = model.newton_step / model.scale
+        measures: dict[str, Callable[[], float]] = {
+            "gtol": lambda: float(np.linalg.norm(gradient, self.norm)),
+            "ftol": lambda: model.decrement / max(abs(point.value), 1.0),
+            "fatol": lambda: model.decrement,
+            "xtol": lambda: np.abs(step).max(),
+            "xrtol": lambda: float(np.linalg.norm(step) / np.linalg.norm(point.x)),
+        }
+        for name, measure in measures.items():
+            tolerance = getattr(self, name)
+            if tolerance and model.decrement <= tolerance * progress and measure() <= tolerance:
+                return f"{name}={tolerance:g} is met ({measure():.1e})"
+        return None

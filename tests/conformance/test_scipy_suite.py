@@ -1,0 +1,19 @@
+"""scipy's own tests, with the method swapped. They patch scipy, so they get their own process."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+
+def test_the_listed_scipy_tests_pass():
+    options = ["-c", os.devnull, "-p", "no:cacheprovider", "-p", "tests.conformance.swap_plugin"]
+    done = subprocess.run(
+        [sys.executable, "-m", "pytest", *options, "-q", "--tb=short", "--disable-warnings"],
+        cwd=Path(__file__).parents[2],
+        capture_output=True,
+        text=True,
+        check=False,
+    )
+    print(done.stdout, done.stderr)
+    assert done.returncode == 0

@@ -1,0 +1,62 @@
+"""Each step, by its geometry."""
+
+import numpy as np
+import pytest
+from hypothesis import given, strategies
+from numpy.testing import assert_allclose
+
+from scipy_newton._derivatives.site import Site
+from scipy_newton._linalg.box import Box
+from scipy_newton._linalg.dense import Symmetric
+from scipy_newton._problem.model import Model
+from scipy_newton._steps.bounded import bounded_step
+from scipy_newton._steps.exact import exact_step
+
+subproblems = given(
+    seed=strategies.integers(0, 10**6),
+    size=strategies.integers(1, 8),
+    radius=strategies.floats(1e-3, 1e3),
+)
+
+
+def random_quadratic(seed, size, kind):
+    generator = np.random.default_rng(seed)
+    vectors = np.linalg.qr(generator.normal(size=(size, size)))[0]
+    values, slopes = np.sort(generator.uniform(-1, 1, size)), generator.normal(size=size)
+    if kind == "convex":
+        values = np.abs(values) + 1e-3
+    if kind == "hard":
+        values[0], slopes[0] = -1.5, 0.0
+    return vectors @ slopes, (vectors * values) @ vectors.T
+
+
+@pytest.mark.parametrize("kind", ["convex", "indefinite", "hard"])
+@subproblems
+def test_the_exact_step_meets_the_conditions_for_a_global_minimum(kind, seed, size, radius):
+    gradient, hessian = random_quadratic(seed, size, kind)
+    step = exact_step(gradient, Symmetric(hessian), radius)
+    residual = hessian @ step + gradient
+    shift = -(residual @ step) / (step @ step)
+    assert np.linalg.norm(step) <= radius * (1 + 1e-12)
+    assert_allclose(residual, -shift * step, atol=1e-5 * max(1, radius))
+    assert shift >= max(0, -np.linalg.eigvalsh(hessian)[0]) - 1e-5
+    assert shift < 1e-9 or np.linalg.norm(step) == pytest.approx(radius)
+
+
+@pytest.mark.parametrize("kind", ["convex", "indefinite"])
+@subproblems
+def test_the_bounded_step_is_inside_and_beats_the_first_leg_downhill(kind, seed, size, radius):
+    gradient, hessian = random_quadratic(seed, size, kind)
+    gaps = np.random.default_rng(seed).choice([0, 0.1, 1, np.inf], size=(2, size))
+    box = Box(-gaps[0], np.where(gaps.any(axis=0), gaps[1], 1.0))
+    site = Site(np.zeros(size), 1.0, box, np.ones(size), gradient=gradient, hessian=hessian)
+    model = Model(site, 1e-16, None)
+    with np.errstate(all="ignore"):  # as it is throughout a run
+        step = bounded_step(model, radius)
+    assert (model.box.clip(step) == step).all()
+    assert np.linalg.norm(step) <= radius * (1 + 1e-9)
+    downhill = np.where(model.free, -model.gradient, 0.0)
+    with np.errstate(all="ignore"):
+        longest = min(model.box.room(0 * step, downhill), radius / np.linalg.norm(downhill))
+    leg = np.linspace(0, longest, 50) if downhill.any() else np.zeros(1)
+    assert model.decrease(step) >= max(model.decrease(t * downhill) for t in leg) * (1 - 1e-9)

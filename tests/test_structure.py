@@ -1,0 +1,43 @@
+"""Imports run one way, and stay off scipy's private modules and its minimisers."""
+
+import ast
+from pathlib import Path
+
+import pytest
+
+import scipy_newton
+
+ROOT = Path(scipy_newton.__file__).parent
+LAYERS = [
+    "_base",
+    "_status",
+    "_linalg",
+    "_derivatives",
+    "_problem",
+    "_steps",
+    "_globalisation",
+    "_loop",
+    "_interface",
+    "_public",
+    "__init__",
+]
+FROM_OPTIMIZE = {"OptimizeResult", "OptimizeWarning"}
+
+
+def imported_names(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.split(".") for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield from ([*node.module.split("."), alias.name] for alias in node.names)
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.rglob("*.py")), ids=lambda p: str(p.relative_to(ROOT)))
+def test_imports(path):
+    layer = LAYERS.index(path.relative_to(ROOT).parts[0].removesuffix(".py"))
+    for package, *rest in imported_names(path):
+        if package == "scipy_newton":
+            assert LAYERS.index(rest[0]) <= layer
+        if package == "scipy":
+            assert not any(part.startswith("_") for part in rest)
+            assert rest[0] != "optimize" or rest[-1] in FROM_OPTIMIZE
