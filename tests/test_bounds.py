@@ -132,3 +132,11 @@ def test_a_box_narrower_than_any_difference_step(width):
     assert result.success
     assert result.x[1] == pytest.approx(0.25, abs=1e-5)
     assert fun.stayed_within([0.5, -np.inf], [0.5 + width, np.inf])
+
+
+def test_variables_that_land_on_zero_are_not_taken_for_a_pole():
+    result = run(
+        lambda x: rosen(x[1:]) + x[0], [0.01, *[-1.2, 1] * 3], bounds=[(0, 9)] + [(-9, 9)] * 6
+    )
+    assert result.success
+    assert result.x[0] == 0

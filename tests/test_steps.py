@@ -50,8 +50,8 @@ def test_the_bounded_step_is_inside_and_beats_the_first_leg_downhill(kind, seed,
     gaps = np.random.default_rng(seed).choice([0, 0.1, 1, np.inf], size=(2, size))
     box = Box(-gaps[0], np.where(gaps.any(axis=0), gaps[1], 1.0))
     site = Site(np.zeros(size), 1.0, box, np.ones(size), gradient=gradient, hessian=hessian)
-    model = Model(site, 1e-16, None)
     with np.errstate(all="ignore"):  # as it is throughout a run
+        model = Model(site, 1e-16, None)
         step = bounded_step(model, radius)
     assert (model.box.clip(step) == step).all()
     assert np.linalg.norm(step) <= radius * (1 + 1e-9)

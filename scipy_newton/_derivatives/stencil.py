@@ -75,7 +75,8 @@ class Stencil:
         """The factor on each step that would balance noise and truncation in each output."""
         for_second = np.sqrt(TARGET_RESPONSE * self.noise / np.abs(self.second))
         for_third = np.cbrt(1.5 * _VISIBLE_THIRD * self.noise / np.abs(self.third))
-        return np.where(self.curved, for_third, for_second)
+        factor: Array = np.where(self.curved, for_third, for_second)
+        return factor
 
 
 class Sampler:

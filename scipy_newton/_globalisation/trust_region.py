@@ -123,14 +123,12 @@ class TrustRegion:
         problem, model = self._problem, self._problem.model(point)
         gradient = problem.trial_gradient(point, x, value) / model.scale
         correction, gain = valley_correction(model, step, gradient)
-        if gain > (value - point.value + _POOR * predicted) / 2:
-            bent = problem.displaced(point, step + correction)
-            if (
-                length(bent - point.x) <= self._step_limit()
-                and (lower := problem.value(bent)) < value
-            ):
-                return bent, lower
-        return x, value
+        bent = problem.displaced(point, step + correction)
+        modest = length(correction) < length(step) and length(bent - point.x) <= self._step_limit()
+        if not (modest and gain > (value - point.value + _POOR * predicted) / 2):
+            return x, value
+        lower = problem.value(bent)
+        return (bent, lower) if lower < value else (x, value)
 
     def _extended(self, point: Point, step: Array, x: Array, value: float) -> tuple[Array, float]:
         """Try twice a full step: where curvature fades, Newton's step falls short."""

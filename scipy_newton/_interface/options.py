@@ -151,7 +151,7 @@ class Settings:
 def read_steps(steps: Any, size: int, name: str) -> Array:
     """A positive length for each variable."""
     try:
-        lengths = np.abs(np.broadcast_to(np.asarray(steps, dtype=float), size))
+        lengths: Array = np.abs(np.broadcast_to(np.asarray(steps, dtype=float), size))
     except (TypeError, ValueError):
         lengths = np.zeros(1)
     if not (np.isfinite(lengths) & (lengths > 0)).all():

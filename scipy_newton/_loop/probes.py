@@ -31,7 +31,7 @@ class Probes:
         self._reach = problem.site(point).reach
         self._threshold = _SIGNIFICANT * self._model.noise + _CONCEDED * conceded
         self.flat: list[Array] = []  # directions in which f is not the parabola that H describes
-        self.level: list[Array] = []  # steps along which f never rose, as far as we look
+        self.level: list[Array] = []  # steps along which f never rises, though it does behind
 
     def null_directions(self) -> Array:
         """Free directions whose curvature cannot be told from zero."""
@@ -79,12 +79,15 @@ class Probes:
             flat = self._is_flat(first)
             if flat:
                 self.flat.append(direction)
+            level = []
             for step in (first, -first):
-                x, value = self._walk(step, bend=flat)
+                x, value, never_rose = self._walk(step, bend=flat)
+                level += [step] * never_rose
                 if value < self._point.value - self._threshold:
                     lower = self._problem.jump(self._point, x, value)
                     if lower is not None:
                         return lower
+            self.level += level if len(level) == 1 else []
         return None
 
     def _unscaled(self, columns: Array) -> Array:
@@ -116,26 +119,25 @@ class Probes:
             multiple *= _STRIDE
         return multiple > 1
 
-    def _walk(self, step: Array, bend: bool) -> tuple[Array, float]:
-        """Stride outward until f rises, and return the lowest point on the way."""
+    def _walk(self, step: Array, bend: bool) -> tuple[Array, float, bool]:
+        """Stride outward until f rises. Returns the lowest point, and whether f never rose."""
         point, lowest = self._point, (self._point.x, self._point.value)
         limit, previous = float(headroom(step[None], self._reach)[0]), point.x
         multiple = 1.0
         while True:
             x = self._problem.box.clip(point.x + min(multiple, limit) * step)
             if multiple > 1 and np.array_equal(x, previous):
-                return lowest  # held by the bounds
+                return *lowest, False  # held by the bounds
             value = self._problem.value(x)
             if bend and value > lowest[1] + self._threshold:
                 x, value = self._back_to_valley(x, value)
                 bend = value <= lowest[1] + self._threshold
             if not value <= lowest[1] + self._threshold:
-                return lowest
+                return *lowest, False
             if value < lowest[1]:
                 lowest = (x, value)
             if multiple >= limit:
-                self.level.append(step)
-                return lowest
+                return *lowest, True
             previous, multiple = x, multiple * _STRIDE
 
     def _back_to_valley(self, x: Array, value: float) -> tuple[Array, float]:

@@ -10,6 +10,9 @@ from scipy_newton._base import Array
 from scipy_newton._derivatives.noise import generic_weights
 from scipy_newton._problem.problem import Point, Problem
 
+# An f below this fraction of the decrease so far is as good as zero, and its own rounding says
+# nothing about how long a step must be.
+SPENT_DECREASE = 1e-18
 # The step is as long as the model needs to predict a rise of this many times the noise.
 _RISE = 1e5
 # The model is wrong if it misses by this fraction, and by this many times the noise.
@@ -28,7 +31,7 @@ class SpotCheck:
         rise = _RISE * model.noise / point.x.size
         lengths = np.where(model.free, math.sqrt(rise), rise / np.abs(model.gradient))
         lengths = np.minimum(lengths / model.scale, 1e-2 * point.size)
-        if point.value == 0:  # which has no precision to take a length from
+        if abs(point.value) <= SPENT_DECREASE * (problem.first_value - point.value):
             lengths = np.maximum(lengths, 1e-9 * point.size)
         self._step = problem.box.turned_inward(point.x, lengths * generic_weights(point.x.size))
         roomy = problem.box.clearance(point.x) > 4 * np.abs(self._step)

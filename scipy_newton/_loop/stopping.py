@@ -15,7 +15,7 @@ from scipy_newton._loop import diagnosis
 from scipy_newton._loop.divergence import Divergence
 from scipy_newton._loop.ending import Ending
 from scipy_newton._loop.probes import Probes
-from scipy_newton._loop.spot_check import SpotCheck
+from scipy_newton._loop.spot_check import SPENT_DECREASE, SpotCheck
 from scipy_newton._loop.tolerances import Tolerances
 from scipy_newton._problem.problem import Point, Problem
 from scipy_newton._status import Status
@@ -25,9 +25,9 @@ from scipy_newton._status import Status
 _FLOOR, _STALLED_FLOOR = 4.0, 30.0
 # This near the floor, one fresh Hessian finishes the run.
 _NEARLY = 1e4
-# Noise vanishes with f where the minimum is exactly zero. There it is enough for the decrement
-# to be this fraction of the decrease so far, while the Newton step is this fraction of x.
-_SPENT_DECREASE, _SPENT_STEP = 1e-18, 1e-8
+# Noise vanishes with f where the minimum is exactly zero. There it is enough for f and the
+# decrement to be spent, while the Newton step is this fraction of x.
+_SPENT_STEP = 1e-8
 # Last steps are taken while they move x by this fraction, and cut the decrement by this factor.
 _NEGLIGIBLE_STEP, _POLISH_RATE = 1e-11, 10.0
 # How often a stalled run may be restarted from a point that a probe found.
@@ -87,7 +87,7 @@ class StoppingTest:
             self._rescues += 1
             return lower
         if blocked and problem.minus_infinities:
-            return self._divergence.minus_infinity(point)
+            return self._divergence.pole(point)
         if kinked:
             return diagnosis.kink(point, enclosed=lower is None and point.x.size == 1)
         return diagnosis.wall(point) if blocked else diagnosis.no_progress(problem, point)
@@ -115,9 +115,9 @@ class StoppingTest:
         noise = model.noise + point.curvature.decrement_error
         if model.decrement <= multiple * noise:
             against = f"is down to the noise in f ({noise:.1e})"
-        elif model.decrement <= _SPENT_DECREASE * self._progress(point) and self._step_within(
-            point, _SPENT_STEP * point.size
-        ):
+        elif max(model.decrement, abs(point.value)) <= SPENT_DECREASE * self._progress(
+            point
+        ) and self._step_within(point, _SPENT_STEP * point.size):
             against = f"is negligible beside the decrease so far ({self._progress(point):.1e})"
         else:
             return None

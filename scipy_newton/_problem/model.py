@@ -17,7 +17,7 @@ from scipy_newton._linalg.dense import Symmetric, balanced, length
 
 _SLOWEST_FALL, _LONGEST_LAG = 0.9, 1e6
 # Small, so that the slope sets a scale only where there is next to no curvature.
-_SLOPE_WEIGHT = 0.01
+_SLOPE_WEIGHT = 0.1
 
 
 class Model:

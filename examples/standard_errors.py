@@ -1,0 +1,26 @@
+"""A maximum-likelihood fit with bounds and no derivatives, and its standard errors."""
+
+import numpy as np
+from scipy import stats
+from scipy.optimize import minimize
+
+import scipy_newton
+
+lifetimes = stats.weibull_min.rvs(1.7, scale=4e4, size=400, random_state=1)  # in hours
+
+
+def negative_log_likelihood(parameters):
+    shape, scale = parameters
+    return -stats.weibull_min.logpdf(lifetimes, shape, scale=scale).sum()
+
+
+result = minimize(
+    negative_log_likelihood,
+    [1.0, 1e4],
+    method=scipy_newton.newton,
+    bounds=[(0.1, 20), (1, None)],
+    options={"disp": True},
+)
+errors = np.sqrt(np.diag(result.hess_inv))
+for name, estimate, error in zip(["shape", "scale"], result.x, errors, strict=True):
+    print(f"{name} = {estimate:.5g} +/- {error:.4g}")
