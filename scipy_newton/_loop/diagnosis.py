@@ -41,7 +41,9 @@ class GradientFault:
     def slight(self) -> bool:
         """Whether it matters only at the very end, as with a differenced gradient."""
         progress = self._problem.first_value - self._point.value
-        return length(self._scaled_error) ** 2 <= _IMPRECISION * progress
+        small = (self._measured - self._claimed) ** 2 <= _IMPRECISION * self._problem.steepest**2
+        costs = length(self._scaled_error) ** 2
+        return bool(small[self._wrong].all()) and costs <= _IMPRECISION * progress
 
     def describe(self) -> str:
         """The worst entry with both of its values, and the names of the others."""

@@ -110,14 +110,14 @@ class Probes:
         """Whether f fails to bend as the model says, at the first distance where either shows."""
         box, x = self._problem.box, self._point.x
         room = min(box.room(x, step), box.room(x, -step), headroom(step[None], self._reach)[0])
-        multiple = 1.0
-        while multiple <= room:
+        multiple = shortest = min(_STRIDE**3, room) if self._problem.is_spent(self._point) else 1.0
+        while 1 <= multiple <= room:
             values = [self._problem.value(x + sign * multiple * step) for sign in (1, -1)]
             bend, expected = sum(values) - 2 * self._point.value, self._model_bend(multiple * step)
             if not max(abs(bend), abs(expected)) < 10 * self._threshold:
                 return not expected / 2 < bend < 2 * expected
             multiple *= _STRIDE
-        return multiple > 1
+        return bool(multiple > shortest)
 
     def _walk(self, step: Array, bend: bool) -> tuple[Array, float, bool]:
         """Stride outward until f rises. Returns the lowest point, and whether f never rose."""

@@ -10,9 +10,6 @@ from scipy_newton._base import Array
 from scipy_newton._derivatives.noise import generic_weights
 from scipy_newton._problem.problem import Point, Problem
 
-# An f below this fraction of the decrease so far is as good as zero, and its own rounding says
-# nothing about how long a step must be.
-SPENT_DECREASE = 1e-18
 # The step is as long as the model needs to predict a rise of this many times the noise.
 _RISE = 1e5
 # The model is wrong if it misses by this fraction, and by this many times the noise.
@@ -23,15 +20,15 @@ _KINK_RATIO = 6.0
 
 
 class SpotCheck:
-    """Each question costs a call or a few, and no call is made twice."""
+    """Each question costs a call or a few, and no call is made twice. `reach` scales the step."""
 
-    def __init__(self, problem: Problem, point: Point) -> None:
+    def __init__(self, problem: Problem, point: Point, reach: float = 1.0) -> None:
         self._problem, self._point = problem, point
         self._model = model = problem.model(point)
-        rise = _RISE * model.noise / point.x.size
+        rise = _RISE * reach * reach * model.noise / point.x.size
         lengths = np.where(model.free, math.sqrt(rise), rise / np.abs(model.gradient))
         lengths = np.minimum(lengths / model.scale, 1e-2 * point.size)
-        if abs(point.value) <= SPENT_DECREASE * (problem.first_value - point.value):
+        if problem.is_spent(point):
             lengths = np.maximum(lengths, 1e-9 * point.size)
         self._step = problem.box.turned_inward(point.x, lengths * generic_weights(point.x.size))
         roomy = problem.box.clearance(point.x) > 4 * np.abs(self._step)

@@ -15,9 +15,9 @@ from scipy_newton._loop import diagnosis
 from scipy_newton._loop.divergence import Divergence
 from scipy_newton._loop.ending import Ending
 from scipy_newton._loop.probes import Probes
-from scipy_newton._loop.spot_check import SPENT_DECREASE, SpotCheck
+from scipy_newton._loop.spot_check import SpotCheck
 from scipy_newton._loop.tolerances import Tolerances
-from scipy_newton._problem.problem import Point, Problem
+from scipy_newton._problem.problem import SPENT, Point, Problem
 from scipy_newton._status import Status
 
 # A decrement within this many times the noise is at the floor. Once steps have failed there,
@@ -88,8 +88,8 @@ class StoppingTest:
             return lower
         if blocked and problem.minus_infinities:
             return self._divergence.pole(point)
-        if kinked:
-            return diagnosis.kink(point, enclosed=lower is None and point.x.size == 1)
+        if kinked or (not blocked and SpotCheck(problem, point, reach=100.0).at_kink()):
+            return diagnosis.kink(point, enclosed=kinked and lower is None and point.x.size == 1)
         return diagnosis.wall(point) if blocked else diagnosis.no_progress(problem, point)
 
     def _audit(self, point: Point) -> Ending | None:
@@ -115,7 +115,7 @@ class StoppingTest:
         noise = model.noise + point.curvature.decrement_error
         if model.decrement <= multiple * noise:
             against = f"is down to the noise in f ({noise:.1e})"
-        elif max(model.decrement, abs(point.value)) <= SPENT_DECREASE * self._progress(
+        elif max(model.decrement, abs(point.value)) <= SPENT * self._progress(
             point
         ) and self._step_within(point, _SPENT_STEP * point.size):
             against = f"is negligible beside the decrease so far ({self._progress(point):.1e})"

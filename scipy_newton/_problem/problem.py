@@ -23,6 +23,8 @@ from scipy_newton._problem.variables import typical_size
 _NOISE_SURPRISE = 5.0
 # A frame is rebuilt from the Hessian that it measured at most this often at one point.
 _REFINEMENTS = 2
+# This fraction of the decrease so far is as good as nothing.
+SPENT = 1e-18
 
 
 class NotFinite(Exception):
@@ -68,6 +70,7 @@ class Problem:
         self.first_value = math.nan
         self.failed_trials = 0  # NaN or infinite values since the last step
         self.minus_infinities = 0
+        self.steepest: Array = np.zeros(self.variables.count)  # the largest |gradient| so far
 
     def start(self) -> Point:
         """The first point, with its value alone."""
@@ -215,6 +218,10 @@ class Problem:
         given = calls.jac.count if calls.functions.has_gradient else 0
         return calls.fun.count, given + self.sources.differenced_gradients, calls.hessian_count
 
+    def is_spent(self, point: Point) -> bool:
+        """Whether f is as good as zero, so that its own rounding is no guide to its noise."""
+        return abs(point.value) <= SPENT * (self.first_value - point.value)
+
     def site(self, point: Point) -> Site:
         """The point as differencing sees it."""
         hessian = None if point.curvature is None else point.curvature.matrix
@@ -233,6 +240,7 @@ class Problem:
         gradient = self.sources.gradient(self.site(point), last_decrease)
         if np.isfinite(gradient).all():
             point.gradient = gradient
+            self.steepest = np.maximum(self.steepest, np.abs(gradient))
         elif self.sources.stencil_gives_both:  # a full stencil can step round NaN
             self.remeasure(point)
         else:
