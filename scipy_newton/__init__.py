@@ -3,7 +3,7 @@
 from scipy_newton._interface.inverse import InverseHessian
 from scipy_newton._interface.report import DerivativeCheck
 from scipy_newton._public.differences import check_derivatives, gradient, hessian, jacobian
-from scipy_newton._public.newton import newton
+from scipy_newton._public.methods import interior_point, newton, sqp
 from scipy_newton._status import Status
 
 __version__ = "0.1.0"
@@ -15,6 +15,8 @@ __all__ = [
     "check_derivatives",
     "gradient",
     "hessian",
+    "interior_point",
     "jacobian",
     "newton",
+    "sqp",
 ]

@@ -6,11 +6,11 @@ from hypothesis import given, strategies
 from numpy.testing import assert_allclose
 
 from scipy_newton._derivatives.site import Site
+from scipy_newton._linalg.ball import exact_step
 from scipy_newton._linalg.box import Box
 from scipy_newton._linalg.dense import Symmetric
-from scipy_newton._problem.model import Model
+from scipy_newton._problem.model import BoundedModel
 from scipy_newton._steps.bounded import bounded_step
-from scipy_newton._steps.exact import exact_step
 
 subproblems = given(
     seed=strategies.integers(0, 10**6),
@@ -51,7 +51,7 @@ def test_the_bounded_step_is_inside_and_beats_the_first_leg_downhill(kind, seed,
     box = Box(-gaps[0], np.where(gaps.any(axis=0), gaps[1], 1.0))
     site = Site(np.zeros(size), 1.0, box, np.ones(size), gradient=gradient, hessian=hessian)
     with np.errstate(all="ignore"):  # as it is throughout a run
-        model = Model(site, 1e-16, None)
+        model = BoundedModel(site, 1e-16, np.ones(size))
         step = bounded_step(model, radius)
     assert (model.box.clip(step) == step).all()
     assert np.linalg.norm(step) <= radius * (1 + 1e-9)

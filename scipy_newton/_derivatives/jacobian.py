@@ -27,8 +27,12 @@ class Slopes:
 
     values: Array
     errors: Array
-    steps: Array
-    second_errors: Array  # of the curvature, with these steps
+    stencil: Stencil  # the last one taken
+
+    @property
+    def steps(self) -> Array:
+        """The steps that suited the function."""
+        return self.stencil.steps
 
     def contradicts(self, claimed: Array) -> Mask:
         """Which claimed entries differ from these by more than the errors of either can explain."""
@@ -44,7 +48,7 @@ class Slopes:
         better = (errors < self.errors) | (refuted & stencil.rises.any(axis=0))
         self.values = np.where(better, values, self.values)
         self.errors = np.where(better, errors, self.errors)
-        self.steps, self.second_errors = stencil.steps, stencil.second_error / lengths / lengths
+        self.stencil = stencil
 
 
 def axis_slopes(
@@ -52,7 +56,7 @@ def axis_slopes(
     site: Site,
     centre: Array,
     first_steps: Array | None = None,
-    least_noise: float = 0.0,
+    least_noise: Array | float = 0.0,
 ) -> Slopes:
     """Differences along the axes, with steps found for this function at this point."""
     lengths = FIRST_RELATIVE_STEP * site.size if first_steps is None else first_steps
@@ -64,7 +68,7 @@ def axis_slopes(
     if look.too_long.any() or not look.rises.any():
         span = 2 * generic_weights(len(steps)) * look.steps.diagonal()
         noise = np.maximum(noise, measure_noise(evaluate, site, span, np.abs(centre)))
-    best = Slopes(np.full(slopes.shape, np.nan), np.full(slopes.shape, np.inf), steps, slopes)
+    best = Slopes(np.full(slopes.shape, np.nan), np.full(slopes.shape, np.inf), look)
     sampler.calibrated(steps, noise, best.keep_better)
     return best
 

@@ -53,7 +53,11 @@ class Noise:
 
     def measure(self, evaluate: Batch, site: Site, span: Array) -> None:
         """Measure on the line from the site to about `span` away."""
-        level = float(measure_noise(evaluate, site, span, max(abs(site.value), site.progress))[0])
+        height = max(abs(site.value), site.progress)
+        self.record(float(measure_noise(evaluate, site, span, height)[0]), site)
+
+    def record(self, level: float, site: Site) -> None:
+        """Take note of a measurement at the site."""
         if level > 0 and self._level > 0 and 0 < 30 * abs(site.value) < abs(self._value):
             slope = math.log(self._level / level) / math.log(abs(self._value / site.value))
             self._exponent = min(max(slope, 0.0), 1.0)

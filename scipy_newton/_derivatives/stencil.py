@@ -45,6 +45,10 @@ class Stencil:
         self.first: Array = once - self.second / 2 - cubic
         self.finite: Mask = np.isfinite(self.third).all(axis=1)
 
+    def of_outputs(self, chosen: Mask) -> Stencil:
+        """The same stencil for some of the outputs."""
+        return Stencil(self.steps, self.one_sided, self.rises[:, :, chosen], self.noise[:, chosen])
+
     @property
     def first_error(self) -> Array:
         """The error of `first`, from noise and the truncation left after the cubic term."""

@@ -2,9 +2,14 @@
 
 from __future__ import annotations
 
+import math
+from dataclasses import dataclass
 from enum import Enum, auto
 from typing import Protocol
 
+from scipy_newton._base import Array
+from scipy_newton._linalg.dense import length
+from scipy_newton._problem.budget import Budget
 from scipy_newton._problem.problem import Point
 
 
@@ -13,6 +18,20 @@ class NoStep(Enum):
 
     MODEL_CHANGED = auto()  # the point's derivatives were improved, so look at it again
     STALLED = auto()  # no step that f can tell from its noise is any good
+
+
+@dataclass(frozen=True)
+class StepLimits:
+    """The user's limits on the length of the first step and of every step, in the units of x."""
+
+    budget: Budget
+    first: float = math.inf
+    longest: float = math.inf
+
+    def overshoot(self, step: Array) -> float:
+        """The length of a step in x, as a multiple of the limit."""
+        limit = self.longest if self.budget.iterations else min(self.first, self.longest)
+        return length(step) / limit if limit < math.inf else 0.0
 
 
 class Stepper(Protocol):

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import TypeAlias
 
 from scipy_newton._base import Array
-from scipy_newton._globalisation.stepper import NoStep
+from scipy_newton._globalisation.stepper import NoStep, StepLimits
 from scipy_newton._linalg.dense import length
 from scipy_newton._problem.model import Model
 from scipy_newton._problem.problem import Point, Problem
@@ -30,20 +30,10 @@ _NEAR_NOISE = 1e5
 
 
 class TrustRegion:
-    """A stepper whose region is a ball in the model's scaled variables.
+    """A stepper whose region is a ball in the model's scaled variables."""
 
-    `first_step` and `longest_step` are lengths in the user's variables.
-    """
-
-    def __init__(
-        self,
-        problem: Problem,
-        rule: StepRule,
-        first_step: float | None = None,
-        longest_step: float | None = None,
-    ) -> None:
-        self._problem, self._rule = problem, rule
-        self._first_step, self._longest_step = first_step or math.inf, longest_step or math.inf
+    def __init__(self, problem: Problem, rule: StepRule, limits: StepLimits) -> None:
+        self._problem, self._rule, self._limits = problem, rule, limits
         self.radius = math.nan
 
     def advance(self, point: Point) -> Point | NoStep:
@@ -77,15 +67,10 @@ class TrustRegion:
         # A radius left by other points must not hide a decrease in this one's noise.
         self.radius = max(self.radius, min(model.newton_length, math.sqrt(1e3 * model.noise)))
 
-    def _step_limit(self) -> float:
-        first = not self._problem.budget.iterations
-        return min(self._longest_step, self._first_step) if first else self._longest_step
-
     def _limited_step(self, model: Model) -> Array:
-        limit = self._step_limit()
         step = self._rule(model, self.radius)
-        while limit < math.inf and (distance := length(step / model.scale)) > limit:
-            self.radius = min(self.radius, length(step)) * 0.99 * limit / distance
+        while (overshoot := self._limits.overshoot(step / model.scale)) > 1:
+            self.radius = min(self.radius, length(step)) * 0.99 / overshoot
             step = self._rule(model, self.radius)
         return step
 
@@ -124,7 +109,7 @@ class TrustRegion:
         gradient = problem.trial_gradient(point, x, value) / model.scale
         correction, gain = valley_correction(model, step, gradient)
         bent = problem.displaced(point, step + correction)
-        modest = length(correction) < length(step) and length(bent - point.x) <= self._step_limit()
+        modest = length(correction) < length(step) and self._limits.overshoot(bent - point.x) <= 1
         if not (modest and gain > (value - point.value + _POOR * predicted) / 2):
             return x, value
         lower = problem.value(bent)
@@ -133,7 +118,7 @@ class TrustRegion:
     def _extended(self, point: Point, step: Array, x: Array, value: float) -> tuple[Array, float]:
         """Try twice a full step: where curvature fades, Newton's step falls short."""
         further = self._problem.displaced(point, 2 * step)
-        if length(further - point.x) > self._step_limit():
+        if self._limits.overshoot(further - point.x) > 1:
             return x, value
         lower = self._problem.value(further)
         return (further, lower) if lower < value else (x, value)

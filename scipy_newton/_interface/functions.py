@@ -24,9 +24,9 @@ def read_functions(fun: Any, args: Any, jac: Any, hess: Any, hessp: Any) -> Func
         raise TypeError(f"`fun` must be callable, but is {fun!r:.80}.")
     if hessp is not None and not callable(hessp):
         raise TypeError(f"`hessp` must be callable or None, but is {hessp!r:.80}.")
-    if not (callable(jac) or jac is None or isinstance(jac, bool | np.bool_) or _is_named(jac)):
+    if not (callable(jac) or jac is None or isinstance(jac, bool | np.bool_) or is_named(jac)):
         raise _unknown_form("jac", jac, "True")
-    if not (_is_function(hess) or hess is None or _is_named(hess) or _is_strategy(hess)):
+    if not (is_function(hess) or hess is None or is_named(hess) or is_strategy(hess)):
         raise _unknown_form("hess", hess, "a HessianUpdateStrategy instance")
     paired = isinstance(jac, bool | np.bool_) and bool(jac)
     # `minimize` splits a `jac=True` function in two around a cache, which would hide real calls.
@@ -36,7 +36,7 @@ def read_functions(fun: Any, args: Any, jac: Any, hess: Any, hessp: Any) -> Func
         fun,
         args if isinstance(args, tuple) else (args,),
         jac if callable(jac) else None,
-        hess if _is_function(hess) else None,
+        hess if is_function(hess) else None,
         hessp if hess is None else None,
         paired,
     )
@@ -46,22 +46,25 @@ def read_schemes(derivatives: Any, jac: Any, hess: Any, first_steps: Array | Non
     """How to difference: a string in `jac` or `hess` overrides `derivatives` for that one."""
     if not (isinstance(derivatives, str) and derivatives in SCHEMES):
         raise ValueError(f"`derivatives` must be one of {SCHEMES}, but is {derivatives!r:.80}.")
-    gradient = _NAMED_SCHEMES[jac] if _is_named(jac) else derivatives
-    hessian = _NAMED_SCHEMES[hess] if _is_named(hess) else gradient
+    gradient = _NAMED_SCHEMES[jac] if is_named(jac) else derivatives
+    hessian = _NAMED_SCHEMES[hess] if is_named(hess) else gradient
     if gradient == "auto" and hessian == "complex" and not jac:
         gradient = "complex"  # there is no gradient to give the complex step to, but f can take it
-    return Schemes(gradient, hessian, first_steps, hess if _is_strategy(hess) else None)
+    return Schemes(gradient, hessian, first_steps, hess if is_strategy(hess) else None)
 
 
-def _is_named(form: Any) -> bool:
+def is_named(form: Any) -> bool:
+    """Whether it is the name of a differencing scheme."""
     return isinstance(form, str) and form in _NAMED_SCHEMES
 
 
-def _is_strategy(form: Any) -> bool:
+def is_strategy(form: Any) -> bool:
+    """Whether it is a `HessianUpdateStrategy`."""
     return hasattr(form, "get_matrix") and not isinstance(form, type)
 
 
-def _is_function(form: Any) -> bool:
+def is_function(form: Any) -> bool:
+    """Whether it is a function, and not a strategy or its class."""
     return callable(form) and not hasattr(form, "get_matrix")
 
 

@@ -81,12 +81,3 @@ def _side(limits: Any, missing: float, size: int) -> Array:
             f"`bounds` has {side.size} pairs for {size} variables."
         )
     return np.broadcast_to(side, size).copy()
-
-
-def refuse_constraints(constraints: Any) -> None:
-    """Raise unless `constraints` is empty."""
-    if constraints is not None and not (isinstance(constraints, list | tuple) and not constraints):
-        raise NotImplementedError(
-            "`constraints` are not supported: only `bounds` are. "
-            "Use method='SLSQP' or 'trust-constr' for this problem."
-        )

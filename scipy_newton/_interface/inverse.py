@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from scipy_newton._base import Array, Mask
 from scipy_newton._linalg.dense import Symmetric, symmetrised, unit_diagonal
+from scipy_newton._problem.face_model import FaceModel
 
 
 class InverseHessian(np.ndarray[Any, np.dtype[np.float64]]):
@@ -51,3 +52,9 @@ def invert(hessian: Array, held: Mask) -> Array:
         return inverse
     inverse = factor.inverse() / scale[:, None] / scale
     return symmetrised(inverse)
+
+
+def invert_on_face(model: FaceModel) -> Array:
+    """Z(ZᵀHZ)⁻¹Zᵀ, which has no variance across the constraints that hold the point."""
+    directions = model.face.null / model.scale[:, None]
+    return symmetrised(directions @ model.factor.inverse() @ directions.T)

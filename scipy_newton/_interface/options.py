@@ -12,6 +12,7 @@ import numpy as np
 from scipy.optimize import OptimizeWarning
 
 from scipy_newton._base import Array
+from scipy_newton._globalisation.stepper import StepLimits
 from scipy_newton._loop.tolerances import Tolerances
 from scipy_newton._problem.budget import Budget
 from scipy_newton._problem.variables import typical_size
@@ -32,6 +33,7 @@ class Options(TypedDict, total=False):
     fatol: float | None
     xtol: float | None
     xrtol: float | None
+    feasibility_tol: float | None
     eps: Any
     finite_diff_rel_step: Any
     initial_trust_radius: float | None
@@ -54,6 +56,7 @@ DEFAULTS: Options = {
     "fatol": None,
     "xtol": None,
     "xrtol": None,
+    "feasibility_tol": None,
     "eps": None,
     "finite_diff_rel_step": None,
     "initial_trust_radius": None,
@@ -114,12 +117,22 @@ class Settings:
             )
         return number
 
-    def radius(self, name: str) -> float | None:
-        """A limit on a step's length."""
-        radius = self.number(name)
-        if radius <= 0 and self._given_as[name] != "stepmx":  # for which TNC means "default"
-            raise ValueError(f"The option `{self._given_as[name]}` must be positive: {radius}.")
-        return radius if 0 < radius < math.inf else None
+    def positive(self, name: str) -> float:
+        """An option that must be above zero; infinity if it was not given."""
+        number = self.number(name)
+        if number <= 0 and self._given_as[name] != "stepmx":  # for which TNC means "default"
+            raise ValueError(f"The option `{self._given_as[name]}` must be positive: {number}.")
+        return number if number > 0 else math.inf
+
+    def step_limits(self, budget: Budget) -> StepLimits:
+        """The limits on the length of a step."""
+        return StepLimits(
+            budget, self.positive("initial_trust_radius"), self.positive("max_trust_radius")
+        )
+
+    def feasibility_tol(self) -> float | None:
+        """The violation that the user allows, if they said."""
+        return None if self["feasibility_tol"] is None else self.positive("feasibility_tol")
 
     def budget(self) -> Budget:
         """The limits on the run, with its clock started."""

@@ -8,9 +8,12 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from scipy_newton._base import Array
-from scipy_newton._interface.inverse import InverseHessian, invert
+from scipy_newton._interface.constraint_fields import constraint_fields
+from scipy_newton._interface.inverse import InverseHessian, invert, invert_on_face
 from scipy_newton._loop.ending import Ending
 from scipy_newton._loop.iterate import Run
+from scipy_newton._problem.constrained import ConstrainedProblem
+from scipy_newton._problem.face_model import FaceModel
 from scipy_newton._status import Status
 
 
@@ -18,9 +21,7 @@ def current_state(run: Run) -> OptimizeResult:
     """The fields that a callback sees, under the names of each scipy method that has them."""
     problem, point, variables = run.problem, run.point, run.problem.variables
     x, gradient = variables.expand(point.x), _full_gradient(run)
-    projected = variables.expand(problem.projected_gradient(point), 0.0)
     nfev, njev, nhev = problem.counts
-    bounded = variables.bounds.bounded
     return OptimizeResult(
         x=x,
         fun=point.value,
@@ -31,32 +32,31 @@ def current_state(run: Run) -> OptimizeResult:
         nfev=nfev,
         njev=njev,
         nhev=nhev,
-        optimality=problem.optimality(point),
-        lagrangian_grad=projected,
-        v=[projected - gradient] if bounded else [],
-        constr=[x.copy()] if bounded else [],
-        multipliers=np.zeros(0),
-        constr_violation=0.0,
-        maxcv=0.0,
-        tr_radius=float(run.stepper.radius),
+        **constraint_fields(problem, point, gradient),
+        tr_radius=float(run.stage.stepper.radius),
         execution_time=problem.budget.elapsed,
     )
 
 
-def final_result(run: Run, ending: Ending, method: str) -> OptimizeResult:
+def final_result(run: Run, ending: Ending) -> OptimizeResult:
     """The state, with the verdict and the curvature."""
     problem, point, variables = run.problem, run.point, run.problem.variables
     result = current_state(run)
     unknown = np.full((variables.count,) * 2, np.nan)
     hessian = unknown if point.curvature is None else point.curvature.matrix
-    full = problem.calls.known_hessian(point.x)
-    inverse = invert(hessian, held=problem.box.clearance(point.x) == 0)
+    held = problem.box.clearance(point.x) == 0
+    full, inverse = problem.calls.known_hessian(point.x), None
+    if isinstance(problem, ConstrainedProblem) and problem.stack.kept.size:
+        full = None  # it is the Hessian of f alone
+        if isinstance(point.model, FaceModel) and point.model.face.rows.any():
+            inverse = invert_on_face(point.model)
+    inverse = invert(hessian, held) if inverse is None else inverse
     success = ending.status is Status.CONVERGED
     result.update(
         success=success,
         status=ending.status,
         message=ending.message,
-        method=f"{method} ({problem.sources.description})",
+        method=run.method,
         hess=variables.expand_matrix(hessian, np.nan) if full is None else full,
         hess_inv=variables.expand_matrix(inverse, 0.0).view(InverseHessian),
         singular=ending.singular,
@@ -73,7 +73,7 @@ def final_result(run: Run, ending: Ending, method: str) -> OptimizeResult:
 def _full_gradient(run: Run) -> Array:
     """The gradient in all the user's variables; differences cannot reach the fixed ones."""
     problem, point = run.problem, run.point
-    given = problem.calls.known_gradient(point.x) if problem.sources.user_gradient else None
+    given = problem.calls.known_gradient(point.x)
     if given is not None:
         return given.copy()
     gradient = np.full(point.x.size, np.nan) if point.gradient is None else point.gradient

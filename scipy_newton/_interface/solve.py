@@ -9,19 +9,20 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from scipy_newton._globalisation.stepper import Stepper
+from scipy_newton._globalisation.stepper import StepLimits
 from scipy_newton._interface.callbacks import Callback
+from scipy_newton._interface.constraints import read_constraints
 from scipy_newton._interface.functions import read_functions, read_schemes
-from scipy_newton._interface.inputs import read_bounds, read_point, refuse_constraints
+from scipy_newton._interface.inputs import read_bounds, read_point
 from scipy_newton._interface.options import Settings
 from scipy_newton._interface.progress import Progress
 from scipy_newton._interface.result import final_result
 from scipy_newton._interface.workers import worker_map
 from scipy_newton._loop.ending import Ending
-from scipy_newton._loop.iterate import Run
-from scipy_newton._loop.stopping import StoppingTest
+from scipy_newton._loop.iterate import Run, Stage
+from scipy_newton._problem.bounded import BoundedProblem
 from scipy_newton._problem.calls import Calls
-from scipy_newton._problem.problem import Problem
+from scipy_newton._problem.constrained import ConstrainedProblem
 from scipy_newton._problem.variables import Variables
 from scipy_newton._status import Status
 
@@ -33,8 +34,8 @@ DENSE_LIMIT = 10_000
 class Recipe:
     """All that tells one method from another."""
 
-    name: str
-    stepper: Callable[[Problem, Settings], Stepper]
+    constrained: Callable[[ConstrainedProblem, StepLimits], list[Stage]]
+    bounded: Callable[[BoundedProblem, StepLimits], list[Stage]] | None = None  # if it differs
 
 
 @dataclass(frozen=True)
@@ -57,7 +58,7 @@ def solve(recipe: Recipe, request: Request) -> OptimizeResult:
     """Check the request, run the recipe, and build the result."""
     settings = Settings(request.options)
     functions = read_functions(request.fun, request.args, request.jac, request.hess, request.hessp)
-    refuse_constraints(request.constraints)
+    constraints = read_constraints(request.constraints)
     variables = _read_variables(request)
     steps = settings.first_steps(variables.expand(variables.start))
     steps = None if steps is None else variables.restrict(steps)
@@ -65,12 +66,17 @@ def solve(recipe: Recipe, request: Request) -> OptimizeResult:
     callback = None if request.callback is None else Callback(request.callback)
     progress = Progress(callback, bool(settings["disp"]), bool(settings["return_all"]))
     with worker_map(settings["workers"], functions) as spread:
-        problem = Problem(Calls(functions, variables, settings.budget(), spread), schemes)
-        test = StoppingTest(problem, settings.tolerances())
-        run = Run(problem, recipe.stepper(problem, settings), test)
+        calls = Calls(functions, variables, settings.budget(), spread)
+        limits, tolerance = settings.step_limits(calls.budget), settings.feasibility_tol()
         # NaN and overflow are expected in our own arithmetic, and are handled where they arise.
         with np.errstate(all="ignore"):
-            return _finish(run, progress, recipe.name)
+            if constraints or recipe.bounded is None:
+                general = ConstrainedProblem(calls, schemes, constraints, tolerance)
+                run = Run(general, recipe.constrained(general, limits), settings.tolerances())
+            else:
+                bounded = BoundedProblem(calls, schemes)
+                run = Run(bounded, recipe.bounded(bounded, limits), settings.tolerances())
+            return _finish(run, progress)
 
 
 def _read_variables(request: Request) -> Variables:
@@ -83,10 +89,10 @@ def _read_variables(request: Request) -> Variables:
     return Variables(start, read_bounds(request.bounds, start.size))
 
 
-def _finish(run: Run, progress: Progress, method: str) -> OptimizeResult:
+def _finish(run: Run, progress: Progress) -> OptimizeResult:
     def result(ending: Ending) -> OptimizeResult:
         progress.finish(ending)
-        built = final_result(run, ending, method)
+        built = final_result(run, ending)
         built["history"] = progress.history()
         if progress.points is not None:
             built["allvecs"] = progress.points

@@ -27,8 +27,9 @@ def symmetrised(matrix: Array) -> Array:
 class Symmetric:
     """A symmetric matrix whose entries have been scaled to about 1 or less."""
 
-    def __init__(self, matrix: Array) -> None:
-        self.matrix = matrix
+    def __init__(self, matrix: Array, blur: float = 0.0) -> None:
+        """An eigenvalue below `blur` is lost, however well it compares with the others."""
+        self.matrix, self._blur = matrix, blur
 
     @cached_property
     def cholesky(self) -> Array | None:
@@ -37,7 +38,7 @@ class Symmetric:
             return None
         factor: Array
         factor, failed = lapack.dpotrf(self.matrix)
-        if failed or lapack.dpocon(factor, 1.0)[0] < _WELL_CONDITIONED:
+        if failed or lapack.dpocon(factor, 1.0)[0] < max(_WELL_CONDITIONED, self._blur):
             return None
         return factor
 
@@ -45,6 +46,7 @@ class Symmetric:
     def _decomposition(self) -> tuple[Array, Array, Mask]:
         values, vectors = np.linalg.eigh(self.matrix)
         rounding = 2 * EPSILON * math.sqrt(values.size) * np.abs(values).max(initial=EPSILON)
+        rounding = max(rounding, self._blur)
         null = np.abs(values) <= rounding
         return np.where(null, rounding, values), vectors, null
 

@@ -11,7 +11,7 @@ from scipy_newton._derivatives.jacobian import axis_slopes
 from scipy_newton._linalg.dense import length
 from scipy_newton._loop.ending import Ending, listed
 from scipy_newton._loop.spot_check import SpotCheck
-from scipy_newton._problem.problem import Point, Problem
+from scipy_newton._problem.problem import Claim, Point, Problem
 from scipy_newton._status import Status
 
 # A gradient error that could cost only this fraction of the decrease is imprecision, not a bug.
@@ -20,17 +20,16 @@ _WRONG_CURVATURE = 0.3
 
 
 class GradientFault:
-    """The entries of an exact gradient that differences of f contradict, if there are any."""
+    """The entries of given first derivatives that differences contradict, if there are any."""
 
-    def __init__(self, problem: Problem, point: Point) -> None:
-        assert point.gradient is not None
-        self._problem, self._point, self._claimed = problem, point, point.gradient
-        model = problem.model(point)
-        site, centre = problem.site(point), np.array([point.value])
-        slopes = axis_slopes(problem.calls.values, site, centre, least_noise=model.noise)
-        self._measured: Array = slopes.values[:, 0]
-        self._wrong: Mask = slopes.contradicts(self._claimed[:, None])[:, 0]
-        self._scaled_error = np.where(self._wrong, self._measured - self._claimed, 0) / model.scale
+    def __init__(self, problem: Problem, point: Point, claim: Claim) -> None:
+        self._problem, self._point, self._claim = problem, point, claim
+        site = problem.site(point)
+        slopes = axis_slopes(claim.evaluate, site, claim.values, least_noise=claim.noise)
+        self._measured: Array = slopes.values.T
+        self._wrong: Mask = slopes.contradicts(claim.jacobian.T).T
+        self._errors = np.where(self._wrong, self._measured - claim.jacobian, 0.0)
+        self._costs = self._errors * claim.weights
 
     @property
     def found(self) -> bool:
@@ -40,41 +39,44 @@ class GradientFault:
     @property
     def slight(self) -> bool:
         """Whether it matters only at the very end, as with a differenced gradient."""
-        progress = self._problem.first_value - self._point.value
-        small = (self._measured - self._claimed) ** 2 <= _IMPRECISION * self._problem.steepest**2
-        costs = length(self._scaled_error) ** 2
-        return bool(small[self._wrong].all()) and costs <= _IMPRECISION * progress
+        small = (self._errors**2 <= _IMPRECISION * self._claim.steepest**2).all()
+        cost = length(self._costs.ravel()) ** 2
+        return bool(small) and cost <= _IMPRECISION * self._problem.progress(self._point)
 
     def describe(self) -> str:
         """The worst entry with both of its values, and the names of the others."""
-        indices = self._problem.variables.indices
-        worst, *rest = np.argsort(-np.abs(self._scaled_error))[: int(self._wrong.sum())]
-        source = "`jac`" if self._problem.sources.user_gradient else "the complex step"
-        others = f" (also wrong: {listed([f'jac[{indices[i]}]' for i in rest])})" if rest else ""
+        order = np.argsort(-np.abs(self._costs), axis=None)[: int(self._wrong.sum())]
+        worst, *rest = (divmod(int(entry), self._wrong.shape[1]) for entry in order)
+        others = f" (also wrong: {listed([self._name(*entry) for entry in rest])})" if rest else ""
         return (
-            f"{source} gives {self._claimed[worst]:.6g} for jac[{indices[worst]}], the derivative "
-            f"in x[{indices[worst]}], where differences of f give {self._measured[worst]:.6g}"
-            f"{others}"
+            f"{self._claim.jacobian[worst]:.6g} is given for {self._name(*worst)}, the derivative "
+            f"in {self._problem.variables.name(worst[1])}, where differences give "
+            f"{self._measured[worst]:.6g}{others}"
         )
 
     def ending(self) -> Ending:
         """The end of a run that this fault has stalled."""
-        advice = "Correct it (`check_derivatives` compares every entry), or leave `jac` out."
-        if not self._problem.sources.user_gradient:
-            advice = "f is not analytic, so choose another scheme in `derivatives`."
-        return Ending(Status.STALLED, f"The gradient is wrong: {self.describe()}. {advice}")
+        return Ending(
+            Status.STALLED,
+            f"The gradient is wrong: {self.describe()}. Correct it (`check_derivatives` compares "
+            "every entry), or leave it to differences. The complex step needs an analytic function.",
+        )
+
+    def _name(self, row: int, index: int) -> str:
+        return f"{self._claim.names[row]}[{self._problem.variables.indices[index]}]"
 
 
 def gradient_fault(problem: Problem, point: Point) -> GradientFault | None:
-    """What is wrong with an exact gradient, if anything."""
-    fault = GradientFault(problem, point) if problem.sources.exact_gradient else None
+    """What is wrong with the first derivatives that were given, if anything."""
+    claim = problem.claim(point)
+    fault = None if claim is None else GradientFault(problem, point, claim)
     return fault if fault is not None and fault.found else None
 
 
-def curvature_fault(problem: Problem, spot: SpotCheck) -> str:
+def curvature_fault(problem: Problem, point: Point, spot: SpotCheck) -> str:
     """A warning if the user's derivatives led to the minimum, but misstate its curvature."""
-    sources = problem.sources
-    ratio = spot.curvature_ratio() if sources.user_hessian or sources.user_gradient else math.nan
+    given = not problem.differenced_curvature or problem.claim(point) is not None
+    ratio = spot.curvature_ratio() if given else math.nan
     if not abs(ratio - 1) > _WRONG_CURVATURE:
         return ""
     return (
@@ -106,6 +108,22 @@ def kink(point: Point, enclosed: bool = False) -> Ending:
         f"Stalled where f is not smooth: it has a kink or a jump here, at f = {point.value:.6g}. "
         "Derivatives cannot tell whether this is a minimum. Smooth any abs, max or if in f, or "
         "continue from x with a method such as Nelder-Mead.",
+    )
+
+
+def infeasible(problem: Problem, point: Point) -> Ending:
+    """The end where the violation cannot be reduced."""
+    conflicts = listed(problem.conflicts(point))
+    if problem.failed_trials:
+        return Ending(
+            Status.NOT_FINITE,
+            f"Stopped short of meeting {conflicts}, because a function is NaN or infinite on the "
+            "way there. Pass the edge of its domain as `bounds`, or try another start.",
+        )
+    return Ending(
+        Status.INFEASIBLE,
+        f"The constraints conflict: {conflicts}. x violates them least among the points nearby. "
+        "Check their signs and limits, try another start, or raise `feasibility_tol`.",
     )
 
 

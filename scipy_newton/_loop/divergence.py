@@ -21,6 +21,8 @@ _SLIGHT = 1e-5
 # A variable that has shrunk by this factor, while f falls as fast as ever, is nearing a pole.
 _COLLAPSE = 1e-60
 _SIGNS_OF_A_POLE = 20
+# Only points that meet the constraints within this many tolerances say anything about f.
+_ROUGHLY = 1e6
 
 
 class Divergence:
@@ -36,6 +38,8 @@ class Divergence:
 
     def observe(self, point: Point) -> Ending | None:
         """Note the point, and end the run if it has run away."""
+        if not self._problem.feasible(point, _ROUGHLY):
+            return None
         last, self._last = self._last, point
         if last is None or last is point:
             return None
@@ -43,7 +47,7 @@ class Divergence:
         sizes = np.abs(point.x)
         outward = sizes > (1 + _OUTWARD) * last.extent
         self._streaks = np.where(outward, self._streaks + 1, 0.0)
-        if last.value - point.value > _SLIGHT * (self._problem.first_value - point.value):
+        if last.value - point.value > _SLIGHT * self._problem.progress(point):
             self._creeps[:] = 0
             self._collapses += bool(((sizes > 0) & (sizes < _COLLAPSE * point.extent)).any())
         self._creeps += outward

@@ -4,34 +4,70 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 
 from scipy_newton._globalisation.stepper import NoStep, Stepper
-from scipy_newton._loop.ending import Ending
+from scipy_newton._loop.ending import Ending, listed
 from scipy_newton._loop.stopping import StoppingTest
+from scipy_newton._loop.tolerances import Tolerances
 from scipy_newton._problem.budget import BudgetSpent
 from scipy_newton._problem.problem import NotFinite, Point, Problem
 from scipy_newton._status import Status
+
+# After these, another stage may yet succeed.
+_WORTH_RETRYING = (Status.STALLED, Status.NOT_FINITE, Status.INFEASIBLE)
+
+
+@dataclass(frozen=True)
+class Stage:
+    """A stepper, and how many iterations it gets before the next stage has a turn."""
+
+    name: str
+    stepper: Stepper
+    patience: float = math.inf
+    leaves_start: bool = False  # whether x0 is only a hint, not worth examining
+
+
+@dataclass
+class _Attempt:
+    stage: Stage
+    test: StoppingTest
+    point: Point
+    ending: Ending | None = None  # None while it is merely slow
+
+
+class _Interrupted(Exception):
+    """The observer's wish to stop."""
 
 
 class Run:
     """One minimisation. `point` is always the last accepted iterate, even after an exception."""
 
-    def __init__(self, problem: Problem, stepper: Stepper, test: StoppingTest) -> None:
-        self.problem, self.stepper, self._test = problem, stepper, test
+    def __init__(self, problem: Problem, stages: list[Stage], tolerances: Tolerances) -> None:
+        self.problem, self._stages, self._tolerances = problem, stages, tolerances
         self.point = Point(problem.variables.start, math.nan, problem.variables.start)
+        self.stage = stages[0]
+        self._attempts: list[_Attempt] = []
+
+    @property
+    def method(self) -> str:
+        """The stage that gave the point, and what became of the others."""
+        others = [
+            f"{attempt.stage.name} ({attempt.ending.status.name.lower() if attempt.ending else 'slow'})"
+            for attempt in self._attempts
+            if attempt.stage is not self.stage
+        ]
+        own = f"{self.stage.name} ({self.problem.description})"
+        return f"{own}; also tried {', '.join(others)}" if others else own
 
     def iterate(self, observe: Callable[[Run], Ending | None]) -> Ending:
         """Run to the end. `observe` sees the start and each iterate, and may end the run."""
+        self._observe = observe
         try:
-            ending = self._start(observe)
-            while ending is None:
-                outcome = self._next()
-                if isinstance(outcome, Ending):
-                    return outcome
-                self.problem.budget.check_iteration()
-                self.problem.budget.iterations += 1
-                self.point = outcome
-                ending = observe(self)
+            return self._start() or self._run_stages()
+        except _Interrupted as wish:
+            ending: Ending = wish.args[0]
+            return ending
         except BudgetSpent as limit:
             return Ending(
                 Status.BUDGET,
@@ -40,10 +76,10 @@ class Run:
             )
         except NotFinite as cause:
             return Ending(Status.NOT_FINITE, f"{cause} at the returned x. Try another start.")
-        return ending
 
-    def _start(self, observe: Callable[[Run], Ending | None]) -> Ending | None:
-        point = self.point = self.problem.start()
+    def _start(self) -> Ending | None:
+        problem = self.problem
+        point = self.point = problem.start()
         try:
             if not math.isfinite(point.value):
                 return Ending(
@@ -51,25 +87,69 @@ class Run:
                     f"f is {point.value} at the start. Check the data for NaN, and that x0 lies "
                     "in f's domain.",
                 )
-            self.problem.differentiate(point)
+            problem.differentiate(point)
         finally:
-            observe(self)
-        if not point.x.size:
-            return Ending(Status.CONVERGED, "All independent variables were fixed by bounds.")
-        return None
+            self._observe(self)
+        if point.x.size:
+            return None
+        fixed = "All independent variables were fixed by bounds"
+        if problem.feasible(point):
+            return Ending(Status.CONVERGED, f"{fixed}.")
+        return Ending(
+            Status.INFEASIBLE, f"{fixed}, but that violates {listed(problem.conflicts(point))}."
+        )
 
-    def _next(self) -> Point | Ending:
+    def _run_stages(self) -> Ending:
+        """Try each stage from the start until one settles the matter; else go back to the best."""
+        start = self.point
+        for stage in self._stages:
+            if self._attempts:
+                self._accept(self.problem.restarted(start))
+            self.stage, self.point.provisional = stage, stage.leaves_start
+            attempt = _Attempt(stage, StoppingTest(self.problem, self._tolerances), self.point)
+            self._attempts.append(attempt)
+            self._pursue(attempt, stage.patience)
+            if attempt.ending is not None and attempt.ending.status not in _WORTH_RETRYING:
+                return attempt.ending
+        best = min(self._attempts, key=lambda attempt: self.problem.rank(attempt.point))
+        if best.point is not self.point:
+            self._accept(best.point)
+            self.stage = best.stage
+        while best.ending is None:
+            self._pursue(best, math.inf)
+        return best.ending
+
+    def _pursue(self, attempt: _Attempt, patience: float) -> None:
+        last = self.problem.budget.iterations + patience
+        while attempt.ending is None and self.problem.budget.iterations < last:
+            outcome = self._next(attempt.test)
+            if isinstance(outcome, Ending):
+                attempt.ending = outcome
+            else:
+                attempt.point = outcome
+                self._accept(outcome)
+
+    def _accept(self, point: Point) -> None:
+        self.problem.budget.check_iteration()
+        self.problem.budget.iterations += 1
+        self.point = point
+        wish = self._observe(self)
+        if wish is not None:
+            raise _Interrupted(wish)
+
+    def _next(self, test: StoppingTest) -> Point | Ending:
         """The next iterate, or the reason why this one is the last."""
         budget, point = self.problem.budget, self.point
-        if not self._test.finishing:
+        if not test.finishing:
             budget.check_iteration()
         while True:
-            verdict = self._test.examine(point, may_step=budget.iterations + 1 <= budget.maxiter)
+            verdict = test.examine(point, may_step=budget.iterations + 1 <= budget.maxiter)
             if verdict is not None:
                 return verdict
             budget.check_iteration()
-            outcome = self.stepper.advance(point)
+            budget.check_time()
+            outcome = self.stage.stepper.advance(point)
             if isinstance(outcome, Point):
                 return outcome
-            if outcome is NoStep.STALLED and (verdict := self._test.after_stall(point)):
+            if outcome is NoStep.STALLED and (verdict := test.after_stall(point)):
                 return verdict

@@ -42,8 +42,8 @@ class Probes:
             found = np.vstack([found, curvature.unresolved])
         # One that needs a held variable to move is no freedom of the answer.
         scaled = found * self._model.scale
-        inside = (scaled[:, self._model.free] ** 2).sum(axis=1) > 0.99 * (scaled**2).sum(axis=1)
-        return np.where(self._model.free, found[inside], 0.0)
+        inner = self._model.reduced(scaled)
+        return self._unscaled(inner[(inner**2).sum(axis=1) > 0.99 * (scaled**2).sum(axis=1)].T)
 
     def doubtful_directions(self) -> Array:
         """Those of negative or very small curvature, and those where it fell over the last step."""
@@ -51,14 +51,14 @@ class Probes:
         soft = factor.eigenvalues < _SOFT
         whitening = factor.eigenvectors[:, ~soft] / np.sqrt(factor.eigenvalues[~soft])
         if prior is not None:  # with no last step, any of them could be fading
-            expected = (prior / model.scale[:, None] / model.scale)[np.ix_(model.free, model.free)]
+            expected = model.reduced_matrix(prior / model.scale[:, None] / model.scale)
             ratios, turned = np.linalg.eigh(np.nan_to_num(whitening.T @ expected @ whitening))
             whitening = whitening @ turned[:, ratios > _FADING]
         return self._unscaled(np.hstack([factor.eigenvectors[:, soft & ~factor.null], whitening]))
 
     def all_directions(self) -> Array:
         """The eigenvectors of the free variables, and the axes of the held ones."""
-        held = np.diag(1 / self._model.scale)[~self._model.free]
+        held = self._model.held_directions() / self._model.scale
         return np.vstack([self._unscaled(self._model.factor.eigenvectors), held])
 
     def lower_point(self, directions: Array) -> Point | None:
@@ -91,9 +91,7 @@ class Probes:
         return None
 
     def _unscaled(self, columns: Array) -> Array:
-        directions = np.zeros((columns.shape[1], self._point.x.size))
-        directions[:, self._model.free] = columns.T
-        return directions / self._model.scale
+        return self._model.expanded(columns).T / self._model.scale
 
     def _model_bend(self, step: Array) -> float:
         scaled = step * self._model.scale
@@ -112,8 +110,12 @@ class Probes:
         room = min(box.room(x, step), box.room(x, -step), headroom(step[None], self._reach)[0])
         multiple = shortest = min(_STRIDE**3, room) if self._problem.is_spent(self._point) else 1.0
         while 1 <= multiple <= room:
-            values = [self._problem.value(x + sign * multiple * step) for sign in (1, -1)]
+            values = [
+                self._problem.nearby(self._point, x + sign * multiple * step)[1] for sign in (1, -1)
+            ]
             bend, expected = sum(values) - 2 * self._point.value, self._model_bend(multiple * step)
+            if not np.isfinite(bend):
+                return False
             if not max(abs(bend), abs(expected)) < 10 * self._threshold:
                 return not expected / 2 < bend < 2 * expected
             multiple *= _STRIDE
@@ -125,10 +127,9 @@ class Probes:
         limit, previous = float(headroom(step[None], self._reach)[0]), point.x
         multiple = 1.0
         while True:
-            x = self._problem.box.clip(point.x + min(multiple, limit) * step)
+            x, value = self._problem.nearby(point, point.x + min(multiple, limit) * step)
             if multiple > 1 and np.array_equal(x, previous):
                 return *lowest, False  # held by the bounds
-            value = self._problem.value(x)
             if bend and value > lowest[1] + self._threshold:
                 x, value = self._back_to_valley(x, value)
                 bend = value <= lowest[1] + self._threshold
@@ -143,12 +144,11 @@ class Probes:
     def _back_to_valley(self, x: Array, value: float) -> tuple[Array, float]:
         """A straight line climbs out of a curved valley, even one that leads downhill."""
         problem, model, point = self._problem, self._model, self._point
-        if model.free.sum() < 2:
+        if len(model.factor.matrix) < 2:
             return x, value
         step = (x - point.x) * model.scale
         gradient = problem.trial_gradient(point, x, value) / model.scale
         correction, gain = valley_correction(model, step, gradient)
         if not gain > (value - point.value) / 2:
             return x, value
-        bent = problem.displaced(point, step + correction)
-        return bent, problem.value(bent)
+        return problem.nearby(point, problem.displaced(point, step + correction))

@@ -54,7 +54,7 @@ class SpotCheck:
         if far > max(32 * near, clear):  # flatter than a parabola, as x⁴ is
             return False
         expected = self._model_bend(self._two_sided)
-        differenced = not self._problem.sources.user_hessian
+        differenced = self._problem.differenced_curvature
         return differenced and expected > 10 * clear and abs(near) < 0.1 * expected
 
     def curvature_ratio(self) -> float:
@@ -65,7 +65,10 @@ class SpotCheck:
         return near / bend if quadratic and bend else math.nan
 
     def _rise(self, step: Array) -> float:
-        return self._problem.value(self._problem.box.clip(self._point.x + step)) - self._point.value
+        return (
+            self._problem.merit(self._point, self._problem.box.clip(self._point.x + step))
+            - self._point.value
+        )
 
     def _bend(self, multiple: float) -> float:
         step = multiple * self._two_sided

@@ -30,6 +30,8 @@ _NEARLY = 1e4
 _SPENT_STEP = 1e-8
 # Last steps are taken while they move x by this fraction, and cut the decrement by this factor.
 _NEGLIGIBLE_STEP, _POLISH_RATE = 1e-11, 10.0
+# Last steps also bring the constraints within this fraction of their tolerance.
+_EXACTLY = 1e-5
 # How often a stalled run may be restarted from a point that a probe found.
 _RESCUES = 20
 # A run this long, and again each time that it doubles, is checked for a cause of slow progress.
@@ -55,7 +57,7 @@ class StoppingTest:
         diverged = self._divergence.observe(point)
         if diverged is not None:
             return diverged
-        while True:
+        while not point.provisional and problem.feasible(point):
             model = problem.model(point)
             floor, early = self._at_floor(point, _FLOOR), self._early_reason(point)
             if not (floor or early):
@@ -68,6 +70,7 @@ class StoppingTest:
                 verdict = polished or self._confirm(point, floor or early or "")
                 if verdict is not None:
                     return verdict
+        return None
 
     def after_stall(self, point: Point) -> Point | Ending | None:
         """The verdict when no step succeeds, or None if better derivatives are worth a retry."""
@@ -75,6 +78,13 @@ class StoppingTest:
         blocked = problem.failed_trials > 0
         if problem.refresh(point) or problem.measure_noise(point):
             return None
+        if not problem.feasible(point):
+            fault = diagnosis.gradient_fault(problem, point)
+            return (
+                diagnosis.infeasible(problem, point)
+                if fault is None
+                else self._answer_fault(point, fault)
+            )
         floor = self._at_floor(point, _STALLED_FLOOR)
         if floor:
             return self._polish(point, True) or self._confirm(point, floor, stalled=True)
@@ -99,7 +109,7 @@ class StoppingTest:
             return None
         self._next_audit *= 2
         spot = SpotCheck(problem, point)
-        if not problem.sources.exact_gradient or spot.slope_agrees():
+        if problem.claim(point) is None or spot.slope_agrees():
             return None
         if spot.at_kink():
             self._rescues += _RESCUES // 2
@@ -113,12 +123,13 @@ class StoppingTest:
         assert point.curvature is not None
         model = self._problem.model(point)
         noise = model.noise + point.curvature.decrement_error
+        spent = max(model.decrement, abs(point.value)) <= SPENT * self._problem.progress(point)
         if model.decrement <= multiple * noise:
             against = f"is down to the noise in f ({noise:.1e})"
-        elif max(model.decrement, abs(point.value)) <= SPENT * self._progress(
-            point
-        ) and self._step_within(point, _SPENT_STEP * point.size):
-            against = f"is negligible beside the decrease so far ({self._progress(point):.1e})"
+        elif spent and self._step_within(point, _SPENT_STEP * point.size):
+            against = (
+                f"is negligible beside the decrease so far ({self._problem.progress(point):.1e})"
+            )
         else:
             return None
         return f"the predicted further decrease ({model.decrement:.1e}) {against}"
@@ -127,11 +138,8 @@ class StoppingTest:
         if self._tolerances == Tolerances():
             return None
         model, gradient = self._problem.model(point), self._problem.projected_gradient(point)
-        reason = self._tolerances.met(point, gradient, model, self._progress(point))
+        reason = self._tolerances.met(point, gradient, model, self._problem.progress(point))
         return reason if reason and model.factor.convex else None
-
-    def _progress(self, point: Point) -> float:
-        return self._problem.first_value - point.value
 
     def _step_within(self, point: Point, limits: Array) -> bool:
         model = self._problem.model(point)
@@ -156,11 +164,13 @@ class StoppingTest:
         gradient = np.linalg.norm(problem.projected_gradient(point), self._tolerances.norm)
         if 0 < self._tolerances.gtol < gradient:
             negligible = 0 * negligible
+        if problem.violation(point) > 0 and not problem.feasible(point, _EXACTLY):
+            negligible = 0 * negligible
         if not lands.any() and (np.abs(x - point.x) <= negligible).all():
             return None
         self._polished_from = model.decrement
-        value = problem.value(x)
-        if not value <= min(point.value + _FLOOR * model.noise, problem.first_value):
+        x, value = problem.nearby(point, x)
+        if not value <= min(point.value + _FLOOR * model.noise, problem.ceiling):
             return None
         polished = problem.move(
             point, x, value, keep=self._step_within(point, _SPENT_STEP * point.size)
@@ -191,9 +201,9 @@ class StoppingTest:
             self._polished_from = math.inf
             return diagnosis.kink(point) if kinked and self._rescues > _RESCUES else lower
         if kinked:
-            return diagnosis.kink(point, enclosed=model.free.sum() == 1)
+            return diagnosis.kink(point, enclosed=len(model.factor.matrix) == 1)
         message = f"Converged: {reason}.{self._notes}"
-        if not trusted and (warning := diagnosis.curvature_fault(problem, spot)):
+        if not trusted and (warning := diagnosis.curvature_fault(problem, point, spot)):
             return Ending(Status.CONVERGED, message + warning)
         flat = [*null, *probes.flat]
         return self._divergence.levelled_off(point, probes.level) or Ending(
@@ -203,8 +213,8 @@ class StoppingTest:
         )
 
     def _answer_fault(self, point: Point, fault: diagnosis.GradientFault) -> Ending | None:
-        if not (fault.slight and self._problem.sources.user_gradient):
+        if not fault.slight:
             return fault.ending()
         self._notes = f" Differences finished the run, as near the end {fault.describe()}."
-        self._problem.abandon_user_gradient(point)
+        self._problem.abandon_claim(point)
         return None

@@ -41,7 +41,7 @@ class Functions:
 
 
 @dataclass
-class _Task:
+class Task:
     """One function with its arguments and the check of its result, picklable for workers."""
 
     function: Callable[..., Any]
@@ -78,11 +78,11 @@ def _read_pair(returned: Any, x: NDArray[Any], complex_step: bool) -> Any:
 class Counted:
     """One function of x, evaluated at rows of points."""
 
-    def __init__(self, task: _Task, calls: Calls, limited: bool) -> None:
+    def __init__(self, task: Task, calls: Calls, limited: bool, width: int = 1) -> None:
         self.count = 0
         self._task, self._calls, self._limited = task, calls, limited
         self._known: OrderedDict[bytes, Any] = OrderedDict()
-        self._capacity = _MEMORY // (_ENTRY_OVERHEAD + 16 * calls.variables.total)
+        self._capacity = _MEMORY // (_ENTRY_OVERHEAD + 8 * (1 + width) * calls.variables.total)
 
     def __call__(self, points: NDArray[Any]) -> list[Any]:
         """The result at each row, from memory where it is known."""
@@ -104,7 +104,7 @@ class Counted:
 
     def _evaluate(self, rows: NDArray[Any]) -> list[Any]:
         calls, results = self._calls, []
-        first = self._limited and not self.count  # always allowed, so that there is a result
+        first = not self.count  # always allowed, so that there is a result
         if self._limited and not first:
             calls.budget.check_calls(self.count + len(rows))
         arguments = [row.copy() for row in calls.variables.expand(rows)]
@@ -130,10 +130,10 @@ class Calls:
         self.functions, self.variables, self.budget, self.map = functions, variables, budget, map
         self._user_errors = np.geterr()
         read = _read_pair if functions.paired else _read_value
-        self.fun = Counted(_Task(functions.fun, functions.args, read), self, limited=True)
+        self.fun = Counted(Task(functions.fun, functions.args, read), self, limited=True)
         self.jac = self.fun
         if functions.jac is not None:
-            self.jac = Counted(_Task(functions.jac, functions.args, _read_gradient), self, False)
+            self.jac = Counted(Task(functions.jac, functions.args, _read_gradient), self, False)
         self.hessian_count = 0
         self._last_hessian: tuple[Array, Array] | None = None
 
@@ -143,7 +143,7 @@ class Calls:
 
     def with_many_outputs(self) -> Counted:
         """`fun`, allowed to return an array."""
-        return Counted(_Task(self.functions.fun, self.functions.args, _read_outputs), self, True)
+        return Counted(Task(self.functions.fun, self.functions.args, _read_outputs), self, True)
 
     def without_derivatives(self) -> Calls:
         """The same objective, as if it had come alone."""

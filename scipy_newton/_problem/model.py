@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from abc import ABC, abstractmethod
 
 # A scale falls by at most this factor in a step, so that curvature which passes through zero
 # does not free its variable to fly off; but it lags by at most the second factor.
@@ -20,48 +21,56 @@ _SLOWEST_FALL, _LONGEST_LAG = 0.9, 1e6
 _SLOPE_WEIGHT = 0.1
 
 
-class Model:
+class Model(ABC):
     """m(s) = gᵀs + ½sᵀHs for s in `box`, where the step in x is s / `scale`."""
 
-    def __init__(self, site: Site, noise: float, previous_scale: Array | None) -> None:
-        assert site.gradient is not None
-        assert site.hessian is not None
-        self.noise = noise
-        self.height = _height(site)
-        self.scale = scale = _scale(site, noise, self.height, previous_scale)
-        self.gradient = site.gradient / scale
-        self.hessian = site.hessian / scale[:, None] / scale
-        self.box = Box((site.box.lower - site.x) * scale, (site.box.upper - site.x) * scale)
-        # What rounding in x and in the terms of f leaves in the gradient.
-        self.gradient_noise = 4 * (site.blur + EPSILON * math.sqrt(abs(site.value)))
-        self.free = np.ones(scale.size, dtype=bool)
-        self.landing = np.zeros(scale.size)
-        if self.box.bounded:
-            self._hold_active_variables()
-        whole = self.free.all()
-        self.factor = Symmetric(
-            self.hessian if whole else self.hessian[np.ix_(self.free, self.free)]
+    noise: float  # in f
+    height: float  # a change in f that would be a large one
+    scale: Array
+    gradient: Array
+    gradient_noise: float
+    hessian: Array
+    box: Box
+    free: Mask  # the variables that no bound holds
+    landing: Array  # the step onto the limits that hold the point
+    factor: Symmetric  # the Hessian over the free directions
+
+    @abstractmethod
+    def expanded(self, reduced: Array) -> Array:
+        """Scaled steps from coordinates over the free directions, for a vector or each column."""
+
+    @abstractmethod
+    def reduced(self, vectors: Array) -> Array:
+        """The coordinates over the free directions, for a vector or each row."""
+
+    def reduced_matrix(self, matrix: Array) -> Array:
+        """A scaled symmetric matrix over the free directions."""
+        return self.reduced(self.reduced(matrix).T)
+
+    def held_directions(self) -> Array:
+        """For each bound that holds the point, a scaled step away from it."""
+        return np.eye(self.scale.size)[~self.free]
+
+    @cached_property
+    def _free_step(self) -> Array:
+        slope = self.reduced(self.gradient + self.hessian @ self.landing)
+        return self.expanded(
+            -self.factor.solve(slope, self.gradient_noise) if slope.size else slope
         )
 
-    def _hold_active_variables(self) -> None:
-        """Hold each variable that is pressed against a bound, or too near for f to tell."""
-        gap = np.where(self.gradient > 0, self.box.lower, self.box.upper)
-        pressed = np.abs(self.gradient) > np.abs(gap) * np.maximum(self.hessian.diagonal(), 0.0)
-        self.free = ~(pressed & (np.abs(self.gradient * gap) <= self.noise))
-        self.landing = np.where(self.free, 0.0, gap)
+    @property
+    def _free_decrement(self) -> float:
+        return abs(float(self.gradient @ self._free_step)) / 2
 
     @cached_property
     def newton_step(self) -> Array:
-        """The Newton step of the free variables, with any negative curvature made positive."""
-        step = self.landing.copy()
-        if self.free.any():
-            step[self.free] = -self.factor.solve(self.gradient[self.free], self.gradient_noise)
-        return step
+        """The Newton step, with any negative curvature made positive."""
+        return self.landing + self._free_step
 
     @cached_property
     def decrement(self) -> float:
-        """½gᵀ|H|⁻¹g over the free variables: the decrease that is left, in any units of x."""
-        return -float(self.gradient[self.free] @ self.newton_step[self.free]) / 2 + 0.0
+        """½gᵀ|H|⁻¹g over the free directions: the decrease that is left, in any units of x."""
+        return self._free_decrement
 
     @property
     def newton_length(self) -> float:
@@ -73,6 +82,44 @@ class Model:
         return -float(step @ (self.gradient + self.hessian @ step / 2))
 
 
+class BoundedModel(Model):
+    """The model of a function in a box."""
+
+    def __init__(self, site: Site, noise: float, scale: Array) -> None:
+        assert site.gradient is not None
+        assert site.hessian is not None
+        self.noise, self.height, self.scale = noise, _height(site), scale
+        self.gradient = site.gradient / scale
+        self.hessian = site.hessian / scale[:, None] / scale
+        self.box = Box((site.box.lower - site.x) * scale, (site.box.upper - site.x) * scale)
+        # What rounding in x and in the terms of f leaves in the gradient.
+        self.gradient_noise = 4 * (site.blur + EPSILON * math.sqrt(abs(site.value)))
+        self.free = np.ones(scale.size, dtype=bool)
+        self.landing = np.zeros(scale.size)
+        if self.box.bounded:
+            self._hold_active_variables()
+        self.factor = Symmetric(
+            self.hessian if self.free.all() else self.reduced_matrix(self.hessian)
+        )
+
+    def expanded(self, reduced: Array) -> Array:
+        """With zeros for the held variables."""
+        full = np.zeros((self.free.size, *reduced.shape[1:]))
+        full[self.free] = reduced
+        return full
+
+    def reduced(self, vectors: Array) -> Array:
+        """The entries of the free variables."""
+        return vectors[..., self.free]
+
+    def _hold_active_variables(self) -> None:
+        """Hold each variable that is pressed against a bound, or too near for f to tell."""
+        gap = np.where(self.gradient > 0, self.box.lower, self.box.upper)
+        pressed = np.abs(self.gradient) > np.abs(gap) * np.maximum(self.hessian.diagonal(), 0.0)
+        self.free = ~(pressed & (np.abs(self.gradient * gap) <= self.noise))
+        self.landing = np.where(self.free, 0.0, gap)
+
+
 def _height(site: Site) -> float:
     """A change in f that would be a large one."""
     assert site.gradient is not None
@@ -80,10 +127,11 @@ def _height(site: Site) -> float:
     return float(abs(site.value) + slopes @ np.abs(site.x) or slopes @ site.size or 1.0)
 
 
-def _scale(site: Site, noise: float, height: float, previous: Array | None) -> Array:
+def curvature_scale(site: Site, noise: float, previous: Array | None) -> Array:
     """√|diag H|, with the gradient standing in for a variable that has no curvature."""
     assert site.gradient is not None
     assert site.hessian is not None
+    height = _height(site)
     scale = np.sqrt(np.abs(site.hessian.diagonal()))
     scale = np.maximum(scale, _SLOPE_WEIGHT * np.abs(site.gradient) / math.sqrt(height))
     scale = np.where(_idle(site, noise), math.sqrt(height) / site.reach, scale)

@@ -1,28 +1,28 @@
-"""Points with their derivatives, and the problem that makes and improves them."""
+"""Points, and what the loop may ask of any problem."""
 
 from __future__ import annotations
 
-import dataclasses
 import math
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
 
-from scipy_newton._base import Array
-from scipy_newton._derivatives.noise import Noise, generic_weights
-from scipy_newton._derivatives.secant import secant_update
+from scipy_newton._base import Array, Batch
+from scipy_newton._derivatives.noise import Noise
 from scipy_newton._derivatives.site import Curvature, Site
-from scipy_newton._derivatives.stencil import TARGET_RESPONSE
+from scipy_newton._linalg.box import Box
+from scipy_newton._linalg.polytope import Sides
 from scipy_newton._problem.calls import Calls
+from scipy_newton._problem.expansion import Expansion
+from scipy_newton._problem.linearisation import Linearisation
 from scipy_newton._problem.model import Model
-from scipy_newton._problem.sources import Schemes, Sources
-from scipy_newton._problem.strategy import Strategy
 from scipy_newton._problem.variables import typical_size
 
 # Noise that proves this many times its estimate calls for new differences.
-_NOISE_SURPRISE = 5.0
-# A frame is rebuilt from the Hessian that it measured at most this often at one point.
-_REFINEMENTS = 2
+NOISE_SURPRISE = 5.0
+# A fresh Hessian is improved on at most this often at one point.
+REFINEMENTS = 2
 # This fraction of the decrease so far is as good as nothing.
 SPENT = 1e-18
 
@@ -39,11 +39,17 @@ class Point:
     value: float
     extent: Array  # the largest |x| so far
     gradient: Array | None = None
-    curvature: Curvature | None = None
+    curvature: Curvature | None = None  # with constraints, that of the Lagrangian
     prior: Array | None = None  # the Hessian that was expected before it was measured
     previous_scale: Array | None = None
     model: Model | None = None
     refinements: int = 0
+    provisional: bool = False  # the method knows that it is no answer, so it is not examined
+    # With constraints only:
+    expansion: Expansion | None = None
+    linearisation: Linearisation | None = None
+    multipliers: Array | None = None  # of L = f + yᵀc
+    active: tuple[Sides, Sides] | None = None  # the rows and bounds that the last step ended on
 
     @property
     def size(self) -> Array:
@@ -56,21 +62,29 @@ class Point:
         return self.curvature is not None and self.curvature.age == 0
 
 
-class Problem:
-    """Minimise f in a box. Derivatives are found when first needed, and kept on the point."""
+@dataclass
+class Claim:
+    """First derivatives that did not come from differences, and the means to check them."""
 
-    def __init__(self, calls: Calls, schemes: Schemes) -> None:
+    evaluate: Batch
+    values: Array
+    jacobian: Array
+    noise: Array
+    steepest: Array  # the largest that each entry has been
+    weights: Array  # that turn each entry into the square root of a change in f
+    names: list[str]  # of each row's derivative
+
+
+class Problem(ABC):
+    """Derivatives are found when first needed, and are kept on the point."""
+
+    def __init__(self, calls: Calls) -> None:
         self.calls, self.variables, self.budget = calls, calls.variables, calls.budget
         self.box = calls.variables.box
         self.noise = Noise()
-        self.sources = Sources(calls, schemes, self.noise)
-        self._strategy = None
-        if schemes.strategy is not None:
-            self._strategy = Strategy(schemes.strategy, self.variables)
         self.first_value = math.nan
         self.failed_trials = 0  # NaN or infinite values since the last step
         self.minus_infinities = 0
-        self.steepest: Array = np.zeros(self.variables.count)  # the largest |gradient| so far
 
     def start(self) -> Point:
         """The first point, with its value alone."""
@@ -94,193 +108,137 @@ class Problem:
         return math.nan
 
     def displaced(self, point: Point, step: Array, margin: float = 1e-9) -> Array:
-        """x after a step in the model's variables, exactly on each bound that it nearly reaches."""
+        """x after a step in the model's variables."""
         model = self.model(point)
-        x = point.x + step / model.scale
+        return self.shifted(point.x + step / model.scale, step, model.box, margin)
+
+    def shifted(self, x: Array, step: Array, room: Box, margin: float = 1e-9) -> Array:
+        """x, put exactly on each bound that the step which led to it nearly used up the room to."""
         if not self.box.bounded:
             return x
         slack = margin * np.abs(step)
-        x = np.where(step - slack <= model.box.lower, self.box.lower, x)
-        return self.box.clip(np.where(step + slack >= model.box.upper, self.box.upper, x))
-
-    def move(self, point: Point, x: Array, value: float, keep: bool = False) -> Point | None:
-        """The next point, with its gradient; None if that is not finite.
-
-        `keep` says that the step is too short to matter to a differenced Hessian.
-        """
-        model, old = self.model(point), point.curvature
-        assert old is not None
-        assert point.gradient is not None
-        step = x - point.x
-        new = Point(x, value, np.maximum(point.extent, np.abs(x)), previous_scale=model.scale)
-        new.gradient = point.gradient + old.matrix @ step
-        predicted = model.decrease(step * model.scale)
-        foreseen = abs(point.value - value - predicted) <= 0.1 * predicted + 10 * model.noise
-        if point.fresh and old.origin is not None and (keep or (foreseen and old.covers(x))):
-            new.curvature, new.prior, new.refinements = old, point.prior, point.refinements
-            if self.sources.stencil_gives_both:
-                return new
-        else:
-            new.curvature = Curvature(old.matrix, old.age + 1)
-        try:
-            if self.sources.stencil_gives_both and self._due(new) and not self._last_step():
-                self.remeasure(new)
-            else:
-                self._find_gradient(new, point.value - value)
-                self._update(point, new, model.scale)
-        except NotFinite:
-            self.failed_trials += 1
-            return None
-        self.failed_trials = 0
-        return new
-
-    def jump(self, point: Point, x: Array, value: float) -> Point | None:
-        """The next point after a step that the model did not foresee, so with a new Hessian."""
-        new = self.move(point, x, value)
-        if new is not None and new.curvature is not None and not new.fresh:
-            new.curvature.age = max(new.curvature.age, self.sources.period)
-        return new
-
-    def trial_gradient(self, point: Point, x: Array, value: float) -> Array:
-        """The gradient at a trial point near `point`, which may not be finite."""
-        site = dataclasses.replace(self.site(point), x=x, value=value)
-        return self.sources.gradient(site, abs(value - point.value))
-
-    def differentiate(self, point: Point) -> None:
-        """Give the first point its gradient."""
-        if not self.variables.count:
-            given = self.sources.user_gradient
-            point.gradient = self.calls.gradients(point.x[None]).ravel() if given else np.zeros(0)
-        elif self.sources.stencil_gives_both:
-            self.remeasure(point)
-        else:
-            self._find_gradient(point, 0.0)
-            if self._strategy is not None:
-                point.curvature = Curvature(self._strategy.matrix(), age=1)
-
-    def model(self, point: Point) -> Model:
-        """The quadratic model at the point, with a fresh Hessian if one is due."""
-        if point.model is None:
-            if point.curvature is None or self._due(point):
-                self.remeasure(point)
-            site = self.site(point)
-            noise = self.noise.level(point.value) + site.rounding
-            point.model = Model(site, noise, point.previous_scale)
-        return point.model
-
-    def refresh(self, point: Point, suspect: bool = False) -> bool:
-        """Measure a Hessian that is stale, ill-aimed, or differenced and `suspect`. True if so."""
-        assert point.curvature is not None
-        if point.fresh:
-            wanted = point.curvature.improvable or (suspect and not self.sources.user_hessian)
-            if not wanted or point.refinements == _REFINEMENTS:
-                return False
-            point.refinements += 1
-        self.remeasure(point)
-        return True
-
-    def measure_noise(self, point: Point) -> bool:
-        """Measure f's noise here, if that has not been done. True if it changed the model."""
-        if self.noise.measured_at(point.x):
-            return False
-        model, site = self.model(point), self.site(point)
-        span = math.sqrt(TARGET_RESPONSE * model.noise / point.x.size) / model.scale
-        span = np.clip(span, 1e-9 * np.abs(point.x), 1e-3 * site.size) * generic_weights(span.size)
-        self.noise.measure(self.calls.values, site, span)
-        point.model = None
-        change = self.model(point).noise / model.noise
-        if 1 / _NOISE_SURPRISE < change < _NOISE_SURPRISE:
-            return False
-        if not (self.sources.exact_gradient and self.sources.user_hessian):
-            self.remeasure(point)
-        return True
-
-    def abandon_user_gradient(self, point: Point) -> None:
-        """Go on with differences of f in place of `jac`."""
-        self.sources.user_gradient = False
-        self.remeasure(point)
-
-    def projected_gradient(self, point: Point) -> Array:
-        """The measure of optimality: the gradient, less the entries that push on a bound."""
-        if point.gradient is None:
-            return np.full(point.x.size, np.nan)
-        bound = np.where(point.gradient > 0, self.box.lower, self.box.upper)
-        return np.where(point.x == bound, 0.0, point.gradient)
+        x = np.where(step - slack <= room.lower, self.box.lower, x)
+        return self.box.clip(np.where(step + slack >= room.upper, self.box.upper, x))
 
     def optimality(self, point: Point) -> float:
         """The largest entry of the projected gradient."""
         return float(np.abs(self.projected_gradient(point)).max(initial=0.0))
+
+    def projected_gradient(self, point: Point) -> Array:
+        """The gradient of the Lagrangian, less the entries that press on a bound."""
+        gradient = self.lagrangian_gradient(point)
+        bound = np.where(gradient > 0, self.box.lower, self.box.upper)
+        return np.where(point.x == bound, 0.0, gradient)
+
+    def lagrangian_gradient(self, point: Point) -> Array:
+        """∇f + Jᵀy; NaN if it is not known."""
+        return np.full(point.x.size, np.nan) if point.gradient is None else point.gradient
+
+    def progress(self, point: Point) -> float:
+        """How far f has fallen."""
+        return self.first_value - point.value
+
+    def is_spent(self, point: Point) -> bool:
+        """Whether f is as good as zero, so that its own rounding is no guide to its noise."""
+        return abs(point.value) <= SPENT * self.progress(point)
+
+    def site(self, point: Point) -> Site:
+        """The point as differencing sees it."""
+        hessian = None if point.curvature is None else point.curvature.matrix
+        progress = self.progress(point)
+        return Site(point.x, point.value, self.box, point.size, progress, point.gradient, hessian)
 
     @property
     def counts(self) -> tuple[int, int, int]:
         """Calls of fun, gradients given or differenced, and calls of hess or hessp."""
         calls = self.calls
         given = calls.jac.count if calls.functions.has_gradient else 0
-        return calls.fun.count, given + self.sources.differenced_gradients, calls.hessian_count
+        return calls.fun.count, given + self.differenced_gradients, calls.hessian_count
 
-    def is_spent(self, point: Point) -> bool:
-        """Whether f is as good as zero, so that its own rounding is no guide to its noise."""
-        return abs(point.value) <= SPENT * (self.first_value - point.value)
+    def violation(self, point: Point) -> float:
+        """The largest violation of a constraint."""
+        return 0.0
 
-    def site(self, point: Point) -> Site:
-        """The point as differencing sees it."""
-        hessian = None if point.curvature is None else point.curvature.matrix
-        progress = self.first_value - point.value
-        return Site(point.x, point.value, self.box, point.size, progress, point.gradient, hessian)
+    def conflicts(self, point: Point, leniency: float = 1.0) -> list[str]:
+        """The constraints violated by more than `leniency` times their tolerance, in words."""
+        return []
 
-    def _due(self, point: Point) -> bool:
-        assert point.curvature is not None
-        period = self.sources.period if self._strategy is None else self._strategy.period
-        return point.curvature.age >= period
+    def feasible(self, point: Point, leniency: float = 1.0) -> bool:
+        """Whether there are no conflicts."""
+        return True
 
-    def _last_step(self) -> bool:
-        return self.budget.iterations + 2 > self.budget.maxiter
+    def rank(self, point: Point) -> tuple[float, float]:
+        """A key that sorts points from best to worst."""
+        return 0.0, point.value
 
-    def _find_gradient(self, point: Point, last_decrease: float) -> None:
-        gradient = self.sources.gradient(self.site(point), last_decrease)
-        if np.isfinite(gradient).all():
-            point.gradient = gradient
-            self.steepest = np.maximum(self.steepest, np.abs(gradient))
-        elif self.sources.stencil_gives_both:  # a full stencil can step round NaN
-            self.remeasure(point)
-        else:
-            point.gradient = self._steep_at_bounds(point, gradient)
+    def restarted(self, start: Point) -> Point:
+        """The first point again, for another method to begin from."""
+        return start
 
-    def _steep_at_bounds(self, point: Point, gradient: Array) -> Array:
-        """Give a finite slope to variables held on a bound by an infinite one, as √x is at 0."""
-        bound = np.where(gradient > 0, self.box.lower, self.box.upper)
-        held = np.isinf(gradient) & (point.x == bound)
-        broken = ~np.isfinite(gradient) & ~held
-        if broken.any():
-            index = int(np.argmax(broken))
-            raise NotFinite(f"The gradient is {gradient[index]} for {self.variables.name(index)}")
-        steep = 1e6 * (abs(point.value) + abs(self.first_value)) / point.size
-        return np.where(held, np.copysign(steep, gradient), gradient)
+    def merit(self, point: Point, x: Array) -> float:
+        """The function that the point's model describes, at x."""
+        return self.value(x)
 
-    def _update(self, old: Point, new: Point, scale: Array) -> None:
-        assert old.gradient is not None
-        assert new.gradient is not None
-        assert new.curvature is not None
-        if new.fresh or self.sources.period == 1:
-            return
-        step, change = new.x - old.x, new.gradient - old.gradient
-        if self._strategy is None:
-            matrix = secant_update(new.curvature.matrix, step, change, scale)
-        else:
-            matrix = self._strategy.updated(step, change)
-        new.curvature = dataclasses.replace(new.curvature, matrix=matrix)
+    def nearby(self, point: Point, x: Array) -> tuple[Array, float]:
+        """The feasible point nearest x, and its merit, which is NaN if there is none."""
+        x = self.box.clip(x)
+        return x, self.value(x)
 
-    def remeasure(self, point: Point) -> None:
-        """Measure the Hessian, in the frame that the best one known suggests."""
-        curvature = self.sources.curvature(self.site(point))
-        if curvature.gradient is not None and not np.isfinite(curvature.gradient).all():
-            raise NotFinite("f is NaN or infinite at the points needed for its gradient")
-        if not np.isfinite(curvature.matrix).all():
-            raise NotFinite("The Hessian is NaN or infinite, and differences of it are too")
-        if point.curvature is not None and not point.fresh:
-            point.prior = point.curvature.matrix
-            if self.budget.iterations:  # it has had its turn, and would undo the measurement
-                self._strategy = None
-        if curvature.gradient is not None:
-            point.gradient = curvature.gradient
-        point.curvature, point.model = curvature, None
+    @property
+    def ceiling(self) -> float:
+        """The highest that f may be at an iterate."""
+        return self.first_value
+
+    @property
+    @abstractmethod
+    def differenced_gradients(self) -> int:
+        """How many gradients of f have been found by differences."""
+
+    @property
+    @abstractmethod
+    def differenced_curvature(self) -> bool:
+        """Whether the Hessian comes from differences."""
+
+    @property
+    @abstractmethod
+    def description(self) -> str:
+        """The derivatives in use, in the user's terms."""
+
+    @abstractmethod
+    def differentiate(self, point: Point) -> None:
+        """Give the first point its first derivatives."""
+
+    @abstractmethod
+    def model(self, point: Point) -> Model:
+        """The quadratic model at a feasible point, with a fresh Hessian if one is due."""
+
+    @abstractmethod
+    def move(self, point: Point, x: Array, value: float, keep: bool = False) -> Point | None:
+        """The next point, with its gradient; None if that is not finite.
+
+        `keep` says that the step is too short to matter to a differenced Hessian.
+        """
+
+    @abstractmethod
+    def jump(self, point: Point, x: Array, value: float) -> Point | None:
+        """The next point after a step that the model did not foresee."""
+
+    @abstractmethod
+    def trial_gradient(self, point: Point, x: Array, value: float) -> Array:
+        """The gradient of the merit at x, near `point`. It may not be finite."""
+
+    @abstractmethod
+    def refresh(self, point: Point, suspect: bool = False) -> bool:
+        """Measure a Hessian that is stale, improvable, or differenced and `suspect`. True if so."""
+
+    @abstractmethod
+    def measure_noise(self, point: Point) -> bool:
+        """Measure the noise here, if that has not been done. True if it changed the model."""
+
+    @abstractmethod
+    def claim(self, point: Point) -> Claim | None:
+        """The first derivatives that could be wrong, if there are any."""
+
+    @abstractmethod
+    def abandon_claim(self, point: Point) -> None:
+        """Go on with differences in place of those derivatives."""

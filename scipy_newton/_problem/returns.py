@@ -61,14 +61,14 @@ def as_vector(returned: Any, size: int, name: str, complex_step: bool = False) -
     return array.reshape(size)
 
 
-def as_square(returned: Any, size: int) -> Array:
+def as_square(returned: Any, size: int, name: str = "hess") -> Array:
     """A dense Hessian, from an array, a sparse matrix, an operator or a number."""
     if hasattr(returned, "matvec") and getattr(returned, "shape", None) == (size, size):
         returned = np.column_stack([returned.matvec(column) for column in np.eye(size)])
-    array = as_numbers(returned, "hess")
+    array = as_numbers(returned, name)
     if array.shape != (size, size) and not array.size == size == 1:
         raise ValueError(
-            f"`hess` must return a matrix of shape {(size, size)}, "
+            f"`{name}` must return a matrix of shape {(size, size)}, "
             f"but returned shape {array.shape}."
         )
     return array.reshape(size, size)

@@ -13,8 +13,9 @@ from scipy_newton._derivatives.complex_step import complex_step
 from scipy_newton._derivatives.extrapolation import extrapolated_derivatives
 from scipy_newton._derivatives.jacobian import Slopes, axis_slopes, forward_slopes
 from scipy_newton._derivatives.site import Site
+from scipy_newton._problem.bounded import BoundedProblem
 from scipy_newton._problem.calls import Calls
-from scipy_newton._problem.problem import NotFinite, Problem
+from scipy_newton._problem.problem import NotFinite
 from scipy_newton._problem.sources import Schemes
 from scipy_newton._problem.variables import Variables, typical_size
 
@@ -73,7 +74,10 @@ class Outputs:
 
     def second_errors(self) -> Array:
         """How small a curvature along each axis differences can see, for a scalar function."""
-        errors = self._slopes(Schemes()).second_errors[:, 0] if self._site.x.size else np.zeros(0)
+        errors: Array = np.zeros(0)
+        if self._site.x.size:
+            stencil = self._slopes(Schemes()).stencil
+            errors = stencil.second_error[:, 0] / stencil.steps.diagonal() ** 2
         return self._variables.expand(errors, np.nan)
 
     def _slopes(self, schemes: Schemes) -> Slopes:
@@ -85,7 +89,7 @@ class Outputs:
 
 def hessian_at(calls: Calls, schemes: Schemes) -> Array:
     """The Hessian that a run would measure at its answer, in the user's variables."""
-    problem, variables = Problem(calls, schemes), calls.variables
+    problem, variables = BoundedProblem(calls, schemes), calls.variables
     point = problem.start()
     if not np.isfinite(point.value):
         raise ValueError(f"`fun` must be finite at `x`, but is {point.value}.")

@@ -19,7 +19,7 @@ from scipy_newton._derivatives.from_values import ValueDifferences
 from scipy_newton._derivatives.noise import Noise
 from scipy_newton._derivatives.site import Curvature, Site
 from scipy_newton._linalg.dense import symmetrised
-from scipy_newton._problem.calls import Calls
+from scipy_newton._problem.calls import Calls, Functions
 from scipy_newton._problem.variables import typical_size
 
 SCHEMES = ("auto", "forward", "central", "complex", "numdifftools")
@@ -37,6 +37,17 @@ class Schemes:
     strategy: Any = None  # a `HessianUpdateStrategy` of our own
 
 
+def secant_period(size: int) -> int:
+    """Steps from one differenced Hessian to the next, so that each costs a gradient a step."""
+    return max(size, _SHORTEST_PERIOD)
+
+
+def describe(functions: Functions, user_gradient: bool) -> str:
+    """The objective's derivatives, in the user's terms."""
+    given = "hess" if functions.hess is not None else "hessp" if functions.hessp else None
+    return f"{'jac' if user_gradient else 'differenced gradient'}, {given or 'differenced Hessian'}"
+
+
 class Sources:
     """The gradient and the fresh Hessian at any site."""
 
@@ -45,6 +56,7 @@ class Sources:
         functions = calls.functions
         self.user_gradient = functions.has_gradient
         self.user_hessian = functions.hess is not None or functions.hessp is not None
+        self.exact_gradient = self.user_gradient or schemes.gradient == "complex"
         self.differenced_gradients = 0
         central = schemes.hessian == "central"
         self._values = ValueDifferences(calls.values, noise, schemes.first_steps, schemes.hessian)
@@ -52,31 +64,14 @@ class Sources:
 
     @property
     def period(self) -> int:
-        """Steps from one fresh Hessian to the next, so that each costs about a gradient a step."""
-        return (
-            1
-            if self._calls.functions.hess is not None
-            else max(self._calls.variables.count, _SHORTEST_PERIOD)
-        )
-
-    @property
-    def exact_gradient(self) -> bool:
-        """Whether the gradient is free of the noise that differences of f have."""
-        return self.user_gradient or self._schemes.gradient == "complex"
+        """Steps from one fresh Hessian to the next."""
+        given = self._calls.functions.hess is not None
+        return 1 if given else secant_period(self._calls.variables.count)
 
     @property
     def stencil_gives_both(self) -> bool:
         """Whether a fresh Hessian brings the gradient with it."""
         return not self.exact_gradient
-
-    @property
-    def description(self) -> str:
-        """The derivatives in use, in the user's terms."""
-        functions = self._calls.functions
-        gradient = "jac" if self.user_gradient else "differenced gradient"
-        if self.user_hessian:
-            return f"{gradient}, {'hess' if functions.hess is not None else 'hessp'}"
-        return f"{gradient}, differenced Hessian"
 
     def gradient(self, site: Site, expected_decrease: float) -> Array:
         """The gradient, as cheaply as the decrease still to come allows."""

@@ -7,9 +7,9 @@ import math
 import numpy as np
 
 from scipy_newton._base import Array, Mask
+from scipy_newton._linalg.ball import exact_step
 from scipy_newton._linalg.dense import Symmetric, length
 from scipy_newton._problem.model import Model
-from scipy_newton._steps.exact import exact_step
 
 # Each round can hold or release many variables, so few are needed at any size.
 _ROUNDS = 30

@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from scipy_newton._base import Array
+from scipy_newton._linalg.ball import exact_step
 from scipy_newton._linalg.dense import length
 from scipy_newton._problem.model import Model
-from scipy_newton._steps.exact import exact_step
 
 # The correction may be this many Cauchy steps long, which reaches the floor of a valley in its
 # stiff directions, but is too short to wander along its soft ones.
@@ -20,15 +20,15 @@ def valley_correction(model: Model, step: Array, gradient: Array) -> tuple[Array
     `gradient` is the true scaled gradient at that end. The correction undoes the part of it,
     across the step, that the model did not predict.
     """
-    along = np.where(model.free, step, 0.0)
-    surprise = np.where(model.free, gradient - model.gradient - model.hessian @ step, 0.0)
+    along = model.expanded(model.reduced(step))
+    surprise = model.expanded(model.reduced(gradient - model.gradient - model.hessian @ step))
     surprise = _across(surprise, along)
-    size, correction = length(surprise), np.zeros(step.size)
+    size = length(surprise)
     bend = float(surprise @ model.hessian @ surprise) / size / size if size > 0 else 0.0
     if not bend > 0:
-        return correction, 0.0
+        return np.zeros(step.size), 0.0
     radius = _CAUCHY_LENGTHS * size / bend
-    correction[model.free] = exact_step(surprise[model.free], model.factor, radius)
+    correction = model.expanded(exact_step(model.reduced(surprise), model.factor, radius))
     correction = model.box.clip(step + _across(correction, along)) - step
     return correction, -float(correction @ (gradient + model.hessian @ correction / 2))
 

@@ -1,4 +1,4 @@
-"""The exact solution of the trust-region subproblem."""
+"""The exact minimum of a quadratic over a ball: the trust-region subproblem."""
 
 from __future__ import annotations
 

@@ -1,0 +1,116 @@
+"""Restoration: trust-region Newton steps on the squared violation, ignoring f."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from scipy_newton._base import EPSILON, Array
+from scipy_newton._derivatives.noise import generic_weights
+from scipy_newton._derivatives.site import Site
+from scipy_newton._globalisation.stepper import NoStep, StepLimits
+from scipy_newton._linalg.active_set import Quadratic, solve_quadratic
+from scipy_newton._linalg.box import Box
+from scipy_newton._linalg.dense import length
+from scipy_newton._linalg.polytope import Polytope
+from scipy_newton._problem.constrained import ConstrainedProblem
+from scipy_newton._problem.model import BoundedModel
+from scipy_newton._problem.problem import Point
+from scipy_newton._steps.bounded import bounded_step
+
+_ACCEPTABLE, _POOR, _GOOD = 1e-4, 0.25, 0.75
+# Gauss-Newton steps serve while they remove this fraction; slower progress calls for curvature.
+_BRISK = 0.2
+# A step that promises less than this fraction of the squared violation is not worth trying.
+_SETTLED = 1e-11
+# Distances, in units, at which a stationary point is tested for being a degenerate saddle.
+_PROBES = (1e-2, 0.1, 1.0)
+
+
+class Restoration:
+    """A stepper that stalls only where the violation is locally least."""
+
+    def __init__(self, problem: ConstrainedProblem, limits: StepLimits) -> None:
+        self._problem, self._limits = problem, limits
+        self.radius = 1.0
+        self._slow = False
+
+    def advance(self, point: Point) -> Point | NoStep:
+        """A point that violates the constraints less."""
+        problem = self._problem
+        residuals = self._residuals(point, problem.expansion(point).values[1:])
+        squares, rejections = float(residuals @ residuals) / 2, 0
+        noise = float(np.abs(residuals) @ (problem.row_noise(point) / problem.units.rows[1:]))
+        model = self._model(point, residuals, noise)
+        while True:
+            step = self._step(point, model)
+            predicted = model.decrease(step)
+            if not self._slow and (predicted < _BRISK * squares or rejections > 1):
+                self._slow = True
+                model = self._model(point, residuals, noise)
+                continue
+            if not predicted > max(noise, _SETTLED * squares):
+                self.radius = 1.0
+                return (
+                    NoStep.MODEL_CHANGED if problem.refresh(point) else self._probe(point, squares)
+                )
+            x = problem.shifted(point.x + step / model.scale, step, model.box)
+            actual = squares - self._squares(point, x)
+            accepted = self._accept(point, x) if actual > _ACCEPTABLE * predicted else None
+            if accepted is not None:
+                self._slow = actual < _BRISK * squares
+                if actual > _GOOD * predicted:
+                    self.radius = max(self.radius, 2.5 * length(step))
+                elif actual < _POOR * predicted:
+                    self.radius = length(step) / 2
+                return accepted
+            self.radius, rejections = length(step) / 4, rejections + 1
+            if rejections == 3 and problem.refresh(point):
+                return NoStep.MODEL_CHANGED
+
+    def _residuals(self, point: Point, values: Array) -> Array:
+        return (values - self._problem.aims(point).clip(values)) / self._problem.units.rows[1:]
+
+    def _squares(self, point: Point, x: Array) -> float:
+        self._problem.budget.check_time()
+        residuals = self._residuals(point, self._problem.constraint_values(x))
+        return float(residuals @ residuals) / 2
+
+    def _accept(self, point: Point, x: Array) -> Point | None:
+        if self._limits.overshoot(x - point.x) > 1:
+            return None
+        value = self._problem.value(x)
+        return self._problem.jump(point, x, value) if np.isfinite(value) else None
+
+    def _model(self, point: Point, residuals: Array, noise: float) -> BoundedModel:
+        problem, rows = self._problem, self._problem.units.rows[1:]
+        jacobian = problem.expansion(point).jacobian[1:] / rows[:, None]
+        held = jacobian[problem.stack.equal | (residuals != 0)]
+        hessian = held.T @ held
+        if self._slow:
+            hessian = hessian + problem.weighted_hessian(point, np.append(0.0, residuals / rows))
+        squares = float(residuals @ residuals) / 2
+        site = Site(point.x, squares, problem.box, point.size, 0.0, residuals @ jacobian, hessian)
+        return BoundedModel(site, noise + EPSILON * squares, 1 / problem.units.variables)
+
+    def _step(self, point: Point, model: BoundedModel) -> Array:
+        kept = self._problem.stack.kept
+        if not kept.any():
+            return bounded_step(model, self.radius)
+        cube = self._problem.linearisation(point).within(self.radius / np.sqrt(point.x.size))
+        limits = Box(cube.limits.lower[kept], cube.limits.upper[kept])
+        quadratic = Quadratic(model.gradient, model.hessian, model.gradient_noise)
+        return solve_quadratic(quadratic, Polytope(cube.matrix[kept], limits, cube.box)).step
+
+    def _probe(self, point: Point, squares: float) -> Point | NoStep:
+        """xyz >= 1 has neither slope nor curvature at the origin, yet it can be met."""
+        problem = self._problem
+        weights = [generic_weights(point.x.size, seed) for seed in range(3)]
+        for distance in _PROBES:
+            for direction in (np.abs(weights[0]), *weights):
+                for sign in (1, -1):
+                    step = sign * distance * direction * problem.units.variables
+                    x = problem.box.clip(point.x + step)
+                    lower = self._squares(point, x) < (1 - 1e-7) * squares
+                    if lower and (accepted := self._accept(point, x)) is not None:
+                        return accepted
+        return NoStep.STALLED

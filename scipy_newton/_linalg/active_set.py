@@ -1,0 +1,173 @@
+"""A primal active-set method for quadratic programs whose Hessian may be indefinite."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from scipy_newton._base import EPSILON, Array, Mask
+from scipy_newton._linalg.ball import exact_step
+from scipy_newton._linalg.box import Box
+from scipy_newton._linalg.dense import Symmetric, length
+from scipy_newton._linalg.polytope import (
+    Face,
+    Polytope,
+    Sides,
+    least_violating,
+    limit_on,
+    sides,
+)
+
+# A limit that a direction nears at less than this rate, for its length, does not block it.
+_GRAZING = 1e-11
+# After this many changes of face with no step, choices are made at random, which ends any cycle.
+_PATIENCE = 12
+
+
+@dataclass
+class Quadratic:
+    """q(d) = gᵀd + ½dᵀHd, whose slope is uncertain by `noise`."""
+
+    gradient: Array
+    hessian: Array
+    noise: float = 0.0
+
+    def __call__(self, step: Array) -> float:
+        """The value at a step."""
+        return float(step @ (self.gradient + self.hessian @ step / 2))
+
+
+@dataclass
+class Solution:
+    """A step, the face that it lies on, and y such that g + Hd + Aᵀy = 0 on its free variables."""
+
+    step: Array
+    face: Face
+    multipliers: Array
+
+
+def solve_quadratic(
+    quadratic: Quadratic, polytope: Polytope, hint: tuple[Sides, Sides] | None = None
+) -> Solution:
+    """A local minimum over a polytope whose box is finite and holds the origin.
+
+    If the polytope is empty, its limits are first relaxed by the least-squares amount. `hint`
+    is a guess at the sides of the active rows and bounds.
+    """
+    origin = np.zeros(quadratic.gradient.size)
+    start = origin if hint is None else _on_face(polytope, *hint)
+    start = least_violating(polytope, start)
+    solution = _Search(quadratic, polytope.relaxed(start), start).run()
+    if hint is not None and quadratic(solution.step) > 0 and not polytope.excess(origin).any():
+        return solve_quadratic(quadratic, polytope)  # the hint led to a poor local minimum
+    return solution
+
+
+def _on_face(polytope: Polytope, rows: Sides, bounds: Sides) -> Array:
+    step = limit_on(polytope.box, bounds)
+    changes = limit_on(polytope.limits, rows) - polytope.matrix @ step
+    step = step + Face(polytope.matrix, rows, bounds).reach(changes)
+    return step if np.array_equal(polytope.box.clip(step), step) else 0 * step
+
+
+class _Search:
+    """Rows and bounds are kept in one list of limits, with the rows first."""
+
+    def __init__(self, quadratic: Quadratic, polytope: Polytope, start: Array) -> None:
+        self._quadratic, self._matrix, self._box = quadratic, polytope.matrix, polytope.box
+        self._step, self._count = start, len(polytope.matrix)
+        self._limits = Box(
+            np.concatenate([polytope.limits.lower, polytope.box.lower]),
+            np.concatenate([polytope.limits.upper, polytope.box.upper]),
+        )
+        slack = np.concatenate([polytope.rounding(start), np.zeros(start.size)])
+        self._sides = sides(self._along(start), self._limits, slack)
+        self._equal: Mask = self._limits.lower == self._limits.upper
+        self._reach = 1.01 * length(polytope.box.upper - polytope.box.lower)
+        self._idle = 0
+        self._loosened = False
+
+    def run(self) -> Solution:
+        """Alternate minimising over a face with letting go of a limit that pulls the wrong way."""
+        most = 50 + 5 * self._sides.size
+        for remaining in range(most, -1, -1):
+            face = Face(self._matrix, *np.split(self._sides.copy(), [self._count]))
+            finished = not remaining or self._idle > most // 3
+            if not finished and self._advance(self._direction(face)):
+                continue
+            slope, noise = self._slope()
+            multipliers = face.multipliers(slope)
+            forces = np.concatenate([multipliers, -slope - multipliers @ self._matrix])
+            noise += 10 * EPSILON * length(multipliers)
+            if finished or not self._release(forces * self._sides, noise):
+                break
+        return Solution(self._step, face, multipliers)
+
+    def _along(self, step: Array) -> Array:
+        return np.concatenate([self._matrix @ step, step])
+
+    def _slope(self) -> tuple[Array, float]:
+        gradient, bend = self._quadratic.gradient, self._quadratic.hessian @ self._step
+        rounding = 10 * EPSILON * (length(gradient) + length(bend))
+        return gradient + bend, self._quadratic.noise + rounding
+
+    def _direction(self, face: Face) -> Array:
+        """The best step over the face within a ball that holds the box. q falls all along it."""
+        null = face.null
+        if not null.size:
+            return np.zeros(self._step.size)
+        slope, noise = self._slope()
+        hessian, reduced = null.T @ self._quadratic.hessian @ null, slope @ null
+        # Curvature that is rounding beside the whole Hessian must not pass for a direction.
+        blur = 10 * EPSILON * float(np.abs(self._quadratic.hessian).max()) + noise / self._reach
+        hessian[np.diag_indices_from(hessian)] += blur
+        flat = length(reduced) <= noise
+        direction = null @ exact_step(reduced * (not flat), Symmetric(hessian), self._reach, noise)
+        if flat and self._ratio(-direction)[0] > self._ratio(direction)[0]:
+            return -direction  # pure negative curvature, which is as good either way
+        return direction
+
+    def _ratio(self, direction: Array) -> tuple[float, int, int]:
+        """How far along the direction the first limit lies, which it is, and its side."""
+        rates = self._along(direction)
+        gaps = np.where(rates > 0, self._limits.upper, self._limits.lower) - self._along(self._step)
+        nearing = (self._sides == 0) & (np.abs(rates) > _GRAZING * length(direction))
+        ratios = np.where(nearing, np.maximum(gaps / rates, 0.0), math.inf)
+        nearest = float(ratios.min())
+        index = int(np.argmax(np.abs(rates) * (ratios == nearest)))  # the best pivot among ties
+        return nearest, index, 1 if rates[index] > 0 else -1
+
+    def _advance(self, direction: Array) -> bool:
+        """Step as far as the limits allow. True if one of them blocked the way."""
+        if not direction.any():
+            return False
+        fraction, index, side = self._ratio(direction)
+        moved = min(fraction, 1.0) * direction
+        self._idle = 0 if length(moved) > EPSILON * self._reach else self._idle + 1
+        self._step = self._box.clip(self._step + moved)
+        if fraction >= 1:
+            return False
+        self._sides[index] = side
+        bounds = self._sides[self._count :]
+        self._step = np.where(bounds != 0, limit_on(self._box, bounds), self._step)
+        return True
+
+    def _release(self, pressures: Array, noise: float) -> bool:
+        """Let go of a limit that holds the step back from the wrong side. False if none does."""
+        releasable = (self._sides != 0) & ~self._equal
+        wrong = np.flatnonzero(releasable & (pressures < -noise))
+        if wrong.size:
+            self._idle += 1
+            choice = int(np.argmin(pressures[wrong]))
+            if self._idle > _PATIENCE:
+                choice = int(np.random.default_rng(self._idle).integers(wrong.size))
+            self._sides[wrong[choice]] = 0
+            return True
+        # A limit with no pressure on it may be hiding negative curvature.
+        weak = releasable & (pressures <= noise)
+        if self._loosened or not weak.any() or Symmetric(self._quadratic.hessian).convex:
+            return False
+        self._sides[weak], self._loosened = 0, True
+        return True

@@ -1,0 +1,161 @@
+"""The derivatives of the stack at a point, from whichever source each part has."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from scipy_newton._base import EPSILON, Array
+from scipy_newton._derivatives import row_hessians
+from scipy_newton._derivatives.extrapolation import extrapolated_derivatives
+from scipy_newton._derivatives.frame import axis_frame, fitted
+from scipy_newton._derivatives.jacobian import axis_slopes
+from scipy_newton._derivatives.site import Site
+from scipy_newton._derivatives.stencil import Stencil
+from scipy_newton._problem.sources import Schemes
+from scipy_newton._problem.stack import Group, Stack
+
+# Beyond this many entries, the rows' Hessians are kept only as their weighted sum.
+_MOST_ENTRIES = 4_000_000
+# Steps for differencing a Jacobian, as a fraction of a variable's unit.
+_JACOBIAN_STEP = 1e-7
+# A forward step, as a fraction of the central one that was last calibrated.
+_FORWARD = 0.02
+
+
+@dataclass(eq=False)
+class Expansion:
+    """The stack about one point. Row 0 is the objective."""
+
+    values: Array
+    jacobian: Array
+    errors: Array  # of the Jacobian's entries
+    stencil: Stencil | None = None  # if the differenced rows were calibrated here
+    hessians: Array | None = None  # of the rows that have none of their own
+    mix: Array | None = None  # the weights, if those are kept only as a sum
+    age: int = 0  # steps since they were measured
+
+
+class Expander:
+    """Makes and improves expansions, and remembers the steps that suited the functions."""
+
+    def __init__(self, stack: Stack, schemes: Schemes) -> None:
+        self._stack, self._schemes = stack, schemes
+        self._lengths = schemes.first_steps
+        self.noise: Array = np.zeros(stack.kept.size + 1)  # in each row, where it was measured
+        self.differenced_gradients = 0
+
+    def first_order(self, site: Site, values: Array, old: Expansion | None) -> Expansion:
+        """The Jacobian: by forward differences if an `old` expansion lends the curvature."""
+        stack = self._stack
+        jacobian = np.zeros((values.size, site.x.size))
+        jacobian[stack.exact.rows] = stack.exact.jacobian(site.x)
+        expansion = Expansion(values, jacobian, EPSILON * np.abs(jacobian))
+        if stack.inexact.rows.size and site.x.size:
+            cheap = old is not None and self._schemes.gradient in ("auto", "forward")
+            if not (cheap and self._forward(site, expansion, old)):
+                self.calibrate(site, expansion)
+        return expansion
+
+    def calibrate(self, site: Site, expansion: Expansion) -> None:
+        """Difference the rows that have no Jacobian as accurately as their noise allows."""
+        group = self._stack.inexact
+        centre, noise = expansion.values[group.rows], self.noise[group.rows]
+        slopes = axis_slopes(group.values, site, centre, self._lengths, noise)
+        self._count(group)
+        values = slopes.values
+        if self._schemes.gradient == "numdifftools" and np.isfinite(values).all():
+            values = extrapolated_derivatives(group.values, site, slopes.steps)
+        # A slope within its own error would make a variable seem to matter to a row.
+        expansion.jacobian[group.rows] = np.where(np.abs(values) <= slopes.errors, 0.0, values).T
+        expansion.errors[group.rows] = slopes.errors.T
+        expansion.stencil = slopes.stencil
+        self._lengths = np.abs(slopes.steps.diagonal())
+
+    def second_order(self, site: Site, expansion: Expansion, weights: Array, units: Array) -> None:
+        """Measure the Hessians that the user did not supply."""
+        stack, size = self._stack, site.x.size
+        rows = stack.without_hessian.rows
+        summed = rows.size * size * size > _MOST_ENTRIES
+        hessians = np.zeros((1 if summed else rows.size, size, size))
+        for exact in (True, False):
+            members = stack.without_hessian.members
+            group = Group([m for m in members if (m[0].jacobian is not None) == exact])
+            if group.rows.size:
+                mix = weights[None, group.rows] if summed else None
+                measure = self._from_jacobians if exact else self._from_values
+                found = measure(group, site, expansion, mix, units)
+                hessians[slice(None) if summed else np.searchsorted(rows, group.rows)] += found
+        expansion.hessians, expansion.age = hessians, 0
+        expansion.mix = weights[rows] if summed else None
+
+    def carry(self, old: Expansion, new: Expansion, step: Array, units: Array) -> None:
+        """Give the new expansion the old one's Hessians, updated to fit the step."""
+        new.age, new.mix = old.age + 1, old.mix
+        if old.hessians is None:
+            return
+        rows = self._stack.without_hessian.rows
+        changes, noise = (new.jacobian - old.jacobian)[rows], (new.errors + old.errors)[rows]
+        if old.mix is not None:
+            changes, noise = old.mix[None] @ changes, np.abs(old.mix)[None] @ noise
+        new.hessians = row_hessians.secant_updates(old.hessians, step, changes, noise, units)
+
+    def weighted_hessian(self, site: Site, expansion: Expansion, weights: Array) -> Array:
+        """Σ weights[i] · (the Hessian of row i)."""
+        total: Array = np.zeros((site.x.size,) * 2)
+        if expansion.hessians is not None:
+            rows = self._stack.without_hessian.rows
+            total = np.tensordot(
+                weights[rows] if expansion.mix is None else [1], expansion.hessians, 1
+            )
+        for part, at in self._stack.with_hessian.members:
+            if part.hessian is not None and weights[at].any():
+                given = part.hessian(site.x, weights[at])
+                total = total + np.where(np.isfinite(given), given, 0.0)
+        return total
+
+    def _count(self, group: Group) -> None:
+        self.differenced_gradients += 0 in group.rows
+
+    def _forward(self, site: Site, expansion: Expansion, old: Expansion | None) -> bool:
+        assert self._lengths is not None
+        assert old is not None
+        stack, group = self._stack, self._stack.inexact
+        steps, _ = fitted(site, axis_frame(site.x, _FORWARD * self._lengths))
+        lengths, centre = steps.diagonal(), expansion.values[group.rows]
+        slopes = (group.values(site.x + steps) - centre).T / lengths
+        if not np.isfinite(slopes).all():
+            return False
+        self._count(group)
+        expansion.jacobian[group.rows] = slopes
+        noise = self.noise[group.rows] + EPSILON * (
+            np.abs(centre) + np.abs(slopes) @ np.abs(site.x)
+        )
+        expansion.errors[group.rows] = 2 * noise[:, None] / np.abs(lengths)
+        if old.hessians is not None and old.mix is None:
+            rows = stack.without_hessian.rows
+            differenced = np.isin(rows, group.rows)
+            bends = old.hessians.diagonal(axis1=1, axis2=2)[differenced]
+            expansion.jacobian[rows[differenced]] -= bends * lengths / 2
+        return True
+
+    def _from_jacobians(
+        self, group: Group, site: Site, expansion: Expansion, mix: Array | None, units: Array
+    ) -> Array:
+        # Longer steps for a noisy function, whose Jacobian will be noisy too.
+        sizes = np.abs(expansion.values) + np.abs(expansion.jacobian) @ units
+        noise = float(np.nan_to_num(self.noise / sizes)[group.rows].max())
+        lengths = min(max(_JACOBIAN_STEP, noise**0.5), 1e-2) * units
+        central = self._schemes.hessian not in ("auto", "forward")
+        return row_hessians.from_jacobians(group.jacobian, site, lengths, mix, central)
+
+    def _from_values(
+        self, group: Group, site: Site, expansion: Expansion, mix: Array | None, units: Array
+    ) -> Array:
+        if expansion.stencil is None:
+            self.calibrate(site, expansion)
+        assert expansion.stencil is not None
+        stencil = expansion.stencil.of_outputs(np.isin(self._stack.inexact.rows, group.rows))
+        centre = expansion.values[group.rows]
+        return row_hessians.from_values(group.values, site.x, centre, stencil, mix)

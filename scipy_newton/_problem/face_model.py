@@ -1,0 +1,89 @@
+"""The model at a feasible point: the Lagrangian, over the constraints that hold it there."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from scipy_newton._base import EPSILON, Array
+from scipy_newton._linalg.active_set import Quadratic, Solution, solve_quadratic
+from scipy_newton._linalg.box import Box
+from scipy_newton._linalg.dense import Symmetric, length
+from scipy_newton._linalg.polytope import Face, Polytope, limit_on
+from scipy_newton._problem.linearisation import Linearisation
+from scipy_newton._problem.model import Model
+
+# A limit within this many units is treated as reached; the decrement counts what is left of the gap.
+_NEAR = 1e-7
+
+
+def steepest_descent(linearisation: Linearisation, noise: float) -> Solution:
+    """The projection of -g on the directions that the limits near or behind the point allow."""
+    whole, gradient = linearisation.polytope, linearisation.gradient
+    far = 2 * length(gradient) + 1
+
+    def cone(limits: Box, open_end: float) -> Box:
+        lower, upper = limits.lower > -_NEAR, limits.upper < _NEAR
+        equal = limits.lower == limits.upper
+        return Box(np.where(lower | equal, 0.0, -open_end), np.where(upper | equal, 0.0, open_end))
+
+    tangent = Polytope(whole.matrix, cone(whole.limits, math.inf), cone(whole.box, far))
+    return solve_quadratic(Quadratic(gradient, np.eye(gradient.size), noise), tangent)
+
+
+class FaceModel(Model):
+    """Its free directions are those that keep every constraint with a multiplier as it is."""
+
+    def __init__(
+        self, linearisation: Linearisation, descent: Solution, hessian: Array, noise: float
+    ) -> None:
+        whole, root = linearisation.polytope, math.sqrt(linearisation.height)
+        scaled = descent.multipliers
+        self.multipliers = linearisation.user_multipliers(scaled)
+        self.noise, self.height, self.scale = (
+            noise,
+            linearisation.height,
+            root / linearisation.units,
+        )
+        slope = linearisation.gradient + scaled @ whole.matrix
+        slope_noise = linearisation.slope_noise(self.multipliers) + 10 * EPSILON * length(scaled)
+        self.gradient, self.gradient_noise = root * slope, root * slope_noise
+        self.hessian = linearisation.scaled_hessian(hessian)
+        self.box = Box(root * whole.box.lower, root * whole.box.upper)
+        equal = whole.limits.lower == whole.limits.upper
+        rows = np.where(equal | (np.abs(scaled) > slope_noise), np.where(scaled > 0, 1, -1), 0)
+        rows = np.where(descent.face.rows != 0, rows, 0)
+        pressed = (descent.face.bounds != 0) & (np.abs(slope) > slope_noise)
+        self.face = Face(whole.matrix, rows, np.where(pressed, np.where(slope > 0, -1, 1), 0))
+        self.free = self.face.free
+        onto_bounds = limit_on(whole.box, self.face.bounds)
+        gaps = limit_on(whole.limits, rows)
+        self.landing = root * (onto_bounds + self.face.reach(gaps - whole.matrix @ onto_bounds))
+        self._gap = self.height * float(np.abs(scaled) @ np.abs(gaps) + np.abs(slope @ onto_bounds))
+        self._matrix = whole.matrix
+        reduced = self.reduced_matrix(self.hessian)
+        # Beside the whole Hessian and the noisy slope, less curvature than this is none.
+        blur = 10 * EPSILON * float(np.abs(self.hessian).max(initial=0.0)) + slope_noise
+        self.factor = Symmetric(reduced, blur)
+
+    def expanded(self, reduced: Array) -> Array:
+        """Scaled steps from coordinates on the face, for a vector or for each column."""
+        return self.face.null @ reduced
+
+    def reduced(self, vectors: Array) -> Array:
+        """The coordinates on the face, for a vector or for each row."""
+        return vectors @ self.face.null
+
+    def held_directions(self) -> Array:
+        """For each bound that holds the point, a scaled step that leaves it alone."""
+        axes = np.eye(self.scale.size)[~self.free]
+        return np.array([axis - self.face.reach(self._matrix @ axis) for axis in axes]).reshape(
+            axes.shape
+        )
+
+    @cached_property
+    def decrement(self) -> float:
+        """What the free directions promise, and what the gaps to the limits are worth."""
+        return self._free_decrement + self._gap

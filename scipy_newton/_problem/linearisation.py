@@ -1,0 +1,52 @@
+"""A constrained problem to first order at a point, in natural units."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from scipy_newton._base import EPSILON, Array
+from scipy_newton._linalg.box import Box
+from scipy_newton._linalg.dense import length
+from scipy_newton._linalg.polytope import Polytope
+from scipy_newton._problem.expansion import Expansion
+from scipy_newton._problem.units import Units
+
+# A row whose slope has fallen to this fraction of its usual size is not magnified any further.
+_VANISHING = 1e-8
+
+
+class Linearisation:
+    """A step d moves x by `units` * d. f is in units of `height`, and each row of its `norms`."""
+
+    def __init__(self, x: Array, box: Box, expansion: Expansion, limits: Box, units: Units) -> None:
+        self.units = units.variables
+        scaled = expansion.jacobian * self.units
+        self.height = float(units.rows[0])
+        self.norms: Array = np.maximum(np.linalg.norm(scaled, axis=1), _VANISHING * units.rows)[1:]
+        self.gradient = scaled[0] / self.height
+        values = expansion.values[1:]
+        self.polytope = Polytope(
+            scaled[1:] / self.norms[:, None],
+            Box((limits.lower - values) / self.norms, (limits.upper - values) / self.norms),
+            Box((box.lower - x) / self.units, (box.upper - x) / self.units),
+        )
+        self._errors = np.linalg.norm(expansion.errors * self.units, axis=1)
+
+    def scaled_hessian(self, hessian: Array) -> Array:
+        """A Hessian in these units."""
+        return hessian * self.units[:, None] * (self.units / self.height)
+
+    def user_multipliers(self, multipliers: Array) -> Array:
+        """Multipliers of the scaled rows, as multipliers of the user's."""
+        return multipliers * self.height / self.norms
+
+    def slope_noise(self, multipliers: Array | None) -> float:
+        """The error in the scaled gradient of the Lagrangian."""
+        rows = 0.0 if multipliers is None else length(multipliers * self._errors[1:])
+        return 2 * (float(self._errors[0]) + rows) / self.height + EPSILON * length(self.gradient)
+
+    def within(self, radius: float) -> Polytope:
+        """The polytope, cut down to a cube."""
+        whole = self.polytope
+        cube = Box(np.maximum(whole.box.lower, -radius), np.minimum(whole.box.upper, radius))
+        return Polytope(whole.matrix, whole.limits, cube)

@@ -1,0 +1,146 @@
+"""The objective and each constraint, behind one interface: some rows of a vector function."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from scipy_newton._base import Array, Batch
+from scipy_newton._derivatives.complex_step import complex_step
+from scipy_newton._linalg.dense import symmetrised
+from scipy_newton._problem.calls import Calls, Counted, Task
+from scipy_newton._problem.returns import as_numbers, as_square
+from scipy_newton._problem.variables import typical_size
+
+
+@dataclass
+class Constraint:
+    """lower <= fun(x) <= upper as the user gave it, or `matrix @ x` in place of fun(x)."""
+
+    name: str
+    lower: Array
+    upper: Array
+    keep_feasible: NDArray[np.bool_]
+    fun: Callable[..., Any] | None = None
+    args: tuple[Any, ...] = ()
+    jac: Callable[..., Any] | None = None
+    hess: Callable[..., Any] | None = None
+    complex_step: bool = False
+    matrix: Array | None = None
+
+
+@dataclass(eq=False)
+class Part:
+    """Functions of rows of points. A derivative that is None has to be differenced."""
+
+    name: str
+    count: int
+    values: Batch  # one row of `count` values for each point
+    jacobian: Callable[[Array], Array] | None = None
+    hessian: Callable[[Array, Array], Array] | None = None  # of the rows' weighted sum
+    linear: bool = False
+    full_jacobian: Callable[[Array], Array | None] | None = None  # with the fixed variables
+
+
+def objective_part(calls: Calls, use_complex_step: bool, allowed: Callable[[Array], bool]) -> Part:
+    """The objective, which is NaN without being called wherever it is not `allowed`."""
+
+    def values(points: NDArray[Any]) -> NDArray[Any]:
+        inside = np.array([allowed(x.real) for x in points])
+        results = np.full((len(points), 1), np.nan, dtype=points.dtype)
+        if inside.any():
+            results[inside, 0] = calls.values(points[inside])
+        return results
+
+    def gradient(x: Array) -> Array:
+        return calls.gradients(x[None]) if allowed(x) else np.full((1, x.size), np.nan)
+
+    def hessian(x: Array, weights: Array) -> Array:
+        return float(weights[0]) * calls.hessian(x)
+
+    functions, part = calls.functions, Part("the objective", 1, values)
+    if functions.has_gradient or use_complex_step:
+        part.jacobian = gradient if functions.has_gradient else partial(_by_complex_step, values)
+    if functions.hess is not None or functions.hessp is not None:
+        part.hessian = hessian
+    return part
+
+
+def constraint_part(constraint: Constraint, calls: Calls, use_complex_step: bool) -> Part:
+    """A constraint, which is called once at the start to learn how many rows it has."""
+    variables, name = calls.variables, constraint.name
+    if constraint.matrix is not None:
+        return _linear_part(name, constraint.matrix, calls)
+    assert constraint.fun is not None
+    first = Counted(
+        Task(constraint.fun, constraint.args, partial(_read_values, name)), calls, False
+    )
+    count = first(variables.start[None])[0].size
+
+    def values(points: NDArray[Any]) -> NDArray[Any]:
+        results = first(points)
+        if any(result.size != count for result in results):
+            raise ValueError(f"`{name}` returned {count} values at x0, and another number later.")
+        return np.reshape(results, (len(points), count))
+
+    part = Part(name, count, values)
+    if constraint.jac is not None:
+        read = partial(_read_jacobian, name, count)
+        second = Counted(Task(constraint.jac, constraint.args, read), calls, False, count)
+        part.jacobian = lambda x: variables.restrict(second(x[None])[0])
+        part.full_jacobian = second.recall
+    elif constraint.complex_step or use_complex_step:
+        part.jacobian = partial(_by_complex_step, values)
+    if constraint.hess is not None:
+        part.hessian = partial(_weighted_hessian, constraint.hess, name, calls)
+    return part
+
+
+def _linear_part(name: str, matrix: Array, calls: Calls) -> Part:
+    variables = calls.variables
+    if matrix.shape[1] != variables.total:
+        raise ValueError(
+            f"`{name}` has {matrix.shape[1]} columns, but `x0` has {variables.total} variables."
+        )
+    moving = variables.restrict(matrix)
+    offset = matrix @ variables.expand(np.zeros(variables.count))
+    return Part(
+        name,
+        len(matrix),
+        lambda points: variables.box.clip(points) @ moving.T + offset,
+        lambda x: moving,
+        linear=True,
+        full_jacobian=lambda x: matrix,
+    )
+
+
+def _by_complex_step(values: Batch, x: Array) -> Array:
+    return complex_step(values, x, typical_size(x)).T
+
+
+def _weighted_hessian(
+    hess: Callable[..., Any], name: str, calls: Calls, x: Array, weights: Array
+) -> Array:
+    variables = calls.variables
+    calls.budget.check_time()
+    with calls.as_user():
+        full = as_square(hess(variables.expand(x), weights.copy()), variables.total, f"{name}.hess")
+    return symmetrised(variables.restrict_matrix(full))
+
+
+def _read_values(name: str, returned: Any, x: NDArray[Any], complex_step: bool) -> Any:
+    if isinstance(returned, list | tuple):  # often a mix of numbers and arrays
+        returned = np.concatenate([[], *map(np.ravel, returned)])
+    return as_numbers(returned, f"{name}.fun", complex_step).ravel()
+
+
+def _read_jacobian(name: str, count: int, returned: Any, x: NDArray[Any], _: bool) -> Any:
+    array, shape = as_numbers(returned, f"{name}.jac"), (count, x.size)
+    if array.shape != shape and not (min(shape) <= 1 and array.size == count * x.size):
+        raise ValueError(f"`{name}.jac` must return shape {shape}, but returned {array.shape}.")
+    return array.reshape(shape)

@@ -1,0 +1,76 @@
+"""Natural units for the variables and the rows of a constrained problem.
+
+A linear objective has no curvature to take a scale from. Instead the units are fitted, on a
+logarithmic scale, so that a unit of any variable changes each row that it enters by about a unit
+of that row (Curtis and Reid). Rescaling the problem rescales the fit exactly.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from scipy_newton._base import Array
+from scipy_newton._linalg.box import Box
+
+# How much the fit heeds a variable's size, its range, and a row's distance from its limit,
+# beside the 1 that a row's slopes share between them. The last only settles what nothing else does.
+_SIZE_WEIGHT, _RANGE_WEIGHT, _OFFSET_WEIGHT, _LAST_RESORT = 1.0, 0.3, 0.3, 1e-6
+_REWEIGHTINGS = 3
+_OUTLIER = 2.0  # a misfit of this many e-foldings halves an observation's weight
+# A slope is remembered at this fraction for each step, so that it can pass through zero.
+_MEMORY = 0.5
+
+
+class Units:
+    """`variables` holds a typical step in each variable, and `rows` what that does to each row."""
+
+    def __init__(self, box: Box, count: int) -> None:
+        self._ranges = box.upper - box.lower
+        self._slopes: Array = np.zeros((count, self._ranges.size))
+        self._offsets: Array = np.zeros(count)
+        self._seen = 0
+        self.variables: Array = np.ones(self._ranges.size)
+        self.rows: Array = np.ones(count)
+
+    def observe(self, extent: Array, jacobian: Array, offsets: Array) -> None:
+        """Note a new point. The fit is redone ever more rarely, so that the units settle."""
+        self._slopes = np.maximum(_MEMORY * self._slopes, np.abs(jacobian))
+        self._offsets = np.maximum(_MEMORY * self._offsets, np.abs(offsets))
+        self._seen += 1
+        if self._seen & (self._seen - 1) and self._seen % 32:
+            return
+        self.variables = np.minimum(self._fit(extent), self._ranges)
+        rows = np.linalg.norm(self._slopes * self.variables, axis=1)
+        self.rows = np.where(rows > 0, rows, np.where(self._offsets > 0, self._offsets, 1.0))
+
+    def _fit(self, extent: Array) -> Array:
+        slopes, present = _logarithms(self._slopes)
+        entry_weights = present / np.sqrt(np.maximum(present.sum(axis=1, keepdims=True), 1))
+        direct, known = _logarithms(np.array([extent, self._ranges]))
+        direct_weights = known * np.array([[_SIZE_WEIGHT], [_RANGE_WEIGHT]])
+        offsets, known = _logarithms(self._offsets)
+        offset_weights = known * _OFFSET_WEIGHT
+        entry, own, offset = entry_weights, direct_weights, offset_weights
+        for _ in range(_REWEIGHTINGS):
+            # The normal equations, with each row's unit eliminated.
+            totals = entry.sum(axis=1) + offset + 1e-12
+            means = ((entry * slopes).sum(axis=1) + offset * offsets) / totals
+            shares = entry / totals[:, None]
+            matrix = np.diag(entry.sum(axis=0) + own.sum(axis=0) + _LAST_RESORT) - entry.T @ shares
+            right = (own * direct).sum(axis=0) + (entry * (means[:, None] - slopes)).sum(axis=0)
+            units = np.linalg.solve(matrix, right)
+            rows = means + shares @ units
+            entry = entry_weights * _trust(slopes + units - rows[:, None])
+            own = direct_weights * _trust(direct - units)
+            offset = offset_weights * _trust(offsets - rows)
+        fitted: Array = np.exp(np.clip(units, -300, 300))
+        return fitted
+
+
+def _logarithms(sizes: Array) -> tuple[Array, Array]:
+    known = (sizes > 0) & np.isfinite(sizes)
+    return np.log(np.where(known, sizes, 1.0)), known * 1.0
+
+
+def _trust(misfits: Array) -> Array:
+    return 1 / (1 + (misfits / _OUTLIER) ** 2)

@@ -1,0 +1,151 @@
+"""The primal-dual iterate of the interior-point method, and its Newton equations."""
+
+from __future__ import annotations
+
+import dataclasses
+from dataclasses import dataclass
+
+import numpy as np
+
+from scipy_newton._base import Array, Mask
+from scipy_newton._linalg.box import Box
+from scipy_newton._linalg.kkt import KktSystem
+
+# A slight pull towards a lone bound, in units of the barrier, so that it cannot push for ever.
+_DAMPING = 1e-4
+# A bound's multiplier stays within this factor of the barrier weight over the gap.
+_CENTRALITY = 1e10
+_SIGNS = np.array([[1.0], [-1.0]])  # how each side's gap changes with its variable
+
+
+@dataclass
+class Iterate:
+    """A point or a direction. Each row has a slack, which for an equality never moves."""
+
+    primal: Array  # x, then the slacks
+    multipliers: Array  # of c(x) = slack
+    duals: Array  # of the lower bounds, then of the upper ones; 0 where there is none
+
+
+@dataclass
+class Barrier:
+    """The bounds on x and the slacks. `units` holds a typical step in each."""
+
+    box: Box
+    units: Array
+    size: int  # how many of the primal variables are x
+
+    def __post_init__(self) -> None:
+        self.fixed: Mask = self.box.lower == self.box.upper
+        self.present: Mask = np.isfinite([self.box.lower, self.box.upper]) & ~self.fixed
+        lone = self.present & ~self.present[::-1]
+        self._pull = _DAMPING * (lone * _SIGNS).sum(axis=0) / self.units
+
+    def gaps(self, primal: Array) -> Array:
+        """The distance from each bound, and 1 where there is none."""
+        return np.where(self.present, [primal - self.box.lower, self.box.upper - primal], 1.0)
+
+    def value(self, primal: Array) -> float:
+        """The barrier function, for a weight of 1."""
+        return float(self._pull @ primal - np.log(self.gaps(primal)).sum())
+
+    def gradient(self, primal: Array, targets: Array | float, weight: float) -> Array:
+        """Its gradient, when each bound has a weight of its own in `targets`."""
+        gradient: Array = weight * self._pull - (
+            self.present * _SIGNS * targets / self.gaps(primal)
+        ).sum(axis=0)
+        return gradient
+
+    def complementarity(self, iterate: Iterate) -> float:
+        """The mean product of a gap and its multiplier."""
+        return float((self.gaps(iterate.primal) * iterate.duals).sum() / max(self.present.sum(), 1))
+
+    def inside(self, primal: Array, push: float) -> Array:
+        """The nearest point that is `push` units, or that fraction of the range, from any bound."""
+        margins = push * np.minimum(self.units, self.box.upper - self.box.lower)
+        return Box(self.box.lower + margins, self.box.upper - margins).clip(primal)
+
+    def longest(self, iterate: Iterate, direction: Iterate, fraction: float) -> tuple[float, float]:
+        """The primal and dual step lengths that use at most this fraction of the way to a bound."""
+        primal = np.where(self.present, -_SIGNS * direction.primal / self.gaps(iterate.primal), 0.0)
+        dual = np.where(self.present, -direction.duals / iterate.duals, 0.0)
+        return fraction / max(float(primal.max()), fraction), fraction / max(
+            float(dual.max()), fraction
+        )
+
+    def centred(self, iterate: Iterate, weight: float) -> Iterate:
+        """With no bound's multiplier wildly out of step with its gap."""
+        central = self.present * weight / self.gaps(iterate.primal)
+        duals = np.clip(iterate.duals, central / _CENTRALITY, central * _CENTRALITY)
+        return dataclasses.replace(iterate, duals=duals)
+
+
+class NewtonEquations:
+    """The primal-dual equations at one iterate, with the slacks and duals eliminated."""
+
+    def __init__(
+        self, barrier: Barrier, iterate: Iterate, gradient: Array, jacobian: Array, height: float
+    ) -> None:
+        self._barrier, self._iterate, self._jacobian, self._height = (
+            barrier,
+            iterate,
+            jacobian,
+            height,
+        )
+        self._gaps = barrier.gaps(iterate.primal)
+        self._stiffness = (iterate.duals / self._gaps).sum(axis=0)
+        # The gradient of the Lagrangian without the bounds.
+        slope = np.concatenate([gradient + iterate.multipliers @ jacobian, -iterate.multipliers])
+        self._slope = np.where(barrier.fixed, 0.0, slope)
+        slacks = slice(barrier.size, None)
+        loosest = 1e-20 * height / barrier.units[slacks] ** 2  # a row with no limits at all
+        self._give = np.where(barrier.fixed[slacks], 0.0, 1 / (self._stiffness[slacks] + loosest))
+
+    @property
+    def dual_error(self) -> float:
+        """The largest scaled entry of the Lagrangian's gradient."""
+        residual = self._slope - (_SIGNS * self._iterate.duals).sum(axis=0)
+        return float(np.abs(residual * self._barrier.units).max()) / self._height
+
+    def factorise(self, hessian: Array, system: KktSystem) -> bool:
+        """Prepare to solve. False if no shift of the Hessian gives the right inertia."""
+        size, height = self._barrier.size, self._height
+        columns, rows = np.split(self._barrier.units, [size])
+        block = (hessian + np.diag(self._stiffness[:size])) * columns[:, None] * (columns / height)
+        matrix = self._jacobian * columns / rows[:, None]
+        self._solve = system.factorise(block, matrix, self._give * height / rows / rows)
+        return self._solve is not None
+
+    def direction(self, residuals: Array, targets: Array | float, weight: float) -> Iterate:
+        """The step that removes the rows' `residuals`, and takes each gap·dual to its target."""
+        assert self._solve is not None
+        barrier, iterate, size = self._barrier, self._iterate, self._barrier.size
+        columns, rows = np.split(barrier.units, [size])
+        slope = self._slope + barrier.gradient(iterate.primal, targets, weight)
+        right = [
+            slope[:size] * columns / self._height,
+            (residuals + slope[size:] * self._give) / rows,
+        ]
+        solution = self._solve(-np.concatenate(right))
+        multipliers = solution[size:] * self._height / rows
+        primal = np.concatenate(
+            [solution[:size] * columns, (multipliers - slope[size:]) * self._give]
+        )
+        duals = (targets - iterate.duals * _SIGNS * primal) / self._gaps - iterate.duals
+        return Iterate(primal, multipliers, duals * barrier.present)
+
+    def predicted_complementarity(self, residuals: Array) -> tuple[float, Array]:
+        """Mehrotra's probe: where a step with no barrier would lead, and its second-order error."""
+        barrier, iterate = self._barrier, self._iterate
+        affine = self.direction(residuals, 0.0, 0.0)
+        reached = moved(iterate, affine, *barrier.longest(iterate, affine, 1.0))
+        return barrier.complementarity(reached), _SIGNS * affine.primal * affine.duals
+
+
+def moved(iterate: Iterate, direction: Iterate, primal: float, dual: float) -> Iterate:
+    """The iterate after steps of these lengths."""
+    return Iterate(
+        iterate.primal + primal * direction.primal,
+        iterate.multipliers + primal * direction.multipliers,
+        iterate.duals + dual * direction.duals,
+    )
