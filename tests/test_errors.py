@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 import pytest
-from scipy.optimize import BFGS, LinearConstraint, minimize, rosen, rosen_der
+from scipy.optimize import BFGS, minimize, rosen, rosen_der
 
 import scipy_newton
 from tests.support import START, Recorded
@@ -37,8 +37,6 @@ from tests.support import START, Recorded
         ({"hessp": lambda x, p: 1.0}, ValueError, "`hessp` must return 2 entries"),
         ({"hessp": 3}, TypeError, "`hessp` must be callable"),
         ({"callback": 3}, TypeError, "`callback` must be callable"),
-        ({"constraints": {"type": "eq", "fun": sum}}, NotImplementedError, "`constraints`"),
-        ({"constraints": [LinearConstraint([1, 1], 0, 1)]}, NotImplementedError, "`constraints`"),
         ({"options": {"derivatives": "backward"}}, ValueError, "`derivatives` must be one of"),
         ({"options": {"maxiter": "ten"}}, ValueError, "`maxiter` must be a number"),
         ({"options": {"xatol": np.nan}}, ValueError, "`xatol` must be a number"),

@@ -10,9 +10,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import OptimizeWarning, rosen, rosen_der, rosen_hess
 
-import scipy_newton
 from scipy_newton import Status
 from scipy_newton._interface.options import DEFAULTS, Options
+from tests.conformance.methods import each_method
 from tests.support import START, Recorded, derivatives, each_level, run
 
 OLD_OPTIONS = {
@@ -63,10 +63,11 @@ def test_a_misspelt_option_is_named_at_the_users_line():
     assert caught[0].filename.endswith("support.py")
 
 
-def test_the_signature_and_the_docstring_show_every_option():
+@each_method
+def test_the_signature_and_the_docstring_show_every_option(method):
     assert set(Options.__annotations__) == set(DEFAULTS)
-    assert set(DEFAULTS) <= set(inspect.signature(scipy_newton.newton).parameters)
-    assert [name for name in DEFAULTS if name not in scipy_newton.newton.__doc__] == []
+    assert set(DEFAULTS) <= set(inspect.signature(method).parameters)
+    assert [name for name in DEFAULTS if name not in method.__doc__] == []
 
 
 @each_level

@@ -21,7 +21,7 @@ LAYERS = [
     "_public",
     "__init__",
 ]
-FROM_OPTIMIZE = {"OptimizeResult", "OptimizeWarning"}
+FROM_OPTIMIZE = {"LinearConstraint", "NonlinearConstraint", "OptimizeResult", "OptimizeWarning"}
 
 
 def imported_names(path):

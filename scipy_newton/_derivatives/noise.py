@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from functools import cache
+from functools import cache, lru_cache
 
 import numpy as np
 
@@ -64,10 +64,13 @@ class Noise:
         self._level, self._value, self._where = level, site.value, site.x
 
 
+@lru_cache(maxsize=64)
 def generic_weights(count: int, seed: int = 0) -> Array:
     """Fixed weights of size 0.5 to 1 and mixed sign, which no problem's symmetry will match."""
     draws = np.random.default_rng(seed).uniform(-0.5, 0.5, count)
-    return draws + np.copysign(0.5, draws)
+    weights: Array = draws + np.copysign(0.5, draws)
+    weights.flags.writeable = False  # it is shared
+    return weights
 
 
 def measure_noise(evaluate: Batch, site: Site, span: Array, height: Array | float) -> Array:

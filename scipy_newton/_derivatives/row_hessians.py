@@ -26,7 +26,7 @@ def from_jacobians(
     x, columns = site.x, []
     centre = jacobian(x)
     for index, step in enumerate(site.box.turned_inward(x, np.maximum(lengths, 1e-13 * np.abs(x)))):
-        found = []
+        found: list[Array] = []
         for multiple in (1.0, -1.0):  # the other side also serves where the first is not finite
             moved = x.copy()
             moved[index] += multiple * step

@@ -9,7 +9,7 @@ _MEMORY = 4
 _LEAST_FRACTION = 1e-3  # of the mean complementarity
 # A steady weight falls once the error is within this many times it (Wächter and Biegler).
 _SOLVED_WITHIN, _FALL = 10.0, 0.2
-_SMALLEST = 1e-12
+_SMALLEST, _LARGEST = 1e-12, 10.0
 
 
 class BarrierWeight:
@@ -25,7 +25,7 @@ class BarrierWeight:
         error = max(residual, complementarity)
         progressing = len(self._errors) < _MEMORY or error < 0.9999 * max(self._errors)
         if self.adaptive and not progressing:
-            self.hold(complementarity)
+            self.adaptive, self.value = False, min(max(0.8 * complementarity, _SMALLEST), _LARGEST)
         elif (
             not self.adaptive
             and max(residual, abs(complementarity - self.value)) <= _SOLVED_WITHIN * self.value
@@ -35,12 +35,8 @@ class BarrierWeight:
         if self.adaptive:
             self._errors.append(error)
 
-    def hold(self, complementarity: float) -> None:
-        """Keep one weight until its barrier problem is solved."""
-        self.adaptive, self.value = False, min(max(0.8 * complementarity, _SMALLEST), 10.0)
-
     def adapt(self, complementarity: float, predicted: float, violation: float) -> None:
         """Mehrotra's rule, kept from collapsing while the constraints are far from met."""
         fraction = min(max((max(predicted, 0.0) / complementarity) ** 3, _LEAST_FRACTION), 1.0)
         floor = max(_SMALLEST, min(_LEAST_FRACTION * violation, self.value))
-        self.value = min(max(fraction * complementarity, floor), 10.0)
+        self.value = min(max(fraction * complementarity, floor), _LARGEST)

@@ -12,11 +12,8 @@ from scipy_newton._problem.problem import Point
 
 # A point must cut an entry's violation by the first fraction, or its f by the second times it.
 _VIOLATION_MARGIN, _VALUE_MARGIN = 1e-3, 1e-5
-import os
-
-P = lambda k, d: float(os.environ.get(k, d))
 # No point may be violated by more than this many units, or this many times the first one.
-_WORST, _WORST_GROWTH = P("WORST", 10), 1.5
+_WORST, _WORST_GROWTH = 10.0, 1.5
 
 
 class Filter:
@@ -47,9 +44,8 @@ class Filter:
         rounding = 10 * self.measure(problem.row_noise(point))
         margin = _VALUE_MARGIN * problem.units.rows[0] * violation
         entries = [*zip(self._values, self._excesses, strict=True), *([current] if current else [])]
-        return all(
-            value <= other - margin
-            or violation <= max((1 - _VIOLATION_MARGIN) * self.measure(others), rounding)
+        return violation <= rounding or all(
+            value <= other - margin or violation <= (1 - _VIOLATION_MARGIN) * self.measure(others)
             for other, others in entries
         )
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import os
 
 import numpy as np
 
@@ -17,18 +16,20 @@ from scipy_newton._linalg.polytope import sides
 from scipy_newton._problem.constrained import ConstrainedProblem
 from scipy_newton._problem.problem import Point
 
-P = lambda k, d: float(os.environ.get(k, d))
-_FIRST_RADIUS, _SMALLEST_RADIUS = P("R0", 1), 1e-14
+_FIRST_RADIUS, _SMALLEST_RADIUS = 4.0, 1e-14
 # Thresholds on the ratio of the actual decrease to the predicted one.
 _ACCEPTABLE, _POOR, _EXACT = 0.01, 0.25, 0.01
-_GROWTH, _FAST_GROWTH, _SHRINKAGE = P("GROW", 2), 10.0, P("SHR", 0.33)
+_GROWTH, _FAST_GROWTH, _SHRINKAGE = 3.0, 10.0, 0.33
 # A step has to lower f if it promises more than this times the squared violation.
-_SWITCHING = P("SW", 1e-2)
+_SWITCHING = 1e-2
 # Linearised constraints conflict if the region leaves more than this fraction of the violation.
-_CONFLICTING = P("CONF", 0.9)
+_CONFLICTING = 0.9
+# A violation above this fraction of the tolerance is worth a step of its own.
+_VISIBLE = 1e-2
 # Restoration goes on until the violation is this fraction of what it was.
-_RESTORED = P("REST", 0.5)
-_CORRECTIONS = int(P("SOC", 2))
+_RESTORED = 0.5
+# So many second-order corrections are tried, if each is below this fraction of the step.
+_CORRECTIONS, _LONGEST_CORRECTION = 2, 0.7
 _PATIENCE = 2  # rejections before stale derivatives are measured again
 
 
@@ -39,6 +40,7 @@ class Sqp:
         self._problem, self._limits = problem, limits
         self._filter, self._restoration = Filter(problem), Restoration(problem, limits)
         self._restoring_from: Array | None = None  # the excess when restoration began
+        self._reopened: Point | None = None
         self.radius = _FIRST_RADIUS
 
     def advance(self, point: Point) -> Point | NoStep:
@@ -69,52 +71,52 @@ class Sqp:
         """Shrink the region until a step is accepted, or none is worth trying."""
         problem = self._problem
         hessian, linearisation = problem.hessian(point), problem.linearisation(point)
-        slope_noise = linearisation.slope_noise(point.multipliers)
         quadratic = Quadratic(
-            linearisation.gradient, linearisation.scaled_hessian(hessian), slope_noise
+            linearisation.gradient,
+            linearisation.scaled_hessian(hessian),
+            linearisation.slope_noise(point.multipliers),
         )
         noise = problem.noise_in(point, point.multipliers)
-        opening, rejections, feasible = self.radius, 0, problem.feasible(point)
+        opening, rejections = self.radius, 0
+        patience = _PATIENCE * (2 if problem.stack.inexact.rows.size else 1)  # n²/2 calls, not n
         while self.radius > _SMALLEST_RADIUS:
-            polytope = linearisation.within(self.radius)
-            solution = solve_quadratic(quadratic, polytope, point.active)
+            solution = self._limited_solution(point, quadratic)
             predicted = -quadratic(solution.step) * linearisation.height
             size = float(np.abs(solution.step).max())
-            if self._limits.overshoot(solution.step * linearisation.units) > 1:
-                self.radius = (
-                    0.99 * size / self._limits.overshoot(solution.step * linearisation.units)
-                )
-                continue
-            left = self._filter.measure(polytope.excess(solution.step) * linearisation.norms)
-            violation = self._filter.measure(self._problem.excess(point))
-            if (
-                feasible
-                and abs(predicted) <= noise
-                and not rejections
-                and size >= self.radius
-                and size < 1
-            ):
-                self.radius *= _FAST_GROWTH  # a radius left by other points hides the decrease
-                continue
-            if (
-                (
-                    predicted <= noise
-                    and (rejections or abs(predicted) <= noise or size < 1e-15 or violation == 0)
-                )
-                if feasible
-                else left > _CONFLICTING * violation
-            ):
+            if not self._promising(point, solution.step, predicted > noise):
                 break
             accepted = self._attempt(point, solution, predicted, noise)
             if accepted is not None:
                 return accepted
             self.radius, rejections = _SHRINKAGE * min(size, self.radius), rejections + 1
-            if rejections >= _PATIENCE and problem.stale(point) and problem.refresh(point):
+            if rejections >= patience and problem.stale(point) and problem.refresh(point):
                 self.radius = math.sqrt(self.radius * opening)
                 return NoStep.MODEL_CHANGED
-        if feasible:
-            self.radius = opening
-        return NoStep.STALLED
+        if not problem.feasible(point):
+            return NoStep.STALLED
+        # A radius left by other points must not hide a decrease in this one's noise.
+        retry = opening < _FIRST_RADIUS and self._reopened is not point
+        self.radius, self._reopened = max(opening, _FIRST_RADIUS), point
+        return NoStep.MODEL_CHANGED if retry and not rejections else NoStep.STALLED
+
+    def _limited_solution(self, point: Point, quadratic: Quadratic) -> Solution:
+        linearisation = self._problem.linearisation(point)
+        while True:
+            solution = solve_quadratic(quadratic, linearisation.within(self.radius), point.active)
+            overshoot = self._limits.overshoot(solution.step * linearisation.units)
+            if overshoot <= 1:
+                return solution
+            self.radius = 0.99 * float(np.abs(solution.step).max()) / overshoot
+
+    def _promising(self, point: Point, step: Array, lowers_f: bool) -> bool:
+        """Whether the step is expected to cut the violation or, with none to cut, f."""
+        linearisation, measure = self._problem.linearisation(point), self._filter.measure
+        if lowers_f and self._problem.feasible(point):
+            return True
+        violation = measure(self._problem.excess(point))
+        left = measure(linearisation.polytope.excess(step) * linearisation.norms)
+        visible = not self._problem.feasible(point, _VISIBLE)
+        return visible and left <= _CONFLICTING * violation
 
     def _attempt(
         self, point: Point, solution: Solution, predicted: float, noise: float
@@ -141,7 +143,7 @@ class Sqp:
                 if accepted is not None:
                     if not must_fall:
                         self._filter.add(*current)
-                    self._resize(solution, ratio if must_fall else math.nan, excess)
+                    self._resize(solution, ratio if must_fall else math.nan, violation, excess)
                 return accepted
             step = self._corrected(point, solution, step, values)
         return None
@@ -151,23 +153,14 @@ class Sqp:
     ) -> Array | None:
         """The step, bent back onto the constraints whose curvature spoiled it."""
         problem, linearisation = self._problem, self._problem.linearisation(point)
-        polytope, face = linearisation.polytope, solution.face
-        expected = (
-            problem.expansion(point).values[1:]
-            + polytope.matrix @ solution.step * linearisation.norms
-        )
-        surprise = (values - expected) / linearisation.norms
+        polytope, start = linearisation.polytope, problem.expansion(point).values[1:]
+        surprise = (values - start) / linearisation.norms - polytope.matrix @ solution.step
         # A row that must not be crossed is overcorrected, to land inside.
         crossed = problem.stack.kept & (problem.stack.excess(values) != 0)
-        correction = face.reach(np.where(crossed, -1.5, -1.0) * surprise)
-        size = length(correction)
-        if (
-            not 1e-6 * length(step) * (not crossed.any())
-            < size
-            < P("SOCMAX", 0.7) * length(solution.step)
-        ):
-            return None
-        return polytope.box.clip(step + correction)
+        correction = solution.face.reach(np.where(crossed, -1.5, -1.0) * surprise)
+        share = length(correction) / length(solution.step)
+        useful = (crossed.any() or share > 1e-6) and 0 < share < _LONGEST_CORRECTION
+        return polytope.box.clip(step + correction) if useful else None
 
     def _accept(self, point: Point, x: Array, solution: Solution) -> Point | None:
         linearisation = self._problem.linearisation(point)
@@ -175,10 +168,11 @@ class Sqp:
         multipliers = linearisation.user_multipliers(solution.multipliers)
         return self._problem.move_with(point, x, multipliers, active)
 
-    def _resize(self, solution: Solution, ratio: float, excess: Array) -> None:
-        size = float(np.abs(solution.step).max())
-        if ratio < _POOR:
-            self.radius = min(self.radius, size)
+    def _resize(self, solution: Solution, ratio: float, before: float, excess: Array) -> None:
+        """`ratio` is NaN after a step whose aim was to cut the violation from `before`."""
+        size, after = float(np.abs(solution.step).max()), self._filter.measure(excess)
+        if ratio < _POOR or (math.isnan(ratio) and after > before):
+            self.radius = min(self.radius, size * 0.5)
         elif size > 0.99 * self.radius:
-            exact = abs(ratio - 1) < _EXACT and self._filter.measure(excess) < _EXACT * size
+            exact = abs(ratio - 1) < _EXACT and after < _EXACT * size
             self.radius *= _FAST_GROWTH if exact else _GROWTH

@@ -22,8 +22,9 @@ from scipy_newton._linalg.polytope import (
 
 # A limit that a direction nears at less than this rate, for its length, does not block it.
 _GRAZING = 1e-11
-# After this many changes of face with no step, choices are made at random, which ends any cycle.
-_PATIENCE = 12
+# After this many changes of face with no step, the vertex is degenerate. The limits that meet
+# there are then moved apart by about this fraction of the box, which ends any cycle.
+_PATIENCE, _PERTURBATION = 6, 1e-11
 
 
 @dataclass
@@ -57,44 +58,60 @@ def solve_quadratic(
     is a guess at the sides of the active rows and bounds.
     """
     origin = np.zeros(quadratic.gradient.size)
-    start = origin if hint is None else _on_face(polytope, *hint)
+    face = None if hint is None else Face(polytope.matrix, *hint)
+    start = origin if face is None else _on_face(polytope, face)
     start = least_violating(polytope, start)
-    solution = _Search(quadratic, polytope.relaxed(start), start).run()
+    solution = _Search(quadratic, polytope.relaxed(start), start, face).run()
     if hint is not None and quadratic(solution.step) > 0 and not polytope.excess(origin).any():
         return solve_quadratic(quadratic, polytope)  # the hint led to a poor local minimum
     return solution
 
 
-def _on_face(polytope: Polytope, rows: Sides, bounds: Sides) -> Array:
-    step = limit_on(polytope.box, bounds)
-    changes = limit_on(polytope.limits, rows) - polytope.matrix @ step
-    step = step + Face(polytope.matrix, rows, bounds).reach(changes)
+def _on_face(polytope: Polytope, face: Face) -> Array:
+    step = limit_on(polytope.box, face.bounds)
+    changes = limit_on(polytope.limits, face.rows) - polytope.matrix @ step
+    step = step + face.reach(changes)
     return step if np.array_equal(polytope.box.clip(step), step) else 0 * step
 
 
 class _Search:
     """Rows and bounds are kept in one list of limits, with the rows first."""
 
-    def __init__(self, quadratic: Quadratic, polytope: Polytope, start: Array) -> None:
-        self._quadratic, self._matrix, self._box = quadratic, polytope.matrix, polytope.box
+    def __init__(
+        self, quadratic: Quadratic, polytope: Polytope, start: Array, face: Face | None
+    ) -> None:
+        self._quadratic, self._matrix, self._polytope = quadratic, polytope.matrix, polytope
         self._step, self._count = start, len(polytope.matrix)
         self._limits = Box(
             np.concatenate([polytope.limits.lower, polytope.box.lower]),
             np.concatenate([polytope.limits.upper, polytope.box.upper]),
         )
-        slack = np.concatenate([polytope.rounding(start), np.zeros(start.size)])
+        slack = np.zeros(self._count + start.size)
+        slack[: self._count] = polytope.rounding(start)
         self._sides = sides(self._along(start), self._limits, slack)
+        guessed = face is not None and np.array_equal(
+            self._sides, np.append(face.rows, face.bounds)
+        )
+        self._known = face if guessed else None
         self._equal: Mask = self._limits.lower == self._limits.upper
         self._reach = 1.01 * length(polytope.box.upper - polytope.box.lower)
+        # Curvature that is rounding beside the whole Hessian must not pass for a direction.
+        self._curvature_rounding = 10 * EPSILON * float(np.abs(quadratic.hessian).max())
         self._idle = 0
-        self._loosened = False
+        self._loosened = self._perturbed = False
 
     def run(self) -> Solution:
         """Alternate minimising over a face with letting go of a limit that pulls the wrong way."""
         most = 50 + 5 * self._sides.size
         for remaining in range(most, -1, -1):
-            face = Face(self._matrix, *np.split(self._sides.copy(), [self._count]))
+            face = self._known or Face(
+                self._matrix, self._sides[: self._count].copy(), self._sides[self._count :].copy()
+            )
+            self._known = None
             finished = not remaining or self._idle > most // 3
+            if self._idle == _PATIENCE and not finished:
+                self._perturb(face)
+                continue
             if not finished and self._advance(self._direction(face)):
                 continue
             slope, noise = self._slope()
@@ -103,7 +120,28 @@ class _Search:
             noise += 10 * EPSILON * length(multipliers)
             if finished or not self._release(forces * self._sides, noise):
                 break
-        return Solution(self._step, face, multipliers)
+        return Solution(self._unperturbed(face), face, multipliers)
+
+    def _perturb(self, face: Face) -> None:
+        """Keep an independent set of limits, and move all the others slightly outward."""
+        dependent = np.append(~face.independent, np.zeros(self._step.size, dtype=bool))
+        self._sides[dependent & ~self._equal] = 0
+        sizes = np.random.default_rng(0).uniform(1, 2, self._sides.size)
+        shifts = _PERTURBATION * self._reach * sizes * (self._sides == 0)
+        self._limits = Box(self._limits.lower - shifts, self._limits.upper + shifts)
+        self._perturbed = True
+        self._idle += 1
+
+    def _unperturbed(self, face: Face) -> Array:
+        """The step, exactly on the true limits of its face."""
+        polytope = self._polytope
+        step = np.where(face.free, self._step, limit_on(polytope.box, face.bounds))
+        if not self._perturbed:
+            return polytope.box.clip(step)
+        gaps = limit_on(polytope.limits, face.rows) - self._matrix @ step
+        correction = face.reach(gaps)
+        slight = length(correction) <= 1e3 * _PERTURBATION * self._reach
+        return polytope.box.clip(step + correction if slight else step)
 
     def _along(self, step: Array) -> Array:
         return np.concatenate([self._matrix @ step, step])
@@ -120,9 +158,7 @@ class _Search:
             return np.zeros(self._step.size)
         slope, noise = self._slope()
         hessian, reduced = null.T @ self._quadratic.hessian @ null, slope @ null
-        # Curvature that is rounding beside the whole Hessian must not pass for a direction.
-        blur = 10 * EPSILON * float(np.abs(self._quadratic.hessian).max()) + noise / self._reach
-        hessian[np.diag_indices_from(hessian)] += blur
+        hessian.flat[:: len(hessian) + 1] += self._curvature_rounding + noise / self._reach
         flat = length(reduced) <= noise
         direction = null @ exact_step(reduced * (not flat), Symmetric(hessian), self._reach, noise)
         if flat and self._ratio(-direction)[0] > self._ratio(direction)[0]:
@@ -146,12 +182,10 @@ class _Search:
         fraction, index, side = self._ratio(direction)
         moved = min(fraction, 1.0) * direction
         self._idle = 0 if length(moved) > EPSILON * self._reach else self._idle + 1
-        self._step = self._box.clip(self._step + moved)
+        self._step = self._step + moved
         if fraction >= 1:
             return False
         self._sides[index] = side
-        bounds = self._sides[self._count :]
-        self._step = np.where(bounds != 0, limit_on(self._box, bounds), self._step)
         return True
 
     def _release(self, pressures: Array, noise: float) -> bool:
@@ -159,11 +193,8 @@ class _Search:
         releasable = (self._sides != 0) & ~self._equal
         wrong = np.flatnonzero(releasable & (pressures < -noise))
         if wrong.size:
+            self._sides[wrong[np.argmin(pressures[wrong])]] = 0
             self._idle += 1
-            choice = int(np.argmin(pressures[wrong]))
-            if self._idle > _PATIENCE:
-                choice = int(np.random.default_rng(self._idle).integers(wrong.size))
-            self._sides[wrong[choice]] = 0
             return True
         # A limit with no pressure on it may be hiding negative curvature.
         weak = releasable & (pressures <= noise)

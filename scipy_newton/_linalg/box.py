@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 
 from scipy_newton._base import Array
@@ -12,11 +14,15 @@ class Box:
 
     def __init__(self, lower: Array, upper: Array) -> None:
         self.lower, self.upper = lower, upper
-        self.bounded = bool(np.isfinite(lower).any() or np.isfinite(upper).any())
+
+    @cached_property
+    def bounded(self) -> bool:
+        """Whether any bound is finite."""
+        return bool(np.isfinite(self.lower).any() or np.isfinite(self.upper).any())
 
     def clip(self, x: Array) -> Array:
         """The nearest point inside, for one point or for each row."""
-        return np.minimum(np.maximum(x, self.lower), self.upper) if self.bounded else x
+        return np.minimum(np.maximum(x, self.lower), self.upper)
 
     def clearance(self, x: Array) -> Array:
         """Each variable's distance from its nearer bound."""

@@ -16,7 +16,7 @@ _WELL_CONDITIONED = 1e-12
 
 def length(vector: Array) -> float:
     """The Euclidean norm, without the overhead of `np.linalg.norm`."""
-    return math.sqrt(vector @ vector)
+    return math.sqrt(vector.dot(vector))
 
 
 def symmetrised(matrix: Array) -> Array:

@@ -42,12 +42,10 @@ class KktSystem:
             if solver is not None:
                 self._last_shift = shift or self._last_shift
                 return solver
-            growth = _GROWTH if self._last_shift else _FIRST_GROWTH
-            shift = (
-                shift * growth
-                or max(self._last_shift / 3, 1e-20) * bool(self._last_shift)
-                or _FIRST_SHIFT
-            )
+            if self._last_shift:
+                shift = shift * _GROWTH or max(self._last_shift / 3, 1e-20)
+            else:
+                shift = shift * _FIRST_GROWTH or _FIRST_SHIFT
         return None
 
 

@@ -33,13 +33,15 @@ class Polytope:
         products = self.matrix @ step
         return products - self.limits.clip(products)
 
-    def rounding(self, step: Array) -> Array:
+    def rounding(self, step: Array) -> float:
         """The rounding error in each row's product."""
-        return 50 * EPSILON * (np.abs(self.matrix) @ np.abs(step) + np.abs(step).max(initial=0))
+        return 100 * EPSILON * length(step)  # rows have a norm of at most 1
 
     def relaxed(self, step: Array) -> Polytope:
         """With the limits moved just enough for `step` to meet them."""
         excess = self.excess(step)
+        if not excess.any():
+            return self
         equal = self.limits.lower == self.limits.upper
         lower = self.limits.lower + np.where(equal | (excess < 0), excess, 0.0)
         upper = self.limits.upper + np.where(equal | (excess > 0), excess, 0.0)
@@ -62,19 +64,25 @@ class Face:
     def __init__(self, matrix: Array, rows: Sides, bounds: Sides) -> None:
         self.matrix, self.rows, self.bounds = matrix, rows, bounds
         self.free: Mask = bounds == 0
-        held, count = np.flatnonzero(rows), int(self.free.sum())
-        basis: Array = np.eye(count)
-        self._triangle: Array = np.zeros((0, 0))
+        held, free = rows.nonzero()[0], self.free.nonzero()[0]
+        basis = np.zeros((bounds.size, free.size))
         self._leading = held[:0]
-        if held.size and count:
-            packed, order, reflectors, _, _ = lapack.dgeqp3(matrix[held][:, self.free].T)
-            rank = int((np.abs(packed.diagonal()) > _DEPENDENT).sum())
+        if held.size and free.size:
+            packed, order, reflectors, _, _ = lapack.dgeqp3(matrix.take(held, 0).take(free, 1).T)
+            rank = np.count_nonzero(np.abs(packed.diagonal()) > _DEPENDENT)
             self._triangle, self._leading = packed[:rank, :rank], held[order[:rank] - 1]
-            basis[:, : reflectors.size] = packed[:, : reflectors.size]
-            basis = lapack.dorgqr(basis, reflectors, lwork=32 * count)[0]
-        full = np.zeros((self.free.size, count))
-        full[self.free] = basis
-        self._range, self.null = full[:, : self._leading.size], full[:, self._leading.size :]
+            basis[: free.size, : reflectors.size] = packed[:, : reflectors.size]
+            square = lapack.dorgqr(basis[: free.size], reflectors, lwork=32 * free.size)[0]
+            basis[:] = 0.0
+            basis[free] = square
+        else:
+            basis[free, np.arange(free.size)] = 1.0
+        self._range, self.null = basis[:, : self._leading.size], basis[:, self._leading.size :]
+
+    @property
+    def independent(self) -> Mask:
+        """A largest set of held rows that are independent."""
+        return np.isin(np.arange(self.rows.size), self._leading)
 
     def multipliers(self, gradient: Array) -> Array:
         """y for which gradient + Aᵀy is least over the free variables."""
@@ -99,8 +107,7 @@ def least_violating(polytope: Polytope, start: Array) -> Array:
     equal = polytope.limits.lower == polytope.limits.upper
     for _ in range(20 + step.size):
         excess = polytope.excess(step)
-        rounding = polytope.rounding(step)
-        if (np.abs(excess) <= rounding).all():
+        if not excess.any() or (np.abs(excess) <= polytope.rounding(step)).all():
             break
         slope = excess @ polytope.matrix
         free = np.where(slope > 0, box.lower, box.upper) != step

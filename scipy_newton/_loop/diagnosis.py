@@ -28,6 +28,11 @@ class GradientFault:
         slopes = axis_slopes(claim.evaluate, site, claim.values, least_noise=claim.noise)
         self._measured: Array = slopes.values.T
         self._wrong: Mask = slopes.contradicts(claim.jacobian.T).T
+        for index in np.flatnonzero(self._wrong.any(axis=0)).tolist():
+            # A derivative that itself changes that much over the step has not been contradicted.
+            moved = claim.differentiate(problem.box.clip(point.x + slopes.steps[index]))
+            change = np.abs(moved - claim.jacobian)[:, index]
+            self._wrong[:, index] &= change < np.abs(self._measured - claim.jacobian)[:, index]
         self._errors = np.where(self._wrong, self._measured - claim.jacobian, 0.0)
         self._costs = self._errors * claim.weights
 
@@ -59,7 +64,7 @@ class GradientFault:
         return Ending(
             Status.STALLED,
             f"The gradient is wrong: {self.describe()}. Correct it (`check_derivatives` compares "
-            "every entry), or leave it to differences. The complex step needs an analytic function.",
+            "every entry), or leave it to differences. A complex step needs an analytic f.",
         )
 
     def _name(self, row: int, index: int) -> str:

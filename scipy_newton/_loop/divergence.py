@@ -12,6 +12,8 @@ from scipy_newton._status import Status
 # Growth of x beyond its first step, and of -f, that no sensible start leaves to be done.
 # Much further out, the rounding of x would hide the slope.
 _RUNAWAY_X, _RUNAWAY_F = 1e13, 1e30
+# After this much growth, a flat "minimum" is an asymptote that rounding has hidden.
+_FLAT_FAR_OUT = 1e8
 # An f this small is about to underflow, after which any function looks level.
 _VANISHING = 1e-250
 # A variable is escaping if it has grown by this fraction, to a new extreme, for this many steps.
@@ -38,8 +40,6 @@ class Divergence:
 
     def observe(self, point: Point) -> Ending | None:
         """Note the point, and end the run if it has run away."""
-        if not self._problem.feasible(point, _ROUGHLY):
-            return None
         last, self._last = self._last, point
         if last is None or last is point:
             return None
@@ -51,6 +51,8 @@ class Divergence:
             self._creeps[:] = 0
             self._collapses += bool(((sizes > 0) & (sizes < _COLLAPSE * point.extent)).any())
         self._creeps += outward
+        if not self._problem.feasible(point, _ROUGHLY):
+            return None
         if max(self._problem.minus_infinities, self._collapses) >= _SIGNS_OF_A_POLE:
             return self.pole(point)
         depth = max(1.0, abs(self._problem.first_value), abs(first.value))
@@ -58,13 +60,14 @@ class Divergence:
             return self._escape(point, outward)
         escaping = self._streaks >= _STREAK
         if not 0 < abs(point.value) < _VANISHING:
-            escaping &= sizes > np.maximum(
-                _RUNAWAY_X * np.maximum(first.extent, 1), 1.2 * last.extent
-            )
+            escaping &= self._grown(point, _RUNAWAY_X) & (sizes > 1.2 * last.extent)
         return self._escape(point, escaping) if escaping.any() else None
 
-    def levelled_off(self, point: Point, level: list[Array]) -> Ending | None:
+    def levelled_off(self, point: Point, level: list[Array], singular: bool) -> Ending | None:
         """The end if f is level ahead only because x has been creeping along an asymptote."""
+        far = self._grown(point, _FLAT_FAR_OUT) & (self._creeps > _STREAK)
+        if singular and far.any():
+            return self._escape(point, far)
         scale = self._problem.model(point).scale
         for step in level:
             share = np.abs(step) * scale
@@ -72,6 +75,9 @@ class Divergence:
             if escaping.any():
                 return self._escape(point, escaping)
         return None
+
+    def _grown(self, point: Point, factor: float) -> Mask:
+        return np.abs(point.x) > factor * np.maximum((self._first or point).extent, 1)
 
     def pole(self, point: Point) -> Ending:
         """The end beside a point where f is -inf."""

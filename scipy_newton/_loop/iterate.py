@@ -35,6 +35,9 @@ class _Attempt:
     point: Point
     ending: Ending | None = None  # None while it is merely slow
 
+    def __str__(self) -> str:
+        return f"{self.stage.name} ({self.ending.status.name.lower() if self.ending else 'slow'})"
+
 
 class _Interrupted(Exception):
     """The observer's wish to stop."""
@@ -52,11 +55,7 @@ class Run:
     @property
     def method(self) -> str:
         """The stage that gave the point, and what became of the others."""
-        others = [
-            f"{attempt.stage.name} ({attempt.ending.status.name.lower() if attempt.ending else 'slow'})"
-            for attempt in self._attempts
-            if attempt.stage is not self.stage
-        ]
+        others = [str(attempt) for attempt in self._attempts if attempt.stage is not self.stage]
         own = f"{self.stage.name} ({self.problem.description})"
         return f"{own}; also tried {', '.join(others)}" if others else own
 

@@ -59,23 +59,26 @@ class StoppingTest:
             return diverged
         while not point.provisional and problem.feasible(point):
             model = problem.model(point)
-            floor, early = self._at_floor(point, _FLOOR), self._early_reason(point)
+            floor, early = self._at_floor(point), self._early_reason(point)
             if not (floor or early):
                 if point.fresh or model.decrement > _NEARLY * model.noise:
-                    self._polished_from = math.inf
-                    return self._audit(point)
+                    break
                 problem.refresh(point)
             elif not self._sharpen(point):
                 polished = self._polish(point, bool(floor)) if may_step else None
                 verdict = polished or self._confirm(point, floor or early or "")
                 if verdict is not None:
                     return verdict
-        return None
+        self._polished_from = math.inf
+        return self._audit(point)
 
     def after_stall(self, point: Point) -> Point | Ending | None:
         """The verdict when no step succeeds, or None if better derivatives are worth a retry."""
         problem = self._problem
         blocked = problem.failed_trials > 0
+        if point.provisional:
+            point.provisional = False
+            return None
         if problem.refresh(point) or problem.measure_noise(point):
             return None
         if not problem.feasible(point):
@@ -85,7 +88,7 @@ class StoppingTest:
                 if fault is None
                 else self._answer_fault(point, fault)
             )
-        floor = self._at_floor(point, _STALLED_FLOOR)
+        floor = self._at_floor(point, stalled=True)
         if floor:
             return self._polish(point, True) or self._confirm(point, floor, stalled=True)
         kinked = SpotCheck(problem, point).at_kink()
@@ -108,24 +111,28 @@ class StoppingTest:
         if problem.budget.iterations < self._next_audit:
             return None
         self._next_audit *= 2
+        if problem.claim(point) is None:
+            return None
         spot = SpotCheck(problem, point)
-        if problem.claim(point) is None or spot.slope_agrees():
+        if spot.slope_agrees():
             return None
         if spot.at_kink():
             self._rescues += _RESCUES // 2
             return diagnosis.kink(point) if self._rescues > _RESCUES else None
         problem.measure_noise(point)
         fault = diagnosis.gradient_fault(problem, point)
-        return None if fault is None or fault.slight else fault.ending()
+        return None if fault is None else self._answer_fault(point, fault)
 
-    def _at_floor(self, point: Point, multiple: float) -> str | None:
+    def _at_floor(self, point: Point, stalled: bool = False) -> str | None:
         """In words, why no decrease worth having is left, if that is so."""
         assert point.curvature is not None
         model = self._problem.model(point)
         noise = model.noise + point.curvature.decrement_error
         spent = max(model.decrement, abs(point.value)) <= SPENT * self._problem.progress(point)
-        if model.decrement <= multiple * noise:
+        if model.decrement <= (_STALLED_FLOOR if stalled else _FLOOR) * noise:
             against = f"is down to the noise in f ({noise:.1e})"
+        elif stalled and model.decrement <= model.resolution:
+            against = f"is below what the constraints' precision resolves ({model.resolution:.1e})"
         elif spent and self._step_within(point, _SPENT_STEP * point.size):
             against = (
                 f"is negligible beside the decrease so far ({self._problem.progress(point):.1e})"
@@ -188,7 +195,7 @@ class StoppingTest:
         kinked = not trusted and spot.at_kink()
         if kinked and problem.refresh(point, suspect=True):
             return None
-        probes = Probes(problem, point, 0.0 if stalled else model.decrement)
+        probes = Probes(problem, point, model.resolution if stalled else model.decrement)
         null = probes.null_directions()
         others = (
             probes.doubtful_directions() if trusted and not stalled else probes.all_directions()
@@ -206,7 +213,7 @@ class StoppingTest:
         if not trusted and (warning := diagnosis.curvature_fault(problem, point, spot)):
             return Ending(Status.CONVERGED, message + warning)
         flat = [*null, *probes.flat]
-        return self._divergence.levelled_off(point, probes.level) or Ending(
+        return self._divergence.levelled_off(point, probes.level, bool(flat)) or Ending(
             Status.CONVERGED,
             message + diagnosis.flatness(problem, point, flat),
             singular=bool(flat),

@@ -134,13 +134,13 @@ class BoundedProblem(Problem):
             return None
         assert point.gradient is not None
         values, noise = np.array([point.value]), np.array([self.model(point).noise])
-        jacobian, steepest = point.gradient[None], self._steepest[None]
         return Claim(
             self.calls.values,
+            lambda x: self.trial_gradient(point, x, point.value)[None],
             values,
-            jacobian,
+            point.gradient[None],
             noise,
-            steepest,
+            self._steepest[None],
             1 / self.model(point).scale,
             ["jac"],
         )

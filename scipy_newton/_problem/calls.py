@@ -89,6 +89,8 @@ class Counted:
         if points.dtype.kind != "c":
             points = self._calls.variables.box.clip(points) + 0.0  # which also turns -0.0 into 0.0
         keys = [row.tobytes() for row in points]
+        if len(keys) == 1 and keys[0] in self._known:
+            return [self._known[keys[0]]]
         new = {key: index for index, key in enumerate(keys) if key not in self._known}
         if new:
             rows = points if len(new) == len(keys) else points[list(new.values())]
@@ -107,7 +109,7 @@ class Counted:
         first = not self.count  # always allowed, so that there is a result
         if self._limited and not first:
             calls.budget.check_calls(self.count + len(rows))
-        arguments = [row.copy() for row in calls.variables.expand(rows)]
+        arguments = list(calls.variables.expand(rows))  # rows of a copy, free to be overwritten
         with calls.as_user():
             if calls.map is not None and len(rows) > 1:
                 calls.budget.check_time()

@@ -7,15 +7,15 @@ import math
 
 import numpy as np
 
-from scipy_newton._base import EPSILON, TINY, Array, Mask
+from scipy_newton._base import EPSILON, TINY, Array
 from scipy_newton._derivatives.noise import generic_weights, measure_noise
 from scipy_newton._derivatives.site import Curvature, Site
 from scipy_newton._linalg.active_set import Solution
 from scipy_newton._linalg.box import Box
 from scipy_newton._linalg.dense import length
-from scipy_newton._linalg.polytope import Sides, limit_on
+from scipy_newton._linalg.polytope import Face, Sides, limit_on
 from scipy_newton._problem.calls import Calls
-from scipy_newton._problem.expansion import Expander, Expansion
+from scipy_newton._problem.expansion import Expander, Expansion, Precision
 from scipy_newton._problem.face_model import FaceModel, steepest_descent
 from scipy_newton._problem.linearisation import Linearisation
 from scipy_newton._problem.parts import Constraint
@@ -38,6 +38,8 @@ _MARGIN, _DIFFERENCING_MARGIN = 1e-14, 1e-8
 # A Hessian is rebuilt if the multipliers at the answer differ by this fraction from its own.
 _MULTIPLIER_CHANGE = 1e-4
 _RETRACTIONS = 6
+# A point where the Lagrangian slopes by this many units is not worth the stopping test's work.
+_PLAINLY_SLOPING = 1e-2
 
 
 class ConstrainedProblem(Problem):
@@ -53,6 +55,7 @@ class ConstrainedProblem(Problem):
         super().__init__(calls)
         self._feasibility_tol, self._highest = feasibility_tol, -math.inf
         self.stack = Stack(calls, constraints, schemes.gradient == "complex")
+        self._last_values: tuple[bytes | None, Array] = None, np.zeros(0)
         self._expander = Expander(self.stack, schemes)
         self.units = Units(self.box, self.stack.kept.size + 1)
         self._steepest: Array = np.zeros((self.stack.kept.size + 1, self.variables.count))
@@ -90,7 +93,7 @@ class ConstrainedProblem(Problem):
 
     def excess(self, point: Point) -> Array:
         """By how much each constraint is above its upper limit, or (negative) below its lower."""
-        return self.stack.excess(self.expansion(point).values[1:])
+        return self._precision(point).excess
 
     def expansion(self, point: Point) -> Expansion:
         """The values and derivatives of the stack at the point."""
@@ -99,7 +102,10 @@ class ConstrainedProblem(Problem):
 
     def constraint_values(self, x: Array) -> Array:
         """c at a trial point."""
-        return self.stack.constraints.values(x[None]).reshape(-1)
+        key = x.tobytes()
+        if key != self._last_values[0]:  # one trial is asked about several times over
+            self._last_values = key, self.stack.constraints.values(x[None]).reshape(-1)
+        return self._last_values[1]
 
     def value(self, x: Array) -> float:
         """f at a trial point; NaN, without a call, where a constraint forbids or fails there."""
@@ -114,7 +120,9 @@ class ConstrainedProblem(Problem):
         """The next point, with the same multipliers and active set."""
         model = point.model
         multipliers = model.multipliers if isinstance(model, FaceModel) else point.multipliers
-        new = self.move_with(point, x, multipliers, point.active)
+        new = self.move_with(point, x, multipliers, None)
+        if new is not None:
+            new.active = point.active
         if new is not None and keep and point.fresh:
             self.expansion(new).hessians, self.expansion(new).age = (
                 self.expansion(point).hessians,
@@ -142,6 +150,9 @@ class ConstrainedProblem(Problem):
             return None
         self._expander.carry(old, self.expansion(new), x - point.x, self.units.variables)
         self.failed_trials = 0
+        if active is not None:
+            slope = np.abs(self.projected_gradient(new)) @ self.units.variables
+            new.provisional = bool(slope > _PLAINLY_SLOPING * self.units.rows[0])
         return new
 
     def linearisation(self, point: Point) -> Linearisation:
@@ -160,7 +171,7 @@ class ConstrainedProblem(Problem):
             return limits
         fraction = _DIFFERENCING_MARGIN if 0 in self.stack.inexact.rows else _MARGIN
         margins = kept * np.minimum(
-            fraction * self._sizes(point), (limits.upper - limits.lower) / 4
+            fraction * self._precision(point).sizes, (limits.upper - limits.lower) / 4
         )
         return Box(limits.lower + margins, limits.upper - margins)
 
@@ -170,7 +181,8 @@ class ConstrainedProblem(Problem):
             if point.multipliers is None:
                 linearisation = self.linearisation(point)
                 point.multipliers = linearisation.user_multipliers(self._descent(point).multipliers)
-            matrix = self.weighted_hessian(point, np.append(1.0, point.multipliers))
+            matrix = self.weighted_hessian(point, _weights(point.multipliers))
+            self.units.observe_curvature(matrix)
             point.curvature = Curvature(matrix, int(self.stale(point)))
         return point.curvature.matrix
 
@@ -202,19 +214,23 @@ class ConstrainedProblem(Problem):
             point.model = FaceModel(
                 linearisation, descent, hessian, self.noise_in(point, multipliers)
             )
+            margins = self.aims(point).clearance(
+                self.stack.limits.clip(self.expansion(point).values[1:])
+            )
+            point.model.resolution += 2 * float(np.abs(multipliers) @ np.maximum(-margins, 0.0))
         return point.model
 
     def noise_in(self, point: Point, multipliers: Array | None) -> float:
         """The noise in the Lagrangian, rounding included."""
+        rounding = EPSILON * float(np.abs(self.expansion(point).jacobian[0]) @ np.abs(point.x))
+        if point.curvature is not None:
+            rounding += EPSILON**2 * float(np.abs(point.curvature.matrix.diagonal()) @ point.x**2)
         rows = 0.0 if multipliers is None else np.abs(multipliers) @ self.row_noise(point)
-        return self.noise.level(point.value) + self.site(point).rounding + float(rows)
+        return self.noise.level(point.value) + rounding + float(rows)
 
     def row_noise(self, point: Point) -> Array:
         """The noise in each constraint, rounding included."""
-        expansion = self.expansion(point)
-        terms = np.abs(expansion.values) + np.abs(expansion.jacobian) @ np.abs(point.x)
-        noise: Array = (self._expander.noise + EPSILON * terms)[1:] + TINY
-        return noise
+        return self._precision(point).noise
 
     def refresh(self, point: Point, suspect: bool = False) -> bool:
         """Measure stale derivatives, or rebuild a Hessian that had the wrong multipliers."""
@@ -244,6 +260,7 @@ class ConstrainedProblem(Problem):
         levels = measure_noise(group.values, site, span, self.units.rows[group.rows])
         self._expander.noise[group.rows] = levels
         self.noise.record(float(levels[0]), site)
+        self.expansion(point).precision = None
         changes = np.append(self.noise_in(point, None), self.row_noise(point)) / before
         point.model = None
         if (np.maximum(changes, 1 / changes) < NOISE_SURPRISE).all():
@@ -270,9 +287,12 @@ class ConstrainedProblem(Problem):
             previous = size
         excess = np.abs(self.stack.excess(self.constraint_values(x)))
         # Only the held rows have a multiplier to price a small violation.
-        allowed = np.where(face.rows != 0, self._tolerances(point), settled)
+        allowed = np.where(face.rows != 0, self._precision(point).tolerances, settled)
         allowed = np.maximum(allowed, np.abs(self.excess(point)))
-        return x, self.merit(point, x) if (excess <= allowed).all() else math.nan
+        if not (excess <= allowed).all():
+            return x, math.nan
+        # Multipliers can be huge where constraints are degenerate, so f itself must agree.
+        return x, max(self.merit(point, x), self.value(x) - self.model(point).gap)
 
     def trial_gradient(self, point: Point, x: Array, value: float) -> Array:
         """The gradient of the Lagrangian at x."""
@@ -280,7 +300,8 @@ class ConstrainedProblem(Problem):
         trial = self._expander.first_order(
             site, self._all_values(x, self.value(x)), self.expansion(point)
         )
-        return np.append(1.0, self.model(point).multipliers) @ trial.jacobian
+        gradient: Array = _weights(self.model(point).multipliers) @ trial.jacobian
+        return gradient
 
     def best_multipliers(self, point: Point) -> Array:
         """Those of the model, or else of the last step."""
@@ -292,22 +313,26 @@ class ConstrainedProblem(Problem):
         """∇f + Jᵀy."""
         if point.expansion is None:
             return super().lagrangian_gradient(point)
-        return np.append(1.0, self.best_multipliers(point)) @ point.expansion.jacobian
+        jacobian = point.expansion.jacobian
+        gradient: Array = jacobian[0] + self.best_multipliers(point) @ jacobian[1:]
+        return gradient
 
     def violation(self, point: Point) -> float:
         """The largest violation of a constraint."""
         if point.expansion is None:
             return math.nan
-        return float(np.abs(self.stack.excess(point.expansion.values[1:])).max(initial=0.0))
+        return float(np.abs(self.excess(point)).max(initial=0.0))
 
     def feasible(self, point: Point, leniency: float = 1.0) -> bool:
         """Whether every constraint is within `leniency` times its tolerance."""
-        return not self._violated(point, leniency).any()
+        return self._precision(point).worst <= leniency
 
-    def conflicts(self, point: Point, leniency: float = 1.0) -> list[str]:
+    def conflicts(self, point: Point) -> list[str]:
         """The violated constraints, worst first, and the bounds that stand in their way."""
         expansion = self.expansion(point)
-        excess = self.stack.excess(expansion.values[1:]) * self._violated(point, leniency)
+        excess = self.excess(point) * (
+            np.abs(self.excess(point)) > self._precision(point).tolerances
+        )
         scaled = excess / self.units.rows[1:]
         rows = np.argsort(-np.abs(scaled))[: np.count_nonzero(excess)].tolist()
         slope = (scaled / self.units.rows[1:]) @ expansion.jacobian[1:] * self.units.variables
@@ -351,12 +376,13 @@ class ConstrainedProblem(Problem):
         rows, norms = group.rows, self.units.rows
         return Claim(
             group.values,
+            group.jacobian,
             expansion.values[rows],
             expansion.jacobian[rows],
             np.append(self.noise_in(point, None), self.row_noise(point))[rows],
             self._steepest[rows],
             np.outer(math.sqrt(norms[0]) / norms[rows], self.units.variables),
-            [f"{self.stack.name(row)}.jac" if row else "jac" for row in rows.tolist()],
+            [self.stack.name(row, ".jac") if row else "jac" for row in rows.tolist()],
         )
 
     def abandon_claim(self, point: Point) -> None:
@@ -373,11 +399,12 @@ class ConstrainedProblem(Problem):
         return Site(point.x, point.value, self.box, point.size)
 
     def _all_values(self, x: Array, value: float) -> Array:
-        return np.append(value, self.constraint_values(x))
+        return np.concatenate([[value], self.constraint_values(x)])
 
     def _descent(self, point: Point) -> Solution:
         linearisation = self.linearisation(point)
-        return steepest_descent(linearisation, linearisation.slope_noise(point.multipliers))
+        guess = None if point.active is None else Face(linearisation.polytope.matrix, *point.active)
+        return steepest_descent(linearisation, linearisation.slope_noise(point.multipliers), guess)
 
     def _expand(self, point: Point, values: Array, old: Expansion | None) -> None:
         expansion = self._expander.first_order(self._plain_site(point), values, old)
@@ -398,7 +425,7 @@ class ConstrainedProblem(Problem):
         nearest = np.minimum(
             abs(values[1:] - self.stack.limits.lower), abs(self.stack.limits.upper - values[1:])
         )
-        self.units.observe(point.extent, expansion.jacobian, np.append(values[0], nearest))
+        self.units.observe(point.extent, expansion.jacobian, np.concatenate([values[:1], nearest]))
 
     def _remeasure(self, point: Point) -> None:
         expansion = self.expansion(point)
@@ -414,18 +441,20 @@ class ConstrainedProblem(Problem):
         expansion.hessians, expansion.age = None, 0
         point.curvature = point.model = point.linearisation = None
 
-    def _sizes(self, point: Point) -> Array:
-        """Each constraint's largest term."""
+    def _precision(self, point: Point) -> Precision:
         expansion = self.expansion(point)
-        terms = np.abs(expansion.jacobian[1:] * point.x).max(axis=1, initial=0.0)
-        return np.maximum(
-            np.maximum(terms, np.abs(expansion.values[1:])), self.units.rows[1:] / 100
-        )
+        if expansion.precision is None:
+            values, terms = expansion.values[1:], np.abs(expansion.jacobian[1:] * point.x)
+            noise = self._expander.noise[1:] + EPSILON * (np.abs(values) + terms.sum(axis=1)) + TINY
+            sizes = np.fmax(terms.max(axis=1, initial=0.0), np.abs(values))
+            sizes = np.maximum(sizes, self.units.rows[1:] / 100)
+            tolerances = np.fmax(self._feasibility_tol or _FEASIBLE * sizes, 10 * noise)
+            excess = self.stack.excess(values)
+            worst = float((np.abs(excess) / tolerances).max(initial=0.0))
+            expansion.precision = Precision(noise, sizes, tolerances, excess, worst)
+        return expansion.precision
 
-    def _tolerances(self, point: Point) -> Array:
-        wanted = self._feasibility_tol
-        tolerances = _FEASIBLE * self._sizes(point) if wanted is None else wanted
-        return np.maximum(tolerances, 10 * self.row_noise(point))
 
-    def _violated(self, point: Point, leniency: float) -> Mask:
-        return ~(np.abs(self.excess(point)) <= leniency * self._tolerances(point))
+def _weights(multipliers: Array) -> Array:
+    """Of each row of the stack in the Lagrangian."""
+    return np.concatenate([[1.0], multipliers])

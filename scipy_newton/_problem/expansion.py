@@ -24,6 +24,17 @@ _JACOBIAN_STEP = 1e-7
 _FORWARD = 0.02
 
 
+@dataclass
+class Precision:
+    """How exactly each constraint is known at a point, and how exactly it has to hold."""
+
+    noise: Array  # rounding included
+    sizes: Array  # its largest term
+    tolerances: Array
+    excess: Array  # above the upper limit, or (negative) below the lower one
+    worst: float  # the largest excess, in tolerances
+
+
 @dataclass(eq=False)
 class Expansion:
     """The stack about one point. Row 0 is the objective."""
@@ -35,6 +46,7 @@ class Expansion:
     hessians: Array | None = None  # of the rows that have none of their own
     mix: Array | None = None  # the weights, if those are kept only as a sum
     age: int = 0  # steps since they were measured
+    precision: Precision | None = None
 
 
 class Expander:
@@ -53,8 +65,7 @@ class Expander:
         jacobian[stack.exact.rows] = stack.exact.jacobian(site.x)
         expansion = Expansion(values, jacobian, EPSILON * np.abs(jacobian))
         if stack.inexact.rows.size and site.x.size:
-            cheap = old is not None and self._schemes.gradient in ("auto", "forward")
-            if not (cheap and self._forward(site, expansion, old)):
+            if not (old is not None and self._forward(site, expansion, old)):
                 self.calibrate(site, expansion)
         return expansion
 
@@ -68,7 +79,9 @@ class Expander:
         if self._schemes.gradient == "numdifftools" and np.isfinite(values).all():
             values = extrapolated_derivatives(group.values, site, slopes.steps)
         # A slope within its own error would make a variable seem to matter to a row.
-        expansion.jacobian[group.rows] = np.where(np.abs(values) <= slopes.errors, 0.0, values).T
+        expansion.jacobian[group.rows] = np.where(
+            np.abs(values) <= 3 * slopes.errors, 0.0, values
+        ).T
         expansion.errors[group.rows] = slopes.errors.T
         expansion.stencil = slopes.stencil
         self._lengths = np.abs(slopes.steps.diagonal())
@@ -118,10 +131,14 @@ class Expander:
     def _count(self, group: Group) -> None:
         self.differenced_gradients += 0 in group.rows
 
-    def _forward(self, site: Site, expansion: Expansion, old: Expansion | None) -> bool:
-        assert self._lengths is not None
-        assert old is not None
+    def _forward(self, site: Site, expansion: Expansion, old: Expansion) -> bool:
+        """False if the scheme forbids it, or there is no curvature of each row to cancel."""
         stack, group = self._stack, self._stack.inexact
+        differenced = np.isin(stack.without_hessian.rows, group.rows)
+        known = old.mix is None and differenced.sum() == group.rows.size
+        if old.hessians is None or not known or self._schemes.gradient not in ("auto", "forward"):
+            return False
+        assert self._lengths is not None
         steps, _ = fitted(site, axis_frame(site.x, _FORWARD * self._lengths))
         lengths, centre = steps.diagonal(), expansion.values[group.rows]
         slopes = (group.values(site.x + steps) - centre).T / lengths
@@ -133,11 +150,9 @@ class Expander:
             np.abs(centre) + np.abs(slopes) @ np.abs(site.x)
         )
         expansion.errors[group.rows] = 2 * noise[:, None] / np.abs(lengths)
-        if old.hessians is not None and old.mix is None:
-            rows = stack.without_hessian.rows
-            differenced = np.isin(rows, group.rows)
-            bends = old.hessians.diagonal(axis1=1, axis2=2)[differenced]
-            expansion.jacobian[rows[differenced]] -= bends * lengths / 2
+        bends = old.hessians.diagonal(axis1=1, axis2=2)[differenced]
+        expansion.jacobian[group.rows] -= bends * lengths / 2
+        expansion.jacobian[np.abs(expansion.jacobian) <= expansion.errors] = 0.0
         return True
 
     def _from_jacobians(

@@ -11,17 +11,21 @@ from scipy_newton._base import EPSILON, Array
 from scipy_newton._linalg.active_set import Quadratic, Solution, solve_quadratic
 from scipy_newton._linalg.box import Box
 from scipy_newton._linalg.dense import Symmetric, length
-from scipy_newton._linalg.polytope import Face, Polytope, limit_on
+from scipy_newton._linalg.polytope import Face, Polytope, limit_on, sides
 from scipy_newton._problem.linearisation import Linearisation
 from scipy_newton._problem.model import Model
 
-# A limit within this many units is treated as reached; the decrement counts what is left of the gap.
+# A limit within this many units counts as reached, and the decrement prices the gap.
 _NEAR = 1e-7
+# Constraints hold only to about this fraction, so f means nothing on a finer scale.
+_RESOLUTION = 1e-9
 
 
-def steepest_descent(linearisation: Linearisation, noise: float) -> Solution:
+def steepest_descent(linearisation: Linearisation, noise: float, guess: Face | None) -> Solution:
     """The projection of -g on the directions that the limits near or behind the point allow."""
     whole, gradient = linearisation.polytope, linearisation.gradient
+    if guess is not None and (solution := _on_guess(linearisation, guess)) is not None:
+        return solution
     far = 2 * length(gradient) + 1
 
     def cone(limits: Box, open_end: float) -> Box:
@@ -31,6 +35,27 @@ def steepest_descent(linearisation: Linearisation, noise: float) -> Solution:
 
     tangent = Polytope(whole.matrix, cone(whole.limits, math.inf), cone(whole.box, far))
     return solve_quadratic(Quadratic(gradient, np.eye(gradient.size), noise), tangent)
+
+
+def _on_guess(linearisation: Linearisation, face: Face) -> Solution | None:
+    """The answer, if the guess holds just the limits that are near, and each of them pushes."""
+    whole, gradient = linearisation.polytope, linearisation.gradient
+    equal = whole.limits.lower == whole.limits.upper
+    rows, bounds = (
+        sides(np.zeros(equal.size), whole.limits, _NEAR),
+        sides(0 * gradient, whole.box, _NEAR),
+    )
+    if (
+        ((rows != face.rows) & ~equal).any()
+        or (bounds != face.bounds).any()
+        or not face.rows[equal].all()
+    ):
+        return None
+    multipliers = face.multipliers(gradient)
+    slope = gradient + multipliers @ whole.matrix
+    if ((multipliers * rows < 0) & ~equal).any() or (slope * bounds > 0).any():
+        return None
+    return Solution(-slope * face.free, face, multipliers)
 
 
 class FaceModel(Model):
@@ -53,16 +78,16 @@ class FaceModel(Model):
         self.hessian = linearisation.scaled_hessian(hessian)
         self.box = Box(root * whole.box.lower, root * whole.box.upper)
         equal = whole.limits.lower == whole.limits.upper
-        rows = np.where(equal | (np.abs(scaled) > slope_noise), np.where(scaled > 0, 1, -1), 0)
-        rows = np.where(descent.face.rows != 0, rows, 0)
-        pressed = (descent.face.bounds != 0) & (np.abs(slope) > slope_noise)
-        self.face = Face(whole.matrix, rows, np.where(pressed, np.where(slope > 0, -1, 1), 0))
+        rows = np.where(equal | (scaled * descent.face.rows > slope_noise), descent.face.rows, 0)
+        bounds = np.where(-slope * descent.face.bounds > slope_noise, descent.face.bounds, 0)
+        same = (rows == descent.face.rows).all() and (bounds == descent.face.bounds).all()
+        self.face = descent.face if same else Face(whole.matrix, rows, bounds)
         self.free = self.face.free
         onto_bounds = limit_on(whole.box, self.face.bounds)
         gaps = limit_on(whole.limits, rows)
         self.landing = root * (onto_bounds + self.face.reach(gaps - whole.matrix @ onto_bounds))
-        self._gap = self.height * float(np.abs(scaled) @ np.abs(gaps) + np.abs(slope @ onto_bounds))
-        self._matrix = whole.matrix
+        self.gap = self.height * float(np.abs(scaled) @ np.abs(gaps) + np.abs(slope @ onto_bounds))
+        self._matrix, self.resolution = whole.matrix, _RESOLUTION * self.height
         reduced = self.reduced_matrix(self.hessian)
         # Beside the whole Hessian and the noisy slope, less curvature than this is none.
         blur = 10 * EPSILON * float(np.abs(self.hessian).max(initial=0.0)) + slope_noise
@@ -86,4 +111,4 @@ class FaceModel(Model):
     @cached_property
     def decrement(self) -> float:
         """What the free directions promise, and what the gaps to the limits are worth."""
-        return self._free_decrement + self._gap
+        return self._free_decrement + self.gap

@@ -25,6 +25,7 @@ class Model(ABC):
     """m(s) = gᵀs + ½sᵀHs for s in `box`, where the step in x is s / `scale`."""
 
     noise: float  # in f
+    resolution: float = 0.0  # a decrease too small to pursue once steps have failed
     height: float  # a change in f that would be a large one
     scale: Array
     gradient: Array

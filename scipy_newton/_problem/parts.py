@@ -47,10 +47,14 @@ class Part:
     full_jacobian: Callable[[Array], Array | None] | None = None  # with the fixed variables
 
 
-def objective_part(calls: Calls, use_complex_step: bool, allowed: Callable[[Array], bool]) -> Part:
+def objective_part(
+    calls: Calls, use_complex_step: bool, allowed: Callable[[Array], bool] | None
+) -> Part:
     """The objective, which is NaN without being called wherever it is not `allowed`."""
 
     def values(points: NDArray[Any]) -> NDArray[Any]:
+        if allowed is None:
+            return calls.values(points)[:, None]
         inside = np.array([allowed(x.real) for x in points])
         results = np.full((len(points), 1), np.nan, dtype=points.dtype)
         if inside.any():
@@ -58,7 +62,11 @@ def objective_part(calls: Calls, use_complex_step: bool, allowed: Callable[[Arra
         return results
 
     def gradient(x: Array) -> Array:
-        return calls.gradients(x[None]) if allowed(x) else np.full((1, x.size), np.nan)
+        return (
+            calls.gradients(x[None])
+            if allowed is None or allowed(x)
+            else np.full((1, x.size), np.nan)
+        )
 
     def hessian(x: Array, weights: Array) -> Array:
         return float(weights[0]) * calls.hessian(x)

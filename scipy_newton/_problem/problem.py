@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -67,6 +68,7 @@ class Claim:
     """First derivatives that did not come from differences, and the means to check them."""
 
     evaluate: Batch
+    differentiate: Callable[[Array], Array]
     values: Array
     jacobian: Array
     noise: Array
@@ -159,12 +161,12 @@ class Problem(ABC):
         """The largest violation of a constraint."""
         return 0.0
 
-    def conflicts(self, point: Point, leniency: float = 1.0) -> list[str]:
-        """The constraints violated by more than `leniency` times their tolerance, in words."""
+    def conflicts(self, point: Point) -> list[str]:
+        """The violated constraints, in words."""
         return []
 
     def feasible(self, point: Point, leniency: float = 1.0) -> bool:
-        """Whether there are no conflicts."""
+        """Whether every constraint is within `leniency` times its tolerance."""
         return True
 
     def rank(self, point: Point) -> tuple[float, float]:

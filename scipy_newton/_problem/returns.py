@@ -13,6 +13,8 @@ from scipy_newton._base import Array
 
 def as_numbers(returned: Any, name: str, complex_step: bool = False) -> NDArray[Any]:
     """A float array, or a complex one if the function was given a complex step."""
+    if type(returned) is np.ndarray and returned.dtype == float and not complex_step:
+        return returned.copy()
     try:
         array = np.asarray(returned.toarray() if sparse.issparse(returned) else returned)
         if returned is None or array.dtype.kind in "US":

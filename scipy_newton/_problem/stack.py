@@ -35,7 +35,8 @@ class Stack:
     """The parts, sorted by where their derivatives come from, and the constraints' limits."""
 
     def __init__(self, calls: Calls, constraints: list[Constraint], complex_step: bool) -> None:
-        parts = [objective_part(calls, complex_step, self.allows)]
+        guarded = any(constraint.keep_feasible.any() for constraint in constraints)
+        parts = [objective_part(calls, complex_step, self.allows if guarded else None)]
         parts += [constraint_part(constraint, calls, complex_step) for constraint in constraints]
         ends = np.cumsum([part.count for part in parts]).tolist()
         self.members = [(p, slice(end - p.count, end)) for p, end in zip(parts, ends, strict=True)]
@@ -76,10 +77,10 @@ class Stack:
         """An array with a row for each constraint row, cut into one for each constraint."""
         return [rows[_lowered(at)].copy() for _, at in self.members[1:]]
 
-    def name(self, row: int) -> str:
+    def name(self, row: int, suffix: str = "") -> str:
         """How the user would write a row of the stack."""
         part, at = next(member for member in self.members if row < member[1].stop)
-        return part.name if part.count == 1 else f"{part.name}[{row - at.start}]"
+        return part.name + suffix + ("" if part.count == 1 else f"[{row - at.start}]")
 
 
 def _lowered(at: slice) -> slice:

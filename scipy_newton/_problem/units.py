@@ -19,6 +19,8 @@ _REWEIGHTINGS = 3
 _OUTLIER = 2.0  # a misfit of this many e-foldings halves an observation's weight
 # A slope is remembered at this fraction for each step, so that it can pass through zero.
 _MEMORY = 0.5
+_EARLY_FITS, _FIT_PERIOD = (1, 3, 8, 16), 32  # which points the fit is made at
+_CURVATURE_SHARE = 0.01
 
 
 class Units:
@@ -28,7 +30,7 @@ class Units:
         self._ranges = box.upper - box.lower
         self._slopes: Array = np.zeros((count, self._ranges.size))
         self._offsets: Array = np.zeros(count)
-        self._seen = 0
+        self._seen, self._bend = 0, 0.0
         self.variables: Array = np.ones(self._ranges.size)
         self.rows: Array = np.ones(count)
 
@@ -37,11 +39,17 @@ class Units:
         self._slopes = np.maximum(_MEMORY * self._slopes, np.abs(jacobian))
         self._offsets = np.maximum(_MEMORY * self._offsets, np.abs(offsets))
         self._seen += 1
-        if self._seen & (self._seen - 1) and self._seen % 32:
+        if self._seen not in _EARLY_FITS and self._seen % _FIT_PERIOD:
             return
         self.variables = np.minimum(self._fit(extent), self._ranges)
         rows = np.linalg.norm(self._slopes * self.variables, axis=1)
+        rows[0] = max(rows[0], self._bend)
         self.rows = np.where(rows > 0, rows, np.where(self._offsets > 0, self._offsets, 1.0))
+
+    def observe_curvature(self, hessian: Array) -> None:
+        """Near a free minimum f has no slope, and its unit has to come from its curvature."""
+        bends = np.abs(hessian.diagonal()) * self.variables**2
+        self._bend = _CURVATURE_SHARE * float(np.sort(bends)[bends.size // 2])
 
     def _fit(self, extent: Array) -> Array:
         slopes, present = _logarithms(self._slopes)
@@ -73,4 +81,5 @@ def _logarithms(sizes: Array) -> tuple[Array, Array]:
 
 
 def _trust(misfits: Array) -> Array:
-    return 1 / (1 + (misfits / _OUTLIER) ** 2)
+    trust: Array = 1 / (1 + (misfits / _OUTLIER) ** 2)
+    return trust

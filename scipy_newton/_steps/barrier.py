@@ -10,6 +10,7 @@ import numpy as np
 from scipy_newton._base import Array, Mask
 from scipy_newton._linalg.box import Box
 from scipy_newton._linalg.kkt import KktSystem
+from scipy_newton._problem.expansion import Expansion
 
 # A slight pull towards a lone bound, in units of the barrier, so that it cannot push for ever.
 _DAMPING = 1e-4
@@ -60,6 +61,10 @@ class Barrier:
         """The mean product of a gap and its multiplier."""
         return float((self.gaps(iterate.primal) * iterate.duals).sum() / max(self.present.sum(), 1))
 
+    def reach(self, step: Array) -> float:
+        """The most units by which a primal step moves any entry of x."""
+        return float(np.abs(step / self.units)[: self.size].max())
+
     def inside(self, primal: Array, push: float) -> Array:
         """The nearest point that is `push` units, or that fraction of the range, from any bound."""
         margins = push * np.minimum(self.units, self.box.upper - self.box.lower)
@@ -84,14 +89,19 @@ class NewtonEquations:
     """The primal-dual equations at one iterate, with the slacks and duals eliminated."""
 
     def __init__(
-        self, barrier: Barrier, iterate: Iterate, gradient: Array, jacobian: Array, height: float
+        self, barrier: Barrier, iterate: Iterate, expansion: Expansion, height: float
     ) -> None:
-        self._barrier, self._iterate, self._jacobian, self._height = (
-            barrier,
-            iterate,
-            jacobian,
-            height,
+        """The errors are in natural units, in which f's is `height`."""
+        self.barrier, self.iterate, self.height = barrier, iterate, height
+        gradient, jacobian = self._gradient, self._jacobian = (
+            expansion.jacobian[0],
+            expansion.jacobian[1:],
         )
+        self.residuals = expansion.values[1:] - iterate.primal[barrier.size :]
+        self.violation = float(
+            np.abs(self.residuals / barrier.units[barrier.size :]).max(initial=0.0)
+        )
+        self.complementarity = barrier.complementarity(iterate) / height
         self._gaps = barrier.gaps(iterate.primal)
         self._stiffness = (iterate.duals / self._gaps).sum(axis=0)
         # The gradient of the Lagrangian without the bounds.
@@ -103,14 +113,21 @@ class NewtonEquations:
 
     @property
     def dual_error(self) -> float:
-        """The largest scaled entry of the Lagrangian's gradient."""
-        residual = self._slope - (_SIGNS * self._iterate.duals).sum(axis=0)
-        return float(np.abs(residual * self._barrier.units).max()) / self._height
+        """The largest entry of the Lagrangian's gradient, excusing that of large multipliers."""
+        units, iterate = self.barrier.units, self.iterate
+        residual = self._slope - (_SIGNS * iterate.duals).sum(axis=0)
+        largest = float(np.abs(iterate.multipliers * units[self.barrier.size :]).max(initial=0.0))
+        return float(np.abs(residual * units).max()) / max(self.height, largest / 100)
+
+    def slope_along(self, direction: Iterate, weight: float) -> float:
+        """The derivative of f plus the weighted barrier."""
+        barrier = self.barrier.gradient(self.iterate.primal, weight, weight) @ direction.primal
+        return float(self._gradient @ direction.primal[: self.barrier.size] + barrier)
 
     def factorise(self, hessian: Array, system: KktSystem) -> bool:
         """Prepare to solve. False if no shift of the Hessian gives the right inertia."""
-        size, height = self._barrier.size, self._height
-        columns, rows = np.split(self._barrier.units, [size])
+        size, height = self.barrier.size, self.height
+        columns, rows = np.split(self.barrier.units, [size])
         block = (hessian + np.diag(self._stiffness[:size])) * columns[:, None] * (columns / height)
         matrix = self._jacobian * columns / rows[:, None]
         self._solve = system.factorise(block, matrix, self._give * height / rows / rows)
@@ -119,27 +136,27 @@ class NewtonEquations:
     def direction(self, residuals: Array, targets: Array | float, weight: float) -> Iterate:
         """The step that removes the rows' `residuals`, and takes each gap·dual to its target."""
         assert self._solve is not None
-        barrier, iterate, size = self._barrier, self._iterate, self._barrier.size
+        barrier, iterate, size = self.barrier, self.iterate, self.barrier.size
         columns, rows = np.split(barrier.units, [size])
         slope = self._slope + barrier.gradient(iterate.primal, targets, weight)
         right = [
-            slope[:size] * columns / self._height,
+            slope[:size] * columns / self.height,
             (residuals + slope[size:] * self._give) / rows,
         ]
         solution = self._solve(-np.concatenate(right))
-        multipliers = solution[size:] * self._height / rows
+        multipliers = solution[size:] * self.height / rows
         primal = np.concatenate(
             [solution[:size] * columns, (multipliers - slope[size:]) * self._give]
         )
         duals = (targets - iterate.duals * _SIGNS * primal) / self._gaps - iterate.duals
         return Iterate(primal, multipliers, duals * barrier.present)
 
-    def predicted_complementarity(self, residuals: Array) -> tuple[float, Array]:
+    def probe(self) -> tuple[float, Array]:
         """Mehrotra's probe: where a step with no barrier would lead, and its second-order error."""
-        barrier, iterate = self._barrier, self._iterate
-        affine = self.direction(residuals, 0.0, 0.0)
+        barrier, iterate = self.barrier, self.iterate
+        affine = self.direction(self.residuals, 0.0, 0.0)
         reached = moved(iterate, affine, *barrier.longest(iterate, affine, 1.0))
-        return barrier.complementarity(reached), _SIGNS * affine.primal * affine.duals
+        return barrier.complementarity(reached) / self.height, _SIGNS * affine.primal * affine.duals
 
 
 def moved(iterate: Iterate, direction: Iterate, primal: float, dual: float) -> Iterate:

@@ -24,10 +24,11 @@ def bounded_step(model: Model, radius: float) -> Array:
     """
     if not model.box.bounded:
         return exact_step(model.gradient, model.factor, radius, model.gradient_noise)
-    step, cut_short = _by_active_sets(model, model.landing, model.free, radius)
+    landing = model.landing * (length(model.landing) < radius)
+    step, cut_short = _by_active_sets(model, landing, model.free, radius)
     if not cut_short:
         return step
-    cauchy = _cauchy_step(model, radius)
+    cauchy = _cauchy_step(model, landing, radius)
     if model.decrease(step) >= model.decrease(cauchy):
         return step
     return _by_active_sets(model, cauchy, ~_on_bound(model, cauchy), radius)[0]
@@ -82,17 +83,17 @@ def _projected_search(model: Model, start: Array, target: Array) -> Array:
     return _best(model, np.vstack([model.box.clip(path), start]))
 
 
-def _cauchy_step(model: Model, radius: float) -> Array:
+def _cauchy_step(model: Model, landing: Array, radius: float) -> Array:
     downhill = np.where(model.free, -model.gradient, 0.0)
     slope = length(downhill)
     if slope == 0:
-        return model.landing
+        return landing
     direction = downhill / slope
     bend = float(direction @ model.hessian @ direction)
     distance = min(radius, slope / bend) if bend > 0 else radius
     first_leg = min(distance, float(model.box.room(0 * downhill, direction)))
     distances = np.append(distance * _BACKTRACKS, first_leg)
-    return _best(model, model.box.clip(model.landing + distances[:, None] * direction))
+    return _best(model, model.box.clip(landing + distances[:, None] * direction))
 
 
 def _best(model: Model, steps: Array) -> Array:

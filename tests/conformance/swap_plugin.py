@@ -69,8 +69,6 @@ class Swapper:
 
     def newton(self, replaced, /, *arguments, **keywords):
         self.swapped = True
-        if keywords["constraints"]:
-            pytest.skip("needs general constraints")
         result = scipy_newton.newton(*arguments, **keywords)
         if replaced == "trust-constr" and self.current in STATUS_TESTS:
             # These tests read 0 as failure, and give 1 to 3 meanings of their own.

@@ -8,7 +8,6 @@ showed the kind of fault, which may since have been fixed.
 import math
 
 import numpy as np
-import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
 from scipy.optimize import (
@@ -18,10 +17,9 @@ from scipy.optimize import (
 )
 from scipy.special import expit
 
-import scipy_newton
+from tests.conformance.methods import each_method
 
-pytestmark = pytest.mark.parametrize("method", [scipy_newton.newton], ids=["newton"])
-needs_constraints = pytest.mark.xfail(raises=NotImplementedError, strict=True, reason="refused")
+pytestmark = each_method
 
 
 # Newton-CG, started on a local maximum with an exact Hessian to hand, stayed there and reported
@@ -320,7 +318,6 @@ def test_fixed_variable(method):
 
 # SLSQP gave up with a singular matrix when some equality constraints followed from the others.
 # https://github.com/scipy/scipy/issues/12306
-@needs_constraints
 def test_redundant_equalities(method):
     """Match a table's row and column totals, one of which follows from the rest."""
     table = np.array([[4.0, 1.0, 3.0], [2.0, 6.0, 5.0]])
@@ -346,7 +343,6 @@ def test_redundant_equalities(method):
 
 # SLSQP usually reported success on constraints that no point could satisfy.
 # https://github.com/scipy/scipy/issues/7323
-@needs_constraints
 def test_infeasible_constraints(method):
     """The unit disc never reaches x + y >= 3: say so, without a long search."""
     calls = 0
@@ -374,7 +370,6 @@ def test_infeasible_constraints(method):
 # trust-constr evaluated the objective at points that broke a linear constraint marked
 # keep_feasible.
 # https://github.com/scipy/scipy/issues/24424
-@needs_constraints
 def test_keep_feasible_linear(method):
     """A three-way likelihood, undefined past p0 + p1 = 1; the answer is counts / n."""
     counts = np.array([120.0, 77.0, 3.0])
