@@ -29,10 +29,13 @@ class GradientFault:
         self._measured: Array = slopes.values.T
         self._wrong: Mask = slopes.contradicts(claim.jacobian.T).T
         for index in np.flatnonzero(self._wrong.any(axis=0)).tolist():
-            # A derivative that itself changes that much over the step has not been contradicted.
-            moved = claim.differentiate(problem.box.clip(point.x + slopes.steps[index]))
-            change = np.abs(moved - claim.jacobian)[:, index]
-            self._wrong[:, index] &= change < np.abs(self._measured - claim.jacobian)[:, index]
+            # Differences cannot contradict a derivative that is far from linear over their step.
+            once, twice = (
+                claim.differentiate(problem.box.clip(point.x + multiple * slopes.steps[index]))
+                for multiple in (1, 2)
+            )
+            bend = np.abs(twice - 2 * once + claim.jacobian)
+            self._wrong[:, index] &= (3 * bend < np.abs(self._measured - claim.jacobian))[:, index]
         self._errors = np.where(self._wrong, self._measured - claim.jacobian, 0.0)
         self._costs = self._errors * claim.weights
 
