@@ -13,7 +13,7 @@ from scipy_newton._problem.problem import Point
 # A point must cut an entry's violation by the first fraction, or its f by the second times it.
 _VIOLATION_MARGIN, _VALUE_MARGIN = 1e-3, 1e-5
 # No point may be violated by more than this many units, or this many times the first one.
-_WORST, _WORST_GROWTH = 10.0, 1.5
+_WORST, _WORST_GROWTH = 1.0, 1.5
 
 
 class Filter:

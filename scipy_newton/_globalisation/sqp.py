@@ -11,8 +11,8 @@ from scipy_newton._globalisation.filter import Filter
 from scipy_newton._globalisation.restoration import Restoration
 from scipy_newton._globalisation.stepper import NoStep, StepLimits
 from scipy_newton._linalg.active_set import Quadratic, Solution, solve_quadratic
-from scipy_newton._linalg.dense import length
-from scipy_newton._linalg.polytope import sides
+from scipy_newton._linalg.dense import Symmetric, length
+from scipy_newton._linalg.polytope import Face, sides
 from scipy_newton._problem.constrained import ConstrainedProblem
 from scipy_newton._problem.problem import Point
 
@@ -73,7 +73,7 @@ class Sqp:
         hessian, linearisation = problem.hessian(point), problem.linearisation(point)
         quadratic = Quadratic(
             linearisation.gradient,
-            linearisation.scaled_hessian(hessian),
+            self._steadied(point, linearisation.scaled_hessian(hessian)),
             linearisation.slope_noise(point.multipliers),
         )
         noise = problem.noise_in(point, point.multipliers)
@@ -98,6 +98,28 @@ class Sqp:
         retry = opening < _FIRST_RADIUS and self._reopened is not point
         self.radius, self._reopened = max(opening, _FIRST_RADIUS), point
         return NoStep.MODEL_CHANGED if retry and not rejections else NoStep.STALLED
+
+    def _steadied(self, point: Point, hessian: Array) -> Array:
+        """The Hessian, less any negative curvature that the multipliers' error could explain.
+
+        Along a line of minima that is all there is, and following it would never end.
+        """
+        problem, linearisation = self._problem, self._problem.linearisation(point)
+        if problem.stack.curved.rows.size == 1 or Symmetric(hessian).cholesky is not None:
+            return hessian
+        equalities = -1 * problem.stack.equal, np.zeros(point.x.size, dtype=int)
+        null = Face(linearisation.polytope.matrix, *(point.active or equalities)).null
+        reduced = Symmetric(null.T @ hessian @ null)
+        if not null.size or reduced.convex:
+            return hessian
+        slope = (
+            length(problem.projected_gradient(point) * linearisation.units) / linearisation.height
+        )
+        error = min(slope + self._filter.measure(problem.excess(point)), 1.0)
+        lowest = float(reduced.eigenvalues[0])
+        if -lowest > error * float(np.abs(hessian).max()):
+            return hessian
+        return hessian - 2 * lowest * np.eye(point.x.size)
 
     def _limited_solution(self, point: Point, quadratic: Quadratic) -> Solution:
         linearisation = self._problem.linearisation(point)

@@ -72,3 +72,8 @@ CASES = {
     "tnc 38": _from_tnc(38, [-3, -1, -3, -1], [(-10, 10)] * 4, [1] * 4),
     "tnc 45": _from_tnc(45, [2] * 5, [(0, i + 1) for i in range(5)], [1, 2, 3, 4, 5]),
 }
+
+CONSTRAINED = {
+    name: getattr(test_minimize_constrained, name)(*([2] if name == "Elec" else []))
+    for name in ("Maratos", "HyperbolicIneq", "IneqRosenbrock", "EqIneqRosenbrock", "Elec")
+}

@@ -11,7 +11,7 @@ from scipy.optimize import Bounds, OptimizeResult, OptimizeWarning, minimize
 
 from scipy_newton import Status
 from tests.conformance.methods import each_method
-from tests.conformance.problems import CASES
+from tests.conformance.problems import CASES, CONSTRAINED
 from tests.support import Recorded, derivatives, each_level
 
 pytestmark = each_method
@@ -121,3 +121,15 @@ def test_threads_do_not_disturb_each_other(method):
     centres = np.linspace(0, 1, 8)
     with ThreadPoolExecutor(4) as pool:
         assert_array_equal(list(pool.map(solve, centres)), [solve(centre) for centre in centres])
+
+
+@pytest.mark.parametrize("name", CONSTRAINED)
+def test_scipys_constrained_problems(method, name):
+    problem = CONSTRAINED[name]
+    result = minimize(problem.fun, problem.x0, method=method, constraints=problem.constr)
+    assert result.success
+    if problem.x_opt is None:  # two electrons on a sphere end up opposite each other
+        assert_allclose(result.x[::2], -result.x[1::2], atol=1e-5)
+        assert result.nit < 50
+    else:
+        assert_allclose(result.x, problem.x_opt, atol=1e-3)
