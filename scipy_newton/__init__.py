@@ -2,21 +2,49 @@
 
 from scipy_newton._interface.inverse import InverseHessian
 from scipy_newton._interface.report import DerivativeCheck
+from scipy_newton._interface.table import Comparison
+from scipy_newton._public.comparison import compare
 from scipy_newton._public.differences import check_derivatives, gradient, hessian, jacobian
 from scipy_newton._public.methods import interior_point, newton, sqp
+from scipy_newton._public.plotting import plot
+from scipy_newton._public.textbook import (
+    cubic_newton,
+    damped_newton,
+    gradient_descent,
+    hybrid_newton,
+    modified_newton,
+    newton_cg,
+    pure_newton,
+    trust_dogleg,
+    trust_exact,
+    trust_steihaug,
+)
 from scipy_newton._status import Status
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "Comparison",
     "DerivativeCheck",
     "InverseHessian",
     "Status",
     "check_derivatives",
+    "compare",
+    "cubic_newton",
+    "damped_newton",
     "gradient",
+    "gradient_descent",
     "hessian",
+    "hybrid_newton",
     "interior_point",
     "jacobian",
+    "modified_newton",
     "newton",
+    "newton_cg",
+    "plot",
+    "pure_newton",
     "sqp",
+    "trust_dogleg",
+    "trust_exact",
+    "trust_steihaug",
 ]

@@ -9,18 +9,17 @@ from typing import TypeAlias
 from scipy_newton._base import Array
 from scipy_newton._globalisation.stepper import NoStep, StepLimits
 from scipy_newton._linalg.dense import length
+from scipy_newton._problem.bounded import BoundedProblem
 from scipy_newton._problem.model import Model
-from scipy_newton._problem.problem import Point, Problem
+from scipy_newton._problem.problem import Point
 from scipy_newton._steps.correction import valley_correction
 
 StepRule: TypeAlias = Callable[[Model, float], Array]
 
 # Thresholds on the ratio of the actual decrease to the predicted one.
-_ACCEPTABLE, _POOR, _GOOD, _BEATS_MODEL = 1e-4, 0.25, 0.75, 1.15
+_ACCEPTABLE, POOR, GOOD, _BEATS_MODEL = 1e-4, 0.25, 0.75, 1.15
 _GROWTH = 2.5
 _SHRINKAGE = (0.1, 0.5)
-# With no minimum in the model, the first radius changes f by about this fraction squared.
-_FIRST_FRACTION = 0.3
 # A step whose scaled curvature is below this runs along a valley.
 _SOFT = 0.01
 # A stale Hessian is replaced after this many rejections in a row.
@@ -32,15 +31,18 @@ _NEAR_NOISE = 1e5
 class TrustRegion:
     """A stepper whose region is a ball in the model's scaled variables."""
 
-    def __init__(self, problem: Problem, rule: StepRule, limits: StepLimits) -> None:
+    def __init__(self, problem: BoundedProblem, rule: StepRule, limits: StepLimits) -> None:
         self._problem, self._rule, self._limits = problem, rule, limits
         self.radius = math.nan
 
     def advance(self, point: Point) -> Point | NoStep:
         """Shrink the region until a step is accepted, or none is worth trying."""
         problem = self._problem
-        model = problem.model(point)
-        self._open_region(point, model)
+        model = problem.step_model(point)
+        if math.isnan(self.radius):
+            self.radius = self._first_radius(model)
+        # A radius left by other points must not hide a decrease in this one's noise.
+        self.radius = max(self.radius, model.visible_radius())
         opening, rejections = self.radius, 0
         while True:
             step = self._limited_step(model)
@@ -61,11 +63,24 @@ class TrustRegion:
                 self.radius = opening
                 return NoStep.MODEL_CHANGED
 
-    def _open_region(self, point: Point, model: Model) -> None:
-        if math.isnan(self.radius):
-            self.radius = _first_radius(point, model)
-        # A radius left by other points must not hide a decrease in this one's noise.
-        self.radius = max(self.radius, min(model.newton_length, math.sqrt(1e3 * model.noise)))
+    def _first_radius(self, model: Model) -> float:
+        return model.first_radius()
+
+    def _resized(self, size: float, ratio: float) -> float:
+        """The radius after an accepted step of this length."""
+        if ratio > GOOD:
+            return max(self.radius, _GROWTH * size)
+        return size / 2 if ratio < POOR else self.radius
+
+    def _shrunk(self, model: Model, step_length: float, slope: float, actual: float) -> float:
+        """The radius after a rejected step."""
+        return min(step_length, self.radius) * _shrinkage(slope, actual)
+
+    def _trial(self, point: Point, step: Array, predicted: float) -> tuple[Array, float]:
+        """The trial point for a step, and its value."""
+        model = self._problem.step_model(point)
+        x = self._problem.shifted(point.x + step / model.scale, step, model.box)
+        return x, self._problem.value(x)
 
     def _limited_step(self, model: Model) -> Array:
         step = self._rule(model, self.radius)
@@ -76,25 +91,31 @@ class TrustRegion:
 
     def _attempt(self, point: Point, model: Model, step: Array, predicted: float) -> Point | None:
         """Try one step and resize the region. None is a rejection."""
-        problem, size = self._problem, length(step)
-        x = problem.displaced(point, step)
-        value = problem.value(x)
-        if point.value - value < _POOR * predicted and self._in_valley(model, step):
-            x, value = self._corrected(point, step, x, value, predicted)
+        x, value = self._trial(point, step, predicted)
         actual = point.value - value
         ratio = (actual + model.noise) / (predicted + model.noise)
-        if actual > 0 and ratio > _ACCEPTABLE:
-            if ratio > _BEATS_MODEL and size < 0.99 * self.radius:
-                x, value = self._extended(point, step, x, value)
-            accepted = problem.move(point, x, value)
-            if accepted is not None:
-                if ratio < _POOR:
-                    self.radius = size / 2
-                elif ratio > _GOOD:
-                    self.radius = max(self.radius, _GROWTH * size)
-                return accepted
-        self.radius = min(size, self.radius) * _shrinkage(float(model.gradient @ step), actual)
-        return None
+        passes = actual > 0 and ratio > _ACCEPTABLE
+        accepted = self._problem.move(point, x, value) if passes else None
+        if accepted is None:
+            self.radius = self._shrunk(model, length(step), float(model.gradient @ step), actual)
+        else:
+            self.radius = self._resized(length(step), ratio)
+        return accepted
+
+
+class ThriftyTrustRegion(TrustRegion):
+    """With two cheap ways to get more from a step: doubling it, and bending it along a valley."""
+
+    def _trial(self, point: Point, step: Array, predicted: float) -> tuple[Array, float]:
+        model = self._problem.model(point)
+        x, value = super()._trial(point, step, predicted)
+        actual = point.value - value
+        if actual < POOR * predicted and self._in_valley(model, step):
+            return self._corrected(point, step, x, value, predicted)
+        beats_model = actual + model.noise > _BEATS_MODEL * (predicted + model.noise)
+        if beats_model and length(step) < 0.99 * self.radius:
+            return self._extended(point, step, x, value)
+        return x, value
 
     def _in_valley(self, model: Model, step: Array) -> bool:
         """Whether the step runs along a direction far softer than the variables' own."""
@@ -110,7 +131,7 @@ class TrustRegion:
         correction, gain = valley_correction(model, step, gradient)
         bent = problem.displaced(point, step + correction)
         modest = length(correction) < length(step) and self._limits.overshoot(bent - point.x) <= 1
-        if not (modest and gain > (value - point.value + _POOR * predicted) / 2):
+        if not (modest and gain > (value - point.value + POOR * predicted) / 2):
             return x, value
         lower = problem.value(bent)
         return (bent, lower) if lower < value else (x, value)
@@ -122,15 +143,6 @@ class TrustRegion:
             return x, value
         lower = self._problem.value(further)
         return (further, lower) if lower < value else (x, value)
-
-
-def _first_radius(point: Point, model: Model) -> float:
-    """The Newton step's length where that leads to the model's minimum, or else a modest one."""
-    assert point.curvature is not None
-    unresolved = point.curvature.unresolved
-    if model.factor.cholesky is not None and (unresolved is None or not unresolved.size):
-        return 1.02 * model.newton_length
-    return min(model.newton_length, _FIRST_FRACTION * math.sqrt(model.height))
 
 
 def _shrinkage(slope: float, actual: float) -> float:

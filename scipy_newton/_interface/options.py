@@ -12,15 +12,20 @@ import numpy as np
 from scipy.optimize import OptimizeWarning
 
 from scipy_newton._base import Array
+from scipy_newton._globalisation.line_search import Backtracking
 from scipy_newton._globalisation.stepper import StepLimits
-from scipy_newton._loop.tolerances import Tolerances
+from scipy_newton._loop.tolerances import Manner, Tolerances
 from scipy_newton._problem.budget import Budget
 from scipy_newton._problem.variables import typical_size
 
 
 class Options(TypedDict, total=False):
-    """The options that every method takes, for editors and type checkers."""
+    """Every option, for editors and type checkers. The first four are the line searches' alone."""
 
+    step_size: float
+    armijo: float
+    shrink: float
+    line_search: str | None
     derivatives: str
     maxiter: float | None
     maxfev: float | None
@@ -89,8 +94,8 @@ IGNORED = frozenset(
 class Settings:
     """The options, checked, with the defaults filled in. None always means the default."""
 
-    def __init__(self, options: Mapping[str, Any]) -> None:
-        self._values: dict[str, Any] = dict(DEFAULTS)
+    def __init__(self, options: Mapping[str, Any], defaults: Mapping[str, Any]) -> None:
+        self._values: dict[str, Any] = {**DEFAULTS, **defaults}
         self._given_as = {name: name for name in DEFAULTS}
         for name, value in options.items():
             own = ALIASES.get(name, name)
@@ -107,15 +112,7 @@ class Settings:
         value = self._values[name]
         if value is None:
             return missing
-        try:
-            number = math.nan if isinstance(value, str) else float(np.asarray(value).item())
-        except (TypeError, ValueError):
-            number = math.nan
-        if math.isnan(number):
-            raise ValueError(
-                f"The option `{self._given_as[name]}` must be a number, but is {value!r:.80}."
-            )
-        return number
+        return _read_number(self._given_as[name], value)
 
     def positive(self, name: str) -> float:
         """An option that must be above zero; infinity if it was not given."""
@@ -143,13 +140,13 @@ class Settings:
             self.number("maxtime"),
         )
 
-    def tolerances(self) -> Tolerances:
+    def tolerances(self, manner: Manner) -> Tolerances:
         """The reasons to stop early. A negative one means the default, as it does in TNC."""
         given = {
             name: max(self.number(name, 0.0), 0.0) for name in ("ftol", "fatol", "xtol", "xrtol")
         }
         gtol = self.number("gtol", self.number("tol", 0.0))
-        return Tolerances(gtol=max(gtol, 0.0), norm=self.number("norm"), **given)
+        return Tolerances(gtol=max(gtol, 0.0), norm=self.number("norm"), manner=manner, **given)
 
     def first_steps(self, start: Array) -> Array | None:
         """The user's guess at the difference step for each variable."""
@@ -159,6 +156,40 @@ class Settings:
             relative = read_steps(self["finite_diff_rel_step"], start.size, "finite_diff_rel_step")
             return np.asarray(relative * typical_size(start))
         return None
+
+
+def read_backtracking(
+    step_size: Any, armijo: Any = None, shrink: Any = None, line_search: Any = "backtracking"
+) -> Backtracking:
+    """A line search's own options. Without `armijo` and `shrink`, it is a fixed step."""
+    if line_search not in ("backtracking", None):
+        raise ValueError(
+            f"The option `line_search` must be 'backtracking' or None: {line_search!r}."
+        )
+    size = _read_between("step_size", step_size, math.inf)
+    if armijo is None and shrink is None:
+        return Backtracking(size)
+    rule = Backtracking(
+        size, _read_between("armijo", armijo, 1), _read_between("shrink", shrink, 1)
+    )
+    return rule if line_search else Backtracking(size)
+
+
+def _read_between(name: str, value: Any, limit: float) -> float:
+    number = _read_number(name, value)
+    if not 0 < number < limit:
+        raise ValueError(f"The option `{name}` must lie between 0 and {limit}, but is {number}.")
+    return number
+
+
+def _read_number(name: str, value: Any) -> float:
+    try:
+        number = math.nan if isinstance(value, str) else float(np.asarray(value).item())
+    except (TypeError, ValueError):
+        number = math.nan
+    if math.isnan(number):
+        raise ValueError(f"The option `{name}` must be a number, but is {value!r:.80}.")
+    return number
 
 
 def read_steps(steps: Any, size: int, name: str) -> Array:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -20,7 +20,8 @@ from scipy_newton._interface.result import final_result
 from scipy_newton._interface.workers import worker_map
 from scipy_newton._loop.ending import Ending
 from scipy_newton._loop.iterate import Run, Stage
-from scipy_newton._problem.bounded import BoundedProblem
+from scipy_newton._loop.tolerances import Manner
+from scipy_newton._problem.bounded import BoundedProblem, Hessians
 from scipy_newton._problem.calls import Calls
 from scipy_newton._problem.constrained import ConstrainedProblem
 from scipy_newton._problem.variables import Variables
@@ -34,8 +35,22 @@ DENSE_LIMIT = 10_000
 class Recipe:
     """All that tells one method from another."""
 
-    constrained: Callable[[ConstrainedProblem, StepLimits], list[Stage]]
-    bounded: Callable[[BoundedProblem, StepLimits], list[Stage]] | None = None  # if it differs
+    name: str
+    bounded: Callable[[BoundedProblem, StepLimits], list[Stage]] | None
+    constrained: Callable[[ConstrainedProblem, StepLimits], list[Stage]] | None
+    takes_bounds: bool = True
+    manner: Manner = field(default_factory=Manner)
+    hessians: Hessians = Hessians.UPDATED
+    defaults: Mapping[str, Any] = field(
+        default_factory=dict
+    )  # of the common options, if they differ
+
+    def refuse_what_it_cannot_take(self, variables: Variables, constrained: bool) -> None:
+        """Raise, naming a method that can."""
+        if constrained and self.constrained is None:
+            raise ValueError(f"`{self.name}` cannot take `constraints`. Use `newton` or `sqp`.")
+        if variables.bounds.bounded and not self.takes_bounds:
+            raise ValueError(f"`{self.name}` cannot take `bounds`. Use `newton` or `trust_exact`.")
 
 
 @dataclass(frozen=True)
@@ -56,10 +71,12 @@ class Request:
 
 def solve(recipe: Recipe, request: Request) -> OptimizeResult:
     """Check the request, run the recipe, and build the result."""
-    settings = Settings(request.options)
+    settings = Settings(request.options, recipe.defaults)
+    tolerances = settings.tolerances(recipe.manner)
     functions = read_functions(request.fun, request.args, request.jac, request.hess, request.hessp)
     constraints = read_constraints(request.constraints)
     variables = _read_variables(request)
+    recipe.refuse_what_it_cannot_take(variables, bool(constraints))
     steps = settings.first_steps(variables.expand(variables.start))
     steps = None if steps is None else variables.restrict(steps)
     schemes = read_schemes(settings["derivatives"], request.jac, request.hess, steps)
@@ -70,12 +87,13 @@ def solve(recipe: Recipe, request: Request) -> OptimizeResult:
         limits, tolerance = settings.step_limits(calls.budget), settings.feasibility_tol()
         # NaN and overflow are expected in our own arithmetic, and are handled where they arise.
         with np.errstate(all="ignore"):
-            if constraints or recipe.bounded is None:
+            if recipe.constrained is not None and (constraints or recipe.bounded is None):
                 general = ConstrainedProblem(calls, schemes, constraints, tolerance)
-                run = Run(general, recipe.constrained(general, limits), settings.tolerances())
+                run = Run(general, recipe.constrained(general, limits), tolerances)
             else:
-                bounded = BoundedProblem(calls, schemes)
-                run = Run(bounded, recipe.bounded(bounded, limits), settings.tolerances())
+                assert recipe.bounded is not None
+                bounded = BoundedProblem(calls, schemes, recipe.hessians)
+                run = Run(bounded, recipe.bounded(bounded, limits), tolerances)
             return _finish(run, progress)
 
 

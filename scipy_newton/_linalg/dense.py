@@ -104,3 +104,11 @@ def balanced(matrix: Array, scale: Array, fallback: Array) -> Array:
     largest = (sizes / scale).max(axis=1, initial=0.0) / scale
     raised: Array = scale * np.sqrt(np.maximum(largest, 1.0))
     return raised
+
+
+def to_boundary(start: Array, direction: Array, radius: float) -> float:
+    """The t >= 0 at which start + t * direction, from inside a ball, meets its boundary."""
+    size = length(direction)
+    along = float(start @ direction) / size / radius
+    room = max(1 - (length(start) / radius) ** 2, 0.0)
+    return (math.sqrt(along * along + room) - along) * radius / size

@@ -119,6 +119,28 @@ def kink(point: Point, enclosed: bool = False) -> Ending:
     )
 
 
+def not_a_minimum(problem: Problem, point: Point, lower: Point) -> Ending:
+    """The end at a stationary point that a method has no means to leave."""
+    curvatures = problem.model(point).factor.eigenvalues
+    kind = "a saddle" if (curvatures < 0).any() else "a flat stretch or an inflection"
+    return Ending(
+        Status.NOT_A_MINIMUM,
+        f"Stopped on {'a maximum' if (curvatures < 0).all() else kind}, which is not a minimum: f "
+        f"is {point.value:.6g} here, and {lower.value:.6g} nearby. `newton` and `modified_newton` "
+        "go on from such points.",
+    )
+
+
+def stuck(point: Point, lower: Point) -> Ending:
+    """The end where a method's own direction fails, though another would not."""
+    return Ending(
+        Status.STALLED,
+        f"Stalled at f = {point.value:.6g}: the method's direction does not lead downhill, or "
+        f"gains less than the noise, though f is {point.value - lower.value:.1e} lower nearby. Use "
+        "`newton` or `modified_newton`.",
+    )
+
+
 def infeasible(problem: Problem, point: Point) -> Ending:
     """The end where the violation cannot be reduced."""
     conflicts = listed(problem.conflicts(point))

@@ -58,7 +58,7 @@ class Divergence:
         depth = max(1.0, abs(self._problem.first_value), abs(first.value))
         if point.value < min(-_RUNAWAY_F * depth, 2 * last.value):
             return self._escape(point, outward)
-        escaping = self._streaks >= _STREAK
+        escaping = self._streaks >= (_STREAK if point.value <= self._problem.ceiling else 2)
         if not 0 < abs(point.value) < _VANISHING:
             escaping &= self._grown(point, _RUNAWAY_X) & (sizes > 1.2 * last.extent)
         return self._escape(point, escaping) if escaping.any() else None
@@ -93,6 +93,12 @@ class Divergence:
             [f"{name(i)} = {point.x[i]:.3g}" for i in np.flatnonzero(escaping).tolist()]
         )
         cause = f", with {moving} still growing" if moving else ""
+        if point.value > self._problem.ceiling:
+            return Ending(
+                Status.NOT_A_MINIMUM,
+                f"The iterates diverge: f has risen to {point.value:.6g}{cause}. Use a smaller "
+                "`step_size`, or a method with a safeguard, such as `damped_newton`.",
+            )
         return Ending(
             Status.UNBOUNDED,
             "f is unbounded below, or has no minimum at finite x: it has fallen to "

@@ -74,7 +74,7 @@ class Run:
                 "Raise the limit, or continue from x.",
             )
         except NotFinite as cause:
-            return Ending(Status.NOT_FINITE, f"{cause} at the returned x. Try another start.")
+            return Ending(Status.NOT_FINITE, f"{cause}. Check the functions, or try another start.")
 
     def _start(self) -> Ending | None:
         problem = self.problem

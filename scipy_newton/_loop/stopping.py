@@ -57,9 +57,10 @@ class StoppingTest:
         diverged = self._divergence.observe(point)
         if diverged is not None:
             return diverged
-        while not point.provisional and problem.feasible(point):
+        while self._worth_examining(point):
             model = problem.model(point)
-            floor, early = self._at_floor(point), self._early_reason(point)
+            floor = None if self._tolerances.plain else self._at_floor(point)
+            early = self._early_reason(point)
             if not (floor or early):
                 if point.fresh or model.decrement > _NEARLY * model.noise:
                     break
@@ -79,6 +80,8 @@ class StoppingTest:
         if point.provisional:
             point.provisional = False
             return None
+        if problem.feasible(point):
+            problem.model(point)
         if problem.refresh(point) or problem.measure_noise(point):
             return None
         if not problem.feasible(point):
@@ -96,6 +99,8 @@ class StoppingTest:
             return self._answer_fault(point, fault)
         probes = Probes(problem, point, 0.0)
         lower = probes.lower_point(probes.all_directions())
+        if lower is not None and self._tolerances.manner.own_steps_only:
+            return diagnosis.stuck(point, lower)
         if lower is not None and self._rescues < _RESCUES:
             self._rescues += 1
             return lower
@@ -141,11 +146,22 @@ class StoppingTest:
             return None
         return f"the predicted further decrease ({model.decrement:.1e}) {against}"
 
+    def _worth_examining(self, point: Point) -> bool:
+        tolerances = self._tolerances
+        if tolerances.manner.plain_gtol and tolerances.need_model:
+            return True
+        if tolerances.plain:
+            return bool(tolerances.plainly_met(self._problem.projected_gradient(point)))
+        return not point.provisional and self._problem.feasible(point)
+
     def _early_reason(self, point: Point) -> str | None:
-        if self._tolerances == Tolerances():
+        tolerances, problem = self._tolerances, self._problem
+        if not (tolerances.plain or tolerances.need_model):
             return None
-        model, gradient = self._problem.model(point), self._problem.projected_gradient(point)
-        reason = self._tolerances.met(point, gradient, model, self._problem.progress(point))
+        model, gradient = problem.model(point), problem.projected_gradient(point)
+        if tolerances.plain and (reason := tolerances.plainly_met(gradient)):
+            return reason
+        reason = tolerances.met(point, gradient, model, problem.progress(point))
         return reason if reason and model.factor.convex else None
 
     def _step_within(self, point: Point, limits: Array) -> bool:
@@ -162,6 +178,8 @@ class StoppingTest:
     def _polish(self, point: Point, at_floor: bool) -> Point | None:
         """Take the last Newton step, which f cannot judge but the gradient can."""
         problem, model = self._problem, self._problem.model(point)
+        if self._tolerances.manner.own_steps_only:
+            return None
         if not model.decrement < self._polished_from / _POLISH_RATE or not model.factor.convex:
             return None
         step = model.newton_step if at_floor else model.landing
@@ -204,6 +222,8 @@ class StoppingTest:
         if lower is not None:
             if not (trusted or kinked) and (fault := diagnosis.gradient_fault(problem, point)):
                 return self._answer_fault(point, fault)
+            if self._tolerances.manner.own_steps_only:
+                return diagnosis.not_a_minimum(problem, point, lower)
             self._rescues += kinked
             self._polished_from = math.inf
             return diagnosis.kink(point) if kinked and self._rescues > _RESCUES else lower

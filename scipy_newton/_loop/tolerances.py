@@ -14,6 +14,14 @@ from scipy_newton._problem.problem import Point
 
 
 @dataclass(frozen=True)
+class Manner:
+    """How much the stopping test may interfere with a method."""
+
+    plain_gtol: bool = False  # stop exactly when the gradient's norm is within `gtol`
+    own_steps_only: bool = False  # report a lower point nearby, instead of going to it
+
+
+@dataclass(frozen=True)
 class Tolerances:
     """The user's reasons to stop early. Zero turns one off."""
 
@@ -23,6 +31,24 @@ class Tolerances:
     fatol: float = 0.0
     xtol: float = 0.0
     xrtol: float = 0.0
+    manner: Manner = Manner()
+
+    @property
+    def need_model(self) -> bool:
+        """Whether any is given that takes the Hessian to judge."""
+        return bool(
+            self.ftol or self.fatol or self.xtol or self.xrtol or (self.gtol and not self.plain)
+        )
+
+    @property
+    def plain(self) -> bool:
+        """Whether the textbook's gradient test is in force."""
+        return self.manner.plain_gtol and self.gtol > 0
+
+    def plainly_met(self, gradient: Array) -> str | None:
+        """That test, in words, if it holds."""
+        size = float(np.linalg.norm(gradient, self.norm))
+        return f"gtol={self.gtol:g} is met ({size:.1e})" if size <= self.gtol else None
 
     def met(self, point: Point, gradient: Array, model: Model, progress: float) -> str | None:
         """The first tolerance that holds both in its own terms and beside the decrease so far."""

@@ -4,14 +4,17 @@ from __future__ import annotations
 
 import dataclasses
 import math
+from enum import Enum, auto
+from functools import partial
 
 import numpy as np
 
-from scipy_newton._base import Array
+from scipy_newton._base import TINY, Array
 from scipy_newton._derivatives.noise import generic_weights
 from scipy_newton._derivatives.secant import secant_update
 from scipy_newton._derivatives.site import Curvature
 from scipy_newton._derivatives.stencil import TARGET_RESPONSE
+from scipy_newton._linalg.dense import length
 from scipy_newton._problem.calls import Calls
 from scipy_newton._problem.model import BoundedModel, Model, curvature_scale
 from scipy_newton._problem.problem import (
@@ -22,16 +25,39 @@ from scipy_newton._problem.problem import (
     Point,
     Problem,
 )
+from scipy_newton._problem.products import ProductModel
 from scipy_newton._problem.sources import Schemes, Sources, describe
 from scipy_newton._problem.strategy import Strategy
+
+# Steps for differencing the gradient along a vector, as a fraction of the variables' sizes.
+_PRODUCT_STEP = 1e-7
+
+
+class Hessians(Enum):
+    """What a method's steps need of the Hessian."""
+
+    UPDATED = auto()  # secant updates may stand in for it between measurements
+    FRESH = auto()
+    PRODUCTS = auto()
+    UNUSED = auto()
 
 
 class BoundedProblem(Problem):
     """A problem with no constraints but bounds."""
 
-    def __init__(self, calls: Calls, schemes: Schemes) -> None:
+    def __init__(
+        self, calls: Calls, schemes: Schemes, hessians: Hessians = Hessians.UPDATED
+    ) -> None:
         super().__init__(calls)
-        self.sources = Sources(calls, schemes, self.noise)
+        self.sources = Sources(calls, schemes, self.noise, hessians is Hessians.UPDATED)
+        # Products are no saving where the whole matrix costs one call, or comes with the gradient.
+        cheaper = calls.functions.hess is None and schemes.strategy is None
+        cheaper &= self.sources.exact_gradient or self.sources.user_hessian
+        self.hessian_free = hessians is Hessians.UNUSED or (
+            hessians is Hessians.PRODUCTS and cheaper
+        )
+        self._last_product_model: tuple[Point, Model] | None = None
+        self._largest_slope = 0.0
         self._strategy = None
         if schemes.strategy is not None:
             self._strategy = Strategy(schemes.strategy, self.variables)
@@ -39,6 +65,8 @@ class BoundedProblem(Problem):
 
     def move(self, point: Point, x: Array, value: float, keep: bool = False) -> Point | None:
         """The next point, which keeps a Hessian whose stencil it lies in."""
+        if self.hessian_free:
+            return self._move_without_hessian(point, x, value)
         model, old = self.model(point), point.curvature
         assert old is not None
         assert point.gradient is not None
@@ -65,6 +93,50 @@ class BoundedProblem(Problem):
         self.failed_trials = 0
         return new
 
+    def _move_without_hessian(self, point: Point, x: Array, value: float) -> Point | None:
+        new = Point(x, value, np.maximum(point.extent, np.abs(x)))
+        try:
+            self._find_gradient(new, point.value - value)
+        except NotFinite:
+            self.failed_trials += 1
+            return None
+        # Judging it takes a Hessian, which can wait until the steps have nothing left to gain.
+        new.provisional, self.failed_trials = not self.is_spent(new), 0
+        return new
+
+    def step_model(self, point: Point) -> Model:
+        """The model that steps are taken from."""
+        assert point.gradient is not None
+        model = self._product_model(point) if self.hessian_free else self.model(point)
+        slope = length(model.gradient)
+        self._largest_slope = max(self._largest_slope, slope, TINY)
+        model.relative_slope = slope / self._largest_slope
+        return model
+
+    def _product_model(self, point: Point) -> Model:
+        site = self.site(point)
+        noise = self.noise.level(point.value) + site.rounding
+        if self._last_product_model is None or self._last_product_model[0] is not point:
+            self._last_product_model = (
+                point,
+                ProductModel(site, noise, partial(self._product, point)),
+            )
+        model = self._last_product_model[1]
+        assert point.gradient is not None
+        model.noise, model.gradient = noise, point.gradient
+        return model
+
+    def _product(self, point: Point, vector: Array) -> Array:
+        if point.curvature is not None:
+            return point.curvature.matrix @ vector
+        if self.sources.user_hessian:
+            full = self.calls.product(point.x, self.variables.expand(vector, 0.0))
+            return self.variables.restrict(full)
+        assert point.gradient is not None
+        multiple = _PRODUCT_STEP / float(np.abs(vector / point.size).max())
+        ahead = self.trial_gradient(point, point.x + multiple * vector, point.value)
+        return (ahead - point.gradient) / multiple
+
     def jump(self, point: Point, x: Array, value: float) -> Point | None:
         """The next point after a step that the model did not foresee, so with a new Hessian."""
         new = self.move(point, x, value)
@@ -82,7 +154,7 @@ class BoundedProblem(Problem):
         if not self.variables.count:
             given = self.sources.user_gradient
             point.gradient = self.calls.gradients(point.x[None]).ravel() if given else np.zeros(0)
-        elif self.sources.stencil_gives_both:
+        elif self.sources.stencil_gives_both and not self.hessian_free:
             self.remeasure(point)
         else:
             self._find_gradient(point, 0.0)
@@ -99,11 +171,15 @@ class BoundedProblem(Problem):
             point.model = BoundedModel(
                 site, noise, curvature_scale(site, noise, point.previous_scale)
             )
+            assert point.curvature is not None
+            unresolved = point.curvature.unresolved
+            point.model.resolved = unresolved is None or not unresolved.size
         return point.model
 
     def refresh(self, point: Point, suspect: bool = False) -> bool:
         """Measure a Hessian that is stale, ill-aimed, or differenced and `suspect`. True if so."""
-        assert point.curvature is not None
+        if point.curvature is None:
+            return False
         if point.fresh:
             wanted = point.curvature.improvable or (suspect and not self.sources.user_hessian)
             if not wanted or point.refinements == REFINEMENTS:
@@ -198,7 +274,7 @@ class BoundedProblem(Problem):
         assert old.gradient is not None
         assert new.gradient is not None
         assert new.curvature is not None
-        if new.fresh or self.sources.period == 1:
+        if new.fresh or (self.sources.period == 1 and self._strategy is None):
             return
         step, change = new.x - old.x, new.gradient - old.gradient
         if self._strategy is None:

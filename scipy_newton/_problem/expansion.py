@@ -64,9 +64,9 @@ class Expander:
         jacobian = np.zeros((values.size, site.x.size))
         jacobian[stack.exact.rows] = stack.exact.jacobian(site.x)
         expansion = Expansion(values, jacobian, EPSILON * np.abs(jacobian))
-        if stack.inexact.rows.size and site.x.size:
-            if not (old is not None and self._forward(site, expansion, old)):
-                self.calibrate(site, expansion)
+        needed = stack.inexact.rows.size and site.x.size
+        if needed and (old is None or not self._forward(site, expansion, old)):
+            self.calibrate(site, expansion)
         return expansion
 
     def calibrate(self, site: Site, expansion: Expansion) -> None:

@@ -19,6 +19,8 @@ from scipy_newton._linalg.dense import Symmetric, balanced, length
 _SLOWEST_FALL, _LONGEST_LAG = 0.9, 1e6
 # Small, so that the slope sets a scale only where there is next to no curvature.
 _SLOPE_WEIGHT = 0.1
+# With no minimum in the model, the first radius changes f by about this fraction squared.
+_FIRST_FRACTION = 0.3
 
 
 class Model(ABC):
@@ -27,10 +29,12 @@ class Model(ABC):
     noise: float  # in f
     resolution: float = 0.0  # a decrease too small to pursue once steps have failed
     height: float  # a change in f that would be a large one
+    relative_slope: float = 1.0  # the gradient's norm over the largest that it has been
     scale: Array
     gradient: Array
     gradient_noise: float
     hessian: Array
+    resolved: bool = True  # whether differences told every curvature from zero
     box: Box
     free: Mask  # the variables that no bound holds
     landing: Array  # the step onto the limits that hold the point
@@ -78,6 +82,16 @@ class Model(ABC):
         """The scaled length of the Newton step."""
         return length(self.newton_step)
 
+    def first_radius(self) -> float:
+        """The Newton step's length where that leads to a clear minimum, or else a modest one."""
+        if self.factor.cholesky is not None and self.resolved:
+            return 1.02 * self.newton_length
+        return min(self.newton_length, _FIRST_FRACTION * math.sqrt(self.height))
+
+    def visible_radius(self) -> float:
+        """A radius within which the model changes f by clearly more than its noise, if any does."""
+        return min(self.newton_length, math.sqrt(1e3 * self.noise))
+
     def decrease(self, step: Array) -> float:
         """How much the model falls over this scaled step."""
         return -float(step @ (self.gradient + self.hessian @ step / 2))
@@ -89,7 +103,7 @@ class BoundedModel(Model):
     def __init__(self, site: Site, noise: float, scale: Array) -> None:
         assert site.gradient is not None
         assert site.hessian is not None
-        self.noise, self.height, self.scale = noise, _height(site), scale
+        self.noise, self.height, self.scale = noise, height(site), scale
         self.gradient = site.gradient / scale
         self.hessian = site.hessian / scale[:, None] / scale
         self.box = Box((site.box.lower - site.x) * scale, (site.box.upper - site.x) * scale)
@@ -121,7 +135,7 @@ class BoundedModel(Model):
         self.landing = np.where(self.free, 0.0, gap)
 
 
-def _height(site: Site) -> float:
+def height(site: Site) -> float:
     """A change in f that would be a large one."""
     assert site.gradient is not None
     slopes = np.abs(site.gradient)
@@ -132,14 +146,14 @@ def curvature_scale(site: Site, noise: float, previous: Array | None) -> Array:
     """√|diag H|, with the gradient standing in for a variable that has no curvature."""
     assert site.gradient is not None
     assert site.hessian is not None
-    height = _height(site)
+    rise = height(site)
     scale = np.sqrt(np.abs(site.hessian.diagonal()))
-    scale = np.maximum(scale, _SLOPE_WEIGHT * np.abs(site.gradient) / math.sqrt(height))
-    scale = np.where(_idle(site, noise), math.sqrt(height) / site.reach, scale)
+    scale = np.maximum(scale, _SLOPE_WEIGHT * np.abs(site.gradient) / math.sqrt(rise))
+    scale = np.where(_idle(site, noise), math.sqrt(rise) / site.reach, scale)
     if previous is not None:
         lagging = _SLOWEST_FALL * previous
         scale = np.where(scale > 0, np.clip(lagging, scale, _LONGEST_LAG * scale), lagging)
-    return balanced(site.hessian, scale, math.sqrt(height) / site.size)
+    return balanced(site.hessian, scale, math.sqrt(rise) / site.size)
 
 
 def _idle(site: Site, noise: float) -> Mask:

@@ -51,8 +51,8 @@ def describe(functions: Functions, user_gradient: bool) -> str:
 class Sources:
     """The gradient and the fresh Hessian at any site."""
 
-    def __init__(self, calls: Calls, schemes: Schemes, noise: Noise) -> None:
-        self._calls, self._schemes = calls, schemes
+    def __init__(self, calls: Calls, schemes: Schemes, noise: Noise, updates: bool) -> None:
+        self._calls, self._schemes, self._updates = calls, schemes, updates
         functions = calls.functions
         self.user_gradient = functions.has_gradient
         self.user_hessian = functions.hess is not None or functions.hessp is not None
@@ -66,7 +66,7 @@ class Sources:
     def period(self) -> int:
         """Steps from one fresh Hessian to the next."""
         given = self._calls.functions.hess is not None
-        return 1 if given else secant_period(self._calls.variables.count)
+        return 1 if given or not self._updates else secant_period(self._calls.variables.count)
 
     @property
     def stencil_gives_both(self) -> bool:
@@ -80,6 +80,10 @@ class Sources:
         if self._schemes.gradient == "numdifftools":
             return self._extrapolated_gradient(site, self._values.stencil(site).steps)
         self.differenced_gradients += 1
+        if site.hessian is None:
+            stencil = self._values.stencil(site)
+            slopes: Array = stencil.first[:, 0] / stencil.steps.diagonal()
+            return slopes
         return self._values.gradient(site, expected_decrease)
 
     def curvature(self, site: Site) -> Curvature:

@@ -1,35 +1,45 @@
-"""The methods for `scipy.optimize.minimize`."""
+"""The default method, and the two that it chooses between when there are constraints."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from scipy_newton._globalisation.interior import InteriorPoint
+from scipy_newton._globalisation.sqp import Sqp
+from scipy_newton._globalisation.stepper import StepLimits
+from scipy_newton._globalisation.trust_region import ThriftyTrustRegion
+from scipy_newton._interface.solve import Recipe
+from scipy_newton._loop.iterate import Stage
+from scipy_newton._problem.bounded import BoundedProblem
+from scipy_newton._problem.constrained import ConstrainedProblem
+from scipy_newton._public.signature import method
+from scipy_newton._steps.bounded import bounded_step
 
-from numpy.typing import ArrayLike
-from scipy.optimize import OptimizeResult
-
-from scipy_newton._interface.options import Options
-from scipy_newton._interface.solve import Request, solve
-from scipy_newton._public import recipes
-from scipy_newton._public.signature import shows_options
-
-if TYPE_CHECKING:
-    from typing_extensions import Unpack
+# An active-set method changes one limit at a time, so past this many variables and inequalities
+# the interior-point method goes first.
+_MANY = 300
+# Nearly every run that succeeds does so well within this many iterations.
+_PATIENCE = 200
 
 
-@shows_options
-def newton(
-    fun: Callable[..., Any],
-    x0: ArrayLike,
-    args: Any = (),
-    jac: Any = None,
-    hess: Any = None,
-    hessp: Callable[..., Any] | None = None,
-    bounds: Any = None,
-    constraints: Any = (),
-    callback: Callable[..., Any] | None = None,
-    **options: Unpack[Options],
-) -> OptimizeResult:
+def _trust_region(problem: BoundedProblem, limits: StepLimits) -> list[Stage]:
+    return [Stage("trust region", ThriftyTrustRegion(problem, bounded_step, limits))]
+
+
+def _sqp(problem: ConstrainedProblem, limits: StepLimits) -> list[Stage]:
+    return [Stage("sqp", Sqp(problem, limits), _PATIENCE)]
+
+
+def _interior_point(problem: ConstrainedProblem, limits: StepLimits) -> list[Stage]:
+    return [Stage("interior_point", InteriorPoint(problem, limits), _PATIENCE, leaves_start=True)]
+
+
+def _both(problem: ConstrainedProblem, limits: StepLimits) -> list[Stage]:
+    stages = _sqp(problem, limits) + _interior_point(problem, limits)
+    large = problem.variables.count + int((~problem.stack.equal).sum()) > _MANY
+    return stages[::-1] if large else stages
+
+
+@method
+def newton() -> Recipe:
     """Minimise a smooth function by the Newton method that suits it.
 
     With bounds at most, that is a scaled trust region. With constraints it is `sqp`, or
@@ -90,31 +100,17 @@ def newton(
     >>> result.success, result.x.round(6).tolist()
     (True, [1.0, 1.0])
     """
-    request = Request(fun, x0, args, jac, hess, hessp, bounds, constraints, callback, options)
-    return solve(recipes.NEWTON, request)
+    return Recipe("newton", _trust_region, _both)
 
 
-@shows_options
-def sqp(
-    fun: Callable[..., Any],
-    x0: ArrayLike,
-    args: Any = (),
-    jac: Any = None,
-    hess: Any = None,
-    hessp: Callable[..., Any] | None = None,
-    bounds: Any = None,
-    constraints: Any = (),
-    callback: Callable[..., Any] | None = None,
-    **options: Unpack[Options],
-) -> OptimizeResult:
+@method
+def sqp() -> Recipe:
     """Minimise under constraints by trust-region sequential quadratic programming.
 
     Each step solves a quadratic program on the Hessian of the Lagrangian, and a filter accepts
     it. It needs the fewest calls, and suits up to a few hundred variables and constraints.
 
-    The parameters and the result are those of `newton`, and so are the options: derivatives,
-    maxiter, maxfev, maxfun, maxtime, tol, gtol, norm, ftol, fatol, xtol, xrtol, feasibility_tol,
-    eps, finite_diff_rel_step, initial_trust_radius, max_trust_radius, workers, disp, return_all.
+    {shared}
 
     Examples
     --------
@@ -124,31 +120,17 @@ def sqp(
     >>> minimize(sum, [1.0, 0.0], method=scipy_newton.sqp, constraints=circle).x.round(6).tolist()
     [-1.0, -1.0]
     """
-    request = Request(fun, x0, args, jac, hess, hessp, bounds, constraints, callback, options)
-    return solve(recipes.SQP, request)
+    return Recipe("sqp", None, _sqp)
 
 
-@shows_options
-def interior_point(
-    fun: Callable[..., Any],
-    x0: ArrayLike,
-    args: Any = (),
-    jac: Any = None,
-    hess: Any = None,
-    hessp: Callable[..., Any] | None = None,
-    bounds: Any = None,
-    constraints: Any = (),
-    callback: Callable[..., Any] | None = None,
-    **options: Unpack[Options],
-) -> OptimizeResult:
+@method
+def interior_point() -> Recipe:
     """Minimise under constraints by a primal-dual interior-point method.
 
     Its iterations hardly grow with the number of inequalities. The last steps are those of
     `sqp`, so active bounds hold exactly.
 
-    The parameters and the result are those of `newton`, and so are the options: derivatives,
-    maxiter, maxfev, maxfun, maxtime, tol, gtol, norm, ftol, fatol, xtol, xrtol, feasibility_tol,
-    eps, finite_diff_rel_step, initial_trust_radius, max_trust_radius, workers, disp, return_all.
+    {shared}
 
     Examples
     --------
@@ -164,5 +146,4 @@ def interior_point(
     >>> result.x.round(9).tolist()
     [1.0, 3.0]
     """
-    request = Request(fun, x0, args, jac, hess, hessp, bounds, constraints, callback, options)
-    return solve(recipes.INTERIOR_POINT, request)
+    return Recipe("interior_point", None, _interior_point)

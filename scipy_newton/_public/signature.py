@@ -1,24 +1,76 @@
-"""Shows a method's options in its signature."""
+"""Turns a function that returns a recipe into a method for `scipy.optimize.minimize`."""
 
 from __future__ import annotations
 
 import inspect
+import textwrap
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, Protocol, cast
 
-from scipy_newton._interface.options import DEFAULTS
+from numpy.typing import ArrayLike
+from scipy.optimize import OptimizeResult
 
-_Method = TypeVar("_Method", bound=Callable[..., Any])
+from scipy_newton._interface.options import DEFAULTS, Options
+from scipy_newton._interface.solve import Recipe, Request, solve
+
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
 
 
-def shows_options(method: _Method) -> _Method:
-    """Spell out `**options` for `help` and notebooks; type checkers read its annotation."""
-    signature = inspect.signature(method)
-    *named, rest = (p.replace(annotation=p.empty) for p in signature.parameters.values())
-    options = [
+class Method(Protocol):
+    """What editors and type checkers see of a method."""
+
+    __name__: str
+
+    def __call__(
+        self,
+        fun: Callable[..., Any],
+        x0: ArrayLike,
+        args: Any = (),
+        jac: Any = None,
+        hess: Any = None,
+        hessp: Callable[..., Any] | None = None,
+        bounds: Any = None,
+        constraints: Any = (),
+        callback: Callable[..., Any] | None = None,
+        **options: Unpack[Options],
+    ) -> OptimizeResult:
+        """Minimise `fun` from `x0`."""
+
+
+def method(make_recipe: Callable[..., Recipe]) -> Method:
+    """The keywords of `make_recipe` become the method's own options, beside the common ones."""
+    own = inspect.signature(make_recipe).parameters
+
+    def call(
+        fun: Any,
+        x0: Any,
+        args: Any = (),
+        jac: Any = None,
+        hess: Any = None,
+        hessp: Any = None,
+        bounds: Any = None,
+        constraints: Any = (),
+        callback: Any = None,
+        **options: Any,
+    ) -> OptimizeResult:
+        chosen = {name: options.pop(name) for name in own if name in options}
+        # None means the default, except where it turns the line search off.
+        chosen = {k: v for k, v in chosen.items() if v is not None or k == "line_search"}
+        request = Request(fun, x0, args, jac, hess, hessp, bounds, constraints, callback, options)
+        return solve(make_recipe(**chosen), request)
+
+    *inputs, rest = inspect.signature(call).parameters.values()
+    common = [
         inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=default)
-        for name, default in DEFAULTS.items()
+        for name, default in {**DEFAULTS, **make_recipe().defaults}.items()
     ]
-    vars(method)["__signature__"] = signature.replace(parameters=[*named, *options, rest])
-    method.__module__ = "scipy_newton"  # the path that pickles record
-    return method
+    parameters = [p.replace(annotation=p.empty) for p in (*inputs, *own.values(), *common, rest)]
+    vars(call)["__signature__"] = inspect.Signature(parameters, return_annotation="OptimizeResult")
+    call.__name__ = call.__qualname__ = make_recipe.__name__
+    call.__module__ = "scipy_newton"  # the path that pickles record
+    shared = f"As for `newton`: the inputs, the result, and the options {', '.join(DEFAULTS)}."
+    call.__doc__ = (inspect.getdoc(make_recipe) or "").replace(
+        "{shared}", textwrap.fill(shared, 96)
+    )
+    return cast(Method, call)

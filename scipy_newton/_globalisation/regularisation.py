@@ -1,0 +1,27 @@
+"""Adaptive cubic regularisation, after Cartis, Gould and Toint."""
+
+from __future__ import annotations
+
+from scipy_newton._globalisation.trust_region import GOOD, POOR, TrustRegion
+from scipy_newton._problem.model import Model
+
+_RELAXATION, _STIFFENING = 5.0, 4.0
+_FIRST_RADII = 10.0  # so that the first penalty shifts the Hessian by a tenth of its diagonal
+
+
+class CubicRegularisation(TrustRegion):
+    """The loop of a trust region, whose `radius` is 1/σ for the penalty σ‖s‖³/3."""
+
+    def _first_radius(self, model: Model) -> float:
+        return _FIRST_RADII * super()._first_radius(model)
+
+    def _resized(self, size: float, ratio: float) -> float:
+        if ratio > GOOD:
+            # Past this the penalty is lost in rounding, and would take long to come back.
+            return min(self.radius * _RELAXATION, max(1e16 * size, self.radius))
+        return self.radius / 2 if ratio < POOR else self.radius
+
+    def _shrunk(self, model: Model, step_length: float, slope: float, actual: float) -> float:
+        # A penalty that adds less than this to the model would hardly change the step.
+        felt = step_length**3 / max(-slope, model.noise) * _STIFFENING
+        return min(self.radius / _STIFFENING, felt)

@@ -1,0 +1,55 @@
+"""A model that knows its Hessian only through products, for methods that never form it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any, cast
+
+import numpy as np
+
+from scipy_newton._base import Array
+from scipy_newton._derivatives.site import Site
+from scipy_newton._linalg.box import Box
+from scipy_newton._linalg.dense import length
+from scipy_newton._problem.model import Model, height
+
+
+class _Operator:
+    """Remembers its products, since a shrunken trust region retraces the same path."""
+
+    def __init__(self, product: Callable[[Array], Array]) -> None:
+        self._product = product
+        self._known: dict[bytes, Array] = {}
+
+    def __matmul__(self, vector: Array) -> Array:
+        key = vector.tobytes()
+        if key not in self._known:
+            self._known[key] = self._product(vector) if vector.any() else vector
+        return self._known[key]
+
+
+class ProductModel(Model):
+    """With no diagonal to scale by, it is in the user's units. It has no factorisation."""
+
+    def __init__(self, site: Site, noise: float, product: Callable[[Array], Array]) -> None:
+        assert site.gradient is not None
+        self.noise, self.height, self.scale = noise, height(site), np.ones(site.x.size)
+        self.gradient, self.hessian = site.gradient, cast(Any, _Operator(product))
+        self.box = Box(site.box.lower - site.x, site.box.upper - site.x)
+
+    def expanded(self, reduced: Array) -> Array:
+        """Every direction is free."""
+        return reduced
+
+    def reduced(self, vectors: Array) -> Array:
+        """Every direction is free."""
+        return vectors
+
+    def first_radius(self) -> float:
+        """The distance over which the slope alone would change f greatly."""
+        return self.height / length(self.gradient) if self.gradient.any() else 1.0
+
+    def visible_radius(self) -> float:
+        """A radius within which the slope changes f by clearly more than its noise."""
+        return 1e3 * self.noise / length(self.gradient) if self.gradient.any() else math.ulp(1.0)

@@ -1,0 +1,193 @@
+"""The textbook methods. For each, `gtol` is the plain test on the gradient's norm."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+from scipy_newton._base import Array
+from scipy_newton._globalisation.line_search import Backtracking, LineSearch
+from scipy_newton._globalisation.regularisation import CubicRegularisation
+from scipy_newton._globalisation.stepper import StepLimits, Stepper
+from scipy_newton._globalisation.trust_region import StepRule, TrustRegion
+from scipy_newton._interface.options import read_backtracking
+from scipy_newton._interface.solve import Recipe
+from scipy_newton._loop.iterate import Stage
+from scipy_newton._loop.tolerances import Manner
+from scipy_newton._problem.bounded import BoundedProblem, Hessians
+from scipy_newton._problem.model import Model
+from scipy_newton._public.signature import method
+from scipy_newton._steps import directions
+from scipy_newton._steps.bounded import bounded_step
+from scipy_newton._steps.cubic import cubic_step
+from scipy_newton._steps.dogleg import dogleg_step
+from scipy_newton._steps.krylov import conjugate_gradients
+
+# Every iterate is the method's own, so it reports a saddle instead of leaving it.
+_LITERAL = Manner(plain_gtol=True, own_steps_only=True)
+_SAFEGUARDED = Manner(plain_gtol=True)
+
+
+def _recipe(
+    name: str,
+    stepper: Callable[[BoundedProblem, StepLimits], Stepper],
+    manner: Manner,
+    hessians: Hessians,
+    takes_bounds: bool = False,
+) -> Recipe:
+    def stages(problem: BoundedProblem, limits: StepLimits) -> list[Stage]:
+        return [Stage(name, stepper(problem, limits), leaves_start=problem.hessian_free)]
+
+    defaults = {"maxiter": 100_000} if hessians is Hessians.UNUSED else {}
+    return Recipe(name, stages, None, takes_bounds, manner, hessians, defaults)
+
+
+def _line_search(
+    name: str,
+    direction: Callable[[Model], Array],
+    rule: Backtracking,
+    manner: Manner = _LITERAL,
+    hessians: Hessians = Hessians.FRESH,
+) -> Recipe:
+    return _recipe(
+        name, lambda problem, limits: LineSearch(problem, direction, rule, limits), manner, hessians
+    )
+
+
+def _region(
+    name: str,
+    rule: StepRule,
+    kind: type[TrustRegion] = TrustRegion,
+    hessians: Hessians = Hessians.FRESH,
+    takes_bounds: bool = False,
+) -> Recipe:
+    return _recipe(
+        name,
+        lambda problem, limits: kind(problem, rule, limits),
+        _SAFEGUARDED,
+        hessians,
+        takes_bounds,
+    )
+
+
+@method
+def pure_newton(*, step_size: float = 1.0) -> Recipe:
+    """Newton's method with no safeguard: x ← x - ``step_size``·H⁻¹g.
+
+    The pseudo-inverse serves where H is singular. It can diverge, or land on a saddle or a
+    maximum, and the result then says so.
+
+    {shared}
+    """
+    return _line_search("pure_newton", directions.newton_direction, read_backtracking(step_size))
+
+
+@method
+def damped_newton(*, step_size: float = 1.0, armijo: float = 1e-4, shrink: float = 0.5) -> Recipe:
+    """The Newton direction d, with backtracking.
+
+    Start at t = ``step_size``, and multiply by ``shrink`` while
+    f(x) - f(x + td) < -``armijo``·t·gᵀd. It is meant for convex functions.
+
+    {shared}
+    """
+    rule = read_backtracking(step_size, armijo, shrink)
+    return _line_search("damped_newton", directions.newton_direction, rule)
+
+
+@method
+def hybrid_newton(*, step_size: float = 1.0, armijo: float = 1e-4, shrink: float = 0.5) -> Recipe:
+    """`damped_newton`, with the direction -g wherever Cholesky finds H not positive definite.
+
+    ``step_size``, ``armijo`` and ``shrink`` are as for `damped_newton`.
+
+    {shared}
+    """
+    rule = read_backtracking(step_size, armijo, shrink)
+    return _line_search("hybrid_newton", directions.hybrid_direction, rule)
+
+
+@method
+def modified_newton(*, step_size: float = 1.0, armijo: float = 1e-4, shrink: float = 0.5) -> Recipe:
+    """`damped_newton` on H + λI, with λ raised until Cholesky succeeds. It leaves saddles.
+
+    ``step_size``, ``armijo`` and ``shrink`` are as for `damped_newton`.
+
+    {shared}
+    """
+    rule = read_backtracking(step_size, armijo, shrink)
+    return _line_search("modified_newton", directions.modified_direction, rule, _SAFEGUARDED)
+
+
+@method
+def gradient_descent(
+    *,
+    step_size: float = 1.0,
+    armijo: float = 1e-4,
+    shrink: float = 0.5,
+    line_search: str | None = "backtracking",
+) -> Recipe:
+    """The baseline: steps along -g. The Hessian serves only to judge the answer.
+
+    ``step_size``, ``armijo`` and ``shrink`` are as for `damped_newton`. With
+    ``line_search=None`` every step is ``step_size`` times the gradient. ``maxiter`` is 100,000
+    by default.
+
+    {shared}
+    """
+    rule = read_backtracking(step_size, armijo, shrink, line_search)
+    return _line_search(
+        "gradient_descent", directions.steepest_direction, rule, _LITERAL, Hessians.UNUSED
+    )
+
+
+@method
+def newton_cg(*, step_size: float = 1.0, armijo: float = 1e-4, shrink: float = 0.5) -> Recipe:
+    """Hessian-free Newton: truncated conjugate gradients for the direction, then backtracking.
+
+    Its steps need only ``hessp``, or differences of ``jac``. ``step_size``, ``armijo`` and
+    ``shrink`` are as for `damped_newton`.
+
+    {shared}
+    """
+    rule = read_backtracking(step_size, armijo, shrink)
+    return _line_search(
+        "newton_cg", directions.truncated_direction, rule, _SAFEGUARDED, Hessians.PRODUCTS
+    )
+
+
+@method
+def trust_exact() -> Recipe:
+    """A trust region whose subproblem is solved exactly, hard case included. It takes bounds.
+
+    {shared}
+    """
+    return _region("trust_exact", bounded_step, takes_bounds=True)
+
+
+@method
+def trust_dogleg() -> Recipe:
+    """A trust region with Powell's dogleg step, which here survives an indefinite Hessian.
+
+    {shared}
+    """
+    return _region("trust_dogleg", dogleg_step)
+
+
+@method
+def trust_steihaug() -> Recipe:
+    """A trust region with Steihaug's truncated conjugate gradients.
+
+    Its steps need only ``hessp``, or differences of ``jac``.
+
+    {shared}
+    """
+    return _region("trust_steihaug", conjugate_gradients, hessians=Hessians.PRODUCTS)
+
+
+@method
+def cubic_newton() -> Recipe:
+    """Adaptive cubic regularisation: each step exactly minimises the model plus σ‖s‖³/3.
+
+    {shared}
+    """
+    return _region("cubic_newton", cubic_step, CubicRegularisation)
