@@ -1,4 +1,8 @@
+import os
+
 from hypothesis import settings
+
+os.environ["MPLBACKEND"] = "Agg"  # the examples inherit it
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")

@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 import pytest
+from matplotlib import pyplot
 
 from scipy_newton import Status
 from scipy_newton._interface.options import ALIASES, DEFAULTS, IGNORED
@@ -28,6 +29,7 @@ def test_the_code_on_a_page_runs(page):
     namespace = {}
     for block in code_blocks(page):
         exec(compile(block, str(page), "exec"), namespace)
+    pyplot.close("all")
 
 
 @pytest.mark.parametrize("example", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.name)

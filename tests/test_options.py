@@ -65,9 +65,10 @@ def test_a_misspelt_option_is_named_at_the_users_line():
 
 @each_method
 def test_the_signature_and_the_docstring_show_every_option(method):
-    assert set(Options.__annotations__) == set(DEFAULTS)
-    assert set(DEFAULTS) <= set(inspect.signature(method).parameters)
-    assert [name for name in DEFAULTS if name not in method.__doc__] == []
+    own = inspect.signature(method).parameters.values()
+    shown = {option.name for option in own if option.kind is option.KEYWORD_ONLY}
+    assert set(DEFAULTS) <= shown <= set(Options.__annotations__)
+    assert [name for name in shown if name not in method.__doc__] == []
 
 
 @each_level

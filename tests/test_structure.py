@@ -40,4 +40,5 @@ def test_imports(path):
             assert LAYERS.index(rest[0]) <= layer
         if package == "scipy":
             assert not any(part.startswith("_") for part in rest)
-            assert rest[0] != "optimize" or rest[-1] in FROM_OPTIMIZE
+            allowed = FROM_OPTIMIZE | ({"minimize"} if path.name == "comparison.py" else set())
+            assert rest[0] != "optimize" or rest[-1] in allowed

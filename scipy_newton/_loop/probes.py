@@ -13,7 +13,7 @@ from scipy_newton._steps.correction import valley_correction
 # Curvature that was expected to be this many times what it is may be on its way through zero.
 _FADING = 1.2
 # A scaled curvature below this could be an artefact of standing beside a curved line of minima.
-_SOFT = 1e-7
+_SOFT = 1e-6
 # A change in f counts if it is this many times the noise, beyond what the model concedes.
 _SIGNIFICANT, _CONCEDED = 10.0, 3.0
 _STRIDE = 8.0
@@ -48,7 +48,7 @@ class Probes:
     def doubtful_directions(self) -> Array:
         """Those of negative or very small curvature, and those where it fell over the last step."""
         model, prior, factor = self._model, self._point.prior, self._model.factor
-        soft = factor.eigenvalues < _SOFT
+        soft = factor.eigenvalues < _SOFT * max(1.0, float(np.abs(model.hessian).max()))
         whitening = factor.eigenvectors[:, ~soft] / np.sqrt(factor.eigenvalues[~soft])
         if prior is not None:  # with no last step, any of them could be fading
             expected = model.reduced_matrix(prior / model.scale[:, None] / model.scale)

@@ -38,6 +38,8 @@ _MARGIN, _DIFFERENCING_MARGIN = 1e-14, 1e-8
 # A Hessian is rebuilt if the multipliers at the answer differ by this fraction from its own.
 _MULTIPLIER_CHANGE = 1e-4
 _RETRACTIONS = 6
+# In natural units. A larger one comes from dependent rows, and excuses no more noise than this.
+_LARGEST_MULTIPLIER = 1e6
 # A point where the Lagrangian slopes by this many units is not worth the stopping test's work.
 _PLAINLY_SLOPING = 1e-2
 
@@ -139,7 +141,7 @@ class ConstrainedProblem(Problem):
         self, point: Point, x: Array, multipliers: Array | None, active: tuple[Sides, Sides] | None
     ) -> Point | None:
         """The next point, with its first derivatives; None if they are not finite."""
-        new = Point(x, self.value(x), np.maximum(point.extent, np.abs(x)))
+        new = Point(x, self.value(x), self.units.extended(point.extent, x))
         new.multipliers, new.active = multipliers, active
         new.prior = None if point.curvature is None else point.curvature.matrix
         old = self.expansion(point)
@@ -225,7 +227,9 @@ class ConstrainedProblem(Problem):
         rounding = EPSILON * float(np.abs(self.expansion(point).jacobian[0]) @ np.abs(point.x))
         if point.curvature is not None:
             rounding += EPSILON**2 * float(np.abs(point.curvature.matrix.diagonal()) @ point.x**2)
-        rows = 0.0 if multipliers is None else np.abs(multipliers) @ self.row_noise(point)
+        credible = _LARGEST_MULTIPLIER * self.units.rows[0] / self.units.rows[1:]
+        weights = 0 * credible if multipliers is None else np.minimum(np.abs(multipliers), credible)
+        rows = weights @ self.row_noise(point)
         return self.noise.level(point.value) + rounding + float(rows)
 
     def row_noise(self, point: Point) -> Array:

@@ -20,6 +20,9 @@ _OUTLIER = 2.0  # a misfit of this many e-foldings halves an observation's weigh
 # A slope is remembered at this fraction for each step, so that it can pass through zero.
 _MEMORY = 0.5
 _EARLY_FITS, _FIT_PERIOD = (1, 3, 8, 16), 32  # which points the fit is made at
+# A slope that fades away would stretch its variable's unit without end; this many sizes is enough.
+_FARTHEST = 100.0
+_STILL = 1e-6  # a variable within this many units of zero says nothing about its size
 _CURVATURE_SHARE = 0.01
 
 
@@ -33,6 +36,7 @@ class Units:
         self._seen, self._bend = 0, 0.0
         self.variables: Array = np.ones(self._ranges.size)
         self.rows: Array = np.ones(count)
+        self._first = self.variables
 
     def observe(self, extent: Array, jacobian: Array, offsets: Array) -> None:
         """Note a new point. The fit is redone ever more rarely, so that the units settle."""
@@ -41,10 +45,17 @@ class Units:
         self._seen += 1
         if self._seen not in _EARLY_FITS and self._seen % _FIT_PERIOD:
             return
-        self.variables = np.minimum(self._fit(extent), self._ranges)
+        fitted = np.minimum(self._fit(extent), self._ranges)
+        if self._seen == 1:
+            self._first = fitted
+        self.variables = np.minimum(fitted, _FARTHEST * np.maximum(self._first, extent))
         rows = np.linalg.norm(self._slopes * self.variables, axis=1)
         rows[0] = max(rows[0], self._bend)
         self.rows = np.where(rows > 0, rows, np.where(self._offsets > 0, self._offsets, 1.0))
+
+    def extended(self, extent: Array, x: Array) -> Array:
+        """The largest |x| so far. A variable that has left zero only by rounding has not left it."""
+        return np.where(np.abs(x) > _STILL * self.variables, np.maximum(extent, np.abs(x)), extent)
 
     def observe_curvature(self, hessian: Array) -> None:
         """Near a free minimum f has no slope, and its unit has to come from its curvature."""

@@ -4,6 +4,15 @@ import pytest
 
 import scipy_newton
 
-METHODS = [scipy_newton.newton, scipy_newton.sqp, scipy_newton.interior_point]
+GENERAL = ["newton", "sqp", "interior_point"]  # which take constraints
+WITH_BOUNDS = [*GENERAL, "trust_exact"]
+# These make no promise to converge from every start, or in reasonable time.
+UNGUARDED = ["pure_newton", "damped_newton", "hybrid_newton", "gradient_descent"]
+OTHERS = ["modified_newton", "trust_dogleg", "trust_steihaug", "cubic_newton", "newton_cg"]
 
-each_method = pytest.mark.parametrize("method", METHODS, ids=lambda method: method.__name__)
+
+def each_of(names):
+    return pytest.mark.parametrize("method", [getattr(scipy_newton, n) for n in names], ids=names)
+
+
+each_method = each_of([*WITH_BOUNDS, *UNGUARDED, *OTHERS])

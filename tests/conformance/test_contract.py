@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal, assert_equal
 from scipy.optimize import Bounds, OptimizeResult, OptimizeWarning, minimize
 
 from scipy_newton import Status
-from tests.conformance.methods import each_method
+from tests.conformance.methods import GENERAL, UNGUARDED, WITH_BOUNDS, each_method
 from tests.conformance.problems import CASES, CONSTRAINED
 from tests.support import Recorded, derivatives, each_level
 
@@ -42,13 +42,20 @@ def test_scipys_problems(method, name, given):
     fun, jac, hess = Recorded(case.fun), Recorded(case.jac), Recorded(case.hess)
     x0, bounds = np.array(case.x0, dtype=float), copy.deepcopy(case.bounds)
     exact = derivatives(given, jac, hess)
-    result = minimize(fun, x0, method=method, bounds=bounds, callback=iterates.append, **exact)
+    if bounds is not None and method.__name__ not in WITH_BOUNDS:
+        with pytest.raises(ValueError, match="cannot take `bounds`. Use `newton`"):
+            minimize(fun, x0, method=method, bounds=bounds)
+        return
+    options = {"maxiter": 500} if method.__name__ in UNGUARDED else {}
+    keywords = {"bounds": bounds, "callback": iterates.append, "options": options, **exact}
+    result = minimize(fun, x0, method=method, **keywords)
 
     assert isinstance(result, OptimizeResult)
-    assert result.success is True
-    assert result.status == 0
+    assert result.success is (result.status == 0)
+    assert result.success or method.__name__ in UNGUARDED
     assert isinstance(result.message, str)
-    assert result.fun == case.fun(result.x) == pytest.approx(case.lowest, abs=1e-7)
+    assert result.fun == case.fun(result.x)
+    assert not result.success or result.fun == pytest.approx(case.lowest, abs=1e-7)
     assert result.x.shape == result.jac.shape == x0.shape
     assert_allclose(result.jac, np.ravel(case.jac(result.x)), atol=1e-5)
     assert result.hess_inv.shape == (x0.size, x0.size)
@@ -126,6 +133,10 @@ def test_threads_do_not_disturb_each_other(method):
 @pytest.mark.parametrize("name", CONSTRAINED)
 def test_scipys_constrained_problems(method, name):
     problem = CONSTRAINED[name]
+    if method.__name__ not in GENERAL:
+        with pytest.raises(ValueError, match="cannot take `constraints`. Use `newton`"):
+            minimize(problem.fun, problem.x0, method=method, constraints=problem.constr)
+        return
     result = minimize(problem.fun, problem.x0, method=method, constraints=problem.constr)
     assert result.success
     if problem.x_opt is None:  # two electrons on a sphere end up opposite each other

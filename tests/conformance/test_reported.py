@@ -17,9 +17,9 @@ from scipy.optimize import (
 )
 from scipy.special import expit
 
-from tests.conformance.methods import each_method
+from tests.conformance.methods import GENERAL, each_of
 
-pytestmark = each_method
+pytestmark = each_of(GENERAL)
 
 
 # Newton-CG, started on a local maximum with an exact Hessian to hand, stayed there and reported
