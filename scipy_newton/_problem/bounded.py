@@ -16,7 +16,7 @@ from scipy_newton._derivatives.site import Curvature
 from scipy_newton._derivatives.stencil import TARGET_RESPONSE
 from scipy_newton._linalg.dense import length
 from scipy_newton._problem.calls import Calls
-from scipy_newton._problem.model import BoundedModel, Model, curvature_scale
+from scipy_newton._problem.model import BoundedModel, Model, curvature_scale, without_rounding
 from scipy_newton._problem.problem import (
     NOISE_SURPRISE,
     REFINEMENTS,
@@ -168,9 +168,8 @@ class BoundedProblem(Problem):
                 self.remeasure(point)
             site = self.site(point)
             noise = self.noise.level(point.value) + site.rounding
-            point.model = BoundedModel(
-                site, noise, curvature_scale(site, noise, point.previous_scale)
-            )
+            site = without_rounding(site, noise, self.sources.user_hessian)
+            point.model = BoundedModel(site, noise, curvature_scale(site, point.previous_scale))
             assert point.curvature is not None
             unresolved = point.curvature.unresolved
             point.model.resolved = unresolved is None or not unresolved.size

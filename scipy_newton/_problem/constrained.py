@@ -429,7 +429,11 @@ class ConstrainedProblem(Problem):
         nearest = np.minimum(
             abs(values[1:] - self.stack.limits.lower), abs(self.stack.limits.upper - values[1:])
         )
-        self.units.observe(point.extent, expansion.jacobian, np.concatenate([values[:1], nearest]))
+        reach = np.maximum(point.extent, 1.0)
+        felt = np.abs(expansion.jacobian) * reach > 4 * EPSILON * np.abs(values)[:, None]
+        self.units.observe(
+            point.extent, expansion.jacobian * felt, np.concatenate([values[:1], nearest])
+        )
 
     def _remeasure(self, point: Point) -> None:
         expansion = self.expansion(point)

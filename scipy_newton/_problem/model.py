@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from abc import ABC, abstractmethod
 
@@ -19,6 +20,8 @@ from scipy_newton._linalg.dense import Symmetric, balanced, length
 _SLOWEST_FALL, _LONGEST_LAG = 0.9, 1e6
 # Small, so that the slope sets a scale only where there is next to no curvature.
 _SLOPE_WEIGHT = 0.1
+# Differences of rounding errors can show a slope, and a curvature, worth this many times the noise.
+_FAINT_SLOPE, _FAINT_BEND = 100.0, 1e5
 # With no minimum in the model, the first radius changes f by about this fraction squared.
 _FIRST_FRACTION = 0.3
 
@@ -142,26 +145,34 @@ def height(site: Site) -> float:
     return float(abs(site.value) + slopes @ np.abs(site.x) or slopes @ site.size or 1.0)
 
 
-def curvature_scale(site: Site, noise: float, previous: Array | None) -> Array:
+def curvature_scale(site: Site, previous: Array | None) -> Array:
     """√|diag H|, with the gradient standing in for a variable that has no curvature."""
     assert site.gradient is not None
     assert site.hessian is not None
     rise = height(site)
     scale = np.sqrt(np.abs(site.hessian.diagonal()))
     scale = np.maximum(scale, _SLOPE_WEIGHT * np.abs(site.gradient) / math.sqrt(rise))
-    scale = np.where(_idle(site, noise), math.sqrt(rise) / site.reach, scale)
     if previous is not None:
         lagging = _SLOWEST_FALL * previous
         scale = np.where(scale > 0, np.clip(lagging, scale, _LONGEST_LAG * scale), lagging)
-    return balanced(site.hessian, scale, math.sqrt(rise) / site.size)
+    sizes = np.where(site.hessian.any(axis=0), site.size, site.reach)
+    return balanced(site.hessian, scale, math.sqrt(rise) / sizes)
 
 
-def _idle(site: Site, noise: float) -> Mask:
-    """The variables whose derivatives are mere rounding, which as a scale would send them far."""
+def without_rounding(site: Site, noise: float, exact_curvature: bool) -> Site:
+    """The site, with zeros for the derivatives of variables that f does not depend on.
+
+    Those are mere rounding, and taken at their word would send their variables far away.
+    """
     assert site.gradient is not None
     assert site.hessian is not None
     slopes, bends, reach = np.abs(site.gradient), np.abs(site.hessian.diagonal()), site.reach
-    faint = (slopes * reach <= 4 * noise) & (bends * reach * reach <= 1e5 * noise)
-    # In huge units they are as faint, but together they promise a real decrease.
-    idle: Mask = faint & ((bends == 0) | (slopes * slopes <= 1e6 * noise * bends))
-    return idle
+    idle = (slopes * reach <= _FAINT_SLOPE * noise) & (bends * reach * reach <= _FAINT_BEND * noise)
+    if exact_curvature:  # in huge units they are as faint, but together promise a real decrease
+        idle &= (bends == 0) | (slopes * slopes <= 1e6 * noise * bends)
+    if not idle.any():
+        return site
+    roots = np.sqrt(np.maximum(bends, _FAINT_BEND * noise / reach / reach))
+    faint = np.abs(site.hessian) <= np.outer(roots, roots)
+    hessian = np.where(faint & (idle | idle[:, None]), 0.0, site.hessian)
+    return dataclasses.replace(site, gradient=np.where(idle, 0.0, site.gradient), hessian=hessian)

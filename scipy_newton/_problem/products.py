@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from typing import Any, cast
 
 import numpy as np
 
-from scipy_newton._base import Array
+from scipy_newton._base import TINY, Array
 from scipy_newton._derivatives.site import Site
 from scipy_newton._linalg.box import Box
 from scipy_newton._linalg.dense import length
@@ -36,6 +35,8 @@ class ProductModel(Model):
         assert site.gradient is not None
         self.noise, self.height, self.scale = noise, height(site), np.ones(site.x.size)
         self.gradient, self.hessian = site.gradient, cast(Any, _Operator(product))
+        self.gradient_noise = 4 * noise * length(1 / site.reach)
+        self._size = length(site.size)
         self.box = Box(site.box.lower - site.x, site.box.upper - site.x)
 
     def expanded(self, reduced: Array) -> Array:
@@ -52,4 +53,4 @@ class ProductModel(Model):
 
     def visible_radius(self) -> float:
         """A radius within which the slope changes f by clearly more than its noise."""
-        return 1e3 * self.noise / length(self.gradient) if self.gradient.any() else math.ulp(1.0)
+        return min(1e3 * self.noise / max(length(self.gradient), TINY), 1e-3 * self._size)

@@ -54,7 +54,7 @@ class Units:
         self.rows = np.where(rows > 0, rows, np.where(self._offsets > 0, self._offsets, 1.0))
 
     def extended(self, extent: Array, x: Array) -> Array:
-        """The largest |x| so far. A variable that has left zero only by rounding has not left it."""
+        """The largest |x| so far. To have left zero only by rounding does not count."""
         return np.where(np.abs(x) > _STILL * self.variables, np.maximum(extent, np.abs(x)), extent)
 
     def observe_curvature(self, hessian: Array) -> None:

@@ -8,7 +8,6 @@ import numpy as np
 from scipy.linalg import lapack
 
 from scipy_newton._base import Array
-from scipy_newton._linalg.dense import length
 from scipy_newton._problem.model import Model
 from scipy_newton._steps.krylov import conjugate_gradients
 
@@ -57,8 +56,7 @@ def modified_direction(model: Model) -> Array:
 
 def truncated_direction(model: Model) -> Array:
     """Conjugate gradients on Hd = -g, stopped by the forcing term or by negative curvature."""
-    step = conjugate_gradients(model, math.inf)
-    return step / model.scale if length(step) else steepest_direction(model)
+    return conjugate_gradients(model, math.inf) / model.scale
 
 
 def cholesky(matrix: Array) -> Array | None:

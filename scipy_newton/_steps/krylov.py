@@ -24,13 +24,15 @@ def conjugate_gradients(model: Model, radius: float) -> Array:
     step, residual = np.zeros(model.gradient.size), model.gradient
     direction, squares = -residual, float(residual @ residual)
     enough = squares * min(_LOOSEST_FORCING**2, model.relative_slope)
+    # Solving for the gradient's rounding would send a flat direction far away.
+    enough = max(enough, model.gradient_noise**2)
     for _ in range(_SWEEPS * step.size):
         if squares <= enough:
             break
         product = model.hessian @ direction
         bend = float(direction @ product)
         if not bend > 0 and radius == math.inf:
-            return step + direction * (squares / -bend if bend < 0 else 0.0)
+            return step + direction * (squares / -bend if bend < 0 else float(not step.any()))
         if not bend > 0 or length(step + direction * (squares / bend)) >= radius:
             return step + to_boundary(step, direction, radius) * direction
         step, residual = step + direction * (squares / bend), residual + product * (squares / bend)

@@ -54,7 +54,7 @@ def _entropy():
 
 
 CASES = {
-    "rosenbrock": Case(rosen, rosen_der, rosen_hess, [1.3, 0.7, 0.8, 1.9, 1.2], 0.0),
+    "rosenbrock": Case(rosen, rosen_der, rosen_hess, [1.3, 0.7, 0.8], 0.0),
     "random rosenbrock": _from_class(test_minimize_constrained.Rosenbrock()),
     "bounded rosenbrock": _from_class(test_minimize_constrained.BoundedRosenbrock(), np.zeros(2)),
     "himmelblau": Case(

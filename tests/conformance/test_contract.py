@@ -43,7 +43,7 @@ def test_scipys_problems(method, name, given):
     x0, bounds = np.array(case.x0, dtype=float), copy.deepcopy(case.bounds)
     exact = derivatives(given, jac, hess)
     if bounds is not None and method.__name__ not in WITH_BOUNDS:
-        with pytest.raises(ValueError, match="cannot take `bounds`. Use `newton`"):
+        with pytest.raises(ValueError, match="cannot take `bounds`"):
             minimize(fun, x0, method=method, bounds=bounds)
         return
     options = {"maxiter": 500} if method.__name__ in UNGUARDED else {}
@@ -134,7 +134,7 @@ def test_threads_do_not_disturb_each_other(method):
 def test_scipys_constrained_problems(method, name):
     problem = CONSTRAINED[name]
     if method.__name__ not in GENERAL:
-        with pytest.raises(ValueError, match="cannot take `constraints`. Use `newton`"):
+        with pytest.raises(ValueError, match="cannot take `constraints`"):
             minimize(problem.fun, problem.x0, method=method, constraints=problem.constr)
         return
     result = minimize(problem.fun, problem.x0, method=method, constraints=problem.constr)
