@@ -248,6 +248,12 @@ AWKWARD = {
         at_least_zero(lambda x: x.prod() - 1),
         3,
     ),
+    "a tiny start for a problem of size one": (
+        lambda x: (x[0] - 3) ** 2 + x[1] ** 2,
+        [1e-12, 1e-15],
+        equal(lambda x: x.sum() - 1),
+        2,
+    ),
     "no rows at all": (lambda x: 1 + x @ x, [1, 2], at_least_zero(lambda x: np.zeros(0)), 1),
 }
 
@@ -434,3 +440,12 @@ def test_a_constraint_that_is_nan_at_the_start():
     result = solve("newton", sum, [-1, 1], at_least_zero(np.log))
     assert result.status is Status.NOT_FINITE
     assert "`constraints[0][0]` is nan" in result.message
+
+
+@each_algorithm
+def test_single_precision_functions(method):
+    disc = at_least_zero(lambda x: np.float32(1 - x @ x))
+    result = solve(method, lambda x: np.float32(x @ [3, 4] + 10), [2, 2], disc)
+    assert result.success
+    assert result.nit < 60
+    assert_allclose(result.x, [-0.6, -0.8], atol=2e-3)

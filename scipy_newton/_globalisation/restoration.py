@@ -22,6 +22,7 @@ _ACCEPTABLE, _POOR, _GOOD = 1e-4, 0.25, 0.75
 _BRISK = 0.2
 # A step that promises less than this fraction of the squared violation is not worth trying.
 _SETTLED = 1e-11
+_LEAST_RADIUS = 1e-6
 # Distances, in units, at which a stationary point is tested for being a degenerate saddle.
 _PROBES = (1e-2, 0.1, 1.0)
 
@@ -41,6 +42,8 @@ class Restoration:
         squares, rejections = float(residuals @ residuals) / 2, 0
         noise = float(np.abs(residuals) @ (problem.row_noise(point) / problem.units.rows[1:]))
         model = self._model(point, residuals, noise)
+        # However far away the constraints are, the region must be large enough to show it.
+        self.radius = max(self.radius, _LEAST_RADIUS * length(residuals))
         while True:
             step = self._step(point, model)
             predicted = model.decrease(step)

@@ -30,6 +30,7 @@ _VISIBLE = 1e-2
 _RESTORED = 0.5
 # So many second-order corrections are tried, if each is below this fraction of the step.
 _CORRECTIONS, _LONGEST_CORRECTION = 2, 0.7
+_SUSPICIOUSLY_SHORT = 1e-4  # a step of so few units may have failed by noise alone
 _PATIENCE = 2  # rejections before stale derivatives are measured again
 
 
@@ -91,6 +92,13 @@ class Sqp:
             self.radius, rejections = _SHRINKAGE * min(size, self.radius), rejections + 1
             if rejections >= patience and problem.stale(point) and problem.refresh(point):
                 self.radius = math.sqrt(self.radius * opening)
+                return NoStep.MODEL_CHANGED
+            if (
+                rejections == patience
+                and size < _SUSPICIOUSLY_SHORT
+                and problem.measure_noise(point)
+            ):
+                self.radius = opening
                 return NoStep.MODEL_CHANGED
         if not problem.feasible(point):
             return NoStep.STALLED

@@ -22,6 +22,8 @@ _MOST_ENTRIES = 4_000_000
 _JACOBIAN_STEP = 1e-7
 # A forward step, as a fraction of the central one that was last calibrated.
 _FORWARD = 0.02
+# Forward steps are too short for a row whose noise is this fraction of its central differences.
+_NOISY = 1e-6
 
 
 @dataclass
@@ -54,7 +56,7 @@ class Expander:
 
     def __init__(self, stack: Stack, schemes: Schemes) -> None:
         self._stack, self._schemes = stack, schemes
-        self._lengths = schemes.first_steps
+        self._lengths, self._noisy = schemes.first_steps, False
         self.noise: Array = np.zeros(stack.kept.size + 1)  # in each row, where it was measured
         self.differenced_gradients = 0
 
@@ -85,6 +87,8 @@ class Expander:
         expansion.errors[group.rows] = slopes.errors.T
         expansion.stencil = slopes.stencil
         self._lengths = np.abs(slopes.steps.diagonal())
+        signals = np.abs(slopes.stencil.rises[0]).max(axis=0)
+        self._noisy = bool((slopes.stencil.noise.min(axis=0) > _NOISY * signals)[signals > 0].any())
 
     def second_order(self, site: Site, expansion: Expansion, weights: Array, units: Array) -> None:
         """Measure the Hessians that the user did not supply."""
@@ -135,7 +139,7 @@ class Expander:
         """False if the scheme forbids it, or there is no curvature of each row to cancel."""
         stack, group = self._stack, self._stack.inexact
         differenced = np.isin(stack.without_hessian.rows, group.rows)
-        known = old.mix is None and differenced.sum() == group.rows.size
+        known = not self._noisy and old.mix is None and differenced.sum() == group.rows.size
         if old.hessians is None or not known or self._schemes.gradient not in ("auto", "forward"):
             return False
         assert self._lengths is not None

@@ -65,7 +65,10 @@ class Units:
     def _fit(self, extent: Array) -> Array:
         slopes, present = _logarithms(self._slopes)
         entry_weights = present / np.sqrt(np.maximum(present.sum(axis=1, keepdims=True), 1))
-        direct, known = _logarithms(np.array([extent, self._ranges]))
+        # A start of 1e-12 stands for zero if no row would notice the difference.
+        noticed = (self._slopes * extent > _STILL * self._offsets[:, None]).any(axis=0)
+        sizes = np.where(noticed | ~self._slopes.any(axis=0), extent, 0.0)
+        direct, known = _logarithms(np.array([sizes, self._ranges]))
         direct_weights = known * np.array([[_SIZE_WEIGHT], [_RANGE_WEIGHT]])
         offsets, known = _logarithms(self._offsets)
         offset_weights = known * _OFFSET_WEIGHT
