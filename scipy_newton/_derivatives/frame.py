@@ -10,7 +10,7 @@ import numpy as np
 
 from scipy_newton._base import EPSILON, TINY, Array, Mask
 from scipy_newton._derivatives.site import Site
-from scipy_newton._linalg.dense import unit_diagonal
+from scipy_newton._linalg.dense import eigen, unit_diagonal
 
 # A variable within this many steps of a bound is differenced along its own axis.
 _NEAR_BOUND = 10.0
@@ -33,7 +33,7 @@ def eigen_frame(site: Site, hessian: Array, response: float, longest: Array) -> 
     if inner.size > 1:
         block = np.ix_(inner, inner)
         scale = lengths[inner]
-        values, vectors = np.linalg.eigh(hessian[block] * scale[:, None] * scale / response)
+        values, vectors = eigen(hessian[block] * scale[:, None] * scale / response)
         rotated = vectors.T * scale
         stretch = 1 / np.sqrt(np.maximum(np.abs(values), EPSILON))
         steps[block] = rotated * np.minimum(stretch, headroom(rotated, longest[inner]))[:, None]
@@ -86,7 +86,7 @@ def resolve(responses: Array, errors: Array) -> tuple[Array, Array]:
     combinations of steps whose curvature was not resolved.
     """
     scale, _ = unit_diagonal(np.abs(responses) + np.diag(errors))
-    values, vectors = np.linalg.eigh(responses / scale[:, None] / scale)
+    values, vectors = eigen(responses / scale[:, None] / scale)
     uncertainty = (errors / scale / scale) @ vectors**2
     lost = np.abs(values) < uncertainty
     lifted = vectors[:, lost] * scale[:, None]
@@ -97,7 +97,7 @@ def resolve(responses: Array, errors: Array) -> tuple[Array, Array]:
 def inverse_diagonal(responses: Array, errors: Array) -> Array:
     """The diagonal of the inverse, with the eigenvalues made positive."""
     scale = np.sqrt(np.abs(responses.diagonal()) + errors)
-    values, vectors = np.linalg.eigh(responses / scale[:, None] / scale)
+    values, vectors = eigen(responses / scale[:, None] / scale)
     diagonal: Array = vectors**2 @ (1 / np.maximum(np.abs(values), EPSILON)) / scale / scale
     return diagonal
 

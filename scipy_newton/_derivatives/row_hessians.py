@@ -13,6 +13,7 @@ import numpy as np
 from scipy_newton._base import EPSILON, Array, Batch
 from scipy_newton._derivatives.site import Site
 from scipy_newton._derivatives.stencil import Stencil
+from scipy_newton._linalg.dense import row_lengths
 
 # An entry within this many times its noise is taken as zero, so that a linear row stays linear.
 _VISIBLE = 10.0
@@ -69,9 +70,9 @@ def secant_updates(
 ) -> Array:
     """SR1 for each Hessian whose gradient `changes` by more than `noise` beyond its prediction."""
     misses = changes - hessians @ step
-    denominators, sizes = misses @ step, np.linalg.norm(misses * units, axis=1)
+    denominators, sizes = misses @ step, row_lengths(misses * units)
     usable = np.abs(denominators) > _SKIP_BELOW * sizes * np.linalg.norm(step / units)
-    rows = np.flatnonzero(usable & (sizes > _VISIBLE * np.linalg.norm(noise * units, axis=1)))
+    rows = np.flatnonzero(usable & (sizes > _VISIBLE * row_lengths(noise * units)))
     updated = hessians.copy()
     updated[rows] += misses[rows, :, None] * (misses[rows] / denominators[rows, None])[:, None, :]
     return updated

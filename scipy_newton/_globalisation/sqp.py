@@ -19,6 +19,7 @@ from scipy_newton._problem.problem import Point
 _FIRST_RADIUS, _SMALLEST_RADIUS = 4.0, 1e-14
 # Thresholds on the ratio of the actual decrease to the predicted one.
 _ACCEPTABLE, _POOR, _EXACT = 0.01, 0.25, 0.01
+_BEATS_MODEL = 1.15
 _GROWTH, _FAST_GROWTH, _SHRINKAGE = 3.0, 10.0, 0.33
 # A step has to lower f if it promises more than this times the squared violation.
 _SWITCHING = 1e-2
@@ -169,6 +170,8 @@ class Sqp:
             if self._filter.accepts(point, current, value, excess) and (
                 not must_fall or ratio > _ACCEPTABLE
             ):
+                if must_fall and _BEATS_MODEL < ratio < 2 and np.abs(step).max() < self.radius / 2:
+                    x = self._doubled(point, solution, x, values)
                 accepted = self._accept(point, x, solution)
                 if accepted is not None:
                     if not must_fall:
@@ -177,6 +180,33 @@ class Sqp:
                 return accepted
             step = self._corrected(point, solution, step, values)
         return None
+
+    def _doubled(self, point: Point, solution: Solution, x: Array, values: Array) -> Array:
+        """Twice the step along the face, if that is lower: fading curvature makes it fall short."""
+        problem, linearisation = self._problem, self._problem.linearisation(point)
+        value, excess, null = problem.value(x), problem.stack.excess(values), solution.face.null
+        along = null @ (solution.step @ null)
+        # The constraints' curvature spoils twice the step four times as much.
+        back = solution.face.reach(
+            np.where(solution.face.rows != 0, -4 * excess, 0) / linearisation.norms
+        )
+        further = problem.box.clip(x + (along + back) * linearisation.units)
+        if (
+            self._limits.overshoot(further - point.x) > 1
+            or length(along) < length(solution.step) / 2
+        ):
+            return x
+        lower, left = (
+            problem.value(further),
+            problem.stack.excess(problem.constraint_values(further)),
+        )
+        measure = self._filter.measure
+        as_feasible = measure(left) <= 2 * measure(excess) + measure(problem.row_noise(point)) * 10
+        return (
+            further
+            if lower < value and as_feasible and self._filter.accepts(point, None, lower, left)
+            else x
+        )
 
     def _corrected(
         self, point: Point, solution: Solution, step: Array, values: Array

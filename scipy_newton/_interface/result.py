@@ -10,6 +10,7 @@ from scipy.optimize import OptimizeResult
 from scipy_newton._base import Array
 from scipy_newton._interface.constraint_fields import constraint_fields
 from scipy_newton._interface.inverse import InverseHessian, invert, invert_on_face
+from scipy_newton._linalg.polytope import sides
 from scipy_newton._loop.ending import Ending
 from scipy_newton._loop.iterate import Run
 from scipy_newton._problem.constrained import ConstrainedProblem
@@ -63,9 +64,7 @@ def final_result(run: Run, ending: Ending) -> OptimizeResult:
         curvature_check="hessian" if success and point.fresh else "none",
         decrement=math.nan if point.model is None else point.model.decrement,
         noise=problem.noise.level(point.value) if point.model is None else point.model.noise,
-        active_mask=np.select(
-            [result.x == variables.bounds.lower, result.x == variables.bounds.upper], [-1, 1]
-        ),
+        active_mask=sides(result.x, variables.bounds),
     )
     return result
 

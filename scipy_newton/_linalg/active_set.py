@@ -191,6 +191,8 @@ class _Search:
     def _release(self, pressures: Array, noise: float) -> bool:
         """Let go of a limit that holds the step back from the wrong side. False if none does."""
         releasable = (self._sides != 0) & ~self._equal
+        if not releasable.any():
+            return False
         wrong = np.flatnonzero(releasable & (pressures < -noise))
         if wrong.size:
             self._sides[wrong[np.argmin(pressures[wrong])]] = 0

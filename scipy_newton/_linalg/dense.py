@@ -24,6 +24,17 @@ def symmetrised(matrix: Array) -> Array:
     return matrix / 2 + matrix.T / 2
 
 
+def row_lengths(matrix: Array) -> Array:
+    """The Euclidean norm of each row."""
+    lengths: Array = np.sqrt((matrix * matrix).sum(axis=1))
+    return lengths
+
+
+def eigen(matrix: Array) -> tuple[Array, Array]:
+    """Ascending eigenvalues, and their vectors. Unlike numpy's, it does not raise on NaN."""
+    return lapack.dsyevd(matrix)[:2] if matrix.size else (np.zeros(0), matrix)
+
+
 class Symmetric:
     """A symmetric matrix whose entries have been scaled to about 1 or less."""
 
@@ -44,7 +55,7 @@ class Symmetric:
 
     @cached_property
     def _decomposition(self) -> tuple[Array, Array, Mask]:
-        values, vectors = np.linalg.eigh(self.matrix)
+        values, vectors = eigen(self.matrix)
         rounding = 2 * EPSILON * math.sqrt(values.size) * np.abs(values).max(initial=EPSILON)
         rounding = max(rounding, self._blur)
         null = np.abs(values) <= rounding

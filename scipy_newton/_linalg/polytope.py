@@ -114,6 +114,13 @@ def least_violating(polytope: Polytope, start: Array) -> Array:
         rows = equal | (np.abs(excess) > 0)
         direction = _inward_direction(polytope.matrix[rows], excess[rows], step, free, box)
         first = min(float(box.room(step, direction)), 1.0)
+        if (
+            first == 1
+            and (
+                np.abs(polytope.excess(step + direction)) <= polytope.rounding(step + direction)
+            ).all()
+        ):
+            return box.clip(step + direction)
         fractions = np.concatenate([_BACKTRACKS, first * _BACKTRACKS])
         path = _snapped(box, step + fractions[:, None] * direction, np.abs(direction))
         products = path @ polytope.matrix.T
@@ -138,7 +145,7 @@ def _inward_direction(matrix: Array, excess: Array, step: Array, free: Mask, box
     """The least-squares direction, with each variable held that it would push through a bound."""
     widest = math.sqrt(step.size) * float((box.upper - box.lower).max())
     while free.any():
-        left, values, right = np.linalg.svd(matrix[:, free], full_matrices=False)
+        left, values, right, _ = lapack.dgesvd(matrix[:, free], full_matrices=False)
         parts = np.where(values > _DEPENDENT, -excess @ left, 0.0)
         lengths = parts / np.maximum(values, _DEPENDENT)
         if length(lengths) > widest:  # damp it, or a nearly dependent row would decide it alone

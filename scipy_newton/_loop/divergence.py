@@ -46,7 +46,7 @@ class Divergence:
         first = self._first = self._first or point
         sizes = np.abs(point.x)
         outward = sizes > (1 + _OUTWARD) * last.extent
-        self._streaks = np.where(outward, self._streaks + 1, 0.0)
+        self._streaks = (self._streaks + 1) * outward
         if last.value - point.value > _SLIGHT * self._problem.progress(point):
             self._creeps[:] = 0
             self._collapses += bool(((sizes > 0) & (sizes < _COLLAPSE * point.extent)).any())
@@ -59,6 +59,8 @@ class Divergence:
         if point.value < min(-_RUNAWAY_F * depth, 2 * last.value):
             return self._escape(point, outward)
         escaping = self._streaks >= (_STREAK if point.value <= self._problem.ceiling else 2)
+        if not escaping.any():
+            return None
         if not 0 < abs(point.value) < _VANISHING:
             escaping &= self._grown(point, _RUNAWAY_X) & (sizes > 1.2 * last.extent)
         return self._escape(point, escaping) if escaping.any() else None

@@ -7,6 +7,7 @@ import numpy as np
 from scipy_newton._base import Array
 from scipy_newton._derivatives.frame import headroom
 from scipy_newton._derivatives.noise import generic_weights
+from scipy_newton._linalg.dense import eigen
 from scipy_newton._problem.problem import Point, Problem
 from scipy_newton._steps.correction import valley_correction
 
@@ -52,7 +53,7 @@ class Probes:
         whitening = factor.eigenvectors[:, ~soft] / np.sqrt(factor.eigenvalues[~soft])
         if prior is not None:  # with no last step, any of them could be fading
             expected = model.reduced_matrix(prior / model.scale[:, None] / model.scale)
-            ratios, turned = np.linalg.eigh(np.nan_to_num(whitening.T @ expected @ whitening))
+            ratios, turned = eigen(np.nan_to_num(whitening.T @ expected @ whitening))
             whitening = whitening @ turned[:, ratios > _FADING]
         return self._unscaled(np.hstack([factor.eigenvectors[:, soft & ~factor.null], whitening]))
 

@@ -30,8 +30,10 @@ _NEARLY = 1e4
 _SPENT_STEP = 1e-8
 # Last steps are taken while they move x by this fraction, and cut the decrement by this factor.
 _NEGLIGIBLE_STEP, _POLISH_RATE = 1e-11, 10.0
+# A gap to a bound that is worth this fraction of the noise is within the error of differences.
+_BLURRED = 1e-3
 # Last steps also bring the constraints within this fraction of their tolerance.
-_EXACTLY = 1e-5
+_EXACTLY = 1e-3
 # How often a stalled run may be restarted from a point that a probe found.
 _RESCUES = 20
 # A run this long, and again each time that it doubles, is checked for a cause of slow progress.
@@ -183,6 +185,9 @@ class StoppingTest:
         if not model.decrement < self._polished_from / _POLISH_RATE or not model.factor.convex:
             return None
         step = model.newton_step if at_floor else model.landing
+        if problem.claim(point) is None:  # differences cannot place x nearer than this to a bound
+            for side in (model.box.lower, model.box.upper):
+                step = np.where((side - step) ** 2 <= _BLURRED * model.noise, side, step)
         x = problem.displaced(point, step, margin=1e-3)
         lands = (problem.box.clearance(x) == 0) & (x != point.x)
         negligible = _NEGLIGIBLE_STEP * (np.abs(point.x) + 1e-3 * point.size)
@@ -218,7 +223,7 @@ class StoppingTest:
         others = (
             probes.doubtful_directions() if trusted and not stalled else probes.all_directions()
         )
-        lower = probes.lower_point(np.vstack([null, others]))
+        lower = probes.lower_point(np.vstack([problem.escape_directions(point), null, others]))
         if lower is not None:
             if not (trusted or kinked) and (fault := diagnosis.gradient_fault(problem, point)):
                 return self._answer_fault(point, fault)

@@ -82,21 +82,27 @@ class Counted:
         self.count = 0
         self._task, self._calls, self._limited = task, calls, limited
         self._known: OrderedDict[bytes, Any] = OrderedDict()
-        self._capacity = _MEMORY // (_ENTRY_OVERHEAD + 8 * (1 + width) * calls.variables.total)
+        self._capacity = max(
+            _MEMORY // (_ENTRY_OVERHEAD + 8 * (1 + width) * calls.variables.total), 8
+        )
 
     def __call__(self, points: NDArray[Any]) -> list[Any]:
         """The result at each row, from memory where it is known."""
         if points.dtype.kind != "c":
             points = self._calls.variables.box.clip(points) + 0.0  # which also turns -0.0 into 0.0
-        keys = [row.tobytes() for row in points]
-        if len(keys) == 1 and keys[0] in self._known:
-            return [self._known[keys[0]]]
-        new = {key: index for index, key in enumerate(keys) if key not in self._known}
-        if new:
-            rows = points if len(new) == len(keys) else points[list(new.values())]
-            self._known.update(zip(new, self._evaluate(rows), strict=True))
-        results = [self._known[key] for key in keys]
-        while len(self._known) > max(self._capacity, 4 * len(keys)):
+        if len(points) == 1:  # most calls, so worth their own path
+            key = points.tobytes()
+            if key not in self._known:
+                self._known[key] = self._evaluate(points)[0]
+            results = [self._known[key]]
+        else:
+            keys = [row.tobytes() for row in points]
+            new = {key: index for index, key in enumerate(keys) if key not in self._known}
+            if new:
+                rows = points if len(new) == len(keys) else points[list(new.values())]
+                self._known.update(zip(new, self._evaluate(rows), strict=True))
+            results = [self._known[key] for key in keys]
+        while len(self._known) > self._capacity:
             self._known.popitem(last=False)
         return results
 

@@ -10,7 +10,7 @@ import numpy as np
 from scipy_newton._base import EPSILON, TINY, Array
 from scipy_newton._derivatives.noise import generic_weights, measure_noise
 from scipy_newton._derivatives.site import Curvature, Site
-from scipy_newton._linalg.active_set import Solution
+from scipy_newton._linalg.active_set import Quadratic, Solution, solve_quadratic
 from scipy_newton._linalg.box import Box
 from scipy_newton._linalg.dense import length
 from scipy_newton._linalg.polytope import Face, Sides, limit_on
@@ -38,6 +38,7 @@ _MARGIN, _DIFFERENCING_MARGIN = 1e-14, 1e-8
 # A Hessian is rebuilt if the multipliers at the answer differ by this fraction from its own.
 _MULTIPLIER_CHANGE = 1e-4
 _RETRACTIONS = 6
+_ESCAPE_RADIUS = 1e-3
 # In natural units. A larger one comes from dependent rows, and excuses no more noise than this.
 _LARGEST_MULTIPLIER = 1e6
 # A point where the Lagrangian slopes by this many units is not worth the stopping test's work.
@@ -180,6 +181,8 @@ class ConstrainedProblem(Problem):
     def hessian(self, point: Point) -> Array:
         """The Hessian of the Lagrangian, estimating the multipliers if the point has none."""
         if point.curvature is None:
+            if point.multipliers is None and self.stack.curved.rows.size == 1:
+                point.multipliers = np.zeros(self.stack.kept.size)  # they would weight nothing
             if point.multipliers is None:
                 linearisation = self.linearisation(point)
                 point.multipliers = linearisation.user_multipliers(self._descent(point).multipliers)
@@ -280,23 +283,40 @@ class ConstrainedProblem(Problem):
     def nearby(self, point: Point, x: Array) -> tuple[Array, float]:
         """x, brought back onto the constraints that hold the point, and its merit."""
         face, linearisation = self.model(point).face, self.linearisation(point)
-        targets, previous = limit_on(self.aims(point), face.rows), math.inf
+        held, aims, previous = face.rows != 0, self.aims(point), math.inf
         x, settled = self.box.clip(x), 10 * self.row_noise(point)
         for _ in range(_RETRACTIONS):
-            gaps = np.where(face.rows != 0, targets - self.constraint_values(x), 0.0)
+            values = self.constraint_values(x)
+            # A row that is merely crossed is overcorrected, to land inside.
+            gaps = np.where(
+                held, limit_on(aims, face.rows) - values, 1.1 * (aims.clip(values) - values)
+            )
             size = length(gaps / linearisation.norms)
             if (np.abs(gaps) <= settled).all() or not size < previous / 2:
                 break
+            crossed = (face.rows == 0) & (gaps != 0)
+            if crossed.any():
+                face = Face(face.matrix, face.rows + crossed, face.bounds)
             x = self.box.clip(x + linearisation.units * face.reach(gaps / linearisation.norms))
             previous = size
         excess = np.abs(self.stack.excess(self.constraint_values(x)))
         # Only the held rows have a multiplier to price a small violation.
-        allowed = np.where(face.rows != 0, self._precision(point).tolerances, settled)
+        allowed = np.where(held, self._precision(point).tolerances, settled)
         allowed = np.maximum(allowed, np.abs(self.excess(point)))
         if not (excess <= allowed).all():
             return x, math.nan
         # Multipliers can be huge where constraints are degenerate, so f itself must agree.
         return x, max(self.merit(point, x), self.value(x) - self.model(point).gap)
+
+    def escape_directions(self, point: Point) -> Array:
+        """Negative curvature that inequalities with no multiplier leave room for."""
+        model, linearisation = self.model(point), self.linearisation(point)
+        if model.factor.convex:
+            return super().escape_directions(point)
+        noise = linearisation.slope_noise(model.multipliers)
+        quadratic = Quadratic(linearisation.gradient, model.hessian, noise)
+        step = solve_quadratic(quadratic, linearisation.within(_ESCAPE_RADIUS)).step
+        return (step * linearisation.units)[None][: int(quadratic(step) < 0)]
 
     def trial_gradient(self, point: Point, x: Array, value: float) -> Array:
         """The gradient of the Lagrangian at x."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from scipy_newton._base import EPSILON, Array
 from scipy_newton._linalg.box import Box
-from scipy_newton._linalg.dense import length
+from scipy_newton._linalg.dense import length, row_lengths
 from scipy_newton._linalg.polytope import Polytope
 from scipy_newton._problem.expansion import Expansion
 from scipy_newton._problem.units import Units
@@ -22,7 +22,7 @@ class Linearisation:
         self.units = units.variables
         scaled = expansion.jacobian * self.units
         self.height = float(units.rows[0])
-        self.norms: Array = np.maximum(np.linalg.norm(scaled, axis=1), _VANISHING * units.rows)[1:]
+        self.norms: Array = np.maximum(row_lengths(scaled), _VANISHING * units.rows)[1:]
         self.gradient = scaled[0] / self.height
         values = expansion.values[1:]
         self.polytope = Polytope(
@@ -30,7 +30,7 @@ class Linearisation:
             Box((limits.lower - values) / self.norms, (limits.upper - values) / self.norms),
             Box((box.lower - x) / self.units, (box.upper - x) / self.units),
         )
-        self._errors = np.linalg.norm(expansion.errors * self.units, axis=1)
+        self._errors = row_lengths(expansion.errors * self.units)
 
     def scaled_hessian(self, hessian: Array) -> Array:
         """A Hessian in these units."""

@@ -92,9 +92,10 @@ def constraint_part(constraint: Constraint, calls: Calls, use_complex_step: bool
 
     def values(points: NDArray[Any]) -> NDArray[Any]:
         results = first(points)
-        if any(result.size != count for result in results):
-            raise ValueError(f"`{name}` returned {count} values at x0, and another number later.")
-        return np.reshape(results, (len(points), count))
+        for result in results:
+            if result.size != count:
+                raise ValueError(f"`{name}` returned {count} values at x0, then {result.size}.")
+        return np.array(results)
 
     part = Part(name, count, values)
     if constraint.jac is not None:

@@ -6,6 +6,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -52,7 +53,7 @@ class Point:
     multipliers: Array | None = None  # of L = f + yᵀc
     active: tuple[Sides, Sides] | None = None  # the rows and bounds that the last step ended on
 
-    @property
+    @cached_property
     def size(self) -> Array:
         """Each variable's typical magnitude."""
         return typical_size(self.extent)
@@ -180,6 +181,10 @@ class Problem(ABC):
     def merit(self, point: Point, x: Array) -> float:
         """The function that the point's model describes, at x."""
         return self.value(x)
+
+    def escape_directions(self, point: Point) -> Array:
+        """As rows, any directions worth probing that the model's eigenvectors would miss."""
+        return np.zeros((0, point.x.size))
 
     def nearby(self, point: Point, x: Array) -> tuple[Array, float]:
         """The feasible point nearest x, and its merit, which is NaN if there is none."""

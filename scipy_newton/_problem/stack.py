@@ -22,8 +22,8 @@ class Group:
 
     def values(self, points: NDArray[Any]) -> NDArray[Any]:
         """One row of values for each point."""
-        columns = [part.values(points) for part, _ in self.members]
-        return np.concatenate([np.zeros((len(points), 0)), *columns], axis=1)
+        columns = [part.values(points) for part, _ in self.members] or [np.zeros((len(points), 0))]
+        return columns[0] if len(columns) == 1 else np.concatenate(columns, axis=1)
 
     def jacobian(self, x: Array) -> Array:
         """The Jacobian of parts that each have one."""

@@ -8,9 +8,11 @@ of that row (Curtis and Reid). Rescaling the problem rescales the fit exactly.
 from __future__ import annotations
 
 import numpy as np
+from scipy.linalg import lapack
 
 from scipy_newton._base import Array
 from scipy_newton._linalg.box import Box
+from scipy_newton._linalg.dense import row_lengths
 
 # How much the fit heeds a variable's size, its range, and a row's distance from its limit,
 # beside the 1 that a row's slopes share between them. The last only settles what nothing else does.
@@ -19,7 +21,7 @@ _REWEIGHTINGS = 3
 _OUTLIER = 2.0  # a misfit of this many e-foldings halves an observation's weight
 # A slope is remembered at this fraction for each step, so that it can pass through zero.
 _MEMORY = 0.5
-_EARLY_FITS, _FIT_PERIOD = (1, 3, 8, 16), 32  # which points the fit is made at
+_EARLY_FITS, _FIT_PERIOD = (1, 4, 16), 32  # which points the fit is made at
 # A slope that fades away would stretch its variable's unit without end; this many sizes is enough.
 _FARTHEST = 100.0
 _STILL = 1e-6  # a variable within this many units of zero says nothing about its size
@@ -49,7 +51,7 @@ class Units:
         if self._seen == 1:
             self._first = fitted
         self.variables = np.minimum(fitted, _FARTHEST * np.maximum(self._first, extent))
-        rows = np.linalg.norm(self._slopes * self.variables, axis=1)
+        rows = row_lengths(self._slopes * self.variables)
         rows[0] = max(rows[0], self._bend)
         self.rows = np.where(rows > 0, rows, np.where(self._offsets > 0, self._offsets, 1.0))
 
@@ -80,7 +82,7 @@ class Units:
             shares = entry / totals[:, None]
             matrix = np.diag(entry.sum(axis=0) + own.sum(axis=0) + _LAST_RESORT) - entry.T @ shares
             right = (own * direct).sum(axis=0) + (entry * (means[:, None] - slopes)).sum(axis=0)
-            units = np.linalg.solve(matrix, right)
+            units = lapack.dgesv(matrix, right)[2]
             rows = means + shares @ units
             entry = entry_weights * _trust(slopes + units - rows[:, None])
             own = direct_weights * _trust(direct - units)

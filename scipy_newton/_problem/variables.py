@@ -56,4 +56,5 @@ class Variables:
 
 def typical_size(x: Array) -> Array:
     """Each variable's magnitude; a zero says nothing, and is taken as 1."""
-    return np.where(x == 0, 1.0, np.abs(x))
+    sizes: Array = np.abs(x) + (x == 0)
+    return sizes

@@ -25,7 +25,7 @@ def _trust_region(problem: BoundedProblem, limits: StepLimits) -> list[Stage]:
 
 
 def _sqp(problem: ConstrainedProblem, limits: StepLimits) -> list[Stage]:
-    return [Stage("sqp", Sqp(problem, limits), _PATIENCE)]
+    return [Stage("sqp", Sqp(problem, limits), _PATIENCE, leaves_start=True)]
 
 
 def _interior_point(problem: ConstrainedProblem, limits: StepLimits) -> list[Stage]:
