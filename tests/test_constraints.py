@@ -226,6 +226,12 @@ AWKWARD = {
         [at_least_zero(lambda x: x[0]), at_least_zero(lambda x: 1 - x[0])],
         -1,
     ),
+    "negative curvature that no eigenvector can follow": (
+        lambda x: x[0] ** 2 + 3 * x[0] * x[1] - x[1] ** 2 + x[1] ** 4,
+        [0, 0],
+        at_least_zero(lambda x: x),
+        -0.25,
+    ),
     "redundant equalities": (sum, [3, 1], [equal(circle), equal(lambda x: 5 * circle(x))], -2),
     "more equalities than variables": (
         sum,

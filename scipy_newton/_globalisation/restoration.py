@@ -71,7 +71,9 @@ class Restoration:
                 return NoStep.MODEL_CHANGED
 
     def _residuals(self, point: Point, values: Array) -> Array:
-        return (values - self._problem.aims(point).clip(values)) / self._problem.units.rows[1:]
+        return (
+            values - self._problem.feasibility(point).aims.clip(values)
+        ) / self._problem.units.rows[1:]
 
     def _squares(self, point: Point, x: Array) -> float:
         self._problem.budget.check_time()

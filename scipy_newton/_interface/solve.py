@@ -24,6 +24,7 @@ from scipy_newton._loop.tolerances import Manner
 from scipy_newton._problem.bounded import BoundedProblem, Hessians
 from scipy_newton._problem.calls import Calls
 from scipy_newton._problem.constrained import ConstrainedProblem
+from scipy_newton._problem.hessian_free import bounded_problem
 from scipy_newton._problem.variables import Variables
 from scipy_newton._status import Status
 
@@ -92,7 +93,7 @@ def solve(recipe: Recipe, request: Request) -> OptimizeResult:
                 run = Run(general, recipe.constrained(general, limits), tolerances)
             else:
                 assert recipe.bounded is not None
-                bounded = BoundedProblem(calls, schemes, recipe.hessians)
+                bounded = bounded_problem(calls, schemes, recipe.hessians)
                 run = Run(bounded, recipe.bounded(bounded, limits), tolerances)
             return _finish(run, progress)
 

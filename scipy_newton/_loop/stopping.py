@@ -29,7 +29,7 @@ _NEARLY = 1e4
 # decrement to be spent, while the Newton step is this fraction of x.
 _SPENT_STEP = 1e-8
 # Last steps are taken while they move x by this fraction, and cut the decrement by this factor.
-_NEGLIGIBLE_STEP, _POLISH_RATE = 1e-11, 10.0
+_NEGLIGIBLE_STEP, _POLISH_RATE = 1e-10, 10.0
 # A gap to a bound that is worth this fraction of the noise is within the error of differences.
 _BLURRED = 1e-3
 # Last steps also bring the constraints within this fraction of their tolerance.

@@ -5,7 +5,6 @@ from __future__ import annotations
 import dataclasses
 import math
 from enum import Enum, auto
-from functools import partial
 
 import numpy as np
 
@@ -25,12 +24,8 @@ from scipy_newton._problem.problem import (
     Point,
     Problem,
 )
-from scipy_newton._problem.products import ProductModel
 from scipy_newton._problem.sources import Schemes, Sources, describe
 from scipy_newton._problem.strategy import Strategy
-
-# Steps for differencing the gradient along a vector, as a fraction of the variables' sizes.
-_PRODUCT_STEP = 1e-7
 
 
 class Hessians(Enum):
@@ -45,18 +40,13 @@ class Hessians(Enum):
 class BoundedProblem(Problem):
     """A problem with no constraints but bounds."""
 
+    hessian_free = False
+
     def __init__(
         self, calls: Calls, schemes: Schemes, hessians: Hessians = Hessians.UPDATED
     ) -> None:
         super().__init__(calls)
         self.sources = Sources(calls, schemes, self.noise, hessians is Hessians.UPDATED)
-        # Products are no saving where the whole matrix costs one call, or comes with the gradient.
-        cheaper = calls.functions.hess is None and schemes.strategy is None
-        cheaper &= self.sources.exact_gradient or self.sources.user_hessian
-        self.hessian_free = hessians is Hessians.UNUSED or (
-            hessians is Hessians.PRODUCTS and cheaper
-        )
-        self._last_product_model: tuple[Point, Model] | None = None
         self._largest_slope = 0.0
         self._strategy = None
         if schemes.strategy is not None:
@@ -65,8 +55,6 @@ class BoundedProblem(Problem):
 
     def move(self, point: Point, x: Array, value: float, keep: bool = False) -> Point | None:
         """The next point, which keeps a Hessian whose stencil it lies in."""
-        if self.hessian_free:
-            return self._move_without_hessian(point, x, value)
         model, old = self.model(point), point.curvature
         assert old is not None
         assert point.gradient is not None
@@ -93,49 +81,15 @@ class BoundedProblem(Problem):
         self.failed_trials = 0
         return new
 
-    def _move_without_hessian(self, point: Point, x: Array, value: float) -> Point | None:
-        new = Point(x, value, np.maximum(point.extent, np.abs(x)))
-        try:
-            self._find_gradient(new, point.value - value)
-        except NotFinite:
-            self.failed_trials += 1
-            return None
-        # Judging it takes a Hessian, which can wait until the steps have nothing left to gain.
-        new.provisional, self.failed_trials = not self.is_spent(new), 0
-        return new
-
     def step_model(self, point: Point) -> Model:
         """The model that steps are taken from."""
-        assert point.gradient is not None
-        model = self._product_model(point) if self.hessian_free else self.model(point)
+        return self._with_relative_slope(self.model(point))
+
+    def _with_relative_slope(self, model: Model) -> Model:
         slope = length(model.gradient)
         self._largest_slope = max(self._largest_slope, slope, TINY)
         model.relative_slope = slope / self._largest_slope
         return model
-
-    def _product_model(self, point: Point) -> Model:
-        site = self.site(point)
-        noise = self.noise.level(point.value) + site.rounding
-        if self._last_product_model is None or self._last_product_model[0] is not point:
-            self._last_product_model = (
-                point,
-                ProductModel(site, noise, partial(self._product, point)),
-            )
-        model = self._last_product_model[1]
-        assert point.gradient is not None
-        model.noise, model.gradient = noise, point.gradient
-        return model
-
-    def _product(self, point: Point, vector: Array) -> Array:
-        if point.curvature is not None:
-            return point.curvature.matrix @ vector
-        if self.sources.user_hessian:
-            full = self.calls.product(point.x, self.variables.expand(vector, 0.0))
-            return self.variables.restrict(full)
-        assert point.gradient is not None
-        multiple = _PRODUCT_STEP / float(np.abs(vector / point.size).max())
-        ahead = self.trial_gradient(point, point.x + multiple * vector, point.value)
-        return (ahead - point.gradient) / multiple
 
     def jump(self, point: Point, x: Array, value: float) -> Point | None:
         """The next point after a step that the model did not foresee, so with a new Hessian."""
@@ -154,7 +108,7 @@ class BoundedProblem(Problem):
         if not self.variables.count:
             given = self.sources.user_gradient
             point.gradient = self.calls.gradients(point.x[None]).ravel() if given else np.zeros(0)
-        elif self.sources.stencil_gives_both and not self.hessian_free:
+        elif self.sources.stencil_gives_both:
             self.remeasure(point)
         else:
             self._find_gradient(point, 0.0)

@@ -7,16 +7,16 @@ import math
 
 import numpy as np
 
-from scipy_newton._base import EPSILON, TINY, Array
+from scipy_newton._base import EPSILON, Array
 from scipy_newton._derivatives.noise import generic_weights, measure_noise
 from scipy_newton._derivatives.site import Curvature, Site
 from scipy_newton._linalg.active_set import Quadratic, Solution, solve_quadratic
-from scipy_newton._linalg.box import Box
 from scipy_newton._linalg.dense import length
-from scipy_newton._linalg.polytope import Face, Sides, limit_on
+from scipy_newton._linalg.polytope import Face, Sides
 from scipy_newton._problem.calls import Calls
-from scipy_newton._problem.expansion import Expander, Expansion, Precision
+from scipy_newton._problem.expansion import Expander, Expansion
 from scipy_newton._problem.face_model import FaceModel, steepest_descent
+from scipy_newton._problem.feasibility import Feasibility
 from scipy_newton._problem.linearisation import Linearisation
 from scipy_newton._problem.parts import Constraint
 from scipy_newton._problem.problem import (
@@ -27,17 +27,13 @@ from scipy_newton._problem.problem import (
     Point,
     Problem,
 )
+from scipy_newton._problem.retraction import retracted
 from scipy_newton._problem.sources import Schemes, describe, secant_period
 from scipy_newton._problem.stack import Group, Stack
 from scipy_newton._problem.units import Units
 
-# The default tolerance on a constraint, as a fraction of its largest term.
-_FEASIBLE = 1e-9
-# Rows with `keep_feasible` are aimed this far inside: clear of rounding, or of a difference step.
-_MARGIN, _DIFFERENCING_MARGIN = 1e-14, 1e-8
 # A Hessian is rebuilt if the multipliers at the answer differ by this fraction from its own.
 _MULTIPLIER_CHANGE = 1e-4
-_RETRACTIONS = 6
 _ESCAPE_RADIUS = 1e-3
 # In natural units. A larger one comes from dependent rows, and excuses no more noise than this.
 _LARGEST_MULTIPLIER = 1e6
@@ -96,12 +92,26 @@ class ConstrainedProblem(Problem):
 
     def excess(self, point: Point) -> Array:
         """By how much each constraint is above its upper limit, or (negative) below its lower."""
-        return self._precision(point).excess
+        return self.feasibility(point).excess
 
     def expansion(self, point: Point) -> Expansion:
         """The values and derivatives of the stack at the point."""
         assert point.expansion is not None
         return point.expansion
+
+    def feasibility(self, point: Point) -> Feasibility:
+        """How well the constraints hold at the point."""
+        expansion = self.expansion(point)
+        if expansion.feasibility is None:
+            expansion.feasibility = Feasibility(
+                self.stack,
+                expansion.values[1:],
+                expansion.jacobian[1:] * point.x,
+                self.units.rows[1:],
+                self._expander.noise[1:],
+                self._feasibility_tol,
+            )
+        return expansion.feasibility
 
     def constraint_values(self, x: Array) -> Array:
         """c at a trial point."""
@@ -161,22 +171,11 @@ class ConstrainedProblem(Problem):
     def linearisation(self, point: Point) -> Linearisation:
         """The problem to first order at the point."""
         if point.linearisation is None:
-            limits = self.aims(point)
+            limits = self.feasibility(point).aims
             point.linearisation = Linearisation(
                 point.x, self.box, self.expansion(point), limits, self.units
             )
         return point.linearisation
-
-    def aims(self, point: Point) -> Box:
-        """The limits that steps aim for: a little inside those that must never be crossed."""
-        limits, kept = self.stack.limits, self.stack.kept
-        if not kept.any():
-            return limits
-        fraction = _DIFFERENCING_MARGIN if 0 in self.stack.inexact.rows else _MARGIN
-        margins = kept * np.minimum(
-            fraction * self._precision(point).sizes, (limits.upper - limits.lower) / 4
-        )
-        return Box(limits.lower + margins, limits.upper - margins)
 
     def hessian(self, point: Point) -> Array:
         """The Hessian of the Lagrangian, estimating the multipliers if the point has none."""
@@ -219,10 +218,9 @@ class ConstrainedProblem(Problem):
             point.model = FaceModel(
                 linearisation, descent, hessian, self.noise_in(point, multipliers)
             )
-            margins = self.aims(point).clearance(
-                self.stack.limits.clip(self.expansion(point).values[1:])
+            point.model.resolution += 2 * float(
+                np.abs(multipliers) @ self.feasibility(point).margins
             )
-            point.model.resolution += 2 * float(np.abs(multipliers) @ np.maximum(-margins, 0.0))
         return point.model
 
     def noise_in(self, point: Point, multipliers: Array | None) -> float:
@@ -237,7 +235,7 @@ class ConstrainedProblem(Problem):
 
     def row_noise(self, point: Point) -> Array:
         """The noise in each constraint, rounding included."""
-        return self._precision(point).noise
+        return self.feasibility(point).noise
 
     def refresh(self, point: Point, suspect: bool = False) -> bool:
         """Measure stale derivatives, or rebuild a Hessian that had the wrong multipliers."""
@@ -267,7 +265,7 @@ class ConstrainedProblem(Problem):
         levels = measure_noise(group.values, site, span, self.units.rows[group.rows])
         self._expander.noise[group.rows] = levels
         self.noise.record(float(levels[0]), site)
-        self.expansion(point).precision = None
+        self.expansion(point).feasibility = None
         changes = np.append(self.noise_in(point, None), self.row_noise(point)) / before
         point.model = None
         if (np.maximum(changes, 1 / changes) < NOISE_SURPRISE).all():
@@ -282,28 +280,9 @@ class ConstrainedProblem(Problem):
 
     def nearby(self, point: Point, x: Array) -> tuple[Array, float]:
         """x, brought back onto the constraints that hold the point, and its merit."""
-        face, linearisation = self.model(point).face, self.linearisation(point)
-        held, aims, previous = face.rows != 0, self.aims(point), math.inf
-        x, settled = self.box.clip(x), 10 * self.row_noise(point)
-        for _ in range(_RETRACTIONS):
-            values = self.constraint_values(x)
-            # A row that is merely crossed is overcorrected, to land inside.
-            gaps = np.where(
-                held, limit_on(aims, face.rows) - values, 1.1 * (aims.clip(values) - values)
-            )
-            size = length(gaps / linearisation.norms)
-            if (np.abs(gaps) <= settled).all() or not size < previous / 2:
-                break
-            crossed = (face.rows == 0) & (gaps != 0)
-            if crossed.any():
-                face = Face(face.matrix, face.rows + crossed, face.bounds)
-            x = self.box.clip(x + linearisation.units * face.reach(gaps / linearisation.norms))
-            previous = size
-        excess = np.abs(self.stack.excess(self.constraint_values(x)))
-        # Only the held rows have a multiplier to price a small violation.
-        allowed = np.where(held, self._precision(point).tolerances, settled)
-        allowed = np.maximum(allowed, np.abs(self.excess(point)))
-        if not (excess <= allowed).all():
+        local = self.model(point).face, self.linearisation(point), self.feasibility(point)
+        x, feasible = retracted(x, self.constraint_values, self.box, *local)
+        if not feasible:
             return x, math.nan
         # Multipliers can be huge where constraints are degenerate, so f itself must agree.
         return x, max(self.merit(point, x), self.value(x) - self.model(point).gap)
@@ -349,13 +328,13 @@ class ConstrainedProblem(Problem):
 
     def feasible(self, point: Point, leniency: float = 1.0) -> bool:
         """Whether every constraint is within `leniency` times its tolerance."""
-        return self._precision(point).worst <= leniency
+        return self.feasibility(point).worst <= leniency
 
     def conflicts(self, point: Point) -> list[str]:
         """The violated constraints, worst first, and the bounds that stand in their way."""
         expansion = self.expansion(point)
         excess = self.excess(point) * (
-            np.abs(self.excess(point)) > self._precision(point).tolerances
+            np.abs(self.excess(point)) > self.feasibility(point).tolerances
         )
         scaled = excess / self.units.rows[1:]
         rows = np.argsort(-np.abs(scaled))[: np.count_nonzero(excess)].tolist()
@@ -468,19 +447,6 @@ class ConstrainedProblem(Problem):
             point.prior = point.curvature.matrix
         expansion.hessians, expansion.age = None, 0
         point.curvature = point.model = point.linearisation = None
-
-    def _precision(self, point: Point) -> Precision:
-        expansion = self.expansion(point)
-        if expansion.precision is None:
-            values, terms = expansion.values[1:], np.abs(expansion.jacobian[1:] * point.x)
-            noise = self._expander.noise[1:] + EPSILON * (np.abs(values) + terms.sum(axis=1)) + TINY
-            sizes = np.fmax(terms.max(axis=1, initial=0.0), np.abs(values))
-            sizes = np.maximum(sizes, self.units.rows[1:] / 100)
-            tolerances = np.fmax(self._feasibility_tol or _FEASIBLE * sizes, 10 * noise)
-            excess = self.stack.excess(values)
-            worst = float((np.abs(excess) / tolerances).max(initial=0.0))
-            expansion.precision = Precision(noise, sizes, tolerances, excess, worst)
-        return expansion.precision
 
 
 def _weights(multipliers: Array) -> Array:

@@ -13,6 +13,7 @@ from scipy_newton._derivatives.frame import axis_frame, fitted
 from scipy_newton._derivatives.jacobian import axis_slopes
 from scipy_newton._derivatives.site import Site
 from scipy_newton._derivatives.stencil import Stencil
+from scipy_newton._problem.feasibility import Feasibility
 from scipy_newton._problem.sources import Schemes
 from scipy_newton._problem.stack import Group, Stack
 
@@ -26,17 +27,6 @@ _FORWARD = 0.02
 _NOISY = 1e-6
 
 
-@dataclass
-class Precision:
-    """How exactly each constraint is known at a point, and how exactly it has to hold."""
-
-    noise: Array  # rounding included
-    sizes: Array  # its largest term
-    tolerances: Array
-    excess: Array  # above the upper limit, or (negative) below the lower one
-    worst: float  # the largest excess, in tolerances
-
-
 @dataclass(eq=False)
 class Expansion:
     """The stack about one point. Row 0 is the objective."""
@@ -48,7 +38,7 @@ class Expansion:
     hessians: Array | None = None  # of the rows that have none of their own
     mix: Array | None = None  # the weights, if those are kept only as a sum
     age: int = 0  # steps since they were measured
-    precision: Precision | None = None
+    feasibility: Feasibility | None = None
 
 
 class Expander:

@@ -1,0 +1,72 @@
+"""A problem whose steps need at most products with the Hessian."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+
+from scipy_newton._base import Array
+from scipy_newton._problem.bounded import BoundedProblem, Hessians
+from scipy_newton._problem.calls import Calls
+from scipy_newton._problem.model import Model
+from scipy_newton._problem.problem import NotFinite, Point
+from scipy_newton._problem.products import ProductModel
+from scipy_newton._problem.sources import Schemes
+
+# Steps for differencing the gradient along a vector, as a fraction of the variables' sizes.
+_PRODUCT_STEP = 1e-7
+
+
+def bounded_problem(calls: Calls, schemes: Schemes, hessians: Hessians) -> BoundedProblem:
+    """The problem that serves a method's needs most cheaply."""
+    functions = calls.functions
+    # Products are no saving where the whole matrix costs one call, or comes with the gradient.
+    dear = functions.hess is None and schemes.strategy is None
+    available = functions.has_gradient or functions.hessp or schemes.gradient == "complex"
+    free = hessians is Hessians.UNUSED or (hessians is Hessians.PRODUCTS and dear and available)
+    return (HessianFreeProblem if free else BoundedProblem)(calls, schemes, hessians)
+
+
+class HessianFreeProblem(BoundedProblem):
+    """The whole Hessian is formed only when the stopping test asks for it."""
+
+    hessian_free = True
+    _last_model: tuple[Point, Model] | None = None
+
+    def differentiate(self, point: Point) -> None:
+        """Give the first point its gradient."""
+        self._find_gradient(point, 0.0)
+
+    def move(self, point: Point, x: Array, value: float, keep: bool = False) -> Point | None:
+        """The next point, which is not worth judging until the steps have nothing left to gain."""
+        new = Point(x, value, np.maximum(point.extent, np.abs(x)))
+        try:
+            self._find_gradient(new, point.value - value)
+        except NotFinite:
+            self.failed_trials += 1
+            return None
+        new.provisional, self.failed_trials = not self.is_spent(new), 0
+        return new
+
+    def step_model(self, point: Point) -> Model:
+        """A model that keeps its products for as long as the run stays at this point."""
+        assert point.gradient is not None
+        site = self.site(point)
+        noise = self.noise.level(point.value) + site.rounding
+        if self._last_model is None or self._last_model[0] is not point:
+            self._last_model = point, ProductModel(site, noise, partial(self._product, point))
+        model = self._last_model[1]
+        model.noise, model.gradient = noise, point.gradient
+        return self._with_relative_slope(model)
+
+    def _product(self, point: Point, vector: Array) -> Array:
+        if point.curvature is not None:
+            return point.curvature.matrix @ vector
+        if self.sources.user_hessian:
+            full = self.calls.product(point.x, self.variables.expand(vector, 0.0))
+            return self.variables.restrict(full)
+        assert point.gradient is not None
+        multiple = _PRODUCT_STEP / float(np.abs(vector / point.size).max())
+        ahead = self.trial_gradient(point, point.x + multiple * vector, point.value)
+        return (ahead - point.gradient) / multiple
