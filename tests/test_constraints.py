@@ -260,6 +260,12 @@ AWKWARD = {
         equal(lambda x: x.sum() - 1),
         2,
     ),
+    "a constraint that is huge at the start": (
+        lambda x: x @ x,
+        [45, 1],
+        equal(lambda x: np.exp(x[0]) - np.e),
+        1,
+    ),
     "no rows at all": (lambda x: 1 + x @ x, [1, 2], at_least_zero(lambda x: np.zeros(0)), 1),
 }
 

@@ -18,6 +18,7 @@ TARGET_RESPONSE = 1e6
 _CLEAR_SECOND, _CLEAR_FIRST = 1e4, 1e13
 # A third difference is noise below the first of these, and too much above the second.
 _VISIBLE_THIRD, _EXCESSIVE_THIRD = 12.0, 60.0
+_UNLUCKY = 30.0
 # No step moves a variable by more than this fraction of its reach.
 LONGEST = 0.1
 _ROUNDS = 12
@@ -40,7 +41,9 @@ class Stencil:
             sided, 3 * once, -3 * once
         )
         self.second: Array = np.where(sided, twice - 2 * once - self.third, once + other)
-        self.curved: Mask = np.abs(self.third) > _VISIBLE_THIRD * self.noise
+        # With no second difference to see, a modest third one is more likely unlucky noise.
+        plausible = np.maximum(np.abs(self.second), np.abs(self.third)) > _UNLUCKY * self.noise
+        self.curved: Mask = plausible & (np.abs(self.third) > _VISIBLE_THIRD * self.noise)
         cubic = np.where(sided | self.curved, self.third / 6, 0.0)
         self.first: Array = once - self.second / 2 - cubic
         self.finite: Mask = np.isfinite(self.third).all(axis=1)

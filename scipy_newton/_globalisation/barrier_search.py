@@ -52,7 +52,9 @@ class BarrierSearch:
                 accepted, left = self._try(point, equations, weight, trial, -primal * slope)
                 if accepted is not None:
                     self._note_step(primal, reach)
-                    return accepted, barrier.centred(trial, weight)
+                    trial = barrier.centred(trial, weight, equations.height)
+                    accepted.multipliers = trial.multipliers
+                    return accepted, trial
                 if not self._worsened(equations.residuals, left):
                     break
                 bent = bent + left

@@ -11,7 +11,7 @@ from scipy_newton._base import EPSILON, Array
 from scipy_newton._derivatives.noise import generic_weights, measure_noise
 from scipy_newton._derivatives.site import Curvature, Site
 from scipy_newton._linalg.active_set import Quadratic, Solution, solve_quadratic
-from scipy_newton._linalg.dense import length
+from scipy_newton._linalg.dense import length, row_lengths
 from scipy_newton._linalg.polytope import Face, Sides
 from scipy_newton._problem.calls import Calls
 from scipy_newton._problem.expansion import Expander, Expansion
@@ -107,7 +107,8 @@ class ConstrainedProblem(Problem):
                 self.stack,
                 expansion.values[1:],
                 expansion.jacobian[1:] * point.x,
-                self.units.rows[1:],
+                # Not the rows' own units, which may remember a far steeper place.
+                row_lengths(expansion.jacobian[1:] * self.units.variables),
                 self._expander.noise[1:],
                 self._feasibility_tol,
             )

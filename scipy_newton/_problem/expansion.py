@@ -21,8 +21,9 @@ from scipy_newton._problem.stack import Group, Stack
 _MOST_ENTRIES = 4_000_000
 # Steps for differencing a Jacobian, as a fraction of a variable's unit.
 _JACOBIAN_STEP = 1e-7
-# A forward step, as a fraction of the central one that was last calibrated.
-_FORWARD = 0.02
+# A forward step is at most this fraction of the central one that was last calibrated, and no
+# longer than it needs to be to show this many times the noise.
+_FORWARD, _FORWARD_SIGNAL = 0.02, 1e8
 # Forward steps are too short for a row whose noise is this fraction of its central differences.
 _NOISY = 1e-6
 
@@ -47,6 +48,7 @@ class Expander:
     def __init__(self, stack: Stack, schemes: Schemes) -> None:
         self._stack, self._schemes = stack, schemes
         self._lengths, self._noisy = schemes.first_steps, False
+        self._forward_fraction = _FORWARD
         self.noise: Array = np.zeros(stack.kept.size + 1)  # in each row, where it was measured
         self.differenced_gradients = 0
 
@@ -78,7 +80,9 @@ class Expander:
         expansion.stencil = slopes.stencil
         self._lengths = np.abs(slopes.steps.diagonal())
         signals = np.abs(slopes.stencil.rises[0]).max(axis=0)
-        self._noisy = bool((slopes.stencil.noise.min(axis=0) > _NOISY * signals)[signals > 0].any())
+        noise = float((slopes.stencil.noise.min(axis=0) / signals)[signals > 0].max(initial=0.0))
+        self._forward_fraction = min(max(_FORWARD_SIGNAL * noise, 1e-7), _FORWARD)
+        self._noisy = noise > _NOISY
 
     def second_order(self, site: Site, expansion: Expansion, weights: Array, units: Array) -> None:
         """Measure the Hessians that the user did not supply."""
@@ -133,7 +137,7 @@ class Expander:
         if old.hessians is None or not known or self._schemes.gradient not in ("auto", "forward"):
             return False
         assert self._lengths is not None
-        steps, _ = fitted(site, axis_frame(site.x, _FORWARD * self._lengths))
+        steps, _ = fitted(site, axis_frame(site.x, self._forward_fraction * self._lengths))
         lengths, centre = steps.diagonal(), expansion.values[group.rows]
         slopes = (group.values(site.x + steps) - centre).T / lengths
         if not np.isfinite(slopes).all():

@@ -15,21 +15,21 @@ _MARGIN, _DIFFERENCING_MARGIN = 1e-14, 1e-8
 
 
 class Feasibility:
-    """`terms` holds each entry of the Jacobian times its variable, and `units` each row's unit."""
+    """`terms` is the Jacobian times x, entry by entry, and `slopes` its rows' natural lengths."""
 
     def __init__(
         self,
         stack: Stack,
         values: Array,
         terms: Array,
-        units: Array,
+        slopes: Array,
         noise: Array,
         tolerance: float | None,
     ) -> None:
         self._stack, terms = stack, np.abs(terms)
         self.noise: Array = noise + EPSILON * (np.abs(values) + terms.sum(axis=1)) + TINY
         largest = np.fmax(terms.max(axis=1, initial=0.0), np.abs(values))
-        self._sizes = np.maximum(largest, units / 100)
+        self._sizes = np.fmax(largest, slopes / 100)
         self.tolerances: Array = np.fmax(tolerance or _FEASIBLE * self._sizes, 10 * self.noise)
         self.excess = stack.excess(values)
         self.worst = float((np.abs(self.excess) / self.tolerances).max(initial=0.0))

@@ -45,7 +45,7 @@ class Units:
         self._slopes = np.maximum(_MEMORY * self._slopes, np.abs(jacobian))
         self._offsets = np.maximum(_MEMORY * self._offsets, np.abs(offsets))
         self._seen += 1
-        if self._seen not in _EARLY_FITS and self._seen % _FIT_PERIOD:
+        if not extent.size or (self._seen not in _EARLY_FITS and self._seen % _FIT_PERIOD):
             return
         fitted = np.minimum(self._fit(extent), self._ranges)
         if self._seen == 1:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,6 +15,7 @@ from scipy_newton._problem.expansion import Expansion
 _DAMPING = 1e-4
 # A bound's multiplier stays within this factor of the barrier weight over the gap.
 _CENTRALITY = 1e10
+_WILD = 1e7  # a multiplier, in natural units
 _SIGNS = np.array([[1.0], [-1.0]])  # how each side's gap changes with its variable
 
 
@@ -59,7 +59,9 @@ class Barrier:
 
     def complementarity(self, iterate: Iterate) -> float:
         """The mean product of a gap and its multiplier."""
-        return float((self.gaps(iterate.primal) * iterate.duals).sum() / max(self.present.sum(), 1))
+        return float(
+            (self.gaps(iterate.primal) * iterate.duals).sum() / max(int(self.present.sum()), 1)
+        )
 
     def reach(self, step: Array) -> float:
         """The most units by which a primal step moves any entry of x."""
@@ -78,11 +80,14 @@ class Barrier:
             float(dual.max()), fraction
         )
 
-    def centred(self, iterate: Iterate, weight: float) -> Iterate:
+    def centred(self, iterate: Iterate, weight: float, height: float) -> Iterate:
         """With no bound's multiplier wildly out of step with its gap."""
         central = self.present * weight / self.gaps(iterate.primal)
         duals = np.clip(iterate.duals, central / _CENTRALITY, central * _CENTRALITY)
-        return dataclasses.replace(iterate, duals=duals)
+        # Dependent equalities have no multipliers to speak of, and would poison the Hessian.
+        wild = np.abs(iterate.multipliers * self.units[self.size :]) > _WILD * height
+        multipliers = np.where(self.fixed[self.size :] & wild.any(), 0.0, iterate.multipliers)
+        return Iterate(iterate.primal, multipliers, duals)
 
 
 class NewtonEquations:
