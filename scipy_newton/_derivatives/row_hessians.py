@@ -17,7 +17,8 @@ from scipy_newton._linalg.dense import row_lengths
 
 # An entry within this many times its noise is taken as zero, so that a linear row stays linear.
 _VISIBLE = 10.0
-_SKIP_BELOW = 1e-8  # as for a single secant update
+# Stricter than for a single update: most rows bend in few directions, so most steps miss them.
+_SKIP_BELOW = 1e-4
 
 
 def from_jacobians(

@@ -14,7 +14,7 @@ from scipy_newton._linalg.active_set import Quadratic, Solution, solve_quadratic
 from scipy_newton._linalg.dense import Symmetric, length
 from scipy_newton._linalg.polytope import Face, sides
 from scipy_newton._problem.constrained import ConstrainedProblem
-from scipy_newton._problem.problem import Point
+from scipy_newton._problem.problem import WELL_WITHIN, Point
 
 _FIRST_RADIUS, _SMALLEST_RADIUS = 4.0, 1e-14
 # Thresholds on the ratio of the actual decrease to the predicted one.
@@ -25,8 +25,6 @@ _GROWTH, _FAST_GROWTH, _SHRINKAGE = 3.0, 10.0, 0.33
 _SWITCHING = 1e-2
 # Linearised constraints conflict if the region leaves more than this fraction of the violation.
 _CONFLICTING = 0.9
-# A violation above this fraction of the tolerance is worth a step of its own.
-_VISIBLE = 1e-2
 # Restoration goes on until the violation is this fraction of what it was.
 _RESTORED = 0.5
 # So many second-order corrections are tried, if each is below this fraction of the step.
@@ -146,7 +144,7 @@ class Sqp:
             return True
         violation = measure(self._problem.excess(point))
         left = measure(linearisation.polytope.excess(step) * linearisation.norms)
-        visible = not self._problem.feasible(point, _VISIBLE)
+        visible = not self._problem.feasible(point, WELL_WITHIN)
         return visible and left <= _CONFLICTING * violation
 
     def _attempt(

@@ -17,7 +17,7 @@ from scipy_newton._loop.ending import Ending
 from scipy_newton._loop.probes import Probes
 from scipy_newton._loop.spot_check import SpotCheck
 from scipy_newton._loop.tolerances import Tolerances
-from scipy_newton._problem.problem import SPENT, Point, Problem
+from scipy_newton._problem.problem import SPENT, WELL_WITHIN, Point, Problem
 from scipy_newton._status import Status
 
 # A decrement within this many times the noise is at the floor. Once steps have failed there,
@@ -154,7 +154,7 @@ class StoppingTest:
             return True
         if tolerances.plain:
             return bool(tolerances.plainly_met(self._problem.projected_gradient(point)))
-        return not point.provisional and self._problem.feasible(point)
+        return not point.provisional and self._problem.feasible(point, WELL_WITHIN)
 
     def _early_reason(self, point: Point) -> str | None:
         tolerances, problem = self._tolerances, self._problem

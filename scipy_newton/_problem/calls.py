@@ -102,6 +102,7 @@ class Counted:
                 rows = points if len(new) == len(keys) else points[list(new.values())]
                 self._known.update(zip(new, self._evaluate(rows), strict=True))
             results = [self._known[key] for key in keys]
+            self._capacity = max(self._capacity, 2 * len(keys))  # a stencil is read more than once
         while len(self._known) > self._capacity:
             self._known.popitem(last=False)
         return results

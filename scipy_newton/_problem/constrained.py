@@ -35,8 +35,6 @@ from scipy_newton._problem.units import Units
 # A Hessian is rebuilt if the multipliers at the answer differ by this fraction from its own.
 _MULTIPLIER_CHANGE = 1e-4
 _ESCAPE_RADIUS = 1e-3
-# In natural units. A larger one comes from dependent rows, and excuses no more noise than this.
-_LARGEST_MULTIPLIER = 1e6
 # A point where the Lagrangian slopes by this many units is not worth the stopping test's work.
 _PLAINLY_SLOPING = 1e-2
 
@@ -229,10 +227,11 @@ class ConstrainedProblem(Problem):
         rounding = EPSILON * float(np.abs(self.expansion(point).jacobian[0]) @ np.abs(point.x))
         if point.curvature is not None:
             rounding += EPSILON**2 * float(np.abs(point.curvature.matrix.diagonal()) @ point.x**2)
-        credible = _LARGEST_MULTIPLIER * self.units.rows[0] / self.units.rows[1:]
-        weights = 0 * credible if multipliers is None else np.minimum(np.abs(multipliers), credible)
-        rows = weights @ self.row_noise(point)
-        return self.noise.level(point.value) + rounding + float(rows)
+        rows = 0.0
+        if multipliers is not None:
+            weights = self.linearisation(point).credible(multipliers)
+            rows = float(weights @ self.row_noise(point))
+        return self.noise.level(point.value) + rounding + rows
 
     def row_noise(self, point: Point) -> Array:
         """The noise in each constraint, rounding included."""
@@ -446,7 +445,7 @@ class ConstrainedProblem(Problem):
             expansion.errors[~np.isfinite(expansion.errors)] = 0.0
         if point.curvature is not None and not point.fresh:
             point.prior = point.curvature.matrix
-        expansion.hessians, expansion.age = None, 0
+        expansion.hessians, expansion.feasibility, expansion.age = None, None, 0
         point.curvature = point.model = point.linearisation = None
 
 

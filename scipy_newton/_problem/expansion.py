@@ -26,6 +26,7 @@ _JACOBIAN_STEP = 1e-7
 _FORWARD, _FORWARD_SIGNAL = 0.02, 1e8
 # Forward steps are too short for a row whose noise is this fraction of its central differences.
 _NOISY = 1e-6
+_LARGEST_CORRECTION = 1.0
 
 
 @dataclass(eq=False)
@@ -149,7 +150,9 @@ class Expander:
         )
         expansion.errors[group.rows] = 2 * noise[:, None] / np.abs(lengths)
         bends = old.hessians.diagonal(axis1=1, axis2=2)[differenced]
-        expansion.jacobian[group.rows] -= bends * lengths / 2
+        # A correction that rivals the slopes themselves comes from a secant update gone wrong.
+        most = _LARGEST_CORRECTION * np.abs(slopes).max(axis=1, keepdims=True)
+        expansion.jacobian[group.rows] -= np.clip(bends * lengths / 2, -most, most)
         expansion.jacobian[np.abs(expansion.jacobian) <= expansion.errors] = 0.0
         return True
 

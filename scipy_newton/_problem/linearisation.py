@@ -13,6 +13,8 @@ from scipy_newton._problem.units import Units
 
 # A row whose slope has fallen to this fraction of its usual size is not magnified any further.
 _VANISHING = 1e-8
+# A scaled multiplier above this comes from rows that are all but dependent.
+_LARGEST_MULTIPLIER = 1e4
 
 
 class Linearisation:
@@ -40,9 +42,14 @@ class Linearisation:
         """Multipliers of the scaled rows, as multipliers of the user's."""
         return multipliers * self.height / self.norms
 
+    def credible(self, multipliers: Array) -> Array:
+        """The sizes of the user's multipliers, as far as they may excuse noise."""
+        sizes: Array = np.minimum(abs(multipliers), _LARGEST_MULTIPLIER * self.height / self.norms)
+        return sizes
+
     def slope_noise(self, multipliers: Array | None) -> float:
         """The error in the scaled gradient of the Lagrangian."""
-        rows = 0.0 if multipliers is None else length(multipliers * self._errors[1:])
+        rows = 0.0 if multipliers is None else length(self.credible(multipliers) * self._errors[1:])
         return 2 * (float(self._errors[0]) + rows) / self.height + EPSILON * length(self.gradient)
 
     def within(self, radius: float) -> Polytope:

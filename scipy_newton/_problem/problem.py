@@ -27,6 +27,8 @@ NOISE_SURPRISE = 5.0
 REFINEMENTS = 2
 # This fraction of the decrease so far is as good as nothing.
 SPENT = 1e-18
+# Steps go on until each violation is this fraction of its tolerance, unless they fail first.
+WELL_WITHIN = 1e-2
 
 
 class NotFinite(Exception):
