@@ -43,7 +43,7 @@ def test_an_indefinite_program_ends_at_a_second_order_point(seed, size, rows):
     null = solution.face.null
     assert (np.linalg.eigvalsh(null.T @ quadratic.hessian @ null) > -1e-9).all()
 
-    again = solve_quadratic(quadratic, polytope, (solution.face.rows, solution.face.bounds))
+    again = solve_quadratic(quadratic, polytope, solution.face)
     assert_allclose(polytope.excess(again.step), 0, atol=1e-9)
 
 

@@ -12,7 +12,7 @@ from scipy_newton._globalisation.restoration import Restoration
 from scipy_newton._globalisation.stepper import NoStep, StepLimits
 from scipy_newton._linalg.active_set import Quadratic, Solution, solve_quadratic
 from scipy_newton._linalg.dense import Symmetric, length
-from scipy_newton._linalg.polytope import Face, sides
+from scipy_newton._linalg.polytope import sides
 from scipy_newton._problem.constrained import ConstrainedProblem
 from scipy_newton._problem.problem import WELL_WITHIN, Point
 
@@ -115,7 +115,7 @@ class Sqp:
         if problem.stack.curved.rows.size == 1 or Symmetric(hessian).cholesky is not None:
             return hessian
         equalities = -1 * problem.stack.equal, np.zeros(point.x.size, dtype=int)
-        null = Face(linearisation.polytope.matrix, *(point.active or equalities)).null
+        null = linearisation.face(*(point.active or equalities)).null
         reduced = Symmetric(null.T @ hessian @ null)
         if not null.size or reduced.convex:
             return hessian
@@ -130,8 +130,9 @@ class Sqp:
 
     def _limited_solution(self, point: Point, quadratic: Quadratic) -> Solution:
         linearisation = self._problem.linearisation(point)
+        hint = None if point.active is None else linearisation.face(*point.active)
         while True:
-            solution = solve_quadratic(quadratic, linearisation.within(self.radius), point.active)
+            solution = solve_quadratic(quadratic, linearisation.within(self.radius), hint)
             overshoot = self._limits.overshoot(solution.step * linearisation.units)
             if overshoot <= 1:
                 return solution

@@ -14,7 +14,6 @@ from scipy_newton._linalg.dense import Symmetric, length
 from scipy_newton._linalg.polytope import (
     Face,
     Polytope,
-    Sides,
     least_violating,
     limit_on,
     sides,
@@ -49,19 +48,16 @@ class Solution:
     multipliers: Array
 
 
-def solve_quadratic(
-    quadratic: Quadratic, polytope: Polytope, hint: tuple[Sides, Sides] | None = None
-) -> Solution:
+def solve_quadratic(quadratic: Quadratic, polytope: Polytope, hint: Face | None = None) -> Solution:
     """A local minimum over a polytope whose box is finite and holds the origin.
 
     If the polytope is empty, its limits are first relaxed by the least-squares amount. `hint`
-    is a guess at the sides of the active rows and bounds.
+    is a guess at the face of the answer.
     """
     origin = np.zeros(quadratic.gradient.size)
-    face = None if hint is None else Face(polytope.matrix, *hint)
-    start = origin if face is None else _on_face(polytope, face)
+    start = origin if hint is None else _on_face(polytope, hint)
     start = least_violating(polytope, start)
-    solution = _Search(quadratic, polytope.relaxed(start), start, face).run()
+    solution = _Search(quadratic, polytope.relaxed(start), start, hint).run()
     if hint is not None and quadratic(solution.step) > 0 and not polytope.excess(origin).any():
         return solve_quadratic(quadratic, polytope)  # the hint led to a poor local minimum
     return solution

@@ -38,6 +38,8 @@ class Probes:
         """Free directions whose curvature cannot be told from zero."""
         factor, curvature = self._model.factor, self._point.curvature
         assert curvature is not None
+        if factor.cholesky is not None and curvature.unresolved is None:
+            return np.zeros((0, self._point.x.size))
         found = self._unscaled(factor.eigenvectors[:, factor.null])
         if curvature.unresolved is not None:
             found = np.vstack([found, curvature.unresolved])
@@ -49,9 +51,11 @@ class Probes:
     def doubtful_directions(self) -> Array:
         """Those of negative or very small curvature, and those where it fell over the last step."""
         model, prior, factor = self._model, self._point.prior, self._model.factor
+        if not factor.matrix.size:
+            return np.zeros((0, self._point.x.size))
         soft = factor.eigenvalues < _SOFT * max(1.0, float(np.abs(model.hessian).max()))
         whitening = factor.eigenvectors[:, ~soft] / np.sqrt(factor.eigenvalues[~soft])
-        if prior is not None:  # with no last step, any of them could be fading
+        if prior is not None and whitening.size:  # with no last step, any of them could be fading
             expected = model.reduced_matrix(prior / model.scale[:, None] / model.scale)
             ratios, turned = eigen(np.nan_to_num(whitening.T @ expected @ whitening))
             whitening = whitening @ turned[:, ratios > _FADING]

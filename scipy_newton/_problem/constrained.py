@@ -11,8 +11,8 @@ from scipy_newton._base import EPSILON, Array
 from scipy_newton._derivatives.noise import generic_weights, measure_noise
 from scipy_newton._derivatives.site import Curvature, Site
 from scipy_newton._linalg.active_set import Quadratic, Solution, solve_quadratic
-from scipy_newton._linalg.dense import length, row_lengths
-from scipy_newton._linalg.polytope import Face, Sides
+from scipy_newton._linalg.dense import length
+from scipy_newton._linalg.polytope import Sides
 from scipy_newton._problem.calls import Calls
 from scipy_newton._problem.expansion import Expander, Expansion
 from scipy_newton._problem.face_model import FaceModel, steepest_descent
@@ -105,8 +105,7 @@ class ConstrainedProblem(Problem):
                 self.stack,
                 expansion.values[1:],
                 expansion.jacobian[1:] * point.x,
-                # Not the rows' own units, which may remember a far steeper place.
-                row_lengths(expansion.jacobian[1:] * self.units.variables),
+                self.units.present_slopes(expansion.jacobian)[1:],
                 self._expander.noise[1:],
                 self._feasibility_tol,
             )
@@ -406,7 +405,7 @@ class ConstrainedProblem(Problem):
 
     def _descent(self, point: Point) -> Solution:
         linearisation = self.linearisation(point)
-        guess = None if point.active is None else Face(linearisation.polytope.matrix, *point.active)
+        guess = None if point.active is None else linearisation.face(*point.active)
         return steepest_descent(linearisation, linearisation.slope_noise(point.multipliers), guess)
 
     def _expand(self, point: Point, values: Array, old: Expansion | None) -> None:

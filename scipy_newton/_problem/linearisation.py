@@ -7,7 +7,7 @@ import numpy as np
 from scipy_newton._base import EPSILON, Array
 from scipy_newton._linalg.box import Box
 from scipy_newton._linalg.dense import length, row_lengths
-from scipy_newton._linalg.polytope import Polytope
+from scipy_newton._linalg.polytope import Face, Polytope, Sides
 from scipy_newton._problem.expansion import Expansion
 from scipy_newton._problem.units import Units
 
@@ -32,7 +32,15 @@ class Linearisation:
             Box((limits.lower - values) / self.norms, (limits.upper - values) / self.norms),
             Box((box.lower - x) / self.units, (box.upper - x) / self.units),
         )
+        self._face: tuple[bytes, Face] | None = None
         self._errors = row_lengths(expansion.errors * self.units)
+
+    def face(self, rows: Sides, bounds: Sides) -> Face:
+        """A face of the polytope. The last one is remembered, as several steps ask for the same."""
+        key = rows.tobytes() + bounds.tobytes()
+        if self._face is None or self._face[0] != key:
+            self._face = key, Face(self.polytope.matrix, rows, bounds)
+        return self._face[1]
 
     def scaled_hessian(self, hessian: Array) -> Array:
         """A Hessian in these units."""

@@ -132,6 +132,8 @@ class Problem(ABC):
     def projected_gradient(self, point: Point) -> Array:
         """The gradient of the Lagrangian, less the entries that press on a bound."""
         gradient = self.lagrangian_gradient(point)
+        if not self.box.bounded:
+            return gradient
         bound = np.where(gradient > 0, self.box.lower, self.box.upper)
         return np.where(point.x == bound, 0.0, gradient)
 

@@ -25,6 +25,7 @@ _EARLY_FITS, _FIT_PERIOD = (1, 4, 16), 32  # which points the fit is made at
 # A slope that fades away would stretch its variable's unit without end; this many sizes is enough.
 _FARTHEST = 100.0
 _STILL = 1e-6  # a variable within this many units of zero says nothing about its size
+_STEEPENING = 1e4  # a row that grows steeper than this many times its first slope is nearing a pole
 _CURVATURE_SHARE = 0.01
 
 
@@ -39,6 +40,7 @@ class Units:
         self.variables: Array = np.ones(self._ranges.size)
         self.rows: Array = np.ones(count)
         self._first = self.variables
+        self._steepest_credible: Array = np.full(count, np.inf)
 
     def observe(self, extent: Array, jacobian: Array, offsets: Array) -> None:
         """Note a new point. The fit is redone ever more rarely, so that the units settle."""
@@ -54,6 +56,13 @@ class Units:
         rows = row_lengths(self._slopes * self.variables)
         rows[0] = max(rows[0], self._bend)
         self.rows = np.where(rows > 0, rows, np.where(self._offsets > 0, self._offsets, 1.0))
+        if self._seen == 1:
+            self._steepest_credible = _STEEPENING * self.rows
+
+    def present_slopes(self, jacobian: Array) -> Array:
+        """Each row's unit here, which neither remembers a steep start nor follows it to a pole."""
+        slopes: Array = np.minimum(row_lengths(jacobian * self.variables), self._steepest_credible)
+        return slopes
 
     def extended(self, extent: Array, x: Array) -> Array:
         """The largest |x| so far. To have left zero only by rounding does not count."""
@@ -75,7 +84,7 @@ class Units:
         offsets, known = _logarithms(self._offsets)
         offset_weights = known * _OFFSET_WEIGHT
         entry, own, offset = entry_weights, direct_weights, offset_weights
-        for _ in range(_REWEIGHTINGS):
+        for remaining in reversed(range(_REWEIGHTINGS)):
             # The normal equations, with each row's unit eliminated.
             totals = entry.sum(axis=1) + offset + 1e-12
             means = ((entry * slopes).sum(axis=1) + offset * offsets) / totals
@@ -83,6 +92,8 @@ class Units:
             matrix = np.diag(entry.sum(axis=0) + own.sum(axis=0) + _LAST_RESORT) - entry.T @ shares
             right = (own * direct).sum(axis=0) + (entry * (means[:, None] - slopes)).sum(axis=0)
             units = lapack.dgesv(matrix, right)[2]
+            if not remaining:
+                break
             rows = means + shares @ units
             entry = entry_weights * _trust(slopes + units - rows[:, None])
             own = direct_weights * _trust(direct - units)
