@@ -1,5 +1,6 @@
 """The code in the README, the docs and the examples runs."""
 
+import doctest
 import re
 import subprocess
 import sys
@@ -8,6 +9,7 @@ from pathlib import Path
 import pytest
 from matplotlib import pyplot
 
+import scipy_newton
 from scipy_newton import Status
 from scipy_newton._interface.options import ALIASES, DEFAULTS, IGNORED
 from tests.support import START, run
@@ -51,3 +53,13 @@ def test_an_example_runs(example, tmp_path):
 def test_the_reference_is_complete(page, names):
     text = (ROOT / "docs" / page).read_text(encoding="utf-8")
     assert [name for name in names() if f"`{name}`" not in text] == []
+
+
+@pytest.mark.parametrize(
+    "name", [name for name in scipy_newton.__all__ if ">>>" in getattr(scipy_newton, name).__doc__]
+)
+def test_the_examples_in_a_docstring(name):
+    examples = doctest.DocTestParser().get_doctest(
+        getattr(scipy_newton, name).__doc__, {}, name, None, 0
+    )
+    assert doctest.DocTestRunner().run(examples).failed == 0

@@ -29,14 +29,22 @@ class KktSystem:
     def __init__(self) -> None:
         self._last_shift = 0.0
 
-    def factorise(self, block: Array, matrix: Array, dual: Array) -> Solver | None:
-        """A solver for W = `block`, A = `matrix` and D = diag(`dual`); None if no shift helps."""
+    def factorise(
+        self, block: Array, matrix: Array, dual: Array, least: float = 0.0
+    ) -> Solver | None:
+        """A solver for W = `block`, A = `matrix` and D = diag(`dual`); None if no shift helps.
+
+        Once any matrix has needed a shift, each gets at least `least`.
+        """
         size, order = len(block), len(block) + len(matrix)
         entries = np.count_nonzero(block) + 2 * np.count_nonzero(matrix)
         assemble = (
             _Sparse if order >= _SPARSE_ORDER and entries <= _SPARSE_FILL * order**2 else _Dense
         )
-        system, shift = assemble(block, matrix, dual), 0.0
+        system, shift = (
+            assemble(block + least * bool(self._last_shift) * np.eye(size), matrix, dual),
+            0.0,
+        )
         while shift <= _LARGEST_SHIFT:
             solver = system.factorised(np.where(np.arange(order) < size, shift, 0.0), size)
             if solver is not None:

@@ -135,7 +135,9 @@ class NewtonEquations:
         columns, rows = np.split(self.barrier.units, [size])
         block = (hessian + np.diag(self._stiffness[:size])) * columns[:, None] * (columns / height)
         matrix = self._jacobian * columns / rows[:, None]
-        self._solve = system.factorise(block, matrix, self._give * height / rows / rows)
+        # Near a line of minima the curvature along it is all error, and would send steps far.
+        least = min(max(self.violation, self.dual_error), 1.0)
+        self._solve = system.factorise(block, matrix, self._give * height / rows / rows, least)
         return self._solve is not None
 
     def direction(self, residuals: Array, targets: Array | float, weight: float) -> Iterate:

@@ -4,7 +4,7 @@ Each `minimize` call whose method is None or a gradient-based built-in gets `new
 no other argument changes. Only the tests in the two lists beside this file run. One that passes
 without a swapped call is failed, since it proved nothing. By hand, from the project's root:
 
-    python -m pytest -c /dev/null -p tests.conformance.swap_plugin -k tnc
+    python -m pytest -p tests.conformance.swap_plugin -k tnc
 """
 
 import functools
