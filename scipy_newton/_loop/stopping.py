@@ -34,6 +34,7 @@ _NEGLIGIBLE_STEP, _POLISH_RATE = 1e-10, 10.0
 _BLURRED = 1e-3
 # Last steps also bring the constraints within this fraction of their tolerance.
 _EXACTLY = 1e-3
+_NOISY = 1e-13  # relative noise that rounding alone does not explain
 # How often a stalled run may be restarted from a point that a probe found.
 _RESCUES = 20
 # A run this long, and again each time that it doubles, is checked for a cause of slow progress.
@@ -238,6 +239,15 @@ class StoppingTest:
         if not trusted and (warning := diagnosis.curvature_fault(problem, point, spot)):
             return Ending(Status.CONVERGED, message + warning)
         flat = [*null, *probes.flat]
+        # Differences of values can take a kink for noise. From further off it is plain.
+        noisy = model.noise > _NOISY * abs(point.value) and not problem.is_spent(point)
+        if (
+            flat
+            and noisy
+            and problem.claim(point) is None
+            and SpotCheck(problem, point, 100.0).at_kink()
+        ):
+            return diagnosis.kink(point, enclosed=point.x.size == 1)
         return self._divergence.levelled_off(point, probes.level, bool(flat)) or Ending(
             Status.CONVERGED,
             message + diagnosis.flatness(problem, point, flat),
