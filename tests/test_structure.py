@@ -19,6 +19,7 @@ LAYERS = [
     "_loop",
     "_interface",
     "_public",
+    "adapters",
     "__init__",
 ]
 FROM_OPTIMIZE = {"LinearConstraint", "NonlinearConstraint", "OptimizeResult", "OptimizeWarning"}

@@ -44,6 +44,7 @@ class Options(TypedDict, total=False):
     initial_trust_radius: float | None
     max_trust_radius: float | None
     workers: Any
+    vectorized: bool
     disp: bool
     return_all: bool
 
@@ -67,6 +68,7 @@ DEFAULTS: Options = {
     "initial_trust_radius": None,
     "max_trust_radius": None,
     "workers": None,
+    "vectorized": False,
     "disp": False,
     "return_all": False,
 }

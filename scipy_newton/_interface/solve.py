@@ -12,12 +12,13 @@ from scipy.optimize import OptimizeResult
 from scipy_newton._globalisation.stepper import StepLimits
 from scipy_newton._interface.callbacks import Callback
 from scipy_newton._interface.constraints import read_constraints
+from scipy_newton._interface.evaluation import evaluation
 from scipy_newton._interface.functions import read_functions, read_schemes
 from scipy_newton._interface.inputs import read_bounds, read_point
 from scipy_newton._interface.options import Settings
 from scipy_newton._interface.progress import Progress
 from scipy_newton._interface.result import final_result
-from scipy_newton._interface.workers import worker_map
+from scipy_newton._interface.structured import Structured
 from scipy_newton._loop.ending import Ending
 from scipy_newton._loop.iterate import Run, Stage
 from scipy_newton._loop.tolerances import Manner
@@ -42,12 +43,16 @@ class Recipe:
     takes_bounds: bool = True
     manner: Manner = field(default_factory=Manner)
     hessians: Hessians = Hessians.UPDATED
-    defaults: Mapping[str, Any] = field(
-        default_factory=dict
-    )  # of the common options, if they differ
+    defaults: Mapping[str, Any] = field(default_factory=dict)  # of the common options
+    objective: type = object  # the only kind of `fun` that it takes
 
-    def refuse_what_it_cannot_take(self, variables: Variables, constrained: bool) -> None:
+    def refuse_what_it_cannot_take(self, fun: Any, variables: Variables, constrained: bool) -> None:
         """Raise, naming a method that can."""
+        if not isinstance(fun, self.objective):
+            raise TypeError(
+                f"`{self.name}` needs `fun` to be a `{self.objective.__name__}`, but it is "
+                f"{fun!r:.80}. `newton` takes any function."
+            )
         if constrained and self.constrained is None:
             raise ValueError(f"`{self.name}` cannot take `constraints`. Use `newton` or `sqp`.")
         if variables.bounds.bounded and not self.takes_bounds:
@@ -77,13 +82,16 @@ def solve(recipe: Recipe, request: Request) -> OptimizeResult:
     functions = read_functions(request.fun, request.args, request.jac, request.hess, request.hessp)
     constraints = read_constraints(request.constraints)
     variables = _read_variables(request)
-    recipe.refuse_what_it_cannot_take(variables, bool(constraints))
+    recipe.refuse_what_it_cannot_take(request.fun, variables, bool(constraints))
+    if isinstance(request.fun, Structured):
+        functions = request.fun._functions(functions, variables)
     steps = settings.first_steps(variables.expand(variables.start))
     steps = None if steps is None else variables.restrict(steps)
     schemes = read_schemes(settings["derivatives"], request.jac, request.hess, steps)
     callback = None if request.callback is None else Callback(request.callback)
     progress = Progress(callback, bool(settings["disp"]), bool(settings["return_all"]))
-    with worker_map(settings["workers"], functions) as spread:
+    with evaluation(functions, constraints, variables, settings) as prepared:
+        functions, constraints, spread = prepared
         calls = Calls(functions, variables, settings.budget(), spread)
         limits, tolerance = settings.step_limits(calls.budget), settings.feasibility_tol()
         # NaN and overflow are expected in our own arithmetic, and are handled where they arise.
@@ -95,7 +103,8 @@ def solve(recipe: Recipe, request: Request) -> OptimizeResult:
                 assert recipe.bounded is not None
                 bounded = bounded_problem(calls, schemes, recipe.hessians)
                 run = Run(bounded, recipe.bounded(bounded, limits), tolerances)
-            return _finish(run, progress)
+            result = _finish(run, progress)
+            return request.fun._review(result) if isinstance(request.fun, Structured) else result
 
 
 def _read_variables(request: Request) -> Variables:

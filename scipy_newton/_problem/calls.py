@@ -25,7 +25,11 @@ _ENTRY_OVERHEAD = 200
 
 @dataclass
 class Functions:
-    """What the user supplied. With `paired`, `fun` returns (value, gradient)."""
+    """What the user supplied.
+
+    With `paired`, `fun` returns (value, gradient). With `residuals`, it returns a vector, `jac`
+    its Jacobian, and the objective is half its squared length.
+    """
 
     fun: Callable[..., Any]
     args: tuple[Any, ...] = ()
@@ -33,6 +37,7 @@ class Functions:
     hess: Callable[..., Any] | None = None
     hessp: Callable[..., Any] | None = None
     paired: bool = False
+    residuals: bool = False
 
     @property
     def has_gradient(self) -> bool:
