@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from scipy_newton._globalisation.trust_region import GOOD, POOR, TrustRegion
 from scipy_newton._problem.model import Model
+from scipy_newton._problem.problem import Point
 
 _RELAXATION, _STIFFENING = 5.0, 4.0
 _FIRST_RADII = 10.0  # so that the first penalty shifts the Hessian by a tenth of its diagonal
@@ -12,7 +13,7 @@ _FIRST_RADII = 10.0  # so that the first penalty shifts the Hessian by a tenth o
 class CubicRegularisation(TrustRegion):
     """The loop of a trust region, whose `radius` is 1/σ for the penalty σ‖s‖³/3."""
 
-    def _first_radius(self, model: Model) -> float:
+    def _first_radius(self, point: Point, model: Model) -> float:
         return _FIRST_RADII * super()._first_radius(model)
 
     def _resized(self, size: float, ratio: float) -> float:

@@ -40,7 +40,7 @@ class TrustRegion:
         problem = self._problem
         model = problem.step_model(point)
         if math.isnan(self.radius):
-            self.radius = self._first_radius(model)
+            self.radius = self._first_radius(point, model)
         # A radius left by other points must not hide a decrease in this one's noise.
         self.radius = max(self.radius, model.visible_radius())
         opening, rejections = self.radius, 0
@@ -54,8 +54,8 @@ class TrustRegion:
             if accepted is not None:
                 return accepted
             rejections += 1
-            if rejections >= _PATIENCE and problem.refresh(point):
-                self.radius = math.sqrt(self.radius) * math.sqrt(opening)
+            if rejections >= self._patience(point) and problem.refresh(point):
+                self.radius = self._reopened(opening, rejections)
                 return NoStep.MODEL_CHANGED
             if predicted < _NEAR_NOISE * model.noise and (
                 problem.refresh(point) or problem.measure_noise(point)
@@ -63,8 +63,16 @@ class TrustRegion:
                 self.radius = opening
                 return NoStep.MODEL_CHANGED
 
-    def _first_radius(self, model: Model) -> float:
+    def _first_radius(self, point: Point, model: Model) -> float:
         return model.first_radius()
+
+    def _patience(self, point: Point) -> int:
+        """How many rejections in a row are blamed on the derivatives, if they are stale."""
+        return _PATIENCE
+
+    def _reopened(self, opening: float, rejections: int) -> float:
+        """The radius for derivatives that have just been improved."""
+        return math.sqrt(self.radius) * math.sqrt(opening)
 
     def _resized(self, size: float, ratio: float) -> float:
         """The radius after an accepted step of this length."""

@@ -61,7 +61,7 @@ def final_result(run: Run, ending: Ending) -> OptimizeResult:
         hess=variables.expand_matrix(hessian, np.nan) if full is None else full,
         hess_inv=variables.expand_matrix(inverse, 0.0).view(InverseHessian),
         singular=ending.singular,
-        curvature_check="hessian" if success and point.fresh else "none",
+        curvature_check=problem.curvature_check(point) if success else "none",
         decrement=math.nan if point.model is None else point.model.decrement,
         noise=problem.noise.level(point.value) if point.model is None else point.model.noise,
         active_mask=sides(result.x, variables.bounds),

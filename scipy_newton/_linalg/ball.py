@@ -25,10 +25,10 @@ def exact_step(gradient: Array, hessian: Symmetric, radius: float, noise: float 
             return step
     # In units of the radius, so that no power of a very long or short one overflows.
     slopes = hessian.components(gradient, noise) / radius
-    return radius * (hessian.eigenvectors @ _diagonal_step(slopes, hessian.eigenvalues))
+    return radius * (hessian.eigenvectors @ diagonal_step(slopes, hessian.eigenvalues))
 
 
-def _diagonal_step(slopes: Array, curvatures: Array) -> Array:
+def diagonal_step(slopes: Array, curvatures: Array) -> Array:
     """The same for a diagonal Hessian in ascending order, and a radius of 1."""
     lowest = float(curvatures[0])
     gaps = curvatures - min(lowest, 0.0)

@@ -77,9 +77,14 @@ class Symmetric:
         return self._decomposition[2]
 
     @property
+    def definite(self) -> bool:
+        """Whether it is known, without its eigenvalues, to be safely positive definite."""
+        return self.cholesky is not None
+
+    @property
     def convex(self) -> bool:
         """Whether no eigenvalue is negative beyond rounding."""
-        return self.cholesky is not None or bool((self.eigenvalues > 0).all())
+        return self.definite or bool((self.eigenvalues > 0).all())
 
     def components(self, vector: Array, noise: float) -> Array:
         """`vector` in the eigenbasis, less the noise that a null eigenvalue would blow up."""

@@ -14,76 +14,12 @@ from scipy_newton._loop.spot_check import SpotCheck
 from scipy_newton._problem.problem import Claim, Point, Problem
 from scipy_newton._status import Status
 
-# A gradient error that could cost only this fraction of the decrease is imprecision, not a bug.
-_IMPRECISION = 1e-8
 _WRONG_CURVATURE = 0.3
-
-
-class GradientFault:
-    """The entries of given first derivatives that differences contradict, if there are any."""
-
-    def __init__(self, problem: Problem, point: Point, claim: Claim) -> None:
-        self._problem, self._point, self._claim = problem, point, claim
-        site = problem.site(point)
-        slopes = axis_slopes(claim.evaluate, site, claim.values, least_noise=claim.noise)
-        self._measured: Array = slopes.values.T
-        self._wrong: Mask = slopes.contradicts(claim.jacobian.T).T
-        for index in np.flatnonzero(self._wrong.any(axis=0)).tolist():
-            # Differences cannot contradict a derivative that is far from linear over their step.
-            once, twice = (
-                claim.differentiate(problem.box.clip(point.x + multiple * slopes.steps[index]))
-                for multiple in (1, 2)
-            )
-            bend = np.abs(twice - 2 * once + claim.jacobian)
-            self._wrong[:, index] &= (3 * bend < np.abs(self._measured - claim.jacobian))[:, index]
-        self._errors = np.where(self._wrong, self._measured - claim.jacobian, 0.0)
-        self._costs = self._errors * claim.weights
-
-    @property
-    def found(self) -> bool:
-        """Whether any entry is wrong."""
-        return bool(self._wrong.any())
-
-    @property
-    def slight(self) -> bool:
-        """Whether it matters only at the very end, as with a differenced gradient."""
-        small = (self._errors**2 <= _IMPRECISION * self._claim.steepest**2).all()
-        cost = length(self._costs.ravel()) ** 2
-        return bool(small) and cost <= _IMPRECISION * self._problem.progress(self._point)
-
-    def describe(self) -> str:
-        """The worst entry with both of its values, and the names of the others."""
-        order = np.argsort(-np.abs(self._costs), axis=None)[: int(self._wrong.sum())]
-        worst, *rest = (divmod(int(entry), self._wrong.shape[1]) for entry in order)
-        others = f" (also wrong: {listed([self._name(*entry) for entry in rest])})" if rest else ""
-        return (
-            f"{self._claim.jacobian[worst]:.6g} is given for {self._name(*worst)}, the derivative "
-            f"in {self._problem.variables.name(worst[1])}, where differences give "
-            f"{self._measured[worst]:.6g}{others}"
-        )
-
-    def ending(self) -> Ending:
-        """The end of a run that this fault has stalled."""
-        return Ending(
-            Status.STALLED,
-            f"The gradient is wrong: {self.describe()}. Correct it (`check_derivatives` compares "
-            "every entry), or leave it to differences. A complex step needs an analytic f.",
-        )
-
-    def _name(self, row: int, index: int) -> str:
-        return f"{self._claim.names[row]}[{self._problem.variables.indices[index]}]"
-
-
-def gradient_fault(problem: Problem, point: Point) -> GradientFault | None:
-    """What is wrong with the first derivatives that were given, if anything."""
-    claim = problem.claim(point)
-    fault = None if claim is None else GradientFault(problem, point, claim)
-    return fault if fault is not None and fault.found else None
 
 
 def curvature_fault(problem: Problem, point: Point, spot: SpotCheck) -> str:
     """A warning if the user's derivatives led to the minimum, but misstate its curvature."""
-    given = not problem.differenced_curvature or problem.claim(point) is not None
+    given = not problem.differenced_curvature or problem.exact_slopes
     ratio = spot.curvature_ratio() if given else math.nan
     if not abs(ratio - 1) > _WRONG_CURVATURE:
         return ""

@@ -13,8 +13,6 @@ from scipy_newton._steps.correction import valley_correction
 
 # Curvature that was expected to be this many times what it is may be on its way through zero.
 _FADING = 1.2
-# A scaled curvature below this could be an artefact of standing beside a curved line of minima.
-_SOFT = 1e-6
 # A change in f counts if it is this many times the noise, beyond what the model concedes.
 _SIGNIFICANT, _CONCEDED = 10.0, 3.0
 _STRIDE = 8.0
@@ -38,7 +36,7 @@ class Probes:
         """Free directions whose curvature cannot be told from zero."""
         factor, curvature = self._model.factor, self._point.curvature
         assert curvature is not None
-        if factor.cholesky is not None and curvature.unresolved is None:
+        if factor.definite and curvature.unresolved is None:
             return np.zeros((0, self._point.x.size))
         found = self._unscaled(factor.eigenvectors[:, factor.null])
         if curvature.unresolved is not None:
@@ -53,7 +51,7 @@ class Probes:
         model, prior, factor = self._model, self._point.prior, self._model.factor
         if not factor.matrix.size:
             return np.zeros((0, self._point.x.size))
-        soft = factor.eigenvalues < _SOFT * max(1.0, float(np.abs(model.hessian).max()))
+        soft = factor.eigenvalues < model.softness * max(1.0, model.stiffest)
         whitening = factor.eigenvectors[:, ~soft] / np.sqrt(factor.eigenvalues[~soft])
         if prior is not None and whitening.size:  # with no last step, any of them could be fading
             expected = model.reduced_matrix(prior / model.scale[:, None] / model.scale)
@@ -99,8 +97,7 @@ class Probes:
         return self._model.expanded(columns).T / self._model.scale
 
     def _model_bend(self, step: Array) -> float:
-        scaled = step * self._model.scale
-        return float(scaled @ self._model.hessian @ scaled)
+        return self._model.bend(step * self._model.scale)
 
     def _first_step(self, direction: Array) -> Array:
         """Where the model expects a clear rise, within sensible fractions of x."""
@@ -149,7 +146,7 @@ class Probes:
     def _back_to_valley(self, x: Array, value: float) -> tuple[Array, float]:
         """A straight line climbs out of a curved valley, even one that leads downhill."""
         problem, model, point = self._problem, self._model, self._point
-        if len(model.factor.matrix) < 2:
+        if model.freedom < 2:
             return x, value
         step = (x - point.x) * model.scale
         gradient = problem.trial_gradient(point, x, value) / model.scale

@@ -78,5 +78,4 @@ class SpotCheck:
         return float(self._model.gradient @ (step * self._model.scale))
 
     def _model_bend(self, step: Array) -> float:
-        scaled = step * self._model.scale
-        return float(scaled @ self._model.hessian @ scaled)
+        return self._model.bend(step * self._model.scale)

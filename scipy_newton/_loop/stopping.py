@@ -14,6 +14,7 @@ from scipy_newton._base import Array
 from scipy_newton._loop import diagnosis
 from scipy_newton._loop.divergence import Divergence
 from scipy_newton._loop.ending import Ending
+from scipy_newton._loop.gradient_fault import GradientFault, gradient_fault
 from scipy_newton._loop.probes import Probes
 from scipy_newton._loop.spot_check import SpotCheck
 from scipy_newton._loop.tolerances import Tolerances
@@ -60,6 +61,8 @@ class StoppingTest:
         diverged = self._divergence.observe(point)
         if diverged is not None:
             return diverged
+        if zero := problem.at_zero(point):
+            return self._at_zero(point, zero)
         while self._worth_examining(point):
             model = problem.model(point)
             floor = None if self._tolerances.plain else self._at_floor(point)
@@ -87,8 +90,11 @@ class StoppingTest:
             problem.model(point)
         if problem.refresh(point) or problem.measure_noise(point):
             return None
+        if shortfall := problem.shortfall(point):
+            fault = gradient_fault(problem, point)
+            return Ending(Status.INFEASIBLE, shortfall) if fault is None else fault.ending()
         if not problem.feasible(point):
-            fault = diagnosis.gradient_fault(problem, point)
+            fault = gradient_fault(problem, point)
             return (
                 diagnosis.infeasible(problem, point)
                 if fault is None
@@ -98,7 +104,7 @@ class StoppingTest:
         if floor:
             return self._polish(point, True) or self._confirm(point, floor, stalled=True)
         kinked = SpotCheck(problem, point).at_kink()
-        if not kinked and (fault := diagnosis.gradient_fault(problem, point)) is not None:
+        if not kinked and (fault := gradient_fault(problem, point)) is not None:
             return self._answer_fault(point, fault)
         probes = Probes(problem, point, 0.0)
         lower = probes.lower_point(probes.all_directions())
@@ -113,13 +119,20 @@ class StoppingTest:
             return diagnosis.kink(point, enclosed=kinked and lower is None and point.x.size == 1)
         return diagnosis.wall(point) if blocked else diagnosis.no_progress(problem, point)
 
+    def _at_zero(self, point: Point, reason: str) -> Ending:
+        """No point anywhere is lower, so there is no curvature to confirm."""
+        problem = self._problem
+        flat = [] if point.provisional else [*Probes(problem, point, 0.0).null_directions()]
+        message = f"Converged: {reason}.{diagnosis.flatness(problem, point, flat)}"
+        return Ending(Status.CONVERGED, message, singular=bool(flat))
+
     def _audit(self, point: Point) -> Ending | None:
         """A wrong gradient, or a kink, can keep a run crawling without ever stalling it."""
         problem = self._problem
         if problem.budget.iterations < self._next_audit:
             return None
         self._next_audit *= 2
-        if problem.claim(point) is None:
+        if not problem.exact_slopes:
             return None
         spot = SpotCheck(problem, point)
         if spot.slope_agrees():
@@ -128,7 +141,7 @@ class StoppingTest:
             self._rescues += _RESCUES // 2
             return diagnosis.kink(point) if self._rescues > _RESCUES else None
         problem.measure_noise(point)
-        fault = diagnosis.gradient_fault(problem, point)
+        fault = gradient_fault(problem, point)
         return None if fault is None else self._answer_fault(point, fault)
 
     def _at_floor(self, point: Point, stalled: bool = False) -> str | None:
@@ -186,7 +199,7 @@ class StoppingTest:
         if not model.decrement < self._polished_from / _POLISH_RATE or not model.factor.convex:
             return None
         step = model.newton_step if at_floor else model.landing
-        if problem.claim(point) is None:  # differences cannot place x nearer than this to a bound
+        if not problem.exact_slopes:  # differences cannot place x nearer than this to a bound
             for side in (model.box.lower, model.box.upper):
                 step = np.where((side - step) ** 2 <= _BLURRED * model.noise, side, step)
         x = problem.displaced(point, step, margin=1e-3)
@@ -211,6 +224,7 @@ class StoppingTest:
 
     def _confirm(self, point: Point, reason: str, stalled: bool = False) -> Point | Ending | None:
         """Put the model's verdict to f itself. None if that changed the model."""
+        self._problem.scrutinise(point)
         problem, model = self._problem, self._problem.model(point)
         spot = SpotCheck(problem, point)
         trusted = spot.model_agrees()
@@ -226,7 +240,7 @@ class StoppingTest:
         )
         lower = probes.lower_point(np.vstack([problem.escape_directions(point), null, others]))
         if lower is not None:
-            if not (trusted or kinked) and (fault := diagnosis.gradient_fault(problem, point)):
+            if not (trusted or kinked) and (fault := gradient_fault(problem, point)):
                 return self._answer_fault(point, fault)
             if self._tolerances.manner.own_steps_only:
                 return diagnosis.not_a_minimum(problem, point, lower)
@@ -234,7 +248,7 @@ class StoppingTest:
             self._polished_from = math.inf
             return diagnosis.kink(point) if kinked and self._rescues > _RESCUES else lower
         if kinked:
-            return diagnosis.kink(point, enclosed=len(model.factor.matrix) == 1)
+            return diagnosis.kink(point, enclosed=model.freedom == 1)
         message = f"Converged: {reason}.{self._notes}"
         if not trusted and (warning := diagnosis.curvature_fault(problem, point, spot)):
             return Ending(Status.CONVERGED, message + warning)
@@ -244,7 +258,7 @@ class StoppingTest:
         if (
             flat
             and noisy
-            and problem.claim(point) is None
+            and not problem.exact_slopes
             and SpotCheck(problem, point, 100.0).at_kink()
         ):
             return diagnosis.kink(point, enclosed=point.x.size == 1)
@@ -254,7 +268,7 @@ class StoppingTest:
             singular=bool(flat),
         )
 
-    def _answer_fault(self, point: Point, fault: diagnosis.GradientFault) -> Ending | None:
+    def _answer_fault(self, point: Point, fault: GradientFault) -> Ending | None:
         if not fault.slight:
             return fault.ending()
         self._notes = f" Differences finished the run, as near the end {fault.describe()}."

@@ -170,14 +170,20 @@ class BoundedProblem(Problem):
             point.gradient[None],
             noise,
             self._steepest[None],
+            np.ones(1),
             1 / self.model(point).scale,
-            ["jac"],
+            lambda row: "jac",
         )
 
     def abandon_claim(self, point: Point) -> None:
         """Go on with differences of f."""
         self.sources.exact_gradient = self.sources.user_gradient = False
         self.remeasure(point)
+
+    @property
+    def exact_slopes(self) -> bool:
+        """Whether the gradient is right to rounding."""
+        return self.sources.exact_gradient
 
     @property
     def differenced_gradients(self) -> int:

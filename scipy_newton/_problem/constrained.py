@@ -354,6 +354,11 @@ class ConstrainedProblem(Problem):
         return math.inf
 
     @property
+    def exact_slopes(self) -> bool:
+        """Whether any row that is not linear has its Jacobian."""
+        return any(part.jacobian is not None for part, _ in self.stack.curved.members)
+
+    @property
     def differenced_gradients(self) -> int:
         """How many gradients of f have been found by differences."""
         return self._expander.differenced_gradients
@@ -383,8 +388,9 @@ class ConstrainedProblem(Problem):
             expansion.jacobian[rows],
             np.append(self.noise_in(point, None), self.row_noise(point))[rows],
             self._steepest[rows],
-            np.outer(math.sqrt(norms[0]) / norms[rows], self.units.variables),
-            [self.stack.name(row, ".jac") if row else "jac" for row in rows.tolist()],
+            math.sqrt(norms[0]) / norms[rows],
+            self.units.variables,
+            lambda row: self.stack.name(int(rows[row]), ".jac") if rows[row] else "jac",
         )
 
     def abandon_claim(self, point: Point) -> None:

@@ -5,18 +5,18 @@ from __future__ import annotations
 import dataclasses
 import math
 from abc import ABC, abstractmethod
-
-# A scale falls by at most this factor in a step, so that curvature which passes through zero
-# does not free its variable to fly off; but it lags by at most the second factor.
 from functools import cached_property
 
 import numpy as np
 
 from scipy_newton._base import EPSILON, Array, Mask
 from scipy_newton._derivatives.site import Site
+from scipy_newton._linalg.ball import exact_step
 from scipy_newton._linalg.box import Box
 from scipy_newton._linalg.dense import Symmetric, balanced, length
 
+# A scale falls by at most this factor in a step, so that curvature which passes through zero
+# does not free its variable to fly off; but it lags by at most the second factor.
 _SLOWEST_FALL, _LONGEST_LAG = 0.9, 1e6
 # Small, so that the slope sets a scale only where there is next to no curvature.
 _SLOPE_WEIGHT = 0.1
@@ -38,6 +38,8 @@ class Model(ABC):
     gradient_noise: float
     hessian: Array
     resolved: bool = True  # whether differences told every curvature from zero
+    # A scaled curvature below this could come of standing beside a curved line of minima.
+    softness: float = 1e-6
     box: Box
     free: Mask  # the variables that no bound holds
     landing: Array  # the step onto the limits that hold the point
@@ -54,6 +56,16 @@ class Model(ABC):
     def reduced_matrix(self, matrix: Array) -> Array:
         """A scaled symmetric matrix over the free directions."""
         return self.reduced(self.reduced(matrix).T)
+
+    @property
+    def freedom(self) -> int:
+        """How many free directions there are."""
+        return len(self.factor.matrix)
+
+    @property
+    def stiffest(self) -> float:
+        """The largest entry of the scaled Hessian."""
+        return float(np.abs(self.hessian).max())
 
     def held_directions(self) -> Array:
         """For each bound that holds the point, a scaled step away from it."""
@@ -87,13 +99,30 @@ class Model(ABC):
 
     def first_radius(self) -> float:
         """The Newton step's length where that leads to a clear minimum, or else a modest one."""
-        if self.factor.cholesky is not None and self.resolved:
+        if self.factor.definite and self.resolved:
             return 1.02 * self.newton_length
         return min(self.newton_length, _FIRST_FRACTION * math.sqrt(self.height))
 
     def visible_radius(self) -> float:
         """A radius within which the model changes f by clearly more than its noise, if any does."""
         return min(self.newton_length, math.sqrt(1e3 * self.noise))
+
+    def bend(self, step: Array) -> float:
+        """sᵀHs for a scaled step."""
+        return float(step @ (self.hessian @ step))
+
+    def damped_step(self, slope: Array, damping: float) -> Array:
+        """-(|H| + damping)⁻¹·slope over the free directions, leaving out the null ones."""
+        factor = self.factor
+        components = (self.reduced(slope) @ factor.eigenvectors) * ~factor.null
+        return self.expanded(factor.eigenvectors @ (-components / (abs(factor.eigenvalues) + damping)))
+
+    def solve_free(self, held: Array, free: Mask, radius: float) -> Array:
+        """The free variables' best step within the radius, once the others have taken theirs."""
+        same = np.array_equal(free, self.free)
+        hessian = self.factor if same else Symmetric(self.hessian[np.ix_(free, free)])
+        gradient = (self.gradient + self.hessian @ held)[free] if held.any() else self.gradient[free]
+        return exact_step(gradient, hessian, radius, self.gradient_noise)
 
     def decrease(self, step: Array) -> float:
         """How much the model falls over this scaled step."""
@@ -116,9 +145,10 @@ class BoundedModel(Model):
         self.landing = np.zeros(scale.size)
         if self.box.bounded:
             self._hold_active_variables()
-        self.factor = Symmetric(
-            self.hessian if self.free.all() else self.reduced_matrix(self.hessian)
-        )
+        self.factor = self._factorised(self.free)
+
+    def _factorised(self, free: Mask) -> Symmetric:
+        return Symmetric(self.hessian if free.all() else self.hessian[np.ix_(free, free)])
 
     def expanded(self, reduced: Array) -> Array:
         """With zeros for the held variables."""
@@ -152,11 +182,17 @@ def curvature_scale(site: Site, previous: Array | None) -> Array:
     rise = height(site)
     scale = np.sqrt(np.abs(site.hessian.diagonal()))
     scale = np.maximum(scale, _SLOPE_WEIGHT * np.abs(site.gradient) / math.sqrt(rise))
-    if previous is not None:
-        lagging = _SLOWEST_FALL * previous
-        scale = np.where(scale > 0, np.clip(lagging, scale, _LONGEST_LAG * scale), lagging)
+    scale = lagging(scale, previous)
     sizes = np.where(site.hessian.any(axis=0), site.size, site.reach)
     return balanced(site.hessian, scale, math.sqrt(rise) / sizes)
+
+
+def lagging(scale: Array, previous: Array | None, fall: float = _SLOWEST_FALL) -> Array:
+    """The scale, raised where it has fallen too fast since the last point."""
+    if previous is None:
+        return scale
+    least = fall * previous
+    return np.where(scale > 0, np.minimum(np.maximum(least, scale), _LONGEST_LAG * scale), least)
 
 
 def without_rounding(site: Site, noise: float, exact_curvature: bool) -> Site:

@@ -14,9 +14,11 @@ from scipy_newton._base import Array, Batch
 from scipy_newton._derivatives.noise import Noise
 from scipy_newton._derivatives.site import Curvature, Site
 from scipy_newton._linalg.box import Box
+from scipy_newton._linalg.matrices import Matrix
 from scipy_newton._linalg.polytope import Sides
 from scipy_newton._problem.calls import Calls
 from scipy_newton._problem.expansion import Expansion
+from scipy_newton._problem.fitting.tangents import Tangent
 from scipy_newton._problem.linearisation import Linearisation
 from scipy_newton._problem.model import Model
 from scipy_newton._problem.variables import typical_size
@@ -49,6 +51,7 @@ class Point:
     model: Model | None = None
     refinements: int = 0
     provisional: bool = False  # the method knows that it is no answer, so it is not examined
+    tangent: Tangent | None = None  # with residuals only
     # With constraints only:
     expansion: Expansion | None = None
     linearisation: Linearisation | None = None
@@ -71,13 +74,15 @@ class Claim:
     """First derivatives that did not come from differences, and the means to check them."""
 
     evaluate: Batch
-    differentiate: Callable[[Array], Array]
+    differentiate: Callable[[Array], Matrix]
     values: Array
-    jacobian: Array
+    jacobian: Matrix
     noise: Array
-    steepest: Array  # the largest that each entry has been
-    weights: Array  # that turn each entry into the square root of a change in f
-    names: list[str]  # of each row's derivative
+    steepest: Array | None  # the largest that each entry has been
+    # Together, these turn an entry into the square root of a change in f.
+    row_weights: Array
+    column_weights: Array
+    name: Callable[[int], str]  # of a row's derivative
 
 
 class Problem(ABC):
@@ -182,6 +187,21 @@ class Problem(ABC):
         """The first point again, for another method to begin from."""
         return start
 
+    def at_zero(self, point: Point) -> str | None:
+        """In words, why f is as low as it could be anywhere, if the problem can tell."""
+        return None
+
+    def shortfall(self, point: Point) -> str | None:
+        """In words, why the point is no answer even if it is a minimum, if that is so."""
+        return None
+
+    def scrutinise(self, point: Point) -> None:  # noqa: B027
+        """Measure any curvature that a verdict needs, and that the steps did without."""
+
+    def curvature_check(self, point: Point) -> str:
+        """How the curvature at a minimum was confirmed."""
+        return "hessian" if point.fresh else "none"
+
     def merit(self, point: Point, x: Array) -> float:
         """The function that the point's model describes, at x."""
         return self.value(x)
@@ -199,6 +219,11 @@ class Problem(ABC):
     def ceiling(self) -> float:
         """The highest that f may be at an iterate."""
         return self.first_value
+
+    @property
+    @abstractmethod
+    def exact_slopes(self) -> bool:
+        """Whether any first derivatives are given, so that there is a `claim`."""
 
     @property
     @abstractmethod

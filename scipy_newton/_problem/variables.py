@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 from scipy_newton._base import Array
 from scipy_newton._linalg.box import Box
@@ -48,6 +49,10 @@ class Variables:
     def restrict_matrix(self, matrix: Array) -> Array:
         """The rows and columns of the variables that move."""
         return matrix if self.count == self.total else matrix[np.ix_(self.indices, self.indices)]
+
+    def embedding(self) -> Any:
+        """The sparse matrix that takes a step in the variables that move to one in them all."""
+        return sparse.identity(self.total, format="csr")[:, self.indices]
 
     def name(self, index: int) -> str:
         """How the user would write one of the variables that move."""

@@ -7,8 +7,7 @@ import math
 import numpy as np
 
 from scipy_newton._base import Array, Mask
-from scipy_newton._linalg.ball import exact_step
-from scipy_newton._linalg.dense import Symmetric, length
+from scipy_newton._linalg.dense import length
 from scipy_newton._problem.model import Model
 
 # Each round can hold or release many variables, so few are needed at any size.
@@ -23,7 +22,7 @@ def bounded_step(model: Model, radius: float) -> Array:
     solution, and then holds the variables that met a bound and releases those pulled off one.
     """
     if not model.box.bounded:
-        return exact_step(model.gradient, model.factor, radius, model.gradient_noise)
+        return model.solve_free(model.landing, model.free, radius)
     landing = model.landing * (length(model.landing) < radius)
     step, cut_short = _by_active_sets(model, landing, model.free, radius)
     if not cut_short:
@@ -65,10 +64,7 @@ def _solve_free(model: Model, step: Array, free: Mask, radius: float) -> Array:
     share = 1 - (length(target) / radius) ** 2
     if not free.any() or share <= 0:
         return step
-    same = np.array_equal(free, model.free)
-    hessian = model.factor if same else Symmetric(model.hessian[np.ix_(free, free)])
-    gradient = (model.gradient + model.hessian @ target)[free]
-    target[free] = exact_step(gradient, hessian, radius * math.sqrt(share), model.gradient_noise)
+    target[free] = model.solve_free(target, free, radius * math.sqrt(share))
     return target
 
 

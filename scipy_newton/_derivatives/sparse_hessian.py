@@ -1,0 +1,159 @@
+"""Products with a Hessian from differences of its gradient, and a sparse Hessian from a few."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from scipy_newton._base import EPSILON, TINY, Array, Batch
+from scipy_newton._derivatives.colouring import SymmetricColouring
+from scipy_newton._derivatives.noise import generic_weights
+from scipy_newton._derivatives.site import Site
+from scipy_newton._derivatives.sparsity import PatternGuess
+from scipy_newton._linalg.dense import length
+from scipy_newton._linalg.matrices import Matrix, is_finite
+
+_FIRST_RELATIVE_STEP = 1e-7
+# The first steps are taken again if they prove this many times too long or too short.
+_AMISS = 300.0
+# A product along a generic direction must match to this fraction of the terms in each row.
+_AGREEMENT = 1e-2
+_WIDENINGS = 6
+# A start often hides entries, so the pattern is sought this fraction of x away from it.
+_DISPLACEMENT = 1e-2
+
+
+def differenced_product(gradients: Batch, site: Site, vector: Array, lengths: Array) -> Array:
+    """H·vector, by a step of about `lengths` that stays in the box."""
+    assert site.gradient is not None
+    size = length(vector / lengths) / math.sqrt(vector.size)
+    if not size > 0:
+        return np.zeros(vector.size)
+    multiple = 1 / max(size, float(np.abs(vector / lengths).max()) / 30)
+    ahead, behind = site.x + multiple * vector, site.gradient
+    if site.box.bounded and (blocked := site.box.clip(ahead) != ahead).any():
+        behind = gradients((site.x - multiple * vector * blocked)[None])[0]
+        ahead = np.where(blocked, site.x, ahead)
+    product: Array = (gradients(ahead[None])[0] - behind) / multiple
+    return product
+
+
+def first_lengths(site: Site) -> Array:
+    """Steps for a Hessian of which nothing is known. A lone small x is taken for an accident."""
+    return _FIRST_RELATIVE_STEP * np.maximum(site.size, 0.1 * float(np.median(site.size)))
+
+
+class SparseHessian:
+    """Measures a Hessian with a given pattern, or with one that it finds and keeps checking.
+
+    `product` is the user's own, if there is one, and takes x and a vector.
+    """
+
+    def __init__(
+        self,
+        gradients: Batch,
+        product: Callable[[Array, Array], Array] | None,
+        pattern: Matrix | None,
+    ) -> None:
+        self._gradients, self._product = gradients, product
+        self._colouring = None if pattern is None else SymmetricColouring(pattern)
+        self._guess: PatternGuess | None = None
+        self._last: Matrix | None = None
+        self._checks = 0
+        self.central = False
+        self.abandoned = False  # whether it has turned out to have no pattern worth using
+        self.misfit: int | None = None  # a row that a given pattern does not explain
+
+    def measure(self, site: Site) -> Matrix | None:
+        """The Hessian; None if no pattern explains it."""
+        if self._colouring is None and not self.abandoned:
+            self._guess = PatternGuess(self._column_sampler(site), site.x.size, symmetric=True)
+            self._recolour(self._guess.first())
+        for _ in range(_WIDENINGS):
+            if self.abandoned:
+                break
+            matrix, lengths = self._calibrated(site)
+            misfits = self._misfits(site, matrix, lengths) if is_finite(matrix) else np.zeros(1)
+            if not misfits.max() > _AGREEMENT:
+                return matrix
+            if self._guess is None:
+                self.misfit = int(np.argmax(misfits))
+                break
+            self._recolour(self._guess.widened(misfits))
+        self.abandoned = True
+        return None
+
+    def _recolour(self, pattern: Matrix | None) -> None:
+        self.abandoned = pattern is None
+        self._colouring = None if pattern is None else SymmetricColouring(pattern)
+
+    def _column_sampler(self, site: Site) -> Callable[[int], Array]:
+        shift = _DISPLACEMENT * site.size * generic_weights(site.x.size)
+        x = site.x + site.box.turned_inward(site.x, shift) / 2
+        if self._product is None and not np.isfinite(self._gradients(x[None])).all():
+            x = site.x
+        steps = site.box.turned_inward(x, 1e3 * first_lengths(site))
+
+        def column(index: int) -> Array:
+            step = np.zeros(x.size)
+            step[index] = steps[index]
+            if self._product is not None:
+                return self._product(x, step)
+            before, after = self._gradients(np.array([x, x + step]))
+            return np.nan_to_num(after - before, nan=1.0)
+
+        return column
+
+    def _calibrated(self, site: Site) -> tuple[Matrix, Array]:
+        lengths = first_lengths(site) if self._last is None else self._lengths(site, self._last)
+        matrix = self._coloured(site, lengths)
+        if self._last is None and self._product is None and is_finite(matrix):
+            ideal = self._lengths(site, matrix)
+            if np.abs(np.log(ideal / lengths)).max() > math.log(_AMISS):
+                matrix, lengths = self._coloured(site, ideal), ideal
+        self._last = matrix if is_finite(matrix) else self._last
+        return matrix, lengths
+
+    def _lengths(self, site: Site, matrix: Matrix) -> Array:
+        """Balance rounding against the distance over which one variable's share of f changes."""
+        assert site.gradient is not None
+        bends, plain = np.maximum(np.abs(matrix.diagonal()), TINY), first_lengths(site)
+        share = max(abs(site.value), site.progress) / site.x.size
+        rounding = EPSILON * (abs(matrix) @ np.abs(site.x) + np.abs(site.gradient)) / bends
+        extent = np.minimum(np.sqrt(share / bends), plain / _FIRST_RELATIVE_STEP)
+        rounding = np.clip(rounding, EPSILON * extent, 1e-5 * plain)
+        extent = np.maximum(extent, 1e6 * rounding)
+        ideal = extent * (rounding / extent) ** (1 / 3 if self.central else 1 / 2)
+        # Neighbours with equal steps have errors that cancel in the smooth, soft directions.
+        lengths: Array = np.exp2(3 * np.round(np.log2(np.where(ideal > 0, ideal, plain)) / 3))
+        return lengths
+
+    def _coloured(self, site: Site, lengths: Array) -> Matrix:
+        assert self._colouring is not None
+        colouring, x = self._colouring, site.x
+        if self._product is not None:
+            changes = np.array([self._product(x, step) for step in colouring.steps(lengths)])
+            return colouring.quotients(changes, lengths)
+        ahead = (x + site.box.turned_inward(x, lengths)) - x
+        changes = self._gradients(x + colouring.steps(ahead))
+        if not self.central:
+            return colouring.quotients(changes - site.gradient, ahead)
+        behind = site.box.clip(x - ahead) - x
+        changes = changes - self._gradients(x + colouring.steps(behind))
+        return colouring.quotients(changes, ahead - behind)
+
+    def _misfits(self, site: Site, matrix: Matrix, lengths: Array) -> Array:
+        """How badly each row predicts a product along a direction that has not been used."""
+        self._checks += 1
+        weights = np.roll(generic_weights(lengths.size), self._checks)
+        step = (site.x + site.box.turned_inward(site.x, lengths * weights)) - site.x
+        if self._product is not None:
+            change = self._product(site.x, step)
+        else:
+            change = self._gradients((site.x + step)[None])[0] - site.gradient
+        # In the energy of each variable's step, so that a row with no curvature is not all error.
+        sizes = (abs(matrix) @ np.abs(step)) * np.abs(step)
+        misfits: Array = np.abs((change - matrix @ step) * step) / (sizes + sizes.mean() / 10 + TINY)
+        return np.nan_to_num(misfits)

@@ -1,0 +1,93 @@
+"""The few operations that have to work on dense arrays, sparse matrices and operators alike."""
+
+from __future__ import annotations
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
+
+from scipy_newton._base import Array
+
+# An array, a CSR matrix or a `LinearOperator`.
+Matrix: TypeAlias = Any
+
+# Up to this many variables dense factorisations are quick, so sparse input is made dense.
+SMALL = 500
+# A dense run holds about ten n×n matrices, which at this size take 8 GB.
+DENSE_LIMIT = 10_000
+# An operator's entries are out of reach, so its sizes are estimated from this many products.
+_SAMPLES = 4
+
+
+def is_operator(matrix: Any) -> bool:
+    """Whether it is known only through products."""
+    return hasattr(matrix, "matvec") and not isinstance(matrix, np.ndarray)
+
+
+def dense(matrix: Matrix) -> Array:
+    """The entries, as an array."""
+    if is_operator(matrix):
+        matrix = np.column_stack([matrix.matvec(axis) for axis in np.eye(matrix.shape[1])])
+    entries: Array = matrix.toarray() if sparse.issparse(matrix) else matrix
+    return entries
+
+
+def is_finite(matrix: Matrix) -> bool:
+    """Whether no entry is known to be NaN or infinite."""
+    entries = matrix.data if sparse.issparse(matrix) else matrix
+    return is_operator(matrix) or bool(np.isfinite(entries).all())
+
+
+def with_entries(matrix: Matrix, entries: Array) -> Matrix:
+    """A CSR matrix with the same pattern."""
+    return sparse.csr_matrix((entries, matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
+def entry_rows(matrix: Matrix) -> Any:
+    """The row of each stored entry of a CSR matrix."""
+    return np.repeat(np.arange(matrix.shape[0], dtype=matrix.indices.dtype), np.diff(matrix.indptr))
+
+
+def scaled(matrix: Matrix, rows: Array | None = None, columns: Array | None = None) -> Matrix:
+    """diag(rows) · matrix · diag(columns)."""
+    if is_operator(matrix):
+        matrix = matrix if rows is None else aslinearoperator(sparse.diags(rows)) @ matrix
+        return matrix if columns is None else matrix @ aslinearoperator(sparse.diags(columns))
+    if not sparse.issparse(matrix):
+        matrix = matrix if rows is None else matrix * rows[:, None]
+        return matrix if columns is None else matrix * columns
+    entries = matrix.data if rows is None else matrix.data * np.repeat(rows, np.diff(matrix.indptr))
+    return with_entries(matrix, entries if columns is None else entries * columns[matrix.indices])
+
+
+def column_lengths(matrix: Matrix) -> Array:
+    """The Euclidean norm of each column. An operator gets one estimate for them all."""
+    if is_operator(matrix):
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (_SAMPLES, matrix.shape[1]))
+        total = sum(float(np.sum(matrix.matvec(row) ** 2)) for row in signs)
+        return np.full(matrix.shape[1], np.sqrt(total / signs.size))
+    if sparse.issparse(matrix):
+        squares = np.bincount(matrix.indices, matrix.data**2, minlength=matrix.shape[1])
+    else:
+        squares = np.einsum("ij,ij->j", matrix, matrix)
+    lengths: Array = np.sqrt(squares)
+    return lengths
+
+
+def terms(matrix: Matrix, sizes: Array) -> Array:
+    """|matrix| · sizes: how large the terms of each row are."""
+    if is_operator(matrix):
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (_SAMPLES, sizes.size))
+        return np.asarray(np.abs([matrix.matvec(row * sizes) for row in signs]).max(axis=0))
+    return np.asarray(abs(matrix) @ sizes)
+
+
+def symmetric_operator(size: int, product: Any) -> Matrix:
+    """The operator with this product."""
+
+    def flat(vector: Array) -> Any:
+        return product(np.ravel(vector))
+
+    return LinearOperator((size, size), matvec=flat, rmatvec=flat, dtype=float)

@@ -1,0 +1,138 @@
+"""Factorises a sequence of sparse symmetric matrices that share a pattern."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+from scipy.linalg import lapack
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+from scipy.sparse.linalg import splu
+
+from scipy_newton._base import Array
+from scipy_newton._linalg.matrices import Matrix, entry_rows
+
+Solver: TypeAlias = Callable[[Array], Array]
+
+# Up to this half-width, LAPACK's banded Cholesky beats SuperLU.
+_NARROW = 40
+# The minimum-degree ordering takes quadratic time over a row this many times √n full.
+_DENSE_ROW = 10.0
+# In products with the matrix, SuperLU costs about this many, plus the second figure times the
+# cube of the bandwidth over the work of one: the bandwidth is the size of the largest dense block.
+_OVERHEAD, _PER_BLOCK = 150.0, 10.0
+
+
+class SparseFactors:
+    """Plans on the first matrix, and reuses its ordering for the rest."""
+
+    def __init__(self, matrix: Matrix) -> None:
+        counts = np.diff(matrix.indptr)
+        self._dense = counts > _DENSE_ROW * np.sqrt(counts.size)
+        self._band_order: NDArray[Any] | None = None
+        self._order: NDArray[Any] | None = None
+        width = _bandwidth(matrix)
+        if width > _NARROW:
+            core = matrix[~self._dense][:, ~self._dense] if self._dense.any() else matrix
+            self._band_order = reverse_cuthill_mckee(core, symmetric_mode=True) if core.nnz else None
+            width = min(width, _bandwidth(core, self._band_order)) + int(self._dense.sum())
+        self.narrow = width <= _NARROW
+        work = matrix.nnz + 5 * counts.size
+        self.cost = _OVERHEAD + _PER_BLOCK * float(width) ** 3 / work  # in products
+
+    def definite(self, matrix: Matrix, shift: Array | float = 0.0) -> Solver | None:
+        """A solver for the matrix plus this diagonal; None unless that is positive definite."""
+        if self.narrow and not self._dense.any():
+            rows, columns = _positions(matrix, self._band_order)
+            if np.abs(rows - columns).max(initial=0) <= 2 * _NARROW:  # the pattern may have grown
+                return _banded(matrix, rows, columns, shift, self._band_order)
+        return self.with_inertia(matrix, shift, matrix.shape[0])
+
+    def with_inertia(self, matrix: Matrix, shift: Array | float, positive: int) -> Solver | None:
+        """The same, or None unless the sum has this many positive eigenvalues and no zero one."""
+        matrix = (matrix + sparse.diags(np.broadcast_to(shift, matrix.shape[0]))).tocsr()
+        try:
+            if self._order is None and self._dense.any():
+                self._order = self._dense_rows_last(matrix)
+            order = self._order
+            factors = _superlu(matrix if order is None else matrix[order][:, order], order is None)
+        except RuntimeError:  # exactly singular
+            return None
+        if order is None:
+            self._order = np.argsort(factors.perm_c)
+        # At a zero pivot rows are swapped regardless, and the diagonal no longer gives the inertia.
+        symmetric = np.array_equal(factors.perm_r, factors.perm_c)
+        if not symmetric or (factors.U.diagonal() > 0).sum() != positive:
+            return None
+        return _permuted(factors.solve, order)
+
+    def _dense_rows_last(self, matrix: Matrix) -> NDArray[Any]:
+        rest = np.flatnonzero(~self._dense)
+        if rest.size:
+            core = (matrix[rest][:, rest] != 0).astype(float)
+            dominant = core + sparse.identity(rest.size) * rest.size
+            rest = rest[np.argsort(_superlu(dominant.tocsr(), True).perm_c)]
+        return np.concatenate([rest, np.flatnonzero(self._dense)])
+
+
+def _superlu(matrix: Matrix, reorder: bool) -> Any:
+    # The matrix is symmetric, so its transpose is the CSC form for free.
+    return splu(
+        matrix.T,
+        permc_spec="MMD_AT_PLUS_A" if reorder else "NATURAL",
+        diag_pivot_thresh=0.0,
+        relax=1,
+        panel_size=2,
+        options={"SymmetricMode": True},
+    )
+
+
+def _positions(matrix: Matrix, order: NDArray[Any] | None) -> tuple[NDArray[Any], NDArray[Any]]:
+    rows, columns = entry_rows(matrix), matrix.indices
+    if order is None:
+        return rows, columns
+    places = np.empty_like(order)
+    places[order] = np.arange(order.size)
+    return places[rows], places[columns]
+
+
+def _bandwidth(matrix: Matrix, order: NDArray[Any] | None = None) -> int:
+    rows, columns = _positions(matrix, order)
+    return int(np.abs(rows - columns).max(initial=0))
+
+
+def _banded(
+    matrix: Matrix,
+    rows: NDArray[Any],
+    columns: NDArray[Any],
+    shift: Array | float,
+    order: NDArray[Any] | None,
+) -> Solver | None:
+    size, depths = matrix.shape[0], rows - columns
+    band = np.zeros((int(depths.max(initial=0)) + 1, size), order="F")
+    if order is None and len(band) <= 8:
+        for depth in range(len(band)):
+            band[depth, : size - depth] = matrix.diagonal(-depth)
+    else:
+        lower = depths >= 0
+        band[depths[lower], columns[lower]] = matrix.data[lower]
+    band[0] += shift if order is None else np.broadcast_to(shift, size)[order]
+    factor, failed = lapack.dpbtrf(band, lower=1, overwrite_ab=1)
+    if failed:
+        return None
+    return _permuted(lambda right: lapack.dpbtrs(factor, right, lower=1)[0], order)
+
+
+def _permuted(solve: Solver, order: NDArray[Any] | None) -> Solver:
+    if order is None:
+        return solve
+
+    def permuted(right: Array) -> Array:
+        solution = np.empty_like(right)
+        solution[order] = solve(right[order])
+        return solution
+
+    return permuted

@@ -1,0 +1,1 @@
+"""Problems made of residuals: least squares and roots."""

@@ -1,0 +1,321 @@
+"""Minimise half the squared length of a vector of residuals, in a box."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from functools import partial
+
+import numpy as np
+
+from scipy_newton._base import EPSILON, TINY, Array
+from scipy_newton._derivatives.frame import headroom
+from scipy_newton._derivatives.noise import generic_weights, measure_noise
+from scipy_newton._derivatives.site import Curvature, Site
+from scipy_newton._linalg.dense import length
+from scipy_newton._linalg.gram import triangular
+from scipy_newton._linalg.matrices import column_lengths, dense, is_finite
+from scipy_newton._problem.bounded import BoundedProblem
+from scipy_newton._problem.fitting import second_order
+from scipy_newton._problem.fitting.calls import ResidualCalls
+from scipy_newton._problem.fitting.model import GaussNewtonModel
+from scipy_newton._problem.fitting.tangents import Grade, Tangent, Tangents
+from scipy_newton._problem.model import BoundedModel, Model, lagging
+from scipy_newton._problem.problem import NOISE_SURPRISE, Claim, NotFinite, Point
+from scipy_newton._problem.sources import Schemes
+import os
+E=lambda k,d: float(os.environ.get(k,d))
+
+# A step that removes this fraction of the cost is one of a small-residual problem: Gauss-Newton
+# serves, and a differenced Jacobian is worth updating instead of measuring.
+_BRISK = E("BRISK",0.2)
+_UPD = E("UPD",0.5)
+# Within this many times the error that forward differences leave, central ones take over.
+_NEAR_ERROR = E("NE",1e4)
+# The residuals are zero within this many times their noise, or if a step of this fraction of x
+# would remove them.
+_ZERO, _ZERO_STEP = 4.0, 1e-10
+# Broyden's matrix is believed about a zero only after a step as short as this fraction of x.
+_LOCAL_STEP = 1e-4
+# Steps for differencing a given Jacobian and a differenced one, as fractions of x.
+_PRODUCT_STEPS = {True: 1e-7, False: 1e-4}
+
+
+class ResidualProblem(BoundedProblem):
+    """Its model is Gauss-Newton's, with an estimate of the rest of the Hessian where that helps."""
+
+    calls: ResidualCalls
+
+    def __init__(self, calls: ResidualCalls, schemes: Schemes, second_order: bool) -> None:
+        super().__init__(calls, schemes)
+        self.tangents, self._second_order = Tangents(calls, schemes), second_order
+        self._last_stride = math.inf  # the last step's largest fraction of a variable
+
+    def tangent(self, point: Point) -> Tangent:
+        """The residuals and their Jacobian at the point."""
+        assert point.tangent is not None
+        return point.tangent
+
+    def differentiate(self, point: Point) -> None:
+        """Give the first point its Jacobian."""
+        if point.x.size:
+            self._adopt(point, self.tangents.measure(self._plain_site(point), None, False))
+        else:
+            point.gradient = np.zeros(0)
+
+    def move(self, point: Point, x: Array, value: float, keep: bool = False) -> Point | None:
+        """The next point, with a Jacobian as good as the decrease still to come calls for."""
+        old, model, step = self.tangent(point), self.model(point), x - point.x
+        new = Point(x, value, np.maximum(point.extent, np.abs(x)), previous_scale=model.scale)
+        try:
+            if keep or (old.grade is Grade.FINE and (np.abs(step) <= old.columns.steps / 100).all()):
+                self._adopt(new, self.tangents.carried(old, x))
+            elif self._worth_updating(point, model, value, step):
+                self._adopt(new, self.tangents.updated(old, x, step, model.scale))
+            else:
+                fine = self._nearly_there(point, model, point.value - value)
+                self._adopt(new, self.tangents.measure(self._plain_site(new), old, fine))
+        except NotFinite:
+            self.failed_trials += 1
+            return None
+        self._carry_second_order(point, new)
+        self.failed_trials, self._last_stride = 0, float(np.abs(step / new.size).max())
+        return new
+
+    def jump(self, point: Point, x: Array, value: float) -> Point | None:
+        """The next point after a step that the model did not foresee, so with a new Jacobian."""
+        new = Point(x, value, np.maximum(point.extent, np.abs(x)))
+        try:
+            self._adopt(new, self.tangents.measure(self._plain_site(new), None, False))
+        except NotFinite:
+            self.failed_trials += 1
+            return None
+        self._last_stride = math.inf
+        return new
+
+    def model(self, point: Point) -> Model:
+        """The Gauss-Newton model, or the fuller one if that predicted the last step better."""
+        if point.model is None:
+            point.model = self._built_model(point, self.tangent(point))
+        return point.model
+
+    def refresh(self, point: Point, suspect: bool = False) -> bool:
+        """Replace the Jacobian by one of the next grade. True if there was one."""
+        grade = self.tangent(point).grade
+        if grade is not Grade.FINE:
+            self._remeasure(point, grade is Grade.FORWARD)
+            if self.tangent(point).columns.shortened and not np.any(self.tangents.differences.noise):
+                self.measure_noise(point)
+        return grade is not Grade.FINE
+
+    def measure_noise(self, point: Point) -> bool:
+        """Measure the noise in each residual, if that has not been done. True if it surprised."""
+        if self.noise.measured_at(point.x):
+            return False
+        old, site = self.tangent(point), self._plain_site(point)
+        span = 1e-6 * np.maximum(np.abs(point.x), 1e-2 * point.size) * generic_weights(point.x.size)
+        heights = np.full(old.raw.size, np.abs(self.calls.residuals(self.variables.start[None])).max())
+        levels = measure_noise(self.calls.residuals, site, span, heights)
+        self.noise.record(0.0, site)
+        self.tangents.differences.record_noise(np.broadcast_to(levels, old.raw.shape))
+        new = self.tangents.build(point.x, old.raw, old.columns, old.grade)
+        before, old.noise, point.model = length(old.noise), new.noise, None
+        if 1 / NOISE_SURPRISE < length(new.noise) / before < NOISE_SURPRISE:
+            return False
+        if not self.tangents.exact:
+            self._remeasure(point, old.grade is Grade.FINE)
+        return True
+
+    def at_zero(self, point: Point) -> str | None:
+        """In words, why the residuals are as good as zero, if they are."""
+        reason = self._vanished(point)
+        if reason and self.tangent(point).grade is Grade.UPDATED and not self._believes_updates:
+            self.refresh(point)
+            return self._vanished(point)
+        return reason
+
+    @property
+    def _believes_updates(self) -> bool:
+        return False  # the Jacobian is part of the answer
+
+    def _vanished(self, point: Point) -> str | None:
+        tangent = self.tangent(point)
+        size = f"the largest residual ({np.abs(tangent.raw).max():.1e})"
+        if (np.abs(tangent.residuals) <= _ZERO * tangent.noise).all():
+            return f"{size} is down to the noise"
+        if point.value > 1e-6 * self.first_value:
+            return None
+        model = self.model(point)
+        limits = _ZERO_STEP * (np.abs(point.x) + 1e-2 * point.size) * model.scale
+        if model.decrement > point.value / 2 and (np.abs(model.newton_step) <= limits).all():
+            return f"a step of {_ZERO_STEP:g} of x would remove {size}"
+        return None
+
+    def scrutinise(self, point: Point) -> None:
+        """Measure the part of the Hessian that Gauss-Newton leaves out: it could hide a saddle."""
+        tangent, model = self.tangent(point), self.model(point)
+        if tangent.check != "none" or not isinstance(model, BoundedModel):
+            return
+        start = tangent.second if tangent.use_second else None
+        start = np.zeros((point.x.size,) * 2) if start is None else start
+        second, whole = second_order.measured(start, model, partial(self._second_product, point))
+        tangent.second, tangent.check = second, "hessian" if whole else "lanczos"
+        if tangent.use_second or _matters(second, model):
+            tangent.use_second, point.model = True, None
+
+    def curvature_check(self, point: Point) -> str:
+        """How the curvature at a minimum was confirmed."""
+        return "none" if point.tangent is None else self.tangent(point).check
+
+    def trial_gradient(self, point: Point, x: Array, value: float) -> Array:
+        """Jᵀr at a trial point, with the Jacobian of `point`."""
+        gradient: Array = self.tangent(point).jacobian.T @ self.calls.weighted_residuals(x[None])[0]
+        return gradient
+
+    def claim(self, point: Point) -> Claim | None:
+        """The Jacobian, unless it comes from differences."""
+        if not self.tangents.exact:
+            return None
+        tangent = self.tangent(point)
+        return Claim(
+            self.calls.residuals,
+            lambda x: self.tangents.measure(self._plain_site(point, x), None, True).columns.matrix,
+            tangent.raw,
+            tangent.columns.matrix,
+            tangent.noise,
+            None,
+            np.ones(tangent.raw.size),
+            1 / self.model(point).scale * math.sqrt(2 * point.value),
+            lambda row: f"jac[{row}]",
+        )
+
+    def abandon_claim(self, point: Point) -> None:
+        """Go on with differences of the residuals."""
+        self.tangents.abandon()
+        self._remeasure(point, True)
+
+    @property
+    def exact_slopes(self) -> bool:
+        """Whether the Jacobian is right to rounding."""
+        return self.tangents.exact
+
+    @property
+    def differenced_gradients(self) -> int:
+        """How many Jacobians have been found by differences."""
+        return self.tangents.differenced
+
+    @property
+    def differenced_curvature(self) -> bool:
+        """The curvature is the Jacobian's, and not from second differences."""
+        return False
+
+    @property
+    def description(self) -> str:
+        """The derivatives in use, in the user's terms."""
+        return "jac" if self.tangents.given else "differenced Jacobian"
+
+    def _plain_site(self, point: Point, x: Array | None = None) -> Site:
+        return Site(point.x if x is None else x, point.value, self.box, point.size)
+
+    def _adopt(self, point: Point, tangent: Tangent) -> None:
+        if not is_finite(tangent.jacobian):
+            index = int(np.argmin(np.isfinite(column_lengths(tangent.jacobian))))
+            raise NotFinite(f"The Jacobian is not finite for {self.variables.name(index)}")
+        point.tangent, point.model = tangent, None
+        point.gradient = tangent.jacobian.T @ tangent.residuals
+
+    def _remeasure(self, point: Point, fine: bool) -> None:
+        old = self.tangent(point)
+        new = self.tangents.measure(self._plain_site(point), old, fine)
+        new.second, new.use_second = old.second, old.use_second
+        self._adopt(point, new)
+
+    def _worth_updating(self, point: Point, model: Model, value: float, step: Array) -> bool:
+        fall, predicted = point.value - value, model.decrease(step * model.scale)
+        return self.tangents.updates and fall > max(_UPD * point.value, predicted / 2)
+
+    def _nearly_there(self, point: Point, model: Model, fall: float) -> bool:
+        assert point.curvature is not None
+        if self.tangent(point).grade is Grade.FINE:
+            return fall < 1e-6 * point.value
+        return fall < _NEAR_ERROR * (model.noise + point.curvature.decrement_error)
+
+    def _carry_second_order(self, point: Point, new: Point) -> None:
+        """Update S to fit the step, and use it if the step was slow and S foresaw it better."""
+        before, after, step = self.tangent(point), self.tangent(new), new.x - point.x
+        assert point.gradient is not None
+        assert new.gradient is not None
+        assert point.curvature is not None
+        after.second, after.use_second = before.second, before.use_second
+        new.prior = point.curvature.matrix
+        if after.columns is before.columns:
+            new.prior, after.check = point.prior, before.check
+        blurred = (np.abs(step) <= 10 * (before.columns.steps + after.columns.steps)).all()
+        fall, noise = point.value - new.value, self.model(point).noise
+        if not self._second_order or not isinstance(after.jacobian, np.ndarray):
+            return
+        if Grade.UPDATED in (before.grade, after.grade):
+            after.use_second = False
+        elif not blurred and after.columns is not before.columns:
+            second = np.zeros((step.size,) * 2) if before.second is None else before.second
+            own = new.gradient - before.jacobian.T @ after.residuals
+            after.second = second_order.secant_update(second, step, own, new.gradient - point.gradient)
+            if fall > 100 * noise:
+                change = before.jacobian @ step
+                miss = -float(change @ (before.residuals + change / 2)) - fall
+                better = abs(miss - float(step @ second @ step) / 2) <= abs(miss)
+                after.use_second = better and fall < _BRISK * point.value and abs(miss) > 1e-3*fall
+
+    def _second_product(self, point: Point, vector: Array) -> Array:
+        """S·vector, from the Jacobian a short way along it."""
+        tangent = self.tangent(point)
+        sizes = np.maximum(np.abs(point.x), 1e-2 * point.size)
+        multiple = _PRODUCT_STEPS[self.tangents.exact] * float(headroom(vector[None], sizes)[0])
+        ahead, behind = (float(self.box.room(point.x, sign * vector)) for sign in (1, -1))
+        multiple = min(multiple, ahead) if ahead >= min(multiple, behind) else -min(multiple, behind)
+        if not multiple:
+            return np.full(vector.size, np.nan)
+        site = self._plain_site(point, self.box.clip(point.x + multiple * vector))
+        change = self.tangents.measure(site, tangent, False).jacobian - tangent.jacobian
+        product: Array = change.T @ tangent.residuals / multiple
+        return product
+
+    def _built_model(self, point: Point, tangent: Tangent) -> Model:
+        noise = length(tangent.residuals * tangent.noise) + length(tangent.noise) ** 2 / 2
+        noise += EPSILON * point.value + TINY
+        root, offset = triangular(dense(tangent.jacobian), tangent.residuals)
+        sizes, hessian = column_lengths(root), root.T @ root
+        if tangent.use_second and tangent.second is not None:
+            sizes = np.sqrt(sizes**2 + np.abs(tangent.second.diagonal()))
+            hessian = hessian + tangent.second
+        point.curvature = Curvature(hessian, int(tangent.grade is not Grade.FINE))
+        site, scale = self.site(point), self._scale(point, sizes)
+        errors = tangent.columns.errors * sizes / scale
+        if tangent.use_second and tangent.second is not None:
+            model = BoundedModel(site, noise, scale)
+        else:
+            model = GaussNewtonModel(site, noise, scale, root, offset, float(np.median(errors)))
+        if not self.tangents.exact and model.free.any():
+            variances = model.factor.eigenvectors**2 @ (~model.factor.null / abs(model.factor.eigenvalues))
+            spread = point.value / tangent.raw.size
+            point.curvature.decrement_error = spread * float(errors[model.free] ** 2 @ variances)
+        return model
+
+    def _scale(self, point: Point, sizes: Array) -> Array:
+        """Each column's length; a variable that moves nothing is given the benefit of the doubt."""
+        units = self.calls.form.units
+        if point.previous_scale is None and units is not None:
+            units = self.variables.restrict(units)
+            sizes = np.maximum(sizes, np.minimum((sizes * units).max() / units, 1e6 * sizes))
+        root = math.sqrt(2 * point.value)
+        sizes = np.maximum(sizes, E("FL",0.0) * root / point.size)
+        scale = lagging(sizes, point.previous_scale, E("LAG",0.9))
+        return np.where(scale > 0, scale, (root or 1.0) / np.maximum(point.size, 1.0))
+
+
+def _matters(second: Array, model: Model) -> bool:
+    """Whether S is large enough beside the model's Hessian to show in a spot check."""
+    factor = model.factor
+    whitening = factor.eigenvectors / np.sqrt(np.abs(factor.eigenvalues))
+    relative = whitening.T @ model.reduced_matrix(second / model.scale[:, None] / model.scale) @ whitening
+    return bool(np.sum(relative**2) > 0.1**2)

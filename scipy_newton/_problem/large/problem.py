@@ -1,0 +1,178 @@
+"""Minimise a function of very many variables in a box, with no n×n array."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+from scipy import sparse
+
+from scipy_newton._base import EPSILON, Array, Mask
+from scipy_newton._derivatives.limited_memory import LimitedMemory
+from scipy_newton._derivatives.site import Curvature, Site
+from scipy_newton._derivatives.sparse_hessian import differenced_product, first_lengths
+from scipy_newton._linalg.dense import length
+from scipy_newton._linalg.matrices import Matrix, is_finite, scaled, symmetric_operator
+from scipy_newton._problem.bounded import BoundedProblem, Hessians
+from scipy_newton._problem.calls import Calls
+from scipy_newton._problem.large.model import LargeModel, SecantModel
+from scipy_newton._problem.large.scale import sparse_scale
+from scipy_newton._problem.large.solver import QuadraticSolver
+from scipy_newton._problem.model import Model, height
+from scipy_newton._problem.problem import NotFinite, Point
+from scipy_newton._problem.sources import Schemes
+
+# Forward differences cannot resolve a scaled curvature much below this.
+_SOFT = 1e-5
+
+
+class LargeProblem(BoundedProblem):
+    """The Hessian is a sparse matrix or an operator. If neither comes cheaply, steps are
+    quasi-Newton ones until the answer is near.
+    """
+
+    def __init__(
+        self, calls: Calls, schemes: Schemes, hessians: Hessians = Hessians.UPDATED
+    ) -> None:
+        super().__init__(calls, schemes.without_strategy(), hessians)
+        self._solver, self._preconditioner = QuadraticSolver(), schemes.preconditioner
+        self._memory: LimitedMemory | None = None
+        self._last_step: Array | None = None
+
+    def differentiate(self, point: Point) -> None:
+        """Give the first point its gradient."""
+        self._find_gradient(point, 0.0)
+
+    def move(self, point: Point, x: Array, value: float, keep: bool = False) -> Point | None:
+        """The next point, with its gradient."""
+        new = Point(x, value, np.maximum(point.extent, np.abs(x)))
+        try:
+            self._find_gradient(new, 0.0)
+        except NotFinite:
+            self.failed_trials += 1
+            return None
+        assert point.gradient is not None
+        assert new.gradient is not None
+        self.failed_trials, new.previous_scale = 0, self.model(point).scale
+        if point.value - value > 100 * self.model(point).noise:
+            self._last_step = x - point.x
+            if self._memory is not None:
+                self._memory.learn(self._last_step, new.gradient - point.gradient)
+        if keep and point.fresh and sparse.issparse(point.curvature and point.curvature.matrix):
+            new.curvature = point.curvature
+        elif self._uses_secants:
+            new.curvature = Curvature(self._operator(new), age=1)
+        return new
+
+    def jump(self, point: Point, x: Array, value: float) -> Point | None:
+        """The same: no Hessian is carried over a step."""
+        return self.move(point, x, value)
+
+    def site(self, point: Point) -> Site:
+        """The point as differencing sees it, with the scale standing in for the Hessian."""
+        site = Site(point.x, point.value, self.box, point.size, self.progress(point), point.gradient)
+        site.scale = point.previous_scale if point.model is None else point.model.scale
+        return site
+
+    def model(self, point: Point) -> Model:
+        """The quadratic model at the point."""
+        if point.model is None:
+            if point.curvature is None:
+                self.remeasure(point)
+                assert point.curvature is not None
+                point.curvature.age = int(self._uses_secants)
+            point.model = self._built_model(point, point.curvature.matrix)
+        return point.model
+
+    def refresh(self, point: Point, suspect: bool = False) -> bool:
+        """Go over from quasi-Newton steps to products. True if that is a change."""
+        stale = point.curvature is not None and not point.fresh
+        if stale:
+            point.curvature, point.model = Curvature(self._operator(point)), None
+        return stale
+
+    def remeasure(self, point: Point) -> None:
+        """The Hessian as it was given, or in a few differences, or else as an operator."""
+        sources, matrix = self.sources, None
+        sources.sparse.central |= self._solver.softest < _SOFT
+        if self.calls.functions.hess is not None:
+            matrix = self.calls.large_hessian(point.x)
+        if (matrix is None or not is_finite(matrix)) and self._preconditioner is None:
+            matrix = sources.sparse_hessian(self.site(point))
+        usable = matrix is not None and is_finite(matrix)
+        point.curvature, point.model = Curvature(matrix if usable else self._operator(point)), None
+
+    def curvature_check(self, point: Point) -> str:
+        """A factorisation proves that the Hessian is positive definite; Lanczos steps sample it."""
+        exact = isinstance(point.model, LargeModel) and point.model.descent.exact
+        return "hessian" if exact else "lanczos"
+
+    @property
+    def description(self) -> str:
+        """The derivatives in use, in the user's terms."""
+        if self.calls.functions.hess is not None:
+            return super().description
+        found = self._preconditioner is None and not self.sources.sparse.abandoned
+        return f"{super().description}, {'sparse' if found else 'matrix-free'}"
+
+    @property
+    def _uses_secants(self) -> bool:
+        """Whether each product would cost a gradient, which a quasi-Newton step uses better."""
+        sources = self.sources
+        no_pattern = sources.sparse.abandoned or self._preconditioner is not None
+        return no_pattern and not sources.user_hessian
+
+    def _operator(self, point: Point) -> Matrix:
+        if self.calls.functions.hessp is not None:
+            return symmetric_operator(point.x.size, partial(self.sources.product, point.x))
+        site = self.site(point)
+        lengths = first_lengths(site) / 3
+        product = partial(differenced_product, self.sources.gradients, site, lengths=lengths)
+        return symmetric_operator(point.x.size, product)
+
+    def _built_model(self, point: Point, matrix: Matrix) -> LargeModel:
+        site = self.site(point)
+        if sparse.issparse(matrix):
+            scale = sparse_scale(site, matrix, point.previous_scale)
+        else:
+            scale = np.sqrt(self._learned(site, matrix).diagonal)
+        site.scale = scale
+        # The rounding errors of a sum over the variables add up like a random walk.
+        noise = self.noise.level(point.value) + EPSILON * abs(point.value) * point.x.size**0.25
+        hessian = scaled(matrix, 1 / scale, 1 / scale)
+        self._solver.outside = None
+        if self._preconditioner is not None or not sparse.issparse(matrix):
+            self._solver.outside = partial(self._preconditioned, self._users(point), scale, point.fresh)
+        kind = LargeModel if point.fresh else SecantModel
+        model = kind(site, noise + site.rounding, scale, hessian, self._solver)
+        model.last_step = self._last_step
+        return model
+
+    def _learned(self, site: Site, matrix: Matrix) -> LimitedMemory:
+        if self._memory is None:
+            assert site.gradient is not None
+            slope = length(site.gradient)
+            direction = site.gradient / slope if slope else site.size / length(site.size)
+            bend = abs(float(direction @ (matrix @ direction)))
+            if not 0 < bend < math.inf:
+                bend = slope * slope / height(site) or 1.0
+            self._memory = LimitedMemory(np.full(site.x.size, max(bend, 0.1 * slope * slope / height(site))))
+        return self._memory
+
+    def _users(self, point: Point) -> Callable[[Array], Array] | None:
+        return None if self._preconditioner is None else self._preconditioner(self.calls, point.x)
+
+    def _preconditioned(
+        self,
+        users: Callable[[Array], Array] | None,
+        scale: Array,
+        fresh: bool,
+        vector: Array,
+        free: Mask | None,
+    ) -> Array:
+        if users is not None and (fresh or self._memory is None):
+            return scale * users(scale * vector) * (True if free is None else free)
+        assert self._memory is not None
+        return scale * self._memory.solve(scale * vector, free, users)

@@ -1,0 +1,32 @@
+"""The scale that removes the units from a sparse Hessian."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from scipy_newton._base import Array
+from scipy_newton._derivatives.site import Site
+from scipy_newton._linalg.matrices import Matrix
+from scipy_newton._problem.model import SLOPE_WEIGHT, height, lagging
+
+# The scale also preconditions, so it follows the diagonal more closely than in a small problem.
+_SLOWEST_FALL = 0.5
+
+
+def sparse_scale(site: Site, hessian: Matrix, previous: Array | None) -> Array:
+    """√|diag H|, raised where the slope or a neighbour's coupling would outweigh it."""
+    assert site.gradient is not None
+    root = math.sqrt(height(site))
+    scale = np.sqrt(np.abs(hessian.diagonal()))
+    scale = np.maximum(scale, np.abs(site.gradient) * (SLOPE_WEIGHT / root))
+    scale = lagging(scale, previous, _SLOWEST_FALL)
+    if not scale.all():
+        scale = np.where(scale > 0, scale, root / math.sqrt(scale.size) / site.size)
+    filled = np.diff(hessian.indptr) > 0
+    if filled.any():
+        couplings = np.abs(hessian.data) / scale[hessian.indices]
+        largest = np.maximum.reduceat(couplings, hessian.indptr[:-1][filled])
+        scale[filled] = np.sqrt(scale[filled] * np.maximum(largest, scale[filled]))
+    return scale
