@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from scipy_newton._base import Array
 from scipy_newton._linalg.box import Box
+from scipy_newton._problem.returns import NOT_NUMBERS, as_floats
 from scipy_newton._problem.variables import Variables
 
 
@@ -17,8 +19,8 @@ def read_point(point: Any, name: str) -> Array:
         array = np.atleast_1d(np.asarray(point))
         if array.dtype.kind in "cUS":
             raise TypeError
-        array = array.astype(float)
-    except (TypeError, ValueError):
+        array = as_floats(array)
+    except NOT_NUMBERS:
         raise TypeError(f"`{name}` must hold real numbers, but is {point!r:.80}.") from None
     if array.ndim != 1 or not array.size:
         raise ValueError(f"`{name}` must be a non-empty vector, but has shape {array.shape}.")
@@ -32,8 +34,7 @@ def read_bounds(bounds: Any, size: int) -> Box:
     """A box from None, `Bounds`, a (lower, upper) pair for each variable, or one pair for all."""
     if bounds is None:
         return Box(np.full(size, -np.inf), np.full(size, np.inf))
-    lower, upper = (bounds.lb, bounds.ub) if hasattr(bounds, "lb") else _sides(bounds)
-    lower, upper = _side(lower, -np.inf, size), _side(upper, np.inf, size)
+    lower, upper = (_for_each(side, size) for side in _sides(bounds))
     problems = {
         "An upper bound is less than the corresponding lower bound.": upper < lower,
         "A bound is NaN; use None or inf for no bound.": np.isnan(lower) | np.isnan(upper),
@@ -56,12 +57,10 @@ def read_inner_point(point: Any, bounds: Any) -> Variables:
     return Variables(x, box)
 
 
-def _sides(bounds: Any) -> tuple[list[Any], list[Any]]:
+def _sides(bounds: Any) -> tuple[Array, Array]:
     try:
-        pairs = list(bounds)
-        if len(pairs) == 2 and not any(np.iterable(item) for item in pairs):
-            pairs = [pairs]
-        return [_number(low) for low, _ in pairs], [_number(high) for _, high in pairs]
+        lower, upper = (bounds.lb, bounds.ub) if hasattr(bounds, "lb") else _unzipped(bounds)
+        return _side(lower, -np.inf), _side(upper, np.inf)
     except (TypeError, ValueError):
         raise ValueError(
             "`bounds` must be a `Bounds`, or a (lower, upper) pair for each variable, "
@@ -69,12 +68,26 @@ def _sides(bounds: Any) -> tuple[list[Any], list[Any]]:
         ) from None
 
 
+def _unzipped(bounds: Any) -> tuple[list[Any], list[Any]]:
+    if isinstance(bounds, Mapping):  # its keys would be taken for limits
+        raise TypeError
+    # Iteration gives a data frame's labels, and a matrix's rows as matrices.
+    pairs = list(np.asarray(bounds) if hasattr(bounds, "__array__") else bounds)
+    if len(pairs) == 2 and not any(np.iterable(item) for item in pairs):
+        pairs = [pairs]
+    pairs = pairs or [(None, None)]  # as SLSQP reads an empty list
+    return [_number(low) for low, _ in pairs], [_number(high) for _, high in pairs]
+
+
 def _number(limit: Any) -> float | None:
     return None if limit is None else float(np.asarray(limit).item())
 
 
-def _side(limits: Any, missing: float, size: int) -> Array:
-    side = np.array([missing if limit is None else limit for limit in np.ravel(limits)], float)
+def _side(limits: Any, missing: float) -> Array:
+    return as_floats(np.array([missing if limit is None else limit for limit in np.ravel(limits)]))
+
+
+def _for_each(side: Array, size: int) -> Array:
     if side.size not in (1, size):
         raise ValueError(
             "The number of bounds is not compatible with the length of `x0`. "

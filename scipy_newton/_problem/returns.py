@@ -10,18 +10,21 @@ from scipy import sparse
 
 from scipy_newton._base import Array
 
+# numpy 1.23 only warns of a ragged list, and `-W error` raises that warning.
+NOT_NUMBERS = (TypeError, ValueError, UserWarning)
+
 
 def as_numbers(returned: Any, name: str, complex_step: bool = False) -> NDArray[Any]:
     """A float array, or a complex one if the function was given a complex step."""
     if type(returned) is np.ndarray and returned.dtype == float and not complex_step:
         return returned.copy()
     try:
-        array = np.asarray(returned.toarray() if sparse.issparse(returned) else returned)
+        array = _as_array(returned)
         if returned is None or array.dtype.kind in "US":
             raise TypeError
         if array.dtype.kind != "c":
-            array = array.astype(float)
-    except (TypeError, ValueError):
+            array = as_floats(array)
+    except NOT_NUMBERS:
         raise TypeError(f"`{name}` must return numbers, but returned {returned!r:.80}.") from None
     if complex_step:
         if array.dtype.kind != "c":
@@ -33,8 +36,22 @@ def as_numbers(returned: Any, name: str, complex_step: bool = False) -> NDArray[
         return array.astype(complex)
     if array.dtype.kind == "c":
         # A power of a negative float is complex in Python where numpy gives NaN.
-        return np.where(array.imag == 0, array.real, np.nan).astype(float)
+        return as_floats(np.where(array.imag == 0, array.real, np.nan))
     return array
+
+
+def as_floats(array: NDArray[Any]) -> Array:
+    """A float64 copy. A wider float may round to zero or infinity, whatever `np.errstate` says."""
+    with np.errstate(all="ignore"):
+        return array.astype(float)
+
+
+def _as_array(returned: Any) -> NDArray[Any]:
+    if sparse.issparse(returned):
+        return np.asarray(returned.toarray())
+    if np.ma.is_masked(returned):  # `np.ma.log(-1)` hides a zero, which is not its value
+        return np.where(np.ma.getmaskarray(returned), np.nan, np.ma.getdata(returned))
+    return np.asarray(returned)
 
 
 def as_value(returned: Any, complex_step: bool = False) -> Any:
@@ -54,13 +71,23 @@ def as_value(returned: Any, complex_step: bool = False) -> Any:
 
 def as_vector(returned: Any, size: int, name: str, complex_step: bool = False) -> NDArray[Any]:
     """One entry for each variable, from a row, a column or (for one variable) a number."""
-    array = as_numbers(returned, name, complex_step)
+    array = as_numbers(_unwrapped(returned), name, complex_step)
     if array.size != size or max(array.shape, default=1) != size:
         raise ValueError(
             f"`{name}` must return {size} entries, one for each variable, "
             f"but returned shape {array.shape}."
         )
     return array.reshape(size)
+
+
+def _unwrapped(returned: Any) -> Any:
+    """A list that mixes numbers with arrays of size 1, as slices of x give, made uniform."""
+    if not isinstance(returned, list | tuple):
+        return returned
+    return [
+        entry.flat[0] if isinstance(entry, np.ndarray) and entry.size == 1 else entry
+        for entry in returned
+    ]
 
 
 def as_square(returned: Any, size: int, name: str = "hess") -> Array:
