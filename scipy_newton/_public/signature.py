@@ -11,10 +11,14 @@ from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
 from scipy_newton._interface.options import DEFAULTS, Options
+from scipy_newton._interface.scalar import ScalarCall
 from scipy_newton._interface.solve import Recipe, Request, solve
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
+
+# `minimize_scalar` passes no x0, and always a `bracket`, if only None.
+_NO_START: Any = object()
 
 
 class Method(Protocol):
@@ -44,7 +48,7 @@ def method(make_recipe: Callable[..., Recipe]) -> Method:
 
     def call(
         fun: Any,
-        x0: Any,
+        x0: Any = _NO_START,
         args: Any = (),
         jac: Any = None,
         hess: Any = None,
@@ -57,10 +61,17 @@ def method(make_recipe: Callable[..., Recipe]) -> Method:
         chosen = {name: options.pop(name) for name in own if name in options}
         # None means the default, except where it turns the line search off.
         chosen = {k: v for k, v in chosen.items() if v is not None or k == "line_search"}
+        recipe = make_recipe(**chosen)
         request = Request(fun, x0, args, jac, hess, hessp, bounds, constraints, callback, options)
-        return solve(make_recipe(**chosen), request)
+        if x0 is not _NO_START:
+            return solve(recipe, request)
+        if "bracket" not in options:
+            raise TypeError(f"{make_recipe.__name__}() missing 1 required argument: 'x0'")
+        scalar = ScalarCall(recipe, request, options.pop("bracket"))
+        return scalar.finish(solve(recipe, scalar.request))
 
     *inputs, rest = inspect.signature(call).parameters.values()
+    inputs = [p.replace(default=p.empty) if p.name == "x0" else p for p in inputs]
     common = [
         inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=default)
         for name, default in {**DEFAULTS, **make_recipe().defaults}.items()
