@@ -351,16 +351,12 @@ def test_one_pair_bounds_every_variable(bounds):
     assert_same_run(solve("bounds", bounds=bounds), solve("bounds", bounds=[(0.0, 2.0)] * 3))
 
 
-@pytest.mark.parametrize("bounds", [[], (), np.empty((0, 2))], ids=repr)
-def test_empty_bounds_are_none_as_in_slsqp(bounds):
-    assert_same_run(solve("plain", bounds=bounds), solve("plain"))
-
-
 @pytest.mark.parametrize(
     "bounds",
     [
         (LOWER, UPPER),
         CAP[:2],
+        [],
         [(0, 1, 2)] * 3,
         [(0, np.nan)] * 3,
         [(2, 0)] * 3,

@@ -75,7 +75,6 @@ def _unzipped(bounds: Any) -> tuple[list[Any], list[Any]]:
     pairs = list(np.asarray(bounds) if hasattr(bounds, "__array__") else bounds)
     if len(pairs) == 2 and not any(np.iterable(item) for item in pairs):
         pairs = [pairs]
-    pairs = pairs or [(None, None)]  # as SLSQP reads an empty list
     return [_number(low) for low, _ in pairs], [_number(high) for _, high in pairs]
 
 
