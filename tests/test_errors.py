@@ -43,7 +43,7 @@ from tests.support import START, Recorded
         ({"options": {"eps": 0}}, ValueError, "`eps` must be a non-zero number"),
         ({"options": {"max_trust_radius": -1}}, ValueError, "`max_trust_radius` must be positive"),
         ({"options": {"workers": 0}}, ValueError, "`workers` must be"),
-        ({"fun": lambda x: x @ x, "options": {"workers": 2}}, TypeError, "must pickle"),
+        ({"options": {"workers": "all"}}, ValueError, "`workers` must be"),
         (
             {"fun": lambda x: abs(x[0]), "options": {"derivatives": "complex"}},
             ValueError,

@@ -8,6 +8,7 @@ import math
 import numpy as np
 
 from scipy_newton._base import Array, Batch
+from scipy_newton._derivatives.batches import pair_batches
 from scipy_newton._derivatives.frame import (
     axis_frame,
     badly_aimed,
@@ -53,14 +54,15 @@ class ValueDifferences:
             low, high = _FORWARD_RESPONSE
             ratio = min(max(math.sqrt(max(expected_decrease, 0.0) / noise), low), high, ratio)
         steps, one_sided = fitted(site, self._frame(site, ratio))
-        rises = self._evaluate(site.x + steps) - site.value
         if self._central:
-            other = self._evaluate(site.x + np.where(one_sided[:, None], 2, -1) * steps)
-            other = other - site.value
+            both = np.concatenate([steps, np.where(one_sided[:, None], 2, -1) * steps])
+            rises, other = self._evaluate(site.x + both).reshape(2, -1) - site.value
             first = np.where(one_sided, 2 * rises - other / 2, (rises - other) / 2)
         else:
+            rises = self._evaluate(site.x + steps) - site.value
             first = rises - np.einsum("ij,ij->i", steps @ site.hessian, steps) / 2
-        return dual(steps) @ first
+        gradient: Array = dual(steps) @ first
+        return gradient
 
     def curvature(self, site: Site) -> Curvature:
         """A fresh Hessian, and the gradient from the same stencil."""
@@ -148,14 +150,14 @@ class ValueDifferences:
         steps, (once, _, back) = stencil.steps, stencil.rises[:, :, 0]
         responses = np.diag(stencil.second[:, 0])
         mirror = self._central or (self._adaptive and self._response < _NOISY_RESPONSE)
-        for row in range(1, len(steps)):
-            pairs = steps[row] + steps[:row]
-            mixed = self._evaluate(site.x + pairs) - site.value - once[row] - once[:row]
-            both = ~(stencil.one_sided[:row] | stencil.one_sided[row])
-            if mirror and both.any():
-                mirrored = self._evaluate(site.x - pairs[both]) - site.value
-                mixed[both] = (mixed[both] + mirrored - back[row] - back[:row][both]) / 2
-            responses[row, :row] = responses[:row, row] = np.where(np.isfinite(mixed), mixed, 0.0)
+        for rows, columns in pair_batches(len(steps), (1 + mirror) * site.x.size):
+            pairs = steps[rows] + steps[columns]
+            both = mirror & ~(stencil.one_sided[rows] | stencil.one_sided[columns])
+            rises = self._evaluate(site.x + np.concatenate([pairs, -pairs[both]])) - site.value
+            mixed, mirrored = rises[: len(pairs)] - once[rows] - once[columns], rises[len(pairs) :]
+            mixed[both] = (mixed[both] + mirrored - back[rows[both]] - back[columns[both]]) / 2
+            mixed[~np.isfinite(mixed)] = 0.0
+            responses[rows, columns] = responses[columns, rows] = mixed
         return responses
 
 

@@ -6,11 +6,13 @@ right however the multipliers change, and a quadratic row's stays exact.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from scipy_newton._base import EPSILON, Array, Batch
+from scipy_newton._derivatives.batches import batches, pair_batches
 from scipy_newton._derivatives.site import Site
 from scipy_newton._derivatives.stencil import Stencil
 from scipy_newton._linalg.dense import row_lengths
@@ -22,28 +24,50 @@ _SKIP_BELOW = 1e-4
 
 
 def from_jacobians(
-    jacobian: Callable[[Array], Array], site: Site, lengths: Array, mix: Array | None, central: bool
+    jacobians: Batch, site: Site, lengths: Array, mix: Array | None, central: bool
 ) -> Array:
     """One Hessian for each row, or for each combination of rows in `mix`."""
-    x, columns = site.x, []
-    centre = jacobian(x)
-    for index, step in enumerate(site.box.turned_inward(x, np.maximum(lengths, 1e-13 * np.abs(x)))):
-        found: list[Array] = []
-        for multiple in (1.0, -1.0):  # the other side also serves where the first is not finite
-            moved = x.copy()
-            moved[index] += multiple * step
-            moved = site.box.clip(moved)
-            if moved[index] == x[index] or (found and not central):
-                continue
-            change = jacobian(moved) - centre
-            if np.isfinite(change).all():
-                change[np.abs(change) <= _VISIBLE * EPSILON * np.abs(centre)] = 0.0
-                found.append(change / (moved[index] - x[index]))
-        column = sum(found) / len(found) if found else np.zeros(centre.shape)
-        columns.append(column if mix is None else mix @ column)
-    hessians = np.stack(columns, axis=2)
+    x = site.x
+    centre = jacobians(x[None])[0]
+    steps = site.box.turned_inward(x, np.maximum(lengths, 1e-13 * np.abs(x)))
+    hessians = np.zeros((len(centre) if mix is None else len(mix), x.size, x.size))
+    for batch in batches(x.size, (1 + central) * centre.size):
+        axes = np.arange(x.size)[batch]
+        found: dict[int, list[Array]] = {axis: [] for axis in axes.tolist()}
+        both = np.repeat([1.0, -1.0][: 1 + central], axes.size)
+        axes = np.tile(axes, 1 + central)
+        _add_slopes(found, jacobians, site, centre, axes, both * steps[axes])
+        if not central:  # the other side serves where the first is not finite
+            axes = np.array([axis for axis, slopes in found.items() if not slopes], dtype=int)
+            _add_slopes(found, jacobians, site, centre, axes, -steps[axes])
+        for axis, slopes in found.items():
+            column = sum(slopes) / len(slopes) if slopes else np.zeros(centre.shape)
+            hessians[:, :, axis] = column if mix is None else mix @ column
     symmetric: Array = (hessians + hessians.transpose(0, 2, 1)) / 2
     return symmetric
+
+
+def _add_slopes(
+    found: dict[int, list[Array]],
+    jacobians: Batch,
+    site: Site,
+    centre: Array,
+    axes: NDArray[Any],
+    steps: Array,
+) -> None:
+    """Record the Jacobian's rate of change over each step that has room and a finite end."""
+    places = np.arange(axes.size), axes
+    moved = np.tile(site.x, (axes.size, 1))
+    moved[places] += steps
+    moved = site.box.clip(moved)
+    taken = moved[places] - site.x[axes]
+    usable = np.flatnonzero(taken)
+    if not usable.size:
+        return
+    for index, change in zip(usable, jacobians(moved[usable]) - centre, strict=True):
+        if np.isfinite(change).all():
+            change[np.abs(change) <= _VISIBLE * EPSILON * np.abs(centre)] = 0.0
+            found[int(axes[index])].append(change / taken[index])
 
 
 def from_values(
@@ -53,16 +77,18 @@ def from_values(
     steps, once = stencil.steps, stencil.rises[0]
     lengths = steps.diagonal()
     hessians = np.zeros((centre.size if mix is None else len(mix), x.size, x.size))
-    for index in range(x.size):
-        responses = stencil.second[index : index + 1]
-        if index:
-            mixed = evaluate(x + steps[index] + steps[:index]) - centre - once[index] - once[:index]
-            responses = np.concatenate([mixed, responses])
-        noise = np.maximum(stencil.noise[index], stencil.noise[: index + 1])
+
+    def fill(rows: NDArray[Any], columns: NDArray[Any], responses: Array) -> None:
+        noise = np.maximum(stencil.noise[rows], stencil.noise[columns])
         visible = np.where(np.abs(responses) > _VISIBLE * noise, responses, 0.0)
-        entries = visible.T / lengths[index] / lengths[: index + 1]
+        entries = visible.T / lengths[rows] / lengths[columns]
         entries = entries if mix is None else mix @ entries
-        hessians[:, index, : index + 1] = hessians[:, : index + 1, index] = entries
+        hessians[:, rows, columns] = hessians[:, columns, rows] = entries
+
+    fill(np.arange(x.size), np.arange(x.size), stencil.second)
+    for rows, columns in pair_batches(x.size, x.size + centre.size):
+        values = evaluate(x + steps[rows] + steps[columns])
+        fill(rows, columns, values - centre - once[rows] - once[columns])
     return hessians
 
 

@@ -4,12 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
 
+import numpy as np
+
+from scipy_newton._interface.automatic import with_jax
 from scipy_newton._interface.options import Settings
 from scipy_newton._interface.workers import worker_map
 from scipy_newton._problem.calls import Functions, Map
 from scipy_newton._problem.parts import Constraint
 from scipy_newton._problem.variables import Variables
+from scipy_newton._problem.vectorized import Vectorized
 
 
 @contextmanager
@@ -17,5 +23,23 @@ def evaluation(
     functions: Functions, constraints: list[Constraint], variables: Variables, settings: Settings
 ) -> Iterator[tuple[Functions, list[Constraint], Map | None]]:
     """The functions and constraints to call, and the map that spreads a batch of points."""
-    with worker_map(settings["workers"], functions) as spread:
+    if _read_vectorized(settings["vectorized"]):
+        fun = Vectorized(functions.fun, "fun", functions.residuals, functions.paired)
+        functions, constraints = replace(functions, fun=fun), list(map(_vectorized, constraints))
+    if settings["derivatives"] == "jax":
+        functions, constraints = with_jax(functions, constraints, variables.total)
+    with worker_map(settings["workers"]) as spread:
         yield functions, constraints, spread
+
+
+def _read_vectorized(option: Any) -> bool:
+    if not isinstance(option, int | np.integer | np.bool_):
+        raise ValueError(f"The option `vectorized` must be True or False, but is {option!r:.80}.")
+    return bool(option)
+
+
+def _vectorized(constraint: Constraint) -> Constraint:
+    if constraint.fun is None:
+        return constraint
+    fun = Vectorized(constraint.fun, f"{constraint.name}.fun", many_outputs=True)
+    return replace(constraint, fun=fun)

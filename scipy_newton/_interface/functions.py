@@ -39,6 +39,11 @@ def read_functions(fun: Any, args: Any, jac: Any, hess: Any, hessp: Any) -> Func
         hess if is_function(hess) else None,
         hessp if hess is None else None,
         paired,
+        approximated=tuple(
+            name
+            for name, form in {"jac": jac, "hess": hess}.items()
+            if is_named(form) or is_strategy(form)
+        ),
     )
 
 
@@ -46,6 +51,13 @@ def read_schemes(derivatives: Any, jac: Any, hess: Any, first_steps: Array | Non
     """How to difference: a string in `jac` or `hess` overrides `derivatives` for that one."""
     if not (isinstance(derivatives, str) and derivatives in SCHEMES):
         raise ValueError(f"`derivatives` must be one of {SCHEMES}, but is {derivatives!r:.80}.")
+    if derivatives == "jax":
+        if is_named(hess) and hess == "cs" and not jac:
+            raise ValueError(
+                "`hess='cs'` needs a gradient that takes complex x, which `derivatives='jax'` "
+                "does not give. Leave `hess` out, and JAX gives the exact Hessian."
+            )
+        derivatives = "auto"  # for the differences that stand in where JAX's are not finite
     gradient = _NAMED_SCHEMES[jac] if is_named(jac) else derivatives
     hessian = _NAMED_SCHEMES[hess] if is_named(hess) else gradient
     if gradient == "auto" and hessian == "complex" and not jac:

@@ -1,11 +1,10 @@
-"""Every call of a user's function: counted, kept inside the bounds, and never repeated."""
+"""The objective and its derivatives, as the user gave them, in the variables that move."""
 
 from __future__ import annotations
 
-from collections import OrderedDict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,14 +12,11 @@ from numpy.typing import NDArray
 from scipy_newton._base import Array
 from scipy_newton._linalg.dense import symmetrised
 from scipy_newton._problem.budget import Budget
+from scipy_newton._problem.counted import Counted, Map, Task
 from scipy_newton._problem.returns import as_numbers, as_square, as_value, as_vector
 from scipy_newton._problem.variables import Variables
 
-Map: TypeAlias = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
-
-# Each function's results are remembered in about this many bytes.
-_MEMORY = 32_000_000
-_ENTRY_OVERHEAD = 200
+__all__ = ["Calls", "Counted", "Functions", "Map", "Task"]
 
 
 @dataclass
@@ -38,24 +34,12 @@ class Functions:
     hessp: Callable[..., Any] | None = None
     paired: bool = False
     residuals: bool = False
+    approximated: tuple[str, ...] = ()  # "jac" or "hess", if given as a scheme or a strategy
 
     @property
     def has_gradient(self) -> bool:
         """Whether there is a gradient in either form."""
         return self.paired or self.jac is not None
-
-
-@dataclass
-class Task:
-    """One function with its arguments and the check of its result, picklable for workers."""
-
-    function: Callable[..., Any]
-    args: tuple[Any, ...]
-    read: Callable[[Any, NDArray[Any], bool], Any]
-
-    def __call__(self, x: NDArray[Any]) -> Any:
-        # Reading here, not later, copies a buffer before the next call reuses it.
-        return self.read(self.function(x, *self.args), x, x.dtype.kind == "c")
 
 
 def _read_value(returned: Any, x: NDArray[Any], complex_step: bool) -> Any:
@@ -78,61 +62,6 @@ def _read_pair(returned: Any, x: NDArray[Any], complex_step: bool) -> Any:
             f"With `jac=True`, `fun` must return (value, gradient), not {returned!r:.80}."
         ) from None
     return as_value(np.real(value)), as_vector(gradient, x.size, "jac", complex_step)
-
-
-class Counted:
-    """One function of x, evaluated at rows of points."""
-
-    def __init__(self, task: Task, calls: Calls, limited: bool, width: int = 1) -> None:
-        self.count = 0
-        self._task, self._calls, self._limited = task, calls, limited
-        self._known: OrderedDict[bytes, Any] = OrderedDict()
-        self._capacity = max(
-            _MEMORY // (_ENTRY_OVERHEAD + 8 * (1 + width) * calls.variables.total), 8
-        )
-
-    def __call__(self, points: NDArray[Any]) -> list[Any]:
-        """The result at each row, from memory where it is known."""
-        if points.dtype.kind != "c":
-            points = self._calls.variables.box.clip(points) + 0.0  # which also turns -0.0 into 0.0
-        if len(points) == 1:  # most calls, so worth their own path
-            key = points.tobytes()
-            if key not in self._known:
-                self._known[key] = self._evaluate(points)[0]
-            results = [self._known[key]]
-        else:
-            keys = [row.tobytes() for row in points]
-            new = {key: index for index, key in enumerate(keys) if key not in self._known}
-            if new:
-                rows = points if len(new) == len(keys) else points[list(new.values())]
-                self._known.update(zip(new, self._evaluate(rows), strict=True))
-            results = [self._known[key] for key in keys]
-            self._capacity = max(self._capacity, 2 * len(keys))  # a stencil is read more than once
-        while len(self._known) > self._capacity:
-            self._known.popitem(last=False)
-        return results
-
-    def recall(self, x: Array) -> Any:
-        """The result at x if it is known, or else None."""
-        return self._known.get((x + 0.0).tobytes())
-
-    def _evaluate(self, rows: NDArray[Any]) -> list[Any]:
-        calls, results = self._calls, []
-        first = not self.count  # always allowed, so that there is a result
-        if self._limited and not first:
-            calls.budget.check_calls(self.count + len(rows))
-        arguments = list(calls.variables.expand(rows))  # rows of a copy, free to be overwritten
-        with calls.as_user():
-            if calls.map is not None and len(rows) > 1:
-                calls.budget.check_time()
-                self.count += len(rows)
-                return list(calls.map(self._task, arguments))
-            for x in arguments:
-                if not first:
-                    calls.budget.check_time()
-                self.count += 1
-                results.append(self._task(x))
-        return results
 
 
 class Calls:

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from scipy_newton._base import Array, Batch
-from scipy_newton._derivatives.complex_step import complex_step
+from scipy_newton._derivatives.batches import complex_slopes
 from scipy_newton._linalg.dense import symmetrised
 from scipy_newton._problem.calls import Calls, Counted, Task
 from scipy_newton._problem.returns import as_numbers, as_square
@@ -45,6 +45,20 @@ class Part:
     hessian: Callable[[Array, Array], Array] | None = None  # of the rows' weighted sum
     linear: bool = False
     full_jacobian: Callable[[Array], Array | None] | None = None  # with the fixed variables
+    jacobians: Batch | None = None  # `jacobian` at each row of points, as one batch
+
+    def jacobian_at(self, x: Array) -> Array:
+        """The Jacobian at a point, or at each row of points."""
+        assert self.jacobian is not None
+        if x.ndim == 1:
+            return self.jacobian(x)
+        if self.jacobians is None:
+            return np.array([self.jacobian(point) for point in x])
+        return self.jacobians(x)
+
+    def differentiate_by(self, jacobians: Batch) -> None:
+        """Take the Jacobian from a function of rows of points."""
+        self.jacobians, self.jacobian = jacobians, lambda x: jacobians(x[None])[0]
 
 
 def objective_part(
@@ -61,19 +75,21 @@ def objective_part(
             results[inside, 0] = calls.values(points[inside])
         return results
 
-    def gradient(x: Array) -> Array:
-        return (
-            calls.gradients(x[None])
-            if allowed is None or allowed(x)
-            else np.full((1, x.size), np.nan)
-        )
+    def gradients(points: Array) -> Array:
+        if allowed is None:
+            return calls.gradients(points)[:, None]
+        inside = np.array([allowed(x) for x in points])
+        results = np.full(points.shape, np.nan)
+        if inside.any():
+            results[inside] = calls.gradients(points[inside])
+        return results[:, None]
 
     def hessian(x: Array, weights: Array) -> Array:
         return float(weights[0]) * calls.hessian(x)
 
     functions, part = calls.functions, Part("the objective", 1, values)
     if functions.has_gradient or use_complex_step:
-        part.jacobian = gradient if functions.has_gradient else partial(_by_complex_step, values)
+        part.differentiate_by(gradients if functions.has_gradient else _by_complex_step(part))
     if functions.hess is not None or functions.hessp is not None:
         part.hessian = hessian
     return part
@@ -101,10 +117,10 @@ def constraint_part(constraint: Constraint, calls: Calls, use_complex_step: bool
     if constraint.jac is not None:
         read = partial(_read_jacobian, name, count)
         second = Counted(Task(constraint.jac, constraint.args, read), calls, False, count)
-        part.jacobian = lambda x: variables.restrict(second(x[None])[0])
+        part.differentiate_by(lambda points: variables.restrict(np.array(second(points))))
         part.full_jacobian = second.recall
     elif constraint.complex_step or use_complex_step:
-        part.jacobian = partial(_by_complex_step, values)
+        part.differentiate_by(_by_complex_step(part))
     if constraint.hess is not None:
         part.hessian = partial(_weighted_hessian, constraint.hess, name, calls)
     return part
@@ -128,8 +144,12 @@ def _linear_part(name: str, matrix: Array, calls: Calls) -> Part:
     )
 
 
-def _by_complex_step(values: Batch, x: Array) -> Array:
-    return complex_step(values, x, typical_size(x)).T
+def _by_complex_step(part: Part) -> Batch:
+    def jacobians(points: Array) -> Array:
+        slopes = complex_slopes(part.values, points, typical_size(points), part.count)
+        return slopes.transpose(0, 2, 1)
+
+    return jacobians
 
 
 def _weighted_hessian(

@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 
 from scipy_newton._base import Array
+from scipy_newton._derivatives.automatic import Compiled
+from scipy_newton._derivatives.batches import complex_slopes
 from scipy_newton._derivatives.complex_step import complex_step
 from scipy_newton._derivatives.extrapolation import (
     extrapolated_curvature,
@@ -22,7 +24,7 @@ from scipy_newton._linalg.dense import symmetrised
 from scipy_newton._problem.calls import Calls, Functions
 from scipy_newton._problem.variables import typical_size
 
-SCHEMES = ("auto", "forward", "central", "complex", "numdifftools")
+SCHEMES = ("auto", "forward", "central", "complex", "numdifftools", "jax")
 # With few variables, a Hessian at every other step costs more calls than it saves.
 _SHORTEST_PERIOD = 4
 
@@ -44,8 +46,14 @@ def secant_period(size: int) -> int:
 
 def describe(functions: Functions, user_gradient: bool) -> str:
     """The objective's derivatives, in the user's terms."""
-    given = "hess" if functions.hess is not None else "hessp" if functions.hessp else None
-    return f"{'jac' if user_gradient else 'differenced gradient'}, {given or 'differenced Hessian'}"
+    first = "JAX gradient" if isinstance(functions.jac, Compiled) else "jac"
+    if functions.hess is not None:
+        second = "JAX Hessian" if isinstance(functions.hess, Compiled) else "hess"
+    elif functions.hessp is not None:
+        second = "JAX Hessian products" if isinstance(functions.hessp, Compiled) else "hessp"
+    else:
+        second = "differenced Hessian"
+    return f"{first if user_gradient else 'differenced gradient'}, {second}"
 
 
 class Sources:
@@ -111,7 +119,7 @@ class Sources:
         if self.user_gradient:
             return self._calls.gradients(points)
         self.differenced_gradients += len(points)
-        return np.array([complex_step(self._calls.values, x, typical_size(x)) for x in points])
+        return complex_slopes(self._calls.values, points, typical_size(points), 1)[:, :, 0]
 
     def _with_gradient(self, site: Site, curvature: Curvature) -> Curvature:
         """Add a gradient, differenced accurately in the frame that this Hessian gives."""

@@ -26,9 +26,10 @@ class Group:
         return columns[0] if len(columns) == 1 else np.concatenate(columns, axis=1)
 
     def jacobian(self, x: Array) -> Array:
-        """The Jacobian of parts that each have one."""
-        blocks = [part.jacobian(x) for part, _ in self.members if part.jacobian is not None]
-        return np.concatenate([np.zeros((0, x.size)), *blocks])
+        """The Jacobian of parts that each have one, at a point or at each row of points."""
+        parts = [part for part, _ in self.members if part.jacobian is not None]
+        blocks = [part.jacobian_at(x) for part in parts]
+        return np.concatenate([np.zeros((*x.shape[:-1], 0, x.shape[-1])), *blocks], axis=-2)
 
 
 class Stack:

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from scipy_newton._base import Array
+from scipy_newton._interface.automatic import with_jax
 from scipy_newton._interface.functions import read_functions, read_schemes
 from scipy_newton._interface.inputs import read_inner_point
 from scipy_newton._interface.options import read_steps
@@ -42,8 +43,9 @@ def gradient(
         More arguments for ``fun``.
     bounds : optional
         In any form that `scipy.optimize.minimize` takes. ``fun`` is never called outside them.
-    derivatives : {"auto", "forward", "central", "complex", "numdifftools"}
-        The scheme. Here ``"auto"`` is ``"central"``.
+    derivatives : {"auto", "forward", "central", "complex", "numdifftools", "jax"}
+        The scheme. Here ``"auto"`` is ``"central"``. ``"jax"`` is exact, for a function written
+        with ``jax.numpy``.
     eps : float or array_like, optional
         A first guess at the steps.
 
@@ -60,7 +62,8 @@ def gradient(
     """
     calls, schemes = _prepare(fun, x, args, bounds, derivatives, eps)
     with np.errstate(all="ignore"):
-        return Outputs(calls.fun, calls.variables, "fun").derivatives(schemes)
+        outputs = Outputs(calls.fun, calls.variables, "fun")
+        return _exact(calls, outputs) if derivatives == "jax" else outputs.derivatives(schemes)
 
 
 def jacobian(
@@ -86,10 +89,11 @@ def jacobian(
     >>> jacobian(lambda x: [x[0] * x[1], x[1] ** 2], [3.0, 2.0]).round(6).tolist()
     [[2.0, 3.0], [0.0, 4.0]]
     """
-    calls, schemes = _prepare(fun, x, args, bounds, derivatives, eps)
+    calls, schemes = _prepare(fun, x, args, bounds, derivatives, eps, many_outputs=True)
     with np.errstate(all="ignore"):
         outputs = Outputs(calls.with_many_outputs(), calls.variables, "fun")
-        return np.atleast_2d(outputs.derivatives(schemes))
+        found = _exact(calls, outputs) if derivatives == "jax" else outputs.derivatives(schemes)
+        return np.atleast_2d(found)
 
 
 def hessian(
@@ -176,9 +180,32 @@ def check_derivatives(
 
 
 def _prepare(
-    fun: Any, x: Any, args: Any, bounds: Any, derivatives: str, eps: Any, jac: Any = None
+    fun: Any,
+    x: Any,
+    args: Any,
+    bounds: Any,
+    derivatives: str,
+    eps: Any,
+    jac: Any = None,
+    many_outputs: bool = False,
 ) -> tuple[Calls, Schemes]:
     variables = read_inner_point(x, bounds)
     steps = None if eps is None else variables.restrict(read_steps(eps, variables.total, "eps"))
-    calls = Calls(read_functions(fun, args, jac, None, None), variables, Budget())
-    return calls, read_schemes(derivatives, jac, None, steps)
+    functions = read_functions(fun, args, jac, None, None)
+    schemes = read_schemes(derivatives, jac, None, steps)
+    if derivatives == "jax":
+        if eps is not None:
+            raise ValueError("`eps` is a difference step, and `derivatives='jax'` takes none.")
+        functions = dataclasses.replace(functions, residuals=many_outputs)
+        functions, _ = with_jax(functions, [], variables.total)
+    return Calls(functions, variables, Budget()), schemes
+
+
+def _exact(calls: Calls, outputs: Outputs) -> Array:
+    """JAX's first derivatives, in the form that differences give them."""
+    functions, variables = calls.functions, calls.variables
+    assert functions.jac is not None
+    with calls.as_user():
+        full = functions.jac(variables.expand(variables.start), *functions.args)
+    shaped = np.array(full, dtype=float).reshape(*outputs.centre.shape, variables.total)
+    return variables.expand(variables.restrict(shaped), np.nan)

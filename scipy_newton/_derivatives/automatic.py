@@ -1,0 +1,149 @@
+"""Exact derivatives by JAX, which is imported only when one is called."""
+
+from __future__ import annotations
+
+import importlib
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, TypeAlias
+
+import numpy as np
+
+# What to compute from a function of x: (function, usual mode, x, *vectors).
+Rule: TypeAlias = Callable[..., Any]
+
+# Whether to compile, and whether to use the usual mode, best first. Python's `if` on a value
+# defeats compiling, `lax.while_loop` has no reverse mode, and `custom_vjp` no forward one.
+_ATTEMPTS = ((True, True), (True, False), (False, True), (False, False))
+# JAX, and numpy when handed a tracer, also complain by plain TypeErrors and ValueErrors.
+_TRACING_WORDS = ("jax", "tracer")
+
+
+def import_jax() -> Any:
+    """The module, or an error that says how to get it."""
+    try:
+        return importlib.import_module("jax")
+    except ImportError as error:
+        raise ImportError(
+            "`derivatives='jax'` needs JAX. Install it with `pip install 'scipy_newton[jax]'`."
+        ) from error
+
+
+@dataclass
+class Source:
+    """A user's function. Its `args` are constants to JAX, so they can be anything."""
+
+    function: Callable[..., Any]
+    args: tuple[Any, ...]
+    name: str
+    paired: bool = False  # only the first of its two results is wanted
+
+
+class _Raised(Exception):
+    """Carries an exception out through JAX, which would rewrite its traceback and notes."""
+
+
+class Compiled:
+    """A rule applied to a function, in the fastest way that the function allows."""
+
+    def __init__(self, source: Source, rule: Rule, vectors: int = 0) -> None:
+        self._source, self._rule, self._vectors = source, rule, vectors
+        self._attempt = 0
+        self._ready: Callable[..., Any] | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_ready": None}  # a worker compiles its own
+
+    def __call__(self, x: Any, *rest: Any) -> Any:
+        """The result as numpy arrays. What follows the vectors is `args`, already known."""
+        jax = import_jax()
+        inputs = [jax.numpy.asarray(array) for array in (x, *rest[: self._vectors])]
+        while True:
+            attempt = self._attempt
+            try:
+                return jax.tree_util.tree_map(np.asarray, self._prepared()(*inputs))
+            except _Raised as carrier:
+                error, inside = carrier.args[0], True
+            except (TypeError, ValueError, NotImplementedError) as refusal:
+                error, inside = refusal, False
+            if inside and not _from_tracing(error):
+                raise error
+            # Uncompiled, `.item()` would be allowed, and would drop the derivative in silence.
+            if attempt + 1 == len(_ATTEMPTS) or "item() method" in str(error):
+                raise self._untraceable(x, error) from error
+            self._attempt, self._ready = attempt + 1, None
+
+    def _prepared(self) -> Callable[..., Any]:
+        ready = self._ready
+        if ready is None:
+            compile_it, usual = _ATTEMPTS[self._attempt]
+            ready = partial(self._rule, self._function, usual)
+            ready = self._ready = import_jax().jit(ready) if compile_it else ready
+        return ready
+
+    def _function(self, x: Any) -> Any:
+        source = self._source
+        try:
+            returned = source.function(x, *source.args)
+        except Exception as error:
+            raise _Raised(error) from None
+        return returned[0] if source.paired else returned
+
+    def _untraceable(self, x: Any, error: Exception) -> TypeError:
+        source = self._source
+        source.function(np.array(x), *source.args)  # a fault of its own is raised from here
+        headline = str(error).partition("\n")[0]
+        return TypeError(
+            f"With `derivatives='jax'`, JAX cannot trace `{source.name}`. Write it with "
+            "`jax.numpy` in place of `numpy`, `scipy` and `math`, with no `float(...)`, `.item()` "
+            "or assignment into arrays; or leave `derivatives` out, to use differences. JAX raised "
+            f"{type(error).__name__}: {headline}"
+        )
+
+
+def value(function: Callable[..., Any], usual: bool, x: Any) -> Any:
+    """The function itself."""
+    return function(x)
+
+
+def gradient(function: Callable[..., Any], usual: bool, x: Any) -> Any:
+    """Of a function with one output."""
+    jax = import_jax()
+    return (jax.grad if usual else jax.jacfwd)(lambda y: _flat(function, y).reshape(()))(x)
+
+
+def jacobian(function: Callable[..., Any], usual: bool, x: Any) -> Any:
+    """One row for each output, in the mode that needs fewer passes."""
+    jax, flat = import_jax(), partial(_flat, function)
+    reverse = (flat(x).size < x.size) == usual
+    return (jax.jacrev if reverse else jax.jacfwd)(flat)(x)
+
+
+def hessian(function: Callable[..., Any], usual: bool, x: Any) -> Any:
+    """Of a function with one output."""
+    return import_jax().jacfwd(partial(gradient, function, usual))(x)
+
+
+def product(function: Callable[..., Any], usual: bool, x: Any, vector: Any) -> Any:
+    """The Hessian times a vector, at the cost of a few gradients."""
+    return import_jax().jvp(partial(gradient, function, usual), (x,), (vector,))[1]
+
+
+def weighted(rule: Rule, function: Callable[..., Any], usual: bool, x: Any, *vectors: Any) -> Any:
+    """A rule for one output, applied to the sum of many with the first vector as weights."""
+    return rule(lambda y: _flat(function, y) @ vectors[0], usual, x, *vectors[1:])
+
+
+def _flat(function: Callable[..., Any], x: Any) -> Any:
+    """The outputs as one vector, from an array or a mixed list of numbers and arrays."""
+    jax = import_jax()
+    pieces = [jax.numpy.asarray(leaf).ravel() for leaf in jax.tree_util.tree_leaves(function(x))]
+    return jax.numpy.concatenate([x[:0], *pieces])  # the empty piece makes integers floats
+
+
+def _from_tracing(error: BaseException) -> bool:
+    if not isinstance(error, TypeError | ValueError | IndexError | AttributeError):
+        return type(error).__module__.startswith("jax")
+    text = " ".join(f"{type(link).__module__} {link}" for link in (error, error.__cause__))
+    return any(word in text.lower() for word in _TRACING_WORDS)

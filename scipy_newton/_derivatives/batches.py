@@ -1,0 +1,48 @@
+"""Cuts a stencil into as few batches as memory allows."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from scipy_newton._base import Array, Batch
+from scipy_newton._derivatives.complex_step import complex_step
+
+# 16 MB of points or results: every mixed difference of 150 variables, or 2000 points of 1000.
+_MOST_ENTRIES = 2_000_000
+
+
+def batches(count: int, entries_each: int) -> Iterator[slice]:
+    """Consecutive runs of `count` items, each of which takes this many numbers to hold."""
+    most = max(_MOST_ENTRIES // max(entries_each, 1), 1)
+    return (slice(start, min(start + most, count)) for start in range(0, count, most))
+
+
+def pair_batches(size: int, entries_each: int) -> Iterator[tuple[NDArray[Any], NDArray[Any]]]:
+    """The rows and columns of the entries below a matrix's diagonal, a batch at a time."""
+    row_starts = np.arange(size) * (np.arange(size) - 1) // 2
+    for batch in batches(size * (size - 1) // 2, entries_each):
+        places = np.arange(batch.start, batch.stop)
+        rows = np.searchsorted(row_starts, places, side="right") - 1
+        yield rows, places - row_starts[rows]
+
+
+def complex_slopes(evaluate: Batch, points: Array, sizes: Array, outputs: int) -> Array:
+    """The complex step at many points at once, indexed by point, axis and output."""
+    size = points.shape[1]
+    slopes = np.empty((len(points), size, outputs))
+    for batch in batches(len(points) if size else 0, 2 * size * (size + outputs)):
+        # One step, in units of `sizes`, is taken along each axis from every point of the batch.
+        along = partial(_from_each, evaluate, points[batch], sizes[batch])
+        scaled = complex_step(along, np.zeros(size), np.ones(size)).reshape(size, -1, outputs)
+        slopes[batch] = scaled.transpose(1, 0, 2) / sizes[batch, :, None]
+    return slopes
+
+
+def _from_each(evaluate: Batch, points: Array, sizes: Array, steps: NDArray[Any]) -> NDArray[Any]:
+    moved = points + steps[:, None, :] * sizes
+    return evaluate(moved.reshape(-1, points.shape[1])).reshape(len(steps), -1)

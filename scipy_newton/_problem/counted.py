@@ -1,0 +1,151 @@
+"""Every call of a user's function: counted, kept inside the bounds, and never repeated."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections import OrderedDict
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any, Protocol, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from scipy_newton._base import Array
+from scipy_newton._problem.budget import Budget
+from scipy_newton._problem.job import Failure, Job
+from scipy_newton._problem.variables import Variables
+from scipy_newton._problem.vectorized import Vectorized
+
+Map: TypeAlias = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
+
+# Each function's results are remembered in about this many bytes.
+_MEMORY = 32_000_000
+_ENTRY_OVERHEAD = 200
+# Under `maxtime`, each worker gets this many calls between looks at the clock: fewer leave it idle.
+_TIMED_ROUNDS = 8
+
+
+class Caller(Protocol):
+    """What all the functions of one run share."""
+
+    variables: Variables
+    budget: Budget
+    map: Map | None
+
+    def as_user(self) -> np.errstate:
+        """The user's floating-point settings."""
+
+
+@dataclass
+class Task:
+    """One function with its arguments and the check of its result."""
+
+    function: Callable[..., Any]
+    args: tuple[Any, ...]
+    read: Callable[[Any, NDArray[Any], bool], Any]
+
+    def __call__(self, x: NDArray[Any]) -> Any:
+        # Reading here, not later, copies a buffer before the next call reuses it.
+        return self.read(self.function(x, *self.args), x, x.dtype.kind == "c")
+
+
+class Counted:
+    """One function of x, evaluated at rows of points."""
+
+    def __init__(self, task: Task, calls: Caller, limited: bool, width: int = 1) -> None:
+        self.count = 0
+        self._task, self._calls, self._limited = task, calls, limited
+        self._vectorized = task.function if isinstance(task.function, Vectorized) else None
+        self._job: Job | None = None
+        self._known: OrderedDict[bytes, Any] = OrderedDict()
+        self._capacity = max(
+            _MEMORY // (_ENTRY_OVERHEAD + 8 * (1 + width) * calls.variables.total), 8
+        )
+
+    def __call__(self, points: NDArray[Any]) -> list[Any]:
+        """The result at each row, from memory where it is known."""
+        if points.dtype.kind != "c":
+            points = self._calls.variables.box.clip(points) + 0.0  # which also turns -0.0 into 0.0
+        if len(points) == 1:  # most calls, so worth their own path
+            key = points.tobytes()
+            if key not in self._known:
+                self._known[key] = self._evaluate(points)[0]
+            results = [self._known[key]]
+        else:
+            keys = [row.tobytes() for row in points]
+            new = {key: index for index, key in enumerate(keys) if key not in self._known}
+            if new:
+                rows = points if len(new) == len(keys) else points[list(new.values())]
+                self._known.update(zip(new, self._evaluate(rows), strict=True))
+            results = [self._known[key] for key in keys]
+            self._capacity = max(self._capacity, 2 * len(keys))  # a stencil is read more than once
+        while len(self._known) > self._capacity:
+            self._known.popitem(last=False)
+        return results
+
+    def recall(self, x: Array) -> Any:
+        """The result at x if it is known, or else None."""
+        return self._known.get((x + 0.0).tobytes())
+
+    def _evaluate(self, rows: NDArray[Any]) -> list[Any]:
+        calls = self._calls
+        first = not self.count  # always allowed, so that there is a result
+        if self._limited and not first:
+            calls.budget.check_calls(self.count + len(rows))
+        points = calls.variables.expand(rows)  # a copy, free to be overwritten
+        with calls.as_user():
+            if len(rows) > 1 and (calls.map is not None or self._vectorized is not None):
+                return [result for run in self._runs(points) for result in self._together(run)]
+            results = []
+            for x in points:
+                if not first:
+                    calls.budget.check_time()
+                self.count += 1
+                results.append(self._task(x))
+        return results
+
+    def _runs(self, points: NDArray[Any]) -> list[NDArray[Any]]:
+        """The whole batch, unless the clock must be read along the way."""
+        if self._calls.map is None or self._calls.budget.maxtime == math.inf:
+            return [points]
+        most = max(points.shape[1], _TIMED_ROUNDS * worker_count(self._calls.map))
+        return np.array_split(points, math.ceil(len(points) / most))
+
+    def _together(self, points: NDArray[Any]) -> list[Any]:
+        spread, vectorized = self._calls.map, self._vectorized
+        self._calls.budget.check_time()
+        self.count += len(points)
+        if spread is None:
+            assert vectorized is not None
+            returned = vectorized.at_rows(points, *self._task.args)
+        elif vectorized is None:
+            returned = self._spread(spread, list(points))
+        else:
+            blocks = np.array_split(points, min(worker_count(spread), len(points)))
+            returned = [item for block in self._spread(spread, blocks) for item in block]
+        # Read here and not in a worker, so that a reader need not pickle and may keep state.
+        read, complex_step = self._task.read, points.dtype.kind == "c"
+        return [read(item, x, complex_step) for item, x in zip(returned, points, strict=True)]
+
+    def _spread(self, spread: Map, items: list[NDArray[Any]]) -> list[Any]:
+        if self._job is None:  # one object throughout, so that workers can keep it
+            function = self._task.function if self._vectorized is None else self._vectorized.at_rows
+            self._job = Job(function, self._task.args)
+        outcomes = []
+        for outcome in spread(self._job, items):
+            if isinstance(outcome, Failure):
+                raise outcome.error
+            outcomes.append(outcome)
+        if len(outcomes) != len(items):
+            raise ValueError(
+                f"The map in `workers` must give one result for each item, but gave "
+                f"{len(outcomes)} for {len(items)}."
+            )
+        return outcomes
+
+
+def worker_count(spread: Map | None) -> int:
+    """How many calls a map can make at once: one on each core, unless it says."""
+    return int(getattr(spread, "worker_count", None) or os.cpu_count() or 1)
