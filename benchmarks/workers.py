@@ -67,7 +67,12 @@ def main():
         if options.dask:
             from distributed import LocalCluster
 
-            cluster = LocalCluster(n_workers=workers, threads_per_worker=1, dashboard_address=None)
+            cluster = LocalCluster(
+                n_workers=workers,
+                threads_per_worker=1,
+                dashboard_address=None,
+                scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
+            )
             workers = stack.enter_context(stack.enter_context(cluster).get_client())
         result, seconds = timed(fun, workers)
     assert result.success and np.array_equal(result.x, serial.x) and result.nfev == serial.nfev

@@ -306,15 +306,33 @@ assert result.success and result.nfev == serial.nfev and (result.x == serial.x).
 callers = open("callers").read().split()
 assert len(callers) == 2 * serial.nfev and len(set(callers)) > 1
 assert not multiprocessing.active_children()
+
+class InScript(Exception): pass
+def local_class():
+    class InFunction(Exception): pass
+    return InFunction
+
+for kind in (InScript, local_class()):
+    def failing(x):
+        if x[0]:
+            raise kind("mine")
+        return 0.0
+    try:
+        scipy_newton.newton(failing, np.zeros(2), workers=2)
+    except kind as error:
+        assert error.args == ("mine",)
+    else:
+        sys.exit("nothing was raised")
 """
 NO_EXTRAS = "sys.modules['loky'] = sys.modules['cloudpickle'] = None\n"
 THREAD = "threading.Thread(target=threading.Event().wait, daemon=True).start()\n"
 
 
-def run_script(setup, folder):
+def run_script(setup, folder, script=SCRIPT):
+    (folder / "script.py").write_text(script.format(setup=setup))
     root = str(Path(scipy_newton.__file__).parent.parent)
     return subprocess.run(
-        [sys.executable, "-W", "error::RuntimeWarning", "-c", SCRIPT.format(setup=setup)],
+        [sys.executable, "-W", "error::RuntimeWarning", "script.py"],
         cwd=folder,
         env=os.environ | {"PYTHONPATH": root},
         capture_output=True,
@@ -324,8 +342,9 @@ def run_script(setup, folder):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks safely")
-def test_a_number_takes_closures_without_extras(tmp_path):
-    done = run_script(NO_EXTRAS, tmp_path)
+@pytest.mark.parametrize("setup", [NO_EXTRAS, ""], ids=["without extras", "with them"])
+def test_a_number_takes_closures_by_forking(setup, tmp_path):
+    done = run_script(setup, tmp_path)
     assert (done.returncode, done.stderr) == (0, "")
 
 
@@ -339,3 +358,38 @@ def test_with_neither_a_fork_nor_loky_it_says_what_to_install(tmp_path):
     done = run_script(NO_EXTRAS + THREAD, tmp_path)
     assert "TypeError: To reach these `workers`" in done.stderr
     assert "scipy_newton[parallel]" in done.stderr
+
+
+INITIALISED = """
+import os
+from concurrent.futures import ProcessPoolExecutor
+import scipy_newton
+
+def connect():
+    global connection
+    connection = os.getpid()
+
+def fun(x):
+    assert connection == os.getpid()
+    return x @ x
+
+if __name__ == "__main__":
+    connect()
+    with ProcessPoolExecutor(1, initializer=connect) as pool:
+        pool.submit(int).result()
+        assert scipy_newton.newton(fun, [1.0, 2.0], workers=pool.map).success
+"""
+
+
+def test_a_pools_initializer_keeps_its_globals(tmp_path):
+    done = run_script("", tmp_path, INITIALISED)
+    assert (done.returncode, done.stderr) == (0, "")
+
+
+def failing_with_a_lock(x):
+    return failing(x, ValueError, ["mine", threading.Lock()])
+
+
+def test_an_exception_that_cannot_travel_is_quoted(processes):
+    with pytest.raises(RuntimeError, match=r"(?s)cannot be pickled.*ValueError.*mine"):
+        run(failing_with_a_lock, BEGIN, {"workers": processes})

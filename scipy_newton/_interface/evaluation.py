@@ -26,9 +26,10 @@ def evaluation(
     if _read_vectorized(settings["vectorized"]):
         fun = Vectorized(functions.fun, "fun", functions.residuals, functions.paired)
         functions, constraints = replace(functions, fun=fun), list(map(_vectorized, constraints))
-    if settings["derivatives"] == "jax":
+    by_jax = settings["derivatives"] == "jax"
+    if by_jax:
         functions, constraints = with_jax(functions, constraints, variables.total)
-    with worker_map(settings["workers"]) as spread:
+    with worker_map(settings["workers"], by_jax) as spread:
         yield functions, constraints, spread
 
 

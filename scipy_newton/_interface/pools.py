@@ -5,7 +5,7 @@ from __future__ import annotations
 import importlib
 import uuid
 from collections.abc import Iterable
-from concurrent.futures import BrokenExecutor, CancelledError
+from concurrent.futures import BrokenExecutor, CancelledError, ProcessPoolExecutor
 from contextlib import suppress
 from itertools import pairwise
 from typing import Any
@@ -13,7 +13,7 @@ from typing import Any
 from scipy_newton._interface import shipping
 from scipy_newton._interface.shipping import Key
 from scipy_newton._problem.counted import worker_count
-from scipy_newton._problem.job import Failure
+from scipy_newton._problem.transport import Failure
 
 # Several chunks for each worker even out calls of unequal length; more only add overhead.
 _CHUNKS_EACH = 4
@@ -75,7 +75,8 @@ class Pool:
             fruitless = 0 if found else fruitless + 1
             if fruitless == _FRUITLESS_ROUNDS:
                 raise BrokenExecutor("Its tasks were cancelled each time that they were sent.")
-            parcel, self._shipped = parcel or shipping.packed(job), True
+            by_name = isinstance(self._executor, ProcessPoolExecutor)  # which runs the script too
+            parcel, self._shipped = parcel or shipping.packed(job, by_name), True
 
     def _round(
         self, key: Key, chunks: dict[int, list[Any]], parcel: bytes | None

@@ -12,14 +12,15 @@ from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 from scipy_newton._interface.pools import Pool
+from scipy_newton._interface.shipping import packed
 
 
 class Processes(Pool):
     """Forked where that is safe, since then nothing is pickled, copied or imported again."""
 
-    def __init__(self, count: int) -> None:
+    def __init__(self, count: int, calls_jax: bool) -> None:
         super().__init__(None)
-        self._count, self._forked = count, False
+        self._count, self._calls_jax, self._forked = count, calls_jax, False
 
     @property
     def worker_count(self) -> int:
@@ -35,15 +36,18 @@ class Processes(Pool):
         if self._forked:  # a fork knows only the jobs that came before it
             self._stop()
         if self._executor is None:
-            self._forked = _should_fork(job)
-            self._executor = self._start()
+            self._forked = not self._calls_jax and _should_fork(job)
+            self._executor = self._start(job)
 
-    def _start(self) -> Any:
-        if not self._forked and importlib.util.find_spec("loky") is not None:
+    def _start(self, job: Any) -> Any:
+        if self._forked:
+            return ProcessPoolExecutor(self._count, multiprocessing.get_context("fork"))
+        if _has_loky():
             # Unlike the standard library's, its processes do not run the user's script again.
             return importlib.import_module("loky").ProcessPoolExecutor(self._count)
-        context = multiprocessing.get_context("fork" if self._forked else "spawn")
-        return ProcessPoolExecutor(self._count, context)
+        if not _pickles(job):
+            packed(job, by_name=True)  # to say what to install before that script runs again
+        return ProcessPoolExecutor(self._count, multiprocessing.get_context("spawn"))
 
     def _stop(self) -> None:
         if self._executor is not None:
@@ -56,12 +60,18 @@ class Processes(Pool):
 
 def _should_fork(job: Any) -> bool:
     chosen = multiprocessing.get_start_method(allow_none=True)
-    if _jax_has_started():  # its threads do not survive a fork, and the child would wait for them
-        return False
-    if sys.platform == "linux" and chosen in (None, "fork") and threading.active_count() == 1:
+    # JAX's threads do not survive a fork, and a child that called it would wait for them.
+    alone = threading.active_count() == 1 and not _jax_has_started()
+    if alone and sys.platform == "linux" and chosen in (None, "fork"):
         return True
+    if _jax_has_started() and _has_loky():
+        return False
     # Among other threads, as in a notebook, fork only what `multiprocessing` itself would.
     return (chosen or multiprocessing.get_all_start_methods()[0]) == "fork" and _pickles(job)
+
+
+def _has_loky() -> bool:
+    return importlib.util.find_spec("loky") is not None
 
 
 def _jax_has_started() -> bool:

@@ -10,7 +10,8 @@ import pickle
 from collections import OrderedDict
 from typing import Any, TypeAlias
 
-from scipy_newton._problem.job import Failure, Job, jax_precision, serialised
+from scipy_newton._problem.job import Job, jax_precision
+from scipy_newton._problem.transport import Failure, serialised
 
 Key: TypeAlias = tuple[str, int]  # the run, and the job within it
 
@@ -22,10 +23,10 @@ own_jobs: dict[Key, Job] = {}
 _received: OrderedDict[str, dict[int, Job]] = OrderedDict()
 
 
-def packed(job: Job) -> bytes:
+def packed(job: Job, by_name: bool) -> bytes:
     """The job as bytes, after the precision that JAX needs to unpack its arrays."""
     try:
-        return bytes([job.double_jax]) + serialised(job)
+        return bytes([job.double_jax]) + serialised(job, by_name)
     except (pickle.PicklingError, AttributeError, TypeError) as error:
         raise TypeError(
             "To reach these `workers`, the functions and `args` must pickle. For lambdas and "

@@ -16,7 +16,7 @@ from scipy_newton._problem.calls import Map
 
 
 @contextmanager
-def worker_map(workers: Any) -> Iterator[Map | None]:
+def worker_map(workers: Any, calls_jax: bool = False) -> Iterator[Map | None]:
     """A map-like callable, or None to call in this process."""
     workers = _owner(workers)
     if workers is None or callable(workers):
@@ -24,17 +24,17 @@ def worker_map(workers: Any) -> Iterator[Map | None]:
     elif isinstance(workers, numbers.Integral) and workers == 1:
         yield None
     else:
-        with closing(_pool(workers)) as pool:
+        with closing(_pool(workers, calls_jax)) as pool:
             yield pool
 
 
-def _pool(workers: Any) -> Pool:
+def _pool(workers: Any, calls_jax: bool) -> Pool:
     if _is_client(workers):
         return Cluster(workers)
     if isinstance(workers, Executor):
         return Pool(workers)
     if isinstance(workers, numbers.Integral) and (int(workers) >= 1 or workers == -1):
-        return Processes(_usable_cores() if workers == -1 else int(workers))
+        return Processes(_usable_cores() if workers == -1 else int(workers), calls_jax)
     raise ValueError(
         "The option `workers` must be a number of processes, -1 for one on each core, a map-like "
         f"callable, a `concurrent.futures` executor or a Dask client, but is {workers!r:.80}."

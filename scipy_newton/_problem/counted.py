@@ -14,7 +14,8 @@ from numpy.typing import NDArray
 
 from scipy_newton._base import Array
 from scipy_newton._problem.budget import Budget
-from scipy_newton._problem.job import Failure, Job
+from scipy_newton._problem.job import Job
+from scipy_newton._problem.transport import Failure
 from scipy_newton._problem.variables import Variables
 from scipy_newton._problem.vectorized import Vectorized
 

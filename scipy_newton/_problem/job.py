@@ -4,16 +4,16 @@ from __future__ import annotations
 
 import importlib
 import importlib.util
-import pickle
 import sys
-import traceback
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext, suppress
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
+
+from scipy_newton._problem.transport import Failure
 
 
 class Job:
@@ -37,37 +37,6 @@ class Job:
             return Failure(error)
 
 
-class WorkerTraceback(Exception):
-    """Where an exception was raised in another process; shown as its cause."""
-
-
-class Failure:
-    """An exception on its way back from a worker."""
-
-    def __init__(self, error: BaseException) -> None:
-        self.error = error
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        error = self.error
-        text = "".join(traceback.format_exception(error))
-        # Pickle rebuilds an exception by calling its class on `args`, which many classes refuse.
-        for form in (error, (type(error), error.args, vars(error))):
-            with suppress(Exception):
-                packed = serialised(form)
-                if str(_rebuilt(packed)) == str(error) or form is not error:
-                    return _arrived, (packed, text)
-        substitute = RuntimeError(f"A worker raised {error!r}, which cannot be pickled.")
-        return _arrived, (serialised(substitute), text)
-
-
-def serialised(value: Any) -> bytes:
-    """By cloudpickle, which takes lambdas and closures, if it is installed; or else by pickle."""
-    if importlib.util.find_spec("cloudpickle") is not None:
-        with suppress(pickle.PicklingError, TypeError):  # it copies globals that pickle leaves
-            return bytes(importlib.import_module("cloudpickle").dumps(value))
-    return pickle.dumps(value)
-
-
 def jax_precision(double: bool) -> AbstractContextManager[Any]:
     """Double precision if the caller's JAX has it: a new process would start in single."""
     if not double or importlib.util.find_spec("jax") is None:
@@ -76,23 +45,6 @@ def jax_precision(double: bool) -> AbstractContextManager[Any]:
     home = jax if hasattr(jax, "enable_x64") else importlib.import_module("jax.experimental")
     context: AbstractContextManager[Any] = home.enable_x64(True)
     return context
-
-
-def _rebuilt(packed: bytes) -> BaseException:
-    form = pickle.loads(packed)
-    if isinstance(form, BaseException):
-        return form
-    kind, args, attributes = form
-    error: BaseException = kind.__new__(kind)
-    error.args = args
-    vars(error).update(attributes)
-    return error
-
-
-def _arrived(packed: bytes, text: str) -> Failure:
-    error = _rebuilt(packed)
-    error.__cause__ = WorkerTraceback(f"\n{text}")
-    return Failure(error)
 
 
 def _snapshot(returned: Any) -> Any:
