@@ -230,10 +230,7 @@ def test_a_cluster_takes_closures_and_large_args_and_then_frees_them(client):
     data, shift = np.ones(2_000_000), 2.0  # above the size at which Dask warns of a task
     result = run(lambda x, a: squares(x - shift * a[0]), START, {"workers": client}, args=(data,))
     assert_allclose(result.x, 2, atol=1e-7)
-    deadline = time.monotonic() + 30
-    while any(client.run(jobs_held).values()):
-        assert time.monotonic() < deadline
-        time.sleep(0.05)
+    assert set(client.run(jobs_held).values()) == {0}
 
 
 def dying_once(x, home, marker):

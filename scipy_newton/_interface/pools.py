@@ -148,7 +148,5 @@ class Cluster(Pool):
             raise BrokenExecutor(str(error)) from error
 
     def _recall(self) -> None:
-        client = self._executor
-        for name in client.nthreads() if client.status == "running" else ():
-            where = {"workers": [name], "allow_other_workers": True, "pure": False}
-            self._dask.fire_and_forget(client.submit(shipping.forget, self._run, **where))
+        if self._executor.status == "running":
+            self._executor.run(shipping.forget, self._run, on_error="ignore")
