@@ -503,9 +503,7 @@ EXTREMES = {
 
 @each_method
 @each("extreme", EXTREMES)
-def test_our_own_arithmetic_raises_nothing(method, extreme, request):
-    if method is scipy_newton.cubic_newton and extreme is EXTREMES["huge"]:
-        request.applymarker(pytest.mark.xfail(strict=True, raises=OverflowError))
+def test_our_own_arithmetic_raises_nothing(method, extreme):
     options = {"maxiter": 8, "disp": True}
     run = partial(minimize, quietly(extreme[0]), extreme[1], method=method, options=options)
     strict = run(callback=lambda intermediate_result: None)
@@ -521,7 +519,6 @@ def test_nor_does_it_with_constraints(method, extreme):
     assert_same_run(run(), quietly(run)())
 
 
-@pytest.mark.xfail(strict=True, raises=FloatingPointError, reason="under the user's errstate")
 def test_nor_does_a_relative_step_that_underflows():
     run = partial(newton, quietly(rosen), [1e-310, 1], finite_diff_rel_step=1e-6)
     assert_same_run(run(), quietly(run)())

@@ -24,5 +24,5 @@ class CubicRegularisation(TrustRegion):
 
     def _shrunk(self, model: Model, step_length: float, slope: float, actual: float) -> float:
         # A penalty that adds less than this to the model would hardly change the step.
-        felt = step_length**3 / max(-slope, model.noise) * _STIFFENING
+        felt = step_length / max(-slope, model.noise) * step_length * step_length * _STIFFENING
         return min(self.radius / _STIFFENING, felt)

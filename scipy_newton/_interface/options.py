@@ -156,7 +156,8 @@ class Settings:
             return read_steps(self["eps"], start.size, "eps")
         if self["finite_diff_rel_step"] is not None:
             relative = read_steps(self["finite_diff_rel_step"], start.size, "finite_diff_rel_step")
-            return np.asarray(relative * typical_size(start))
+            with np.errstate(all="ignore"):  # a tiny x0 underflows
+                return np.asarray(relative * typical_size(start))
         return None
 
 
