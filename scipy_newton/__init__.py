@@ -2,9 +2,12 @@
 
 from scipy_newton._interface.inverse import InverseHessian
 from scipy_newton._interface.report import DerivativeCheck
+from scipy_newton._interface.summary import Summary
 from scipy_newton._interface.table import Comparison
 from scipy_newton._public.comparison import compare
 from scipy_newton._public.differences import check_derivatives, gradient, hessian, jacobian
+from scipy_newton._public.glm import GLM, irls
+from scipy_newton._public.inference import covariance, standard_errors, summary
 from scipy_newton._public.methods import interior_point, newton, sqp
 from scipy_newton._public.plotting import plot
 from scipy_newton._public.textbook import (
@@ -24,12 +27,15 @@ from scipy_newton._status import Status
 __version__ = "0.1.0"
 
 __all__ = [
+    "GLM",
     "Comparison",
     "DerivativeCheck",
     "InverseHessian",
     "Status",
+    "Summary",
     "check_derivatives",
     "compare",
+    "covariance",
     "cubic_newton",
     "damped_newton",
     "gradient",
@@ -37,6 +43,7 @@ __all__ = [
     "hessian",
     "hybrid_newton",
     "interior_point",
+    "irls",
     "jacobian",
     "modified_newton",
     "newton",
@@ -44,6 +51,8 @@ __all__ = [
     "plot",
     "pure_newton",
     "sqp",
+    "standard_errors",
+    "summary",
     "trust_dogleg",
     "trust_exact",
     "trust_steihaug",

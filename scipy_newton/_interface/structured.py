@@ -21,7 +21,10 @@ class Structured(ABC):
 
     @abstractmethod
     def _functions(self, given: Functions, variables: Variables) -> Functions:
-        """What a run should call, in place of what `minimize` was `given`."""
+        """What a run should call, in place of what `minimize` was `given`.
+
+        It may also move `variables.start`, within the bounds, into the objective's domain.
+        """
 
     def _review(self, result: OptimizeResult) -> OptimizeResult:
         """The result, with whatever the structure adds to its fields and its verdict."""

@@ -1,0 +1,62 @@
+"""Iteratively reweighted least squares, with step halving."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from scipy_newton._base import Array
+from scipy_newton._globalisation.line_search import Backtracking, LineSearch
+from scipy_newton._globalisation.stepper import NoStep, StepLimits
+from scipy_newton._problem.bounded import BoundedProblem
+from scipy_newton._problem.likelihood import LikelihoodFunctions
+from scipy_newton._problem.model import Model
+from scipy_newton._problem.problem import NotFinite, Point
+from scipy_newton._problem.regression import data_start, solve_weighted
+from scipy_newton._problem.separation import separates_all
+
+_HALVING = Backtracking(step_size=1.0, armijo=1e-4, shrink=0.5)  # Armijo's usual constant
+# A start that fits this many times worse than a constant mean knows less than the responses do.
+_POOR_START = 1.25
+
+
+class Scoring:
+    """Each step is a weighted regression. It takes no bounds, so every variable moves.
+
+    The weights are the observed curvatures, which converge quadratically with any link. Where
+    those leave the Hessian indefinite, Fisher's expected ones stand in.
+    """
+
+    def __init__(self, problem: BoundedProblem, limits: StepLimits) -> None:
+        functions = problem.calls.functions
+        assert isinstance(functions, LikelihoodFunctions)
+        assert functions.evaluator is not None
+        self._problem, self._limits, self._evaluator = problem, limits, functions.evaluator
+        self._search = LineSearch(problem, self._direction, _HALVING, limits)
+        self._x, self._all = problem.variables.start, np.ones(problem.variables.count, dtype=bool)
+        self.radius = self._search.radius
+
+    def advance(self, point: Point) -> Point | NoStep:
+        """The next coefficients."""
+        self._x = point.x
+        if separates_all(self._evaluator.at(point.x), self._all):
+            # Going on would take hundreds of steps, until the deviance underflows.
+            raise NotFinite("The coefficients separate the responses, so the best are infinite")
+        first = None if self._problem.budget.iterations else self._from_responses(point)
+        return first or self._search.advance(point)
+
+    def _from_responses(self, point: Point) -> Point | None:
+        data = self._evaluator.likelihood
+        if point.value <= _POOR_START * data.half_deviance(np.array([data.centre])):
+            return None
+        x = data_start(data, point.x, self._all)
+        if self._limits.overshoot(x - point.x) > 1:
+            return None
+        value = self._problem.value(x)
+        return self._problem.jump(point, x, value) if value < point.value else None
+
+    def _direction(self, model: Model) -> Array:
+        if model.factor.convex:
+            return model.newton_step / model.scale
+        data, weights = self._evaluator.likelihood, self._evaluator.at(self._x).working_weights
+        descent = -model.gradient * model.scale
+        return solve_weighted(data.design, weights, data.penalty, descent, self._all)
