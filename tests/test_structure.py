@@ -9,6 +9,7 @@ import scipy_newton
 
 ROOT = Path(scipy_newton.__file__).parent
 LAYERS = [
+    "_tune",
     "_base",
     "_status",
     "_linalg",

@@ -111,7 +111,9 @@ class ColumnDifferences:
         lengths = np.clip(lengths, 1e3 * EPSILON * np.abs(site.x), LONGEST * site.reach)
         return lengths, resolution, extent
 
-    def _three_points(self, site: Site, centre: Array, lengths: Array) -> tuple[Matrix, Array, Array]:
+    def _three_points(
+        self, site: Site, centre: Array, lengths: Array
+    ) -> tuple[Matrix, Array, Array]:
         """The slopes, the length of each column of second derivatives, and the steps taken."""
         inward = site.box.turned_inward(site.x, 2 * lengths) / 2
         roomy = site.box.clearance(site.x) >= lengths

@@ -22,6 +22,7 @@ class Site:
     progress: float = 0.0  # how far f has fallen since the start
     gradient: Array | None = None  # the best estimate so far
     hessian: Array | None = None  # likewise
+    scale: Array | None = None  # √|diag H|, where H is too large to hold
 
     @property
     def reach(self) -> Array:
@@ -32,7 +33,7 @@ class Site:
     def blur(self) -> float:
         """The rounding error in x, in the metric where a distance squared is a change in f."""
         if self.hessian is None:
-            return 0.0
+            return 0.0 if self.scale is None else EPSILON * length(self.scale * self._inner_x)
         return EPSILON * length(np.sqrt(np.abs(self.hessian.diagonal())) * self._inner_x)
 
     @property

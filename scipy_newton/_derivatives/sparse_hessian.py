@@ -11,16 +11,13 @@ from scipy_newton._base import EPSILON, TINY, Array, Batch
 from scipy_newton._derivatives.colouring import SymmetricColouring
 from scipy_newton._derivatives.noise import generic_weights
 from scipy_newton._derivatives.site import Site
-from scipy_newton._derivatives.sparsity import PatternGuess
+from scipy_newton._derivatives.sparsity import AGREEMENT, WIDENINGS, PatternGuess
 from scipy_newton._linalg.dense import length
 from scipy_newton._linalg.matrices import Matrix, is_finite
 
 _FIRST_RELATIVE_STEP = 1e-7
 # The first steps are taken again if they prove this many times too long or too short.
 _AMISS = 300.0
-# A product along a generic direction must match to this fraction of the terms in each row.
-_AGREEMENT = 1e-2
-_WIDENINGS = 6
 # A start often hides entries, so the pattern is sought this fraction of x away from it.
 _DISPLACEMENT = 1e-2
 
@@ -62,21 +59,27 @@ class SparseHessian:
         self._guess: PatternGuess | None = None
         self._last: Matrix | None = None
         self._checks = 0
-        self.central = False
+        self.given, self.central = pattern is not None, False
         self.abandoned = False  # whether it has turned out to have no pattern worth using
         self.misfit: int | None = None  # a row that a given pattern does not explain
+
+    @property
+    def cost(self) -> int:
+        """The calls that one measurement takes."""
+        assert self._colouring is not None
+        return self._colouring.count + 1
 
     def measure(self, site: Site) -> Matrix | None:
         """The Hessian; None if no pattern explains it."""
         if self._colouring is None and not self.abandoned:
             self._guess = PatternGuess(self._column_sampler(site), site.x.size, symmetric=True)
             self._recolour(self._guess.first())
-        for _ in range(_WIDENINGS):
+        for _ in range(WIDENINGS):
             if self.abandoned:
                 break
             matrix, lengths = self._calibrated(site)
             misfits = self._misfits(site, matrix, lengths) if is_finite(matrix) else np.zeros(1)
-            if not misfits.max() > _AGREEMENT:
+            if not misfits.max() > AGREEMENT:
                 return matrix
             if self._guess is None:
                 self.misfit = int(np.argmax(misfits))
@@ -91,7 +94,7 @@ class SparseHessian:
 
     def _column_sampler(self, site: Site) -> Callable[[int], Array]:
         shift = _DISPLACEMENT * site.size * generic_weights(site.x.size)
-        x = site.x + site.box.turned_inward(site.x, shift) / 2
+        x: Array = site.x + site.box.turned_inward(site.x, shift) / 2
         if self._product is None and not np.isfinite(self._gradients(x[None])).all():
             x = site.x
         steps = site.box.turned_inward(x, 1e3 * first_lengths(site))
@@ -102,7 +105,7 @@ class SparseHessian:
             if self._product is not None:
                 return self._product(x, step)
             before, after = self._gradients(np.array([x, x + step]))
-            return np.nan_to_num(after - before, nan=1.0)
+            return np.asarray(np.nan_to_num(after - before, nan=1.0))
 
         return column
 
@@ -155,5 +158,7 @@ class SparseHessian:
             change = self._gradients((site.x + step)[None])[0] - site.gradient
         # In the energy of each variable's step, so that a row with no curvature is not all error.
         sizes = (abs(matrix) @ np.abs(step)) * np.abs(step)
-        misfits: Array = np.abs((change - matrix @ step) * step) / (sizes + sizes.mean() / 10 + TINY)
+        misfits: Array = np.abs((change - matrix @ step) * step) / (
+            sizes + sizes.mean() / 10 + TINY
+        )
         return np.nan_to_num(misfits)

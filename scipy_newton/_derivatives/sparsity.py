@@ -6,8 +6,10 @@ That covers bands, grids and arrowheads. A guess is always checked before it is 
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 
 from scipy_newton._base import Array
@@ -18,6 +20,9 @@ _FIRST_PLACES = (0.618, 0.236, 0.854, 0.382)  # as fractions of n, on no grid's 
 _MOST_DIAGONALS, _MOST_DENSE = 100, 10
 # An entry this far below its column's largest may be the rounding of a sum over all variables.
 _FAINT = 1e-7
+# A product along a generic direction must match to this fraction of the terms in each row, after
+# at most this many guesses.
+AGREEMENT, WIDENINGS = 1e-2, 6
 
 
 class PatternGuess:
@@ -25,7 +30,7 @@ class PatternGuess:
 
     def __init__(self, column: Callable[[int], Array], size: int, symmetric: bool) -> None:
         self._column, self._size, self._symmetric = column, size, symmetric
-        self._entries: dict[int, Array] = {}
+        self._entries: dict[int, NDArray[Any]] = {}
 
     def first(self) -> Matrix | None:
         """The pattern that a few scattered columns suggest; None if they are dense."""

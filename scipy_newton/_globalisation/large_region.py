@@ -28,7 +28,9 @@ class LargeTrustRegion(TrustRegion):
     def advance(self, point: Point) -> Point | NoStep:
         """Shrink the region until a step is accepted, or none is worth trying."""
         outcome = super().advance(point)
-        if not point.fresh or (isinstance(outcome, Point) and outcome.curvature and not outcome.fresh):
+        if not point.fresh or (
+            isinstance(outcome, Point) and outcome.curvature and not outcome.fresh
+        ):
             self.radius = math.nan
         return outcome
 

@@ -14,7 +14,7 @@ class CubicRegularisation(TrustRegion):
     """The loop of a trust region, whose `radius` is 1/σ for the penalty σ‖s‖³/3."""
 
     def _first_radius(self, point: Point, model: Model) -> float:
-        return _FIRST_RADII * super()._first_radius(model)
+        return _FIRST_RADII * super()._first_radius(point, model)
 
     def _resized(self, size: float, ratio: float) -> float:
         if ratio > GOOD:

@@ -11,12 +11,13 @@ from scipy_newton._base import Array
 from scipy_newton._globalisation.marquardt import Marquardt
 from scipy_newton._globalisation.stepper import NoStep, StepLimits
 from scipy_newton._linalg.dense import length
-from scipy_newton._problem.fitting.roots import RootProblem, E
+from scipy_newton._problem.fitting.roots import RootProblem
 from scipy_newton._problem.model import Model
 from scipy_newton._problem.problem import Point
+from scipy_newton._tune import E
 
 # A descent is slow if this many steps leave more than this fraction of the cost.
-_WINDOW, _SLOW = int(E("WIN",8)), E("SLOW",0.5)
+_WINDOW, _SLOW = int(E("WIN", 8)), E("SLOW", 0.5)
 _BETTER = 0.8  # a way out leads below this fraction of the cost
 _NEWTON_STEPS = 25
 # A curve is followed for this many steps, the first of this fraction of x, and each may stray from
@@ -70,7 +71,10 @@ class RootSearch:
         if found is None and self._start is not None and self._start is not point:
             found = self._by_full_steps(self._start, goal)
         if found is not None:
-            self._descent, self._recent = Marquardt(self._problem, self._limits), deque(maxlen=_WINDOW)
+            self._descent, self._recent = (
+                Marquardt(self._problem, self._limits),
+                deque(maxlen=_WINDOW),
+            )
         return found
 
     def _visit(self, point: Point, x: Array) -> Point | None:
@@ -99,7 +103,9 @@ class RootSearch:
             jacobian = problem.tangent(point).jacobian * origin.size
             across = jacobian - np.outer(aim, aim @ jacobian)
             left, values, right = np.linalg.svd(across, full_matrices=len(across) < point.x.size)
-            course = right[-1] * (sign if heading is None else math.copysign(1, right[-1] @ heading))
+            course = right[-1] * (
+                sign if heading is None else math.copysign(1, right[-1] @ heading)
+            )
             kept = np.flatnonzero(values[: point.x.size - 1] > 1e-12 * values[0])
             inverse = origin.size[:, None] * (right[kept].T / values[kept]) @ left[:, kept].T
             x = self._corrected(point.x + stride * course * origin.size, inverse, aim)

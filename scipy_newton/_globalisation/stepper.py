@@ -37,7 +37,9 @@ class StepLimits:
 class Stepper(Protocol):
     """A step rule together with a way to accept or shrink its steps."""
 
-    radius: float  # the longest scaled step that it would now take
+    @property
+    def radius(self) -> float:
+        """The longest scaled step that it would now take."""
 
     def advance(self, point: Point) -> Point | NoStep:
         """An accepted point, or the reason why there is none."""

@@ -55,7 +55,11 @@ def read_data(
     if not ydata.size:
         raise ValueError("`ydata` must not be empty.")
     errors = None if sigma is None else np.asarray(sigma, dtype=float)
-    if errors is not None and errors.size > 1 and errors.shape not in [(ydata.size,) * k for k in (1, 2)]:
+    if (
+        errors is not None
+        and errors.size > 1
+        and errors.shape not in [(ydata.size,) * k for k in (1, 2)]
+    ):
         raise ValueError(
             f"`sigma` has shape {errors.shape}, but must be a number, or a vector or a matrix for "
             f"{ydata.size} data."

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,6 @@ from scipy import linalg
 from scipy.optimize import OptimizeResult
 
 from scipy_newton._base import EPSILON, Array
-from scipy_newton._linalg.dense import length
 from scipy_newton._linalg.matrices import Matrix, column_lengths, scaled
 from scipy_newton._loop.iterate import Run
 from scipy_newton._problem.fitting.weighting import Loss
@@ -51,7 +49,9 @@ def least_squares_result(
         active_mask=result.active_mask,
         nfev=run.problem.budget.trials,
         njev=None if method == "lm" and differenced else result.njev,
-        status=_success_code(result) if result.success else _LEAST_SQUARES_CODES.get(result.status, -1),
+        status=_success_code(result)
+        if result.success
+        else _LEAST_SQUARES_CODES.get(result.status, -1),
         message=result.message,
         success=result.success,
         ncalls=result.nfev,

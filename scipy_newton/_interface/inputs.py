@@ -30,6 +30,14 @@ def read_point(point: Any, name: str) -> Array:
     return array
 
 
+def read_names(point: Any) -> dict[str, list[str]]:
+    """The result's field `names`, if the point is a pandas Series with labels of its own."""
+    labels = getattr(point, "index", None)
+    if not hasattr(labels, "tolist") or labels.tolist() == list(range(len(point))):  # type: ignore[union-attr]
+        return {}
+    return {"names": [str(label) for label in point.index]}
+
+
 def read_bounds(bounds: Any, size: int) -> Box:
     """A box from None, `Bounds`, a (lower, upper) pair for each variable, or one pair for all."""
     if bounds is None:

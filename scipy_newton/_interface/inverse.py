@@ -36,7 +36,7 @@ class InverseHessian(np.ndarray[Any, np.dtype[np.float64]]):
 InverseHessian.__module__ = "scipy_newton"
 
 
-def invert(hessian: Array, held: Mask) -> Array:
+def invert(hessian: Array, held: Mask, always_hold: bool = False) -> Array:
     """The inverse, in which a direction with no curvature has a huge variance, not a zero one.
 
     On a bound the whole Hessian need not be positive definite. If it is not, the `held`
@@ -46,7 +46,7 @@ def invert(hessian: Array, held: Mask) -> Array:
         return np.full(hessian.shape, np.nan)
     scale, scaled = unit_diagonal(hessian)
     factor = Symmetric(scaled)
-    if factor.cholesky is None and held.any():
+    if held.any() and (always_hold or factor.cholesky is None):
         inverse, free = np.zeros(hessian.shape), np.ix_(~held, ~held)
         inverse[free] = invert(hessian[free], held[~held])
         return inverse

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
 from scipy_newton._base import Array
+from scipy_newton._interface.restricted import Restricted
 from scipy_newton._linalg.matrices import DENSE_LIMIT
 
 
@@ -21,12 +23,10 @@ class LargeMatrix(LinearOperator, NDArrayOperatorsMixin):  # type: ignore[misc]
     ``todense`` returns.
     """
 
-    __array_ufunc__: Any
-
-    def __init__(self, size: int, source: Any) -> None:
-        """`source` has `apply(vector)`, `dense()` and `portable`."""
+    def __init__(self, size: int, source: Restricted | None = None) -> None:
         super().__init__(np.dtype(float), (size, size))
-        self._source, self._entries = source, None
+        self._source = source
+        self._entries: Array | None = None
 
     def todense(self) -> Array:
         """The whole matrix, as an array."""
@@ -37,7 +37,8 @@ class LargeMatrix(LinearOperator, NDArrayOperatorsMixin):  # type: ignore[misc]
                 "products, the columns or the entries that you need, as in `matrix[:, 0]`."
             )
         if self._entries is None:
-            self._entries = self._available().dense()
+            with np.errstate(all="ignore"):
+                self._entries = self._available().dense()
         return np.array(self._entries)
 
     toarray = todense
@@ -63,7 +64,7 @@ class LargeMatrix(LinearOperator, NDArrayOperatorsMixin):  # type: ignore[misc]
     def __array__(self, dtype: Any = None, copy: Any = None) -> Any:
         return self.todense().astype(dtype or float, copy=False)
 
-    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **keywords: Any) -> Any:  # type: ignore[no-redef]
+    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **keywords: Any) -> Any:
         if ufunc is np.matmul and method == "__call__" and not isinstance(inputs[0], LargeMatrix):
             return (self @ np.asarray(inputs[0]).T).T
         arrays = [item.todense() if isinstance(item, LargeMatrix) else item for item in inputs]
@@ -75,11 +76,18 @@ class LargeMatrix(LinearOperator, NDArrayOperatorsMixin):  # type: ignore[misc]
         return getattr(self.todense(), name)
 
     def __reduce__(self) -> Any:
-        source = self._source if self._source is not None and self._source.portable else None
-        return type(self), (self.shape[0], source), {"_entries": self._entries}
+        """Plain data only. What rests on the user's functions is worked out first, if it fits."""
+        source, size = self._source, self.shape[0]
+        if source is not None and sparse.issparse(source.matrix):
+            fields = {
+                field.name: getattr(source, field.name) for field in dataclasses.fields(source)
+            }
+            return type(self), (size,), {"source": fields}
+        return type(self), (size,), {"entries": self.todense() if size <= DENSE_LIMIT else None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
+        self._source = Restricted(**state["source"]) if "source" in state else None
+        self._entries = state.get("entries")
 
     def __deepcopy__(self, memory: Any) -> LargeMatrix:
         return self  # it never changes, and a copy would lose the user's functions
@@ -99,11 +107,11 @@ class LargeMatrix(LinearOperator, NDArrayOperatorsMixin):  # type: ignore[misc]
 
     _transpose = _adjoint
 
-    def _available(self) -> Any:
+    def _available(self) -> Restricted:
         if self._source is None:
             raise ValueError(
-                "This matrix needs your functions, which pickling dropped. Call its `todense()` "
-                "before pickling, or pass a sparse `hess`."
+                "This matrix needs your functions, which pickling dropped. Take the products that "
+                "you need before pickling, or pass a sparse `hess`."
             )
         return self._source
 

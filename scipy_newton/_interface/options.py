@@ -43,6 +43,8 @@ class Options(TypedDict, total=False):
     finite_diff_rel_step: Any
     initial_trust_radius: float | None
     max_trust_radius: float | None
+    hess_sparsity: Any
+    preconditioner: Any
     workers: Any
     vectorized: bool
     disp: bool
@@ -67,6 +69,8 @@ DEFAULTS: Options = {
     "finite_diff_rel_step": None,
     "initial_trust_radius": None,
     "max_trust_radius": None,
+    "hess_sparsity": None,
+    "preconditioner": None,
     "workers": None,
     "vectorized": False,
     "disp": False,
@@ -114,7 +118,7 @@ class Settings:
         value = self._values[name]
         if value is None:
             return missing
-        return _read_number(self._given_as[name], value)
+        return read_number(self._given_as[name], value)
 
     def positive(self, name: str) -> float:
         """An option that must be above zero; infinity if it was not given."""
@@ -179,13 +183,13 @@ def read_backtracking(
 
 
 def _read_between(name: str, value: Any, limit: float) -> float:
-    number = _read_number(name, value)
+    number = read_number(name, value)
     if not 0 < number < limit:
         raise ValueError(f"The option `{name}` must lie between 0 and {limit}, but is {number}.")
     return number
 
 
-def _read_number(name: str, value: Any) -> float:
+def read_number(name: str, value: Any) -> float:
     try:
         number = math.nan if isinstance(value, str) else float(np.asarray(value).item())
     except (TypeError, ValueError):

@@ -9,12 +9,13 @@ from scipy.optimize import OptimizeResult
 
 from scipy_newton._base import Array
 from scipy_newton._interface.constraint_fields import constraint_fields
-from scipy_newton._interface.inverse import InverseHessian, invert, invert_on_face
+from scipy_newton._interface.curvature_fields import curvature_fields
+from scipy_newton._linalg.matrices import Matrix
 from scipy_newton._linalg.polytope import sides
 from scipy_newton._loop.ending import Ending
 from scipy_newton._loop.iterate import Run
-from scipy_newton._problem.constrained import ConstrainedProblem
-from scipy_newton._problem.face_model import FaceModel
+from scipy_newton._problem.fitting.calls import ResidualCalls
+from scipy_newton._problem.problem import Point, Problem
 from scipy_newton._status import Status
 
 
@@ -34,6 +35,7 @@ def current_state(run: Run) -> OptimizeResult:
         njev=njev,
         nhev=nhev,
         **constraint_fields(problem, point, gradient),
+        **_residual_field(problem, point),
         tr_radius=float(run.stage.stepper.radius),
         execution_time=problem.budget.elapsed,
     )
@@ -43,23 +45,14 @@ def final_result(run: Run, ending: Ending) -> OptimizeResult:
     """The state, with the verdict and the curvature."""
     problem, point, variables = run.problem, run.point, run.problem.variables
     result = current_state(run)
-    unknown = np.full((variables.count,) * 2, np.nan)
-    hessian = unknown if point.curvature is None else point.curvature.matrix
-    held = problem.box.clearance(point.x) == 0
-    full, inverse = problem.calls.known_hessian(point.x), None
-    if isinstance(problem, ConstrainedProblem) and problem.stack.kept.size:
-        full = None  # it is the Hessian of f alone
-        if isinstance(point.model, FaceModel) and point.model.face.rows.any():
-            inverse = invert_on_face(point.model)
-    inverse = invert(hessian, held) if inverse is None else inverse
     success = ending.status is Status.CONVERGED
     result.update(
         success=success,
         status=ending.status,
-        message=ending.message,
+        message=" ".join([ending.message, *problem.calls.remarks.values()]),
         method=run.method,
-        hess=variables.expand_matrix(hessian, np.nan) if full is None else full,
-        hess_inv=variables.expand_matrix(inverse, 0.0).view(InverseHessian),
+        **curvature_fields(problem, point),
+        **_jacobian_field(problem, point),
         singular=ending.singular,
         curvature_check=problem.curvature_check(point) if success else "none",
         decrement=math.nan if point.model is None else point.model.decrement,
@@ -77,3 +70,19 @@ def _full_gradient(run: Run) -> Array:
         return given.copy()
     gradient = np.full(point.x.size, np.nan) if point.gradient is None else point.gradient
     return problem.variables.expand(gradient, np.nan)
+
+
+def _residual_field(problem: Problem, point: Point) -> dict[str, Array]:
+    if not isinstance(problem.calls, ResidualCalls):
+        return {}
+    known = problem.calls.fun.recall(point.x) if point.tangent is None else point.tangent.raw
+    return {
+        "residuals": np.full(problem.calls.size or 0, np.nan) if known is None else known.copy()
+    }
+
+
+def _jacobian_field(problem: Problem, point: Point) -> dict[str, Matrix]:
+    if not isinstance(problem.calls, ResidualCalls):
+        return {}
+    measured = None if point.tangent is None else point.tangent.columns.matrix
+    return {"residual_jac": problem.calls.known_jacobian(point.x, measured)}

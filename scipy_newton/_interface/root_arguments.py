@@ -58,7 +58,9 @@ class RootSettings:
         else:
             common["maxiter"] = given.get("nit", given.get("maxiter"))
         if given.get("eps"):  # the relative noise in F
-            common["finite_diff_rel_step"] = math.sqrt(max(read_number("eps", given["eps"]), EPSILON))
+            common["finite_diff_rel_step"] = math.sqrt(
+                max(read_number("eps", given["eps"]), EPSILON)
+            )
         return common
 
     def root_options(self, has_jacobian: bool) -> RootOptions:
@@ -104,7 +106,9 @@ class Equations:
         self._by_columns = bool(settings.options.get("col_deriv"))
         self._shape = (-1,) if self._method in _MINPACK else np.shape(x0)
         self._complex = np.iscomplexobj(x0) and self._method not in _MINPACK
-        self._plain = bool(settings.options.get("vectorized")) or settings.options.get("derivatives") in ("jax", "complex")
+        self._plain = bool(settings.options.get("vectorized")) or settings.options.get(
+            "derivatives"
+        ) in ("jax", "complex")
         self.has_jacobian = self._paired or self._jac is not None
         self.start = read_point(self._flat(x0), "x0")
         self._last: tuple[bytes, Any] | None = None
@@ -141,7 +145,9 @@ class Equations:
             matrix = np.asarray(matrix)
         if self._complex:  # multiplying by a + ib acts on (real, imaginary) as [[a, -b], [b, a]]
             matrix = sparse.csr_matrix(matrix)
-            matrix = sparse.kron(matrix.real, np.eye(2)) + sparse.kron(matrix.imag, [[0, -1], [1, 0]])
+            matrix = sparse.kron(matrix.real, np.eye(2)) + sparse.kron(
+                matrix.imag, [[0, -1], [1, 0]]
+            )
         return matrix.T if self._by_columns else matrix
 
     def _flat(self, values: Any) -> NDArray[Any]:

@@ -12,7 +12,8 @@ from scipy.optimize import OptimizeResult
 from scipy_newton._base import Array
 from scipy_newton._interface.functions import is_function
 from scipy_newton._interface.inputs import read_bounds, read_point
-from scipy_newton._interface.solve import Recipe, Request
+from scipy_newton._interface.recipe import Recipe
+from scipy_newton._interface.solve import Request
 from scipy_newton._interface.structured import Structured
 
 # Where method="bounded" starts. Unlike the midpoint, it is seldom a pole or a centre of symmetry.

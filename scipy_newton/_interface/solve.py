@@ -2,61 +2,37 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+import contextlib
+import dataclasses
+from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from scipy_newton._globalisation.stepper import StepLimits
+from scipy_newton._derivatives.site import Site
 from scipy_newton._interface.callbacks import Callback
 from scipy_newton._interface.constraints import read_constraints
 from scipy_newton._interface.evaluation import evaluation
 from scipy_newton._interface.functions import read_functions, read_schemes
-from scipy_newton._interface.inputs import read_bounds, read_point
+from scipy_newton._interface.inputs import read_bounds, read_names, read_point
 from scipy_newton._interface.options import Settings
 from scipy_newton._interface.progress import Progress
+from scipy_newton._interface.recipe import Recipe
 from scipy_newton._interface.result import final_result
+from scipy_newton._interface.structure_options import read_hess_sparsity, read_preconditioner
 from scipy_newton._interface.structured import Structured
+from scipy_newton._interface.sum_of_squares import SumOfSquares
 from scipy_newton._loop.ending import Ending
-from scipy_newton._loop.iterate import Run, Stage
-from scipy_newton._loop.tolerances import Manner
-from scipy_newton._problem.bounded import BoundedProblem, Hessians
+from scipy_newton._loop.iterate import Run
+from scipy_newton._problem.budget import BudgetSpent
 from scipy_newton._problem.calls import Calls
-from scipy_newton._problem.constrained import ConstrainedProblem
-from scipy_newton._problem.hessian_free import bounded_problem
+from scipy_newton._problem.fitting.calls import ResidualCalls
+from scipy_newton._problem.fitting.tangents import Tangents
+from scipy_newton._problem.sources import Schemes
 from scipy_newton._problem.variables import Variables
 from scipy_newton._status import Status
-
-# A run holds about ten dense matrices, which at this size take 8 GB.
-DENSE_LIMIT = 10_000
-
-
-@dataclass(frozen=True)
-class Recipe:
-    """All that tells one method from another."""
-
-    name: str
-    bounded: Callable[[BoundedProblem, StepLimits], list[Stage]] | None
-    constrained: Callable[[ConstrainedProblem, StepLimits], list[Stage]] | None
-    takes_bounds: bool = True
-    manner: Manner = field(default_factory=Manner)
-    hessians: Hessians = Hessians.UPDATED
-    defaults: Mapping[str, Any] = field(default_factory=dict)  # of the common options
-    objective: type = object  # the only kind of `fun` that it takes
-
-    def refuse_what_it_cannot_take(self, fun: Any, variables: Variables, constrained: bool) -> None:
-        """Raise, naming a method that can."""
-        if not isinstance(fun, self.objective):
-            raise TypeError(
-                f"`{self.name}` needs `fun` to be a `{self.objective.__name__}`, but it is "
-                f"{fun!r:.80}. `newton` takes any function."
-            )
-        if constrained and self.constrained is None:
-            raise ValueError(f"`{self.name}` cannot take `constraints`. Use `newton` or `sqp`.")
-        if variables.bounds.bounded and not self.takes_bounds:
-            raise ValueError(f"`{self.name}` cannot take `bounds`. Use `newton` or `trust_exact`.")
 
 
 @dataclass(frozen=True)
@@ -75,49 +51,47 @@ class Request:
     options: Mapping[str, Any]
 
 
-def solve(recipe: Recipe, request: Request) -> OptimizeResult:
+def solve(recipe: Recipe, request: Request) -> tuple[Run, OptimizeResult]:
     """Check the request, run the recipe, and build the result."""
-    settings = Settings(request.options, recipe.defaults)
+    settings, fun = Settings(request.options, recipe.defaults), request.fun
     tolerances = settings.tolerances(recipe.manner)
-    functions = read_functions(request.fun, request.args, request.jac, request.hess, request.hessp)
+    functions = read_functions(fun, request.args, request.jac, request.hess, request.hessp)
     constraints = read_constraints(request.constraints)
-    variables = _read_variables(request)
-    recipe.refuse_what_it_cannot_take(request.fun, variables, bool(constraints))
-    if isinstance(request.fun, Structured):
-        functions = request.fun._functions(functions, variables)
-    steps = settings.first_steps(variables.expand(variables.start))
-    steps = None if steps is None else variables.restrict(steps)
-    schemes = read_schemes(settings["derivatives"], request.jac, request.hess, steps)
+    start = read_point(request.x0, "x0")
+    variables = Variables(start, read_bounds(request.bounds, start.size))
+    recipe.refuse_what_it_cannot_take(fun, variables, bool(constraints))
+    if isinstance(fun, Structured):
+        functions = fun._functions(functions, variables)
+    schemes = _read_schemes(request, settings, variables)
     callback = None if request.callback is None else Callback(request.callback)
     progress = Progress(callback, bool(settings["disp"]), bool(settings["return_all"]))
     with evaluation(functions, constraints, variables, settings) as prepared:
         functions, constraints, spread = prepared
-        calls = Calls(functions, variables, settings.budget(), spread)
+        shared = functions, variables, settings.budget(), spread
+        calls = (
+            ResidualCalls(*shared, fun._form) if isinstance(fun, SumOfSquares) else Calls(*shared)
+        )
         limits, tolerance = settings.step_limits(calls.budget), settings.feasibility_tol()
         # NaN and overflow are expected in our own arithmetic, and are handled where they arise.
         with np.errstate(all="ignore"):
-            if recipe.constrained is not None and (constraints or recipe.bounded is None):
-                general = ConstrainedProblem(calls, schemes, constraints, tolerance)
-                run = Run(general, recipe.constrained(general, limits), tolerances)
-            else:
-                assert recipe.bounded is not None
-                bounded = bounded_problem(calls, schemes, recipe.hessians)
-                run = Run(bounded, recipe.bounded(bounded, limits), tolerances)
-            result = _finish(run, progress)
-            return request.fun._review(result) if isinstance(request.fun, Structured) else result
+            run = Run(*recipe.plan(calls, schemes, constraints, tolerance, limits), tolerances)
+            result = _finish(run, schemes, progress)
+    calls.release()
+    result.update(read_names(request.x0))
+    return run, fun._review(result) if isinstance(fun, Structured) else result
 
 
-def _read_variables(request: Request) -> Variables:
-    start = read_point(request.x0, "x0")
-    if start.size > DENSE_LIMIT:
-        raise ValueError(
-            f"`x0` has {start.size} variables, but the Hessian is held as a dense matrix, which "
-            f"limits them to {DENSE_LIMIT}. Use method='L-BFGS-B' for this problem."
-        )
-    return Variables(start, read_bounds(request.bounds, start.size))
+def _read_schemes(request: Request, settings: Settings, variables: Variables) -> Schemes:
+    steps = settings.first_steps(variables.expand(variables.start))
+    steps = None if steps is None else variables.restrict(steps)
+    return dataclasses.replace(
+        read_schemes(settings["derivatives"], request.jac, request.hess, steps),
+        pattern=read_hess_sparsity(settings["hess_sparsity"], variables),
+        preconditioner=read_preconditioner(settings["preconditioner"], variables.total),
+    )
 
 
-def _finish(run: Run, progress: Progress) -> OptimizeResult:
+def _finish(run: Run, schemes: Schemes, progress: Progress) -> OptimizeResult:
     def result(ending: Ending) -> OptimizeResult:
         progress.finish(ending)
         built = final_result(run, ending)
@@ -127,8 +101,20 @@ def _finish(run: Run, progress: Progress) -> OptimizeResult:
         return built
 
     try:
-        return result(run.iterate(progress))
+        ending = run.iterate(progress)
+        if ending.status is Status.CONVERGED:
+            _ensure_jacobian(run, schemes)
+        return result(ending)
     except KeyboardInterrupt as interrupt:
         # A run nested in the objective has attached its own; the outermost is the one to keep.
         vars(interrupt)["result"] = result(Ending(Status.CALLBACK, "Interrupted by the user."))
         raise
+
+
+def _ensure_jacobian(run: Run, schemes: Schemes) -> None:
+    """A method that saw only ½‖r‖² has no Jacobian, from which the standard errors come."""
+    problem, point = run.problem, run.point
+    if isinstance(problem.calls, ResidualCalls) and point.tangent is None and point.x.size:
+        site = Site(point.x, point.value, problem.box, point.size)
+        with contextlib.suppress(BudgetSpent):
+            point.tangent = Tangents(problem.calls, schemes).measure(site, None, fine=True)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from scipy_newton._interface.inputs import read_pattern
+from scipy_newton._interface.structure_options import read_pattern
 from scipy_newton._interface.structured import Structured
 from scipy_newton._problem.calls import Functions
 from scipy_newton._problem.fitting.calls import ResidualForm, read_residuals

@@ -68,7 +68,8 @@ def conjugate_descent(
     """
     bounded, fall = quadratic.box.bounded, start.decrease(quadratic)
     found = Descent(start.step.copy(), start.slopes.copy(), others=start.others)
-    direction, previous, old = np.zeros(found.step.size), np.inf, found.slopes
+    direction: Array = np.zeros(found.step.size)
+    previous, old = np.inf, found.slopes
     while True:
         free = ~quadratic.held(found.step, found.slopes) if bounded else None
         residual = found.slopes if free is None else found.slopes * free

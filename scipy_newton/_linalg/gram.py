@@ -55,7 +55,7 @@ class Gram(Symmetric):
         """The shortest s that minimises ‖root·s + offset‖ within the radius."""
         left, values, vectors = self._singular
         slopes = np.where(self.null, 0.0, values * (offset @ left))
-        step = -slopes / self.eigenvalues
+        step: Array = -slopes / self.eigenvalues
         if step @ step > radius * radius:
             step = radius * diagonal_step(slopes / radius, self.eigenvalues)
         return vectors @ step

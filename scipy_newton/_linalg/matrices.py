@@ -19,6 +19,7 @@ SMALL = 500
 DENSE_LIMIT = 10_000
 # An operator's entries are out of reach, so its sizes are estimated from this many products.
 _SAMPLES = 4
+_MOST_FILL = 100  # AᵀA is formed if that takes at most this many products for each entry of A
 
 
 def is_operator(matrix: Any) -> bool:
@@ -82,6 +83,24 @@ def terms(matrix: Matrix, sizes: Array) -> Array:
         signs = np.random.default_rng(0).choice([-1.0, 1.0], (_SAMPLES, sizes.size))
         return np.asarray(np.abs([matrix.matvec(row * sizes) for row in signs]).max(axis=0))
     return np.asarray(abs(matrix) @ sizes)
+
+
+def gram(matrix: Matrix) -> Matrix:
+    """AᵀA for a sparse matrix or an operator. One full row would fill it, so makes it an operator."""
+    if sparse.issparse(matrix):
+        work = float((np.diff(matrix.indptr).astype(float) ** 2).sum())
+        if work <= _MOST_FILL * matrix.nnz:
+            return (matrix.T @ matrix).tocsr().sorted_indices()
+    return symmetric_operator(matrix.shape[1], lambda vector: matrix.T @ (matrix @ vector))
+
+
+def symmetric_sparse(matrix: Any) -> Matrix:
+    """The nearest symmetric matrix to one in any sparse format, as a CSR matrix of our own."""
+    own = sparse.csr_matrix(matrix, dtype=float, copy=True)
+    own.sum_duplicates()
+    # Two products cost far less than a transpose, and agree only if it is symmetric.
+    probe = np.cos(np.arange(own.shape[0]) % 1009)
+    return own if np.array_equal(own @ probe, own.T @ probe) else ((own + own.T) / 2).tocsr()
 
 
 def symmetric_operator(size: int, product: Any) -> Matrix:

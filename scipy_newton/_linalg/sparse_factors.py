@@ -37,7 +37,9 @@ class SparseFactors:
         width = _bandwidth(matrix)
         if width > _NARROW:
             core = matrix[~self._dense][:, ~self._dense] if self._dense.any() else matrix
-            self._band_order = reverse_cuthill_mckee(core, symmetric_mode=True) if core.nnz else None
+            self._band_order = (
+                reverse_cuthill_mckee(core, symmetric_mode=True) if core.nnz else None
+            )
             width = min(width, _bandwidth(core, self._band_order)) + int(self._dense.sum())
         self.narrow = width <= _NARROW
         work = matrix.nnz + 5 * counts.size

@@ -6,12 +6,10 @@ import math
 
 import numpy as np
 
-from scipy_newton._base import Array, Mask
-from scipy_newton._derivatives.jacobian import axis_slopes
-from scipy_newton._linalg.dense import length
+from scipy_newton._base import Array
 from scipy_newton._loop.ending import Ending, listed
 from scipy_newton._loop.spot_check import SpotCheck
-from scipy_newton._problem.problem import Claim, Point, Problem
+from scipy_newton._problem.problem import Point, Problem
 from scipy_newton._status import Status
 
 _WRONG_CURVATURE = 0.3

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from scipy_newton._base import Array
+from scipy_newton._base import TINY, Array
 from scipy_newton._problem.model import Model
 from scipy_newton._problem.problem import Point
 
@@ -19,6 +19,7 @@ class Manner:
 
     plain_gtol: bool = False  # stop exactly when the gradient's norm is within `gtol`
     own_steps_only: bool = False  # report a lower point nearby, instead of going to it
+    relative_ftol: bool = False  # `ftol` is a fraction of f even where f is below 1
 
 
 @dataclass(frozen=True)
@@ -53,9 +54,10 @@ class Tolerances:
     def met(self, point: Point, gradient: Array, model: Model, progress: float) -> str | None:
         """The first tolerance that holds both in its own terms and beside the decrease so far."""
         step = model.newton_step / model.scale
+        least = TINY if self.manner.relative_ftol else 1.0
         measures: dict[str, Callable[[], float]] = {
             "gtol": lambda: float(np.linalg.norm(gradient, self.norm)),
-            "ftol": lambda: model.decrement / max(abs(point.value), 1.0),
+            "ftol": lambda: model.decrement / max(abs(point.value), least),
             "fatol": lambda: model.decrement,
             "xtol": lambda: np.abs(step).max(),
             "xrtol": lambda: float(np.linalg.norm(step) / np.linalg.norm(point.x)),

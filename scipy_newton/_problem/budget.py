@@ -28,6 +28,10 @@ class Budget:
         """Seconds since the run began."""
         return time.perf_counter() - self.started
 
+    def lift(self) -> None:
+        """Remove the limits on calls, once the run is over."""
+        self.maxfev = self.maxtime = math.inf
+
     def check_iteration(self) -> None:
         """Raise unless there is an iteration left."""
         if self.iterations + 1 > self.maxiter:

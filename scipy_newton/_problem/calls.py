@@ -8,9 +8,12 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
+from scipy.sparse.linalg import aslinearoperator
 
 from scipy_newton._base import Array
 from scipy_newton._linalg.dense import symmetrised
+from scipy_newton._linalg.matrices import Matrix, is_operator, symmetric_operator, symmetric_sparse
 from scipy_newton._problem.budget import Budget
 from scipy_newton._problem.counted import Counted, Map, Task
 from scipy_newton._problem.returns import as_numbers, as_square, as_value, as_vector
@@ -78,7 +81,9 @@ class Calls:
         if functions.jac is not None:
             self.jac = Counted(Task(functions.jac, functions.args, _read_gradient), self, False)
         self.hessian_count = 0
+        self.remarks: dict[str, str] = {}  # on what the user gave, for the result's message
         self._last_hessian: tuple[Array, Array] | None = None
+        self._first_hessian: list[Any] = []
 
     def as_user(self) -> np.errstate:
         """The floating-point settings that the user had, which our own arithmetic overrides."""
@@ -123,16 +128,59 @@ class Calls:
             return symmetrised(matrix)
         full = self.known_hessian(x)
         if full is None:
+            returned = self._given_hessian(x)
             with self.as_user():
-                full = as_square(self._second_order(self.functions.hess, x), self.variables.total)
+                full = as_square(returned, self.variables.total)
             full = symmetrised(full)
             self._last_hessian = x, full
         return self.variables.restrict_matrix(full)
+
+    def hessian_is_array(self) -> bool:
+        """Whether `hess` returns a dense matrix at the start. The call is not repeated."""
+        assert self.functions.hess is not None
+        self.hessian_count += 1
+        with self.as_user():
+            start = self.variables.expand(self.variables.start)
+            returned = self.functions.hess(start, *self.functions.args)
+        self._first_hessian = [returned]
+        return not (sparse.issparse(returned) or is_operator(returned))
+
+    def large_hessian(self, x: Array) -> Matrix:
+        """The user's Hessian as a CSR matrix, or else as an operator."""
+        returned, variables = self._given_hessian(x), self.variables
+        if not (sparse.issparse(returned) or is_operator(returned)):
+            returned = aslinearoperator(as_square(returned, variables.total))
+        if returned.shape != (shape := (variables.total,) * 2):
+            raise ValueError(
+                f"`hess` must return a matrix of shape {shape}, but returned shape {returned.shape}."
+            )
+        if sparse.issparse(returned):
+            return variables.restrict_matrix(symmetric_sparse(returned))
+
+        def product(vector: Array) -> Array:
+            self.budget.check_time()
+            with self.as_user():
+                image = returned.matvec(variables.expand(vector, 0.0))
+            return variables.restrict(as_vector(image, variables.total, "hess"))
+
+        return symmetric_operator(variables.count, product)
 
     def known_hessian(self, x: Array) -> Array | None:
         """What `hess` gave at x, with the entries of fixed variables, if that was its last call."""
         last = self._last_hessian
         return last[1] if last is not None and np.array_equal(last[0], x) else None
+
+    def release(self) -> None:
+        """End the run. A result's operators may still call the functions, unlimited and here."""
+        self.budget.lift()
+        self.map = None
+
+    def _given_hessian(self, x: Array) -> Any:
+        assert self.functions.hess is not None
+        if self._first_hessian and np.array_equal(x, self.variables.start):
+            return self._first_hessian.pop()
+        with self.as_user():
+            return self._second_order(self.functions.hess, x)
 
     def product(self, x: Array, vector: Array) -> Array:
         """`hessp` at x. The vector and the result both have the entries of fixed variables."""

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from scipy_newton._base import Array
+from scipy_newton._linalg.matrices import DENSE_LIMIT
 from scipy_newton._problem.budget import Budget
 from scipy_newton._problem.job import Job
 from scipy_newton._problem.transport import Failure
@@ -23,7 +24,7 @@ Map: TypeAlias = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
 
 # Each function's results are remembered in about this many bytes.
 _MEMORY = 32_000_000
-_ENTRY_OVERHEAD = 200
+_ENTRY_OVERHEAD, _FEWEST_ENTRIES = 200, 3
 # Under `maxtime`, each worker gets this many calls between looks at the clock: fewer leave it idle.
 _TIMED_ROUNDS = 8
 
@@ -55,15 +56,13 @@ class Task:
 class Counted:
     """One function of x, evaluated at rows of points."""
 
-    def __init__(self, task: Task, calls: Caller, limited: bool, width: int = 1) -> None:
+    def __init__(self, task: Task, calls: Caller, limited: bool) -> None:
         self.count = 0
         self._task, self._calls, self._limited = task, calls, limited
         self._vectorized = task.function if isinstance(task.function, Vectorized) else None
         self._job: Job | None = None
         self._known: OrderedDict[bytes, Any] = OrderedDict()
-        self._capacity = max(
-            _MEMORY // (_ENTRY_OVERHEAD + 8 * (1 + width) * calls.variables.total), 8
-        )
+        self._capacity = 0
 
     def __call__(self, points: NDArray[Any]) -> list[Any]:
         """The result at each row, from memory where it is known."""
@@ -81,7 +80,11 @@ class Counted:
                 rows = points if len(new) == len(keys) else points[list(new.values())]
                 self._known.update(zip(new, self._evaluate(rows), strict=True))
             results = [self._known[key] for key in keys]
-            self._capacity = max(self._capacity, 2 * len(keys))  # a stencil is read more than once
+        if not self._capacity and results:
+            size = _ENTRY_OVERHEAD + points[0].nbytes + _bytes(results[0])
+            self._capacity = max(_MEMORY // size, _FEWEST_ENTRIES)
+        if len(points) > 1 and points.shape[1] <= DENSE_LIMIT:  # a stencil is read more than once
+            self._capacity = max(self._capacity, 2 * len(points))
         while len(self._known) > self._capacity:
             self._known.popitem(last=False)
         return results
@@ -145,6 +148,12 @@ class Counted:
                 f"{len(outcomes)} for {len(items)}."
             )
         return outcomes
+
+
+def _bytes(result: Any) -> int:
+    if isinstance(result, tuple):
+        return sum(map(_bytes, result))
+    return int(getattr(result, "nbytes", 0) or 12 * getattr(result, "nnz", 0))
 
 
 def worker_count(spread: Map | None) -> int:

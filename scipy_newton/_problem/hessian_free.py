@@ -7,25 +7,14 @@ from functools import partial
 import numpy as np
 
 from scipy_newton._base import Array
-from scipy_newton._problem.bounded import BoundedProblem, Hessians
-from scipy_newton._problem.calls import Calls
+from scipy_newton._problem.bounded import BoundedProblem
+from scipy_newton._problem.large.problem import LargeProblem
 from scipy_newton._problem.model import Model
 from scipy_newton._problem.problem import NotFinite, Point
 from scipy_newton._problem.products import ProductModel
-from scipy_newton._problem.sources import Schemes
 
 # Steps for differencing the gradient along a vector, as a fraction of the variables' sizes.
 _PRODUCT_STEP = 1e-7
-
-
-def bounded_problem(calls: Calls, schemes: Schemes, hessians: Hessians) -> BoundedProblem:
-    """The problem that serves a method's needs most cheaply."""
-    functions = calls.functions
-    # Products are no saving where the whole matrix costs one call, or comes with the gradient.
-    dear = functions.hess is None and schemes.strategy is None
-    available = functions.has_gradient or functions.hessp or schemes.gradient == "complex"
-    free = hessians is Hessians.UNUSED or (hessians is Hessians.PRODUCTS and dear and available)
-    return (HessianFreeProblem if free else BoundedProblem)(calls, schemes, hessians)
 
 
 class HessianFreeProblem(BoundedProblem):
@@ -64,9 +53,28 @@ class HessianFreeProblem(BoundedProblem):
         if point.curvature is not None:
             return point.curvature.matrix @ vector
         if self.sources.user_hessian:
-            full = self.calls.product(point.x, self.variables.expand(vector, 0.0))
-            return self.variables.restrict(full)
+            return self.sources.product(point.x, vector)
         assert point.gradient is not None
         multiple = _PRODUCT_STEP / float(np.abs(vector / point.size).max())
         ahead = self.trial_gradient(point, point.x + multiple * vector, point.value)
         return (ahead - point.gradient) / multiple
+
+
+class LargeHessianFreeProblem(HessianFreeProblem, LargeProblem):
+    """The same steps, with a stopping test that needs no dense matrix either."""
+
+    def step_model(self, point: Point) -> Model:
+        """With the user's preconditioner, if there is one."""
+        model = super().step_model(point)
+        model.precondition = self._users(point)
+        return model
+
+    def _product(self, point: Point, vector: Array) -> Array:
+        whole = self.calls.functions.hess is not None or self.sources.sparse.given
+        if point.curvature is None and whole:
+            self.remeasure(point)
+        return super()._product(point, vector)
+
+    @property
+    def _uses_secants(self) -> bool:
+        return False

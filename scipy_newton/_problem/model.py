@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -19,7 +20,7 @@ from scipy_newton._linalg.dense import Symmetric, balanced, length
 # does not free its variable to fly off; but it lags by at most the second factor.
 _SLOWEST_FALL, _LONGEST_LAG = 0.9, 1e6
 # Small, so that the slope sets a scale only where there is next to no curvature.
-_SLOPE_WEIGHT = 0.1
+SLOPE_WEIGHT = 0.1
 # Differences of rounding errors can show a slope, and a curvature, worth this many times the noise.
 _FAINT_SLOPE, _FAINT_BEND = 100.0, 1e5
 # With no minimum in the model, the first radius changes f by about this fraction squared.
@@ -40,6 +41,7 @@ class Model(ABC):
     resolved: bool = True  # whether differences told every curvature from zero
     # A scaled curvature below this could come of standing beside a curved line of minima.
     softness: float = 1e-6
+    precondition: Callable[[Array], Array] | None = None  # the user's, for conjugate gradients
     box: Box
     free: Mask  # the variables that no bound holds
     landing: Array  # the step onto the limits that hold the point
@@ -115,13 +117,17 @@ class Model(ABC):
         """-(|H| + damping)⁻¹·slope over the free directions, leaving out the null ones."""
         factor = self.factor
         components = (self.reduced(slope) @ factor.eigenvectors) * ~factor.null
-        return self.expanded(factor.eigenvectors @ (-components / (abs(factor.eigenvalues) + damping)))
+        return self.expanded(
+            factor.eigenvectors @ (-components / (abs(factor.eigenvalues) + damping))
+        )
 
     def solve_free(self, held: Array, free: Mask, radius: float) -> Array:
         """The free variables' best step within the radius, once the others have taken theirs."""
         same = np.array_equal(free, self.free)
         hessian = self.factor if same else Symmetric(self.hessian[np.ix_(free, free)])
-        gradient = (self.gradient + self.hessian @ held)[free] if held.any() else self.gradient[free]
+        gradient = (
+            (self.gradient + self.hessian @ held)[free] if held.any() else self.gradient[free]
+        )
         return exact_step(gradient, hessian, radius, self.gradient_noise)
 
     def decrease(self, step: Array) -> float:
@@ -144,7 +150,7 @@ class BoundedModel(Model):
         self.free = np.ones(scale.size, dtype=bool)
         self.landing = np.zeros(scale.size)
         if self.box.bounded:
-            self._hold_active_variables()
+            self.free, self.landing = held_variables(self, self.hessian.diagonal())
         self.factor = self._factorised(self.free)
 
     def _factorised(self, free: Mask) -> Symmetric:
@@ -160,12 +166,13 @@ class BoundedModel(Model):
         """The entries of the free variables."""
         return vectors[..., self.free]
 
-    def _hold_active_variables(self) -> None:
-        """Hold each variable that is pressed against a bound, or too near for f to tell."""
-        gap = np.where(self.gradient > 0, self.box.lower, self.box.upper)
-        pressed = np.abs(self.gradient) > np.abs(gap) * np.maximum(self.hessian.diagonal(), 0.0)
-        self.free = ~(pressed & (np.abs(self.gradient * gap) <= self.noise))
-        self.landing = np.where(self.free, 0.0, gap)
+
+def held_variables(model: Model, bends: Array | float) -> tuple[Mask, Array]:
+    """`free` and `landing`: hold what is pressed against a bound, or too near for f to tell."""
+    gap = np.where(model.gradient > 0, model.box.lower, model.box.upper)
+    pressed = np.abs(model.gradient) > np.abs(gap) * np.maximum(bends, 0.0)
+    free = ~(pressed & (np.abs(model.gradient * gap) <= model.noise))
+    return free, np.where(free, 0.0, gap)
 
 
 def height(site: Site) -> float:
@@ -181,7 +188,7 @@ def curvature_scale(site: Site, previous: Array | None) -> Array:
     assert site.hessian is not None
     rise = height(site)
     scale = np.sqrt(np.abs(site.hessian.diagonal()))
-    scale = np.maximum(scale, _SLOPE_WEIGHT * np.abs(site.gradient) / math.sqrt(rise))
+    scale = np.maximum(scale, SLOPE_WEIGHT * np.abs(site.gradient) / math.sqrt(rise))
     scale = lagging(scale, previous)
     sizes = np.where(site.hessian.any(axis=0), site.size, site.reach)
     return balanced(site.hessian, scale, math.sqrt(rise) / sizes)

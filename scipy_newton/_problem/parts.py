@@ -116,7 +116,7 @@ def constraint_part(constraint: Constraint, calls: Calls, use_complex_step: bool
     part = Part(name, count, values)
     if constraint.jac is not None:
         read = partial(_read_jacobian, name, count)
-        second = Counted(Task(constraint.jac, constraint.args, read), calls, False, count)
+        second = Counted(Task(constraint.jac, constraint.args, read), calls, False)
         part.differentiate_by(lambda points: variables.restrict(np.array(second(points))))
         part.full_jacobian = second.recall
     elif constraint.complex_step or use_complex_step:

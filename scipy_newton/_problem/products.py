@@ -13,6 +13,8 @@ from scipy_newton._linalg.box import Box
 from scipy_newton._linalg.dense import length
 from scipy_newton._problem.model import Model, height
 
+_MEMORY = 32_000_000  # bytes
+
 
 class _Operator:
     """Remembers its products, since a shrunken trust region retraces the same path."""
@@ -23,9 +25,12 @@ class _Operator:
 
     def __matmul__(self, vector: Array) -> Array:
         key = vector.tobytes()
-        if key not in self._known:
-            self._known[key] = self._product(vector) if vector.any() else vector
-        return self._known[key]
+        if key in self._known:
+            return self._known[key]
+        image = self._product(vector) if vector.any() else vector
+        if 2 * len(key) * len(self._known) < _MEMORY:
+            self._known[key] = image
+        return image
 
 
 class ProductModel(Model):

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -20,13 +21,18 @@ from scipy_newton._derivatives.from_gradients import GradientDifferences
 from scipy_newton._derivatives.from_values import ValueDifferences
 from scipy_newton._derivatives.noise import Noise
 from scipy_newton._derivatives.site import Curvature, Site
+from scipy_newton._derivatives.sparse_hessian import SparseHessian
 from scipy_newton._linalg.dense import symmetrised
+from scipy_newton._linalg.matrices import Matrix, is_finite
 from scipy_newton._problem.calls import Calls, Functions
 from scipy_newton._problem.variables import typical_size
 
 SCHEMES = ("auto", "forward", "central", "complex", "numdifftools", "jax")
 # With few variables, a Hessian at every other step costs more calls than it saves.
 _SHORTEST_PERIOD = 4
+
+# Takes the calls, x and a vector, and returns about H⁻¹ times the vector.
+UserPreconditioner: TypeAlias = Callable[[Calls, Array, Array], Array]
 
 
 @dataclass(frozen=True)
@@ -37,6 +43,8 @@ class Schemes:
     hessian: str = "auto"
     first_steps: Array | None = None
     strategy: Any = None  # a `HessianUpdateStrategy` of our own
+    pattern: Matrix | None = None  # of the Hessian
+    preconditioner: UserPreconditioner | None = None
 
 
 def secant_period(size: int) -> int:
@@ -68,13 +76,22 @@ class Sources:
         self.differenced_gradients = 0
         central = schemes.hessian == "central"
         self._values = ValueDifferences(calls.values, noise, schemes.first_steps, schemes.hessian)
-        self._gradients = GradientDifferences(self._exact, noise, schemes.first_steps, central)
+        self._gradients = GradientDifferences(self.gradients, noise, schemes.first_steps, central)
+        product = None if functions.hessp is None else self.product
+        self.sparse = SparseHessian(self.gradients, product, schemes.pattern)
+        self.sparse.central = central
 
     @property
     def period(self) -> int:
         """Steps from one fresh Hessian to the next."""
         given = self._calls.functions.hess is not None
-        return 1 if given or not self._updates else secant_period(self._calls.variables.count)
+        if given or not self._updates:
+            return 1
+        return self.sparse.cost if self._coloured else secant_period(self._calls.variables.count)
+
+    @property
+    def _coloured(self) -> bool:
+        return self.sparse.given and not self.sparse.abandoned and self.exact_gradient
 
     @property
     def stencil_gives_both(self) -> bool:
@@ -84,7 +101,7 @@ class Sources:
     def gradient(self, site: Site, expected_decrease: float) -> Array:
         """The gradient, as cheaply as the decrease still to come allows."""
         if self.exact_gradient:
-            return self._exact(site.x[None]).reshape(-1)
+            return self.gradients(site.x[None]).reshape(-1)
         if self._schemes.gradient == "numdifftools":
             return self._extrapolated_gradient(site, self._values.stencil(site).steps)
         self.differenced_gradients += 1
@@ -96,6 +113,10 @@ class Sources:
 
     def curvature(self, site: Site) -> Curvature:
         """A fresh Hessian. Where the user's is not finite, differences stand in for it."""
+        if self._coloured and self._calls.functions.hess is None:
+            coloured = self.sparse_hessian(site)
+            if coloured is not None and is_finite(coloured):
+                return Curvature(coloured.toarray())
         if self.user_hessian:
             matrix = self._calls.hessian(site.x)
             if np.isfinite(matrix).all():
@@ -115,7 +136,23 @@ class Sources:
         self.differenced_gradients += 1
         return self._values.curvature(site)
 
-    def _exact(self, points: Array) -> Array:
+    def sparse_hessian(self, site: Site) -> Matrix | None:
+        """The Hessian in a few coloured differences or products; None if it has no pattern."""
+        matrix = self.sparse.measure(site)
+        if self.sparse.misfit is not None:
+            self._calls.remarks["hess_sparsity"] = (
+                f"`hess_sparsity` misses entries in the row of "
+                f"{self._calls.variables.name(self.sparse.misfit)}, so it was set aside."
+            )
+        return matrix
+
+    def product(self, x: Array, vector: Array) -> Array:
+        """The user's `hessp`."""
+        variables = self._calls.variables
+        return variables.restrict(self._calls.product(x, variables.expand(vector, 0.0)))
+
+    def gradients(self, points: Array) -> Array:
+        """The gradient at each row, right to rounding."""
         if self.user_gradient:
             return self._calls.gradients(points)
         self.differenced_gradients += len(points)
@@ -144,5 +181,5 @@ class Sources:
             return Curvature(np.full((site.x.size,) * 2, np.nan))
         if not self.exact_gradient:
             return extrapolated_curvature(self._calls.values, site, stencil)
-        matrix = extrapolated_derivatives(self._exact, site, stencil.steps)
+        matrix = extrapolated_derivatives(self.gradients, site, stencil.steps)
         return Curvature(symmetrised(matrix))

@@ -48,7 +48,7 @@ class Variables:
 
     def restrict_matrix(self, matrix: Array) -> Array:
         """The rows and columns of the variables that move."""
-        return matrix if self.count == self.total else matrix[np.ix_(self.indices, self.indices)]
+        return matrix if self.count == self.total else matrix[self.indices][:, self.indices]
 
     def embedding(self) -> Any:
         """The sparse matrix that takes a step in the variables that move to one in them all."""

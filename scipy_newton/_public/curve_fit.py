@@ -110,13 +110,15 @@ def _inside(box: Box) -> Array:
     """Midway between two bounds, 1 inside a lone one, and else 1."""
     lower, upper = np.isfinite(box.lower), np.isfinite(box.upper)
     low, high = np.where(lower, box.lower, 0.0), np.where(upper, box.upper, 0.0)
-    return np.select([lower & upper, upper], [(low + high) / 2, high - 1], low + 1)
+    return np.where(upper, np.where(lower, (low + high) / 2, high - 1), low + 1)
 
 
 def _least_squares_keywords(given: dict[str, Any], method: str) -> tuple[dict[str, Any], bool]:
     """The keywords under `least_squares`'s names, and whether `jac` returns its transpose."""
     if "args" in given:
-        raise ValueError("`curve_fit` takes no `args`. Close `f` over them, or put them in `xdata`.")
+        raise ValueError(
+            "`curve_fit` takes no `args`. Close `f` over them, or put them in `xdata`."
+        )
     keywords = dict(given)
     keywords.setdefault("max_nfev", keywords.pop("maxfev", None) or None)
     if method != "lm":

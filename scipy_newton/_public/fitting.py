@@ -5,27 +5,22 @@ from __future__ import annotations
 from scipy_newton._globalisation.backtracking import FullStepFirst
 from scipy_newton._globalisation.marquardt import Marquardt
 from scipy_newton._globalisation.stepper import StepLimits
-from scipy_newton._interface.solve import Recipe
+from scipy_newton._interface.recipe import Plan, Recipe
 from scipy_newton._interface.sum_of_squares import SumOfSquares
 from scipy_newton._loop.iterate import Stage
 from scipy_newton._problem.fitting.calls import ResidualCalls
 from scipy_newton._problem.fitting.problem import ResidualProblem
-from scipy_newton._problem.problem import Problem
 from scipy_newton._problem.sources import Schemes
 from scipy_newton._public.signature import method
 
 
-def marquardt_plan(
-    calls: ResidualCalls, schemes: Schemes, limits: StepLimits
-) -> tuple[Problem, list[Stage]]:
+def marquardt_plan(calls: ResidualCalls, schemes: Schemes, limits: StepLimits) -> Plan:
     """The problem and the stage that every least-squares fit uses by default."""
     problem = ResidualProblem(calls, schemes, second_order=True)
     return problem, [Stage("levenberg_marquardt", Marquardt(problem, limits))]
 
 
-def _gauss_newton_plan(
-    calls: ResidualCalls, schemes: Schemes, limits: StepLimits
-) -> tuple[Problem, list[Stage]]:
+def _gauss_newton_plan(calls: ResidualCalls, schemes: Schemes, limits: StepLimits) -> Plan:
     problem = ResidualProblem(calls, schemes, second_order=False)
     return problem, [Stage("gauss_newton", FullStepFirst(problem, limits))]
 
@@ -47,7 +42,9 @@ def levenberg_marquardt() -> Recipe:
     >>> minimize(valley, [-1.2, 1.0], method=scipy_newton.levenberg_marquardt).x.round(9).tolist()
     [1.0, 1.0]
     """
-    return Recipe("levenberg_marquardt", None, None, objective=SumOfSquares, residual=marquardt_plan)
+    return Recipe(
+        "levenberg_marquardt", None, None, objective=SumOfSquares, residual=marquardt_plan
+    )
 
 
 @method

@@ -13,7 +13,7 @@ from scipy_newton._globalisation.scoring import Scoring
 from scipy_newton._globalisation.stepper import StepLimits
 from scipy_newton._interface.glm_data import column_names, read_family, read_likelihood
 from scipy_newton._interface.glm_review import review
-from scipy_newton._interface.solve import Recipe
+from scipy_newton._interface.recipe import Recipe
 from scipy_newton._interface.structured import Structured
 from scipy_newton._loop.iterate import Stage
 from scipy_newton._problem.bounded import BoundedProblem, Hessians

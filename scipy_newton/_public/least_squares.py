@@ -14,7 +14,8 @@ from scipy.optimize import OptimizeResult
 
 from scipy_newton._interface import fit_arguments as read
 from scipy_newton._interface.fit_results import least_squares_result
-from scipy_newton._interface.solve import Recipe, Request, solve_run
+from scipy_newton._interface.recipe import Recipe
+from scipy_newton._interface.solve import Request, solve
 from scipy_newton._interface.sum_of_squares import SumOfSquares
 from scipy_newton._loop.tolerances import Manner
 from scipy_newton._public.fitting import marquardt_plan
@@ -89,7 +90,9 @@ def least_squares(
     read.check_method_takes(method, tr_solver, limited)
     function, derivatives = read.jacobian(jac)
     if function is not None:
-        function = read.CheckedJacobian(partial(function, **kwargs or {}), method, tr_solver, x_scale)
+        function = read.CheckedJacobian(
+            partial(function, **kwargs or {}), method, tr_solver, x_scale
+        )
     objective = SumOfSquares(
         partial(fun, **kwargs) if kwargs else fun, function, jac_sparsity=jac_sparsity
     )
@@ -110,8 +113,10 @@ def least_squares(
         "vectorized": vectorized,
     }
     limits, observer = np.column_stack([box.lower, box.upper]), _observer(callback)
-    request = Request(objective, start, tuple(args), None, None, None, limits, (), observer, options)
-    result = least_squares_result(*solve_run(_RECIPE, request), robust, method)
+    request = Request(
+        objective, start, tuple(args), None, None, None, limits, (), observer, options
+    )
+    result = least_squares_result(*solve(_RECIPE, request), robust, method)
     if verbose == 1:
         print(result.message)
     return result

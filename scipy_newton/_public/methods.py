@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from scipy_newton._globalisation.interior import InteriorPoint
+from scipy_newton._globalisation.large_region import LargeTrustRegion
 from scipy_newton._globalisation.sqp import Sqp
 from scipy_newton._globalisation.stepper import StepLimits
 from scipy_newton._globalisation.trust_region import ThriftyTrustRegion
-from scipy_newton._interface.solve import Recipe
+from scipy_newton._interface.recipe import Recipe
 from scipy_newton._loop.iterate import Stage
 from scipy_newton._problem.bounded import BoundedProblem
 from scipy_newton._problem.constrained import ConstrainedProblem
+from scipy_newton._public.fitting import marquardt_plan
 from scipy_newton._public.signature import method
 from scipy_newton._steps.bounded import bounded_step
 
@@ -22,6 +24,10 @@ _PATIENCE = 200
 
 def _trust_region(problem: BoundedProblem, limits: StepLimits) -> list[Stage]:
     return [Stage("trust region", ThriftyTrustRegion(problem, bounded_step, limits))]
+
+
+def _large_region(problem: BoundedProblem, limits: StepLimits) -> list[Stage]:
+    return [Stage("large trust region", LargeTrustRegion(problem, limits))]
 
 
 def _sqp(problem: ConstrainedProblem, limits: StepLimits) -> list[Stage]:
@@ -42,8 +48,9 @@ def _both(problem: ConstrainedProblem, limits: StepLimits) -> list[Stage]:
 def newton() -> Recipe:
     """Minimise a smooth function by the Newton method that suits it.
 
-    With bounds at most, that is a scaled trust region. With constraints it is `sqp`, or
-    `interior_point` for a large problem, and the other if the first fails. The result's
+    With bounds at most, that is a scaled trust region, which past 500 variables is sparse or
+    matrix-free; for a `SumOfSquares` it is `levenberg_marquardt`. With constraints it is `sqp`,
+    or `interior_point` for a large problem, and the other if the first fails. The result's
     ``method`` says what was done.
 
     Pass it to `scipy.optimize.minimize` as ``method=``, or call it directly with the options
@@ -54,7 +61,7 @@ def newton() -> Recipe:
     fun, x0, args, jac, hess, hessp, bounds, constraints, callback
         As for `scipy.optimize.minimize`. ``hess`` may also be ``"numdifftools"``. No function
         is called outside the bounds, and a start outside them is clipped.
-    derivatives : {"auto", "forward", "central", "complex", "numdifftools"}
+    derivatives : {"auto", "forward", "central", "complex", "numdifftools", "jax"}
         How missing derivatives are found.
     maxiter, maxfev, maxfun, maxtime : float, optional
         Limits on iterations (10,000 by default), on all calls of ``fun``, on those calls that
@@ -73,8 +80,15 @@ def newton() -> Recipe:
         A first guess at the difference step, absolute or relative to x.
     initial_trust_radius, max_trust_radius : float, optional
         Limits on the length of the first step and of every step, in the units of x.
-    workers : int or map-like callable, optional
-        Spreads the points of a difference stencil over processes.
+    hess_sparsity : array_like or sparse matrix, optional
+        Non-zero where the Hessian may be, so that a few calls of ``jac`` measure all of it.
+    preconditioner : matrix, LinearOperator or callable, optional
+        Positive definite and near the Hessian's inverse. A function is called as
+        ``preconditioner(x, vector, *args)``.
+    workers : int, map-like callable, executor or Dask client, optional
+        Spreads the points of a difference stencil over processes or machines.
+    vectorized : bool
+        ``fun`` takes an array with a point in each column, so a stencil is one call.
     disp : bool
         Print a line for each iteration as it ends.
     return_all : bool
@@ -100,7 +114,7 @@ def newton() -> Recipe:
     >>> result.success, result.x.round(6).tolist()
     (True, [1.0, 1.0])
     """
-    return Recipe("newton", _trust_region, _both)
+    return Recipe("newton", _trust_region, _both, large=_large_region, residual=marquardt_plan)
 
 
 @method

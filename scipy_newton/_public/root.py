@@ -14,13 +14,13 @@ from scipy.optimize import OptimizeResult
 from scipy_newton._globalisation.root_search import RootSearch
 from scipy_newton._globalisation.stepper import StepLimits
 from scipy_newton._interface.fit_results import root_result
+from scipy_newton._interface.recipe import Plan, Recipe
 from scipy_newton._interface.root_arguments import Equations, RootSettings
-from scipy_newton._interface.solve import Recipe, Request, solve_run
+from scipy_newton._interface.solve import Request, solve
 from scipy_newton._interface.sum_of_squares import SumOfSquares
 from scipy_newton._loop.iterate import Stage
 from scipy_newton._problem.fitting.calls import ResidualCalls
 from scipy_newton._problem.fitting.roots import RootOptions, RootProblem
-from scipy_newton._problem.problem import Problem
 from scipy_newton._problem.sources import Schemes
 
 
@@ -86,15 +86,13 @@ def root(
     request = Request(
         objective, equations.start, args, None, None, None, None, (), observer, settings.common()
     )
-    run, result = solve_run(Recipe("root", None, None, residual=plan), request)
+    run, result = solve(Recipe("root", None, None, residual=plan), request)
     with np.errstate(all="ignore"):
         found = root_result(run, result, settings.method)
     found.update(x=equations.shaped(found.x), fun=equations.shaped(found.fun))
     return found
 
 
-def _plan(
-    options: RootOptions, calls: ResidualCalls, schemes: Schemes, limits: StepLimits
-) -> tuple[Problem, list[Stage]]:
+def _plan(options: RootOptions, calls: ResidualCalls, schemes: Schemes, limits: StepLimits) -> Plan:
     problem = RootProblem(calls, schemes, options)
     return problem, [Stage("newton", RootSearch(problem, limits), leaves_start=True)]

@@ -11,8 +11,9 @@ from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
 from scipy_newton._interface.options import DEFAULTS, Options
+from scipy_newton._interface.recipe import Recipe
 from scipy_newton._interface.scalar import ScalarCall
-from scipy_newton._interface.solve import Recipe, Request, solve
+from scipy_newton._interface.solve import Request, solve
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -64,11 +65,11 @@ def method(make_recipe: Callable[..., Recipe]) -> Method:
         recipe = make_recipe(**chosen)
         request = Request(fun, x0, args, jac, hess, hessp, bounds, constraints, callback, options)
         if x0 is not _NO_START:
-            return solve(recipe, request)
+            return solve(recipe, request)[1]
         if "bracket" not in options:
             raise TypeError(f"{make_recipe.__name__}() missing 1 required argument: 'x0'")
         scalar = ScalarCall(recipe, request, options.pop("bracket"))
-        return scalar.finish(solve(recipe, scalar.request))
+        return scalar.finish(solve(recipe, scalar.request)[1])
 
     *inputs, rest = inspect.signature(call).parameters.values()
     inputs = [p.replace(default=p.empty) if p.name == "x0" else p for p in inputs]

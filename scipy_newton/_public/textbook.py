@@ -10,7 +10,7 @@ from scipy_newton._globalisation.regularisation import CubicRegularisation
 from scipy_newton._globalisation.stepper import StepLimits, Stepper
 from scipy_newton._globalisation.trust_region import StepRule, TrustRegion
 from scipy_newton._interface.options import read_backtracking
-from scipy_newton._interface.solve import Recipe
+from scipy_newton._interface.recipe import Recipe
 from scipy_newton._loop.iterate import Stage
 from scipy_newton._loop.tolerances import Manner
 from scipy_newton._problem.bounded import BoundedProblem, Hessians
@@ -38,7 +38,8 @@ def _recipe(
         return [Stage(name, stepper(problem, limits), leaves_start=problem.hessian_free)]
 
     defaults = {"maxiter": 100_000} if hessians is Hessians.UNUSED else {}
-    return Recipe(name, stages, None, takes_bounds, manner, hessians, defaults)
+    large = None if hessians is Hessians.FRESH else stages
+    return Recipe(name, stages, None, takes_bounds, manner, hessians, defaults, large=large)
 
 
 def _line_search(

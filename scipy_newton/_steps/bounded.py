@@ -8,11 +8,19 @@ import numpy as np
 
 from scipy_newton._base import Array, Mask
 from scipy_newton._linalg.dense import length
+from scipy_newton._problem.large.model import LargeModel
 from scipy_newton._problem.model import Model
 
 # Each round can hold or release many variables, so few are needed at any size.
 _ROUNDS = 30
 _BACKTRACKS = 0.5 ** np.arange(12)
+
+
+def best_step(model: Model, radius: float) -> Array:
+    """The best step within the box and the radius that the model's size allows."""
+    if isinstance(model, LargeModel):
+        return model.step_within(radius)
+    return bounded_step(model, radius)
 
 
 def bounded_step(model: Model, radius: float) -> Array:

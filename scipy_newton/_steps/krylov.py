@@ -21,14 +21,18 @@ def conjugate_gradients(model: Model, radius: float) -> Array:
     one step along it, as if the curvature were positive. The forcing term, √(‖g‖/‖g₀‖), makes
     the convergence superlinear.
     """
+    precondition = model.precondition or (lambda vector: vector)
     step, residual = np.zeros(model.gradient.size), model.gradient
-    direction, squares = -residual, float(residual @ residual)
-    enough = squares * min(_LOOSEST_FORCING**2, model.relative_slope)
+    enough = float(residual @ residual) * min(_LOOSEST_FORCING**2, model.relative_slope)
     # Solving for the gradient's rounding would send a flat direction far away.
     enough = max(enough, model.gradient_noise**2)
+    direction, previous = step, math.inf
     for _ in range(_SWEEPS * step.size):
-        if squares <= enough:
+        if float(residual @ residual) <= enough:
             break
+        pull = precondition(residual)
+        squares = float(residual @ pull)
+        direction, previous = direction * (squares / previous) - pull, squares
         product = model.hessian @ direction
         bend = float(direction @ product)
         if not bend > 0 and radius == math.inf:
@@ -36,6 +40,4 @@ def conjugate_gradients(model: Model, radius: float) -> Array:
         if not bend > 0 or length(step + direction * (squares / bend)) >= radius:
             return step + to_boundary(step, direction, radius) * direction
         step, residual = step + direction * (squares / bend), residual + product * (squares / bend)
-        previous, squares = squares, float(residual @ residual)
-        direction = direction * (squares / previous) - residual
     return step

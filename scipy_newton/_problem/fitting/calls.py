@@ -12,7 +12,7 @@ from scipy import sparse
 from scipy.sparse.linalg import aslinearoperator
 
 from scipy_newton._base import Array
-from scipy_newton._linalg.matrices import Matrix, is_operator, scaled
+from scipy_newton._linalg.matrices import Matrix, is_finite, is_operator, scaled
 from scipy_newton._problem.budget import Budget
 from scipy_newton._problem.calls import Calls, Counted, Functions, Map, Task
 from scipy_newton._problem.fitting.weighting import Weighting
@@ -28,6 +28,7 @@ class ResidualForm:
     pattern: Matrix | None = None  # of the Jacobian
     weighting: Weighting | None = None
     units: Array | None = field(default=None, compare=False)  # the user's scale of each variable
+    fewest: int = 0  # residuals that the caller allows
 
 
 class ResidualCalls(Calls):
@@ -44,7 +45,7 @@ class ResidualCalls(Calls):
         super().__init__(functions, variables, budget, map)
         self.form, self.weighting = form, form.weighting
         self.size: int | None = None  # how many residuals there are
-        read = partial(_read_residuals, form.name)
+        read = partial(read_residuals, form.name)
         self.fun = self.jac = Counted(Task(functions.fun, functions.args, read), self, True)
         if functions.jac is not None:
             self.jac = Counted(Task(functions.jac, functions.args, _read_jacobian), self, False)
@@ -53,6 +54,11 @@ class ResidualCalls(Calls):
         """The user's residuals at each row."""
         results = self.fun(points)
         self.size = self.size or results[0].size
+        if self.size < self.form.fewest:
+            raise ValueError(
+                f"method='lm' needs as many residuals as variables, but `{self.form.name}` "
+                f"returned {self.size} for {self.form.fewest}. Leave `method` out."
+            )
         for result in results:
             if result.size != self.size:
                 raise ValueError(
@@ -78,6 +84,22 @@ class ResidualCalls(Calls):
         if is_operator(matrix):
             return matrix @ aslinearoperator(variables.embedding())
         return matrix[:, variables.indices]
+
+    def known_jacobian(self, x: Array, measured: Matrix | None) -> Matrix:
+        """The Jacobian in all the user's variables, with no call. What is not known is NaN."""
+        variables, rows = self.variables, self.size or 0
+        if self.functions.has_gradient and self.jac.recall(x) is not None:
+            given = self.full_jacobian(x)
+            if measured is None or is_finite(given):
+                return given
+        if measured is None:
+            return np.broadcast_to(np.nan, (rows, variables.total))
+        if isinstance(measured, np.ndarray):
+            return variables.expand(measured, np.nan)
+        if variables.count == variables.total:
+            return measured
+        embedding = variables.embedding().T
+        return measured @ (aslinearoperator(embedding) if is_operator(measured) else embedding)
 
     def weighted(self, residuals: Array, jacobian: Matrix) -> tuple[Array, Matrix]:
         """The residuals whose squares make the cost, and their Jacobian."""
@@ -109,7 +131,8 @@ class ResidualCalls(Calls):
         return gradient
 
 
-def _read_residuals(name: str, returned: Any, x: NDArray[Any], complex_step: bool) -> Any:
+def read_residuals(name: str, returned: Any, x: NDArray[Any], complex_step: bool) -> Any:
+    """What the user's function returned, as a vector."""
     if isinstance(returned, list | tuple):  # often a mix of numbers and arrays of size 1
         returned = np.concatenate([[], *map(np.ravel, returned)])
     if not complex_step and np.iscomplexobj(returned) and np.isfinite(returned).all():

@@ -62,17 +62,20 @@ class KrylovModel(SecantModel):
     ) -> None:
         """`recycled` carries the slowest directions from one solve to the next."""
         size = length(tangent.residuals)
-        step = -size * lgmres(
-            tangent.jacobian,
-            tangent.residuals / size,
-            atol=float(np.clip(fall, *_FORCING)),
-            maxiter=_RESTARTS,
-            M=preconditioner,
-            outer_k=_RECYCLED,
-            outer_v=recycled,
-            store_outer_Av=False,
-            **{_RELATIVE: 0.0},
-        )[0]
+        step = (
+            -size
+            * lgmres(
+                tangent.jacobian,
+                tangent.residuals / size,
+                atol=float(np.clip(fall, *_FORCING)),
+                maxiter=_RESTARTS,
+                M=preconditioner,
+                outer_k=_RECYCLED,
+                outer_v=recycled,
+                store_outer_Av=False,
+                **{_RELATIVE: 0.0},
+            )[0]
+        )
         step = np.nan_to_num(step)
         slope = min(float(tangent.residuals @ (tangent.jacobian @ step)), 0.0)
         self.gradient = step * (slope / (float(step @ step) or 1.0))

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import dataclasses
 import math
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
+from scipy.sparse.linalg import aslinearoperator
 
 from scipy_newton._base import EPSILON, TINY, Array
 from scipy_newton._derivatives.frame import headroom
@@ -14,29 +16,34 @@ from scipy_newton._derivatives.noise import generic_weights, measure_noise
 from scipy_newton._derivatives.site import Curvature, Site
 from scipy_newton._linalg.dense import length
 from scipy_newton._linalg.gram import triangular
-from scipy_newton._linalg.matrices import column_lengths, dense, is_finite
+from scipy_newton._linalg.matrices import (
+    column_lengths,
+    gram,
+    is_finite,
+    scaled,
+    symmetric_operator,
+)
 from scipy_newton._problem.bounded import BoundedProblem
 from scipy_newton._problem.fitting import second_order
 from scipy_newton._problem.fitting.calls import ResidualCalls
 from scipy_newton._problem.fitting.model import GaussNewtonModel
 from scipy_newton._problem.fitting.tangents import Grade, Tangent, Tangents
+from scipy_newton._problem.large.model import LargeModel
+from scipy_newton._problem.large.solver import QuadraticSolver
 from scipy_newton._problem.model import BoundedModel, Model, lagging
 from scipy_newton._problem.problem import NOISE_SURPRISE, Claim, NotFinite, Point
 from scipy_newton._problem.sources import Schemes
-import os
-E=lambda k,d: float(os.environ.get(k,d))
+from scipy_newton._tune import E
 
 # A step that removes this fraction of the cost is one of a small-residual problem: Gauss-Newton
 # serves, and a differenced Jacobian is worth updating instead of measuring.
-_BRISK = E("BRISK",0.2)
-_UPD = E("UPD",0.5)
+_BRISK = E("BRISK", 0.2)
+_UPD = E("UPD", 0.5)
 # Within this many times the error that forward differences leave, central ones take over.
-_NEAR_ERROR = E("NE",1e4)
+_NEAR_ERROR = E("NE", 1e4)
 # The residuals are zero within this many times their noise, or if a step of this fraction of x
 # would remove them.
 _ZERO, _ZERO_STEP = 4.0, 1e-10
-# Broyden's matrix is believed about a zero only after a step as short as this fraction of x.
-_LOCAL_STEP = 1e-4
 # Steps for differencing a given Jacobian and a differenced one, as fractions of x.
 _PRODUCT_STEPS = {True: 1e-7, False: 1e-4}
 
@@ -49,6 +56,7 @@ class ResidualProblem(BoundedProblem):
     def __init__(self, calls: ResidualCalls, schemes: Schemes, second_order: bool) -> None:
         super().__init__(calls, schemes)
         self.tangents, self._second_order = Tangents(calls, schemes), second_order
+        self._solver = QuadraticSolver()
         self._last_stride = math.inf  # the last step's largest fraction of a variable
 
     def tangent(self, point: Point) -> Tangent:
@@ -68,7 +76,9 @@ class ResidualProblem(BoundedProblem):
         old, model, step = self.tangent(point), self.model(point), x - point.x
         new = Point(x, value, np.maximum(point.extent, np.abs(x)), previous_scale=model.scale)
         try:
-            if keep or (old.grade is Grade.FINE and (np.abs(step) <= old.columns.steps / 100).all()):
+            if keep or (
+                old.grade is Grade.FINE and (np.abs(step) <= old.columns.steps / 100).all()
+            ):
                 self._adopt(new, self.tangents.carried(old, x))
             elif self._worth_updating(point, model, value, step):
                 self._adopt(new, self.tangents.updated(old, x, step, model.scale))
@@ -104,7 +114,9 @@ class ResidualProblem(BoundedProblem):
         grade = self.tangent(point).grade
         if grade is not Grade.FINE:
             self._remeasure(point, grade is Grade.FORWARD)
-            if self.tangent(point).columns.shortened and not np.any(self.tangents.differences.noise):
+            if self.tangent(point).columns.shortened and not np.any(
+                self.tangents.differences.noise
+            ):
                 self.measure_noise(point)
         return grade is not Grade.FINE
 
@@ -114,7 +126,9 @@ class ResidualProblem(BoundedProblem):
             return False
         old, site = self.tangent(point), self._plain_site(point)
         span = 1e-6 * np.maximum(np.abs(point.x), 1e-2 * point.size) * generic_weights(point.x.size)
-        heights = np.full(old.raw.size, np.abs(self.calls.residuals(self.variables.start[None])).max())
+        heights = np.full(
+            old.raw.size, np.abs(self.calls.residuals(self.variables.start[None])).max()
+        )
         levels = measure_noise(self.calls.residuals, site, span, heights)
         self.noise.record(0.0, site)
         self.tangents.differences.record_noise(np.broadcast_to(levels, old.raw.shape))
@@ -154,8 +168,15 @@ class ResidualProblem(BoundedProblem):
     def scrutinise(self, point: Point) -> None:
         """Measure the part of the Hessian that Gauss-Newton leaves out: it could hide a saddle."""
         tangent, model = self.tangent(point), self.model(point)
-        if tangent.check != "none" or not isinstance(model, BoundedModel):
+        if tangent.check != "none":
             return
+        if isinstance(model, LargeModel):
+            omitted = symmetric_operator(point.x.size, partial(self._second_product, point))
+            omitted = scaled(omitted, 1 / model.scale, 1 / model.scale)
+            model.replace_hessian(aslinearoperator(model.hessian) + omitted)
+            tangent.check = "lanczos"
+            return
+        assert isinstance(model, BoundedModel)
         start = tangent.second if tangent.use_second else None
         start = np.zeros((point.x.size,) * 2) if start is None else start
         second, whole = second_order.measured(start, model, partial(self._second_product, point))
@@ -259,20 +280,28 @@ class ResidualProblem(BoundedProblem):
         elif not blurred and after.columns is not before.columns:
             second = np.zeros((step.size,) * 2) if before.second is None else before.second
             own = new.gradient - before.jacobian.T @ after.residuals
-            after.second = second_order.secant_update(second, step, own, new.gradient - point.gradient)
+            after.second = second_order.secant_update(
+                second, step, own, new.gradient - point.gradient
+            )
             if fall > 100 * noise:
                 change = before.jacobian @ step
                 miss = -float(change @ (before.residuals + change / 2)) - fall
                 better = abs(miss - float(step @ second @ step) / 2) <= abs(miss)
-                after.use_second = better and fall < _BRISK * point.value and abs(miss) > 1e-3*fall
+                after.use_second = (
+                    better and fall < _BRISK * point.value and abs(miss) > 1e-3 * fall
+                )
 
     def _second_product(self, point: Point, vector: Array) -> Array:
         """S·vector, from the Jacobian a short way along it."""
         tangent = self.tangent(point)
+        if not vector.any():
+            return vector
         sizes = np.maximum(np.abs(point.x), 1e-2 * point.size)
         multiple = _PRODUCT_STEPS[self.tangents.exact] * float(headroom(vector[None], sizes)[0])
         ahead, behind = (float(self.box.room(point.x, sign * vector)) for sign in (1, -1))
-        multiple = min(multiple, ahead) if ahead >= min(multiple, behind) else -min(multiple, behind)
+        multiple = (
+            min(multiple, ahead) if ahead >= min(multiple, behind) else -min(multiple, behind)
+        )
         if not multiple:
             return np.full(vector.size, np.nan)
         site = self._plain_site(point, self.box.clip(point.x + multiple * vector))
@@ -283,7 +312,9 @@ class ResidualProblem(BoundedProblem):
     def _built_model(self, point: Point, tangent: Tangent) -> Model:
         noise = length(tangent.residuals * tangent.noise) + length(tangent.noise) ** 2 / 2
         noise += EPSILON * point.value + TINY
-        root, offset = triangular(dense(tangent.jacobian), tangent.residuals)
+        if not isinstance(tangent.jacobian, np.ndarray):
+            return self._large_model(point, tangent, noise)
+        root, offset = triangular(tangent.jacobian, tangent.residuals)
         sizes, hessian = column_lengths(root), root.T @ root
         if tangent.use_second and tangent.second is not None:
             sizes = np.sqrt(sizes**2 + np.abs(tangent.second.diagonal()))
@@ -296,10 +327,31 @@ class ResidualProblem(BoundedProblem):
         else:
             model = GaussNewtonModel(site, noise, scale, root, offset, float(np.median(errors)))
         if not self.tangents.exact and model.free.any():
-            variances = model.factor.eigenvectors**2 @ (~model.factor.null / abs(model.factor.eigenvalues))
+            variances = model.factor.eigenvectors**2 @ (
+                ~model.factor.null / abs(model.factor.eigenvalues)
+            )
             spread = point.value / tangent.raw.size
             point.curvature.decrement_error = spread * float(errors[model.free] ** 2 @ variances)
         return model
+
+    def _large_model(self, point: Point, tangent: Tangent, noise: float) -> LargeModel:
+        return self._normal_equations(point, tangent, noise, LargeModel)
+
+    def _normal_equations(
+        self, point: Point, tangent: Tangent, noise: float, kind: Callable[..., LargeModel]
+    ) -> LargeModel:
+        """Forming JᵀJ costs the step some digits but the answer none, since Jᵀr keeps them all."""
+        scale = self._scale(point, column_lengths(tangent.jacobian))
+        hessian = gram(tangent.jacobian)
+        point.curvature = Curvature(hessian, int(tangent.grade is not Grade.FINE))
+        site = dataclasses.replace(self._plain_site(point), gradient=point.gradient, scale=scale)
+        return kind(site, noise, scale, scaled(hessian, 1 / scale, 1 / scale), self._solver)
+
+    def site(self, point: Point) -> Site:
+        """The point as differencing sees it, without a Hessian that is too large to hold."""
+        site = super().site(point)
+        site.hessian = site.hessian if isinstance(site.hessian, np.ndarray) else None
+        return site
 
     def _scale(self, point: Point, sizes: Array) -> Array:
         """Each column's length; a variable that moves nothing is given the benefit of the doubt."""
@@ -308,8 +360,8 @@ class ResidualProblem(BoundedProblem):
             units = self.variables.restrict(units)
             sizes = np.maximum(sizes, np.minimum((sizes * units).max() / units, 1e6 * sizes))
         root = math.sqrt(2 * point.value)
-        sizes = np.maximum(sizes, E("FL",0.0) * root / point.size)
-        scale = lagging(sizes, point.previous_scale, E("LAG",0.9))
+        sizes = np.maximum(sizes, E("FL", 0.0) * root / point.size)
+        scale = lagging(sizes, point.previous_scale, E("LAG", 0.9))
         return np.where(scale > 0, scale, (root or 1.0) / np.maximum(point.size, 1.0))
 
 
@@ -317,5 +369,7 @@ def _matters(second: Array, model: Model) -> bool:
     """Whether S is large enough beside the model's Hessian to show in a spot check."""
     factor = model.factor
     whitening = factor.eigenvectors / np.sqrt(np.abs(factor.eigenvalues))
-    relative = whitening.T @ model.reduced_matrix(second / model.scale[:, None] / model.scale) @ whitening
+    relative = (
+        whitening.T @ model.reduced_matrix(second / model.scale[:, None] / model.scale) @ whitening
+    )
     return bool(np.sum(relative**2) > 0.1**2)

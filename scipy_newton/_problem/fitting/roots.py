@@ -13,19 +13,21 @@ from scipy import sparse
 
 from scipy_newton._base import EPSILON, Array
 from scipy_newton._derivatives.site import Curvature
-from scipy_newton._linalg.dense import length
 from scipy_newton._linalg.matrices import Matrix, is_operator, terms
 from scipy_newton._problem.fitting.calls import ResidualCalls
 from scipy_newton._problem.fitting.equations import KrylovModel, SquareModel
-from scipy_newton._problem.fitting.problem import ResidualProblem, E
+from scipy_newton._problem.fitting.problem import ResidualProblem
 from scipy_newton._problem.fitting.tangents import Grade, Tangent
 from scipy_newton._problem.large.model import LargeModel
 from scipy_newton._problem.model import Model
 from scipy_newton._problem.problem import Point
 from scipy_newton._problem.sources import Schemes
+from scipy_newton._tune import E
 
 # Broyden's matrix is believed about a zero only after a step as short as this fraction of x.
 _LOCAL_STEP = 1e-4
+# Past this many equations with no pattern, Krylov steps cost less than a dense Jacobian.
+_LARGEST_DENSE = 2000
 
 
 def _largest(vector: Array) -> float:
@@ -51,7 +53,9 @@ class RootProblem(ResidualProblem):
     def __init__(self, calls: ResidualCalls, schemes: Schemes, options: RootOptions) -> None:
         super().__init__(calls, schemes, second_order=False)
         self._options, self._first_size = options, math.nan
-        self.tangents.allow_products(options.krylov)
+        self.tangents.products_beyond = _LARGEST_DENSE
+        if options.krylov:
+            self.tangents.forgo_patterns()
         self._recycled: list[tuple[Array, Array | None]] = []
 
     def differentiate(self, point: Point) -> None:
@@ -59,12 +63,14 @@ class RootProblem(ResidualProblem):
         super().differentiate(point)
         tangent = self.tangent(point)
         self._first_size = self._options.norm(tangent.raw)
-        if is_operator(tangent.jacobian) or not E("RW",1):
+        if is_operator(tangent.jacobian) or not E("RW", 1):
             return
         sizes = terms(tangent.jacobian, point.size) + np.abs(tangent.raw)
         self.calls.weighting = partial(_weighted, 1 / np.where(sizes > 0, sizes, sizes.max() or 1))
         point.value = self.first_value = float(self.calls.values(point.x[None])[0])
-        self._adopt(point, self.tangents.build(point.x, tangent.raw, tangent.columns, tangent.grade))
+        self._adopt(
+            point, self.tangents.build(point.x, tangent.raw, tangent.columns, tangent.grade)
+        )
 
     def at_zero(self, point: Point) -> str | None:
         """In words, why the point is a root, if it is."""
@@ -111,7 +117,9 @@ class RootProblem(ResidualProblem):
         return self.tangent(point).grade is Grade.UPDATED and super().refresh(point)
 
     def _worth_updating(self, point: Point, model: Model, value: float, step: Array) -> bool:
-        return self.tangents.updates and point.value - value > E("RU",0.1) * min(point.value, model.decrease(step*model.scale)/E("RP",0.1)*E("RQ",1e9))
+        return self.tangents.updates and point.value - value > E("RU", 0.1) * min(
+            point.value, model.decrease(step * model.scale) / E("RP", 0.1) * E("RQ", 1e9)
+        )
 
     def _nearly_there(self, point: Point, model: Model, fall: float) -> bool:
         return False

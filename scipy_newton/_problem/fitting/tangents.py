@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from enum import IntEnum
 
@@ -12,6 +13,7 @@ from scipy_newton._derivatives.colouring import Colouring
 from scipy_newton._derivatives.columns import ColumnDifferences, Columns
 from scipy_newton._derivatives.extrapolation import extrapolated_derivatives
 from scipy_newton._derivatives.site import Site
+from scipy_newton._derivatives.sparsity import AGREEMENT, WIDENINGS, PatternGuess
 from scipy_newton._linalg.matrices import (
     DENSE_LIMIT,
     SMALL,
@@ -21,6 +23,7 @@ from scipy_newton._linalg.matrices import (
     is_operator,
     terms,
 )
+from scipy_newton._problem.fitting import unpatterned
 from scipy_newton._problem.fitting.calls import ResidualCalls
 from scipy_newton._problem.sources import Schemes
 
@@ -61,6 +64,9 @@ class Tangents:
         pattern = calls.form.pattern
         colouring = Colouring(variables.count if pattern is None else pattern[:, variables.indices])
         self.differences = ColumnDifferences(calls.residuals, colouring, schemes.first_steps)
+        self.products_beyond = math.inf  # variables past which an operator beats a dense Jacobian
+        self._guess: PatternGuess | None = None
+        self._may_guess = pattern is None and variables.count > SMALL
 
     @property
     def exact(self) -> bool:
@@ -71,7 +77,8 @@ class Tangents:
     def updates(self) -> bool:
         """Whether a Jacobian is dear enough to be worth carrying to the next point."""
         dense_differences = self.differences.colouring.pattern is None and not self.exact
-        return dense_differences and self._scheme == "auto"
+        by_products = self._calls.variables.count > self.products_beyond
+        return dense_differences and self._scheme == "auto" and not by_products
 
     def abandon(self) -> None:
         """Go on with differences."""
@@ -82,8 +89,42 @@ class Tangents:
         raw = self._calls.residuals(site.x[None])[0]
         if self.given and is_finite(matrix := self._calls.jacobian(site.x)):
             return self.build(site.x, raw, Columns.exact(matrix), Grade.FINE)
-        self._check_pattern(raw.size, site.x.size)
         self.differenced += 1
+        if self._may_guess and (guessed := self._with_guessed_pattern(site, raw, near, fine)):
+            return guessed
+        if self.differences.colouring.pattern is None and site.x.size > self.products_beyond:
+            operator = unpatterned.differenced_operator(self._calls.residuals, site, raw)
+            return self.build(site.x, raw, Columns.exact(operator), Grade.FORWARD)
+        self._check_pattern(raw.size, site.x.size)
+        return self._differenced(site, raw, near, fine)
+
+    def forgo_patterns(self) -> None:
+        """Use products from the start."""
+        self._may_guess, self.products_beyond = False, SMALL
+
+    def _with_guessed_pattern(
+        self, site: Site, raw: Array, near: Tangent | None, fine: bool
+    ) -> Tangent | None:
+        """The tangent, if a pattern of diagonals explains a step that was not used to find it."""
+        residuals, differences = self._calls.residuals, self.differences
+        pattern = differences.colouring.pattern
+        if self._guess is None and raw.size == site.x.size and self._scheme != "complex":
+            self._guess = PatternGuess(unpatterned.column_sampler(residuals, site), raw.size, False)
+            pattern = self._guess.first()
+        for _ in range(WIDENINGS):
+            if pattern is None or self._guess is None:
+                break
+            if pattern is not differences.colouring.pattern:
+                differences.colouring = Colouring(pattern)
+            tangent = self._differenced(site, raw, near, fine)
+            misfits = unpatterned.misfits(residuals, site, raw, tangent.columns)
+            if not misfits.max() > AGREEMENT:
+                return tangent
+            pattern = self._guess.widened(misfits)
+        self._may_guess, differences.colouring = False, Colouring(site.x.size)
+        return None
+
+    def _differenced(self, site: Site, raw: Array, near: Tangent | None, fine: bool) -> Tangent:
         if self._scheme == "complex":
             return self.build(site.x, raw, self._complex_step(site), Grade.FINE)
         known = None if near is None or is_operator(near.jacobian) else near.columns.matrix

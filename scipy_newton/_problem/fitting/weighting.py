@@ -50,7 +50,7 @@ class Loss:
             raise ValueError(
                 f"`loss` must return shape {(3, residuals.size)}, but returned {returned.shape}."
             )
-        return returned * np.array([[self.scale**2], [1.0], [self.scale**-2]])
+        return np.asarray(returned * np.array([[self.scale**2], [1.0], [self.scale**-2]]))
 
     def __call__(self, residuals: Array) -> tuple[Array, Array]:
         """±√(ρ(r²) - ρ(0)), and its slope."""

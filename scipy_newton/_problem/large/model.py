@@ -33,7 +33,11 @@ class LargeModel(Model):
         self.noise, self.height, self.scale = noise, height(site), scale
         self.gradient, self.hessian, self._solver = site.gradient / scale, hessian, solver
         self.gradient_noise = 4 * EPSILON * (length(scale * site.x) + math.sqrt(abs(site.value)))
-        self.box, self.free, self.landing = site.box, np.ones(scale.size, bool), np.zeros(scale.size)
+        self.box, self.free, self.landing = (
+            site.box,
+            np.ones(scale.size, bool),
+            np.zeros(scale.size),
+        )
         if site.box.bounded:
             self.box = Box((site.box.lower - site.x) * scale, (site.box.upper - site.x) * scale)
             self.free, self.landing = held_variables(self, 1.0)
@@ -50,7 +54,7 @@ class LargeModel(Model):
         return self._solver.descent(self._quadratic, self.landing, self.noise, self.gradient_noise)
 
     @property
-    def newton_step(self) -> Array:  # type: ignore[override]
+    def newton_step(self) -> Array:
         """The step to that minimum."""
         return self.descent.step
 

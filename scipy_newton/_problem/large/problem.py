@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from collections.abc import Callable
 from functools import partial
@@ -36,10 +37,10 @@ class LargeProblem(BoundedProblem):
     def __init__(
         self, calls: Calls, schemes: Schemes, hessians: Hessians = Hessians.UPDATED
     ) -> None:
-        super().__init__(calls, schemes.without_strategy(), hessians)
+        super().__init__(calls, dataclasses.replace(schemes, strategy=None), hessians)
         self._solver, self._preconditioner = QuadraticSolver(), schemes.preconditioner
         self._memory: LimitedMemory | None = None
-        self._last_step: Array | None = None
+        self._latest_step: Array | None = None
 
     def differentiate(self, point: Point) -> None:
         """Give the first point its gradient."""
@@ -57,9 +58,9 @@ class LargeProblem(BoundedProblem):
         assert new.gradient is not None
         self.failed_trials, new.previous_scale = 0, self.model(point).scale
         if point.value - value > 100 * self.model(point).noise:
-            self._last_step = x - point.x
+            self._latest_step = x - point.x
             if self._memory is not None:
-                self._memory.learn(self._last_step, new.gradient - point.gradient)
+                self._memory.learn(self._latest_step, new.gradient - point.gradient)
         if keep and point.fresh and sparse.issparse(point.curvature and point.curvature.matrix):
             new.curvature = point.curvature
         elif self._uses_secants:
@@ -72,7 +73,9 @@ class LargeProblem(BoundedProblem):
 
     def site(self, point: Point) -> Site:
         """The point as differencing sees it, with the scale standing in for the Hessian."""
-        site = Site(point.x, point.value, self.box, point.size, self.progress(point), point.gradient)
+        site = Site(
+            point.x, point.value, self.box, point.size, self.progress(point), point.gradient
+        )
         site.scale = point.previous_scale if point.model is None else point.model.scale
         return site
 
@@ -95,7 +98,8 @@ class LargeProblem(BoundedProblem):
 
     def remeasure(self, point: Point) -> None:
         """The Hessian as it was given, or in a few differences, or else as an operator."""
-        sources, matrix = self.sources, None
+        sources = self.sources
+        matrix: Matrix = None
         sources.sparse.central |= self._solver.softest < _SOFT
         if self.calls.functions.hess is not None:
             matrix = self.calls.large_hessian(point.x)
@@ -144,10 +148,12 @@ class LargeProblem(BoundedProblem):
         hessian = scaled(matrix, 1 / scale, 1 / scale)
         self._solver.outside = None
         if self._preconditioner is not None or not sparse.issparse(matrix):
-            self._solver.outside = partial(self._preconditioned, self._users(point), scale, point.fresh)
+            self._solver.outside = partial(
+                self._preconditioned, self._users(point), scale, point.fresh
+            )
         kind = LargeModel if point.fresh else SecantModel
         model = kind(site, noise + site.rounding, scale, hessian, self._solver)
-        model.last_step = self._last_step
+        model.last_step = self._latest_step
         return model
 
     def _learned(self, site: Site, matrix: Matrix) -> LimitedMemory:
@@ -158,11 +164,17 @@ class LargeProblem(BoundedProblem):
             bend = abs(float(direction @ (matrix @ direction)))
             if not 0 < bend < math.inf:
                 bend = slope * slope / height(site) or 1.0
-            self._memory = LimitedMemory(np.full(site.x.size, max(bend, 0.1 * slope * slope / height(site))))
+            self._memory = LimitedMemory(
+                np.full(site.x.size, max(bend, 0.1 * slope * slope / height(site)))
+            )
         return self._memory
 
     def _users(self, point: Point) -> Callable[[Array], Array] | None:
-        return None if self._preconditioner is None else self._preconditioner(self.calls, point.x)
+        return (
+            None
+            if self._preconditioner is None
+            else partial(self._preconditioner, self.calls, point.x)
+        )
 
     def _preconditioned(
         self,

@@ -19,7 +19,7 @@ def sparse_scale(site: Site, hessian: Matrix, previous: Array | None) -> Array:
     """√|diag H|, raised where the slope or a neighbour's coupling would outweigh it."""
     assert site.gradient is not None
     root = math.sqrt(height(site))
-    scale = np.sqrt(np.abs(hessian.diagonal()))
+    scale: Array = np.sqrt(np.abs(hessian.diagonal()))
     scale = np.maximum(scale, np.abs(site.gradient) * (SLOPE_WEIGHT / root))
     scale = lagging(scale, previous, _SLOWEST_FALL)
     if not scale.all():

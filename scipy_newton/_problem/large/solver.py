@@ -19,19 +19,18 @@ from scipy_newton._linalg.conjugate import (
 from scipy_newton._linalg.dense import length
 from scipy_newton._linalg.matrices import Matrix, scaled
 from scipy_newton._linalg.sparse_factors import Solver, SparseFactors
-import os
-E=lambda k,d: float(os.environ.get(k,d))
+from scipy_newton._tune import E
 
 # Iteration gives way to a factorisation once it has cost this fraction of one. With bounds it
 # goes on for longer, since finding the active set may then take ten of them.
-_RENT, _BOUNDED_RENT = E("RENT",0.3), E("BRENT",8.0)
+_RENT, _BOUNDED_RENT = E("RENT", 0.3), E("BRENT", 8.0)
 # An iteration with old factors costs about this fraction of making new ones.
 _SOLVE_SHARE = 0.03
 _UNAFFORDABLE = 1e5  # products; such factors would not fit in memory either
 _SWEEPS, _MOST_ITERATIONS = 2, 20_000
 _ROUNDS = 4  # of active sets, before the interior-point method is asked
 _LEAST_SHIFT, _SHIFT_GROWTH = 16 * EPSILON, 10.0
-_FORCING = E("FORC",0.1)
+_FORCING = E("FORC", 0.1)
 
 
 class QuadraticSolver:
@@ -80,7 +79,7 @@ class QuadraticSolver:
             self.softest = min(self.softest, bend / float(found.step @ found.step))
         return found
 
-    def shifted(self, hessian: Matrix, free: Mask, shift: float) -> Solver | None:
+    def shifted(self, hessian: Matrix, free: Mask, shift: Array | float) -> Solver | None:
         """A solver over the free variables, if this shift makes their block positive definite."""
         assert self._factors is not None
         if free.all():
@@ -90,7 +89,9 @@ class QuadraticSolver:
 
     @property
     def _iteration_cost(self) -> float:
-        return 1.0 if self._solve is None or not self._factors else _SOLVE_SHARE * self._factors.cost
+        return (
+            1.0 if self._solve is None or not self._factors else _SOLVE_SHARE * self._factors.cost
+        )
 
     def _allowance(self, bounded: bool) -> float:
         """How many iterations to try before factorising."""
@@ -105,7 +106,7 @@ class QuadraticSolver:
     ) -> Enough:
         slope = length(start.slopes * ~quadratic.held(start.step, start.slopes))
         self._steepest = max(self._steepest, slope, EPSILON**8)
-        forcing = min(_FORCING**2, (slope / self._steepest) ** E("FP",1.0))
+        forcing = min(_FORCING**2, (slope / self._steepest) ** E("FP", 1.0))
         # What is left of the decrease is at most the squared residual over the least curvature.
         floor, sizes = max(noise * self.softest, gradient_noise**2), []
 
@@ -115,7 +116,7 @@ class QuadraticSolver:
                 return True
             if self._solve is not None and size <= noise / 10 and len(sizes) > 1:
                 return True
-            return (size if self.preconditioner is None else residual @ residual) <= floor
+            return (size if self.preconditioner is None else float(residual @ residual)) <= floor
 
         return enough
 

@@ -1,0 +1,124 @@
+"""What tells one method from another, and which kind of problem it is given."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, TypeAlias
+
+from scipy_newton._globalisation.stepper import StepLimits
+from scipy_newton._linalg.matrices import DENSE_LIMIT, SMALL
+from scipy_newton._loop.iterate import Stage
+from scipy_newton._loop.tolerances import Manner
+from scipy_newton._problem.bounded import BoundedProblem, Hessians
+from scipy_newton._problem.calls import Calls
+from scipy_newton._problem.constrained import ConstrainedProblem
+from scipy_newton._problem.fitting.calls import ResidualCalls
+from scipy_newton._problem.hessian_free import HessianFreeProblem, LargeHessianFreeProblem
+from scipy_newton._problem.large.problem import LargeProblem
+from scipy_newton._problem.parts import Constraint
+from scipy_newton._problem.problem import Problem
+from scipy_newton._problem.sources import Schemes
+from scipy_newton._problem.variables import Variables
+
+Plan: TypeAlias = tuple[Problem, list[Stage]]
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """A method's stages for each kind of problem that it takes."""
+
+    name: str
+    bounded: Callable[[BoundedProblem, StepLimits], list[Stage]] | None
+    constrained: Callable[[ConstrainedProblem, StepLimits], list[Stage]] | None
+    takes_bounds: bool = True
+    manner: Manner = field(default_factory=Manner)
+    hessians: Hessians = Hessians.UPDATED
+    defaults: Mapping[str, Any] = field(default_factory=dict)  # of the common options
+    objective: type = object  # the only kind of `fun` that it takes
+    large: Callable[[BoundedProblem, StepLimits], list[Stage]] | None = None
+    residual: Callable[[ResidualCalls, Schemes, StepLimits], Plan] | None = None
+
+    def refuse_what_it_cannot_take(self, fun: Any, variables: Variables, constrained: bool) -> None:
+        """Raise, naming a method that can."""
+        if not isinstance(fun, self.objective):
+            raise TypeError(
+                f"`{self.name}` needs `fun` to be a `{self.objective.__name__}`, but it is "
+                f"{fun!r:.80}. `newton` takes any function."
+            )
+        if constrained and self.constrained is None:
+            raise ValueError(f"`{self.name}` cannot take `constraints`. Use `newton` or `sqp`.")
+        if variables.bounds.bounded and not self.takes_bounds:
+            raise ValueError(f"`{self.name}` cannot take `bounds`. Use `newton` or `trust_exact`.")
+
+    def plan(
+        self,
+        calls: Calls,
+        schemes: Schemes,
+        constraints: list[Constraint],
+        feasibility_tol: float | None,
+        limits: StepLimits,
+    ) -> Plan:
+        """The problem that serves the method most cheaply, and the stages that solve it."""
+        if isinstance(calls, ResidualCalls) and self.residual is not None and not constraints:
+            self._refuse_unused(schemes, "hess_sparsity", "preconditioner")
+            return self.residual(calls, schemes, limits)
+        if constraints or self.bounded is None:
+            assert self.constrained is not None
+            self._refuse_unused(schemes, "hess_sparsity", "preconditioner")
+            self._refuse_size(calls)
+            general = ConstrainedProblem(calls, schemes, constraints, feasibility_tol)
+            return general, self.constrained(general, limits)
+        problem: BoundedProblem
+        if self.large is not None and _goes_large(calls, schemes):
+            kind = LargeProblem if self.hessians is Hessians.UPDATED else LargeHessianFreeProblem
+            problem = kind(calls, schemes, self.hessians)
+            return problem, self.large(problem, limits)
+        self._refuse_unused(schemes, "preconditioner")
+        self._refuse_size(calls)
+        if not calls.functions.has_gradient:
+            self._refuse_unused(schemes, "hess_sparsity")
+        small = HessianFreeProblem if self._does_without_matrix(calls, schemes) else BoundedProblem
+        problem = small(calls, schemes, self.hessians)
+        return problem, self.bounded(problem, limits)
+
+    def _does_without_matrix(self, calls: Calls, schemes: Schemes) -> bool:
+        """Products are no saving where the matrix costs one call, or comes with the gradient."""
+        functions = calls.functions
+        dear = functions.hess is None and schemes.strategy is None
+        available = bool(functions.has_gradient or functions.hessp or schemes.gradient == "complex")
+        by_products = self.hessians is Hessians.PRODUCTS and dear and available
+        return by_products or self.hessians is Hessians.UNUSED
+
+    def _refuse_size(self, calls: Calls) -> None:
+        if calls.variables.total > DENSE_LIMIT:
+            advice = (
+                "Pass `jac`, or derivatives='jax'" if self.large else "Use `newton`, with `jac`"
+            )
+            raise ValueError(
+                f"`x0` has {calls.variables.total} variables, but `{self.name}` would hold the "
+                f"Hessian as a dense matrix, which limits them to {DENSE_LIMIT}. {advice}; a "
+                "sparse `hess`, `hessp` or the option `hess_sparsity` makes it faster still."
+            )
+
+    def _refuse_unused(self, schemes: Schemes, *options: str) -> None:
+        given = {"hess_sparsity": schemes.pattern, "preconditioner": schemes.preconditioner}
+        for name in options:
+            if given[name] is not None:
+                raise ValueError(
+                    f"`{self.name}` has no use for the option `{name}` here. It serves `newton`, "
+                    "`newton_cg` and `trust_steihaug`, for a plain function with a `jac`."
+                )
+
+
+def _goes_large(calls: Calls, schemes: Schemes) -> bool:
+    """Whether to do without a dense Hessian."""
+    functions, variables = calls.functions, calls.variables
+    if not (functions.has_gradient and variables.count):
+        return False
+    if variables.total > DENSE_LIMIT or schemes.preconditioner is not None:
+        return True
+    chosen = schemes.strategy is not None or schemes.hessian in ("complex", "numdifftools")
+    if variables.count <= SMALL or chosen:
+        return False
+    return functions.hess is None or not calls.hessian_is_array()

@@ -1,0 +1,5 @@
+import os
+
+
+def E(name: str, default: float) -> float:
+    return float(os.environ.get(name, default))
