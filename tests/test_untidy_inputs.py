@@ -436,7 +436,11 @@ def table():
     return columns, (columns["dose"] + 0.1 * columns["age"] + generator.normal(size=200))
 
 
-@pytest.mark.parametrize("limits", [{}, {"bounds": (-9, 9)}, {"constraints": PLANE}], ids=str)
+@pytest.mark.parametrize(
+    "limits",
+    [{}, {"bounds": (-9, 9)}, {"constraints": PLANE}],
+    ids=lambda limits: "".join(limits) or "plain",
+)
 @pytest.mark.parametrize("holder", ["columns", "frame", "objects", "float32"])
 def test_data_with_columns_of_mixed_types(holder, limits):
     columns, heights = table()

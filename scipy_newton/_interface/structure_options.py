@@ -50,8 +50,8 @@ def read_preconditioner(given: Any, size: int) -> UserPreconditioner | None:
         return partial(_applied, given, True)
     if getattr(given, "shape", None) != (size, size):
         raise ValueError(
-            f"`preconditioner` must be a matrix or an operator of shape {(size, size)} that is near "
-            f"the Hessian's inverse, or a function of (x, vector), but is {given!r:.80}."
+            f"`preconditioner` must be a matrix or an operator of shape {(size, size)} that is "
+            f"near the Hessian's inverse, or a function of (x, vector), but is {given!r:.80}."
         )
     return partial(_applied, given, False)
 

@@ -86,7 +86,7 @@ def terms(matrix: Matrix, sizes: Array) -> Array:
 
 
 def gram(matrix: Matrix) -> Matrix:
-    """AᵀA for a sparse matrix or an operator. One full row would fill it, so makes it an operator."""
+    """AᵀA: sparse if A is sparse and has no full row, and else an operator."""
     if sparse.issparse(matrix):
         work = float((np.diff(matrix.indptr).astype(float) ** 2).sum())
         if work <= _MOST_FILL * matrix.nnz:

@@ -152,7 +152,7 @@ class Calls:
             returned = aslinearoperator(as_square(returned, variables.total))
         if returned.shape != (shape := (variables.total,) * 2):
             raise ValueError(
-                f"`hess` must return a matrix of shape {shape}, but returned shape {returned.shape}."
+                f"`hess` must return a matrix of shape {shape}, but returned {returned.shape}."
             )
         if sparse.issparse(returned):
             return variables.restrict_matrix(symmetric_sparse(returned))

@@ -1,4 +1,4 @@
-"""Models for very many equations, which solve Js = -F itself: JᵀJ has the square of its condition."""
+"""Models for very many equations. They solve Js = -F itself, since JᵀJ squares the condition."""
 
 from __future__ import annotations
 

@@ -172,7 +172,7 @@ class LargeModel(Model):
 
 
 class SecantModel(LargeModel):
-    """Knows only the quasi-Newton direction, and the curvature along it that makes it a full step."""
+    """Knows only the quasi-Newton direction, and the curvature that makes it a full step."""
 
     @cached_property
     def descent(self) -> Descent:
