@@ -65,7 +65,7 @@ class Marquardt(ThriftyTrustRegion):
         tangent, bent = problem.tangent(point), step
         expected = tangent.residuals + tangent.jacobian @ (step / model.scale)
         free = model.free & (model.box.lower < step) & (step < model.box.upper)
-        damping = max(-float(step @ model.gradient + model.bend(step)) / float(step @ step), 0.0)
+        damping = model.damping(step)
         for _ in range(_CORRECTIONS):
             found = problem.calls.weighted_residuals(x[None])[0]
             slope = tangent.jacobian.T @ (found - expected) / model.scale

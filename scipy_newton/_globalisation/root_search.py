@@ -8,6 +8,7 @@ from collections import deque
 import numpy as np
 
 from scipy_newton._base import Array
+from scipy_newton._derivatives.noise import generic_weights
 from scipy_newton._globalisation.marquardt import Marquardt
 from scipy_newton._globalisation.stepper import NoStep, StepLimits
 from scipy_newton._linalg.dense import length
@@ -20,6 +21,7 @@ from scipy_newton._tune import E
 _WINDOW, _SLOW = int(E("WIN", 8)), E("SLOW", 0.5)
 _BETTER = 0.8  # a way out leads below this fraction of the cost
 _NEWTON_STEPS = 25
+_ASIDE = 0.2  # of x
 # A curve is followed for this many steps, the first of this fraction of x, and each may stray from
 # it by this fraction of F.
 _CURVE_STEPS, _FIRST_STRIDE, _STRAY = 40, 0.1, 0.1
@@ -46,6 +48,8 @@ class RootSearch:
         problem, recent = self._problem, self._recent
         self._start = self._start or point
         slow = len(recent) == recent.maxlen and point.value > _SLOW * recent[0]
+        if slow and problem.is_negligible(point):
+            return NoStep.MODEL_CHANGED
         if slow:
             self._recent = deque(maxlen=4 * len(recent))
             if leap := self._way_out(point):
@@ -54,7 +58,7 @@ class RootSearch:
         if isinstance(outcome, Point):
             self._recent.append(point.value)
         elif outcome is NoStep.STALLED:
-            if problem.refresh(point) or problem.measure_noise(point):
+            if problem.refresh(point) or problem.measure_noise(point) or problem.is_negligible(point):
                 return NoStep.MODEL_CHANGED
             if point.value < self._searched:
                 self._searched, failures = point.value, problem.failed_trials
@@ -65,7 +69,7 @@ class RootSearch:
     def _way_out(self, point: Point) -> Point | None:
         self._problem.refresh(point)
         goal = _BETTER * point.value
-        found = self._by_full_steps(point, goal)
+        found = self._by_full_steps(point, goal) or self._from_aside(point, goal)
         if isinstance(self._problem.tangent(point).jacobian, np.ndarray):
             found = found or self._along_curve(point, 1.0) or self._along_curve(point, -1.0)
         if found is None and self._start is not None and self._start is not point:
@@ -92,6 +96,18 @@ class RootSearch:
             if ahead is None or ahead.value < goal:
                 return ahead
             point = ahead
+        return None
+
+    def _from_aside(self, origin: Point, goal: float) -> Point | None:
+        """Descend from a point nearby: a symmetric start can lead to a saddle of ‖F‖."""
+        point = self._visit(origin, origin.x + _ASIDE * origin.size * generic_weights(origin.x.size))
+        descent = Marquardt(self._problem, self._limits)
+        for _ in range(_NEWTON_STEPS):
+            if point is None or point.value < goal:
+                return point
+            outcome = descent.advance(point)
+            if outcome is not NoStep.MODEL_CHANGED:
+                point = outcome if isinstance(outcome, Point) else None
         return None
 
     def _along_curve(self, origin: Point, sign: float) -> Point | None:

@@ -24,10 +24,10 @@ def triangular(matrix: Array, vector: Array) -> tuple[Array, Array]:
 class Gram(Symmetric):
     """`root` has at least as many rows as columns, and columns no longer than about 1."""
 
-    def __init__(self, root: Array, blur: float = 0.0) -> None:
-        """A singular value below `blur` is lost."""
-        super().__init__(root.T @ root, blur)
-        self._root = root
+    def __init__(self, root: Array, errors: Array) -> None:
+        """`errors` is the length of the error in each column."""
+        super().__init__(root.T @ root)
+        self._root, self._errors = root, errors
 
     @cached_property
     def cholesky(self) -> None:
@@ -42,14 +42,17 @@ class Gram(Symmetric):
     def _singular(self) -> tuple[Array, Array, Array]:
         if not self._root.size:
             return np.zeros((len(self._root), 0)), np.zeros(0), self.matrix
-        left, values, right, _ = lapack.dgesvd(self._root, full_matrices=0)
+        left, values, right, failed = lapack.dgesdd(self._root, full_matrices=0)
+        if failed:
+            left, values, right, _ = lapack.dgesvd(self._root, full_matrices=0)
         return left[:, ::-1], values[::-1], right[::-1].T
 
     @cached_property
     def _decomposition(self) -> tuple[Array, Array, Mask]:
         _, values, vectors = self._singular
-        rounding = max(8 * EPSILON * float(values.max(initial=EPSILON)), self._blur)
-        return np.maximum(values, rounding) ** 2, vectors, values <= rounding
+        rounding = 8 * EPSILON * float(values.max(initial=EPSILON))
+        blurs = np.maximum(np.sqrt(self._errors**2 @ vectors**2), rounding)
+        return np.maximum(values, blurs) ** 2, vectors, values <= blurs
 
     def least_squares(self, offset: Array, radius: float = np.inf) -> Array:
         """The shortest s that minimises ‖root·s + offset‖ within the radius."""

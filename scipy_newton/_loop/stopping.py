@@ -164,6 +164,8 @@ class StoppingTest:
 
     def _worth_examining(self, point: Point) -> bool:
         tolerances = self._tolerances
+        if self._problem.seeks_zero:
+            return False
         if tolerances.manner.plain_gtol and tolerances.need_model:
             return True
         if tolerances.plain:
@@ -224,7 +226,6 @@ class StoppingTest:
 
     def _confirm(self, point: Point, reason: str, stalled: bool = False) -> Point | Ending | None:
         """Put the model's verdict to f itself. None if that changed the model."""
-        self._problem.scrutinise(point)
         problem, model = self._problem, self._problem.model(point)
         spot = SpotCheck(problem, point)
         trusted = spot.model_agrees()

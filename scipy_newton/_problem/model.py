@@ -113,6 +113,10 @@ class Model(ABC):
         """sᵀHs for a scaled step."""
         return float(step @ (self.hessian @ step))
 
+    def damping(self, step: Array) -> float:
+        """The λ for which this step solves (H + λ)s = -g along its own direction."""
+        return max(-(float(step @ self.gradient) + self.bend(step)) / float(step @ step), 0.0)
+
     def damped_step(self, slope: Array, damping: float) -> Array:
         """-(|H| + damping)⁻¹·slope over the free directions, leaving out the null ones."""
         factor = self.factor

@@ -88,6 +88,8 @@ class Claim:
 class Problem(ABC):
     """Derivatives are found when first needed, and are kept on the point."""
 
+    seeks_zero = False  # whether a minimum is no answer unless f is zero there
+
     def __init__(self, calls: Calls) -> None:
         self.calls, self.variables, self.budget = calls, calls.variables, calls.budget
         self.box = calls.variables.box
@@ -194,9 +196,6 @@ class Problem(ABC):
     def shortfall(self, point: Point) -> str | None:
         """In words, why the point is no answer even if it is a minimum, if that is so."""
         return None
-
-    def scrutinise(self, point: Point) -> None:  # noqa: B027
-        """Measure any curvature that a verdict needs, and that the steps did without."""
 
     def curvature_check(self, point: Point) -> str:
         """How the curvature at a minimum was confirmed."""

@@ -13,20 +13,20 @@ from scipy_newton._problem.model import BoundedModel
 
 
 class GaussNewtonModel(BoundedModel):
-    """`root` and `offset` are R and Qᵀr. `blur` is the relative error of J's columns."""
+    """`root` and `offset` are R and Qᵀr. `errors` are those of J's scaled columns."""
 
     # JᵀJ is small along a line of minima only if J itself is, so small eigenvalues are real.
     softness = 1e-16
     factor: Gram
 
     def __init__(
-        self, site: Site, noise: float, scale: Array, root: Array, offset: Array, blur: float
+        self, site: Site, noise: float, scale: Array, root: Array, offset: Array, errors: Array
     ) -> None:
-        self._root, self._offset, self._blur = root / scale, offset, blur
+        self._root, self._offset, self._errors = root / scale, offset, errors
         super().__init__(site, noise, scale)
 
     def _factorised(self, free: Mask) -> Gram:
-        return Gram(self._root[:, free], self._blur)
+        return Gram(self._root[:, free], self._errors[free])
 
     def solve_free(self, held: Array, free: Mask, radius: float) -> Array:
         """The free variables' best step within the radius, once the others have taken theirs."""

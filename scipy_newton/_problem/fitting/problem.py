@@ -13,6 +13,7 @@ from scipy.sparse.linalg import aslinearoperator
 from scipy_newton._base import EPSILON, TINY, Array
 from scipy_newton._derivatives.frame import headroom
 from scipy_newton._derivatives.noise import generic_weights, measure_noise
+from scipy_newton._derivatives.secant import secant_update
 from scipy_newton._derivatives.site import Curvature, Site
 from scipy_newton._linalg.dense import length
 from scipy_newton._linalg.gram import triangular
@@ -35,12 +36,14 @@ from scipy_newton._problem.problem import NOISE_SURPRISE, Claim, NotFinite, Poin
 from scipy_newton._problem.sources import Schemes
 from scipy_newton._tune import E
 
-# A step that removes this fraction of the cost is one of a small-residual problem: Gauss-Newton
-# serves, and a differenced Jacobian is worth updating instead of measuring.
-_BRISK = E("BRISK", 0.2)
-_UPD = E("UPD", 0.5)
+# A step that removes this fraction of the cost is one of a small-residual problem, where Gauss-Newton
+# serves.
+_BRISK = 0.2
 # Within this many times the error that forward differences leave, central ones take over.
 _NEAR_ERROR = E("NE", 1e4)
+# To change a variable by its own size counts as at least this fraction of removing the residuals.
+# Otherwise a decay rate runs off to where the model no longer depends on it.
+_CAUTION = E("FL", 0.5)
 # The residuals are zero within this many times their noise, or if a step of this fraction of x
 # would remove them.
 _ZERO, _ZERO_STEP = 4.0, 1e-10
@@ -110,15 +113,14 @@ class ResidualProblem(BoundedProblem):
         return point.model
 
     def refresh(self, point: Point, suspect: bool = False) -> bool:
-        """Replace the Jacobian by one of the next grade. True if there was one."""
-        grade = self.tangent(point).grade
-        if grade is not Grade.FINE:
-            self._remeasure(point, grade is Grade.FORWARD)
-            if self.tangent(point).columns.shortened and not np.any(
-                self.tangents.differences.noise
-            ):
+        """Improve the Jacobian by a grade, or else measure the rest of the Hessian. True if so."""
+        tangent = self.tangent(point)
+        if tangent.grade is not Grade.FINE:
+            self._remeasure(point, tangent.grade is Grade.FORWARD)
+            if self.tangent(point).columns.shortened and not np.any(self.tangents.differences.noise):
                 self.measure_noise(point)
-        return grade is not Grade.FINE
+            return True
+        return tangent.check == "none" and self._measure_second_order(point)
 
     def measure_noise(self, point: Point) -> bool:
         """Measure the noise in each residual, if that has not been done. True if it surprised."""
@@ -142,17 +144,6 @@ class ResidualProblem(BoundedProblem):
 
     def at_zero(self, point: Point) -> str | None:
         """In words, why the residuals are as good as zero, if they are."""
-        reason = self._vanished(point)
-        if reason and self.tangent(point).grade is Grade.UPDATED and not self._believes_updates:
-            self.refresh(point)
-            return self._vanished(point)
-        return reason
-
-    @property
-    def _believes_updates(self) -> bool:
-        return False  # the Jacobian is part of the answer
-
-    def _vanished(self, point: Point) -> str | None:
         tangent = self.tangent(point)
         size = f"the largest residual ({np.abs(tangent.raw).max():.1e})"
         if (np.abs(tangent.residuals) <= _ZERO * tangent.noise).all():
@@ -160,29 +151,28 @@ class ResidualProblem(BoundedProblem):
         if point.value > 1e-6 * self.first_value:
             return None
         model = self.model(point)
-        limits = _ZERO_STEP * (np.abs(point.x) + 1e-2 * point.size) * model.scale
+        limits = _ZERO_STEP * (np.abs(point.x) + 1e-2 * np.minimum(point.size, 1)) * model.scale
         if model.decrement > point.value / 2 and (np.abs(model.newton_step) <= limits).all():
             return f"a step of {_ZERO_STEP:g} of x would remove {size}"
         return None
 
-    def scrutinise(self, point: Point) -> None:
-        """Measure the part of the Hessian that Gauss-Newton leaves out: it could hide a saddle."""
+    def _measure_second_order(self, point: Point) -> bool:
+        """What Gauss-Newton leaves out could hide a saddle. True if it changed the model."""
         tangent, model = self.tangent(point), self.model(point)
-        if tangent.check != "none":
-            return
+        product = partial(self._second_product, point)
         if isinstance(model, LargeModel):
-            omitted = symmetric_operator(point.x.size, partial(self._second_product, point))
-            omitted = scaled(omitted, 1 / model.scale, 1 / model.scale)
+            omitted = scaled(symmetric_operator(point.x.size, product), *[1 / model.scale] * 2)
             model.replace_hessian(aslinearoperator(model.hessian) + omitted)
             tangent.check = "lanczos"
-            return
+            return False
         assert isinstance(model, BoundedModel)
         start = tangent.second if tangent.use_second else None
         start = np.zeros((point.x.size,) * 2) if start is None else start
-        second, whole = second_order.measured(start, model, partial(self._second_product, point))
+        second, whole = second_order.measured(start, model, product)
         tangent.second, tangent.check = second, "hessian" if whole else "lanczos"
         if tangent.use_second or _matters(second, model):
             tangent.use_second, point.model = True, None
+        return point.model is None
 
     def curvature_check(self, point: Point) -> str:
         """How the curvature at a minimum was confirmed."""
@@ -252,8 +242,7 @@ class ResidualProblem(BoundedProblem):
         self._adopt(point, new)
 
     def _worth_updating(self, point: Point, model: Model, value: float, step: Array) -> bool:
-        fall, predicted = point.value - value, model.decrease(step * model.scale)
-        return self.tangents.updates and fall > max(_UPD * point.value, predicted / 2)
+        return False  # far from the answer, updates lead fits into worse minima
 
     def _nearly_there(self, point: Point, model: Model, fall: float) -> bool:
         assert point.curvature is not None
@@ -264,32 +253,26 @@ class ResidualProblem(BoundedProblem):
     def _carry_second_order(self, point: Point, new: Point) -> None:
         """Update S to fit the step, and use it if the step was slow and S foresaw it better."""
         before, after, step = self.tangent(point), self.tangent(new), new.x - point.x
-        assert point.gradient is not None
-        assert new.gradient is not None
         assert point.curvature is not None
-        after.second, after.use_second = before.second, before.use_second
+        if not isinstance(after.jacobian, np.ndarray):
+            return
+        after.second, after.use_second = before.second, before.use_second and self._second_order
         new.prior = point.curvature.matrix
         if after.columns is before.columns:
-            new.prior, after.check = point.prior, before.check
-        blurred = (np.abs(step) <= 10 * (before.columns.steps + after.columns.steps)).all()
-        fall, noise = point.value - new.value, self.model(point).noise
-        if not self._second_order or not isinstance(after.jacobian, np.ndarray):
-            return
-        if Grade.UPDATED in (before.grade, after.grade):
+            new.prior, after.check, after.use_second = point.prior, before.check, before.use_second
+        elif Grade.UPDATED in (before.grade, after.grade):
             after.use_second = False
-        elif not blurred and after.columns is not before.columns:
+        elif self._second_order:
+            model, fall = self.model(point), point.value - new.value
             second = np.zeros((step.size,) * 2) if before.second is None else before.second
-            own = new.gradient - before.jacobian.T @ after.residuals
-            after.second = second_order.secant_update(
-                second, step, own, new.gradient - point.gradient
-            )
-            if fall > 100 * noise:
-                change = before.jacobian @ step
-                miss = -float(change @ (before.residuals + change / 2)) - fall
-                better = abs(miss - float(step @ second @ step) / 2) <= abs(miss)
-                after.use_second = (
-                    better and fall < _BRISK * point.value and abs(miss) > 1e-3 * fall
-                )
+            settled = _settled(after.residuals, before, model, step * model.scale)
+            if (np.abs(step) > 10 * (before.columns.steps + after.columns.steps)).any():
+                own = (after.jacobian - before.jacobian).T @ settled
+                after.second = secant_update(second, step, own, model.scale)
+            if fall > 100 * model.noise:
+                omitted = float(settled @ (after.residuals - before.residuals - before.jacobian @ step))
+                better = abs(omitted - float(step @ second @ step) / 2) <= abs(omitted)
+                after.use_second = better and 1e-3 * fall < abs(omitted) and fall < _BRISK * point.value
 
     def _second_product(self, point: Point, vector: Array) -> Array:
         """S·vector, from the Jacobian a short way along it."""
@@ -325,7 +308,7 @@ class ResidualProblem(BoundedProblem):
         if tangent.use_second and tangent.second is not None:
             model = BoundedModel(site, noise, scale)
         else:
-            model = GaussNewtonModel(site, noise, scale, root, offset, float(np.median(errors)))
+            model = GaussNewtonModel(site, noise, scale, root, offset, errors * E("BL", 1))
         if not self.tangents.exact and model.free.any():
             variances = model.factor.eigenvectors**2 @ (
                 ~model.factor.null / abs(model.factor.eigenvalues)
@@ -354,15 +337,21 @@ class ResidualProblem(BoundedProblem):
         return site
 
     def _scale(self, point: Point, sizes: Array) -> Array:
-        """Each column's length; a variable that moves nothing is given the benefit of the doubt."""
+        """Each column's length, raised where a faint column would let its variable fly off."""
         units = self.calls.form.units
         if point.previous_scale is None and units is not None:
             units = self.variables.restrict(units)
             sizes = np.maximum(sizes, np.minimum((sizes * units).max() / units, 1e6 * sizes))
         root = math.sqrt(2 * point.value)
-        sizes = np.maximum(sizes, E("FL", 0.0) * root / point.size)
-        scale = lagging(sizes, point.previous_scale, E("LAG", 0.9))
+        sizes = np.maximum(sizes, _CAUTION * root / point.size * (point.extent > 0))
+        scale = lagging(sizes, point.previous_scale)
         return np.where(scale > 0, scale, (root or 1.0) / np.maximum(point.size, 1.0))
+
+
+def _settled(residuals: Array, tangent: Tangent, model: Model, step: Array) -> Array:
+    """The residuals, less what the next step will remove: that part's curvature is no guide."""
+    correction = model.damped_step(tangent.jacobian.T @ residuals / model.scale, model.damping(step))
+    return np.asarray(residuals + tangent.jacobian @ (correction / model.scale))
 
 
 def _matters(second: Array, model: Model) -> bool:

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from scipy_newton._base import EPSILON, Array
+from scipy_newton._derivatives.noise import generic_weights
 from scipy_newton._derivatives.site import Curvature
 from scipy_newton._linalg.matrices import Matrix, is_operator, terms
 from scipy_newton._problem.fitting.calls import ResidualCalls
@@ -28,6 +29,8 @@ from scipy_newton._tune import E
 _LOCAL_STEP = 1e-4
 # Past this many equations with no pattern, Krylov steps cost less than a dense Jacobian.
 _LARGEST_DENSE = 2000
+_WORTH_UPDATING = E("RU", 0.1)  # the least fraction of the cost that the step must have removed
+_NEGLIGIBLE = 100 * EPSILON
 
 
 def _largest(vector: Array) -> float:
@@ -50,12 +53,15 @@ class RootOptions:
 class RootProblem(ResidualProblem):
     """Its points are never examined as minima, since a minimum that is not zero is no answer."""
 
+    seeks_zero = True
+
     def __init__(self, calls: ResidualCalls, schemes: Schemes, options: RootOptions) -> None:
         super().__init__(calls, schemes, second_order=False)
         self._options, self._first_size = options, math.nan
         self.tangents.products_beyond = _LARGEST_DENSE
         if options.krylov:
             self.tangents.forgo_patterns()
+        self._negligible: Point | None = None
         self._recycled: list[tuple[Array, Array | None]] = []
 
     def differentiate(self, point: Point) -> None:
@@ -63,7 +69,7 @@ class RootProblem(ResidualProblem):
         super().differentiate(point)
         tangent = self.tangent(point)
         self._first_size = self._options.norm(tangent.raw)
-        if is_operator(tangent.jacobian) or not E("RW", 1):
+        if is_operator(tangent.jacobian):
             return
         sizes = terms(tangent.jacobian, point.size) + np.abs(tangent.raw)
         self.calls.weighting = partial(_weighted, 1 / np.where(sizes > 0, sizes, sizes.max() or 1))
@@ -80,7 +86,22 @@ class RootProblem(ResidualProblem):
             return "every equation holds exactly"
         if size <= options.fatol > 0 or size <= options.ftol * self._first_size > 0:
             return f"the residual ({size:.1e}) is within the tolerance"
-        return super().at_zero(point)
+        if point is self._negligible:
+            return f"the residual ({size:.1e}) is as rounding beside its values nearby"
+        reason = self._vanished(point)
+        stale = self.tangent(point).grade is Grade.UPDATED and self._last_stride > _LOCAL_STEP
+        return self._vanished(point) if reason and stale and self.refresh(point) else reason
+
+    def is_negligible(self, point: Point) -> bool:
+        """Whether F is nothing beside its own variation: steps only crawl to a multiple root."""
+        if point.value > EPSILON * self.first_value:
+            return False
+        reach = np.minimum(point.size, 1.0) * generic_weights(point.x.size) / 2
+        nearby = np.abs(self.calls.residuals(np.array([point.x + reach, point.x - reach])))
+        # Beside the lesser of the two, since e⁻ˣ is tiny beside its value on one side.
+        if (np.abs(self.tangent(point).raw) <= _NEGLIGIBLE * np.fmin(*nearby)).all():
+            self._negligible = point
+        return point is self._negligible
 
     def shortfall(self, point: Point) -> str:
         """What is left."""
@@ -106,20 +127,14 @@ class RootProblem(ResidualProblem):
                 small = options.norm(model.newton_step / model.scale) <= limit
                 if small and model.decrement > point.value / 2:
                     return f"{name}={tolerance:g} is met"
-        return super()._vanished(point)
-
-    @property
-    def _believes_updates(self) -> bool:
-        return self._last_stride <= _LOCAL_STEP
+        return super().at_zero(point)
 
     def refresh(self, point: Point, suspect: bool = False) -> bool:
         """Forward differences are enough to find a zero by."""
         return self.tangent(point).grade is Grade.UPDATED and super().refresh(point)
 
     def _worth_updating(self, point: Point, model: Model, value: float, step: Array) -> bool:
-        return self.tangents.updates and point.value - value > E("RU", 0.1) * min(
-            point.value, model.decrease(step * model.scale) / E("RP", 0.1) * E("RQ", 1e9)
-        )
+        return self.tangents.updates and point.value - value > _WORTH_UPDATING * point.value
 
     def _nearly_there(self, point: Point, model: Model, fall: float) -> bool:
         return False

@@ -19,19 +19,6 @@ _MOST_PRODUCTS = 10
 _SOFTEST = 1e-8
 
 
-def secant_update(second: Array, step: Array, own: Array, whole: Array) -> Array:
-    """The sized update of Dennis, Gay and Welsch, after which S·step is `own`.
-
-    `own` is the change in J times the new r, and `whole` the change in the gradient.
-    """
-    curvature = float(whole @ step)
-    if not curvature > 0:
-        return second
-    expected = abs(float(step @ second @ step))
-    second = second * min(1.0, abs(float(step @ own)) / expected) if expected else second
-    return _fitted(second, step, own, whole / curvature)
-
-
 def measured(
     second: Array, model: BoundedModel, product: Callable[[Array], Array]
 ) -> tuple[Array, bool]:

@@ -95,7 +95,7 @@ class LargeModel(Model):
             downhill = self.gradient * self.free
             pairs.append((downhill, self.hessian @ downhill))
         step = self._in_span(pairs, radius)
-        damping = -(float(step @ self.gradient) + self.bend(step)) / radius**2
+        damping = -(float(step @ self.gradient) + self.bend(step)) / radius / radius
         if self._solver.cheap and (solve := self._solver.shifted(self.hessian, self.free, damping)):
             damped = solve(self.gradient * self.free)
             step = self._in_span([*pairs, (damped, self.hessian @ damped)], radius)
