@@ -14,6 +14,9 @@ from scipy_newton._linalg.dense import eigen, unit_diagonal
 
 # A variable within this many steps of a bound is differenced along its own axis.
 _NEAR_BOUND = 10.0
+# So is one whose correlations with the others sum to less than this. Mixing it in would gain
+# nothing, and if it is not quadratic, would force short steps on all of them.
+_UNCOUPLED = 0.1
 # A step moves some variable by at least this fraction, so that rounding leaves it its direction.
 _SHORTEST = 1e3 * EPSILON
 
@@ -29,7 +32,10 @@ def eigen_frame(site: Site, hessian: Array, response: float, longest: Array) -> 
     curvatures = np.maximum(np.abs(hessian.diagonal()), TINY)
     lengths = np.minimum(np.sqrt(response) / np.sqrt(curvatures), longest)
     steps = axis_frame(site.x, lengths)
-    inner = np.flatnonzero(site.box.clearance(site.x) > _NEAR_BOUND * lengths)
+    roots = np.sqrt(curvatures)
+    coupled = np.abs(hessian / roots[:, None] / roots - np.diag(hessian.diagonal() / curvatures))
+    roomy = site.box.clearance(site.x) > _NEAR_BOUND * lengths
+    inner = np.flatnonzero(roomy & (coupled.sum(axis=1) > _UNCOUPLED))
     if inner.size > 1:
         block = np.ix_(inner, inner)
         scale = lengths[inner]
@@ -89,9 +95,10 @@ def resolve(responses: Array, errors: Array) -> tuple[Array, Array]:
     values, vectors = eigen(responses / scale[:, None] / scale)
     uncertainty = (errors / scale / scale) @ vectors**2
     lost = np.abs(values) < uncertainty
-    lifted = vectors[:, lost] * scale[:, None]
-    correction = (lifted * (uncertainty - values)[lost]) @ lifted.T
-    return responses + correction, vectors[:, lost].T / scale
+    combinations = vectors[:, lost].T / scale
+    # Each entry takes a share in proportion to its error, which spares the well-measured ones.
+    lifted = combinations * errors / uncertainty[lost, None]
+    return responses + (lifted.T * (uncertainty - values)[lost]) @ lifted, combinations
 
 
 def inverse_diagonal(responses: Array, errors: Array) -> Array:

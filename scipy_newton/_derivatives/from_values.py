@@ -150,9 +150,12 @@ class ValueDifferences:
         steps, (once, _, back) = stencil.steps, stencil.rises[:, :, 0]
         responses = np.diag(stencil.second[:, 0])
         mirror = self._central or (self._adaptive and self._response < _NOISY_RESPONSE)
-        for rows, columns in pair_batches(len(steps), (1 + mirror) * site.x.size):
-            pairs = steps[rows] + steps[columns]
-            both = mirror & ~(stencil.one_sided[rows] | stencil.one_sided[columns])
+        # A step along a flat valley is so long that the curvature across it changes on the way.
+        faint = np.abs(stencil.second[:, 0]) < _NOISY_RESPONSE * stencil.noise[:, 0]
+        central = mirror | (self._adaptive & faint)
+        for rows, columns in pair_batches(len(steps), (1 + central.any()) * site.x.size):
+            pairs, sided = steps[rows] + steps[columns], stencil.one_sided
+            both = (central[rows] | central[columns]) & ~(sided[rows] | sided[columns])
             rises = self._evaluate(site.x + np.concatenate([pairs, -pairs[both]])) - site.value
             mixed, mirrored = rises[: len(pairs)] - once[rows] - once[columns], rises[len(pairs) :]
             mixed[both] = (mixed[both] + mirrored - back[rows[both]] - back[columns[both]]) / 2
