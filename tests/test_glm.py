@@ -193,7 +193,7 @@ def test_a_wide_sparse_design_has_a_sparse_hessian():
 
 
 def test_a_design_too_wide_to_decompose_is_still_fitted_and_checked(monkeypatch):
-    monkeypatch.setattr("scipy_newton._problem.regression.DECOMPOSED_LIMIT", 5)
+    monkeypatch.setattr("scipy_newton._problem.glm.regression.DECOMPOSED_LIMIT", 5)
     X = sparse.hstack([np.ones((30, 1)), one_hot(10, 3)[:, 1:]])
     y = np.arange(1.0, 31)
     result = fit(X, y, "poisson")

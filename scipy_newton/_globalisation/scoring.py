@@ -8,11 +8,11 @@ from scipy_newton._base import Array
 from scipy_newton._globalisation.line_search import Backtracking, LineSearch
 from scipy_newton._globalisation.stepper import NoStep, StepLimits
 from scipy_newton._problem.bounded import BoundedProblem
-from scipy_newton._problem.likelihood import LikelihoodFunctions
+from scipy_newton._problem.glm.likelihood import LikelihoodFunctions
+from scipy_newton._problem.glm.regression import data_start, solve_weighted
+from scipy_newton._problem.glm.separation import separates_all
 from scipy_newton._problem.model import Model
 from scipy_newton._problem.problem import NotFinite, Point
-from scipy_newton._problem.regression import data_start, solve_weighted
-from scipy_newton._problem.separation import separates_all
 
 _HALVING = Backtracking(step_size=1.0, armijo=1e-4, shrink=0.5)  # Armijo's usual constant
 # A start that fits this many times worse than a constant mean knows less than the responses do.

@@ -31,12 +31,14 @@ def least_squares_result(
             f"Residuals are not finite in the initial point: `fun` gives {residuals[row]} in row "
             f"{row}. Check the data for NaN, and `x0`."
         )
-    gradient = result.jac
+    gradient, robust = result.jac, {}
     if loss is not None:
         with np.errstate(all="ignore"):
             values, slopes, bends = loss.expansion(residuals)
             cost, gradient = float(values.sum()) / 2, jacobian.T @ (slopes * residuals)
-            weights = np.sqrt(np.maximum(slopes + 2 * bends * residuals**2, EPSILON))
+            curvatures = slopes + 2 * bends * residuals**2
+            robust["loss_derivatives"] = np.array([slopes * residuals, curvatures])
+            weights = np.sqrt(np.maximum(curvatures, EPSILON))
             jacobian = scaled(jacobian, rows=weights)
     differenced = run.problem.differenced_gradients
     return OptimizeResult(
@@ -57,6 +59,8 @@ def least_squares_result(
         ncalls=result.nfev,
         nit=result.nit,
         singular=result.singular,
+        flat=result.flat,
+        **robust,
         **({"names": result.names} if "names" in result else {}),
     )
 

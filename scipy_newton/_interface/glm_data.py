@@ -10,8 +10,8 @@ from scipy import sparse
 
 from scipy_newton._base import Array, Mask
 from scipy_newton._linalg.tall import Tall, TallColumns, TallSparse
-from scipy_newton._problem.families import FAMILIES, Family
-from scipy_newton._problem.likelihood import Likelihood
+from scipy_newton._problem.glm.families import FAMILIES, Family
+from scipy_newton._problem.glm.likelihood import Likelihood
 
 _REAL_KINDS = "biuf"
 

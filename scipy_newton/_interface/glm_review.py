@@ -8,13 +8,16 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from scipy_newton._base import Mask
-from scipy_newton._interface.uncertainty import constrained_inverse, has_active_constraints
+from scipy_newton._interface.uncertainty.from_hessian import (
+    constrained_inverse,
+    has_active_constraints,
+)
 from scipy_newton._linalg.tall import upper_factor
 from scipy_newton._linalg.variances import Inverse, Spectrum
 from scipy_newton._loop.ending import listed
-from scipy_newton._problem.likelihood import Fit
-from scipy_newton._problem.regression import is_wide
-from scipy_newton._problem.separation import Separation, find_separation
+from scipy_newton._problem.glm.likelihood import Fit
+from scipy_newton._problem.glm.regression import is_wide
+from scipy_newton._problem.glm.separation import Separation, find_separation
 from scipy_newton._status import Status
 
 # Columns that agree to this many digits make XᵀWX singular to rounding, so no step can part them.
@@ -35,7 +38,7 @@ def review(result: OptimizeResult, fit: Fit, names: list[str] | None) -> None:
         result["names"] = names
     labels = list(result.get("names", [f"x[{index}]" for index in range(fit.x.size)]))
     result.update(deviance=2 * fit.half_deviance, dispersion=math.nan, df_resid=math.nan)
-    result.update(cov_unscaled=None, collinear=np.zeros(fit.x.size, dtype=bool))
+    result.update(cov_unscaled=None, condition=math.nan)
     if result.status in _OWN_VERDICTS or not math.isfinite(fit.value):
         return
     free = np.asarray(result.active_mask) == 0
@@ -84,15 +87,14 @@ def _add_statistics(result: OptimizeResult, fit: Fit, free: Mask, labels: list[s
         inverse = constrained_inverse(result) if constrained else _information_inverse(fit, free)
         # A penalised coefficient uses up less than a whole degree of freedom.
         used = inverse.rank - float(data.penalty @ inverse.matrix.diagonal())
-        result.update(cov_unscaled=inverse.matrix, collinear=inverse.undetermined)
-        result["condition"] = inverse.condition
+        result.update(cov_unscaled=inverse.matrix, condition=inverse.condition)
+        result.update(flat=inverse.undetermined, singular=bool(inverse.undetermined.any()))
     left = data.y.size - data.absent.size - used
     estimate = (fit.pearson() / left if left > 0 else math.nan) if data.family.dispersed else 1.0
     result.update(df_resid=left, dispersion=estimate)
-    if result.collinear.any():
-        result["singular"] = True
+    if result.flat.any():
         result["message"] += (
-            f" The columns for {_named(result.collinear, labels)} are collinear or zero, so the "
+            f" The columns for {_named(result.flat, labels)} are collinear or zero, so the "
             "data do not determine those coefficients. Drop a column, or add an `l2` penalty."
         )
 

@@ -13,7 +13,8 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from scipy_newton._base import Array
-from scipy_newton._interface.uncertainty import NoErrors, read_uncertainty
+from scipy_newton._interface.uncertainty.estimate import NoErrors
+from scipy_newton._interface.uncertainty.reading import read_uncertainty
 
 _WIDTH = 96
 # A longer table shows this many rows from each end.
@@ -95,7 +96,8 @@ def summarise(result: OptimizeResult, kind: Any, nobs: Any, names: Any) -> Summa
         if not math.isnan(condition := uncertainty.inverse.condition):
             facts["condition"] = f"{condition:.3g}, of the curvature scaled to a unit diagonal"
     sides = result.get("active_mask", np.zeros(estimates.size))
-    notes = [_note(side, 0.0 if errors is None else errors[i]) for i, side in enumerate(sides)]
+    shown = np.where(result.get("flat", sides * 0), np.inf, 0.0) if errors is None else errors
+    notes = [_note(side, error) for side, error in zip(sides, shown, strict=True)]
     return Summary(labels, estimates, errors, notes, facts)
 
 

@@ -93,7 +93,7 @@ def _or_one(sizes: Array) -> Array:
 def holding(covariance: Array, index: int) -> Array:
     """The covariance once one variable is held where it is."""
     column = covariance[:, index]
-    if not column[index] > 0:
+    if not column[index]:
         return covariance
     held = covariance - np.outer(column, column / column[index])
     held[index] = held[:, index] = 0.0
@@ -105,6 +105,14 @@ def column_blocks(product: Callable[[Array], Array], size: int) -> Iterator[tupl
     width = max(_BLOCK_ENTRIES // size, 1)
     for first in range(0, size, width):
         yield first, np.asarray(product(np.eye(size, min(width, size - first), -first)))
+
+
+def assembled(times: Callable[[Array], Array], size: int) -> Array:
+    """An operator as an array."""
+    matrix = np.empty((size, size))
+    for first, block in column_blocks(times, size):
+        matrix[:, first : first + block.shape[1]] = block
+    return matrix
 
 
 def sparse_normal_inverse(jacobian: Any, precision: float) -> Callable[[Array], Array] | None:

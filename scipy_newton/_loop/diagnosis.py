@@ -27,14 +27,15 @@ def curvature_fault(problem: Problem, point: Point, spot: SpotCheck) -> str:
     )
 
 
-def flatness(problem: Problem, point: Point, directions: list[Array]) -> str:
-    """A warning that names the variables which move along flat directions."""
+def minimum(problem: Problem, point: Point, message: str, directions: list[Array]) -> Ending:
+    """The end at a minimum, naming the variables that move along these flat directions."""
     if not directions:
-        return ""
+        return Ending(Status.CONVERGED, message)
     shares = np.abs(np.array(directions) * problem.model(point).scale)
     involved = np.flatnonzero((shares > 0.1 * shares.max(axis=1, keepdims=True)).any(axis=0))
     names = listed([problem.variables.name(i) for i in involved.tolist()])
-    return f" The Hessian is singular: f is flat in {names}, so x is poorly determined there."
+    warning = f" The Hessian is singular: f is flat in {names}, so x is poorly determined there."
+    return Ending(Status.CONVERGED, message + warning, tuple(involved.tolist()))
 
 
 def kink(point: Point, enclosed: bool = False) -> Ending:

@@ -13,7 +13,7 @@ class Ending:
 
     status: Status
     message: str
-    singular: bool = False
+    flat: tuple[int, ...] = ()  # the variables that move along a flat direction at a minimum
 
 
 def listed(names: list[str]) -> str:

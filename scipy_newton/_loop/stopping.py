@@ -123,8 +123,7 @@ class StoppingTest:
         """No point anywhere is lower, so there is no curvature to confirm."""
         problem = self._problem
         flat = [] if point.provisional else [*Probes(problem, point, 0.0).null_directions()]
-        message = f"Converged: {reason}.{diagnosis.flatness(problem, point, flat)}"
-        return Ending(Status.CONVERGED, message, singular=bool(flat))
+        return diagnosis.minimum(problem, point, f"Converged: {reason}.", flat)
 
     def _audit(self, point: Point) -> Ending | None:
         """A wrong gradient, or a kink, can keep a run crawling without ever stalling it."""
@@ -262,10 +261,8 @@ class StoppingTest:
             and SpotCheck(problem, point, 100.0).at_kink()
         ):
             return diagnosis.kink(point, enclosed=point.x.size == 1)
-        return self._divergence.levelled_off(point, probes.level, bool(flat)) or Ending(
-            Status.CONVERGED,
-            message + diagnosis.flatness(problem, point, flat),
-            singular=bool(flat),
+        return self._divergence.levelled_off(point, probes.level, bool(flat)) or diagnosis.minimum(
+            problem, point, message, flat
         )
 
     def _answer_fault(self, point: Point, fault: GradientFault) -> Ending | None:

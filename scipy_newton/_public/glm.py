@@ -18,8 +18,8 @@ from scipy_newton._interface.structured import Structured
 from scipy_newton._loop.iterate import Stage
 from scipy_newton._problem.bounded import BoundedProblem, Hessians
 from scipy_newton._problem.calls import Functions
-from scipy_newton._problem.likelihood import Evaluator, Fit, LikelihoodFunctions
-from scipy_newton._problem.regression import start_in_domain
+from scipy_newton._problem.glm.likelihood import Evaluator, Fit, LikelihoodFunctions
+from scipy_newton._problem.glm.regression import start_in_domain
 from scipy_newton._problem.variables import Variables
 from scipy_newton._public.signature import method
 

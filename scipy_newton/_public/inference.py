@@ -10,7 +10,7 @@ from scipy.optimize import OptimizeResult
 
 from scipy_newton._base import Array
 from scipy_newton._interface.summary import Summary, summarise
-from scipy_newton._interface.uncertainty import check_result, read_uncertainty
+from scipy_newton._interface.uncertainty.reading import check_result, read_uncertainty
 
 _Kind: TypeAlias = Literal["nll", "mean_nll", "chi2", "squares"]
 # A covariance of this order takes 800 MB.

@@ -9,8 +9,8 @@ import numpy as np
 from scipy_newton._base import Array, Mask
 from scipy_newton._linalg.dense import row_lengths
 from scipy_newton._linalg.variances import Spectrum
-from scipy_newton._problem.likelihood import Fit, Likelihood
-from scipy_newton._problem.regression import is_wide, solve_weighted
+from scipy_newton._problem.glm.likelihood import Fit, Likelihood
+from scipy_newton._problem.glm.regression import is_wide, solve_weighted
 
 # XᵀX resolves singular values of X down to about this fraction of the largest.
 _RESOLVED = 1e-7

@@ -12,7 +12,7 @@ from scipy_newton._base import Array, Mask
 from scipy_newton._linalg.dense import Symmetric, unit_diagonal
 from scipy_newton._linalg.tall import Tall
 from scipy_newton._linalg.variances import DECOMPOSED_LIMIT
-from scipy_newton._problem.likelihood import Fit, Likelihood
+from scipy_newton._problem.glm.likelihood import Fit, Likelihood
 from scipy_newton._problem.variables import Variables
 
 # Added to a unit diagonal, this outweighs rounding, so that collinear columns do no harm.

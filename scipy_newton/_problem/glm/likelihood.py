@@ -12,7 +12,7 @@ import numpy as np
 from scipy_newton._base import Array
 from scipy_newton._linalg.tall import Tall
 from scipy_newton._problem.calls import Functions
-from scipy_newton._problem.families import Derivatives, Family
+from scipy_newton._problem.glm.families import Derivatives, Family
 
 # With sparse X, a Hessian of more columns than this is worth keeping sparse.
 _MANY_COLUMNS = 300

@@ -1,0 +1,1 @@
+"""Generalised linear models: their families, their likelihood, starts and separation."""
