@@ -257,7 +257,6 @@ def test_the_answer_is_the_same_in_any_units(case):
     assert_solved(Posed(problem).solve(), problem)
 
 
-@pytest.mark.xfail(strict=True, reason="feasibility leaves out the rounding of fixed variables")
 def test_rounding_among_fixed_variables_is_not_a_violation():
     result = run(
         lambda x: x @ x,

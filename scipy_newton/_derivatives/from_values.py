@@ -153,7 +153,7 @@ class ValueDifferences:
         # A step along a flat valley is so long that the curvature across it changes on the way.
         faint = np.abs(stencil.second[:, 0]) < _NOISY_RESPONSE * stencil.noise[:, 0]
         central = mirror | (self._adaptive & faint)
-        for rows, columns in pair_batches(len(steps), (1 + central.any()) * site.x.size):
+        for rows, columns in pair_batches(len(steps), (1 + bool(central.any())) * site.x.size):
             pairs, sided = steps[rows] + steps[columns], stencil.one_sided
             both = (central[rows] | central[columns]) & ~(sided[rows] | sided[columns])
             rises = self._evaluate(site.x + np.concatenate([pairs, -pairs[both]])) - site.value

@@ -6,20 +6,22 @@ import math
 from collections.abc import Callable
 
 import numpy as np
+from scipy import sparse
 
 from scipy_newton._base import EPSILON, TINY, Array, Batch
-from scipy_newton._derivatives.colouring import SymmetricColouring
+from scipy_newton._derivatives.colouring import SymmetricColouring, as_pattern
 from scipy_newton._derivatives.noise import generic_weights
 from scipy_newton._derivatives.site import Site
 from scipy_newton._derivatives.sparsity import AGREEMENT, WIDENINGS, PatternGuess
 from scipy_newton._linalg.dense import length
-from scipy_newton._linalg.matrices import Matrix, is_finite
+from scipy_newton._linalg.matrices import DENSE_LIMIT, Matrix, is_finite
 
 _FIRST_RELATIVE_STEP = 1e-7
 # The first steps are taken again if they prove this many times too long or too short.
 _AMISS = 300.0
 # A start often hides entries, so the pattern is sought this fraction of x away from it.
 _DISPLACEMENT = 1e-2
+_SURVEYED = 20  # columns that show how full the rest will be
 
 
 def differenced_product(gradients: Batch, site: Site, vector: Array, lengths: Array) -> Array:
@@ -87,6 +89,21 @@ class SparseHessian:
             self._recolour(self._guess.widened(misfits))
         self.abandoned = True
         return None
+
+    def surveyed(self, site: Site) -> Matrix | None:
+        """The pattern, by a call for each column; None once it outgrows a dense matrix's limit."""
+        column, size = self._column_sampler(site), site.x.size
+        rows = []
+        for index in range(size):
+            rows.append(np.flatnonzero(column(index)))
+            if (
+                index >= _SURVEYED
+                and np.mean([len(r) for r in rows[-_SURVEYED:]]) * size > DENSE_LIMIT**2
+            ):
+                return None
+        ends = np.cumsum([0, *map(len, rows)])
+        found = sparse.csr_matrix((np.ones(ends[-1]), np.concatenate(rows), ends), (size, size))
+        return as_pattern(found + found.T + sparse.identity(size))
 
     def _recolour(self, pattern: Matrix | None) -> None:
         self.abandoned = pattern is None

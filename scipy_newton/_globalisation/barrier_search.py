@@ -9,7 +9,7 @@ import numpy as np
 from scipy_newton._base import Array
 from scipy_newton._globalisation.filter import Filter
 from scipy_newton._globalisation.stepper import StepLimits
-from scipy_newton._problem.constrained import ConstrainedProblem
+from scipy_newton._problem.constrained.problem import ConstrainedProblem
 from scipy_newton._problem.problem import Point
 from scipy_newton._steps.barrier import Iterate, NewtonEquations, moved
 
@@ -27,9 +27,9 @@ _SHORT_FRACTION, _SHORT_LENGTH = 1e-2, 1e-8
 class BarrierSearch:
     """Backtracks along a Newton direction until the filter accepts the barrier function."""
 
-    def __init__(self, problem: ConstrainedProblem, limits: StepLimits) -> None:
+    def __init__(self, problem: ConstrainedProblem, limits: StepLimits, worst: float) -> None:
         self._problem, self._limits = problem, limits
-        self.filter = Filter(problem)
+        self.filter = Filter(problem, worst)
         self.radius = _LONGEST
         self.short_steps = 0  # in a row
 

@@ -7,20 +7,20 @@ import math
 import numpy as np
 
 from scipy_newton._base import Array
-from scipy_newton._problem.constrained import ConstrainedProblem
+from scipy_newton._problem.constrained.problem import ConstrainedProblem
 from scipy_newton._problem.problem import Point
 
 # A point must cut an entry's violation by the first fraction, or its f by the second times it.
 _VIOLATION_MARGIN, _VALUE_MARGIN = 1e-3, 1e-5
 # No point may be violated by more than this many units, or this many times the first one.
-_WORST, _WORST_GROWTH = 1.0, 1.5
+WORST, _WORST_GROWTH = 1.0, 1.5
 
 
 class Filter:
     """Entries keep the excess of each row, so that they survive a change of the rows' units."""
 
-    def __init__(self, problem: ConstrainedProblem) -> None:
-        self._problem = problem
+    def __init__(self, problem: ConstrainedProblem, worst: float = WORST) -> None:
+        self._problem, self._worst = problem, worst
         self._values: list[float] = []
         self._excesses: list[Array] = []
         self._first: Array | None = None
@@ -36,7 +36,7 @@ class Filter:
         problem, violation = self._problem, self.measure(excess)
         if self._first is None:
             self._first = excess if current is None else current[1]
-        worst = max(_WORST, _WORST_GROWTH * self.measure(self._first))
+        worst = max(self._worst, _WORST_GROWTH * self.measure(self._first))
         if current is not None:
             worst = max(worst, self.measure(current[1]))
         if not (math.isfinite(value) and violation <= worst):

@@ -1,167 +1,47 @@
-"""A primal-dual interior-point method with a filter line search, after Wächter and Biegler."""
+"""The two endings of the interior-point method: by SQP, or for a large problem on the path."""
 
 from __future__ import annotations
 
-import dataclasses
 import math
 
 import numpy as np
 
-from scipy_newton._base import Array
-from scipy_newton._globalisation.barrier_search import BarrierSearch
-from scipy_newton._globalisation.barrier_weight import BarrierWeight
-from scipy_newton._globalisation.restoration import Restoration
+from scipy_newton._globalisation.central_path import RESTARTS, CentralPath, Pace
+from scipy_newton._globalisation.filter import WORST
+from scipy_newton._globalisation.restoration import Restoration, SparseRestoration
 from scipy_newton._globalisation.sqp import Sqp
 from scipy_newton._globalisation.stepper import NoStep, StepLimits
-from scipy_newton._linalg.box import Box
-from scipy_newton._linalg.kkt import KktSystem
-from scipy_newton._problem.constrained import ConstrainedProblem
-from scipy_newton._problem.problem import Point
-from scipy_newton._steps.barrier import Barrier, Iterate, NewtonEquations
+from scipy_newton._problem.constrained.dense import DenseConstrainedProblem
+from scipy_newton._problem.constrained.sparse import SparseConstrainedProblem
+from scipy_newton._problem.constrained.sparse_model import RESOLUTION
+from scipy_newton._problem.problem import WELL_WITHIN, Point
 
-# How far inside the bounds a start is pushed, in units: at first, and after restoration.
-_PUSH, _LATER_PUSH = 1e-2, 1e-4
-# Rows are widened by this many units, so that even opposed inequalities have an interior.
-_WIDENING = 1e-8
+_BRISK = Pace(least_weight=1e-12, widening=1e-8, worst=WORST, cautious=False)
 # The active set is plain once the scaled error is the first of these, or the second if stuck.
 _FINISH, _FINISH_IF_STUCK = 1e-8, 1e-3
-# Mehrotra's corrector is sound only if his probe got this far in cutting the complementarity.
-_CORRECTOR_BELOW = 0.3
-_RESTORED = 0.1  # restoration goes on until the violation is this fraction of what it was
-_RESTARTS = 12
-_JAMMED = 8  # short steps in a row
 # SQP takes over after this many iterations; one with the barrier all but gone counts as many.
 _ENOUGH, _OVERTIME_RATE = 200, 10
+# Without SQP, the path ends at the first error, or once below the second has stopped falling.
+_SOLVED, _NEARLY_SOLVED, _IDLE_STEPS = 1e-10, 1e-6, 5
 
 
-class InteriorPoint:
+class InteriorPoint(CentralPath):
     """Follows the central path until the active set is plain, and lets SQP land on it."""
 
-    def __init__(self, problem: ConstrainedProblem, limits: StepLimits) -> None:
-        self._problem, self._limits = problem, limits
-        self._restoration, self._finisher = Restoration(problem, limits), Sqp(problem, limits)
-        self._search, self._system = BarrierSearch(problem, limits), KktSystem()
-        self._weight = BarrierWeight()
-        self._iterate: Iterate | None = None
-        self._restoring_from: Array | None = None
-        self._finishing, self._restarts, self._overtime = False, 0, 0
-        self.radius = self._search.radius
+    def __init__(self, problem: DenseConstrainedProblem, limits: StepLimits) -> None:
+        super().__init__(problem, limits, Restoration(problem, limits), _BRISK)
+        self._finisher, self._finishing, self._overtime = Sqp(problem, limits), False, 0
 
     def advance(self, point: Point) -> Point | NoStep:
         """A step along the central path, of restoration, or of the finish."""
-        if self._finishing:
-            return self._finisher.advance(point)
-        if self._restoring(point):
-            return self._restoration.advance(point)
-        if self._iterate is None:
-            pushed = self._begin(point)
-            if pushed is not point:
-                return pushed or self._finish(point)
-        return self._follow_path(point)
+        return self._finisher.advance(point) if self._finishing else super().advance(point)
 
-    def _restoring(self, point: Point) -> bool:
-        before, measure = self._restoring_from, self._search.filter.measure
-        if before is None or self._problem.feasible(point):
-            return False
-        return measure(self._problem.excess(point)) > _RESTORED * measure(before)
+    def _arrived(self, point: Point, residual: float, complementarity: float) -> bool:
+        self._overtime += _OVERTIME_RATE if 0 < complementarity <= _FINISH else 1
+        return max(residual, complementarity) <= _FINISH or self._overtime > _ENOUGH
 
-    def _barrier(self, point: Point) -> Barrier:
-        units = self._problem.units
-        return Barrier(self._box, np.append(units.variables, units.rows[1:]), point.x.size)
-
-    def _begin(self, point: Point) -> Point | None:
-        """Move inside the bounds, and give the slacks and the multipliers their first values."""
-        problem, stack = self._problem, self._problem.stack
-        widening = _WIDENING * problem.units.rows[1:] * ~(stack.equal | stack.kept)
-        self._box = Box(
-            np.append(problem.box.lower, stack.limits.lower - widening),
-            np.append(problem.box.upper, stack.limits.upper + widening),
-        )
-        barrier, size = self._barrier(point), point.x.size
-        push = _LATER_PUSH if self._restarts else _PUSH
-        x = barrier.inside(np.append(point.x, np.zeros(stack.kept.size)), push)[:size]
-        if not np.array_equal(x, point.x):
-            usable = math.isfinite(problem.value(x)) and self._limits.overshoot(x - point.x) <= 1
-            pushed = problem.move_with(point, x, None, None) if usable else None
-            if pushed is None:
-                return None
-            point = pushed
-        primal = barrier.inside(np.append(x, problem.expansion(point).values[1:]), push)
-        height = problem.units.rows[0]
-        duals = barrier.present * height * np.minimum(1 / barrier.units, 1 / barrier.gaps(primal))
-        iterate = Iterate(primal, duals[1, size:] - duals[0, size:], duals)
-        self._iterate, self._restoring_from = self._with_multipliers(point, barrier, iterate), None
-        self._search.filter.clear()
-        self._weight, self._search.short_steps = BarrierWeight(), 0
-        point.multipliers, point.provisional = self._iterate.multipliers, True
-        point.curvature = point.model = None
-        return point
-
-    def _with_multipliers(self, point: Point, barrier: Barrier, iterate: Iterate) -> Iterate:
-        """Least-squares multipliers, unless they are so large as to be meaningless."""
-        equations, height = self._equations(point, barrier, iterate), self._problem.units.rows[0]
-        if not equations.factorise(
-            np.diag(height / barrier.units[: barrier.size] ** 2), self._system
-        ):
-            return iterate
-        targets = iterate.duals * barrier.gaps(iterate.primal)
-        found = (
-            iterate.multipliers
-            + equations.direction(0 * iterate.multipliers, targets, 0.0).multipliers
-        )
-        modest = np.abs(found * barrier.units[barrier.size :]).max(initial=0.0) < 1e3 * height
-        return dataclasses.replace(iterate, multipliers=found) if modest else iterate
-
-    def _equations(self, point: Point, barrier: Barrier, iterate: Iterate) -> NewtonEquations:
-        height = float(self._problem.units.rows[0])
-        return NewtonEquations(barrier, iterate, self._problem.expansion(point), height)
-
-    def _follow_path(self, point: Point) -> Point | NoStep:
-        problem = self._problem
-        assert self._iterate is not None
-        equations = self._equations(point, self._barrier(point), self._iterate)
-        residual, mean = max(equations.violation, equations.dual_error), equations.complementarity
-        self._overtime += _OVERTIME_RATE if 0 < mean <= _FINISH else 1
-        if max(residual, mean) <= _FINISH or self._overtime > _ENOUGH:
-            return self._finish(point)
-        accepted = self._step(point, equations, residual)
-        if accepted is not None:
-            return accepted
-        if problem.stale(point) and problem.refresh(point):
-            return NoStep.MODEL_CHANGED
-        self._restarts += 1
-        near = max(residual, mean) <= _FINISH_IF_STUCK
-        if near or self._restarts > _RESTARTS or problem.feasible(point):
-            return self._finish(point)
-        self._iterate, self._restoring_from = None, problem.excess(point)
-        return self._restoration.advance(point)
-
-    def _step(self, point: Point, equations: NewtonEquations, residual: float) -> Point | None:
-        before = self._weight.value
-        self._weight.review(residual, equations.complementarity)
-        jammed = self._search.short_steps >= _JAMMED
-        if jammed or not equations.factorise(self._problem.hessian(point), self._system):
-            return None
-        for targets in self._targets(equations):
-            if self._weight.value != before:
-                self._search.filter.clear()
-            weight = self._weight.value * equations.height
-            found = self._search.search(point, equations, weight, targets)
-            if found is not None:
-                accepted, self._iterate = found
-                accepted.provisional, self.radius = True, self._search.radius
-                return accepted
-        return None
-
-    def _targets(self, equations: NewtonEquations) -> list[Array | float]:
-        """What to aim each gap·dual at: with Mehrotra's corrector first, and then without."""
-        mean = equations.complementarity
-        if not (self._weight.adaptive and mean > 0):
-            return [self._weight.value * equations.height]
-        predicted, error = equations.probe()
-        self._weight.adapt(mean, predicted, equations.violation)
-        plain = self._weight.value * equations.height
-        return [plain - error, plain] if predicted < _CORRECTOR_BELOW * mean else [plain]
+    def _worth_restoring(self, point: Point, error: float) -> bool:
+        return error > _FINISH_IF_STUCK and self._restarts <= RESTARTS
 
     def _finish(self, point: Point) -> NoStep:
         """Hand over to SQP, with the limits whose multipliers outweigh their gaps as active."""
@@ -172,4 +52,45 @@ class InteriorPoint:
             active = iterate.duals * barrier.units / self._problem.units.rows[0] > gaps
             sides = np.where(active[0] | barrier.fixed, -1, active[1] * 1)
             point.active = sides[point.x.size :], sides[: point.x.size]
+        return NoStep.MODEL_CHANGED
+
+
+class SparseInteriorPoint(CentralPath):
+    """Follows the central path until all the gaps together are worth less than f resolves."""
+
+    def __init__(self, problem: SparseConstrainedProblem, limits: StepLimits) -> None:
+        count = problem.variables.count + problem.stack.kept.size
+        # No later step takes the widening back, so it stays well within the tolerance.
+        pace = Pace(RESOLUTION / 1000, 1e-12, WORST * count, cautious=True)
+        super().__init__(problem, limits, SparseRestoration(problem, limits), pace)
+        self._latest: Point | None = None
+        self._ended, self._least_error, self._idle = False, math.inf, 0
+
+    def advance(self, point: Point) -> Point | NoStep:
+        """A step along the central path, which starts afresh if a probe has found a way down."""
+        problem = self._problem
+        if self._ended and not problem.feasible(point):
+            return self._restoration.advance(point)
+        if self._ended:
+            model = problem.model(point)
+            settled = point is self._latest or model.decrement <= model.resolution
+            if settled or self._restarts > RESTARTS:
+                return NoStep.STALLED
+            self._iterate, self._ended, self._least_error = None, False, math.inf
+            self._restarts += 1
+        return super().advance(point)
+
+    def _arrived(self, point: Point, residual: float, complementarity: float) -> bool:
+        if complementarity > 10 * self._pace.least_weight or residual > _NEARLY_SOLVED:
+            return False
+        self._idle = 0 if residual < self._least_error / 2 else self._idle + 1
+        self._least_error = min(self._least_error, residual)
+        solved = residual <= _SOLVED and self._problem.feasible(point, WELL_WITHIN)
+        return solved or self._idle >= _IDLE_STEPS
+
+    def _worth_restoring(self, point: Point, error: float) -> bool:
+        return error > _NEARLY_SOLVED and self._restarts <= RESTARTS
+
+    def _finish(self, point: Point) -> NoStep:
+        self._ended, self._latest, point.provisional = True, point, False
         return NoStep.MODEL_CHANGED

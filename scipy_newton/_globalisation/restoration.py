@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy import sparse
 
 from scipy_newton._base import EPSILON, Array
 from scipy_newton._derivatives.noise import generic_weights
@@ -11,8 +12,12 @@ from scipy_newton._globalisation.stepper import NoStep, StepLimits
 from scipy_newton._linalg.active_set import Quadratic, solve_quadratic
 from scipy_newton._linalg.box import Box
 from scipy_newton._linalg.dense import length
+from scipy_newton._linalg.matrices import gram, scaled, with_diagonal
 from scipy_newton._linalg.polytope import Polytope
-from scipy_newton._problem.constrained import ConstrainedProblem
+from scipy_newton._problem.constrained.dense import DenseConstrainedProblem
+from scipy_newton._problem.constrained.problem import ConstrainedProblem
+from scipy_newton._problem.large.model import LargeModel
+from scipy_newton._problem.large.solver import QuadraticSolver
 from scipy_newton._problem.model import BoundedModel
 from scipy_newton._problem.problem import Point
 from scipy_newton._steps.bounded import bounded_step
@@ -22,7 +27,9 @@ _ACCEPTABLE, _POOR, _GOOD = 1e-4, 0.25, 0.75
 _BRISK = 0.2
 # A step that promises less than this fraction of the squared violation is not worth trying.
 _SETTLED = 1e-11
+_ROUGHLY_SETTLED = 1e-7  # the same without curvature, which nears that point only linearly
 _LEAST_RADIUS = 1e-6
+_FIRST_DAMPING, _LEAST_DAMPING = 1e-6, 1e-14
 # Distances, in units, at which a stationary point is tested for being a degenerate saddle.
 _PROBES = (1e-2, 0.1, 1.0)
 
@@ -40,7 +47,7 @@ class Restoration:
         problem = self._problem
         residuals = self._residuals(point, problem.expansion(point).values[1:])
         squares, rejections = float(residuals @ residuals) / 2, 0
-        noise = float(np.abs(residuals) @ (problem.row_noise(point) / problem.units.rows[1:]))
+        noise = self._noise(point, residuals)
         model = self._model(point, residuals, noise)
         # However far away the constraints are, the region must be large enough to show it.
         self.radius = max(self.radius, _LEAST_RADIUS * length(residuals))
@@ -75,6 +82,10 @@ class Restoration:
             values - self._problem.feasibility(point).aims.clip(values)
         ) / self._problem.units.rows[1:]
 
+    def _noise(self, point: Point, residuals: Array) -> float:
+        problem = self._problem
+        return float(np.abs(residuals) @ (problem.row_noise(point) / problem.units.rows[1:]))
+
     def _squares(self, point: Point, x: Array) -> float:
         self._problem.budget.check_time()
         residuals = self._residuals(point, self._problem.constraint_values(x))
@@ -88,20 +99,25 @@ class Restoration:
 
     def _model(self, point: Point, residuals: Array, noise: float) -> BoundedModel:
         problem, rows = self._problem, self._problem.units.rows[1:]
-        jacobian = problem.expansion(point).jacobian[1:] / rows[:, None]
-        held = jacobian[problem.stack.equal | (residuals != 0)]
-        hessian = held.T @ held
+        site = self._site(point, residuals)
         if self._slow:
-            hessian = hessian + problem.weighted_hessian(point, np.append(0.0, residuals / rows))
-        squares = float(residuals @ residuals) / 2
-        site = Site(point.x, squares, problem.box, point.size, 0.0, residuals @ jacobian, hessian)
-        return BoundedModel(site, noise + EPSILON * squares, 1 / problem.units.variables)
+            site.hessian += problem.weighted_hessian(point, np.append(0.0, residuals / rows))
+        return BoundedModel(site, noise + EPSILON * site.value, 1 / problem.units.variables)
+
+    def _site(self, point: Point, residuals: Array) -> Site:
+        """Half the squared violation, with its Gauss-Newton Hessian."""
+        problem, squares = self._problem, float(residuals @ residuals) / 2
+        jacobian = scaled(problem.expansion(point).slopes, 1 / problem.units.rows[1:])
+        held = jacobian[problem.stack.equal | (residuals != 0)]
+        hessian = gram(held) if sparse.issparse(held) else held.T @ held
+        return Site(point.x, squares, problem.box, point.size, 0.0, residuals @ jacobian, hessian)
 
     def _step(self, point: Point, model: BoundedModel) -> Array:
-        kept = self._problem.stack.kept
+        problem, kept = self._problem, self._problem.stack.kept
         if not kept.any():
             return bounded_step(model, self.radius)
-        cube = self._problem.linearisation(point).within(self.radius / np.sqrt(point.x.size))
+        assert isinstance(problem, DenseConstrainedProblem)
+        cube = problem.linearisation(point).within(self.radius / np.sqrt(point.x.size))
         limits = Box(cube.limits.lower[kept], cube.limits.upper[kept])
         quadratic = Quadratic(model.gradient, model.hessian, model.gradient_noise)
         return solve_quadratic(quadratic, Polytope(cube.matrix[kept], limits, cube.box)).step
@@ -119,3 +135,37 @@ class Restoration:
                     if lower and (accepted := self._accept(point, x)) is not None:
                         return accepted
         return NoStep.STALLED
+
+
+class SparseRestoration(Restoration):
+    """Damped Gauss-Newton steps, since a convex model in a box can be solved at any size."""
+
+    _damping = _FIRST_DAMPING
+
+    def advance(self, point: Point) -> Point | NoStep:
+        """A point that violates the constraints less."""
+        problem, units = self._problem, self._problem.units.variables
+        residuals = self._residuals(point, problem.expansion(point).values[1:])
+        site, noise = self._site(point, residuals), self._noise(point, residuals)
+        hessian, opening = scaled(site.hessian, units, units), self._damping
+        while True:
+            damped = with_diagonal(hessian, np.full(units.size, self._damping))
+            model = LargeModel(site, noise, 1 / units, damped, QuadraticSolver())
+            step = model.newton_step
+            predicted = model.decrease(step)
+            if not predicted > max(noise, _ROUGHLY_SETTLED * site.value):
+                if opening == self._damping > _LEAST_DAMPING:  # it may hide a long way down
+                    opening = self._damping = _LEAST_DAMPING
+                    continue
+                self._damping = _FIRST_DAMPING
+                return self._probe(point, site.value)
+            x = problem.shifted(point.x + step * units, step, model.box)
+            actual = site.value - self._squares(point, x)
+            accepted = self._accept(point, x) if actual > _ACCEPTABLE * predicted else None
+            if accepted is not None:
+                change = (
+                    0.1 if actual > _GOOD * predicted else 3 if actual < _POOR * predicted else 1
+                )
+                self._damping = max(change * self._damping, _LEAST_DAMPING)
+                return accepted
+            self._damping *= 10

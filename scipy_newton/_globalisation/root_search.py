@@ -58,7 +58,11 @@ class RootSearch:
         if isinstance(outcome, Point):
             self._recent.append(point.value)
         elif outcome is NoStep.STALLED:
-            if problem.refresh(point) or problem.measure_noise(point) or problem.is_negligible(point):
+            if (
+                problem.refresh(point)
+                or problem.measure_noise(point)
+                or problem.is_negligible(point)
+            ):
                 return NoStep.MODEL_CHANGED
             if point.value < self._searched:
                 self._searched, failures = point.value, problem.failed_trials
@@ -100,7 +104,9 @@ class RootSearch:
 
     def _from_aside(self, origin: Point, goal: float) -> Point | None:
         """Descend from a point nearby: a symmetric start can lead to a saddle of ‖F‖."""
-        point = self._visit(origin, origin.x + _ASIDE * origin.size * generic_weights(origin.x.size))
+        point = self._visit(
+            origin, origin.x + _ASIDE * origin.size * generic_weights(origin.x.size)
+        )
         descent = Marquardt(self._problem, self._limits)
         for _ in range(_NEWTON_STEPS):
             if point is None or point.value < goal:

@@ -13,7 +13,7 @@ from scipy_newton._globalisation.stepper import NoStep, StepLimits
 from scipy_newton._linalg.active_set import Quadratic, Solution, solve_quadratic
 from scipy_newton._linalg.dense import Symmetric, length
 from scipy_newton._linalg.polytope import sides
-from scipy_newton._problem.constrained import ConstrainedProblem
+from scipy_newton._problem.constrained.dense import DenseConstrainedProblem
 from scipy_newton._problem.problem import WELL_WITHIN, Point
 
 _FIRST_RADIUS, _SMALLEST_RADIUS = 4.0, 1e-14
@@ -36,7 +36,7 @@ _PATIENCE = 2  # rejections before stale derivatives are measured again
 class Sqp:
     """A stepper whose region is a cube in the natural units of the variables."""
 
-    def __init__(self, problem: ConstrainedProblem, limits: StepLimits) -> None:
+    def __init__(self, problem: DenseConstrainedProblem, limits: StepLimits) -> None:
         self._problem, self._limits = problem, limits
         self._filter, self._restoration = Filter(problem), Restoration(problem, limits)
         self._restoring_from: Array | None = None  # the excess when restoration began
@@ -140,7 +140,10 @@ class Sqp:
 
     def _promising(self, point: Point, step: Array, lowers_f: bool) -> bool:
         """Whether the step is expected to cut the violation or, with none to cut, f."""
-        linearisation, measure = self._problem.linearisation(point), self._filter.measure
+        linearisation, measure = (
+            self._problem.linearisation(point),
+            self._filter.measure,
+        )
         if lowers_f and self._problem.feasible(point):
             return True
         violation = measure(self._problem.excess(point))

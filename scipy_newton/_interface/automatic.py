@@ -16,7 +16,7 @@ from scipy_newton._base import Array
 from scipy_newton._derivatives import automatic
 from scipy_newton._derivatives.automatic import Compiled, Source
 from scipy_newton._problem.calls import Functions
-from scipy_newton._problem.parts import Constraint
+from scipy_newton._problem.constrained.parts import Constraint
 from scipy_newton._problem.vectorized import Vectorized
 
 # A whole Hessian carries n tangents through the function at once, which soon outgrows memory.

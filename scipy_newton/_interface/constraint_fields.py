@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from scipy_newton._base import Array
-from scipy_newton._problem.constrained import ConstrainedProblem
+from scipy_newton._problem.constrained.problem import ConstrainedProblem
 from scipy_newton._problem.problem import Point, Problem
 
 
@@ -24,7 +24,7 @@ def constraint_fields(problem: Problem, point: Point, gradient: Array) -> dict[s
             problem.stack.split(a) for a in (point.expansion.values[1:], weights)
         )
         slsqp = _as_slsqp_has_them(problem, weights)
-        gradient = gradient + weights @ _full_jacobian(problem, point)
+        gradient = gradient + _pull(problem, point, weights)
     if variables.bounds.bounded:
         values.append(variables.expand(point.x))
         multipliers.append(projected - gradient)
@@ -50,11 +50,17 @@ def _as_slsqp_has_them(problem: ConstrainedProblem, weights: Array) -> Array:
     return np.concatenate(ordered) + 0.0
 
 
-def _full_jacobian(problem: ConstrainedProblem, point: Point) -> Array:
-    """With the columns of fixed variables, which are NaN unless the user supplied them."""
-    full = problem.variables.expand(problem.expansion(point).jacobian, np.nan)
+def _pull(problem: ConstrainedProblem, point: Point, weights: Array) -> Array:
+    """Jᵀy, with the entries of fixed variables, which are NaN unless the user supplied them."""
+    variables, slopes = problem.variables, problem.expansion(point).slopes
+    if variables.count == variables.total:
+        return np.asarray(weights @ slopes)
+    total = np.zeros(variables.total)
     for part, at in problem.stack.constraints.members:
         known = None if part.full_jacobian is None else part.full_jacobian(point.x)
+        rows = slice(at.start - 1, at.stop - 1)
         if known is not None:
-            full[at] = known
-    return full[1:]
+            total += weights[rows] @ known
+        elif part.count:
+            total += variables.expand(weights[rows] @ slopes[rows], np.nan)
+    return total

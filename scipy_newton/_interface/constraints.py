@@ -6,11 +6,13 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 from scipy_newton._base import Array
 from scipy_newton._interface.functions import is_function, is_named, is_strategy
-from scipy_newton._problem.parts import Constraint
+from scipy_newton._linalg.matrices import SMALL, is_finite
+from scipy_newton._problem.constrained.parts import Constraint
 from scipy_newton._problem.returns import as_numbers
 
 _KEYS = {"type", "fun", "jac", "args"}
@@ -36,8 +38,11 @@ def _read(item: Any, name: str) -> Constraint:
         )
     constraint = Constraint(name, *_limits(item, name), np.ravel(item.keep_feasible).astype(bool))
     if isinstance(item, LinearConstraint):
-        constraint.matrix = np.atleast_2d(as_numbers(item.A, f"{name}.A"))
-        if not np.isfinite(constraint.matrix).all():
+        if sparse.issparse(item.A) and item.A.shape[-1] > SMALL:
+            constraint.matrix = sparse.csr_matrix(item.A, dtype=float, copy=True)
+        else:
+            constraint.matrix = np.atleast_2d(as_numbers(item.A, f"{name}.A"))
+        if not is_finite(constraint.matrix):
             raise ValueError(f"`{name}.A` must be finite, but holds NaN or infinity.")
         return constraint
     hess = item.hess

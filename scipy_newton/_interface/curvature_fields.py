@@ -12,8 +12,9 @@ from scipy_newton._interface.inverse import InverseHessian, invert, invert_on_fa
 from scipy_newton._interface.large_matrix import LargeMatrix
 from scipy_newton._interface.restricted import Restricted
 from scipy_newton._linalg.matrices import DENSE_LIMIT, SMALL, Matrix
-from scipy_newton._problem.constrained import ConstrainedProblem
-from scipy_newton._problem.face_model import FaceModel
+from scipy_newton._problem.constrained.face_model import FaceModel
+from scipy_newton._problem.constrained.problem import ConstrainedProblem
+from scipy_newton._problem.constrained.sparse_model import SparseFaceModel
 from scipy_newton._problem.problem import Point, Problem
 
 
@@ -50,7 +51,11 @@ def _large_fields(problem: Problem, point: Point, hessian: Matrix) -> dict[str, 
     hessian = sparse.csr_matrix(hessian) if isinstance(hessian, np.ndarray) else hessian
     scale = np.ones(point.x.size) if point.model is None else point.model.scale
     held = problem.box.clearance(point.x) == 0
-    source = Restricted(total, variables.indices, hessian, False, scale, held)
+    rows = None
+    if isinstance(point.model, SparseFaceModel) and point.expansion is not None:
+        held, active = ~point.model.free, point.model.face.rows != 0
+        rows = point.expansion.slopes[active] if active.any() else None
+    source = Restricted(total, variables.indices, hessian, False, scale, held, rows)
     # Up to the dense limit it has to pass for an array, which a sparse matrix cannot.
     if not sparse.issparse(hessian) or total <= DENSE_LIMIT:
         hessian = LargeMatrix(total, source)

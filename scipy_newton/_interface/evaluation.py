@@ -13,7 +13,7 @@ from scipy_newton._interface.automatic import with_jax
 from scipy_newton._interface.options import Settings
 from scipy_newton._interface.workers import worker_map
 from scipy_newton._problem.calls import Functions, Map
-from scipy_newton._problem.parts import Constraint
+from scipy_newton._problem.constrained.parts import Constraint
 from scipy_newton._problem.variables import Variables
 from scipy_newton._problem.vectorized import Vectorized
 

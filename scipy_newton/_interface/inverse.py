@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from scipy_newton._base import Array, Mask
 from scipy_newton._linalg.dense import Symmetric, symmetrised, unit_diagonal
-from scipy_newton._problem.face_model import FaceModel
+from scipy_newton._problem.constrained.face_model import FaceModel
 
 
 class InverseHessian(np.ndarray[Any, np.dtype[np.float64]]):

@@ -13,7 +13,7 @@ from scipy_newton._interface.inputs import read_bounds
 from scipy_newton._linalg.box import Box
 from scipy_newton._problem.budget import Budget
 from scipy_newton._problem.calls import Calls, Functions
-from scipy_newton._problem.stack import Stack
+from scipy_newton._problem.constrained.stack import Stack
 from scipy_newton._problem.variables import Variables
 
 _RESOLUTION, _LEVELS = 90, 16

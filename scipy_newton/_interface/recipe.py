@@ -6,17 +6,21 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
+from scipy import sparse
+
 from scipy_newton._globalisation.stepper import StepLimits
 from scipy_newton._linalg.matrices import DENSE_LIMIT, SMALL
 from scipy_newton._loop.iterate import Stage
 from scipy_newton._loop.tolerances import Manner
 from scipy_newton._problem.bounded import BoundedProblem, Hessians
 from scipy_newton._problem.calls import Calls
-from scipy_newton._problem.constrained import ConstrainedProblem
+from scipy_newton._problem.constrained.dense import DenseConstrainedProblem
+from scipy_newton._problem.constrained.parts import Constraint
+from scipy_newton._problem.constrained.sparse import SparseConstrainedProblem
+from scipy_newton._problem.constrained.stack import Stack
 from scipy_newton._problem.fitting.calls import ResidualCalls
 from scipy_newton._problem.hessian_free import HessianFreeProblem, LargeHessianFreeProblem
 from scipy_newton._problem.large.problem import LargeProblem
-from scipy_newton._problem.parts import Constraint
 from scipy_newton._problem.problem import Problem
 from scipy_newton._problem.sources import Schemes
 from scipy_newton._problem.variables import Variables
@@ -30,13 +34,14 @@ class Recipe:
 
     name: str
     bounded: Callable[[BoundedProblem, StepLimits], list[Stage]] | None
-    constrained: Callable[[ConstrainedProblem, StepLimits], list[Stage]] | None
+    constrained: Callable[[DenseConstrainedProblem, StepLimits], list[Stage]] | None
     takes_bounds: bool = True
     manner: Manner = field(default_factory=Manner)
     hessians: Hessians = Hessians.UPDATED
     defaults: Mapping[str, Any] = field(default_factory=dict)  # of the common options
     objective: type = object  # the only kind of `fun` that it takes
     large: Callable[[BoundedProblem, StepLimits], list[Stage]] | None = None
+    large_constrained: Callable[[SparseConstrainedProblem, StepLimits], list[Stage]] | None = None
     residual: Callable[[ResidualCalls, Schemes, StepLimits], Plan] | None = None
 
     def refuse_what_it_cannot_take(self, fun: Any, variables: Variables, constrained: bool) -> None:
@@ -64,11 +69,7 @@ class Recipe:
             self._refuse_unused(schemes, "hess_sparsity", "preconditioner")
             return self.residual(calls, schemes, limits)
         if constraints or self.bounded is None:
-            assert self.constrained is not None
-            self._refuse_unused(schemes, "hess_sparsity", "preconditioner")
-            self._refuse_size(calls)
-            general = ConstrainedProblem(calls, schemes, constraints, feasibility_tol)
-            return general, self.constrained(general, limits)
+            return self._constrained_plan(calls, schemes, constraints, feasibility_tol, limits)
         problem: BoundedProblem
         if self.large is not None and _goes_large(calls, schemes):
             kind = LargeProblem if self.hessians is Hessians.UPDATED else LargeHessianFreeProblem
@@ -82,6 +83,27 @@ class Recipe:
         problem = small(calls, schemes, self.hessians)
         return problem, self.bounded(problem, limits)
 
+    def _constrained_plan(
+        self,
+        calls: Calls,
+        schemes: Schemes,
+        constraints: list[Constraint],
+        feasibility_tol: float | None,
+        limits: StepLimits,
+    ) -> Plan:
+        assert self.constrained is not None
+        self._refuse_unused(schemes, "preconditioner")
+        if self.large_constrained is None:
+            self._refuse_size(calls)
+        stack = Stack(calls, constraints, schemes.gradient == "complex")
+        if self.large_constrained is not None and _goes_sparse(calls, schemes, stack):
+            large = SparseConstrainedProblem(calls, schemes, stack, feasibility_tol)
+            return large, self.large_constrained(large, limits)
+        self._refuse_size(calls)
+        self._refuse_unused(schemes, "hess_sparsity")
+        general = DenseConstrainedProblem(calls, schemes, stack, feasibility_tol)
+        return general, self.constrained(general, limits)
+
     def _does_without_matrix(self, calls: Calls, schemes: Schemes) -> bool:
         """Products are no saving where the matrix costs one call, or comes with the gradient."""
         functions = calls.functions
@@ -92,13 +114,13 @@ class Recipe:
 
     def _refuse_size(self, calls: Calls) -> None:
         if calls.variables.total > DENSE_LIMIT:
-            advice = (
-                "Pass `jac`, or derivatives='jax'" if self.large else "Use `newton`, with `jac`"
-            )
+            able = self.large or self.large_constrained
+            advice = "Pass `jac`, or derivatives='jax'" if able else "Use `newton`, with `jac`"
             raise ValueError(
                 f"`x0` has {calls.variables.total} variables, but `{self.name}` would hold the "
-                f"Hessian as a dense matrix, which limits them to {DENSE_LIMIT}. {advice}; a "
-                "sparse `hess`, `hessp` or the option `hess_sparsity` makes it faster still."
+                f"Hessian as a dense matrix, which limits them to {DENSE_LIMIT}. {advice}, and "
+                "give any constraints a `jac` too. A sparse `hess`, `hessp` or the option "
+                "`hess_sparsity` makes it faster still."
             )
 
     def _refuse_unused(self, schemes: Schemes, *options: str) -> None:
@@ -107,7 +129,8 @@ class Recipe:
             if given[name] is not None:
                 raise ValueError(
                     f"`{self.name}` has no use for the option `{name}` here. It serves `newton`, "
-                    "`newton_cg` and `trust_steihaug`, for a plain function with a `jac`."
+                    "`newton_cg` and `trust_steihaug`, for a plain function with a `jac`. With "
+                    "constraints that each have a `jac`, the pattern serves `interior_point` too."
                 )
 
 
@@ -122,3 +145,18 @@ def _goes_large(calls: Calls, schemes: Schemes) -> bool:
     if variables.count <= SMALL or chosen:
         return False
     return functions.hess is None or not calls.hessian_is_array()
+
+
+def _goes_sparse(calls: Calls, schemes: Schemes, stack: Stack) -> bool:
+    """Whether a constrained problem does without dense matrices."""
+    functions, variables = calls.functions, calls.variables
+    parts = [part for part, _ in stack.constraints.members]
+    given = functions.has_gradient and all(part.large_jacobian for part in parts)
+    if not (given and variables.count):
+        return False
+    if variables.total > DENSE_LIMIT or schemes.pattern is not None:
+        return True
+    if variables.count <= SMALL or (functions.hess is not None and calls.hessian_is_array()):
+        return False
+    jacobians = [part.large_jacobian(variables.start) for part in parts if part.large_jacobian]
+    return functions.hess is not None or any(map(sparse.issparse, jacobians))

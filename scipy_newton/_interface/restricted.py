@@ -15,7 +15,15 @@ from scipy_newton._interface.inverse import invert
 from scipy_newton._linalg.box import Box
 from scipy_newton._linalg.conjugate import BoxQuadratic, Descent, conjugate_descent
 from scipy_newton._linalg.dense import symmetrised
-from scipy_newton._linalg.matrices import Matrix, dense, scaled, symmetric_operator
+from scipy_newton._linalg.kkt import KktSystem
+from scipy_newton._linalg.matrices import (
+    Matrix,
+    dense,
+    row_maxima,
+    scaled,
+    symmetric_operator,
+    with_diagonal,
+)
 from scipy_newton._linalg.sparse_factors import Solver, SparseFactors
 
 # Conjugate gradients cut the residual by this factor, in at most this many sweeps.
@@ -32,6 +40,7 @@ class Restricted:
     inverse: bool
     scale: Array  # about √|diag H|
     held: Mask  # by a bound; these count as constants in the inverse
+    rows: Matrix | None = None  # of the constraints that hold x, which the inverse keeps to
 
     def apply(self, vector: Array) -> Array:
         """The product with a vector, in which fixed variables play no part."""
@@ -44,6 +53,8 @@ class Restricted:
 
     def dense(self) -> Array:
         """The whole matrix, as a small problem's result would have it."""
+        if self.inverse and self.rows is not None:
+            return symmetrised(np.array([self.apply(axis) for axis in np.eye(self.total)]))
         entries = symmetrised(dense(self.matrix))
         full = np.full((self.total,) * 2, 0.0 if self.inverse else np.nan)
         own = np.ix_(self.indices, self.indices)
@@ -56,12 +67,26 @@ class Restricted:
         block = scaled(self.matrix, weights, weights)
         if not sparse.issparse(block):
             return lambda vector: _iterated(symmetric_operator(vector.size, block.matvec), vector)
+        if self.rows is not None:
+            return _on_face(with_diagonal(block, self.held * 1.0), scaled(self.rows, None, weights))
         factors = SparseFactors(block)
         # A direction with no curvature gets a huge variance, as in a dense inverse.
         for shift in (0.0, 16 * EPSILON, 1e-12, 1e-8):
             if solve := factors.definite(block, shift + self.held):
                 return solve
         raise ValueError("The Hessian at x is not positive definite, so `hess_inv` is not defined.")
+
+
+def _on_face(block: Matrix, rows: Matrix) -> Solver:
+    sizes, none = row_maxima(abs(rows)), np.zeros(rows.shape[0])
+    system = KktSystem()
+    solve = system.factorise(block, scaled(rows, 1 / np.where(sizes > 0, sizes, 1.0)), none)
+    if solve is None or system.shifted:
+        raise ValueError(
+            "The Hessian at x is not positive definite along the constraints, so `hess_inv` is "
+            "not defined."
+        )
+    return lambda vector: solve(np.append(vector, none))[: vector.size]
 
 
 def _iterated(operator: Matrix, vector: Array) -> Array:

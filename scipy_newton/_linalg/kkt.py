@@ -2,25 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
+from functools import partial
 
 import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
-from scipy.sparse.linalg import splu
 
 from scipy_newton._base import Array
-
-Solver = Callable[[Array], Array]
+from scipy_newton._linalg.dense import length
+from scipy_newton._linalg.matrices import Matrix, with_diagonal
+from scipy_newton._linalg.sparse_factors import Solver, SparseFactors
 
 # A matrix of at least this order, with at most this fraction of entries, is factorised sparsely.
 _SPARSE_ORDER, _SPARSE_FILL = 300, 0.05
-# Keeps dependent rows from making the matrix singular. Without 2×2 pivots it has to be larger.
-_DUAL_SHIFT, _SPARSE_SHIFT = 1e-12, 1e-9
+# Keeps dependent rows from making the matrix singular. A long chain of rows needs it smaller.
+_DUAL_SHIFT, _SPARSE_DUAL_SHIFT = 1e-12, 1e-18
+_SPARSE_SHIFT = 1e-11  # stands in for 2×2 pivots, and is undone in each solve
 # The schedule of Wächter and Biegler: the first shift, its growth then and later, and its limit.
 _FIRST_SHIFT, _FIRST_GROWTH, _GROWTH, _LARGEST_SHIFT = 1e-4, 100.0, 8.0, 1e30
 _REFINEMENTS = 2
+_MOST_CORRECTIONS, _ACCURACY = 12, 1e-12
+_GROWN = 1.02  # a start often hides entries, and an ordering made without them may fill in
 
 
 class KktSystem:
@@ -28,22 +30,23 @@ class KktSystem:
 
     def __init__(self) -> None:
         self._last_shift = 0.0
+        self._plan: tuple[int, SparseFactors] | None = None  # with the entries that it was made for
+
+    @property
+    def shifted(self) -> bool:
+        """Whether any matrix has needed a shift."""
+        return bool(self._last_shift)
 
     def factorise(
-        self, block: Array, matrix: Array, dual: Array, least: float = 0.0
+        self, block: Matrix, matrix: Matrix, dual: Array, least: float = 0.0
     ) -> Solver | None:
         """A solver for W = `block`, A = `matrix` and D = diag(`dual`); None if no shift helps.
 
         Once any matrix has needed a shift, each gets at least `least`.
         """
-        size, order = len(block), len(block) + len(matrix)
-        entries = np.count_nonzero(block) + 2 * np.count_nonzero(matrix)
-        assemble = (
-            _Sparse if order >= _SPARSE_ORDER and entries <= _SPARSE_FILL * order**2 else _Dense
-        )
-        system, shift = (
-            assemble(block + least * bool(self._last_shift) * np.eye(size), matrix, dual),
-            0.0,
+        size, order, shift = block.shape[0], block.shape[0] + dual.size, 0.0
+        system = self._assembled(
+            with_diagonal(block, np.full(size, least * self.shifted)), matrix, dual
         )
         while shift <= _LARGEST_SHIFT:
             solver = system.factorised(np.where(np.arange(order) < size, shift, 0.0), size)
@@ -55,6 +58,20 @@ class KktSystem:
             else:
                 shift = shift * _FIRST_GROWTH or _FIRST_SHIFT
         return None
+
+    def _assembled(self, block: Matrix, matrix: Matrix, dual: Array) -> _Dense | _Sparse:
+        if not sparse.issparse(block):
+            order = len(block) + dual.size
+            entries = np.count_nonzero(block) + 2 * np.count_nonzero(matrix)
+            if order < _SPARSE_ORDER or entries > _SPARSE_FILL * order**2:
+                return _Dense(block, matrix, dual)
+        whole, rows = sparse.csr_matrix(block), sparse.csr_matrix(matrix)
+        if dual.size:
+            corner = sparse.diags(-dual - _SPARSE_DUAL_SHIFT, format="csr")
+            whole = sparse.bmat([[whole, rows.T.tocsr()], [rows, corner]], format="csr")
+        if self._plan is None or whole.nnz > _GROWN * self._plan[0]:
+            self._plan = whole.nnz, SparseFactors(whole)
+        return _Sparse(whole, self._plan[1])
 
 
 class _Dense:
@@ -73,31 +90,36 @@ class _Dense:
 
 
 class _Sparse:
-    def __init__(self, block: Array, matrix: Array, dual: Array) -> None:
-        rows = sparse.csc_matrix(matrix)
-        blocks = [[sparse.csc_matrix(block), rows.T], [rows, sparse.diags(-dual)]]
-        self._matrix = sparse.bmat(blocks, format="csc") if len(matrix) else blocks[0][0]
+    def __init__(self, matrix: Matrix, factors: SparseFactors) -> None:
+        self._matrix, self._factors = matrix, factors
 
     def factorised(self, shifts: Array, positive: int) -> Solver | None:
-        matrix = self._matrix + sparse.diags(shifts)
+        matrix = with_diagonal(self._matrix, shifts) if shifts.any() else self._matrix
         signs = np.where(np.arange(shifts.size) < positive, 1.0, -1.0)
-        try:
-            factors = splu(
-                (matrix + sparse.diags(_SPARSE_SHIFT * signs)).tocsc(),
-                permc_spec="MMD_AT_PLUS_A",
-                diag_pivot_thresh=0.0,
-                options={"SymmetricMode": True},
-            )
-        except RuntimeError:  # exactly singular
-            return None
-        # At a zero pivot rows are swapped regardless, and the diagonal no longer gives the inertia.
-        symmetric = np.array_equal(factors.perm_r, factors.perm_c)
-        if not symmetric or (factors.U.diagonal() > 0).sum() != positive:
-            return None
-        return _refined(matrix, factors.solve)
+        solve = self._factors.with_inertia(matrix, _SPARSE_SHIFT * signs, positive)
+        return None if solve is None else partial(_least_residual, matrix, solve)
 
 
-def _refined(matrix: Any, solve: Solver) -> Solver:
+def _least_residual(matrix: Matrix, solve: Solver, right: Array) -> Array:
+    """Conjugate residuals, which undo the shift even where plain refinement would crawl."""
+    solution, residual = np.zeros(right.size), right
+    found: list[tuple[Array, Array]] = []
+    while len(found) < _MOST_CORRECTIONS and not length(residual) <= _ACCURACY * length(right):
+        direction = solve(residual)
+        image = matrix @ direction
+        for earlier, earlier_image in found:
+            share = float(earlier_image @ image)
+            direction, image = direction - share * earlier, image - share * earlier_image
+        size = length(image)
+        if not size > 0:
+            break
+        found.append((direction / size, image / size))
+        share = float(image @ residual) / size / size
+        solution, residual = solution + share * direction, residual - share * image
+    return solution
+
+
+def _refined(matrix: Array, solve: Solver) -> Solver:
     def refined(right: Array) -> Array:
         solution = solve(right)
         for _ in range(_REFINEMENTS):

@@ -77,6 +77,25 @@ def column_lengths(matrix: Matrix) -> Array:
     return lengths
 
 
+def row_maxima(matrix: Matrix) -> Array:
+    """The largest entry in each row of an array or a CSR matrix that has no negative one."""
+    if not sparse.issparse(matrix):
+        return np.asarray(matrix.max(axis=1, initial=0.0))
+    largest, filled = np.zeros(matrix.shape[0]), np.diff(matrix.indptr) > 0
+    if filled.any():
+        largest[filled] = np.maximum.reduceat(matrix.data, matrix.indptr[:-1][filled])
+    return largest
+
+
+def with_diagonal(matrix: Matrix, diagonal: Array) -> Matrix:
+    """The matrix plus this diagonal."""
+    if is_operator(matrix):
+        return matrix + aslinearoperator(sparse.diags(diagonal))
+    if sparse.issparse(matrix):
+        return matrix + sparse.diags(diagonal, format="csr")
+    return matrix + np.diag(diagonal)
+
+
 def terms(matrix: Matrix, sizes: Array) -> Array:
     """|matrix| · sizes: how large the terms of each row are."""
     if is_operator(matrix):

@@ -91,6 +91,10 @@ class Face:
             multipliers[self._leading] = lapack.dtrtrs(self._triangle, -gradient @ self._range)[0]
         return multipliers
 
+    def including(self, rows: Mask) -> Face:
+        """The face that holds these rows too."""
+        return Face(self.matrix, self.rows + rows, self.bounds)
+
     def reach(self, changes: Array) -> Array:
         """The shortest step of the free variables that changes the held rows by this much."""
         if not self._leading.size:

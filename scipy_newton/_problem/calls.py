@@ -147,12 +147,16 @@ class Calls:
 
     def large_hessian(self, x: Array) -> Matrix:
         """The user's Hessian as a CSR matrix, or else as an operator."""
-        returned, variables = self._given_hessian(x), self.variables
+        return self.read_large(self._given_hessian(x), "hess")
+
+    def read_large(self, returned: Any, name: str) -> Matrix:
+        """The same for what any function of the user's returned."""
+        variables = self.variables
         if not (sparse.issparse(returned) or is_operator(returned)):
-            returned = aslinearoperator(as_square(returned, variables.total))
+            returned = aslinearoperator(as_square(returned, variables.total, name))
         if returned.shape != (shape := (variables.total,) * 2):
             raise ValueError(
-                f"`hess` must return a matrix of shape {shape}, but returned {returned.shape}."
+                f"`{name}` must return a matrix of shape {shape}, but returned {returned.shape}."
             )
         if sparse.issparse(returned):
             return variables.restrict_matrix(symmetric_sparse(returned))
@@ -161,7 +165,7 @@ class Calls:
             self.budget.check_time()
             with self.as_user():
                 image = returned.matvec(variables.expand(vector, 0.0))
-            return variables.restrict(as_vector(image, variables.total, "hess"))
+            return variables.restrict(as_vector(image, variables.total, name))
 
         return symmetric_operator(variables.count, product)
 
@@ -188,6 +192,10 @@ class Calls:
         with self.as_user():
             returned = self._second_order(self.functions.hessp, x, vector.copy())
         return as_vector(returned, self.variables.total, "hessp")
+
+    def moving_product(self, x: Array, vector: Array) -> Array:
+        """`hessp` over the variables that move."""
+        return self.variables.restrict(self.product(x, self.variables.expand(vector, 0.0)))
 
     def _second_order(self, function: Callable[..., Any], x: Array, *vectors: Array) -> Any:
         self.budget.check_time()

@@ -53,7 +53,7 @@ class HessianFreeProblem(BoundedProblem):
         if point.curvature is not None:
             return point.curvature.matrix @ vector
         if self.sources.user_hessian:
-            return self.sources.product(point.x, vector)
+            return self.calls.moving_product(point.x, vector)
         assert point.gradient is not None
         multiple = _PRODUCT_STEP / float(np.abs(vector / point.size).max())
         ahead = self.trial_gradient(point, point.x + multiple * vector, point.value)

@@ -17,9 +17,9 @@ from scipy_newton._linalg.box import Box
 from scipy_newton._linalg.matrices import Matrix
 from scipy_newton._linalg.polytope import Sides
 from scipy_newton._problem.calls import Calls
-from scipy_newton._problem.expansion import Expansion
+from scipy_newton._problem.constrained.expansion import Expansion
+from scipy_newton._problem.constrained.linearisation import Linearisation
 from scipy_newton._problem.fitting.tangents import Tangent
-from scipy_newton._problem.linearisation import Linearisation
 from scipy_newton._problem.model import Model
 from scipy_newton._problem.variables import typical_size
 

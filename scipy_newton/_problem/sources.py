@@ -25,7 +25,7 @@ from scipy_newton._derivatives.sparse_hessian import SparseHessian
 from scipy_newton._linalg.dense import symmetrised
 from scipy_newton._linalg.matrices import Matrix, is_finite
 from scipy_newton._problem.calls import Calls, Functions
-from scipy_newton._problem.variables import typical_size
+from scipy_newton._problem.variables import Variables, typical_size
 
 SCHEMES = ("auto", "forward", "central", "complex", "numdifftools", "jax")
 # With few variables, a Hessian at every other step costs more calls than it saves.
@@ -64,6 +64,13 @@ def describe(functions: Functions, user_gradient: bool) -> str:
     return f"{first if user_gradient else 'differenced gradient'}, {second}"
 
 
+def misfit_remark(variables: Variables, row: int) -> str:
+    """What the result says of a pattern that has proved wrong."""
+    return (
+        f"`hess_sparsity` misses entries in the row of {variables.name(row)}, so it was set aside."
+    )
+
+
 class Sources:
     """The gradient and the fresh Hessian at any site."""
 
@@ -77,7 +84,7 @@ class Sources:
         central = schemes.hessian == "central"
         self._values = ValueDifferences(calls.values, noise, schemes.first_steps, schemes.hessian)
         self._gradients = GradientDifferences(self.gradients, noise, schemes.first_steps, central)
-        product = None if functions.hessp is None else self.product
+        product = None if functions.hessp is None else calls.moving_product
         self.sparse = SparseHessian(self.gradients, product, schemes.pattern)
         self.sparse.central = central
 
@@ -140,16 +147,9 @@ class Sources:
         """The Hessian in a few coloured differences or products; None if it has no pattern."""
         matrix = self.sparse.measure(site)
         if self.sparse.misfit is not None:
-            self._calls.remarks["hess_sparsity"] = (
-                f"`hess_sparsity` misses entries in the row of "
-                f"{self._calls.variables.name(self.sparse.misfit)}, so it was set aside."
-            )
+            remark = misfit_remark(self._calls.variables, self.sparse.misfit)
+            self._calls.remarks["hess_sparsity"] = remark
         return matrix
-
-    def product(self, x: Array, vector: Array) -> Array:
-        """The user's `hessp`."""
-        variables = self._calls.variables
-        return variables.restrict(self._calls.product(x, variables.expand(vector, 0.0)))
 
     def gradients(self, points: Array) -> Array:
         """The gradient at each row, right to rounding."""

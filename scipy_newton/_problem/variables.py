@@ -44,7 +44,9 @@ class Variables:
 
     def restrict(self, vector: NDArray[Any]) -> NDArray[Any]:
         """The entries of the variables that move, for a vector or for each row."""
-        return vector if self.count == self.total else vector[..., self.indices]
+        if self.count == self.total:
+            return vector
+        return vector[:, self.indices] if sparse.issparse(vector) else vector[..., self.indices]
 
     def restrict_matrix(self, matrix: Array) -> Array:
         """The rows and columns of the variables that move."""

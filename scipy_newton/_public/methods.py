@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from scipy_newton._globalisation.interior import InteriorPoint
+from scipy_newton._globalisation.interior import InteriorPoint, SparseInteriorPoint
 from scipy_newton._globalisation.large_region import LargeTrustRegion
 from scipy_newton._globalisation.sqp import Sqp
 from scipy_newton._globalisation.stepper import StepLimits
@@ -10,7 +10,8 @@ from scipy_newton._globalisation.trust_region import ThriftyTrustRegion
 from scipy_newton._interface.recipe import Recipe
 from scipy_newton._loop.iterate import Stage
 from scipy_newton._problem.bounded import BoundedProblem
-from scipy_newton._problem.constrained import ConstrainedProblem
+from scipy_newton._problem.constrained.dense import DenseConstrainedProblem
+from scipy_newton._problem.constrained.sparse import SparseConstrainedProblem
 from scipy_newton._public.fitting import marquardt_plan
 from scipy_newton._public.signature import method
 from scipy_newton._steps.bounded import bounded_step
@@ -30,15 +31,19 @@ def _large_region(problem: BoundedProblem, limits: StepLimits) -> list[Stage]:
     return [Stage("large trust region", LargeTrustRegion(problem, limits))]
 
 
-def _sqp(problem: ConstrainedProblem, limits: StepLimits) -> list[Stage]:
+def _sqp(problem: DenseConstrainedProblem, limits: StepLimits) -> list[Stage]:
     return [Stage("sqp", Sqp(problem, limits), _PATIENCE, leaves_start=True)]
 
 
-def _interior_point(problem: ConstrainedProblem, limits: StepLimits) -> list[Stage]:
+def _interior_point(problem: DenseConstrainedProblem, limits: StepLimits) -> list[Stage]:
     return [Stage("interior_point", InteriorPoint(problem, limits), _PATIENCE, leaves_start=True)]
 
 
-def _both(problem: ConstrainedProblem, limits: StepLimits) -> list[Stage]:
+def _sparse_interior(problem: SparseConstrainedProblem, limits: StepLimits) -> list[Stage]:
+    return [Stage("interior_point", SparseInteriorPoint(problem, limits), leaves_start=True)]
+
+
+def _both(problem: DenseConstrainedProblem, limits: StepLimits) -> list[Stage]:
     stages = _sqp(problem, limits) + _interior_point(problem, limits)
     large = problem.variables.count + int((~problem.stack.equal).sum()) > _MANY
     return stages[::-1] if large else stages
@@ -114,7 +119,14 @@ def newton() -> Recipe:
     >>> result.success, result.x.round(6).tolist()
     (True, [1.0, 1.0])
     """
-    return Recipe("newton", _trust_region, _both, large=_large_region, residual=marquardt_plan)
+    return Recipe(
+        "newton",
+        _trust_region,
+        _both,
+        large=_large_region,
+        large_constrained=_sparse_interior,
+        residual=marquardt_plan,
+    )
 
 
 @method
@@ -142,7 +154,7 @@ def interior_point() -> Recipe:
     """Minimise under constraints by a primal-dual interior-point method.
 
     Its iterations hardly grow with the number of inequalities. The last steps are those of
-    `sqp`, so active bounds hold exactly.
+    `sqp`, so active bounds hold exactly. Past 500 variables, sparse derivatives stay sparse.
 
     {shared}
 
@@ -160,4 +172,4 @@ def interior_point() -> Recipe:
     >>> result.x.round(9).tolist()
     [1.0, 3.0]
     """
-    return Recipe("interior_point", None, _interior_point)
+    return Recipe("interior_point", None, _interior_point, large_constrained=_sparse_interior)

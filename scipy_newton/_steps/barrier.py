@@ -9,7 +9,8 @@ import numpy as np
 from scipy_newton._base import Array, Mask
 from scipy_newton._linalg.box import Box
 from scipy_newton._linalg.kkt import KktSystem
-from scipy_newton._problem.expansion import Expansion
+from scipy_newton._linalg.matrices import Matrix, scaled, with_diagonal
+from scipy_newton._problem.constrained.expansion import Expansion
 
 # A slight pull towards a lone bound, in units of the barrier, so that it cannot push for ever.
 _DAMPING = 1e-4
@@ -98,10 +99,8 @@ class NewtonEquations:
     ) -> None:
         """The errors are in natural units, in which f's is `height`."""
         self.barrier, self.iterate, self.height = barrier, iterate, height
-        gradient, jacobian = self._gradient, self._jacobian = (
-            expansion.jacobian[0],
-            expansion.jacobian[1:],
-        )
+        gradient = self._gradient = expansion.gradient
+        jacobian = self._jacobian = expansion.slopes
         self.residuals = expansion.values[1:] - iterate.primal[barrier.size :]
         self.violation = float(
             np.abs(self.residuals / barrier.units[barrier.size :]).max(initial=0.0)
@@ -129,14 +128,12 @@ class NewtonEquations:
         barrier = self.barrier.gradient(self.iterate.primal, weight, weight) @ direction.primal
         return float(self._gradient @ direction.primal[: self.barrier.size] + barrier)
 
-    def factorise(self, hessian: Array, system: KktSystem) -> bool:
+    def factorise(self, hessian: Matrix, system: KktSystem, least: float) -> bool:
         """Prepare to solve. False if no shift of the Hessian gives the right inertia."""
         size, height = self.barrier.size, self.height
         columns, rows = np.split(self.barrier.units, [size])
-        block = (hessian + np.diag(self._stiffness[:size])) * columns[:, None] * (columns / height)
-        matrix = self._jacobian * columns / rows[:, None]
-        # Near a line of minima the curvature along it is all error, and would send steps far.
-        least = min(max(self.violation, self.dual_error), 1.0)
+        block = scaled(with_diagonal(hessian, self._stiffness[:size]), columns, columns / height)
+        matrix = scaled(self._jacobian, 1 / rows, columns)
         self._solve = system.factorise(block, matrix, self._give * height / rows / rows, least)
         return self._solve is not None
 

@@ -107,7 +107,8 @@ def _of_residuals(result: OptimizeResult, held: Mask, kind: str, nobs: Any) -> U
         return Uncertainty(inverse, 1.0, held, "the Jacobian, with residuals of unit variance")
     count = nobs or jacobian.shape[0]
     if "loss_derivatives" in result:
-        cost = _robust_cost(*result.loss_derivatives, inverse.rank)
+        slopes, bends = result.loss_derivatives
+        cost = _robust_cost(slopes, bends, inverse.rank)
     return _by_scatter(inverse, cost, count, held)
 
 

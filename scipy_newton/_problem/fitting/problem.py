@@ -117,7 +117,9 @@ class ResidualProblem(BoundedProblem):
         tangent = self.tangent(point)
         if tangent.grade is not Grade.FINE:
             self._remeasure(point, tangent.grade is Grade.FORWARD)
-            if self.tangent(point).columns.shortened and not np.any(self.tangents.differences.noise):
+            if self.tangent(point).columns.shortened and not np.any(
+                self.tangents.differences.noise
+            ):
                 self.measure_noise(point)
             return True
         return tangent.check == "none" and self._measure_second_order(point)
@@ -270,9 +272,13 @@ class ResidualProblem(BoundedProblem):
                 own = (after.jacobian - before.jacobian).T @ settled
                 after.second = secant_update(second, step, own, model.scale)
             if fall > 100 * model.noise:
-                omitted = float(settled @ (after.residuals - before.residuals - before.jacobian @ step))
+                omitted = float(
+                    settled @ (after.residuals - before.residuals - before.jacobian @ step)
+                )
                 better = abs(omitted - float(step @ second @ step) / 2) <= abs(omitted)
-                after.use_second = better and 1e-3 * fall < abs(omitted) and fall < _BRISK * point.value
+                after.use_second = (
+                    better and 1e-3 * fall < abs(omitted) and fall < _BRISK * point.value
+                )
 
     def _second_product(self, point: Point, vector: Array) -> Array:
         """S·vector, from the Jacobian a short way along it."""
@@ -350,7 +356,9 @@ class ResidualProblem(BoundedProblem):
 
 def _settled(residuals: Array, tangent: Tangent, model: Model, step: Array) -> Array:
     """The residuals, less what the next step will remove: that part's curvature is no guide."""
-    correction = model.damped_step(tangent.jacobian.T @ residuals / model.scale, model.damping(step))
+    correction = model.damped_step(
+        tangent.jacobian.T @ residuals / model.scale, model.damping(step)
+    )
     return np.asarray(residuals + tangent.jacobian @ (correction / model.scale))
 
 

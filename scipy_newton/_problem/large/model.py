@@ -13,17 +13,18 @@ from scipy_newton._derivatives.site import Site
 from scipy_newton._linalg.ball import exact_step
 from scipy_newton._linalg.box import Box
 from scipy_newton._linalg.conjugate import BoxQuadratic, Descent, conjugate_descent
-from scipy_newton._linalg.dense import Symmetric, length
+from scipy_newton._linalg.dense import length
 from scipy_newton._linalg.matrices import Matrix, symmetric_operator
 from scipy_newton._linalg.subspace import Subspace
+from scipy_newton._problem.large.sampled import SampledModel
 from scipy_newton._problem.large.solver import QuadraticSolver
-from scipy_newton._problem.model import Model, height, held_variables
+from scipy_newton._problem.model import height, held_variables
 
 # Lanczos steps that check the curvature: with a sparse matrix alone, and where each is dear.
 _CHEAP_CHECKS, _DEAR_CHECKS = 100, 10
 
 
-class LargeModel(Model):
+class LargeModel(SampledModel):
     """`hessian` is already scaled. The stopping test sees it only through a few vectors."""
 
     def __init__(
@@ -141,34 +142,6 @@ class LargeModel(Model):
         if self.descent.negative:
             pairs.append((self.descent.others[-1][0] * free, block @ self.descent.others[-1][0]))
         return Subspace(pairs, size, 100 * EPSILON)
-
-    @property
-    def factor(self) -> Symmetric:  # type: ignore[override]
-        """The Hessian over the doubtful directions."""
-        return self._doubts.factor
-
-    def expanded(self, reduced: Array) -> Array:
-        """Scaled steps from coordinates over the doubtful directions."""
-        return self._doubts.basis.T @ reduced
-
-    def reduced(self, vectors: Array) -> Array:
-        """The coordinates over the doubtful directions."""
-        return vectors @ self._doubts.basis.T
-
-    @property
-    def freedom(self) -> int:
-        """How many variables are free."""
-        return int(self.free.sum())
-
-    @property
-    def stiffest(self) -> float:
-        """The scaling makes it about 1."""
-        return 1.0
-
-    def held_directions(self) -> Array:
-        """One step that leaves all the bounds that hold the point."""
-        away: Array = -np.sign(self.gradient) * ~self.free
-        return away[None][: int(away.any())]
 
 
 class SecantModel(LargeModel):

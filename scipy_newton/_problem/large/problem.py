@@ -130,7 +130,7 @@ class LargeProblem(BoundedProblem):
 
     def _operator(self, point: Point) -> Matrix:
         if self.calls.functions.hessp is not None:
-            return symmetric_operator(point.x.size, partial(self.sources.product, point.x))
+            return symmetric_operator(point.x.size, partial(self.calls.moving_product, point.x))
         site = self.site(point)
         lengths = first_lengths(site) / 3
         product = partial(differenced_product, self.sources.gradients, site, lengths=lengths)

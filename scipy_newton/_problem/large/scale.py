@@ -8,7 +8,7 @@ import numpy as np
 
 from scipy_newton._base import Array
 from scipy_newton._derivatives.site import Site
-from scipy_newton._linalg.matrices import Matrix
+from scipy_newton._linalg.matrices import Matrix, row_maxima, with_entries
 from scipy_newton._problem.model import SLOPE_WEIGHT, height, lagging
 
 # The scale also preconditions, so it follows the diagonal more closely than in a small problem.
@@ -24,9 +24,5 @@ def sparse_scale(site: Site, hessian: Matrix, previous: Array | None) -> Array:
     scale = lagging(scale, previous, _SLOWEST_FALL)
     if not scale.all():
         scale = np.where(scale > 0, scale, root / math.sqrt(scale.size) / site.size)
-    filled = np.diff(hessian.indptr) > 0
-    if filled.any():
-        couplings = np.abs(hessian.data) / scale[hessian.indices]
-        largest = np.maximum.reduceat(couplings, hessian.indptr[:-1][filled])
-        scale[filled] = np.sqrt(scale[filled] * np.maximum(largest, scale[filled]))
-    return scale
+    largest = row_maxima(with_entries(hessian, np.abs(hessian.data) / scale[hessian.indices]))
+    return np.sqrt(scale * np.maximum(largest, scale))

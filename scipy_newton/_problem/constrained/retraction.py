@@ -10,9 +10,9 @@ import numpy as np
 from scipy_newton._base import Array
 from scipy_newton._linalg.box import Box
 from scipy_newton._linalg.dense import length
-from scipy_newton._linalg.polytope import Face, limit_on
-from scipy_newton._problem.feasibility import Feasibility
-from scipy_newton._problem.linearisation import Linearisation
+from scipy_newton._linalg.polytope import limit_on
+from scipy_newton._problem.constrained.face_model import LagrangianModel
+from scipy_newton._problem.constrained.feasibility import Feasibility
 
 _ROUNDS = 6
 _OVERCORRECTION = 1.1  # of a row that is merely crossed, so as to land inside it
@@ -22,24 +22,24 @@ def retracted(
     x: Array,
     constraints: Callable[[Array], Array],
     box: Box,
-    face: Face,
-    linearisation: Linearisation,
+    model: LagrangianModel,
     feasibility: Feasibility,
 ) -> tuple[Array, bool]:
     """x after chord steps onto the face, and whether it is as feasible as the point it left."""
+    face = model.face
     held, aims, previous = face.rows != 0, feasibility.aims, math.inf
     x, settled = box.clip(x), 10 * feasibility.noise
     for _ in range(_ROUNDS):
         values = constraints(x)
         inward = _OVERCORRECTION * (aims.clip(values) - values)
         gaps = np.where(held, limit_on(aims, face.rows) - values, inward)
-        size = length(gaps / linearisation.norms)
+        size = length(gaps / model.norms)
         if (np.abs(gaps) <= settled).all() or not size < previous / 2:
             break
         crossed = (face.rows == 0) & (gaps != 0)
         if crossed.any():
-            face = Face(face.matrix, face.rows + crossed, face.bounds)
-        x = box.clip(x + linearisation.units * face.reach(gaps / linearisation.norms))
+            face = face.including(crossed)
+        x = box.clip(x + model.units * face.reach(gaps / model.norms))
         previous = size
     # Only the held rows have a multiplier to price a small violation.
     allowed = np.maximum(

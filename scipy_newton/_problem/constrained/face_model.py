@@ -12,7 +12,8 @@ from scipy_newton._linalg.active_set import Quadratic, Solution, solve_quadratic
 from scipy_newton._linalg.box import Box
 from scipy_newton._linalg.dense import Symmetric, length
 from scipy_newton._linalg.polytope import Face, Polytope, limit_on, sides
-from scipy_newton._problem.linearisation import Linearisation
+from scipy_newton._linalg.sparse_face import SparseFace
+from scipy_newton._problem.constrained.linearisation import Linearisation
 from scipy_newton._problem.model import Model
 
 # A limit within this many units counts as reached, and the decrement prices the gap.
@@ -58,14 +59,35 @@ def _on_guess(linearisation: Linearisation, face: Face) -> Solution | None:
     return Solution(-slope * face.free, face, multipliers)
 
 
-class FaceModel(Model):
+class LagrangianModel(Model):
+    """The face's steps are in `units`, and its rows are divided by `norms`."""
+
+    face: Face | SparseFace
+    units: Array
+    norms: Array
+    multipliers: Array
+    gap: float  # what f would gain if the limits that hold the point were met exactly
+
+    @cached_property
+    def decrement(self) -> float:
+        """What the free directions promise, and what the gaps to the limits are worth."""
+        return self._free_decrement + self.gap
+
+
+class FaceModel(LagrangianModel):
     """Its free directions are those that keep every constraint with a multiplier as it is."""
+
+    face: Face
 
     def __init__(
         self, linearisation: Linearisation, descent: Solution, hessian: Array, noise: float
     ) -> None:
         whole, root = linearisation.polytope, math.sqrt(linearisation.height)
-        scaled = descent.multipliers
+        scaled, self.units, self.norms = (
+            descent.multipliers,
+            linearisation.units,
+            linearisation.norms,
+        )
         self.multipliers = linearisation.user_multipliers(scaled)
         self.noise, self.height, self.scale = (
             noise,
@@ -107,8 +129,3 @@ class FaceModel(Model):
         return np.array([axis - self.face.reach(self._matrix @ axis) for axis in axes]).reshape(
             axes.shape
         )
-
-    @cached_property
-    def decrement(self) -> float:
-        """What the free directions promise, and what the gaps to the limits are worth."""
-        return self._free_decrement + self.gap

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -13,9 +14,10 @@ from scipy_newton._derivatives.frame import axis_frame, fitted
 from scipy_newton._derivatives.jacobian import axis_slopes
 from scipy_newton._derivatives.site import Site
 from scipy_newton._derivatives.stencil import Stencil
-from scipy_newton._problem.feasibility import Feasibility
+from scipy_newton._linalg.matrices import Matrix, dense
+from scipy_newton._problem.constrained.feasibility import Feasibility
+from scipy_newton._problem.constrained.stack import Group, Stack
 from scipy_newton._problem.sources import Schemes
-from scipy_newton._problem.stack import Group, Stack
 
 # Beyond this many entries, the rows' Hessians are kept only as their weighted sum.
 _MOST_ENTRIES = 4_000_000
@@ -34,23 +36,33 @@ class Expansion:
     """The stack about one point. Row 0 is the objective."""
 
     values: Array
-    jacobian: Array
-    errors: Array  # of the Jacobian's entries
+    jacobian: Matrix
+    errors: Matrix  # of the Jacobian's entries
     stencil: Stencil | None = None  # if the differenced rows were calibrated here
     hessians: Array | None = None  # of the rows that have none of their own
     mix: Array | None = None  # the weights, if those are kept only as a sum
     age: int = 0  # steps since they were measured
     feasibility: Feasibility | None = None
 
+    @cached_property
+    def gradient(self) -> Array:
+        """That of the objective."""
+        return dense(self.jacobian[:1]).reshape(-1)
+
+    @cached_property
+    def slopes(self) -> Matrix:
+        """The Jacobian of the constraints."""
+        return self.jacobian[1:]
+
 
 class Expander:
     """Makes and improves expansions, and remembers the steps that suited the functions."""
 
-    def __init__(self, stack: Stack, schemes: Schemes) -> None:
+    def __init__(self, stack: Stack, schemes: Schemes, noise: Array) -> None:
         self._stack, self._schemes = stack, schemes
         self._lengths, self._noisy = schemes.first_steps, False
         self._forward_fraction = _FORWARD
-        self.noise: Array = np.zeros(stack.kept.size + 1)  # in each row, where it was measured
+        self.noise = noise  # in each row, where it was measured
         self.differenced_gradients = 0
 
     def first_order(self, site: Site, values: Array, old: Expansion | None) -> Expansion:

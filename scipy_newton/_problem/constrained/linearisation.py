@@ -8,8 +8,8 @@ from scipy_newton._base import EPSILON, Array
 from scipy_newton._linalg.box import Box
 from scipy_newton._linalg.dense import length, row_lengths
 from scipy_newton._linalg.polytope import Face, Polytope, Sides
-from scipy_newton._problem.expansion import Expansion
-from scipy_newton._problem.units import Units
+from scipy_newton._problem.constrained.expansion import Expansion
+from scipy_newton._problem.constrained.units import Units
 
 # A row whose slope has fallen to this fraction of its usual size is not magnified any further.
 _VANISHING = 1e-8

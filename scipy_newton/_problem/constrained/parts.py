@@ -9,10 +9,12 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 from scipy_newton._base import Array, Batch
 from scipy_newton._derivatives.batches import complex_slopes
 from scipy_newton._linalg.dense import symmetrised
+from scipy_newton._linalg.matrices import SMALL, Matrix, dense, symmetric_operator
 from scipy_newton._problem.calls import Calls, Counted, Task
 from scipy_newton._problem.returns import as_numbers, as_square
 from scipy_newton._problem.variables import typical_size
@@ -31,7 +33,7 @@ class Constraint:
     jac: Callable[..., Any] | None = None
     hess: Callable[..., Any] | None = None
     complex_step: bool = False
-    matrix: Array | None = None
+    matrix: Matrix | None = None
 
 
 @dataclass(eq=False)
@@ -44,8 +46,11 @@ class Part:
     jacobian: Callable[[Array], Array] | None = None
     hessian: Callable[[Array, Array], Array] | None = None  # of the rows' weighted sum
     linear: bool = False
-    full_jacobian: Callable[[Array], Array | None] | None = None  # with the fixed variables
+    full_jacobian: Callable[[Array], Matrix | None] | None = None  # with the fixed variables
     jacobians: Batch | None = None  # `jacobian` at each row of points, as one batch
+    # In the user's own form, which may be sparse or (for a Hessian) an operator:
+    large_jacobian: Callable[[Array], Matrix] | None = None
+    large_hessian: Callable[[Array, Array], Matrix] | None = None
 
     def jacobian_at(self, x: Array) -> Array:
         """The Jacobian at a point, or at each row of points."""
@@ -55,6 +60,10 @@ class Part:
         if self.jacobians is None:
             return np.array([self.jacobian(point) for point in x])
         return self.jacobians(x)
+
+    def sparse_jacobian(self, x: Array) -> Matrix:
+        """The Jacobian at a point, as a CSR matrix."""
+        return sparse.csr_matrix((self.large_jacobian or self.jacobian_at)(x))
 
     def differentiate_by(self, jacobians: Batch) -> None:
         """Take the Jacobian from a function of rows of points."""
@@ -91,8 +100,14 @@ def objective_part(
     if functions.has_gradient or use_complex_step:
         part.differentiate_by(gradients if functions.has_gradient else _by_complex_step(part))
     if functions.hess is not None or functions.hessp is not None:
-        part.hessian = hessian
+        part.hessian, part.large_hessian = hessian, partial(_large_objective_hessian, calls)
     return part
+
+
+def _large_objective_hessian(calls: Calls, x: Array, weights: Array) -> Matrix:
+    if calls.functions.hess is not None:
+        return float(weights[0]) * calls.large_hessian(x)
+    return float(weights[0]) * symmetric_operator(x.size, partial(calls.moving_product, x))
 
 
 def constraint_part(constraint: Constraint, calls: Calls, use_complex_step: bool) -> Part:
@@ -117,16 +132,20 @@ def constraint_part(constraint: Constraint, calls: Calls, use_complex_step: bool
     if constraint.jac is not None:
         read = partial(_read_jacobian, name, count)
         second = Counted(Task(constraint.jac, constraint.args, read), calls, False)
-        part.differentiate_by(lambda points: variables.restrict(np.array(second(points))))
+        part.differentiate_by(
+            lambda points: variables.restrict(np.array([dense(item) for item in second(points)]))
+        )
+        part.large_jacobian = lambda x: variables.restrict(second(x[None])[0])
         part.full_jacobian = second.recall
     elif constraint.complex_step or use_complex_step:
         part.differentiate_by(_by_complex_step(part))
     if constraint.hess is not None:
         part.hessian = partial(_weighted_hessian, constraint.hess, name, calls)
+        part.large_hessian = partial(_large_weighted_hessian, constraint.hess, name, calls)
     return part
 
 
-def _linear_part(name: str, matrix: Array, calls: Calls) -> Part:
+def _linear_part(name: str, matrix: Matrix, calls: Calls) -> Part:
     variables = calls.variables
     if matrix.shape[1] != variables.total:
         raise ValueError(
@@ -136,11 +155,12 @@ def _linear_part(name: str, matrix: Array, calls: Calls) -> Part:
     offset = matrix @ variables.expand(np.zeros(variables.count))
     return Part(
         name,
-        len(matrix),
+        matrix.shape[0],
         lambda points: variables.box.clip(points) @ moving.T + offset,
-        lambda x: moving,
+        lambda x: dense(moving),
         linear=True,
         full_jacobian=lambda x: matrix,
+        large_jacobian=lambda x: moving,
     )
 
 
@@ -162,6 +182,15 @@ def _weighted_hessian(
     return symmetrised(variables.restrict_matrix(full))
 
 
+def _large_weighted_hessian(
+    hess: Callable[..., Any], name: str, calls: Calls, x: Array, weights: Array
+) -> Matrix:
+    calls.budget.check_time()
+    with calls.as_user():
+        returned = hess(calls.variables.expand(x), weights.copy())
+    return calls.read_large(returned, f"{name}.hess")
+
+
 def _read_values(name: str, returned: Any, x: NDArray[Any], complex_step: bool) -> Any:
     if isinstance(returned, list | tuple):  # often a mix of numbers and arrays
         returned = np.concatenate([[], *map(np.ravel, returned)])
@@ -169,7 +198,10 @@ def _read_values(name: str, returned: Any, x: NDArray[Any], complex_step: bool) 
 
 
 def _read_jacobian(name: str, count: int, returned: Any, x: NDArray[Any], _: bool) -> Any:
-    array, shape = as_numbers(returned, f"{name}.jac"), (count, x.size)
+    shape = count, x.size
+    if sparse.issparse(returned) and returned.shape == shape and x.size > SMALL:
+        return sparse.csr_matrix(returned, dtype=float, copy=True)
+    array = as_numbers(returned, f"{name}.jac")
     if array.shape != shape and not (min(shape) <= 1 and array.size == count * x.size):
         raise ValueError(f"`{name}.jac` must return shape {shape}, but returned {array.shape}.")
     return array.reshape(shape)

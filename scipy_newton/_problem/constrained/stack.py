@@ -10,7 +10,12 @@ from numpy.typing import NDArray
 from scipy_newton._base import Array, Mask
 from scipy_newton._linalg.box import Box
 from scipy_newton._problem.calls import Calls
-from scipy_newton._problem.parts import Constraint, Part, constraint_part, objective_part
+from scipy_newton._problem.constrained.parts import (
+    Constraint,
+    Part,
+    constraint_part,
+    objective_part,
+)
 
 
 class Group:

@@ -13,6 +13,7 @@ from scipy.linalg import lapack
 from scipy_newton._base import Array
 from scipy_newton._linalg.box import Box
 from scipy_newton._linalg.dense import row_lengths
+from scipy_newton._linalg.matrices import Matrix, row_maxima, with_entries
 
 # How much the fit heeds a variable's size, its range, and a row's distance from its limit,
 # beside the 1 that a row's slopes share between them. The last only settles what nothing else does.
@@ -27,6 +28,7 @@ _FARTHEST = 100.0
 _STILL = 1e-6  # a variable within this many units of zero says nothing about its size
 _STEEPENING = 1e4  # a row that grows steeper than this many times its first slope is nearing a pole
 _CURVATURE_SHARE = 0.01
+_SPARSE_FITS = (1, 2, 4, 8, 16)
 
 
 class Units:
@@ -34,7 +36,7 @@ class Units:
 
     def __init__(self, box: Box, count: int) -> None:
         self._ranges = box.upper - box.lower
-        self._slopes: Array = np.zeros((count, self._ranges.size))
+        self._slopes: Matrix = 0.0
         self._offsets: Array = np.zeros(count)
         self._seen, self._bend = 0, 0.0
         self.variables: Array = np.ones(self._ranges.size)
@@ -42,7 +44,7 @@ class Units:
         self._first = self.variables
         self._steepest_credible: Array = np.full(count, np.inf)
 
-    def observe(self, extent: Array, jacobian: Array, offsets: Array) -> None:
+    def observe(self, extent: Array, jacobian: Matrix, offsets: Array) -> None:
         """Note a new point. The fit is redone ever more rarely, so that the units settle."""
         self._slopes = np.maximum(_MEMORY * self._slopes, np.abs(jacobian))
         self._offsets = np.maximum(_MEMORY * self._offsets, np.abs(offsets))
@@ -53,25 +55,31 @@ class Units:
         if self._seen == 1:
             self._first = fitted
         self.variables = np.minimum(fitted, _FARTHEST * np.maximum(self._first, extent))
-        rows = row_lengths(self._slopes * self.variables)
+        self._set_rows(self._slopes)
+
+    def _set_rows(self, slopes: Matrix) -> None:
+        rows = self._row_lengths(slopes)
         rows[0] = max(rows[0], self._bend)
         self.rows = np.where(rows > 0, rows, np.where(self._offsets > 0, self._offsets, 1.0))
         if self._seen == 1:
             self._steepest_credible = _STEEPENING * self.rows
 
-    def present_slopes(self, jacobian: Array) -> Array:
+    def present_slopes(self, jacobian: Matrix) -> Array:
         """Each row's unit here, which neither remembers a steep start nor follows it to a pole."""
-        slopes: Array = np.minimum(row_lengths(jacobian * self.variables), self._steepest_credible)
+        slopes: Array = np.minimum(self._row_lengths(jacobian), self._steepest_credible)
         return slopes
 
     def extended(self, extent: Array, x: Array) -> Array:
         """The largest |x| so far. To have left zero only by rounding does not count."""
         return np.where(np.abs(x) > _STILL * self.variables, np.maximum(extent, np.abs(x)), extent)
 
-    def observe_curvature(self, hessian: Array) -> None:
+    def observe_curvature(self, hessian: Matrix) -> None:
         """Near a free minimum f has no slope, and its unit has to come from its curvature."""
         bends = np.abs(hessian.diagonal()) * self.variables**2
         self._bend = _CURVATURE_SHARE * float(np.sort(bends)[bends.size // 2])
+
+    def _row_lengths(self, jacobian: Matrix) -> Array:
+        return row_lengths(jacobian * self.variables)
 
     def _fit(self, extent: Array) -> Array:
         slopes, present = _logarithms(self._slopes)
@@ -100,6 +108,31 @@ class Units:
             offset = offset_weights * _trust(offsets - rows)
         fitted: Array = np.exp(np.clip(units, -300, 300))
         return fitted
+
+
+class SparseUnits(Units):
+    """A unit is its variable's size. Among thousands some are small by accident, as where a
+    trajectory crosses zero, so they take the usual size unless their slopes say otherwise.
+    """
+
+    def observe(self, extent: Array, jacobian: Matrix, offsets: Array) -> None:
+        """Note a new point."""
+        self._seen += 1
+        if self._seen not in _SPARSE_FITS and self._seen % _FIT_PERIOD:
+            return
+        slopes, self._offsets = abs(jacobian), np.abs(offsets)
+        usual = self._first
+        if (moved := extent > 0).any():
+            steepness = row_maxima(slopes[1:].T.tocsr())
+            term = np.median((extent * steepness)[moved]) or np.nan
+            usual = np.fmin(min(float(np.median(extent[moved])), 1.0), term / steepness)
+        self.variables = np.minimum(np.maximum(extent, usual), self._ranges)
+        self._set_rows(slopes)
+
+    def _row_lengths(self, jacobian: Matrix) -> Array:
+        lengths: Array = np.sqrt(with_entries(jacobian, jacobian.data**2) @ self.variables**2)
+        lengths[0] /= np.sqrt(self.variables.size)  # f's unit is one variable's share
+        return lengths
 
 
 def _logarithms(sizes: Array) -> tuple[Array, Array]:

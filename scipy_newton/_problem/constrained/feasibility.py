@@ -6,7 +6,8 @@ import numpy as np
 
 from scipy_newton._base import EPSILON, TINY, Array
 from scipy_newton._linalg.box import Box
-from scipy_newton._problem.stack import Stack
+from scipy_newton._linalg.matrices import Matrix, row_maxima
+from scipy_newton._problem.constrained.stack import Stack
 
 # The default tolerance on a constraint, as a fraction of its largest term.
 _FEASIBLE = 1e-9
@@ -21,14 +22,15 @@ class Feasibility:
         self,
         stack: Stack,
         values: Array,
-        terms: Array,
+        terms: Matrix,
         slopes: Array,
         noise: Array,
         tolerance: float | None,
     ) -> None:
-        self._stack, terms = stack, np.abs(terms)
-        self.noise: Array = noise + EPSILON * (np.abs(values) + terms.sum(axis=1)) + TINY
-        largest = np.fmax(terms.max(axis=1, initial=0.0), np.abs(values))
+        self._stack, terms = stack, abs(terms)
+        total = np.asarray(terms.sum(axis=1)).reshape(-1)
+        self.noise: Array = noise + EPSILON * (np.abs(values) + total) + TINY
+        largest = np.fmax(row_maxima(terms), np.abs(values))
         self._sizes = np.fmax(largest, slopes / 100)
         self.tolerances: Array = np.fmax(tolerance or _FEASIBLE * self._sizes, 10 * self.noise)
         self.excess = stack.excess(values)
