@@ -71,15 +71,17 @@ class SparseHessian:
         assert self._colouring is not None
         return self._colouring.count + 1
 
-    def measure(self, site: Site) -> Matrix | None:
-        """The Hessian; None if no pattern explains it."""
+    def measure(self, site: Site, steps: Array | None = None) -> Matrix | None:
+        """The Hessian; None if no pattern explains it. The `steps` are found if not given."""
         if self._colouring is None and not self.abandoned:
             self._guess = PatternGuess(self._column_sampler(site), site.x.size, symmetric=True)
             self._recolour(self._guess.first())
         for _ in range(WIDENINGS):
             if self.abandoned:
                 break
-            matrix, lengths = self._calibrated(site)
+            matrix, lengths = (
+                self._calibrated(site) if steps is None else (self._coloured(site, steps), steps)
+            )
             misfits = self._misfits(site, matrix, lengths) if is_finite(matrix) else np.zeros(1)
             if not misfits.max() > AGREEMENT:
                 return matrix

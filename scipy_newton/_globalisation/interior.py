@@ -14,7 +14,7 @@ from scipy_newton._globalisation.stepper import NoStep, StepLimits
 from scipy_newton._problem.constrained.dense import DenseConstrainedProblem
 from scipy_newton._problem.constrained.sparse import SparseConstrainedProblem
 from scipy_newton._problem.constrained.sparse_model import RESOLUTION
-from scipy_newton._problem.problem import WELL_WITHIN, Point
+from scipy_newton._problem.problem import Point
 
 _BRISK = Pace(least_weight=1e-12, widening=1e-8, worst=WORST, cautious=False)
 # The active set is plain once the scaled error is the first of these, or the second if stuck.
@@ -61,7 +61,7 @@ class SparseInteriorPoint(CentralPath):
     def __init__(self, problem: SparseConstrainedProblem, limits: StepLimits) -> None:
         count = problem.variables.count + problem.stack.kept.size
         # No later step takes the widening back, so it stays well within the tolerance.
-        pace = Pace(RESOLUTION / 1000, 1e-12, WORST * count, cautious=True)
+        pace = Pace(RESOLUTION / 1000, 1e-13, WORST * count, cautious=True)
         super().__init__(problem, limits, SparseRestoration(problem, limits), pace)
         self._latest: Point | None = None
         self._ended, self._least_error, self._idle = False, math.inf, 0
@@ -72,9 +72,7 @@ class SparseInteriorPoint(CentralPath):
         if self._ended and not problem.feasible(point):
             return self._restoration.advance(point)
         if self._ended:
-            model = problem.model(point)
-            settled = point is self._latest or model.decrement <= model.resolution
-            if settled or self._restarts > RESTARTS:
+            if point is self._latest or self._settled(point) or self._restarts > RESTARTS:
                 return NoStep.STALLED
             self._iterate, self._ended, self._least_error = None, False, math.inf
             self._restarts += 1
@@ -85,8 +83,13 @@ class SparseInteriorPoint(CentralPath):
             return False
         self._idle = 0 if residual < self._least_error / 2 else self._idle + 1
         self._least_error = min(self._least_error, residual)
-        solved = residual <= _SOLVED and self._problem.feasible(point, WELL_WITHIN)
-        return solved or self._idle >= _IDLE_STEPS
+        return self._idle >= _IDLE_STEPS or (residual <= _SOLVED and self._settled(point))
+
+    def _settled(self, point: Point) -> bool:
+        if not self._problem.feasible(point):
+            return False
+        model = self._problem.model(point)
+        return model.decrement <= model.resolution
 
     def _worth_restoring(self, point: Point, error: float) -> bool:
         return error > _NEARLY_SOLVED and self._restarts <= RESTARTS

@@ -59,6 +59,7 @@ def scaled(matrix: Matrix, rows: Array | None = None, columns: Array | None = No
     if not sparse.issparse(matrix):
         matrix = matrix if rows is None else matrix * rows[:, None]
         return matrix if columns is None else matrix * columns
+    matrix.sum_duplicates()  # the result shares its indices, which must never be sorted again
     entries = matrix.data if rows is None else matrix.data * np.repeat(rows, np.diff(matrix.indptr))
     return with_entries(matrix, entries if columns is None else entries * columns[matrix.indices])
 

@@ -200,7 +200,9 @@ def _read_values(name: str, returned: Any, x: NDArray[Any], complex_step: bool) 
 def _read_jacobian(name: str, count: int, returned: Any, x: NDArray[Any], _: bool) -> Any:
     shape = count, x.size
     if sparse.issparse(returned) and returned.shape == shape and x.size > SMALL:
-        return sparse.csr_matrix(returned, dtype=float, copy=True)
+        own = sparse.csr_matrix(returned, dtype=float, copy=True)
+        own.sum_duplicates()
+        return own
     array = as_numbers(returned, f"{name}.jac")
     if array.shape != shape and not (min(shape) <= 1 and array.size == count * x.size):
         raise ValueError(f"`{name}.jac` must return shape {shape}, but returned {array.shape}.")

@@ -49,8 +49,8 @@ class SparseConstrainedProblem(ConstrainedProblem):
 
     def weighted_hessian(self, point: Point, weights: Array) -> Matrix:
         """The Hessian of a weighted sum of f and the constraints."""
-        total, site = sparse.csr_matrix((point.x.size,) * 2), self._plain_site(point)
-        site.progress = float(self.units.rows[0])
+        total = sparse.csr_matrix((point.x.size,) * 2)
+        site = Site(point.x, point.value, self.box, np.maximum(self.units.variables, abs(point.x)))
         for curvature, at in self._curvatures:
             if weights[at].any():
                 total = total + curvature.at(site, weights[at])

@@ -9,11 +9,20 @@ import numpy as np
 from scipy import sparse
 
 from scipy_newton._base import Array
-from scipy_newton._derivatives.colouring import as_pattern
 from scipy_newton._derivatives.site import Site
 from scipy_newton._derivatives.sparse_hessian import SparseHessian
-from scipy_newton._linalg.matrices import DENSE_LIMIT, Matrix, gram, is_finite, is_operator
+from scipy_newton._linalg.matrices import (
+    DENSE_LIMIT,
+    Matrix,
+    gram,
+    is_finite,
+    is_operator,
+    with_entries,
+)
 from scipy_newton._problem.constrained.parts import Part
+
+# Of a unit. A weighted sum of rows cancels so much that its gradient says little of its rounding.
+_STEP = 1e-6
 
 
 class PartCurvature:
@@ -27,7 +36,7 @@ class PartCurvature:
         self.misfit: int | None = None  # a row that the user's pattern does not explain
 
     def at(self, site: Site, weights: Array) -> Matrix:
-        """The Hessian of the rows' weighted sum."""
+        """The Hessian of the rows' weighted sum. The site's sizes are the natural units."""
         hessian = self._part.large_hessian
         given = None if hessian is None else hessian(site.x, weights)
         if sparse.issparse(given) and is_finite(given):
@@ -35,7 +44,7 @@ class PartCurvature:
         self._weights, self._operator = weights, given if is_operator(given) else None
         site = dataclasses.replace(site, gradient=self._gradients(site.x[None])[0])
         for measurer in self._measurers(site):
-            self._measurer, matrix = measurer, measurer.measure(site)
+            self._measurer, matrix = measurer, measurer.measure(site, _STEP * site.size)
             if matrix is not None:
                 return matrix
             if self._pattern is not None:
@@ -55,12 +64,12 @@ class PartCurvature:
             yield self._measurer
         if self._pattern is not None:
             yield SparseHessian(self._gradients, product, self._pattern)
-        guess = SparseHessian(self._gradients, product, None)
-        yield guess
         # Two variables can meet in a row's Hessian only if the row depends on both.
-        shared = gram(as_pattern(self._part.sparse_jacobian(site.x)))
+        slopes = self._part.sparse_jacobian(site.x)
+        shared = gram(with_entries(slopes, np.ones(slopes.nnz))) if slopes.shape[0] > 1 else None
         if sparse.issparse(shared):
             yield SparseHessian(self._gradients, product, shared)
+        yield (guess := SparseHessian(self._gradients, product, None))
         if (surveyed := guess.surveyed(site)) is not None:
             yield SparseHessian(self._gradients, product, surveyed)
 
