@@ -53,7 +53,7 @@ class ColumnDifferences:
             given = self._first_steps
             lengths = np.sqrt(EPSILON) * site.size if given is None else given
         signs, ceiling = np.ones(site.x.size), LONGEST * site.reach
-        for _ in range(_ROUNDS):
+        for attempt in range(_ROUNDS):
             steps = site.box.turned_inward(site.x, signs * lengths)
             (matrix,) = self._quotients(site, centre, steps)
             sizes = column_lengths(matrix)
@@ -63,7 +63,9 @@ class ColumnDifferences:
                 signs, ceiling = np.where(failed, -signs, signs), np.where(failed, lengths, ceiling)
                 continue
             ideal, resolution, extent = self._ideal(site, centre, matrix, 2)
-            ideal = np.minimum(np.where(sizes > 0, ideal, _GROWTH * lengths), ceiling)
+            ideal = np.minimum(
+                np.where(sizes > 0, ideal, _GROWTH ** (1 + attempt) * lengths), ceiling
+            )
             amiss = (ideal > _TOO_SHORT * lengths) | (_TOO_LONG * ideal < lengths)
             if not amiss.any():
                 errors = resolution / np.abs(steps) + np.abs(steps) / extent

@@ -142,7 +142,8 @@ class SparseHessian:
         """Balance rounding against the distance over which one variable's share of f changes."""
         assert site.gradient is not None
         bends, plain = np.maximum(np.abs(matrix.diagonal()), TINY), first_lengths(site)
-        share = max(abs(site.value), site.progress) / site.x.size
+        ahead = np.abs(site.gradient) @ np.minimum(np.abs(site.gradient) / bends, site.size)
+        share = max(abs(site.value), site.progress, float(ahead)) / site.x.size
         rounding = EPSILON * (abs(matrix) @ np.abs(site.x) + np.abs(site.gradient)) / bends
         extent = np.minimum(np.sqrt(share / bends), plain / _FIRST_RELATIVE_STEP)
         rounding = np.clip(rounding, EPSILON * extent, 1e-5 * plain)

@@ -8,18 +8,23 @@ import numpy as np
 
 from scipy_newton._base import Array
 from scipy_newton._globalisation.stepper import StepLimits
-from scipy_newton._globalisation.trust_region import GOOD, ThriftyTrustRegion, TrustRegion
+from scipy_newton._globalisation.trust_region import (
+    BEATS_MODEL,
+    GOOD,
+    POOR,
+    ThriftyTrustRegion,
+    TrustRegion,
+)
 from scipy_newton._linalg.dense import length
 from scipy_newton._problem.fitting.problem import ResidualProblem
 from scipy_newton._problem.fitting.tangents import Grade
 from scipy_newton._problem.model import Model
 from scipy_newton._problem.problem import Point
 from scipy_newton._steps.bounded import best_step
-from scipy_newton._tune import E
 
 # A correction may be this fraction of its step (Transtrum and Sethna allow ¾ of half of it).
-_LONGEST_CORRECTION = E("LC", 0.5)
-_CORRECTIONS = int(E("NC", 2))
+_LONGEST_CORRECTION = 0.5
+_CORRECTIONS = 2
 # Rejections before a Jacobian of each grade is replaced by a better one.
 _PATIENCE = {Grade.UPDATED: 1, Grade.FORWARD: 6, Grade.FINE: 6}
 
@@ -35,7 +40,7 @@ class Marquardt(ThriftyTrustRegion):
     def _first_radius(self, point: Point, model: Model) -> float:
         """At most enough to double x: a longer first step can land where the model is dead."""
         own = length(np.maximum(np.abs(point.x), point.x == 0) * model.scale)
-        return min(1.02 * model.newton_length, E("R0", 1.0) * own)
+        return min(1.02 * model.newton_length, own)
 
     def _patience(self, point: Point) -> int:
         return _PATIENCE[self._problem.tangent(point).grade]
@@ -47,13 +52,13 @@ class Marquardt(ThriftyTrustRegion):
         model = self._problem.model(point)
         x, value = TrustRegion._trial(self, point, step, predicted)
         actual = point.value - value
-        if math.isfinite(value) and actual < E("CG", GOOD) * predicted:
+        if math.isfinite(value) and actual < GOOD * predicted:
             tangent = self._problem.tangent(point)
             if tangent.grade is Grade.UPDATED or not isinstance(tangent.jacobian, np.ndarray):
                 return x, value
             return self._bent(point, step, x, value, predicted)
-        beats_model = actual > 1.15 * predicted + 10 * model.noise
-        if beats_model and length(step) < 0.99 * self.radius and E("EXT", 1):
+        beats_model = actual > BEATS_MODEL * predicted + 10 * model.noise
+        if beats_model and length(step) < 0.99 * self.radius:
             return self._extended(point, step, x, value)
         return x, value
 
@@ -72,7 +77,7 @@ class Marquardt(ThriftyTrustRegion):
             correction = model.box.clip(bent + model.damped_step(slope, damping) * free) - bent
             hoped = length(found + tangent.jacobian @ (correction / model.scale)) ** 2 / 2
             further = problem.displaced(point, bent + correction)
-            worthwhile = hoped < min(value, point.value) - E("WW", 0.25) * predicted
+            worthwhile = hoped < min(value, point.value) - POOR * predicted
             modest = length(bent + correction - step) <= _LONGEST_CORRECTION * length(step)
             if not (worthwhile and modest and self._limits.overshoot(further - point.x) <= 1):
                 break

@@ -15,10 +15,9 @@ from scipy_newton._linalg.dense import length
 from scipy_newton._problem.fitting.roots import RootProblem
 from scipy_newton._problem.model import Model
 from scipy_newton._problem.problem import Point
-from scipy_newton._tune import E
 
 # A descent is slow if this many steps leave more than this fraction of the cost.
-_WINDOW, _SLOW = int(E("WIN", 8)), E("SLOW", 0.5)
+_WINDOW, _SLOW = 8, 0.5
 _BETTER = 0.8  # a way out leads below this fraction of the cost
 _NEWTON_STEPS = 25
 _ASIDE = 0.2  # of x

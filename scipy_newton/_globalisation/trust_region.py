@@ -17,7 +17,7 @@ from scipy_newton._steps.correction import valley_correction
 StepRule: TypeAlias = Callable[[Model, float], Array]
 
 # Thresholds on the ratio of the actual decrease to the predicted one.
-_ACCEPTABLE, POOR, GOOD, _BEATS_MODEL = 1e-4, 0.25, 0.75, 1.15
+_ACCEPTABLE, POOR, GOOD, BEATS_MODEL = 1e-4, 0.25, 0.75, 1.15
 _GROWTH = 2.5
 _SHRINKAGE = (0.1, 0.5)
 # A step whose scaled curvature is below this runs along a valley.
@@ -120,7 +120,7 @@ class ThriftyTrustRegion(TrustRegion):
         actual = point.value - value
         if actual < POOR * predicted and self._in_valley(model, step):
             return self._corrected(point, step, x, value, predicted)
-        beats_model = actual + model.noise > _BEATS_MODEL * (predicted + model.noise)
+        beats_model = actual + model.noise > BEATS_MODEL * (predicted + model.noise)
         if beats_model and length(step) < 0.99 * self.radius:
             return self._extended(point, step, x, value)
         return x, value

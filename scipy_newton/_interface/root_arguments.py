@@ -25,6 +25,7 @@ _METHODS = (
     *("krylov", "df-sane"),
 )
 _TOLERANCES = ("xtol", "xatol", "ftol", "fatol")
+_USUAL_FATOL = EPSILON ** (1 / 3)  # which scipy's other methods demand beside any `ftol`
 _PASSED_ON = ("derivatives", "disp", "maxtime", "vectorized", "workers")
 _READ = {
     *("maxiter", "maxfev", "nit", "eps", "diag", "band", "col_deriv", "jac_sparsity"),
@@ -68,6 +69,8 @@ class RootSettings:
         given = self.options
         numbers = {name: read_number(name, given[name]) for name in _TOLERANCES if name in given}
         chosen: dict[str, Any] = {name: size for name, size in numbers.items() if size < math.inf}
+        if "ftol" in chosen and self.method not in (*_MINPACK, "df-sane"):
+            chosen.update(together=True, fatol=chosen.get("fatol", _USUAL_FATOL))
         if norm := given.get("tol_norm", given.get("fnorm")):
             chosen["norm"] = norm
         preconditioner = given.get("jac_options", {}).get("inner_M")
@@ -111,6 +114,7 @@ class Equations:
         ) in ("jax", "complex")
         self.has_jacobian = self._paired or self._jac is not None
         self.start = read_point(self._flat(x0), "x0")
+        self._called = False
         self._last: tuple[bytes, Any] | None = None
 
     def shaped(self, vector: NDArray[Any]) -> NDArray[Any]:
@@ -126,7 +130,8 @@ class Equations:
             returned, jacobian = returned
             self._last = key, jacobian
         flat = self._flat(returned)
-        if flat.size < x.size or (flat.size > x.size and self._method != "lm"):
+        first, self._called = not self._called, True  # later, a change of size is the fault
+        if first and (flat.size < x.size or (flat.size > x.size and self._method != "lm")):
             raise TypeError(
                 f"`fun` returned {flat.size} values for {x.size} variables. They must be as many, "
                 "or more with method='lm'. `least_squares` takes any number."

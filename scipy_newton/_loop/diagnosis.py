@@ -17,7 +17,8 @@ _WRONG_CURVATURE = 0.3
 
 def curvature_fault(problem: Problem, point: Point, spot: SpotCheck) -> str:
     """A warning if the user's derivatives led to the minimum, but misstate its curvature."""
-    given = not problem.differenced_curvature or problem.exact_slopes
+    functions = problem.calls.functions
+    given = problem.exact_slopes or functions.hess is not None or functions.hessp is not None
     ratio = spot.curvature_ratio() if given else math.nan
     if not abs(ratio - 1) > _WRONG_CURVATURE:
         return ""

@@ -40,10 +40,11 @@ class Divergence:
 
     def observe(self, point: Point) -> Ending | None:
         """Note the point, and end the run if it has run away."""
-        last, self._last = self._last, point
-        if last is None or last is point:
+        # Bare copies, so as not to keep a large problem's matrices alive.
+        last, self._last = self._last, Point(point.x, point.value, point.extent)
+        if last is None or last.x is point.x:
             return None
-        first = self._first = self._first or point
+        first = self._first = self._first or self._last
         sizes = np.abs(point.x)
         outward = sizes > (1 + _OUTWARD) * last.extent
         self._streaks = (self._streaks + 1) * outward

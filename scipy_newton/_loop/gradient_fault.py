@@ -10,6 +10,7 @@ from scipy import sparse
 
 from scipy_newton._base import Array, Mask
 from scipy_newton._derivatives.jacobian import axis_slopes
+from scipy_newton._derivatives.noise import generic_weights
 from scipy_newton._derivatives.site import Site
 from scipy_newton._linalg.box import Box
 from scipy_newton._linalg.dense import length
@@ -22,6 +23,7 @@ from scipy_newton._status import Status
 _IMPRECISION = 1e-8
 # In a large problem, only this many of the steepest variables are checked, and as many others.
 _SUSPECTS = 5
+_STEP = 1e-5  # of x
 
 
 class GradientFault:
@@ -108,9 +110,29 @@ def gradient_fault(problem: Problem, point: Point) -> GradientFault | None:
 
 
 def _suspects(problem: Problem, point: Point, claim: Claim) -> NDArray[Any]:
-    """Where a run has stalled, the wrong entries are among those that still claim a slope."""
+    """Where a run has stalled, the wrong entries are often among those that still claim a slope."""
     if point.x.size <= SMALL:
         return np.arange(point.x.size)
     slopes = np.abs(problem.projected_gradient(point)) * claim.column_weights
     spread = np.linspace(0, point.x.size - 1, _SUSPECTS).astype(int)
-    return np.union1d(np.argsort(-slopes)[:_SUSPECTS], spread)
+    steepest = np.argsort(-np.nan_to_num(slopes))[:_SUSPECTS]
+    return np.unique([*steepest, *spread, _by_halving(problem, point, claim)])
+
+
+def _by_halving(problem: Problem, point: Point, claim: Claim) -> int:
+    """A variable whose derivative is wrong, if any is: keep the half that mispredicts more."""
+    x = point.x
+    whole = problem.box.turned_inward(x, _STEP * point.size * generic_weights(x.size))
+
+    def misfit(indices: NDArray[Any]) -> float:
+        step = np.zeros(x.size)
+        step[indices] = whole[indices]
+        half, full = (
+            claim.evaluate(np.array([x + step / 2, x + step])).reshape(2, -1) - claim.values
+        )
+        return length(np.nan_to_num(4 * half - full - claim.jacobian @ step) * claim.row_weights)
+
+    indices: NDArray[Any] = np.arange(x.size)
+    while indices.size > 1:
+        indices = max(np.array_split(indices, 2), key=misfit)
+    return int(indices[0])

@@ -100,9 +100,9 @@ class Run:
 
     def _run_stages(self) -> Ending:
         """Try each stage from the start until one settles the matter; else go back to the best."""
-        start = self.point
+        start = self.point if len(self._stages) > 1 else None  # it holds matrices
         for stage in self._stages:
-            if self._attempts:
+            if self._attempts and start is not None:
                 self._accept(self.problem.restarted(start))
             self.stage, self.point.provisional = stage, stage.leaves_start
             attempt = _Attempt(stage, StoppingTest(self.problem, self._tolerances), self.point)

@@ -51,7 +51,6 @@ class StoppingTest:
         self._polished_from = math.inf  # the decrement before the last polishing step
         self._rescues = 0
         self._next_audit = _FIRST_AUDIT
-        self._notes = ""
         self.finishing = False  # whether the last point that was offered only polished an answer
 
     def examine(self, point: Point, may_step: bool) -> Point | Ending | None:
@@ -92,7 +91,11 @@ class StoppingTest:
             return None
         if shortfall := problem.shortfall(point):
             fault = gradient_fault(problem, point)
-            return Ending(Status.INFEASIBLE, shortfall) if fault is None else fault.ending()
+            return (
+                Ending(Status.INFEASIBLE, shortfall)
+                if fault is None
+                else self._answer_fault(point, fault)
+            )
         if not problem.feasible(point):
             fault = gradient_fault(problem, point)
             return (
@@ -197,7 +200,7 @@ class StoppingTest:
         problem, model = self._problem, self._problem.model(point)
         if self._tolerances.manner.own_steps_only:
             return None
-        if not model.decrement < self._polished_from / _POLISH_RATE or not model.factor.convex:
+        if not model.decrement < self._polished_from / _POLISH_RATE or not model.convex:
             return None
         step = model.newton_step if at_floor else model.landing
         if not problem.exact_slopes:  # differences cannot place x nearer than this to a bound
@@ -249,7 +252,7 @@ class StoppingTest:
             return diagnosis.kink(point) if kinked and self._rescues > _RESCUES else lower
         if kinked:
             return diagnosis.kink(point, enclosed=model.freedom == 1)
-        message = f"Converged: {reason}.{self._notes}"
+        message = f"Converged: {reason}."
         if not trusted and (warning := diagnosis.curvature_fault(problem, point, spot)):
             return Ending(Status.CONVERGED, message + warning)
         flat = [*null, *probes.flat]
@@ -267,8 +270,9 @@ class StoppingTest:
         )
 
     def _answer_fault(self, point: Point, fault: GradientFault) -> Ending | None:
-        if not fault.slight:
+        problem = self._problem
+        if not (fault.slight or problem.seeks_zero):  # a zero speaks for itself
             return fault.ending()
-        self._notes = f" Differences finished the run, as near the end {fault.describe()}."
-        self._problem.abandon_claim(point)
+        problem.calls.remarks["jac"] = f"Differences finished the run, as {fault.describe()}."
+        problem.abandon_claim(point)
         return None

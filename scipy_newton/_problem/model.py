@@ -65,6 +65,11 @@ class Model(ABC):
         return len(self.factor.matrix)
 
     @property
+    def convex(self) -> bool:
+        """Whether the Newton step leads to the model's minimum."""
+        return self.factor.convex
+
+    @property
     def stiffest(self) -> float:
         """The largest entry of the scaled Hessian."""
         return float(np.abs(self.hessian).max())
@@ -198,11 +203,11 @@ def curvature_scale(site: Site, previous: Array | None) -> Array:
     return balanced(site.hessian, scale, math.sqrt(rise) / sizes)
 
 
-def lagging(scale: Array, previous: Array | None, fall: float = _SLOWEST_FALL) -> Array:
+def lagging(scale: Array, previous: Array | None) -> Array:
     """The scale, raised where it has fallen too fast since the last point."""
     if previous is None:
         return scale
-    least = fall * previous
+    least = _SLOWEST_FALL * previous
     return np.where(scale > 0, np.minimum(np.maximum(least, scale), _LONGEST_LAG * scale), least)
 
 

@@ -11,6 +11,8 @@ from scipy import sparse
 from scipy_newton._base import Array
 from scipy_newton._linalg.box import Box
 
+_AS_ZERO = 1e-70  # no unit is so small, and powers of its difference steps would underflow
+
 
 class Variables:
     """Maps between the user's x and the shorter one that the numerics see."""
@@ -63,5 +65,5 @@ class Variables:
 
 def typical_size(x: Array) -> Array:
     """Each variable's magnitude; a zero says nothing, and is taken as 1."""
-    sizes: Array = np.abs(x) + (x == 0)
+    sizes: Array = np.abs(x) + (np.abs(x) < _AS_ZERO)
     return sizes

@@ -5,9 +5,12 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
 
-def test_the_listed_scipy_tests_pass():
-    options = ["-c", os.devnull, "-p", "no:cacheprovider", "-p", "tests.conformance.swap_plugin"]
+
+@pytest.mark.parametrize("plugin", ["swap_plugin", "namesake_plugin"])
+def test_scipys_tests_pass(plugin):
+    options = ["-c", os.devnull, "-p", "no:cacheprovider", "-p", f"tests.conformance.{plugin}"]
     done = subprocess.run(
         [sys.executable, "-m", "pytest", *options, "-q", "--tb=short", "--disable-warnings"],
         cwd=Path(__file__).parents[2],

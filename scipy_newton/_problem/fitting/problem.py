@@ -34,16 +34,14 @@ from scipy_newton._problem.large.solver import QuadraticSolver
 from scipy_newton._problem.model import BoundedModel, Model, lagging
 from scipy_newton._problem.problem import NOISE_SURPRISE, Claim, NotFinite, Point
 from scipy_newton._problem.sources import Schemes
-from scipy_newton._tune import E
 
-# A step that removes this fraction of the cost is one of a small-residual problem, where Gauss-Newton
-# serves.
+# A step that removes this fraction of the cost shows small residuals, where Gauss-Newton serves.
 _BRISK = 0.2
 # Within this many times the error that forward differences leave, central ones take over.
-_NEAR_ERROR = E("NE", 1e4)
+_NEAR_ERROR = 1e4
 # To change a variable by its own size counts as at least this fraction of removing the residuals.
 # Otherwise a decay rate runs off to where the model no longer depends on it.
-_CAUTION = E("FL", 0.5)
+_CAUTION = 0.5
 # The residuals are zero within this many times their noise, or if a step of this fraction of x
 # would remove them.
 _ZERO, _ZERO_STEP = 4.0, 1e-10
@@ -314,7 +312,7 @@ class ResidualProblem(BoundedProblem):
         if tangent.use_second and tangent.second is not None:
             model = BoundedModel(site, noise, scale)
         else:
-            model = GaussNewtonModel(site, noise, scale, root, offset, errors * E("BL", 1))
+            model = GaussNewtonModel(site, noise, scale, root, offset, errors)
         if not self.tangents.exact and model.free.any():
             variances = model.factor.eigenvectors**2 @ (
                 ~model.factor.null / abs(model.factor.eigenvalues)
@@ -365,7 +363,7 @@ def _settled(residuals: Array, tangent: Tangent, model: Model, step: Array) -> A
 def _matters(second: Array, model: Model) -> bool:
     """Whether S is large enough beside the model's Hessian to show in a spot check."""
     factor = model.factor
-    whitening = factor.eigenvectors / np.sqrt(np.abs(factor.eigenvalues))
+    whitening = (factor.eigenvectors / np.sqrt(np.abs(factor.eigenvalues)))[:, ~factor.null]
     relative = (
         whitening.T @ model.reduced_matrix(second / model.scale[:, None] / model.scale) @ whitening
     )

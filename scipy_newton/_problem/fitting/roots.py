@@ -23,13 +23,12 @@ from scipy_newton._problem.large.model import LargeModel
 from scipy_newton._problem.model import Model
 from scipy_newton._problem.problem import Point
 from scipy_newton._problem.sources import Schemes
-from scipy_newton._tune import E
 
 # Broyden's matrix is believed about a zero only after a step as short as this fraction of x.
 _LOCAL_STEP = 1e-4
 # Past this many equations with no pattern, Krylov steps cost less than a dense Jacobian.
 _LARGEST_DENSE = 2000
-_WORTH_UPDATING = E("RU", 0.1)  # the least fraction of the cost that the step must have removed
+_WORTH_UPDATING = 0.1  # the least fraction of the cost that the step must have removed
 _NEGLIGIBLE = 100 * EPSILON
 
 
@@ -45,6 +44,7 @@ class RootOptions:
     xatol: float = 0.0
     ftol: float = 0.0
     fatol: float = 0.0
+    together: bool = False  # whether `ftol` and `fatol` have to hold at once
     norm: Callable[[Array], float] = _largest
     krylov: bool = False
     preconditioner: Matrix | None = None
@@ -84,7 +84,8 @@ class RootProblem(ResidualProblem):
         size = options.norm(raw)
         if not raw.any():
             return "every equation holds exactly"
-        if size <= options.fatol > 0 or size <= options.ftol * self._first_size > 0:
+        limit = (min if options.together else max)(options.fatol, options.ftol * self._first_size)
+        if size <= limit > 0:
             return f"the residual ({size:.1e}) is within the tolerance"
         if point is self._negligible:
             return f"the residual ({size:.1e}) is as rounding beside its values nearby"

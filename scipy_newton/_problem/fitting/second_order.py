@@ -27,9 +27,11 @@ def measured(
     The steps are taken in coordinates in which the model's Hessian is the identity.
     """
     factor = model.factor
-    stretches = np.sqrt(np.maximum(np.abs(factor.eigenvalues), _SOFTEST))
-    axes = model.expanded(factor.eigenvectors / stretches) / model.scale[:, None]
-    duals = model.expanded(factor.eigenvectors * stretches) * model.scale[:, None]
+    seen = ~factor.null  # along the others, the error of a product would swamp the rest
+    vectors = factor.eigenvectors[:, seen]
+    stretches = np.sqrt(np.maximum(np.abs(factor.eigenvalues[seen]), _SOFTEST))
+    axes = model.expanded(vectors / stretches) / model.scale[:, None]
+    duals = model.expanded(vectors * stretches) * model.scale[:, None]
     size = stretches.size
     basis, generic = np.zeros((0, size)), True
     vector = generic_weights(size)

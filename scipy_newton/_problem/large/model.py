@@ -68,6 +68,11 @@ class LargeModel(SampledModel):
         missed = 0.0 if finished else max(float(left @ left) - self.gradient_noise**2, 0.0) / 2
         return max(descent.decrease(self._quadratic), 0.0) + missed
 
+    @property
+    def convex(self) -> bool:
+        """Whether the solve met only positive curvature."""
+        return not self.descent.negative
+
     def first_radius(self) -> float:
         """The Newton step's length, unless negative curvature makes that meaningless."""
         return 0.3 * math.sqrt(self.height) if self.descent.negative else 1.02 * self.newton_length

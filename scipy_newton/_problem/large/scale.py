@@ -11,9 +11,6 @@ from scipy_newton._derivatives.site import Site
 from scipy_newton._linalg.matrices import Matrix, row_maxima, with_entries
 from scipy_newton._problem.model import SLOPE_WEIGHT, height, lagging
 
-# The scale also preconditions, so it follows the diagonal more closely than in a small problem.
-_SLOWEST_FALL = 0.5
-
 
 def sparse_scale(site: Site, hessian: Matrix, previous: Array | None) -> Array:
     """√|diag H|, raised where the slope or a neighbour's coupling would outweigh it."""
@@ -21,7 +18,7 @@ def sparse_scale(site: Site, hessian: Matrix, previous: Array | None) -> Array:
     root = math.sqrt(height(site))
     scale: Array = np.sqrt(np.abs(hessian.diagonal()))
     scale = np.maximum(scale, np.abs(site.gradient) * (SLOPE_WEIGHT / root))
-    scale = lagging(scale, previous, _SLOWEST_FALL)
+    scale = lagging(scale, previous)
     if not scale.all():
         scale = np.where(scale > 0, scale, root / math.sqrt(scale.size) / site.size)
     largest = row_maxima(with_entries(hessian, np.abs(hessian.data) / scale[hessian.indices]))

@@ -16,32 +16,34 @@ from scipy_newton._linalg.conjugate import (
     Preconditioner,
     conjugate_descent,
 )
-from scipy_newton._linalg.dense import length
 from scipy_newton._linalg.matrices import Matrix, scaled
+from scipy_newton._linalg.multigrid import multigrid
 from scipy_newton._linalg.sparse_factors import Solver, SparseFactors
-from scipy_newton._tune import E
 
 # Iteration gives way to a factorisation once it has cost this fraction of one. With bounds it
 # goes on for longer, since finding the active set may then take ten of them.
-_RENT, _BOUNDED_RENT = E("RENT", 0.3), E("BRENT", 8.0)
-# An iteration with old factors costs about this fraction of making new ones.
-_SOLVE_SHARE = 0.03
+_RENT, _BOUNDED_RENT = 0.3, 8.0
+# Iterations that cost about as much as what would replace them: plain ones before the first
+# multigrid cycle, then those with a cycle, and those with old factors.
+_PLAIN_TRIAL, _CYCLES, _OLD_FACTORS = 15, 30, 20
 _UNAFFORDABLE = 1e5  # products; such factors would not fit in memory either
 _SWEEPS, _MOST_ITERATIONS = 2, 20_000
 _ROUNDS = 4  # of active sets, before the interior-point method is asked
 _LEAST_SHIFT, _SHIFT_GROWTH = 16 * EPSILON, 10.0
-_FORCING = E("FORC", 0.1)
+# A solve ends with this share of the decrease left, or with a preconditioner, of the noise.
+_FORCING, _POLISH = 0.01, 1e-5
 
 
 class QuadraticSolver:
-    """Remembers the last factors, which precondition the next matrices."""
+    """Remembers the last multigrid cycle or factors, which precondition the next matrices."""
 
     def __init__(self) -> None:
         self.outside: Preconditioner | None = None  # for a matrix that is not factorised
         self.softest = 1.0  # the least curvature along any step so far
         self._factors: SparseFactors | None = None
         self._solve: Solver | None = None
-        self._rent, self._shift, self._steepest = 0.0, 0.0, 0.0
+        self._meshlike = True  # until multigrid fails
+        self._rent, self._shift, self._deepest = 0.0, 0.0, 0.0
 
     @property
     def cheap(self) -> bool:
@@ -60,7 +62,7 @@ class QuadraticSolver:
         self, quadratic: BoxQuadratic, landing: Array, noise: float, gradient_noise: float
     ) -> Descent:
         """The minimum, as accurately as is useful at this distance from the answer."""
-        hessian, size = quadratic.hessian, landing.size
+        hessian = quadratic.hessian
         if not sparse.issparse(hessian) or self.outside is not None:
             self._factors = self._solve = None
         elif self._factors is None:
@@ -68,13 +70,14 @@ class QuadraticSolver:
         slopes = quadratic.gradient + hessian @ landing if landing.any() else quadratic.gradient
         found = Descent(landing, slopes)
         if not self.cheap:
-            enough = self._test(quadratic, found, noise, gradient_noise)
-            allowance = self._allowance(quadratic.box.bounded)
-            limit = min(allowance, _SWEEPS * size + 100, _MOST_ITERATIONS)
-            found = conjugate_descent(quadratic, found, self.preconditioner, enough, limit)
-            self._rent += found.iterations * self._iteration_cost
-        if self.cheap or (not (found.converged or found.negative) and allowance < math.inf):
+            enough = self._test(noise, gradient_noise)
+            found = self._iterated(quadratic, found, enough)
+            if _unfinished(found) and self._coarsens(quadratic):
+                found = self._iterated(quadratic, found, enough)
+                self._meshlike = not _unfinished(found)
+        if self.cheap or (_unfinished(found) and self._affordable):
             found = self._direct(quadratic, found)
+        self._deepest = max(self._deepest, found.decrease(quadratic))
         if (bend := float(found.step @ (found.slopes - quadratic.gradient))) > 0:
             self.softest = min(self.softest, bend / float(found.step @ found.step))
         return found
@@ -88,33 +91,46 @@ class QuadraticSolver:
         return self._factors.definite(scaled(hessian, weights, weights), shift + ~free)
 
     @property
-    def _iteration_cost(self) -> float:
-        return (
-            1.0 if self._solve is None or not self._factors else _SOLVE_SHARE * self._factors.cost
-        )
+    def _affordable(self) -> bool:
+        return self._factors is not None and self._factors.cost <= _UNAFFORDABLE
+
+    def _iterated(self, quadratic: BoxQuadratic, start: Descent, enough: Enough) -> Descent:
+        allowance = self._allowance(quadratic.box.bounded)
+        limit = min(allowance, _SWEEPS * start.step.size + 100, _MOST_ITERATIONS)
+        found = conjugate_descent(quadratic, start, self.preconditioner, enough, limit)
+        self._rent += found.iterations
+        return found
+
+    def _coarsens(self, quadratic: BoxQuadratic) -> bool:
+        """Make a multigrid cycle the preconditioner, unless that has been found to fail."""
+        if self._factors is None or not self._meshlike or quadratic.box.bounded:
+            return False
+        cycle = multigrid(quadratic.hessian)
+        self._solve, self._meshlike = cycle, cycle is not None
+        return self._meshlike or not self._affordable
 
     def _allowance(self, bounded: bool) -> float:
-        """How many iterations to try before factorising."""
-        if self._factors is None or self._factors.cost > _UNAFFORDABLE:
+        """How many iterations to try before making a new preconditioner."""
+        if self._factors is not None and self._meshlike and not bounded:
+            return _PLAIN_TRIAL if self._solve is None else _CYCLES
+        if self._factors is None or not self._affordable:
             return math.inf
         if self._solve is not None:
-            return 0.6 / _SOLVE_SHARE
+            return _OLD_FACTORS
         return max((_BOUNDED_RENT if bounded else _RENT) * self._factors.cost - self._rent / 2, 10)
 
-    def _test(
-        self, quadratic: BoxQuadratic, start: Descent, noise: float, gradient_noise: float
-    ) -> Enough:
-        slope = length(start.slopes * ~quadratic.held(start.step, start.slopes))
-        self._steepest = max(self._steepest, slope, EPSILON**8)
-        forcing = min(_FORCING**2, (slope / self._steepest) ** E("FP", 1.0))
+    def _test(self, noise: float, gradient_noise: float) -> Enough:
         # What is left of the decrease is at most the squared residual over the least curvature.
-        floor, sizes = max(noise * self.softest, gradient_noise**2), []
+        floor = max(noise * self.softest, gradient_noise**2)
+        first: dict[Solver | None, float] = {}
 
         def enough(size: float, residual: Array, fall: float) -> bool:
-            sizes.append(size)
-            if size <= forcing * sizes[0] and fall > 1e4 * noise:
+            fresh = self._solve not in first  # each preconditioner has a measure of its own
+            # In proportion to the decrease, which keeps Newton's quadratic rate.
+            forcing = min(_FORCING, fall / self._deepest) if self._deepest else _FORCING
+            if size <= forcing * first.setdefault(self._solve, size) and fall > 1e4 * noise:
                 return True
-            if self._solve is not None and size <= noise / 10 and len(sizes) > 1:
+            if self._solve is not None and size <= _POLISH * noise and not fresh:
                 return True
             return (size if self.preconditioner is None else float(residual @ residual)) <= floor
 
@@ -179,3 +195,7 @@ class QuadraticSolver:
                 return None
         self._shift = shift
         return solve
+
+
+def _unfinished(descent: Descent) -> bool:
+    return not (descent.converged or descent.negative)

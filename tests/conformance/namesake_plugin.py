@@ -1,0 +1,43 @@
+"""A pytest plugin that runs scipy's installed tests of `least_squares`, `curve_fit` and `root`
+on ours. By hand, from the project's root:
+
+    python -m pytest -p tests.conformance.namesake_plugin -k sigma
+"""
+
+import inspect
+import re
+import sys
+
+import pytest
+import scipy.optimize
+
+import scipy_newton
+
+NAMES = ("least_squares", "curve_fit", "root")
+MODULES = ("test_least_squares", "test_minpack", "test__root", "test_nonlin")
+# Tests that pin what scipy's algorithms do on the way, and not what a caller gets.
+PINNED = {
+    "test_gh_10370": "expects a warning that the Jacobian is ignored, and we use it",
+    "test_full_result": "limits `nfev` to 9, which leaves no calls to confirm a minimum",
+    "test_gh4555b": "pins the rounding of scipy's own differences in the covariance",
+}
+
+
+def pytest_configure(config):
+    patches = pytest.MonkeyPatch()
+    config.add_cleanup(patches.undo)
+    for name in NAMES:
+        original = getattr(scipy.optimize, name)
+        for module in [m for key, m in sys.modules.items() if key.startswith("scipy.optimize")]:
+            if vars(module).get(name) is original:
+                patches.setattr(module, name, getattr(scipy_newton, name))
+    config.args = [f"scipy.optimize.tests.{module}" for module in MODULES]
+    config.option.pyargs = True
+
+
+def calls_a_namesake(item):
+    return re.search(rf"({'|'.join(NAMES)})\(", inspect.getsource(item.function))
+
+
+def pytest_collection_modifyitems(items):
+    items[:] = [i for i in items if calls_a_namesake(i) and i.originalname not in PINNED]
