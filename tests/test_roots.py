@@ -1,5 +1,7 @@
 """`root`: its rate, its ways out of a local minimum, and large systems."""
 
+from itertools import pairwise
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -27,7 +29,7 @@ def test_the_rate_is_quadratic():
     assert found.success
     sizes = [size for size in np.linalg.norm(errors, axis=1) if size > 1e-14]
     assert len(sizes) >= 3
-    assert all(after < 2 * before**2 for before, after in zip(sizes, sizes[1:], strict=False))
+    assert all(after < 2 * before**2 for before, after in pairwise(sizes))
 
 
 def test_updates_spare_most_jacobians():

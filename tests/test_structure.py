@@ -9,7 +9,6 @@ import scipy_newton
 
 ROOT = Path(scipy_newton.__file__).parent
 LAYERS = [
-    "_tune",
     "_base",
     "_status",
     "_linalg",

@@ -21,6 +21,9 @@ from scipy_newton._linalg.dense import Symmetric, balanced, length
 _SLOWEST_FALL, _LONGEST_LAG = 0.9, 1e6
 # Small, so that the slope sets a scale only where there is next to no curvature.
 SLOPE_WEIGHT = 0.1
+# A variable whose curvature happens to be near zero must not fly off, so its scale is at least
+# this share of the typical one, each taken over the variable's own size.
+_LEAST_SHARE = 0.3
 # Differences of rounding errors can show a slope, and a curvature, worth this many times the noise.
 _FAINT_SLOPE, _FAINT_BEND = 100.0, 1e5
 # With no minimum in the model, the first radius changes f by about this fraction squared.
@@ -198,7 +201,8 @@ def curvature_scale(site: Site, previous: Array | None) -> Array:
     rise = height(site)
     scale = np.sqrt(np.abs(site.hessian.diagonal()))
     scale = np.maximum(scale, SLOPE_WEIGHT * np.abs(site.gradient) / math.sqrt(rise))
-    scale = lagging(scale, previous)
+    middle = np.sort(scale * site.size)[scale.size // 2]
+    scale = lagging(np.maximum(scale, _LEAST_SHARE * middle / site.size), previous)
     sizes = np.where(site.hessian.any(axis=0), site.size, site.reach)
     return balanced(site.hessian, scale, math.sqrt(rise) / sizes)
 
