@@ -373,11 +373,8 @@ def test_newton_falls_back_when_a_method_fails(monkeypatch):
 
 
 def test_a_large_sparse_problem_goes_to_the_interior_point_method(monkeypatch):
-    factorised = Recorded(lambda order, matrix, options: splu(matrix, **options))
-    splu = kkt.splu
-    monkeypatch.setattr(
-        kkt, "splu", lambda matrix, **options: factorised(matrix.shape, matrix, options)
-    )
+    planned, factors = [], kkt.SparseFactors
+    monkeypatch.setattr(kkt, "SparseFactors", lambda whole: planned.append(1) or factors(whole))
     size = 240
     target = np.linspace(0, 3, size) + np.sin(np.arange(size))
     rising = LinearConstraint(sparse.diags([-1.0, 1.0], [0, 1], (size - 1, size)), lb=0)
@@ -394,7 +391,7 @@ def test_a_large_sparse_problem_goes_to_the_interior_point_method(monkeypatch):
     ]
     assert result.success
     assert result.method.startswith("interior_point")
-    assert factorised.calls
+    assert planned
     assert_allclose(result.x, expected, atol=1e-9)
 
 

@@ -5,7 +5,7 @@ import tracemalloc
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import linalg, sparse
@@ -94,6 +94,9 @@ COMBINATIONS = {
 
 @pytest.mark.parametrize("combination", COMBINATIONS)
 @given(seeds)
+@example(38)  # differences took the valley's quartic wall for a parabola
+@example(511)  # they misjudged the valley's direction
+@example(529)  # they gave it a slope
 def test_a_flat_combination_is_flagged_in_any_units(combination, seed):
     random = np.random.default_rng(seed)
     units, size = 10 ** random.uniform(-6, 6, 4), 10 ** random.uniform(-6, 6)

@@ -144,6 +144,14 @@ def test_an_objective_rounded_to_six_decimals():
     assert rosen(result.x) < 1e-5
 
 
+@pytest.mark.parametrize("seed", [4, 5, 8, 13, 20, 22])
+def test_differences_do_not_take_a_kink_for_a_steep_parabola(seed):
+    random = np.random.default_rng(seed)
+    steepness, start = 10 ** random.uniform(0, 2), random.normal(size=38)[-2:]
+    result = run(lambda x: steepness * abs(x[1] - x[0] ** 2) + (1 - x[0]) ** 2, start)
+    assert result.status is Status.STALLED or result.fun < 1e-10
+
+
 @pytest.mark.parametrize("with_gradient", [False, True])
 def test_a_kinked_valley_is_never_a_false_success(with_gradient):
     def jac(x):

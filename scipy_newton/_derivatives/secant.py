@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.linalg import lapack
 
 from scipy_newton._base import Array
-from scipy_newton._linalg.dense import length
+from scipy_newton._linalg.dense import has_cholesky, length
 
 # SR1 is skipped when its denominator is this small beside its factors (Nocedal and Wright, 6.26).
 _SKIP_BELOW = 1e-8
@@ -20,7 +19,7 @@ def secant_update(hessian: Array, step: Array, change: Array, scale: Array) -> A
     """
     image = hessian @ step
     expected, seen = float(image @ step), float(change @ step)
-    if expected > 0 and seen > 0 and not lapack.dpotrf(hessian / scale / scale[:, None])[1]:
+    if expected > 0 and seen > 0 and has_cholesky(hessian):
         updated = hessian - (image / expected)[:, None] * image + (change / seen)[:, None] * change
     else:
         miss = change - image

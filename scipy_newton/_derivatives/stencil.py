@@ -15,7 +15,7 @@ from scipy_newton._derivatives.site import Site
 # for a function that is exact to double precision.
 TARGET_RESPONSE = 1e6
 # A second difference this far above the noise, or a first one this far, is good enough.
-_CLEAR_SECOND, _CLEAR_FIRST = 1e4, 1e13
+_CLEAR_SECOND, _CLEAR_FIRST = 1e5, 1e13
 # A third difference is noise below the first of these, and too much above the second.
 _VISIBLE_THIRD, _EXCESSIVE_THIRD = 12.0, 60.0
 _UNLUCKY = 30.0

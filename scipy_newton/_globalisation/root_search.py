@@ -19,6 +19,7 @@ from scipy_newton._problem.problem import Point
 # A descent is slow if this many steps leave more than this fraction of the cost.
 _WINDOW, _SLOW = 8, 0.5
 _BETTER = 0.8  # a way out leads below this fraction of the cost
+_PLAIN_SLOPE = 1e-4  # the fraction of the cost that a step of steepest descent should remove
 _NEWTON_STEPS = 25
 _ASIDE = 0.2  # of x
 # A curve is followed for this many steps, the first of this fraction of x, and each may stray from
@@ -63,11 +64,17 @@ class RootSearch:
                 or problem.is_negligible(point)
             ):
                 return NoStep.MODEL_CHANGED
-            if point.value < self._searched:
+            if point.value < self._searched and not self._misled(point):
                 self._searched, failures = point.value, problem.failed_trials
                 outcome = self._way_out(point) or outcome
                 problem.failed_trials = failures
         return outcome
+
+    def _misled(self, point: Point) -> bool:
+        """Whether steps fail down a plain slope, which is no minimum but a wrong Jacobian."""
+        problem = self._problem
+        sloping = length(problem.model(point).gradient) ** 2 > _PLAIN_SLOPE * point.value
+        return sloping and problem.exact_slopes and not problem.failed_trials
 
     def _way_out(self, point: Point) -> Point | None:
         self._problem.refresh(point)

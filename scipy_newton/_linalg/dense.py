@@ -35,6 +35,11 @@ def eigen(matrix: Array) -> tuple[Array, Array]:
     return lapack.dsyevd(matrix)[:2] if matrix.size else (np.zeros(0), matrix)
 
 
+def has_cholesky(matrix: Array) -> bool:
+    """Whether it is positive definite, however narrowly. The scaling makes no difference."""
+    return not lapack.dpotrf(matrix, clean=0)[1]
+
+
 class Symmetric:
     """A symmetric matrix whose entries have been scaled to about 1 or less."""
 

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 
 from scipy_newton._base import Array
 from scipy_newton._derivatives.frame import headroom
 from scipy_newton._derivatives.noise import generic_weights
-from scipy_newton._linalg.dense import eigen
+from scipy_newton._linalg.dense import eigen, length
 from scipy_newton._problem.problem import Point, Problem
 from scipy_newton._steps.correction import valley_correction
 
@@ -32,6 +34,7 @@ class Probes:
         self.flat: list[Array] = []  # directions in which f is not the parabola that H describes
         self.level: list[Array] = []  # steps along which f never rises, though it does behind
 
+    @cached_property
     def null_directions(self) -> Array:
         """Free directions whose curvature cannot be told from zero."""
         factor, curvature = self._model.factor, self._point.curvature
@@ -46,7 +49,7 @@ class Probes:
         inner = self._model.reduced(scaled)
         return self._unscaled(inner[(inner**2).sum(axis=1) > 0.99 * (scaled**2).sum(axis=1)].T)
 
-    def doubtful_directions(self) -> Array:
+    def _doubtful_directions(self) -> Array:
         """Those of negative or very small curvature, and those where it fell over the last step."""
         model, prior, factor = self._model, self._point.prior, self._model.factor
         if not factor.matrix.size:
@@ -63,6 +66,12 @@ class Probes:
         """The eigenvectors of the free variables, and the axes of the held ones."""
         held = self._model.held_directions() / self._model.scale
         return np.vstack([self._unscaled(self._model.factor.eigenvectors), held])
+
+    def around_minimum(self, everywhere: bool) -> Point | None:
+        """A clearly lower point along a direction that is in doubt, or along any."""
+        others = self.all_directions() if everywhere else self._doubtful_directions()
+        escapes = self._problem.escape_directions(self._point)
+        return self.lower_point(np.vstack([escapes, self.null_directions, others]))
 
     def lower_point(self, directions: Array) -> Point | None:
         """A clearly lower point along one of the directions, or a blend of the flat ones."""
@@ -112,16 +121,27 @@ class Probes:
         room = min(box.room(x, step), box.room(x, -step), headroom(step[None], self._reach)[0])
         multiple = shortest = min(_STRIDE**3, room) if self._problem.is_spent(self._point) else 1.0
         while 1 <= multiple <= room:
-            values = [
-                self._problem.nearby(self._point, x + sign * multiple * step)[1] for sign in (1, -1)
-            ]
-            bend, expected = sum(values) - 2 * self._point.value, self._model_bend(multiple * step)
+            bend, expected = self._bend(multiple * step), self._model_bend(multiple * step)
             if not np.isfinite(bend):
                 return False
             if not max(abs(bend), abs(expected)) < 10 * self._threshold:
-                return not expected / 2 < bend < 2 * expected
+                return not expected / 2 < bend < 2 * expected or self._climbs_out(multiple * step)
             multiple *= _STRIDE
         return bool(multiple > shortest)
+
+    def _climbs_out(self, step: Array) -> bool:
+        """Whether the rise is only that of leaving a level valley, which differences can miss."""
+        model, point = self._model, self._point
+        size = length(step * model.scale)
+        if self._problem.exact_slopes or self._model_bend(step) > model.softness * size * size:
+            return False
+        x, value = self._problem.nearby(point, point.x + step)
+        return self._back_to_valley(x, value)[1] - point.value < (value - point.value) / 2
+
+    def _bend(self, step: Array) -> float:
+        point = self._point
+        values = [self._problem.nearby(point, point.x + sign * step)[1] for sign in (1, -1)]
+        return sum(values) - 2 * point.value
 
     def _walk(self, step: Array, bend: bool) -> tuple[Array, float, bool]:
         """Stride outward until f rises. Returns the lowest point, and whether f never rose."""

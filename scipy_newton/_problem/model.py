@@ -14,16 +14,16 @@ from scipy_newton._base import EPSILON, Array, Mask
 from scipy_newton._derivatives.site import Site
 from scipy_newton._linalg.ball import exact_step
 from scipy_newton._linalg.box import Box
-from scipy_newton._linalg.dense import Symmetric, balanced, length
+from scipy_newton._linalg.dense import Symmetric, balanced, has_cholesky, length
 
 # A scale falls by at most this factor in a step, so that curvature which passes through zero
 # does not free its variable to fly off; but it lags by at most the second factor.
 _SLOWEST_FALL, _LONGEST_LAG = 0.9, 1e6
 # Small, so that the slope sets a scale only where there is next to no curvature.
 SLOPE_WEIGHT = 0.1
-# A variable whose curvature happens to be near zero must not fly off, so its scale is at least
-# this share of the typical one, each taken over the variable's own size.
-_LEAST_SHARE = 0.3
+# Where f is not convex, a variable's curvature may only happen to be near zero. Its scale is then
+# raised to this share of the typical one, but by at most the second factor, as sizes can mislead.
+_LEAST_SHARE, _MOST_RAISED = 0.3, 100.0
 # Differences of rounding errors can show a slope, and a curvature, worth this many times the noise.
 _FAINT_SLOPE, _FAINT_BEND = 100.0, 1e5
 # With no minimum in the model, the first radius changes f by about this fraction squared.
@@ -106,6 +106,10 @@ class Model(ABC):
     def newton_length(self) -> float:
         """The scaled length of the Newton step."""
         return length(self.newton_step)
+
+    def moves_within(self, limits: Array) -> bool:
+        """Whether the Newton step moves each variable by at most its limit."""
+        return bool((np.abs(self.newton_step) <= limits * self.scale).all())
 
     def first_radius(self) -> float:
         """The Newton step's length where that leads to a clear minimum, or else a modest one."""
@@ -201,10 +205,19 @@ def curvature_scale(site: Site, previous: Array | None) -> Array:
     rise = height(site)
     scale = np.sqrt(np.abs(site.hessian.diagonal()))
     scale = np.maximum(scale, SLOPE_WEIGHT * np.abs(site.gradient) / math.sqrt(rise))
-    middle = np.sort(scale * site.size)[scale.size // 2]
-    scale = lagging(np.maximum(scale, _LEAST_SHARE * middle / site.size), previous)
+    if not has_cholesky(site.hessian):
+        scale = _evened(scale, site.size)
+    scale = lagging(scale, previous)
     sizes = np.where(site.hessian.any(axis=0), site.size, site.reach)
     return balanced(site.hessian, scale, math.sqrt(rise) / sizes)
+
+
+def _evened(scale: Array, size: Array) -> Array:
+    """The scale, raised for each variable that could move much further than a typical one."""
+    ranked, half = np.sort(scale * size), scale.size // 2
+    typical = math.sqrt(ranked[half]) * math.sqrt(ranked[-1 - half])
+    evened: Array = np.clip(_LEAST_SHARE * typical / size, scale, _MOST_RAISED * scale)
+    return evened
 
 
 def lagging(scale: Array, previous: Array | None) -> Array:

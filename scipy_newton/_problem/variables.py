@@ -8,9 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from scipy_newton._base import Array
+from scipy_newton._base import EPSILON, Array
 from scipy_newton._linalg.box import Box
 
+_ROUNDING = 8 * EPSILON
 _AS_ZERO = 1e-70  # no unit is so small, and powers of its difference steps would underflow
 
 
@@ -21,7 +22,10 @@ class Variables:
         self.bounds = bounds
         self._template = bounds.clip(start)
         self.total = start.size
-        self.indices = np.flatnonzero(bounds.lower < bounds.upper)
+        # Bounds that differ only by rounding leave no room for a difference, or for a gain.
+        with np.errstate(all="ignore"):
+            room = bounds.upper - bounds.lower > _ROUNDING * np.abs(self._template)
+        self.indices = np.flatnonzero(room)
         self.count = self.indices.size
         self.start = self._template[self.indices]
         self.box = Box(bounds.lower[self.indices], bounds.upper[self.indices])

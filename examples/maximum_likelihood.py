@@ -1,6 +1,5 @@
 """A maximum-likelihood fit with bounds and no derivatives, and its standard errors."""
 
-import numpy as np
 from scipy import stats
 from scipy.optimize import minimize
 
@@ -21,6 +20,4 @@ result = minimize(
     bounds=[(0.1, 20), (1, None)],
     options={"disp": True},
 )
-errors = np.sqrt(np.diag(result.hess_inv))
-for name, estimate, error in zip(["shape", "scale"], result.x, errors, strict=True):
-    print(f"{name} = {estimate:.5g} +/- {error:.4g}")
+print(scipy_newton.summary(result, kind="nll", names=["shape", "scale"]))

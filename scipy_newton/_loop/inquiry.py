@@ -1,0 +1,118 @@
+"""Questions put to f itself, where the model alone cannot say what kind of point this is.
+
+An answer is an `Ending`, a lower `Point` to go on from, or None once the model has been improved.
+"""
+
+from __future__ import annotations
+
+from scipy_newton._loop import diagnosis
+from scipy_newton._loop.divergence import Divergence
+from scipy_newton._loop.ending import Ending
+from scipy_newton._loop.gradient_fault import GradientFault, gradient_fault
+from scipy_newton._loop.probes import Probes
+from scipy_newton._loop.spot_check import SpotCheck
+from scipy_newton._loop.tolerances import Manner
+from scipy_newton._problem.problem import Point, Problem
+from scipy_newton._status import Status
+
+# Probes can lead a run along a kink without end, so it gets only this many setbacks. A stall that
+# a probe gets past is one, and a long crawl on a kink is several.
+_SETBACKS, _CRAWL = 20, 10
+# Differences can take a kink for noise, or for a steep parabola. From this much further off, it
+# is plain.
+_FAR = 100.0
+
+
+class Inquiry:
+    """Confirms a minimum, or finds why a run has stalled or crawls."""
+
+    def __init__(self, problem: Problem, manner: Manner, divergence: Divergence) -> None:
+        self._problem, self._manner, self._divergence = problem, manner, divergence
+        self._setbacks = 0
+
+    def confirm(self, point: Point, reason: str, stalled: bool = False) -> Point | Ending | None:
+        """Test the model's verdict that this is a minimum."""
+        problem, model = self._problem, self._problem.model(point)
+        spot = SpotCheck(problem, point)
+        trusted = spot.model_agrees()
+        if not trusted and problem.measure_noise(point):
+            return None
+        kinked = not trusted and spot.at_kink()
+        if kinked and problem.refresh(point, suspect=True):
+            return None
+        probes = Probes(problem, point, model.resolution if stalled else model.decrement)
+        lower = probes.around_minimum(everywhere=stalled or not trusted)
+        if lower is not None:
+            if not (trusted or kinked) and (fault := gradient_fault(problem, point)):
+                return self._answer(point, fault)
+            return self._go_lower(point, lower, kinked)
+        if kinked:
+            return diagnosis.kink(point, enclosed=model.freedom == 1)
+        message = f"Converged: {reason}."
+        if not trusted and (warning := diagnosis.curvature_fault(problem, point, spot)):
+            return Ending(Status.CONVERGED, message + warning)
+        if not problem.exact_slopes and SpotCheck(problem, point, _FAR).at_kink():
+            return diagnosis.kink(point, enclosed=point.x.size == 1)
+        flat = [*probes.null_directions, *probes.flat]
+        escape = self._divergence.levelled_off(point, probes.level, bool(flat))
+        return escape or diagnosis.minimum(problem, point, message, flat)
+
+    def explain_shortfall(self, point: Point) -> Ending | None:
+        """After a stall at a point that does not meet its equations or constraints."""
+        problem = self._problem
+        shortfall = problem.shortfall(point)
+        if fault := gradient_fault(problem, point):
+            return self._answer(point, fault)
+        if shortfall:
+            return Ending(Status.INFEASIBLE, shortfall)
+        return diagnosis.infeasible(problem, point)
+
+    def explain_stall(self, point: Point, blocked: bool) -> Point | Ending | None:
+        """After a stall short of the floor. `blocked`: some trial's value was not finite."""
+        problem = self._problem
+        kinked = SpotCheck(problem, point).at_kink()
+        if not kinked and (fault := gradient_fault(problem, point)):
+            return self._answer(point, fault)
+        probes = Probes(problem, point, 0.0)
+        lower = probes.lower_point(probes.all_directions())
+        if lower is not None and self._manner.own_steps_only:
+            return diagnosis.stuck(point, lower)
+        if lower is not None and self._setbacks < _SETBACKS:
+            self._setbacks += 1
+            return lower
+        if blocked and problem.minus_infinities:
+            return self._divergence.pole(point)
+        if kinked or (not blocked and SpotCheck(problem, point, _FAR).at_kink()):
+            return diagnosis.kink(point, enclosed=kinked and lower is None and point.x.size == 1)
+        return diagnosis.wall(point) if blocked else diagnosis.no_progress(problem, point)
+
+    def explain_crawl(self, point: Point) -> Ending | None:
+        """A wrong gradient, or a kink, can keep a run crawling without ever stalling it."""
+        problem, given = self._problem, self._problem.exact_slopes
+        if problem.seeks_zero and not given:
+            return None
+        spot = SpotCheck(problem, point)
+        if given and spot.slope_agrees():
+            return None
+        if spot.at_kink():
+            self._setbacks += _CRAWL
+            return diagnosis.kink(point) if self._setbacks > _SETBACKS else None
+        if not given:
+            return None
+        problem.measure_noise(point)
+        fault = gradient_fault(problem, point)
+        return None if fault is None else self._answer(point, fault)
+
+    def _go_lower(self, point: Point, lower: Point, kinked: bool) -> Point | Ending:
+        if self._manner.own_steps_only:
+            return diagnosis.not_a_minimum(self._problem, point, lower)
+        self._setbacks += kinked
+        return diagnosis.kink(point) if kinked and self._setbacks > _SETBACKS else lower
+
+    def _answer(self, point: Point, fault: GradientFault) -> Ending | None:
+        problem = self._problem
+        if not (fault.slight or problem.seeks_zero):  # a zero speaks for itself
+            return fault.ending()
+        problem.calls.remarks["jac"] = f"Differences finished the run, as {fault.describe()}."
+        problem.abandon_claim(point)
+        return None
