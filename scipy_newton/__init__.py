@@ -31,7 +31,7 @@ from scipy_newton._public.textbook import (
 )
 from scipy_newton._status import Status
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "GLM",

@@ -28,13 +28,14 @@ from tests.support import START, Recorded, run
 
 jax = pytest.importorskip("jax")
 jnp = jax.numpy
+enable_x64 = (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64  # it has moved
 
 JAX = {"derivatives": "jax"}
 
 
 @pytest.fixture(autouse=True, scope="module")
 def double_precision():
-    with jax.enable_x64(True):
+    with enable_x64(True):
         yield
 
 
@@ -178,7 +179,7 @@ def test_new_processes_keep_double_precision():
 
 
 def test_single_precision_is_pointed_out_at_the_users_line():
-    with jax.enable_x64(False), pytest.warns(OptimizeWarning, match="jax_enable_x64") as caught:
+    with enable_x64(False), pytest.warns(OptimizeWarning, match="jax_enable_x64") as caught:
         result = minimize(valley, START, method=scipy_newton.newton, options=JAX)
     assert [warning.filename for warning in caught] == [__file__]
     assert_allclose(result.x, 1, atol=1e-3)
@@ -253,4 +254,4 @@ def test_extras_are_imported_only_when_used_and_named_when_missing():
         "scipy_newton.newton(lambda x: x @ x, [1.0], derivatives='jax')\n"
     )
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
-    assert "pip install 'scipy_newton[jax]'" in done.stderr
+    assert "pip install jax" in done.stderr

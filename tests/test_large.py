@@ -205,6 +205,18 @@ def test_units_do_not_matter():
     assert result.nit <= energy.solve(hess=energy.hess).nit + 2
 
 
+@pytest.mark.parametrize("size", [600, 10_001])
+def test_the_hessian_multiplies_as_a_matrix(size):
+    energy = Energy(chain(size))
+    result = energy.solve(hess=energy.hess)
+    hessian, block = energy.hess(result.x), np.random.default_rng(0).normal(size=(size, 2))
+    vector = block[:, 0]
+    for product in (result.hess @ vector, vector @ result.hess, list(vector) @ result.hess):
+        np.testing.assert_allclose(product, hessian @ vector, atol=1e-6)
+    np.testing.assert_allclose(result.hess_inv(hessian @ vector), vector, atol=1e-6)
+    np.testing.assert_allclose(result.hess_inv @ (hessian @ block), block, atol=1e-6)
+
+
 def test_memory_is_linear_and_the_inverse_is_an_operator():
     energy = Energy(chain(50_000))
     tracemalloc.start()
@@ -214,7 +226,7 @@ def test_memory_is_linear_and_the_inverse_is_an_operator():
     assert peak < 2000 * energy.size
     assert result.curvature_check == "hessian"
     band = [np.full(energy.size, -1.0), energy.hess(energy.answer).diagonal()]
-    column = solveh_banded(band, np.arange(energy.size) == 9)
+    column = solveh_banded(band, 1.0 * (np.arange(energy.size) == 9))
     np.testing.assert_allclose(result.hess_inv[:, 9], column, atol=1e-6)
     with pytest.raises(ValueError, match="GB"):
         result.hess_inv.todense()

@@ -26,7 +26,7 @@ def import_jax() -> Any:
         return importlib.import_module("jax")
     except ImportError as error:
         raise ImportError(
-            "`derivatives='jax'` needs JAX. Install it with `pip install 'scipy_newton[jax]'`."
+            "`derivatives='jax'` needs JAX. Install it with `pip install jax`."
         ) from error
 
 

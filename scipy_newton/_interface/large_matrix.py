@@ -58,6 +58,14 @@ class LargeMatrix(LinearOperator, NDArrayOperatorsMixin):  # type: ignore[misc]
                 return self._matvec(axis)[along]
         return self.todense()[key]
 
+    def __matmul__(self, other: Any) -> Any:
+        return self.dot(other)  # an operator's own goes by way of `*`
+
+    def __rmatmul__(self, other: Any) -> Any:
+        return self.dot(np.asarray(other).T).T
+
+    __call__ = __matmul__
+
     def __len__(self) -> int:
         return int(self.shape[0])
 
@@ -66,7 +74,7 @@ class LargeMatrix(LinearOperator, NDArrayOperatorsMixin):  # type: ignore[misc]
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **keywords: Any) -> Any:
         if ufunc is np.matmul and method == "__call__" and not isinstance(inputs[0], LargeMatrix):
-            return (self @ np.asarray(inputs[0]).T).T
+            return self.__rmatmul__(inputs[0])
         arrays = [item.todense() if isinstance(item, LargeMatrix) else item for item in inputs]
         return getattr(ufunc, method)(*arrays, **keywords)
 

@@ -30,7 +30,7 @@ def packed(job: Job, by_name: bool) -> bytes:
     except (pickle.PicklingError, AttributeError, TypeError) as error:
         raise TypeError(
             "To reach these `workers`, the functions and `args` must pickle. For lambdas and "
-            "closures, `pip install 'scipy_newton[parallel]'`; or define them at the top level of "
+            "closures, `pip install loky cloudpickle`; or define them at the top level of "
             f"a module, or pass a `ThreadPoolExecutor` as `workers`. ({error})"
         ) from error
 

@@ -21,6 +21,10 @@ PINNED = {
     "test_full_result": "limits `nfev` to 9, which leaves no calls to confirm a minimum",
     "test_gh4555b": "pins the rounding of scipy's own differences in the covariance",
 }
+if inspect.signature(scipy.optimize.least_squares).parameters["x_scale"].default is not None:
+    PINNED["test_x_scale_options"] = (
+        "refuses None, which later versions and ours take as the default"
+    )
 
 
 def pytest_configure(config):
