@@ -144,6 +144,33 @@ def test_an_objective_rounded_to_six_decimals():
     assert rosen(result.x) < 1e-5
 
 
+@each_level
+def test_a_huge_decrease_does_not_hide_the_rest(given):
+    slopes = derivatives(given, lambda x: 4 * x**3 - 2 * x, lambda x: np.diag(12 * x**2 - 2))
+    result = run(lambda x: np.sum(x**4 - x**2), [1e7, -2e7], **slopes)
+    assert result.success
+    assert result.fun == pytest.approx(-0.5)
+
+
+def test_noise_from_cancellation_is_not_taken_for_flatness():
+    design = np.vander(np.linspace(1, 2, 40), 6)
+    data = design @ [9, -42, 68, -63, 47, -21] + 0.01 * np.cos(np.arange(40.0) ** 2)
+    result = run(
+        lambda x: np.sum((design @ x - data) ** 2),
+        np.ones(6),
+        jac=lambda x: 2 * (design @ x - data) @ design,
+        hess=lambda x: 2 * design.T @ design,
+    )
+    assert result.success
+    assert not result.singular
+
+
+def test_a_quartic_zero_is_confirmed_once():
+    result = run(lambda x: np.sum(x**4), np.arange(1.0, 6), jac=lambda x: 4 * x**3)
+    assert result.success
+    assert result.nfev < 3 * result.nit + 100
+
+
 @pytest.mark.parametrize("seed", [4, 5, 8, 13, 20, 22])
 def test_differences_do_not_take_a_kink_for_a_steep_parabola(seed):
     random = np.random.default_rng(seed)

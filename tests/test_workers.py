@@ -121,10 +121,12 @@ def test_nearly_every_call_is_in_a_batch():
 
 def test_a_constraint_has_its_stencils_batched():
     exact = {"jac": lambda x: np.ones(9), "hess": lambda x: np.zeros((9, 9))}
-    sizes, _ = batch_sizes(np.sum, 9, constraints=NonlinearConstraint(squares, 0, 9), **exact)
+    coupling = np.eye(9) + 1  # which leaves no difference to be spared
+    ellipsoid = NonlinearConstraint(lambda x: x @ coupling @ x, 0, 90)
+    sizes, _ = batch_sizes(np.sum, 9, constraints=ellipsoid, **exact)
     assert 9 * 8 // 2 in sizes
-    ball = NonlinearConstraint(squares, 0, 9, twice)
-    sizes, result = batch_sizes(np.sum, 9, constraints=ball, **exact)
+    ellipsoid = NonlinearConstraint(ellipsoid.fun, 0, 90, lambda x: 2 * coupling @ x)
+    sizes, result = batch_sizes(np.sum, 9, constraints=ellipsoid, **exact)
     assert 9 in sizes
     assert_allclose(result.x, -1, atol=1e-7)
 
@@ -354,7 +356,7 @@ def test_a_number_takes_closures_among_threads_by_loky(tmp_path):
 def test_with_neither_a_fork_nor_loky_it_says_what_to_install(tmp_path):
     done = run_script(NO_EXTRAS + THREAD, tmp_path)
     assert "TypeError: To reach these `workers`" in done.stderr
-    assert "scipy_newton[parallel]" in done.stderr
+    assert "pip install loky" in done.stderr
 
 
 INITIALISED = """

@@ -20,6 +20,7 @@ from scipy_newton._derivatives.frame import (
     resolve,
 )
 from scipy_newton._derivatives.noise import Noise
+from scipy_newton._derivatives.shortcuts import Shortcuts
 from scipy_newton._derivatives.site import Curvature, Site
 from scipy_newton._linalg.dense import symmetrised
 
@@ -48,6 +49,8 @@ class GradientDifferences:
         self._first_steps, self._central = first_steps, central
         self._extent: Array | None = None  # how far the last frame moved each variable
         self._stretch = 1.0  # grows when the gradient proves noisier than f suggests
+        self._shortcuts = Shortcuts()  # while they serve, steps go along the axes
+        self._shortcuts.abandoned = central
 
     def curvature(self, site: Site) -> Curvature:
         """A fresh Hessian."""
@@ -59,10 +62,12 @@ class GradientDifferences:
         matrix = inverse @ resolved @ inverse.T
         variances = inverse_diagonal(resolved, errors)
         self._extent = np.abs(steps).max(axis=0)
+        improvable = badly_aimed(np.abs(responses.diagonal()), errors, variances)
+        self._shortcuts.abandoned |= improvable
         return Curvature(
             symmetrised(matrix),
             unresolved=lost @ steps,
-            improvable=badly_aimed(np.abs(responses.diagonal()), errors, variances),
+            improvable=improvable,
             origin=site.x,
             dual=inverse
             / min(max(_VALID * _extent(site) / math.sqrt(self._aim(site)), 1), _VALID_STEPS),
@@ -106,7 +111,22 @@ class GradientDifferences:
             longest = np.maximum(100 * longest, np.minimum(30 * self._extent, cap))
         if site.value == 0 == site.rounding:  # no precision to take a length from
             return axis_frame(site.x, longest if self._extent is None else self._extent)
-        return eigen_frame(site, site.hessian, self._aim(site), longest)
+        guide = site.hessian
+        if self._shortcuts.serves(site.x.size):
+            guide = np.diag(guide.diagonal())
+        return eigen_frame(site, guide, self._aim(site), longest)
+
+    def _changes(self, site: Site, steps: Array) -> tuple[Array, Array, Array]:
+        """The steps taken, the gradient's change over each, and any error in its own response."""
+        assert site.gradient is not None
+        lengths = steps.diagonal()
+        if self._shortcuts.serves(site.x.size):
+            found = self._shortcuts.measure(self._gradients, site.x, site.gradient[None], lengths)
+            if found is not None:
+                return steps, (found[0][0] * lengths).T, np.abs(found[1][0] * lengths)
+            if site.hessian is not None and self._extent is not None:
+                steps = fitted(site, self._frame(site))[0]
+        return steps, self._gradients(site.x + steps) - site.gradient, np.zeros(len(steps))
 
     def _measure(self, site: Site, steps: Array) -> tuple[Array, Array, Array]:
         """The steps once calibrated, the matrix of sᵀHt over them, and its diagonal's error."""
@@ -114,7 +134,7 @@ class GradientDifferences:
         centre = site.gradient
         for remaining in reversed(range(_ROUNDS)):
             steps, one_sided = fitted(site, steps)
-            changes = self._gradients(site.x + steps) - centre
+            steps, changes, disagreement = self._changes(site, steps)
             own = np.abs(np.einsum("ij,ij->i", changes, steps))
             if site.hessian is None:
                 rough = np.where(np.isfinite(own), own, 0.0) / steps.diagonal() / steps.diagonal()
@@ -123,7 +143,6 @@ class GradientDifferences:
             if not remaining or (factor == 1).all():
                 break
             steps = steps * factor
-        disagreement = np.zeros(len(steps))
         # With one variable there is no asymmetry to show the error, so a second sample does.
         if self._central or len(steps) == 1:
             multiple = np.where(one_sided[:, None], 2.0, -1.0)

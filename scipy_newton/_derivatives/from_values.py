@@ -4,11 +4,15 @@ from __future__ import annotations
 
 import dataclasses
 import math
+from functools import partial
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from scipy_newton._base import Array, Batch
 from scipy_newton._derivatives.batches import pair_batches
+from scipy_newton._derivatives.couplings import Couplings
 from scipy_newton._derivatives.frame import (
     axis_frame,
     badly_aimed,
@@ -43,6 +47,7 @@ class ValueDifferences:
         self._central, self._adaptive = scheme == "central", scheme != "forward"
         self._response = TARGET_RESPONSE
         self._extent: Array | None = None  # how far the last frame moved each variable
+        self._couplings = Couplings()  # while they serve, a Hessian's steps go along the axes
 
     def gradient(self, site: Site, expected_decrease: float) -> Array:
         """A cheap gradient, which leans on the site's Hessian to cancel the curvature."""
@@ -66,7 +71,7 @@ class ValueDifferences:
 
     def curvature(self, site: Site) -> Curvature:
         """A fresh Hessian, and the gradient from the same stencil."""
-        stencil = self.stencil(site)
+        stencil = self.stencil(site, along_axes=self._couplings.serves(site.x.size))
         if not stencil.finite.all():
             return Curvature(np.full((site.x.size,) * 2, np.nan), gradient=site.x * np.nan)
         errors, second = stencil.second_error[:, 0], np.abs(stencil.second[:, 0])
@@ -74,10 +79,12 @@ class ValueDifferences:
         inverse, variances = dual(stencil.steps), inverse_diagonal(responses, errors)
         matrix = inverse @ responses @ inverse.T
         gradient, decrement_error = _slopes(stencil, inverse, variances)
+        improvable = badly_aimed(second, errors, variances)
+        self._couplings.abandoned |= improvable
         return Curvature(
             symmetrised(matrix),
             unresolved=lost @ stencil.steps,
-            improvable=badly_aimed(second, errors, variances),
+            improvable=improvable,
             gradient=gradient,
             decrement_error=decrement_error,
             origin=None if stencil.too_long.any() else site.x,
@@ -85,13 +92,14 @@ class ValueDifferences:
             dual=inverse * np.maximum(errors * np.sqrt(variances / stencil.noise[:, 0]), 1.0),
         )
 
-    def stencil(self, site: Site) -> Stencil:
+    def stencil(self, site: Site, along_axes: bool = False) -> Stencil:
         """Calibrated differences along every step of the frame."""
         centre = np.array([site.value])
         if site.hessian is None:
             site, steps = self._first_frame(site, centre)
         else:
-            steps = self._frame(site, self._response)
+            guide = np.diag(site.hessian.diagonal()) if along_axes else site.hessian
+            steps = self._frame(dataclasses.replace(site, hessian=guide), self._response)
         sampler = Sampler(self._evaluate, site, centre)
         look = sampler.first_look(steps, np.array([self._noise_at(site)]))
         if not self._noise.measured_at(site.x) and _suspect(look):
@@ -147,21 +155,34 @@ class ValueDifferences:
 
     def _responses(self, site: Site, stencil: Stencil) -> Array:
         """The matrix of sᵀHt, over all pairs of steps s and t."""
-        steps, (once, _, back) = stencil.steps, stencil.rises[:, :, 0]
-        responses = np.diag(stencil.second[:, 0])
+        responses, size = np.diag(stencil.second[:, 0]), site.x.size
+        mixed = partial(self._mixed, site, stencil)
+        if self._couplings.serves(size):
+            found = self._couplings.measure(partial(self._rises, site), stencil, mixed)
+        else:
+            found = ((*pairs, mixed(*pairs)) for pairs in pair_batches(size, 2 * size))
+        for rows, columns, entries in found:
+            responses[rows, columns] = responses[columns, rows] = entries[:, 0]
+        return responses
+
+    def _mixed(
+        self, site: Site, stencil: Stencil, rows: NDArray[Any], columns: NDArray[Any]
+    ) -> Array:
+        """sᵀHt for these pairs of steps, as a column."""
+        (once, _, back), sided = stencil.rises[:, :, 0], stencil.one_sided
         mirror = self._central or (self._adaptive and self._response < _NOISY_RESPONSE)
         # A step along a flat valley is so long that the curvature across it changes on the way.
         faint = np.abs(stencil.second[:, 0]) < _NOISY_RESPONSE * stencil.noise[:, 0]
         central = mirror | (self._adaptive & faint)
-        for rows, columns in pair_batches(len(steps), (1 + bool(central.any())) * site.x.size):
-            pairs, sided = steps[rows] + steps[columns], stencil.one_sided
-            both = (central[rows] | central[columns]) & ~(sided[rows] | sided[columns])
-            rises = self._evaluate(site.x + np.concatenate([pairs, -pairs[both]])) - site.value
-            mixed, mirrored = rises[: len(pairs)] - once[rows] - once[columns], rises[len(pairs) :]
-            mixed[both] = (mixed[both] + mirrored - back[rows[both]] - back[columns[both]]) / 2
-            mixed[~np.isfinite(mixed)] = 0.0
-            responses[rows, columns] = responses[columns, rows] = mixed
-        return responses
+        pairs = stencil.steps[rows] + stencil.steps[columns]
+        both = (central[rows] | central[columns]) & ~(sided[rows] | sided[columns])
+        rises = self._rises(site, np.concatenate([pairs, -pairs[both]]))
+        mixed, mirrored = rises[: len(pairs)] - once[rows] - once[columns], rises[len(pairs) :]
+        mixed[both] = (mixed[both] + mirrored - back[rows[both]] - back[columns[both]]) / 2
+        return np.where(np.isfinite(mixed), mixed, 0.0)[:, None]
+
+    def _rises(self, site: Site, steps: Array) -> Array:
+        return self._evaluate(site.x + steps) - site.value
 
 
 def _suspect(stencil: Stencil) -> bool:

@@ -13,6 +13,8 @@ from numpy.typing import NDArray
 
 from scipy_newton._base import EPSILON, Array, Batch
 from scipy_newton._derivatives.batches import batches, pair_batches
+from scipy_newton._derivatives.couplings import Couplings
+from scipy_newton._derivatives.shortcuts import Shortcuts
 from scipy_newton._derivatives.site import Site
 from scipy_newton._derivatives.stencil import Stencil
 from scipy_newton._linalg.dense import row_lengths
@@ -21,6 +23,21 @@ from scipy_newton._linalg.dense import row_lengths
 _VISIBLE = 10.0
 # Stricter than for a single update: most rows bend in few directions, so most steps miss them.
 _SKIP_BELOW = 1e-4
+
+
+def by_shortcuts(
+    shortcuts: Shortcuts, jacobians: Batch, site: Site, lengths: Array
+) -> Array | None:
+    """One Hessian for each row; None if that needs `from_jacobians`."""
+    x = site.x
+    centre = jacobians(x[None])[0]
+    steps = site.box.clip(x + site.box.turned_inward(x, np.maximum(lengths, 1e-13 * np.abs(x)))) - x
+    found = shortcuts.measure(jacobians, x, centre, steps)
+    if found is None or not np.isfinite(hessians := found[0]).all():
+        return None
+    hessians[np.abs(hessians * steps) <= _VISIBLE * EPSILON * np.abs(centre)[:, :, None]] = 0.0
+    symmetric: Array = (hessians + hessians.transpose(0, 2, 1)) / 2
+    return symmetric
 
 
 def from_jacobians(
@@ -71,7 +88,12 @@ def _add_slopes(
 
 
 def from_values(
-    evaluate: Batch, x: Array, centre: Array, stencil: Stencil, mix: Array | None
+    evaluate: Batch,
+    x: Array,
+    centre: Array,
+    stencil: Stencil,
+    mix: Array | None,
+    couplings: Couplings,
 ) -> Array:
     """The same from a calibrated stencil along the axes, and one more value for each pair."""
     steps, once = stencil.steps, stencil.rises[0]
@@ -85,10 +107,20 @@ def from_values(
         entries = entries if mix is None else mix @ entries
         hessians[:, rows, columns] = hessians[:, columns, rows] = entries
 
+    def rises(moves: Array) -> Array:
+        return evaluate(x + moves) - centre
+
+    def mixed(rows: NDArray[Any], columns: NDArray[Any]) -> Array:
+        responses: Array = rises(steps[rows] + steps[columns]) - once[rows] - once[columns]
+        return responses
+
     fill(np.arange(x.size), np.arange(x.size), stencil.second)
-    for rows, columns in pair_batches(x.size, x.size + centre.size):
-        values = evaluate(x + steps[rows] + steps[columns])
-        fill(rows, columns, values - centre - once[rows] - once[columns])
+    if couplings.serves(x.size):
+        found = couplings.measure(rises, stencil, mixed)
+    else:
+        found = ((*pairs, mixed(*pairs)) for pairs in pair_batches(x.size, x.size + centre.size))
+    for rows, columns, responses in found:
+        fill(rows, columns, responses)
     return hessians
 
 

@@ -17,6 +17,8 @@ from scipy_newton._problem.problem import NotFinite, Point
 _HALVING = Backtracking(step_size=1.0, armijo=1e-4, shrink=0.5)  # Armijo's usual constant
 # A start that fits this many times worse than a constant mean knows less than the responses do.
 _POOR_START = 1.25
+# A first step that gains this multiple of its prediction is tried at the second times its length.
+_BEATS_MODEL, _LENGTHENING = 1.05, 1.5
 
 
 class Scoring:
@@ -41,8 +43,22 @@ class Scoring:
         if separates_all(self._evaluator.at(point.x), self._all):
             # Going on would take hundreds of steps, until the deviance underflows.
             raise NotFinite("The coefficients separate the responses, so the best are infinite")
-        first = None if self._problem.budget.iterations else self._from_responses(point)
-        return first or self._search.advance(point)
+        if self._problem.budget.iterations:
+            return self._search.advance(point)
+        return self._from_responses(point) or self._lengthened(point) or self._search.advance(point)
+
+    def _lengthened(self, point: Point) -> Point | None:
+        """From zeros a probability's curvature is at its greatest, so the step falls short."""
+        problem, model = self._problem, self._problem.model(point)
+        step = self._direction(model)
+        further = point.x + _LENGTHENING * step
+        if self._limits.overshoot(further - point.x) > 1:
+            return None
+        plain = problem.value(point.x + step)
+        if not point.value - plain > _BEATS_MODEL * model.decrement:
+            return None
+        lower = problem.value(further)
+        return problem.move(point, further, lower) if lower < plain else None
 
     def _from_responses(self, point: Point) -> Point | None:
         data = self._evaluator.likelihood

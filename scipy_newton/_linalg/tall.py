@@ -50,12 +50,14 @@ class Tall:
     def gram(self, weights: Array, diagonal: Array) -> Any:
         """XᵀWX + diag(`diagonal`), which is sparse if X is."""
         total = np.diag(diagonal)
-        roots = np.sqrt(weights) if weights.min() >= 0 else None
+        lightest, heaviest = weights.min(), weights.max()
         for rows, block in self.blocks():
-            if roots is None:
+            if lightest == heaviest:  # as at a start of zeros
+                total += lightest * (block.T @ block)
+            elif lightest < 0:
                 total += block.T @ (block * weights[rows, None])
             else:  # a matrix times its own transpose takes half the work
-                scaled = block * roots[rows, None]
+                scaled = block * np.sqrt(weights[rows, None])
                 total += scaled.T @ scaled
         return total
 

@@ -40,12 +40,17 @@ class Inquiry:
         kinked = not trusted and spot.at_kink()
         if kinked and problem.refresh(point, suspect=True):
             return None
-        probes = Probes(problem, point, model.resolution if stalled else model.decrement)
+        conceded = model.resolution if stalled else model.decrement
+        if problem.is_spent(point):  # it is enough that f does not fall through zero
+            conceded = max(conceded, point.value)
+        probes = Probes(problem, point, conceded)
         lower = probes.around_minimum(everywhere=stalled or not trusted)
         if lower is not None:
             if not (trusted or kinked) and (fault := gradient_fault(problem, point)):
                 return self._answer(point, fault)
             return self._go_lower(point, lower, kinked)
+        if probes.flat and problem.measure_noise(point):  # unsuspected noise looks like flatness
+            return None
         if kinked:
             return diagnosis.kink(point, enclosed=model.freedom == 1)
         message = f"Converged: {reason}."

@@ -48,6 +48,9 @@ class LastSteps:
             return None
         self._before = model.decrement
         x, value = problem.nearby(point, x)
+        if at_floor and problem.exact_slopes and value > point.value + _ALLOWED_RISE * model.noise:
+            problem.measure_noise(point)  # so short a step can hardly have raised f for real
+            model = problem.model(point)
         if not value <= min(point.value + _ALLOWED_RISE * model.noise, problem.ceiling):
             return None
         return problem.move(point, x, value, keep=model.moves_within(_SAME_HESSIAN * point.size))

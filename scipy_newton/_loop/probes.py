@@ -17,6 +17,7 @@ from scipy_newton._steps.correction import valley_correction
 _FADING = 1.2
 # A change in f counts if it is this many times the noise, beyond what the model concedes.
 _SIGNIFICANT, _CONCEDED = 10.0, 3.0
+_CLOSE = 0.05  # the share of a predicted rise that f may miss it by
 _STRIDE = 8.0
 
 
@@ -88,6 +89,8 @@ class Probes:
     def _search(self, directions: Array) -> Point | None:
         for direction in directions:
             first = self._first_step(direction)
+            if self._rises_as_predicted(first):
+                continue
             flat = self._is_flat(first)
             if flat:
                 self.flat.append(direction)
@@ -114,6 +117,17 @@ class Probes:
         factor = np.sqrt(30 * self._threshold / np.abs(self._model_bend(direction)))
         step: Array = np.clip(factor, 1e-11 * unit, 1e-3 * unit) * direction
         return step
+
+    def _rises_as_predicted(self, step: Array) -> bool:
+        """With an exact slope, a parabola that holds on one side holds on the other."""
+        problem, point = self._problem, self._point
+        predicted = self._model_bend(step) / 2
+        inside = min(problem.box.room(point.x, step), problem.box.room(point.x, -step)) >= 1
+        if not (problem.exact_slopes and inside and predicted > _SIGNIFICANT * self._threshold):
+            return False
+        rise = problem.nearby(point, point.x + step)[1] - point.value
+        slope = float(self._model.gradient @ (step * self._model.scale))
+        return abs(rise - slope - predicted) < _CLOSE * predicted
 
     def _is_flat(self, step: Array) -> bool:
         """Whether f fails to bend as the model says, at the first distance where either shows."""

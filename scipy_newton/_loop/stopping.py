@@ -6,6 +6,7 @@ and f itself shows nothing lower along each direction whose curvature is in doub
 
 from __future__ import annotations
 
+from scipy_newton._base import EPSILON
 from scipy_newton._loop import diagnosis
 from scipy_newton._loop.divergence import Divergence
 from scipy_newton._loop.ending import Ending
@@ -22,8 +23,10 @@ _FLOOR, _STALLED_FLOOR = 4.0, 500.0
 # This near the floor, one fresh Hessian finishes the run.
 _NEARLY = 1e4
 # Noise vanishes with f where the minimum is exactly zero. There it is enough for f and the
-# decrement to be spent, while the Newton step is this fraction of x.
-_SPENT_STEP = 1e-6
+# decrement to be a first fraction of the decrease so far, and the Newton step a second of x. The
+# looser step serves a quartic valley, whose curvature is lost in rounding before then.
+_AS_GOOD_AS_ZERO = ((SPENT, 1e-8), (EPSILON**2, 1e-5))
+_TO_ZERO = 100.0  # f is on its way to zero if it is at most this many decrements
 # A run this long, and again each time that it doubles, is checked for a cause of slow progress.
 _FIRST_AUDIT = 64
 
@@ -76,7 +79,11 @@ class StoppingTest:
             return None
         if problem.feasible(point):
             problem.model(point)
-        if problem.refresh(point) or problem.measure_noise(point):
+        if problem.refresh(point):
+            return None
+        unmet = problem.shortfall(point) or not problem.feasible(point)
+        settled = problem.exact_slopes and not unmet and self._at_floor(point, stalled=True)
+        if not settled and problem.measure_noise(point):
             return None
         if problem.shortfall(point) or not problem.feasible(point):
             return self._inquiry.explain_shortfall(point)
@@ -95,18 +102,24 @@ class StoppingTest:
         assert point.curvature is not None
         model = self._problem.model(point)
         noise = model.noise + point.curvature.decrement_error
-        spent = max(model.decrement, abs(point.value)) <= SPENT * self._problem.progress(point)
         if model.decrement <= (_STALLED_FLOOR if stalled else _FLOOR) * noise:
             against = f"is down to the noise in f ({noise:.1e})"
         elif stalled and model.decrement <= model.resolution:
             against = f"is below what the constraints' precision resolves ({model.resolution:.1e})"
-        elif spent and model.moves_within(_SPENT_STEP * point.size):
-            against = (
-                f"is negligible beside the decrease so far ({self._problem.progress(point):.1e})"
-            )
+        elif self._as_good_as_zero(point):
+            progress = self._problem.progress(point)
+            against = f"is negligible beside the decrease so far ({progress:.1e})"
         else:
             return None
         return f"the predicted further decrease ({model.decrement:.1e}) {against}"
+
+    def _as_good_as_zero(self, point: Point) -> bool:
+        model, progress = self._problem.model(point), self._problem.progress(point)
+        return 0 <= point.value <= _TO_ZERO * model.decrement and any(
+            max(model.decrement, point.value) <= share * progress
+            and model.moves_within(step * point.size)
+            for share, step in _AS_GOOD_AS_ZERO
+        )
 
     def _worth_examining(self, point: Point) -> bool:
         tolerances = self._tolerances

@@ -27,6 +27,11 @@ from scipy_newton._problem.problem import (
 from scipy_newton._problem.sources import Schemes, Sources, describe
 from scipy_newton._problem.strategy import Strategy
 
+# A dear `hess` is not called while the gradient misses its prediction by less than this fraction.
+_FORESEEN = 0.4
+# Nor is any after a step worth this many times the noise, if the miss is below the second figure.
+_LAST_STEP, _UNCHANGED = 1e4, 1e-5
+
 
 class Hessians(Enum):
     """What a method's steps need of the Hessian."""
@@ -63,7 +68,7 @@ class BoundedProblem(Problem):
         new.gradient = point.gradient + old.matrix @ step
         predicted = model.decrease(step * model.scale)
         foreseen = abs(point.value - value - predicted) <= 0.1 * predicted + 10 * model.noise
-        if point.fresh and old.origin is not None and (keep or (foreseen and old.covers(x))):
+        if point.fresh and (keep or (foreseen and old.covers(x))) and self._may_keep(old):
             new.curvature, new.prior, new.refinements = old, point.prior, point.refinements
             if self.sources.stencil_gives_both:
                 return new
@@ -200,6 +205,12 @@ class BoundedProblem(Problem):
         """The derivatives in use, in the user's terms."""
         return describe(self.calls.functions, self.sources.user_gradient)
 
+    def _may_keep(self, curvature: Curvature) -> bool:
+        """The entries of fixed variables come only with a call at the answer itself."""
+        if self.sources.user_hessian and self.sources.exact_gradient:
+            return self.variables.count == self.variables.total
+        return curvature.origin is not None
+
     def _due(self, point: Point) -> bool:
         assert point.curvature is not None
         period = self.sources.period if self._strategy is None else self._strategy.period
@@ -233,9 +244,20 @@ class BoundedProblem(Problem):
         assert old.gradient is not None
         assert new.gradient is not None
         assert new.curvature is not None
-        if new.fresh or (self.sources.period == 1 and self._strategy is None):
+        if new.fresh:
             return
         step, change = new.x - old.x, new.gradient - old.gradient
+        if self.calls.functions.hess is not None:
+            model = self.model(old)
+            last = old.fresh and model.decrement < _LAST_STEP * model.noise
+            if last and self._may_keep(new.curvature) and _foresaw(model, step, change, _UNCHANGED):
+                new.curvature, new.prior = old.curvature, old.prior
+                return
+            if self.sources.period == 1 or not _foresaw(model, step, change, _FORESEEN):
+                new.curvature.age = self.sources.period
+                return
+        if self.sources.period == 1 and self._strategy is None:
+            return
         if self._strategy is None:
             matrix = secant_update(new.curvature.matrix, step, change, scale)
         else:
@@ -256,3 +278,11 @@ class BoundedProblem(Problem):
         if curvature.gradient is not None:
             point.gradient = curvature.gradient
         point.curvature, point.model = curvature, None
+
+
+def _foresaw(model: Model, step: Array, change: Array, fraction: float) -> bool:
+    """Whether the model is convex, and missed the gradient's change by this fraction at most."""
+    if not model.factor.definite:
+        return False
+    miss = model.reduced(change / model.scale - model.hessian @ (step * model.scale))
+    return float(miss @ model.factor.solve(miss)) / 2 < fraction**2 * model.decrement

@@ -30,6 +30,8 @@ from scipy_newton._problem.variables import Variables, typical_size
 SCHEMES = ("auto", "forward", "central", "complex", "numdifftools", "jax")
 # With few variables, a Hessian at every other step costs more calls than it saves.
 _SHORTEST_PERIOD = 4
+# With this many, the user's Hessian likely costs several gradients, so it may serve a few steps.
+_DEAR_SIZE, _DEAR_PERIOD = 50, 8
 
 # Takes the calls, x and a vector, and returns about H⁻¹ times the vector.
 UserPreconditioner: TypeAlias = Callable[[Calls, Array, Array], Array]
@@ -91,9 +93,11 @@ class Sources:
     @property
     def period(self) -> int:
         """Steps from one fresh Hessian to the next."""
-        given = self._calls.functions.hess is not None
-        if given or not self._updates:
+        if not self._updates:
             return 1
+        if self._calls.functions.hess is not None:
+            dear = self.exact_gradient and self._calls.variables.count >= _DEAR_SIZE
+            return _DEAR_PERIOD if dear else 1
         return self.sparse.cost if self._coloured else secant_period(self._calls.variables.count)
 
     @property

@@ -9,9 +9,11 @@ import numpy as np
 
 from scipy_newton._base import EPSILON, Array
 from scipy_newton._derivatives import row_hessians
+from scipy_newton._derivatives.couplings import Couplings
 from scipy_newton._derivatives.extrapolation import extrapolated_derivatives
 from scipy_newton._derivatives.frame import axis_frame, fitted
 from scipy_newton._derivatives.jacobian import axis_slopes
+from scipy_newton._derivatives.shortcuts import Shortcuts
 from scipy_newton._derivatives.site import Site
 from scipy_newton._derivatives.stencil import Stencil
 from scipy_newton._linalg.matrices import Matrix, dense
@@ -64,6 +66,7 @@ class Expander:
         self._forward_fraction = _FORWARD
         self.noise = noise  # in each row, where it was measured
         self.differenced_gradients = 0
+        self._shortcuts, self._couplings = Shortcuts(), Couplings()
 
     def first_order(self, site: Site, values: Array, old: Expansion | None) -> Expansion:
         """The Jacobian: by forward differences if an `old` expansion lends the curvature."""
@@ -176,6 +179,10 @@ class Expander:
         noise = float(np.nan_to_num(self.noise / sizes)[group.rows].max())
         lengths = min(max(_JACOBIAN_STEP, noise**0.5), 1e-2) * units
         central = self._schemes.hessian not in ("auto", "forward")
+        if mix is None and not central and self._shortcuts.serves(site.x.size):
+            found = row_hessians.by_shortcuts(self._shortcuts, group.jacobian, site, lengths)
+            if found is not None:
+                return found
         return row_hessians.from_jacobians(group.jacobian, site, lengths, mix, central)
 
     def _from_values(
@@ -186,4 +193,4 @@ class Expander:
         assert expansion.stencil is not None
         stencil = expansion.stencil.of_outputs(np.isin(self._stack.inexact.rows, group.rows))
         centre = expansion.values[group.rows]
-        return row_hessians.from_values(group.values, site.x, centre, stencil, mix)
+        return row_hessians.from_values(group.values, site.x, centre, stencil, mix, self._couplings)

@@ -202,7 +202,9 @@ class Logit(_Binomial):
         return failure, success, failure - success
 
     def derivatives(self, eta: Array, y: Array) -> Derivatives:
-        failure, success = self._rates(eta)[:2]
+        odds = np.exp(np.clip(eta, -_EXTREME, _EXTREME))
+        failure = 1 / (1 + odds)
+        success = odds * failure
         variance = success * failure  # the link is canonical, so this is the curvature too
         return Derivatives((1 - y) * success - y * failure, variance, variance)
 

@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from scipy_newton._base import Array
 from scipy_newton._linalg.tall import Tall
@@ -16,6 +17,7 @@ from scipy_newton._problem.glm.families import Derivatives, Family
 
 # With sparse X, a Hessian of more columns than this is worth keeping sparse.
 _MANY_COLUMNS = 300
+_RUN = 8192
 
 
 @dataclass(eq=False)
@@ -41,6 +43,11 @@ class Likelihood:
         return floor if floor.any() else np.zeros(1)
 
     @cached_property
+    def escapes(self) -> NDArray[np.int8]:
+        """±1 for each row that is fitted ever better as η goes to ±∞, and otherwise 0."""
+        return self.family.escapes(self.y).astype(np.int8)
+
+    @cached_property
     def average(self) -> float:
         """The weighted mean of the responses."""
         return float(self.weights @ self.y / self.weights.sum())
@@ -51,9 +58,18 @@ class Likelihood:
         mean = self.family.safe_means(np.array([self.average]), self.average)
         return float(self.family.link(mean)[0])
 
+    @cached_property
+    def runs(self) -> list[slice]:
+        """The rows, in runs short enough that a formula's temporaries stay in the cache."""
+        return [slice(first, first + _RUN) for first in range(0, self.y.size, _RUN)]
+
     def half_deviance(self, eta: Array) -> float:
         """At these linear predictors; infinite outside the domain."""
-        total = float((self.weights * (self.family.loss(eta, self.y) - self.floor)).sum())
+        eta, floor = (np.broadcast_to(column, self.y.shape) for column in (eta, self.floor))
+        total = sum(
+            float((self.weights[at] * (self.family.loss(eta[at], self.y[at]) - floor[at])).sum())
+            for at in self.runs
+        )
         return total if math.isfinite(total) else math.inf
 
 
@@ -79,7 +95,10 @@ class Fit:
     @cached_property
     def rows(self) -> Derivatives:
         """The derivatives of each row's loss, before weighting."""
-        return self.likelihood.family.derivatives(self.eta, self.likelihood.y)
+        data, found = self.likelihood, np.empty((3, self.eta.size))
+        for at in data.runs:
+            found[:, at] = data.family.derivatives(self.eta[at], data.y[at])
+        return Derivatives(*found)
 
     def gradient(self) -> Array:
         """That of the objective."""

@@ -31,16 +31,16 @@ class Separation:
 def separates_all(fit: Fit, free: Mask) -> bool:
     """Whether the free, unpenalised coefficients themselves put every row on its own side."""
     data = fit.likelihood
-    moving, signs = free & (data.penalty == 0), data.family.escapes(data.y)
+    moving, signs = free & (data.penalty == 0), data.escapes
     change = fit.eta - data.offset if moving.all() else data.design.times(fit.x * moving)
-    margins = (signs * change)[data.weights > 0]
+    margins = np.delete(signs * change, data.absent)
     return bool(margins.min() > _NEGLIGIBLE * np.abs(margins).max())
 
 
 def find_separation(fit: Fit, suspects: Mask, free: Mask) -> Separation | None:
     """The largest separation among the suspect rows by the free, unpenalised columns."""
     data = fit.likelihood
-    moving, signs = free & (data.penalty == 0), data.family.escapes(data.y)
+    moving, signs = free & (data.penalty == 0), 1.0 * data.escapes
     suspects = suspects & (signs != 0) & (data.weights > 0)
     if not (suspects.any() and moving.any()):
         return None
