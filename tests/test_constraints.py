@@ -458,3 +458,19 @@ def test_single_precision_functions(method):
     assert result.success
     assert result.nit < 60
     assert_allclose(result.x, [-0.6, -0.8], atol=2e-3)
+
+
+@each_level
+def test_constraints_that_only_touch_have_no_multipliers_but_an_answer(given):
+    disc = NonlinearConstraint(lambda x: x @ x, -np.inf, 1)
+    slopes = derivatives(given, lambda x: 2 * (x - [3, 0]), lambda x: 2 * np.eye(2))
+    result = solve(
+        "newton",
+        lambda x: np.sum((x - [3, 0]) ** 2),
+        [2, 2],
+        disc,
+        bounds=[(-9, 9), (1, 9)],
+        **slopes,
+    )
+    assert result.success
+    assert_allclose(result.x, [0, 1], atol=1e-4)

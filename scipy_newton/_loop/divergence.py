@@ -48,8 +48,10 @@ class Divergence:
         sizes = np.abs(point.x)
         outward = sizes > (1 + _OUTWARD) * last.extent
         self._streaks = (self._streaks + 1) * outward
-        if last.value - point.value > _SLIGHT * self._problem.progress(point):
+        gain, slight = last.value - point.value, _SLIGHT * self._problem.progress(point)
+        if abs(gain) > slight:
             self._creeps[:] = 0
+        if gain > slight:
             self._collapses += bool(((sizes > 0) & (sizes < _COLLAPSE * point.extent)).any())
         self._creeps += outward
         if not self._problem.feasible(point, _ROUGHLY):

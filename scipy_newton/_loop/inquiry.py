@@ -19,8 +19,8 @@ from scipy_newton._status import Status
 # a probe gets past is one, and a long crawl on a kink is several.
 _SETBACKS, _CRAWL = 20, 10
 # Differences can take a kink for noise, or for a steep parabola. From this much further off, it
-# is plain.
-_FAR = 100.0
+# is plain; but unless f has the second precision, that is far enough for any f to look like one.
+_FAR, _PRECISE = 100.0, 1e-11
 
 
 class Inquiry:
@@ -56,9 +56,10 @@ class Inquiry:
         message = f"Converged: {reason}."
         if not trusted and (warning := diagnosis.curvature_fault(problem, point, spot)):
             return Ending(Status.CONVERGED, message + warning)
-        if not problem.exact_slopes and SpotCheck(problem, point, _FAR).at_kink():
-            return diagnosis.kink(point, enclosed=point.x.size == 1)
         flat = [*probes.null_directions, *probes.flat]
+        hidden = not problem.exact_slopes and (flat or model.noise < _PRECISE * model.height)
+        if hidden and SpotCheck(problem, point, _FAR).at_kink():
+            return diagnosis.kink(point, enclosed=point.x.size == 1)
         escape = self._divergence.levelled_off(point, probes.level, bool(flat))
         return escape or diagnosis.minimum(problem, point, message, flat)
 

@@ -22,6 +22,7 @@ from scipy_newton._problem.sources import Schemes, secant_period
 # A Hessian is rebuilt if the multipliers at the answer differ by this fraction from its own.
 _MULTIPLIER_CHANGE = 1e-4
 _ESCAPE_RADIUS = 1e-3
+_MOST_TOLERATED = 1e-3  # of f's natural unit
 # A point where the Lagrangian slopes by this many units is not worth the stopping test's work.
 _PLAINLY_SLOPING = 1e-2
 
@@ -121,9 +122,11 @@ class DenseConstrainedProblem(ConstrainedProblem):
             point.model = FaceModel(
                 linearisation, descent, hessian, self.noise_in(point, multipliers)
             )
-            point.model.resolution += 2 * float(
-                np.abs(multipliers) @ self.feasibility(point).margins
-            )
+            # Where constraints are degenerate, a tolerated violation can be worth a good deal.
+            feasibility = self.feasibility(point)
+            tolerated = feasibility.margins + np.abs(feasibility.excess)
+            worth = 2 * float(np.abs(multipliers) @ tolerated)
+            point.model.resolution += min(worth, _MOST_TOLERATED * linearisation.height)
         return point.model
 
     def refresh(self, point: Point, suspect: bool = False) -> bool:

@@ -29,7 +29,7 @@ _LOCAL_STEP = 1e-4
 # Past this many equations with no pattern, Krylov steps cost less than a dense Jacobian.
 _LARGEST_DENSE = 2000
 _WORTH_UPDATING = 0.1  # the least fraction of the cost that the step must have removed
-_NEGLIGIBLE = 100 * EPSILON
+_NEGLIGIBLE = 1000 * EPSILON
 
 
 def _largest(vector: Array) -> float:
