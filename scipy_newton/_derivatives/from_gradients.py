@@ -95,9 +95,9 @@ class GradientDifferences:
 
     def _aim(self, site: Site) -> float:
         """The response at which the gradient's noise and the truncation error balance."""
-        extent = _extent(site)
+        extent, blur = _extent(site), site.blur
         # Rounding in x puts an error of `blur` on the gradient, over a scale of `extent`.
-        blurred = site.blur * min(max(extent, 1e8 * site.blur), 1e14 * site.blur)
+        blurred = blur * min(max(extent, 1e8 * blur), 1e14 * blur)
         noise = self._noise.level(site.value) + site.rounding
         return (_RESPONSE * noise + blurred) * self._stretch**2
 
@@ -180,4 +180,5 @@ def _asymmetry(responses: Array, errors: Array) -> Array:
 
 def _relative_error(responses: Array, errors: Array) -> float:
     """The typical error, as a fraction of the response."""
-    return float(np.median(errors / (np.abs(responses.diagonal()) + errors)))
+    ranked, half = np.sort(errors / (np.abs(responses.diagonal()) + errors)), errors.size // 2
+    return float(ranked[half] + ranked[-1 - half]) / 2 if np.isfinite(ranked[-1]) else math.nan

@@ -40,7 +40,8 @@ class Site:
     def rounding(self) -> float:
         """How much the rounding error in x changes f."""
         slope = 0.0 if self.gradient is None else np.abs(self.gradient) @ np.abs(self._inner_x)
-        return EPSILON * float(slope) + self.blur * self.blur
+        blur = self.blur
+        return EPSILON * float(slope) + blur * blur
 
     @property
     def _inner_x(self) -> Array:

@@ -67,7 +67,8 @@ class Counted:
     def __call__(self, points: NDArray[Any]) -> list[Any]:
         """The result at each row, from memory where it is known."""
         if points.dtype.kind != "c":
-            points = self._calls.variables.box.clip(points) + 0.0  # which also turns -0.0 into 0.0
+            box = self._calls.variables.box
+            points = (box.clip(points) if box.bounded else points) + 0.0  # -0.0 becomes 0.0
         if len(points) == 1:  # most calls, so worth their own path
             key = points.tobytes()
             if key not in self._known:
