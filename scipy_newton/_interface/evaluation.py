@@ -11,7 +11,6 @@ import numpy as np
 
 from scipy_newton._interface.automatic import with_jax
 from scipy_newton._interface.options import Settings
-from scipy_newton._interface.workers import worker_map
 from scipy_newton._problem.calls import Functions, Map
 from scipy_newton._problem.constrained.parts import Constraint
 from scipy_newton._problem.variables import Variables
@@ -29,6 +28,11 @@ def evaluation(
     by_jax = settings["derivatives"] == "jax"
     if by_jax:
         functions, constraints = with_jax(functions, constraints, variables.total)
+    if settings["workers"] is None:
+        yield functions, constraints, None
+        return
+    from scipy_newton._interface.workers import worker_map  # multiprocessing is slow to import
+
     with worker_map(settings["workers"], by_jax) as spread:
         yield functions, constraints, spread
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import html
 import math
 import textwrap
 from collections.abc import Iterator
@@ -51,6 +50,8 @@ class Summary:
         return "\n".join([*facts, "", *("  ".join(line).rstrip() for line in lines)])
 
     def _repr_html_(self) -> str:
+        import html  # slow to import, and only notebooks need it
+
         def line(tag: str, row: Any) -> str:
             return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row) + "</tr>"
 

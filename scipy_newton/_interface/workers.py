@@ -19,7 +19,7 @@ from scipy_newton._problem.calls import Map
 def worker_map(workers: Any, calls_jax: bool = False) -> Iterator[Map | None]:
     """A map-like callable, or None to call in this process."""
     workers = _owner(workers)
-    if workers is None or callable(workers):
+    if callable(workers):
         yield workers
     elif isinstance(workers, numbers.Integral) and workers == 1:
         yield None

@@ -9,7 +9,6 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 from scipy.linalg import lapack
-from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
 
 from scipy_newton._base import Array
@@ -37,9 +36,7 @@ class SparseFactors:
         width = _bandwidth(matrix)
         if width > _NARROW:
             core = matrix[~self._dense][:, ~self._dense] if self._dense.any() else matrix
-            self._band_order = (
-                reverse_cuthill_mckee(core, symmetric_mode=True) if core.nnz else None
-            )
+            self._band_order = _narrowing_order(core) if core.nnz else None
             width = min(width, _bandwidth(core, self._band_order)) + int(self._dense.sum())
         self.narrow = width <= _NARROW
         work = matrix.nnz + 5 * counts.size
@@ -138,3 +135,9 @@ def _permuted(solve: Solver, order: NDArray[Any] | None) -> Solver:
         return solution
 
     return permuted
+
+
+def _narrowing_order(matrix: Matrix) -> Any:
+    from scipy.sparse.csgraph import reverse_cuthill_mckee  # slow to import, and seldom needed
+
+    return reverse_cuthill_mckee(matrix, symmetric_mode=True)

@@ -117,8 +117,8 @@ class Inquiry:
 
     def _answer(self, point: Point, fault: GradientFault) -> Ending | None:
         problem = self._problem
-        if not (fault.slight or problem.seeks_zero):  # a zero speaks for itself
+        harmless = fault.slight or problem.seeks_zero  # a zero speaks for itself
+        if not (harmless and problem.abandon_claim(point)):
             return fault.ending()
         problem.calls.remarks["jac"] = f"Differences finished the run, as {fault.describe()}."
-        problem.abandon_claim(point)
         return None

@@ -180,10 +180,11 @@ class BoundedProblem(Problem):
             lambda row: "jac",
         )
 
-    def abandon_claim(self, point: Point) -> None:
+    def abandon_claim(self, point: Point) -> bool:
         """Go on with differences of f."""
         self.sources.exact_gradient = self.sources.user_gradient = False
         self.remeasure(point)
+        return True
 
     @property
     def exact_slopes(self) -> bool:

@@ -197,6 +197,10 @@ class Problem(ABC):
         """In words, why the point is no answer even if it is a minimum, if that is so."""
         return None
 
+    def abandon_claim(self, point: Point) -> bool:
+        """Go on with differences in place of the given first derivatives. False if it cannot."""
+        return False
+
     def curvature_check(self, point: Point) -> str:
         """How the curvature at a minimum was confirmed."""
         return "hessian" if point.fresh else "none"
@@ -273,7 +277,3 @@ class Problem(ABC):
     @abstractmethod
     def claim(self, point: Point) -> Claim | None:
         """The first derivatives that could be wrong, if there are any."""
-
-    @abstractmethod
-    def abandon_claim(self, point: Point) -> None:
-        """Go on with differences in place of those derivatives."""

@@ -162,12 +162,13 @@ class DenseConstrainedProblem(ConstrainedProblem):
         """How many gradients of f have been found by differences."""
         return self._expander.differenced_gradients
 
-    def abandon_claim(self, point: Point) -> None:
+    def abandon_claim(self, point: Point) -> bool:
         """Go on with differences in place of the Jacobians that were given."""
         for part, _ in self._claimed().members:
             part.jacobian = None
         self.stack.regroup()
         self._remeasure(point)
+        return True
 
     def _descent(self, point: Point) -> Solution:
         linearisation = self.linearisation(point)

@@ -101,10 +101,6 @@ class SparseConstrainedProblem(ConstrainedProblem):
         """The objective's derivatives."""
         return f"{super().description}, sparse"
 
-    def abandon_claim(self, point: Point) -> None:
-        """No fault counts as slight here, since differences could not take over."""
-        raise NotImplementedError
-
     def _unexpanded(self, values: Array) -> Expansion:
         shape = values.size, self.variables.count
         unknown = sparse.csr_matrix(np.full((1, shape[1]), np.nan))

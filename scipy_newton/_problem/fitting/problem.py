@@ -13,7 +13,6 @@ from scipy.sparse.linalg import aslinearoperator
 from scipy_newton._base import EPSILON, TINY, Array
 from scipy_newton._derivatives.frame import headroom
 from scipy_newton._derivatives.noise import generic_weights, measure_noise
-from scipy_newton._derivatives.secant import secant_update
 from scipy_newton._derivatives.site import Curvature, Site
 from scipy_newton._linalg.dense import length
 from scipy_newton._linalg.gram import triangular
@@ -35,8 +34,6 @@ from scipy_newton._problem.model import BoundedModel, Model, lagging
 from scipy_newton._problem.problem import NOISE_SURPRISE, Claim, NotFinite, Point
 from scipy_newton._problem.sources import Schemes
 
-# A step that removes this fraction of the cost shows small residuals, where Gauss-Newton serves.
-_BRISK = 0.2
 # Within this many times the error that forward differences leave, central ones take over.
 _NEAR_ERROR = 1e4
 # To change a variable by its own size counts as at least this fraction of removing the residuals.
@@ -170,7 +167,7 @@ class ResidualProblem(BoundedProblem):
         start = np.zeros((point.x.size,) * 2) if start is None else start
         second, whole = second_order.measured(start, model, product)
         tangent.second, tangent.check = second, "hessian" if whole else "lanczos"
-        if tangent.use_second or _matters(second, model):
+        if tangent.use_second or second_order.matters(second, model):
             tangent.use_second, point.model = True, None
         return point.model is None
 
@@ -200,10 +197,11 @@ class ResidualProblem(BoundedProblem):
             lambda row: f"jac[{row}]",
         )
 
-    def abandon_claim(self, point: Point) -> None:
+    def abandon_claim(self, point: Point) -> bool:
         """Go on with differences of the residuals."""
         self.tangents.abandon()
         self._remeasure(point, True)
+        return True
 
     @property
     def exact_slopes(self) -> bool:
@@ -251,7 +249,7 @@ class ResidualProblem(BoundedProblem):
         return fall < _NEAR_ERROR * (model.noise + point.curvature.decrement_error)
 
     def _carry_second_order(self, point: Point, new: Point) -> None:
-        """Update S to fit the step, and use it if the step was slow and S foresaw it better."""
+        """Hand S on to the new point, with what the step showed if both Jacobians were measured."""
         before, after, step = self.tangent(point), self.tangent(new), new.x - point.x
         assert point.curvature is not None
         if not isinstance(after.jacobian, np.ndarray):
@@ -263,20 +261,7 @@ class ResidualProblem(BoundedProblem):
         elif Grade.UPDATED in (before.grade, after.grade):
             after.use_second = False
         elif self._second_order:
-            model, fall = self.model(point), point.value - new.value
-            second = np.zeros((step.size,) * 2) if before.second is None else before.second
-            settled = _settled(after.residuals, before, model, step * model.scale)
-            if (np.abs(step) > 10 * (before.columns.steps + after.columns.steps)).any():
-                own = (after.jacobian - before.jacobian).T @ settled
-                after.second = secant_update(second, step, own, model.scale)
-            if fall > 100 * model.noise:
-                omitted = float(
-                    settled @ (after.residuals - before.residuals - before.jacobian @ step)
-                )
-                better = abs(omitted - float(step @ second @ step) / 2) <= abs(omitted)
-                after.use_second = (
-                    better and 1e-3 * fall < abs(omitted) and fall < _BRISK * point.value
-                )
+            second_order.learn(before, after, self.model(point), step, (point.value, new.value))
 
     def _second_product(self, point: Point, vector: Array) -> Array:
         """S·vector, from the Jacobian a short way along it."""
@@ -350,21 +335,3 @@ class ResidualProblem(BoundedProblem):
         sizes = np.maximum(sizes, _CAUTION * root / point.size * (point.extent > 0))
         scale = lagging(sizes, point.previous_scale)
         return np.where(scale > 0, scale, (root or 1.0) / np.maximum(point.size, 1.0))
-
-
-def _settled(residuals: Array, tangent: Tangent, model: Model, step: Array) -> Array:
-    """The residuals, less what the next step will remove: that part's curvature is no guide."""
-    correction = model.damped_step(
-        tangent.jacobian.T @ residuals / model.scale, model.damping(step)
-    )
-    return np.asarray(residuals + tangent.jacobian @ (correction / model.scale))
-
-
-def _matters(second: Array, model: Model) -> bool:
-    """Whether S is large enough beside the model's Hessian to show in a spot check."""
-    factor = model.factor
-    whitening = (factor.eigenvectors / np.sqrt(np.abs(factor.eigenvalues)))[:, ~factor.null]
-    relative = (
-        whitening.T @ model.reduced_matrix(second / model.scale[:, None] / model.scale) @ whitening
-    )
-    return bool(np.sum(relative**2) > 0.1**2)

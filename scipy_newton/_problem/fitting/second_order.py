@@ -9,14 +9,53 @@ import numpy as np
 
 from scipy_newton._base import Array
 from scipy_newton._derivatives.noise import generic_weights
+from scipy_newton._derivatives.secant import secant_update
 from scipy_newton._linalg.dense import length
-from scipy_newton._problem.model import BoundedModel
+from scipy_newton._problem.fitting.tangents import Tangent
+from scipy_newton._problem.model import BoundedModel, Model
 
+# A step that removes this fraction of the cost shows small residuals, where Gauss-Newton serves.
+_BRISK = 0.2
 # S cannot turn a minimum into a saddle while it is this small beside the model's curvature.
 _NEGLIGIBLE = 0.1
 _MOST_PRODUCTS = 10
 # Softer directions than this are left to the probes: differences of J cannot resolve them.
 _SOFTEST = 1e-8
+
+
+def learn(
+    before: Tangent, after: Tangent, model: Model, step: Array, costs: tuple[float, float]
+) -> None:
+    """Update S to fit the step, and use it if the step was slow and S foresaw it better."""
+    second = np.zeros((step.size,) * 2) if before.second is None else before.second
+    settled, fall = (
+        _settled(after.residuals, before, model, step * model.scale),
+        costs[0] - costs[1],
+    )
+    if (np.abs(step) > 10 * (before.columns.steps + after.columns.steps)).any():
+        own = (after.jacobian - before.jacobian).T @ settled
+        after.second = secant_update(second, step, own, model.scale)
+    if fall > 100 * model.noise:
+        omitted = float(settled @ (after.residuals - before.residuals - before.jacobian @ step))
+        better = abs(omitted - float(step @ second @ step) / 2) <= abs(omitted)
+        after.use_second = better and 1e-3 * fall < abs(omitted) and fall < _BRISK * costs[0]
+
+
+def _settled(residuals: Array, tangent: Tangent, model: Model, step: Array) -> Array:
+    """The residuals, less what the next step will remove: that part's curvature is no guide."""
+    slope = tangent.jacobian.T @ residuals / model.scale
+    correction = model.damped_step(slope, model.damping(step))
+    return np.asarray(residuals + tangent.jacobian @ (correction / model.scale))
+
+
+def matters(second: Array, model: Model) -> bool:
+    """Whether S is large enough beside the model's Hessian to show in a spot check."""
+    factor, reduced = (
+        model.factor,
+        model.reduced_matrix(second / model.scale[:, None] / model.scale),
+    )
+    whitening = (factor.eigenvectors / np.sqrt(np.abs(factor.eigenvalues)))[:, ~factor.null]
+    return bool(np.sum((whitening.T @ reduced @ whitening) ** 2) > _NEGLIGIBLE**2)
 
 
 def measured(
