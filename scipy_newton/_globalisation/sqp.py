@@ -29,6 +29,7 @@ _CONFLICTING = 0.9
 _RESTORED = 0.5
 # So many second-order corrections are tried, if each is below this fraction of the step.
 _CORRECTIONS, _LONGEST_CORRECTION = 2, 0.7
+_FROM_VALUES, _FROM_JACOBIANS = 1e-4, 1e-6  # the relative error of a differenced Hessian
 _SUSPICIOUSLY_SHORT = 1e-4  # a step of so few units may have failed by noise alone
 _PATIENCE = 2  # rejections before stale derivatives are measured again
 
@@ -107,7 +108,7 @@ class Sqp:
         return NoStep.MODEL_CHANGED if retry and not rejections else NoStep.STALLED
 
     def _steadied(self, point: Point, hessian: Array) -> Array:
-        """The Hessian, less any negative curvature that the multipliers' error could explain.
+        """The Hessian, less any negative curvature that its own or the multipliers' error explains.
 
         Along a line of minima that is all there is, and following it would never end.
         """
@@ -122,7 +123,9 @@ class Sqp:
         slope = (
             length(problem.projected_gradient(point) * linearisation.units) / linearisation.height
         )
-        error = min(slope + self._filter.measure(problem.excess(point)), 1.0)
+        differences = _FROM_VALUES if problem.stack.inexact.rows.size else _FROM_JACOBIANS
+        own = differences * problem.differenced_curvature
+        error = min(slope + self._filter.measure(problem.excess(point)) + own, 1.0)
         lowest = float(reduced.eigenvalues[0])
         if -lowest > error * float(np.abs(hessian).max()):
             return hessian

@@ -52,7 +52,8 @@ class Inquiry:
         if probes.flat and problem.measure_noise(point):  # unsuspected noise looks like flatness
             return None
         if kinked:
-            return diagnosis.kink(point, enclosed=model.freedom == 1)
+            # The line that constraints leave free is known only by derivatives, which fail here.
+            return diagnosis.kink(point, enclosed=model.freedom == 1 == int(model.free.sum()))
         message = f"Converged: {reason}."
         if not trusted and (warning := diagnosis.curvature_fault(problem, point, spot)):
             return Ending(Status.CONVERGED, message + warning)

@@ -102,7 +102,8 @@ class Probes:
                     lower = self._problem.jump(self._point, x, value)
                     if lower is not None:
                         return lower
-            self.level += level if len(level) == 1 else []
+            if len(level) == 1 and self._problem.box.room(self._point.x, level[0]) == np.inf:
+                self.level += level
         return None
 
     def _unscaled(self, columns: Array) -> Array:
@@ -165,7 +166,7 @@ class Probes:
         while True:
             x, value = self._problem.nearby(point, point.x + min(multiple, limit) * step)
             if multiple > 1 and np.array_equal(x, previous):
-                return *lowest, False  # held by the bounds
+                return *lowest, True  # held by the bounds
             if bend and value > lowest[1] + self._threshold:
                 x, value = self._back_to_valley(x, value)
                 bend = value <= lowest[1] + self._threshold

@@ -141,6 +141,6 @@ def test_scipys_constrained_problems(method, name):
     assert result.success
     if problem.x_opt is None:  # two electrons on a sphere end up opposite each other
         assert_allclose(result.x[::2], -result.x[1::2], atol=1e-5)
-        assert result.nit < 50
+        assert result.nit < 20  # so it has not wandered along the sphere of answers
     else:
         assert_allclose(result.x, problem.x_opt, atol=1e-3)
