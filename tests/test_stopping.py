@@ -300,3 +300,12 @@ def test_gtol_is_measured_in_the_given_norm():
 
     largest, total = iterations(np.inf), iterations(1)
     assert np.abs(total.jac).sum() <= 0.01 < np.abs(largest.jac).sum()
+
+
+def test_a_drift_along_a_line_of_zeros_is_no_asymptote():
+    def root_of_f(x):  # zero wherever x[1] is, while Newton's steps carry x[0] outward
+        return x[0] * x[1] * (1 - x[0]) * (1 - x[1] - x[0] * (1 - x[0]) ** 5)
+
+    result = run(lambda x: root_of_f(x) ** 2, START, {"derivatives": "complex"})
+    assert result.success
+    assert result.fun < 1e-20

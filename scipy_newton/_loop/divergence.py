@@ -64,7 +64,9 @@ class Divergence:
         escaping = self._streaks >= (_STREAK if point.value <= self._problem.ceiling else 2)
         if not escaping.any():
             return None
-        if not 0 < abs(point.value) < _VANISHING:
+        if 0 < abs(point.value) < _VANISHING:
+            escaping &= self._problem.lagrangian_gradient(point) * point.x <= 0  # it leads downhill
+        else:
             escaping &= self._grown(point, _RUNAWAY_X) & (sizes > 1.2 * last.extent)
         return self._escape(point, escaping) if escaping.any() else None
 

@@ -172,6 +172,8 @@ class _Binomial(Family):
         return -(y * success + (1 - y) * failure)
 
     def floor(self, y: Array) -> Array:
+        if not (y * (1 - y)).any():
+            return np.zeros(1)
         entropy: Array = special.entr(y) + special.entr(1 - y)
         return entropy
 
@@ -198,13 +200,13 @@ class Logit(_Binomial):
         return np.minimum(eta, 0.0) - shared, -np.maximum(eta, 0.0) - shared
 
     def _rates(self, eta: Array) -> tuple[Array, Array, Array]:
-        failure, success = 1 / (1 + np.exp(eta)), 1 / (1 + np.exp(-eta))
+        odds = np.exp(np.minimum(eta, _EXTREME))
+        failure = 1 / (1 + odds)
+        success = odds * failure
         return failure, success, failure - success
 
     def derivatives(self, eta: Array, y: Array) -> Derivatives:
-        odds = np.exp(np.clip(eta, -_EXTREME, _EXTREME))
-        failure = 1 / (1 + odds)
-        success = odds * failure
+        failure, success = self._rates(eta)[:2]
         variance = success * failure  # the link is canonical, so this is the curvature too
         return Derivatives((1 - y) * success - y * failure, variance, variance)
 
