@@ -17,6 +17,7 @@ from scipy_newton._problem.problem import NotFinite, Point
 _HALVING = Backtracking(step_size=1.0, armijo=1e-4, shrink=0.5)  # Armijo's usual constant
 # A start that fits this many times worse than a constant mean knows less than the responses do.
 _POOR_START = 1.25
+_NEARLY_EXACT = 1e-6  # the share of its decrement that a step leaves if the Hessian hardly changed
 # A first step that gains this multiple of its prediction is tried at the second times its length.
 _BEATS_MODEL, _LENGTHENING = 1.05, 1.5
 
@@ -44,8 +45,22 @@ class Scoring:
             # Going on would take hundreds of steps, until the deviance underflows.
             raise NotFinite("The coefficients separate the responses, so the best are infinite")
         if self._problem.budget.iterations:
-            return self._search.advance(point)
+            outcome = self._search.advance(point)
+            return self._finished(point, outcome) if isinstance(outcome, Point) else outcome
         return self._from_responses(point) or self._lengthened(point) or self._search.advance(point)
+
+    def _finished(self, point: Point, ahead: Point) -> Point:
+        """Add a last short step on the old Hessian, so that the next is taken at the answer."""
+        problem, model = self._problem, self._problem.model(point)
+        assert ahead.gradient is not None
+        slope = ahead.gradient / model.scale
+        step = -model.factor.solve(slope)
+        x, left = ahead.x + step / model.scale, -float(slope @ step) / 2
+        if not left < min(model.noise, _NEARLY_EXACT * model.decrement):
+            return ahead
+        value = problem.value(x) if self._limits.overshoot(x - point.x) <= 1 else np.nan
+        lower = value <= min(point.value, ahead.value + 4 * model.noise)
+        return (problem.move(point, x, value) if lower else None) or ahead
 
     def _lengthened(self, point: Point) -> Point | None:
         """From zeros a probability's curvature is at its greatest, so the step falls short."""

@@ -84,7 +84,9 @@ def _add_statistics(result: OptimizeResult, fit: Fit, free: Mask, labels: list[s
     data, used = fit.likelihood, float(free.sum() - np.count_nonzero(result.multipliers))
     if not is_wide(data.design):
         constrained = has_active_constraints(result)
-        inverse = constrained_inverse(result) if constrained else _information_inverse(fit, free)
+        inverse = (
+            constrained_inverse(result) if constrained else _information_inverse(result, fit, free)
+        )
         # A penalised coefficient uses up less than a whole degree of freedom.
         used = inverse.rank - float(data.penalty @ inverse.matrix.diagonal())
         result.update(cov_unscaled=inverse.matrix, condition=inverse.condition)
@@ -99,9 +101,14 @@ def _add_statistics(result: OptimizeResult, fit: Fit, free: Mask, labels: list[s
         )
 
 
-def _information_inverse(fit: Fit, free: Mask) -> Inverse:
+def _information_inverse(result: OptimizeResult, fit: Fit, free: Mask) -> Inverse:
     data, weights = fit.likelihood, fit.working_weights
-    information = data.design.dense_gram(weights, data.penalty)
+    at_answer = isinstance(result.hess, np.ndarray) and result.nhev > result.history["nhev"][-1]
+    known = at_answer and not result.multipliers.size
+    if known and np.array_equal(fit.rows.information, fit.rows.curvature):  # a canonical link
+        information = result.hess
+    else:
+        information = data.design.dense_gram(weights, data.penalty)
     spectrum = Spectrum.of_curvature(information[np.ix_(free, free)])
     if spectrum.condition > _WELL_CONDITIONED:
         root = data.design.triangle(weights, data.penalty)[:, free]
