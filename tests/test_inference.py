@@ -279,3 +279,13 @@ def test_the_table_keeps_names_as_text():
     condition = np.linalg.cond(DESIGN / np.linalg.norm(DESIGN, axis=0)) ** 2
     assert table.facts["condition"].startswith(f"{condition:.3g}")
     assert summary(result, names=range(3)).names == ["0", "1", "2"]
+
+
+def test_a_quartic_variable_seldom_spoils_the_errors_of_the_others():
+    def miss(start):
+        result = newton(lambda x: squares(x[:3]) + (x[3] - 1) ** 4, [0, 0, 0, start])
+        return np.abs(
+            standard_errors(result, kind="chi2")[:3] / np.sqrt(INVERSE.diagonal()) - 1
+        ).max()
+
+    assert np.quantile([*map(miss, np.linspace(0.1, 0.6, 40))], 0.75) < 1e-3

@@ -7,6 +7,7 @@ every eigenvalue alike. Along the axes, it would wipe out the small ones.
 from __future__ import annotations
 
 import numpy as np
+from scipy.linalg import lapack
 
 from scipy_newton._base import EPSILON, TINY, Array, Mask
 from scipy_newton._derivatives.site import Site
@@ -17,6 +18,7 @@ _NEAR_BOUND = 10.0
 # So is one whose correlations with the others sum to less than this. Mixing it in would gain
 # nothing, and if it is not quadratic, would force short steps on all of them.
 _UNCOUPLED = 0.1
+_FIRM = 0.02  # a scaled curvature above this belongs to no valley
 # A step moves some variable by at least this fraction, so that rounding leaves it its direction.
 _SHORTEST = 1e3 * EPSILON
 
@@ -40,10 +42,24 @@ def eigen_frame(site: Site, hessian: Array, response: float, longest: Array) -> 
         block = np.ix_(inner, inner)
         scale = lengths[inner]
         values, vectors = eigen(hessian[block] * scale[:, None] * scale / response)
-        rotated = vectors.T * scale
         stretch = 1 / np.sqrt(np.maximum(np.abs(values), EPSILON))
-        steps[block] = rotated * np.minimum(stretch, headroom(rotated, longest[inner]))[:, None]
+        conjugate, firm = vectors.T * stretch[:, None], values > _FIRM
+        if firm.sum() > 1:
+            conjugate[firm] = _towards_axes(conjugate[firm])
+        conjugate *= scale
+        steps[block] = conjugate * np.minimum(headroom(conjugate, longest[inner]), 1.0)[:, None]
     return steps * np.maximum(least_factor(steps, site.x), 1.0)[:, None]
+
+
+def _towards_axes(steps: Array) -> Array:
+    """Steps that are just as conjugate, but that each move as few variables as they can.
+
+    Eigenvectors of like eigenvalues are arbitrary mixtures, so one variable that is far from
+    quadratic would force every step to be short.
+    """
+    packed, order = lapack.dgeqp3(steps)[:2]
+    turned: Array = np.triu(packed)[:, np.argsort(order)]
+    return turned
 
 
 def headroom(steps: Array, longest: Array) -> Array:

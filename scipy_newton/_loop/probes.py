@@ -18,6 +18,8 @@ _FADING = 1.2
 # A change in f counts if it is this many times the noise, beyond what the model concedes.
 _SIGNIFICANT, _CONCEDED = 10.0, 3.0
 _CLOSE = 0.05  # the share of a predicted rise that f may miss it by
+# A valley along which f first shows a rise after this fraction of x is as good as level.
+_UNDETERMINED = 1e-2
 _STRIDE = 8.0
 
 
@@ -150,6 +152,8 @@ class Probes:
         size = length(step * model.scale)
         if self._problem.exact_slopes or self._model_bend(step) > model.softness * size * size:
             return False
+        if size > _UNDETERMINED * length(point.size * model.scale):
+            return True
         x, value = self._problem.nearby(point, point.x + step)
         return self._back_to_valley(x, value)[1] - point.value < (value - point.value) / 2
 
