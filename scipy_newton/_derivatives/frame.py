@@ -29,8 +29,13 @@ def axis_frame(x: Array, lengths: Array) -> Array:
     return np.diag((x + lengths) - x)
 
 
-def eigen_frame(site: Site, hessian: Array, response: float, longest: Array) -> Array:
-    """Conjugate steps s with |sᵀHs| = `response`, which move no variable beyond `longest`."""
+def eigen_frame(
+    site: Site, hessian: Array, response: float, longest: Array, unmixed: bool = False
+) -> Array:
+    """Conjugate steps s with |sᵀHs| = `response`, which move no variable beyond `longest`.
+
+    `unmixed` is for differences of values, whose steps are long enough for truncation to limit.
+    """
     curvatures = np.maximum(np.abs(hessian.diagonal()), TINY)
     lengths = np.minimum(np.sqrt(response) / np.sqrt(curvatures), longest)
     steps = axis_frame(site.x, lengths)
@@ -43,11 +48,11 @@ def eigen_frame(site: Site, hessian: Array, response: float, longest: Array) -> 
         scale = lengths[inner]
         values, vectors = eigen(hessian[block] * scale[:, None] * scale / response)
         stretch = 1 / np.sqrt(np.maximum(np.abs(values), EPSILON))
-        conjugate, firm = vectors.T * stretch[:, None], values > _FIRM
-        if firm.sum() > 1:
-            conjugate[firm] = _towards_axes(conjugate[firm])
-        conjugate *= scale
-        steps[block] = conjugate * np.minimum(headroom(conjugate, longest[inner]), 1.0)[:, None]
+        rotated, firm = vectors.T * scale, values > _FIRM
+        if unmixed and firm.sum() > 1:
+            rotated[firm] = _towards_axes(vectors.T[firm] * stretch[firm, None]) * scale
+            stretch[firm] = 1.0
+        steps[block] = rotated * np.minimum(stretch, headroom(rotated, longest[inner]))[:, None]
     return steps * np.maximum(least_factor(steps, site.x), 1.0)[:, None]
 
 

@@ -142,7 +142,7 @@ class ValueDifferences:
         response = ratio * self._noise_at(site) + blur * blur
         if site.value == 0 == site.rounding and self._extent is not None:
             return axis_frame(site.x, self._extent)  # no precision to take a length from
-        return eigen_frame(site, site.hessian, response, longest)
+        return eigen_frame(site, site.hessian, response, longest, unmixed=True)
 
     def _learn(self, stencil: Stencil) -> None:
         """Start the next frame from what this one needed."""
