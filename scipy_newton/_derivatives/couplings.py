@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from scipy_newton._base import Array, Batch, Mask
-from scipy_newton._derivatives.batches import batches
+from scipy_newton._derivatives.batches import batches, pair_batches
 from scipy_newton._derivatives.noise import generic_weights
 from scipy_newton._derivatives.stencil import Stencil
 
@@ -27,7 +27,7 @@ _WORTHWHILE = 0.6  # they are given up once a greater share of the pairs proves 
 
 
 class Couplings:
-    """Remembers which pairs have ever responded. It needs a stencil along the axes."""
+    """Remembers which pairs have ever responded. While it serves, stencils must follow the axes."""
 
     def __init__(self) -> None:
         self.abandoned = False
@@ -38,9 +38,20 @@ class Couplings:
         return not self.abandoned and size >= _FEWEST_VARIABLES
 
     def measure(
+        self, rises: Batch, stencil: Stencil, mixed: Mixed, entries_each: int
+    ) -> Iterator[tuple[NDArray[Any], NDArray[Any], Array]]:
+        """Pairs with their responses; all others have none. `rises` takes displacements.
+
+        Where nothing can be spared, every pair is taken, and each needs `entries_each` numbers.
+        """
+        size = len(stencil.steps)
+        if self.serves(size):
+            return self._until_explained(rises, stencil, mixed)
+        return ((*pairs, mixed(*pairs)) for pairs in pair_batches(size, entries_each))
+
+    def _until_explained(
         self, rises: Batch, stencil: Stencil, mixed: Mixed
     ) -> Iterator[tuple[NDArray[Any], NDArray[Any], Array]]:
-        """Pairs with their responses; all others have none. `rises` takes displacements."""
         size, outputs = stencil.second.shape
         weights = np.abs([generic_weights(size, seed) for seed in range(_CHECKS)])
         cubic = np.where(stencil.one_sided[:, None] | stencil.curved, stencil.third, 0.0)

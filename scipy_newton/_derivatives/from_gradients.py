@@ -179,6 +179,6 @@ def _asymmetry(responses: Array, errors: Array) -> Array:
 
 
 def _relative_error(responses: Array, errors: Array) -> float:
-    """The typical error, as a fraction of the response."""
+    """The median error, as a fraction of the response. `np.median` is slow on so few numbers."""
     ranked, half = np.sort(errors / (np.abs(responses.diagonal()) + errors)), errors.size // 2
     return float(ranked[half] + ranked[-1 - half]) / 2 if np.isfinite(ranked[-1]) else math.nan

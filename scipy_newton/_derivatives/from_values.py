@@ -11,7 +11,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from scipy_newton._base import Array, Batch
-from scipy_newton._derivatives.batches import pair_batches
 from scipy_newton._derivatives.couplings import Couplings
 from scipy_newton._derivatives.frame import (
     axis_frame,
@@ -155,12 +154,9 @@ class ValueDifferences:
 
     def _responses(self, site: Site, stencil: Stencil) -> Array:
         """The matrix of sᵀHt, over all pairs of steps s and t."""
-        responses, size = np.diag(stencil.second[:, 0]), site.x.size
-        mixed = partial(self._mixed, site, stencil)
-        if self._couplings.serves(size):
-            found = self._couplings.measure(partial(self._rises, site), stencil, mixed)
-        else:
-            found = ((*pairs, mixed(*pairs)) for pairs in pair_batches(size, 2 * size))
+        responses = np.diag(stencil.second[:, 0])
+        rises, mixed = partial(self._rises, site), partial(self._mixed, site, stencil)
+        found = self._couplings.measure(rises, stencil, mixed, 2 * site.x.size)
         for rows, columns, entries in found:
             responses[rows, columns] = responses[columns, rows] = entries[:, 0]
         return responses

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from scipy_newton._base import EPSILON, Array, Batch
-from scipy_newton._derivatives.batches import batches, pair_batches
+from scipy_newton._derivatives.batches import batches
 from scipy_newton._derivatives.couplings import Couplings
 from scipy_newton._derivatives.shortcuts import Shortcuts
 from scipy_newton._derivatives.site import Site
@@ -25,28 +25,41 @@ _VISIBLE = 10.0
 _SKIP_BELOW = 1e-4
 
 
-def by_shortcuts(
-    shortcuts: Shortcuts, jacobians: Batch, site: Site, lengths: Array
-) -> Array | None:
-    """One Hessian for each row; None if that needs `from_jacobians`."""
-    x = site.x
-    centre = jacobians(x[None])[0]
-    steps = site.box.clip(x + site.box.turned_inward(x, np.maximum(lengths, 1e-13 * np.abs(x)))) - x
-    found = shortcuts.measure(jacobians, x, centre, steps)
-    if found is None or not np.isfinite(hessians := found[0]).all():
-        return None
-    hessians[np.abs(hessians * steps) <= _VISIBLE * EPSILON * np.abs(centre)[:, :, None]] = 0.0
-    symmetric: Array = (hessians + hessians.transpose(0, 2, 1)) / 2
-    return symmetric
-
-
 def from_jacobians(
-    jacobians: Batch, site: Site, lengths: Array, mix: Array | None, central: bool
+    jacobians: Batch,
+    site: Site,
+    lengths: Array,
+    mix: Array | None,
+    central: bool,
+    shortcuts: Shortcuts,
 ) -> Array:
     """One Hessian for each row, or for each combination of rows in `mix`."""
     x = site.x
     centre = jacobians(x[None])[0]
     steps = site.box.turned_inward(x, np.maximum(lengths, 1e-13 * np.abs(x)))
+    hessians = None
+    if mix is None and not central and shortcuts.serves(x.size):
+        hessians = _by_shortcuts(shortcuts, jacobians, x, centre, site.box.clip(x + steps) - x)
+    if hessians is None:
+        hessians = _by_axes(jacobians, site, centre, steps, mix, central)
+    symmetric: Array = (hessians + hessians.transpose(0, 2, 1)) / 2
+    return symmetric
+
+
+def _by_shortcuts(
+    shortcuts: Shortcuts, jacobians: Batch, x: Array, centre: Array, steps: Array
+) -> Array | None:
+    found = shortcuts.measure(jacobians, x, centre, steps)
+    if found is None or not np.isfinite(hessians := found[0]).all():
+        return None
+    hessians[np.abs(hessians * steps) <= _VISIBLE * EPSILON * np.abs(centre)[:, :, None]] = 0.0
+    return hessians
+
+
+def _by_axes(
+    jacobians: Batch, site: Site, centre: Array, steps: Array, mix: Array | None, central: bool
+) -> Array:
+    x = site.x
     hessians = np.zeros((len(centre) if mix is None else len(mix), x.size, x.size))
     for batch in batches(x.size, (1 + central) * centre.size):
         axes = np.arange(x.size)[batch]
@@ -60,8 +73,7 @@ def from_jacobians(
         for axis, slopes in found.items():
             column = sum(slopes) / len(slopes) if slopes else np.zeros(centre.shape)
             hessians[:, :, axis] = column if mix is None else mix @ column
-    symmetric: Array = (hessians + hessians.transpose(0, 2, 1)) / 2
-    return symmetric
+    return hessians
 
 
 def _add_slopes(
@@ -115,11 +127,7 @@ def from_values(
         return responses
 
     fill(np.arange(x.size), np.arange(x.size), stencil.second)
-    if couplings.serves(x.size):
-        found = couplings.measure(rises, stencil, mixed)
-    else:
-        found = ((*pairs, mixed(*pairs)) for pairs in pair_batches(x.size, x.size + centre.size))
-    for rows, columns, responses in found:
+    for rows, columns, responses in couplings.measure(rises, stencil, mixed, x.size + centre.size):
         fill(rows, columns, responses)
     return hessians
 

@@ -28,7 +28,6 @@ class Shortcuts:
 
     def __init__(self) -> None:
         self.abandoned = False
-        self.calls = 0  # that the last measurement took
         self._last: Array | None = None
         self._pattern: Mask | None = None
 
@@ -43,12 +42,14 @@ class Shortcuts:
 
         None if there is nothing to save. Where the Jacobian is not finite, nor is the result.
         """
+        calls = 0
 
         def changes(moves: Array) -> Array:
-            self.calls += len(moves)
+            nonlocal calls
+            calls += len(moves)
             return jacobians(x + moves).reshape(len(moves), *centre.shape) - centre
 
-        self.calls, generic = 0, (x + np.abs(generic_weights(x.size)) * steps) - x
+        generic = (x + np.abs(generic_weights(x.size)) * steps) - x
         check = _Check(x, centre, generic, changes(generic[None])[0])
         hessians = np.zeros((*centre.shape, x.size)) if self._last is None else self._last.copy()
         failed = check.failures(hessians)
@@ -70,6 +71,8 @@ class Shortcuts:
             columns = changes(np.diag(steps)[failed]) / steps[failed, None, None]
             hessians[:, failed, :] = columns.transpose(1, 0, 2)
             hessians[:, :, failed] = columns.transpose(1, 2, 0)
+        if self._pattern is not None:
+            self.abandoned = calls > x.size
         self._remember(hessians, centre, steps)
         return hessians, check.misses(hessians)
 
@@ -87,7 +90,6 @@ class Shortcuts:
         seen = (np.abs(hessians * steps) > _ROUNDINGS * np.abs(centre)[:, :, None]).any(axis=0)
         seen |= seen.T | np.eye(steps.size, dtype=bool)
         if self._pattern is not None:
-            self.abandoned = self.calls > steps.size
             seen |= self._pattern
         self._last, self._pattern = np.nan_to_num(hessians), seen
 

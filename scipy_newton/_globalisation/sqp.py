@@ -161,10 +161,10 @@ class Sqp:
         problem, linearisation = self._problem, self._problem.linearisation(point)
         current = (point.value, self._problem.excess(point))
         violation = self._filter.measure(current[1])
-        outweighed = math.sqrt(max(predicted, 0.0) / _SWITCHING / linearisation.height)
-        must_fall = violation < outweighed
-        # Along a curved line of minima, a long step would give up feasibility for next to nothing.
-        allowed = outweighed if must_fall else math.inf
+        # The violation that the promised fall is worth. A step may not create more, or along a
+        # curved line of minima it would give up feasibility for next to nothing.
+        worth = math.sqrt(max(predicted, 0.0) / _SWITCHING / linearisation.height)
+        must_fall = violation < worth
         step: Array | None = solution.step
         for _ in range(1 + _CORRECTIONS):
             if step is None:
@@ -175,7 +175,7 @@ class Sqp:
             values, value = problem.constraint_values(x), problem.value(x)
             ratio = (point.value - value + 2 * noise) / (predicted + 2 * noise)
             excess = problem.stack.excess(values)
-            fair = not must_fall or (ratio > _ACCEPTABLE and self._filter.measure(excess) < allowed)
+            fair = not must_fall or (ratio > _ACCEPTABLE and self._filter.measure(excess) < worth)
             if fair and self._filter.accepts(point, current, value, excess):
                 if must_fall and _BEATS_MODEL < ratio < 2 and np.abs(step).max() < self.radius / 2:
                     x = self._doubled(point, solution, x, values)

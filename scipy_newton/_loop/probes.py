@@ -124,9 +124,11 @@ class Probes:
     def _rises_as_predicted(self, step: Array) -> bool:
         """With an exact slope, a parabola that holds on one side holds on the other."""
         problem, point = self._problem, self._point
+        if not problem.exact_slopes:
+            return False
         predicted = self._model_bend(step) / 2
         inside = min(problem.box.room(point.x, step), problem.box.room(point.x, -step)) >= 1
-        if not (problem.exact_slopes and inside and predicted > _SIGNIFICANT * self._threshold):
+        if not (inside and predicted > _SIGNIFICANT * self._threshold):
             return False
         rise = problem.nearby(point, point.x + step)[1] - point.value
         slope = float(self._model.gradient @ (step * self._model.scale))

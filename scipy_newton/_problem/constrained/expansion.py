@@ -179,11 +179,9 @@ class Expander:
         noise = float(np.nan_to_num(self.noise / sizes)[group.rows].max())
         lengths = min(max(_JACOBIAN_STEP, noise**0.5), 1e-2) * units
         central = self._schemes.hessian not in ("auto", "forward")
-        if mix is None and not central and self._shortcuts.serves(site.x.size):
-            found = row_hessians.by_shortcuts(self._shortcuts, group.jacobian, site, lengths)
-            if found is not None:
-                return found
-        return row_hessians.from_jacobians(group.jacobian, site, lengths, mix, central)
+        return row_hessians.from_jacobians(
+            group.jacobian, site, lengths, mix, central, self._shortcuts
+        )
 
     def _from_values(
         self, group: Group, site: Site, expansion: Expansion, mix: Array | None, units: Array

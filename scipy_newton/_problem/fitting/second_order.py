@@ -28,10 +28,8 @@ def learn(
 ) -> None:
     """Update S to fit the step, and use it if the step was slow and S foresaw it better."""
     second = np.zeros((step.size,) * 2) if before.second is None else before.second
-    settled, fall = (
-        _settled(after.residuals, before, model, step * model.scale),
-        costs[0] - costs[1],
-    )
+    settled = _settled(after.residuals, before, model, step * model.scale)
+    fall = costs[0] - costs[1]
     if (np.abs(step) > 10 * (before.columns.steps + after.columns.steps)).any():
         own = (after.jacobian - before.jacobian).T @ settled
         after.second = secant_update(second, step, own, model.scale)
@@ -50,10 +48,8 @@ def _settled(residuals: Array, tangent: Tangent, model: Model, step: Array) -> A
 
 def matters(second: Array, model: Model) -> bool:
     """Whether S is large enough beside the model's Hessian to show in a spot check."""
-    factor, reduced = (
-        model.factor,
-        model.reduced_matrix(second / model.scale[:, None] / model.scale),
-    )
+    factor = model.factor
+    reduced = model.reduced_matrix(second / model.scale[:, None] / model.scale)
     whitening = (factor.eigenvectors / np.sqrt(np.abs(factor.eigenvalues)))[:, ~factor.null]
     return bool(np.sum((whitening.T @ reduced @ whitening) ** 2) > _NEGLIGIBLE**2)
 
