@@ -1,23 +1,24 @@
 """Newton optimisers for `scipy.optimize.minimize`: pass ``method=scipy_newton.newton``."""
 
 from scipy_newton import adapters
-from scipy_newton._interface.inverse import InverseHessian
-from scipy_newton._interface.large_matrix import LargeMatrix
-from scipy_newton._interface.report import DerivativeCheck
-from scipy_newton._interface.sum_of_squares import SumOfSquares
-from scipy_newton._interface.summary import Summary
-from scipy_newton._interface.table import Comparison
-from scipy_newton._public.comparison import compare
-from scipy_newton._public.curve_fit import curve_fit
-from scipy_newton._public.differences import check_derivatives, gradient, hessian, jacobian
-from scipy_newton._public.fitting import gauss_newton, levenberg_marquardt
-from scipy_newton._public.glm import GLM, irls
-from scipy_newton._public.inference import covariance, standard_errors, summary
-from scipy_newton._public.least_squares import least_squares
-from scipy_newton._public.methods import interior_point, newton, sqp
-from scipy_newton._public.plotting import plot
-from scipy_newton._public.root import root
-from scipy_newton._public.textbook import (
+from scipy_newton._core.inverse_hessian import InverseHessian
+from scipy_newton._core.status import Status
+from scipy_newton._derivatives.derivative_check import DerivativeCheck
+from scipy_newton._derivatives.public import check_derivatives, gradient, hessian, jacobian
+from scipy_newton._display.compare import compare
+from scipy_newton._display.comparison import Comparison
+from scipy_newton._display.plot import plot
+from scipy_newton._glm.glm import GLM, irls
+from scipy_newton._inference.public import covariance, standard_errors, summary
+from scipy_newton._inference.summary import Summary
+from scipy_newton._large.large_matrix import LargeMatrix
+from scipy_newton._least_squares.curve_fit import curve_fit
+from scipy_newton._least_squares.least_squares import least_squares
+from scipy_newton._least_squares.methods import gauss_newton, levenberg_marquardt
+from scipy_newton._least_squares.sum_of_squares import SumOfSquares
+from scipy_newton._newton import interior_point, newton, sqp
+from scipy_newton._roots.root import root
+from scipy_newton._textbook import (
     cubic_newton,
     damped_newton,
     gradient_descent,
@@ -29,7 +30,6 @@ from scipy_newton._public.textbook import (
     trust_exact,
     trust_steihaug,
 )
-from scipy_newton._status import Status
 
 __version__ = "0.2.0"
 

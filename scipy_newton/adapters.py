@@ -16,11 +16,11 @@ import numpy as np
 from scipy.optimize import OptimizeResult, OptimizeWarning
 
 from scipy_newton._base import Array
-from scipy_newton._interface.inputs import read_bounds
-from scipy_newton._interface.margins import solve_strictly
-from scipy_newton._public.methods import newton
-from scipy_newton._public.signature import Method
-from scipy_newton._status import Status
+from scipy_newton._constrained.strict_feasibility import solve_strictly
+from scipy_newton._core.inputs import read_bounds
+from scipy_newton._core.status import Status
+from scipy_newton._driver.method import Method
+from scipy_newton._newton import newton
 
 __all__ = [
     "for_differential_evolution",

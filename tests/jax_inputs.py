@@ -6,7 +6,7 @@ from jax import numpy as jnp
 from numpy.testing import assert_allclose
 from scipy.optimize import NonlinearConstraint, minimize
 
-from tests.test_untidy_inputs import CAP, CENTRE, SETTINGS, START
+from tests.core.test_untidy_inputs import CAP, CENTRE, SETTINGS, START
 
 
 @jax.jit

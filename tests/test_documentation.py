@@ -11,7 +11,7 @@ from matplotlib import pyplot
 
 import scipy_newton
 from scipy_newton import Status
-from scipy_newton._interface.options import ALIASES, DEFAULTS, IGNORED
+from scipy_newton._core.options import ALIASES, DEFAULTS, IGNORED
 from tests.support import START, run
 
 ROOT = Path(__file__).parent.parent

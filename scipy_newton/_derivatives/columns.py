@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from scipy_newton._base import EPSILON, TINY, Array, Batch
+from scipy_newton._core.differencing_point import DifferencingPoint
 from scipy_newton._derivatives.colouring import Colouring
-from scipy_newton._derivatives.site import Site
 from scipy_newton._derivatives.stencil import LONGEST
 from scipy_newton._linalg.matrices import Matrix, column_lengths, scaled, terms
 
@@ -45,24 +45,24 @@ class ColumnDifferences:
         self.noise: Array | float = 0.0
         self._bends_within: Array | float = np.inf  # the distance over which a column changes
 
-    def forward(self, site: Site, centre: Array, known: Matrix | None) -> Columns:
+    def forward(self, base: DifferencingPoint, centre: Array, known: Matrix | None) -> Columns:
         """One call for each colour. `known` is a Jacobian from nearby."""
         if known is not None:
-            lengths = self._ideal(site, centre, known, 2)[0]
+            lengths = self._ideal(base, centre, known, 2)[0]
         else:
             given = self._first_steps
-            lengths = np.sqrt(EPSILON) * site.size if given is None else given
-        signs, ceiling = np.ones(site.x.size), LONGEST * site.reach
+            lengths = np.sqrt(EPSILON) * base.size if given is None else given
+        signs, ceiling = np.ones(base.x.size), LONGEST * base.reach
         for attempt in range(_ROUNDS):
-            steps = site.box.turned_inward(site.x, signs * lengths)
-            (matrix,) = self._quotients(site, centre, steps)
+            steps = base.box.turned_inward(base.x, signs * lengths)
+            (matrix,) = self._quotients(base, centre, steps)
             sizes = column_lengths(matrix)
             failed = ~np.isfinite(sizes)
             if failed.any():
                 lengths = np.where(failed & (signs < 0), lengths / _RETREAT, lengths)
                 signs, ceiling = np.where(failed, -signs, signs), np.where(failed, lengths, ceiling)
                 continue
-            ideal, resolution, extent = self._ideal(site, centre, matrix, 2)
+            ideal, resolution, extent = self._ideal(base, centre, matrix, 2)
             ideal = np.minimum(
                 np.where(sizes > 0, ideal, _GROWTH ** (1 + attempt) * lengths), ceiling
             )
@@ -72,22 +72,22 @@ class ColumnDifferences:
                 return Columns(matrix, np.where(sizes > 0, errors, 0.0), np.abs(steps))
             ceiling = np.where(amiss & (ideal < lengths), lengths / _TOO_SHORT, ceiling)
             lengths = np.where(amiss, ideal, lengths)
-        return Columns(matrix, np.full(site.x.size, 1 / _SIGNAL), np.abs(steps))
+        return Columns(matrix, np.full(base.x.size, 1 / _SIGNAL), np.abs(steps))
 
-    def central(self, site: Site, centre: Array, known: Matrix) -> Columns:
+    def central(self, base: DifferencingPoint, centre: Array, known: Matrix) -> Columns:
         """Two calls for each colour, and two more where the second difference shows curvature."""
-        lengths, resolution, extent = self._ideal(site, centre, known, 3)
-        matrix, bends, steps = self._three_points(site, centre, lengths)
+        lengths, resolution, extent = self._ideal(base, centre, known, 3)
+        matrix, curvatures, steps = self._three_points(base, centre, lengths)
         sizes = column_lengths(matrix)
-        visible = bends * steps**2 > _DOMINANT * resolution * sizes
+        visible = curvatures * steps**2 > _DOMINANT * resolution * sizes
         # Where a slope passes through zero, its curvature is no sign of a short scale.
-        within = np.where(visible, np.maximum(sizes / bends, 10 * steps), np.inf)
+        within = np.where(visible, np.maximum(sizes / curvatures, 10 * steps), np.inf)
         truncation = (steps / within) ** 2 / 6
         long = (truncation > _HARMLESS) & (truncation > _DOMINANT * resolution / steps)
         if long.any():
             self._bends_within = np.where(long, within, self._bends_within)
-            lengths = np.where(long, self._ideal(site, centre, known, 3)[0], lengths)
-            matrix, _, steps = self._three_points(site, centre, lengths)
+            lengths = np.where(long, self._ideal(base, centre, known, 3)[0], lengths)
+            matrix, _, steps = self._three_points(base, centre, lengths)
         errors = resolution / steps + (steps / np.minimum(within, extent)) ** 2 / 6
         return Columns(matrix, np.where(sizes > 0, errors, 0.0), steps, bool(long.any()))
 
@@ -96,39 +96,39 @@ class ColumnDifferences:
         self.noise, self._bends_within = noise, np.inf
 
     def _ideal(
-        self, site: Site, centre: Array, matrix: Matrix, order: int
+        self, base: DifferencingPoint, centre: Array, matrix: Matrix, order: int
     ) -> tuple[Array, Array, Array]:
         """Each variable's step, its change that is lost in noise, and its change that is large."""
         sizes, magnitudes = column_lengths(matrix), abs(matrix).T
-        rows = magnitudes.T @ np.abs(site.x) + np.abs(centre)
+        rows = magnitudes.T @ np.abs(base.x) + np.abs(centre)
         squares = np.maximum(sizes * sizes, TINY)
         natural = np.where(sizes > 0, terms(magnitudes, rows) / squares, 0.0)
         resolution = magnitudes @ (EPSILON * rows + self.noise) / squares
-        extent = np.where(natural > 0, np.minimum(natural, site.size), site.size)
+        extent = np.where(natural > 0, np.minimum(natural, base.size), base.size)
         extent = np.maximum(np.minimum(extent, self._bends_within), 1e3 * resolution)
-        resolution = np.maximum(resolution, EPSILON * np.where(natural > 0, 0.0, site.size))
+        resolution = np.maximum(resolution, EPSILON * np.where(natural > 0, 0.0, base.size))
         balanced = extent * (resolution / extent) ** (1 / order)
         clear = np.minimum(_SIGNAL * resolution, 1e-2 * extent)
-        lengths = np.where(sizes > 0, np.maximum(balanced, clear), 1e-4 * site.reach)
-        lengths = np.clip(lengths, 1e3 * EPSILON * np.abs(site.x), LONGEST * site.reach)
+        lengths = np.where(sizes > 0, np.maximum(balanced, clear), 1e-4 * base.reach)
+        lengths = np.clip(lengths, 1e3 * EPSILON * np.abs(base.x), LONGEST * base.reach)
         return lengths, resolution, extent
 
     def _three_points(
-        self, site: Site, centre: Array, lengths: Array
+        self, base: DifferencingPoint, centre: Array, lengths: Array
     ) -> tuple[Matrix, Array, Array]:
         """The slopes, the length of each column of second derivatives, and the steps taken."""
-        inward = site.box.turned_inward(site.x, 2 * lengths) / 2
-        roomy = site.box.clearance(site.x) >= lengths
-        near = (site.x + np.where(roomy, lengths, inward)) - site.x
-        far = (site.x + np.where(roomy, -lengths, 2 * inward)) - site.x
-        first, second = self._quotients(site, centre, near, far)
+        inward = base.box.turned_inward(base.x, 2 * lengths) / 2
+        roomy = base.box.clearance(base.x) >= lengths
+        near = (base.x + np.where(roomy, lengths, inward)) - base.x
+        far = (base.x + np.where(roomy, -lengths, 2 * inward)) - base.x
+        first, second = self._quotients(base, centre, near, far)
         gap = first - second
         matrix = first - scaled(gap, columns=near / (near - far))
         return matrix, 2 * column_lengths(gap) / np.abs(near - far), np.abs(near)
 
-    def _quotients(self, site: Site, centre: Array, *offsets: Array) -> list[Matrix]:
+    def _quotients(self, base: DifferencingPoint, centre: Array, *offsets: Array) -> list[Matrix]:
         """Points that were sampled before cost nothing, because `evaluate` remembers them."""
-        exact = [(site.x + offset) - site.x for offset in offsets]
+        exact = [(base.x + offset) - base.x for offset in offsets]
         steps = np.concatenate([self.colouring.steps(offset) for offset in exact])
-        changes = np.split(self._evaluate(site.x + steps) - centre, len(exact))
+        changes = np.split(self._evaluate(base.x + steps) - centre, len(exact))
         return [self.colouring.quotients(*pair) for pair in zip(changes, exact, strict=True)]

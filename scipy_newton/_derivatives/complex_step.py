@@ -6,7 +6,7 @@ import numpy as np
 
 from scipy_newton._base import Array, Batch
 
-# No subtraction is made, so the step can be far below any scale on which f bends.
+# No subtraction is made, so the step can be far below any scale on which f curvatures.
 _RELATIVE_STEP = 1e-30
 
 

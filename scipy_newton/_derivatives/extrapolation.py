@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 
 from scipy_newton._base import Array, Batch
-from scipy_newton._derivatives.frame import dual, fitted, headroom, resolve
-from scipy_newton._derivatives.site import Curvature, Site
+from scipy_newton._core.differencing_point import Curvature, DifferencingPoint
 from scipy_newton._derivatives.stencil import LONGEST, Stencil
+from scipy_newton._derivatives.step_basis import dual, fitted, headroom, resolve
 from scipy_newton._linalg.dense import symmetrised
 
 # Extrapolation removes truncation error, so it does best with steps longer than a plain stencil's.
@@ -22,22 +22,22 @@ _STRETCH = 16.0
 _HALVINGS = 5
 
 
-def extrapolated_derivatives(evaluate: Batch, site: Site, steps: Array) -> Array:
+def extrapolated_derivatives(evaluate: Batch, base: DifferencingPoint, steps: Array) -> Array:
     """The derivative of each output (columns) along each axis (rows)."""
-    steps, one_sided = _stretched(evaluate, site, steps)
+    steps, one_sided = _stretched(evaluate, base, steps)
     along = [
-        _differentiate("Derivative", _restricted(evaluate, site, step[None]), 0.0, sided)
+        _differentiate("Derivative", _restricted(evaluate, base, step[None]), 0.0, sided)
         for step, sided in zip(steps, one_sided, strict=True)
     ]
     return dual(steps) @ np.reshape(along, (len(steps), -1))
 
 
-def extrapolated_curvature(evaluate: Batch, site: Site, stencil: Stencil) -> Curvature:
+def extrapolated_curvature(evaluate: Batch, base: DifferencingPoint, stencil: Stencil) -> Curvature:
     """The Hessian of a scalar function."""
-    steps, one_sided = _stretched(evaluate, site, stencil.steps)
+    steps, one_sided = _stretched(evaluate, base, stencil.steps)
     if one_sided.any():  # numdifftools then goes forward along every step
         steps = steps / 2
-    function = _restricted(evaluate, site, steps)
+    function = _restricted(evaluate, base, steps)
     responses = _differentiate("Hessian", function, np.zeros(len(steps)), one_sided.any())
     responses = np.reshape(responses, (len(steps),) * 2)
     if not np.isfinite(responses).all():
@@ -48,18 +48,18 @@ def extrapolated_curvature(evaluate: Batch, site: Site, stencil: Stencil) -> Cur
     return Curvature(symmetrised(matrix), unresolved=lost @ steps, improvable=bool(lost.size))
 
 
-def _stretched(evaluate: Batch, site: Site, steps: Array) -> tuple[Array, Any]:
+def _stretched(evaluate: Batch, base: DifferencingPoint, steps: Array) -> tuple[Array, Any]:
     """Longer steps, except where they would leave the box or the function's domain."""
-    stretch = np.clip(headroom(steps, LONGEST * site.reach), 1.0, _STRETCH)
-    longer, one_sided = fitted(site, steps * stretch[:, None])
+    stretch = np.clip(headroom(steps, LONGEST * base.reach), 1.0, _STRETCH)
+    longer, one_sided = fitted(base, steps * stretch[:, None])
     ends = np.concatenate([longer, np.where(one_sided[:, None], longer, -longer)])
-    finite = np.isfinite(evaluate(site.x + ends).reshape(2, len(steps), -1).sum(axis=(0, 2)))
-    shorter, shorter_sided = fitted(site, steps)
+    finite = np.isfinite(evaluate(base.x + ends).reshape(2, len(steps), -1).sum(axis=(0, 2)))
+    shorter, shorter_sided = fitted(base, steps)
     return np.where(finite[:, None], longer, shorter), np.where(finite, one_sided, shorter_sided)
 
 
-def _restricted(evaluate: Batch, site: Site, steps: Array) -> Callable[[Any], Any]:
-    return lambda multiples: evaluate((site.x + np.atleast_1d(multiples) @ steps)[None])[0]
+def _restricted(evaluate: Batch, base: DifferencingPoint, steps: Array) -> Callable[[Any], Any]:
+    return lambda multiples: evaluate((base.x + np.atleast_1d(multiples) @ steps)[None])[0]
 
 
 def _differentiate(kind: str, function: Callable[[Any], Any], origin: Any, one_sided: Any) -> Any:

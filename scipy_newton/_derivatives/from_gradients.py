@@ -8,20 +8,20 @@ import math
 import numpy as np
 
 from scipy_newton._base import EPSILON, Array, Batch
-from scipy_newton._derivatives.frame import (
-    axis_frame,
+from scipy_newton._core.differencing_point import Curvature, DifferencingPoint
+from scipy_newton._derivatives.gradient_sparsity import GradientSparsity
+from scipy_newton._derivatives.noise import Noise
+from scipy_newton._derivatives.step_basis import (
+    axis_basis,
     badly_aimed,
     dual,
-    eigen_frame,
+    eigen_basis,
     fitted,
     headroom,
     inverse_diagonal,
     least_factor,
     resolve,
 )
-from scipy_newton._derivatives.noise import Noise
-from scipy_newton._derivatives.shortcuts import Shortcuts
-from scipy_newton._derivatives.site import Curvature, Site
 from scipy_newton._linalg.dense import symmetrised
 
 # A little above the square root of the machine precision, as gradients carry some noise.
@@ -49,12 +49,12 @@ class GradientDifferences:
         self._first_steps, self._central = first_steps, central
         self._extent: Array | None = None  # how far the last frame moved each variable
         self._stretch = 1.0  # grows when the gradient proves noisier than f suggests
-        self._shortcuts = Shortcuts()  # while they serve, steps go along the axes
-        self._shortcuts.abandoned = central
+        self._gradient_sparsity = GradientSparsity()  # while they serve, steps go along the axes
+        self._gradient_sparsity.abandoned = central
 
-    def curvature(self, site: Site) -> Curvature:
+    def curvature(self, base: DifferencingPoint) -> Curvature:
         """A fresh Hessian."""
-        steps, responses, errors = self._quietest(site)
+        steps, responses, errors = self._quietest(base)
         if not np.isfinite(responses).all():
             return Curvature(responses)
         resolved, lost = resolve(responses, errors)
@@ -63,111 +63,113 @@ class GradientDifferences:
         variances = inverse_diagonal(resolved, errors)
         self._extent = np.abs(steps).max(axis=0)
         improvable = badly_aimed(np.abs(responses.diagonal()), errors, variances)
-        self._shortcuts.abandoned |= improvable
+        self._gradient_sparsity.abandoned |= improvable
         return Curvature(
             symmetrised(matrix),
             unresolved=lost @ steps,
             improvable=improvable,
-            origin=site.x,
+            origin=base.x,
             dual=inverse
-            / min(max(_VALID * _extent(site) / math.sqrt(self._aim(site)), 1), _VALID_STEPS),
+            / min(max(_VALID * _extent(base) / math.sqrt(self._aim(base)), 1), _VALID_STEPS),
         )
 
-    def _quietest(self, site: Site) -> tuple[Array, Array, Array]:
+    def _quietest(self, base: DifferencingPoint) -> tuple[Array, Array, Array]:
         """Steps, responses and errors, with the steps lengthened while that cuts the errors."""
-        best = self._measure(site, self._frame(site))
+        best = self._measure(base, self._basis(base))
         for _ in range(_ROUNDS):
             error = _relative_error(*best[1:])
             if not error > _NOISY:
                 break
             self._stretch *= _LENGTHENING
-            longer = self._measure(site, best[0] * self._growth(site, best[0], _LENGTHENING))
+            longer = self._measure(base, best[0] * self._growth(base, best[0], _LENGTHENING))
             if not _relative_error(*longer[1:]) < error / 2:
                 self._stretch /= _LENGTHENING
                 break
             best = longer
         return best
 
-    def _growth(self, site: Site, steps: Array, factor: Array | float) -> Array:
-        longest = min(_LONGEST * self._stretch, 0.1) * site.reach
+    def _growth(self, base: DifferencingPoint, steps: Array, factor: Array | float) -> Array:
+        longest = min(_LONGEST * self._stretch, 0.1) * base.reach
         allowed = np.maximum(headroom(steps, longest), 1.0)
-        return np.maximum(np.minimum(factor, allowed), least_factor(steps, site.x))[:, None]
+        return np.maximum(np.minimum(factor, allowed), least_factor(steps, base.x))[:, None]
 
-    def _aim(self, site: Site) -> float:
+    def _aim(self, base: DifferencingPoint) -> float:
         """The response at which the gradient's noise and the truncation error balance."""
-        extent, blur = _extent(site), site.blur
+        extent, blur = _extent(base), base.blur
         # Rounding in x puts an error of `blur` on the gradient, over a scale of `extent`.
         blurred = blur * min(max(extent, 1e8 * blur), 1e14 * blur)
-        noise = self._noise.level(site.value) + site.rounding
+        noise = self._noise.level(base.value) + base.rounding
         return (_RESPONSE * noise + blurred) * self._stretch**2
 
-    def _frame(self, site: Site) -> Array:
-        if site.hessian is None:
+    def _basis(self, base: DifferencingPoint) -> Array:
+        if base.hessian is None:
             given = self._first_steps
-            return axis_frame(site.x, _FIRST_RELATIVE_STEP * site.size if given is None else given)
-        longest = _FIRST_RELATIVE_STEP * self._stretch * site.size
+            return axis_basis(base.x, _FIRST_RELATIVE_STEP * base.size if given is None else given)
+        longest = _FIRST_RELATIVE_STEP * self._stretch * base.size
         if self._extent is not None:
-            cap = min(_LONGEST * self._stretch, 0.1) * site.reach
+            cap = min(_LONGEST * self._stretch, 0.1) * base.reach
             longest = np.maximum(100 * longest, np.minimum(30 * self._extent, cap))
-        if site.value == 0 == site.rounding:  # no precision to take a length from
-            return axis_frame(site.x, longest if self._extent is None else self._extent)
-        guide = site.hessian
-        if self._shortcuts.serves(site.x.size):
+        if base.value == 0 == base.rounding:  # no precision to take a length from
+            return axis_basis(base.x, longest if self._extent is None else self._extent)
+        guide = base.hessian
+        if self._gradient_sparsity.serves(base.x.size):
             guide = np.diag(guide.diagonal())
-        return eigen_frame(site, guide, self._aim(site), longest)
+        return eigen_basis(base, guide, self._aim(base), longest)
 
-    def _changes(self, site: Site, steps: Array) -> tuple[Array, Array, Array]:
+    def _changes(self, base: DifferencingPoint, steps: Array) -> tuple[Array, Array, Array]:
         """The steps taken, the gradient's change over each, and any error in its own response."""
-        assert site.gradient is not None
+        assert base.gradient is not None
         lengths = steps.diagonal()
-        if self._shortcuts.serves(site.x.size):
-            found = self._shortcuts.measure(self._gradients, site.x, site.gradient[None], lengths)
+        if self._gradient_sparsity.serves(base.x.size):
+            found = self._gradient_sparsity.measure(
+                self._gradients, base.x, base.gradient[None], lengths
+            )
             if found is not None:
                 return steps, (found[0][0] * lengths).T, np.abs(found[1][0] * lengths)
-            if site.hessian is not None and self._extent is not None:
-                steps = fitted(site, self._frame(site))[0]
-        return steps, self._gradients(site.x + steps) - site.gradient, np.zeros(len(steps))
+            if base.hessian is not None and self._extent is not None:
+                steps = fitted(base, self._basis(base))[0]
+        return steps, self._gradients(base.x + steps) - base.gradient, np.zeros(len(steps))
 
-    def _measure(self, site: Site, steps: Array) -> tuple[Array, Array, Array]:
+    def _measure(self, base: DifferencingPoint, steps: Array) -> tuple[Array, Array, Array]:
         """The steps once calibrated, the matrix of sᵀHt over them, and its diagonal's error."""
-        assert site.gradient is not None
-        centre = site.gradient
+        assert base.gradient is not None
+        centre = base.gradient
         for remaining in reversed(range(_ROUNDS)):
-            steps, one_sided = fitted(site, steps)
-            steps, changes, disagreement = self._changes(site, steps)
+            steps, one_sided = fitted(base, steps)
+            steps, changes, disagreement = self._changes(base, steps)
             own = np.abs(np.einsum("ij,ij->i", changes, steps))
-            if site.hessian is None:
+            if base.hessian is None:
                 rough = np.where(np.isfinite(own), own, 0.0) / steps.diagonal() / steps.diagonal()
-                site = dataclasses.replace(site, hessian=np.diag(rough))
-            factor = self._rescaling(site, steps, own)
+                base = dataclasses.replace(base, hessian=np.diag(rough))
+            factor = self._rescaling(base, steps, own)
             if not remaining or (factor == 1).all():
                 break
             steps = steps * factor
         # With one variable there is no asymmetry to show the error, so a second sample does.
         if self._central or len(steps) == 1:
             multiple = np.where(one_sided[:, None], 2.0, -1.0)
-            other = (self._gradients(site.x + multiple * steps) - centre) / multiple
+            other = (self._gradients(base.x + multiple * steps) - centre) / multiple
             other = np.where(np.isfinite(other), other, changes)
             disagreement = np.abs(np.einsum("ij,ij->i", changes - other, steps)) / 2
             changes = np.where(one_sided[:, None], 2 * changes - other, (changes + other) / 2)
         responses = changes @ steps.T
-        rounding = EPSILON * (np.abs(steps) @ np.abs(centre)) + 1e-3 * EPSILON * self._aim(site)
+        rounding = EPSILON * (np.abs(steps) @ np.abs(centre)) + 1e-3 * EPSILON * self._aim(base)
         errors = rounding + disagreement
         return steps, symmetrised(responses), errors + _asymmetry(responses, errors)
 
-    def _rescaling(self, site: Site, steps: Array, own: Array) -> Array:
+    def _rescaling(self, base: DifferencingPoint, steps: Array, own: Array) -> Array:
         """The factor on each step that brings its response near the aim; 1 if it is near."""
-        ratio = own / self._aim(site)
-        if site.value == 0 == site.rounding:
+        ratio = own / self._aim(base)
+        if base.value == 0 == base.rounding:
             ratio = np.ones(len(steps))
-        factor = self._growth(site, steps, np.clip(1 / np.sqrt(ratio), 1e-4, 1e4))[:, 0]
+        factor = self._growth(base, steps, np.clip(1 / np.sqrt(ratio), 1e-4, 1e4))[:, 0]
         off = (ratio < _ACCEPTED[0]) & (factor > 10) | (ratio > _ACCEPTED[1]) & (factor < 0.1)
         return np.where(np.isfinite(own), np.where(off, factor, 1.0), -0.03)[:, None]
 
 
-def _extent(site: Site) -> float:
+def _extent(base: DifferencingPoint) -> float:
     """The distance over which f changes greatly, in the metric of its curvature."""
-    return math.sqrt(max(abs(site.value), site.progress))
+    return math.sqrt(max(abs(base.value), base.progress))
 
 
 def _asymmetry(responses: Array, errors: Array) -> Array:

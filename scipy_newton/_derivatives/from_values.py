@@ -11,19 +11,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from scipy_newton._base import Array, Batch
-from scipy_newton._derivatives.couplings import Couplings
-from scipy_newton._derivatives.frame import (
-    axis_frame,
+from scipy_newton._core.differencing_point import Curvature, DifferencingPoint
+from scipy_newton._derivatives.noise import Noise, generic_weights
+from scipy_newton._derivatives.stencil import LONGEST, TARGET_RESPONSE, Sampler, Stencil
+from scipy_newton._derivatives.step_basis import (
+    axis_basis,
     badly_aimed,
     dual,
-    eigen_frame,
+    eigen_basis,
     fitted,
     inverse_diagonal,
     resolve,
 )
-from scipy_newton._derivatives.noise import Noise, generic_weights
-from scipy_newton._derivatives.site import Curvature, Site
-from scipy_newton._derivatives.stencil import LONGEST, TARGET_RESPONSE, Sampler, Stencil
+from scipy_newton._derivatives.value_sparsity import ValueSparsity
 from scipy_newton._linalg.dense import symmetrised
 
 # About the cube root of the machine precision: right for a smooth function of ordinary scale.
@@ -46,67 +46,69 @@ class ValueDifferences:
         self._central, self._adaptive = scheme == "central", scheme != "forward"
         self._response = TARGET_RESPONSE
         self._extent: Array | None = None  # how far the last frame moved each variable
-        self._couplings = Couplings()  # while they serve, a Hessian's steps go along the axes
+        self._value_sparsity = (
+            ValueSparsity()
+        )  # while they serve, a Hessian's steps go along the axes
 
-    def gradient(self, site: Site, expected_decrease: float) -> Array:
-        """A cheap gradient, which leans on the site's Hessian to cancel the curvature."""
-        assert site.hessian is not None
-        noise = self._noise_at(site)
+    def gradient(self, base: DifferencingPoint, expected_decrease: float) -> Array:
+        """A cheap gradient, which leans on the point's Hessian to cancel the curvature."""
+        assert base.hessian is not None
+        noise = self._noise_at(base)
         ratio = self._response
         if not self._central:
             # Far from the answer there is accuracy to spare, so allow for misjudged noise.
             low, high = _FORWARD_RESPONSE
             ratio = min(max(math.sqrt(max(expected_decrease, 0.0) / noise), low), high, ratio)
-        steps, one_sided = fitted(site, self._frame(site, ratio))
+        steps, one_sided = fitted(base, self._basis(base, ratio))
         if self._central:
             both = np.concatenate([steps, np.where(one_sided[:, None], 2, -1) * steps])
-            rises, other = self._evaluate(site.x + both).reshape(2, -1) - site.value
+            rises, other = self._evaluate(base.x + both).reshape(2, -1) - base.value
             first = np.where(one_sided, 2 * rises - other / 2, (rises - other) / 2)
         else:
-            rises = self._evaluate(site.x + steps) - site.value
-            first = rises - np.einsum("ij,ij->i", steps @ site.hessian, steps) / 2
+            rises = self._evaluate(base.x + steps) - base.value
+            first = rises - np.einsum("ij,ij->i", steps @ base.hessian, steps) / 2
         gradient: Array = dual(steps) @ first
         return gradient
 
-    def curvature(self, site: Site) -> Curvature:
+    def curvature(self, base: DifferencingPoint) -> Curvature:
         """A fresh Hessian, and the gradient from the same stencil."""
-        stencil = self.stencil(site, along_axes=self._couplings.serves(site.x.size))
+        stencil = self.stencil(base, along_axes=self._value_sparsity.serves(base.x.size))
         if not stencil.finite.all():
-            return Curvature(np.full((site.x.size,) * 2, np.nan), gradient=site.x * np.nan)
+            return Curvature(np.full((base.x.size,) * 2, np.nan), gradient=base.x * np.nan)
         errors, second = stencil.second_error[:, 0], np.abs(stencil.second[:, 0])
-        responses, lost = resolve(self._responses(site, stencil), errors)
+        responses, lost = resolve(self._responses(base, stencil), errors)
         inverse, variances = dual(stencil.steps), inverse_diagonal(responses, errors)
         matrix = inverse @ responses @ inverse.T
         gradient, decrement_error = _slopes(stencil, inverse, variances)
         improvable = badly_aimed(second, errors, variances)
-        self._couplings.abandoned |= improvable
+        self._value_sparsity.abandoned |= improvable
         return Curvature(
             symmetrised(matrix),
             unresolved=lost @ stencil.steps,
             improvable=improvable,
             gradient=gradient,
             decrement_error=decrement_error,
-            origin=None if stencil.too_long.any() else site.x,
+            origin=None if stencil.too_long.any() else base.x,
             # A step within it must leave an error in the decrement that is below the noise.
             dual=inverse * np.maximum(errors * np.sqrt(variances / stencil.noise[:, 0]), 1.0),
         )
 
-    def stencil(self, site: Site, along_axes: bool = False) -> Stencil:
+    def stencil(self, base: DifferencingPoint, along_axes: bool = False) -> Stencil:
         """Calibrated differences along every step of the frame."""
-        centre = np.array([site.value])
-        if site.hessian is None:
-            site, steps = self._first_frame(site, centre)
+        centre = np.array([base.value])
+        if base.hessian is None:
+            base, steps = self._first_basis(base, centre)
         else:
-            guide = np.diag(site.hessian.diagonal()) if along_axes else site.hessian
-            steps = self._frame(dataclasses.replace(site, hessian=guide), self._response)
-        sampler = Sampler(self._evaluate, site, centre)
-        look = sampler.first_look(steps, np.array([self._noise_at(site)]))
-        if not self._noise.measured_at(site.x) and _suspect(look):
+            guide = np.diag(base.hessian.diagonal()) if along_axes else base.hessian
+            steps = self._basis(dataclasses.replace(base, hessian=guide), self._response)
+        sampler = Sampler(self._evaluate, base, centre)
+        look = sampler.first_look(steps, np.array([self._noise_at(base)]))
+        if not self._noise.measured_at(base.x) and _suspect(look):
             span = generic_weights(len(steps)) @ look.steps * (2 / math.sqrt(len(steps)))
-            self._noise.measure(self._evaluate, site, span)
-        stencil = sampler.calibrated(steps, np.array([self._noise_at(site)]))
-        if not self._noise.measured_at(site.x) and _suspect(stencil):
-            self._noise.measure(self._evaluate, site, np.abs(stencil.steps).max(axis=0))
+            self._noise.measure(self._evaluate, base, span)
+        stencil = sampler.calibrated(steps, np.array([self._noise_at(base)]))
+        if not self._noise.measured_at(base.x) and _suspect(stencil):
+            self._noise.measure(self._evaluate, base, np.abs(stencil.steps).max(axis=0))
         self._learn(stencil)
         return stencil
 
@@ -118,30 +120,32 @@ class ValueDifferences:
         variances = np.minimum(inverse_diagonal(responses, errors), 1 / errors)
         return _slopes(stencil, dual(stencil.steps), variances)
 
-    def _noise_at(self, site: Site) -> float:
-        return self._noise.level(site.value) + site.rounding
+    def _noise_at(self, base: DifferencingPoint) -> float:
+        return self._noise.level(base.value) + base.rounding
 
-    def _first_frame(self, site: Site, centre: Array) -> tuple[Site, Array]:
-        """Steps along the axes, and the site with the rough derivatives that they show."""
+    def _first_basis(
+        self, base: DifferencingPoint, centre: Array
+    ) -> tuple[DifferencingPoint, Array]:
+        """Steps along the axes, and the point with the rough derivatives that they show."""
         given = self._first_steps
-        steps = axis_frame(site.x, FIRST_RELATIVE_STEP * site.size if given is None else given)
-        look = Sampler(self._evaluate, site, centre).first_look(steps, np.zeros(1))
+        steps = axis_basis(base.x, FIRST_RELATIVE_STEP * base.size if given is None else given)
+        look = Sampler(self._evaluate, base, centre).first_look(steps, np.zeros(1))
         lengths = look.steps.diagonal()
         slopes = np.where(look.finite, look.first[:, 0] / lengths, 0.0)
-        bends = np.where(look.finite, look.second[:, 0] / lengths / lengths, 0.0)
-        return dataclasses.replace(site, gradient=slopes, hessian=np.diag(bends)), steps
+        curvatures = np.where(look.finite, look.second[:, 0] / lengths / lengths, 0.0)
+        return dataclasses.replace(base, gradient=slopes, hessian=np.diag(curvatures)), steps
 
-    def _frame(self, site: Site, ratio: float) -> Array:
-        assert site.hessian is not None
-        longest = LONGEST * site.reach
+    def _basis(self, base: DifferencingPoint, ratio: float) -> Array:
+        assert base.hessian is not None
+        longest = LONGEST * base.reach
         if self._extent is not None:
-            longest = np.minimum(longest, np.maximum(30 * self._extent, 1e-3 * site.size))
+            longest = np.minimum(longest, np.maximum(30 * self._extent, 1e-3 * base.size))
         # The rounding of x disturbs a sample in proportion to the step's own length.
-        blur = 0.1 * ratio * site.blur
-        response = ratio * self._noise_at(site) + blur * blur
-        if site.value == 0 == site.rounding and self._extent is not None:
-            return axis_frame(site.x, self._extent)  # no precision to take a length from
-        return eigen_frame(site, site.hessian, response, longest, unmixed=True)
+        blur = 0.1 * ratio * base.blur
+        response = ratio * self._noise_at(base) + blur * blur
+        if base.value == 0 == base.rounding and self._extent is not None:
+            return axis_basis(base.x, self._extent)  # no precision to take a length from
+        return eigen_basis(base, base.hessian, response, longest, unmixed=True)
 
     def _learn(self, stencil: Stencil) -> None:
         """Start the next frame from what this one needed."""
@@ -152,17 +156,17 @@ class ValueDifferences:
             typical = float(np.sort(ideal, axis=None)[ideal.size // 4])
             self._response = min(max(typical, _LEAST_RESPONSE), TARGET_RESPONSE)
 
-    def _responses(self, site: Site, stencil: Stencil) -> Array:
+    def _responses(self, base: DifferencingPoint, stencil: Stencil) -> Array:
         """The matrix of sᵀHt, over all pairs of steps s and t."""
         responses = np.diag(stencil.second[:, 0])
-        rises, mixed = partial(self._rises, site), partial(self._mixed, site, stencil)
-        found = self._couplings.measure(rises, stencil, mixed, 2 * site.x.size)
+        rises, mixed = partial(self._rises, base), partial(self._mixed, base, stencil)
+        found = self._value_sparsity.measure(rises, stencil, mixed, 2 * base.x.size)
         for rows, columns, entries in found:
             responses[rows, columns] = responses[columns, rows] = entries[:, 0]
         return responses
 
     def _mixed(
-        self, site: Site, stencil: Stencil, rows: NDArray[Any], columns: NDArray[Any]
+        self, base: DifferencingPoint, stencil: Stencil, rows: NDArray[Any], columns: NDArray[Any]
     ) -> Array:
         """sᵀHt for these pairs of steps, as a column."""
         (once, _, back), sided = stencil.rises[:, :, 0], stencil.one_sided
@@ -172,13 +176,13 @@ class ValueDifferences:
         central = mirror | (self._adaptive & faint)
         pairs = stencil.steps[rows] + stencil.steps[columns]
         both = (central[rows] | central[columns]) & ~(sided[rows] | sided[columns])
-        rises = self._rises(site, np.concatenate([pairs, -pairs[both]]))
+        rises = self._rises(base, np.concatenate([pairs, -pairs[both]]))
         mixed, mirrored = rises[: len(pairs)] - once[rows] - once[columns], rises[len(pairs) :]
         mixed[both] = (mixed[both] + mirrored - back[rows[both]] - back[columns[both]]) / 2
         return np.where(np.isfinite(mixed), mixed, 0.0)[:, None]
 
-    def _rises(self, site: Site, steps: Array) -> Array:
-        return self._evaluate(site.x + steps) - site.value
+    def _rises(self, base: DifferencingPoint, steps: Array) -> Array:
+        return self._evaluate(base.x + steps) - base.value
 
 
 def _suspect(stencil: Stencil) -> bool:

@@ -7,11 +7,11 @@ import dataclasses
 import numpy as np
 
 from scipy_newton._base import EPSILON, Array, Batch, Mask
-from scipy_newton._derivatives.frame import axis_frame, fitted
+from scipy_newton._core.differencing_point import DifferencingPoint
 from scipy_newton._derivatives.from_values import FIRST_RELATIVE_STEP
 from scipy_newton._derivatives.noise import generic_weights, measure_noise
-from scipy_newton._derivatives.site import Site
 from scipy_newton._derivatives.stencil import LONGEST, Sampler, Stencil
+from scipy_newton._derivatives.step_basis import axis_basis, fitted
 
 # An error estimate rests on few samples, so it gets a wide margin.
 _ERROR_MARGIN = 100.0
@@ -53,36 +53,36 @@ class Slopes:
 
 def axis_slopes(
     evaluate: Batch,
-    site: Site,
+    base: DifferencingPoint,
     centre: Array,
     first_steps: Array | None = None,
     least_noise: Array | float = 0.0,
 ) -> Slopes:
     """Differences along the axes, with steps found for this function at this point."""
-    lengths = FIRST_RELATIVE_STEP * site.size if first_steps is None else first_steps
-    steps, sampler = axis_frame(site.x, lengths), Sampler(evaluate, site, centre)
+    lengths = FIRST_RELATIVE_STEP * base.size if first_steps is None else first_steps
+    steps, sampler = axis_basis(base.x, lengths), Sampler(evaluate, base, centre)
     look = sampler.first_look(steps, np.zeros(1))
     slopes = np.where(look.finite[:, None], look.first / look.steps.diagonal()[:, None], 0.0)
-    noise = least_noise + EPSILON * (np.abs(centre) + np.abs(site.x) @ np.abs(slopes))
+    noise = least_noise + EPSILON * (np.abs(centre) + np.abs(base.x) @ np.abs(slopes))
     look = sampler.first_look(steps, noise)
     if look.too_long.any() or not look.rises.any():
         span = 2 * generic_weights(len(steps)) * look.steps.diagonal()
-        noise = np.maximum(noise, measure_noise(evaluate, site, span, np.abs(centre)))
+        noise = np.maximum(noise, measure_noise(evaluate, base, span, np.abs(centre)))
     best = Slopes(np.full(slopes.shape, np.nan), np.full(slopes.shape, np.inf), look)
     sampler.calibrated(steps, noise, best.keep_better)
     return best
 
 
 def forward_slopes(
-    evaluate: Batch, site: Site, centre: Array, first_steps: Array | None = None
+    evaluate: Batch, base: DifferencingPoint, centre: Array, first_steps: Array | None = None
 ) -> Array:
     """One call for each axis, and more only for a step that the function barely feels."""
-    lengths = np.sqrt(EPSILON) * site.size if first_steps is None else first_steps
+    lengths = np.sqrt(EPSILON) * base.size if first_steps is None else first_steps
     while True:
-        steps, _ = fitted(site, axis_frame(site.x, lengths))
-        rises = evaluate(site.x + steps) - centre
+        steps, _ = fitted(base, axis_basis(base.x, lengths))
+        rises = evaluate(base.x + steps) - centre
         faint = (np.abs(rises) <= _FAINT * np.abs(centre)).all(axis=1)
-        faint &= 100 * lengths <= LONGEST * site.reach
+        faint &= 100 * lengths <= LONGEST * base.reach
         if not faint.any():
             slopes: Array = rises / steps.diagonal()[:, None]
             return slopes

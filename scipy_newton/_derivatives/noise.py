@@ -8,7 +8,7 @@ from functools import cache, lru_cache
 import numpy as np
 
 from scipy_newton._base import EPSILON, TINY, Array, Batch
-from scipy_newton._derivatives.site import Site
+from scipy_newton._core.differencing_point import DifferencingPoint
 
 # Uneven, so that periodic rounding cannot hide. Zero is left out: an iterate's value is
 # biased low, and it may sit on a kink.
@@ -51,17 +51,17 @@ class Noise:
             return False
         return abs(value - self._value) > min(1e4 * level, max(abs(self._value) / 2, _LOST * level))
 
-    def measure(self, evaluate: Batch, site: Site, span: Array) -> None:
-        """Measure on the line from the site to about `span` away."""
-        height = max(abs(site.value), site.progress)
-        self.record(float(measure_noise(evaluate, site, span, height)[0]), site)
+    def measure(self, evaluate: Batch, base: DifferencingPoint, span: Array) -> None:
+        """Measure on the line from the point to about `span` away."""
+        height = max(abs(base.value), base.progress)
+        self.record(float(measure_noise(evaluate, base, span, height)[0]), base)
 
-    def record(self, level: float, site: Site) -> None:
-        """Take note of a measurement at the site."""
-        if level > 0 and self._level > 0 and 0 < 30 * abs(site.value) < abs(self._value):
-            slope = math.log(self._level / level) / math.log(abs(self._value / site.value))
+    def record(self, level: float, base: DifferencingPoint) -> None:
+        """Take note of a measurement at the point."""
+        if level > 0 and self._level > 0 and 0 < 30 * abs(base.value) < abs(self._value):
+            slope = math.log(self._level / level) / math.log(abs(self._value / base.value))
             self._exponent = min(max(slope, 0.0), 1.0)
-        self._level, self._value, self._where = level, site.value, site.x
+        self._level, self._value, self._where = level, base.value, base.x
 
 
 @lru_cache(maxsize=64)
@@ -73,16 +73,18 @@ def generic_weights(count: int, seed: int = 0) -> Array:
     return weights
 
 
-def measure_noise(evaluate: Batch, site: Site, span: Array, height: Array | float) -> Array:
+def measure_noise(
+    evaluate: Batch, base: DifferencingPoint, span: Array, height: Array | float
+) -> Array:
     """The noise in each output: what no low-degree polynomial explains along a short line.
 
     `height` is the size of each output.
     """
-    x = site.x
+    x = base.x
     level: Array = np.zeros(1)
     narrowed = False
     for _ in range(_ATTEMPTS):
-        line = site.box.turned_inward(x, 2 * span) / 2
+        line = base.box.turned_inward(x, 2 * span) / 2
         values = _sample(evaluate, x, line)
         if not np.isfinite(values).all():
             span = -span / _RESPACING
@@ -91,7 +93,7 @@ def measure_noise(evaluate: Batch, site: Site, span: Array, height: Array | floa
         rounding = EPSILON * np.abs(values).max(axis=0)
         if _quantised(values):  # too fine to see f's own steps
             level = np.maximum(level, cubic)
-            if narrowed or (np.abs(span) * _RESPACING > site.reach).any():
+            if narrowed or (np.abs(span) * _RESPACING > base.reach).any():
                 break
             span = span * _RESPACING
         elif (cubic > _PLATEAU * np.maximum(quartic, rounding)).any():

@@ -12,11 +12,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from scipy_newton._base import EPSILON, Array, Batch
+from scipy_newton._core.differencing_point import DifferencingPoint
 from scipy_newton._derivatives.batches import batches
-from scipy_newton._derivatives.couplings import Couplings
-from scipy_newton._derivatives.shortcuts import Shortcuts
-from scipy_newton._derivatives.site import Site
+from scipy_newton._derivatives.gradient_sparsity import GradientSparsity
 from scipy_newton._derivatives.stencil import Stencil
+from scipy_newton._derivatives.value_sparsity import ValueSparsity
 from scipy_newton._linalg.dense import row_lengths
 
 # An entry within this many times its noise is taken as zero, so that a linear row stays linear.
@@ -27,29 +27,29 @@ _SKIP_BELOW = 1e-4
 
 def from_jacobians(
     jacobians: Batch,
-    site: Site,
+    base: DifferencingPoint,
     lengths: Array,
     mix: Array | None,
     central: bool,
-    shortcuts: Shortcuts,
+    sparsity: GradientSparsity,
 ) -> Array:
     """One Hessian for each row, or for each combination of rows in `mix`."""
-    x = site.x
+    x = base.x
     centre = jacobians(x[None])[0]
-    steps = site.box.turned_inward(x, np.maximum(lengths, 1e-13 * np.abs(x)))
+    steps = base.box.turned_inward(x, np.maximum(lengths, 1e-13 * np.abs(x)))
     hessians = None
-    if mix is None and not central and shortcuts.serves(x.size):
-        hessians = _by_shortcuts(shortcuts, jacobians, x, centre, site.box.clip(x + steps) - x)
+    if mix is None and not central and sparsity.serves(x.size):
+        hessians = _by_sparsity(sparsity, jacobians, x, centre, base.box.clip(x + steps) - x)
     if hessians is None:
-        hessians = _by_axes(jacobians, site, centre, steps, mix, central)
+        hessians = _by_axes(jacobians, base, centre, steps, mix, central)
     symmetric: Array = (hessians + hessians.transpose(0, 2, 1)) / 2
     return symmetric
 
 
-def _by_shortcuts(
-    shortcuts: Shortcuts, jacobians: Batch, x: Array, centre: Array, steps: Array
+def _by_sparsity(
+    sparsity: GradientSparsity, jacobians: Batch, x: Array, centre: Array, steps: Array
 ) -> Array | None:
-    found = shortcuts.measure(jacobians, x, centre, steps)
+    found = sparsity.measure(jacobians, x, centre, steps)
     if found is None or not np.isfinite(hessians := found[0]).all():
         return None
     hessians[np.abs(hessians * steps) <= _VISIBLE * EPSILON * np.abs(centre)[:, :, None]] = 0.0
@@ -57,19 +57,24 @@ def _by_shortcuts(
 
 
 def _by_axes(
-    jacobians: Batch, site: Site, centre: Array, steps: Array, mix: Array | None, central: bool
+    jacobians: Batch,
+    base: DifferencingPoint,
+    centre: Array,
+    steps: Array,
+    mix: Array | None,
+    central: bool,
 ) -> Array:
-    x = site.x
+    x = base.x
     hessians = np.zeros((len(centre) if mix is None else len(mix), x.size, x.size))
     for batch in batches(x.size, (1 + central) * centre.size):
         axes = np.arange(x.size)[batch]
         found: dict[int, list[Array]] = {axis: [] for axis in axes.tolist()}
         both = np.repeat([1.0, -1.0][: 1 + central], axes.size)
         axes = np.tile(axes, 1 + central)
-        _add_slopes(found, jacobians, site, centre, axes, both * steps[axes])
+        _add_slopes(found, jacobians, base, centre, axes, both * steps[axes])
         if not central:  # the other side serves where the first is not finite
             axes = np.array([axis for axis, slopes in found.items() if not slopes], dtype=int)
-            _add_slopes(found, jacobians, site, centre, axes, -steps[axes])
+            _add_slopes(found, jacobians, base, centre, axes, -steps[axes])
         for axis, slopes in found.items():
             column = sum(slopes) / len(slopes) if slopes else np.zeros(centre.shape)
             hessians[:, :, axis] = column if mix is None else mix @ column
@@ -79,17 +84,17 @@ def _by_axes(
 def _add_slopes(
     found: dict[int, list[Array]],
     jacobians: Batch,
-    site: Site,
+    base: DifferencingPoint,
     centre: Array,
     axes: NDArray[Any],
     steps: Array,
 ) -> None:
     """Record the Jacobian's rate of change over each step that has room and a finite end."""
     places = np.arange(axes.size), axes
-    moved = np.tile(site.x, (axes.size, 1))
+    moved = np.tile(base.x, (axes.size, 1))
     moved[places] += steps
-    moved = site.box.clip(moved)
-    taken = moved[places] - site.x[axes]
+    moved = base.box.clip(moved)
+    taken = moved[places] - base.x[axes]
     usable = np.flatnonzero(taken)
     if not usable.size:
         return
@@ -105,7 +110,7 @@ def from_values(
     centre: Array,
     stencil: Stencil,
     mix: Array | None,
-    couplings: Couplings,
+    couplings: ValueSparsity,
 ) -> Array:
     """The same from a calibrated stencil along the axes, and one more value for each pair."""
     steps, once = stencil.steps, stencil.rises[0]

@@ -9,10 +9,10 @@ import numpy as np
 from scipy import sparse
 
 from scipy_newton._base import EPSILON, TINY, Array, Batch
+from scipy_newton._core.differencing_point import DifferencingPoint
+from scipy_newton._derivatives.band_sparsity import AGREEMENT, WIDENINGS, PatternGuess
 from scipy_newton._derivatives.colouring import SymmetricColouring, as_pattern
 from scipy_newton._derivatives.noise import generic_weights
-from scipy_newton._derivatives.site import Site
-from scipy_newton._derivatives.sparsity import AGREEMENT, WIDENINGS, PatternGuess
 from scipy_newton._linalg.dense import length
 from scipy_newton._linalg.matrices import DENSE_LIMIT, Matrix, is_finite
 
@@ -24,24 +24,26 @@ _DISPLACEMENT = 1e-2
 _SURVEYED = 20  # columns that show how full the rest will be
 
 
-def differenced_product(gradients: Batch, site: Site, vector: Array, lengths: Array) -> Array:
+def differenced_product(
+    gradients: Batch, base: DifferencingPoint, vector: Array, lengths: Array
+) -> Array:
     """H·vector, by a step of about `lengths` that stays in the box."""
-    assert site.gradient is not None
+    assert base.gradient is not None
     size = length(vector / lengths) / math.sqrt(vector.size)
     if not size > 0:
         return np.zeros(vector.size)
     multiple = 1 / max(size, float(np.abs(vector / lengths).max()) / 30)
-    ahead, behind = site.x + multiple * vector, site.gradient
-    if site.box.bounded and (blocked := site.box.clip(ahead) != ahead).any():
-        behind = gradients((site.x - multiple * vector * blocked)[None])[0]
-        ahead = np.where(blocked, site.x, ahead)
+    ahead, behind = base.x + multiple * vector, base.gradient
+    if base.box.bounded and (blocked := base.box.clip(ahead) != ahead).any():
+        behind = gradients((base.x - multiple * vector * blocked)[None])[0]
+        ahead = np.where(blocked, base.x, ahead)
     product: Array = (gradients(ahead[None])[0] - behind) / multiple
     return product
 
 
-def first_lengths(site: Site) -> Array:
+def first_lengths(base: DifferencingPoint) -> Array:
     """Steps for a Hessian of which nothing is known. A lone small x is taken for an accident."""
-    return _FIRST_RELATIVE_STEP * np.maximum(site.size, 0.1 * float(np.median(site.size)))
+    return _FIRST_RELATIVE_STEP * np.maximum(base.size, 0.1 * float(np.median(base.size)))
 
 
 class SparseHessian:
@@ -71,18 +73,18 @@ class SparseHessian:
         assert self._colouring is not None
         return self._colouring.count + 1
 
-    def measure(self, site: Site, steps: Array | None = None) -> Matrix | None:
+    def measure(self, base: DifferencingPoint, steps: Array | None = None) -> Matrix | None:
         """The Hessian; None if no pattern explains it. The `steps` are found if not given."""
         if self._colouring is None and not self.abandoned:
-            self._guess = PatternGuess(self._column_sampler(site), site.x.size, symmetric=True)
+            self._guess = PatternGuess(self._column_sampler(base), base.x.size, symmetric=True)
             self._recolour(self._guess.first())
         for _ in range(WIDENINGS):
             if self.abandoned:
                 break
             matrix, lengths = (
-                self._calibrated(site) if steps is None else (self._coloured(site, steps), steps)
+                self._calibrated(base) if steps is None else (self._coloured(base, steps), steps)
             )
-            misfits = self._misfits(site, matrix, lengths) if is_finite(matrix) else np.zeros(1)
+            misfits = self._misfits(base, matrix, lengths) if is_finite(matrix) else np.zeros(1)
             if not misfits.max() > AGREEMENT:
                 return matrix
             if self._guess is None:
@@ -92,9 +94,9 @@ class SparseHessian:
         self.abandoned = True
         return None
 
-    def surveyed(self, site: Site) -> Matrix | None:
+    def surveyed(self, base: DifferencingPoint) -> Matrix | None:
         """The pattern, by a call for each column; None once it outgrows a dense matrix's limit."""
-        column, size = self._column_sampler(site), site.x.size
+        column, size = self._column_sampler(base), base.x.size
         rows = []
         for index in range(size):
             rows.append(np.flatnonzero(column(index)))
@@ -111,12 +113,12 @@ class SparseHessian:
         self.abandoned = pattern is None
         self._colouring = None if pattern is None else SymmetricColouring(pattern)
 
-    def _column_sampler(self, site: Site) -> Callable[[int], Array]:
-        shift = _DISPLACEMENT * site.size * generic_weights(site.x.size)
-        x: Array = site.x + site.box.turned_inward(site.x, shift) / 2
+    def _column_sampler(self, base: DifferencingPoint) -> Callable[[int], Array]:
+        shift = _DISPLACEMENT * base.size * generic_weights(base.x.size)
+        x: Array = base.x + base.box.turned_inward(base.x, shift) / 2
         if self._product is None and not np.isfinite(self._gradients(x[None])).all():
-            x = site.x
-        steps = site.box.turned_inward(x, 1e3 * first_lengths(site))
+            x = base.x
+        steps = base.box.turned_inward(x, 1e3 * first_lengths(base))
 
         def column(index: int) -> Array:
             step = np.zeros(x.size)
@@ -128,24 +130,24 @@ class SparseHessian:
 
         return column
 
-    def _calibrated(self, site: Site) -> tuple[Matrix, Array]:
-        lengths = first_lengths(site) if self._last is None else self._lengths(site, self._last)
-        matrix = self._coloured(site, lengths)
+    def _calibrated(self, base: DifferencingPoint) -> tuple[Matrix, Array]:
+        lengths = first_lengths(base) if self._last is None else self._lengths(base, self._last)
+        matrix = self._coloured(base, lengths)
         if self._last is None and self._product is None and is_finite(matrix):
-            ideal = self._lengths(site, matrix)
+            ideal = self._lengths(base, matrix)
             if np.abs(np.log(ideal / lengths)).max() > math.log(_AMISS):
-                matrix, lengths = self._coloured(site, ideal), ideal
+                matrix, lengths = self._coloured(base, ideal), ideal
         self._last = matrix if is_finite(matrix) else self._last
         return matrix, lengths
 
-    def _lengths(self, site: Site, matrix: Matrix) -> Array:
+    def _lengths(self, base: DifferencingPoint, matrix: Matrix) -> Array:
         """Balance rounding against the distance over which one variable's share of f changes."""
-        assert site.gradient is not None
-        bends, plain = np.maximum(np.abs(matrix.diagonal()), TINY), first_lengths(site)
-        ahead = np.abs(site.gradient) @ np.minimum(np.abs(site.gradient) / bends, site.size)
-        share = max(abs(site.value), site.progress, float(ahead)) / site.x.size
-        rounding = EPSILON * (abs(matrix) @ np.abs(site.x) + np.abs(site.gradient)) / bends
-        extent = np.minimum(np.sqrt(share / bends), plain / _FIRST_RELATIVE_STEP)
+        assert base.gradient is not None
+        curvatures, plain = np.maximum(np.abs(matrix.diagonal()), TINY), first_lengths(base)
+        ahead = np.abs(base.gradient) @ np.minimum(np.abs(base.gradient) / curvatures, base.size)
+        share = max(abs(base.value), base.progress, float(ahead)) / base.x.size
+        rounding = EPSILON * (abs(matrix) @ np.abs(base.x) + np.abs(base.gradient)) / curvatures
+        extent = np.minimum(np.sqrt(share / curvatures), plain / _FIRST_RELATIVE_STEP)
         rounding = np.clip(rounding, EPSILON * extent, 1e-5 * plain)
         extent = np.maximum(extent, 1e6 * rounding)
         ideal = extent * (rounding / extent) ** (1 / 3 if self.central else 1 / 2)
@@ -153,29 +155,29 @@ class SparseHessian:
         lengths: Array = np.exp2(3 * np.round(np.log2(np.where(ideal > 0, ideal, plain)) / 3))
         return lengths
 
-    def _coloured(self, site: Site, lengths: Array) -> Matrix:
+    def _coloured(self, base: DifferencingPoint, lengths: Array) -> Matrix:
         assert self._colouring is not None
-        colouring, x = self._colouring, site.x
+        colouring, x = self._colouring, base.x
         if self._product is not None:
             changes = np.array([self._product(x, step) for step in colouring.steps(lengths)])
             return colouring.quotients(changes, lengths)
-        ahead = (x + site.box.turned_inward(x, lengths)) - x
+        ahead = (x + base.box.turned_inward(x, lengths)) - x
         changes = self._gradients(x + colouring.steps(ahead))
         if not self.central:
-            return colouring.quotients(changes - site.gradient, ahead)
-        behind = site.box.clip(x - ahead) - x
+            return colouring.quotients(changes - base.gradient, ahead)
+        behind = base.box.clip(x - ahead) - x
         changes = changes - self._gradients(x + colouring.steps(behind))
         return colouring.quotients(changes, ahead - behind)
 
-    def _misfits(self, site: Site, matrix: Matrix, lengths: Array) -> Array:
+    def _misfits(self, base: DifferencingPoint, matrix: Matrix, lengths: Array) -> Array:
         """How badly each row predicts a product along a direction that has not been used."""
         self._checks += 1
         weights = np.roll(generic_weights(lengths.size), self._checks)
-        step = (site.x + site.box.turned_inward(site.x, lengths * weights)) - site.x
+        step = (base.x + base.box.turned_inward(base.x, lengths * weights)) - base.x
         if self._product is not None:
-            change = self._product(site.x, step)
+            change = self._product(base.x, step)
         else:
-            change = self._gradients((site.x + step)[None])[0] - site.gradient
+            change = self._gradients((base.x + step)[None])[0] - base.gradient
         # In the energy of each variable's step, so that a row with no curvature is not all error.
         sizes = (abs(matrix) @ np.abs(step)) * np.abs(step)
         misfits: Array = np.abs((change - matrix @ step) * step) / (

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from scipy_newton._base import EPSILON, TINY, Array, Batch, Mask
-from scipy_newton._derivatives.frame import headroom, least_factor, place
-from scipy_newton._derivatives.site import Site
+from scipy_newton._core.differencing_point import DifferencingPoint
+from scipy_newton._derivatives.step_basis import headroom, least_factor, place
 
 # The second difference aimed for, in units of the noise. Noise and truncation balance near here
 # for a function that is exact to double precision.
@@ -87,10 +87,10 @@ class Stencil:
 
 
 class Sampler:
-    """Takes stencils of one function, with any number of outputs, about one site."""
+    """Takes stencils of one function, with any number of outputs, about one point."""
 
-    def __init__(self, evaluate: Batch, site: Site, centre: Array) -> None:
-        self._evaluate, self._site, self._centre = evaluate, site, centre
+    def __init__(self, evaluate: Batch, base: DifferencingPoint, centre: Array) -> None:
+        self._evaluate, self._base_point, self._centre = evaluate, base, centre
 
     def calibrated(
         self, steps: Array, noise: Array, watch: Callable[[Stencil], object] | None = None
@@ -99,10 +99,10 @@ class Sampler:
 
         `watch` sees the stencil of every round.
         """
-        site = self._site
-        ahead, behind = site.box.room(site.x, steps), site.box.room(site.x, -steps)
-        longest = np.maximum(headroom(steps, LONGEST * site.reach), 1.0)
-        shortest = np.minimum(least_factor(steps, site.x), 1.0)
+        base = self._base_point
+        ahead, behind = base.box.room(base.x, steps), base.box.room(base.x, -steps)
+        longest = np.maximum(headroom(steps, LONGEST * base.reach), 1.0)
+        shortest = np.minimum(least_factor(steps, base.x), 1.0)
         wanted = np.ones(len(steps))
         for _ in range(_ROUNDS):
             lengths, one_sided = place(wanted, ahead, behind)
@@ -125,18 +125,18 @@ class Sampler:
 
     def first_look(self, steps: Array, noise: Array) -> Stencil:
         """The stencil with these steps as they are, but for fitting them into the box."""
-        box, x = self._site.box, self._site.x
+        box, x = self._base_point.box, self._base_point.x
         lengths, one_sided = place(np.ones(len(steps)), box.room(x, steps), box.room(x, -steps))
         return self._sample(steps * lengths[:, None], one_sided, noise)
 
     def _sample(self, steps: Array, one_sided: Mask, noise: Array) -> Stencil:
         """Points that were sampled before cost nothing, because `evaluate` remembers them."""
         other = np.where(one_sided, 3.0, -1.0)[:, None] * steps
-        values = self._evaluate(self._site.x + np.concatenate([steps, 2 * steps, other]))
+        values = self._evaluate(self._base_point.x + np.concatenate([steps, 2 * steps, other]))
         rises = values.reshape(3, len(steps), -1) - self._centre
         largest = np.abs(rises).max(axis=0)
         bend = np.sqrt(np.abs(rises[1] - 2 * rises[0]))
-        at_samples = np.maximum(noise + EPSILON * largest + self._site.blur * bend, TINY)
+        at_samples = np.maximum(noise + EPSILON * largest + self._base_point.blur * bend, TINY)
         return Stencil(steps, one_sided, rises, at_samples)
 
 

@@ -58,7 +58,7 @@ def limit_on(limits: Box, side: Sides) -> Array:
     return np.where(side < 0, limits.lower, np.where(side > 0, limits.upper, 0.0))
 
 
-class Face:
+class ActiveSet:
     """The steps that keep some rows and some variables as they are. Rows may be dependent."""
 
     def __init__(self, matrix: Array, rows: Sides, bounds: Sides) -> None:
@@ -91,9 +91,9 @@ class Face:
             multipliers[self._leading] = lapack.dtrtrs(self._triangle, -gradient @ self._range)[0]
         return multipliers
 
-    def including(self, rows: Mask) -> Face:
+    def including(self, rows: Mask) -> ActiveSet:
         """The face that holds these rows too."""
-        return Face(self.matrix, self.rows + rows, self.bounds)
+        return ActiveSet(self.matrix, self.rows + rows, self.bounds)
 
     def reach(self, changes: Array) -> Array:
         """The shortest step of the free variables that changes the held rows by this much."""

@@ -7,7 +7,7 @@ from pathlib import Path
 from scipy.optimize import OptimizeResult
 
 import scipy_newton
-from scipy_newton._interface.options import ALIASES, IGNORED
+from scipy_newton._core.options import ALIASES, IGNORED
 from tests.release.samples import SAMPLES
 
 PINNED = Path(__file__).with_name("public.json")

@@ -1,0 +1,1 @@
+"""Problems with general constraints: SQP, the interior-point method and restoration."""

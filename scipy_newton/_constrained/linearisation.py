@@ -1,0 +1,73 @@
+"""A constrained problem to first order at a point, in natural units."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from scipy_newton._base import EPSILON, Array
+from scipy_newton._constrained.constraint_jacobian import ConstraintJacobian
+from scipy_newton._constrained.units import Units
+from scipy_newton._linalg.box import Box
+from scipy_newton._linalg.dense import length, row_lengths
+from scipy_newton._linalg.polytope import ActiveSet, Polytope, Sides
+
+# A row whose slope has fallen to this fraction of its usual size is not magnified any further.
+_VANISHING = 1e-8
+# A scaled multiplier above this comes from rows that are all but dependent.
+_LARGEST_MULTIPLIER = 1e4
+
+
+class Linearisation:
+    """A step d moves x by `units` * d. f is in units of `height`, and each row of its `norms`."""
+
+    def __init__(
+        self, x: Array, box: Box, expansion: ConstraintJacobian, limits: Box, units: Units
+    ) -> None:
+        self.units = units.variables
+        scaled = expansion.jacobian * self.units
+        self.objective_scale = float(units.rows[0])
+        self.norms: Array = np.maximum(row_lengths(scaled), _VANISHING * units.rows)[1:]
+        self.gradient = scaled[0] / self.objective_scale
+        values = expansion.values[1:]
+        self.polytope = Polytope(
+            scaled[1:] / self.norms[:, None],
+            Box((limits.lower - values) / self.norms, (limits.upper - values) / self.norms),
+            Box((box.lower - x) / self.units, (box.upper - x) / self.units),
+        )
+        self._face: tuple[bytes, ActiveSet] | None = None
+        self._errors = row_lengths(expansion.errors * self.units)
+
+    def active_set(self, rows: Sides, bounds: Sides) -> ActiveSet:
+        """A face of the polytope. The last one is remembered, as several steps ask for the same."""
+        key = rows.tobytes() + bounds.tobytes()
+        if self._face is None or self._face[0] != key:
+            self._face = key, ActiveSet(self.polytope.matrix, rows, bounds)
+        return self._face[1]
+
+    def scaled_hessian(self, hessian: Array) -> Array:
+        """A Hessian in these units."""
+        return hessian * self.units[:, None] * (self.units / self.objective_scale)
+
+    def user_multipliers(self, multipliers: Array) -> Array:
+        """Multipliers of the scaled rows, as multipliers of the user's."""
+        return multipliers * self.objective_scale / self.norms
+
+    def credible(self, multipliers: Array) -> Array:
+        """The sizes of the user's multipliers, as far as they may excuse noise."""
+        sizes: Array = np.minimum(
+            abs(multipliers), _LARGEST_MULTIPLIER * self.objective_scale / self.norms
+        )
+        return sizes
+
+    def slope_noise(self, multipliers: Array | None) -> float:
+        """The error in the scaled gradient of the Lagrangian."""
+        rows = 0.0 if multipliers is None else length(self.credible(multipliers) * self._errors[1:])
+        return 2 * (float(self._errors[0]) + rows) / self.objective_scale + EPSILON * length(
+            self.gradient
+        )
+
+    def within(self, radius: float) -> Polytope:
+        """The polytope, cut down to a cube."""
+        whole = self.polytope
+        cube = Box(np.maximum(whole.box.lower, -radius), np.minimum(whole.box.upper, radius))
+        return Polytope(whole.matrix, whole.limits, cube)

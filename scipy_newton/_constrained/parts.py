@@ -1,0 +1,209 @@
+"""The objective and each constraint, behind one interface: some rows of a vector function."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from scipy_newton._base import Array, Batch
+from scipy_newton._core.calls import Calls, Counted, Task
+from scipy_newton._core.returns import as_numbers, as_square
+from scipy_newton._core.variables import typical_size
+from scipy_newton._derivatives.batches import complex_slopes
+from scipy_newton._linalg.dense import symmetrised
+from scipy_newton._linalg.matrices import SMALL, Matrix, dense, symmetric_operator
+
+
+@dataclass
+class Constraint:
+    """lower <= fun(x) <= upper as the user gave it, or `matrix @ x` in place of fun(x)."""
+
+    name: str
+    lower: Array
+    upper: Array
+    keep_feasible: NDArray[np.bool_]
+    fun: Callable[..., Any] | None = None
+    args: tuple[Any, ...] = ()
+    jac: Callable[..., Any] | None = None
+    hess: Callable[..., Any] | None = None
+    complex_step: bool = False
+    matrix: Matrix | None = None
+
+
+@dataclass(eq=False)
+class Part:
+    """Functions of rows of points. A derivative that is None has to be differenced."""
+
+    name: str
+    count: int
+    values: Batch  # one row of `count` values for each point
+    jacobian: Callable[[Array], Array] | None = None
+    hessian: Callable[[Array, Array], Array] | None = None  # of the rows' weighted sum
+    linear: bool = False
+    full_jacobian: Callable[[Array], Matrix | None] | None = None  # with the fixed variables
+    jacobians: Batch | None = None  # `jacobian` at each row of points, as one batch
+    # In the user's own form, which may be sparse or (for a Hessian) an operator:
+    large_jacobian: Callable[[Array], Matrix] | None = None
+    large_hessian: Callable[[Array, Array], Matrix] | None = None
+
+    def jacobian_at(self, x: Array) -> Array:
+        """The Jacobian at a point, or at each row of points."""
+        assert self.jacobian is not None
+        if x.ndim == 1:
+            return self.jacobian(x)
+        if self.jacobians is None:
+            return np.array([self.jacobian(point) for point in x])
+        return self.jacobians(x)
+
+    def sparse_jacobian(self, x: Array) -> Matrix:
+        """The Jacobian at a point, as a CSR matrix."""
+        return sparse.csr_matrix((self.large_jacobian or self.jacobian_at)(x))
+
+    def differentiate_by(self, jacobians: Batch) -> None:
+        """Take the Jacobian from a function of rows of points."""
+        self.jacobians, self.jacobian = jacobians, lambda x: jacobians(x[None])[0]
+
+
+def objective_part(
+    calls: Calls, use_complex_step: bool, allowed: Callable[[Array], bool] | None
+) -> Part:
+    """The objective, which is NaN without being called wherever it is not `allowed`."""
+
+    def values(points: NDArray[Any]) -> NDArray[Any]:
+        if allowed is None:
+            return calls.values(points)[:, None]
+        inside = np.array([allowed(x.real) for x in points])
+        results = np.full((len(points), 1), np.nan, dtype=points.dtype)
+        if inside.any():
+            results[inside, 0] = calls.values(points[inside])
+        return results
+
+    def gradients(points: Array) -> Array:
+        if allowed is None:
+            return calls.gradients(points)[:, None]
+        inside = np.array([allowed(x) for x in points])
+        results = np.full(points.shape, np.nan)
+        if inside.any():
+            results[inside] = calls.gradients(points[inside])
+        return results[:, None]
+
+    def hessian(x: Array, weights: Array) -> Array:
+        return float(weights[0]) * calls.hessian(x)
+
+    functions, part = calls.functions, Part("the objective", 1, values)
+    if functions.has_gradient or use_complex_step:
+        part.differentiate_by(gradients if functions.has_gradient else _by_complex_step(part))
+    if functions.hess is not None or functions.hessp is not None:
+        part.hessian, part.large_hessian = hessian, partial(_large_objective_hessian, calls)
+    return part
+
+
+def _large_objective_hessian(calls: Calls, x: Array, weights: Array) -> Matrix:
+    if calls.functions.hess is not None:
+        return float(weights[0]) * calls.large_hessian(x)
+    return float(weights[0]) * symmetric_operator(x.size, partial(calls.moving_product, x))
+
+
+def constraint_part(constraint: Constraint, calls: Calls, use_complex_step: bool) -> Part:
+    """A constraint, which is called once at the start to learn how many rows it has."""
+    variables, name = calls.variables, constraint.name
+    if constraint.matrix is not None:
+        return _linear_part(name, constraint.matrix, calls)
+    assert constraint.fun is not None
+    first = Counted(
+        Task(constraint.fun, constraint.args, partial(_read_values, name)), calls, False
+    )
+    count = first(variables.start[None])[0].size
+
+    def values(points: NDArray[Any]) -> NDArray[Any]:
+        results = first(points)
+        for result in results:
+            if result.size != count:
+                raise ValueError(f"`{name}` returned {count} values at x0, then {result.size}.")
+        return np.array(results)
+
+    part = Part(name, count, values)
+    if constraint.jac is not None:
+        read = partial(_read_jacobian, name, count)
+        second = Counted(Task(constraint.jac, constraint.args, read), calls, False)
+        part.differentiate_by(
+            lambda points: variables.restrict(np.array([dense(item) for item in second(points)]))
+        )
+        part.large_jacobian = lambda x: variables.restrict(second(x[None])[0])
+        part.full_jacobian = second.recall
+    elif constraint.complex_step or use_complex_step:
+        part.differentiate_by(_by_complex_step(part))
+    if constraint.hess is not None:
+        part.hessian = partial(_weighted_hessian, constraint.hess, name, calls)
+        part.large_hessian = partial(_large_weighted_hessian, constraint.hess, name, calls)
+    return part
+
+
+def _linear_part(name: str, matrix: Matrix, calls: Calls) -> Part:
+    variables = calls.variables
+    if matrix.shape[1] != variables.total:
+        raise ValueError(
+            f"`{name}` has {matrix.shape[1]} columns, but `x0` has {variables.total} variables."
+        )
+    moving = variables.restrict(matrix)
+    offset = matrix @ variables.expand(np.zeros(variables.count))
+    return Part(
+        name,
+        matrix.shape[0],
+        lambda points: variables.box.clip(points) @ moving.T + offset,
+        lambda x: dense(moving),
+        linear=True,
+        full_jacobian=lambda x: matrix,
+        large_jacobian=lambda x: moving,
+    )
+
+
+def _by_complex_step(part: Part) -> Batch:
+    def jacobians(points: Array) -> Array:
+        slopes = complex_slopes(part.values, points, typical_size(points), part.count)
+        return slopes.transpose(0, 2, 1)
+
+    return jacobians
+
+
+def _weighted_hessian(
+    hess: Callable[..., Any], name: str, calls: Calls, x: Array, weights: Array
+) -> Array:
+    variables = calls.variables
+    calls.budget.check_time()
+    with calls.as_user():
+        full = as_square(hess(variables.expand(x), weights.copy()), variables.total, f"{name}.hess")
+    return symmetrised(variables.restrict_matrix(full))
+
+
+def _large_weighted_hessian(
+    hess: Callable[..., Any], name: str, calls: Calls, x: Array, weights: Array
+) -> Matrix:
+    calls.budget.check_time()
+    with calls.as_user():
+        returned = hess(calls.variables.expand(x), weights.copy())
+    return calls.read_large(returned, f"{name}.hess")
+
+
+def _read_values(name: str, returned: Any, x: NDArray[Any], complex_step: bool) -> Any:
+    if isinstance(returned, list | tuple):  # often a mix of numbers and arrays
+        returned = np.concatenate([[], *map(np.ravel, returned)])
+    return as_numbers(returned, f"{name}.fun", complex_step).ravel()
+
+
+def _read_jacobian(name: str, count: int, returned: Any, x: NDArray[Any], _: bool) -> Any:
+    shape = count, x.size
+    if sparse.issparse(returned) and returned.shape == shape and x.size > SMALL:
+        own = sparse.csr_matrix(returned, dtype=float, copy=True)
+        own.sum_duplicates()
+        return own
+    array = as_numbers(returned, f"{name}.jac")
+    if array.shape != shape and not (min(shape) <= 1 and array.size == count * x.size):
+        raise ValueError(f"`{name}.jac` must return shape {shape}, but returned {array.shape}.")
+    return array.reshape(shape)

@@ -1,0 +1,173 @@
+"""Restoration: trust-region Newton steps on the squared violation, ignoring f."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import sparse
+
+from scipy_newton._base import EPSILON, Array
+from scipy_newton._constrained.dense import DenseConstrainedProblem
+from scipy_newton._constrained.lagrangian import ConstrainedProblem
+from scipy_newton._core.differencing_point import DifferencingPoint
+from scipy_newton._core.problem import Iterate
+from scipy_newton._core.quadratic_model import BoundedModel
+from scipy_newton._core.stepper import NoStep, StepLimits
+from scipy_newton._derivatives.noise import generic_weights
+from scipy_newton._large.matrix_free_model import LargeModel
+from scipy_newton._large.solver import QuadraticSolver
+from scipy_newton._linalg.box import Box
+from scipy_newton._linalg.dense import length
+from scipy_newton._linalg.matrices import gram, scaled, with_diagonal
+from scipy_newton._linalg.polytope import Polytope
+from scipy_newton._linalg.quadratic_program import Quadratic, solve_quadratic
+from scipy_newton._unconstrained.bounded_step import bounded_step
+
+_ACCEPTABLE, _POOR, _GOOD = 1e-4, 0.25, 0.75
+# Gauss-Newton steps serve while they remove this fraction; slower progress calls for curvature.
+_BRISK = 0.2
+# A step that promises less than this fraction of the squared violation is not worth trying.
+_SETTLED = 1e-11
+_ROUGHLY_SETTLED = 1e-7  # the same without curvature, which nears that point only linearly
+_LEAST_RADIUS = 1e-6
+_FIRST_DAMPING, _LEAST_DAMPING = 1e-6, 1e-14
+# Distances, in units, at which a stationary point is tested for being a degenerate saddle.
+_PROBES = (1e-2, 0.1, 1.0)
+
+
+class Restoration:
+    """A stepper that stalls only where the violation is locally least."""
+
+    def __init__(self, problem: ConstrainedProblem, limits: StepLimits) -> None:
+        self._problem, self._limits = problem, limits
+        self.radius = 1.0
+        self._slow = False
+
+    def advance(self, point: Iterate) -> Iterate | NoStep:
+        """A point that violates the constraints less."""
+        problem = self._problem
+        residuals = self._residuals(point, problem.expansion(point).values[1:])
+        squares, rejections = float(residuals @ residuals) / 2, 0
+        noise = self._noise(point, residuals)
+        model = self._model(point, residuals, noise)
+        # However far away the constraints are, the region must be large enough to show it.
+        self.radius = max(self.radius, _LEAST_RADIUS * length(residuals))
+        while True:
+            step = self._step(point, model)
+            predicted = model.decrease(step)
+            if not self._slow and (predicted < _BRISK * squares or rejections > 1):
+                self._slow = True
+                model = self._model(point, residuals, noise)
+                continue
+            if not predicted > max(noise, _SETTLED * squares):
+                self.radius = 1.0
+                return (
+                    NoStep.MODEL_CHANGED if problem.refresh(point) else self._probe(point, squares)
+                )
+            x = problem.shifted(point.x + step / model.scale, step, model.box)
+            actual = squares - self._squares(point, x)
+            accepted = self._accept(point, x) if actual > _ACCEPTABLE * predicted else None
+            if accepted is not None:
+                self._slow = actual < _BRISK * squares
+                if actual > _GOOD * predicted:
+                    self.radius = max(self.radius, 2.5 * length(step))
+                elif actual < _POOR * predicted:
+                    self.radius = length(step) / 2
+                return accepted
+            self.radius, rejections = length(step) / 4, rejections + 1
+            if rejections == 3 and problem.refresh(point):
+                return NoStep.MODEL_CHANGED
+
+    def _residuals(self, point: Iterate, values: Array) -> Array:
+        return (
+            values - self._problem.feasibility(point).aims.clip(values)
+        ) / self._problem.units.rows[1:]
+
+    def _noise(self, point: Iterate, residuals: Array) -> float:
+        problem = self._problem
+        return float(np.abs(residuals) @ (problem.row_noise(point) / problem.units.rows[1:]))
+
+    def _squares(self, point: Iterate, x: Array) -> float:
+        self._problem.budget.check_time()
+        residuals = self._residuals(point, self._problem.constraint_values(x))
+        return float(residuals @ residuals) / 2
+
+    def _accept(self, point: Iterate, x: Array) -> Iterate | None:
+        if self._limits.overshoot(x - point.x) > 1:
+            return None
+        value = self._problem.value(x)
+        return self._problem.jump(point, x, value) if np.isfinite(value) else None
+
+    def _model(self, point: Iterate, residuals: Array, noise: float) -> BoundedModel:
+        problem, rows = self._problem, self._problem.units.rows[1:]
+        base = self._base_point(point, residuals)
+        if self._slow:
+            base.hessian += problem.weighted_hessian(point, np.append(0.0, residuals / rows))
+        return BoundedModel(base, noise + EPSILON * base.value, 1 / problem.units.variables)
+
+    def _base_point(self, point: Iterate, residuals: Array) -> DifferencingPoint:
+        """Half the squared violation, with its Gauss-Newton Hessian."""
+        problem, squares = self._problem, float(residuals @ residuals) / 2
+        jacobian = scaled(problem.expansion(point).slopes, 1 / problem.units.rows[1:])
+        held = jacobian[problem.stack.equal | (residuals != 0)]
+        hessian = gram(held) if sparse.issparse(held) else held.T @ held
+        return DifferencingPoint(
+            point.x, squares, problem.box, point.size, 0.0, residuals @ jacobian, hessian
+        )
+
+    def _step(self, point: Iterate, model: BoundedModel) -> Array:
+        problem, kept = self._problem, self._problem.stack.kept
+        if not kept.any():
+            return bounded_step(model, self.radius)
+        assert isinstance(problem, DenseConstrainedProblem)
+        cube = problem.linearisation(point).within(self.radius / np.sqrt(point.x.size))
+        limits = Box(cube.limits.lower[kept], cube.limits.upper[kept])
+        quadratic = Quadratic(model.gradient, model.hessian, model.gradient_noise)
+        return solve_quadratic(quadratic, Polytope(cube.matrix[kept], limits, cube.box)).step
+
+    def _probe(self, point: Iterate, squares: float) -> Iterate | NoStep:
+        """xyz >= 1 has neither slope nor curvature at the origin, yet it can be met."""
+        problem = self._problem
+        weights = [generic_weights(point.x.size, seed) for seed in range(3)]
+        for distance in _PROBES:
+            for direction in (np.abs(weights[0]), *weights):
+                for sign in (1, -1):
+                    step = sign * distance * direction * problem.units.variables
+                    x = problem.box.clip(point.x + step)
+                    lower = self._squares(point, x) < (1 - 1e-7) * squares
+                    if lower and (accepted := self._accept(point, x)) is not None:
+                        return accepted
+        return NoStep.STALLED
+
+
+class SparseRestoration(Restoration):
+    """Damped Gauss-Newton steps, since a convex model in a box can be solved at any size."""
+
+    _damping = _FIRST_DAMPING
+
+    def advance(self, point: Iterate) -> Iterate | NoStep:
+        """A point that violates the constraints less."""
+        problem, units = self._problem, self._problem.units.variables
+        residuals = self._residuals(point, problem.expansion(point).values[1:])
+        base, noise = self._base_point(point, residuals), self._noise(point, residuals)
+        hessian, opening = scaled(base.hessian, units, units), self._damping
+        while True:
+            damped = with_diagonal(hessian, np.full(units.size, self._damping))
+            model = LargeModel(base, noise, 1 / units, damped, QuadraticSolver())
+            step = model.newton_step
+            predicted = model.decrease(step)
+            if not predicted > max(noise, _ROUGHLY_SETTLED * base.value):
+                if opening == self._damping > _LEAST_DAMPING:  # it may hide a long way down
+                    opening = self._damping = _LEAST_DAMPING
+                    continue
+                self._damping = _FIRST_DAMPING
+                return self._probe(point, base.value)
+            x = problem.shifted(point.x + step * units, step, model.box)
+            actual = base.value - self._squares(point, x)
+            accepted = self._accept(point, x) if actual > _ACCEPTABLE * predicted else None
+            if accepted is not None:
+                change = (
+                    0.1 if actual > _GOOD * predicted else 3 if actual < _POOR * predicted else 1
+                )
+                self._damping = max(change * self._damping, _LEAST_DAMPING)
+                return accepted
+            self._damping *= 10

@@ -1,0 +1,106 @@
+"""The objective and the constraints stacked into one vector function, with f in row 0."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from scipy_newton._base import Array, Mask
+from scipy_newton._constrained.parts import (
+    Constraint,
+    Part,
+    constraint_part,
+    objective_part,
+)
+from scipy_newton._core.calls import Calls
+from scipy_newton._linalg.box import Box
+
+
+class Group:
+    """Some of the parts, evaluated together. `rows` are their places in the whole stack."""
+
+    def __init__(self, members: list[tuple[Part, slice]]) -> None:
+        self.members = members
+        self.rows = np.array([i for _, at in members for i in range(at.start, at.stop)], dtype=int)
+
+    def values(self, points: NDArray[Any]) -> NDArray[Any]:
+        """One row of values for each point."""
+        columns = [part.values(points) for part, _ in self.members] or [np.zeros((len(points), 0))]
+        return columns[0] if len(columns) == 1 else np.concatenate(columns, axis=1)
+
+    def jacobian(self, x: Array) -> Array:
+        """The Jacobian of parts that each have one, at a point or at each row of points."""
+        parts = [part for part, _ in self.members if part.jacobian is not None]
+        blocks = [part.jacobian_at(x) for part in parts]
+        return np.concatenate([np.zeros((*x.shape[:-1], 0, x.shape[-1])), *blocks], axis=-2)
+
+
+class Stack:
+    """The parts, sorted by where their derivatives come from, and the constraints' limits."""
+
+    def __init__(self, calls: Calls, constraints: list[Constraint], complex_step: bool) -> None:
+        guarded = any(constraint.keep_feasible.any() for constraint in constraints)
+        parts = [objective_part(calls, complex_step, self.allows if guarded else None)]
+        parts += [constraint_part(constraint, calls, complex_step) for constraint in constraints]
+        ends = np.cumsum([part.count for part in parts]).tolist()
+        self.members = [(p, slice(end - p.count, end)) for p, end in zip(parts, ends, strict=True)]
+        self.constraints = Group(self.members[1:])
+        self.limits = Box(*(_joined(constraints, parts[1:], side) for side in ("lower", "upper")))
+        self.equal: Mask = self.limits.lower == self.limits.upper
+        # An equality cannot be kept through a curved step, and scipy does not keep one either.
+        self.kept: Mask = (_joined(constraints, parts[1:], "keep_feasible") > 0) & ~self.equal
+        self._guards = Group([m for m in self.members[1:] if self.kept[_lowered(m[1])].any()])
+        self.regroup()
+
+    def regroup(self) -> None:
+        """Sort the parts by the derivatives that they now have."""
+        curved = [member for member in self.members if not member[0].linear]
+        lacking = [member for member in curved if member[0].hessian is None]
+        self.curved = Group(curved)
+        self.exact = Group([member for member in self.members if member[0].jacobian is not None])
+        self.inexact = Group([member for member in self.members if member[0].jacobian is None])
+        self.with_hessian = Group([member for member in curved if member[0].hessian is not None])
+        self.without_hessian = Group(lacking)
+
+    def allows(self, x: Array) -> bool:
+        """Whether x meets every constraint that has `keep_feasible`."""
+        return not self._guards.members or not self.trespass(x).any()
+
+    def trespass(self, x: Array) -> Mask:
+        """The rows with `keep_feasible` that x violates."""
+        rows, values = self._guards.rows - 1, self._guards.values(x[None])[0]
+        outside = np.zeros(self.kept.size, dtype=bool)
+        outside[rows] = ~((self.limits.lower[rows] <= values) & (values <= self.limits.upper[rows]))
+        return outside & self.kept
+
+    def excess(self, values: Array) -> Array:
+        """By how much each constraint is above its upper limit, or (negative) below its lower."""
+        return values - self.limits.clip(values)
+
+    def split(self, rows: Array) -> list[Array]:
+        """An array with a row for each constraint row, cut into one for each constraint."""
+        return [rows[_lowered(at)].copy() for _, at in self.members[1:]]
+
+    def name(self, row: int, suffix: str = "") -> str:
+        """How the user would write a row of the stack."""
+        part, at = next(member for member in self.members if row < member[1].stop)
+        return part.name + suffix + ("" if part.count == 1 else f"[{row - at.start}]")
+
+
+def _lowered(at: slice) -> slice:
+    return slice(at.start - 1, at.stop - 1)
+
+
+def _joined(constraints: list[Constraint], parts: list[Part], field: str) -> Array:
+    pieces: list[Array] = [np.zeros(0)]
+    for constraint, part in zip(constraints, parts, strict=True):
+        given = getattr(constraint, field)
+        if given.size not in (1, part.count):
+            raise ValueError(
+                f"`{part.name}` has {part.count} rows, but {given.size} entries in its "
+                f"{field if field == 'keep_feasible' else field + ' limit'}."
+            )
+        pieces.append(np.broadcast_to(given, part.count).astype(float))
+    return np.concatenate(pieces)

@@ -1,0 +1,1 @@
+"""What every method shares: protocols, inputs, counted calls, the loop and the result."""

@@ -1,0 +1,87 @@
+"""Reads `fun`, `jac`, `hess` and `hessp` in every form that `minimize` accepts."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from scipy_newton._base import Array
+from scipy_newton._core.calls import Functions
+from scipy_newton._derivatives.sources import SCHEMES, Schemes
+
+_NAMED_SCHEMES = {
+    "2-point": "forward",
+    "3-point": "central",
+    "cs": "complex",
+    "numdifftools": "numdifftools",
+}
+
+
+def read_functions(fun: Any, args: Any, jac: Any, hess: Any, hessp: Any) -> Functions:
+    """The callables among the user's arguments."""
+    if not callable(fun):
+        raise TypeError(f"`fun` must be callable, but is {fun!r:.80}.")
+    if hessp is not None and not callable(hessp):
+        raise TypeError(f"`hessp` must be callable or None, but is {hessp!r:.80}.")
+    if not (callable(jac) or jac is None or isinstance(jac, bool | np.bool_) or is_named(jac)):
+        raise _unknown_form("jac", jac, "True")
+    if not (is_function(hess) or hess is None or is_named(hess) or is_strategy(hess)):
+        raise _unknown_form("hess", hess, "a HessianUpdateStrategy instance")
+    paired = isinstance(jac, bool | np.bool_) and bool(jac)
+    # `minimize` splits a `jac=True` function in two around a cache, which would hide real calls.
+    if type(fun).__name__ == "MemoizeJac" and getattr(jac, "__self__", None) is fun:
+        fun, jac, paired = vars(fun)["fun"], None, True
+    return Functions(
+        fun,
+        args if isinstance(args, tuple) else (args,),
+        jac if callable(jac) else None,
+        hess if is_function(hess) else None,
+        hessp if hess is None else None,
+        paired,
+        approximated=tuple(
+            name
+            for name, form in {"jac": jac, "hess": hess}.items()
+            if is_named(form) or is_strategy(form)
+        ),
+    )
+
+
+def read_schemes(derivatives: Any, jac: Any, hess: Any, first_steps: Array | None) -> Schemes:
+    """How to difference: a string in `jac` or `hess` overrides `derivatives` for that one."""
+    if not (isinstance(derivatives, str) and derivatives in SCHEMES):
+        raise ValueError(f"`derivatives` must be one of {SCHEMES}, but is {derivatives!r:.80}.")
+    if derivatives == "jax":
+        if is_named(hess) and hess == "cs" and not jac:
+            raise ValueError(
+                "`hess='cs'` needs a gradient that takes complex x, which `derivatives='jax'` "
+                "does not give. Leave `hess` out, and JAX gives the exact Hessian."
+            )
+        derivatives = "auto"  # for the differences that stand in where JAX's are not finite
+    gradient = _NAMED_SCHEMES[jac] if is_named(jac) else derivatives
+    hessian = _NAMED_SCHEMES[hess] if is_named(hess) else gradient
+    if gradient == "auto" and hessian == "complex" and not jac:
+        gradient = "complex"  # there is no gradient to give the complex step to, but f can take it
+    return Schemes(gradient, hessian, first_steps, hess if is_strategy(hess) else None)
+
+
+def is_named(form: Any) -> bool:
+    """Whether it is the name of a differencing scheme."""
+    return isinstance(form, str) and form in _NAMED_SCHEMES
+
+
+def is_strategy(form: Any) -> bool:
+    """Whether it is a `HessianUpdateStrategy`."""
+    return hasattr(form, "get_matrix") and not isinstance(form, type)
+
+
+def is_function(form: Any) -> bool:
+    """Whether it is a function, and not a strategy or its class."""
+    return callable(form) and not hasattr(form, "get_matrix")
+
+
+def _unknown_form(name: str, given: Any, other: str) -> ValueError:
+    return ValueError(
+        f"`{name}` must be callable, None, {other} or one of {tuple(_NAMED_SCHEMES)}, "
+        f"but is {given!r:.80}."
+    )

@@ -1,0 +1,60 @@
+"""The `hess_inv` of a result."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from scipy_newton._base import Array, Mask
+from scipy_newton._constrained.active_set_model import ActiveSetModel
+from scipy_newton._linalg.dense import Symmetric, symmetrised, unit_diagonal
+
+
+class InverseHessian(np.ndarray[Any, np.dtype[np.float64]]):
+    """An array, as BFGS returns, that also answers to the operator that L-BFGS-B returns."""
+
+    def todense(self) -> Array:
+        """A plain array with the same entries."""
+        return np.array(self)
+
+    def matvec(self, vector: ArrayLike) -> Array:
+        """The product with a vector, or with each column of a matrix."""
+        product: Array = np.asarray(self) @ np.asarray(vector)
+        return product
+
+    # The matrix is symmetric, so the transposed products are the same.
+    __call__ = matmat = rmatvec = rmatmat = matvec
+
+    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
+        """What is computed from it is no longer an inverse Hessian."""
+        return array[()] if array.ndim == 0 else np.asarray(array)
+
+
+# Pickles record this path, so they survive any move of the private module.
+InverseHessian.__module__ = "scipy_newton"
+
+
+def invert(hessian: Array, held: Mask, always_hold: bool = False) -> Array:
+    """The inverse, in which a direction with no curvature has a huge variance, not a zero one.
+
+    On a bound the whole Hessian need not be positive definite. If it is not, the `held`
+    variables count as constants, with rows and columns of zeros.
+    """
+    if not hessian.size or not np.isfinite(hessian).all():
+        return np.full(hessian.shape, np.nan)
+    scale, scaled = unit_diagonal(hessian)
+    factor = Symmetric(scaled)
+    if held.any() and (always_hold or factor.cholesky is None):
+        inverse, free = np.zeros(hessian.shape), np.ix_(~held, ~held)
+        inverse[free] = invert(hessian[free], held[~held])
+        return inverse
+    inverse = factor.inverse() / scale[:, None] / scale
+    return symmetrised(inverse)
+
+
+def invert_on_active_set(model: ActiveSetModel) -> Array:
+    """Z(ZᵀHZ)⁻¹Zᵀ, which has no variance across the constraints that hold the point."""
+    directions = model.active_set.null / model.scale[:, None]
+    return symmetrised(directions @ model.factor.inverse() @ directions.T)

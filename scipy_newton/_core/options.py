@@ -1,0 +1,222 @@
+"""Reads `options`: our own, and those of every scipy method that the code was written for."""
+
+from __future__ import annotations
+
+import difflib
+import math
+import warnings
+from collections.abc import Mapping
+from typing import Any, TypedDict
+
+import numpy as np
+from scipy.optimize import OptimizeWarning
+
+from scipy_newton._base import Array
+from scipy_newton._core.budget import Budget
+from scipy_newton._core.stepper import StepLimits
+from scipy_newton._core.tolerances import TerminationOptions, Tolerances
+from scipy_newton._core.variables import typical_size
+from scipy_newton._unconstrained.line_search import Backtracking
+
+
+class Options(TypedDict, total=False):
+    """Every option, for editors and type checkers. The first four are the line searches' alone."""
+
+    step_size: float
+    armijo: float
+    shrink: float
+    line_search: str | None
+    derivatives: str
+    maxiter: float | None
+    maxfev: float | None
+    maxfun: float | None
+    maxtime: float | None
+    tol: float | None
+    gtol: float | None
+    norm: float
+    ftol: float | None
+    fatol: float | None
+    xtol: float | None
+    xrtol: float | None
+    feasibility_tol: float | None
+    eps: Any
+    finite_diff_rel_step: Any
+    initial_trust_radius: float | None
+    max_trust_radius: float | None
+    hess_sparsity: Any
+    preconditioner: Any
+    workers: Any
+    vectorized: bool
+    disp: bool
+    return_all: bool
+
+
+DEFAULTS: Options = {
+    "derivatives": "auto",
+    "maxiter": 10_000,
+    "maxfev": None,
+    "maxfun": None,
+    "maxtime": None,
+    "tol": None,
+    "gtol": None,
+    "norm": math.inf,
+    "ftol": None,
+    "fatol": None,
+    "xtol": None,
+    "xrtol": None,
+    "feasibility_tol": None,
+    "eps": None,
+    "finite_diff_rel_step": None,
+    "initial_trust_radius": None,
+    "max_trust_radius": None,
+    "hess_sparsity": None,
+    "preconditioner": None,
+    "workers": None,
+    "vectorized": False,
+    "disp": False,
+    "return_all": False,
+}
+
+# Other scipy methods' names for the same things.
+ALIASES = {
+    "xatol": "xtol",
+    "initial_tr_radius": "initial_trust_radius",
+    "stepmx": "max_trust_radius",
+    "verbose": "disp",
+}
+
+# These tune the insides of one scipy method or another, and say nothing about the answer.
+IGNORED = frozenset(
+    {
+        *("iprint", "mesg_num", "eta", "c1", "c2", "hess_inv0", "maxcor", "maxls"),
+        *("scale", "offset", "maxCGit", "accuracy", "minfev", "rescale"),
+        *("inexact", "subproblem_maxiter", "initial_simplex", "adaptive", "direc"),
+        *("barrier_tol", "sparse_jacobian", "factorization_method", "initial_constr_penalty"),
+        *("initial_barrier_parameter", "initial_barrier_tolerance"),
+    }
+)
+
+
+class Settings:
+    """The options, checked, with the defaults filled in. None always means the default."""
+
+    def __init__(self, options: Mapping[str, Any], defaults: Mapping[str, Any]) -> None:
+        self._values: dict[str, Any] = {**DEFAULTS, **defaults}
+        self._given_as = {name: name for name in DEFAULTS}
+        for name, value in options.items():
+            own = ALIASES.get(name, name)
+            if own not in DEFAULTS:
+                _warn_unless_known(name)
+            elif value is not None and (own == name or not options.get(own)):
+                self._values[own], self._given_as[own] = value, name
+
+    def __getitem__(self, name: str) -> Any:
+        return self._values[name]
+
+    def number(self, name: str, missing: float = math.inf) -> float:
+        """An option that is any real number."""
+        value = self._values[name]
+        if value is None:
+            return missing
+        return read_number(self._given_as[name], value)
+
+    def positive(self, name: str) -> float:
+        """An option that must be above zero; infinity if it was not given."""
+        number = self.number(name)
+        if number <= 0 and self._given_as[name] != "stepmx":  # for which TNC means "default"
+            raise ValueError(f"The option `{self._given_as[name]}` must be positive: {number}.")
+        return number if number > 0 else math.inf
+
+    def step_limits(self, budget: Budget) -> StepLimits:
+        """The limits on the length of a step."""
+        return StepLimits(
+            budget, self.positive("initial_trust_radius"), self.positive("max_trust_radius")
+        )
+
+    def feasibility_tol(self) -> float | None:
+        """The violation that the user allows, if they said."""
+        return None if self["feasibility_tol"] is None else self.positive("feasibility_tol")
+
+    def budget(self) -> Budget:
+        """The limits on the run, with its clock started."""
+        return Budget(
+            self.number("maxiter"),
+            self.number("maxfev"),
+            self.number("maxfun"),
+            self.number("maxtime"),
+        )
+
+    def tolerances(self, termination: TerminationOptions) -> Tolerances:
+        """The reasons to stop early. A negative one means the default, as it does in TNC."""
+        given = {
+            name: max(self.number(name, 0.0), 0.0) for name in ("ftol", "fatol", "xtol", "xrtol")
+        }
+        gtol = self.number("gtol", self.number("tol", 0.0))
+        return Tolerances(
+            gtol=max(gtol, 0.0), norm=self.number("norm"), termination=termination, **given
+        )
+
+    def first_steps(self, start: Array) -> Array | None:
+        """The user's guess at the difference step for each variable."""
+        if self["eps"] is not None:
+            return read_steps(self["eps"], start.size, "eps")
+        if self["finite_diff_rel_step"] is not None:
+            relative = read_steps(self["finite_diff_rel_step"], start.size, "finite_diff_rel_step")
+            with np.errstate(all="ignore"):  # a tiny x0 underflows
+                return np.asarray(relative * typical_size(start))
+        return None
+
+
+def read_backtracking(
+    step_size: Any, armijo: Any = None, shrink: Any = None, line_search: Any = "backtracking"
+) -> Backtracking:
+    """A line search's own options. Without `armijo` and `shrink`, it is a fixed step."""
+    if line_search not in ("backtracking", None):
+        raise ValueError(
+            f"The option `line_search` must be 'backtracking' or None: {line_search!r}."
+        )
+    size = _read_between("step_size", step_size, math.inf)
+    if armijo is None and shrink is None:
+        return Backtracking(size)
+    rule = Backtracking(
+        size, _read_between("armijo", armijo, 1), _read_between("shrink", shrink, 1)
+    )
+    return rule if line_search else Backtracking(size)
+
+
+def _read_between(name: str, value: Any, limit: float) -> float:
+    number = read_number(name, value)
+    if not 0 < number < limit:
+        raise ValueError(f"The option `{name}` must lie between 0 and {limit}, but is {number}.")
+    return number
+
+
+def read_number(name: str, value: Any) -> float:
+    try:
+        number = math.nan if isinstance(value, str) else float(np.asarray(value).item())
+    except (TypeError, ValueError):
+        number = math.nan
+    if math.isnan(number):
+        raise ValueError(f"The option `{name}` must be a number, but is {value!r:.80}.")
+    return number
+
+
+def read_steps(steps: Any, size: int, name: str) -> Array:
+    """A positive length for each variable."""
+    try:
+        lengths: Array = np.abs(np.broadcast_to(np.asarray(steps, dtype=float), size))
+    except (TypeError, ValueError):
+        lengths = np.zeros(1)
+    if not (np.isfinite(lengths) & (lengths > 0)).all():
+        raise ValueError(
+            f"`{name}` must be a non-zero number, or {size} of them, but is {steps!r:.80}."
+        )
+    return lengths
+
+
+def _warn_unless_known(name: str) -> None:
+    if name not in IGNORED:
+        near = difflib.get_close_matches(name, [*DEFAULTS, *ALIASES], n=1)
+        hint = f" Did you mean `{near[0]}`?" if near else ""
+        # Up through Settings, solve, the method and minimize.
+        warnings.warn(f"Unknown solver options: {name}.{hint}", OptimizeWarning, stacklevel=6)

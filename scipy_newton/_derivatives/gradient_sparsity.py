@@ -1,0 +1,121 @@
+"""Hessians in fewer than n differences of a gradient, where they are constant or sparse.
+
+One difference along a generic direction checks every row of a guess at once. The first guess is
+the last Hessian, and the second comes from coloured differences. Each row that fails both is then
+measured along its own axis, so a wrong guess costs calls but no accuracy.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from scipy_newton._base import EPSILON, Array, Batch, Mask
+from scipy_newton._derivatives.noise import generic_weights
+
+# A row passes if it predicts the check to this fraction of its terms, or to a few roundings.
+_AGREEMENT, _ROUNDINGS = 1e-5, 4 * EPSILON
+_FEWEST_VARIABLES = 4
+# Before any pattern is known, a band is tried that takes this share of the calls of the axes.
+_FIRST_SHARE = 0.2
+_WORTHWHILE = 0.7  # colours are given up if they take a greater share
+
+
+class GradientSparsity:
+    """Remembers the last Hessians, one for each row of a Jacobian, and where they had entries."""
+
+    def __init__(self) -> None:
+        self.abandoned = False
+        self._last: Array | None = None
+        self._pattern: Mask | None = None
+
+    def serves(self, size: int) -> bool:
+        """Whether it is worth trying with this many variables."""
+        return not self.abandoned and size >= _FEWEST_VARIABLES
+
+    def measure(
+        self, jacobians: Batch, x: Array, centre: Array, steps: Array
+    ) -> tuple[Array, Array] | None:
+        """The Hessians, a column from each variable's step, and what the check left unexplained.
+
+        None if there is nothing to save. Where the Jacobian is not finite, nor is the result.
+        """
+        calls = 0
+
+        def changes(moves: Array) -> Array:
+            nonlocal calls
+            calls += len(moves)
+            return jacobians(x + moves).reshape(len(moves), *centre.shape) - centre
+
+        generic = (x + np.abs(generic_weights(x.size)) * steps) - x
+        check = _Check(x, centre, generic, changes(generic[None])[0])
+        hessians = np.zeros((*centre.shape, x.size)) if self._last is None else self._last.copy()
+        failed = check.failures(hessians)
+        for guess in range(2 if self._pattern is None else 1):
+            pattern = self._guess(failed, guess)
+            colours = _coloured(pattern)
+            count = int(colours.max(initial=-1)) + 1
+            if self._pattern is not None and count > _WORTHWHILE * x.size:
+                self.abandoned = True
+                return None
+            if count < failed.size and (count > 1 or not guess):
+                moves = np.zeros((count, x.size))
+                moves[colours, failed] = steps[failed]
+                found = changes(moves)[colours][:, :, failed].transpose(1, 2, 0) / steps[failed]
+                # The other rows are right, so by symmetry only this block can be wrong.
+                hessians[:, failed[:, None], failed] = np.where(pattern, found, 0.0)
+                failed = check.failures(hessians)
+        if failed.size:
+            columns = changes(np.diag(steps)[failed]) / steps[failed, None, None]
+            hessians[:, failed, :] = columns.transpose(1, 0, 2)
+            hessians[:, :, failed] = columns.transpose(1, 2, 0)
+        if self._pattern is not None:
+            self.abandoned = calls > x.size
+        self._remember(hessians, centre, steps)
+        return hessians, check.misses(hessians)
+
+    def _guess(self, variables: NDArray[Any], attempt: int) -> Mask:
+        """Their block of the known pattern; or else a diagonal, and then a band."""
+        if self._pattern is not None:
+            known: Mask = self._pattern[np.ix_(variables, variables)]
+            return known
+        places = np.arange(variables.size)
+        half = attempt * _FIRST_SHARE / 2 if places.size >= _FEWEST_VARIABLES else 1.0
+        band: Mask = np.abs(places - places[:, None]) <= half * places.size
+        return band
+
+    def _remember(self, hessians: Array, centre: Array, steps: Array) -> None:
+        seen = (np.abs(hessians * steps) > _ROUNDINGS * np.abs(centre)[:, :, None]).any(axis=0)
+        seen |= seen.T | np.eye(steps.size, dtype=bool)
+        if self._pattern is not None:
+            seen |= self._pattern
+        self._last, self._pattern = np.nan_to_num(hessians), seen
+
+
+class _Check:
+    """The change in the Jacobian over one step in all the variables."""
+
+    def __init__(self, x: Array, centre: Array, step: Array, change: Array) -> None:
+        self._step, self._change = step, change
+        self._rounding = _ROUNDINGS * np.abs(centre)
+        self._weights = _AGREEMENT * np.abs(step) + _ROUNDINGS * np.abs(x)
+
+    def misses(self, hessians: Array) -> Array:
+        misses: Array = np.abs(self._change - hessians @ self._step)
+        return misses
+
+    def failures(self, hessians: Array) -> NDArray[Any]:
+        allowed = np.abs(hessians) @ self._weights + self._rounding
+        return np.flatnonzero(~(self.misses(hessians) <= allowed).all(axis=0))
+
+
+def _coloured(pattern: Mask) -> NDArray[Any]:
+    """The first colour for each column that no column of that colour shares a row with."""
+    covered = np.zeros(pattern.shape, dtype=bool)  # for each colour, the rows that it has
+    colours = np.zeros(len(pattern), dtype=int)
+    for index, rows in enumerate(pattern):
+        colours[index] = covered[: index + 1, rows].any(axis=1).argmin()
+        covered[colours[index]] |= rows
+    return colours

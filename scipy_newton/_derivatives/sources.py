@@ -1,0 +1,189 @@
+"""Where each derivative comes from, given what the user supplied and asked for."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from scipy_newton._base import Array
+from scipy_newton._core.calls import Calls, Functions
+from scipy_newton._core.differencing_point import Curvature, DifferencingPoint
+from scipy_newton._core.variables import Variables, typical_size
+from scipy_newton._derivatives.batches import complex_slopes
+from scipy_newton._derivatives.complex_step import complex_step
+from scipy_newton._derivatives.extrapolation import (
+    extrapolated_curvature,
+    extrapolated_derivatives,
+)
+from scipy_newton._derivatives.from_gradients import GradientDifferences
+from scipy_newton._derivatives.from_values import ValueDifferences
+from scipy_newton._derivatives.jax_rules import Compiled
+from scipy_newton._derivatives.noise import Noise
+from scipy_newton._derivatives.sparse_hessian import SparseHessian
+from scipy_newton._linalg.dense import symmetrised
+from scipy_newton._linalg.matrices import Matrix, is_finite
+
+SCHEMES = ("auto", "forward", "central", "complex", "numdifftools", "jax")
+# With few variables, a Hessian at every other step costs more calls than it saves.
+_SHORTEST_PERIOD = 4
+# With this many, the user's Hessian likely costs several gradients, so it may serve a few steps.
+_EXPENSIVE_SIZE, _EXPENSIVE_PERIOD = 50, 8
+
+# Takes the calls, x and a vector, and returns about H⁻¹ times the vector.
+UserPreconditioner: TypeAlias = Callable[[Calls, Array, Array], Array]
+
+
+@dataclass(frozen=True)
+class Schemes:
+    """The user's choices about differencing."""
+
+    gradient: str = "auto"
+    hessian: str = "auto"
+    first_steps: Array | None = None
+    strategy: Any = None  # a `HessianUpdateStrategy` of our own
+    pattern: Matrix | None = None  # of the Hessian
+    preconditioner: UserPreconditioner | None = None
+
+
+def secant_period(size: int) -> int:
+    """Steps from one differenced Hessian to the next, so that each costs a gradient a step."""
+    return max(size, _SHORTEST_PERIOD)
+
+
+def describe(functions: Functions, user_gradient: bool) -> str:
+    """The objective's derivatives, in the user's terms."""
+    first = "JAX gradient" if isinstance(functions.jac, Compiled) else "jac"
+    if functions.hess is not None:
+        second = "JAX Hessian" if isinstance(functions.hess, Compiled) else "hess"
+    elif functions.hessp is not None:
+        second = "JAX Hessian products" if isinstance(functions.hessp, Compiled) else "hessp"
+    else:
+        second = "differenced Hessian"
+    return f"{first if user_gradient else 'differenced gradient'}, {second}"
+
+
+def misfit_remark(variables: Variables, row: int) -> str:
+    """What the result says of a pattern that has proved wrong."""
+    return (
+        f"`hess_sparsity` misses entries in the row of {variables.name(row)}, so it was set aside."
+    )
+
+
+class Sources:
+    """The gradient and the fresh Hessian at any point."""
+
+    def __init__(self, calls: Calls, schemes: Schemes, noise: Noise, updates: bool) -> None:
+        self._calls, self._schemes, self._updates = calls, schemes, updates
+        functions = calls.functions
+        self.user_gradient = functions.has_gradient
+        self.user_hessian = functions.hess is not None or functions.hessp is not None
+        self.exact_gradient = self.user_gradient or schemes.gradient == "complex"
+        self.differenced_gradients = 0
+        central = schemes.hessian == "central"
+        self._values = ValueDifferences(calls.values, noise, schemes.first_steps, schemes.hessian)
+        self._gradients = GradientDifferences(self.gradients, noise, schemes.first_steps, central)
+        product = None if functions.hessp is None else calls.moving_product
+        self.sparse = SparseHessian(self.gradients, product, schemes.pattern)
+        self.sparse.central = central
+
+    @property
+    def period(self) -> int:
+        """Steps from one fresh Hessian to the next."""
+        if not self._updates:
+            return 1
+        if self._calls.functions.hess is not None:
+            expensive = self.exact_gradient and self._calls.variables.count >= _EXPENSIVE_SIZE
+            return _EXPENSIVE_PERIOD if expensive else 1
+        return self.sparse.cost if self._coloured else secant_period(self._calls.variables.count)
+
+    @property
+    def _coloured(self) -> bool:
+        return self.sparse.given and not self.sparse.abandoned and self.exact_gradient
+
+    @property
+    def stencil_gives_both(self) -> bool:
+        """Whether a fresh Hessian brings the gradient with it."""
+        return not self.exact_gradient
+
+    def gradient(self, base: DifferencingPoint, expected_decrease: float) -> Array:
+        """The gradient, as cheaply as the decrease still to come allows."""
+        if self.exact_gradient:
+            return self.gradients(base.x[None]).reshape(-1)
+        if self._schemes.gradient == "numdifftools":
+            return self._extrapolated_gradient(base, self._values.stencil(base).steps)
+        self.differenced_gradients += 1
+        if base.hessian is None:
+            stencil = self._values.stencil(base)
+            slopes: Array = stencil.first[:, 0] / stencil.steps.diagonal()
+            return slopes
+        return self._values.gradient(base, expected_decrease)
+
+    def curvature(self, base: DifferencingPoint) -> Curvature:
+        """A fresh Hessian. Where the user's is not finite, differences stand in for it."""
+        if self._coloured and self._calls.functions.hess is None:
+            coloured = self.sparse_hessian(base)
+            if coloured is not None and is_finite(coloured):
+                return Curvature(coloured.toarray())
+        if self.user_hessian:
+            matrix = self._calls.hessian(base.x)
+            if np.isfinite(matrix).all():
+                return self._with_gradient(base, Curvature(matrix))
+        scheme = self._schemes.hessian
+        if scheme == "complex" and self.user_gradient:
+            matrix = complex_step(self._calls.gradients, base.x, base.size)
+            return Curvature(symmetrised(matrix))
+        if scheme == "numdifftools":
+            return self._with_gradient(base, self._extrapolated_curvature(base))
+        if self.exact_gradient:
+            curvature = self._gradients.curvature(base)
+            if np.isfinite(curvature.matrix).all():
+                return curvature
+            # An infinite slope on a bound leaves nothing to difference but f.
+            return dataclasses.replace(self._values.curvature(base), gradient=None)
+        self.differenced_gradients += 1
+        return self._values.curvature(base)
+
+    def sparse_hessian(self, base: DifferencingPoint) -> Matrix | None:
+        """The Hessian in a few coloured differences or products; None if it has no pattern."""
+        matrix = self.sparse.measure(base)
+        if self.sparse.misfit is not None:
+            remark = misfit_remark(self._calls.variables, self.sparse.misfit)
+            self._calls.remarks["hess_sparsity"] = remark
+        return matrix
+
+    def gradients(self, points: Array) -> Array:
+        """The gradient at each row, right to rounding."""
+        if self.user_gradient:
+            return self._calls.gradients(points)
+        self.differenced_gradients += len(points)
+        return complex_slopes(self._calls.values, points, typical_size(points), 1)[:, :, 0]
+
+    def _with_gradient(self, base: DifferencingPoint, curvature: Curvature) -> Curvature:
+        """Add a gradient, differenced accurately in the frame that this Hessian gives."""
+        if self.exact_gradient or not np.isfinite(curvature.matrix).all():
+            return curvature
+        base = dataclasses.replace(base, hessian=curvature.matrix)
+        stencil = self._values.stencil(base)
+        gradient, error = self._values.slopes(stencil, curvature.matrix)
+        if self._schemes.gradient == "numdifftools" and stencil.finite.all():
+            gradient = self._extrapolated_gradient(base, stencil.steps)
+        else:
+            self.differenced_gradients += 1
+        return dataclasses.replace(curvature, gradient=gradient, decrement_error=error)
+
+    def _extrapolated_gradient(self, base: DifferencingPoint, steps: Array) -> Array:
+        self.differenced_gradients += 1
+        return extrapolated_derivatives(self._calls.values, base, steps)[:, 0]
+
+    def _extrapolated_curvature(self, base: DifferencingPoint) -> Curvature:
+        stencil = self._values.stencil(base)
+        if not stencil.finite.all():
+            return Curvature(np.full((base.x.size,) * 2, np.nan))
+        if not self.exact_gradient:
+            return extrapolated_curvature(self._calls.values, base, stencil)
+        matrix = extrapolated_derivatives(self.gradients, base, stencil.steps)
+        return Curvature(symmetrised(matrix))

@@ -1,0 +1,136 @@
+"""Which way, and how far, difference steps go.
+
+Along the Hessian's eigenvectors, with each step as long as its curvature allows, noise harms
+every eigenvalue alike. Along the axes, it would wipe out the small ones.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.linalg import lapack
+
+from scipy_newton._base import EPSILON, TINY, Array, Mask
+from scipy_newton._core.differencing_point import DifferencingPoint
+from scipy_newton._linalg.dense import eigen, unit_diagonal
+
+# A variable within this many steps of a bound is differenced along its own axis.
+_NEAR_BOUND = 10.0
+# So is one whose correlations with the others sum to less than this. Mixing it in would gain
+# nothing, and if it is not quadratic, would force short steps on all of them.
+_UNCOUPLED = 0.1
+_FIRM = 0.02  # a scaled curvature above this belongs to no valley
+# A step moves some variable by at least this fraction, so that rounding leaves it its direction.
+_SHORTEST = 1e3 * EPSILON
+
+
+def axis_basis(x: Array, lengths: Array) -> Array:
+    """One step along each axis, exactly representable from x. Rows are steps."""
+    lengths = np.maximum(lengths, _SHORTEST * np.abs(x))
+    return np.diag((x + lengths) - x)
+
+
+def eigen_basis(
+    base: DifferencingPoint, hessian: Array, response: float, longest: Array, unmixed: bool = False
+) -> Array:
+    """Conjugate steps s with |sᵀHs| = `response`, which move no variable beyond `longest`.
+
+    `unmixed` is for differences of values, whose steps are long enough for truncation to limit.
+    """
+    curvatures = np.maximum(np.abs(hessian.diagonal()), TINY)
+    lengths = np.minimum(np.sqrt(response) / np.sqrt(curvatures), longest)
+    steps = axis_basis(base.x, lengths)
+    roots = np.sqrt(curvatures)
+    coupled = np.abs(hessian / roots[:, None] / roots - np.diag(hessian.diagonal() / curvatures))
+    roomy = base.box.clearance(base.x) > _NEAR_BOUND * lengths
+    inner = np.flatnonzero(roomy & (coupled.sum(axis=1) > _UNCOUPLED))
+    if inner.size > 1:
+        block = np.ix_(inner, inner)
+        scale = lengths[inner]
+        values, vectors = eigen(hessian[block] * scale[:, None] * scale / response)
+        stretch = 1 / np.sqrt(np.maximum(np.abs(values), EPSILON))
+        rotated, firm = vectors.T * scale, values > _FIRM
+        if unmixed and firm.sum() > 1:
+            rotated[firm] = _towards_axes(vectors.T[firm] * stretch[firm, None]) * scale
+            stretch[firm] = 1.0
+        steps[block] = rotated * np.minimum(stretch, headroom(rotated, longest[inner]))[:, None]
+    return steps * np.maximum(least_factor(steps, base.x), 1.0)[:, None]
+
+
+def _towards_axes(steps: Array) -> Array:
+    """Steps that are just as conjugate, but that each move as few variables as they can.
+
+    Eigenvectors of like eigenvalues are arbitrary mixtures, so one variable that is far from
+    quadratic would force every step to be short.
+    """
+    packed, order = lapack.dgeqp3(steps)[:2]
+    turned: Array = np.triu(packed)[:, np.argsort(order)]
+    return turned
+
+
+def headroom(steps: Array, longest: Array) -> Array:
+    """The factor by which each step can grow before some variable moves beyond `longest`."""
+    factor: Array = 1 / (np.abs(steps) / longest).max(axis=1)
+    return factor
+
+
+def least_factor(steps: Array, x: Array) -> Array:
+    """The factor by which each step can shrink before rounding swallows it."""
+    return headroom(steps, np.maximum(_SHORTEST * np.abs(x), TINY))
+
+
+def place(wanted: Array, ahead: Array, behind: Array) -> tuple[Array, Mask]:
+    """Fit steps of the `wanted` lengths into the room `ahead` and `behind`.
+
+    Returns signed lengths and which are one-sided. A two-sided step can be taken twice either
+    way, and a one-sided step three times forward.
+    """
+    one_sided = np.minimum(ahead, behind) < 2 * wanted
+    fitted = np.minimum(wanted, np.maximum(ahead, behind) / 3)
+    return np.where(one_sided, np.where(ahead >= behind, fitted, -fitted), wanted), one_sided
+
+
+def fitted(base: DifferencingPoint, steps: Array) -> tuple[Array, Mask]:
+    """The steps, turned and shortened to fit the box, and which are one-sided."""
+    if not base.box.bounded:
+        return steps, np.zeros(len(steps), dtype=bool)
+    ahead, behind = base.box.room(base.x, steps), base.box.room(base.x, -steps)
+    lengths, one_sided = place(np.ones(len(steps)), ahead, behind)
+    return steps * lengths[:, None], one_sided
+
+
+def dual(steps: Array) -> Array:
+    """The inverse of a frame, whose rows and columns may each differ hugely in size."""
+    columns = np.abs(steps).max(axis=0)
+    rows = np.abs(steps / columns).max(axis=1)
+    inverse: Array = np.linalg.inv(steps / columns / rows[:, None]) / columns[:, None] / rows
+    return inverse
+
+
+def resolve(responses: Array, errors: Array) -> tuple[Array, Array]:
+    """Lift the eigenvalues of a measured matrix that are lost in its error, up to that error.
+
+    `errors` holds the error of each diagonal entry. Returns the matrix, and as rows the
+    combinations of steps whose curvature was not resolved.
+    """
+    scale, _ = unit_diagonal(np.abs(responses) + np.diag(errors))
+    values, vectors = eigen(responses / scale[:, None] / scale)
+    uncertainty = (errors / scale / scale) @ vectors**2
+    lost = np.abs(values) < uncertainty
+    combinations = vectors[:, lost].T / scale
+    # Each entry takes a share in proportion to its error, which spares the well-measured ones.
+    lifted = combinations * errors / uncertainty[lost, None]
+    return responses + (lifted.T * (uncertainty - values)[lost]) @ lifted, combinations
+
+
+def inverse_diagonal(responses: Array, errors: Array) -> Array:
+    """The diagonal of the inverse, with the eigenvalues made positive."""
+    scale = np.sqrt(np.abs(responses.diagonal()) + errors)
+    values, vectors = eigen(responses / scale[:, None] / scale)
+    diagonal: Array = vectors**2 @ (1 / np.maximum(np.abs(values), EPSILON)) / scale / scale
+    return diagonal
+
+
+def badly_aimed(diagonal: Array, errors: Array, variances: Array) -> bool:
+    """Whether steps that each show clear curvature are so far from conjugate that they blur."""
+    clear = diagonal > 30 * errors
+    return bool((clear & (variances * diagonal > 10) & (variances * errors > 1e-3)).any())

@@ -1,0 +1,1 @@
+"""How an answer was reached: `compare` and `plot`."""

@@ -1,0 +1,1 @@
+"""The way from `minimize`'s arguments to a run and its result."""

@@ -1,0 +1,100 @@
+"""Weighted linear regressions on a model's design, and the starts that they give."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from scipy_newton._base import Array, Mask
+from scipy_newton._core.variables import Variables
+from scipy_newton._glm.likelihood import Fit, Likelihood
+from scipy_newton._linalg.dense import Symmetric, unit_diagonal
+from scipy_newton._linalg.tall import Tall
+from scipy_newton._linalg.variances import DECOMPOSED_LIMIT
+
+# Added to a unit diagonal, this outweighs rounding, so that collinear columns do no harm.
+_RIDGE = 1e-12
+# Each round of the search for the domain multiplies the weight of the rows outside it by this.
+_EMPHASIS, _ROUNDS = 4.0, 60
+
+
+def is_wide(design: Tall) -> bool:
+    """Whether it has too many sparse columns for a dense decomposition."""
+    return design.is_sparse and design.columns > DECOMPOSED_LIMIT
+
+
+def solve_weighted(design: Tall, weights: Array, penalty: Array, right: Array, free: Mask) -> Array:
+    """(XᵀWX + diag(`penalty`))⁻¹ `right` over the free columns, and zero for the others."""
+    solution = np.zeros(free.size)
+    if is_wide(design):
+        gram = design.gram(weights, penalty)[free][:, free]
+        ridge = sparse.diags(np.where(gram.diagonal() > 0, _RIDGE * gram.diagonal(), 1.0))
+        solution[free] = splu(sparse.csc_matrix(gram + ridge)).solve(right[free])
+    elif free.any():
+        scale, scaled = unit_diagonal(design.dense_gram(weights, penalty)[np.ix_(free, free)])
+        factor = Symmetric(scaled + _RIDGE * np.eye(scale.size))
+        solution[free] = factor.solve(right[free] / scale) / scale
+    return solution
+
+
+def data_start(data: Likelihood, x: Array, free: Mask) -> Array:
+    """The classical first step of IRLS, which sets out from means near the responses."""
+    eta = data.family.link(data.family.safe_means(data.y, data.average))
+    weights = data.weights * data.family.derivatives(eta, data.y).information
+    return _regressed(data, eta, weights, data.penalty, x, free)
+
+
+def start_in_domain(data: Likelihood, variables: Variables) -> Array:
+    """The start, or if f is not finite there, a point within the bounds where it is."""
+    x, bounds = variables.expand(variables.start), variables.bounds
+    value = Fit(data, x).value
+    if math.isfinite(value) and not data.family.has_poles:
+        return variables.start
+    guess = bounds.clip(data_start(data, x, bounds.lower < bounds.upper))
+    if math.isfinite(value):  # no descent crosses a pole, so a start among them would be trapped
+        return variables.restrict(guess) if Fit(data, guess).value < value else variables.start
+    return variables.restrict(_pressed_inside(data, guess, variables))
+
+
+def _pressed_inside(data: Likelihood, guess: Array, variables: Variables) -> Array:
+    """The guess, or if it is outside the domain, coefficients that are not."""
+    weights, target = 1.0 * (data.weights > 0), np.full(data.y.size, data.centre)
+    for attempt in range(_ROUNDS):
+        outside = ~np.isfinite(data.family.loss(Fit(data, guess).eta, data.y))
+        if not outside.any():
+            return guess
+        # Aim every row at one safe mean, and press harder on those that still miss.
+        if attempt:
+            weights[outside] *= _EMPHASIS
+        guess = _regressed_in_bounds(data, target, weights, guess, variables)
+    raise ValueError(
+        f"No coefficients were found that put every mean in the family's domain; row "
+        f"{int(np.argmax(outside))} stays outside it. Add a constant column to `X`, choose the "
+        "family's log or logit `link`, or give an `x0` inside the domain."
+    )
+
+
+def _regressed(
+    data: Likelihood, target: Array, weights: Array, penalty: Array, x: Array, free: Mask
+) -> Array:
+    """x with its free entries replaced by those that bring η nearest the target."""
+    held = np.where(free, 0.0, x)
+    gap = target - data.offset - (data.design.times(held) if held.any() else 0.0)
+    right = data.design.transposed_times(weights * gap)
+    return held + solve_weighted(data.design, weights, penalty, right, free)
+
+
+def _regressed_in_bounds(
+    data: Likelihood, target: Array, weights: Array, x: Array, variables: Variables
+) -> Array:
+    """The same, with each coefficient that would leave its bounds held on them."""
+    free = variables.bounds.lower < variables.bounds.upper
+    while True:
+        wanted = _regressed(data, target, weights, np.zeros(x.size), x, free)
+        x = variables.bounds.clip(wanted)
+        if not (free & (x != wanted)).any():
+            return x
+        free = free & (x == wanted)

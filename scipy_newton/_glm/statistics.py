@@ -1,0 +1,128 @@
+"""What a generalised linear model adds to a result: its statistics, and why a fit is unsound."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from scipy_newton._base import Mask
+from scipy_newton._core.status import Status
+from scipy_newton._core.termination_reason import listed
+from scipy_newton._glm.likelihood import Fit
+from scipy_newton._glm.regression import is_wide
+from scipy_newton._glm.separation import Separation, find_separation
+from scipy_newton._inference.from_hessian import (
+    constrained_inverse,
+    has_active_constraints,
+)
+from scipy_newton._linalg.tall import upper_factor
+from scipy_newton._linalg.variances import Inverse, Spectrum
+
+# Columns that agree to this many digits make XᵀWX singular to rounding, so no step can part them.
+_COLLINEAR = 1e-7
+# Up to this condition number, XᵀWX keeps ten digits of its inverse, and QR is not needed.
+_WELL_CONDITIONED = 1e6
+# A row is a suspect for separation if its slope is below the first figure, or is within the
+# second multiple of the decrease that the run left undone.
+_VANISHED, _UNDONE = 1e-5, 1e3
+# A linear predictor this near zero, beside the largest, is at the edge of a domain that ends there.
+_AT_EDGE = 1e-6
+_OWN_VERDICTS = (Status.BUDGET, Status.CALLBACK, Status.INFEASIBLE)
+
+
+def review(result: OptimizeResult, fit: Fit, names: list[str] | None) -> None:
+    """Complete the result in place."""
+    if names is not None:
+        result["names"] = names
+    labels = list(result.get("names", [f"x[{index}]" for index in range(fit.x.size)]))
+    result.update(deviance=2 * fit.half_deviance, dispersion=math.nan, df_resid=math.nan)
+    result.update(cov_unscaled=None, condition=math.nan)
+    if result.status in _OWN_VERDICTS or not math.isfinite(fit.value):
+        return
+    free = np.asarray(result.active_mask) == 0
+    separation = find_separation(fit, _suspects(result, fit), free)
+    if separation is not None:
+        message = _separation_message(separation, fit, labels)
+        result.update(success=False, status=Status.UNBOUNDED, message=message)
+    elif result.success:
+        _add_statistics(result, fit, free, labels)
+    else:
+        _explain_edge(result, fit)
+
+
+def _suspects(result: OptimizeResult, fit: Fit) -> Mask:
+    """The rows that may be separated. A constraint can stop that short, so then they must show."""
+    weights, undone = fit.likelihood.weights, np.nan_to_num(result.decrement) + result.noise
+    constrained = np.any(result.multipliers)
+    if not (result.success or constrained or is_wide(fit.likelihood.design)):
+        return np.ones(weights.size, dtype=bool)
+    # With the Gaussian family the slope carries the response's units, which the information shares.
+    slopes = np.abs(fit.rows.slope)
+    typical = float(fit.rows.information.max()) if fit.likelihood.family.dispersed else 1.0
+    vanished = slopes <= (0.0 if constrained else _VANISHED * typical)
+    return vanished | (weights * slopes <= _UNDONE * float(undone))
+
+
+def _separation_message(separation: Separation, fit: Fit, labels: list[str]) -> str:
+    count, total = int(separation.rows.sum()), int((fit.likelihood.weights > 0).sum())
+    rows = f"{count} of {total} rows ({listed([str(i) for i in np.flatnonzero(separation.rows)])})"
+    kind, which = ("Perfect", "every row") if count == total else ("Quasi-complete", rows)
+    return (
+        f"{kind} separation: the fit to {which} improves without end as the coefficients of "
+        f"{_named(separation.columns, labels)} go to infinity, so no finite estimate exists. Add "
+        "an `l2` penalty, or drop or merge those columns."
+    )
+
+
+def _named(columns: Mask, labels: list[str]) -> str:
+    return listed([str(labels[index]) for index in np.flatnonzero(columns)])
+
+
+def _add_statistics(result: OptimizeResult, fit: Fit, free: Mask, labels: list[str]) -> None:
+    data, used = fit.likelihood, float(free.sum() - np.count_nonzero(result.multipliers))
+    if not is_wide(data.design):
+        constrained = has_active_constraints(result)
+        inverse = (
+            constrained_inverse(result) if constrained else _information_inverse(result, fit, free)
+        )
+        # A penalised coefficient uses up less than a whole degree of freedom.
+        used = inverse.rank - float(data.penalty @ inverse.matrix.diagonal())
+        result.update(cov_unscaled=inverse.matrix, condition=inverse.condition)
+        result.update(flat=inverse.undetermined, singular=bool(inverse.undetermined.any()))
+    left = data.y.size - data.absent.size - used
+    estimate = (fit.pearson() / left if left > 0 else math.nan) if data.family.dispersed else 1.0
+    result.update(df_resid=left, dispersion=estimate)
+    if result.flat.any():
+        result["message"] += (
+            f" The columns for {_named(result.flat, labels)} are collinear or zero, so the "
+            "data do not determine those coefficients. Drop a column, or add an `l2` penalty."
+        )
+
+
+def _information_inverse(result: OptimizeResult, fit: Fit, free: Mask) -> Inverse:
+    data, weights = fit.likelihood, fit.working_weights
+    at_answer = isinstance(result.hess, np.ndarray) and result.nhev > result.history["nhev"][-1]
+    known = at_answer and not result.multipliers.size
+    if known and np.array_equal(fit.rows.information, fit.rows.curvature):  # a canonical link
+        information = result.hess
+    else:
+        information = data.design.dense_gram(weights, data.penalty)
+    spectrum = Spectrum.of_curvature(information[np.ix_(free, free)])
+    if spectrum.condition > _WELL_CONDITIONED:
+        root = data.design.triangle(weights, data.penalty)[:, free]
+        spectrum = Spectrum.of_root(upper_factor(root))
+    return spectrum.inverse(_COLLINEAR).expanded(free)
+
+
+def _explain_edge(result: OptimizeResult, fit: Fit) -> None:
+    """Say so if the run failed because a mean would have to leave its domain."""
+    data, row = fit.likelihood, int(np.argmin(np.abs(fit.eta)))
+    near = abs(fit.eta[row]) <= _AT_EDGE * np.abs(fit.eta).max()
+    if near and not np.isfinite(data.family.loss(-fit.eta[[row]], data.y[[row]])).all():
+        result["status"] = Status.NOT_FINITE
+        result["message"] = (
+            f"The fit is pressed against the edge of the family's domain: the mean of row {row} "
+            "would have to leave it. The family's default `link` has no such edge."
+        )

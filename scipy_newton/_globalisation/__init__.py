@@ -1,1 +1,0 @@
-"""Globalisation: how a step is tried, and then accepted or shrunk."""

@@ -1,0 +1,1 @@
+"""What an answer means: its covariance, profile intervals and summary."""

@@ -1,0 +1,151 @@
+"""Scales a result's inverse curvature by what its objective is, or says why it has no errors."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from typing import Any
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from scipy_newton._base import EPSILON, Array, Mask
+from scipy_newton._inference.estimate import (
+    NoErrors,
+    Products,
+    Uncertainty,
+)
+from scipy_newton._inference.from_hessian import has_active_constraints, hessian_inverse
+from scipy_newton._inference.from_jacobian import jacobian_inverse
+from scipy_newton._linalg.variances import (
+    Inverse,
+)
+
+KINDS = {
+    "nll": "a negative log-likelihood",
+    "mean_nll": "its mean over `nobs` observations",
+    "chi2": "a sum of squared residuals, each divided by its known error",
+    "squares": "any multiple of a sum of `nobs` squared residuals of unknown variance",
+}
+
+
+def check_result(result: Any) -> None:
+    """Raise unless it is a result."""
+    if not (isinstance(result, OptimizeResult) and "x" in result):
+        raise TypeError(f"`res` must be the `OptimizeResult` of a fit, but is {result!r:.80}.")
+
+
+def read_uncertainty(result: OptimizeResult, kind: Any, nobs: Any) -> Uncertainty:
+    """The uncertainty of `result.x`. `NoErrors` says why there is none."""
+    _check_arguments(kind, nobs)
+    _check_usable(result)
+    held = np.asarray(result.active_mask) != 0
+    with np.errstate(all="ignore"):
+        if "dispersion" in result:
+            return _of_glm(result, held, kind, nobs)
+        if "cost" in result or "residual_jac" in result:
+            return _of_residuals(result, held, kind or "squares", nobs)
+        return _of_objective(result, held, kind, nobs)
+
+
+def _choices() -> str:
+    return "; ".join(f'"{kind}" for {meaning}' for kind, meaning in KINDS.items())
+
+
+def _check_arguments(kind: Any, nobs: Any) -> None:
+    if not (kind is None or (isinstance(kind, str) and kind in KINDS)):
+        raise ValueError(f"`kind` is {kind!r:.80}, but must be one of: {_choices()}.")
+    if nobs is None:
+        return
+    if isinstance(nobs, bool) or not isinstance(nobs, numbers.Real) or not 0 < float(nobs) < np.inf:
+        raise ValueError(f"`nobs` must be a positive number, but is {nobs!r:.80}.")
+    if kind in ("nll", "chi2"):
+        raise ValueError(f'`nobs` has no effect with kind="{kind}". Leave it out.')
+
+
+def _check_usable(result: OptimizeResult) -> None:
+    if "cost" not in result and np.ndim(result.get("fun")):
+        raise NoErrors(
+            "`res` solves equations, and a root has no standard errors. Fit with `least_squares`."
+        )
+    if not ("active_mask" in result and {"cost", "residual_jac", "curvature_check"} & set(result)):
+        raise NoErrors(
+            "`res` is not from a scipy_newton method, so it holds no Hessian measured at the "
+            "answer. Minimise again from `res.x` with `method=scipy_newton.newton`."
+        )
+    if not result.success:
+        raise NoErrors(f"The fit failed, so it has no errors. {result.get('message', '')}".strip())
+
+
+def _of_glm(result: OptimizeResult, held: Mask, kind: str | None, nobs: Any) -> Uncertainty:
+    if kind not in (None, "nll") or nobs is not None:
+        raise ValueError(
+            'A `GLM` knows its `kind` and `nobs`. Leave them out, or pass kind="nll" to take the '
+            "dispersion as 1."
+        )
+    dispersion = 1.0 if kind else result.dispersion
+    if math.isnan(dispersion):
+        raise NoErrors("No degrees of freedom are left from which to estimate the dispersion.")
+    basis = f"the information matrix, with dispersion {dispersion:.6g}"
+    if result.cov_unscaled is None:
+        return Uncertainty(hessian_inverse(result, held), dispersion, held, basis)
+    rank = round(held.size - held.sum() - result.flat.sum())
+    inverse = Inverse(result.cov_unscaled, result.flat, rank, result.condition)
+    return Uncertainty(inverse, dispersion, held, basis)
+
+
+def _of_residuals(result: OptimizeResult, held: Mask, kind: str, nobs: Any) -> Uncertainty:
+    if kind == "mean_nll":
+        raise ValueError('`kind` must be "squares", "chi2" or "nll" for a least-squares fit.')
+    cost, jacobian = (
+        (result.fun, result.residual_jac) if "residual_jac" in result else (result.cost, result.jac)
+    )
+    constrained = has_active_constraints(result)
+    inverse = hessian_inverse(result, held) if constrained else jacobian_inverse(jacobian, ~held)
+    inverse.undetermined = inverse.undetermined | (result.get("flat", False) & ~held)
+    if kind != "squares":
+        return Uncertainty(inverse, 1.0, held, "the Jacobian, with residuals of unit variance")
+    count = nobs or jacobian.shape[0]
+    if "loss_derivatives" in result:
+        slopes, curvatures = result.loss_derivatives
+        cost = _robust_cost(slopes, curvatures, inverse.rank)
+    return _by_scatter(inverse, cost, count, held)
+
+
+def _robust_cost(slopes: Array, curvatures: Array, rank: int) -> float:
+    """What stands in for ½‖r‖² in Huber's covariance of an M-estimate.
+
+    The robust cost itself grows with the outliers' size, though the estimates ignore that.
+    """
+    average = float(curvatures.mean())
+    if not average > 0:
+        raise NoErrors("Most residuals count as outliers, so they give no errors. Raise `f_scale`.")
+    small_sample = 1 + rank / curvatures.size * float(curvatures.var()) / average**2
+    # The result's Jacobian is weighted by the curvatures with the negative ones left out.
+    overstated = float(np.maximum(curvatures, EPSILON).mean()) / average
+    return small_sample * overstated * float(slopes @ slopes) / average / 2
+
+
+def _of_objective(result: OptimizeResult, held: Mask, kind: str | None, nobs: Any) -> Uncertainty:
+    if kind is None:
+        raise NoErrors(f"Errors depend on what the objective is, so pass `kind`: {_choices()}.")
+    if kind in ("mean_nll", "squares") and nobs is None:
+        raise ValueError(f'kind="{kind}" needs `nobs`, the number of observations.')
+    inverse = hessian_inverse(result, held)
+    if kind == "squares":
+        if result.fun < 0:
+            raise ValueError(f'kind="squares" cannot be right, as the objective is {result.fun}.')
+        return _by_scatter(inverse, result.fun, nobs, held)
+    factor = 1 / nobs if kind == "mean_nll" else 2.0 if kind == "chi2" else 1.0
+    return Uncertainty(inverse, factor, held, f'the Hessian, with kind="{kind}"')
+
+
+def _by_scatter(inverse: Inverse | Products, cost: float, count: float, held: Mask) -> Uncertainty:
+    left = count - inverse.rank
+    if left <= 0:
+        raise NoErrors(
+            f"{count:g} observations for {inverse.rank} parameters leave no degrees of freedom "
+            'for the residuals\' variance. If they are divided by known errors, pass kind="chi2".'
+        )
+    basis = f"the residuals' scatter, with {left:g} degrees of freedom"
+    return Uncertainty(inverse, 2 * float(cost) / left, held, basis)

@@ -1,1 +1,0 @@
-"""The scipy interface: read what `minimize` passes, and build what it returns."""

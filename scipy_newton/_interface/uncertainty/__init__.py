@@ -1,1 +1,0 @@
-"""The covariance of the estimates, from whatever curvature a result holds."""

@@ -1,0 +1,1 @@
+"""Problems too large for dense matrices: sparse and matrix-free models."""

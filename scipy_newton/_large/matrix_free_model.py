@@ -1,0 +1,184 @@
+"""The quadratic model of a function of very many variables."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from scipy_newton._base import EPSILON, Array, Mask
+from scipy_newton._core.differencing_point import DifferencingPoint
+from scipy_newton._core.quadratic_model import held_variables, objective_scale
+from scipy_newton._large.sampled_model import SampledModel
+from scipy_newton._large.solver import QuadraticSolver
+from scipy_newton._linalg.ball import exact_step
+from scipy_newton._linalg.box import Box
+from scipy_newton._linalg.conjugate import BoxQuadratic, Descent, conjugate_descent
+from scipy_newton._linalg.dense import length
+from scipy_newton._linalg.matrices import Matrix, symmetric_operator
+from scipy_newton._linalg.subspace import Subspace
+
+# Lanczos steps that check the curvature: with a sparse matrix alone, and where each is expensive.
+_CHEAP_CHECKS, _EXPENSIVE_CHECKS = 100, 10
+
+
+class LargeModel(SampledModel):
+    """`hessian` is already scaled. The stopping test sees it only through a few vectors."""
+
+    def __init__(
+        self,
+        base: DifferencingPoint,
+        noise: float,
+        scale: Array,
+        hessian: Matrix,
+        solver: QuadraticSolver,
+    ) -> None:
+        assert base.gradient is not None
+        self.noise, self.objective_scale, self.scale = noise, objective_scale(base), scale
+        self.gradient, self.hessian, self._solver = base.gradient / scale, hessian, solver
+        self.gradient_noise = 4 * EPSILON * (length(scale * base.x) + math.sqrt(abs(base.value)))
+        self.box, self.free, self.landing = (
+            base.box,
+            np.ones(scale.size, bool),
+            np.zeros(scale.size),
+        )
+        if base.box.bounded:
+            self.box = Box((base.box.lower - base.x) * scale, (base.box.upper - base.x) * scale)
+            self.free, self.landing = held_variables(self, 1.0)
+        self.last_step: Array | None = None  # in the user's units; its curvature may be fading
+        self._curvatures: list[tuple[Array, float]] = []  # of steps whose products are known
+
+    @cached_property
+    def _quadratic(self) -> BoxQuadratic:
+        return BoxQuadratic(self.gradient, self.hessian, self.box)
+
+    @cached_property
+    def descent(self) -> Descent:
+        """The inexact minimum in the box."""
+        return self._solver.descent(self._quadratic, self.landing, self.noise, self.gradient_noise)
+
+    @property
+    def newton_step(self) -> Array:
+        """The step to that minimum."""
+        return self.descent.step
+
+    @cached_property
+    def decrement(self) -> float:
+        """The decrease to that minimum, and whatever an unfinished solve may have missed."""
+        descent = self.descent
+        left = descent.slopes * ~self._quadratic.held(descent.step, descent.slopes)
+        finished = descent.converged or descent.exact
+        missed = 0.0 if finished else max(float(left @ left) - self.gradient_noise**2, 0.0) / 2
+        return max(descent.decrease(self._quadratic), 0.0) + missed
+
+    @property
+    def convex(self) -> bool:
+        """Whether the solve met only positive curvature."""
+        return not self.descent.negative
+
+    def first_radius(self) -> float:
+        """The Newton step's length, unless negative curvature makes that meaningless."""
+        return (
+            0.3 * math.sqrt(self.objective_scale)
+            if self.descent.negative
+            else 1.02 * self.newton_length
+        )
+
+    def curvature_along(self, step: Array) -> float:
+        """sᵀHs, without a product if the step is one of the model's own."""
+        if step is self.descent.step:
+            return float(step @ (self.descent.slopes - self.gradient))
+        known = next((bend for vector, bend in self._curvatures if vector is step), None)
+        return super().curvature_along(step) if known is None else known
+
+    def decrease(self, step: Array) -> float:
+        """How much the model falls over this scaled step."""
+        return -float(step @ self.gradient) - self.curvature_along(step) / 2
+
+    def step_within(self, radius: float) -> Array:
+        """The Newton step if it fits, or else the best in the span of the vectors at hand."""
+        descent, size = self.descent, self.newton_length
+        if size <= radius and not descent.negative:
+            return descent.step
+        fraction = min(radius / size, 1.0) if size else 0.0
+        shortened = fraction * descent.step
+        self._curvatures = [(shortened, fraction**2 * self.curvature_along(descent.step))]
+        pairs = [(descent.step, descent.slopes - self.gradient), *descent.others]
+        if sparse.issparse(self.hessian):
+            downhill = self.gradient * self.free
+            pairs.append((downhill, self.hessian @ downhill))
+        step = self._in_span(pairs, radius)
+        damping = -(float(step @ self.gradient) + self.curvature_along(step)) / radius / radius
+        if self._solver.cheap and (solve := self._solver.shifted(self.hessian, self.free, damping)):
+            damped = solve(self.gradient * self.free)
+            step = self._in_span([*pairs, (damped, self.hessian @ damped)], radius)
+        if self.box.bounded and ((inside := self.box.clip(step)) != step).any():
+            step = inside
+            self._curvatures.append((step, self.curvature_along(step)))
+        return max(step, shortened, key=self.decrease)
+
+    def _in_span(self, pairs: list[tuple[Array, Array]], radius: float) -> Array:
+        span = Subspace(pairs, self.scale.size)
+        if not len(span.basis):
+            return self.landing
+        within = exact_step(span.basis @ self.gradient, span.factor, radius, self.gradient_noise)
+        step: Array = within @ span.basis
+        self._curvatures.append((step, float(within @ span.factor.matrix @ within)))
+        return step
+
+    def replace_hessian(self, hessian: Matrix) -> None:
+        """Have the curvature checked on this fuller Hessian, with the step left as it is."""
+        self.descent.exact, self.hessian = False, hessian
+        vars(self).pop("_doubts", None)
+
+    @cached_property
+    def _doubts(self) -> Subspace:
+        """The span of the softest direction that can be found, and of the last step."""
+        free, size = self.free, self.scale.size
+        block = symmetric_operator(size, lambda vector: self.hessian @ (vector * free) * free)
+        seed = np.random.default_rng(0).standard_normal(size) * free
+        nowhere = Box(np.array([-np.inf]), np.array([np.inf]))
+        precondition = self._solver.preconditioner
+        expensive = precondition is not None or not sparse.issparse(self.hessian)
+        found = conjugate_descent(
+            BoxQuadratic(seed, block, nowhere),
+            Descent(np.zeros(size), seed),
+            precondition and (lambda vector, _: precondition(vector, free)),
+            lambda _, residual, __: float(residual @ residual) < 1e-4,
+            1 if self.descent.exact else _EXPENSIVE_CHECKS if expensive else _CHEAP_CHECKS,
+        )
+        pairs = [found.others[-1] if found.negative else (found.step, found.slopes - seed)]
+        if self.last_step is not None:
+            last = self.last_step * self.scale * free
+            pairs.append((last, block @ last))
+        if self.descent.negative:
+            pairs.append((self.descent.others[-1][0] * free, block @ self.descent.others[-1][0]))
+        return Subspace(pairs, size, 100 * EPSILON)
+
+
+class SecantModel(LargeModel):
+    """Knows only the quasi-Newton direction, and the curvature that makes it a full step."""
+
+    @cached_property
+    def descent(self) -> Descent:
+        """The quasi-Newton step, bent into the box."""
+        precondition, box = self._solver.outside, self.box
+        assert precondition is not None
+        free: Mask | None = self.free if box.bounded else None
+        direction = -precondition(self.gradient * self.free, free)
+        step = box.clip(self.landing + direction)
+        while float(step @ self.gradient) > 0:
+            direction = direction / 4
+            step = box.clip(self.landing + direction)
+        return Descent(step, np.zeros(step.size), converged=True)
+
+    def curvature_along(self, step: Array) -> float:
+        """For a multiple of that step."""
+        whole = self.descent.step
+        return -float(whole @ self.gradient) * float(step @ step) / (float(whole @ whole) or 1.0)
+
+    def step_within(self, radius: float) -> Array:
+        """That step, shortened to fit."""
+        return self.descent.step * min(radius / (self.newton_length or 1.0), 1.0)

@@ -1,0 +1,1 @@
+"""Nonlinear least squares: `SumOfSquares`, its methods, `least_squares` and `curve_fit`."""

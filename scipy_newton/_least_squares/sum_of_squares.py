@@ -1,0 +1,80 @@
+"""The objective ½‖r(x)‖²."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from scipy_newton._core.calls import Functions
+from scipy_newton._core.structured import Structured
+from scipy_newton._core.variables import Variables
+from scipy_newton._driver.structure_options import read_pattern
+from scipy_newton._least_squares.residual_calls import ResidualForm, read_residuals
+
+
+class SumOfSquares(Structured):
+    """Half the sum of the squared residuals, as an objective for `scipy.optimize.minimize`.
+
+    Any method can minimise it. `newton`, `levenberg_marquardt` and `gauss_newton` work on the
+    residuals themselves, which takes far fewer calls.
+
+    Parameters
+    ----------
+    residuals : callable
+        ``residuals(x, *args)`` returns a vector.
+    jac : callable, optional
+        ``jac(x, *args)`` returns its Jacobian, with a row for each residual: an array, a sparse
+        matrix or a `LinearOperator`. Without it, differences serve.
+    jac_sparsity : array_like or sparse matrix, optional
+        Non-zero where the Jacobian may be, so that a few differences measure all of it.
+
+    Examples
+    --------
+    >>> import scipy_newton
+    >>> scipy_newton.SumOfSquares(lambda x: [x[0] - 3, 4.0])([0.0])
+    12.5
+    """
+
+    def __init__(
+        self,
+        residuals: Callable[..., Any],
+        jac: Callable[..., Any] | None = None,
+        *,
+        jac_sparsity: Any = None,
+    ) -> None:
+        if not callable(residuals):
+            raise TypeError(f"`residuals` must be callable, but is {residuals!r:.80}.")
+        if not (jac is None or callable(jac)):
+            raise TypeError(f"`jac` must be callable or None, but is {jac!r:.80}.")
+        self.residuals, self.jac = residuals, jac
+        self._form = ResidualForm(pattern=read_pattern(jac_sparsity, "jac_sparsity"))
+
+    def __call__(self, x: ArrayLike, *args: Any) -> float:
+        """½‖r(x)‖²."""
+        point = np.atleast_1d(x)
+        returned = self.residuals(point, *args)
+        residuals = read_residuals(self._form.name, returned, point, np.iscomplexobj(point))
+        value: float = (residuals @ residuals / 2).item()
+        return value
+
+    def _functions(self, given: Functions, variables: Variables) -> Functions:
+        if given.has_gradient or given.hess is not None or given.hessp is not None:
+            raise ValueError(
+                "A `SumOfSquares` brings its own derivatives, so leave out `jac`, `hess` and "
+                "`hessp`. Pass the residuals' Jacobian as `SumOfSquares(residuals, jac)`."
+            )
+        pattern = self._form.pattern
+        if pattern is not None and pattern.shape[1] != variables.total:
+            raise ValueError(
+                f"`jac_sparsity` has {pattern.shape[1]} columns, but `x0` has {variables.total} "
+                "variables."
+            )
+        return dataclasses.replace(given, fun=self.residuals, jac=self.jac, residuals=True)
+
+
+# Pickles record this path, so they survive any move of the private module.
+SumOfSquares.__module__ = "scipy_newton"

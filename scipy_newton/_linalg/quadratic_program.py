@@ -1,0 +1,204 @@
+"""A primal active-set method for quadratic programs whose Hessian may be indefinite."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from scipy_newton._base import EPSILON, Array, Mask
+from scipy_newton._linalg.ball import exact_step
+from scipy_newton._linalg.box import Box
+from scipy_newton._linalg.dense import Symmetric, length
+from scipy_newton._linalg.polytope import (
+    ActiveSet,
+    Polytope,
+    least_violating,
+    limit_on,
+    sides,
+)
+
+# A limit that a direction nears at less than this rate, for its length, does not block it.
+_GRAZING = 1e-11
+# After this many changes of face with no step, the vertex is degenerate. The limits that meet
+# there are then moved apart by about this fraction of the box, which ends any cycle.
+_PATIENCE, _PERTURBATION = 6, 1e-11
+
+
+@dataclass
+class Quadratic:
+    """q(d) = gᵀd + ½dᵀHd, whose slope is uncertain by `noise`."""
+
+    gradient: Array
+    hessian: Array
+    noise: float = 0.0
+
+    def __call__(self, step: Array) -> float:
+        """The value at a step."""
+        return float(step @ (self.gradient + self.hessian @ step / 2))
+
+
+@dataclass
+class Solution:
+    """A step, the face that it lies on, and y such that g + Hd + Aᵀy = 0 on its free variables."""
+
+    step: Array
+    active_set: ActiveSet
+    multipliers: Array
+
+
+def solve_quadratic(
+    quadratic: Quadratic, polytope: Polytope, hint: ActiveSet | None = None
+) -> Solution:
+    """A local minimum over a polytope whose box is finite and holds the origin.
+
+    If the polytope is empty, its limits are first relaxed by the least-squares amount. `hint`
+    is a guess at the face of the answer.
+    """
+    origin = np.zeros(quadratic.gradient.size)
+    start = origin if hint is None else _on_active_set(polytope, hint)
+    start = least_violating(polytope, start)
+    solution = _Search(quadratic, polytope.relaxed(start), start, hint).run()
+    if hint is not None and quadratic(solution.step) > 0 and not polytope.excess(origin).any():
+        return solve_quadratic(quadratic, polytope)  # the hint led to a poor local minimum
+    return solution
+
+
+def _on_active_set(polytope: Polytope, face: ActiveSet) -> Array:
+    step = limit_on(polytope.box, face.bounds)
+    changes = limit_on(polytope.limits, face.rows) - polytope.matrix @ step
+    step = step + face.reach(changes)
+    return step if np.array_equal(polytope.box.clip(step), step) else 0 * step
+
+
+class _Search:
+    """Rows and bounds are kept in one list of limits, with the rows first."""
+
+    def __init__(
+        self, quadratic: Quadratic, polytope: Polytope, start: Array, face: ActiveSet | None
+    ) -> None:
+        self._quadratic, self._matrix, self._polytope = quadratic, polytope.matrix, polytope
+        self._step, self._count = start, len(polytope.matrix)
+        self._limits = Box(
+            np.concatenate([polytope.limits.lower, polytope.box.lower]),
+            np.concatenate([polytope.limits.upper, polytope.box.upper]),
+        )
+        slack = np.zeros(self._count + start.size)
+        slack[: self._count] = polytope.rounding(start)
+        self._sides = sides(self._along(start), self._limits, slack)
+        guessed = face is not None and np.array_equal(
+            self._sides, np.append(face.rows, face.bounds)
+        )
+        self._known = face if guessed else None
+        self._equal: Mask = self._limits.lower == self._limits.upper
+        self._reach = 1.01 * length(polytope.box.upper - polytope.box.lower)
+        # Curvature that is rounding beside the whole Hessian must not pass for a direction.
+        self._curvature_rounding = 10 * EPSILON * float(np.abs(quadratic.hessian).max())
+        self._idle = 0
+        self._loosened = self._perturbed = False
+
+    def run(self) -> Solution:
+        """Alternate minimising over a face with letting go of a limit that pulls the wrong way."""
+        most = 50 + 5 * self._sides.size
+        for remaining in range(most, -1, -1):
+            face = self._known or ActiveSet(
+                self._matrix, self._sides[: self._count].copy(), self._sides[self._count :].copy()
+            )
+            self._known = None
+            finished = not remaining or self._idle > most // 3
+            if self._idle == _PATIENCE and not finished:
+                self._perturb(face)
+                continue
+            if not finished and self._advance(self._direction(face)):
+                continue
+            slope, noise = self._slope()
+            multipliers = face.multipliers(slope)
+            forces = np.concatenate([multipliers, -slope - multipliers @ self._matrix])
+            noise += 10 * EPSILON * length(multipliers)
+            if finished or not self._release(forces * self._sides, noise):
+                break
+        return Solution(self._unperturbed(face), face, multipliers)
+
+    def _perturb(self, face: ActiveSet) -> None:
+        """Keep an independent set of limits, and move all the others slightly outward."""
+        dependent = np.append(~face.independent, np.zeros(self._step.size, dtype=bool))
+        self._sides[dependent & ~self._equal] = 0
+        sizes = np.random.default_rng(0).uniform(1, 2, self._sides.size)
+        shifts = _PERTURBATION * self._reach * sizes * (self._sides == 0)
+        self._limits = Box(self._limits.lower - shifts, self._limits.upper + shifts)
+        self._perturbed = True
+        self._idle += 1
+
+    def _unperturbed(self, face: ActiveSet) -> Array:
+        """The step, exactly on the true limits of its face."""
+        polytope = self._polytope
+        step = np.where(face.free, self._step, limit_on(polytope.box, face.bounds))
+        if not self._perturbed:
+            return polytope.box.clip(step)
+        gaps = limit_on(polytope.limits, face.rows) - self._matrix @ step
+        correction = face.reach(gaps)
+        slight = length(correction) <= 1e3 * _PERTURBATION * self._reach
+        return polytope.box.clip(step + correction if slight else step)
+
+    def _along(self, step: Array) -> Array:
+        return np.concatenate([self._matrix @ step, step])
+
+    def _slope(self) -> tuple[Array, float]:
+        gradient, bend = self._quadratic.gradient, self._quadratic.hessian @ self._step
+        rounding = 10 * EPSILON * (length(gradient) + length(bend))
+        return gradient + bend, self._quadratic.noise + rounding
+
+    def _direction(self, face: ActiveSet) -> Array:
+        """The best step over the face within a ball that holds the box. q falls all along it."""
+        null = face.null
+        if not null.size:
+            return np.zeros(self._step.size)
+        slope, noise = self._slope()
+        hessian, reduced = null.T @ self._quadratic.hessian @ null, slope @ null
+        hessian.flat[:: len(hessian) + 1] += self._curvature_rounding + noise / self._reach
+        flat = length(reduced) <= noise
+        direction = null @ exact_step(reduced * (not flat), Symmetric(hessian), self._reach, noise)
+        if flat and self._ratio(-direction)[0] > self._ratio(direction)[0]:
+            return -direction  # pure negative curvature, which is as good either way
+        return direction
+
+    def _ratio(self, direction: Array) -> tuple[float, int, int]:
+        """How far along the direction the first limit lies, which it is, and its side."""
+        rates = self._along(direction)
+        gaps = np.where(rates > 0, self._limits.upper, self._limits.lower) - self._along(self._step)
+        nearing = (self._sides == 0) & (np.abs(rates) > _GRAZING * length(direction))
+        ratios = np.where(nearing, np.maximum(gaps / rates, 0.0), math.inf)
+        nearest = float(ratios.min())
+        index = int(np.argmax(np.abs(rates) * (ratios == nearest)))  # the best pivot among ties
+        return nearest, index, 1 if rates[index] > 0 else -1
+
+    def _advance(self, direction: Array) -> bool:
+        """Step as far as the limits allow. True if one of them blocked the way."""
+        if not direction.any():
+            return False
+        fraction, index, side = self._ratio(direction)
+        moved = min(fraction, 1.0) * direction
+        self._idle = 0 if length(moved) > EPSILON * self._reach else self._idle + 1
+        self._step = self._step + moved
+        if fraction >= 1:
+            return False
+        self._sides[index] = side
+        return True
+
+    def _release(self, pressures: Array, noise: float) -> bool:
+        """Let go of a limit that holds the step back from the wrong side. False if none does."""
+        releasable = (self._sides != 0) & ~self._equal
+        if not releasable.any():
+            return False
+        wrong = np.flatnonzero(releasable & (pressures < -noise))
+        if wrong.size:
+            self._sides[wrong[np.argmin(pressures[wrong])]] = 0
+            self._idle += 1
+            return True
+        # A limit with no pressure on it may be hiding negative curvature.
+        weak = releasable & (pressures <= noise)
+        if self._loosened or not weak.any() or Symmetric(self._quadratic.hessian).convex:
+            return False
+        self._sides[weak], self._loosened = 0, True
+        return True

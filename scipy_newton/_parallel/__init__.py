@@ -1,0 +1,1 @@
+"""Evaluation of many points at once: pools, executors, Dask and vectorised functions."""

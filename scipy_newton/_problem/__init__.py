@@ -1,1 +1,0 @@
-"""The problem as a method sees it: counted calls, and points with their derivatives."""

@@ -1,1 +1,0 @@
-"""Problems with general constraints."""

@@ -1,1 +1,0 @@
-"""Problems made of residuals: least squares and roots."""

@@ -1,1 +1,0 @@
-"""Generalised linear models: their families, their likelihood, starts and separation."""

@@ -1,1 +1,0 @@
-"""The public functions: recipes and front doors, with no numerics."""

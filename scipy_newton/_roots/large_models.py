@@ -1,0 +1,86 @@
+"""Models for very many equations. They solve Js = -F itself, since JᵀJ squares the condition."""
+
+from __future__ import annotations
+
+import inspect
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.sparse.linalg import lgmres, splu
+
+from scipy_newton._base import Array
+from scipy_newton._large.matrix_free_model import LargeModel, SecantModel
+from scipy_newton._least_squares.residual_jacobian import ResidualJacobian
+from scipy_newton._linalg.conjugate import Descent
+from scipy_newton._linalg.dense import length
+from scipy_newton._linalg.matrices import Matrix
+
+# The Krylov solve cuts the residual by the fall in ‖F‖ so far, within these limits. Differenced
+# products cannot support much below the first.
+_FORCING = (1e-4, 0.03)
+_RESTARTS, _RECYCLED = 30, 10
+_RELATIVE = "rtol" if "rtol" in inspect.signature(lgmres).parameters else "tol"  # before scipy 1.12
+
+
+class SquareModel(LargeModel):
+    """Newton's step by sparse LU. Where J is singular, the normal equations serve."""
+
+    def __init__(self, tangent: ResidualJacobian, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self._tangent = tangent
+
+    @cached_property
+    def descent(self) -> Descent:
+        """The step to the zero of the linear model."""
+        jacobian, residuals = self._tangent.jacobian, self._tangent.residuals
+        try:
+            step = -splu(jacobian.tocsc()).solve(residuals)
+        except RuntimeError:  # exactly singular
+            return super().descent
+        left = residuals + jacobian @ step
+        if not length(left) < length(residuals) / 2:
+            return super().descent
+        return Descent(step * self.scale, jacobian.T @ left / self.scale, converged=True)
+
+    def decrease(self, step: Array) -> float:
+        """How much the model falls over this scaled step."""
+        change = self._tangent.jacobian @ (step / self.scale)
+        return -float(change @ (self._tangent.residuals + change / 2))
+
+    @cached_property
+    def decrement(self) -> float:
+        """The decrease over the whole step."""
+        return self.decrease(self.descent.step)
+
+
+class KrylovModel(SecantModel):
+    """An inexact Newton step by LGMRES, and the model along it alone."""
+
+    def solve(
+        self,
+        tangent: ResidualJacobian,
+        fall: float,
+        preconditioner: Matrix | None,
+        recycled: list[Any],
+    ) -> None:
+        """`recycled` carries the slowest directions from one solve to the next."""
+        size = length(tangent.residuals)
+        step = (
+            -size
+            * lgmres(
+                tangent.jacobian,
+                tangent.residuals / size,
+                atol=float(np.clip(fall, *_FORCING)),
+                maxiter=_RESTARTS,
+                M=preconditioner,
+                outer_k=_RECYCLED,
+                outer_v=recycled,
+                store_outer_Av=False,
+                **{_RELATIVE: 0.0},
+            )[0]
+        )
+        step = np.nan_to_num(step)
+        slope = min(float(tangent.residuals @ (tangent.jacobian @ step)), 0.0)
+        self.gradient = step * (slope / (float(step @ step) or 1.0))
+        vars(self)["descent"] = Descent(step, np.zeros(step.size), converged=True)

@@ -1,1 +1,0 @@
-"""Steps: pure functions of a quadratic model, which never call user code."""

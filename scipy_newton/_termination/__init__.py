@@ -1,0 +1,1 @@
+"""The convergence test, its verification on f, and the diagnosis of a failure."""

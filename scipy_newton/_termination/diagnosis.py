@@ -1,0 +1,115 @@
+"""Why a run cannot go on, in the user's terms."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from scipy_newton._base import Array
+from scipy_newton._core.problem import Iterate, Problem
+from scipy_newton._core.status import Status
+from scipy_newton._core.termination_reason import TerminationReason, listed
+from scipy_newton._termination.model_check import ModelCheck
+
+_WRONG_CURVATURE = 0.3
+
+
+def curvature_fault(problem: Problem, point: Iterate, spot: ModelCheck) -> str:
+    """A warning if the user's derivatives led to the minimum, but misstate its curvature."""
+    functions = problem.calls.functions
+    given = problem.exact_gradient or functions.hess is not None or functions.hessp is not None
+    ratio = spot.curvature_ratio() if given else math.nan
+    if not abs(ratio - 1) > _WRONG_CURVATURE:
+        return ""
+    return (
+        f" In one direction f curves {ratio:.3g} times as much as the derivatives given imply, so "
+        "do not trust `hess_inv` before running `check_derivatives`."
+    )
+
+
+def minimum(
+    problem: Problem, point: Iterate, message: str, directions: list[Array]
+) -> TerminationReason:
+    """The end at a minimum, naming the variables that move along these flat directions."""
+    if not directions:
+        return TerminationReason(Status.CONVERGED, message)
+    shares = np.abs(np.array(directions) * problem.model(point).scale)
+    involved = np.flatnonzero((shares > 0.1 * shares.max(axis=1, keepdims=True)).any(axis=0))
+    names = listed([problem.variables.name(i) for i in involved.tolist()])
+    warning = f" The Hessian is singular: f is flat in {names}, so x is poorly determined there."
+    return TerminationReason(Status.CONVERGED, message + warning, tuple(involved.tolist()))
+
+
+def kink(point: Iterate, enclosed: bool = False) -> TerminationReason:
+    """The end where f has no derivative. `enclosed`: only one variable, and f rises both ways."""
+    if enclosed:
+        return TerminationReason(
+            Status.CONVERGED,
+            "Converged: f rises on both sides of x. It has a kink there, and is not smooth, so "
+            "`jac` and `hess_inv` mean nothing.",
+        )
+    return TerminationReason(
+        Status.STALLED,
+        f"Stalled where f is not smooth: it has a kink or a jump here, at f = {point.value:.6g}. "
+        "Derivatives cannot tell whether this is a minimum. Smooth any abs, max or if in f, or "
+        "continue from x with a method such as Nelder-Mead.",
+    )
+
+
+def not_a_minimum(problem: Problem, point: Iterate, lower: Iterate) -> TerminationReason:
+    """The end at a stationary point that a method has no means to leave."""
+    curvatures = problem.model(point).factor.eigenvalues
+    kind = "a saddle" if (curvatures < 0).any() else "a flat stretch or an inflection"
+    return TerminationReason(
+        Status.NOT_A_MINIMUM,
+        f"Stopped on {'a maximum' if (curvatures < 0).all() else kind}, which is not a minimum: f "
+        f"is {point.value:.6g} here, and {lower.value:.6g} nearby. `newton` and `modified_newton` "
+        "go on from such points.",
+    )
+
+
+def stuck(point: Iterate, lower: Iterate) -> TerminationReason:
+    """The end where a method's own direction fails, though another would not."""
+    return TerminationReason(
+        Status.STALLED,
+        f"Stalled at f = {point.value:.6g}: the method's direction does not lead downhill, or "
+        f"gains less than the noise, though f is {point.value - lower.value:.1e} lower nearby. Use "
+        "`newton` or `modified_newton`.",
+    )
+
+
+def infeasible(problem: Problem, point: Iterate) -> TerminationReason:
+    """The end where the violation cannot be reduced."""
+    conflicts = listed(problem.conflicts(point))
+    if problem.failed_trials:
+        return TerminationReason(
+            Status.NOT_FINITE,
+            f"Stopped short of meeting {conflicts}, because a function is NaN or infinite on the "
+            "way there. Pass the edge of its domain as `bounds`, or try another start.",
+        )
+    return TerminationReason(
+        Status.INFEASIBLE,
+        f"The constraints conflict: {conflicts}. x violates them least among the points nearby. "
+        "Check their signs and limits, try another start, or raise `feasibility_tol`.",
+    )
+
+
+def wall(point: Iterate) -> TerminationReason:
+    """The end at the edge of f's domain."""
+    return TerminationReason(
+        Status.NOT_FINITE,
+        f"Stopped at f = {point.value:.6g}, because f or its gradient is NaN or infinite just "
+        "downhill of x. If this is the edge of f's domain, pass it as `bounds`.",
+    )
+
+
+def no_progress(problem: Problem, point: Iterate) -> TerminationReason:
+    """The end when no particular cause was found."""
+    model = problem.model(point)
+    return TerminationReason(
+        Status.STALLED,
+        f"Stalled at f = {point.value:.6g}: the derivatives predict a further decrease of "
+        f"{model.decrement:.1e}, but no step gains more than the noise in f ({model.noise:.1e}). "
+        "f may be rough or nearly flat here. Try another start, or compute f more precisely.",
+    )

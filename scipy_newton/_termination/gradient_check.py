@@ -1,0 +1,138 @@
+"""Finds the entries of given first derivatives that differences contradict."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from scipy_newton._base import Array, Mask
+from scipy_newton._core.differencing_point import DifferencingPoint
+from scipy_newton._core.problem import Iterate, Problem, UserDerivatives
+from scipy_newton._core.status import Status
+from scipy_newton._core.termination_reason import TerminationReason, listed
+from scipy_newton._derivatives.jacobian import axis_slopes
+from scipy_newton._derivatives.noise import generic_weights
+from scipy_newton._linalg.box import Box
+from scipy_newton._linalg.dense import length
+from scipy_newton._linalg.matrices import SMALL, Matrix, dense, is_operator
+
+# A gradient error that could cost only this fraction of the decrease is imprecision, not a bug.
+_IMPRECISION = 1e-8
+# In a large problem, only this many of the steepest variables are checked, and as many others.
+_SUSPECTS = 5
+_STEP = 1e-5  # of x
+
+
+class GradientFault:
+    """The wrong entries, if there are any."""
+
+    def __init__(self, problem: Problem, point: Iterate, claim: UserDerivatives) -> None:
+        self._problem, self._point, self._claim = problem, point, claim
+        axes = self._axes = _suspects(problem, point, claim)
+        box = Box(problem.box.lower[axes], problem.box.upper[axes])
+        base = DifferencingPoint(point.x[axes], point.value, box, point.size[axes])
+        if axes.size == point.x.size:
+            base = problem.differencing_point(point)
+        slopes = axis_slopes(self._evaluate, base, claim.values, least_noise=claim.noise)
+        self._given, self._measured = self._columns(claim.jacobian), slopes.values.T
+        self._wrong: Mask = slopes.contradicts(self._given.T).T
+        for index in np.flatnonzero(self._wrong.any(axis=0)).tolist():
+            # Differences cannot contradict a derivative that is far from linear over their step.
+            once, twice = (
+                self._columns(claim.differentiate(x))
+                for x in self._embedded(box.clip(base.x + np.outer([1, 2], slopes.steps[index])))
+            )
+            bend = np.abs(twice - 2 * once + self._given)
+            self._wrong[:, index] &= (3 * bend < np.abs(self._measured - self._given))[:, index]
+        self._errors = np.where(self._wrong, self._measured - self._given, 0.0)
+        self._costs = self._errors * np.outer(claim.row_weights, claim.column_weights[axes])
+
+    @property
+    def found(self) -> bool:
+        """Whether any entry is wrong."""
+        return bool(self._wrong.any())
+
+    @property
+    def slight(self) -> bool:
+        """Whether it matters only at the very end, as with a differenced gradient."""
+        steepest = self._claim.steepest
+        if steepest is None or self._axes.size < self._point.x.size:
+            return False
+        small = (self._errors**2 <= _IMPRECISION * steepest**2).all()
+        cost = length(self._costs.ravel()) ** 2
+        return bool(small) and cost <= _IMPRECISION * self._problem.progress(self._point)
+
+    def describe(self) -> str:
+        """The worst entry with both of its values, and the names of the others."""
+        order = np.argsort(-np.abs(self._costs), axis=None)[: int(self._wrong.sum())]
+        worst, *rest = (divmod(int(entry), self._wrong.shape[1]) for entry in order)
+        others = f" (also wrong: {listed([self._name(*entry) for entry in rest])})" if rest else ""
+        return (
+            f"{self._given[worst]:.6g} is given for {self._name(*worst)}, the derivative in "
+            f"{self._problem.variables.name(self._axes[worst[1]])}, where differences give "
+            f"{self._measured[worst]:.6g}{others}"
+        )
+
+    def ending(self) -> TerminationReason:
+        """The end of a run that this fault has stalled."""
+        return TerminationReason(
+            Status.STALLED,
+            f"The gradient is wrong: {self.describe()}. Correct it (`check_derivatives` compares "
+            "every entry), or leave it to differences. A complex step needs an analytic f.",
+        )
+
+    def _name(self, row: int, index: int) -> str:
+        return f"{self._claim.name(row)}[{self._problem.variables.indices[self._axes[index]]}]"
+
+    def _embedded(self, points: Array) -> Array:
+        full = np.tile(self._point.x, (len(points), 1))
+        full[:, self._axes] = points
+        return full
+
+    def _evaluate(self, points: Array) -> Array:
+        return self._claim.evaluate(self._embedded(points))
+
+    def _columns(self, jacobian: Matrix) -> Array:
+        if is_operator(jacobian):
+            axes = sparse.identity(jacobian.shape[1], format="csr")[self._axes].toarray()
+            return np.column_stack([jacobian.matvec(axis) for axis in axes])
+        return dense(jacobian[:, self._axes])
+
+
+def gradient_fault(problem: Problem, point: Iterate) -> GradientFault | None:
+    """What is wrong with the first derivatives that were given, if anything."""
+    claim = problem.claim(point)
+    fault = None if claim is None else GradientFault(problem, point, claim)
+    return fault if fault is not None and fault.found else None
+
+
+def _suspects(problem: Problem, point: Iterate, claim: UserDerivatives) -> NDArray[Any]:
+    """Where a run has stalled, the wrong entries are often among those that still claim a slope."""
+    if point.x.size <= SMALL:
+        return np.arange(point.x.size)
+    slopes = np.abs(problem.projected_gradient(point)) * claim.column_weights
+    spread = np.linspace(0, point.x.size - 1, _SUSPECTS).astype(int)
+    steepest = np.argsort(-np.nan_to_num(slopes))[:_SUSPECTS]
+    return np.unique([*steepest, *spread, _by_halving(problem, point, claim)])
+
+
+def _by_halving(problem: Problem, point: Iterate, claim: UserDerivatives) -> int:
+    """A variable whose derivative is wrong, if any is: keep the half that mispredicts more."""
+    x = point.x
+    whole = problem.box.turned_inward(x, _STEP * point.size * generic_weights(x.size))
+
+    def misfit(indices: NDArray[Any]) -> float:
+        step = np.zeros(x.size)
+        step[indices] = whole[indices]
+        half, full = (
+            claim.evaluate(np.array([x + step / 2, x + step])).reshape(2, -1) - claim.values
+        )
+        return length(np.nan_to_num(4 * half - full - claim.jacobian @ step) * claim.row_weights)
+
+    indices: NDArray[Any] = np.arange(x.size)
+    while indices.size > 1:
+        indices = max(np.array_split(indices, 2), key=misfit)
+    return int(indices[0])

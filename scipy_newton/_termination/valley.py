@@ -1,0 +1,38 @@
+"""The second-order correction that curvatures a step along a curved valley."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from scipy_newton._base import Array
+from scipy_newton._core.quadratic_model import QuadraticModel
+from scipy_newton._linalg.ball import exact_step
+from scipy_newton._linalg.dense import length
+
+# The correction may be this many Cauchy steps long, which reaches the floor of a valley in its
+# stiff directions, but is too short to wander along its soft ones.
+_CAUCHY_LENGTHS = 3.0
+
+
+def valley_correction(model: QuadraticModel, step: Array, gradient: Array) -> tuple[Array, float]:
+    """A step back to the valley's floor from the end of `step`, and the decrease it promises.
+
+    `gradient` is the true scaled gradient at that end. The correction undoes the part of it,
+    across the step, that the model did not predict.
+    """
+    along = model.expanded(model.reduced(step))
+    surprise = model.expanded(model.reduced(gradient - model.gradient - model.hessian @ step))
+    surprise = _across(surprise, along)
+    size = length(surprise)
+    bend = float(surprise @ model.hessian @ surprise) / size / size if size > 0 else 0.0
+    if not bend > 0:
+        return np.zeros(step.size), 0.0
+    radius = _CAUCHY_LENGTHS * size / bend
+    correction = model.expanded(exact_step(model.reduced(surprise), model.factor, radius))
+    correction = model.box.clip(step + _across(correction, along)) - step
+    return correction, -float(correction @ (gradient + model.hessian @ correction / 2))
+
+
+def _across(vector: Array, direction: Array) -> Array:
+    unit = direction / length(direction)
+    return vector - unit * float(unit @ vector)

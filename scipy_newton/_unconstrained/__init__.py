@@ -1,0 +1,1 @@
+"""Dense problems with bounds at most: trust regions and line searches."""

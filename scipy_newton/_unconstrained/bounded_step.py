@@ -1,0 +1,113 @@
+"""The trust-region subproblem inside a box."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from scipy_newton._base import Array, Mask
+from scipy_newton._core.quadratic_model import QuadraticModel
+from scipy_newton._large.matrix_free_model import LargeModel
+from scipy_newton._linalg.dense import length
+
+# Each round can hold or release many variables, so few are needed at any size.
+_ROUNDS = 30
+_BACKTRACKS = 0.5 ** np.arange(12)
+
+
+def best_step(model: QuadraticModel, radius: float) -> Array:
+    """The best step within the box and the radius that the model's size allows."""
+    if isinstance(model, LargeModel):
+        return model.step_within(radius)
+    return bounded_step(model, radius)
+
+
+def bounded_step(model: QuadraticModel, radius: float) -> Array:
+    """A step inside the box and the radius, at least as good as the projected Cauchy step.
+
+    Each round solves exactly for the free variables, follows the projected path towards that
+    solution, and then holds the variables that met a bound and releases those pulled off one.
+    """
+    if not model.box.bounded:
+        return model.solve_free(model.landing, model.free, radius)
+    landing = model.landing * (length(model.landing) < radius)
+    step, cut_short = _by_active_sets(model, landing, model.free, radius)
+    if not cut_short:
+        return step
+    cauchy = _cauchy_step(model, landing, radius)
+    if model.decrease(step) >= model.decrease(cauchy):
+        return step
+    return _by_active_sets(model, cauchy, ~_on_bound(model, cauchy), radius)[0]
+
+
+def _by_active_sets(
+    model: QuadraticModel, step: Array, free: Mask, radius: float
+) -> tuple[Array, bool]:
+    """The step, and whether a bound got in its way."""
+    cut_short, releasing = False, False
+    for _ in range(_ROUNDS):
+        target = _solve_free(model, step, free, radius)
+        if (model.box.clip(target) != target).any():
+            cut_short = True
+            moved = _projected_search(model, step, target)
+            blocked = free & _on_bound(model, moved) & (moved != target)
+            if not blocked.any():
+                return moved, True
+            step, free = moved, free & ~blocked
+            continue
+        gain = model.decrease(target) - model.decrease(step)
+        if releasing and gain <= 1e-6 * model.decrease(step):
+            break
+        step, releasing = target if gain >= 0 else step, True
+        slopes = model.gradient + model.hessian @ step
+        pulled = ~free & (np.where(slopes > 0, model.box.lower, model.box.upper) != step)
+        if not pulled.any():
+            break
+        free = free | pulled
+    return step, cut_short
+
+
+def _solve_free(model: QuadraticModel, step: Array, free: Mask, radius: float) -> Array:
+    """The best step that leaves the held variables where they are, ignoring the box."""
+    target = np.where(free, 0.0, step)
+    share = 1 - (length(target) / radius) ** 2
+    if not free.any() or share <= 0:
+        return step
+    target[free] = model.solve_free(target, free, radius * math.sqrt(share))
+    return target
+
+
+def _projected_search(model: QuadraticModel, start: Array, target: Array) -> Array:
+    """The best point on the projected path to `target` that has met a bound, or else `start`."""
+    direction = target - start
+    gaps = np.where(direction > 0, model.box.upper, model.box.lower)
+    breaks = np.where(direction == 0, np.inf, (gaps - start) / direction)
+    first = float(breaks.min())
+    fractions = np.append(_BACKTRACKS[first < _BACKTRACKS], first)[:, None]
+    path = np.where(fractions >= breaks, gaps, start + fractions * direction)
+    return _best(model, np.vstack([model.box.clip(path), start]))
+
+
+def _cauchy_step(model: QuadraticModel, landing: Array, radius: float) -> Array:
+    downhill = np.where(model.free, -model.gradient, 0.0)
+    slope = length(downhill)
+    if slope == 0:
+        return landing
+    direction = downhill / slope
+    bend = float(direction @ model.hessian @ direction)
+    distance = min(radius, slope / bend) if bend > 0 else radius
+    first_leg = min(distance, float(model.box.room(0 * downhill, direction)))
+    distances = np.append(distance * _BACKTRACKS, first_leg)
+    return _best(model, model.box.clip(landing + distances[:, None] * direction))
+
+
+def _best(model: QuadraticModel, steps: Array) -> Array:
+    values = np.einsum("ij,ij->i", steps, model.gradient + steps @ model.hessian / 2)
+    best: Array = steps[np.argmin(values)]
+    return best
+
+
+def _on_bound(model: QuadraticModel, step: Array) -> Mask:
+    reached: Mask = (step <= model.box.lower) | (step >= model.box.upper)
+    return reached
