@@ -1,52 +1,22 @@
-"""The default method, and the two that it chooses between when there are constraints."""
+"""The default method: the only place that picks a kind of problem and an algorithm for it."""
 
 from __future__ import annotations
 
-from scipy_newton._constrained.dense import DenseConstrainedProblem
-from scipy_newton._constrained.interior_point import InteriorPoint, SparseInteriorPoint
-from scipy_newton._constrained.sparse import SparseConstrainedProblem
-from scipy_newton._constrained.sqp import Sqp
-from scipy_newton._core.loop import Stage
-from scipy_newton._core.stepper import StepLimits
+from scipy_newton._constrained.methods import constrained_plan
+from scipy_newton._core.loop import Plan
 from scipy_newton._driver.method import method
-from scipy_newton._driver.recipe import Recipe
-from scipy_newton._large.trust_region import LargeTrustRegion
+from scipy_newton._driver.recipe import Recipe, Setup
+from scipy_newton._large.plans import is_large, large_plan
 from scipy_newton._least_squares.methods import marquardt_plan
-from scipy_newton._unconstrained.bounded_step import bounded_step
-from scipy_newton._unconstrained.objective import BoundedProblem
-from scipy_newton._unconstrained.trust_region import CorrectedTrustRegion
-
-# An active-set method changes one limit at a time, so past this many variables and inequalities
-# the interior-point method goes first.
-_MANY = 300
-# Nearly every run that succeeds does so well within this many iterations.
-_PATIENCE = 200
+from scipy_newton._unconstrained.plans import trust_region_plan
 
 
-def _trust_region(problem: BoundedProblem, limits: StepLimits) -> list[Stage]:
-    return [Stage("trust region", CorrectedTrustRegion(problem, bounded_step, limits))]
-
-
-def _large_region(problem: BoundedProblem, limits: StepLimits) -> list[Stage]:
-    return [Stage("large trust region", LargeTrustRegion(problem, limits))]
-
-
-def _sqp(problem: DenseConstrainedProblem, limits: StepLimits) -> list[Stage]:
-    return [Stage("sqp", Sqp(problem, limits), _PATIENCE, leaves_start=True)]
-
-
-def _interior_point(problem: DenseConstrainedProblem, limits: StepLimits) -> list[Stage]:
-    return [Stage("interior_point", InteriorPoint(problem, limits), _PATIENCE, leaves_start=True)]
-
-
-def _sparse_interior(problem: SparseConstrainedProblem, limits: StepLimits) -> list[Stage]:
-    return [Stage("interior_point", SparseInteriorPoint(problem, limits), leaves_start=True)]
-
-
-def _both(problem: DenseConstrainedProblem, limits: StepLimits) -> list[Stage]:
-    stages = _sqp(problem, limits) + _interior_point(problem, limits)
-    large = problem.variables.count + int((~problem.stack.equal).sum()) > _MANY
-    return stages[::-1] if large else stages
+def _plan(setup: Setup) -> Plan:
+    if setup.constraints:
+        return constrained_plan(setup)
+    if setup.calls.functions.residuals:
+        return marquardt_plan(setup)
+    return large_plan(setup) if is_large(setup) else trust_region_plan(setup)
 
 
 @method
@@ -119,57 +89,4 @@ def newton() -> Recipe:
     >>> result.success, result.x.round(6).tolist()
     (True, [1.0, 1.0])
     """
-    return Recipe(
-        "newton",
-        _trust_region,
-        _both,
-        large=_large_region,
-        large_constrained=_sparse_interior,
-        residual=marquardt_plan,
-    )
-
-
-@method
-def sqp() -> Recipe:
-    """Minimise under constraints by trust-region sequential quadratic programming.
-
-    Each step solves a quadratic program on the Hessian of the Lagrangian, and a filter accepts
-    it. It needs the fewest calls, and suits up to a few hundred variables and constraints.
-
-    {shared}
-
-    Examples
-    --------
-    >>> from scipy.optimize import minimize
-    >>> import scipy_newton
-    >>> circle = {"type": "eq", "fun": lambda x: x @ x - 2}
-    >>> minimize(sum, [1.0, 0.0], method=scipy_newton.sqp, constraints=circle).x.round(6).tolist()
-    [-1.0, -1.0]
-    """
-    return Recipe("sqp", None, _sqp)
-
-
-@method
-def interior_point() -> Recipe:
-    """Minimise under constraints by a primal-dual interior-point method.
-
-    Its iterations hardly grow with the number of inequalities. The last steps are those of
-    `sqp`, so active bounds hold exactly. Past 500 variables, sparse derivatives stay sparse.
-
-    {shared}
-
-    Examples
-    --------
-    >>> from scipy.optimize import LinearConstraint, minimize
-    >>> import scipy_newton
-    >>> result = minimize(
-    ...     lambda x: -x[0] - 2 * x[1],
-    ...     [0.0, 0.0],
-    ...     method=scipy_newton.interior_point,
-    ...     bounds=(0, 3),
-    ...     constraints=LinearConstraint([1, 1], ub=4),
-    ... )
-    >>> result.x.round(9).tolist()
-    [1.0, 3.0]
-    """
-    return Recipe("interior_point", None, _interior_point, large_constrained=_sparse_interior)
+    return Recipe("newton", _plan, takes_constraints=True)

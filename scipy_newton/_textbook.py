@@ -2,44 +2,77 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Callable
+from enum import Enum, auto
+from functools import partial
+from typing import TypeAlias
 
 from scipy_newton._base import Array
-from scipy_newton._core.loop import Stage
-from scipy_newton._core.options import read_backtracking
+from scipy_newton._core.loop import Plan, Stage
+from scipy_newton._core.problem import Problem
 from scipy_newton._core.quadratic_model import QuadraticModel
 from scipy_newton._core.stepper import StepLimits, Stepper
 from scipy_newton._core.tolerances import TerminationOptions
 from scipy_newton._driver.method import method
-from scipy_newton._driver.recipe import Recipe
+from scipy_newton._driver.recipe import Recipe, Setup
+from scipy_newton._large.objective import LargeObjective
+from scipy_newton._large.plans import is_large
+from scipy_newton._termination.convergence import ConvergenceTest
 from scipy_newton._unconstrained import directions
 from scipy_newton._unconstrained.bounded_step import bounded_step
-from scipy_newton._unconstrained.cubic import cubic_step
+from scipy_newton._unconstrained.cubic import CubicRegularisation, cubic_step
+from scipy_newton._unconstrained.derivatives import ScalarObjective, scalar_problem
 from scipy_newton._unconstrained.dogleg import dogleg_step
-from scipy_newton._unconstrained.line_search import Backtracking, LineSearch
-from scipy_newton._unconstrained.objective import BoundedProblem, Hessians
-from scipy_newton._unconstrained.regularisation import CubicRegularisation
-from scipy_newton._unconstrained.steihaug import conjugate_gradients
-from scipy_newton._unconstrained.trust_region import StepRule, TrustRegion
+from scipy_newton._unconstrained.hessian_free import HessianFreeObjective, ProductModels
+from scipy_newton._unconstrained.line_search import Backtracking, LineSearch, read_backtracking
+from scipy_newton._unconstrained.plans import dense_objective
+from scipy_newton._unconstrained.steihaug import TruncatedNewton
+from scipy_newton._unconstrained.trust_region import StepModels, StepRule, TrustRegion
 
 # Every iterate is the method's own, so it reports a saddle instead of leaving it.
 _LITERAL = TerminationOptions(plain_gtol=True, own_steps_only=True)
 _SAFEGUARDED = TerminationOptions(plain_gtol=True)
 
 
-def _recipe(
-    name: str,
-    stepper: Callable[[BoundedProblem, StepLimits], Stepper],
-    termination: TerminationOptions,
-    hessians: Hessians,
-    takes_bounds: bool = False,
-) -> Recipe:
-    def stages(problem: BoundedProblem, limits: StepLimits) -> list[Stage]:
-        return [Stage(name, stepper(problem, limits), leaves_start=problem.hessian_free)]
+MakeStepper: TypeAlias = Callable[[Problem, StepLimits, StepModels | None], Stepper]
 
-    defaults = {"maxiter": 100_000} if hessians is Hessians.UNUSED else {}
-    large = None if hessians is Hessians.FRESH else stages
-    return Recipe(name, stages, None, takes_bounds, termination, hessians, defaults, large=large)
+
+class Hessians(Enum):
+    """What a method's steps need of the Hessian."""
+
+    FRESH = auto()
+    PRODUCTS = auto()
+    UNUSED = auto()
+
+
+def _plan(stepper: MakeStepper, hessians: Hessians, setup: Setup) -> Plan:
+    calls, schemes, by_products = setup.calls, setup.schemes, hessians is not Hessians.FRESH
+    large = by_products and is_large(setup)
+    objective: ScalarObjective = (
+        LargeObjective(calls, schemes, updates=False)
+        if large
+        else dense_objective(setup, updates=False, has_large_path=by_products)
+    )
+    problem, models = scalar_problem(calls, objective), None
+    if large or _does_without_matrix(hessians, setup):
+        problem = dataclasses.replace(problem, objective=HessianFreeObjective(objective))
+        whole = large and (calls.functions.hess is not None or schemes.pattern is not None)
+        preconditioner = schemes.preconditioner and partial(schemes.preconditioner, calls)
+        models = ProductModels(problem, objective, whole, preconditioner)
+    test = ConvergenceTest(problem, setup.tolerances)
+    steps = stepper(problem, setup.limits, models)
+    return problem, [Stage(setup.method, steps, test, leaves_start=models is not None)]
+
+
+def _does_without_matrix(hessians: Hessians, setup: Setup) -> bool:
+    """Products are no saving where the matrix costs one call, or comes with the gradient."""
+    functions, schemes = setup.calls.functions, setup.schemes
+    expensive = functions.hess is None and schemes.strategy is None
+    available = bool(functions.has_gradient or functions.hessp or schemes.gradient == "complex")
+    return hessians is Hessians.UNUSED or (
+        hessians is Hessians.PRODUCTS and expensive and available
+    )
 
 
 def _line_search(
@@ -49,12 +82,12 @@ def _line_search(
     termination: TerminationOptions = _LITERAL,
     hessians: Hessians = Hessians.FRESH,
 ) -> Recipe:
-    return _recipe(
-        name,
-        lambda problem, limits: LineSearch(problem, direction, rule, limits),
-        termination,
-        hessians,
-    )
+    def stepper(problem: Problem, limits: StepLimits, models: StepModels | None) -> Stepper:
+        return LineSearch(problem, direction, rule, limits, models)
+
+    defaults = {"maxiter": 100_000} if hessians is Hessians.UNUSED else {}
+    plan = partial(_plan, stepper, hessians)
+    return Recipe(name, plan, takes_bounds=False, termination=termination, defaults=defaults)
 
 
 def _region(
@@ -64,13 +97,10 @@ def _region(
     hessians: Hessians = Hessians.FRESH,
     takes_bounds: bool = False,
 ) -> Recipe:
-    return _recipe(
-        name,
-        lambda problem, limits: kind(problem, rule, limits),
-        _SAFEGUARDED,
-        hessians,
-        takes_bounds,
-    )
+    def stepper(problem: Problem, limits: StepLimits, models: StepModels | None) -> Stepper:
+        return kind(problem, rule, limits, models)
+
+    return Recipe(name, partial(_plan, stepper, hessians), takes_bounds, termination=_SAFEGUARDED)
 
 
 @method
@@ -155,7 +185,7 @@ def newton_cg(*, step_size: float = 1.0, armijo: float = 1e-4, shrink: float = 0
     """
     rule = read_backtracking(step_size, armijo, shrink)
     return _line_search(
-        "newton_cg", directions.truncated_direction, rule, _SAFEGUARDED, Hessians.PRODUCTS
+        "newton_cg", TruncatedNewton().direction, rule, _SAFEGUARDED, Hessians.PRODUCTS
     )
 
 
@@ -185,7 +215,7 @@ def trust_steihaug() -> Recipe:
 
     {shared}
     """
-    return _region("trust_steihaug", conjugate_gradients, hessians=Hessians.PRODUCTS)
+    return _region("trust_steihaug", TruncatedNewton().step, hessians=Hessians.PRODUCTS)
 
 
 @method

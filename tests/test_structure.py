@@ -10,15 +10,23 @@ import scipy_newton
 ROOT = Path(scipy_newton.__file__).parent
 LAYERS = [
     "_base",
-    "_status",
     "_linalg",
+    "_core",
+    "_parallel",
     "_derivatives",
-    "_problem",
-    "_steps",
-    "_globalisation",
-    "_loop",
-    "_interface",
-    "_public",
+    "_termination",
+    "_driver",
+    "_nonsmooth",
+    "_unconstrained",
+    "_large",
+    "_constrained",
+    "_least_squares",
+    "_roots",
+    "_textbook",
+    "_newton",
+    "_inference",
+    "_glm",
+    "_display",
     "adapters",
     "__init__",
 ]
@@ -41,5 +49,28 @@ def test_imports(path):
             assert LAYERS.index(rest[0]) <= layer
         if package == "scipy":
             assert not any(part.startswith("_") for part in rest)
-            allowed = FROM_OPTIMIZE | ({"minimize"} if path.name == "comparison.py" else set())
+            allowed = FROM_OPTIMIZE | ({"minimize"} if path.name == "compare.py" else set())
             assert rest[0] != "optimize" or rest[-1] in allowed
+
+
+def public_members(definition):
+    """The methods, properties and attributes that a class itself defines."""
+    names = {node.name for node in definition.body if isinstance(node, ast.FunctionDef)}
+    for node in definition.body:
+        if isinstance(node, ast.AnnAssign):
+            names.add(node.target.id)
+    for node in ast.walk(definition):
+        stored = isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store)
+        if stored and getattr(node.value, "id", None) == "self":
+            names.add(node.attr)
+    return {name for name in names if not name.startswith("_")}
+
+
+def test_no_class_grows_into_a_catch_all():
+    sizes = {
+        node.name: len(public_members(node))
+        for path in ROOT.rglob("*.py")
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+        if isinstance(node, ast.ClassDef) and node.name != "Options"  # a list of the options
+    }
+    assert {name: size for name, size in sizes.items() if size > 17} == {}

@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import math
-from functools import cached_property
 
 import numpy as np
 
-from scipy_newton._base import EPSILON, Array
+from scipy_newton._base import EPSILON, Array, cached
 from scipy_newton._constrained.linearisation import Linearisation
-from scipy_newton._core.quadratic_model import QuadraticModel
+from scipy_newton._core.quadratic_model import FreeSubspace, QuadraticModel
 from scipy_newton._linalg.box import Box
 from scipy_newton._linalg.dense import Symmetric, length
 from scipy_newton._linalg.polytope import ActiveSet, Polytope, limit_on, sides
@@ -70,10 +69,10 @@ class LagrangianModel(QuadraticModel):
     multipliers: Array
     gap: float  # what f would gain if the limits that hold the point were met exactly
 
-    @cached_property
+    @cached
     def decrement(self) -> float:
         """What the free directions promise, and what the gaps to the limits are worth."""
-        return self._free_decrement + self.gap
+        return abs(float(self.gradient @ self._free_step)) / 2 + self.gap
 
 
 class ActiveSetModel(LagrangianModel):
@@ -112,32 +111,45 @@ class ActiveSetModel(LagrangianModel):
             bounds == descent.active_set.bounds
         ).all()
         self.active_set = descent.active_set if same else ActiveSet(whole.matrix, rows, bounds)
-        self.free = self.active_set.free
         onto_bounds = limit_on(whole.box, self.active_set.bounds)
         gaps = limit_on(whole.limits, rows)
-        self.landing = root * (
-            onto_bounds + self.active_set.reach(gaps - whole.matrix @ onto_bounds)
-        )
+        landing = root * (onto_bounds + self.active_set.reach(gaps - whole.matrix @ onto_bounds))
         self.gap = self.objective_scale * float(
             np.abs(scaled) @ np.abs(gaps) + np.abs(slope @ onto_bounds)
         )
-        self._matrix, self.resolution = whole.matrix, _RESOLUTION * self.objective_scale
-        reduced = self.reduced_matrix(self.hessian)
+        self.resolution = _RESOLUTION * self.objective_scale
         # Beside the whole Hessian and the noisy slope, less curvature than this is none.
         blur = 10 * EPSILON * float(np.abs(self.hessian).max(initial=0.0)) + slope_noise
-        self.factor = Symmetric(reduced, blur)
+        self.free = NullSpace(self.active_set, self.hessian, landing, blur)
+
+
+class NullSpace(FreeSubspace):
+    """The steps that keep an active set as it is. A curvature below `blur` counts as none."""
+
+    def __init__(self, active_set: ActiveSet, hessian: Array, landing: Array, blur: float) -> None:
+        self._active_set, self._hessian, self._blur = active_set, hessian, blur
+        self.mask, self.landing = active_set.free, landing
+
+    @cached
+    def factor(self) -> Symmetric:
+        """The reduced Hessian ZᵀHZ."""
+        return Symmetric(self.reduced_matrix(self._hessian), self._blur)
+
+    @property
+    def stiffest(self) -> float:
+        """The largest entry of the whole scaled Hessian."""
+        return float(np.abs(self._hessian).max())
 
     def expanded(self, reduced: Array) -> Array:
-        """Scaled steps from coordinates on the face, for a vector or for each column."""
-        return self.active_set.null @ reduced
+        """Z times a vector or each column."""
+        return self._active_set.null @ reduced
 
     def reduced(self, vectors: Array) -> Array:
-        """The coordinates on the face, for a vector or for each row."""
-        return vectors @ self.active_set.null
+        """Zᵀ times a vector or each row."""
+        return vectors @ self._active_set.null
 
-    def held_directions(self) -> Array:
-        """For each bound that holds the point, a scaled step that leaves it alone."""
-        axes = np.eye(self.scale.size)[~self.free]
-        return np.array(
-            [axis - self.active_set.reach(self._matrix @ axis) for axis in axes]
-        ).reshape(axes.shape)
+    def leaving_directions(self) -> Array:
+        """For each active bound, a scaled step that leaves it and keeps the active constraints."""
+        axes, active_set = np.eye(self.mask.size)[~self.mask], self._active_set
+        steps = [axis - active_set.reach(active_set.matrix @ axis) for axis in axes]
+        return np.array(steps).reshape(axes.shape)

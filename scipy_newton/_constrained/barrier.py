@@ -1,7 +1,8 @@
-"""The primal-dual iterate of the interior-point method, and its Newton equations."""
+"""The primal-dual iterate of the interior-point method, its equations and its barrier parameter."""
 
 from __future__ import annotations
 
+from collections import deque
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,6 +19,14 @@ _DAMPING = 1e-4
 _CENTRALITY = 1e10
 _WILD = 1e7  # a multiplier, in natural units
 _SIGNS = np.array([[1.0], [-1.0]])  # how each side's gap changes with its variable
+# Mehrotra's weight is kept while the error beats the worst of this many before it.
+_MEMORY = 4
+_LEAST_FRACTION = 1e-3  # of the mean complementarity
+# A steady weight falls once the error is within this many times it (Wächter and Biegler).
+_SOLVED_WITHIN, _FALL = 10.0, 0.2
+# Any faster, and a long arc of active constraints has to be moved one stage at a time.
+_CAUTIOUS_FALL = 0.1
+_LARGEST = 10.0
 
 
 @dataclass
@@ -97,13 +106,13 @@ class NewtonEquations:
     """The primal-dual equations at one iterate, with the slacks and duals eliminated."""
 
     def __init__(
-        self, barrier: Barrier, iterate: PrimalDual, expansion: ConstraintJacobian, height: float
+        self, barrier: Barrier, iterate: PrimalDual, first_order: ConstraintJacobian, height: float
     ) -> None:
         """The errors are in natural units, in which f's is `height`."""
         self.barrier, self.iterate, self.objective_scale = barrier, iterate, height
-        gradient = self._gradient = expansion.gradient
-        jacobian = self._jacobian = expansion.slopes
-        self.residuals = expansion.values[1:] - iterate.primal[barrier.size :]
+        gradient = self._gradient = first_order.gradient
+        jacobian = self._jacobian = first_order.slopes
+        self.residuals = first_order.values[1:] - iterate.primal[barrier.size :]
         self.violation = float(
             np.abs(self.residuals / barrier.units[barrier.size :]).max(initial=0.0)
         )
@@ -174,3 +183,40 @@ def moved(iterate: PrimalDual, direction: PrimalDual, primal: float, dual: float
         iterate.multipliers + primal * direction.multipliers,
         iterate.duals + dual * direction.duals,
     )
+
+
+class BarrierParameter:
+    """All figures are in units of the objective's height."""
+
+    def __init__(self, smallest: float, cautious: bool) -> None:
+        self.value, self._smallest = 0.1, smallest
+        self.adaptive, self._cautious = not cautious, cautious
+        self._errors: deque[float] = deque(maxlen=_MEMORY)
+
+    def review(self, residual: float, complementarity: float) -> None:
+        """Choose the mode. `residual` is the larger of the primal and the dual error."""
+        if self._cautious:
+            if max(residual, complementarity - self.value) <= _SOLVED_WITHIN * self.value:
+                self.value = max(_CAUTIOUS_FALL * self.value, self._smallest)
+            return
+        error = max(residual, complementarity)
+        progressing = len(self._errors) < _MEMORY or error < 0.9999 * max(self._errors)
+        if self.adaptive and not progressing:
+            self.adaptive, self.value = (
+                False,
+                min(max(0.8 * complementarity, self._smallest), _LARGEST),
+            )
+        elif (
+            not self.adaptive
+            and max(residual, abs(complementarity - self.value)) <= _SOLVED_WITHIN * self.value
+        ):
+            self.adaptive = progressing
+            self.value = max(min(_FALL * self.value, self.value**1.5), self._smallest)
+        if self.adaptive:
+            self._errors.append(error)
+
+    def adapt(self, complementarity: float, predicted: float, violation: float) -> None:
+        """Mehrotra's rule, kept from collapsing while the constraints are far from met."""
+        fraction = min(max((max(predicted, 0.0) / complementarity) ** 3, _LEAST_FRACTION), 1.0)
+        floor = max(self._smallest, min(_LEAST_FRACTION * violation, self.value))
+        self.value = min(max(fraction * complementarity, floor), _LARGEST)

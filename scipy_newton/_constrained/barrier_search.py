@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 
 import numpy as np
 
 from scipy_newton._base import Array
 from scipy_newton._constrained.barrier import NewtonEquations, PrimalDual, moved
+from scipy_newton._constrained.derivatives import ConstrainedProblem
 from scipy_newton._constrained.filter import Filter
-from scipy_newton._constrained.lagrangian import ConstrainedProblem
-from scipy_newton._core.problem import Iterate
+from scipy_newton._constrained.iterate import ConstrainedIterate
 from scipy_newton._core.stepper import StepLimits
 
 _TO_BOUNDARY = 0.99
@@ -34,8 +35,12 @@ class BarrierSearch:
         self.short_steps = 0  # in a row
 
     def search(
-        self, point: Iterate, equations: NewtonEquations, weight: float, targets: Array | float
-    ) -> tuple[Iterate, PrimalDual] | None:
+        self,
+        point: ConstrainedIterate,
+        equations: NewtonEquations,
+        weight: float,
+        targets: Array | float,
+    ) -> tuple[ConstrainedIterate, PrimalDual] | None:
         """The next point and iterate. Corrected `targets` get only their longest step."""
         barrier, iterate = equations.barrier, equations.iterate
         direction = equations.direction(equations.residuals, targets, weight)
@@ -49,12 +54,11 @@ class BarrierSearch:
         for attempt in range(_BACKTRACKS if np.ndim(targets) == 0 else 1):
             trial, bent = moved(iterate, direction, primal, dual), primal * equations.residuals
             for _ in range(1 if attempt else 1 + _CORRECTIONS):
-                accepted, left = self._try(point, equations, weight, trial, -primal * slope)
-                if accepted is not None:
+                new, left = self._try(point, equations, weight, trial, -primal * slope)
+                if new is not None:
                     self._note_step(primal, reach)
                     trial = barrier.centred(trial, weight, equations.objective_scale)
-                    accepted.multipliers = trial.multipliers
-                    return accepted, trial
+                    return dataclasses.replace(new, inherited=trial.multipliers), trial
                 if not self._worsened(equations.residuals, left):
                     break
                 bent = bent + left
@@ -79,21 +83,23 @@ class BarrierSearch:
 
     def _try(
         self,
-        point: Iterate,
+        point: ConstrainedIterate,
         equations: NewtonEquations,
         weight: float,
         trial: PrimalDual,
         promised: float,
-    ) -> tuple[Iterate | None, Array]:
+    ) -> tuple[ConstrainedIterate | None, Array]:
         """The trial as the next point if the filter accepts it, and its rows' residuals."""
         problem, barrier, residuals = self._problem, equations.barrier, equations.residuals
         x = problem.box.clip(trial.primal[: barrier.size])
         if not np.isfinite(x).all() or self._limits.overshoot(x - point.x) > 1:
             return None, np.full(residuals.size, np.inf)
-        left = problem.constraint_values(x) - trial.primal[barrier.size :]
+        left = problem.trials.constraints(x) - trial.primal[barrier.size :]
         before = point.value + weight * barrier.value(equations.iterate.primal)
-        noise = 10 * problem.noise_in(point, point.multipliers) + 1e-15 * abs(before)
-        after = problem.value(x) + weight * barrier.value(trial.primal) - noise
+        noise = 10 * problem.precision.in_lagrangian(point, point.known_multipliers) + 1e-15 * abs(
+            before
+        )
+        after = problem.trials.value(x) + weight * barrier.value(trial.primal) - noise
         violation = self.filter.measure(residuals)
         must_fall = (
             violation < _NEARLY_FEASIBLE
@@ -104,7 +110,7 @@ class BarrierSearch:
             must_fall and not fell
         ):
             return None, left
-        accepted = problem.move_with(point, x, trial.multipliers, None)
-        if accepted is not None and not must_fall:
+        new = problem.objective.move_with(point, x, trial.multipliers, None)
+        if new is not None and not must_fall:
             self.filter.add(before, residuals)
-        return accepted, left
+        return new, left

@@ -11,13 +11,12 @@ import numpy as np
 from scipy import sparse
 
 from scipy_newton._base import Array
-from scipy_newton._constrained.barrier import Barrier, NewtonEquations, PrimalDual
-from scipy_newton._constrained.barrier_parameter import BarrierParameter
+from scipy_newton._constrained.barrier import Barrier, BarrierParameter, NewtonEquations, PrimalDual
 from scipy_newton._constrained.barrier_search import BarrierSearch
-from scipy_newton._constrained.lagrangian import ConstrainedProblem
+from scipy_newton._constrained.derivatives import ConstrainedProblem
+from scipy_newton._constrained.iterate import ConstrainedIterate
 from scipy_newton._constrained.restoration import Restoration
-from scipy_newton._core.problem import Iterate
-from scipy_newton._core.stepper import NoStep, StepLimits
+from scipy_newton._core.stepper import Step, StepLimits, accepted, improved
 from scipy_newton._linalg.box import Box
 from scipy_newton._linalg.kkt import KktSystem
 
@@ -61,39 +60,40 @@ class CentralPath(ABC):
         self._restarts = 0
         self.radius = self._search.radius
 
-    def advance(self, point: Iterate) -> Iterate | NoStep:
+    def advance(self, point: ConstrainedIterate) -> Step:
         """A step along the central path, or of restoration."""
         if self._restoring(point):
             return self._restoration.advance(point)
-        if self._iterate is None:
-            pushed = self._begin(point)
-            if pushed is not point:
-                return pushed or self._finish(point)
-        return self._follow_path(point)
+        if self._iterate is not None:
+            return self._follow_path(point, self._iterate)
+        begun = self._begin(point)
+        if begun is None:
+            return self._finish(point)
+        return self._follow_path(*begun) if begun[0].x is point.x else accepted(begun[0], True)
 
     @abstractmethod
-    def _arrived(self, point: Iterate, residual: float, complementarity: float) -> bool:
+    def _arrived(self, point: ConstrainedIterate, residual: float, complementarity: float) -> bool:
         """Whether the path has been followed far enough."""
 
     @abstractmethod
-    def _worth_restoring(self, point: Iterate, error: float) -> bool:
+    def _worth_restoring(self, point: ConstrainedIterate, error: float) -> bool:
         """Whether to go on from an infeasible point at which no step succeeds."""
 
     @abstractmethod
-    def _finish(self, point: Iterate) -> NoStep:
+    def _finish(self, point: ConstrainedIterate) -> Step:
         """Leave the path."""
 
-    def _restoring(self, point: Iterate) -> bool:
+    def _restoring(self, point: ConstrainedIterate) -> bool:
         before, measure = self._restoring_from, self._search.filter.measure
-        if before is None or self._problem.feasible(point):
+        if before is None or point.feasible:
             return False
-        return measure(self._problem.excess(point)) > _RESTORED * measure(before)
+        return measure(point.feasibility.excess) > _RESTORED * measure(before)
 
-    def _barrier(self, point: Iterate) -> Barrier:
+    def _barrier(self, point: ConstrainedIterate) -> Barrier:
         units = self._problem.units
         return Barrier(self._box, np.append(units.variables, units.rows[1:]), point.x.size)
 
-    def _begin(self, point: Iterate) -> Iterate | None:
+    def _begin(self, point: ConstrainedIterate) -> tuple[ConstrainedIterate, PrimalDual] | None:
         """Move inside the bounds, and give the slacks and the multipliers their first values."""
         problem, stack = self._problem, self._problem.stack
         widening = self._options.widening * problem.units.rows[1:] * ~(stack.equal | stack.kept)
@@ -105,12 +105,14 @@ class CentralPath(ABC):
         push = _LATER_PUSH if self._restarts else _PUSH
         x = barrier.inside(np.append(point.x, np.zeros(stack.kept.size)), push)[:size]
         if not np.array_equal(x, point.x):
-            usable = math.isfinite(problem.value(x)) and self._limits.overshoot(x - point.x) <= 1
-            pushed = problem.move_with(point, x, None, None) if usable else None
+            usable = (
+                math.isfinite(problem.trials.value(x)) and self._limits.overshoot(x - point.x) <= 1
+            )
+            pushed = problem.objective.move_with(point, x, None, None) if usable else None
             if pushed is None:
                 return None
             point = pushed
-        primal = barrier.inside(np.append(x, problem.expansion(point).values[1:]), push)
+        primal = barrier.inside(np.append(x, point.first_order.values[1:]), push)
         height = problem.units.rows[0]
         duals = barrier.present * height * np.minimum(1 / barrier.units, 1 / barrier.gaps(primal))
         iterate = PrimalDual(primal, duals[1, size:] - duals[0, size:], duals)
@@ -118,12 +120,10 @@ class CentralPath(ABC):
         self._search.filter.clear()
         self._weight = BarrierParameter(self._options.least_weight, self._options.cautious)
         self._search.short_steps = 0
-        point.multipliers, point.provisional = self._iterate.multipliers, True
-        point.curvature = point.model = None
-        return point
+        return dataclasses.replace(point, inherited=self._iterate.multipliers), self._iterate
 
     def _with_multipliers(
-        self, point: Iterate, barrier: Barrier, iterate: PrimalDual
+        self, point: ConstrainedIterate, barrier: Barrier, iterate: PrimalDual
     ) -> PrimalDual:
         """Least-squares multipliers, unless they are so large as to be meaningless."""
         equations, height = (
@@ -131,7 +131,7 @@ class CentralPath(ABC):
             self._problem.units.rows[0],
         )
         diagonal = height / barrier.units[: barrier.size] ** 2
-        small = isinstance(self._problem.expansion(point).jacobian, np.ndarray)
+        small = isinstance(point.first_order.jacobian, np.ndarray)
         metric = np.diag(diagonal) if small else sparse.diags(diagonal, format="csr")
         if not equations.factorise(metric, KktSystem(), 0.0):
             return iterate
@@ -143,35 +143,38 @@ class CentralPath(ABC):
         modest = np.abs(found * barrier.units[barrier.size :]).max(initial=0.0) < 1e3 * height
         return dataclasses.replace(iterate, multipliers=found) if modest else iterate
 
-    def _equations(self, point: Iterate, barrier: Barrier, iterate: PrimalDual) -> NewtonEquations:
+    def _equations(
+        self, point: ConstrainedIterate, barrier: Barrier, iterate: PrimalDual
+    ) -> NewtonEquations:
         height = float(self._problem.units.rows[0])
-        return NewtonEquations(barrier, iterate, self._problem.expansion(point), height)
+        return NewtonEquations(barrier, iterate, point.first_order, height)
 
-    def _follow_path(self, point: Iterate) -> Iterate | NoStep:
+    def _follow_path(self, point: ConstrainedIterate, iterate: PrimalDual) -> Step:
         problem = self._problem
-        assert self._iterate is not None
-        equations = self._equations(point, self._barrier(point), self._iterate)
+        equations = self._equations(point, self._barrier(point), iterate)
         residual, mean = max(equations.violation, equations.dual_error), equations.complementarity
         if self._arrived(point, residual, mean):
             return self._finish(point)
-        accepted = self._step(point, equations, residual)
-        if accepted is not None:
-            return accepted
-        if problem.stale(point) and problem.refresh(point):
-            return NoStep.MODEL_CHANGED
+        new = self._step(point, equations, residual)
+        if new is not None:
+            return accepted(new, provisional=True)
+        if problem.derivatives.stale(point) and (better := problem.derivatives.refreshed(point)):
+            return improved(better)
         self._restarts += 1
-        if problem.feasible(point) or not self._worth_restoring(point, max(residual, mean)):
+        if point.feasible or not self._worth_restoring(point, max(residual, mean)):
             return self._finish(point)
-        self._iterate, self._restoring_from = None, problem.excess(point)
+        self._iterate, self._restoring_from = None, point.feasibility.excess
         return self._restoration.advance(point)
 
-    def _step(self, point: Iterate, equations: NewtonEquations, residual: float) -> Iterate | None:
+    def _step(
+        self, point: ConstrainedIterate, equations: NewtonEquations, residual: float
+    ) -> ConstrainedIterate | None:
         before = self._weight.value
         self._weight.review(residual, equations.complementarity)
         # Near a line of minima the curvature along it is all error, and would send steps far.
         least = 0.0 if self._options.cautious else min(residual, 1.0)
         jammed = self._search.short_steps >= _JAMMED
-        if jammed or not equations.factorise(self._problem.hessian(point), self._system, least):
+        if jammed or not equations.factorise(point.curvature.matrix, self._system, least):
             return None
         for targets in self._targets(equations):
             if self._weight.value != before:
@@ -179,9 +182,9 @@ class CentralPath(ABC):
             weight = self._weight.value * equations.objective_scale
             found = self._search.search(point, equations, weight, targets)
             if found is not None:
-                accepted, self._iterate = found
-                accepted.provisional, self.radius = True, self._search.radius
-                return accepted
+                new, self._iterate = found
+                self.radius = self._search.radius
+                return new
         return None
 
     def _targets(self, equations: NewtonEquations) -> list[Array | float]:

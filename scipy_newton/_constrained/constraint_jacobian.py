@@ -2,23 +2,25 @@
 
 from __future__ import annotations
 
+import copy
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
-from scipy_newton._base import EPSILON, Array
-from scipy_newton._constrained.feasibility import Feasibility
+from scipy_newton._base import EPSILON, Array, cached
 from scipy_newton._constrained.stack import Group, Stack
 from scipy_newton._core.differencing_point import DifferencingPoint
+from scipy_newton._core.functions import Schemes
 from scipy_newton._derivatives import row_hessians
 from scipy_newton._derivatives.extrapolation import extrapolated_derivatives
 from scipy_newton._derivatives.gradient_sparsity import GradientSparsity
 from scipy_newton._derivatives.jacobian import axis_slopes
-from scipy_newton._derivatives.sources import Schemes
+from scipy_newton._derivatives.quasi_newton import sr1_updates
+from scipy_newton._derivatives.sources import secant_period
 from scipy_newton._derivatives.stencil import Stencil
 from scipy_newton._derivatives.step_basis import axis_basis, fitted
 from scipy_newton._derivatives.value_sparsity import ValueSparsity
+from scipy_newton._linalg.dense import row_lengths
 from scipy_newton._linalg.matrices import Matrix, dense
 
 # Beyond this many entries, the rows' Hessians are kept only as their weighted sum.
@@ -31,11 +33,16 @@ _FORWARD, _FORWARD_SIGNAL = 0.02, 1e8
 # Forward steps are too short for a row whose noise is this fraction of its central differences.
 _NOISY = 1e-6
 _LARGEST_CORRECTION = 1.0
+# SR1's skipping threshold for one row. Most rows curve in few directions, which most steps miss.
+_ROW_SR1_SKIP = 1e-4
 
 
 @dataclass(eq=False)
 class ConstraintJacobian:
-    """The stack about one point. Row 0 is the objective."""
+    """The stack's values and Jacobian at one point. Row 0 is the objective.
+
+    The last three fields are a cache of second derivatives, filled in when they are first needed.
+    """
 
     values: Array
     jacobian: Matrix
@@ -44,21 +51,20 @@ class ConstraintJacobian:
     hessians: Array | None = None  # of the rows that have none of their own
     mix: Array | None = None  # the weights, if those are kept only as a sum
     age: int = 0  # steps since they were measured
-    feasibility: Feasibility | None = None
 
-    @cached_property
+    @cached
     def gradient(self) -> Array:
         """That of the objective."""
         return dense(self.jacobian[:1]).reshape(-1)
 
-    @cached_property
+    @cached
     def slopes(self) -> Matrix:
         """The Jacobian of the constraints."""
         return self.jacobian[1:]
 
 
 class ConstraintDifferences:
-    """Makes and improves expansions, and remembers the steps that suited the functions."""
+    """Makes and improves Jacobians, and remembers the steps that suited the functions."""
 
     def __init__(self, stack: Stack, schemes: Schemes, noise: Array) -> None:
         self._stack, self._schemes = stack, schemes
@@ -71,39 +77,42 @@ class ConstraintDifferences:
     def first_order(
         self, base: DifferencingPoint, values: Array, old: ConstraintJacobian | None
     ) -> ConstraintJacobian:
-        """The Jacobian: by forward differences if an `old` expansion lends the curvature."""
+        """The Jacobian: by forward differences if an `old` one lends the curvature."""
         stack = self._stack
         jacobian = np.zeros((values.size, base.x.size))
         jacobian[stack.exact.rows] = stack.exact.jacobian(base.x)
-        expansion = ConstraintJacobian(values, jacobian, EPSILON * np.abs(jacobian))
+        first_order = ConstraintJacobian(values, jacobian, EPSILON * np.abs(jacobian))
         needed = stack.inexact.rows.size and base.x.size
-        if needed and (old is None or not self._forward(base, expansion, old)):
-            self.calibrate(base, expansion)
-        return expansion
+        # The stencil of a Hessian that is due brings a better Jacobian with it.
+        due = old is not None and old.age + 1 == secant_period(base.x.size)
+        if needed and (old is None or due or not self._forward(base, first_order, old)):
+            self.calibrate(base, first_order)
+        return first_order
 
-    def calibrate(self, base: DifferencingPoint, expansion: ConstraintJacobian) -> None:
+    def calibrate(self, base: DifferencingPoint, first_order: ConstraintJacobian) -> Stencil:
         """Difference the rows that have no Jacobian as accurately as their noise allows."""
         group = self._stack.inexact
-        centre, noise = expansion.values[group.rows], self.noise[group.rows]
+        centre, noise = first_order.values[group.rows], self.noise[group.rows]
         slopes = axis_slopes(group.values, base, centre, self._lengths, noise)
         self._count(group)
         values = slopes.values
         if self._schemes.gradient == "numdifftools" and np.isfinite(values).all():
             values = extrapolated_derivatives(group.values, base, slopes.steps)
         # A slope within its own error would make a variable seem to matter to a row.
-        expansion.jacobian[group.rows] = np.where(
+        first_order.jacobian[group.rows] = np.where(
             np.abs(values) <= 3 * slopes.errors, 0.0, values
         ).T
-        expansion.errors[group.rows] = slopes.errors.T
-        expansion.stencil = slopes.stencil
+        first_order.errors[group.rows] = slopes.errors.T
+        first_order.stencil = slopes.stencil
         self._lengths = np.abs(slopes.steps.diagonal())
         signals = np.abs(slopes.stencil.rises[0]).max(axis=0)
         noise = float((slopes.stencil.noise.min(axis=0) / signals)[signals > 0].max(initial=0.0))
         self._forward_fraction = min(max(_FORWARD_SIGNAL * noise, 1e-7), _FORWARD)
         self._noisy = noise > _NOISY
+        return slopes.stencil
 
     def second_order(
-        self, base: DifferencingPoint, expansion: ConstraintJacobian, weights: Array, units: Array
+        self, base: DifferencingPoint, first_order: ConstraintJacobian, weights: Array, units: Array
     ) -> None:
         """Measure the Hessians that the user did not supply."""
         stack, size = self._stack, base.x.size
@@ -116,15 +125,15 @@ class ConstraintDifferences:
             if group.rows.size:
                 mix = weights[None, group.rows] if summed else None
                 measure = self._from_jacobians if exact else self._from_values
-                found = measure(group, base, expansion, mix, units)
+                found = measure(group, base, first_order, mix, units)
                 hessians[slice(None) if summed else np.searchsorted(rows, group.rows)] += found
-        expansion.hessians, expansion.age = hessians, 0
-        expansion.mix = weights[rows] if summed else None
+        first_order.hessians, first_order.age = hessians, 0
+        first_order.mix = weights[rows] if summed else None
 
     def carry(
         self, old: ConstraintJacobian, new: ConstraintJacobian, step: Array, units: Array
     ) -> None:
-        """Give the new expansion the old one's Hessians, updated to fit the step."""
+        """Give the new Jacobian the old one's Hessians, updated to fit the step."""
         new.age, new.mix = old.age + 1, old.mix
         if old.hessians is None:
             return
@@ -132,19 +141,20 @@ class ConstraintDifferences:
         changes, noise = (new.jacobian - old.jacobian)[rows], (new.errors + old.errors)[rows]
         if old.mix is not None:
             changes, noise = old.mix[None] @ changes, np.abs(old.mix)[None] @ noise
-        new.hessians = row_hessians.secant_updates(old.hessians, step, changes, noise, units)
+        errors = row_hessians.VISIBLE * row_lengths(noise * units)
+        new.hessians = sr1_updates(old.hessians, step, changes, units, _ROW_SR1_SKIP, errors)
 
     def weighted_hessian(
-        self, base: DifferencingPoint, expansion: ConstraintJacobian, weights: Array
+        self, base: DifferencingPoint, first_order: ConstraintJacobian, weights: Array
     ) -> Array:
         """Σ weights[i] · (the Hessian of row i)."""
         total: Array = np.zeros((base.x.size,) * 2)
-        if expansion.hessians is not None:
+        if first_order.hessians is not None:
             rows = self._stack.without_hessian.rows
             total = np.tensordot(
-                weights[rows] if expansion.mix is None else [1], expansion.hessians, 1
+                weights[rows] if first_order.mix is None else [1], first_order.hessians, 1
             )
-        for part, at in self._stack.with_hessian.members:
+        for part, at in self._stack.curved.members:
             if part.hessian is not None and weights[at].any():
                 given = part.hessian(base.x, weights[at])
                 total = total + np.where(np.isfinite(given), given, 0.0)
@@ -154,43 +164,47 @@ class ConstraintDifferences:
         self.differenced_gradients += 0 in group.rows
 
     def _forward(
-        self, base: DifferencingPoint, expansion: ConstraintJacobian, old: ConstraintJacobian
+        self, base: DifferencingPoint, first_order: ConstraintJacobian, old: ConstraintJacobian
     ) -> bool:
         """False if the scheme forbids it, or there is no curvature of each row to cancel."""
         stack, group = self._stack, self._stack.inexact
         differenced = np.isin(stack.without_hessian.rows, group.rows)
         known = not self._noisy and old.mix is None and differenced.sum() == group.rows.size
-        if old.hessians is None or not known or self._schemes.gradient not in ("auto", "forward"):
+        if (
+            old.hessians is None
+            or self._lengths is None
+            or not known
+            or self._schemes.gradient not in ("auto", "forward")
+        ):
             return False
-        assert self._lengths is not None
         steps, _ = fitted(base, axis_basis(base.x, self._forward_fraction * self._lengths))
-        lengths, centre = steps.diagonal(), expansion.values[group.rows]
+        lengths, centre = steps.diagonal(), first_order.values[group.rows]
         slopes = (group.values(base.x + steps) - centre).T / lengths
         if not np.isfinite(slopes).all():
             return False
         self._count(group)
-        expansion.jacobian[group.rows] = slopes
+        first_order.jacobian[group.rows] = slopes
         noise = self.noise[group.rows] + EPSILON * (
             np.abs(centre) + np.abs(slopes) @ np.abs(base.x)
         )
-        expansion.errors[group.rows] = 2 * noise[:, None] / np.abs(lengths)
+        first_order.errors[group.rows] = 2 * noise[:, None] / np.abs(lengths)
         curvatures = old.hessians.diagonal(axis1=1, axis2=2)[differenced]
         # A correction that rivals the slopes themselves comes from a secant update gone wrong.
         most = _LARGEST_CORRECTION * np.abs(slopes).max(axis=1, keepdims=True)
-        expansion.jacobian[group.rows] -= np.clip(curvatures * lengths / 2, -most, most)
-        expansion.jacobian[np.abs(expansion.jacobian) <= expansion.errors] = 0.0
+        first_order.jacobian[group.rows] -= np.clip(curvatures * lengths / 2, -most, most)
+        first_order.jacobian[np.abs(first_order.jacobian) <= first_order.errors] = 0.0
         return True
 
     def _from_jacobians(
         self,
         group: Group,
         base: DifferencingPoint,
-        expansion: ConstraintJacobian,
+        first_order: ConstraintJacobian,
         mix: Array | None,
         units: Array,
     ) -> Array:
         # Longer steps for a noisy function, whose Jacobian will be noisy too.
-        sizes = np.abs(expansion.values) + np.abs(expansion.jacobian) @ units
+        sizes = np.abs(first_order.values) + np.abs(first_order.jacobian) @ units
         noise = float(np.nan_to_num(self.noise / sizes)[group.rows].max())
         lengths = min(max(_JACOBIAN_STEP, noise**0.5), 1e-2) * units
         central = self._schemes.hessian not in ("auto", "forward")
@@ -202,15 +216,13 @@ class ConstraintDifferences:
         self,
         group: Group,
         base: DifferencingPoint,
-        expansion: ConstraintJacobian,
+        first_order: ConstraintJacobian,
         mix: Array | None,
         units: Array,
     ) -> Array:
-        if expansion.stencil is None:
-            self.calibrate(base, expansion)
-        assert expansion.stencil is not None
-        stencil = expansion.stencil.of_outputs(np.isin(self._stack.inexact.rows, group.rows))
-        centre = expansion.values[group.rows]
+        stencil = first_order.stencil or self.calibrate(base, copy.deepcopy(first_order))
+        stencil = stencil.of_outputs(np.isin(self._stack.inexact.rows, group.rows))
+        centre = first_order.values[group.rows]
         return row_hessians.from_values(
             group.values, base.x, centre, stencil, mix, self._value_sparsity
         )

@@ -1,216 +1,176 @@
-"""A constrained problem whose Jacobian and Hessian are arrays."""
+"""The Jacobian and the Hessian of a constrained problem, held as arrays."""
 
 from __future__ import annotations
+
+import dataclasses
+from typing import Any
 
 import numpy as np
 
 from scipy_newton._base import EPSILON, Array
 from scipy_newton._constrained.active_set_model import ActiveSetModel, steepest_descent
 from scipy_newton._constrained.constraint_jacobian import ConstraintDifferences, ConstraintJacobian
-from scipy_newton._constrained.lagrangian import ConstrainedProblem, with_objective
+from scipy_newton._constrained.iterate import ConstrainedIterate, with_objective
 from scipy_newton._constrained.linearisation import Linearisation
-from scipy_newton._constrained.stack import Group, Stack
+from scipy_newton._constrained.precision import Precision
+from scipy_newton._constrained.stack import Stack
 from scipy_newton._constrained.units import Units
 from scipy_newton._core.calls import Calls
-from scipy_newton._core.differencing_point import Curvature, DifferencingPoint
-from scipy_newton._core.problem import REFINEMENTS, Iterate
-from scipy_newton._derivatives.sources import Schemes, secant_period
-from scipy_newton._linalg.dense import length
-from scipy_newton._linalg.polytope import Sides
-from scipy_newton._linalg.quadratic_program import Quadratic, Solution, solve_quadratic
+from scipy_newton._core.differencing_point import DifferencingPoint
+from scipy_newton._core.functions import Schemes
+from scipy_newton._core.inverse_hessian import dense_fields
+from scipy_newton._core.iterate import Curvature
+from scipy_newton._core.problem import REFINEMENTS, Move
+from scipy_newton._derivatives.sources import secant_period
+from scipy_newton._large.result_fields import hessian_fields
+from scipy_newton._linalg.dense import length, symmetrised
+from scipy_newton._linalg.quadratic_program import Solution
 
-# A Hessian is rebuilt if the multipliers at the answer differ by this fraction from its own.
+# The Hessian is rebuilt if the multipliers at the answer differ by this fraction from its own.
 _MULTIPLIER_CHANGE = 1e-4
-_ESCAPE_RADIUS = 1e-3
-_MOST_TOLERATED = 1e-3  # of f's natural unit
-# A point where the Lagrangian slopes by this many units is not worth the stopping test's work.
-_PLAINLY_SLOPING = 1e-2
+# A violation within the tolerance may excuse at most this fraction of f's natural unit.
+_MOST_TOLERATED = 1e-3
 
 
-class DenseConstrainedProblem(ConstrainedProblem):
+class DenseMatrices:
     """Any derivative may be missing, and secant updates carry the Hessians that are."""
 
+    description = ""
+
     def __init__(
-        self, calls: Calls, schemes: Schemes, stack: Stack, feasibility_tol: float | None
+        self, calls: Calls, schemes: Schemes, stack: Stack, tolerance: float | None
     ) -> None:
-        super().__init__(calls, stack, feasibility_tol)
-        self._expander = ConstraintDifferences(stack, schemes, self._measured_noise)
-        self.units = Units(self.box, stack.kept.size + 1)
-
-    def restarted(self, start: Iterate) -> Iterate:
-        """The first point again, with the units that it had then."""
-        self.units = Units(self.box, self.stack.kept.size + 1)
-        point = Iterate(start.x, start.value, start.extent)
-        self._adopt(point, self.expansion(start))
-        return point
-
-    def move(self, point: Iterate, x: Array, value: float, keep: bool = False) -> Iterate | None:
-        """The next point, with the same multipliers and active set."""
-        new = super().move(point, x, value)
-        if new is not None:
-            new.active = point.active
-        if new is not None and keep and point.fresh:
-            self.expansion(new).hessians, self.expansion(new).age = (
-                self.expansion(point).hessians,
-                0,
-            )
-            new.prior = point.prior
-        return new
-
-    def move_with(
-        self,
-        point: Iterate,
-        x: Array,
-        multipliers: Array | None,
-        active: tuple[Sides, Sides] | None,
-    ) -> Iterate | None:
-        """The next point, with the Hessians carried to it."""
-        new = super().move_with(point, x, multipliers, active)
-        if new is None:
-            return None
-        new.prior = None if point.curvature is None else point.curvature.matrix
-        old = self.expansion(point)
-        self._expander.carry(old, self.expansion(new), x - point.x, self.units.variables)
-        if active is not None:
-            slope = np.abs(self.projected_gradient(new)) @ self.units.variables
-            new.provisional = bool(slope > _PLAINLY_SLOPING * self.units.rows[0])
-        return new
-
-    def linearisation(self, point: Iterate) -> Linearisation:
-        """The problem to first order at the point."""
-        if point.linearisation is None:
-            limits = self.feasibility(point).aims
-            point.linearisation = Linearisation(
-                point.x, self.box, self.expansion(point), limits, self.units
-            )
-        return point.linearisation
-
-    def hessian(self, point: Iterate) -> Array:
-        """The Hessian of the Lagrangian, estimating the multipliers if the point has none."""
-        if point.curvature is None:
-            if point.multipliers is None and self.stack.curved.rows.size == 1:
-                point.multipliers = np.zeros(self.stack.kept.size)  # they would weight nothing
-            if point.multipliers is None:
-                linearisation = self.linearisation(point)
-                point.multipliers = linearisation.user_multipliers(self._descent(point).multipliers)
-            matrix = self.weighted_hessian(point, with_objective(point.multipliers))
-            self.units.observe_curvature(matrix)
-            point.curvature = Curvature(matrix, int(self.stale(point)))
-        return point.curvature.matrix
-
-    def weighted_hessian(self, point: Iterate, weights: Array) -> Array:
-        """The Hessian of a weighted sum of f and the constraints."""
-        expansion, base = self.expansion(point), self._plain_base(point)
-        rows = self.stack.without_hessian.rows
-        due = expansion.hessians is None or expansion.age >= secant_period(point.x.size)
-        if expansion.mix is not None:  # a sum that was made for other weights is no use
-            due |= length(expansion.mix - weights[rows]) > 0.1 * length(weights[rows])
-        if rows.size and due:
-            self._expander.second_order(base, expansion, weights, self.units.variables)
-        return self._expander.weighted_hessian(base, expansion, weights)
-
-    def stale(self, point: Iterate) -> bool:
-        """Whether any derivative at the point is less accurate than it could be."""
-        expansion = self.expansion(point)
-        rough = self.stack.inexact.rows.size and expansion.stencil is None
-        return bool(rough or (self.stack.without_hessian.rows.size and expansion.age))
-
-    def model(self, point: Iterate) -> ActiveSetModel:
-        """The model over the constraints that hold the point."""
-        if not isinstance(point.model, ActiveSetModel):
-            linearisation, descent = self.linearisation(point), self._descent(point)
-            multipliers = linearisation.user_multipliers(descent.multipliers)
-            if point.multipliers is None:
-                point.multipliers = multipliers
-            hessian = self.hessian(point)
-            point.model = ActiveSetModel(
-                linearisation, descent, hessian, self.noise_in(point, multipliers)
-            )
-            # Where constraints are degenerate, a tolerated violation can be worth a good deal.
-            feasibility = self.feasibility(point)
-            tolerated = feasibility.margins + np.abs(feasibility.excess)
-            worth = 2 * float(np.abs(multipliers) @ tolerated)
-            point.model.resolution += min(worth, _MOST_TOLERATED * linearisation.objective_scale)
-        return point.model
-
-    def refresh(self, point: Iterate, suspect: bool = False) -> bool:
-        """Measure stale derivatives, or rebuild a Hessian that had the wrong multipliers."""
-        if self.stale(point):
-            self._remeasure(point)
-            return True
-        model = point.model
-        if not isinstance(model, ActiveSetModel) or point.refinements == REFINEMENTS:
-            return False
-        assert point.multipliers is not None
-        curved = self.stack.curved.rows[1:] - 1
-        norms = self.linearisation(point).norms
-        change = length(((model.multipliers - point.multipliers) * norms)[curved])
-        if change <= _MULTIPLIER_CHANGE * length(model.multipliers * norms) + model.noise:
-            return False
-        point.multipliers, point.curvature, point.model = model.multipliers, None, None
-        point.refinements += 1
-        return True
-
-    def escape_directions(self, point: Iterate) -> Array:
-        """Negative curvature that inequalities with no multiplier leave room for."""
-        model, linearisation = self.model(point), self.linearisation(point)
-        if model.factor.convex:
-            return super().escape_directions(point)
-        noise = linearisation.slope_noise(model.multipliers)
-        quadratic = Quadratic(linearisation.gradient, model.hessian, noise)
-        step = solve_quadratic(quadratic, linearisation.within(_ESCAPE_RADIUS)).step
-        return (step * linearisation.units)[None][: int(quadratic(step) < 0)]
+        self._calls, self._stack, self._box = calls, stack, calls.variables.box
+        self._units = Units(self._box, stack.kept.size + 1)
+        self.precision = Precision(calls, stack, self._units, tolerance)
+        self._differences = ConstraintDifferences(stack, schemes, self.precision.measured)
+        self.feasibility, self.first_order = (
+            self.precision.feasibility,
+            self._differences.first_order,
+        )
 
     @property
     def differenced_gradients(self) -> int:
         """How many gradients of f have been found by differences."""
-        return self._expander.differenced_gradients
+        return self._differences.differenced_gradients
 
-    def abandon_claim(self, point: Iterate) -> bool:
-        """Go on with differences in place of the Jacobians that were given."""
-        for part, _ in self._claimed().members:
-            part.jacobian = None
-        self.stack.regroup()
-        self._remeasure(point)
-        return True
-
-    def _descent(self, point: Iterate) -> Solution:
-        linearisation = self.linearisation(point)
-        guess = None if point.active is None else linearisation.active_set(*point.active)
-        return steepest_descent(linearisation, linearisation.slope_noise(point.multipliers), guess)
-
-    def _unexpanded(self, values: Array) -> ConstraintJacobian:
-        unknown = np.full((values.size, self.variables.count), np.nan)
+    def unknown(self, values: Array) -> ConstraintJacobian:
+        """The values, with NaN for their Jacobian."""
+        unknown = np.full((values.size, self._calls.variables.count), np.nan)
         return ConstraintJacobian(values, unknown, unknown)
 
-    def _first_order(
-        self, base: DifferencingPoint, values: Array, old: ConstraintJacobian | None
-    ) -> ConstraintJacobian:
-        return self._expander.first_order(base, values, old)
+    def adopt(self, point: ConstrainedIterate, old: ConstrainedIterate | None, kind: Move) -> None:
+        """Let the units learn from a new iterate, and carry the old one's Hessians to it."""
+        new, units = point.first_order, self._units
+        slopes, reach = np.abs(new.jacobian), np.maximum(point.extent, 1.0)
+        felt = slopes * reach > 4 * EPSILON * np.abs(new.values)[:, None]
+        units.observe(point.extent, slopes * felt, self._stack.distances(new.values))
+        if old is None:
+            return
+        self._differences.carry(old.first_order, new, point.x - old.x, units.variables)
+        if kind is Move.NEGLIGIBLE and old.known_curvature and old.fresh:
+            new.hessians, new.age = old.first_order.hessians, 0
 
-    def _jacobian_of(self, group: Group, x: Array) -> Array:
-        return group.jacobian(x)
+    def linearisation(self, point: ConstrainedIterate) -> Linearisation:
+        """The problem to first order at the iterate."""
+        limits = point.feasibility.aims
+        return Linearisation(point.x, self._box, point.first_order, limits, self._units)
 
-    def _credible(self, point: Iterate, multipliers: Array) -> Array:
-        return self.linearisation(point).credible(multipliers)
+    def estimated_multipliers(self, point: ConstrainedIterate) -> Array:
+        """Those of the projected gradient, unless there is no constraint's Hessian to weight."""
+        if self._stack.curved.rows.size == 1:
+            return np.zeros(self._stack.kept.size)
+        return point.linearisation.user_multipliers(self._descent(point).multipliers)
 
-    def _observe(self, point: Iterate, offsets: Array) -> None:
-        expansion = self.expansion(point)
-        slopes, reach = np.abs(expansion.jacobian), np.maximum(point.extent, 1.0)
-        self._steepest = slopes if self._steepest is None else np.maximum(self._steepest, slopes)
-        felt = slopes * reach > 4 * EPSILON * np.abs(expansion.values)[:, None]
-        self.units.observe(point.extent, slopes * felt, offsets)
+    def curvature(self, point: ConstrainedIterate) -> Curvature:
+        """The Hessian of the Lagrangian."""
+        matrix = self.weighted_hessian(point, with_objective(point.hessian_multipliers))
+        self._units.observe_curvature(matrix)
+        return Curvature(matrix, int(self.stale(point)), point.prior)
 
-    def _remeasure(self, point: Iterate) -> None:
-        expansion = self.expansion(point)
-        if self.stack.inexact.rows.size:
-            rough = expansion.jacobian.copy()
-            self._expander.calibrate(self._plain_base(point), expansion)
-            expansion.jacobian[:] = np.where(
-                np.isfinite(expansion.jacobian), expansion.jacobian, rough
-            )
-            expansion.errors[~np.isfinite(expansion.errors)] = 0.0
-        if point.curvature is not None and not point.fresh:
-            point.prior = point.curvature.matrix
-        expansion.hessians, expansion.feasibility, expansion.age = None, None, 0
-        point.curvature = point.model = point.linearisation = None
+    def weighted_hessian(self, point: ConstrainedIterate, weights: Array) -> Array:
+        """The Hessian of a weighted sum of f and the constraints."""
+        first_order, base, rows = (
+            point.first_order,
+            self._base(point),
+            self._stack.without_hessian.rows,
+        )
+        due = first_order.hessians is None or first_order.age >= secant_period(point.x.size)
+        if first_order.mix is not None:  # a sum that was made for other weights is no use
+            due |= length(first_order.mix - weights[rows]) > 0.1 * length(weights[rows])
+        if rows.size and due:
+            self._differences.second_order(base, first_order, weights, self._units.variables)
+        return self._differences.weighted_hessian(base, first_order, weights)
+
+    def stale(self, point: ConstrainedIterate) -> bool:
+        """Whether any derivative at the iterate is less accurate than it could be."""
+        rough = self._stack.inexact.rows.size and point.first_order.stencil is None
+        return bool(rough or (self._stack.without_hessian.rows.size and point.first_order.age))
+
+    def model(self, point: ConstrainedIterate) -> ActiveSetModel:
+        """The model over the active constraints."""
+        linearisation, descent = point.linearisation, self._descent(point)
+        multipliers, hessian = (
+            linearisation.user_multipliers(descent.multipliers),
+            point.curvature.matrix,
+        )
+        noise = self.precision.in_lagrangian(point, multipliers)
+        model = ActiveSetModel(linearisation, descent, hessian, noise)
+        # Where constraints are degenerate, a tolerated violation can be worth a good deal.
+        tolerated = point.feasibility.margins + np.abs(point.feasibility.excess)
+        worth = 2 * float(np.abs(multipliers) @ tolerated)
+        model.resolution += min(worth, _MOST_TOLERATED * linearisation.objective_scale)
+        return model
+
+    def refreshed(self, point: ConstrainedIterate) -> ConstrainedIterate | None:
+        """With stale derivatives measured, or a Hessian rebuilt for the model's own multipliers."""
+        if self.stale(point):
+            return self.remeasured(point)
+        model = point.known_model
+        if not isinstance(model, ActiveSetModel) or point.refinements == REFINEMENTS:
+            return None
+        curved, norms = self._stack.curved.rows[1:] - 1, point.linearisation.norms
+        change = length(((model.multipliers - point.hessian_multipliers) * norms)[curved])
+        if change <= _MULTIPLIER_CHANGE * length(model.multipliers * norms) + model.noise:
+            return None
+        refinements = point.refinements + 1
+        return dataclasses.replace(point, inherited=model.multipliers, refinements=refinements)
+
+    def remeasured(self, point: ConstrainedIterate) -> ConstrainedIterate:
+        """The iterate with its differenced Jacobians calibrated, and its Hessians due."""
+        old, known = point.first_order, point.known_curvature
+        new = ConstraintJacobian(old.values, old.jacobian.copy(), old.errors.copy())
+        if self._stack.inexact.rows.size:
+            self._differences.calibrate(self._base(point), new)
+            new.jacobian[:] = np.where(np.isfinite(new.jacobian), new.jacobian, old.jacobian)
+            new.errors[~np.isfinite(new.errors)] = 0.0
+        return dataclasses.replace(
+            point,
+            gradient=new.gradient,
+            first_order=new,
+            inherited=point.hessian_multipliers if known else point.inherited,
+            prior=known.matrix if known and known.age else point.prior,
+        )
+
+    def fields(self, point: ConstrainedIterate) -> dict[str, Any]:
+        """The inverse is Z(ZᵀHZ)⁻¹Zᵀ, which has no variance across the active constraints."""
+        variables, model, known = self._calls.variables, point.known_model, point.known_curvature
+        if known is None:
+            return {**hessian_fields(variables, point, None), "curvature_check": "none"}
+        inverse = None
+        if isinstance(model, ActiveSetModel) and model.active_set.rows.any():
+            directions = model.active_set.null / model.scale[:, None]
+            inverse = symmetrised(directions @ model.free.factor.inverse() @ directions.T)
+        fields = dense_fields(variables, point.x, known.matrix, inverse)
+        if not self._stack.kept.size and (given := self._calls.second.known(point.x)) is not None:
+            fields["hess"] = given  # it has the entries of fixed variables too
+        return {**fields, "curvature_check": "none" if known.age else "hessian"}
+
+    def _base(self, point: ConstrainedIterate) -> DifferencingPoint:
+        return DifferencingPoint(point.x, point.value, self._box, point.size)
+
+    def _descent(self, point: ConstrainedIterate) -> Solution:
+        linearisation = point.linearisation
+        guess = None if point.active is None else linearisation.active_set(*point.active)
+        noise = linearisation.slope_noise(point.known_multipliers)
+        return steepest_descent(linearisation, noise, guess)

@@ -7,8 +7,8 @@ import math
 import numpy as np
 
 from scipy_newton._base import Array
-from scipy_newton._constrained.lagrangian import ConstrainedProblem
-from scipy_newton._core.problem import Iterate
+from scipy_newton._constrained.derivatives import ConstrainedProblem
+from scipy_newton._constrained.iterate import ConstrainedIterate
 
 # A point must cut an entry's violation by the first fraction, or its f by the second times it.
 _VIOLATION_MARGIN, _VALUE_MARGIN = 1e-3, 1e-5
@@ -30,7 +30,11 @@ class Filter:
         return float(np.abs(excess) @ (1 / self._problem.units.rows[1:]))
 
     def accepts(
-        self, point: Iterate, current: tuple[float, Array] | None, value: float, excess: Array
+        self,
+        point: ConstrainedIterate,
+        current: tuple[float, Array] | None,
+        value: float,
+        excess: Array,
     ) -> bool:
         """Whether a trial near `point` beats every entry, and the `current` pair as well."""
         problem, violation = self._problem, self.measure(excess)
@@ -41,7 +45,7 @@ class Filter:
             worst = max(worst, self.measure(current[1]))
         if not (math.isfinite(value) and violation <= worst):
             return False
-        rounding = 10 * self.measure(problem.row_noise(point))
+        rounding = 10 * self.measure(point.feasibility.noise)
         margin = _VALUE_MARGIN * problem.units.rows[0] * violation
         entries = [*zip(self._values, self._excesses, strict=True), *([current] if current else [])]
         return violation <= rounding or all(

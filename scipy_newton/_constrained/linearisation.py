@@ -21,21 +21,21 @@ class Linearisation:
     """A step d moves x by `units` * d. f is in units of `height`, and each row of its `norms`."""
 
     def __init__(
-        self, x: Array, box: Box, expansion: ConstraintJacobian, limits: Box, units: Units
+        self, x: Array, box: Box, first_order: ConstraintJacobian, limits: Box, units: Units
     ) -> None:
         self.units = units.variables
-        scaled = expansion.jacobian * self.units
+        scaled = first_order.jacobian * self.units
         self.objective_scale = float(units.rows[0])
         self.norms: Array = np.maximum(row_lengths(scaled), _VANISHING * units.rows)[1:]
         self.gradient = scaled[0] / self.objective_scale
-        values = expansion.values[1:]
+        values = first_order.values[1:]
         self.polytope = Polytope(
             scaled[1:] / self.norms[:, None],
             Box((limits.lower - values) / self.norms, (limits.upper - values) / self.norms),
             Box((box.lower - x) / self.units, (box.upper - x) / self.units),
         )
         self._face: tuple[bytes, ActiveSet] | None = None
-        self._errors = row_lengths(expansion.errors * self.units)
+        self._errors = row_lengths(first_order.errors * self.units)
 
     def active_set(self, rows: Sides, bounds: Sides) -> ActiveSet:
         """A face of the polytope. The last one is remembered, as several steps ask for the same."""

@@ -12,28 +12,15 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from scipy_newton._base import Array, Batch
-from scipy_newton._core.calls import Calls, Counted, Task
+from scipy_newton._core.calls import Calls
+from scipy_newton._core.constraints import Constraint
+from scipy_newton._core.counted import Counted, Task
+from scipy_newton._core.hessian_calls import read_large
 from scipy_newton._core.returns import as_numbers, as_square
 from scipy_newton._core.variables import typical_size
-from scipy_newton._derivatives.batches import complex_slopes
+from scipy_newton._derivatives.complex_step import complex_slopes
 from scipy_newton._linalg.dense import symmetrised
 from scipy_newton._linalg.matrices import SMALL, Matrix, dense, symmetric_operator
-
-
-@dataclass
-class Constraint:
-    """lower <= fun(x) <= upper as the user gave it, or `matrix @ x` in place of fun(x)."""
-
-    name: str
-    lower: Array
-    upper: Array
-    keep_feasible: NDArray[np.bool_]
-    fun: Callable[..., Any] | None = None
-    args: tuple[Any, ...] = ()
-    jac: Callable[..., Any] | None = None
-    hess: Callable[..., Any] | None = None
-    complex_step: bool = False
-    matrix: Matrix | None = None
 
 
 @dataclass(eq=False)
@@ -94,7 +81,7 @@ def objective_part(
         return results[:, None]
 
     def hessian(x: Array, weights: Array) -> Array:
-        return float(weights[0]) * calls.hessian(x)
+        return float(weights[0]) * calls.second.matrix(x)
 
     functions, part = calls.functions, Part("the objective", 1, values)
     if functions.has_gradient or use_complex_step:
@@ -106,8 +93,8 @@ def objective_part(
 
 def _large_objective_hessian(calls: Calls, x: Array, weights: Array) -> Matrix:
     if calls.functions.hess is not None:
-        return float(weights[0]) * calls.large_hessian(x)
-    return float(weights[0]) * symmetric_operator(x.size, partial(calls.moving_product, x))
+        return float(weights[0]) * calls.second.large(x)
+    return float(weights[0]) * symmetric_operator(x.size, partial(calls.second.product, x))
 
 
 def constraint_part(constraint: Constraint, calls: Calls, use_complex_step: bool) -> Part:
@@ -117,7 +104,7 @@ def constraint_part(constraint: Constraint, calls: Calls, use_complex_step: bool
         return _linear_part(name, constraint.matrix, calls)
     assert constraint.fun is not None
     first = Counted(
-        Task(constraint.fun, constraint.args, partial(_read_values, name)), calls, False
+        Task(constraint.fun, constraint.args, partial(_read_values, name)), calls.context, False
     )
     count = first(variables.start[None])[0].size
 
@@ -131,7 +118,7 @@ def constraint_part(constraint: Constraint, calls: Calls, use_complex_step: bool
     part = Part(name, count, values)
     if constraint.jac is not None:
         read = partial(_read_jacobian, name, count)
-        second = Counted(Task(constraint.jac, constraint.args, read), calls, False)
+        second = Counted(Task(constraint.jac, constraint.args, read), calls.context, False)
         part.differentiate_by(
             lambda points: variables.restrict(np.array([dense(item) for item in second(points)]))
         )
@@ -177,7 +164,7 @@ def _weighted_hessian(
 ) -> Array:
     variables = calls.variables
     calls.budget.check_time()
-    with calls.as_user():
+    with calls.context.as_user():
         full = as_square(hess(variables.expand(x), weights.copy()), variables.total, f"{name}.hess")
     return symmetrised(variables.restrict_matrix(full))
 
@@ -186,9 +173,9 @@ def _large_weighted_hessian(
     hess: Callable[..., Any], name: str, calls: Calls, x: Array, weights: Array
 ) -> Matrix:
     calls.budget.check_time()
-    with calls.as_user():
+    with calls.context.as_user():
         returned = hess(calls.variables.expand(x), weights.copy())
-    return calls.read_large(returned, f"{name}.hess")
+    return read_large(returned, f"{name}.hess", calls.context)
 
 
 def _read_values(name: str, returned: Any, x: NDArray[Any], complex_step: bool) -> Any:

@@ -6,21 +6,21 @@ import numpy as np
 from scipy import sparse
 
 from scipy_newton._base import EPSILON, Array
-from scipy_newton._constrained.dense import DenseConstrainedProblem
-from scipy_newton._constrained.lagrangian import ConstrainedProblem
+from scipy_newton._constrained.derivatives import ConstrainedProblem
+from scipy_newton._constrained.iterate import ConstrainedIterate
 from scipy_newton._core.differencing_point import DifferencingPoint
-from scipy_newton._core.problem import Iterate
-from scipy_newton._core.quadratic_model import BoundedModel
-from scipy_newton._core.stepper import NoStep, StepLimits
-from scipy_newton._derivatives.noise import generic_weights
+from scipy_newton._core.problem import Move
+from scipy_newton._core.stepper import Step, StepLimits, accepted, improved, stalled
 from scipy_newton._large.matrix_free_model import LargeModel
 from scipy_newton._large.solver import QuadraticSolver
 from scipy_newton._linalg.box import Box
 from scipy_newton._linalg.dense import length
-from scipy_newton._linalg.matrices import gram, scaled, with_diagonal
+from scipy_newton._linalg.generic import generic_weights
+from scipy_newton._linalg.matrices import Matrix, gram, scaled, with_diagonal
 from scipy_newton._linalg.polytope import Polytope
 from scipy_newton._linalg.quadratic_program import Quadratic, solve_quadratic
 from scipy_newton._unconstrained.bounded_step import bounded_step
+from scipy_newton._unconstrained.box_model import BoxModel
 
 _ACCEPTABLE, _POOR, _GOOD = 1e-4, 0.25, 0.75
 # Gauss-Newton steps serve while they remove this fraction; slower progress calls for curvature.
@@ -42,10 +42,10 @@ class Restoration:
         self.radius = 1.0
         self._slow = False
 
-    def advance(self, point: Iterate) -> Iterate | NoStep:
+    def advance(self, point: ConstrainedIterate) -> Step:
         """A point that violates the constraints less."""
         problem = self._problem
-        residuals = self._residuals(point, problem.expansion(point).values[1:])
+        residuals = self._residuals(point, point.first_order.values[1:])
         squares, rejections = float(residuals @ residuals) / 2, 0
         noise = self._noise(point, residuals)
         model = self._model(point, residuals, noise)
@@ -60,71 +60,70 @@ class Restoration:
                 continue
             if not predicted > max(noise, _SETTLED * squares):
                 self.radius = 1.0
-                return (
-                    NoStep.MODEL_CHANGED if problem.refresh(point) else self._probe(point, squares)
-                )
-            x = problem.shifted(point.x + step / model.scale, step, model.box)
+                better = problem.derivatives.refreshed(point)
+                return improved(better) if better else self._probe(point, squares)
+            x = problem.box.landed(point.x + step / model.scale, step, model.box)
             actual = squares - self._squares(point, x)
-            accepted = self._accept(point, x) if actual > _ACCEPTABLE * predicted else None
-            if accepted is not None:
+            new = self._accept(point, x) if actual > _ACCEPTABLE * predicted else None
+            if new is not None:
                 self._slow = actual < _BRISK * squares
                 if actual > _GOOD * predicted:
                     self.radius = max(self.radius, 2.5 * length(step))
                 elif actual < _POOR * predicted:
                     self.radius = length(step) / 2
-                return accepted
+                return accepted(new)
             self.radius, rejections = length(step) / 4, rejections + 1
-            if rejections == 3 and problem.refresh(point):
-                return NoStep.MODEL_CHANGED
+            if rejections == 3 and (better := problem.derivatives.refreshed(point)):
+                return improved(better)
 
-    def _residuals(self, point: Iterate, values: Array) -> Array:
-        return (
-            values - self._problem.feasibility(point).aims.clip(values)
-        ) / self._problem.units.rows[1:]
+    def _residuals(self, point: ConstrainedIterate, values: Array) -> Array:
+        return (values - point.feasibility.aims.clip(values)) / self._problem.units.rows[1:]
 
-    def _noise(self, point: Iterate, residuals: Array) -> float:
-        problem = self._problem
-        return float(np.abs(residuals) @ (problem.row_noise(point) / problem.units.rows[1:]))
+    def _noise(self, point: ConstrainedIterate, residuals: Array) -> float:
+        return float(np.abs(residuals) @ (point.feasibility.noise / self._problem.units.rows[1:]))
 
-    def _squares(self, point: Iterate, x: Array) -> float:
+    def _squares(self, point: ConstrainedIterate, x: Array) -> float:
         self._problem.budget.check_time()
-        residuals = self._residuals(point, self._problem.constraint_values(x))
+        residuals = self._residuals(point, self._problem.trials.constraints(x))
         return float(residuals @ residuals) / 2
 
-    def _accept(self, point: Iterate, x: Array) -> Iterate | None:
+    def _accept(self, point: ConstrainedIterate, x: Array) -> ConstrainedIterate | None:
         if self._limits.overshoot(x - point.x) > 1:
             return None
-        value = self._problem.value(x)
-        return self._problem.jump(point, x, value) if np.isfinite(value) else None
-
-    def _model(self, point: Iterate, residuals: Array, noise: float) -> BoundedModel:
-        problem, rows = self._problem, self._problem.units.rows[1:]
-        base = self._base_point(point, residuals)
-        if self._slow:
-            base.hessian += problem.weighted_hessian(point, np.append(0.0, residuals / rows))
-        return BoundedModel(base, noise + EPSILON * base.value, 1 / problem.units.variables)
-
-    def _base_point(self, point: Iterate, residuals: Array) -> DifferencingPoint:
-        """Half the squared violation, with its Gauss-Newton Hessian."""
-        problem, squares = self._problem, float(residuals @ residuals) / 2
-        jacobian = scaled(problem.expansion(point).slopes, 1 / problem.units.rows[1:])
-        held = jacobian[problem.stack.equal | (residuals != 0)]
-        hessian = gram(held) if sparse.issparse(held) else held.T @ held
-        return DifferencingPoint(
-            point.x, squares, problem.box, point.size, 0.0, residuals @ jacobian, hessian
+        value = self._problem.trials.value(x)
+        return (
+            self._problem.objective.move(point, x, value, Move.JUMP) if np.isfinite(value) else None
         )
 
-    def _step(self, point: Iterate, model: BoundedModel) -> Array:
-        problem, kept = self._problem, self._problem.stack.kept
+    def _model(self, point: ConstrainedIterate, residuals: Array, noise: float) -> BoxModel:
+        problem, rows = self._problem, self._problem.units.rows[1:]
+        base, hessian = self._base_point(point, residuals)
+        if self._slow:
+            hessian += problem.derivatives.weighted_hessian(point, np.append(0.0, residuals / rows))
+        return BoxModel(base, hessian, noise + EPSILON * base.value, 1 / problem.units.variables)
+
+    def _base_point(
+        self, point: ConstrainedIterate, residuals: Array
+    ) -> tuple[DifferencingPoint, Matrix]:
+        """Half the squared violation, with its Gauss-Newton Hessian."""
+        problem, squares = self._problem, float(residuals @ residuals) / 2
+        jacobian = scaled(point.first_order.slopes, 1 / problem.units.rows[1:])
+        held = jacobian[problem.stack.equal | (residuals != 0)]
+        hessian = gram(held) if sparse.issparse(held) else held.T @ held
+        gradient = residuals @ jacobian
+        base = DifferencingPoint(point.x, squares, problem.box, point.size, 0.0, gradient, hessian)
+        return base, hessian
+
+    def _step(self, point: ConstrainedIterate, model: BoxModel) -> Array:
+        kept = self._problem.stack.kept
         if not kept.any():
             return bounded_step(model, self.radius)
-        assert isinstance(problem, DenseConstrainedProblem)
-        cube = problem.linearisation(point).within(self.radius / np.sqrt(point.x.size))
+        cube = point.linearisation.within(self.radius / np.sqrt(point.x.size))
         limits = Box(cube.limits.lower[kept], cube.limits.upper[kept])
         quadratic = Quadratic(model.gradient, model.hessian, model.gradient_noise)
         return solve_quadratic(quadratic, Polytope(cube.matrix[kept], limits, cube.box)).step
 
-    def _probe(self, point: Iterate, squares: float) -> Iterate | NoStep:
+    def _probe(self, point: ConstrainedIterate, squares: float) -> Step:
         """xyz >= 1 has neither slope nor curvature at the origin, yet it can be met."""
         problem = self._problem
         weights = [generic_weights(point.x.size, seed) for seed in range(3)]
@@ -134,9 +133,9 @@ class Restoration:
                     step = sign * distance * direction * problem.units.variables
                     x = problem.box.clip(point.x + step)
                     lower = self._squares(point, x) < (1 - 1e-7) * squares
-                    if lower and (accepted := self._accept(point, x)) is not None:
-                        return accepted
-        return NoStep.STALLED
+                    if lower and (new := self._accept(point, x)) is not None:
+                        return accepted(new)
+        return stalled(point)
 
 
 class SparseRestoration(Restoration):
@@ -144,12 +143,13 @@ class SparseRestoration(Restoration):
 
     _damping = _FIRST_DAMPING
 
-    def advance(self, point: Iterate) -> Iterate | NoStep:
+    def advance(self, point: ConstrainedIterate) -> Step:
         """A point that violates the constraints less."""
         problem, units = self._problem, self._problem.units.variables
-        residuals = self._residuals(point, problem.expansion(point).values[1:])
-        base, noise = self._base_point(point, residuals), self._noise(point, residuals)
-        hessian, opening = scaled(base.hessian, units, units), self._damping
+        residuals = self._residuals(point, point.first_order.values[1:])
+        base, hessian = self._base_point(point, residuals)
+        noise = self._noise(point, residuals)
+        hessian, opening = scaled(hessian, units, units), self._damping
         while True:
             damped = with_diagonal(hessian, np.full(units.size, self._damping))
             model = LargeModel(base, noise, 1 / units, damped, QuadraticSolver())
@@ -161,13 +161,13 @@ class SparseRestoration(Restoration):
                     continue
                 self._damping = _FIRST_DAMPING
                 return self._probe(point, base.value)
-            x = problem.shifted(point.x + step * units, step, model.box)
+            x = problem.box.landed(point.x + step * units, step, model.box)
             actual = base.value - self._squares(point, x)
-            accepted = self._accept(point, x) if actual > _ACCEPTABLE * predicted else None
-            if accepted is not None:
+            new = self._accept(point, x) if actual > _ACCEPTABLE * predicted else None
+            if new is not None:
                 change = (
                     0.1 if actual > _GOOD * predicted else 3 if actual < _POOR * predicted else 1
                 )
                 self._damping = max(change * self._damping, _LEAST_DAMPING)
-                return accepted
+                return accepted(new)
             self._damping *= 10

@@ -1,134 +1,126 @@
-"""A constrained problem whose Jacobian and Hessian are sparse."""
+"""The Jacobian and the Hessian of a constrained problem, held as sparse matrices."""
 
 from __future__ import annotations
+
+import dataclasses
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from scipy_newton._base import Array
 from scipy_newton._constrained.constraint_jacobian import ConstraintJacobian
-from scipy_newton._constrained.lagrangian import ConstrainedProblem, with_objective
+from scipy_newton._constrained.iterate import ConstrainedIterate, with_objective
+from scipy_newton._constrained.linearisation import Linearisation
+from scipy_newton._constrained.precision import Precision
 from scipy_newton._constrained.sparse_curvature import PartCurvature
-from scipy_newton._constrained.sparse_model import SparseActiveSetModel, holding
-from scipy_newton._constrained.stack import Group, Stack
+from scipy_newton._constrained.sparse_model import SparseActiveSetModel, room_in
+from scipy_newton._constrained.stack import Stack
 from scipy_newton._constrained.units import SparseUnits
 from scipy_newton._core.calls import Calls
-from scipy_newton._core.differencing_point import Curvature, DifferencingPoint
-from scipy_newton._core.problem import Iterate
-from scipy_newton._derivatives.sources import Schemes, misfit_remark
-from scipy_newton._linalg.box import Box
+from scipy_newton._core.differencing_point import DifferencingPoint
+from scipy_newton._core.functions import Schemes
+from scipy_newton._core.iterate import Curvature
+from scipy_newton._core.problem import Move
+from scipy_newton._derivatives.sources import misfit_remark
+from scipy_newton._large.result_fields import hessian_fields, large_fields
 from scipy_newton._linalg.matrices import Matrix
 
-# A scaled multiplier above this comes from rows that are all but dependent.
-_LARGEST_MULTIPLIER = 1e4
 
-
-class SparseConstrainedProblem(ConstrainedProblem):
+class SparseMatrices:
     """Every first derivative is given, and every Hessian is fresh."""
 
+    description, differenced_gradients = ", sparse", 0
+
     def __init__(
-        self, calls: Calls, schemes: Schemes, stack: Stack, feasibility_tol: float | None
+        self, calls: Calls, schemes: Schemes, stack: Stack, tolerance: float | None
     ) -> None:
-        super().__init__(calls, stack, feasibility_tol)
-        self.units = SparseUnits(self.box, stack.kept.size + 1)
+        self._calls, self._stack, self._box = calls, stack, calls.variables.box
+        self._units = SparseUnits(self._box, stack.kept.size + 1)
+        self.precision = Precision(calls, stack, self._units, tolerance)
+        self.feasibility = self.precision.feasibility
         self._curvatures = [
             (PartCurvature(part, schemes.pattern), at) for part, at in stack.curved.members
         ]
 
-    def jump(self, point: Iterate, x: Array, value: float) -> Iterate | None:
-        """The next point. No multipliers come cheaper than the last ones."""
-        return self.move(point, x, value)
-
-    def hessian(self, point: Iterate) -> Matrix:
-        """The Hessian of the Lagrangian."""
-        if point.curvature is None:
-            matrix = self.weighted_hessian(point, with_objective(self.best_multipliers(point)))
-            self.units.observe_curvature(matrix)
-            point.curvature = Curvature(matrix)
-        return point.curvature.matrix
-
-    def weighted_hessian(self, point: Iterate, weights: Array) -> Matrix:
-        """The Hessian of a weighted sum of f and the constraints."""
-        total = sparse.csr_matrix((point.x.size,) * 2)
-        base = DifferencingPoint(
-            point.x, point.value, self.box, np.maximum(self.units.variables, abs(point.x))
-        )
-        for curvature, at in self._curvatures:
-            if weights[at].any():
-                total = total + curvature.at(base, weights[at])
-            if curvature.misfit is not None:
-                self.calls.remarks["hess_sparsity"] = misfit_remark(
-                    self.variables, curvature.misfit
-                )
-        return total
-
-    def stale(self, point: Iterate) -> bool:
-        """Never."""
-        return False
-
-    def refresh(self, point: Iterate, suspect: bool = False) -> bool:
-        """There is nothing to improve."""
-        return False
-
-    def model(self, point: Iterate) -> SparseActiveSetModel:
-        """The model over the constraints that hold the point."""
-        if not isinstance(point.model, SparseActiveSetModel):
-            expansion, multipliers = self.expansion(point), self.best_multipliers(point)
-            hessian, aims = self.hessian(point), self.feasibility(point).aims
-            rooms = _room(aims, expansion.values[1:]), _room(self.box, point.x)
-            noise = self.noise_in(point, multipliers)
-            point.model = SparseActiveSetModel(
-                expansion, hessian, multipliers, rooms, self.units, noise
-            )
-            point.model.resolution += 2 * float(
-                np.abs(multipliers) @ self.feasibility(point).margins
-            )
-        return point.model
-
-    def projected_gradient(self, point: Iterate) -> Array:
-        """An interior point is held by a bound without being on it."""
-        gradient, units = self.lagrangian_gradient(point), self.units
-        pulls = -gradient * units.variables**2 / units.rows[0]
-        return np.where(holding(pulls, _room(self.box, point.x)) != 0, 0.0, gradient)
-
-    def curvature_check(self, point: Iterate) -> str:
-        """The inertia of a factorisation proves a minimum; failing that, directions sample it."""
-        return "hessian" if self.model(point).active_set.convex else "lanczos"
-
-    @property
-    def differenced_gradients(self) -> int:
-        """None are."""
-        return 0
-
-    @property
-    def description(self) -> str:
-        """The objective's derivatives."""
-        return f"{super().description}, sparse"
-
-    def _unexpanded(self, values: Array) -> ConstraintJacobian:
-        shape = values.size, self.variables.count
+    def unknown(self, values: Array) -> ConstraintJacobian:
+        """The values, with NaN for the gradient."""
+        shape = values.size, self._calls.variables.count
         unknown = sparse.csr_matrix(np.full((1, shape[1]), np.nan))
         unknown.resize(shape)
         return ConstraintJacobian(values, unknown, None)
 
-    def _first_order(
+    def first_order(
         self, base: DifferencingPoint, values: Array, old: ConstraintJacobian | None
     ) -> ConstraintJacobian:
-        return ConstraintJacobian(values, self._jacobian_of(self.stack.exact, base.x), None)
+        """The values with their Jacobian."""
+        return ConstraintJacobian(values, self._stack.exact.sparse_jacobian(base.x), None)
 
-    def _jacobian_of(self, group: Group, x: Array) -> Matrix:
-        return sparse.vstack([part.sparse_jacobian(x) for part, _ in group.members], format="csr")
+    def adopt(self, point: ConstrainedIterate, old: ConstrainedIterate | None, kind: Move) -> None:
+        """Let the units learn from a new iterate."""
+        first_order = point.first_order
+        self._units.observe(
+            point.extent, first_order.jacobian, self._stack.distances(first_order.values)
+        )
 
-    def _observe(self, point: Iterate, offsets: Array) -> None:
-        self.units.observe(point.extent, self.expansion(point).jacobian, offsets)
+    def linearisation(self, point: ConstrainedIterate) -> Linearisation:
+        """There is none, since it would be dense."""
+        raise TypeError("A sparse problem has no dense linearisation.")
 
-    def _credible(self, point: Iterate, multipliers: Array) -> Array:
-        rows = self.units.rows
-        return np.asarray(np.minimum(np.abs(multipliers), _LARGEST_MULTIPLIER * rows[0] / rows[1:]))
+    def estimated_multipliers(self, point: ConstrainedIterate) -> Array:
+        """Zeros."""
+        return np.zeros(self._stack.kept.size)
 
-    def _remeasure(self, point: Iterate) -> None:
-        point.model = None
+    def curvature(self, point: ConstrainedIterate) -> Curvature:
+        """The Hessian of the Lagrangian."""
+        matrix = self.weighted_hessian(point, with_objective(point.hessian_multipliers))
+        self._units.observe_curvature(matrix)
+        return Curvature(matrix)
 
+    def weighted_hessian(self, point: ConstrainedIterate, weights: Array) -> Matrix:
+        """The Hessian of a weighted sum of f and the constraints."""
+        total, calls = sparse.csr_matrix((point.x.size,) * 2), self._calls
+        sizes = np.maximum(self._units.variables, abs(point.x))
+        base = DifferencingPoint(point.x, point.value, self._box, sizes)
+        for curvature, at in self._curvatures:
+            if weights[at].any():
+                total = total + curvature.at(base, weights[at])
+            if curvature.misfit is not None:
+                calls.remarks["hess_sparsity"] = misfit_remark(calls.variables, curvature.misfit)
+        return total
 
-def _room(box: Box, values: Array) -> Box:
-    return Box(box.lower - values, box.upper - values)
+    def stale(self, point: ConstrainedIterate) -> bool:
+        """Never."""
+        return False
+
+    def refreshed(self, point: ConstrainedIterate) -> None:
+        """There is nothing to improve."""
+
+    def remeasured(self, point: ConstrainedIterate) -> ConstrainedIterate:
+        """The iterate, with its model yet to be built on the new noise."""
+        return dataclasses.replace(point)
+
+    def model(self, point: ConstrainedIterate) -> SparseActiveSetModel:
+        """The model over the active constraints."""
+        first_order, feasibility, hessian = (
+            point.first_order,
+            point.feasibility,
+            point.curvature.matrix,
+        )
+        multipliers = point.hessian_multipliers
+        rooms = room_in(feasibility.aims, first_order.values[1:]), room_in(self._box, point.x)
+        noise = self.precision.in_lagrangian(point, multipliers)
+        model = SparseActiveSetModel(first_order, hessian, multipliers, rooms, self._units, noise)
+        model.resolution += 2 * float(np.abs(multipliers) @ feasibility.margins)
+        return model
+
+    def fields(self, point: ConstrainedIterate) -> dict[str, Any]:
+        """The inertia of a factorisation proves a minimum; failing that, directions sample it."""
+        variables, model, known = self._calls.variables, point.known_model, point.known_curvature
+        hessian = known and known.matrix
+        if not isinstance(model, SparseActiveSetModel):
+            return {**hessian_fields(variables, point, hessian), "curvature_check": "none"}
+        active = model.active_set.rows != 0
+        rows = point.first_order.slopes[active] if active.any() else None
+        fields = large_fields(variables, point, hessian, ~model.free.mask, rows)
+        return {**fields, "curvature_check": "hessian" if model.active_set.convex else "lanczos"}

@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 import math
-from functools import cached_property
 
 import numpy as np
 
-from scipy_newton._base import EPSILON, Array
+from scipy_newton._base import EPSILON, Array, cached
 from scipy_newton._constrained.active_set_model import LagrangianModel
 from scipy_newton._constrained.constraint_jacobian import ConstraintJacobian
 from scipy_newton._constrained.units import Units
-from scipy_newton._large.sampled_model import SampledModel
+from scipy_newton._large.sampled_subspace import SampledSubspace, weakly
 from scipy_newton._linalg.box import Box
 from scipy_newton._linalg.dense import length
 from scipy_newton._linalg.matrices import Matrix, scaled
@@ -25,14 +24,14 @@ RESOLUTION = 1e-10
 _CHECKS, _SEARCHES = 2, 20
 
 
-class SparseActiveSetModel(SampledModel, LagrangianModel):
+class SparseActiveSetModel(LagrangianModel):
     """A limit holds the point if its multiplier outweighs its gap, both in natural units."""
 
     active_set: SparseActiveSet
 
     def __init__(
         self,
-        expansion: ConstraintJacobian,
+        first_order: ConstraintJacobian,
         hessian: Matrix,
         multipliers: Array,
         rooms: tuple[Box, Box],
@@ -49,10 +48,10 @@ class SparseActiveSetModel(SampledModel, LagrangianModel):
         self.noise, self.scale = noise, root / self.units
         self.resolution = RESOLUTION * self.objective_scale * (self.units.size + self.norms.size)
         self.hessian = scaled(hessian, self.units, self.units / self.objective_scale)
-        matrix = scaled(expansion.slopes, 1 / self.norms, self.units)
+        matrix = scaled(first_order.slopes, 1 / self.norms, self.units)
         limits, box = _divided(rooms[0], self.norms), _divided(rooms[1], self.units)
         equal, pulls = limits.lower == limits.upper, multipliers * self.norms / self.objective_scale
-        gradient = expansion.gradient * self.units / self.objective_scale
+        gradient = first_order.gradient * self.units / self.objective_scale
         rows = np.where(equal, -1, holding(pulls, limits))
         bounds = holding(-gradient - pulls @ matrix, box)
         face = self.active_set = SparseActiveSet(self.hessian, matrix, rows, bounds)
@@ -63,19 +62,19 @@ class SparseActiveSetModel(SampledModel, LagrangianModel):
         self.multipliers = pulls * self.objective_scale / self.norms
         self.gradient, self._step = root * slope, root * step
         self.gradient_noise = 10 * EPSILON * root * (length(gradient) + length(pulls))
-        self.box, self.free = _divided(box, 1 / root), face.free
+        self.box = _divided(box, 1 / root)
         onto, gaps = limit_on(box, bounds), limit_on(limits, rows)
-        self.landing = root * (onto + face.reach(gaps - matrix @ onto))
+        landing = root * (onto + face.reach(gaps - matrix @ onto))
+        self.free = SampledSubspace(self.gradient, face.free, landing, weakly(self._doubts))
         # A limit that pulls the wrong way hides a decrease of about its multiplier squared.
         wrong = np.append(np.minimum(pulls * rows, 0.0) * ~equal, np.maximum(slope * bounds, 0.0))
         price = np.abs(pulls) @ np.abs(gaps) + np.abs(slope) @ np.abs(onto) + wrong @ wrong
         self.gap = self.objective_scale * float(price)
 
-    @cached_property
+    @cached
     def _free_step(self) -> Array:
         return self._step
 
-    @cached_property
     def _doubts(self) -> Subspace:
         """The softest direction on the face that inverse iteration finds."""
         size = self.scale.size
@@ -97,6 +96,11 @@ class SparseActiveSetModel(SampledModel, LagrangianModel):
 def holding(pulls: Array, room: Box) -> Sides:
     """The side towards which each is pulled, where the pull exceeds the room on that side."""
     return np.where(pulls > np.abs(room.upper), 1, np.where(-pulls > np.abs(room.lower), -1, 0))
+
+
+def room_in(box: Box, values: Array) -> Box:
+    """How far the values may move."""
+    return Box(box.lower - values, box.upper - values)
 
 
 def _divided(box: Box, units: Array | float) -> Box:

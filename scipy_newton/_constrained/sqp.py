@@ -7,19 +7,20 @@ import math
 import numpy as np
 
 from scipy_newton._base import Array
-from scipy_newton._constrained.dense import DenseConstrainedProblem
+from scipy_newton._constrained.derivatives import ConstrainedProblem
 from scipy_newton._constrained.filter import Filter
+from scipy_newton._constrained.iterate import ConstrainedIterate
 from scipy_newton._constrained.restoration import Restoration
-from scipy_newton._core.problem import WELL_WITHIN, Iterate
-from scipy_newton._core.stepper import NoStep, StepLimits
+from scipy_newton._core.problem import WELL_WITHIN
+from scipy_newton._core.stepper import Outcome, Step, StepLimits, accepted, improved, stalled
 from scipy_newton._linalg.dense import Symmetric, length
 from scipy_newton._linalg.polytope import sides
 from scipy_newton._linalg.quadratic_program import Quadratic, Solution, solve_quadratic
+from scipy_newton._unconstrained.extrapolation import BEATS_MODEL
 
 _FIRST_RADIUS, _SMALLEST_RADIUS = 4.0, 1e-14
 # Thresholds on the ratio of the actual decrease to the predicted one.
 _ACCEPTABLE, _POOR, _EXACT = 0.01, 0.25, 0.01
-_BEATS_MODEL = 1.15
 _GROWTH, _FAST_GROWTH, _SHRINKAGE = 3.0, 10.0, 0.33
 # A step has to lower f if it promises more than this times the squared violation.
 _SWITCHING = 1e-2
@@ -31,35 +32,37 @@ _RESTORED = 0.5
 _CORRECTIONS, _LONGEST_CORRECTION = 2, 0.7
 _FROM_VALUES, _FROM_JACOBIANS = 1e-4, 1e-6  # the relative error of a differenced Hessian
 _SUSPICIOUSLY_SHORT = 1e-4  # a step of so few units may have failed by noise alone
+# A point where the Lagrangian slopes by this many units is not worth the convergence test's work.
+_PLAINLY_SLOPING = 1e-2
 _PATIENCE = 2  # rejections before stale derivatives are measured again
 
 
 class Sqp:
     """A stepper whose region is a cube in the natural units of the variables."""
 
-    def __init__(self, problem: DenseConstrainedProblem, limits: StepLimits) -> None:
+    def __init__(self, problem: ConstrainedProblem, limits: StepLimits) -> None:
         self._problem, self._limits = problem, limits
         self._filter, self._restoration = Filter(problem), Restoration(problem, limits)
         self._restoring_from: Array | None = None  # the excess when restoration began
-        self._reopened: Iterate | None = None
+        self._reopened: Array | None = None  # the x at which the radius was last reopened
         self.radius = _FIRST_RADIUS
 
-    def advance(self, point: Iterate) -> Iterate | NoStep:
+    def advance(self, point: ConstrainedIterate) -> Step:
         """An SQP step, or a step of restoration while the linearised constraints conflict."""
         if not self._restoring(point):
-            outcome = self._optimise(point)
-            if outcome is not NoStep.STALLED or self._problem.feasible(point):
-                return outcome
-            self._restoring_from = self._problem.excess(point)
+            step = self._optimise(point)
+            if step.outcome is not Outcome.STALLED or point.feasible:
+                return step
+            self._restoring_from = point.feasibility.excess
             self._filter.add(point.value, self._restoring_from)
         return self._restoration.advance(point)
 
-    def _restoring(self, point: Iterate) -> bool:
+    def _restoring(self, point: ConstrainedIterate) -> bool:
         if self._restoring_from is None:
             return False
-        excess, measure = self._problem.excess(point), self._filter.measure
+        excess, measure = point.feasibility.excess, self._filter.measure
         acceptable = self._filter.accepts(point, None, point.value, excess)
-        if not self._problem.feasible(point):
+        if not point.feasible:
             if not acceptable or measure(excess) > _RESTORED * measure(self._restoring_from):
                 return True
         elif not acceptable:
@@ -68,16 +71,16 @@ class Sqp:
         self.radius = max(self.radius, self._restoration.radius / math.sqrt(point.x.size))
         return False
 
-    def _optimise(self, point: Iterate) -> Iterate | NoStep:
+    def _optimise(self, point: ConstrainedIterate) -> Step:
         """Shrink the region until a step is accepted, or none is worth trying."""
         problem = self._problem
-        hessian, linearisation = problem.hessian(point), problem.linearisation(point)
+        hessian, linearisation = point.curvature.matrix, point.linearisation
         quadratic = Quadratic(
             linearisation.gradient,
             self._steadied(point, linearisation.scaled_hessian(hessian)),
-            linearisation.slope_noise(point.multipliers),
+            linearisation.slope_noise(point.known_multipliers),
         )
-        noise = problem.noise_in(point, point.multipliers)
+        noise = problem.precision.in_lagrangian(point, point.known_multipliers)
         opening, rejections = self.radius, 0
         patience = _PATIENCE * (2 if problem.stack.inexact.rows.size else 1)  # n²/2 calls, not n
         while self.radius > _SMALLEST_RADIUS:
@@ -86,33 +89,42 @@ class Sqp:
             size = float(np.abs(solution.step).max())
             if not self._promising(point, solution.step, predicted > noise):
                 break
-            accepted = self._attempt(point, solution, predicted, noise)
-            if accepted is not None:
-                return accepted
+            new = self._attempt(point, solution, predicted, noise)
+            if new is not None:
+                return accepted(new, self._plainly_sloping(new))
             self.radius, rejections = _SHRINKAGE * min(size, self.radius), rejections + 1
-            if rejections >= patience and problem.stale(point) and problem.refresh(point):
+            if (
+                rejections >= patience
+                and problem.derivatives.stale(point)
+                and (better := problem.derivatives.refreshed(point))
+            ):
                 self.radius = math.sqrt(self.radius * opening)
-                return NoStep.MODEL_CHANGED
+                return improved(better)
             if (
                 rejections == patience
                 and size < _SUSPICIOUSLY_SHORT
-                and problem.measure_noise(point)
+                and (better := problem.derivatives.with_measured_noise(point))
             ):
                 self.radius = opening
-                return NoStep.MODEL_CHANGED
-        if not problem.feasible(point):
-            return NoStep.STALLED
+                return improved(better)
+        if not point.feasible:
+            return stalled(point)
         # A radius left by other points must not hide a decrease in this one's noise.
-        retry = opening < _FIRST_RADIUS and self._reopened is not point
-        self.radius, self._reopened = max(opening, _FIRST_RADIUS), point
-        return NoStep.MODEL_CHANGED if retry and not rejections else NoStep.STALLED
+        retry = opening < _FIRST_RADIUS and self._reopened is not point.x
+        self.radius, self._reopened = max(opening, _FIRST_RADIUS), point.x
+        return improved(point) if retry and not rejections else stalled(point)
 
-    def _steadied(self, point: Iterate, hessian: Array) -> Array:
+    def _plainly_sloping(self, point: ConstrainedIterate) -> bool:
+        units = self._problem.units
+        slope = np.abs(self._problem.feasible_set.projected_gradient(point)) @ units.variables
+        return bool(slope > _PLAINLY_SLOPING * units.rows[0])
+
+    def _steadied(self, point: ConstrainedIterate, hessian: Array) -> Array:
         """The Hessian, less any negative curvature that its own or the multipliers' error explains.
 
         Along a line of minima that is all there is, and following it would never end.
         """
-        problem, linearisation = self._problem, self._problem.linearisation(point)
+        problem, linearisation = self._problem, point.linearisation
         if problem.stack.curved.rows.size == 1 or Symmetric(hessian).cholesky is not None:
             return hessian
         equalities = -1 * problem.stack.equal, np.zeros(point.x.size, dtype=int)
@@ -121,19 +133,19 @@ class Sqp:
         if not null.size or reduced.convex:
             return hessian
         slope = (
-            length(problem.projected_gradient(point) * linearisation.units)
+            length(problem.feasible_set.projected_gradient(point) * linearisation.units)
             / linearisation.objective_scale
         )
         differences = _FROM_VALUES if problem.stack.inexact.rows.size else _FROM_JACOBIANS
-        own = differences * problem.differenced_curvature
-        error = min(slope + self._filter.measure(problem.excess(point)) + own, 1.0)
+        own = differences * problem.derivatives.differenced_curvature
+        error = min(slope + self._filter.measure(point.feasibility.excess) + own, 1.0)
         lowest = float(reduced.eigenvalues[0])
         if -lowest > error * float(np.abs(hessian).max()):
             return hessian
         return hessian - 2 * lowest * np.eye(point.x.size)
 
-    def _limited_solution(self, point: Iterate, quadratic: Quadratic) -> Solution:
-        linearisation = self._problem.linearisation(point)
+    def _limited_solution(self, point: ConstrainedIterate, quadratic: Quadratic) -> Solution:
+        linearisation = point.linearisation
         hint = None if point.active is None else linearisation.active_set(*point.active)
         while True:
             solution = solve_quadratic(quadratic, linearisation.within(self.radius), hint)
@@ -142,25 +154,25 @@ class Sqp:
                 return solution
             self.radius = 0.99 * float(np.abs(solution.step).max()) / overshoot
 
-    def _promising(self, point: Iterate, step: Array, lowers_f: bool) -> bool:
+    def _promising(self, point: ConstrainedIterate, step: Array, lowers_f: bool) -> bool:
         """Whether the step is expected to cut the violation or, with none to cut, f."""
         linearisation, measure = (
-            self._problem.linearisation(point),
+            point.linearisation,
             self._filter.measure,
         )
-        if lowers_f and self._problem.feasible(point):
+        if lowers_f and point.feasible:
             return True
-        violation = measure(self._problem.excess(point))
+        violation = measure(point.feasibility.excess)
         left = measure(linearisation.polytope.excess(step) * linearisation.norms)
-        visible = not self._problem.feasible(point, WELL_WITHIN)
+        visible = not self._problem.feasible_set.contains(point, WELL_WITHIN)
         return visible and left <= _CONFLICTING * violation
 
     def _attempt(
-        self, point: Iterate, solution: Solution, predicted: float, noise: float
-    ) -> Iterate | None:
+        self, point: ConstrainedIterate, solution: Solution, predicted: float, noise: float
+    ) -> ConstrainedIterate | None:
         """Try a step, and then its second-order corrections. None is a rejection."""
-        problem, linearisation = self._problem, self._problem.linearisation(point)
-        current = (point.value, self._problem.excess(point))
+        problem, linearisation = self._problem, point.linearisation
+        current = (point.value, point.feasibility.excess)
         violation = self._filter.measure(current[1])
         # The violation that the promised fall is worth. A step may not create more, or along a
         # curved line of minima it would give up feasibility for next to nothing.
@@ -170,30 +182,32 @@ class Sqp:
         for _ in range(1 + _CORRECTIONS):
             if step is None:
                 break
-            x = problem.shifted(
+            x = problem.box.landed(
                 point.x + step * linearisation.units, step, linearisation.polytope.box
             )
-            values, value = problem.constraint_values(x), problem.value(x)
+            values, value = problem.trials.constraints(x), problem.trials.value(x)
             ratio = (point.value - value + 2 * noise) / (predicted + 2 * noise)
             excess = problem.stack.excess(values)
             fair = not must_fall or (ratio > _ACCEPTABLE and self._filter.measure(excess) < worth)
             if fair and self._filter.accepts(point, current, value, excess):
-                if must_fall and _BEATS_MODEL < ratio < 2 and np.abs(step).max() < self.radius / 2:
+                if must_fall and BEATS_MODEL < ratio < 2 and np.abs(step).max() < self.radius / 2:
                     x = self._doubled(point, solution, x, values)
-                accepted = self._accept(point, x, solution)
-                if accepted is not None:
+                new = self._accept(point, x, solution)
+                if new is not None:
                     if not must_fall:
                         self._filter.add(*current)
                     self._resize(solution, ratio if must_fall else math.nan, violation, excess)
-                return accepted
+                return new
             step = self._corrected(point, solution, step, values)
         return None
 
-    def _doubled(self, point: Iterate, solution: Solution, x: Array, values: Array) -> Array:
+    def _doubled(
+        self, point: ConstrainedIterate, solution: Solution, x: Array, values: Array
+    ) -> Array:
         """Twice the step along the face, if that is lower: fading curvature makes it fall short."""
-        problem, linearisation = self._problem, self._problem.linearisation(point)
+        problem, linearisation = self._problem, point.linearisation
         value, excess, null = (
-            problem.value(x),
+            problem.trials.value(x),
             problem.stack.excess(values),
             solution.active_set.null,
         )
@@ -209,11 +223,11 @@ class Sqp:
         ):
             return x
         lower, left = (
-            problem.value(further),
-            problem.stack.excess(problem.constraint_values(further)),
+            problem.trials.value(further),
+            problem.stack.excess(problem.trials.constraints(further)),
         )
         measure = self._filter.measure
-        as_feasible = measure(left) <= 2 * measure(excess) + measure(problem.row_noise(point)) * 10
+        as_feasible = measure(left) <= 2 * measure(excess) + measure(point.feasibility.noise) * 10
         return (
             further
             if lower < value and as_feasible and self._filter.accepts(point, None, lower, left)
@@ -221,11 +235,11 @@ class Sqp:
         )
 
     def _corrected(
-        self, point: Iterate, solution: Solution, step: Array, values: Array
+        self, point: ConstrainedIterate, solution: Solution, step: Array, values: Array
     ) -> Array | None:
         """The step, bent back onto the constraints whose curvature spoiled it."""
-        problem, linearisation = self._problem, self._problem.linearisation(point)
-        polytope, start = linearisation.polytope, problem.expansion(point).values[1:]
+        problem, linearisation = self._problem, point.linearisation
+        polytope, start = linearisation.polytope, point.first_order.values[1:]
         surprise = (values - start) / linearisation.norms - polytope.matrix @ solution.step
         # A row that must not be crossed is overcorrected, to land inside.
         crossed = problem.stack.kept & (problem.stack.excess(values) != 0)
@@ -234,11 +248,13 @@ class Sqp:
         useful = (crossed.any() or share > 1e-6) and 0 < share < _LONGEST_CORRECTION
         return polytope.box.clip(step + correction) if useful else None
 
-    def _accept(self, point: Iterate, x: Array, solution: Solution) -> Iterate | None:
-        linearisation = self._problem.linearisation(point)
+    def _accept(
+        self, point: ConstrainedIterate, x: Array, solution: Solution
+    ) -> ConstrainedIterate | None:
+        linearisation = point.linearisation
         active = solution.active_set.rows, sides(x, self._problem.box)
         multipliers = linearisation.user_multipliers(solution.multipliers)
-        return self._problem.move_with(point, x, multipliers, active)
+        return self._problem.objective.move_with(point, x, multipliers, active)
 
     def _resize(self, solution: Solution, ratio: float, before: float, excess: Array) -> None:
         """`ratio` is NaN after a step whose aim was to cut the violation from `before`."""

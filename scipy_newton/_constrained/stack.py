@@ -6,16 +6,14 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 from scipy_newton._base import Array, Mask
-from scipy_newton._constrained.parts import (
-    Constraint,
-    Part,
-    constraint_part,
-    objective_part,
-)
+from scipy_newton._constrained.parts import Part, constraint_part, objective_part
 from scipy_newton._core.calls import Calls
+from scipy_newton._core.constraints import Constraint
 from scipy_newton._linalg.box import Box
+from scipy_newton._linalg.matrices import Matrix
 
 
 class Group:
@@ -35,6 +33,10 @@ class Group:
         parts = [part for part, _ in self.members if part.jacobian is not None]
         blocks = [part.jacobian_at(x) for part in parts]
         return np.concatenate([np.zeros((*x.shape[:-1], 0, x.shape[-1])), *blocks], axis=-2)
+
+    def sparse_jacobian(self, x: Array) -> Matrix:
+        """The same at one point, as a CSR matrix."""
+        return sparse.vstack([part.sparse_jacobian(x) for part, _ in self.members], format="csr")
 
 
 class Stack:
@@ -61,7 +63,6 @@ class Stack:
         self.curved = Group(curved)
         self.exact = Group([member for member in self.members if member[0].jacobian is not None])
         self.inexact = Group([member for member in self.members if member[0].jacobian is None])
-        self.with_hessian = Group([member for member in curved if member[0].hessian is not None])
         self.without_hessian = Group(lacking)
 
     def allows(self, x: Array) -> bool:
@@ -78,6 +79,13 @@ class Stack:
     def excess(self, values: Array) -> Array:
         """By how much each constraint is above its upper limit, or (negative) below its lower."""
         return values - self.limits.clip(values)
+
+    def distances(self, values: Array) -> Array:
+        """f, and then each constraint's distance from its nearer limit."""
+        nearest = np.minimum(
+            abs(values[1:] - self.limits.lower), abs(self.limits.upper - values[1:])
+        )
+        return np.concatenate([values[:1], nearest])
 
     def split(self, rows: Array) -> list[Array]:
         """An array with a row for each constraint row, cut into one for each constraint."""

@@ -35,7 +35,15 @@ class Units:
     """`variables` holds a typical step in each variable, and `rows` what that does to each row."""
 
     def __init__(self, box: Box, count: int) -> None:
-        self._ranges = box.upper - box.lower
+        self._ranges, self._count = box.upper - box.lower, count
+        self.steepest: Array | None = (
+            None  # the largest that each entry of a dense Jacobian has been
+        )
+        self.reset()
+
+    def reset(self) -> None:
+        """Forget every point, for a run that starts again."""
+        count = self._count
         self._slopes: Matrix = 0.0
         self._offsets: Array = np.zeros(count)
         self._seen, self._bend = 0, 0.0
@@ -46,6 +54,7 @@ class Units:
 
     def observe(self, extent: Array, jacobian: Matrix, offsets: Array) -> None:
         """Note a new point. The fit is redone ever more rarely, so that the units settle."""
+        self.steepest = jacobian if self.steepest is None else np.maximum(self.steepest, jacobian)
         self._slopes = np.maximum(_MEMORY * self._slopes, np.abs(jacobian))
         self._offsets = np.maximum(_MEMORY * self._offsets, np.abs(offsets))
         self._seen += 1

@@ -2,21 +2,38 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 from scipy_newton._base import Array
-from scipy_newton._constrained.parts import Constraint
 from scipy_newton._core.functions import is_function, is_named, is_strategy
 from scipy_newton._core.returns import as_numbers
-from scipy_newton._linalg.matrices import SMALL, is_finite
+from scipy_newton._linalg.matrices import SMALL, Matrix, is_finite
 
 _KEYS = {"type", "fun", "jac", "args"}
 _UPPER_LIMITS = {"eq": 0.0, "ineq": np.inf}
+
+
+@dataclass
+class Constraint:
+    """lower <= fun(x) <= upper as the user gave it, or `matrix @ x` in place of fun(x)."""
+
+    name: str
+    lower: Array
+    upper: Array
+    keep_feasible: NDArray[np.bool_]
+    fun: Callable[..., Any] | None = None
+    args: tuple[Any, ...] = ()
+    jac: Callable[..., Any] | None = None
+    hess: Callable[..., Any] | None = None
+    complex_step: bool = False
+    matrix: Matrix | None = None
 
 
 def read_constraints(constraints: Any) -> list[Constraint]:

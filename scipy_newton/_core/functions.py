@@ -2,20 +2,60 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from scipy_newton._base import Array
-from scipy_newton._core.calls import Functions
-from scipy_newton._derivatives.sources import SCHEMES, Schemes
+from scipy_newton._linalg.matrices import Matrix
 
+SCHEMES = ("auto", "forward", "central", "complex", "numdifftools", "jax")
 _NAMED_SCHEMES = {
     "2-point": "forward",
     "3-point": "central",
     "cs": "complex",
     "numdifftools": "numdifftools",
 }
+
+
+@dataclass
+class Functions:
+    """What the user supplied.
+
+    With `paired`, `fun` returns (value, gradient). With `residuals`, it returns a vector, `jac`
+    its Jacobian, and the objective is half its squared length.
+    """
+
+    fun: Callable[..., Any]
+    args: tuple[Any, ...] = ()
+    jac: Callable[..., Any] | None = None
+    hess: Callable[..., Any] | None = None
+    hessp: Callable[..., Any] | None = None
+    paired: bool = False
+    residuals: bool = False
+    approximated: tuple[str, ...] = ()  # "jac" or "hess", if given as a scheme or a strategy
+
+    @property
+    def has_gradient(self) -> bool:
+        """Whether there is a gradient in either form."""
+        return self.paired or self.jac is not None
+
+
+@dataclass(frozen=True)
+class Schemes:
+    """The user's choices about derivatives."""
+
+    gradient: str = "auto"
+    hessian: str = "auto"
+    first_steps: Array | None = None
+    strategy: Any = None  # a `HessianUpdateStrategy`
+    pattern: Matrix | None = None  # of the Hessian
+    # Takes the run's `Calls`, x and a vector, and returns about H⁻¹ times the vector.
+    preconditioner: Callable[[Any, Array, Array], Array] | None = None
+    first_hessian: Array | None = None  # the inverse of `hess_inv0`, over the variables that move
+    final_hessian: bool = True  # whether a success has to bring a whole measured Hessian
 
 
 def read_functions(fun: Any, args: Any, jac: Any, hess: Any, hessp: Any) -> Functions:

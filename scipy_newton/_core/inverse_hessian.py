@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from scipy_newton._base import Array, Mask
-from scipy_newton._constrained.active_set_model import ActiveSetModel
+from scipy_newton._core.variables import Variables
 from scipy_newton._linalg.dense import Symmetric, symmetrised, unit_diagonal
 
 
@@ -36,25 +36,31 @@ class InverseHessian(np.ndarray[Any, np.dtype[np.float64]]):
 InverseHessian.__module__ = "scipy_newton"
 
 
-def invert(hessian: Array, held: Mask, always_hold: bool = False) -> Array:
+def invert(hessian: Array, active: Mask, always_fix: bool = False) -> Array:
     """The inverse, in which a direction with no curvature has a huge variance, not a zero one.
 
-    On a bound the whole Hessian need not be positive definite. If it is not, the `held`
+    On a bound the whole Hessian need not be positive definite. If it is not, the `active`
     variables count as constants, with rows and columns of zeros.
     """
     if not hessian.size or not np.isfinite(hessian).all():
         return np.full(hessian.shape, np.nan)
     scale, scaled = unit_diagonal(hessian)
     factor = Symmetric(scaled)
-    if held.any() and (always_hold or factor.cholesky is None):
-        inverse, free = np.zeros(hessian.shape), np.ix_(~held, ~held)
-        inverse[free] = invert(hessian[free], held[~held])
+    if active.any() and (always_fix or factor.cholesky is None):
+        inverse, free = np.zeros(hessian.shape), np.ix_(~active, ~active)
+        inverse[free] = invert(hessian[free], active[~active])
         return inverse
     inverse = factor.inverse() / scale[:, None] / scale
     return symmetrised(inverse)
 
 
-def invert_on_active_set(model: ActiveSetModel) -> Array:
-    """Z(ZᵀHZ)⁻¹Zᵀ, which has no variance across the constraints that hold the point."""
-    directions = model.active_set.null / model.scale[:, None]
-    return symmetrised(directions @ model.factor.inverse() @ directions.T)
+def dense_fields(
+    variables: Variables, x: Array, hessian: Array, inverse: Array | None = None
+) -> dict[str, Any]:
+    """The result's `hess` and `hess_inv`, as arrays in the user's variables."""
+    if inverse is None:
+        inverse = invert(hessian, variables.box.clearance(x) == 0)
+    return {
+        "hess": variables.expand_matrix(hessian, np.nan),
+        "hess_inv": variables.expand_matrix(inverse, 0.0).view(InverseHessian),
+    }

@@ -5,14 +5,14 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any, TypeAlias
 
 from scipy_newton._core.budget import BudgetSpent
-from scipy_newton._core.problem import Iterate, NotFinite, Problem
-from scipy_newton._core.status import Status
-from scipy_newton._core.stepper import NoStep, Stepper
-from scipy_newton._core.termination_reason import TerminationReason, listed
-from scipy_newton._core.tolerances import Tolerances
-from scipy_newton._termination.convergence import ConvergenceTest
+from scipy_newton._core.iterate import Iterate
+from scipy_newton._core.problem import NotFinite, Problem
+from scipy_newton._core.status import Status, TerminationReason
+from scipy_newton._core.stepper import Outcome, Step, Stepper, Termination, accepted
+from scipy_newton._core.text import listed
 
 # After these, another stage may yet succeed.
 _WORTH_RETRYING = (Status.STALLED, Status.NOT_FINITE, Status.INFEASIBLE)
@@ -20,23 +20,27 @@ _WORTH_RETRYING = (Status.STALLED, Status.NOT_FINITE, Status.INFEASIBLE)
 
 @dataclass(frozen=True)
 class Stage:
-    """A stepper, and how many iterations it gets before the next stage has a turn."""
+    """An algorithm, and how many iterations it gets before the next stage has a turn."""
 
     name: str
     stepper: Stepper
+    termination: Termination
     patience: float = math.inf
     leaves_start: bool = False  # whether x0 is only a hint, not worth examining
+    restart: Callable[[Any], Iterate] | None = None  # prepares x0 after another stage has run
+
+
+Plan: TypeAlias = tuple[Problem, list[Stage]]
 
 
 @dataclass
 class _Attempt:
     stage: Stage
-    test: ConvergenceTest
-    point: Iterate
-    ending: TerminationReason | None = None  # None while it is merely slow
+    last: Step
+    reason: TerminationReason | None = None  # None while it is merely slow
 
     def __str__(self) -> str:
-        return f"{self.stage.name} ({self.ending.status.name.lower() if self.ending else 'slow'})"
+        return f"{self.stage.name} ({self.reason.status.name.lower() if self.reason else 'slow'})"
 
 
 class _Interrupted(Exception):
@@ -46,17 +50,16 @@ class _Interrupted(Exception):
 class Run:
     """One minimisation. `point` is always the last accepted iterate, even after an exception."""
 
-    def __init__(self, problem: Problem, stages: list[Stage], tolerances: Tolerances) -> None:
-        self.problem, self._stages, self._tolerances = problem, stages, tolerances
-        self.point = Iterate(problem.variables.start, math.nan, problem.variables.start)
-        self.stage = stages[0]
+    def __init__(self, problem: Problem, stages: list[Stage]) -> None:
+        self.problem, self._stages, self.stage = problem, stages, stages[0]
         self._attempts: list[_Attempt] = []
+        self.point = problem.objective.start()
 
     @property
     def method(self) -> str:
         """The stage that gave the point, and what became of the others."""
         others = [str(attempt) for attempt in self._attempts if attempt.stage is not self.stage]
-        own = f"{self.stage.name} ({self.problem.description})"
+        own = f"{self.stage.name} ({self.problem.derivatives.description})"
         return f"{own}; also tried {', '.join(others)}" if others else own
 
     def iterate(self, observe: Callable[[Run], TerminationReason | None]) -> TerminationReason:
@@ -65,8 +68,8 @@ class Run:
         try:
             return self._start() or self._run_stages()
         except _Interrupted as wish:
-            ending: TerminationReason = wish.args[0]
-            return ending
+            reason: TerminationReason = wish.args[0]
+            return reason
         except BudgetSpent as limit:
             return TerminationReason(
                 Status.BUDGET,
@@ -79,78 +82,89 @@ class Run:
             )
 
     def _start(self) -> TerminationReason | None:
-        problem = self.problem
-        point = self.point = problem.start()
+        objective, feasible_set = self.problem.objective, self.problem.feasible_set
+        self.point = objective.evaluated(self.point)
         try:
-            if not math.isfinite(point.value):
+            if not math.isfinite(self.point.value):
                 return TerminationReason(
                     Status.NOT_FINITE,
-                    f"f is {point.value} at the start. Check the data for NaN, and that x0 lies "
-                    "in f's domain.",
+                    f"f is {self.point.value} at the start. Check the data for NaN, and that x0 "
+                    "lies in f's domain.",
                 )
-            problem.differentiate(point)
+            self.point = objective.differentiated(self.point)
         finally:
             self._observe(self)
-        if point.x.size:
+        if self.point.x.size:
             return None
         fixed = "All independent variables were fixed by bounds"
-        if problem.feasible(point):
+        if feasible_set.contains(self.point):
             return TerminationReason(Status.CONVERGED, f"{fixed}.")
-        return TerminationReason(
-            Status.INFEASIBLE, f"{fixed}, but that violates {listed(problem.conflicts(point))}."
-        )
+        conflicts = listed(feasible_set.conflicts(self.point))
+        return TerminationReason(Status.INFEASIBLE, f"{fixed}, but that violates {conflicts}.")
 
     def _run_stages(self) -> TerminationReason:
         """Try each stage from the start until one settles the matter; else go back to the best."""
         start = self.point if len(self._stages) > 1 else None  # it holds matrices
         for stage in self._stages:
             if self._attempts and start is not None:
-                self._accept(self.problem.restarted(start))
-            self.stage, self.point.provisional = stage, stage.leaves_start
-            attempt = _Attempt(stage, ConvergenceTest(self.problem, self._tolerances), self.point)
+                self._accept(start if stage.restart is None else stage.restart(start))
+            self.stage = stage
+            attempt = _Attempt(stage, accepted(self.point, stage.leaves_start))
             self._attempts.append(attempt)
             self._pursue(attempt, stage.patience)
-            if attempt.ending is not None and attempt.ending.status not in _WORTH_RETRYING:
-                return attempt.ending
-        best = min(self._attempts, key=lambda attempt: self.problem.rank(attempt.point))
-        if best.point is not self.point:
-            self._accept(best.point)
+            if attempt.reason is not None and attempt.reason.status not in _WORTH_RETRYING:
+                return attempt.reason
+        best = min(self._attempts, key=self._rank)
+        if best.last.point is not self.point:
+            self._accept(best.last.point)
             self.stage = best.stage
-        while best.ending is None:
+        while best.reason is None:
             self._pursue(best, math.inf)
-        return best.ending
+        return best.reason
+
+    def _rank(self, attempt: _Attempt) -> tuple[float, float]:
+        """Feasible points by f, and then the others by their violation."""
+        point, feasible_set = attempt.last.point, self.problem.feasible_set
+        return 0.0 if feasible_set.contains(point) else feasible_set.violation(point), point.value
 
     def _pursue(self, attempt: _Attempt, patience: float) -> None:
-        last = self.problem.budget.iterations + patience
-        while attempt.ending is None and self.problem.budget.iterations < last:
-            outcome = self._next(attempt.test)
+        budget = self.problem.budget
+        last = budget.iterations + patience
+        while attempt.reason is None and budget.iterations < last:
+            if attempt.last.outcome is not Outcome.POLISHED:
+                budget.check_iteration()
+            outcome = self._next(attempt.last.provisional)
             if isinstance(outcome, TerminationReason):
-                attempt.ending = outcome
+                attempt.last, attempt.reason = accepted(self.point), outcome
             else:
-                attempt.point = outcome
-                self._accept(outcome)
+                attempt.last = outcome
+                self._accept(outcome.point)
 
     def _accept(self, point: Iterate) -> None:
-        self.problem.budget.check_iteration()
-        self.problem.budget.iterations += 1
+        budget = self.problem.budget
+        budget.check_iteration()
+        budget.iterations += 1
         self.point = point
         wish = self._observe(self)
         if wish is not None:
             raise _Interrupted(wish)
 
-    def _next(self, test: ConvergenceTest) -> Iterate | TerminationReason:
-        """The next iterate, or the reason why this one is the last."""
-        budget, point = self.problem.budget, self.point
-        if not test.finishing:
-            budget.check_iteration()
+    def _next(self, provisional: bool) -> Step | TerminationReason:
+        """The step to the next iterate, or the reason why this one is the last."""
+        budget, trials, stage = self.problem.budget, self.problem.trials, self.stage
+        failures = trials.failures
         while True:
-            verdict = test.examine(point, may_step=budget.iterations + 1 <= budget.maxiter)
-            if verdict is not None:
+            verdict = stage.termination.examine(self.point, provisional)
+            if verdict is None:
+                budget.check_iteration()
+                budget.check_time()
+                verdict = stage.stepper.advance(self.point)
+                if verdict.outcome is Outcome.STALLED:
+                    self.point = verdict.point
+                    if provisional:  # it has not been examined yet
+                        provisional = False
+                        continue
+                    verdict = stage.termination.after_stall(self.point, trials.failures > failures)
+            if isinstance(verdict, TerminationReason) or verdict.outcome is not Outcome.IMPROVED:
                 return verdict
-            budget.check_iteration()
-            budget.check_time()
-            outcome = self.stage.stepper.advance(point)
-            if isinstance(outcome, Iterate):
-                return outcome
-            if outcome is NoStep.STALLED and (verdict := test.after_stall(point)):
-                return verdict
+            self.point, provisional = verdict.point, provisional and verdict.provisional

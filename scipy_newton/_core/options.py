@@ -16,7 +16,6 @@ from scipy_newton._core.budget import Budget
 from scipy_newton._core.stepper import StepLimits
 from scipy_newton._core.tolerances import TerminationOptions, Tolerances
 from scipy_newton._core.variables import typical_size
-from scipy_newton._unconstrained.line_search import Backtracking
 
 
 class Options(TypedDict, total=False):
@@ -45,6 +44,8 @@ class Options(TypedDict, total=False):
     max_trust_radius: float | None
     hess_sparsity: Any
     preconditioner: Any
+    hess_inv0: Any
+    final_hessian: bool
     workers: Any
     vectorized: bool
     disp: bool
@@ -71,6 +72,8 @@ DEFAULTS: Options = {
     "max_trust_radius": None,
     "hess_sparsity": None,
     "preconditioner": None,
+    "hess_inv0": None,
+    "final_hessian": True,
     "workers": None,
     "vectorized": False,
     "disp": False,
@@ -88,7 +91,7 @@ ALIASES = {
 # These tune the insides of one scipy method or another, and say nothing about the answer.
 IGNORED = frozenset(
     {
-        *("iprint", "mesg_num", "eta", "c1", "c2", "hess_inv0", "maxcor", "maxls"),
+        *("iprint", "mesg_num", "eta", "c1", "c2", "maxcor", "maxls"),
         *("scale", "offset", "maxCGit", "accuracy", "minfev", "rescale"),
         *("inexact", "subproblem_maxiter", "initial_simplex", "adaptive", "direc"),
         *("barrier_tol", "sparse_jacobian", "factorization_method", "initial_constr_penalty"),
@@ -119,6 +122,13 @@ class Settings:
         if value is None:
             return missing
         return read_number(self._given_as[name], value)
+
+    def flag(self, name: str) -> bool:
+        """An option that is True or False."""
+        value = self._values[name]
+        if not isinstance(value, int | np.integer | np.bool_):
+            raise ValueError(f"The option `{name}` must be True or False, but is {value!r:.80}.")
+        return bool(value)
 
     def positive(self, name: str) -> float:
         """An option that must be above zero; infinity if it was not given."""
@@ -165,30 +175,6 @@ class Settings:
             with np.errstate(all="ignore"):  # a tiny x0 underflows
                 return np.asarray(relative * typical_size(start))
         return None
-
-
-def read_backtracking(
-    step_size: Any, armijo: Any = None, shrink: Any = None, line_search: Any = "backtracking"
-) -> Backtracking:
-    """A line search's own options. Without `armijo` and `shrink`, it is a fixed step."""
-    if line_search not in ("backtracking", None):
-        raise ValueError(
-            f"The option `line_search` must be 'backtracking' or None: {line_search!r}."
-        )
-    size = _read_between("step_size", step_size, math.inf)
-    if armijo is None and shrink is None:
-        return Backtracking(size)
-    rule = Backtracking(
-        size, _read_between("armijo", armijo, 1), _read_between("shrink", shrink, 1)
-    )
-    return rule if line_search else Backtracking(size)
-
-
-def _read_between(name: str, value: Any, limit: float) -> float:
-    number = read_number(name, value)
-    if not 0 < number < limit:
-        raise ValueError(f"The option `{name}` must lie between 0 and {limit}, but is {number}.")
-    return number
 
 
 def read_number(name: str, value: Any) -> float:

@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+import inspect
 import math
+from typing import Any
 
 import numpy as np
+from scipy.optimize import OptimizeResult
 
 from scipy_newton._base import Array
-from scipy_newton._core.callbacks import Callback
 from scipy_newton._core.loop import Run
 from scipy_newton._core.result import current_state
-from scipy_newton._core.termination_reason import TerminationReason
+from scipy_newton._core.status import Status, TerminationReason
 from scipy_newton._linalg.dense import length
 
+_POSITIONAL = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
 # Each figure in the history, with its format in the table.
 _COLUMNS = {
     "nit": "5d",
@@ -27,6 +30,40 @@ _COLUMNS = {
 }
 
 
+class Callback:
+    """`callback(x)`, `callback(intermediate_result)` or trust-constr's `callback(x, state)`."""
+
+    def __init__(self, callback: Any) -> None:
+        if not callable(callback):
+            raise TypeError(f"`callback` must be callable or None, but is {callback!r:.80}.")
+        self._callback = callback
+        try:
+            parameters = inspect.signature(callback).parameters
+        except (TypeError, ValueError):  # some builtins have no signature
+            parameters = inspect.Signature().parameters
+        required = [
+            p for p in parameters.values() if p.kind in _POSITIONAL and p.default is p.empty
+        ]
+        self._wants_result = set(parameters) == {"intermediate_result"}
+        self._wants_state = len(required) == 2
+        self.wants_figures = self._wants_result or self._wants_state
+
+    def __call__(self, x: Array, state: OptimizeResult | None) -> TerminationReason | None:
+        """Report one iterate. An ending in reply is the user's wish to stop."""
+        try:
+            if self._wants_result:
+                self._callback(intermediate_result=state)
+            elif not self._wants_state:
+                self._callback(x)
+            elif self._callback(x, state):
+                return TerminationReason(
+                    Status.CALLBACK, "`callback` asked to stop by returning True."
+                )
+        except StopIteration:
+            return TerminationReason(Status.CALLBACK, "`callback` raised `StopIteration`.")
+        return None
+
+
 class Progress:
     """The loop's observer."""
 
@@ -34,7 +71,7 @@ class Progress:
         self._callback, self._display = callback, display
         self._rows: list[tuple[float, ...]] = []
         self._previous: Array | None = None
-        self.points: list[Array] | None = [] if keep_points else None
+        self._points: list[Array] | None = [] if keep_points else None
 
     def __call__(self, run: Run) -> TerminationReason | None:
         """Record the run's current point."""
@@ -43,31 +80,33 @@ class Progress:
             problem.budget.iterations,
             point.value,
             problem.optimality(point),
-            problem.violation(point),
+            problem.feasible_set.violation(point),
             math.nan if self._previous is None else length(point.x - self._previous),
             *problem.counts,
             problem.budget.elapsed,
         )
         self._rows.append(row)
         self._previous = point.x
-        if self.points is not None:
-            self.points.append(problem.variables.expand(point.x))
+        if self._points is not None:
+            self._points.append(problem.variables.expand(point.x))
         if self._display:
             _print_row(row)
         if self._callback is None or not problem.budget.iterations:
             return None
         state = current_state(run) if self._callback.wants_figures else None
-        with problem.calls.as_user():
+        with problem.calls.context.as_user():
             return self._callback(problem.variables.expand(point.x), state)
 
-    def history(self) -> dict[str, Array]:
-        """Each figure as an array, with one entry for the start and one for each iteration."""
-        return {name: np.array([row[i] for row in self._rows]) for i, name in enumerate(_COLUMNS)}
+    def fields(self) -> dict[str, Any]:
+        """The result's `history`, with an entry for the start and for each iteration."""
+        columns = zip(*self._rows, strict=True) if self._rows else [()] * len(_COLUMNS)
+        history = dict(zip(_COLUMNS, map(np.array, columns), strict=True))
+        return {"history": history} | ({} if self._points is None else {"allvecs": self._points})
 
-    def finish(self, ending: TerminationReason) -> None:
+    def finish(self, message: str) -> None:
         """Close the table."""
         if self._display:
-            print(ending.message, flush=True)
+            print(message, flush=True)
 
 
 def _print_row(row: tuple[float, ...]) -> None:

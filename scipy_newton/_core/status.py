@@ -1,5 +1,8 @@
 """Why a run ended."""
 
+from __future__ import annotations
+
+from dataclasses import dataclass
 from enum import IntEnum
 
 
@@ -18,3 +21,13 @@ class Status(IntEnum):
 
 # Pickles record this path, so they survive any move of the private module.
 Status.__module__ = "scipy_newton"
+
+
+@dataclass(frozen=True)
+class TerminationReason:
+    """The status, and a message that gives the cause, its figures, and what to try."""
+
+    status: Status
+    message: str
+    flat: tuple[int, ...] = ()  # the variables that move along a flat direction at a minimum
+    smooth: bool = True  # False if f or a constraint has a kink at x

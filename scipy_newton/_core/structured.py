@@ -8,7 +8,9 @@ from typing import Any
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
-from scipy_newton._core.calls import Functions
+from scipy_newton._core.calls import Calls
+from scipy_newton._core.counted import CallContext
+from scipy_newton._core.functions import Functions, Schemes
 from scipy_newton._core.variables import Variables
 
 
@@ -26,6 +28,10 @@ class Structured(ABC):
         It may also move `variables.start`, within the bounds, into the objective's domain.
         """
 
-    def _review(self, result: OptimizeResult) -> OptimizeResult:
-        """The result, with whatever the structure adds to its fields and its verdict."""
-        return result
+    def _calls(self, functions: Functions, context: CallContext) -> Calls:
+        """The counted calls of those functions."""
+        return Calls(functions, context)
+
+    @abstractmethod
+    def _review(self, result: OptimizeResult, calls: Calls, schemes: Schemes) -> None:
+        """Add what the structure knows to the result's fields and its verdict."""

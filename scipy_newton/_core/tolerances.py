@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from scipy_newton._base import TINY, Array
-from scipy_newton._core.problem import Iterate
+from scipy_newton._core.iterate import Iterate
 from scipy_newton._core.quadratic_model import QuadraticModel
 
 

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from scipy_newton._base import Array
-from scipy_newton._derivatives.noise import generic_weights
+from scipy_newton._linalg.generic import generic_weights
 from scipy_newton._linalg.matrices import Matrix
 
 _FIRST_PLACES = (0.618, 0.236, 0.854, 0.382)  # as fractions of n, on no grid's edge by design

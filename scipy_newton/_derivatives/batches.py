@@ -3,14 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-
-from scipy_newton._base import Array, Batch
-from scipy_newton._derivatives.complex_step import complex_step
 
 # 16 MB of points or results: every mixed difference of 150 variables, or 2000 points of 1000.
 _MOST_ENTRIES = 2_000_000
@@ -29,20 +25,3 @@ def pair_batches(size: int, entries_each: int) -> Iterator[tuple[NDArray[Any], N
         places = np.arange(batch.start, batch.stop)
         rows = np.searchsorted(row_starts, places, side="right") - 1
         yield rows, places - row_starts[rows]
-
-
-def complex_slopes(evaluate: Batch, points: Array, sizes: Array, outputs: int) -> Array:
-    """The complex step at many points at once, indexed by point, axis and output."""
-    size = points.shape[1]
-    slopes = np.empty((len(points), size, outputs))
-    for batch in batches(len(points) if size else 0, 2 * size * (size + outputs)):
-        # One step, in units of `sizes`, is taken along each axis from every point of the batch.
-        along = partial(_from_each, evaluate, points[batch], sizes[batch])
-        scaled = complex_step(along, np.zeros(size), np.ones(size)).reshape(size, -1, outputs)
-        slopes[batch] = scaled.transpose(1, 0, 2) / sizes[batch, :, None]
-    return slopes
-
-
-def _from_each(evaluate: Batch, points: Array, sizes: Array, steps: NDArray[Any]) -> NDArray[Any]:
-    moved = points + steps[:, None, :] * sizes
-    return evaluate(moved.reshape(-1, points.shape[1])).reshape(len(steps), -1)

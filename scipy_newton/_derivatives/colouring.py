@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from scipy_newton._base import Array
+from scipy_newton._base import Array, Mask
 from scipy_newton._linalg.matrices import Matrix, entry_rows, with_entries
 
 # A pattern on at most this many diagonals is tried with colours that simply repeat.
@@ -74,6 +74,16 @@ def as_pattern(matrix: Any) -> Matrix:
     pattern = sparse.csr_matrix(sparse.csr_matrix(matrix) != 0, dtype=float)
     pattern.sort_indices()
     return pattern
+
+
+def greedy_colours(pattern: Mask) -> NDArray[Any]:
+    """The first colour for each column that no column of that colour shares a row with."""
+    covered = np.zeros(pattern.shape, dtype=bool)  # for each colour, the rows that it has
+    colours = np.zeros(len(pattern), dtype=int)
+    for index, rows in enumerate(pattern):
+        colours[index] = covered[: index + 1, rows].any(axis=1).argmin()
+        covered[colours[index]] |= rows
+    return colours
 
 
 def _colours(pattern: Matrix) -> NDArray[Any]:

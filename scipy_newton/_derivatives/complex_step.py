@@ -2,11 +2,16 @@
 
 from __future__ import annotations
 
+from functools import partial
+from typing import Any
+
 import numpy as np
+from numpy.typing import NDArray
 
 from scipy_newton._base import Array, Batch
+from scipy_newton._derivatives.batches import batches
 
-# No subtraction is made, so the step can be far below any scale on which f curvatures.
+# No subtraction is made, so the step can be far below any scale on which f bends.
 _RELATIVE_STEP = 1e-30
 
 
@@ -15,3 +20,20 @@ def complex_step(evaluate: Batch, x: Array, size: Array) -> Array:
     steps = _RELATIVE_STEP * size
     derivatives: Array = (evaluate(x + 1j * np.diag(steps)).imag.T / steps).T
     return derivatives
+
+
+def complex_slopes(evaluate: Batch, points: Array, sizes: Array, outputs: int) -> Array:
+    """The complex step at many points at once, indexed by point, axis and output."""
+    size = points.shape[1]
+    slopes = np.empty((len(points), size, outputs))
+    for batch in batches(len(points) if size else 0, 2 * size * (size + outputs)):
+        # One step, in units of `sizes`, is taken along each axis from every point of the batch.
+        along = partial(_from_each, evaluate, points[batch], sizes[batch])
+        scaled = complex_step(along, np.zeros(size), np.ones(size)).reshape(size, -1, outputs)
+        slopes[batch] = scaled.transpose(1, 0, 2) / sizes[batch, :, None]
+    return slopes
+
+
+def _from_each(evaluate: Batch, points: Array, sizes: Array, steps: NDArray[Any]) -> NDArray[Any]:
+    moved = points + steps[:, None, :] * sizes
+    return evaluate(moved.reshape(-1, points.shape[1])).reshape(len(steps), -1)

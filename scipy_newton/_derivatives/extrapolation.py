@@ -12,7 +12,8 @@ from typing import Any
 import numpy as np
 
 from scipy_newton._base import Array, Batch
-from scipy_newton._core.differencing_point import Curvature, DifferencingPoint
+from scipy_newton._core.differencing_point import DifferencingPoint
+from scipy_newton._core.iterate import Curvature
 from scipy_newton._derivatives.stencil import LONGEST, Stencil
 from scipy_newton._derivatives.step_basis import dual, fitted, headroom, resolve
 from scipy_newton._linalg.dense import symmetrised

@@ -8,9 +8,10 @@ import math
 import numpy as np
 
 from scipy_newton._base import EPSILON, Array, Batch
-from scipy_newton._core.differencing_point import Curvature, DifferencingPoint
+from scipy_newton._core.differencing_point import DifferencingPoint
+from scipy_newton._core.iterate import Curvature
+from scipy_newton._core.noise_estimate import NoiseEstimate
 from scipy_newton._derivatives.gradient_sparsity import GradientSparsity
-from scipy_newton._derivatives.noise import Noise
 from scipy_newton._derivatives.step_basis import (
     axis_basis,
     badly_aimed,
@@ -43,7 +44,7 @@ class GradientDifferences:
     """Differences of the gradient in a frame that follows the curvature and the noise."""
 
     def __init__(
-        self, gradients: Batch, noise: Noise, first_steps: Array | None, central: bool
+        self, gradients: Batch, noise: NoiseEstimate, first_steps: Array | None, central: bool
     ) -> None:
         self._gradients, self._noise = gradients, noise
         self._first_steps, self._central = first_steps, central
@@ -118,7 +119,6 @@ class GradientDifferences:
 
     def _changes(self, base: DifferencingPoint, steps: Array) -> tuple[Array, Array, Array]:
         """The steps taken, the gradient's change over each, and any error in its own response."""
-        assert base.gradient is not None
         lengths = steps.diagonal()
         if self._gradient_sparsity.serves(base.x.size):
             found = self._gradient_sparsity.measure(
@@ -132,7 +132,6 @@ class GradientDifferences:
 
     def _measure(self, base: DifferencingPoint, steps: Array) -> tuple[Array, Array, Array]:
         """The steps once calibrated, the matrix of sᵀHt over them, and its diagonal's error."""
-        assert base.gradient is not None
         centre = base.gradient
         for remaining in reversed(range(_ROUNDS)):
             steps, one_sided = fitted(base, steps)

@@ -11,8 +11,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from scipy_newton._base import Array, Batch
-from scipy_newton._core.differencing_point import Curvature, DifferencingPoint
-from scipy_newton._derivatives.noise import Noise, generic_weights
+from scipy_newton._core.differencing_point import DifferencingPoint
+from scipy_newton._core.iterate import Curvature
+from scipy_newton._core.noise_estimate import NoiseEstimate
+from scipy_newton._derivatives.noise import update_noise
 from scipy_newton._derivatives.stencil import LONGEST, TARGET_RESPONSE, Sampler, Stencil
 from scipy_newton._derivatives.step_basis import (
     axis_basis,
@@ -25,6 +27,7 @@ from scipy_newton._derivatives.step_basis import (
 )
 from scipy_newton._derivatives.value_sparsity import ValueSparsity
 from scipy_newton._linalg.dense import symmetrised
+from scipy_newton._linalg.generic import generic_weights
 
 # About the cube root of the machine precision: right for a smooth function of ordinary scale.
 FIRST_RELATIVE_STEP = 1e-5
@@ -39,7 +42,7 @@ class ValueDifferences:
     """Differences of f in a frame that follows its curvature and noise from point to point."""
 
     def __init__(
-        self, evaluate: Batch, noise: Noise, first_steps: Array | None, scheme: str
+        self, evaluate: Batch, noise: NoiseEstimate, first_steps: Array | None, scheme: str
     ) -> None:
         self._evaluate, self._noise = evaluate, noise
         self._first_steps = first_steps
@@ -105,10 +108,10 @@ class ValueDifferences:
         look = sampler.first_look(steps, np.array([self._noise_at(base)]))
         if not self._noise.measured_at(base.x) and _suspect(look):
             span = generic_weights(len(steps)) @ look.steps * (2 / math.sqrt(len(steps)))
-            self._noise.measure(self._evaluate, base, span)
+            update_noise(self._noise, self._evaluate, base, span)
         stencil = sampler.calibrated(steps, np.array([self._noise_at(base)]))
         if not self._noise.measured_at(base.x) and _suspect(stencil):
-            self._noise.measure(self._evaluate, base, np.abs(stencil.steps).max(axis=0))
+            update_noise(self._noise, self._evaluate, base, np.abs(stencil.steps).max(axis=0))
         self._learn(stencil)
         return stencil
 

@@ -13,7 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from scipy_newton._base import EPSILON, Array, Batch, Mask
-from scipy_newton._derivatives.noise import generic_weights
+from scipy_newton._derivatives.colouring import greedy_colours
+from scipy_newton._linalg.generic import generic_weights
 
 # A row passes if it predicts the check to this fraction of its terms, or to a few roundings.
 _AGREEMENT, _ROUNDINGS = 1e-5, 4 * EPSILON
@@ -55,7 +56,7 @@ class GradientSparsity:
         failed = check.failures(hessians)
         for guess in range(2 if self._pattern is None else 1):
             pattern = self._guess(failed, guess)
-            colours = _coloured(pattern)
+            colours = greedy_colours(pattern)
             count = int(colours.max(initial=-1)) + 1
             if self._pattern is not None and count > _WORTHWHILE * x.size:
                 self.abandoned = True
@@ -109,13 +110,3 @@ class _Check:
     def failures(self, hessians: Array) -> NDArray[Any]:
         allowed = np.abs(hessians) @ self._weights + self._rounding
         return np.flatnonzero(~(self.misses(hessians) <= allowed).all(axis=0))
-
-
-def _coloured(pattern: Mask) -> NDArray[Any]:
-    """The first colour for each column that no column of that colour shares a row with."""
-    covered = np.zeros(pattern.shape, dtype=bool)  # for each colour, the rows that it has
-    colours = np.zeros(len(pattern), dtype=int)
-    for index, rows in enumerate(pattern):
-        colours[index] = covered[: index + 1, rows].any(axis=1).argmin()
-        covered[colours[index]] |= rows
-    return colours

@@ -9,9 +9,10 @@ import numpy as np
 from scipy_newton._base import EPSILON, Array, Batch, Mask
 from scipy_newton._core.differencing_point import DifferencingPoint
 from scipy_newton._derivatives.from_values import FIRST_RELATIVE_STEP
-from scipy_newton._derivatives.noise import generic_weights, measure_noise
+from scipy_newton._derivatives.noise import measure_noise
 from scipy_newton._derivatives.stencil import LONGEST, Sampler, Stencil
 from scipy_newton._derivatives.step_basis import axis_basis, fitted
+from scipy_newton._linalg.generic import generic_weights
 
 # An error estimate rests on few samples, so it gets a wide margin.
 _ERROR_MARGIN = 100.0

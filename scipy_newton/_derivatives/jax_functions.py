@@ -13,8 +13,8 @@ from scipy.optimize import OptimizeWarning
 from scipy.sparse.linalg import LinearOperator
 
 from scipy_newton._base import Array
-from scipy_newton._constrained.parts import Constraint
-from scipy_newton._core.calls import Functions
+from scipy_newton._core.constraints import Constraint
+from scipy_newton._core.functions import Functions
 from scipy_newton._derivatives import jax_rules as automatic
 from scipy_newton._derivatives.jax_rules import Compiled, Source
 from scipy_newton._parallel.vectorized import Vectorized

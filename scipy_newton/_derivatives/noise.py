@@ -1,14 +1,15 @@
-"""The noise in a function's values: measured along a line, and remembered between points."""
+"""The noise in a function's values: measured along a line."""
 
 from __future__ import annotations
 
 import math
-from functools import cache, lru_cache
+from functools import cache
 
 import numpy as np
 
-from scipy_newton._base import EPSILON, TINY, Array, Batch
+from scipy_newton._base import EPSILON, Array, Batch
 from scipy_newton._core.differencing_point import DifferencingPoint
+from scipy_newton._core.noise_estimate import NoiseEstimate
 
 # Uneven, so that periodic rounding cannot hide. Zero is left out: an iterate's value is
 # biased low, and it may sit on a kink.
@@ -21,56 +22,14 @@ _PLATEAU = 4.0
 _SURPRISING = 1e5
 # "Noise" that is this fraction of f may be f's own shape on too coarse a line: look closer first.
 _SUSPICIOUS = 1e-3
-# A value within this many times the noise of zero says nothing about f's size.
-_LOST = 30.0
 
 
-class Noise:
-    """An estimate of the standard deviation of f's noise, wherever the run has got to."""
-
-    def __init__(self) -> None:
-        self._level = 0.0
-        self._value = 0.0
-        self._where: Array | None = None
-        self._exponent = 1.0  # noise goes as |f| to this power: 1 is relative, 0 is absolute
-
-    def level(self, value: float) -> float:
-        """The noise expected where f has this value."""
-        size = max(abs(value), _LOST * self._level)
-        fall = size / abs(self._value) if size < abs(self._value) else 1.0
-        return max(EPSILON * abs(value), self._level * math.pow(fall, self._exponent), TINY)
-
-    def measured_at(self, x: Array) -> bool:
-        """Whether the last measurement was made at exactly this point."""
-        return self._where is not None and np.array_equal(self._where, x)
-
-    def outdated(self, value: float) -> bool:
-        """Whether the level rests on a measurement made where f was clearly different."""
-        level = self.level(value)
-        if level <= 10 * EPSILON * abs(value) + TINY:
-            return False
-        return abs(value - self._value) > min(1e4 * level, max(abs(self._value) / 2, _LOST * level))
-
-    def measure(self, evaluate: Batch, base: DifferencingPoint, span: Array) -> None:
-        """Measure on the line from the point to about `span` away."""
-        height = max(abs(base.value), base.progress)
-        self.record(float(measure_noise(evaluate, base, span, height)[0]), base)
-
-    def record(self, level: float, base: DifferencingPoint) -> None:
-        """Take note of a measurement at the point."""
-        if level > 0 and self._level > 0 and 0 < 30 * abs(base.value) < abs(self._value):
-            slope = math.log(self._level / level) / math.log(abs(self._value / base.value))
-            self._exponent = min(max(slope, 0.0), 1.0)
-        self._level, self._value, self._where = level, base.value, base.x
-
-
-@lru_cache(maxsize=64)
-def generic_weights(count: int, seed: int = 0) -> Array:
-    """Fixed weights of size 0.5 to 1 and mixed sign, which no problem's symmetry will match."""
-    draws = np.sin(np.arange(1, count + 1) * (12.9898 + 78.233 * seed)) * 43758.5453 % 1 - 0.5
-    weights: Array = draws + np.copysign(0.5, draws)
-    weights.flags.writeable = False  # it is shared
-    return weights
+def update_noise(
+    estimate: NoiseEstimate, evaluate: Batch, base: DifferencingPoint, span: Array
+) -> None:
+    """Measure f's noise on the line from the base point to about `span` away, and record it."""
+    level = measure_noise(evaluate, base, span, max(abs(base.value), base.progress))
+    estimate.record(float(level[0]), base.x, base.value)
 
 
 def measure_noise(

@@ -12,14 +12,13 @@ from numpy.typing import ArrayLike
 from scipy_newton._base import Array
 from scipy_newton._core.budget import Budget
 from scipy_newton._core.calls import Calls
-from scipy_newton._core.functions import read_functions, read_schemes
+from scipy_newton._core.counted import CallContext
+from scipy_newton._core.functions import Schemes, read_functions, read_schemes
 from scipy_newton._core.inputs import read_inner_point
 from scipy_newton._core.options import read_steps
-from scipy_newton._derivatives.derivative_check import DerivativeCheck, build_check
 from scipy_newton._derivatives.jax_functions import with_jax
-from scipy_newton._derivatives.single_point import Outputs, hessian_at
-from scipy_newton._derivatives.sources import Schemes
-from scipy_newton._derivatives.verification import compare_derivatives
+from scipy_newton._derivatives.single_point import Outputs, hessian_at, with_many_outputs
+from scipy_newton._derivatives.verification import DerivativeCheck, build_check, compare_derivatives
 
 
 def gradient(
@@ -91,7 +90,7 @@ def jacobian(
     """
     calls, schemes = _prepare(fun, x, args, bounds, derivatives, eps, many_outputs=True)
     with np.errstate(all="ignore"):
-        outputs = Outputs(calls.with_many_outputs(), calls.variables, "fun")
+        outputs = Outputs(with_many_outputs(calls), calls.variables, "fun")
         found = _exact(calls, outputs) if derivatives == "jax" else outputs.derivatives(schemes)
         return np.atleast_2d(found)
 
@@ -174,7 +173,7 @@ def check_derivatives(
     if jac is None and hess is None and hessp is None:
         raise ValueError("There is nothing to check: give `jac`, `hess` or `hessp`.")
     functions = dataclasses.replace(read_functions(fun, args, jac, hess, None), hessp=hessp)
-    calls = Calls(functions, read_inner_point(x, bounds), Budget())
+    calls = Calls(functions, CallContext(read_inner_point(x, bounds), Budget()))
     with np.errstate(all="ignore"):
         return build_check(compare_derivatives(calls))
 
@@ -198,14 +197,14 @@ def _prepare(
             raise ValueError("`eps` is a difference step, and `derivatives='jax'` takes none.")
         functions = dataclasses.replace(functions, residuals=many_outputs)
         functions, _ = with_jax(functions, [], variables.total)
-    return Calls(functions, variables, Budget()), schemes
+    return Calls(functions, CallContext(variables, Budget())), schemes
 
 
 def _exact(calls: Calls, outputs: Outputs) -> Array:
     """JAX's first derivatives, in the form that differences give them."""
     functions, variables = calls.functions, calls.variables
     assert functions.jac is not None
-    with calls.as_user():
+    with calls.context.as_user():
         full = functions.jac(variables.expand(variables.start), *functions.args)
     shaped = np.array(full, dtype=float).reshape(*outputs.centre.shape, variables.total)
     return variables.expand(variables.restrict(shaped), np.nan)

@@ -17,12 +17,9 @@ from scipy_newton._derivatives.batches import batches
 from scipy_newton._derivatives.gradient_sparsity import GradientSparsity
 from scipy_newton._derivatives.stencil import Stencil
 from scipy_newton._derivatives.value_sparsity import ValueSparsity
-from scipy_newton._linalg.dense import row_lengths
 
 # An entry within this many times its noise is taken as zero, so that a linear row stays linear.
-_VISIBLE = 10.0
-# Stricter than for a single update: most rows bend in few directions, so most steps miss them.
-_SKIP_BELOW = 1e-4
+VISIBLE = 10.0
 
 
 def from_jacobians(
@@ -52,7 +49,7 @@ def _by_sparsity(
     found = sparsity.measure(jacobians, x, centre, steps)
     if found is None or not np.isfinite(hessians := found[0]).all():
         return None
-    hessians[np.abs(hessians * steps) <= _VISIBLE * EPSILON * np.abs(centre)[:, :, None]] = 0.0
+    hessians[np.abs(hessians * steps) <= VISIBLE * EPSILON * np.abs(centre)[:, :, None]] = 0.0
     return hessians
 
 
@@ -100,7 +97,7 @@ def _add_slopes(
         return
     for index, change in zip(usable, jacobians(moved[usable]) - centre, strict=True):
         if np.isfinite(change).all():
-            change[np.abs(change) <= _VISIBLE * EPSILON * np.abs(centre)] = 0.0
+            change[np.abs(change) <= VISIBLE * EPSILON * np.abs(centre)] = 0.0
             found[int(axes[index])].append(change / taken[index])
 
 
@@ -119,7 +116,7 @@ def from_values(
 
     def fill(rows: NDArray[Any], columns: NDArray[Any], responses: Array) -> None:
         noise = np.maximum(stencil.noise[rows], stencil.noise[columns])
-        visible = np.where(np.abs(responses) > _VISIBLE * noise, responses, 0.0)
+        visible = np.where(np.abs(responses) > VISIBLE * noise, responses, 0.0)
         entries = visible.T / lengths[rows] / lengths[columns]
         entries = entries if mix is None else mix @ entries
         hessians[:, rows, columns] = hessians[:, columns, rows] = entries
@@ -135,16 +132,3 @@ def from_values(
     for rows, columns, responses in couplings.measure(rises, stencil, mixed, x.size + centre.size):
         fill(rows, columns, responses)
     return hessians
-
-
-def secant_updates(
-    hessians: Array, step: Array, changes: Array, noise: Array, units: Array
-) -> Array:
-    """SR1 for each Hessian whose gradient `changes` by more than `noise` beyond its prediction."""
-    misses = changes - hessians @ step
-    denominators, sizes = misses @ step, row_lengths(misses * units)
-    usable = np.abs(denominators) > _SKIP_BELOW * sizes * np.linalg.norm(step / units)
-    rows = np.flatnonzero(usable & (sizes > _VISIBLE * row_lengths(noise * units)))
-    updated = hessians.copy()
-    updated[rows] += misses[rows, :, None] * (misses[rows] / denominators[rows, None])[:, None, :]
-    return updated

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -10,14 +11,18 @@ from numpy.typing import NDArray
 
 from scipy_newton._base import Array, Batch, Mask
 from scipy_newton._core.calls import Calls
+from scipy_newton._core.counted import Counted, Task
 from scipy_newton._core.differencing_point import DifferencingPoint
-from scipy_newton._core.problem import NotFinite
+from scipy_newton._core.functions import Schemes
+from scipy_newton._core.iterate import Curvature
+from scipy_newton._core.problem import REFINEMENTS, NotFinite
+from scipy_newton._core.returns import as_numbers
+from scipy_newton._core.scaling import curvature_scale
 from scipy_newton._core.variables import Variables, typical_size
 from scipy_newton._derivatives.complex_step import complex_step
 from scipy_newton._derivatives.extrapolation import extrapolated_derivatives
 from scipy_newton._derivatives.jacobian import Slopes, axis_slopes, forward_slopes
-from scipy_newton._derivatives.sources import Schemes
-from scipy_newton._unconstrained.objective import BoundedProblem
+from scipy_newton._derivatives.sources import Sources
 
 
 class Outputs:
@@ -89,20 +94,41 @@ class Outputs:
 
 def hessian_at(calls: Calls, schemes: Schemes) -> Array:
     """The Hessian that a run would measure at its answer, in the user's variables."""
-    problem, variables = BoundedProblem(calls, schemes), calls.variables
-    point = problem.start()
-    if not np.isfinite(point.value):
-        raise ValueError(f"`fun` must be finite at `x`, but is {point.value}.")
+    variables = calls.variables
+    x, sources = variables.start, Sources(calls, schemes, updates=False)
+    base = DifferencingPoint(x, calls.value(x), variables.box, typical_size(x))
+    if not np.isfinite(base.value):
+        raise ValueError(f"`fun` must be finite at `x`, but is {base.value}.")
     if not variables.count:
         return variables.expand_matrix(np.zeros((0, 0)), np.nan)
     try:
-        problem.differentiate(point)
-        problem.model(point)
-        problem.measure_noise(point)
-        problem.remeasure(point)
-        while problem.refresh(point):
-            pass
+        if sources.exact_gradient and (gradient := sources.finite_gradient(base, 0.0)) is not None:
+            base = dataclasses.replace(base, gradient=gradient)
+        curvature = sources.curvature(base)
+        base = _guided(base, curvature)
+        scale = curvature_scale(base, curvature.matrix, None)
+        sources.measure_noise(base, scale, sources.noise.level(base.value) + base.rounding)
+        for _ in range(1 + REFINEMENTS):
+            curvature = sources.curvature(base)
+            if not curvature.improvable:
+                break
+            base = _guided(base, curvature)
     except NotFinite as cause:
         raise ValueError(f"{cause} at `x`. Pass the edge of the domain as `bounds`.") from None
-    assert point.curvature is not None
-    return variables.expand_matrix(point.curvature.matrix, np.nan)
+    return variables.expand_matrix(curvature.matrix, np.nan)
+
+
+def _guided(base: DifferencingPoint, curvature: Curvature) -> DifferencingPoint:
+    """The point with these derivatives, by which the next stencil is aimed."""
+    gradient = base.gradient if curvature.gradient is None else curvature.gradient
+    return dataclasses.replace(base, gradient=gradient, hessian=curvature.matrix)
+
+
+def with_many_outputs(calls: Calls) -> Counted:
+    """`fun`, allowed to return an array."""
+    task = Task(calls.functions.fun, calls.functions.args, _read_outputs)
+    return Counted(task, calls.context, limited=True)
+
+
+def _read_outputs(returned: Any, x: NDArray[Any], complex_step: bool) -> Any:
+    return as_numbers(returned, "fun", complex_step)

@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, TypeAlias
+import math
 
 import numpy as np
 
 from scipy_newton._base import Array
-from scipy_newton._core.calls import Calls, Functions
-from scipy_newton._core.differencing_point import Curvature, DifferencingPoint
+from scipy_newton._core.calls import Calls
+from scipy_newton._core.differencing_point import DifferencingPoint
+from scipy_newton._core.functions import Functions, Schemes
+from scipy_newton._core.iterate import Curvature
+from scipy_newton._core.noise_estimate import NoiseEstimate
+from scipy_newton._core.problem import NotFinite
 from scipy_newton._core.variables import Variables, typical_size
-from scipy_newton._derivatives.batches import complex_slopes
-from scipy_newton._derivatives.complex_step import complex_step
+from scipy_newton._derivatives.complex_step import complex_slopes, complex_step
 from scipy_newton._derivatives.extrapolation import (
     extrapolated_curvature,
     extrapolated_derivatives,
@@ -22,31 +23,17 @@ from scipy_newton._derivatives.extrapolation import (
 from scipy_newton._derivatives.from_gradients import GradientDifferences
 from scipy_newton._derivatives.from_values import ValueDifferences
 from scipy_newton._derivatives.jax_rules import Compiled
-from scipy_newton._derivatives.noise import Noise
+from scipy_newton._derivatives.noise import update_noise
 from scipy_newton._derivatives.sparse_hessian import SparseHessian
+from scipy_newton._derivatives.stencil import TARGET_RESPONSE
 from scipy_newton._linalg.dense import symmetrised
+from scipy_newton._linalg.generic import generic_weights
 from scipy_newton._linalg.matrices import Matrix, is_finite
 
-SCHEMES = ("auto", "forward", "central", "complex", "numdifftools", "jax")
 # With few variables, a Hessian at every other step costs more calls than it saves.
 _SHORTEST_PERIOD = 4
 # With this many, the user's Hessian likely costs several gradients, so it may serve a few steps.
 _EXPENSIVE_SIZE, _EXPENSIVE_PERIOD = 50, 8
-
-# Takes the calls, x and a vector, and returns about H⁻¹ times the vector.
-UserPreconditioner: TypeAlias = Callable[[Calls, Array, Array], Array]
-
-
-@dataclass(frozen=True)
-class Schemes:
-    """The user's choices about differencing."""
-
-    gradient: str = "auto"
-    hessian: str = "auto"
-    first_steps: Array | None = None
-    strategy: Any = None  # a `HessianUpdateStrategy` of our own
-    pattern: Matrix | None = None  # of the Hessian
-    preconditioner: UserPreconditioner | None = None
 
 
 def secant_period(size: int) -> int:
@@ -76,17 +63,19 @@ def misfit_remark(variables: Variables, row: int) -> str:
 class Sources:
     """The gradient and the fresh Hessian at any point."""
 
-    def __init__(self, calls: Calls, schemes: Schemes, noise: Noise, updates: bool) -> None:
+    def __init__(self, calls: Calls, schemes: Schemes, updates: bool) -> None:
+        noise = self.noise = NoiseEstimate()
         self._calls, self._schemes, self._updates = calls, schemes, updates
         functions = calls.functions
         self.user_gradient = functions.has_gradient
         self.user_hessian = functions.hess is not None or functions.hessp is not None
         self.exact_gradient = self.user_gradient or schemes.gradient == "complex"
         self.differenced_gradients = 0
+        self.steepest: Array = np.zeros(calls.variables.count)  # each entry's largest so far
         central = schemes.hessian == "central"
         self._values = ValueDifferences(calls.values, noise, schemes.first_steps, schemes.hessian)
         self._gradients = GradientDifferences(self.gradients, noise, schemes.first_steps, central)
-        product = None if functions.hessp is None else calls.moving_product
+        product = None if functions.hessp is None else calls.second.product
         self.sparse = SparseHessian(self.gradients, product, schemes.pattern)
         self.sparse.central = central
 
@@ -104,11 +93,6 @@ class Sources:
     def _coloured(self) -> bool:
         return self.sparse.given and not self.sparse.abandoned and self.exact_gradient
 
-    @property
-    def stencil_gives_both(self) -> bool:
-        """Whether a fresh Hessian brings the gradient with it."""
-        return not self.exact_gradient
-
     def gradient(self, base: DifferencingPoint, expected_decrease: float) -> Array:
         """The gradient, as cheaply as the decrease still to come allows."""
         if self.exact_gradient:
@@ -122,14 +106,49 @@ class Sources:
             return slopes
         return self._values.gradient(base, expected_decrease)
 
+    def finite_gradient(self, base: DifferencingPoint, expected_decrease: float) -> Array | None:
+        """The same, or None if only a whole stencil could step round the values that are NaN."""
+        gradient = self.gradient(base, expected_decrease)
+        if np.isfinite(gradient).all():
+            self.steepest = np.maximum(self.steepest, np.abs(gradient))
+            return gradient
+        return self._steep_at_bounds(base, gradient) if self.exact_gradient else None
+
+    def measure_noise(self, base: DifferencingPoint, scale: Array, expected: float) -> None:
+        """Measure f's noise along a line as long as a stencil's steps would be."""
+        span = math.sqrt(TARGET_RESPONSE * expected / base.x.size) / scale
+        span = np.clip(span, 1e-9 * np.abs(base.x), 1e-3 * base.size) * generic_weights(span.size)
+        update_noise(self.noise, self._calls.values, base, span)
+
     def curvature(self, base: DifferencingPoint) -> Curvature:
+        """A fresh Hessian, which is finite."""
+        curvature = self._curvature(base)
+        if curvature.gradient is not None and not np.isfinite(curvature.gradient).all():
+            raise NotFinite("f is NaN or infinite at the points needed for its gradient")
+        if not np.isfinite(curvature.matrix).all():
+            raise NotFinite("The Hessian is NaN or infinite, and differences of it are too")
+        return curvature
+
+    def _steep_at_bounds(self, base: DifferencingPoint, gradient: Array) -> Array:
+        """Give a finite slope to variables pressed on a bound by an infinite one, as √x is at 0."""
+        bound = np.where(gradient > 0, base.box.lower, base.box.upper)
+        active = np.isinf(gradient) & (base.x == bound)
+        broken = ~np.isfinite(gradient) & ~active
+        if broken.any():
+            index = int(np.argmax(broken))
+            name = self._calls.variables.name(index)
+            raise NotFinite(f"The gradient is {gradient[index]} for {name}")
+        steep = 1e6 * (abs(base.value) + abs(base.value + base.progress)) / base.size
+        return np.where(active, np.copysign(steep, gradient), gradient)
+
+    def _curvature(self, base: DifferencingPoint) -> Curvature:
         """A fresh Hessian. Where the user's is not finite, differences stand in for it."""
         if self._coloured and self._calls.functions.hess is None:
             coloured = self.sparse_hessian(base)
             if coloured is not None and is_finite(coloured):
                 return Curvature(coloured.toarray())
         if self.user_hessian:
-            matrix = self._calls.hessian(base.x)
+            matrix = self._calls.second.matrix(base.x)
             if np.isfinite(matrix).all():
                 return self._with_gradient(base, Curvature(matrix))
         scheme = self._schemes.hessian

@@ -12,8 +12,8 @@ from scipy_newton._base import EPSILON, TINY, Array, Batch
 from scipy_newton._core.differencing_point import DifferencingPoint
 from scipy_newton._derivatives.band_sparsity import AGREEMENT, WIDENINGS, PatternGuess
 from scipy_newton._derivatives.colouring import SymmetricColouring, as_pattern
-from scipy_newton._derivatives.noise import generic_weights
 from scipy_newton._linalg.dense import length
+from scipy_newton._linalg.generic import generic_weights
 from scipy_newton._linalg.matrices import DENSE_LIMIT, Matrix, is_finite
 
 _FIRST_RELATIVE_STEP = 1e-7
@@ -28,7 +28,6 @@ def differenced_product(
     gradients: Batch, base: DifferencingPoint, vector: Array, lengths: Array
 ) -> Array:
     """H·vector, by a step of about `lengths` that stays in the box."""
-    assert base.gradient is not None
     size = length(vector / lengths) / math.sqrt(vector.size)
     if not size > 0:
         return np.zeros(vector.size)
@@ -142,7 +141,6 @@ class SparseHessian:
 
     def _lengths(self, base: DifferencingPoint, matrix: Matrix) -> Array:
         """Balance rounding against the distance over which one variable's share of f changes."""
-        assert base.gradient is not None
         curvatures, plain = np.maximum(np.abs(matrix.diagonal()), TINY), first_lengths(base)
         ahead = np.abs(base.gradient) @ np.minimum(np.abs(base.gradient) / curvatures, base.size)
         share = max(abs(base.value), base.progress, float(ahead)) / base.x.size

@@ -14,8 +14,8 @@ from numpy.typing import NDArray
 
 from scipy_newton._base import Array, Batch, Mask
 from scipy_newton._derivatives.batches import batches, pair_batches
-from scipy_newton._derivatives.noise import generic_weights
 from scipy_newton._derivatives.stencil import Stencil
+from scipy_newton._linalg.generic import generic_weights
 
 # From the two variables of each pair to its mixed response, with a column for each output.
 Mixed: TypeAlias = Callable[[NDArray[Any], NDArray[Any]], Array]

@@ -1,10 +1,10 @@
-"""Runs several methods on one problem, and counts what each really costs."""
+"""Runs several methods on one problem, and tabulates what each really costs."""
 
 from __future__ import annotations
 
 import time
 import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,62 @@ from scipy.optimize import OptimizeResult, minimize
 
 from scipy_newton._core.inputs import read_bounds, read_point
 from scipy_newton._core.returns import as_value
-from scipy_newton._display.comparison import Comparison
+from scipy_newton._core.text import html_table, text_table
+
+_HEADINGS = ("method", "value", "success", "iterations", "calls", "time (s)", "")
+_LONGEST_NOTE = 60
+
+
+class Comparison(Mapping[str, OptimizeResult]):
+    """Each method's result under its label. It prints as a table, in a notebook too.
+
+    Each result also has ``ncalls``, the real calls of ``fun`` and its derivatives together, and
+    ``execution_time``, ``allvecs`` and ``history``.
+    """
+
+    def __init__(self, results: dict[str, OptimizeResult], problem: dict[str, Any]) -> None:
+        self._results, self._problem = results, problem
+
+    def __getitem__(self, label: str) -> OptimizeResult:
+        return self._results[label]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._results)
+
+    def __len__(self) -> int:
+        return len(self._results)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """The user's functions are left out, as they may not pickle."""
+        return Comparison, (self._results, {})
+
+    def __repr__(self) -> str:
+        return text_table([_HEADINGS, *self._rows()])
+
+    def _repr_html_(self) -> str:
+        return html_table(self._rows(), _HEADINGS)
+
+    def _rows(self) -> Iterator[tuple[str, ...]]:
+        for label, result in self.items():
+            note = "" if result.success else " ".join(str(result.message).split())
+            yield (
+                label,
+                f"{float(result.fun):.10g}",
+                str(bool(result.success)),
+                str(result.nit),
+                str(result.ncalls),
+                f"{result.execution_time:.3f}",
+                note if len(note) <= _LONGEST_NOTE else f"{note[: _LONGEST_NOTE - 3]}...",
+            )
+
+
+# Pickles record this path, so they survive any move of the private module.
+Comparison.__module__ = "scipy_newton"
+
+
+def problem_of(comparison: Comparison) -> dict[str, Any]:
+    """`fun`, `args`, `bounds` and `constraints`; empty if the comparison has been pickled."""
+    return comparison._problem
 
 
 def compare(

@@ -10,8 +10,10 @@ import numpy as np
 from scipy_newton._base import Array
 from scipy_newton._constrained.stack import Stack
 from scipy_newton._core.budget import Budget
-from scipy_newton._core.calls import Calls, Functions
+from scipy_newton._core.calls import Calls
 from scipy_newton._core.constraints import read_constraints
+from scipy_newton._core.counted import CallContext
+from scipy_newton._core.functions import Functions
 from scipy_newton._core.inputs import read_bounds
 from scipy_newton._core.variables import Variables
 from scipy_newton._linalg.box import Box
@@ -38,7 +40,7 @@ def draw_landscape(
     points = np.column_stack([axis.ravel() for axis in grid])
     functions = Functions(_value_only(fun), args if isinstance(args, tuple) else (args,))
     with np.errstate(all="ignore"):
-        calls = Calls(functions, Variables((low + high) / 2, box), Budget())
+        calls = Calls(functions, CallContext(Variables((low + high) / 2, box), Budget()))
         stack = Stack(calls, read_constraints(constraints), complex_step=False)
         if fun is not None:
             _draw_contours(ax, grid, stack.members[0][0].values(points).reshape(grid[0].shape))

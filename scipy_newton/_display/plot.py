@@ -9,7 +9,7 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from scipy_newton._base import Array
-from scipy_newton._display.comparison import Comparison, problem_of
+from scipy_newton._display.compare import Comparison, problem_of
 from scipy_newton._display.landscape import draw_landscape
 
 _MARKED = 60  # a longer run is drawn without markers

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -11,28 +10,25 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from scipy_newton._core.budget import BudgetSpent
-from scipy_newton._core.callbacks import Callback
 from scipy_newton._core.calls import Calls
 from scipy_newton._core.constraints import read_constraints
-from scipy_newton._core.differencing_point import DifferencingPoint
-from scipy_newton._core.functions import read_functions, read_schemes
+from scipy_newton._core.counted import CallContext
+from scipy_newton._core.functions import Schemes, read_functions, read_schemes
 from scipy_newton._core.inputs import read_bounds, read_names, read_point
 from scipy_newton._core.loop import Run
 from scipy_newton._core.options import Settings
-from scipy_newton._core.progress import Progress
+from scipy_newton._core.progress import Callback, Progress
 from scipy_newton._core.result import final_result
-from scipy_newton._core.status import Status
+from scipy_newton._core.status import Status, TerminationReason
 from scipy_newton._core.structured import Structured
-from scipy_newton._core.termination_reason import TerminationReason
 from scipy_newton._core.variables import Variables
-from scipy_newton._derivatives.sources import Schemes
 from scipy_newton._driver.evaluation import evaluation
-from scipy_newton._driver.recipe import Recipe
-from scipy_newton._driver.structure_options import read_hess_sparsity, read_preconditioner
-from scipy_newton._least_squares.residual_calls import ResidualCalls
-from scipy_newton._least_squares.residual_jacobian import ResidualJacobians
-from scipy_newton._least_squares.sum_of_squares import SumOfSquares
+from scipy_newton._driver.recipe import Recipe, Setup
+from scipy_newton._driver.structure_options import (
+    read_hess_inv0,
+    read_hess_sparsity,
+    read_preconditioner,
+)
 
 
 @dataclass(frozen=True)
@@ -66,19 +62,33 @@ def solve(recipe: Recipe, request: Request) -> tuple[Run, OptimizeResult]:
     callback = None if request.callback is None else Callback(request.callback)
     progress = Progress(callback, bool(settings["disp"]), bool(settings["return_all"]))
     with evaluation(functions, constraints, variables, settings) as prepared:
-        functions, constraints, spread = prepared
-        shared = functions, variables, settings.budget(), spread
-        calls = (
-            ResidualCalls(*shared, fun._form) if isinstance(fun, SumOfSquares) else Calls(*shared)
-        )
-        limits, tolerance = settings.step_limits(calls.budget), settings.feasibility_tol()
+        functions, constraints, parallelism = prepared
+        context = CallContext(variables, settings.budget(), parallelism)
+        structured = fun if isinstance(fun, Structured) else None
+        calls = structured._calls(functions, context) if structured else Calls(functions, context)
+        limits, feasibility_tol = settings.step_limits(calls.budget), settings.feasibility_tol()
+        setup = Setup(recipe.name, calls, schemes, constraints, limits, tolerances, feasibility_tol)
+
+        def result(reason: TerminationReason) -> OptimizeResult:
+            built = final_result(run, reason)
+            built.update(progress.fields(), **read_names(request.x0))
+            if structured is not None:
+                structured._review(built, calls, schemes)
+            progress.finish(built.message)
+            return built
+
         # NaN and overflow are expected in our own arithmetic, and are handled where they arise.
         with np.errstate(all="ignore"):
-            run = Run(*recipe.plan(calls, schemes, constraints, tolerance, limits), tolerances)
-            result = _finish(run, schemes, progress)
-    calls.release()
-    result.update(read_names(request.x0))
-    return run, fun._review(result) if isinstance(fun, Structured) else result
+            run = Run(*recipe.plan(setup))
+            try:
+                return run, result(run.iterate(progress))
+            except KeyboardInterrupt as interrupt:
+                # A run nested in the objective has attached its own; the outermost is kept.
+                stop = TerminationReason(Status.CALLBACK, "Interrupted by the user.")
+                vars(interrupt)["result"] = result(stop)
+                raise
+            finally:
+                context.release()
 
 
 def _read_schemes(request: Request, settings: Settings, variables: Variables) -> Schemes:
@@ -88,35 +98,6 @@ def _read_schemes(request: Request, settings: Settings, variables: Variables) ->
         read_schemes(settings["derivatives"], request.jac, request.hess, steps),
         pattern=read_hess_sparsity(settings["hess_sparsity"], variables),
         preconditioner=read_preconditioner(settings["preconditioner"], variables.total),
+        first_hessian=read_hess_inv0(settings["hess_inv0"], variables),
+        final_hessian=settings.flag("final_hessian"),
     )
-
-
-def _finish(run: Run, schemes: Schemes, progress: Progress) -> OptimizeResult:
-    def result(ending: TerminationReason) -> OptimizeResult:
-        progress.finish(ending)
-        built = final_result(run, ending)
-        built["history"] = progress.history()
-        if progress.points is not None:
-            built["allvecs"] = progress.points
-        return built
-
-    try:
-        ending = run.iterate(progress)
-        if ending.status is Status.CONVERGED:
-            _ensure_jacobian(run, schemes)
-        return result(ending)
-    except KeyboardInterrupt as interrupt:
-        # A run nested in the objective has attached its own; the outermost is the one to keep.
-        vars(interrupt)["result"] = result(
-            TerminationReason(Status.CALLBACK, "Interrupted by the user.")
-        )
-        raise
-
-
-def _ensure_jacobian(run: Run, schemes: Schemes) -> None:
-    """A method that saw only ½‖r‖² has no Jacobian, from which the standard errors come."""
-    problem, point = run.problem, run.point
-    if isinstance(problem.calls, ResidualCalls) and point.tangent is None and point.x.size:
-        base = DifferencingPoint(point.x, point.value, problem.box, point.size)
-        with contextlib.suppress(BudgetSpent):
-            point.tangent = ResidualJacobians(problem.calls, schemes).measure(base, None, fine=True)

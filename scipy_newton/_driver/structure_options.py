@@ -1,20 +1,27 @@
-"""Reads what the user knows of a large matrix: its pattern, or a preconditioner for it."""
+"""Reads what the user knows of a matrix: its pattern, a preconditioner, or a first inverse."""
 
 from __future__ import annotations
 
+import warnings
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.optimize import OptimizeWarning
+from scipy.sparse.linalg import LinearOperator
 
-from scipy_newton._base import Array
+from scipy_newton._base import EPSILON, Array
 from scipy_newton._core.calls import Calls
-from scipy_newton._core.returns import NOT_NUMBERS, as_vector
+from scipy_newton._core.returns import NOT_NUMBERS, as_square, as_vector
 from scipy_newton._core.variables import Variables
 from scipy_newton._derivatives.colouring import as_pattern
-from scipy_newton._derivatives.sources import UserPreconditioner
-from scipy_newton._linalg.matrices import Matrix, is_operator
+from scipy_newton._linalg.dense import eigen, symmetrised, unit_diagonal
+from scipy_newton._linalg.matrices import DENSE_LIMIT, Matrix, is_operator
+
+# An eigenvalue of `hess_inv0` may be negative by this fraction of the largest, through rounding.
+_NO_VARIANCE = 1e-8
 
 
 def read_pattern(given: Any, name: str) -> Matrix | None:
@@ -42,7 +49,38 @@ def read_hess_sparsity(given: Any, variables: Variables) -> Matrix | None:
     return variables.restrict_matrix(whole).sorted_indices()  # type: ignore[attr-defined]
 
 
-def read_preconditioner(given: Any, size: int) -> UserPreconditioner | None:
+def read_hess_inv0(given: Any, variables: Variables) -> Array | None:
+    """The Hessian that the option implies. It is only a hint, so a bad one gets a warning."""
+    if given is None or not variables.count:
+        return None
+    try:
+        if variables.total > DENSE_LIMIT:
+            raise ValueError(f"there are more than {DENSE_LIMIT} variables")
+        given = (
+            given.todense()
+            if isinstance(given, LinearOperator) and hasattr(given, "todense")
+            else given
+        )
+        inverse = symmetrised(variables.restrict_matrix(as_square(given, variables.total)))
+    except NOT_NUMBERS:
+        inverse = np.full((1, 1), np.nan)
+    if np.isfinite(inverse).all():
+        # A result has no variance across the bounds and constraints that were active.
+        scale, scaled = unit_diagonal(inverse)
+        values, vectors = eigen(scaled)
+        if values[-1] > 0 and values[0] > -_NO_VARIANCE * values[-1]:
+            values = np.where(values > EPSILON * values.size * values[-1], values, 1.0)
+            return symmetrised((vectors / values) @ vectors.T / scale[:, None] / scale)
+    warnings.warn(
+        f"`hess_inv0` is not used, since it is not a positive definite matrix of {variables.total} "
+        f"variables, up to a limit of {DENSE_LIMIT}.",
+        OptimizeWarning,
+        stacklevel=6,
+    )
+    return None
+
+
+def read_preconditioner(given: Any, size: int) -> Callable[[Calls, Array, Array], Array] | None:
     """From a matrix or an operator near H⁻¹, or a function of x and a vector."""
     if given is None:
         return None
@@ -59,7 +97,7 @@ def read_preconditioner(given: Any, size: int) -> UserPreconditioner | None:
 def _applied(given: Any, follows_x: bool, calls: Calls, x: Array, vector: Array) -> Array:
     variables = calls.variables
     full = variables.expand(vector, 0.0)
-    with calls.as_user():
+    with calls.context.as_user():
         if follows_x:
             returned = given(variables.expand(x), full, *calls.functions.args)
         else:

@@ -2,26 +2,28 @@
 
 from __future__ import annotations
 
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
 from scipy_newton._base import Array
-from scipy_newton._core.calls import Functions
-from scipy_newton._core.loop import Stage
-from scipy_newton._core.stepper import StepLimits
+from scipy_newton._core.calls import Calls
+from scipy_newton._core.functions import Functions, Schemes
+from scipy_newton._core.loop import Plan, Stage
 from scipy_newton._core.structured import Structured
 from scipy_newton._core.variables import Variables
 from scipy_newton._driver.method import method
-from scipy_newton._driver.recipe import Recipe
+from scipy_newton._driver.recipe import Recipe, Setup
 from scipy_newton._glm.data import column_names, read_family, read_likelihood
-from scipy_newton._glm.irls import Irls
+from scipy_newton._glm.irls import Irls, SeparationTest
 from scipy_newton._glm.likelihood import Evaluator, Fit, LikelihoodFunctions
 from scipy_newton._glm.regression import start_in_domain
 from scipy_newton._glm.statistics import review
-from scipy_newton._unconstrained.objective import BoundedProblem, Hessians
+from scipy_newton._termination.convergence import ConvergenceTest
+from scipy_newton._unconstrained.derivatives import scalar_problem
+from scipy_newton._unconstrained.plans import dense_objective
 
 
 class GLM(Structured):
@@ -113,10 +115,10 @@ class GLM(Structured):
             shared.value, jac=shared.gradient, hess=shared.hessian, evaluator=shared
         )
 
-    def _review(self, result: OptimizeResult) -> OptimizeResult:
-        with np.errstate(all="ignore"):
-            review(result, Fit(self._data, np.asarray(result.x)), self._names)
-        return result
+    def _review(self, result: OptimizeResult, calls: Calls, schemes: Schemes) -> None:
+        x = np.asarray(result.x)
+        hessian = calls.second.known(calls.variables.restrict(x))
+        review(result, Fit(self._data, x), self._names, hessian)
 
 
 # Pickles record this path, so they survive any move of the private module.
@@ -128,8 +130,11 @@ def _refuse_args(args: tuple[Any, ...]) -> None:
         raise TypeError("A `GLM` holds its own data, and takes no `args`.")
 
 
-def _scoring(problem: BoundedProblem, limits: StepLimits) -> list[Stage]:
-    return [Stage("irls", Irls(problem, limits))]
+def _plan(setup: Setup) -> Plan:
+    problem = scalar_problem(setup.calls, dense_objective(setup, False, False))
+    evaluator = cast(LikelihoodFunctions, setup.calls.functions).evaluator
+    test = SeparationTest(evaluator, ConvergenceTest(problem, setup.tolerances))
+    return problem, [Stage("irls", Irls(problem, evaluator, setup.limits), test)]
 
 
 @method
@@ -142,4 +147,4 @@ def irls() -> Recipe:
 
     {shared}
     """
-    return Recipe("irls", _scoring, None, False, hessians=Hessians.FRESH, objective=GLM)
+    return Recipe("irls", _plan, takes_bounds=False, objective=GLM)

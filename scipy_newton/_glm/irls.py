@@ -5,14 +5,16 @@ from __future__ import annotations
 import numpy as np
 
 from scipy_newton._base import Array
-from scipy_newton._core.problem import Iterate, NotFinite
+from scipy_newton._core.iterate import Iterate
+from scipy_newton._core.problem import Move, Problem
 from scipy_newton._core.quadratic_model import QuadraticModel
-from scipy_newton._core.stepper import NoStep, StepLimits
-from scipy_newton._glm.likelihood import LikelihoodFunctions
+from scipy_newton._core.status import Status, TerminationReason
+from scipy_newton._core.stepper import Outcome, Step, StepLimits, Termination, Verdict, accepted
+from scipy_newton._glm.likelihood import Evaluator
 from scipy_newton._glm.regression import data_start, solve_weighted
 from scipy_newton._glm.separation import separates_all
+from scipy_newton._unconstrained.extrapolation import extrapolated
 from scipy_newton._unconstrained.line_search import Backtracking, LineSearch
-from scipy_newton._unconstrained.objective import BoundedProblem
 
 _HALVING = Backtracking(step_size=1.0, armijo=1e-4, shrink=0.5)  # Armijo's usual constant
 # A start that fits this many times worse than a constant mean knows less than the responses do.
@@ -29,51 +31,47 @@ class Irls:
     those leave the Hessian indefinite, Fisher's expected ones stand in.
     """
 
-    def __init__(self, problem: BoundedProblem, limits: StepLimits) -> None:
-        functions = problem.calls.functions
-        assert isinstance(functions, LikelihoodFunctions)
-        assert functions.evaluator is not None
-        self._problem, self._limits, self._evaluator = problem, limits, functions.evaluator
+    def __init__(self, problem: Problem, evaluator: Evaluator, limits: StepLimits) -> None:
+        self._problem, self._limits, self._evaluator = problem, limits, evaluator
         self._search = LineSearch(problem, self._direction, _HALVING, limits)
         self._x, self._all = problem.variables.start, np.ones(problem.variables.count, dtype=bool)
         self.radius = self._search.radius
 
-    def advance(self, point: Iterate) -> Iterate | NoStep:
+    def advance(self, point: Iterate) -> Step:
         """The next coefficients."""
-        self._x = point.x
-        if separates_all(self._evaluator.at(point.x), self._all):
-            # Going on would take hundreds of steps, until the deviance underflows.
-            raise NotFinite("The coefficients separate the responses, so the best are infinite")
-        if self._problem.budget.iterations:
-            outcome = self._search.advance(point)
-            return self._finished(point, outcome) if isinstance(outcome, Iterate) else outcome
-        return self._from_responses(point) or self._lengthened(point) or self._search.advance(point)
+        self._x, first = point.x, not self._problem.budget.iterations
+        if first and (new := self._from_responses(point) or self._lengthened(point)):
+            return accepted(new)
+        step = self._search.advance(point)
+        if first or step.outcome is not Outcome.ACCEPTED:
+            return step
+        return accepted(self._finished(point, step.point))
 
     def _finished(self, point: Iterate, ahead: Iterate) -> Iterate:
         """Add a last short step on the old Hessian, so that the next is taken at the answer."""
-        problem, model = self._problem, self._problem.model(point)
-        assert ahead.gradient is not None
+        problem, model = self._problem, point.model
         slope = ahead.gradient / model.scale
-        step = -model.factor.solve(slope)
+        step = -model.free.factor.solve(slope)
         x, left = ahead.x + step / model.scale, -float(slope @ step) / 2
         if not left < min(model.noise, _NEARLY_EXACT * model.decrement):
             return ahead
-        value = problem.value(x) if self._limits.overshoot(x - point.x) <= 1 else np.nan
+        value = problem.trials.value(x) if self._limits.overshoot(x - point.x) <= 1 else np.nan
         lower = value <= min(point.value, ahead.value + 4 * model.noise)
-        return (problem.move(point, x, value) if lower else None) or ahead
+        return (problem.objective.move(point, x, value) if lower else None) or ahead
 
     def _lengthened(self, point: Iterate) -> Iterate | None:
         """From zeros a probability's curvature is at its greatest, so the step falls short."""
-        problem, model = self._problem, self._problem.model(point)
+        problem, model = self._problem, point.model
         step = self._direction(model)
-        further = point.x + _LENGTHENING * step
-        if self._limits.overshoot(further - point.x) > 1:
+        if self._limits.overshoot(_LENGTHENING * step) > 1:
             return None
-        plain = problem.value(point.x + step)
-        if not point.value - plain > _BEATS_MODEL * model.decrement:
+        plain = point.x + step, problem.trials.value(point.x + step)
+        if not point.value - plain[1] > _BEATS_MODEL * model.decrement:
             return None
-        lower = problem.value(further)
-        return problem.move(point, further, lower) if lower < plain else None
+        x, value = extrapolated(
+            problem, self._limits, point, plain, lambda times: point.x + times * step, _LENGTHENING
+        )
+        return problem.objective.move(point, x, value) if value < plain[1] else None
 
     def _from_responses(self, point: Iterate) -> Iterate | None:
         data = self._evaluator.likelihood
@@ -82,12 +80,32 @@ class Irls:
         x = data_start(data, point.x, self._all)
         if self._limits.overshoot(x - point.x) > 1:
             return None
-        value = self._problem.value(x)
-        return self._problem.jump(point, x, value) if value < point.value else None
+        value = self._problem.trials.value(x)
+        return (
+            self._problem.objective.move(point, x, value, Move.JUMP)
+            if value < point.value
+            else None
+        )
 
     def _direction(self, model: QuadraticModel) -> Array:
-        if model.factor.convex:
+        if model.free.factor.convex:
             return model.newton_step / model.scale
         data, weights = self._evaluator.likelihood, self._evaluator.at(self._x).working_weights
         descent = -model.gradient * model.scale
         return solve_weighted(data.design, weights, data.penalty, descent, self._all)
+
+
+class SeparationTest:
+    """Ends a run whose coefficients separate the responses, and otherwise defers to `test`."""
+
+    def __init__(self, evaluator: Evaluator, test: Termination) -> None:
+        self._evaluator, self._test, self.after_stall = evaluator, test, test.after_stall
+
+    def examine(self, point: Iterate, provisional: bool) -> Verdict | None:
+        """Going on would take hundreds of steps, until the deviance underflows."""
+        verdict = self._test.examine(point, provisional)
+        free = np.ones(point.x.size, dtype=bool)
+        if verdict is None and separates_all(self._evaluator.at(point.x), free):
+            message = "The coefficients separate the responses, so the best are infinite."
+            return TerminationReason(Status.UNBOUNDED, message)
+        return verdict

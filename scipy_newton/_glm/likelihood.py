@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from scipy_newton._base import Array
-from scipy_newton._core.calls import Functions
+from scipy_newton._base import Array, cached
+from scipy_newton._core.functions import Functions
 from scipy_newton._glm.families import Derivatives, Family
 from scipy_newton._linalg.tall import Tall
 
@@ -31,34 +30,34 @@ class Likelihood:
     offset: Array
     penalty: Array
 
-    @cached_property
+    @cached
     def absent(self) -> Any:
         """The rows of no weight."""
         return np.flatnonzero(self.weights == 0)
 
-    @cached_property
+    @cached
     def floor(self) -> Array:
         """Each row's loss at a perfect fit."""
         floor = self.family.floor(self.y)
         return floor if floor.any() else np.zeros(1)
 
-    @cached_property
+    @cached
     def escapes(self) -> NDArray[np.int8]:
         """±1 for each row that is fitted ever better as η goes to ±∞, and otherwise 0."""
         return self.family.escapes(self.y).astype(np.int8)
 
-    @cached_property
+    @cached
     def average(self) -> float:
         """The weighted mean of the responses."""
         return float(self.weights @ self.y / self.weights.sum())
 
-    @cached_property
+    @cached
     def centre(self) -> float:
         """The η of a constant mean near the average, which is inside the domain."""
         mean = self.family.safe_means(np.array([self.average]), self.average)
         return float(self.family.link(mean)[0])
 
-    @cached_property
+    @cached
     def runs(self) -> list[slice]:
         """The rows, in runs short enough that a formula's temporaries stay in the cache."""
         return [slice(first, first + _RUN) for first in range(0, self.y.size, _RUN)]
@@ -82,7 +81,7 @@ class Fit:
         self.eta += likelihood.offset
         self.eta[likelihood.absent] = likelihood.centre  # they must not limit the domain
 
-    @cached_property
+    @cached
     def half_deviance(self) -> float:
         """The value without the penalty."""
         return self.likelihood.half_deviance(self.eta)
@@ -92,7 +91,7 @@ class Fit:
         """The objective."""
         return self.half_deviance + float((self.likelihood.penalty * self.x) @ self.x) / 2
 
-    @cached_property
+    @cached
     def rows(self) -> Derivatives:
         """The derivatives of each row's loss, before weighting."""
         data, found = self.likelihood, np.empty((3, self.eta.size))
@@ -158,4 +157,4 @@ class Evaluator:
 class LikelihoodFunctions(Functions):
     """Functions that also lead a stepper to the data behind them."""
 
-    evaluator: Evaluator | None = None
+    evaluator: Evaluator = field(kw_only=True)

@@ -7,9 +7,9 @@ import math
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from scipy_newton._base import Mask
+from scipy_newton._base import Array, Mask
 from scipy_newton._core.status import Status
-from scipy_newton._core.termination_reason import listed
+from scipy_newton._core.text import listed
 from scipy_newton._glm.likelihood import Fit
 from scipy_newton._glm.regression import is_wide
 from scipy_newton._glm.separation import Separation, find_separation
@@ -32,8 +32,10 @@ _AT_EDGE = 1e-6
 _OWN_VERDICTS = (Status.BUDGET, Status.CALLBACK, Status.INFEASIBLE)
 
 
-def review(result: OptimizeResult, fit: Fit, names: list[str] | None) -> None:
-    """Complete the result in place."""
+def review(
+    result: OptimizeResult, fit: Fit, names: list[str] | None, hessian: Array | None
+) -> None:
+    """Complete the result in place. `hessian` is that at the answer, if the run took it there."""
     if names is not None:
         result["names"] = names
     labels = list(result.get("names", [f"x[{index}]" for index in range(fit.x.size)]))
@@ -47,7 +49,7 @@ def review(result: OptimizeResult, fit: Fit, names: list[str] | None) -> None:
         message = _separation_message(separation, fit, labels)
         result.update(success=False, status=Status.UNBOUNDED, message=message)
     elif result.success:
-        _add_statistics(result, fit, free, labels)
+        _add_statistics(result, fit, free, labels, hessian)
     else:
         _explain_edge(result, fit)
 
@@ -80,12 +82,14 @@ def _named(columns: Mask, labels: list[str]) -> str:
     return listed([str(labels[index]) for index in np.flatnonzero(columns)])
 
 
-def _add_statistics(result: OptimizeResult, fit: Fit, free: Mask, labels: list[str]) -> None:
+def _add_statistics(
+    result: OptimizeResult, fit: Fit, free: Mask, labels: list[str], hessian: Array | None
+) -> None:
     data, used = fit.likelihood, float(free.sum() - np.count_nonzero(result.multipliers))
     if not is_wide(data.design):
         constrained = has_active_constraints(result)
         inverse = (
-            constrained_inverse(result) if constrained else _information_inverse(result, fit, free)
+            constrained_inverse(result) if constrained else _information_inverse(fit, free, hessian)
         )
         # A penalised coefficient uses up less than a whole degree of freedom.
         used = inverse.rank - float(data.penalty @ inverse.matrix.diagonal())
@@ -101,12 +105,11 @@ def _add_statistics(result: OptimizeResult, fit: Fit, free: Mask, labels: list[s
         )
 
 
-def _information_inverse(result: OptimizeResult, fit: Fit, free: Mask) -> Inverse:
+def _information_inverse(fit: Fit, free: Mask, hessian: Array | None) -> Inverse:
     data, weights = fit.likelihood, fit.working_weights
-    at_answer = isinstance(result.hess, np.ndarray) and result.nhev > result.history["nhev"][-1]
-    known = at_answer and not result.multipliers.size
-    if known and np.array_equal(fit.rows.information, fit.rows.curvature):  # a canonical link
-        information = result.hess
+    canonical = np.array_equal(fit.rows.information, fit.rows.curvature)
+    if hessian is not None and canonical:
+        information = hessian
     else:
         information = data.design.dense_gram(weights, data.penalty)
     spectrum = Spectrum.of_curvature(information[np.ix_(free, free)])

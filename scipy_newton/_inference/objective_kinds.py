@@ -121,7 +121,7 @@ def _robust_cost(slopes: Array, curvatures: Array, rank: int) -> float:
     if not average > 0:
         raise NoErrors("Most residuals count as outliers, so they give no errors. Raise `f_scale`.")
     small_sample = 1 + rank / curvatures.size * float(curvatures.var()) / average**2
-    # The result's Jacobian is weighted by the curvatures with the negative ones left out.
+    # The result's Jacobian is weighted by the bends with the negative ones left out.
     overstated = float(np.maximum(curvatures, EPSILON).mean()) / average
     return small_sample * overstated * float(slopes @ slopes) / average / 2
 

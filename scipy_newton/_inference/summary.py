@@ -12,6 +12,7 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from scipy_newton._base import Array
+from scipy_newton._core.text import html_table, text_table
 from scipy_newton._inference.estimate import NoErrors
 from scipy_newton._inference.objective_kinds import read_uncertainty
 
@@ -41,28 +42,11 @@ class Summary:
             textwrap.fill(f"{label:{indent}}{text}", _WIDTH, subsequent_indent=" " * indent)
             for label, text in self.facts.items()
         ]
-        rows = [[_printable(cell) for cell in row] for row in self._rows()]
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        lines = (
-            [row[0].ljust(widths[0]), *map(str.rjust, row[1:-1], widths[1:-1]), row[-1]]
-            for row in rows
-        )
-        return "\n".join([*facts, "", *("  ".join(line).rstrip() for line in lines)])
+        return "\n".join([*facts, "", text_table(self._rows())])
 
     def _repr_html_(self) -> str:
-        import html  # slow to import, and only notebooks need it
-
-        def line(tag: str, row: Any) -> str:
-            return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row) + "</tr>"
-
         headings, *rows = self._rows()
-        facts = "".join(line("td", fact) for fact in self.facts.items())
-        body = "".join(line("td", row) for row in rows)
-        # These classes keep a notebook from reading the text between two $ signs as mathematics.
-        return (
-            f'<div class="tex2jax_ignore mathjax_ignore"><table>{facts}</table><table><thead>'
-            f"{line('th', headings)}</thead><tbody>{body}</tbody></table></div>"
-        )
+        return html_table(self.facts.items()) + html_table(rows, headings)
 
     def _rows(self) -> Iterator[list[str]]:
         middle = ["estimate"] if self.errors is None else ["estimate", "std. error"]
@@ -140,8 +124,3 @@ def _note(side: int, error: float) -> str:
 
 def _error_text(error: float) -> str:
     return f"{error:.4g}" if math.isfinite(error) else "-"
-
-
-def _printable(text: str) -> str:
-    """A line break or an escape code in a name would wreck the table."""
-    return text if text.isprintable() else repr(text)[1:-1]

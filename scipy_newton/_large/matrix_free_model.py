@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 import math
-from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
-from scipy_newton._base import EPSILON, Array, Mask
+from scipy_newton._base import EPSILON, Array, Mask, cached
 from scipy_newton._core.differencing_point import DifferencingPoint
-from scipy_newton._core.quadratic_model import held_variables, objective_scale
-from scipy_newton._large.sampled_model import SampledModel
+from scipy_newton._core.quadratic_model import QuadraticModel
+from scipy_newton._large.sampled_subspace import SampledSubspace, weakly
 from scipy_newton._large.solver import QuadraticSolver
 from scipy_newton._linalg.ball import exact_step
 from scipy_newton._linalg.box import Box
@@ -19,12 +18,13 @@ from scipy_newton._linalg.conjugate import BoxQuadratic, Descent, conjugate_desc
 from scipy_newton._linalg.dense import length
 from scipy_newton._linalg.matrices import Matrix, symmetric_operator
 from scipy_newton._linalg.subspace import Subspace
+from scipy_newton._unconstrained.box_model import free_variables, scaled_box
 
 # Lanczos steps that check the curvature: with a sparse matrix alone, and where each is expensive.
 _CHEAP_CHECKS, _EXPENSIVE_CHECKS = 100, 10
 
 
-class LargeModel(SampledModel):
+class LargeModel(QuadraticModel):
     """`hessian` is already scaled. The stopping test sees it only through a few vectors."""
 
     def __init__(
@@ -34,37 +34,33 @@ class LargeModel(SampledModel):
         scale: Array,
         hessian: Matrix,
         solver: QuadraticSolver,
+        last_step: Array | None = None,
     ) -> None:
-        assert base.gradient is not None
-        self.noise, self.objective_scale, self.scale = noise, objective_scale(base), scale
+        self.noise, self.objective_scale, self.scale = noise, base.objective_scale, scale
         self.gradient, self.hessian, self._solver = base.gradient / scale, hessian, solver
         self.gradient_noise = 4 * EPSILON * (length(scale * base.x) + math.sqrt(abs(base.value)))
-        self.box, self.free, self.landing = (
-            base.box,
-            np.ones(scale.size, bool),
-            np.zeros(scale.size),
-        )
-        if base.box.bounded:
-            self.box = Box((base.box.lower - base.x) * scale, (base.box.upper - base.x) * scale)
-            self.free, self.landing = held_variables(self, 1.0)
-        self.last_step: Array | None = None  # in the user's units; its curvature may be fading
+        self.box = scaled_box(base, scale)
+        self.free = SampledSubspace(self.gradient, *free_variables(self, 1.0), weakly(self._doubts))
+        self._last_step = last_step  # in the user's units; its curvature may be fading
         self._curvatures: list[tuple[Array, float]] = []  # of steps whose products are known
 
-    @cached_property
+    @cached
     def _quadratic(self) -> BoxQuadratic:
         return BoxQuadratic(self.gradient, self.hessian, self.box)
 
-    @cached_property
+    @cached
     def descent(self) -> Descent:
         """The inexact minimum in the box."""
-        return self._solver.descent(self._quadratic, self.landing, self.noise, self.gradient_noise)
+        return self._solver.descent(
+            self._quadratic, self.free.landing, self.noise, self.gradient_noise
+        )
 
-    @property
+    @cached
     def newton_step(self) -> Array:
         """The step to that minimum."""
         return self.descent.step
 
-    @cached_property
+    @cached
     def decrement(self) -> float:
         """The decrease to that minimum, and whatever an unfinished solve may have missed."""
         descent = self.descent
@@ -83,7 +79,7 @@ class LargeModel(SampledModel):
         return (
             0.3 * math.sqrt(self.objective_scale)
             if self.descent.negative
-            else 1.02 * self.newton_length
+            else 1.02 * length(self.newton_step)
         )
 
     def curvature_along(self, step: Array) -> float:
@@ -99,7 +95,7 @@ class LargeModel(SampledModel):
 
     def step_within(self, radius: float) -> Array:
         """The Newton step if it fits, or else the best in the span of the vectors at hand."""
-        descent, size = self.descent, self.newton_length
+        descent, size = self.descent, length(self.newton_step)
         if size <= radius and not descent.negative:
             return descent.step
         fraction = min(radius / size, 1.0) if size else 0.0
@@ -107,12 +103,14 @@ class LargeModel(SampledModel):
         self._curvatures = [(shortened, fraction**2 * self.curvature_along(descent.step))]
         pairs = [(descent.step, descent.slopes - self.gradient), *descent.others]
         if sparse.issparse(self.hessian):
-            downhill = self.gradient * self.free
+            downhill = self.gradient * self.free.mask
             pairs.append((downhill, self.hessian @ downhill))
         step = self._in_span(pairs, radius)
         damping = -(float(step @ self.gradient) + self.curvature_along(step)) / radius / radius
-        if self._solver.cheap and (solve := self._solver.shifted(self.hessian, self.free, damping)):
-            damped = solve(self.gradient * self.free)
+        if self._solver.cheap and (
+            solve := self._solver.shifted(self.hessian, self.free.mask, damping)
+        ):
+            damped = solve(self.gradient * self.free.mask)
             step = self._in_span([*pairs, (damped, self.hessian @ damped)], radius)
         if self.box.bounded and ((inside := self.box.clip(step)) != step).any():
             step = inside
@@ -122,7 +120,7 @@ class LargeModel(SampledModel):
     def _in_span(self, pairs: list[tuple[Array, Array]], radius: float) -> Array:
         span = Subspace(pairs, self.scale.size)
         if not len(span.basis):
-            return self.landing
+            return self.free.landing
         within = exact_step(span.basis @ self.gradient, span.factor, radius, self.gradient_noise)
         step: Array = within @ span.basis
         self._curvatures.append((step, float(within @ span.factor.matrix @ within)))
@@ -131,12 +129,13 @@ class LargeModel(SampledModel):
     def replace_hessian(self, hessian: Matrix) -> None:
         """Have the curvature checked on this fuller Hessian, with the step left as it is."""
         self.descent.exact, self.hessian = False, hessian
-        vars(self).pop("_doubts", None)
+        self.free = SampledSubspace(
+            self.gradient, self.free.mask, self.free.landing, weakly(self._doubts)
+        )
 
-    @cached_property
     def _doubts(self) -> Subspace:
         """The span of the softest direction that can be found, and of the last step."""
-        free, size = self.free, self.scale.size
+        free, size = self.free.mask, self.scale.size
         block = symmetric_operator(size, lambda vector: self.hessian @ (vector * free) * free)
         seed = np.random.default_rng(0).standard_normal(size) * free
         nowhere = Box(np.array([-np.inf]), np.array([np.inf]))
@@ -150,8 +149,8 @@ class LargeModel(SampledModel):
             1 if self.descent.exact else _EXPENSIVE_CHECKS if expensive else _CHEAP_CHECKS,
         )
         pairs = [found.others[-1] if found.negative else (found.step, found.slopes - seed)]
-        if self.last_step is not None:
-            last = self.last_step * self.scale * free
+        if self._last_step is not None:
+            last = self._last_step * self.scale * free
             pairs.append((last, block @ last))
         if self.descent.negative:
             pairs.append((self.descent.others[-1][0] * free, block @ self.descent.others[-1][0]))
@@ -161,17 +160,17 @@ class LargeModel(SampledModel):
 class SecantModel(LargeModel):
     """Knows only the quasi-Newton direction, and the curvature that makes it a full step."""
 
-    @cached_property
+    @cached
     def descent(self) -> Descent:
         """The quasi-Newton step, bent into the box."""
         precondition, box = self._solver.outside, self.box
         assert precondition is not None
-        free: Mask | None = self.free if box.bounded else None
-        direction = -precondition(self.gradient * self.free, free)
-        step = box.clip(self.landing + direction)
+        free: Mask | None = self.free.mask if box.bounded else None
+        direction = -precondition(self.gradient * self.free.mask, free)
+        step = box.clip(self.free.landing + direction)
         while float(step @ self.gradient) > 0:
             direction = direction / 4
-            step = box.clip(self.landing + direction)
+            step = box.clip(self.free.landing + direction)
         return Descent(step, np.zeros(step.size), converged=True)
 
     def curvature_along(self, step: Array) -> float:
@@ -181,4 +180,4 @@ class SecantModel(LargeModel):
 
     def step_within(self, radius: float) -> Array:
         """That step, shortened to fit."""
-        return self.descent.step * min(radius / (self.newton_length or 1.0), 1.0)
+        return self.descent.step * min(radius / (length(self.newton_step) or 1.0), 1.0)

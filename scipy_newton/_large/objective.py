@@ -1,4 +1,4 @@
-"""Minimise a function of very many variables in a box, with no n×n array."""
+"""A function of very many variables in a box, with no n×n array."""
 
 from __future__ import annotations
 
@@ -6,175 +6,182 @@ import dataclasses
 import math
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from scipy_newton._base import EPSILON, Array, Mask
 from scipy_newton._core.calls import Calls
-from scipy_newton._core.differencing_point import Curvature, DifferencingPoint
-from scipy_newton._core.problem import Iterate, NotFinite
-from scipy_newton._core.quadratic_model import QuadraticModel, objective_scale
-from scipy_newton._derivatives.limited_memory import LimitedMemory
-from scipy_newton._derivatives.sources import Schemes
+from scipy_newton._core.differencing_point import DifferencingPoint
+from scipy_newton._core.functions import Schemes
+from scipy_newton._core.iterate import Curvature
+from scipy_newton._core.problem import Move, NotFinite
+from scipy_newton._core.scaling import GRADIENT_WEIGHT, lagging
+from scipy_newton._core.trials import Trials
+from scipy_newton._derivatives.quasi_newton import LimitedMemory
+from scipy_newton._derivatives.sources import Sources, describe
 from scipy_newton._derivatives.sparse_hessian import differenced_product, first_lengths
 from scipy_newton._large.matrix_free_model import LargeModel, SecantModel
-from scipy_newton._large.scale import sparse_scale
+from scipy_newton._large.result_fields import hessian_fields
 from scipy_newton._large.solver import QuadraticSolver
 from scipy_newton._linalg.dense import length
-from scipy_newton._linalg.matrices import Matrix, is_finite, scaled, symmetric_operator
-from scipy_newton._unconstrained.objective import BoundedProblem, Hessians
+from scipy_newton._linalg.matrices import (
+    Matrix,
+    is_finite,
+    row_maxima,
+    scaled,
+    symmetric_operator,
+    with_entries,
+)
+from scipy_newton._unconstrained.derivatives import ScalarIterate, first_iterate
 
 # Forward differences cannot resolve a scaled curvature much below this.
 _SOFT = 1e-5
 
 
-class LargeProblem(BoundedProblem):
-    """The Hessian is a sparse matrix or an operator. If neither comes cheaply, steps are
-    quasi-Newton ones until the answer is near.
+class LargeObjective:
+    """The Hessian is a sparse matrix or an operator.
+
+    If neither is cheap and `updates` allows, quasi-Newton steps serve until the answer is near.
     """
 
-    def __init__(
-        self, calls: Calls, schemes: Schemes, hessians: Hessians = Hessians.UPDATED
-    ) -> None:
-        super().__init__(calls, dataclasses.replace(schemes, strategy=None), hessians)
+    def __init__(self, calls: Calls, schemes: Schemes, updates: bool = True) -> None:
+        self._calls, self._updates = calls, updates
+        self.trials, self.sources = Trials(calls), Sources(calls, schemes, updates)
         self._solver, self._preconditioner = QuadraticSolver(), schemes.preconditioner
         self._memory: LimitedMemory | None = None
         self._latest_step: Array | None = None
 
-    def differentiate(self, point: Iterate) -> None:
-        """Give the first point its gradient."""
-        self._find_gradient(point, 0.0)
-
-    def move(self, point: Iterate, x: Array, value: float, keep: bool = False) -> Iterate | None:
-        """The next point, with its gradient."""
-        new = Iterate(x, value, np.maximum(point.extent, np.abs(x)))
-        try:
-            self._find_gradient(new, 0.0)
-        except NotFinite:
-            self.failed_trials += 1
-            return None
-        assert point.gradient is not None
-        assert new.gradient is not None
-        self.failed_trials, new.previous_scale = 0, self.model(point).scale
-        if point.value - value > 100 * self.model(point).noise:
-            self._latest_step = x - point.x
-            if self._memory is not None:
-                self._memory.learn(self._latest_step, new.gradient - point.gradient)
-        if keep and point.fresh and sparse.issparse(point.curvature and point.curvature.matrix):
-            new.curvature = point.curvature
-        elif self._uses_secants:
-            new.curvature = Curvature(self._operator(new), age=1)
-        return new
-
-    def jump(self, point: Iterate, x: Array, value: float) -> Iterate | None:
-        """The same: no Hessian is carried over a step."""
-        return self.move(point, x, value)
-
-    def differencing_point(self, point: Iterate) -> DifferencingPoint:
-        """The point as differencing sees it, with the scale standing in for the Hessian."""
-        base = DifferencingPoint(
-            point.x, point.value, self.box, point.size, self.progress(point), point.gradient
-        )
-        base.scale = point.previous_scale if point.model is None else point.model.scale
-        return base
-
-    def model(self, point: Iterate) -> QuadraticModel:
-        """The quadratic model at the point."""
-        if point.model is None:
-            if point.curvature is None:
-                self.remeasure(point)
-                assert point.curvature is not None
-                point.curvature.age = int(self._uses_secants)
-            point.model = self._built_model(point, point.curvature.matrix)
-        return point.model
-
-    def refresh(self, point: Iterate, suspect: bool = False) -> bool:
-        """Go over from quasi-Newton steps to products. True if that is a change."""
-        stale = point.curvature is not None and not point.fresh
-        if stale:
-            point.curvature, point.model = Curvature(self._operator(point)), None
-        return stale
-
-    def remeasure(self, point: Iterate) -> None:
-        """The Hessian as it was given, or in a few differences, or else as an operator."""
-        sources = self.sources
-        matrix: Matrix = None
-        sources.sparse.central |= self._solver.softest < _SOFT
-        if self.calls.functions.hess is not None:
-            matrix = self.calls.large_hessian(point.x)
-        if (matrix is None or not is_finite(matrix)) and self._preconditioner is None:
-            matrix = sources.sparse_hessian(self.differencing_point(point))
-        usable = matrix is not None and is_finite(matrix)
-        point.curvature, point.model = Curvature(matrix if usable else self._operator(point)), None
-
-    def curvature_check(self, point: Iterate) -> str:
-        """A factorisation proves that the Hessian is positive definite; Lanczos steps sample it."""
-        exact = isinstance(point.model, LargeModel) and point.model.descent.exact
-        return "hessian" if exact else "lanczos"
-
     @property
     def description(self) -> str:
         """The derivatives in use, in the user's terms."""
-        if self.calls.functions.hess is not None:
-            return super().description
+        given = describe(self._calls.functions, self.sources.user_gradient)
+        if self._calls.functions.hess is not None:
+            return given
         found = self._preconditioner is None and not self.sources.sparse.abandoned
-        return f"{super().description}, {'sparse' if found else 'matrix-free'}"
+        return f"{given}, {'sparse' if found else 'matrix-free'}"
+
+    def start(self) -> ScalarIterate:
+        """The first iterate before any call."""
+        return first_iterate(self._calls, self)
+
+    def evaluated(self, point: ScalarIterate) -> ScalarIterate:
+        """The first iterate, with its value."""
+        return dataclasses.replace(point, value=self.trials.start())
+
+    def differentiated(self, point: ScalarIterate) -> ScalarIterate:
+        """The iterate, with its gradient."""
+        gradient = self.sources.finite_gradient(self.differencing_point(point), 0.0)
+        if gradient is None:
+            raise NotFinite("f is NaN or infinite at the points needed for its gradient")
+        return dataclasses.replace(point, gradient=gradient)
+
+    def move(
+        self, point: ScalarIterate, x: Array, value: float, kind: Move = Move.STEP
+    ) -> ScalarIterate | None:
+        """The next iterate, with its gradient. Only a negligible step keeps the Hessian."""
+        model, extent = point.model, np.maximum(point.extent, np.abs(x))
+        try:
+            new = self.differentiated(ScalarIterate(x, value, extent, x[:0], self))
+        except NotFinite:
+            self.trials.note_failure()
+            return None
+        if point.value - value > 100 * model.noise:
+            self._latest_step = x - point.x
+            if self._memory is not None:
+                self._memory.learn(self._latest_step, new.gradient - point.gradient)
+        carried = None
+        if kind is Move.NEGLIGIBLE and point.fresh and sparse.issparse(point.curvature.matrix):
+            carried = point.curvature
+        elif self._uses_secants:
+            carried = Curvature(self._operator(new), age=1)
+        return dataclasses.replace(new, carried=carried, previous_scale=model.scale)
+
+    def curvature(self, point: ScalarIterate) -> Curvature:
+        """The Hessian that the iterate came with, or else a new one."""
+        return point.carried or Curvature(self._measured(point), int(self._uses_secants))
+
+    def model(self, point: ScalarIterate) -> LargeModel:
+        """The quadratic model at the iterate."""
+        matrix, base = point.curvature.matrix, self.differencing_point(point)
+        if sparse.issparse(matrix):
+            scale = sparse_scale(base, matrix, point.previous_scale)
+        else:
+            scale = np.sqrt(self._learned(base, matrix).diagonal)
+        base = dataclasses.replace(base, scale=scale)
+        # The rounding errors of a sum over the variables add up like a random walk.
+        summing = EPSILON * abs(point.value) * point.x.size**0.25
+        noise = self.sources.noise.level(point.value) + summing + base.rounding
+        self._solver.outside = None
+        if self._preconditioner is not None or not sparse.issparse(matrix):
+            users = self._preconditioner and partial(self._preconditioner, self._calls, point.x)
+            self._solver.outside = partial(self._preconditioned, users, scale, point.fresh)
+        kind = LargeModel if point.fresh else SecantModel
+        hessian = scaled(matrix, 1 / scale, 1 / scale)
+        return kind(base, noise, scale, hessian, self._solver, self._latest_step)
+
+    def differencing_point(self, point: ScalarIterate) -> DifferencingPoint:
+        """The iterate as differencing sees it, with the scale standing in for the Hessian."""
+        model, progress = point.known_model, self.trials.progress(point.value)
+        scale = point.previous_scale if model is None else model.scale
+        box = self._calls.variables.box
+        return DifferencingPoint(
+            point.x, point.value, box, point.size, progress, point.gradient, None, scale
+        )
+
+    def remeasured(self, point: ScalarIterate) -> ScalarIterate:
+        """The iterate with a Hessian measured now."""
+        return dataclasses.replace(point, carried=Curvature(self._measured(point)))
+
+    def refreshed(self, point: ScalarIterate, suspect: bool) -> ScalarIterate | None:
+        """The iterate with products in place of a quasi-Newton model, if it had one."""
+        if point.best_curvature is None or point.fresh:
+            return None
+        return dataclasses.replace(point, carried=Curvature(self._operator(point)))
+
+    def fields(self, point: ScalarIterate) -> dict[str, Any]:
+        """A factorisation proves that the Hessian is positive definite; Lanczos steps sample it."""
+        model, curvature = point.known_model, point.best_curvature
+        exact = isinstance(model, LargeModel) and "descent" in vars(model) and model.descent.exact
+        fields = hessian_fields(self._calls.variables, point, curvature and curvature.matrix)
+        return {**fields, "curvature_check": "hessian" if exact else "lanczos"}
+
+    def _measured(self, point: ScalarIterate) -> Matrix:
+        """The Hessian as it was given, or in a few differences, or else as an operator."""
+        matrix: Matrix = None
+        self.sources.sparse.central |= self._solver.softest < _SOFT
+        if self._calls.functions.hess is not None:
+            matrix = self._calls.second.large(point.x)
+        if (matrix is None or not is_finite(matrix)) and self._preconditioner is None:
+            matrix = self.sources.sparse_hessian(self.differencing_point(point))
+        return matrix if matrix is not None and is_finite(matrix) else self._operator(point)
 
     @property
     def _uses_secants(self) -> bool:
         """Whether each product would cost a gradient, which a quasi-Newton step uses better."""
-        sources = self.sources
-        no_pattern = sources.sparse.abandoned or self._preconditioner is not None
-        return no_pattern and not sources.user_hessian
+        no_pattern = self.sources.sparse.abandoned or self._preconditioner is not None
+        return self._updates and no_pattern and not self.sources.user_hessian
 
-    def _operator(self, point: Iterate) -> Matrix:
-        if self.calls.functions.hessp is not None:
-            return symmetric_operator(point.x.size, partial(self.calls.moving_product, point.x))
+    def _operator(self, point: ScalarIterate) -> Matrix:
+        if self._calls.functions.hessp is not None:
+            return symmetric_operator(point.x.size, partial(self._calls.second.product, point.x))
         base = self.differencing_point(point)
         lengths = first_lengths(base) / 3
         product = partial(differenced_product, self.sources.gradients, base, lengths=lengths)
         return symmetric_operator(point.x.size, product)
 
-    def _built_model(self, point: Iterate, matrix: Matrix) -> LargeModel:
-        base = self.differencing_point(point)
-        if sparse.issparse(matrix):
-            scale = sparse_scale(base, matrix, point.previous_scale)
-        else:
-            scale = np.sqrt(self._learned(base, matrix).diagonal)
-        base.scale = scale
-        # The rounding errors of a sum over the variables add up like a random walk.
-        noise = self.noise.level(point.value) + EPSILON * abs(point.value) * point.x.size**0.25
-        hessian = scaled(matrix, 1 / scale, 1 / scale)
-        self._solver.outside = None
-        if self._preconditioner is not None or not sparse.issparse(matrix):
-            self._solver.outside = partial(
-                self._preconditioned, self._users(point), scale, point.fresh
-            )
-        kind = LargeModel if point.fresh else SecantModel
-        model = kind(base, noise + base.rounding, scale, hessian, self._solver)
-        model.last_step = self._latest_step
-        return model
-
     def _learned(self, base: DifferencingPoint, matrix: Matrix) -> LimitedMemory:
         if self._memory is None:
-            assert base.gradient is not None
             slope = length(base.gradient)
             direction = base.gradient / slope if slope else base.size / length(base.size)
             bend = abs(float(direction @ (matrix @ direction)))
             if not 0 < bend < math.inf:
-                bend = slope * slope / objective_scale(base) or 1.0
+                bend = slope * slope / base.objective_scale or 1.0
             self._memory = LimitedMemory(
-                np.full(base.x.size, max(bend, 0.1 * slope * slope / objective_scale(base)))
+                np.full(base.x.size, max(bend, 0.1 * slope * slope / base.objective_scale))
             )
         return self._memory
-
-    def _users(self, point: Iterate) -> Callable[[Array], Array] | None:
-        return (
-            None
-            if self._preconditioner is None
-            else partial(self._preconditioner, self.calls, point.x)
-        )
 
     def _preconditioned(
         self,
@@ -184,7 +191,19 @@ class LargeProblem(BoundedProblem):
         vector: Array,
         free: Mask | None,
     ) -> Array:
-        if users is not None and (fresh or self._memory is None):
-            return scale * users(scale * vector) * (True if free is None else free)
-        assert self._memory is not None
-        return scale * self._memory.solve(scale * vector, free, users)
+        if self._memory is not None and (users is None or not fresh):
+            return scale * self._memory.solve(scale * vector, free, users)
+        solved = vector if users is None else scale * users(scale * vector)
+        return solved if free is None else solved * free
+
+
+def sparse_scale(base: DifferencingPoint, hessian: Matrix, previous: Array | None) -> Array:
+    """√|diag H|, raised where the slope or a neighbour's coupling would outweigh it."""
+    root = math.sqrt(base.objective_scale)
+    scale: Array = np.sqrt(np.abs(hessian.diagonal()))
+    scale = np.maximum(scale, np.abs(base.gradient) * (GRADIENT_WEIGHT / root))
+    scale = lagging(scale, previous)
+    if not scale.all():
+        scale = np.where(scale > 0, scale, root / math.sqrt(scale.size) / base.size)
+    largest = row_maxima(with_entries(hessian, np.abs(hessian.data) / scale[hessian.indices]))
+    return np.sqrt(scale * np.maximum(largest, scale))

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from scipy_newton._base import EPSILON, Array, Mask
+from scipy_newton._base import EPSILON, Array, Mask, cached
 from scipy_newton._core.inverse_hessian import invert
 from scipy_newton._linalg.box import Box
 from scipy_newton._linalg.conjugate import BoxQuadratic, Descent, conjugate_descent
@@ -58,10 +57,10 @@ class Restricted:
         entries = symmetrised(dense(self.matrix))
         full = np.full((self.total,) * 2, 0.0 if self.inverse else np.nan)
         own = np.ix_(self.indices, self.indices)
-        full[own] = invert(entries, self.held, always_hold=True) if self.inverse else entries
+        full[own] = invert(entries, self.held, always_fix=True) if self.inverse else entries
         return full
 
-    @cached_property
+    @cached
     def _solve(self) -> Solver:
         weights = ~self.held / self.scale
         block = scaled(self.matrix, weights, weights)

@@ -21,11 +21,7 @@ from scipy_newton._least_squares.results import least_squares_result
 from scipy_newton._least_squares.sum_of_squares import SumOfSquares
 
 _RECIPE = Recipe(
-    "least_squares",
-    None,
-    None,
-    termination=TerminationOptions(relative_ftol=True),
-    residual=marquardt_plan,
+    "least_squares", marquardt_plan, termination=TerminationOptions(relative_ftol=True)
 )
 
 

@@ -1,28 +1,40 @@
-"""`SumOfSquares`, and the two methods made for it."""
+"""The two methods that are made for a `SumOfSquares`."""
 
 from __future__ import annotations
 
-from scipy_newton._core.loop import Stage
-from scipy_newton._core.stepper import StepLimits
-from scipy_newton._derivatives.sources import Schemes
+from collections.abc import Callable
+from functools import partial
+from typing import cast
+
+from scipy_newton._core.loop import Plan, Stage
+from scipy_newton._core.problem import Problem
+from scipy_newton._core.stepper import StepLimits, Stepper
 from scipy_newton._driver.method import method
-from scipy_newton._driver.recipe import Plan, Recipe
-from scipy_newton._least_squares.backtracking import FullStepFirst
-from scipy_newton._least_squares.marquardt import Marquardt
-from scipy_newton._least_squares.objective import ResidualProblem
+from scipy_newton._driver.recipe import Recipe, Setup
+from scipy_newton._least_squares.derivatives import residual_problem
+from scipy_newton._least_squares.models import ResidualModels
+from scipy_newton._least_squares.objective import ResidualObjective
 from scipy_newton._least_squares.residual_calls import ResidualCalls
+from scipy_newton._least_squares.steps import FullStepFirst, Marquardt
 from scipy_newton._least_squares.sum_of_squares import SumOfSquares
+from scipy_newton._least_squares.zero_residual import ZeroResidualTest
+from scipy_newton._termination.convergence import ConvergenceTest
 
 
-def marquardt_plan(calls: ResidualCalls, schemes: Schemes, limits: StepLimits) -> Plan:
+def marquardt_plan(setup: Setup) -> Plan:
     """The problem and the stage that every least-squares fit uses by default."""
-    problem = ResidualProblem(calls, schemes, second_order=True)
-    return problem, [Stage("levenberg_marquardt", Marquardt(problem, limits))]
+    return _plan("levenberg_marquardt", Marquardt, setup, learns_second=True)
 
 
-def _gauss_newton_plan(calls: ResidualCalls, schemes: Schemes, limits: StepLimits) -> Plan:
-    problem = ResidualProblem(calls, schemes, second_order=False)
-    return problem, [Stage("gauss_newton", FullStepFirst(problem, limits))]
+def _plan(
+    name: str, stepper: Callable[[Problem, StepLimits], Stepper], setup: Setup, learns_second: bool
+) -> Plan:
+    setup.refuse_unused("hess_sparsity", "preconditioner")
+    calls = cast(ResidualCalls, setup.calls)
+    objective = ResidualObjective(calls, ResidualModels(calls, setup.schemes), learns_second)
+    problem = residual_problem(calls, objective)
+    test = ZeroResidualTest(problem, ConvergenceTest(problem, setup.tolerances))
+    return problem, [Stage(name, stepper(problem, setup.limits), test)]
 
 
 @method
@@ -42,9 +54,7 @@ def levenberg_marquardt() -> Recipe:
     >>> minimize(valley, [-1.2, 1.0], method=scipy_newton.levenberg_marquardt).x.round(9).tolist()
     [1.0, 1.0]
     """
-    return Recipe(
-        "levenberg_marquardt", None, None, objective=SumOfSquares, residual=marquardt_plan
-    )
+    return Recipe("levenberg_marquardt", marquardt_plan, objective=SumOfSquares)
 
 
 @method
@@ -64,4 +74,5 @@ def gauss_newton() -> Recipe:
     >>> minimize(line, [0.0, 0.0], method=scipy_newton.gauss_newton).x.round(9).tolist()
     [1.0, 2.0]
     """
-    return Recipe("gauss_newton", None, None, objective=SumOfSquares, residual=_gauss_newton_plan)
+    plan = partial(_plan, "gauss_newton", FullStepFirst, learns_second=False)
+    return Recipe("gauss_newton", plan, objective=SumOfSquares)

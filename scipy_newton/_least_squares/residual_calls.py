@@ -12,10 +12,10 @@ from scipy import sparse
 from scipy.sparse.linalg import aslinearoperator
 
 from scipy_newton._base import Array
-from scipy_newton._core.budget import Budget
-from scipy_newton._core.calls import Calls, Counted, Functions, Map, Task
+from scipy_newton._core.calls import Calls
+from scipy_newton._core.counted import CallContext, Counted, Task
+from scipy_newton._core.functions import Functions
 from scipy_newton._core.returns import as_numbers
-from scipy_newton._core.variables import Variables
 from scipy_newton._least_squares.losses import Weighting
 from scipy_newton._linalg.matrices import Matrix, is_finite, is_operator, scaled
 
@@ -34,21 +34,14 @@ class ResidualForm:
 class ResidualCalls(Calls):
     """To any method this is the objective ½‖r‖². Those that know better ask for r and J."""
 
-    def __init__(
-        self,
-        functions: Functions,
-        variables: Variables,
-        budget: Budget,
-        map: Map | None,
-        form: ResidualForm,
-    ) -> None:
-        super().__init__(functions, variables, budget, map)
+    def __init__(self, functions: Functions, context: CallContext, form: ResidualForm) -> None:
+        super().__init__(functions, context)
         self.form, self.weighting = form, form.weighting
         self.size: int | None = None  # how many residuals there are
         read = partial(read_residuals, form.name)
-        self.fun = self.jac = Counted(Task(functions.fun, functions.args, read), self, True)
+        self.fun = self.jac = Counted(Task(functions.fun, functions.args, read), context, True)
         if functions.jac is not None:
-            self.jac = Counted(Task(functions.jac, functions.args, _read_jacobian), self, False)
+            self.jac = Counted(Task(functions.jac, functions.args, _read_jacobian), context, False)
 
     def residuals(self, points: NDArray[Any]) -> NDArray[Any]:
         """The user's residuals at each row."""
@@ -112,6 +105,15 @@ class ResidualCalls(Calls):
         """Those residuals alone, at each row."""
         rows = self.residuals(points)
         return rows if self.weighting is None else np.array([self.weighting(r)[0] for r in rows])
+
+    def value(self, x: Array) -> float:
+        """The cost at one point."""
+        return float(self.values(x[None])[0])
+
+    def fields(self, x: Array) -> dict[str, Any]:
+        """The result's `residuals`, which are NaN if they are no longer in memory."""
+        known = self.fun.recall(x)
+        return {"residuals": np.full(self.size or 0, np.nan) if known is None else known.copy()}
 
     def values(self, points: NDArray[Any]) -> NDArray[Any]:
         """The cost at each row."""

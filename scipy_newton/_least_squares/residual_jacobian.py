@@ -8,15 +8,16 @@ from enum import IntEnum
 
 import numpy as np
 
-from scipy_newton._base import EPSILON, Array
+from scipy_newton._base import EPSILON, Array, cached
 from scipy_newton._core.differencing_point import DifferencingPoint
+from scipy_newton._core.functions import Schemes
 from scipy_newton._derivatives.band_sparsity import AGREEMENT, WIDENINGS, PatternGuess
 from scipy_newton._derivatives.colouring import Colouring
 from scipy_newton._derivatives.columns import ColumnDifferences, Columns
 from scipy_newton._derivatives.extrapolation import extrapolated_derivatives
-from scipy_newton._derivatives.sources import Schemes
 from scipy_newton._least_squares import unknown_pattern as unpatterned
 from scipy_newton._least_squares.residual_calls import ResidualCalls
+from scipy_newton._linalg.gram import triangular
 from scipy_newton._linalg.matrices import (
     DENSE_LIMIT,
     SMALL,
@@ -27,7 +28,7 @@ from scipy_newton._linalg.matrices import (
     terms,
 )
 
-# No subtraction is made, so the complex step can be far below any scale on which r curvatures.
+# No subtraction is made, so the complex step can be far below any scale on which r bends.
 _COMPLEX_STEP = 1e-30
 
 
@@ -39,7 +40,7 @@ class Grade(IntEnum):
     FINE = 2  # given, or differenced as well as the scheme allows
 
 
-@dataclass(eq=False)
+@dataclass(frozen=True, eq=False)
 class ResidualJacobian:
     """`raw` and `columns` are the user's; `residuals` and `jacobian` are weighted by the loss."""
 
@@ -49,9 +50,11 @@ class ResidualJacobian:
     residuals: Array
     jacobian: Matrix
     noise: Array  # in each weighted residual
-    second: Array | None = None  # an estimate of Σ rᵢ∇²rᵢ, the Hessian's part that JᵀJ leaves out
-    use_second: bool = False
-    check: str = "none"  # how that part was confirmed
+
+    @cached
+    def factors(self) -> tuple[Array, Array]:
+        """R and Qᵀr, where QR is a dense Jacobian."""
+        return triangular(self.jacobian, self.residuals)
 
 
 class ResidualJacobians:

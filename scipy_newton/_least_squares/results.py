@@ -1,4 +1,4 @@
-"""Results under the names, and with the status codes, of scipy's `least_squares` and `root`."""
+"""The result under the names, and with the status codes, of scipy's `least_squares`."""
 
 from __future__ import annotations
 
@@ -15,7 +15,6 @@ from scipy_newton._least_squares.losses import Loss
 from scipy_newton._linalg.matrices import Matrix, column_lengths, scaled
 
 _LEAST_SQUARES_CODES = {Status.BUDGET: 0, Status.CALLBACK: -2}
-_ROOT_CODES = {Status.CONVERGED: 1, Status.BUDGET: 2}
 # A singular value of the scaled Jacobian below this may be the error of differences.
 _LOST = 1e-11
 
@@ -40,7 +39,7 @@ def least_squares_result(
             robust["loss_derivatives"] = np.array([slopes * residuals, curvatures])
             weights = np.sqrt(np.maximum(curvatures, EPSILON))
             jacobian = scaled(jacobian, rows=weights)
-    differenced = run.problem.differenced_gradients
+    differenced = run.problem.derivatives.differenced_gradients
     return OptimizeResult(
         x=result.x,
         cost=cost,
@@ -71,41 +70,6 @@ def _success_code(result: OptimizeResult) -> int:
     if reason.startswith(("ftol", "the predicted")):
         return 2
     return 3 if reason.startswith("xrtol") else 1
-
-
-def root_result(run: Run, result: OptimizeResult, method: str) -> OptimizeResult:
-    """With the factors of the last Jacobian that scipy's two MINPACK methods return."""
-    minpack = method in ("hybr", "lm")
-    built = OptimizeResult(
-        x=result.x,
-        fun=result.residuals,
-        success=result.success,
-        status=_ROOT_CODES.get(result.status, 5 if minpack else 2),
-        message=result.message,
-        method=method,
-        algorithm=result.method,
-        nfev=result.nfev,
-        njev=result.njev,
-        nit=result.nit,
-        ncalls=result.nfev,
-    )
-    jacobian = result.residual_jac
-    if method == "lm" and result.status is Status.BUDGET:
-        built.status = 5
-    elif method == "lm" and not result.success:
-        built.status = 6
-    if minpack and isinstance(jacobian, np.ndarray) and np.isfinite(jacobian).all():
-        factors = _hybrid_factors if method == "hybr" else pivoted_factors
-        built.update(factors(jacobian, result.residuals))
-        if method == "lm":
-            built.cov_x = normal_inverse(jacobian)
-    return built
-
-
-def _hybrid_factors(jacobian: Array, residuals: Array) -> dict[str, Any]:
-    orthogonal, upper = np.linalg.qr(jacobian)
-    packed = upper[np.triu_indices(len(upper))]
-    return {"fjac": orthogonal.T, "r": packed, "qtf": residuals @ orthogonal}
 
 
 def pivoted_factors(jacobian: Array, residuals: Array) -> dict[str, Any]:

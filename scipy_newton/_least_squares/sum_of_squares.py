@@ -2,18 +2,25 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.optimize import OptimizeResult
 
-from scipy_newton._core.calls import Functions
+from scipy_newton._core.budget import BudgetSpent
+from scipy_newton._core.calls import Calls
+from scipy_newton._core.counted import CallContext
+from scipy_newton._core.differencing_point import DifferencingPoint
+from scipy_newton._core.functions import Functions, Schemes
 from scipy_newton._core.structured import Structured
-from scipy_newton._core.variables import Variables
+from scipy_newton._core.variables import Variables, typical_size
 from scipy_newton._driver.structure_options import read_pattern
-from scipy_newton._least_squares.residual_calls import ResidualForm, read_residuals
+from scipy_newton._least_squares.residual_calls import ResidualCalls, ResidualForm, read_residuals
+from scipy_newton._least_squares.residual_jacobian import ResidualJacobians
 
 
 class SumOfSquares(Structured):
@@ -74,6 +81,25 @@ class SumOfSquares(Structured):
                 "variables."
             )
         return dataclasses.replace(given, fun=self.residuals, jac=self.jac, residuals=True)
+
+    def _calls(self, functions: Functions, context: CallContext) -> Calls:
+        return ResidualCalls(functions, context, self._form)
+
+    def _review(self, result: OptimizeResult, calls: Calls, schemes: Schemes) -> None:
+        """A method that saw only ½‖r‖² has no Jacobian, from which the standard errors come."""
+        if "residual_jac" in result or not isinstance(calls, ResidualCalls):
+            return
+        variables, measured, given = calls.variables, None, calls.jac.count
+        x = variables.restrict(result.x)
+        if result.success and x.size:
+            base = DifferencingPoint(x, result.fun, variables.box, typical_size(x))
+            with contextlib.suppress(BudgetSpent):
+                measured = (
+                    ResidualJacobians(calls, schemes).measure(base, None, True).columns.matrix
+                )
+        result.update(residual_jac=calls.known_jacobian(x, measured), nfev=calls.fun.count)
+        if calls.functions.has_gradient:
+            result["njev"] += calls.jac.count - given
 
 
 # Pickles record this path, so they survive any move of the private module.

@@ -10,8 +10,8 @@ from scipy.sparse.linalg import LinearOperator
 from scipy_newton._base import EPSILON, TINY, Array, Batch
 from scipy_newton._core.differencing_point import DifferencingPoint
 from scipy_newton._derivatives.columns import Columns
-from scipy_newton._derivatives.noise import generic_weights
 from scipy_newton._linalg.dense import length
+from scipy_newton._linalg.generic import generic_weights
 from scipy_newton._linalg.matrices import Matrix
 
 # A start often hides entries, so columns are sampled this fraction of x away from it.

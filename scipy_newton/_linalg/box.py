@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-from functools import cached_property
-
 import numpy as np
 
-from scipy_newton._base import Array
+from scipy_newton._base import Array, cached
 
 
 class Box:
@@ -15,7 +13,7 @@ class Box:
     def __init__(self, lower: Array, upper: Array) -> None:
         self.lower, self.upper = lower, upper
 
-    @cached_property
+    @cached
     def bounded(self) -> bool:
         """Whether any bound is finite."""
         return bool(np.isfinite(self.lower).any() or np.isfinite(self.upper).any())
@@ -42,3 +40,17 @@ class Box:
         fits = (step <= above) & (-step <= below)
         length = np.minimum(np.abs(step), np.maximum(above, below))
         return np.where(fits, step, np.where(above >= below, length, -length))
+
+    def projected_gradient(self, x: Array, gradient: Array) -> Array:
+        """The gradient, less the entries that press on a bound."""
+        if not self.bounded:
+            return gradient
+        return np.where(x == np.where(gradient > 0, self.lower, self.upper), 0.0, gradient)
+
+    def landed(self, x: Array, step: Array, room: Box, margin: float = 1e-9) -> Array:
+        """x, put exactly on each bound that the scaled `step` to it all but reached in `room`."""
+        if not self.bounded:
+            return x
+        slack = margin * np.abs(step)
+        x = np.where(step - slack <= room.lower, self.lower, x)
+        return self.clip(np.where(step + slack >= room.upper, self.upper, x))

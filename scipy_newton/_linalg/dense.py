@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import math
-from functools import cached_property
 
 import numpy as np
 from scipy.linalg import lapack
 
-from scipy_newton._base import EPSILON, Array, Mask
+from scipy_newton._base import EPSILON, Array, Mask, cached
 
 # Below this reciprocal condition number, only eigenvalues tell curvature from rounding.
 _WELL_CONDITIONED = 1e-12
@@ -35,9 +34,11 @@ def eigen(matrix: Array) -> tuple[Array, Array]:
     return lapack.dsyevd(matrix)[:2] if matrix.size else (np.zeros(0), matrix)
 
 
-def has_cholesky(matrix: Array) -> bool:
-    """Whether it is positive definite, however narrowly. The scaling makes no difference."""
-    return not lapack.dpotrf(matrix, clean=0)[1]
+def cholesky(matrix: Array) -> Array | None:
+    """The upper triangular R with RᵀR = `matrix`, or None if it is not positive definite."""
+    factor: Array
+    factor, failed = lapack.dpotrf(matrix)
+    return None if failed else factor
 
 
 class Symmetric:
@@ -47,18 +48,17 @@ class Symmetric:
         """An eigenvalue below `blur` is lost, however well it compares with the others."""
         self.matrix, self._blur = matrix, blur
 
-    @cached_property
+    @cached
     def cholesky(self) -> Array | None:
         """The upper Cholesky factor, or None unless the matrix is safely positive definite."""
         if not self.matrix.size:
             return None
-        factor: Array
-        factor, failed = lapack.dpotrf(self.matrix)
-        if failed or lapack.dpocon(factor, 1.0)[0] < max(_WELL_CONDITIONED, self._blur):
+        factor = cholesky(self.matrix)
+        if factor is None or lapack.dpocon(factor, 1.0)[0] < max(_WELL_CONDITIONED, self._blur):
             return None
         return factor
 
-    @cached_property
+    @cached
     def _decomposition(self) -> tuple[Array, Array, Mask]:
         values, vectors = eigen(self.matrix)
         rounding = 2 * EPSILON * math.sqrt(values.size) * np.abs(values).max(initial=EPSILON)

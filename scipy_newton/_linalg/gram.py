@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-from functools import cached_property
-
 import numpy as np
 from scipy.linalg import lapack
 
-from scipy_newton._base import EPSILON, Array, Mask
+from scipy_newton._base import EPSILON, Array, Mask, cached
 from scipy_newton._linalg.ball import diagonal_step
 from scipy_newton._linalg.dense import Symmetric
 
@@ -29,7 +27,7 @@ class Gram(Symmetric):
         super().__init__(root.T @ root)
         self._root, self._errors = root, errors
 
-    @cached_property
+    @cached
     def cholesky(self) -> None:
         """It is never formed."""
 
@@ -38,7 +36,7 @@ class Gram(Symmetric):
         """Whether `root` has full rank."""
         return not self.null.any()
 
-    @cached_property
+    @cached
     def _singular(self) -> tuple[Array, Array, Array]:
         if not self._root.size:
             return np.zeros((len(self._root), 0)), np.zeros(0), self.matrix
@@ -47,7 +45,7 @@ class Gram(Symmetric):
             left, values, right, _ = lapack.dgesvd(self._root, full_matrices=0)
         return left[:, ::-1], values[::-1], right[::-1].T
 
-    @cached_property
+    @cached
     def _decomposition(self) -> tuple[Array, Array, Mask]:
         _, values, vectors = self._singular
         rounding = 8 * EPSILON * float(values.max(initial=EPSILON))

@@ -10,8 +10,8 @@ from contextlib import suppress
 from itertools import pairwise
 from typing import Any
 
-from scipy_newton._core.counted import worker_count
 from scipy_newton._parallel import serialisation as serialisation
+from scipy_newton._parallel.batches import worker_count
 from scipy_newton._parallel.remote_errors import Failure
 from scipy_newton._parallel.serialisation import Key
 

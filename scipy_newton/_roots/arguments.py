@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,6 @@ from scipy_newton._base import EPSILON, Array
 from scipy_newton._core.inputs import read_point
 from scipy_newton._core.options import read_number
 from scipy_newton._linalg.matrices import Matrix, is_operator
-from scipy_newton._roots.objective import RootOptions
 
 _MINPACK = ("hybr", "lm")
 _METHODS = (
@@ -33,6 +33,24 @@ _READ = {
 }
 # These tune the insides of one scipy method or another, and say nothing about the answer.
 _IGNORED = {"factor", "gtol", "line_search", "M", "eta_strategy", "sigma_eps", "sigma_0"}
+
+
+def _largest(vector: Array) -> float:
+    return float(np.abs(vector).max())
+
+
+@dataclass(frozen=True)
+class RootOptions:
+    """The user's reasons to stop early, of which zero turns one off, and their Krylov choices."""
+
+    xtol: float = 0.0
+    xatol: float = 0.0
+    ftol: float = 0.0
+    fatol: float = 0.0
+    together: bool = False  # whether `ftol` and `fatol` have to hold at once
+    norm: Callable[[Array], float] = _largest
+    krylov: bool = False
+    preconditioner: Matrix | None = None
 
 
 class RootSettings:

@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import inspect
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy.sparse.linalg import lgmres, splu
 
-from scipy_newton._base import Array
+from scipy_newton._base import Array, cached
 from scipy_newton._large.matrix_free_model import LargeModel, SecantModel
 from scipy_newton._least_squares.residual_jacobian import ResidualJacobian
 from scipy_newton._linalg.conjugate import Descent
@@ -26,14 +25,14 @@ _RELATIVE = "rtol" if "rtol" in inspect.signature(lgmres).parameters else "tol" 
 class SquareModel(LargeModel):
     """Newton's step by sparse LU. Where J is singular, the normal equations serve."""
 
-    def __init__(self, tangent: ResidualJacobian, *arguments: Any) -> None:
+    def __init__(self, first_order: ResidualJacobian, *arguments: Any) -> None:
         super().__init__(*arguments)
-        self._tangent = tangent
+        self._first_order = first_order
 
-    @cached_property
+    @cached
     def descent(self) -> Descent:
         """The step to the zero of the linear model."""
-        jacobian, residuals = self._tangent.jacobian, self._tangent.residuals
+        jacobian, residuals = self._first_order.jacobian, self._first_order.residuals
         try:
             step = -splu(jacobian.tocsc()).solve(residuals)
         except RuntimeError:  # exactly singular
@@ -45,10 +44,10 @@ class SquareModel(LargeModel):
 
     def decrease(self, step: Array) -> float:
         """How much the model falls over this scaled step."""
-        change = self._tangent.jacobian @ (step / self.scale)
-        return -float(change @ (self._tangent.residuals + change / 2))
+        change = self._first_order.jacobian @ (step / self.scale)
+        return -float(change @ (self._first_order.residuals + change / 2))
 
-    @cached_property
+    @cached
     def decrement(self) -> float:
         """The decrease over the whole step."""
         return self.decrease(self.descent.step)
@@ -59,18 +58,18 @@ class KrylovModel(SecantModel):
 
     def solve(
         self,
-        tangent: ResidualJacobian,
+        first_order: ResidualJacobian,
         fall: float,
         preconditioner: Matrix | None,
         recycled: list[Any],
     ) -> None:
         """`recycled` carries the slowest directions from one solve to the next."""
-        size = length(tangent.residuals)
+        size = length(first_order.residuals)
         step = (
             -size
             * lgmres(
-                tangent.jacobian,
-                tangent.residuals / size,
+                first_order.jacobian,
+                first_order.residuals / size,
                 atol=float(np.clip(fall, *_FORCING)),
                 maxiter=_RESTARTS,
                 M=preconditioner,
@@ -81,6 +80,6 @@ class KrylovModel(SecantModel):
             )[0]
         )
         step = np.nan_to_num(step)
-        slope = min(float(tangent.residuals @ (tangent.jacobian @ step)), 0.0)
+        slope = min(float(first_order.residuals @ (first_order.jacobian @ step)), 0.0)
         self.gradient = step * (slope / (float(step @ step) or 1.0))
         vars(self)["descent"] = Descent(step, np.zeros(step.size), converged=True)

@@ -5,23 +5,27 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
-from scipy_newton._core.loop import Stage
-from scipy_newton._core.stepper import StepLimits
-from scipy_newton._derivatives.sources import Schemes
-from scipy_newton._driver.recipe import Plan, Recipe
+from scipy_newton._base import Array
+from scipy_newton._core.loop import Plan, Stage
+from scipy_newton._core.status import Status
+from scipy_newton._driver.recipe import Recipe, Setup
 from scipy_newton._driver.solve import Request, solve
+from scipy_newton._least_squares.derivatives import residual_problem
 from scipy_newton._least_squares.residual_calls import ResidualCalls
-from scipy_newton._least_squares.results import root_result
+from scipy_newton._least_squares.results import normal_inverse, pivoted_factors
 from scipy_newton._least_squares.sum_of_squares import SumOfSquares
-from scipy_newton._roots.arguments import Equations, RootSettings
-from scipy_newton._roots.objective import RootOptions, RootProblem
+from scipy_newton._roots.arguments import Equations, RootOptions, RootSettings
+from scipy_newton._roots.objective import RootModels, RootObjective
 from scipy_newton._roots.search import RootSearch
+from scipy_newton._roots.termination import RootTest
+
+_ROOT_CODES = {Status.CONVERGED: 1, Status.BUDGET: 2}
 
 
 def root(
@@ -78,21 +82,59 @@ def root(
     objective._form = dataclasses.replace(objective._form, name="fun", units=settings.units())
 
     def observe(intermediate_result: OptimizeResult) -> None:
-        assert callback is not None
-        callback(*map(equations.shaped, (intermediate_result.x, intermediate_result.residuals)))
+        if callback is not None:
+            callback(*map(equations.shaped, (intermediate_result.x, intermediate_result.residuals)))
 
     plan = partial(_plan, settings.root_options(equations.has_jacobian))
     observer = None if callback is None else observe
     request = Request(
         objective, equations.start, args, None, None, None, None, (), observer, settings.common()
     )
-    run, result = solve(Recipe("root", None, None, residual=plan), request)
+    result = solve(Recipe("root", plan), request)[1]
     with np.errstate(all="ignore"):
-        found = root_result(run, result, settings.method)
+        found = root_result(result, settings.method)
     found.update(x=equations.shaped(found.x), fun=equations.shaped(found.fun))
     return found
 
 
-def _plan(options: RootOptions, calls: ResidualCalls, schemes: Schemes, limits: StepLimits) -> Plan:
-    problem = RootProblem(calls, schemes, options)
-    return problem, [Stage("newton", RootSearch(problem, limits), leaves_start=True)]
+def _plan(options: RootOptions, setup: Setup) -> Plan:
+    calls = cast(ResidualCalls, setup.calls)
+    objective = RootObjective(calls, RootModels(calls, setup.schemes, options), learns_second=False)
+    problem = residual_problem(calls, objective, only_zeros=True)
+    test = RootTest(problem, calls, options)
+    return problem, [Stage("newton", RootSearch(problem, test, setup.limits), test)]
+
+
+def root_result(result: OptimizeResult, method: str) -> OptimizeResult:
+    """With the factors of the last Jacobian that scipy's two MINPACK methods return."""
+    minpack = method in ("hybr", "lm")
+    built = OptimizeResult(
+        x=result.x,
+        fun=result.residuals,
+        success=result.success,
+        status=_ROOT_CODES.get(result.status, 5 if minpack else 2),
+        message=result.message,
+        method=method,
+        algorithm=result.method,
+        nfev=result.nfev,
+        njev=result.njev,
+        nit=result.nit,
+        ncalls=result.nfev,
+    )
+    jacobian = result.residual_jac
+    if method == "lm" and result.status is Status.BUDGET:
+        built.status = 5
+    elif method == "lm" and not result.success:
+        built.status = 6
+    if minpack and isinstance(jacobian, np.ndarray) and np.isfinite(jacobian).all():
+        factors = _hybrid_factors if method == "hybr" else pivoted_factors
+        built.update(factors(jacobian, result.residuals))
+        if method == "lm":
+            built.cov_x = normal_inverse(jacobian)
+    return built
+
+
+def _hybrid_factors(jacobian: Array, residuals: Array) -> dict[str, Any]:
+    orthogonal, upper = np.linalg.qr(jacobian)
+    packed = upper[np.triu_indices(len(upper))]
+    return {"fjac": orthogonal.T, "r": packed, "qtf": residuals @ orthogonal}

@@ -4,17 +4,20 @@ from __future__ import annotations
 
 import math
 from collections import deque
+from typing import cast
 
 import numpy as np
 
 from scipy_newton._base import Array
-from scipy_newton._core.problem import Iterate
+from scipy_newton._core.problem import Move, Problem
 from scipy_newton._core.quadratic_model import QuadraticModel
-from scipy_newton._core.stepper import NoStep, StepLimits
-from scipy_newton._derivatives.noise import generic_weights
-from scipy_newton._least_squares.marquardt import Marquardt
+from scipy_newton._core.stepper import Outcome, Step, StepLimits, accepted, improved
+from scipy_newton._least_squares.iterate import ResidualIterate
+from scipy_newton._least_squares.residual_calls import ResidualCalls
+from scipy_newton._least_squares.steps import Marquardt
 from scipy_newton._linalg.dense import length
-from scipy_newton._roots.objective import RootProblem
+from scipy_newton._linalg.generic import generic_weights
+from scipy_newton._roots.termination import RootTest
 
 # A descent is slow if this many steps leave more than this fraction of the cost.
 _WINDOW, _SLOW = 8, 0.5
@@ -31,11 +34,12 @@ _CORRECTIONS, _BISECTIONS = 3, 30
 class RootSearch:
     """A stepper that stalls only when every way out has been tried."""
 
-    def __init__(self, problem: RootProblem, limits: StepLimits) -> None:
-        self._problem, self._limits = problem, limits
+    def __init__(self, problem: Problem, test: RootTest, limits: StepLimits) -> None:
+        self._problem, self._test, self._limits = problem, test, limits
+        self._calls = cast(ResidualCalls, problem.calls)
         self._descent = Marquardt(problem, limits)
         self._recent: deque[float] = deque(maxlen=_WINDOW)
-        self._start: Iterate | None = None
+        self._start: ResidualIterate | None = None
         self._searched = math.inf  # the cost at which no way out was found
 
     @property
@@ -43,46 +47,46 @@ class RootSearch:
         """That of the descent."""
         return self._descent.radius
 
-    def advance(self, point: Iterate) -> Iterate | NoStep:
+    def advance(self, point: ResidualIterate) -> Step:
         """A step of descent, or a leap to a lower point."""
-        problem, recent = self._problem, self._recent
+        derivatives, recent = self._problem.derivatives, self._recent
         self._start = self._start or point
-        slow = len(recent) == recent.maxlen and point.value > _SLOW * recent[0]
-        if slow and problem.is_negligible(point):
-            return NoStep.MODEL_CHANGED
-        if slow:
+        if len(recent) == recent.maxlen and point.value > _SLOW * recent[0]:
+            if self._test.is_negligible(point):
+                return improved(point)
+            if better := derivatives.refreshed(point):
+                return improved(better)
             self._recent = deque(maxlen=4 * len(recent))
             if leap := self._way_out(point):
-                return leap
-        outcome = self._descent.advance(point)
-        if isinstance(outcome, Iterate):
+                return accepted(leap)
+        failures = self._problem.trials.failures
+        step = self._descent.advance(point)
+        if step.outcome is Outcome.ACCEPTED:
             self._recent.append(point.value)
-        elif outcome is NoStep.STALLED:
-            if (
-                problem.refresh(point)
-                or problem.measure_noise(point)
-                or problem.is_negligible(point)
-            ):
-                return NoStep.MODEL_CHANGED
-            if point.value < self._searched and not self._misled(point):
-                self._searched, failures = point.value, problem.failed_trials
-                outcome = self._way_out(point) or outcome
-                problem.failed_trials = failures
-        return outcome
+        if step.outcome is not Outcome.STALLED:
+            return step
+        if better := derivatives.refreshed(point) or derivatives.with_measured_noise(point):
+            return improved(better)
+        if self._test.is_negligible(point):
+            return improved(point)
+        blocked = self._problem.trials.failures > failures
+        if point.value < self._searched and (blocked or not self._misled(point)):
+            self._searched = point.value
+            if leap := self._way_out(point):
+                return accepted(leap)
+        return step
 
-    def _misled(self, point: Iterate) -> bool:
+    def _misled(self, point: ResidualIterate) -> bool:
         """Whether steps fail down a plain slope, which is no minimum but a wrong Jacobian."""
-        problem = self._problem
-        sloping = length(problem.model(point).gradient) ** 2 > _PLAIN_SLOPE * point.value
-        return sloping and problem.exact_gradient and not problem.failed_trials
+        sloping = length(point.model.gradient) ** 2 > _PLAIN_SLOPE * point.value
+        return sloping and self._problem.derivatives.exact_gradient
 
-    def _way_out(self, point: Iterate) -> Iterate | None:
-        self._problem.refresh(point)
+    def _way_out(self, point: ResidualIterate) -> ResidualIterate | None:
         goal = _BETTER * point.value
         found = self._by_full_steps(point, goal) or self._from_aside(point, goal)
-        if isinstance(self._problem.tangent(point).jacobian, np.ndarray):
+        if isinstance(point.first_order.jacobian, np.ndarray):
             found = found or self._along_curve(point, 1.0) or self._along_curve(point, -1.0)
-        if found is None and self._start is not None and self._start is not point:
+        if found is None and self._start is not None and self._start.x is not point.x:
             found = self._by_full_steps(self._start, goal)
         if found is not None:
             self._descent, self._recent = (
@@ -91,14 +95,18 @@ class RootSearch:
             )
         return found
 
-    def _visit(self, point: Iterate, x: Array) -> Iterate | None:
-        value = self._problem.value(x)
-        return self._problem.jump(point, x, value) if math.isfinite(value) else None
+    def _visit(self, point: ResidualIterate, x: Array) -> ResidualIterate | None:
+        value = self._problem.trials.value(x)
+        if not math.isfinite(value):
+            return None
+        return cast(
+            ResidualIterate | None, self._problem.objective.move(point, x, value, Move.JUMP)
+        )
 
-    def _by_full_steps(self, point: Iterate, goal: float) -> Iterate | None:
+    def _by_full_steps(self, point: ResidualIterate, goal: float) -> ResidualIterate | None:
         """Undamped Newton steps often cross a ridge that no descent can."""
         for _ in range(_NEWTON_STEPS):
-            model: QuadraticModel = self._problem.model(point)
+            model: QuadraticModel = point.model
             step = model.newton_step / model.scale
             # From a singular Jacobian the step has a direction, but no meaningful length.
             step = step / max(1.0, float(np.abs(step / point.size).max()) / 100)
@@ -108,7 +116,7 @@ class RootSearch:
             point = ahead
         return None
 
-    def _from_aside(self, origin: Iterate, goal: float) -> Iterate | None:
+    def _from_aside(self, origin: ResidualIterate, goal: float) -> ResidualIterate | None:
         """Descend from a point nearby: a symmetric start can lead to a saddle of ‖F‖."""
         point = self._visit(
             origin, origin.x + _ASIDE * origin.size * generic_weights(origin.x.size)
@@ -117,18 +125,17 @@ class RootSearch:
         for _ in range(_NEWTON_STEPS):
             if point is None or point.value < goal:
                 return point
-            outcome = descent.advance(point)
-            if outcome is not NoStep.MODEL_CHANGED:
-                point = outcome if isinstance(outcome, Iterate) else None
+            step = descent.advance(point)
+            point = None if step.outcome is Outcome.STALLED else cast(ResidualIterate, step.point)
         return None
 
-    def _along_curve(self, origin: Iterate, sign: float) -> Iterate | None:
+    def _along_curve(self, origin: ResidualIterate, sign: float) -> ResidualIterate | None:
         """Follow the curve on which F keeps its direction (Branin). Every root lies on one."""
-        problem, point, stride = self._problem, origin, _FIRST_STRIDE
-        aim = problem.tangent(origin).residuals / math.sqrt(2 * origin.value)
+        point, stride = origin, _FIRST_STRIDE
+        aim = origin.first_order.residuals / math.sqrt(2 * origin.value)
         heading: Array | None = None
         for _ in range(_CURVE_STEPS):
-            jacobian = problem.tangent(point).jacobian * origin.size
+            jacobian = point.first_order.jacobian * origin.size
             across = jacobian - np.outer(aim, aim @ jacobian)
             left, values, right = np.linalg.svd(across, full_matrices=len(across) < point.x.size)
             course = right[-1] * (
@@ -142,7 +149,7 @@ class RootSearch:
                 stride /= 3
             elif ahead.value < _BETTER * origin.value:
                 return ahead
-            elif problem.tangent(ahead).residuals @ aim < 0:
+            elif ahead.first_order.residuals @ aim < 0:
                 return self._between(point, ahead.x, aim, _BETTER * origin.value)
             else:
                 point, heading, stride = ahead, course, 1.6 * stride
@@ -150,23 +157,25 @@ class RootSearch:
 
     def _corrected(self, x: Array, inverse: Array, aim: Array) -> Array | None:
         for _ in range(_CORRECTIONS):
-            if not math.isfinite(self._problem.value(x)):
+            if not math.isfinite(self._problem.trials.value(x)):
                 break
-            residuals = self._problem.calls.weighted_residuals(x[None])[0]
+            residuals = self._calls.weighted_residuals(x[None])[0]
             stray = residuals - aim * float(aim @ residuals)
             if length(stray) <= _STRAY * length(residuals):
                 return x
             x = x - inverse @ stray
         return None
 
-    def _between(self, point: Iterate, far: Array, aim: Array, goal: float) -> Iterate | None:
+    def _between(
+        self, point: ResidualIterate, far: Array, aim: Array, goal: float
+    ) -> ResidualIterate | None:
         """F has turned round between the two, so it passes near zero."""
         near = point.x
         for _ in range(_BISECTIONS):
             middle = (near + far) / 2
-            value = self._problem.value(middle)
+            value = self._problem.trials.value(middle)
             if not value >= goal:
                 return self._visit(point, middle)
-            beyond = self._problem.calls.weighted_residuals(middle[None])[0] @ aim < 0
+            beyond = self._calls.weighted_residuals(middle[None])[0] @ aim < 0
             near, far = (near, middle) if beyond else (middle, far)
         return None

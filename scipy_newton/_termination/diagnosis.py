@@ -7,19 +7,24 @@ import math
 import numpy as np
 
 from scipy_newton._base import Array
-from scipy_newton._core.problem import Iterate, Problem
-from scipy_newton._core.status import Status
-from scipy_newton._core.termination_reason import TerminationReason, listed
+from scipy_newton._core.iterate import Iterate
+from scipy_newton._core.problem import Problem
+from scipy_newton._core.status import Status, TerminationReason
+from scipy_newton._core.text import listed
 from scipy_newton._termination.model_check import ModelCheck
 
 _WRONG_CURVATURE = 0.3
 
 
-def curvature_fault(problem: Problem, point: Iterate, spot: ModelCheck) -> str:
+def curvature_fault(problem: Problem, point: Iterate, check: ModelCheck) -> str:
     """A warning if the user's derivatives led to the minimum, but misstate its curvature."""
     functions = problem.calls.functions
-    given = problem.exact_gradient or functions.hess is not None or functions.hessp is not None
-    ratio = spot.curvature_ratio() if given else math.nan
+    given = (
+        problem.derivatives.exact_gradient
+        or functions.hess is not None
+        or functions.hessp is not None
+    )
+    ratio = check.curvature_ratio() if given else math.nan
     if not abs(ratio - 1) > _WRONG_CURVATURE:
         return ""
     return (
@@ -34,7 +39,7 @@ def minimum(
     """The end at a minimum, naming the variables that move along these flat directions."""
     if not directions:
         return TerminationReason(Status.CONVERGED, message)
-    shares = np.abs(np.array(directions) * problem.model(point).scale)
+    shares = np.abs(np.array(directions) * point.model.scale)
     involved = np.flatnonzero((shares > 0.1 * shares.max(axis=1, keepdims=True)).any(axis=0))
     names = listed([problem.variables.name(i) for i in involved.tolist()])
     warning = f" The Hessian is singular: f is flat in {names}, so x is poorly determined there."
@@ -59,7 +64,7 @@ def kink(point: Iterate, enclosed: bool = False) -> TerminationReason:
 
 def not_a_minimum(problem: Problem, point: Iterate, lower: Iterate) -> TerminationReason:
     """The end at a stationary point that a method has no means to leave."""
-    curvatures = problem.model(point).factor.eigenvalues
+    curvatures = point.model.free.factor.eigenvalues
     kind = "a saddle" if (curvatures < 0).any() else "a flat stretch or an inflection"
     return TerminationReason(
         Status.NOT_A_MINIMUM,
@@ -79,10 +84,10 @@ def stuck(point: Iterate, lower: Iterate) -> TerminationReason:
     )
 
 
-def infeasible(problem: Problem, point: Iterate) -> TerminationReason:
+def infeasible(problem: Problem, point: Iterate, blocked: bool) -> TerminationReason:
     """The end where the violation cannot be reduced."""
-    conflicts = listed(problem.conflicts(point))
-    if problem.failed_trials:
+    conflicts = listed(problem.feasible_set.conflicts(point))
+    if blocked:
         return TerminationReason(
             Status.NOT_FINITE,
             f"Stopped short of meeting {conflicts}, because a function is NaN or infinite on the "
@@ -106,7 +111,7 @@ def wall(point: Iterate) -> TerminationReason:
 
 def no_progress(problem: Problem, point: Iterate) -> TerminationReason:
     """The end when no particular cause was found."""
-    model = problem.model(point)
+    model = point.model
     return TerminationReason(
         Status.STALLED,
         f"Stalled at f = {point.value:.6g}: the derivatives predict a further decrease of "

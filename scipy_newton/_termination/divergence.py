@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from scipy_newton._base import Array, Mask
-from scipy_newton._core.problem import Iterate, Problem
-from scipy_newton._core.status import Status
-from scipy_newton._core.termination_reason import TerminationReason, listed
+from scipy_newton._core.iterate import Iterate
+from scipy_newton._core.problem import Problem
+from scipy_newton._core.status import Status, TerminationReason
+from scipy_newton._core.text import listed
 
 # Growth of x beyond its first step, and of -f, that no sensible start leaves to be done.
 # Much further out, the rounding of x would hide the slope.
@@ -27,6 +30,14 @@ _SIGNS_OF_A_POLE = 20
 _ROUGHLY = 1e6
 
 
+class _Visit(NamedTuple):
+    """An iterate without its derivatives, which for a large problem take much memory."""
+
+    x: Array
+    value: float
+    extent: Array
+
+
 class Divergence:
     """Watches the iterates for f falling without end, or x leaving for infinity."""
 
@@ -35,37 +46,41 @@ class Divergence:
         self._streaks: Array = np.zeros(problem.variables.count)  # outward steps in a row
         self._creeps: Array = np.zeros(problem.variables.count)  # those since the last real gain
         self._collapses = 0
-        self._first: Iterate | None = None
-        self._last: Iterate | None = None
+        self._first: _Visit | None = None
+        self._last: _Visit | None = None
 
     def observe(self, point: Iterate) -> TerminationReason | None:
         """Note the point, and end the run if it has run away."""
-        # Bare copies, so as not to keep a large problem's matrices alive.
-        last, self._last = self._last, Iterate(point.x, point.value, point.extent)
+        last, self._last = self._last, _Visit(point.x, point.value, point.extent)
         if last is None or last.x is point.x:
             return None
         first = self._first = self._first or self._last
         sizes = np.abs(point.x)
         outward = sizes > (1 + _OUTWARD) * last.extent
         self._streaks = (self._streaks + 1) * outward
-        gain, slight = last.value - point.value, _SLIGHT * self._problem.progress(point)
+        gain, slight = (
+            last.value - point.value,
+            _SLIGHT * self._problem.trials.progress(point.value),
+        )
         if abs(gain) > slight:
             self._creeps[:] = 0
         if gain > slight:
             self._collapses += bool(((sizes > 0) & (sizes < _COLLAPSE * point.extent)).any())
         self._creeps += outward
-        if not self._problem.feasible(point, _ROUGHLY):
+        if not self._problem.feasible_set.contains(point, _ROUGHLY):
             return None
-        if max(self._problem.minus_infinities, self._collapses) >= _SIGNS_OF_A_POLE:
+        if max(self._problem.trials.minus_infinities, self._collapses) >= _SIGNS_OF_A_POLE:
             return self.pole(point)
-        depth = max(1.0, abs(self._problem.first_value), abs(first.value))
+        depth = max(1.0, abs(self._problem.trials.first_value), abs(first.value))
         if point.value < min(-_RUNAWAY_F * depth, 2 * last.value):
             return self._escape(point, outward)
-        escaping = self._streaks >= (_STREAK if point.value <= self._problem.ceiling else 2)
+        escaping = self._streaks >= (_STREAK if point.value <= self._problem.trials.ceiling else 2)
         if not escaping.any():
             return None
         if 0 < abs(point.value) < _VANISHING:
-            escaping &= self._problem.lagrangian_gradient(point) * point.x <= 0  # it leads downhill
+            escaping &= (
+                self._problem.feasible_set.projected_gradient(point) * point.x <= 0
+            )  # it leads downhill
         else:
             escaping &= self._grown(point, _RUNAWAY_X) & (sizes > 1.2 * last.extent)
         return self._escape(point, escaping) if escaping.any() else None
@@ -77,7 +92,7 @@ class Divergence:
         far = self._grown(point, _FLAT_FAR_OUT) & (self._creeps > _STREAK)
         if singular and far.any():
             return self._escape(point, far)
-        scale = self._problem.model(point).scale
+        scale = point.model.scale
         for step in level:
             share = np.abs(step) * scale
             escaping = (self._creeps > _STREAK) & (step * point.x > 0) & (share > share.max() / 10)
@@ -102,7 +117,7 @@ class Divergence:
             [f"{name(i)} = {point.x[i]:.3g}" for i in np.flatnonzero(escaping).tolist()]
         )
         cause = f", with {moving} still growing" if moving else ""
-        if point.value > self._problem.ceiling:
+        if point.value > self._problem.trials.ceiling:
             return TerminationReason(
                 Status.NOT_A_MINIMUM,
                 f"The iterates diverge: f has risen to {point.value:.6g}{cause}. Use a smaller "

@@ -10,13 +10,14 @@ from scipy import sparse
 
 from scipy_newton._base import Array, Mask
 from scipy_newton._core.differencing_point import DifferencingPoint
-from scipy_newton._core.problem import Iterate, Problem, UserDerivatives
-from scipy_newton._core.status import Status
-from scipy_newton._core.termination_reason import TerminationReason, listed
+from scipy_newton._core.iterate import Iterate
+from scipy_newton._core.problem import Problem, UserDerivatives
+from scipy_newton._core.status import Status, TerminationReason
+from scipy_newton._core.text import listed
 from scipy_newton._derivatives.jacobian import axis_slopes
-from scipy_newton._derivatives.noise import generic_weights
 from scipy_newton._linalg.box import Box
 from scipy_newton._linalg.dense import length
+from scipy_newton._linalg.generic import generic_weights
 from scipy_newton._linalg.matrices import SMALL, Matrix, dense, is_operator
 
 # A gradient error that could cost only this fraction of the decrease is imprecision, not a bug.
@@ -29,26 +30,28 @@ _STEP = 1e-5  # of x
 class GradientFault:
     """The wrong entries, if there are any."""
 
-    def __init__(self, problem: Problem, point: Iterate, claim: UserDerivatives) -> None:
-        self._problem, self._point, self._claim = problem, point, claim
-        axes = self._axes = _suspects(problem, point, claim)
+    def __init__(self, problem: Problem, point: Iterate, user: UserDerivatives) -> None:
+        self._problem, self._point, self._user = problem, point, user
+        axes = self._axes = _suspects(problem, point, user)
         box = Box(problem.box.lower[axes], problem.box.upper[axes])
         base = DifferencingPoint(point.x[axes], point.value, box, point.size[axes])
-        if axes.size == point.x.size:
-            base = problem.differencing_point(point)
-        slopes = axis_slopes(self._evaluate, base, claim.values, least_noise=claim.noise)
-        self._given, self._measured = self._columns(claim.jacobian), slopes.values.T
+        if axes.size == point.x.size and point.known_model is not None:
+            base = DifferencingPoint(
+                point.x, point.value, box, point.size, 0.0, point.gradient, scale=point.model.scale
+            )
+        slopes = axis_slopes(self._evaluate, base, user.values, least_noise=user.noise)
+        self._given, self._measured = self._columns(user.jacobian), slopes.values.T
         self._wrong: Mask = slopes.contradicts(self._given.T).T
         for index in np.flatnonzero(self._wrong.any(axis=0)).tolist():
             # Differences cannot contradict a derivative that is far from linear over their step.
             once, twice = (
-                self._columns(claim.differentiate(x))
+                self._columns(user.differentiate(x))
                 for x in self._embedded(box.clip(base.x + np.outer([1, 2], slopes.steps[index])))
             )
             bend = np.abs(twice - 2 * once + self._given)
             self._wrong[:, index] &= (3 * bend < np.abs(self._measured - self._given))[:, index]
         self._errors = np.where(self._wrong, self._measured - self._given, 0.0)
-        self._costs = self._errors * np.outer(claim.row_weights, claim.column_weights[axes])
+        self._costs = self._errors * np.outer(user.row_weights, user.column_weights[axes])
 
     @property
     def found(self) -> bool:
@@ -58,12 +61,14 @@ class GradientFault:
     @property
     def slight(self) -> bool:
         """Whether it matters only at the very end, as with a differenced gradient."""
-        steepest = self._claim.steepest
+        steepest = self._user.steepest
         if steepest is None or self._axes.size < self._point.x.size:
             return False
         small = (self._errors**2 <= _IMPRECISION * steepest**2).all()
         cost = length(self._costs.ravel()) ** 2
-        return bool(small) and cost <= _IMPRECISION * self._problem.progress(self._point)
+        return bool(small) and cost <= _IMPRECISION * self._problem.trials.progress(
+            self._point.value
+        )
 
     def describe(self) -> str:
         """The worst entry with both of its values, and the names of the others."""
@@ -76,7 +81,7 @@ class GradientFault:
             f"{self._measured[worst]:.6g}{others}"
         )
 
-    def ending(self) -> TerminationReason:
+    def reason(self) -> TerminationReason:
         """The end of a run that this fault has stalled."""
         return TerminationReason(
             Status.STALLED,
@@ -85,7 +90,7 @@ class GradientFault:
         )
 
     def _name(self, row: int, index: int) -> str:
-        return f"{self._claim.name(row)}[{self._problem.variables.indices[self._axes[index]]}]"
+        return f"{self._user.name(row)}[{self._problem.variables.indices[self._axes[index]]}]"
 
     def _embedded(self, points: Array) -> Array:
         full = np.tile(self._point.x, (len(points), 1))
@@ -93,7 +98,7 @@ class GradientFault:
         return full
 
     def _evaluate(self, points: Array) -> Array:
-        return self._claim.evaluate(self._embedded(points))
+        return self._user.evaluate(self._embedded(points))
 
     def _columns(self, jacobian: Matrix) -> Array:
         if is_operator(jacobian):
@@ -104,22 +109,22 @@ class GradientFault:
 
 def gradient_fault(problem: Problem, point: Iterate) -> GradientFault | None:
     """What is wrong with the first derivatives that were given, if anything."""
-    claim = problem.claim(point)
-    fault = None if claim is None else GradientFault(problem, point, claim)
+    user = problem.derivatives.given(point)
+    fault = None if user is None else GradientFault(problem, point, user)
     return fault if fault is not None and fault.found else None
 
 
-def _suspects(problem: Problem, point: Iterate, claim: UserDerivatives) -> NDArray[Any]:
+def _suspects(problem: Problem, point: Iterate, user: UserDerivatives) -> NDArray[Any]:
     """Where a run has stalled, the wrong entries are often among those that still claim a slope."""
     if point.x.size <= SMALL:
         return np.arange(point.x.size)
-    slopes = np.abs(problem.projected_gradient(point)) * claim.column_weights
+    slopes = np.abs(problem.feasible_set.projected_gradient(point)) * user.column_weights
     spread = np.linspace(0, point.x.size - 1, _SUSPECTS).astype(int)
     steepest = np.argsort(-np.nan_to_num(slopes))[:_SUSPECTS]
-    return np.unique([*steepest, *spread, _by_halving(problem, point, claim)])
+    return np.unique([*steepest, *spread, _by_halving(problem, point, user)])
 
 
-def _by_halving(problem: Problem, point: Iterate, claim: UserDerivatives) -> int:
+def _by_halving(problem: Problem, point: Iterate, user: UserDerivatives) -> int:
     """A variable whose derivative is wrong, if any is: keep the half that mispredicts more."""
     x = point.x
     whole = problem.box.turned_inward(x, _STEP * point.size * generic_weights(x.size))
@@ -127,10 +132,8 @@ def _by_halving(problem: Problem, point: Iterate, claim: UserDerivatives) -> int
     def misfit(indices: NDArray[Any]) -> float:
         step = np.zeros(x.size)
         step[indices] = whole[indices]
-        half, full = (
-            claim.evaluate(np.array([x + step / 2, x + step])).reshape(2, -1) - claim.values
-        )
-        return length(np.nan_to_num(4 * half - full - claim.jacobian @ step) * claim.row_weights)
+        half, full = user.evaluate(np.array([x + step / 2, x + step])).reshape(2, -1) - user.values
+        return length(np.nan_to_num(4 * half - full - user.jacobian @ step) * user.row_weights)
 
     indices: NDArray[Any] = np.arange(x.size)
     while indices.size > 1:

@@ -7,7 +7,10 @@ import math
 import numpy as np
 
 from scipy_newton._base import Array
-from scipy_newton._core.problem import Iterate, Problem
+from scipy_newton._core.iterate import Iterate
+from scipy_newton._core.problem import Move, Problem
+from scipy_newton._core.quadratic_model import moves_within
+from scipy_newton._core.stepper import Outcome, Step, improved
 from scipy_newton._core.tolerances import Tolerances
 
 # They are taken while they move x by this fraction, and cut the decrement by this factor.
@@ -31,15 +34,17 @@ class LastSteps:
         """The run has moved on, so a later answer starts afresh."""
         self._before = math.inf
 
-    def take(self, point: Iterate, at_floor: bool) -> Iterate | None:
+    def take(self, point: Iterate, at_floor: bool) -> Step | None:
         """A whole Newton step at the floor, and otherwise only the step onto the limits."""
-        problem, model = self._problem, self._problem.model(point)
+        problem, model = self._problem, point.model
         if self._tolerances.termination.own_steps_only:
             return None
         if not model.decrement < self._before / _RATE or not model.convex:
             return None
-        step = model.newton_step if at_floor else model.landing
-        if not problem.exact_gradient:  # differences cannot place x nearer than this to a bound
+        step = model.newton_step if at_floor else model.free.landing
+        if (
+            not problem.derivatives.exact_gradient
+        ):  # differences cannot place x nearer than this to a bound
             for side in (model.box.lower, model.box.upper):
                 step = np.where((side - step) ** 2 <= _BLURRED * model.noise, side, step)
         x = problem.displaced(point, step, margin=1e-3)
@@ -47,24 +52,31 @@ class LastSteps:
         if not lands.any() and (np.abs(x - point.x) <= self._negligible(point)).all():
             return None
         self._before = model.decrement
-        x, value = problem.nearby(point, x)
-        if (
-            at_floor
-            and problem.exact_gradient
-            and value > point.value + _ALLOWED_RISE * model.noise
-        ):
-            problem.measure_noise(point)  # so short a step can hardly have raised f for real
-            model = problem.model(point)
-        if not value <= min(point.value + _ALLOWED_RISE * model.noise, problem.ceiling):
+        x, value = problem.feasible_set.project(point, x)
+        rose = value > point.value + _ALLOWED_RISE * model.noise
+        # So short a step can hardly have raised f for real.
+        suspicious = rose and at_floor and problem.derivatives.exact_gradient
+        if suspicious and (better := problem.derivatives.with_measured_noise(point)):
+            self.forget()
+            return improved(better)
+        if not value <= min(point.value + _ALLOWED_RISE * model.noise, problem.trials.ceiling):
             return None
-        return problem.move(point, x, value, keep=model.moves_within(_SAME_HESSIAN * point.size))
+        kind = Move.NEGLIGIBLE if moves_within(model, _SAME_HESSIAN * point.size) else Move.STEP
+        new = problem.objective.move(point, x, value, kind)
+        return Step(Outcome.POLISHED, new) if new else None
 
     def _negligible(self, point: Iterate) -> Array | float:
         """No step is too short while a tolerance that it could meet is unmet."""
         problem, tolerances = self._problem, self._tolerances
-        if 0 < tolerances.gtol < np.linalg.norm(problem.projected_gradient(point), tolerances.norm):
+        if (
+            0
+            < tolerances.gtol
+            < np.linalg.norm(problem.feasible_set.projected_gradient(point), tolerances.norm)
+        ):
             return 0.0
-        if problem.violation(point) > 0 and not problem.feasible(point, _EXACTLY):
+        if problem.feasible_set.violation(point) > 0 and not problem.feasible_set.contains(
+            point, _EXACTLY
+        ):
             return 0.0
         limits: Array = _NEGLIGIBLE_STEP * (np.abs(point.x) + 1e-3 * point.size)
         return limits

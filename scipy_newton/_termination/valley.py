@@ -1,4 +1,4 @@
-"""The second-order correction that curvatures a step along a curved valley."""
+"""The second-order correction that bends a step along a curved valley."""
 
 from __future__ import annotations
 
@@ -20,15 +20,19 @@ def valley_correction(model: QuadraticModel, step: Array, gradient: Array) -> tu
     `gradient` is the true scaled gradient at that end. The correction undoes the part of it,
     across the step, that the model did not predict.
     """
-    along = model.expanded(model.reduced(step))
-    surprise = model.expanded(model.reduced(gradient - model.gradient - model.hessian @ step))
+    along = model.free.expanded(model.free.reduced(step))
+    surprise = model.free.expanded(
+        model.free.reduced(gradient - model.gradient - model.hessian @ step)
+    )
     surprise = _across(surprise, along)
     size = length(surprise)
     bend = float(surprise @ model.hessian @ surprise) / size / size if size > 0 else 0.0
     if not bend > 0:
         return np.zeros(step.size), 0.0
     radius = _CAUCHY_LENGTHS * size / bend
-    correction = model.expanded(exact_step(model.reduced(surprise), model.factor, radius))
+    correction = model.free.expanded(
+        exact_step(model.free.reduced(surprise), model.free.factor, radius)
+    )
     correction = model.box.clip(step + _across(correction, along)) - step
     return correction, -float(correction @ (gradient + model.hessian @ correction / 2))
 

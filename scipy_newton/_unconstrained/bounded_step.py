@@ -7,32 +7,24 @@ import math
 import numpy as np
 
 from scipy_newton._base import Array, Mask
-from scipy_newton._core.quadratic_model import QuadraticModel
-from scipy_newton._large.matrix_free_model import LargeModel
 from scipy_newton._linalg.dense import length
+from scipy_newton._unconstrained.box_model import BoxModel
 
 # Each round can hold or release many variables, so few are needed at any size.
 _ROUNDS = 30
 _BACKTRACKS = 0.5 ** np.arange(12)
 
 
-def best_step(model: QuadraticModel, radius: float) -> Array:
-    """The best step within the box and the radius that the model's size allows."""
-    if isinstance(model, LargeModel):
-        return model.step_within(radius)
-    return bounded_step(model, radius)
-
-
-def bounded_step(model: QuadraticModel, radius: float) -> Array:
+def bounded_step(model: BoxModel, radius: float) -> Array:
     """A step inside the box and the radius, at least as good as the projected Cauchy step.
 
     Each round solves exactly for the free variables, follows the projected path towards that
     solution, and then holds the variables that met a bound and releases those pulled off one.
     """
     if not model.box.bounded:
-        return model.solve_free(model.landing, model.free, radius)
-    landing = model.landing * (length(model.landing) < radius)
-    step, cut_short = _by_active_sets(model, landing, model.free, radius)
+        return model.solve_free(model.free.landing, model.free.mask, radius)
+    landing = model.free.landing * (length(model.free.landing) < radius)
+    step, cut_short = _by_active_sets(model, landing, model.free.mask, radius)
     if not cut_short:
         return step
     cauchy = _cauchy_step(model, landing, radius)
@@ -41,9 +33,7 @@ def bounded_step(model: QuadraticModel, radius: float) -> Array:
     return _by_active_sets(model, cauchy, ~_on_bound(model, cauchy), radius)[0]
 
 
-def _by_active_sets(
-    model: QuadraticModel, step: Array, free: Mask, radius: float
-) -> tuple[Array, bool]:
+def _by_active_sets(model: BoxModel, step: Array, free: Mask, radius: float) -> tuple[Array, bool]:
     """The step, and whether a bound got in its way."""
     cut_short, releasing = False, False
     for _ in range(_ROUNDS):
@@ -68,7 +58,7 @@ def _by_active_sets(
     return step, cut_short
 
 
-def _solve_free(model: QuadraticModel, step: Array, free: Mask, radius: float) -> Array:
+def _solve_free(model: BoxModel, step: Array, free: Mask, radius: float) -> Array:
     """The best step that leaves the held variables where they are, ignoring the box."""
     target = np.where(free, 0.0, step)
     share = 1 - (length(target) / radius) ** 2
@@ -78,7 +68,7 @@ def _solve_free(model: QuadraticModel, step: Array, free: Mask, radius: float) -
     return target
 
 
-def _projected_search(model: QuadraticModel, start: Array, target: Array) -> Array:
+def _projected_search(model: BoxModel, start: Array, target: Array) -> Array:
     """The best point on the projected path to `target` that has met a bound, or else `start`."""
     direction = target - start
     gaps = np.where(direction > 0, model.box.upper, model.box.lower)
@@ -89,8 +79,8 @@ def _projected_search(model: QuadraticModel, start: Array, target: Array) -> Arr
     return _best(model, np.vstack([model.box.clip(path), start]))
 
 
-def _cauchy_step(model: QuadraticModel, landing: Array, radius: float) -> Array:
-    downhill = np.where(model.free, -model.gradient, 0.0)
+def _cauchy_step(model: BoxModel, landing: Array, radius: float) -> Array:
+    downhill = np.where(model.free.mask, -model.gradient, 0.0)
     slope = length(downhill)
     if slope == 0:
         return landing
@@ -102,12 +92,12 @@ def _cauchy_step(model: QuadraticModel, landing: Array, radius: float) -> Array:
     return _best(model, model.box.clip(landing + distances[:, None] * direction))
 
 
-def _best(model: QuadraticModel, steps: Array) -> Array:
+def _best(model: BoxModel, steps: Array) -> Array:
     values = np.einsum("ij,ij->i", steps, model.gradient + steps @ model.hessian / 2)
     best: Array = steps[np.argmin(values)]
     return best
 
 
-def _on_bound(model: QuadraticModel, step: Array) -> Mask:
+def _on_bound(model: BoxModel, step: Array) -> Mask:
     reached: Mask = (step <= model.box.lower) | (step >= model.box.upper)
     return reached

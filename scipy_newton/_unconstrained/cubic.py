@@ -1,4 +1,4 @@
-"""The exact minimum of a quadratic model with a cubic penalty."""
+"""Adaptive cubic regularisation, after Cartis, Gould and Toint."""
 
 from __future__ import annotations
 
@@ -7,11 +7,15 @@ import math
 import numpy as np
 
 from scipy_newton._base import EPSILON, TINY, Array
+from scipy_newton._core.iterate import Iterate
 from scipy_newton._core.quadratic_model import QuadraticModel
 from scipy_newton._linalg.dense import length
+from scipy_newton._unconstrained.trust_region import GOOD, POOR, TrustRegion
 
 _TOLERANCE = 1e-9
 _MOST_ITERATIONS = 100
+_RELAXATION, _STIFFENING = 5.0, 4.0
+_FIRST_RADII = 10.0  # so that the first penalty shifts the Hessian by a tenth of its diagonal
 
 
 def cubic_step(model: QuadraticModel, radius: float) -> Array:
@@ -19,7 +23,7 @@ def cubic_step(model: QuadraticModel, radius: float) -> Array:
 
     It solves (H + λI)s = -g with H + λI positive semidefinite and λ = ‖s‖/radius.
     """
-    factor = model.factor
+    factor = model.free.factor
     # In units of the radius, the step's length is λ itself.
     slopes = factor.components(model.gradient, model.gradient_noise) / radius
     least = max(-float(factor.eigenvalues[0]), 0.0)
@@ -40,3 +44,21 @@ def cubic_step(model: QuadraticModel, radius: float) -> Array:
         step[0] = math.copysign(math.sqrt(step[0] ** 2 + least**2 - size**2), step[0])
     turned: Array = factor.eigenvectors @ step
     return radius * turned
+
+
+class CubicRegularisation(TrustRegion):
+    """The loop of a trust region, whose `radius` is 1/σ for the penalty σ‖s‖³/3."""
+
+    def _first_radius(self, point: Iterate, model: QuadraticModel) -> float:
+        return _FIRST_RADII * super()._first_radius(point, model)
+
+    def _resized(self, size: float, ratio: float) -> float:
+        if ratio > GOOD:
+            # Past this the penalty is lost in rounding, and would take long to come back.
+            return min(self.radius * _RELAXATION, max(1e16 * size, self.radius))
+        return self.radius / 2 if ratio < POOR else self.radius
+
+    def _shrunk(self, model: QuadraticModel, size: float, slope: float, actual: float) -> float:
+        # A penalty that adds less than this to the model would hardly change the step.
+        felt = size / max(-slope, model.noise) * size * size * _STIFFENING
+        return min(self.radius / _STIFFENING, felt)

@@ -9,7 +9,7 @@ from scipy.linalg import lapack
 
 from scipy_newton._base import Array
 from scipy_newton._core.quadratic_model import QuadraticModel
-from scipy_newton._unconstrained.steihaug import conjugate_gradients
+from scipy_newton._linalg.dense import cholesky
 
 # The first multiple of the identity tried, as a fraction of the Hessian's smallest sizeable
 # diagonal entry, and its growth.
@@ -23,7 +23,7 @@ def steepest_direction(model: QuadraticModel) -> Array:
 
 def newton_direction(model: QuadraticModel) -> Array:
     """-H⁻¹g, or -H⁺g where H is singular."""
-    factor = model.factor
+    factor = model.free.factor
     if factor.cholesky is not None:
         return model.newton_step / model.scale
     if not factor.null.any():
@@ -50,20 +50,8 @@ def modified_direction(model: QuadraticModel) -> Array:
         shift = max(_SHIFT_GROWTH * shift, _FIRST_SHIFT * least, -2 * float(diagonal.min()), 1e-300)
     if factor is None:
         return steepest_direction(model)
-    direction: Array = -lapack.dpotrs(factor, model.gradient, lower=1)[0] / model.scale
+    direction: Array = -lapack.dpotrs(factor, model.gradient)[0] / model.scale
     return direction
-
-
-def truncated_direction(model: QuadraticModel) -> Array:
-    """Conjugate gradients on Hd = -g, stopped by the forcing term or by negative curvature."""
-    return conjugate_gradients(model, math.inf) / model.scale
-
-
-def cholesky(matrix: Array) -> Array | None:
-    """The lower triangular L with LLᵀ = `matrix`, or None if it is not positive definite."""
-    factor: Array
-    factor, failed = lapack.dpotrf(matrix, lower=1)
-    return None if failed else factor
 
 
 def _user_hessian(model: QuadraticModel) -> Array:

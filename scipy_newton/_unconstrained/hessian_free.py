@@ -1,80 +1,138 @@
-"""A problem whose steps need at most products with the Hessian."""
+"""Iterates and models for methods whose steps need at most products with the Hessian."""
 
 from __future__ import annotations
 
+import dataclasses
+from collections.abc import Callable
 from functools import partial
+from typing import Any, cast
 
 import numpy as np
 
-from scipy_newton._base import Array
-from scipy_newton._core.problem import Iterate, NotFinite
+from scipy_newton._base import TINY, Array
+from scipy_newton._core.differencing_point import DifferencingPoint
+from scipy_newton._core.iterate import Iterate
+from scipy_newton._core.problem import Move, NotFinite, Problem
 from scipy_newton._core.quadratic_model import QuadraticModel
-from scipy_newton._large.objective import LargeProblem
-from scipy_newton._unconstrained.objective import BoundedProblem
-from scipy_newton._unconstrained.product_model import ProductModel
+from scipy_newton._linalg.box import Box
+from scipy_newton._linalg.dense import length
+from scipy_newton._unconstrained.derivatives import ScalarIterate, ScalarObjective
 
+_MEMORY = 32_000_000  # bytes
 # Steps for differencing the gradient along a vector, as a fraction of the variables' sizes.
 _PRODUCT_STEP = 1e-7
 
 
-class HessianFreeProblem(BoundedProblem):
-    """The whole Hessian is formed only when the stopping test asks for it."""
+class _Operator:
+    """Remembers its products, since a shrunken trust region retraces the same path."""
 
-    hessian_free = True
-    _last_model: tuple[Iterate, QuadraticModel] | None = None
+    def __init__(self, product: Callable[[Array], Array]) -> None:
+        self._product = product
+        self._known: dict[bytes, Array] = {}
 
-    def differentiate(self, point: Iterate) -> None:
-        """Give the first point its gradient."""
-        self._find_gradient(point, 0.0)
+    def __matmul__(self, vector: Array) -> Array:
+        key = vector.tobytes()
+        if key in self._known:
+            return self._known[key]
+        image = self._product(vector) if vector.any() else vector
+        if 2 * len(key) * len(self._known) < _MEMORY:
+            self._known[key] = image
+        return image
 
-    def move(self, point: Iterate, x: Array, value: float, keep: bool = False) -> Iterate | None:
-        """The next point, which is not worth judging until the steps have nothing left to gain."""
-        new = Iterate(x, value, np.maximum(point.extent, np.abs(x)))
+
+class ProductModel(QuadraticModel):
+    """With no diagonal to scale by, it is in the user's units. It has no factorisation."""
+
+    def __init__(
+        self,
+        base: DifferencingPoint,
+        noise: float,
+        product: Callable[[Array], Array],
+        precondition: Callable[[Array], Array] | None,
+    ) -> None:
+        self.noise, self.objective_scale = noise, base.objective_scale
+        self.scale, self.precondition = np.ones(base.x.size), precondition
+        self.gradient, self.hessian = base.gradient, cast(Any, _Operator(product))
+        self.gradient_noise = 4 * noise * length(1 / base.reach)
+        self._size = length(base.size)
+        self.box = Box(base.box.lower - base.x, base.box.upper - base.x)
+
+    def first_radius(self) -> float:
+        """The distance over which the gradient alone would change f greatly."""
+        return self.objective_scale / length(self.gradient) if self.gradient.any() else 1.0
+
+    def visible_radius(self) -> float:
+        """A radius within which the gradient changes f by clearly more than its noise."""
+        return min(1e3 * self.noise / max(length(self.gradient), TINY), 1e-3 * self._size)
+
+
+class HessianFreeObjective:
+    """Makes iterates with a gradient alone. Only the convergence test asks for their Hessian."""
+
+    def __init__(self, inner: ScalarObjective) -> None:
+        self._inner = inner
+        self.start, self.evaluated, self.fields = inner.start, inner.evaluated, inner.fields
+
+    def differentiated(self, point: ScalarIterate, last_decrease: float = 0.0) -> Iterate:
+        """The iterate with its gradient."""
+        inner = self._inner
+        gradient = inner.sources.finite_gradient(inner.differencing_point(point), last_decrease)
+        if gradient is None:
+            return inner.remeasured(point)
+        return dataclasses.replace(point, gradient=gradient)
+
+    def move(self, point: Any, x: Array, value: float, kind: Move = Move.STEP) -> Iterate | None:
+        """The next iterate."""
+        extent, unknown = np.maximum(point.extent, np.abs(x)), np.full(x.size, np.nan)
         try:
-            self._find_gradient(new, point.value - value)
+            new = ScalarIterate(x, value, extent, unknown, self._inner)
+            return self.differentiated(new, point.value - value)
         except NotFinite:
-            self.failed_trials += 1
+            self._inner.trials.note_failure()
             return None
-        new.provisional, self.failed_trials = not self.is_spent(new), 0
-        return new
-
-    def step_model(self, point: Iterate) -> QuadraticModel:
-        """A model that keeps its products for as long as the run stays at this point."""
-        assert point.gradient is not None
-        base = self.differencing_point(point)
-        noise = self.noise.level(point.value) + base.rounding
-        if self._last_model is None or self._last_model[0] is not point:
-            self._last_model = point, ProductModel(base, noise, partial(self._product, point))
-        model = self._last_model[1]
-        model.noise, model.gradient = noise, point.gradient
-        return self._with_relative_slope(model)
-
-    def _product(self, point: Iterate, vector: Array) -> Array:
-        if point.curvature is not None:
-            return point.curvature.matrix @ vector
-        if self.sources.user_hessian:
-            return self.calls.moving_product(point.x, vector)
-        assert point.gradient is not None
-        multiple = _PRODUCT_STEP / float(np.abs(vector / point.size).max())
-        ahead = self.trial_gradient(point, point.x + multiple * vector, point.value)
-        return (ahead - point.gradient) / multiple
 
 
-class LargeHessianFreeProblem(HessianFreeProblem, LargeProblem):
-    """The same steps, with a stopping test that needs no dense matrix either."""
+class ProductModels:
+    """The models that such a method steps by. Each keeps its products while the run stays put.
 
-    def step_model(self, point: Iterate) -> QuadraticModel:
-        """With the user's preconditioner, if there is one."""
-        model = super().step_model(point)
-        model.precondition = self._users(point)
+    With `whole`, the Hessian is cheap enough to be measured for its products. `preconditioner`
+    takes x and a vector.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        objective: ScalarObjective,
+        whole: bool = False,
+        preconditioner: Callable[[Array, Array], Array] | None = None,
+    ) -> None:
+        self._problem, self._objective = problem, objective
+        self._whole, self._preconditioner = whole, preconditioner
+        self._last: tuple[Iterate, QuadraticModel] | None = None
+
+    def at(self, point: Any) -> QuadraticModel:
+        """The model at the iterate."""
+        base = self._objective.differencing_point(point)
+        noise = self._problem.noise.level(point.value) + base.rounding
+        if self._last is None or self._last[0] is not point:
+            precondition = self._preconditioner and partial(self._preconditioner, point.x)
+            product = partial(self._product, point)
+            self._last = point, ProductModel(base, noise, product, precondition)
+        model = self._last[1]
+        model.noise, model.gradient = noise, base.gradient
         return model
 
-    def _product(self, point: Iterate, vector: Array) -> Array:
-        whole = self.calls.functions.hess is not None or self.sources.sparse.given
-        if point.curvature is None and whole:
-            self.remeasure(point)
-        return super()._product(point, vector)
+    def provisional(self, point: Iterate) -> bool:
+        """An iterate is not worth a Hessian until the steps have nothing left to gain."""
+        return not self._problem.trials.is_negligible(point.value)
 
-    @property
-    def _uses_secants(self) -> bool:
-        return False
+    def _product(self, point: ScalarIterate, vector: Array) -> Array:
+        curvature = point.curvature if self._whole else point.best_curvature
+        if curvature is not None:
+            return curvature.matrix @ vector
+        if self._objective.sources.user_hessian:
+            return self._problem.calls.second.product(point.x, vector)
+        multiple = _PRODUCT_STEP / float(np.abs(vector / point.size).max())
+        x = point.x + multiple * vector
+        ahead = self._problem.derivatives.gradient_at(point, x, point.value)
+        return (ahead - point.gradient) / multiple

@@ -5,14 +5,17 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from scipy_newton._base import Array
-from scipy_newton._core.problem import Iterate, NotFinite
+from scipy_newton._core.iterate import Iterate
+from scipy_newton._core.options import read_number
+from scipy_newton._core.problem import NotFinite, Problem
 from scipy_newton._core.quadratic_model import QuadraticModel
-from scipy_newton._core.stepper import NoStep, StepLimits
-from scipy_newton._unconstrained.objective import BoundedProblem
+from scipy_newton._core.stepper import Step, StepLimits, accepted, stalled
+from scipy_newton._unconstrained.trust_region import OwnModels, StepModels
 
 # With armijo = ½, Newton's step on a quadratic passes with equality, so rounding gets the benefit.
 _ROUNDING = 1e-10
@@ -34,63 +37,85 @@ class LineSearch:
 
     def __init__(
         self,
-        problem: BoundedProblem,
+        problem: Problem,
         direction: Callable[[QuadraticModel], Array],
         rule: Backtracking,
         limits: StepLimits,
+        models: StepModels | None = None,
     ) -> None:
         self._problem, self._direction, self._rule, self._limits = problem, direction, rule, limits
-        self.radius = math.nan
+        self._models, self.radius = models or OwnModels(), math.nan
 
-    def advance(self, point: Iterate) -> Iterate | NoStep:
+    def advance(self, point: Iterate) -> Step:
         """The next point along the direction."""
-        model = self._problem.step_model(point)
+        model = self._models.at(point)
         step = self._rule.step_size * self._direction(model)
         step = step / max(1.0, (1 + _ROUNDING) * self._limits.overshoot(step))
         if self._rule.armijo is None:
             return self._take(point, step, model.noise)
         while np.isfinite(step).all() and (point.x + step != point.x).any():
-            accepted = self._judge(point, step, self._rule.armijo, model.noise)
-            if accepted is not None:
-                return accepted
+            if judged := self._judge(point, model, step, self._rule.armijo):
+                return judged
             step = step * self._rule.shrink
-        return NoStep.STALLED
+        return stalled(point)
 
-    def _take(self, point: Iterate, step: Array, noise: float) -> Iterate | NoStep:
+    def _take(self, point: Iterate, step: Array, noise: float) -> Step:
         x = point.x + step
         if np.array_equal(x, point.x):
-            return NoStep.STALLED
-        value = self._problem.value(x)
-        accepted = self._problem.move(point, x, value) if math.isfinite(value) else None
-        if accepted is None:
+            return stalled(point)
+        value = self._problem.trials.value(x)
+        new = self._problem.objective.move(point, x, value) if math.isfinite(value) else None
+        if new is None:
             raise NotFinite(
                 "With no line search, the iterates diverge or leave f's domain: use a smaller "
                 "`step_size`, or `damped_newton`. The next value is not finite"
             )
-        return self._noted(accepted, abs(point.value - value) <= noise)
+        return self._noted(new, abs(point.value - value) <= noise)
 
     def _judge(
-        self, point: Iterate, step: Array, armijo: float, noise: float
-    ) -> Iterate | NoStep | None:
+        self, point: Iterate, model: QuadraticModel, step: Array, armijo: float
+    ) -> Step | None:
         """The point if it passes, or None if a shorter step might."""
-        problem, x = self._problem, point.x + step
-        assert point.gradient is not None
-        slope, value = float(point.gradient @ step), problem.value(x)
+        problem, x, noise = self._problem, point.x + step, model.noise
+        slope, value = float(model.gradient @ (step * model.scale)), problem.trials.value(x)
         fall, blind = point.value - value, abs(slope) <= 4 * noise
         if not blind:
             passes = fall >= -armijo * slope * (1 - _ROUNDING)
-        elif problem.sources.exact_gradient and slope < 0 and fall >= -4 * noise:
+        elif problem.derivatives.exact_gradient and slope < 0 and fall >= -4 * noise:
             # The same test on the parabola through both slopes (Hager and Zhang).
-            ahead = float(problem.trial_gradient(point, x, value) @ step)
+            ahead = float(problem.derivatives.gradient_at(point, x, value) @ step)
             if abs(ahead - slope) <= 1e-6 * -slope:  # too short to learn anything from
-                return NoStep.STALLED
+                return stalled(point)
             passes = ahead <= (2 * armijo - 1 - _ROUNDING) * slope
         else:
-            return NoStep.STALLED
-        accepted = problem.move(point, x, value) if passes else None
-        return None if accepted is None else self._noted(accepted, blind)
+            return stalled(point)
+        new = problem.objective.move(point, x, value) if passes else None
+        return None if new is None else self._noted(new, blind)
 
-    def _noted(self, point: Iterate, blind: bool) -> Iterate:
-        if blind and self._problem.budget.iterations % _LOOK_EVERY == 0:
-            point.provisional = False
-        return point
+    def _noted(self, point: Iterate, blind: bool) -> Step:
+        look = blind and self._problem.budget.iterations % _LOOK_EVERY == 0
+        return accepted(point, self._models.provisional(point) and not look)
+
+
+def read_backtracking(
+    step_size: Any, armijo: Any = None, shrink: Any = None, line_search: Any = "backtracking"
+) -> Backtracking:
+    """A line search's own options. Without `armijo` and `shrink`, it is a fixed step."""
+    if line_search not in ("backtracking", None):
+        raise ValueError(
+            f"The option `line_search` must be 'backtracking' or None: {line_search!r}."
+        )
+    size = _read_between("step_size", step_size, math.inf)
+    if armijo is None and shrink is None:
+        return Backtracking(size)
+    rule = Backtracking(
+        size, _read_between("armijo", armijo, 1), _read_between("shrink", shrink, 1)
+    )
+    return rule if line_search else Backtracking(size)
+
+
+def _read_between(name: str, value: Any, limit: float) -> float:
+    number = read_number(name, value)
+    if not 0 < number < limit:
+        raise ValueError(f"The option `{name}` must lie between 0 and {limit}, but is {number}.")
+    return number

@@ -4,21 +4,29 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import Any, Protocol, TypeAlias
 
 from scipy_newton._base import Array
-from scipy_newton._core.problem import Iterate
+from scipy_newton._core.iterate import Iterate
+from scipy_newton._core.problem import Problem
 from scipy_newton._core.quadratic_model import QuadraticModel
-from scipy_newton._core.stepper import NoStep, StepLimits
+from scipy_newton._core.stepper import Step, StepLimits, accepted, improved, stalled
 from scipy_newton._linalg.dense import length
 from scipy_newton._termination.valley import valley_correction
-from scipy_newton._unconstrained.objective import BoundedProblem
+from scipy_newton._unconstrained.extrapolation import BEATS_MODEL, extrapolated
 
-StepRule: TypeAlias = Callable[[QuadraticModel, float], Array]
+# Takes a model and a radius, and gives a scaled step.
+StepRule: TypeAlias = Callable[[Any, float], Array]
 
-# Thresholds on the ratio of the actual decrease to the predicted one.
-_ACCEPTABLE, POOR, GOOD, BEATS_MODEL = 1e-4, 0.25, 0.75, 1.15
+# A step is accepted if the actual decrease is above this fraction of the predicted one.
+_ACCEPTABLE = 1e-4
+# The region shrinks below this ratio of the two (Nocedal and Wright, algorithm 4.1).
+POOR = 0.25
+# The region grows above this ratio.
+GOOD = 0.75
+# It then grows to this multiple of the step.
 _GROWTH = 2.5
+# After a rejection, the radius is between these fractions of the step.
 _SHRINKAGE = (0.1, 0.5)
 # A step whose scaled curvature is below this runs along a valley.
 _SOFT = 0.01
@@ -28,17 +36,45 @@ _PATIENCE = 2
 _NEAR_NOISE = 1e5
 
 
+class StepModels(Protocol):
+    """Where a method gets the model that it steps by."""
+
+    def at(self, point: Any) -> QuadraticModel:
+        """The model at the iterate."""
+
+    def provisional(self, point: Iterate) -> bool:
+        """Whether a new iterate is too far from an answer to be worth examining."""
+
+
+class OwnModels:
+    """Each iterate's own model, which the convergence test shares."""
+
+    def at(self, point: Iterate) -> QuadraticModel:
+        """The model at the iterate."""
+        return point.model
+
+    def provisional(self, point: Iterate) -> bool:
+        """Never, since it costs nothing more to examine."""
+        return False
+
+
 class TrustRegion:
     """A stepper whose region is a ball in the model's scaled variables."""
 
-    def __init__(self, problem: BoundedProblem, rule: StepRule, limits: StepLimits) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        rule: StepRule,
+        limits: StepLimits,
+        models: StepModels | None = None,
+    ) -> None:
         self._problem, self._rule, self._limits = problem, rule, limits
+        self._models = models or OwnModels()
         self.radius = math.nan
 
-    def advance(self, point: Iterate) -> Iterate | NoStep:
+    def advance(self, point: Any) -> Step:
         """Shrink the region until a step is accepted, or none is worth trying."""
-        problem = self._problem
-        model = problem.step_model(point)
+        derivatives, model = self._problem.derivatives, self._models.at(point)
         if math.isnan(self.radius):
             self.radius = self._first_radius(point, model)
         # A radius left by other points must not hide a decrease in this one's noise.
@@ -49,24 +85,23 @@ class TrustRegion:
             predicted = model.decrease(step)
             if not predicted > model.noise:
                 self.radius = opening
-                return NoStep.STALLED
-            accepted = self._attempt(point, model, step, predicted)
-            if accepted is not None:
-                return accepted
+                return stalled(point)
+            if new := self._attempt(point, model, step, predicted):
+                return accepted(new, self._models.provisional(new))
             rejections += 1
-            if rejections >= self._patience(point) and problem.refresh(point):
+            if rejections >= self._patience(point) and (better := derivatives.refreshed(point)):
                 self.radius = self._reopened(opening, rejections)
-                return NoStep.MODEL_CHANGED
+                return improved(better)
             if predicted < _NEAR_NOISE * model.noise and (
-                problem.refresh(point) or problem.measure_noise(point)
+                better := derivatives.refreshed(point) or derivatives.with_measured_noise(point)
             ):
                 self.radius = opening
-                return NoStep.MODEL_CHANGED
+                return improved(better)
 
-    def _first_radius(self, point: Iterate, model: QuadraticModel) -> float:
+    def _first_radius(self, point: Any, model: QuadraticModel) -> float:
         return model.first_radius()
 
-    def _patience(self, point: Iterate) -> int:
+    def _patience(self, point: Any) -> int:
         """How many rejections in a row are blamed on the derivatives, if they are stale."""
         return _PATIENCE
 
@@ -80,17 +115,29 @@ class TrustRegion:
             return max(self.radius, _GROWTH * size)
         return size / 2 if ratio < POOR else self.radius
 
-    def _shrunk(
-        self, model: QuadraticModel, step_length: float, slope: float, actual: float
-    ) -> float:
-        """The radius after a rejected step."""
-        return min(step_length, self.radius) * _shrinkage(slope, actual)
+    def _shrunk(self, model: QuadraticModel, size: float, slope: float, actual: float) -> float:
+        """The radius after a rejected step of this length and directional derivative."""
+        return min(size, self.radius) * _shrinkage(slope, actual)
 
-    def _trial(self, point: Iterate, step: Array, predicted: float) -> tuple[Array, float]:
+    def _trial(
+        self, point: Any, model: QuadraticModel, step: Array, predicted: float
+    ) -> tuple[Array, float]:
         """The trial point for a step, and its value."""
-        model = self._problem.step_model(point)
-        x = self._problem.shifted(point.x + step / model.scale, step, model.box)
-        return x, self._problem.value(x)
+        x = self._problem.box.landed(point.x + step / model.scale, step, model.box)
+        return x, self._problem.trials.value(x)
+
+    def _lengthened(
+        self, point: Iterate, step: Array, trial: tuple[Array, float], *schedule: Any
+    ) -> tuple[Array, float]:
+        """The trial, or a lower point further along a step that the region did not cut short."""
+        if not length(step) < 0.99 * self.radius:
+            return trial
+        problem = self._problem
+
+        def further(multiple: float) -> Array:
+            return problem.displaced(point, multiple * step)
+
+        return extrapolated(problem, self._limits, point, trial, further, *schedule)
 
     def _limited_step(self, model: QuadraticModel) -> Array:
         step = self._rule(model, self.radius)
@@ -103,58 +150,47 @@ class TrustRegion:
         self, point: Iterate, model: QuadraticModel, step: Array, predicted: float
     ) -> Iterate | None:
         """Try one step and resize the region. None is a rejection."""
-        x, value = self._trial(point, step, predicted)
+        x, value = self._trial(point, model, step, predicted)
         actual = point.value - value
         ratio = (actual + model.noise) / (predicted + model.noise)
         passes = actual > 0 and ratio > _ACCEPTABLE
-        accepted = self._problem.move(point, x, value) if passes else None
-        if accepted is None:
+        new = self._problem.objective.move(point, x, value) if passes else None
+        if new is None:
             self.radius = self._shrunk(model, length(step), float(model.gradient @ step), actual)
         else:
             self.radius = self._resized(length(step), ratio)
-        return accepted
+        return new
 
 
 class CorrectedTrustRegion(TrustRegion):
-    """With two cheap ways to get more from a step: doubling it, and bending it along a valley."""
+    """Extrapolates a step that beats its model, and corrects a poor one along a valley."""
 
-    def _trial(self, point: Iterate, step: Array, predicted: float) -> tuple[Array, float]:
-        model = self._problem.model(point)
-        x, value = super()._trial(point, step, predicted)
-        actual = point.value - value
-        if actual < POOR * predicted and self._in_valley(model, step):
-            return self._corrected(point, step, x, value, predicted)
-        beats_model = actual + model.noise > BEATS_MODEL * (predicted + model.noise)
-        if beats_model and length(step) < 0.99 * self.radius:
-            return self._extended(point, step, x, value)
-        return x, value
-
-    def _in_valley(self, model: QuadraticModel, step: Array) -> bool:
-        """Whether the step runs along a direction far softer than the variables' own."""
-        softness = abs(step @ model.hessian @ step) / (step @ step)
-        return bool(softness < _SOFT)
+    def _trial(
+        self, point: Iterate, model: QuadraticModel, step: Array, predicted: float
+    ) -> tuple[Array, float]:
+        trial = super()._trial(point, model, step, predicted)
+        actual = point.value - trial[1]
+        if actual < POOR * predicted and abs(model.curvature_along(step)) < _SOFT * (step @ step):
+            return self._corrected(point, step, trial, predicted)
+        if actual + model.noise > BEATS_MODEL * (predicted + model.noise):
+            return self._lengthened(point, step, trial)
+        return trial
 
     def _corrected(
-        self, point: Iterate, step: Array, x: Array, value: float, predicted: float
+        self, point: Iterate, step: Array, trial: tuple[Array, float], predicted: float
     ) -> tuple[Array, float]:
-        """Bend a poor step back to the valley's floor, if that promises to make it a fair one."""
-        problem, model = self._problem, self._problem.model(point)
-        gradient = problem.trial_gradient(point, x, value) / model.scale
+        """Add a second-order correction to a poor step, if that promises to make it a fair one."""
+        problem, model, (x, value) = self._problem, point.model, trial
+        gradient = problem.derivatives.gradient_at(point, x, value) / model.scale
         correction, gain = valley_correction(model, step, gradient)
-        bent = problem.displaced(point, step + correction)
-        modest = length(correction) < length(step) and self._limits.overshoot(bent - point.x) <= 1
+        corrected = problem.displaced(point, step + correction)
+        modest = length(correction) < length(step)
         if not (modest and gain > (value - point.value + POOR * predicted) / 2):
-            return x, value
-        lower = problem.value(bent)
-        return (bent, lower) if lower < value else (x, value)
-
-    def _extended(self, point: Iterate, step: Array, x: Array, value: float) -> tuple[Array, float]:
-        """Try twice a full step: where curvature fades, Newton's step falls short."""
-        further = self._problem.displaced(point, 2 * step)
-        if self._limits.overshoot(further - point.x) > 1:
-            return x, value
-        lower = self._problem.value(further)
-        return (further, lower) if lower < value else (x, value)
+            return trial
+        if self._limits.overshoot(corrected - point.x) > 1:
+            return trial
+        lower = problem.trials.value(corrected)
+        return (corrected, lower) if lower < value else trial
 
 
 def _shrinkage(slope: float, actual: float) -> float:
@@ -162,5 +198,5 @@ def _shrinkage(slope: float, actual: float) -> float:
     low, high = _SHRINKAGE
     if not math.isfinite(actual):
         return 0.25
-    bend = -actual - slope
-    return min(max(-slope / (2 * bend), low), high) if bend > 0 else high
+    quadratic = -actual - slope
+    return min(max(-slope / (2 * quadratic), low), high) if quadratic > 0 else high

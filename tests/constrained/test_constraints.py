@@ -23,7 +23,7 @@ from scipy.optimize import (
 import scipy_newton
 from scipy_newton import Status
 from scipy_newton._constrained.sqp import Sqp
-from scipy_newton._core.stepper import NoStep
+from scipy_newton._core.stepper import stalled
 from scipy_newton._linalg import kkt
 from tests.support import Recorded, derivatives, each_level, scatter
 
@@ -361,7 +361,7 @@ def test_newton_falls_back_when_a_method_fails(monkeypatch):
 
     def fail_in_the_first_stage(self, point):
         failing.append(self)
-        return NoStep.STALLED if self is failing[0] else advance(self, point)
+        return stalled(point) if self is failing[0] else advance(self, point)
 
     monkeypatch.setattr(Sqp, "advance", fail_in_the_first_stage)
     iterates = []

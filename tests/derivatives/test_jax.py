@@ -21,8 +21,8 @@ from scipy.optimize import (
 )
 
 import scipy_newton
-from scipy_newton._core.calls import Functions
 from scipy_newton._core.constraints import read_constraints
+from scipy_newton._core.functions import Functions
 from scipy_newton._derivatives.jax_functions import with_jax
 from tests.support import START, Recorded, run
 

@@ -11,7 +11,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import NonlinearConstraint, rosen, rosen_der
 
 from scipy_newton._core.budget import Budget
-from scipy_newton._core.calls import Calls, Counted, Functions, Task
+from scipy_newton._core.counted import CallContext, Counted, Task
+from scipy_newton._core.functions import Functions
 from scipy_newton._core.inputs import read_bounds
 from scipy_newton._core.options import Settings
 from scipy_newton._core.variables import Variables
@@ -133,9 +134,9 @@ def test_residuals_are_read_point_by_point(workers):
     variables = Variables(np.zeros(2), read_bounds(None, 2))
     fun, settings = Recorded(lambda x: [x[0], x[1], x[0] * x[1]]), ON | {"workers": workers}
     with evaluation(Functions(fun, residuals=True), [], variables, Settings(settings, {})) as ready:
-        calls = Calls(ready[0], variables, Budget(), ready[2])
+        context = CallContext(variables, Budget(), ready[2])
         task = Task(ready[0].fun, (), lambda returned, x, _: np.array(returned))
-        found = Counted(task, calls, True)(np.array([[1.0, 2.0], [3.0, 4.0]]))
+        found = Counted(task, context, True)(np.array([[1.0, 2.0], [3.0, 4.0]]))
     assert_array_equal(found, [[1, 2, 2], [3, 4, 12]])
     assert {x.ndim for x in fun.points} == {2}
 

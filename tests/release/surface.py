@@ -7,7 +7,7 @@ from pathlib import Path
 from scipy.optimize import OptimizeResult
 
 import scipy_newton
-from scipy_newton._core.options import ALIASES, IGNORED
+from scipy_newton._core.options import ALIASES, DEFAULTS, IGNORED
 from tests.release.samples import SAMPLES
 
 PINNED = Path(__file__).with_name("public.json")
@@ -40,7 +40,7 @@ def surface():
     adapters = names.pop("adapters")
     names.update({f"adapters.{name}": getattr(adapters, name) for name in adapters.__all__})
     found = {name: describe(thing) for name, thing in names.items()}
-    found["other methods' options"] = sorted([*ALIASES, *IGNORED])
+    found["other methods' options"] = sorted([*ALIASES, *IGNORED, *DEFAULTS])
     for name, make in SAMPLES.items():
         if isinstance(result := make(), OptimizeResult):
             found[f"result: {name}"] = sorted([*result, *result.get("history", ())])

@@ -6,13 +6,12 @@ from hypothesis import given, strategies
 from numpy.testing import assert_allclose
 
 from scipy_newton._core.differencing_point import DifferencingPoint
-from scipy_newton._core.quadratic_model import BoundedModel
 from scipy_newton._linalg.ball import exact_step
 from scipy_newton._linalg.box import Box
-from scipy_newton._linalg.dense import Symmetric
+from scipy_newton._linalg.dense import Symmetric, cholesky
 from scipy_newton._unconstrained.bounded_step import bounded_step
+from scipy_newton._unconstrained.box_model import BoxModel
 from scipy_newton._unconstrained.cubic import cubic_step
-from scipy_newton._unconstrained.directions import cholesky, truncated_direction
 from scipy_newton._unconstrained.dogleg import dogleg_step
 from scipy_newton._unconstrained.steihaug import conjugate_gradients
 
@@ -57,11 +56,11 @@ def test_the_bounded_step_is_inside_and_beats_the_first_leg_downhill(kind, seed,
         np.zeros(size), 1.0, box, np.ones(size), gradient=gradient, hessian=hessian
     )
     with np.errstate(all="ignore"):  # as it is throughout a run
-        model = BoundedModel(base, 1e-16, np.ones(size))
+        model = BoxModel(base, hessian, 1e-16, np.ones(size))
         step = bounded_step(model, radius)
     assert (model.box.clip(step) == step).all()
     assert np.linalg.norm(step) <= radius * (1 + 1e-9)
-    downhill = np.where(model.free, -model.gradient, 0.0)
+    downhill = np.where(model.free.mask, -model.gradient, 0.0)
     with np.errstate(all="ignore"):
         longest = min(model.box.room(0 * step, downhill), radius / np.linalg.norm(downhill))
     leg = np.linspace(0, longest, 50) if downhill.any() else np.zeros(1)
@@ -74,7 +73,7 @@ def free_model(seed, size, kind):
     base = DifferencingPoint(
         np.zeros(size), 1.0, box, np.ones(size), gradient=gradient, hessian=hessian
     )
-    return BoundedModel(base, 1e-16, np.ones(size))
+    return BoxModel(base, hessian, 1e-16, np.ones(size))
 
 
 @pytest.mark.parametrize("rule", [dogleg_step, conjugate_gradients])
@@ -106,8 +105,7 @@ def test_the_cubic_step_meets_the_conditions_for_a_global_minimum(kind, seed, si
 @given(seed=strategies.integers(0, 10**6), size=strategies.integers(1, 8))
 def test_the_truncated_direction_descends_and_meets_its_forcing_term(kind, seed, size):
     model = free_model(seed, size, kind)
-    model.relative_gradient = 1e-8
-    direction = truncated_direction(model)
+    direction = conjugate_gradients(model, np.inf, fall=1e-8)
     residual = np.linalg.norm(model.hessian @ direction + model.gradient)
     assert model.gradient @ direction < 0
     assert kind != "convex" or residual <= 1e-4 * np.linalg.norm(model.gradient)
@@ -115,5 +113,5 @@ def test_the_truncated_direction_descends_and_meets_its_forcing_term(kind, seed,
 
 def test_cholesky():
     factor = cholesky(np.array([[9.0, 3, 3], [3, 17, 21], [3, 21, 107]]))
-    assert_allclose(factor, [[3, 0, 0], [1, 4, 0], [1, 5, 9]])
+    assert_allclose(factor.T, [[3, 0, 0], [1, 4, 0], [1, 5, 9]])
     assert cholesky(np.array([[1.0, 2], [2, 1]])) is None

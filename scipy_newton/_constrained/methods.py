@@ -1,0 +1,145 @@
+"""The methods for general constraints, and their choice between dense and sparse matrices."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+from scipy import sparse
+
+from scipy_newton._constrained.dense import DenseMatrices
+from scipy_newton._constrained.derivatives import ConstrainedProblem, constrained_problem
+from scipy_newton._constrained.interior_point import InteriorPoint, SparseInteriorPoint
+from scipy_newton._constrained.sparse import SparseMatrices
+from scipy_newton._constrained.sqp import Sqp
+from scipy_newton._constrained.stack import Stack
+from scipy_newton._core.loop import Plan, Stage
+from scipy_newton._core.stepper import StepLimits, Stepper
+from scipy_newton._driver.method import method
+from scipy_newton._driver.recipe import Recipe, Setup
+from scipy_newton._linalg.matrices import DENSE_LIMIT, SMALL
+from scipy_newton._termination.convergence import ConvergenceTest
+
+# An active-set method changes one limit at a time, so past this many variables and inequalities
+# the interior-point method goes first.
+_MANY = 300
+# Nearly every run that succeeds does so well within this many iterations.
+_PATIENCE = 200
+_STEPPERS: dict[str, Callable[[ConstrainedProblem, StepLimits], Stepper]] = {
+    "sqp": Sqp,
+    "interior_point": InteriorPoint,
+}
+
+
+def constrained_plan(setup: Setup) -> Plan:
+    """What `newton` does: the likelier method first, and the other if that fails."""
+    stack = _stack(setup)
+    if _is_sparse(setup, stack):
+        return _sparse_plan(setup, stack)
+    many = setup.calls.variables.count + int((~stack.equal).sum()) > _MANY
+    return _dense_plan(setup, stack, sorted(_STEPPERS, reverse=not many), True)
+
+
+def sqp_plan(setup: Setup) -> Plan:
+    """SQP alone, which is always dense."""
+    setup.refuse_size(has_large_path=False)
+    return _dense_plan(setup, _stack(setup), ["sqp"], False)
+
+
+def interior_point_plan(setup: Setup) -> Plan:
+    """The interior-point method alone."""
+    stack = _stack(setup)
+    if _is_sparse(setup, stack):
+        return _sparse_plan(setup, stack)
+    return _dense_plan(setup, stack, ["interior_point"], True)
+
+
+def _stack(setup: Setup) -> Stack:
+    setup.refuse_unused("preconditioner")
+    return Stack(setup.calls, setup.constraints, setup.schemes.gradient == "complex")
+
+
+def _dense_plan(setup: Setup, stack: Stack, names: list[str], has_large_path: bool) -> Plan:
+    setup.refuse_size(has_large_path)
+    setup.refuse_unused("hess_sparsity")
+    matrices = DenseMatrices(setup.calls, setup.schemes, stack, setup.feasibility_tol)
+    problem = constrained_problem(setup.calls, stack, matrices)
+    return problem, [
+        Stage(
+            name,
+            _STEPPERS[name](problem, setup.limits),
+            ConvergenceTest(problem, setup.tolerances),
+            _PATIENCE,
+            leaves_start=True,
+            restart=problem.objective.restarted,
+        )
+        for name in names
+    ]
+
+
+def _sparse_plan(setup: Setup, stack: Stack) -> Plan:
+    matrices = SparseMatrices(setup.calls, setup.schemes, stack, setup.feasibility_tol)
+    problem = constrained_problem(setup.calls, stack, matrices)
+    stepper = SparseInteriorPoint(problem, setup.limits)
+    test = ConvergenceTest(problem, setup.tolerances)
+    return problem, [Stage("interior_point", stepper, test, leaves_start=True)]
+
+
+def _is_sparse(setup: Setup, stack: Stack) -> bool:
+    """Whether to do without dense matrices."""
+    functions, variables = setup.calls.functions, setup.calls.variables
+    parts = [part for part, _ in stack.constraints.members]
+    given = functions.has_gradient and all(part.large_jacobian for part in parts)
+    if not (given and variables.count):
+        return False
+    if variables.total > DENSE_LIMIT or setup.schemes.pattern is not None:
+        return True
+    if variables.count <= SMALL or (functions.hess is not None and setup.calls.second.is_array()):
+        return False
+    jacobians = [part.large_jacobian(variables.start) for part in parts if part.large_jacobian]
+    return functions.hess is not None or any(map(sparse.issparse, jacobians))
+
+
+@method
+def sqp() -> Recipe:
+    """Minimise under constraints by trust-region sequential quadratic programming.
+
+    Each step solves a quadratic program on the Hessian of the Lagrangian, and a filter accepts
+    it. It needs the fewest calls, and suits up to a few hundred variables and constraints.
+
+    {shared}
+
+    Examples
+    --------
+    >>> from scipy.optimize import minimize
+    >>> import scipy_newton
+    >>> circle = {"type": "eq", "fun": lambda x: x @ x - 2}
+    >>> minimize(sum, [1.0, 0.0], method=scipy_newton.sqp, constraints=circle).x.round(6).tolist()
+    [-1.0, -1.0]
+    """
+    return Recipe("sqp", sqp_plan, takes_constraints=True)
+
+
+@method
+def interior_point() -> Recipe:
+    """Minimise under constraints by a primal-dual interior-point method.
+
+    Its iterations hardly grow with the number of inequalities. The last steps are those of
+    `sqp`, so active bounds hold exactly. Past 500 variables, sparse derivatives stay sparse.
+
+    {shared}
+
+    Examples
+    --------
+    >>> from scipy.optimize import LinearConstraint, minimize
+    >>> import scipy_newton
+    >>> result = minimize(
+    ...     lambda x: -x[0] - 2 * x[1],
+    ...     [0.0, 0.0],
+    ...     method=scipy_newton.interior_point,
+    ...     bounds=(0, 3),
+    ...     constraints=LinearConstraint([1, 1], ub=4),
+    ... )
+    >>> result.x.round(9).tolist()
+    [1.0, 3.0]
+    """
+    return Recipe("interior_point", interior_point_plan, takes_constraints=True)

@@ -1,0 +1,90 @@
+"""The natural units of a constrained problem, and the noise in each of its functions."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from scipy_newton._base import EPSILON, Array
+from scipy_newton._constrained.feasibility import Feasibility
+from scipy_newton._constrained.iterate import ConstrainedIterate
+from scipy_newton._constrained.stack import Stack
+from scipy_newton._constrained.units import Units
+from scipy_newton._core.calls import Calls
+from scipy_newton._core.differencing_point import DifferencingPoint
+from scipy_newton._core.noise_estimate import NOISE_SURPRISE, NoiseEstimate
+from scipy_newton._derivatives.noise import measure_noise
+from scipy_newton._linalg.generic import generic_weights
+from scipy_newton._linalg.matrices import scaled, terms
+
+# A multiplier above this many natural units comes from rows that are all but dependent.
+LARGEST_MULTIPLIER = 1e4
+
+
+class Precision:
+    """Says how exactly the constraints and the Lagrangian are known at an iterate."""
+
+    def __init__(self, calls: Calls, stack: Stack, units: Units, tolerance: float | None) -> None:
+        self._variables, self._stack, self._tolerance = calls.variables, stack, tolerance
+        self.units, self.noise = units, NoiseEstimate()
+        self.measured: Array = np.zeros(stack.kept.size + 1)  # the noise in each row of the stack
+
+    def feasibility(self, point: ConstrainedIterate) -> Feasibility:
+        """How well the constraints hold at the iterate."""
+        first_order = point.first_order
+        return Feasibility(
+            self._stack,
+            first_order.values[1:],
+            scaled(first_order.slopes, columns=point.x),
+            self.units.present_slopes(first_order.jacobian)[1:],
+            self.measured[1:] + self._fixed_rounding(point),
+            self._tolerance,
+        )
+
+    def in_objective(self, point: ConstrainedIterate) -> float:
+        """The noise in f, rounding included."""
+        rounding = EPSILON * float(np.abs(point.gradient) @ np.abs(point.x))
+        if (curvature := point.known_curvature) is not None:
+            rounding += EPSILON**2 * float(np.abs(curvature.matrix.diagonal()) @ point.x**2)
+        return self.noise.level(point.value) + rounding
+
+    def in_lagrangian(self, point: ConstrainedIterate, multipliers: Array | None) -> float:
+        """The noise in the Lagrangian. A huge multiplier may excuse only so much of it."""
+        if multipliers is None:
+            return self.in_objective(point)
+        if isinstance(point.first_order.jacobian, np.ndarray):
+            credible = point.linearisation.credible(multipliers)
+        else:
+            rows = self.units.rows
+            credible = np.minimum(np.abs(multipliers), LARGEST_MULTIPLIER * rows[0] / rows[1:])
+        return self.in_objective(point) + float(credible @ point.feasibility.noise)
+
+    def in_rows(self, point: ConstrainedIterate) -> Array:
+        """The noise in each row of the stack."""
+        return np.append(self.in_objective(point), point.feasibility.noise)
+
+    def measure(self, point: ConstrainedIterate) -> bool:
+        """Measure the noise in every row that is not linear. True if it had been misjudged."""
+        if self.noise.measured_at(point.x):
+            return False
+        before, group = self.in_rows(point), self._stack.curved
+        base = DifferencingPoint(point.x, point.value, self._variables.box, point.size)
+        span = 1e-5 * self.units.variables * generic_weights(point.x.size)
+        levels = measure_noise(group.values, base, span, self.units.rows[group.rows])
+        self.measured[group.rows] = levels
+        self.noise.record(float(levels[0]), point.x, point.value)
+        changes = np.append(self.in_objective(point), self.feasibility(point).noise) / before
+        return not (np.maximum(changes, 1 / changes) < NOISE_SURPRISE).all()
+
+    def _fixed_rounding(self, point: ConstrainedIterate) -> Array | float:
+        """The rounding that the terms of fixed variables leave in each row."""
+        variables = self._variables
+        if variables.count == variables.total:
+            return 0.0
+        fixed = np.abs(variables.expand(np.zeros(variables.count)))
+        # Where no Jacobian tells, a row of fixed variables alone is taken to add them up.
+        sizes = (terms(point.first_order.slopes, point.size) == 0) * fixed.sum()
+        for part, at in self._stack.constraints.members:
+            known = None if part.full_jacobian is None else part.full_jacobian(point.x)
+            if known is not None:
+                sizes[at.start - 1 : at.stop - 1] = np.nan_to_num(terms(known, fixed), posinf=0.0)
+        return np.asarray(EPSILON * sizes)

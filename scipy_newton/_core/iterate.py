@@ -1,0 +1,86 @@
+"""An iterate, and the curvature that is known at it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+from scipy_newton._base import Array, cached
+from scipy_newton._core.quadratic_model import QuadraticModel
+from scipy_newton._core.variables import typical_size
+from scipy_newton._linalg.dense import length
+
+
+@dataclass
+class Curvature:
+    """A Hessian, and how far it can be trusted. With constraints it is the Lagrangian's."""
+
+    matrix: Array
+    age: int = 0  # steps since it was measured
+    prior: Array | None = None  # the Hessian that was expected before this one was measured
+    unresolved: Array | None = None  # rows: directions whose curvature is below its own error
+    improvable: bool = False  # whether steps along this matrix's eigenvectors would resolve more
+    gradient: Array | None = None  # if the same stencil gave one
+    decrement_error: float = 0.0  # the Newton decrement that this gradient's error alone makes
+    origin: Array | None = None  # where it was measured
+    dual: Array | None = None  # takes a displacement to multiples of the stencil's steps
+
+    def covers(self, x: Array) -> bool:
+        """Whether x lies inside the stencil, where measuring again would tell nothing new."""
+        if self.origin is None or self.dual is None:
+            return False
+        return length((x - self.origin) @ self.dual) <= 1.0
+
+
+class SecondOrderSource(Protocol):
+    """What works out an iterate's Hessian and model, when they are first asked for."""
+
+    def curvature(self, point: Any) -> Curvature:
+        """The Hessian, measured afresh if that is due."""
+
+    def model(self, point: Any) -> QuadraticModel:
+        """The quadratic model."""
+
+
+@dataclass(frozen=True, eq=False)
+class Iterate:
+    """A point of a run. It never changes: better derivatives at the same x make a new one.
+
+    The Hessian and the model may cost calls, so each is worked out on first use.
+    """
+
+    x: Array
+    value: float
+    extent: Array  # the largest |x| so far
+    gradient: Array  # NaN until it is known
+    source: SecondOrderSource
+
+    @cached
+    def size(self) -> Array:
+        """Each variable's typical magnitude."""
+        return typical_size(self.extent)
+
+    @cached
+    def curvature(self) -> Curvature:
+        """The Hessian."""
+        return self.source.curvature(self)
+
+    @cached
+    def model(self) -> QuadraticModel:
+        """The quadratic model. With constraints, only a feasible point has one."""
+        return self.source.model(self)
+
+    @property
+    def known_curvature(self) -> Curvature | None:
+        """The Hessian, if it has been worked out."""
+        return self.__dict__.get("curvature")
+
+    @property
+    def known_model(self) -> QuadraticModel | None:
+        """The model, if it has been worked out."""
+        return self.__dict__.get("model")
+
+    @property
+    def fresh(self) -> bool:
+        """Whether the Hessian was measured here, and not carried by secant updates."""
+        return self.curvature.age == 0

@@ -1,0 +1,52 @@
+"""The diagonal scaling D that removes the variables' units from a Hessian."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from scipy_newton._base import Array
+from scipy_newton._core.differencing_point import DifferencingPoint
+from scipy_newton._linalg.dense import balanced, cholesky
+
+# An entry of D keeps at least this fraction of its last value, so that a curvature which passes
+# through zero does not free its variable to take a huge step.
+_SLOWEST_FALL = 0.9
+# However slowly it falls, an entry of D is at most this multiple of √|Hᵢᵢ|.
+_LONGEST_LAG = 1e6
+# Dᵢ ≥ this · |gᵢ| / √(objective scale), which matters only where there is next to no curvature.
+GRADIENT_WEIGHT = 0.1
+# Where f is not convex, a curvature may be near zero by accident. Dᵢ·|xᵢ| is then raised to this
+# share of its median over the variables.
+_LEAST_SHARE = 0.3
+# That raises Dᵢ by at most this factor, since the size of a variable can mislead.
+_MOST_RAISED = 100.0
+
+
+def curvature_scale(base: DifferencingPoint, hessian: Array, previous: Array | None) -> Array:
+    """√|diag H|, with the gradient standing in for a variable that has no curvature."""
+    root = math.sqrt(base.objective_scale)
+    scale = np.sqrt(np.abs(hessian.diagonal()))
+    scale = np.maximum(scale, GRADIENT_WEIGHT * np.abs(base.gradient) / root)
+    if cholesky(hessian) is None:
+        scale = _evened(scale, base.size)
+    scale = lagging(scale, previous)
+    sizes = np.where(hessian.any(axis=0), base.size, base.reach)
+    return balanced(hessian, scale, root / sizes)
+
+
+def _evened(scale: Array, size: Array) -> Array:
+    """The scale, raised for each variable that could move much further than a typical one."""
+    ranked, half = np.sort(scale * size), scale.size // 2
+    typical = math.sqrt(ranked[half]) * math.sqrt(ranked[-1 - half])
+    evened: Array = np.clip(_LEAST_SHARE * typical / size, scale, _MOST_RAISED * scale)
+    return evened
+
+
+def lagging(scale: Array, previous: Array | None) -> Array:
+    """The scale, raised where it has fallen too fast since the last point."""
+    if previous is None:
+        return scale
+    least = _SLOWEST_FALL * previous
+    return np.where(scale > 0, np.minimum(np.maximum(least, scale), _LONGEST_LAG * scale), least)

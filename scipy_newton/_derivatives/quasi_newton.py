@@ -1,0 +1,117 @@
+"""Quasi-Newton updates: BFGS and SR1, limited-memory BFGS, and a user's update strategy."""
+
+from __future__ import annotations
+
+import copy
+from collections import deque
+from typing import Any
+
+import numpy as np
+
+from scipy_newton._base import Array, Mask
+from scipy_newton._core.returns import as_square
+from scipy_newton._core.variables import Variables
+from scipy_newton._linalg.dense import cholesky, length, row_lengths
+from scipy_newton._linalg.sparse_factors import Solver
+
+# SR1 is skipped when |sᵀ(y − Bs)| < this · ‖s‖‖y − Bs‖ (Nocedal and Wright, 6.26).
+_SR1_SKIP = 1e-8
+# As many pairs are kept as fit in this many numbers, within the limits.
+_NUMBERS, _FEWEST, _MOST = 1_000_000, 6, 40
+# A step whose curvature is below this fraction of its factors' lengths teaches nothing.
+_LEAST_COSINE = 1e-10
+
+
+def secant_update(hessian: Array, step: Array, change: Array, scale: Array) -> Array:
+    """An updated Hessian, for which `hessian @ step` is the gradient's `change`.
+
+    BFGS serves while all the curvature seen is positive, since SR1 would then make up negative
+    curvature of its own. Otherwise SR1 does, which can keep what is real.
+    """
+    image = hessian @ step
+    expected, seen = float(image @ step), float(change @ step)
+    if expected > 0 and seen > 0 and cholesky(hessian) is not None:
+        updated = hessian - (image / expected)[:, None] * image + (change / seen)[:, None] * change
+    else:
+        updated = sr1_updates(hessian[None], step, change[None], 1 / scale)[0]
+    return updated if np.isfinite(updated).all() else hessian
+
+
+def sr1_updates(
+    hessians: Array,
+    step: Array,
+    changes: Array,
+    units: Array,
+    skip: float = _SR1_SKIP,
+    errors: Array | float = 0.0,
+) -> Array:
+    """SR1 for each Hessian of a stack whose gradient changes by more than predicted.
+
+    `units` holds a typical step in each variable, and `errors` the error in each change's length.
+    """
+    misses = changes - hessians @ step
+    denominators, sizes = misses @ step, row_lengths(misses * units)
+    rows = (np.abs(denominators) > skip * sizes * length(step / units)) & (sizes > errors)
+    updated = hessians.copy()
+    updated[rows] += misses[rows, :, None] * (misses[rows] / denominators[rows, None])[:, None, :]
+    return updated
+
+
+class LimitedMemory:
+    """`diagonal` estimates the Hessian's diagonal, and so the variables' units."""
+
+    def __init__(self, diagonal: Array) -> None:
+        self.diagonal = diagonal
+        count = min(max(_NUMBERS // (2 * diagonal.size), _FEWEST), _MOST)
+        self._pairs: deque[tuple[Array, Array, float]] = deque(maxlen=count)
+
+    def learn(self, step: Array, change: Array) -> None:
+        """Take note of the gradient's change over a step."""
+        bend, weighted = float(step @ change), float(change @ (change / self.diagonal))
+        expected = float(step @ (step * self.diagonal))
+        if not bend > _LEAST_COSINE * np.sqrt(weighted * expected):
+            return
+        self._pairs.append((step, change, bend))
+        # The diagonal of the BFGS update of the rescaled diagonal (Gilbert and Lemaréchal).
+        rescaled = self.diagonal * (weighted / bend)
+        kept = np.maximum(1 - self.diagonal * step * step / expected, 1e-3)
+        self.diagonal = rescaled * kept + change * change / bend
+
+    def solve(self, vector: Array, free: Mask | None, first: Solver | None = None) -> Array:
+        """The inverse over the free variables, times the vector. `first` replaces the diagonal."""
+        pairs = list(self._pairs)
+        if free is not None and not free.all():
+            masked = ((step * free, change * free, bend) for step, change, bend in pairs)
+            pairs = [(s, y, own) for s, y, bend in masked if (own := float(s @ y)) > 1e-3 * bend]
+        vector, shares = vector.copy(), []
+        for step, change, bend in reversed(pairs):
+            shares.append(float(step @ vector) / bend)
+            vector -= shares[-1] * change
+        vector = vector / self.diagonal if first is None else first(vector)
+        if first is not None and pairs:
+            vector *= pairs[-1][2] / float(pairs[-1][1] @ first(pairs[-1][1]))
+        for (step, change, bend), share in zip(pairs, reversed(shares), strict=True):
+            vector += (share - float(change @ vector) / bend) * step
+        return vector if free is None else vector * free
+
+
+class Strategy:
+    """Drives a copy of the user's object, so that theirs is never changed."""
+
+    def __init__(self, strategy: Any, variables: Variables) -> None:
+        self._strategy, self._variables = copy.deepcopy(strategy), variables
+        self._strategy.initialize(variables.total, "hess")
+        # Enough steps for a quasi-Newton run that is going well.
+        self.period = 50 + 10 * variables.count
+
+    def matrix(self) -> Array:
+        """The current approximation."""
+        full = as_square(self._strategy.get_matrix(), self._variables.total)
+        return self._variables.restrict_matrix(full)
+
+    def updated(self, step: Array, change: Array) -> Array:
+        """The approximation after one more step."""
+        if change.any():  # scipy's strategies warn about a gradient that did not change
+            expand = self._variables.expand
+            self._strategy.update(expand(step, 0.0), expand(change, 0.0))
+        return self.matrix()

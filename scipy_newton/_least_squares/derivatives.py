@@ -1,0 +1,168 @@
+"""Improves the Jacobian at an iterate, and measures the part of the Hessian that it leaves out."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from functools import partial
+
+import numpy as np
+from scipy.sparse.linalg import aslinearoperator
+
+from scipy_newton._base import Array
+from scipy_newton._core.bounds import BoxSet
+from scipy_newton._core.noise_estimate import NOISE_SURPRISE, NoiseEstimate
+from scipy_newton._core.problem import Problem, UserDerivatives
+from scipy_newton._derivatives.noise import measure_noise
+from scipy_newton._derivatives.step_basis import headroom
+from scipy_newton._large.matrix_free_model import LargeModel
+from scipy_newton._least_squares import second_order
+from scipy_newton._least_squares.iterate import ResidualIterate, SecondOrderTerm
+from scipy_newton._least_squares.objective import ResidualObjective, plain_base
+from scipy_newton._least_squares.residual_calls import ResidualCalls
+from scipy_newton._least_squares.residual_jacobian import Grade
+from scipy_newton._linalg.dense import length
+from scipy_newton._linalg.generic import generic_weights
+from scipy_newton._linalg.matrices import scaled, symmetric_operator
+
+# Steps for differencing a given Jacobian and a differenced one, as fractions of x.
+_PRODUCT_STEPS = {True: 1e-7, False: 1e-4}
+
+
+class ResidualDerivatives:
+    """With `only_zeros`, forward differences are as good as it gets, since they find a zero."""
+
+    differenced_curvature = False  # the curvature is the Jacobian's, not from second differences
+
+    def __init__(
+        self, calls: ResidualCalls, objective: ResidualObjective, only_zeros: bool = False
+    ) -> None:
+        self._calls, self._objective, self._jacobians = calls, objective, objective.jacobians
+        self._only_zeros, self.noise = only_zeros, NoiseEstimate()
+
+    @property
+    def exact_gradient(self) -> bool:
+        """Whether the Jacobian is right to rounding."""
+        return self._jacobians.exact
+
+    @property
+    def differenced_gradients(self) -> int:
+        """How many Jacobians have been found by differences."""
+        return self._jacobians.differenced
+
+    @property
+    def description(self) -> str:
+        """The derivatives in use, in the user's terms."""
+        return "jac" if self._jacobians.given else "differenced Jacobian"
+
+    def refreshed(self, point: ResidualIterate, suspect: bool = False) -> ResidualIterate | None:
+        """With a Jacobian of the next grade, or else with the rest of the Hessian measured."""
+        grade = point.first_order.grade
+        if self._only_zeros and grade is not Grade.UPDATED:
+            return None
+        if grade is Grade.FINE:
+            return self._with_second_order(point) if point.second.check == "none" else None
+        point = self._remeasured(point, grade is Grade.FORWARD)
+        if point.first_order.columns.shortened and not np.any(self._jacobians.differences.noise):
+            return self.with_measured_noise(point) or point
+        return point
+
+    def with_measured_noise(self, point: ResidualIterate) -> ResidualIterate | None:
+        """With a Jacobian that suits the residuals' noise, if it proves far from its estimate."""
+        if self.noise.measured_at(point.x):
+            return None
+        calls, old = self._calls, point.first_order
+        span = 1e-6 * np.maximum(np.abs(point.x), 1e-2 * point.size) * generic_weights(point.x.size)
+        largest = np.full(old.raw.size, np.abs(calls.residuals(calls.variables.start[None])).max())
+        levels = measure_noise(calls.residuals, plain_base(calls, point), span, largest)
+        self.noise.record(0.0, point.x, point.value)
+        self._jacobians.differences.record_noise(np.broadcast_to(levels, old.raw.shape))
+        new = self._jacobians.build(point.x, old.raw, old.columns, old.grade)
+        if 1 / NOISE_SURPRISE < length(new.noise) / length(old.noise) < NOISE_SURPRISE:
+            return None
+        point = dataclasses.replace(point, first_order=new)
+        return point if self._jacobians.exact else self._remeasured(point, old.grade is Grade.FINE)
+
+    def differenced(self, point: ResidualIterate) -> ResidualIterate:
+        """With differences of the residuals, from now on."""
+        self._jacobians.abandon()
+        return self._remeasured(point, True)
+
+    def gradient_at(self, point: ResidualIterate, x: Array, value: float) -> Array:
+        """Jᵀr at a trial point, with the iterate's Jacobian."""
+        gradient: Array = point.first_order.jacobian.T @ self._calls.weighted_residuals(x[None])[0]
+        return gradient
+
+    def given(self, point: ResidualIterate) -> UserDerivatives | None:
+        """The Jacobian, unless it comes from differences."""
+        if not self._jacobians.exact:
+            return None
+        calls, first_order = self._calls, point.first_order
+        return UserDerivatives(
+            calls.residuals,
+            lambda x: (
+                self._jacobians.measure(plain_base(calls, point, x), None, True).columns.matrix
+            ),
+            first_order.raw,
+            first_order.columns.matrix,
+            first_order.noise,
+            None,
+            np.ones(first_order.raw.size),
+            1 / point.model.scale * math.sqrt(2 * point.value),
+            lambda row: f"jac[{row}]",
+        )
+
+    def _remeasured(self, point: ResidualIterate, fine: bool) -> ResidualIterate:
+        base = plain_base(self._calls, point)
+        return self._objective.iterate(
+            base,
+            point.extent,
+            self._jacobians.measure(base, point.first_order, fine),
+            second=SecondOrderTerm(point.second.matrix, point.second.used),
+            previous_scale=point.previous_scale,
+            prior=point.prior,
+            stride=point.stride,
+        )
+
+    def _with_second_order(self, point: ResidualIterate) -> ResidualIterate:
+        """What Gauss-Newton leaves out could hide a saddle."""
+        model, product = point.model, partial(self._second_product, point)
+        if isinstance(model, LargeModel):
+            checked = dataclasses.replace(point, second=SecondOrderTerm(check="lanczos"))
+            omitted = scaled(symmetric_operator(point.x.size, product), *[1 / model.scale] * 2)
+            model.replace_hessian(aslinearoperator(model.hessian) + omitted)
+            vars(checked).update(model=model, curvature=point.curvature)  # the solve is kept
+            return checked
+        old = point.second
+        start = old.matrix if old.used and old.matrix is not None else np.zeros((point.x.size,) * 2)
+        matrix, whole = second_order.measured(start, model, product)
+        used = old.used or second_order.matters(matrix, model)
+        second = SecondOrderTerm(matrix, used, "hessian" if whole else "lanczos")
+        return dataclasses.replace(point, second=second)
+
+    def _second_product(self, point: ResidualIterate, vector: Array) -> Array:
+        """S·vector, from the Jacobian a short way along it."""
+        first_order, box = point.first_order, self._calls.variables.box
+        if not vector.any():
+            return vector
+        sizes = np.maximum(np.abs(point.x), 1e-2 * point.size)
+        multiple = _PRODUCT_STEPS[self._jacobians.exact] * float(headroom(vector[None], sizes)[0])
+        ahead, behind = (float(box.room(point.x, sign * vector)) for sign in (1, -1))
+        multiple = (
+            min(multiple, ahead) if ahead >= min(multiple, behind) else -min(multiple, behind)
+        )
+        if not multiple:
+            return np.full(vector.size, np.nan)
+        base = plain_base(self._calls, point, box.clip(point.x + multiple * vector))
+        change = self._jacobians.measure(base, first_order, False).jacobian - first_order.jacobian
+        product: Array = change.T @ first_order.residuals / multiple
+        return product
+
+
+def residual_problem(
+    calls: ResidualCalls, objective: ResidualObjective, only_zeros: bool = False
+) -> Problem:
+    """The problem of minimising this objective within the bounds."""
+    trials, derivatives = objective.trials, ResidualDerivatives(calls, objective, only_zeros)
+    feasible_set = BoxSet(trials, calls.variables)
+    return Problem(calls, trials, derivatives.noise, objective, derivatives, feasible_set)

@@ -1,0 +1,29 @@
+"""An iterate of a problem that is made of residuals."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+from scipy_newton._base import Array
+from scipy_newton._core.iterate import Iterate
+from scipy_newton._least_squares.residual_jacobian import ResidualJacobian
+
+
+@dataclass(frozen=True)
+class SecondOrderTerm:
+    """An estimate of S = Σ rᵢ∇²rᵢ, the part of the Hessian that JᵀJ leaves out."""
+
+    matrix: Array | None = None
+    used: bool = False  # whether the model includes it
+    check: str = "none"  # how it was confirmed at this x, as the result's `curvature_check`
+
+
+@dataclass(frozen=True, eq=False)
+class ResidualIterate(Iterate):
+    """An iterate with its residuals and their Jacobian."""
+
+    first_order: ResidualJacobian
+    second: SecondOrderTerm = field(default_factory=SecondOrderTerm)
+    previous_scale: Array | None = None
+    prior: Array | None = None  # the Hessian at the last iterate
+    stride: float = float("inf")  # the largest fraction of a variable that the step here moved

@@ -1,0 +1,115 @@
+"""The steppers for residuals: Levenberg-Marquardt, and Gauss-Newton with backtracking."""
+
+from __future__ import annotations
+
+import math
+from typing import cast
+
+import numpy as np
+
+from scipy_newton._base import Array
+from scipy_newton._core.iterate import Iterate
+from scipy_newton._core.problem import Problem
+from scipy_newton._core.quadratic_model import QuadraticModel, damping_of
+from scipy_newton._core.stepper import Step, StepLimits
+from scipy_newton._large.matrix_free_model import LargeModel
+from scipy_newton._large.trust_region import best_step
+from scipy_newton._least_squares.iterate import ResidualIterate
+from scipy_newton._least_squares.residual_calls import ResidualCalls
+from scipy_newton._least_squares.residual_jacobian import Grade
+from scipy_newton._linalg.dense import length
+from scipy_newton._unconstrained.box_model import BoxModel
+from scipy_newton._unconstrained.extrapolation import BEATS_MODEL
+from scipy_newton._unconstrained.trust_region import GOOD, POOR, TrustRegion
+
+# A correction may be this fraction of its step (Transtrum and Sethna allow ¾ of half of it).
+_LONGEST_CORRECTION = 0.5
+_CORRECTIONS = 2
+# Rejections before a Jacobian of each grade is replaced by a better one.
+_PATIENCE = {Grade.UPDATED: 1, Grade.FORWARD: 6, Grade.FINE: 6}
+# A step cut to less than this fraction points nowhere useful, as J is all but singular.
+_HOPELESS = 1e-4
+
+
+class Marquardt(TrustRegion):
+    """Levenberg and Marquardt's method, with a second-order correction to each step."""
+
+    def __init__(self, problem: Problem, limits: StepLimits) -> None:
+        super().__init__(problem, best_step, limits)
+        self._calls = cast(ResidualCalls, problem.calls)
+
+    def _first_radius(self, point: ResidualIterate, model: QuadraticModel) -> float:
+        """At most enough to double x: a longer first step can land where the model is dead."""
+        own = length(np.maximum(np.abs(point.x), point.x == 0) * model.scale)
+        return min(1.02 * length(model.newton_step), own)
+
+    def _patience(self, point: ResidualIterate) -> int:
+        return _PATIENCE[point.first_order.grade]
+
+    def _reopened(self, opening: float, rejections: int) -> float:
+        return opening if rejections == 1 else super()._reopened(opening, rejections)
+
+    def _trial(
+        self, point: ResidualIterate, model: QuadraticModel, step: Array, predicted: float
+    ) -> tuple[Array, float]:
+        x, value = super()._trial(point, model, step, predicted)
+        actual = point.value - value
+        if math.isfinite(value) and actual < GOOD * predicted:
+            first_order = point.first_order
+            if first_order.grade is Grade.UPDATED or not isinstance(
+                first_order.jacobian, np.ndarray
+            ):
+                return x, value
+            return self._corrected(point, step, x, value, predicted)
+        if actual > BEATS_MODEL * predicted + 10 * model.noise:
+            return self._lengthened(point, step, (x, value))
+        return x, value
+
+    def _corrected(
+        self, point: ResidualIterate, step: Array, x: Array, value: float, predicted: float
+    ) -> tuple[Array, float]:
+        """Cancel what the trial showed of the residuals' curvature, with the same damping."""
+        problem, model = self._problem, point.model
+        first_order, corrected = point.first_order, step
+        expected = first_order.residuals + first_order.jacobian @ (step / model.scale)
+        free = model.free.mask & (model.box.lower < step) & (step < model.box.upper)
+        damping = damping_of(model, step)
+        for _ in range(_CORRECTIONS):
+            found = self._calls.weighted_residuals(x[None])[0]
+            slope = first_order.jacobian.T @ (found - expected) / model.scale
+            correction = (
+                model.box.clip(corrected + model.free.damped_step(slope, damping) * free)
+                - corrected
+            )
+            hoped = length(found + first_order.jacobian @ (correction / model.scale)) ** 2 / 2
+            further = problem.displaced(point, corrected + correction)
+            worthwhile = hoped < min(value, point.value) - POOR * predicted
+            modest = length(corrected + correction - step) <= _LONGEST_CORRECTION * length(step)
+            if not (worthwhile and modest and self._limits.overshoot(further - point.x) <= 1):
+                break
+            lower = problem.trials.value(further)
+            if not lower < value:
+                break
+            x, value, corrected = further, lower, corrected + correction
+            if point.value - value > GOOD * predicted:
+                break
+        return x, value
+
+
+class FullStepFirst(TrustRegion):
+    """Tries the whole step at every point, and then fractions of it."""
+
+    def __init__(self, problem: Problem, limits: StepLimits) -> None:
+        super().__init__(problem, _fraction_of_step, limits)
+
+    def advance(self, point: Iterate) -> Step:
+        """The longest fraction that lowers f enough."""
+        self.radius = 1.02 * length(point.model.newton_step)
+        return super().advance(point)
+
+
+def _fraction_of_step(model: BoxModel | LargeModel, radius: float) -> Array:
+    if radius < _HOPELESS * length(model.newton_step):
+        return best_step(model, radius)
+    whole = best_step(model, 1.02 * max(length(model.newton_step), radius))
+    return whole * min(1.0, radius / (length(whole) or 1.0))

@@ -1,0 +1,105 @@
+"""Ends a search for a root. A minimum of ‖F‖ that is not zero is no answer."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from scipy_newton._base import EPSILON, Array
+from scipy_newton._core.problem import Problem
+from scipy_newton._core.status import Status, TerminationReason
+from scipy_newton._core.stepper import Verdict, improved
+from scipy_newton._core.tolerances import TerminationOptions
+from scipy_newton._least_squares.iterate import ResidualIterate
+from scipy_newton._least_squares.residual_calls import ResidualCalls
+from scipy_newton._least_squares.residual_jacobian import Grade
+from scipy_newton._least_squares.zero_residual import vanished
+from scipy_newton._linalg.generic import generic_weights
+from scipy_newton._roots.arguments import RootOptions
+from scipy_newton._termination.divergence import Divergence
+from scipy_newton._termination.optimality_check import OptimalityCheck
+
+# Broyden's matrix is believed about a zero only after a step as short as this fraction of x.
+_LOCAL_STEP = 1e-4
+_NEGLIGIBLE = 1000 * EPSILON
+
+
+class RootTest:
+    """Decides whether an iterate is a root, and says why a search has failed."""
+
+    def __init__(self, problem: Problem, calls: ResidualCalls, options: RootOptions) -> None:
+        self._problem, self._calls, self._options = problem, calls, options
+        self._divergence = Divergence(problem)
+        self._check = OptimalityCheck(problem, TerminationOptions(), self._divergence)
+        self._first_size = math.nan
+        self._negligible: Array | None = None  # the x at which F proved negligible
+
+    def examine(self, point: ResidualIterate, provisional: bool) -> Verdict | None:
+        """The verdict at an iterate, or None if the search should go on."""
+        derivatives = self._problem.derivatives
+        if math.isnan(self._first_size):
+            self._first_size = self._options.norm(point.first_order.raw)
+        if diverged := self._divergence.observe(point):
+            return diverged
+        reason = self._within_tolerance(point)
+        if reason is None and (reason := self._vanished(point)):
+            stale = point.first_order.grade is Grade.UPDATED and point.stride > _LOCAL_STEP
+            if stale and (better := derivatives.refreshed(point)):
+                return improved(better)
+        if reason:
+            return TerminationReason(Status.CONVERGED, f"Converged: {reason}.")
+        return self._check.audit(point, trusts_values=True) if derivatives.exact_gradient else None
+
+    def after_stall(self, point: ResidualIterate, blocked: bool) -> Verdict:
+        """The verdict once the search has tried every way out."""
+        if fault := self._check.blame_gradient(point, trusts_values=True):
+            return fault
+        first_order = point.first_order
+        row = int(np.argmax(np.abs(first_order.residuals)))
+        beyond = point.x + 1e-6 * point.size * np.sign(point.model.newton_step)
+        cause = (
+            "F is NaN or infinite just beyond x"
+            if blocked and math.isnan(self._problem.trials.value(beyond))
+            else "x is a local minimum of ‖F‖, or a jump in F, and no way out of it was found"
+        )
+        return TerminationReason(
+            Status.INFEASIBLE,
+            f"No root was found: F[{row}] is still {first_order.raw[row]:.3g}, and {cause}. Try "
+            "another start, and check that the equations have a solution.",
+        )
+
+    def is_negligible(self, point: ResidualIterate) -> bool:
+        """Whether F is nothing beside its own variation: steps only crawl to a multiple root."""
+        if point.value > EPSILON * self._problem.trials.first_value:
+            return False
+        reach = np.minimum(point.size, 1.0) * generic_weights(point.x.size) / 2
+        nearby = np.abs(self._calls.residuals(np.array([point.x + reach, point.x - reach])))
+        # Beside the lesser of the two, since e⁻ˣ is tiny beside its value on one side.
+        if (np.abs(point.first_order.raw) <= _NEGLIGIBLE * np.fmin(*nearby)).all():
+            self._negligible = point.x
+        return point.x is self._negligible
+
+    def _within_tolerance(self, point: ResidualIterate) -> str | None:
+        raw, options = point.first_order.raw, self._options
+        size = options.norm(raw)
+        if not raw.any():
+            return "every equation holds exactly"
+        limit = (min if options.together else max)(options.fatol, options.ftol * self._first_size)
+        if size <= limit > 0:
+            return f"the residual ({size:.1e}) is within the tolerance"
+        if point.x is self._negligible:
+            return f"the residual ({size:.1e}) is as rounding beside its values nearby"
+        return None
+
+    def _vanished(self, point: ResidualIterate) -> str | None:
+        options = self._options
+        for name in ("xtol", "xatol"):
+            tolerance = getattr(options, name)
+            if tolerance and options.norm(point.first_order.raw) <= tolerance * self._first_size:
+                model = point.model
+                limit = tolerance * (options.norm(point.x) if name == "xtol" else 1.0)
+                small = options.norm(model.newton_step / model.scale) <= limit
+                if small and model.decrement > point.value / 2:
+                    return f"{name}={tolerance:g} is met"
+        return vanished(point, self._problem.trials.first_value)

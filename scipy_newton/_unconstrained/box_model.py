@@ -1,0 +1,141 @@
+"""The quadratic model of a function in a box, with a dense Hessian."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from scipy_newton._base import EPSILON, Array, Mask
+from scipy_newton._core.differencing_point import DifferencingPoint
+from scipy_newton._core.quadratic_model import FIRST_RADIUS_FRACTION, FreeSubspace, QuadraticModel
+from scipy_newton._linalg.ball import exact_step
+from scipy_newton._linalg.box import Box
+from scipy_newton._linalg.dense import Symmetric, length
+
+# Differences of rounding errors can show a gradient worth this many times the noise in f.
+_FAINT_GRADIENT = 100.0
+# They can show a curvature worth this many times the noise in f.
+_FAINT_CURVATURE = 1e5
+
+
+class FreeVariables(FreeSubspace):
+    """The variables that are on no active bound."""
+
+    def __init__(
+        self, hessian: Array, mask: Mask, landing: Array, factor: Symmetric | None = None
+    ) -> None:
+        self._hessian, self._all = hessian, bool(mask.all())
+        self.mask, self.landing = mask, landing
+        self._factor = factor or (Symmetric(hessian) if self._all else _block(hessian, mask))
+
+    @property
+    def factor(self) -> Symmetric:
+        """The Hessian of the free variables."""
+        return self._factor
+
+    @property
+    def stiffest(self) -> float:
+        """The largest entry of the whole scaled Hessian."""
+        return float(np.abs(self._hessian).max())
+
+    def expanded(self, reduced: Array) -> Array:
+        """With zeros for the other variables."""
+        if self._all:
+            return reduced
+        full = np.zeros((self.mask.size, *reduced.shape[1:]))
+        full[self.mask] = reduced
+        return full
+
+    def reduced(self, vectors: Array) -> Array:
+        """The entries of the free variables."""
+        return vectors if self._all else vectors[..., self.mask]
+
+    def leaving_directions(self) -> Array:
+        """The axes of the other variables."""
+        return np.eye(self.mask.size)[~self.mask]
+
+
+class BoxModel(QuadraticModel):
+    """`resolved` says whether differences could tell every curvature from zero."""
+
+    def __init__(
+        self,
+        base: DifferencingPoint,
+        hessian: Array,
+        noise: float,
+        scale: Array,
+        resolved: bool = True,
+    ) -> None:
+        self.noise, self.objective_scale, self.scale = noise, base.objective_scale, scale
+        self.gradient, self.hessian = base.gradient / scale, hessian / scale[:, None] / scale
+        # What rounding in x and in the terms of f leaves in the gradient.
+        self.gradient_noise = 4 * (base.blur + EPSILON * math.sqrt(abs(base.value)))
+        self.box, self._resolved = scaled_box(base, scale), resolved
+        free, landing = free_variables(self, self.hessian.diagonal())
+        self.free = self._subspace(free, landing)
+
+    def first_radius(self) -> float:
+        """As for any model, but a Newton step on unresolved curvature is not taken whole."""
+        if self._resolved:
+            return super().first_radius()
+        modest = FIRST_RADIUS_FRACTION * math.sqrt(self.objective_scale)
+        return min(length(self.newton_step), modest)
+
+    def solve_free(self, fixed: Array, free: Mask, radius: float) -> Array:
+        """The free variables' best step within the radius, once the others have taken theirs."""
+        if free is self.free.mask and not self.box.bounded:
+            return exact_step(self.gradient, self.free.factor, radius, self.gradient_noise)
+        same = np.array_equal(free, self.free.mask)
+        factor = self.free.factor if same else _block(self.hessian, free)
+        gradient = self.gradient + self.hessian @ fixed if fixed.any() else self.gradient
+        return exact_step(gradient[free], factor, radius, self.gradient_noise)
+
+    def _subspace(self, free: Mask, landing: Array) -> FreeSubspace:
+        return FreeVariables(self.hessian, free, landing)
+
+
+def _block(hessian: Array, free: Mask) -> Symmetric:
+    return Symmetric(hessian[np.ix_(free, free)])
+
+
+def scaled_box(base: DifferencingPoint, scale: Array) -> Box:
+    """The bounds on a scaled step."""
+    box = base.box
+    return Box((box.lower - base.x) * scale, (box.upper - base.x) * scale) if box.bounded else box
+
+
+def free_variables(model: QuadraticModel, curvatures: Array | float) -> tuple[Mask, Array]:
+    """Which variables are free, and the step that puts the others on their bounds.
+
+    A bound is active if the gradient presses its variable against it, and the gap that is left
+    is too small for f to show.
+    """
+    if not model.box.bounded:
+        return np.ones(model.scale.size, dtype=bool), np.zeros(model.scale.size)
+    gap = np.where(model.gradient > 0, model.box.lower, model.box.upper)
+    pressed = np.abs(model.gradient) > np.abs(gap) * np.maximum(curvatures, 0.0)
+    free = ~(pressed & (np.abs(model.gradient * gap) <= model.noise))
+    return free, np.where(free, 0.0, gap)
+
+
+def without_rounding(
+    base: DifferencingPoint, hessian: Array, noise: float, exact_curvature: bool
+) -> tuple[Array, Array]:
+    """The gradient and the Hessian, with zeros for the variables that f does not depend on.
+
+    Their derivatives are mere rounding, and taken at their word would send them far away.
+    """
+    slopes, reach = np.abs(base.gradient), base.reach
+    curvatures = np.abs(hessian.diagonal())
+    idle = curvatures * reach * reach <= _FAINT_CURVATURE * noise
+    if idle.any():
+        idle &= slopes * reach <= _FAINT_GRADIENT * noise
+    if exact_curvature:  # in huge units they are as faint, but together promise a real decrease
+        idle &= (curvatures == 0) | (slopes * slopes <= 1e6 * noise * curvatures)
+    if not idle.any():
+        return base.gradient, hessian
+    roots = np.sqrt(np.maximum(curvatures, _FAINT_CURVATURE * noise / reach / reach))
+    faint = np.abs(hessian) <= np.outer(roots, roots)
+    cleaned = np.where(faint & (idle | idle[:, None]), 0.0, hessian)
+    return np.where(idle, 0.0, base.gradient), cleaned

@@ -1,0 +1,27 @@
+"""Puts together the problem and the stages for a dense Hessian."""
+
+from __future__ import annotations
+
+from scipy_newton._core.loop import Plan, Stage
+from scipy_newton._driver.recipe import Setup
+from scipy_newton._termination.convergence import ConvergenceTest
+from scipy_newton._unconstrained.bounded_step import bounded_step
+from scipy_newton._unconstrained.derivatives import scalar_problem
+from scipy_newton._unconstrained.objective import DenseObjective
+from scipy_newton._unconstrained.trust_region import CorrectedTrustRegion
+
+
+def dense_objective(setup: Setup, updates: bool, has_large_path: bool) -> DenseObjective:
+    """The objective, once the size and the options have been found to suit it."""
+    setup.refuse_unused("preconditioner")
+    setup.refuse_size(has_large_path)
+    if not setup.calls.functions.has_gradient:
+        setup.refuse_unused("hess_sparsity")
+    return DenseObjective(setup.calls, setup.schemes, updates)
+
+
+def trust_region_plan(setup: Setup) -> Plan:
+    """What `newton` does with bounds at most."""
+    problem = scalar_problem(setup.calls, dense_objective(setup, True, True))
+    stepper = CorrectedTrustRegion(problem, bounded_step, setup.limits)
+    return problem, [Stage("trust region", stepper, ConvergenceTest(problem, setup.tolerances))]
