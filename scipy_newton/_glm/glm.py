@@ -14,8 +14,7 @@ from scipy_newton._core.functions import Functions, Schemes
 from scipy_newton._core.loop import Plan, Stage
 from scipy_newton._core.structured import Structured
 from scipy_newton._core.variables import Variables
-from scipy_newton._driver.method import method
-from scipy_newton._driver.recipe import Recipe, Setup
+from scipy_newton._driver.recipe import Setup
 from scipy_newton._glm.data import column_names, read_family, read_likelihood
 from scipy_newton._glm.irls import Irls, SeparationTest
 from scipy_newton._glm.likelihood import Evaluator, Fit, LikelihoodFunctions
@@ -130,21 +129,9 @@ def _refuse_args(args: tuple[Any, ...]) -> None:
         raise TypeError("A `GLM` holds its own data, and takes no `args`.")
 
 
-def _plan(setup: Setup) -> Plan:
+def irls_plan(setup: Setup) -> Plan:
+    """Reweighted least-squares steps, with a test for separation."""
     problem = scalar_problem(setup.calls, dense_objective(setup, False, False))
     evaluator = cast(LikelihoodFunctions, setup.calls.functions).evaluator
     test = SeparationTest(evaluator, ConvergenceTest(problem, setup.tolerances))
     return problem, [Stage("irls", Irls(problem, evaluator, setup.limits), test)]
-
-
-@method
-def irls() -> Recipe:
-    """Fit a `GLM` by iteratively reweighted least squares.
-
-    Steps are halved until the deviance falls, which keeps each mean in its domain. Zeros will do
-    for ``x0``: from a poor start, the first step is taken from the responses themselves. For
-    bounds or constraints, use `newton`.
-
-    {shared}
-    """
-    return Recipe("irls", _plan, takes_bounds=False, objective=GLM)
