@@ -91,6 +91,8 @@ class Sqp:
                 break
             new = self._attempt(point, solution, predicted, noise)
             if new is not None:
+                if new.value == point.value and size < _SUSPICIOUSLY_SHORT:  # f may be quantised
+                    new = problem.derivatives.with_measured_noise(new) or new
                 return accepted(new, self._plainly_sloping(new))
             self.radius, rejections = _SHRINKAGE * min(size, self.radius), rejections + 1
             if (
