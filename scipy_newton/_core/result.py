@@ -9,6 +9,7 @@ from scipy.optimize import OptimizeResult
 
 from scipy_newton._base import Array
 from scipy_newton._core.loop import Run
+from scipy_newton._core.printed_result import Result
 from scipy_newton._core.status import Status, TerminationReason
 from scipy_newton._linalg.polytope import sides
 
@@ -18,7 +19,7 @@ def current_state(run: Run) -> OptimizeResult:
     problem, point = run.problem, run.point
     gradient, violation = _full_gradient(run), problem.feasible_set.violation(point)
     nfev, njev, nhev = problem.counts
-    return OptimizeResult(
+    return Result(
         x=problem.variables.expand(point.x),
         fun=point.value,
         jac=gradient,
