@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 from collections import OrderedDict
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any, Protocol, TypeAlias
 
@@ -13,6 +14,7 @@ from numpy.typing import NDArray
 
 from scipy_newton._base import Array
 from scipy_newton._core.budget import Budget
+from scipy_newton._core.returns import BadReturn, Undefined, nan_like
 from scipy_newton._core.variables import Variables
 from scipy_newton._linalg.matrices import DENSE_LIMIT
 
@@ -23,18 +25,16 @@ _ENTRY_OVERHEAD = 200
 # An iterate, a trial point and one more are remembered however large they are.
 _FEWEST_ENTRIES = 3
 
+ErrorClasses: TypeAlias = tuple[type[Exception], ...]
+
 
 @dataclass
 class Task:
-    """One function with its arguments and the check of its result."""
+    """One function with its arguments, and `read(returned, x, complex_step)` for its result."""
 
     function: Callable[..., Any]
     args: tuple[Any, ...]
     read: Callable[[Any, NDArray[Any], bool], Any]
-
-    def __call__(self, x: NDArray[Any]) -> Any:
-        # Reading here, not later, copies a buffer before the next call reuses it.
-        return self.read(self.function(x, *self.args), x, x.dtype.kind == "c")
 
 
 class BatchEvaluator(Protocol):
@@ -44,30 +44,90 @@ class BatchEvaluator(Protocol):
         """The points, in the batches between which the clock is read."""
 
     def __call__(self, points: NDArray[Any]) -> list[Any]:
-        """The checked result at each row."""
+        """The checked result at each row, or `Undefined`."""
 
 
 # Gives the batch evaluator for a task, or None if the task takes one point at a time.
-Parallelism: TypeAlias = Callable[[Task, Budget], BatchEvaluator | None]
+Parallelism: TypeAlias = Callable[[Task, "CallContext"], BatchEvaluator | None]
+
+
+class _CarriedStop(Exception):
+    """Carries a user's StopIteration past our generators, which would change or swallow it."""
 
 
 @dataclass
 class CallContext:
-    """What all the functions of one run share."""
+    """What all the functions of one run share.
+
+    The run is a `with` block on it. Inside, numpy is silent about NaN and overflow, which our own
+    arithmetic handles where they arise. Afterwards a result's operators may still call the
+    functions, in this process and with no budget.
+    """
 
     variables: Variables
     budget: Budget
     parallelism: Parallelism | None = None
+    domain_errors: ErrorClasses = ()
     float_errors: dict[str, Any] = field(default_factory=lambda: dict(np.geterr()))
+    tolerated: ErrorClasses = ()  # beside `domain_errors`, for the time being
+    last_domain_error: Undefined | None = None
+    _silence: np.errstate | None = None
+
+    def __enter__(self) -> CallContext:
+        self._silence = np.errstate(all="ignore")
+        self._silence.__enter__()
+        return self
+
+    def __exit__(self, kind: Any, error: BaseException | None, traceback: Any) -> None:
+        if self._silence is not None:
+            self._silence.__exit__(kind, error, traceback)
+        self._silence = self.parallelism = None
+        self.budget.lift()
+        if isinstance(error, _CarriedStop):
+            raise error.args[0] from error.args[0].__cause__
 
     def as_user(self) -> np.errstate:
         """The floating-point settings that the user had, which our own arithmetic overrides."""
         return np.errstate(**self.float_errors)
 
-    def release(self) -> None:
-        """End the run. A result's operators may still call the functions, unlimited and here."""
-        self.budget.lift()
-        self.parallelism = None
+    @contextmanager
+    def tolerating(self, *classes: type[Exception]) -> Iterator[None]:
+        """Take these exceptions as NaN too, at points that are only the method's own idea.
+
+        numpy's floating-point errors are ignored meanwhile, and a warning that the user's filters
+        turn into an exception is also NaN. Such a NaN is not remembered. Calls are made one at a
+        time, in this process.
+        """
+        before = self.tolerated, self.float_errors
+        self.tolerated, self.float_errors = (*before[0], *classes, Warning), {"all": "ignore"}
+        try:
+            yield
+        finally:
+            self.tolerated, self.float_errors = before
+
+    def call(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """What a user's function returns, unchecked and uncounted, or else `Undefined`."""
+        try:
+            with np.errstate(**self.float_errors):
+                return function(*arguments)
+        except Exception as error:
+            return self.excused(error)
+
+    def excused(self, error: Exception) -> Undefined:
+        """The stand-in for the result of a call that raised, if there is one; or else raise."""
+        if not isinstance(error, BadReturn):
+            if isinstance(error, self.domain_errors):
+                self.last_domain_error = Undefined(error)
+                return self.last_domain_error
+            if isinstance(error, self.tolerated):
+                return Undefined(error, lasting=False)
+        raise self.outgoing(error)
+
+    def outgoing(self, error: Exception) -> Exception:
+        """What to raise so that an exception from a user's function reaches the user."""
+        if isinstance(error, StopIteration) and self._silence is not None:
+            return _CarriedStop(error)
+        return error
 
 
 class Counted:
@@ -75,37 +135,65 @@ class Counted:
 
     def __init__(self, task: Task, context: CallContext, limited: bool) -> None:
         self.count = 0
-        self._task, self._context, self._limited = task, context, limited
-        self._batches = context.parallelism and context.parallelism(task, context.budget)
+        self._function, self._args, self._read = task.function, task.args, task.read
+        self._context, self._budget = context, context.budget
+        self._batches = context.parallelism and context.parallelism(task, context)
         self._known: OrderedDict[bytes, Any] = OrderedDict()
         self._capacity = 0
+        # What is None or False here costs nothing at each call.
+        variables = context.variables
+        self._clip = variables.box.clip if variables.box.bounded else None
+        self._expand = variables.expand if variables.count < variables.total else None
+        self._limited = limited and context.budget.maxfev < math.inf
+        self._timed = context.budget.maxtime < math.inf
 
     def at(self, x: Array) -> Any:
         """The result at one real point, from memory if it is known."""
-        box = self._context.variables.box
-        x = (box.clip(x) if box.bounded else x) + 0.0  # -0.0 becomes 0.0
-        key = x.tobytes()
-        result = self._known.get(key)
-        if result is None:
-            result = self._known[key] = self._evaluate(x[None])[0]
-            if len(self._known) > self._capacity:
-                self._forget(x, result)
+        # The sum is a copy, which the function is free to overwrite, and turns -0.0 into 0.0.
+        x = (x if self._clip is None else self._clip(x)) + 0.0
+        key, known = x.tobytes(), self._known
+        result = known.get(key)
+        if result is not None:
+            return result
+        if self._limited or self._timed:
+            self._check_budget(1)
+        full = x if self._expand is None else self._expand(x)
+        self.count += 1
+        result = self._context.call(self._function, full, *self._args)
+        if type(result) is Undefined:
+            lasting, result = result.lasting, self._stand_in(result, full, [])
+            if not lasting:
+                return result
+        else:
+            result = self._read(result, full, False)
+        known[key] = result
+        if len(known) > self._capacity:
+            self._forget(x, result)
         return result
 
     def __call__(self, points: NDArray[Any]) -> list[Any]:
         """The result at each row, from memory where it is known."""
-        if points.dtype.kind != "c":
-            box = self._context.variables.box
-            points = (box.clip(points) if box.bounded else points) + 0.0
-        known, keys = self._known, [row.tobytes() for row in points]
+        if points.dtype.kind == "c":
+            points = points.copy()
+        elif len(points) == 1:
+            return [self.at(points[0])]
+        else:
+            points = np.add(points if self._clip is None else self._clip(points), 0.0, order="C")
+        known, keys = self._known, list(map(np.ndarray.tobytes, points))
         new = {key: index for index, key in enumerate(keys) if key not in known}
+        passing: list[bytes] = []
         if new:
             rows = points if len(new) == len(keys) else points[list(new.values())]
-            known.update(zip(new, self._evaluate(rows), strict=True))
-        results = [known[key] for key in keys]
+            found = self._evaluate(rows if self._expand is None else self._expand(rows))
+            if Undefined in map(type, found):
+                passing = self._fill_in(list(new), found, rows[0])
+            known.update(zip(new, found, strict=True))
+        results = list(map(known.__getitem__, keys))
+        for key in passing:
+            del known[key]
         if len(known) > self._capacity and results:
             # A stencil is read more than once, so there is room for two of them.
-            stencil = len(points) > 1 and points.shape[1] <= DENSE_LIMIT
+            stencil = points.shape[1] <= DENSE_LIMIT
             self._forget(points[0], results[0], 2 * len(points) if stencil else 0)
         return results
 
@@ -113,34 +201,62 @@ class Counted:
         """The result at x if it is known, or else None."""
         return self._known.get((x + 0.0).tobytes())
 
+    def _check_budget(self, calls: int) -> None:
+        if self.count:  # the first call is always allowed, so that there is a result
+            if self._limited:
+                self._budget.check_calls(self.count + calls)
+            self._budget.check_time()
+
+    def _evaluate(self, points: NDArray[Any]) -> list[Any]:
+        """The checked result, or `Undefined`, at each row of the user's variables."""
+        if self._limited:
+            self._check_budget(len(points))
+        context, function, args, read = self._context, self._function, self._args, self._read
+        timed, complex_step = self._timed and self.count > 0, points.dtype.kind == "c"
+        results: list[Any] = []
+        with np.errstate(**context.float_errors):
+            if self._batches and len(points) > 1 and context.parallelism and not context.tolerated:
+                for batch in self._batches.split(points):
+                    self._budget.check_time()
+                    self.count += len(batch)
+                    results += self._batches(batch)
+                return results
+            for x in points:
+                if timed:
+                    self._budget.check_time()
+                self.count += 1
+                try:
+                    returned = function(x, *args)
+                except Exception as error:
+                    results.append(context.excused(error))
+                else:  # reading here, not later, copies a buffer before the next call reuses it
+                    results.append(read(returned, x, complex_step))
+        return results
+
+    def _fill_in(self, keys: list[bytes], results: list[Any], x: NDArray[Any]) -> list[bytes]:
+        """Put NaN in place of each `Undefined`. Returns the keys that must not be remembered."""
+        full, passing = self._context.variables.expand(x), []
+        for index, result in enumerate(results):
+            if type(result) is Undefined:
+                results[index] = self._stand_in(result, full, results)
+                passing += [] if result.lasting else [keys[index]]
+        return passing
+
+    def _stand_in(self, undefined: Undefined, x: NDArray[Any], others: list[Any]) -> Any:
+        """NaN in the form of any other result. Failing one, the reader may know the form."""
+        complex_step = x.dtype.kind == "c"
+        for results in (self._known.values(), others):
+            for example in results:
+                if type(example) is not Undefined:
+                    return nan_like(example, complex_step)
+        return self._read(undefined, x, complex_step)
+
     def _forget(self, x: NDArray[Any], result: Any, least: int = 0) -> None:
         """Drop the oldest results that do not fit in memory."""
         fitting = _MEMORY // (_ENTRY_OVERHEAD + x.nbytes + _bytes(result))
         self._capacity = max(self._capacity, fitting, least, _FEWEST_ENTRIES)
         while len(self._known) > self._capacity:
             self._known.popitem(last=False)
-
-    def _evaluate(self, rows: NDArray[Any]) -> list[Any]:
-        context, task, results = self._context, self._task, []
-        budget = context.budget
-        limited = self.count > 0  # the first call is always allowed, so that there is a result
-        if limited and self._limited:
-            budget.check_calls(self.count + len(rows))
-        timed = limited and budget.maxtime < math.inf
-        points = context.variables.expand(rows)  # a copy, free to be overwritten
-        with context.as_user():
-            if self._batches and len(rows) > 1 and context.parallelism is not None:
-                for batch in self._batches.split(points):
-                    budget.check_time()
-                    self.count += len(batch)
-                    results += self._batches(batch)
-                return results
-            for x in points:
-                if timed:
-                    budget.check_time()
-                self.count += 1
-                results.append(task(x))
-        return results
 
 
 def _bytes(result: Any) -> int:

@@ -11,7 +11,7 @@ from scipy.sparse.linalg import aslinearoperator
 from scipy_newton._base import Array
 from scipy_newton._core.counted import CallContext
 from scipy_newton._core.functions import Functions
-from scipy_newton._core.returns import as_square, as_vector
+from scipy_newton._core.returns import BadReturn, Undefined, as_square, as_vector
 from scipy_newton._linalg.dense import symmetrised
 from scipy_newton._linalg.matrices import Matrix, is_operator, symmetric_operator, symmetric_sparse
 
@@ -34,24 +34,23 @@ class HessianCalls:
             return symmetrised(variables.restrict(columns))
         full = self.known(x)
         if full is None:
-            with self._context.as_user():
-                full = as_square(self._returned(x), variables.total)
-            full = symmetrised(full)
+            returned = self._returned(x)
+            if is_operator(returned):  # whose products are the user's code too
+                returned = self._context.call(as_square, returned, variables.total)
+            full = symmetrised(as_square(returned, variables.total))
             self._last = x, full
         return variables.restrict_matrix(full)
 
     def is_array(self) -> bool:
         """Whether `hess` returns a dense matrix at the start. The call is not repeated."""
         if not self._first:
-            with self._context.as_user():
-                self._first = [self._call(self._functions.hess, self._variables.start, timed=False)]
-        return not (sparse.issparse(self._first[0]) or is_operator(self._first[0]))
+            self._first = [self._call(self._functions.hess, self._variables.start, timed=False)]
+        first = self._first[0]
+        return not (sparse.issparse(first) or is_operator(first) or isinstance(first, Undefined))
 
     def large(self, x: Array) -> Matrix:
         """The Hessian as a CSR matrix, or else as an operator."""
-        with self._context.as_user():
-            returned = self._returned(x)
-        return read_large(returned, "hess", self._context)
+        return read_large(self._returned(x), "hess", self._context)
 
     def known(self, x: Array) -> Array | None:
         """What `hess` gave at x, with the entries of fixed variables, if that was its last call."""
@@ -60,8 +59,7 @@ class HessianCalls:
 
     def full_product(self, x: Array, vector: Array) -> Array:
         """`hessp` at x. The vector and the result both have the entries of fixed variables."""
-        with self._context.as_user():
-            returned = self._call(self._functions.hessp, x, vector.copy())
+        returned = self._call(self._functions.hessp, x, vector.copy())
         return as_vector(returned, self._variables.total, "hessp")
 
     def product(self, x: Array, vector: Array) -> Array:
@@ -77,16 +75,20 @@ class HessianCalls:
         if timed:
             self._context.budget.check_time()
         self.count += 1
-        return function(self._variables.expand(x), *vectors, *self._functions.args)
+        return self._context.call(
+            function, self._variables.expand(x), *vectors, *self._functions.args
+        )
 
 
 def read_large(returned: Any, name: str, context: CallContext) -> Matrix:
     """A Hessian that a user's function returned, as a CSR matrix or else as an operator."""
     variables = context.variables
+    if isinstance(returned, Undefined):
+        returned = np.nan * sparse.identity(variables.total, format="csr")
     if not (sparse.issparse(returned) or is_operator(returned)):
         returned = aslinearoperator(as_square(returned, variables.total, name))
     if returned.shape != (shape := (variables.total,) * 2):
-        raise ValueError(
+        raise BadReturn(
             f"`{name}` must return a matrix of shape {shape}, but returned {returned.shape}."
         )
     if sparse.issparse(returned):
@@ -94,8 +96,7 @@ def read_large(returned: Any, name: str, context: CallContext) -> Matrix:
 
     def product(vector: Array) -> Array:
         context.budget.check_time()
-        with context.as_user():
-            image = returned.matvec(variables.expand(vector, 0.0))
+        image = context.call(returned.matvec, variables.expand(vector, 0.0))
         return variables.restrict(as_vector(image, variables.total, name))
 
     return symmetric_operator(variables.count, product)

@@ -46,6 +46,7 @@ class Options(TypedDict, total=False):
     preconditioner: Any
     hess_inv0: Any
     final_hessian: bool
+    domain_errors: type[Exception] | tuple[type[Exception], ...] | None
     workers: Any
     vectorized: bool
     disp: bool
@@ -74,6 +75,7 @@ DEFAULTS: Options = {
     "preconditioner": None,
     "hess_inv0": None,
     "final_hessian": True,
+    "domain_errors": None,
     "workers": None,
     "vectorized": False,
     "disp": False,
@@ -185,6 +187,19 @@ def read_number(name: str, value: Any) -> float:
     if math.isnan(number):
         raise ValueError(f"The option `{name}` must be a number, but is {value!r:.80}.")
     return number
+
+
+def read_domain_errors(given: Any) -> tuple[type[Exception], ...]:
+    """The exception classes that mean "outside the domain"."""
+    if given is None:
+        return ()
+    classes = tuple(given) if isinstance(given, tuple | list | set) else (given,)
+    if not all(isinstance(kind, type) and issubclass(kind, Exception) for kind in classes):
+        raise TypeError(
+            "The option `domain_errors` must be a subclass of `Exception`, or a tuple of them, "
+            f"but is {given!r:.80}."
+        )
+    return classes
 
 
 def read_steps(steps: Any, size: int, name: str) -> Array:

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from scipy_newton._base import EPSILON, Array
+from scipy_newton._core.text import printable
 from scipy_newton._linalg.box import Box
 
 _ROUNDING = 8 * EPSILON
@@ -18,8 +19,8 @@ _AS_ZERO = 1e-70  # no unit is so small, and powers of its difference steps woul
 class Variables:
     """Maps between the user's x and the shorter one that the numerics see."""
 
-    def __init__(self, start: Array, bounds: Box) -> None:
-        self.bounds = bounds
+    def __init__(self, start: Array, bounds: Box, labels: list[str] | None = None) -> None:
+        self.bounds, self._labels = bounds, labels
         self._template = bounds.clip(start)
         self.total = start.size
         # Bounds that differ only by rounding leave no room for a difference, or for a gain.
@@ -64,7 +65,8 @@ class Variables:
 
     def name(self, index: int) -> str:
         """How the user would write one of the variables that move."""
-        return f"x[{self.indices[index]}]"
+        place = self.indices[index]
+        return f"x[{place}]" if self._labels is None else f"x['{printable(self._labels[place])}']"
 
 
 def typical_size(x: Array) -> Array:

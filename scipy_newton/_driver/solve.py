@@ -5,18 +5,18 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
-import numpy as np
 from scipy.optimize import OptimizeResult
 
 from scipy_newton._core.calls import Calls
-from scipy_newton._core.constraints import read_constraints
+from scipy_newton._core.constraints import Constraint, read_constraints
 from scipy_newton._core.counted import CallContext
 from scipy_newton._core.functions import Schemes, read_functions, read_schemes
 from scipy_newton._core.inputs import read_bounds, read_names, read_point
 from scipy_newton._core.loop import Run
-from scipy_newton._core.options import Settings
+from scipy_newton._core.options import Settings, read_domain_errors
 from scipy_newton._core.progress import Callback, Progress
 from scipy_newton._core.result import final_result
 from scipy_newton._core.status import Status, TerminationReason
@@ -54,16 +54,19 @@ def solve(recipe: Recipe, request: Request) -> tuple[Run, OptimizeResult]:
     functions = read_functions(fun, request.args, request.jac, request.hess, request.hessp)
     constraints = read_constraints(request.constraints)
     start = read_point(request.x0, "x0")
-    variables = Variables(start, read_bounds(request.bounds, start.size))
+    names = read_names(request.x0)
+    variables = Variables(start, read_bounds(request.bounds, start.size), names.get("names"))
     recipe.refuse_what_it_cannot_take(fun, variables, bool(constraints))
     if isinstance(fun, Structured):
         functions = fun._functions(functions, variables)
     schemes = _read_schemes(request, settings, variables)
     callback = None if request.callback is None else Callback(request.callback)
     progress = Progress(callback, bool(settings["disp"]), bool(settings["return_all"]))
+    domain_errors = read_domain_errors(settings["domain_errors"])
     with evaluation(functions, constraints, variables, settings) as prepared:
         functions, constraints, parallelism = prepared
-        context = CallContext(variables, settings.budget(), parallelism)
+        context = CallContext(variables, settings.budget(), parallelism, domain_errors)
+        constraints = [_with_guarded_hessian(item, context) for item in constraints]
         structured = fun if isinstance(fun, Structured) else None
         calls = structured._calls(functions, context) if structured else Calls(functions, context)
         limits, feasibility_tol = settings.step_limits(calls.budget), settings.feasibility_tol()
@@ -71,14 +74,18 @@ def solve(recipe: Recipe, request: Request) -> tuple[Run, OptimizeResult]:
 
         def result(reason: TerminationReason) -> OptimizeResult:
             built = final_result(run, reason)
-            built.update(progress.fields(), **read_names(request.x0))
+            built.update(progress.fields(), **names)
+            if reason.status is Status.NOT_FINITE and context.last_domain_error is not None:
+                built["message"] += (
+                    " The last exception that `domain_errors` took for NaN was "
+                    f"{context.last_domain_error.description}."
+                )
             if structured is not None:
                 structured._review(built, calls, schemes)
             progress.finish(built.message)
             return built
 
-        # NaN and overflow are expected in our own arithmetic, and are handled where they arise.
-        with np.errstate(all="ignore"):
+        with context:
             run = Run(*recipe.plan(setup))
             try:
                 return run, result(run.iterate(progress))
@@ -87,8 +94,13 @@ def solve(recipe: Recipe, request: Request) -> tuple[Run, OptimizeResult]:
                 stop = TerminationReason(Status.CALLBACK, "Interrupted by the user.")
                 vars(interrupt)["result"] = result(stop)
                 raise
-            finally:
-                context.release()
+
+
+def _with_guarded_hessian(constraint: Constraint, context: CallContext) -> Constraint:
+    """A constraint's `hess` is the one function that is neither counted nor remembered."""
+    if constraint.hess is None:
+        return constraint
+    return dataclasses.replace(constraint, hess=partial(context.call, constraint.hess))
 
 
 def _read_schemes(request: Request, settings: Settings, variables: Variables) -> Schemes:

@@ -97,11 +97,10 @@ def read_preconditioner(given: Any, size: int) -> Callable[[Calls, Array, Array]
 def _applied(given: Any, follows_x: bool, calls: Calls, x: Array, vector: Array) -> Array:
     variables = calls.variables
     full = variables.expand(vector, 0.0)
-    with calls.context.as_user():
-        if follows_x:
-            returned = given(variables.expand(x), full, *calls.functions.args)
-        else:
-            returned = given.matvec(full) if is_operator(given) else given @ full
+    if follows_x:
+        returned = calls.context.call(given, variables.expand(x), full, *calls.functions.args)
+    else:
+        returned = calls.context.call(given.matvec, full) if is_operator(given) else given @ full
     solved = variables.restrict(as_vector(returned, variables.total, "preconditioner"))
     if np.isfinite(vector).all() and not float(solved @ vector) >= 0:
         raise ValueError(

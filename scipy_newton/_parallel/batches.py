@@ -5,15 +5,16 @@ from __future__ import annotations
 import math
 import os
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
-from scipy_newton._core.budget import Budget
-from scipy_newton._core.counted import Task
+from scipy_newton._core.counted import CallContext, ErrorClasses, Task
+from scipy_newton._core.returns import BadReturn, Undefined
 from scipy_newton._parallel.remote_errors import Failure
-from scipy_newton._parallel.remote_function import RemoteFunction
+from scipy_newton._parallel.remote_function import RemoteFunction, snapshot
 from scipy_newton._parallel.vectorized import Vectorized
 
 Map: TypeAlias = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
@@ -22,33 +23,36 @@ Map: TypeAlias = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
 _TIMED_ROUNDS = 8
 
 
-def batch_evaluator(workers: Map | None, task: Task, budget: Budget) -> Batches | None:
+def batch_evaluator(workers: Map | None, task: Task, context: CallContext) -> Batches | None:
     """The evaluator for this task, or None if it has to take one point at a time."""
     together = workers is not None or isinstance(task.function, Vectorized)
-    return Batches(workers, task, budget) if together else None
+    return Batches(workers, task, context) if together else None
 
 
 class Batches:
     """One task at many points."""
 
-    def __init__(self, workers: Map | None, task: Task, budget: Budget) -> None:
-        self._workers, self._task, self._budget = workers, task, budget
+    def __init__(self, workers: Map | None, task: Task, context: CallContext) -> None:
+        self._workers, self._task, self._context = workers, task, context
         self._vectorized = isinstance(task.function, Vectorized)
         self._function = getattr(task.function, "at_rows") if self._vectorized else task.function  # noqa: B009
+        if context.domain_errors:
+            guard = _guarded_rows if self._vectorized else _guarded
+            self._function = partial(guard, self._function, context.domain_errors)
         self._remote: RemoteFunction | None = None
 
     def split(self, points: NDArray[Any]) -> list[NDArray[Any]]:
         """The whole batch, unless the clock must be read along the way."""
-        if self._workers is None or self._budget.maxtime == math.inf:
+        if self._workers is None or self._context.budget.maxtime == math.inf:
             return [points]
         most = max(points.shape[1], _TIMED_ROUNDS * worker_count(self._workers))
         return np.array_split(points, math.ceil(len(points) / most))
 
     def __call__(self, points: NDArray[Any]) -> list[Any]:
-        """The checked result at each row."""
+        """The checked result at each row, or `Undefined`."""
         workers = self._workers
         if workers is None:
-            returned = self._function(points, *self._task.args)
+            returned = self._context.call(self._function, points, *self._task.args)
         elif self._vectorized:
             blocks = np.array_split(points, min(worker_count(workers), len(points)))
             returned = [item for block in self._spread(workers, blocks) for item in block]
@@ -56,7 +60,14 @@ class Batches:
             returned = self._spread(workers, list(points))
         # Read here and not in a worker, so that a reader need not pickle and may keep state.
         read, complex_step = self._task.read, points.dtype.kind == "c"
-        return [read(item, x, complex_step) for item, x in zip(returned, points, strict=True)]
+        results = []
+        for item, x in zip(returned, points, strict=True):
+            if isinstance(item, Undefined):
+                self._context.last_domain_error = item
+                results.append(item)
+            else:
+                results.append(read(item, x, complex_step))
+        return results
 
     def _spread(self, workers: Map, items: list[NDArray[Any]]) -> list[Any]:
         if self._remote is None:  # one object throughout, so that workers can keep it
@@ -64,7 +75,7 @@ class Batches:
         outcomes = []
         for outcome in workers(self._remote, items):
             if isinstance(outcome, Failure):
-                raise outcome.error
+                raise self._context.outgoing(outcome.error)
             outcomes.append(outcome)
         if len(outcomes) != len(items):
             raise ValueError(
@@ -72,6 +83,28 @@ class Batches:
                 f"{len(outcomes)} for {len(items)}."
             )
         return outcomes
+
+
+def _guarded(function: Callable[..., Any], errors: ErrorClasses, *arguments: Any) -> Any:
+    """What the function returns, or `Undefined`. It runs in the worker, so the batch goes on."""
+    try:
+        return function(*arguments)
+    except BadReturn:
+        raise
+    except errors as error:
+        return Undefined(error)
+
+
+def _guarded_rows(
+    at_rows: Callable[..., Any], errors: ErrorClasses, points: NDArray[Any], *args: Any
+) -> list[Any]:
+    """The same for a vectorised function, whose exception does not tell which point caused it."""
+    returned = _guarded(at_rows, errors, points.copy(), *args)
+    if not isinstance(returned, Undefined):
+        return snapshot(returned)  # type: ignore[no-any-return]
+    if len(points) == 1:
+        return [returned]
+    return [_guarded_rows(at_rows, errors, x[None], *args)[0] for x in points]
 
 
 def worker_count(workers: Map | None) -> int:

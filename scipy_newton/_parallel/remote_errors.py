@@ -17,7 +17,7 @@ class WorkerTraceback(Exception):
 class Failure:
     """An exception on its way back from a worker."""
 
-    def __init__(self, error: BaseException) -> None:
+    def __init__(self, error: Exception) -> None:
         self.error = error
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -31,7 +31,7 @@ class RemoteFunction:
         """What the function returned, or a `Failure`."""
         try:
             with np.errstate(**self._errors), jax_precision(self.double_jax):
-                return _snapshot(self._function(x, *self._args))
+                return snapshot(self._function(x, *self._args))
         except Exception as error:
             # Raised here, a StopIteration would end a map early, and others can break a pool.
             return Failure(error)
@@ -47,12 +47,12 @@ def jax_precision(double: bool) -> AbstractContextManager[Any]:
     return context
 
 
-def _snapshot(returned: Any) -> Any:
+def snapshot(returned: Any) -> Any:
     """A copy, since the function's next call may reuse its buffer before this one is read."""
     if isinstance(returned, list | tuple):
-        copies = [_snapshot(item) for item in returned]
+        copies = [snapshot(item) for item in returned]
         return copies if isinstance(returned, list) else tuple(copies)
-    if sparse.issparse(returned):
+    if sparse.issparse(returned) or np.ma.isMaskedArray(returned):
         return returned.copy()
     if hasattr(returned, "__array__") and not isinstance(returned, np.generic):
         return np.asarray(returned).copy()

@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from scipy_newton._core.returns import BadReturn
+
 
 @dataclass
 class Vectorized:
@@ -29,7 +31,7 @@ class Vectorized:
         if not self.paired:
             return self._by_point(returned, points, None if self.many_outputs else 1)
         if not (isinstance(returned, tuple | list) and len(returned) == 2):
-            raise ValueError(
+            raise BadReturn(
                 f"With `vectorized=True` and `jac=True`, `fun` must return values of shape "
                 f"{(count,)} and gradients of shape {(size, count)}, not {returned!r:.80}."
             )
@@ -45,12 +47,14 @@ class Vectorized:
                 if len(pieces) == 1:
                     return pieces[0]
                 return [list(column) for column in zip(*pieces, strict=True)]
-            returned = np.asarray(returned)
+            returned = np.ma.asarray(returned)
         array = returned if hasattr(returned, "reshape") else np.asarray(returned)
+        if np.ma.isMaskedArray(array):  # an entry taken from it would lose its type
+            array = np.where(np.ma.getmaskarray(array), np.nan, array.data)
         shape = array.shape or (1,)
         if len(shape) > 2 or shape[-1] != count or rows not in (None, array.size // count):
             expected = f"({count},)" if rows == 1 else f"({rows or 'm'}, {count})"
-            raise ValueError(
+            raise BadReturn(
                 f"With `vectorized=True`, `{self.name}` gets one point in each column of x, here "
                 f"of shape {points.shape[::-1]}, and must return shape {expected}, but returned "
                 f"shape {array.shape}. Reduce over the variables with `axis=0`."
