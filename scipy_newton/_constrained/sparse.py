@@ -79,15 +79,16 @@ class SparseMatrices:
 
     def weighted_hessian(self, point: ConstrainedIterate, weights: Array) -> Matrix:
         """The Hessian of a weighted sum of f and the constraints."""
-        total, calls = sparse.csr_matrix((point.x.size,) * 2), self._calls
+        total, calls = None, self._calls
         sizes = np.maximum(self._units.variables, abs(point.x))
         base = DifferencingPoint(point.x, point.value, self._box, sizes)
         for curvature, at in self._curvatures:
             if weights[at].any():
-                total = total + curvature.at(base, weights[at])
+                term = curvature.at(base, weights[at])
+                total = term if total is None else total + term
             if curvature.misfit is not None:
                 calls.remarks["hess_sparsity"] = misfit_remark(calls.variables, curvature.misfit)
-        return total
+        return sparse.csr_matrix((point.x.size,) * 2) if total is None else total
 
     def stale(self, point: ConstrainedIterate) -> bool:
         """Never."""

@@ -12,10 +12,15 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from scipy_newton._base import Array
+from scipy_newton._base import Array, Batch
+from scipy_newton._core.differencing_point import DifferencingPoint
 from scipy_newton._linalg.generic import generic_weights
 from scipy_newton._linalg.matrices import Matrix
 
+# A start often hides entries, so columns are sampled this fraction of x away from it.
+_DISPLACEMENT = 1e-2
+# The step that samples a column, as a fraction of x. Only zeros matter, so it can be long.
+_STEP = 1e-4
 _FIRST_PLACES = (0.618, 0.236, 0.854, 0.382)  # as fractions of n, on no grid's edge by design
 _MOST_DIAGONALS, _MOST_DENSE = 100, 10
 # An entry this far below its column's largest may be the rounding of a sum over all variables.
@@ -23,6 +28,29 @@ _FAINT = 1e-7
 # A product along a generic direction must match to this fraction of the terms in each row, after
 # at most this many guesses.
 AGREEMENT, WIDENINGS = 1e-2, 6
+
+
+def sampling_point(base: DifferencingPoint) -> Array:
+    """A point in the box near x, at which no entry of a matrix is likely to vanish by accident."""
+    shift = _DISPLACEMENT * base.size * generic_weights(base.x.size)
+    x: Array = base.x + base.box.turned_inward(base.x, shift) / 2
+    return x
+
+
+def column_sampler(function: Batch, base: DifferencingPoint) -> Callable[[int], Array]:
+    """Gives, for one call each, the columns of a function's Jacobian, each to within a factor."""
+    x = sampling_point(base)
+    x = x if np.isfinite(function(x[None])).all() else base.x
+    # A lone small x is taken for an accident.
+    sizes = np.maximum(base.size, 0.1 * float(np.median(base.size)))
+    centre, steps = function(x[None])[0], base.box.turned_inward(x, _STEP * sizes)
+
+    def column(index: int) -> Array:
+        moved = x.copy()
+        moved[index] += steps[index]
+        return np.asarray(np.nan_to_num(function(moved[None])[0] - centre, nan=1.0))
+
+    return column
 
 
 class PatternGuess:

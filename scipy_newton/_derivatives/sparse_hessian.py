@@ -10,7 +10,13 @@ from scipy import sparse
 
 from scipy_newton._base import EPSILON, TINY, Array, Batch
 from scipy_newton._core.differencing_point import DifferencingPoint
-from scipy_newton._derivatives.band_sparsity import AGREEMENT, WIDENINGS, PatternGuess
+from scipy_newton._derivatives.band_sparsity import (
+    AGREEMENT,
+    WIDENINGS,
+    PatternGuess,
+    column_sampler,
+    sampling_point,
+)
 from scipy_newton._derivatives.colouring import SymmetricColouring, as_pattern
 from scipy_newton._linalg.dense import length
 from scipy_newton._linalg.generic import generic_weights
@@ -19,8 +25,6 @@ from scipy_newton._linalg.matrices import DENSE_LIMIT, Matrix, is_finite
 _FIRST_RELATIVE_STEP = 1e-7
 # The first steps are taken again if they prove this many times too long or too short.
 _AMISS = 300.0
-# A start often hides entries, so the pattern is sought this fraction of x away from it.
-_DISPLACEMENT = 1e-2
 _SURVEYED = 20  # columns that show how full the rest will be
 
 
@@ -113,21 +117,10 @@ class SparseHessian:
         self._colouring = None if pattern is None else SymmetricColouring(pattern)
 
     def _column_sampler(self, base: DifferencingPoint) -> Callable[[int], Array]:
-        shift = _DISPLACEMENT * base.size * generic_weights(base.x.size)
-        x: Array = base.x + base.box.turned_inward(base.x, shift) / 2
-        if self._product is None and not np.isfinite(self._gradients(x[None])).all():
-            x = base.x
-        steps = base.box.turned_inward(x, 1e3 * first_lengths(base))
-
-        def column(index: int) -> Array:
-            step = np.zeros(x.size)
-            step[index] = steps[index]
-            if self._product is not None:
-                return self._product(x, step)
-            before, after = self._gradients(np.array([x, x + step]))
-            return np.asarray(np.nan_to_num(after - before, nan=1.0))
-
-        return column
+        if self._product is None:
+            return column_sampler(self._gradients, base)
+        product, x = self._product, sampling_point(base)
+        return lambda index: product(x, np.eye(1, x.size, index)[0])
 
     def _calibrated(self, base: DifferencingPoint) -> tuple[Matrix, Array]:
         lengths = first_lengths(base) if self._last is None else self._lengths(base, self._last)

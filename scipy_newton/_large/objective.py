@@ -25,10 +25,12 @@ from scipy_newton._derivatives.sparse_hessian import differenced_product, first_
 from scipy_newton._large.matrix_free_model import LargeModel, SecantModel
 from scipy_newton._large.result_fields import hessian_fields
 from scipy_newton._large.solver import QuadraticSolver
+from scipy_newton._large.unchanged import RecordedCall
 from scipy_newton._linalg.dense import length
 from scipy_newton._linalg.matrices import (
     Matrix,
     is_finite,
+    is_operator,
     row_maxima,
     scaled,
     symmetric_operator,
@@ -38,6 +40,8 @@ from scipy_newton._unconstrained.derivatives import ScalarIterate, first_iterate
 
 # Forward differences cannot resolve a scaled curvature much below this.
 _SOFT = 1e-5
+# A repeated value of f may differ from the first by this multiple of its noise.
+_REPEAT_NOISE = 100.0
 
 
 class LargeObjective:
@@ -52,6 +56,7 @@ class LargeObjective:
         self._solver, self._preconditioner = QuadraticSolver(), schemes.preconditioner
         self._memory: LimitedMemory | None = None
         self._latest_step: Array | None = None
+        self._record: RecordedCall | None = None  # of the first gradient, or of a later product
 
     @property
     def description(self) -> str:
@@ -75,6 +80,10 @@ class LargeObjective:
         gradient = self.sources.finite_gradient(self.differencing_point(point), 0.0)
         if gradient is None:
             raise NotFinite("f is NaN or infinite at the points needed for its gradient")
+        if self._record is None and self._calls.known_gradient(point.x) is not None:
+            calls, start = self._calls, point.x[None]
+            first = calls.gradients(start)
+            self._record = RecordedCall(lambda: _forgetful(calls).gradients(start), first)
         return dataclasses.replace(point, gradient=gradient)
 
     def move(
@@ -144,8 +153,36 @@ class LargeObjective:
         """A factorisation proves that the Hessian is positive definite; Lanczos steps sample it."""
         model, curvature = point.known_model, point.best_curvature
         exact = isinstance(model, LargeModel) and "descent" in vars(model) and model.descent.exact
-        fields = hessian_fields(self._calls.variables, point, curvature and curvature.matrix)
+        matrix = curvature and curvature.matrix
+        records = self._records(point) if is_operator(matrix) else []
+        fields = hessian_fields(self._calls.variables, point, matrix, records)
         return {**fields, "curvature_check": "hessian" if exact else "lanczos"}
+
+    def _records(self, point: ScalarIterate) -> list[RecordedCall]:
+        """Calls that show whether the functions change later.
+
+        At an exact fit f and its gradient are zero whatever the weights, so one is a derivative
+        from the run that was not zero. f comes last, for functions that keep the last x.
+        """
+        calls, model = self._calls, point.known_model
+        noise = 0.0 if model is None else _REPEAT_NOISE * model.noise
+        noise += EPSILON * self.trials.progress(point.value)
+        value = RecordedCall(lambda: _forgetful(calls).value(point.x), point.value, noise)
+        return [value] if self._record is None else [self._record, value]
+
+    def _recording(self, operator: Matrix) -> Matrix:
+        """The user's operator, whose first product is kept."""
+        recorded = False
+
+        def product(vector: Array) -> Array:
+            nonlocal recorded
+            image: Array = operator.matvec(vector)
+            if not recorded and image.any():
+                repeat = partial(operator.matvec, vector.copy())
+                self._record, recorded = RecordedCall(repeat, image.copy()), True
+            return image
+
+        return symmetric_operator(operator.shape[0], product)
 
     def _measured(self, point: ScalarIterate) -> Matrix:
         """The Hessian as it was given, or in a few differences, or else as an operator."""
@@ -153,6 +190,7 @@ class LargeObjective:
         self.sources.sparse.central |= self._solver.softest < _SOFT
         if self._calls.functions.hess is not None:
             matrix = self._calls.second.large(point.x)
+            matrix = self._recording(matrix) if is_operator(matrix) else matrix
         if (matrix is None or not is_finite(matrix)) and self._preconditioner is None:
             matrix = self.sources.sparse_hessian(self.differencing_point(point))
         return matrix if matrix is not None and is_finite(matrix) else self._operator(point)
@@ -165,7 +203,8 @@ class LargeObjective:
 
     def _operator(self, point: ScalarIterate) -> Matrix:
         if self._calls.functions.hessp is not None:
-            return symmetric_operator(point.x.size, partial(self._calls.second.product, point.x))
+            given = partial(self._calls.second.product, point.x)
+            return self._recording(symmetric_operator(point.x.size, given))
         base = self.differencing_point(point)
         lengths = first_lengths(base) / 3
         product = partial(differenced_product, self.sources.gradients, base, lengths=lengths)
@@ -195,6 +234,13 @@ class LargeObjective:
             return scale * self._memory.solve(scale * vector, free, users)
         solved = vector if users is None else scale * users(scale * vector)
         return solved if free is None else solved * free
+
+
+def _forgetful(calls: Calls) -> Calls:
+    """The calls, with none of their results remembered."""
+    calls.fun._known.clear()
+    calls.jac._known.clear()
+    return calls
 
 
 def sparse_scale(base: DifferencingPoint, hessian: Matrix, previous: Array | None) -> Array:

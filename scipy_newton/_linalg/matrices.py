@@ -115,8 +115,12 @@ def gram(matrix: Matrix) -> Matrix:
 
 
 def symmetric_sparse(matrix: Any) -> Matrix:
-    """The nearest symmetric matrix to one in any sparse format, as a CSR matrix of our own."""
-    own = sparse.csr_matrix(matrix, dtype=float, copy=True)
+    """The nearest symmetric matrix to one in any sparse format, as a CSR copy.
+
+    A sparse array stays an array, since `*` means something else for a sparse matrix.
+    """
+    kind = sparse.csr_matrix if isinstance(matrix, sparse.spmatrix) else sparse.csr_array
+    own = kind(matrix, dtype=float, copy=True)
     own.sum_duplicates()
     # Two products cost far less than a transpose, and agree only if it is symmetric.
     probe = np.cos(np.arange(own.shape[0]) % 1009)
