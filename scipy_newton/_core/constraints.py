@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import difflib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -13,10 +14,14 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 from scipy_newton._base import Array
 from scipy_newton._core.functions import is_function, is_named, is_strategy
+from scipy_newton._core.inputs import without_nan
 from scipy_newton._core.returns import as_numbers
+from scipy_newton._core.user_warnings import warn_user
 from scipy_newton._linalg.matrices import SMALL, Matrix, is_finite
 
-_KEYS = {"type", "fun", "jac", "args"}
+_KEYS = ("type", "fun", "jac", "args")
+# An unknown key is a near miss of a real one if difflib finds them at least this alike.
+_NEAR_MISS = 0.8
 _UPPER_LIMITS = {"eq": 0.0, "ineq": np.inf}
 
 
@@ -70,9 +75,9 @@ def _read(item: Any, name: str) -> Constraint:
 
 
 def _from_dict(item: Mapping[str, Any], name: str) -> Constraint:
-    unknown = set(item) - _KEYS
-    if unknown:
-        raise ValueError(f"`{name}` has the key {unknown.pop()!r}; it takes only {sorted(_KEYS)}.")
+    for key in item:
+        if key not in _KEYS:
+            _warn_of_near_miss(key, item, name)
     kind = item.get("type")
     if not isinstance(kind, str) or kind.lower() not in _UPPER_LIMITS:
         raise ValueError(f"`{name}` needs a 'type' of 'eq' or 'ineq', but has {kind!r:.80}.")
@@ -81,6 +86,15 @@ def _from_dict(item: Mapping[str, Any], name: str) -> Constraint:
     args = item.get("args", ())
     constraint.args = tuple(args) if np.iterable(args) else (args,)  # SLSQP unpacks any sequence
     return _with_functions(constraint, item.get("fun"), item.get("jac"))
+
+
+def _warn_of_near_miss(key: Any, item: Mapping[str, Any], name: str) -> None:
+    """scipy ignores other keys, and people keep labels in them."""
+    text = str(key).lower()
+    for known in _KEYS:
+        alike = difflib.SequenceMatcher(None, text, known).ratio() >= _NEAR_MISS
+        if known not in item and (alike or text.startswith(known) or sorted(text) == sorted(known)):
+            warn_user(f"`{name}` has the key {key!r}, which is ignored. Did you mean {known!r}?")
 
 
 def _with_functions(constraint: Constraint, fun: Any, jac: Any) -> Constraint:
@@ -100,7 +114,8 @@ def _limits(item: Any, name: str) -> tuple[Array, Array]:
         )
     except (TypeError, ValueError):
         raise ValueError(f"`{name}` needs numbers of matching shapes in `lb` and `ub`.") from None
-    impossible = ~(lower <= upper) | (lower == np.inf) | (upper == -np.inf)
+    lower, upper = without_nan(lower, upper, name)
+    impossible = (upper < lower) | (lower == np.inf) | (upper == -np.inf)
     if impossible.any():
         row = int(np.argmax(impossible))
         raise ValueError(f"`{name}` has limits that nothing meets: ({lower[row]}, {upper[row]}).")

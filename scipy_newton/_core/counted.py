@@ -168,7 +168,7 @@ class Counted:
             result = self._read(result, full, False)
         known[key] = result
         if len(known) > self._capacity:
-            self._forget(x, result)
+            self._make_room(x, result)
         return result
 
     def __call__(self, points: NDArray[Any]) -> list[Any]:
@@ -194,12 +194,16 @@ class Counted:
         if len(known) > self._capacity and results:
             # A stencil is read more than once, so there is room for two of them.
             stencil = points.shape[1] <= DENSE_LIMIT
-            self._forget(points[0], results[0], 2 * len(points) if stencil else 0)
+            self._make_room(points[0], results[0], 2 * len(points) if stencil else 0)
         return results
 
     def recall(self, x: Array) -> Any:
         """The result at x if it is known, or else None."""
         return self._known.get((x + 0.0).tobytes())
+
+    def forget(self) -> None:
+        """Drop every remembered result, so that the next calls reach the function."""
+        self._known.clear()
 
     def _check_budget(self, calls: int) -> None:
         if self.count:  # the first call is always allowed, so that there is a result
@@ -251,7 +255,7 @@ class Counted:
                     return nan_like(example, complex_step)
         return self._read(undefined, x, complex_step)
 
-    def _forget(self, x: NDArray[Any], result: Any, least: int = 0) -> None:
+    def _make_room(self, x: NDArray[Any], result: Any, least: int = 0) -> None:
         """Drop the oldest results that do not fit in memory."""
         fitting = _MEMORY // (_ENTRY_OVERHEAD + x.nbytes + _bytes(result))
         self._capacity = max(self._capacity, fitting, least, _FEWEST_ENTRIES)

@@ -62,13 +62,15 @@ def read_functions(fun: Any, args: Any, jac: Any, hess: Any, hessp: Any) -> Func
     """The callables among the user's arguments."""
     if not callable(fun):
         raise TypeError(f"`fun` must be callable, but is {fun!r:.80}.")
+    jac = bool(jac) if is_flag(jac) else jac
+    hess, hessp = (None if form is False else form for form in (hess, hessp))
     if hessp is not None and not callable(hessp):
         raise TypeError(f"`hessp` must be callable or None, but is {hessp!r:.80}.")
-    if not (callable(jac) or jac is None or isinstance(jac, bool | np.bool_) or is_named(jac)):
+    if not (jac is None or callable(jac) or isinstance(jac, bool) or is_named(jac)):
         raise _unknown_form("jac", jac, "True")
-    if not (is_function(hess) or hess is None or is_named(hess) or is_strategy(hess)):
+    if not (hess is None or is_function(hess) or is_named(hess) or is_strategy(hess)):
         raise _unknown_form("hess", hess, "a HessianUpdateStrategy instance")
-    paired = isinstance(jac, bool | np.bool_) and bool(jac)
+    paired = jac is True
     # `minimize` splits a `jac=True` function in two around a cache, which would hide real calls.
     if type(fun).__name__ == "MemoizeJac" and getattr(jac, "__self__", None) is fun:
         fun, jac, paired = vars(fun)["fun"], None, True
@@ -103,6 +105,13 @@ def read_schemes(derivatives: Any, jac: Any, hess: Any, first_steps: Array | Non
     if gradient == "auto" and hessian == "complex" and not jac:
         gradient = "complex"  # there is no gradient to give the complex step to, but f can take it
     return Schemes(gradient, hessian, first_steps, hess if is_strategy(hess) else None)
+
+
+def is_flag(form: Any) -> bool:
+    """Whether it stands for True or False, as 1 and 0 do in scipy, alone or in an array."""
+    if isinstance(form, np.ndarray | np.generic):
+        return form.size == 1 and form.dtype.kind in "biu"
+    return isinstance(form, int)
 
 
 def is_named(form: Any) -> bool:

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from scipy_newton._base import Array
-from scipy_newton._core.returns import NOT_NUMBERS, as_floats
+from scipy_newton._core.returns import NOT_NUMBERS, as_floats, unmasked
+from scipy_newton._core.user_warnings import warn_user
 from scipy_newton._core.variables import Variables
 from scipy_newton._linalg.box import Box
 
@@ -19,7 +20,7 @@ def read_point(point: Any, name: str) -> Array:
         array = np.atleast_1d(np.asarray(point))
         if array.dtype.kind in "cUS":
             raise TypeError
-        array = as_floats(array)
+        array = array.copy() if array.dtype == float else as_floats(array)
     except NOT_NUMBERS:
         raise TypeError(f"`{name}` must hold real numbers, but is {point!r:.80}.") from None
     if array.ndim != 1 or not array.size:
@@ -42,17 +43,30 @@ def read_bounds(bounds: Any, size: int) -> Box:
     """A box from None, `Bounds`, a (lower, upper) pair for each variable, or one pair for all."""
     if bounds is None:
         return Box(np.full(size, -np.inf), np.full(size, np.inf))
-    lower, upper = (_for_each(side, size) for side in _sides(bounds))
-    problems = {
-        "An upper bound is less than the corresponding lower bound.": upper < lower,
-        "A bound is NaN; use None or inf for no bound.": np.isnan(lower) | np.isnan(upper),
-        "No finite value lies within a pair of bounds.": (lower == np.inf) | (upper == -np.inf),
-    }
-    for text, where in problems.items():
-        if where.any():
-            index = int(np.argmax(where))
-            raise ValueError(f"{text} `bounds` gives x[{index}] ({lower[index]}, {upper[index]}).")
+    lower, upper = _sides(bounds)
+    lower, upper = without_nan(_for_each(lower, size), _for_each(upper, size), "bounds")
+    empty = (upper < lower) | (lower == np.inf) | (upper == -np.inf)
+    if empty.any():
+        index = int(np.argmax(empty))
+        cause = (
+            "An upper bound is less than the corresponding lower bound."
+            if upper[index] < lower[index]
+            else "No finite value lies within a pair of bounds."
+        )
+        raise ValueError(f"{cause} `bounds` gives x[{index}] ({lower[index]}, {upper[index]}).")
     return Box(lower, upper)
+
+
+def without_nan(lower: Array, upper: Array, name: str) -> tuple[Array, Array]:
+    """The limits, with NaN as no limit. scipy allows that, but it may be an accident."""
+    missing = np.isnan(lower) | np.isnan(upper)
+    if not missing.any():
+        return lower, upper
+    warn_user(
+        f"`{name}` has a limit that is NaN, first at index {np.argmax(missing)}. It is taken as no "
+        "limit. If you meant that, write -inf or inf to avoid this warning."
+    )
+    return np.where(np.isnan(lower), -np.inf, lower), np.where(np.isnan(upper), np.inf, upper)
 
 
 def read_inner_point(point: Any, bounds: Any) -> Variables:
@@ -76,22 +90,29 @@ def _sides(bounds: Any) -> tuple[Array, Array]:
         ) from None
 
 
-def _unzipped(bounds: Any) -> tuple[list[Any], list[Any]]:
+def _unzipped(bounds: Any) -> tuple[Any, Any]:
     if isinstance(bounds, Mapping):  # its keys would be taken for limits
         raise TypeError
-    # Iteration gives a data frame's labels, and a matrix's rows as matrices.
-    pairs = list(np.asarray(bounds) if hasattr(bounds, "__array__") else bounds)
-    if len(pairs) == 2 and not any(np.iterable(item) for item in pairs):
+    if hasattr(bounds, "__array__"):  # iteration gives a data frame's labels, not its rows
+        bounds = np.asarray(unmasked(bounds))
+        if bounds.shape[1:] == (2,):
+            return bounds[:, 0], bounds[:, 1]
+    pairs = list(bounds)
+    if len(pairs) == 2 and not (np.iterable(pairs[0]) or np.iterable(pairs[1])):
         pairs = [pairs]
-    return [_number(low) for low, _ in pairs], [_number(high) for _, high in pairs]
-
-
-def _number(limit: Any) -> float | None:
-    return None if limit is None else float(np.asarray(limit).item())
+    return [low for low, _ in pairs], [high for _, high in pairs]
 
 
 def _side(limits: Any, missing: float) -> Array:
-    return as_floats(np.array([missing if limit is None else limit for limit in np.ravel(limits)]))
+    if not isinstance(limits, list):
+        limits = np.ravel(limits)
+        if limits.dtype.kind in "biuf":
+            return as_floats(limits)
+    return np.array([missing if limit is None else _number(limit) for limit in limits], float)
+
+
+def _number(limit: Any) -> float:
+    return float(limit if isinstance(limit, float | int) else np.asarray(limit).item())
 
 
 def _for_each(side: Array, size: int) -> Array:
@@ -100,4 +121,4 @@ def _for_each(side: Array, size: int) -> Array:
             "The number of bounds is not compatible with the length of `x0`. "
             f"`bounds` has {side.size} pairs for {size} variables."
         )
-    return np.broadcast_to(side, size).copy()
+    return side if side.size == size else np.full(size, side[0])

@@ -4,27 +4,24 @@ from __future__ import annotations
 
 import difflib
 import math
-import warnings
 from collections.abc import Mapping
 from typing import Any, TypedDict
 
 import numpy as np
-from scipy.optimize import OptimizeWarning
 
-from scipy_newton._base import Array
+from scipy_newton._base import EPSILON, Array
 from scipy_newton._core.budget import Budget
+from scipy_newton._core.functions import is_flag
 from scipy_newton._core.stepper import StepLimits
+from scipy_newton._core.text import printable
 from scipy_newton._core.tolerances import TerminationOptions, Tolerances
-from scipy_newton._core.variables import typical_size
+from scipy_newton._core.user_warnings import warn_user
+from scipy_newton._core.variables import Variables, typical_size
 
 
 class Options(TypedDict, total=False):
-    """Every option, for editors and type checkers. The first four are the line searches' alone."""
+    """The options that every method takes, for editors and type checkers."""
 
-    step_size: float
-    armijo: float
-    shrink: float
-    line_search: str | None
     derivatives: str
     maxiter: float | None
     maxfev: float | None
@@ -86,9 +83,15 @@ DEFAULTS: Options = {
 ALIASES = {
     "xatol": "xtol",
     "initial_tr_radius": "initial_trust_radius",
+    "rhobeg": "initial_trust_radius",
+    "final_tr_radius": "xtol",
+    "catol": "feasibility_tol",
     "stepmx": "max_trust_radius",
     "verbose": "disp",
 }
+
+# Under these names, zero or less means the default.
+_ZERO_IS_DEFAULT = ("stepmx", "catol")
 
 # These tune the insides of one scipy method or another, and say nothing about the answer.
 IGNORED = frozenset(
@@ -107,12 +110,14 @@ class Settings:
 
     def __init__(self, options: Mapping[str, Any], defaults: Mapping[str, Any]) -> None:
         self._values: dict[str, Any] = {**DEFAULTS, **defaults}
-        self._given_as = {name: name for name in DEFAULTS}
+        self._given_as: dict[str, str] = {}
         for name, value in options.items():
             own = ALIASES.get(name, name)
             if own not in DEFAULTS:
                 _warn_unless_known(name)
-            elif value is not None and (own == name or not options.get(own)):
+            elif value is None or (name in _ZERO_IS_DEFAULT and read_number(name, value) <= 0):
+                continue
+            elif own == name or not options.get(own):
                 self._values[own], self._given_as[own] = value, name
 
     def __getitem__(self, name: str) -> Any:
@@ -123,21 +128,21 @@ class Settings:
         value = self._values[name]
         if value is None:
             return missing
-        return read_number(self._given_as[name], value)
+        return read_number(self._given_as.get(name, name), value)
 
     def flag(self, name: str) -> bool:
         """An option that is True or False."""
         value = self._values[name]
-        if not isinstance(value, int | np.integer | np.bool_):
+        if not (isinstance(value, int) or is_flag(value)):
             raise ValueError(f"The option `{name}` must be True or False, but is {value!r:.80}.")
         return bool(value)
 
     def positive(self, name: str) -> float:
         """An option that must be above zero; infinity if it was not given."""
         number = self.number(name)
-        if number <= 0 and self._given_as[name] != "stepmx":  # for which TNC means "default"
+        if number <= 0:
             raise ValueError(f"The option `{self._given_as[name]}` must be positive: {number}.")
-        return number if number > 0 else math.inf
+        return number
 
     def step_limits(self, budget: Budget) -> StepLimits:
         """The limits on the length of a step."""
@@ -168,18 +173,17 @@ class Settings:
             gtol=max(gtol, 0.0), norm=self.number("norm"), termination=termination, **given
         )
 
-    def first_steps(self, start: Array) -> Array | None:
-        """The user's guess at the difference step for each variable."""
+    def first_steps(self, variables: Variables) -> Array | None:
+        """The user's guess at the difference step for each variable that moves."""
         if self["eps"] is not None:
-            return read_steps(self["eps"], start.size, "eps")
-        if self["finite_diff_rel_step"] is not None:
-            relative = read_steps(self["finite_diff_rel_step"], start.size, "finite_diff_rel_step")
-            with np.errstate(all="ignore"):  # a tiny x0 underflows
-                return np.asarray(relative * typical_size(start))
-        return None
+            return read_steps(self["eps"], variables, "eps")
+        return read_steps(self["finite_diff_rel_step"], variables, "finite_diff_rel_step", True)
 
 
 def read_number(name: str, value: Any) -> float:
+    """A real number, or an array that holds one."""
+    if type(value) is int:
+        return float(value)
     try:
         number = math.nan if isinstance(value, str) else float(np.asarray(value).item())
     except (TypeError, ValueError):
@@ -202,22 +206,27 @@ def read_domain_errors(given: Any) -> tuple[type[Exception], ...]:
     return classes
 
 
-def read_steps(steps: Any, size: int, name: str) -> Array:
-    """A positive length for each variable."""
+def read_steps(given: Any, variables: Variables, name: str, relative: bool = False) -> Array | None:
+    """A positive step for each variable that moves. As in scipy, zero asks for the default."""
+    if given is None:
+        return None
     try:
-        lengths: Array = np.abs(np.broadcast_to(np.asarray(steps, dtype=float), size))
+        steps = np.abs(np.broadcast_to(np.asarray(given, dtype=float).ravel(), variables.total))
     except (TypeError, ValueError):
-        lengths = np.zeros(1)
-    if not (np.isfinite(lengths) & (lengths > 0)).all():
+        steps = np.full(1, np.nan)
+    if not np.isfinite(steps).all():
         raise ValueError(
-            f"`{name}` must be a non-zero number, or {size} of them, but is {steps!r:.80}."
+            f"`{name}` must be a finite number, or {variables.total} of them, but is {given!r:.80}."
         )
-    return lengths
+    steps, sizes = variables.restrict(steps), typical_size(variables.start)
+    if not steps.any():
+        return None
+    with np.errstate(all="ignore"):  # a tiny x0 underflows
+        return np.where(steps > 0, steps * sizes if relative else steps, EPSILON**0.5 * sizes)
 
 
 def _warn_unless_known(name: str) -> None:
     if name not in IGNORED:
         near = difflib.get_close_matches(name, [*DEFAULTS, *ALIASES], n=1)
         hint = f" Did you mean `{near[0]}`?" if near else ""
-        # Up through Settings, solve, the method and minimize.
-        warnings.warn(f"Unknown solver options: {name}.{hint}", OptimizeWarning, stacklevel=6)
+        warn_user(f"Unknown solver options: {printable(name)}.{hint}")

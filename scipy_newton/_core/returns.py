@@ -58,8 +58,10 @@ def as_numbers(returned: Any, name: str, complex_step: bool = False) -> NDArray[
             f"`{name}` raised {returned.description} at its first call. `domain_errors` marks such "
             "a point as outside the domain, so give an `x0` inside it."
         )
+    if isinstance(returned, float) and not complex_step:
+        return np.array(returned)
     try:
-        array = _as_array(returned)
+        array = np.asarray(returned.toarray() if sparse.issparse(returned) else unmasked(returned))
         if returned is None or array.dtype.kind in "US":
             raise TypeError
         if array.dtype.kind != "c":
@@ -84,16 +86,28 @@ def as_numbers(returned: Any, name: str, complex_step: bool = False) -> NDArray[
 
 def as_floats(array: NDArray[Any]) -> Array:
     """A float64 copy. A wider float may round to zero or infinity, whatever `np.errstate` says."""
+    if array.dtype.kind in "biuf" and array.itemsize <= 8:
+        return array.astype(float)
     with np.errstate(all="ignore"):
         return array.astype(float)
 
 
-def _as_array(returned: Any) -> NDArray[Any]:
-    if sparse.issparse(returned):
-        return np.asarray(returned.toarray())
-    if np.ma.is_masked(returned):  # `np.ma.log(-1)` hides a zero, which is not its value
-        return np.where(np.ma.getmaskarray(returned), np.nan, np.ma.getdata(returned))
-    return np.asarray(returned)
+def unmasked(returned: Any) -> Any:
+    """With NaN for each masked entry, inside lists too. `np.ma.log(-1)` hides a false zero."""
+    if isinstance(returned, np.ma.MaskedArray):
+        return np.where(np.ma.getmaskarray(returned), np.nan, returned.data)
+    if isinstance(returned, list | tuple):
+        return [item if isinstance(item, float) else unmasked(item) for item in returned]
+    return returned
+
+
+def joined(returned: Any) -> Any:
+    """A list that mixes numbers and arrays, as one vector. Anything else is left as it is."""
+    if not isinstance(returned, list | tuple):
+        return returned
+    if all(isinstance(item, float) for item in returned):
+        return np.array(returned, dtype=float)
+    return np.concatenate([np.ravel(item) for item in unmasked(returned)])
 
 
 def as_value(returned: Any, complex_step: bool = False) -> Any:
@@ -134,7 +148,7 @@ def _unwrapped(returned: Any) -> Any:
         return returned
     return [
         entry.flat[0] if isinstance(entry, np.ndarray) and entry.size == 1 else entry
-        for entry in returned
+        for entry in unmasked(returned)
     ]
 
 

@@ -2,19 +2,17 @@
 
 from __future__ import annotations
 
-import inspect
-import warnings
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy.optimize import OptimizeWarning
 from scipy.sparse.linalg import LinearOperator
 
 from scipy_newton._base import Array
 from scipy_newton._core.constraints import Constraint
 from scipy_newton._core.functions import Functions
+from scipy_newton._core.user_warnings import warn_user
 from scipy_newton._derivatives import jax_rules as automatic
 from scipy_newton._derivatives.jax_rules import Compiled, Source
 from scipy_newton._parallel.vectorized import Vectorized
@@ -28,12 +26,10 @@ def with_jax(
 ) -> tuple[Functions, list[Constraint]]:
     """The functions and constraints of `size` variables, with their derivatives filled in."""
     if not automatic.import_jax().config.jax_enable_x64:
-        warnings.warn(
+        warn_user(
             "JAX is in single precision, so with `derivatives='jax'` the function and its "
             "derivatives have only 7 digits. Call `jax.config.update('jax_enable_x64', True)` "
-            "before making any JAX array.",
-            OptimizeWarning,
-            stacklevel=_user_level(),
+            "before making any JAX array."
         )
     return _objective(functions, size), [_constraint(item, size) for item in constraints]
 
@@ -75,14 +71,3 @@ def _operator(products: Compiled, x: Array, weights: Array) -> Any:
         return np.array(products(x, weights, np.ravel(vector).astype(float)), dtype=float)
 
     return LinearOperator((x.size, x.size), matvec=times, rmatvec=times, dtype=float)
-
-
-def _user_level() -> int:
-    """The `stacklevel` of the user's call, which is at a different depth for each front door."""
-    level, frame = 0, inspect.currentframe()
-    while frame is not None:
-        package = frame.f_globals.get("__name__", "").partition(".")[0]
-        if package not in ("scipy_newton", "scipy", "contextlib"):
-            break
-        level, frame = level + 1, frame.f_back
-    return level

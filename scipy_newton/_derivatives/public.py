@@ -189,7 +189,7 @@ def _prepare(
     many_outputs: bool = False,
 ) -> tuple[Calls, Schemes]:
     variables = read_inner_point(x, bounds)
-    steps = None if eps is None else variables.restrict(read_steps(eps, variables.total, "eps"))
+    steps = read_steps(eps, variables, "eps")
     functions = read_functions(fun, args, jac, None, None)
     schemes = read_schemes(derivatives, jac, None, steps)
     if derivatives == "jax":

@@ -104,8 +104,7 @@ def _with_guarded_hessian(constraint: Constraint, context: CallContext) -> Const
 
 
 def _read_schemes(request: Request, settings: Settings, variables: Variables) -> Schemes:
-    steps = settings.first_steps(variables.expand(variables.start))
-    steps = None if steps is None else variables.restrict(steps)
+    steps = settings.first_steps(variables)
     return dataclasses.replace(
         read_schemes(settings["derivatives"], request.jac, request.hess, steps),
         pattern=read_hess_sparsity(settings["hess_sparsity"], variables),

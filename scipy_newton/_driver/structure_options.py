@@ -2,19 +2,17 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.optimize import OptimizeWarning
-from scipy.sparse.linalg import LinearOperator
 
 from scipy_newton._base import EPSILON, Array
 from scipy_newton._core.calls import Calls
 from scipy_newton._core.returns import NOT_NUMBERS, as_square, as_vector
+from scipy_newton._core.user_warnings import warn_user
 from scipy_newton._core.variables import Variables
 from scipy_newton._derivatives.colouring import as_pattern
 from scipy_newton._linalg.dense import eigen, symmetrised, unit_diagonal
@@ -53,14 +51,11 @@ def read_hess_inv0(given: Any, variables: Variables) -> Array | None:
     """The Hessian that the option implies. It is only a hint, so a bad one gets a warning."""
     if given is None or not variables.count:
         return None
+    if variables.total > DENSE_LIMIT:
+        warn_user(f"`hess_inv0` is not used, since there are more than {DENSE_LIMIT} variables.")
+        return None
     try:
-        if variables.total > DENSE_LIMIT:
-            raise ValueError(f"there are more than {DENSE_LIMIT} variables")
-        given = (
-            given.todense()
-            if isinstance(given, LinearOperator) and hasattr(given, "todense")
-            else given
-        )
+        given = given.todense() if is_operator(given) and hasattr(given, "todense") else given
         inverse = symmetrised(variables.restrict_matrix(as_square(given, variables.total)))
     except NOT_NUMBERS:
         inverse = np.full((1, 1), np.nan)
@@ -71,11 +66,9 @@ def read_hess_inv0(given: Any, variables: Variables) -> Array | None:
         if values[-1] > 0 and values[0] > -_NO_VARIANCE * values[-1]:
             values = np.where(values > EPSILON * values.size * values[-1], values, 1.0)
             return symmetrised((vectors / values) @ vectors.T / scale[:, None] / scale)
-    warnings.warn(
-        f"`hess_inv0` is not used, since it is not a positive definite matrix of {variables.total} "
-        f"variables, up to a limit of {DENSE_LIMIT}.",
-        OptimizeWarning,
-        stacklevel=6,
+    warn_user(
+        "`hess_inv0` is not used, since it is not a positive definite matrix of shape "
+        f"{(variables.total,) * 2}. Pass the `hess_inv` of a run that succeeded, or leave it out."
     )
     return None
 

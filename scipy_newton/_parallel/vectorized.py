@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from scipy_newton._core.returns import BadReturn
+from scipy_newton._core.returns import BadReturn, unmasked
 
 
 @dataclass
@@ -39,7 +39,7 @@ class Vectorized:
         return list(zip(values, self._by_point(returned[1], points, size), strict=True))
 
     def _by_point(self, returned: Any, points: NDArray[Any], rows: int | None) -> list[Any]:
-        count = len(points)
+        count, returned = len(points), unmasked(returned)
         # Lists are taken apart, not converted, as they may mix shapes or hold JAX's tracers.
         if isinstance(returned, list | tuple) and any(np.ndim(item) for item in returned):
             if rows is None or len(returned) == rows:
@@ -47,10 +47,8 @@ class Vectorized:
                 if len(pieces) == 1:
                     return pieces[0]
                 return [list(column) for column in zip(*pieces, strict=True)]
-            returned = np.ma.asarray(returned)
+            returned = np.asarray(returned)
         array = returned if hasattr(returned, "reshape") else np.asarray(returned)
-        if np.ma.isMaskedArray(array):  # an entry taken from it would lose its type
-            array = np.where(np.ma.getmaskarray(array), np.nan, array.data)
         shape = array.shape or (1,)
         if len(shape) > 2 or shape[-1] != count or rows not in (None, array.size // count):
             expected = f"({count},)" if rows == 1 else f"({rows or 'm'}, {count})"

@@ -15,6 +15,8 @@ from concurrent.futures import Executor, ProcessPoolExecutor
 from contextlib import closing, contextmanager
 from typing import Any
 
+import numpy as np
+
 from scipy_newton._parallel.batches import Map
 from scipy_newton._parallel.pools import Cluster, Pool
 from scipy_newton._parallel.serialisation import packed
@@ -24,6 +26,8 @@ from scipy_newton._parallel.serialisation import packed
 def worker_map(workers: Any, calls_jax: bool = False) -> Iterator[Map | None]:
     """A map-like callable, or None to call in this process."""
     workers = _owner(workers)
+    if isinstance(workers, np.ndarray | float) and np.size(workers) == 1 and workers % 1 == 0:
+        workers = int(np.asarray(workers).item())
     if callable(workers):
         yield workers
     elif isinstance(workers, numbers.Integral) and workers == 1:

@@ -67,7 +67,7 @@ def test_a_misspelt_option_is_named_at_the_users_line():
 def test_the_signature_and_the_docstring_show_every_option(method):
     own = inspect.signature(method).parameters.values()
     shown = {option.name for option in own if option.kind is option.KEYWORD_ONLY}
-    assert set(DEFAULTS) <= shown <= set(Options.__annotations__)
+    assert set(DEFAULTS) == set(Options.__annotations__) <= shown
     assert [name for name in shown if name not in method.__doc__] == []
 
 

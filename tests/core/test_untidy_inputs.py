@@ -358,7 +358,6 @@ def test_one_pair_bounds_every_variable(bounds):
         CAP[:2],
         [],
         [(0, 1, 2)] * 3,
-        [(0, np.nan)] * 3,
         [(2, 0)] * 3,
         [("low", "high")] * 3,
         Bounds(["low"], ["high"]),
