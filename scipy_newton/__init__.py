@@ -26,14 +26,16 @@ if TYPE_CHECKING:
     from scipy_newton._least_squares.sum_of_squares import SumOfSquares
     from scipy_newton._newton import newton
     from scipy_newton._roots.root import root
-    from scipy_newton._textbook import (
-        cubic_newton,
+    from scipy_newton._textbook.line_searches import (
         damped_newton,
         gradient_descent,
         hybrid_newton,
         modified_newton,
         newton_cg,
         pure_newton,
+    )
+    from scipy_newton._textbook.trust_regions import (
+        cubic_newton,
         trust_dogleg,
         trust_exact,
         trust_steihaug,
@@ -102,18 +104,15 @@ _MODULES = {
     "_least_squares.sum_of_squares": ("SumOfSquares",),
     "_newton": ("newton",),
     "_roots.root": ("root",),
-    "_textbook": (
-        "cubic_newton",
+    "_textbook.line_searches": (
         "damped_newton",
         "gradient_descent",
         "hybrid_newton",
         "modified_newton",
         "newton_cg",
         "pure_newton",
-        "trust_dogleg",
-        "trust_exact",
-        "trust_steihaug",
     ),
+    "_textbook.trust_regions": ("cubic_newton", "trust_dogleg", "trust_exact", "trust_steihaug"),
 }
 
 # Hidden from type checkers, which would otherwise take any misspelt name for an attribute.

@@ -2,13 +2,23 @@
 
 from __future__ import annotations
 
+from typing import TYPE_CHECKING, Any
+
+from numpy.typing import ArrayLike
+
 from scipy_newton._constrained.methods import constrained_plan
 from scipy_newton._core.loop import Plan
-from scipy_newton._driver.method import method
+from scipy_newton._core.options import Options
+from scipy_newton._core.printed_result import Result
+from scipy_newton._driver.method import Function, method, run_method
 from scipy_newton._driver.recipe import Recipe, Setup
+from scipy_newton._driver.solve import Request
 from scipy_newton._large.plans import is_large, large_plan
 from scipy_newton._least_squares.methods import marquardt_plan
 from scipy_newton._unconstrained.plans import trust_region_plan
+
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
 
 
 def _plan(setup: Setup) -> Plan:
@@ -20,39 +30,91 @@ def _plan(setup: Setup) -> Plan:
 
 
 @method
-def newton() -> Recipe:
-    """Minimise a smooth function by the Newton method that suits it.
+def newton(
+    fun: Function,
+    x0: ArrayLike,
+    args: Any = (),
+    jac: Any = None,
+    hess: Any = None,
+    hessp: Function | None = None,
+    bounds: Any = None,
+    constraints: Any = (),
+    callback: Function | None = None,
+    **options: Unpack[Options],
+) -> Result:
+    """Minimise a function by the Newton method that suits it.
 
-    With bounds at most, that is a scaled trust region, which past 500 variables is sparse or
-    matrix-free; for a `SumOfSquares` it is `levenberg_marquardt`. With constraints it is `sqp`,
-    or `interior_point` for a large problem, and the other if the first fails. The result's
-    ``method`` says what was done.
+    Pass it to `scipy.optimize.minimize` as ``method=``, or call it directly with the options as
+    keywords. Derivatives that you do not give are found by differences.
 
-    Pass it to `scipy.optimize.minimize` as ``method=``, or call it directly with the options
-    as keywords. Derivatives that are not given are found by differences.
+    With bounds at most it uses a scaled trust region, which for a large problem is sparse or
+    matrix-free. For a `SumOfSquares` it uses `levenberg_marquardt`. With constraints it uses `sqp`
+    or `interior_point`, and the other if the first fails. The result's ``method`` says what ran.
 
     Parameters
     ----------
-    fun, x0, args, jac, hess, hessp, bounds, constraints, callback
-        As for `scipy.optimize.minimize`. ``hess`` may also be ``"numdifftools"``. No function
-        is called outside the bounds, and a start outside them is clipped.
+    fun : callable, SumOfSquares or GLM
+        The objective, ``fun(x, *args) -> float``. It may return NaN or infinity outside its domain.
+    x0 : array_like, shape (n,)
+        The starting point, which is clipped into the bounds. The labels of a pandas Series become
+        the variables' names.
+    args : tuple
+        Extra arguments for ``fun``, ``jac``, ``hess`` and ``hessp``.
+    jac : callable, bool or {"2-point", "3-point", "cs"}, optional
+        The gradient, ``jac(x, *args)``, or how to difference it. True means that ``fun`` returns
+        the value and the gradient.
+    hess : callable, str or HessianUpdateStrategy, optional
+        The Hessian, ``hess(x, *args)``, as an array, a sparse matrix or an operator. A string says
+        how to difference it: one of those for ``jac``, or ``"numdifftools"``.
+    hessp : callable, optional
+        The Hessian's product with a vector, ``hessp(x, p, *args)``. It is used if ``hess`` is not
+        given.
+    bounds : Bounds or sequence of (min, max), optional
+        Limits on the variables. No function is called outside them, even for differences.
+    constraints : dict, LinearConstraint, NonlinearConstraint or a list of them
+        Equalities and inequalities, as SLSQP and trust-constr take them.
+    callback : callable, optional
+        Called after each iteration, as ``callback(x)``, ``callback(intermediate_result)`` or
+        ``callback(x, state)``. It can end the run by raising `StopIteration`.
+    **options
+        Those under Other Parameters, for which None means the default. The options of scipy's own
+        methods are accepted too.
+
+    Returns
+    -------
+    Result
+        An `OptimizeResult`. ``success`` is True only at a local minimum, as far as the precision of
+        ``fun`` can show. ``status`` is a `Status`, and ``message`` gives the cause. ``x`` and
+        ``fun`` are the last accepted point and its value, and ``hess_inv`` is the inverse of a
+        Hessian measured there. The manual's page on results lists the other fields.
+
+    Other Parameters
+    ----------------
     derivatives : {"auto", "forward", "central", "complex", "numdifftools", "jax"}
         How missing derivatives are found.
-    maxiter, maxfev, maxfun, maxtime : float, optional
-        Limits on iterations (10,000 by default), on all calls of ``fun``, on those calls that
-        are not for differencing, and on seconds.
-    tol, gtol, ftol, fatol, xtol, xrtol : float, optional
-        Reasons to stop before the noise in f is reached: a small gradient (``gtol``, for which
-        ``tol`` is the default), predicted decrease (``ftol`` relative, ``fatol`` absolute) or
-        Newton step (``xtol`` absolute, ``xrtol`` relative). Each counts only if the predicted
-        decrease is also below that fraction of the decrease so far.
+    maxiter : float
+        The most iterations; 10,000 by default.
+    maxfev, maxfun : float, optional
+        The most calls of ``fun``. ``maxfev`` counts them all, and ``maxfun`` leaves out those for
+        differences.
+    maxtime : float, optional
+        The most seconds.
+    tol, gtol : float, optional
+        Stop early when the projected gradient is this small; ``tol`` is the default for ``gtol``.
+        Like the next four, it ends the run only if the decrease still to be had is also below that
+        fraction of the decrease so far. With no tolerance, the run goes on until the noise in f
+        hides any gain.
+    ftol, fatol : float, optional
+        Stop early when the predicted decrease is this small: relative to f, or absolute.
+    xtol, xrtol : float, optional
+        Stop early when the Newton step is this small: absolute, or relative to x.
     norm : float
-        The order of the norm for ``gtol``.
+        The order of the norm for ``gtol``; infinity by default.
     feasibility_tol : float, optional
-        The violation allowed in each constraint, in its own units. The default is 1e-9 of the
-        constraint's largest term.
+        The violation allowed in each constraint, in its own units. The default follows the size of
+        the constraint's terms, and is at most 1e-8 for one of ordinary size.
     eps, finite_diff_rel_step : float or array_like, optional
-        A first guess at the difference step, absolute or relative to x.
+        A first guess at the difference step: absolute, or relative to x.
     initial_trust_radius, max_trust_radius : float, optional
         Limits on the length of the first step and of every step, in the units of x.
     hess_sparsity : array_like or sparse matrix, optional
@@ -60,26 +122,40 @@ def newton() -> Recipe:
     preconditioner : matrix, LinearOperator or callable, optional
         Positive definite and near the Hessian's inverse. A function is called as
         ``preconditioner(x, vector, *args)``.
+    hess_inv0 : array_like, optional
+        An estimate of the inverse Hessian at ``x0``, such as the ``hess_inv`` of a similar fit. The
+        run starts from it, and need not measure a first Hessian.
+    final_hessian : bool
+        True by default. False skips the Hessian at the answer, and checks the curvature there by a
+        few Lanczos steps. That saves calls, but `standard_errors` then refuses the result.
+    domain_errors : exception class or tuple of them, optional
+        Exceptions by which your functions say that x is outside their domain. They are treated as
+        NaN is, so the method steps back. By default an exception reaches you.
     workers : int, map-like callable, executor or Dask client, optional
         Spreads the points of a difference stencil over processes or machines.
     vectorized : bool
-        ``fun`` takes an array with a point in each column, so a stencil is one call.
+        True if ``fun`` takes an array with a point in each column, so that a stencil is one call.
     disp : bool
-        Print a line for each iteration as it ends.
+        Print a line as each iteration ends.
     return_all : bool
         Keep every iterate in the result's ``allvecs``.
 
-    Returns
-    -------
-    OptimizeResult
-        ``success`` is True only at a local minimum, as far as the precision of ``fun`` can
-        show. ``status`` is a `Status`, and ``message`` gives the cause. ``hess_inv`` is the
-        inverse of a Hessian measured at the answer.
-
     Raises
     ------
+    ValueError or TypeError
+        If an argument is not valid. The message names it.
     KeyboardInterrupt
         On Ctrl-C, with the best result so far as its attribute ``result``.
+
+    See Also
+    --------
+    summary : The estimates with their standard errors.
+    least_squares, curve_fit, root : Replacements for scipy's functions of these names.
+
+    References
+    ----------
+    .. [1] J. Nocedal and S. J. Wright, *Numerical Optimization*, 2nd edition, Springer, 2006,
+       chapters 4, 7, 18 and 19.
 
     Examples
     --------
@@ -88,5 +164,11 @@ def newton() -> Recipe:
     >>> result = minimize(rosen, [-1.2, 1.0], method=scipy_newton.newton)
     >>> result.success, result.x.round(6).tolist()
     (True, [1.0, 1.0])
+
+    Called directly, with bounds and an option:
+
+    >>> scipy_newton.newton(rosen, [0.0, 0.0], bounds=(0, 0.5), maxiter=50).x.round(6).tolist()
+    [0.5, 0.25]
     """
-    return Recipe("newton", _plan, takes_constraints=True)
+    request = Request(fun, x0, args, jac, hess, hessp, bounds, constraints, callback, options)
+    return run_method(Recipe("newton", _plan, takes_constraints=True), request)
