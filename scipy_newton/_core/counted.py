@@ -84,7 +84,11 @@ class CallContext:
         self._silence = self.parallelism = None
         self.budget.lift()
         if isinstance(error, _CarriedStop):
-            raise error.args[0] from error.args[0].__cause__
+            stop, context = error.args[0], error.args[0].__context__
+            try:
+                raise stop
+            finally:
+                stop.__context__ = context  # which `raise` has just set to the carrier
 
     def as_user(self) -> np.errstate:
         """The floating-point settings that the user had, which our own arithmetic overrides."""

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from scipy_newton._base import Array, Batch
 from scipy_newton._derivatives.batches import batches
 
-# No subtraction is made, so the step can be far below any scale on which f bends.
+# No subtraction is made, so the step can be far below any scale on which f curves.
 _RELATIVE_STEP = 1e-30
 
 

@@ -1,7 +1,7 @@
 """Richardson extrapolation by numdifftools, on our steps.
 
 Left to itself numdifftools steps a distance of about 1 whatever the units, and knows no bounds.
-Here it differentiates along a frame's steps, and samples only where the frame has room.
+Here it differentiates along our own steps, and samples only where they have room.
 """
 
 from __future__ import annotations
@@ -20,7 +20,10 @@ from scipy_newton._linalg.dense import symmetrised
 
 # Extrapolation removes truncation error, so it does best with steps longer than a plain stencil's.
 _STRETCH = 16.0
-_HALVINGS = 5
+# Each step is taken at this many lengths, each half the one before.
+_LENGTHS = 5
+# If the longest ones leave the function's domain, they are dropped, down to this many.
+_FEWEST_LENGTHS = 3
 
 
 def extrapolated_derivatives(evaluate: Batch, base: DifferencingPoint, steps: Array) -> Array:
@@ -64,10 +67,23 @@ def _restricted(evaluate: Batch, base: DifferencingPoint, steps: Array) -> Calla
 
 
 def _differentiate(kind: str, function: Callable[[Any], Any], origin: Any, one_sided: Any) -> Any:
+    """numdifftools warns when it meets NaN, so it gets zeros, and their results are discarded."""
     import numdifftools
 
-    steps = numdifftools.MaxStepGenerator(
-        base_step=1.0, step_ratio=2.0, num_steps=_HALVINGS, step_nom=1.0
-    )
-    method = "forward" if one_sided else "central"
-    return getattr(numdifftools, kind)(function, step=steps, method=method)(origin)
+    def finite_part(multiples: Any) -> Any:
+        values = function(multiples)
+        finite.append(np.isfinite(values))
+        return np.where(finite[-1], values, 0.0)[()]
+
+    best: Any = np.nan
+    for dropped in range(_LENGTHS - _FEWEST_LENGTHS + 1):
+        finite: list[Any] = []
+        steps = numdifftools.MaxStepGenerator(
+            base_step=0.5**dropped, step_ratio=2.0, num_steps=_LENGTHS - dropped, step_nom=1.0
+        )
+        method = "forward" if one_sided else "central"
+        found = getattr(numdifftools, kind)(finite_part, step=steps, method=method)(origin)
+        best = np.where(np.isnan(best) & np.all(finite, axis=0), found, best)
+        if not np.isnan(best).any():
+            break
+    return best

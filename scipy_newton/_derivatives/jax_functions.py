@@ -14,11 +14,8 @@ from scipy_newton._core.constraints import Constraint
 from scipy_newton._core.functions import Functions
 from scipy_newton._core.user_warnings import warn_user
 from scipy_newton._derivatives import jax_rules as automatic
-from scipy_newton._derivatives.jax_rules import Compiled, Source
+from scipy_newton._derivatives.jax_rules import MOST_PASSES, Compiled, Source
 from scipy_newton._parallel.vectorized import Vectorized
-
-# A whole Hessian carries n tangents through the function at once, which soon outgrows memory.
-LARGEST_HESSIAN = 1000
 
 
 def with_jax(
@@ -41,7 +38,7 @@ def _objective(given: Functions, size: int) -> Functions:
         filled.jac = Compiled(source, automatic.jacobian if given.residuals else automatic.gradient)
     if given.residuals or given.hess or given.hessp or "hess" in given.approximated:
         return filled
-    if size <= LARGEST_HESSIAN:
+    if size <= MOST_PASSES:
         return replace(filled, hess=Compiled(source, automatic.hessian))
     return replace(filled, hessp=Compiled(source, automatic.product, vectors=1))
 
@@ -52,7 +49,7 @@ def _constraint(given: Constraint, size: int) -> Constraint:
     source, filled = Source(given.fun, given.args, f"{given.name}.fun"), replace(given)
     if given.jac is None and not given.complex_step:
         filled.fun, filled.jac = _values(source), Compiled(source, automatic.jacobian)
-    if given.hess is None and size <= LARGEST_HESSIAN:
+    if given.hess is None and size <= MOST_PASSES:
         filled.hess = Compiled(source, partial(automatic.weighted, automatic.hessian), vectors=1)
     elif given.hess is None:
         products = Compiled(source, partial(automatic.weighted, automatic.product), vectors=2)

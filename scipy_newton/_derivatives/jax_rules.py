@@ -10,14 +10,18 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-# What to compute from a function of x: (function, usual mode, x, *vectors).
+from scipy_newton._core.returns import BadReturn
+
+# What to compute from a function of x: (function, mode, x, *vectors).
 Rule: TypeAlias = Callable[..., Any]
 
-# Whether to compile, and whether to use the usual mode, best first. Python's `if` on a value
-# defeats compiling, `lax.while_loop` has no reverse mode, and `custom_vjp` no forward one.
-_ATTEMPTS = ((True, True), (True, False), (False, True), (False, False))
+# Whether to compile, and which modes to use, best first. Python's `if` on a value defeats
+# compiling. `lax.while_loop` has no reverse mode, and `custom_vjp`, as in `odeint`, no forward one.
+_ATTEMPTS = [(jit, mode) for jit in (True, False) for mode in ("fastest", "forward", "reverse")]
 # JAX, and numpy when handed a tracer, also complain by plain TypeErrors and ValueErrors.
-_TRACING_WORDS = ("jax", "tracer")
+_TRACING_WORDS = ("jax", "tracer", "custom_vjp", "autodiff")
+# This many passes may go through the function at once. More would outgrow memory.
+MOST_PASSES = 1000
 
 
 def import_jax() -> Any:
@@ -77,8 +81,8 @@ class Compiled:
     def _prepared(self) -> Callable[..., Any]:
         ready = self._ready
         if ready is None:
-            compile_it, usual = _ATTEMPTS[self._attempt]
-            ready = partial(self._rule, self._function, usual)
+            compile_it, mode = _ATTEMPTS[self._attempt]
+            ready = partial(self._rule, self._function, mode)
             ready = self._ready = import_jax().jit(ready) if compile_it else ready
         return ready
 
@@ -90,11 +94,18 @@ class Compiled:
             raise _Raised(error) from None
         return returned[0] if source.paired else returned
 
-    def _untraceable(self, x: Any, error: Exception) -> TypeError:
+    def _untraceable(self, x: Any, error: Exception) -> BadReturn:
         source = self._source
         source.function(np.array(x), *source.args)  # a fault of its own is raised from here
         headline = str(error).partition("\n")[0]
-        return TypeError(
+        if self._rule not in (value, gradient, jacobian):
+            Compiled(source, gradient)(x)  # which raises if the first derivative is at fault
+            return BadReturn(
+                f"JAX can differentiate `{source.name}` once, but not twice. Pass `jax.grad` or "
+                "`jax.jacrev` of it as its `jac`, and leave `derivatives` out. JAX raised "
+                f"{type(error).__name__}: {headline}"
+            )
+        return BadReturn(
             f"With `derivatives='jax'`, JAX cannot trace `{source.name}`. Write it with "
             "`jax.numpy` in place of `numpy`, `scipy` and `math`, with no `float(...)`, `.item()` "
             "or assignment into arrays; or leave `derivatives` out, to use differences. JAX raised "
@@ -102,37 +113,52 @@ class Compiled:
         )
 
 
-def value(function: Callable[..., Any], usual: bool, x: Any) -> Any:
+def value(function: Callable[..., Any], mode: str, x: Any) -> Any:
     """The function itself."""
     return function(x)
 
 
-def gradient(function: Callable[..., Any], usual: bool, x: Any) -> Any:
+def gradient(function: Callable[..., Any], mode: str, x: Any) -> Any:
+    """Of the sum of the outputs, of which there is usually one."""
+
+    def total(y: Any) -> Any:
+        return _flat(function, y).sum()
+
+    return jacobian(total, mode, x)[0] if mode == "forward" else import_jax().grad(total)(x)
+
+
+def jacobian(function: Callable[..., Any], mode: str, x: Any) -> Any:
+    """One row for each output. The fastest mode is the one that needs fewer passes."""
+    jax, flat = import_jax(), partial(_flat, function)
+    outputs = flat(x).size
+    reverse = outputs < x.size if mode == "fastest" else mode == "reverse"
+    passes = outputs if reverse else x.size
+    if passes <= max(MOST_PASSES, min(outputs, x.size)):
+        return (jax.jacrev if reverse else jax.jacfwd)(flat)(x)
+    # One pass at a time, since an identity matrix of this size would be larger than the answer.
+    linear = (jax.vjp if reverse else jax.linearize)(flat, x)[1]
+    places = jax.numpy.arange(passes)
+    found = jax.lax.map(lambda index: linear((places == index).astype(x.dtype)), places)
+    return found[0] if reverse else found.T
+
+
+def hessian(function: Callable[..., Any], mode: str, x: Any) -> Any:
     """Of a function with one output."""
     jax = import_jax()
-    return (jax.grad if usual else jax.jacfwd)(lambda y: _flat(function, y).reshape(()))(x)
+    return (jax.jacrev if mode == "reverse" else jax.jacfwd)(partial(gradient, function, mode))(x)
 
 
-def jacobian(function: Callable[..., Any], usual: bool, x: Any) -> Any:
-    """One row for each output, in the mode that needs fewer passes."""
-    jax, flat = import_jax(), partial(_flat, function)
-    reverse = (flat(x).size < x.size) == usual
-    return (jax.jacrev if reverse else jax.jacfwd)(flat)(x)
-
-
-def hessian(function: Callable[..., Any], usual: bool, x: Any) -> Any:
-    """Of a function with one output."""
-    return import_jax().jacfwd(partial(gradient, function, usual))(x)
-
-
-def product(function: Callable[..., Any], usual: bool, x: Any, vector: Any) -> Any:
+def product(function: Callable[..., Any], mode: str, x: Any, vector: Any) -> Any:
     """The Hessian times a vector, at the cost of a few gradients."""
-    return import_jax().jvp(partial(gradient, function, usual), (x,), (vector,))[1]
+    jax, first = import_jax(), partial(gradient, function, mode)
+    if mode == "reverse":
+        return jax.vjp(first, x)[1](vector)[0]
+    return jax.jvp(first, (x,), (vector,))[1]
 
 
-def weighted(rule: Rule, function: Callable[..., Any], usual: bool, x: Any, *vectors: Any) -> Any:
+def weighted(rule: Rule, function: Callable[..., Any], mode: str, x: Any, *vectors: Any) -> Any:
     """A rule for one output, applied to the sum of many with the first vector as weights."""
-    return rule(lambda y: _flat(function, y) @ vectors[0], usual, x, *vectors[1:])
+    return rule(lambda y: _flat(function, y) @ vectors[0], mode, x, *vectors[1:])
 
 
 def _flat(function: Callable[..., Any], x: Any) -> Any:

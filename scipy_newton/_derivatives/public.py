@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from operator import attrgetter
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,12 +14,14 @@ from scipy_newton._base import Array
 from scipy_newton._core.budget import Budget
 from scipy_newton._core.calls import Calls
 from scipy_newton._core.counted import CallContext
-from scipy_newton._core.functions import Schemes, read_functions, read_schemes
+from scipy_newton._core.functions import Schemes, is_flag, read_functions, read_schemes
 from scipy_newton._core.inputs import read_inner_point
 from scipy_newton._core.options import read_steps
 from scipy_newton._derivatives.jax_functions import with_jax
+from scipy_newton._derivatives.jax_rules import Compiled
 from scipy_newton._derivatives.single_point import Outputs, hessian_at, with_many_outputs
 from scipy_newton._derivatives.verification import DerivativeCheck, build_check, compare_derivatives
+from scipy_newton._linalg.matrices import DENSE_LIMIT
 
 
 def gradient(
@@ -32,26 +35,49 @@ def gradient(
 ) -> Array:
     """The gradient of a scalar function, with steps that follow its noise and curvature.
 
+    Each step is chosen to balance truncation [1]_ against the function's measured noise [2]_.
+    That takes three or more calls for each variable. There is no limit on the number of variables.
+
     Parameters
     ----------
     fun : callable
         ``fun(x, *args)``, which returns a number.
     x : array_like, shape (n,)
         The point.
-    args : tuple
+    args : tuple, optional
         More arguments for ``fun``.
-    bounds : optional
-        In any form that `scipy.optimize.minimize` takes. ``fun`` is never called outside them.
-    derivatives : {"auto", "forward", "central", "complex", "numdifftools", "jax"}
-        The scheme. Here ``"auto"`` is ``"central"``. ``"jax"`` is exact, for a function written
-        with ``jax.numpy``.
+    bounds : Bounds or sequence of pairs, optional
+        In any form that `scipy.optimize.minimize` takes. No function is called outside them, so
+        give the edge of the domain here if ``x`` is near it.
+    derivatives : {"auto", "forward", "central", "complex", "numdifftools", "jax"}, optional
+        The scheme. Here ``"auto"`` is ``"central"``. ``"complex"`` is the complex step, for an
+        analytic function, and ``"numdifftools"`` is Richardson extrapolation. ``"jax"`` is exact,
+        for a function written with ``jax.numpy``.
     eps : float or array_like, optional
-        A first guess at the steps.
+        A first guess at the steps. Noise and curvature then adjust them.
 
     Returns
     -------
     ndarray, shape (n,)
         NaN for a variable that the bounds fix, or beside which ``fun`` is never finite.
+
+    Raises
+    ------
+    ValueError
+        If ``x`` is outside the bounds, or ``fun`` is not finite there.
+
+    See Also
+    --------
+    jacobian : The same for a function with many outputs.
+    hessian : Second derivatives.
+    check_derivatives : Compares a hand-written gradient with differences.
+
+    References
+    ----------
+    .. [1] P. E. Gill, W. Murray, M. A. Saunders and M. H. Wright, "Computing forward-difference
+       intervals for numerical optimization", SIAM J. Sci. Stat. Comput. 4 (1983), 310-321.
+    .. [2] J. J. Moré and S. M. Wild, "Estimating computational noise", SIAM J. Sci. Comput. 33
+       (2011), 1292-1314.
 
     Examples
     --------
@@ -60,8 +86,8 @@ def gradient(
     [12.0, 9.0]
     """
     calls, schemes = _prepare(fun, x, args, bounds, derivatives, eps)
-    with np.errstate(all="ignore"):
-        outputs = Outputs(calls.fun, calls.variables, "fun")
+    with calls.context:
+        outputs = Outputs(calls, attrgetter("fun"), "fun")
         return _exact(calls, outputs) if derivatives == "jax" else outputs.derivatives(schemes)
 
 
@@ -74,13 +100,42 @@ def jacobian(
     derivatives: str = "auto",
     eps: ArrayLike | None = None,
 ) -> Array:
-    """The Jacobian of a function with many outputs. The parameters are those of `gradient`.
+    """The Jacobian of a function with many outputs, with steps chosen as for `gradient`.
+
+    Parameters
+    ----------
+    fun : callable
+        ``fun(x, *args)``, which returns an array.
+    x : array_like, shape (n,)
+        The point.
+    args : tuple, optional
+        More arguments for ``fun``.
+    bounds : Bounds or sequence of pairs, optional
+        In any form that `scipy.optimize.minimize` takes. No function is called outside them, so
+        give the edge of the domain here if ``x`` is near it.
+    derivatives : {"auto", "forward", "central", "complex", "numdifftools", "jax"}, optional
+        The scheme. Here ``"auto"`` is ``"central"``. ``"complex"`` is the complex step, for an
+        analytic function, and ``"numdifftools"`` is Richardson extrapolation. ``"jax"`` is exact,
+        for a function written with ``jax.numpy``.
+    eps : float or array_like, optional
+        A first guess at the steps. Noise and curvature then adjust them.
 
     Returns
     -------
     ndarray, shape (m, n)
         One row for each output. A number counts as one output, and outputs with more axes
-        keep them, before the last.
+        keep them, before the last. A variable that the bounds fix has a column of NaN.
+
+    Raises
+    ------
+    ValueError
+        If ``x`` is outside the bounds, or ``fun`` is not finite there or changes its shape. Also
+        if there are more than 10,000 variables and the answer would have more than 10⁸ entries.
+
+    See Also
+    --------
+    gradient : The same for a scalar function.
+    check_derivatives : Compares a hand-written Jacobian with differences.
 
     Examples
     --------
@@ -89,8 +144,8 @@ def jacobian(
     [[2.0, 3.0], [0.0, 4.0]]
     """
     calls, schemes = _prepare(fun, x, args, bounds, derivatives, eps, many_outputs=True)
-    with np.errstate(all="ignore"):
-        outputs = Outputs(with_many_outputs(calls), calls.variables, "fun")
+    with calls.context:
+        outputs = Outputs(calls, with_many_outputs, "fun")
         found = _exact(calls, outputs) if derivatives == "jax" else outputs.derivatives(schemes)
         return np.atleast_2d(found)
 
@@ -105,20 +160,46 @@ def hessian(
     derivatives: str = "auto",
     eps: ArrayLike | None = None,
 ) -> Array:
-    """The Hessian of a scalar function. The other parameters are those of `gradient`.
+    """The Hessian of a scalar function, accurate enough to invert.
 
     A first estimate aims a second one along its eigenvectors, so that small eigenvalues, and
     with them the inverse, are as accurate as large ones.
 
     Parameters
     ----------
+    fun : callable
+        ``fun(x, *args)``, which returns a number.
+    x : array_like, shape (n,)
+        The point.
+    args : tuple, optional
+        More arguments for ``fun`` and ``jac``.
     jac : callable or True, optional
-        The gradient, as for `scipy.optimize.minimize`. With it the cost grows as n, not n².
+        The gradient, as for `scipy.optimize.minimize`. With it the calls grow as n, not n².
+    bounds : Bounds or sequence of pairs, optional
+        In any form that `scipy.optimize.minimize` takes. No function is called outside them, so
+        give the edge of the domain here if ``x`` is near it.
+    derivatives : {"auto", "forward", "central", "complex", "numdifftools", "jax"}, optional
+        The scheme. Here ``"auto"`` is ``"central"``. ``"complex"`` is the complex step, for an
+        analytic function, and ``"numdifftools"`` is Richardson extrapolation. ``"jax"`` is exact,
+        for a function written with ``jax.numpy``.
+    eps : float or array_like, optional
+        A first guess at the steps. Noise and curvature then adjust them.
 
     Returns
     -------
     ndarray, shape (n, n)
         Symmetric, with NaN in the row and column of a variable that the bounds fix.
+
+    Raises
+    ------
+    ValueError
+        If ``x`` is outside the bounds, if ``fun`` is not finite there or all around it, or if
+        there are more than 10,000 variables.
+
+    See Also
+    --------
+    gradient : First derivatives.
+    covariance : The inverse Hessian at a result, as the covariance of the estimates.
 
     Examples
     --------
@@ -128,7 +209,12 @@ def hessian(
     """
     scheme = "central" if derivatives == "auto" else derivatives
     calls, schemes = _prepare(fun, x, args, bounds, scheme, eps, jac=jac)
-    with np.errstate(all="ignore"):
+    _refuse_size(
+        calls,
+        "Take its product with a vector v as the derivative of the gradient along v, or pass "
+        "`hess_sparsity` to `newton`.",
+    )
+    with calls.context:
         return hessian_at(calls, schemes)
 
 
@@ -150,15 +236,37 @@ def check_derivatives(
 
     Parameters
     ----------
-    fun, x, args, bounds
-        As for `gradient`. If ``fun`` returns an array, ``jac`` is its Jacobian.
-    jac, hess, hessp
-        As for `scipy.optimize.minimize`. Give at least one.
+    fun : callable
+        ``fun(x, *args)``, which returns a number or an array.
+    x : array_like, shape (n,)
+        The point.
+    args : tuple, optional
+        More arguments for each function.
+    jac : callable or True, optional
+        The gradient, or the Jacobian if ``fun`` returns an array. True means that ``fun`` returns
+        ``(value, gradient)``.
+    hess : callable, optional
+        ``hess(x, *args)``, which returns an array, a sparse matrix or a linear operator.
+    hessp : callable, optional
+        ``hessp(x, vector, *args)``, the Hessian times a vector.
+    bounds : Bounds or sequence of pairs, optional
+        In any form that `scipy.optimize.minimize` takes. No function is called outside them, so
+        give the edge of the domain here if ``x`` is near it.
 
     Returns
     -------
     DerivativeCheck
         True if every entry is right. Print it to see those that are not.
+
+    Raises
+    ------
+    ValueError
+        If there is no derivative to check, or ``fun`` is not finite at ``x``. Also if ``hess``
+        or ``hessp`` has more than 10,000 variables, or a Jacobian is too large for `jacobian`.
+
+    See Also
+    --------
+    gradient, jacobian, hessian : The differences alone.
 
     Examples
     --------
@@ -168,13 +276,19 @@ def check_derivatives(
       jac[1] is 3, but differences give 12
     """
     for name, form in {"jac": jac, "hess": hess, "hessp": hessp}.items():
-        if not (form is None or callable(form) or (name == "jac" and form is True)):
+        if not (form is None or callable(form) or (name == "jac" and is_flag(form) and form)):
             raise TypeError(f"`{name}` must be a function to be checked, but is {form!r:.80}.")
     if jac is None and hess is None and hessp is None:
         raise ValueError("There is nothing to check: give `jac`, `hess` or `hessp`.")
     functions = dataclasses.replace(read_functions(fun, args, jac, hess, None), hessp=hessp)
     calls = Calls(functions, CallContext(read_inner_point(x, bounds), Budget()))
-    with np.errstate(all="ignore"):
+    if hess is not None or hessp is not None:
+        _refuse_size(
+            calls,
+            "Check its product with a random vector v instead: pass `lambda x: jac(x) @ v` as "
+            "`fun`, and `lambda x: hessp(x, v)` as `jac`.",
+        )
+    with calls.context:
         return build_check(compare_derivatives(calls))
 
 
@@ -200,11 +314,18 @@ def _prepare(
     return Calls(functions, CallContext(variables, Budget())), schemes
 
 
+def _refuse_size(calls: Calls, advice: str) -> None:
+    if calls.variables.total > DENSE_LIMIT:
+        raise ValueError(
+            f"`x` has {calls.variables.total} variables, but a dense Hessian is limited to "
+            f"{DENSE_LIMIT}. {advice}"
+        )
+
+
 def _exact(calls: Calls, outputs: Outputs) -> Array:
     """JAX's first derivatives, in the form that differences give them."""
     functions, variables = calls.functions, calls.variables
-    assert functions.jac is not None
-    with calls.context.as_user():
-        full = functions.jac(variables.expand(variables.start), *functions.args)
+    x = variables.expand(variables.start)
+    full = calls.context.call(cast(Compiled, functions.jac), x, *functions.args)
     shaped = np.array(full, dtype=float).reshape(*outputs.centre.shape, variables.total)
     return variables.expand(variables.restrict(shaped), np.nan)

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
-from scipy_newton._base import Array, Batch, Mask
+from scipy_newton._base import Array, Batch, Mask, cached
 from scipy_newton._core.calls import Calls
 from scipy_newton._core.counted import Counted, Task
 from scipy_newton._core.differencing_point import DifferencingPoint
@@ -21,27 +22,114 @@ from scipy_newton._core.scaling import curvature_scale
 from scipy_newton._core.variables import Variables, typical_size
 from scipy_newton._derivatives.complex_step import complex_step
 from scipy_newton._derivatives.extrapolation import extrapolated_derivatives
+from scipy_newton._derivatives.from_values import FIRST_RELATIVE_STEP
 from scipy_newton._derivatives.jacobian import Slopes, axis_slopes, forward_slopes
+from scipy_newton._derivatives.noise import measure_noise
 from scipy_newton._derivatives.sources import Sources
+from scipy_newton._linalg.box import Box
+from scipy_newton._linalg.generic import generic_weights
+from scipy_newton._linalg.matrices import DENSE_LIMIT
+
+# Steps are held as a square matrix, so at most this many variables are differenced together.
+_WIDEST_BLOCK = 100
+# Fewer are, if a stencil's points and results would take more than this many numbers (16 MB).
+_BLOCK_ENTRIES = 2_000_000
+
+# Picks one function of rows of points, such as the values or the gradients, from some `Calls`.
+Selection: TypeAlias = Callable[[Calls], Callable[[NDArray[Any]], Any]]
 
 
 class Outputs:
-    """A function of the variables that move, with its results flattened."""
+    """One of the user's functions, differenced a block of variables at a time.
 
-    def __init__(
-        self, function: Callable[[NDArray[Any]], Any], variables: Variables, name: str
-    ) -> None:
-        self._function, self._variables, self._name = function, variables, name
-        x = variables.start
-        self.centre: Array = np.asarray(function(x[None])[0])
+    So the memory needed grows as the answer does. Each answer has the shape of the function's
+    result, with a last axis for the user's variables, and NaN for those that are fixed.
+    """
+
+    def __init__(self, calls: Calls, select: Selection, name: str) -> None:
+        self._calls, self._select, self._name = calls, select, name
+        self._function, total = select(calls), calls.variables.total
+        self.centre: Array = np.asarray(self._function(calls.variables.start[None])[0])
         if not np.isfinite(self.centre).all():
             raise ValueError(f"`{name}` must be finite at `x`, but is {self.centre}.")
-        self._base_point = DifferencingPoint(x, 0.0, variables.box, typical_size(x))
+        if total > DENSE_LIMIT and self.centre.size * total > DENSE_LIMIT**2:
+            raise ValueError(
+                f"`{name}` has {self.centre.size} outputs and `x` has {total} variables, but a "
+                f"dense Jacobian is limited to {DENSE_LIMIT**2:.0e} entries. Take a few outputs "
+                "or variables at a time."
+            )
 
-    def __call__(self, points: NDArray[Any]) -> NDArray[Any]:
+    def derivatives(self, schemes: Schemes) -> Array:
+        """The first derivatives, by the scheme that was asked for."""
+        found, centre = self._filled(np.nan), self.centre.ravel()
+        steps = schemes.first_steps
+        steps = None if steps is None else self._calls.variables.expand(steps)
+        for columns, evaluate, base in self._blocks():
+            first_steps = None if steps is None else steps[columns]
+            if schemes.gradient == "complex":
+                rows = complex_step(evaluate, base.x, base.size)
+            elif schemes.gradient == "forward":
+                rows = forward_slopes(evaluate, base, centre, first_steps)
+            else:
+                central = axis_slopes(evaluate, base, centre, first_steps, self._least_noise)
+                rows = central.values
+                if schemes.gradient == "numdifftools":
+                    rows = extrapolated_derivatives(evaluate, base, central.steps)
+            found[:, columns] = rows.T
+        return found.reshape(*self.centre.shape, -1)
+
+    def compare(self, given: Array) -> tuple[Array, Array, Mask]:
+        """The given derivatives, the differenced ones, and where they conflict."""
+        found, wrong = self._filled(np.nan), self._filled(False)
+        for columns, central in self._central_differences():
+            found[:, columns] = central.values.T
+            wrong[:, columns] = central.contradicts(given.reshape(found.shape)[:, columns].T).T
+        return given, found.reshape(given.shape), wrong.reshape(given.shape)
+
+    def second_errors(self) -> Array:
+        """How small a curvature along each axis differences can see, for a scalar function."""
+        errors: Array = self._filled(np.nan)[0]
+        for columns, central in self._central_differences():
+            errors[columns] = central.stencil.second_error[:, 0] / central.steps.diagonal() ** 2
+        return errors
+
+    def _filled(self, value: float) -> NDArray[Any]:
+        return np.full((self.centre.size, self._calls.variables.total), value)
+
+    def _central_differences(self) -> Iterator[tuple[NDArray[Any], Slopes]]:
+        for columns, evaluate, base in self._blocks():
+            yield columns, axis_slopes(evaluate, base, self.centre.ravel(), None, self._least_noise)
+
+    @cached
+    def _width(self) -> int:
+        entries_each = 3 * (self._calls.variables.total + self.centre.size)  # three points each
+        return max(min(_BLOCK_ENTRIES // entries_each, _WIDEST_BLOCK), 1)
+
+    @cached
+    def _least_noise(self) -> Array | float:
+        """The noise that all the variables cause together, which one block would underestimate."""
+        variables = self._calls.variables
+        if variables.count <= self._width:
+            return 0.0
+        base, evaluate = _point(variables), partial(self._flattened, self._function)
+        span = FIRST_RELATIVE_STEP * generic_weights(variables.count) * base.size
+        return measure_noise(evaluate, base, span, np.abs(self.centre.ravel()))
+
+    def _blocks(self) -> Iterator[tuple[NDArray[Any], Batch, DifferencingPoint]]:
+        """Some of the user's variables, the function of those alone, and their base point."""
+        calls, variables = self._calls, self._calls.variables
+        for first in range(0, variables.count, self._width):
+            block, function = variables, self._function
+            if variables.count > self._width:
+                block = _with_others_fixed(variables, slice(first, first + self._width))
+                context = dataclasses.replace(calls.context, variables=block)
+                function = self._select(Calls(calls.functions, context))
+            yield block.indices, partial(self._flattened, function), _point(block)
+
+    def _flattened(self, function: Callable[..., Any], points: NDArray[Any]) -> NDArray[Any]:
         """One row of outputs for each row of points."""
-        results = self._function(points)
-        shapes = {np.shape(result) for result in results} - {self.centre.shape}
+        results = function(points)
+        shapes = {getattr(result, "shape", ()) for result in results} - {self.centre.shape}
         if shapes:
             raise ValueError(
                 f"`{self._name}` must keep its shape, but returned {self.centre.shape} at `x` "
@@ -49,54 +137,23 @@ class Outputs:
             )
         return np.reshape(results, (len(points), -1))
 
-    def derivatives(self, schemes: Schemes) -> Array:
-        """The outputs' shape, with a last axis for the user's variables."""
-        evaluate: Batch = self
-        base, centre = self._base_point, self.centre.ravel()
-        if not base.x.size:
-            rows: Array = np.zeros((0, centre.size))
-        elif schemes.gradient == "complex":
-            rows = complex_step(evaluate, base.x, base.size)
-        elif schemes.gradient == "forward":
-            rows = forward_slopes(evaluate, base, centre, schemes.first_steps)
-        elif schemes.gradient == "numdifftools":
-            rows = extrapolated_derivatives(evaluate, base, self._slopes(schemes).steps)
-        else:
-            rows = self._slopes(schemes).values
-        return self._shaped(rows)
 
-    def compare(self, given: Array) -> tuple[Array, Array, Mask]:
-        """The given derivatives, the differenced ones, and where they conflict."""
-        if not self._base_point.x.size:
-            return given, np.full(given.shape, np.nan), np.zeros(given.shape, dtype=bool)
-        slopes = self._slopes(Schemes())
-        claimed = self._variables.restrict(given.reshape(self.centre.size, -1)).T
-        return (
-            given,
-            self._shaped(slopes.values),
-            self._shaped(slopes.contradicts(claimed) * 1.0) == 1,
-        )
+def _point(variables: Variables, value: float = 0.0) -> DifferencingPoint:
+    return DifferencingPoint(variables.start, value, variables.box, typical_size(variables.start))
 
-    def second_errors(self) -> Array:
-        """How small a curvature along each axis differences can see, for a scalar function."""
-        errors: Array = np.zeros(0)
-        if self._base_point.x.size:
-            stencil = self._slopes(Schemes()).stencil
-            errors = stencil.second_error[:, 0] / stencil.steps.diagonal() ** 2
-        return self._variables.expand(errors, np.nan)
 
-    def _slopes(self, schemes: Schemes) -> Slopes:
-        return axis_slopes(self, self._base_point, self.centre.ravel(), schemes.first_steps)
-
-    def _shaped(self, rows: Array) -> Array:
-        return self._variables.expand(rows.T, np.nan).reshape(*self.centre.shape, -1)
+def _with_others_fixed(variables: Variables, moving: slice) -> Variables:
+    x, columns = variables.expand(variables.start), variables.indices[moving]
+    lower, upper = x.copy(), x.copy()
+    lower[columns], upper[columns] = variables.box.lower[moving], variables.box.upper[moving]
+    return Variables(x, Box(lower, upper))
 
 
 def hessian_at(calls: Calls, schemes: Schemes) -> Array:
     """The Hessian that a run would measure at its answer, in the user's variables."""
     variables = calls.variables
-    x, sources = variables.start, Sources(calls, schemes, updates=False)
-    base = DifferencingPoint(x, calls.value(x), variables.box, typical_size(x))
+    sources = Sources(calls, schemes, updates=False)
+    base = _point(variables, calls.value(variables.start))
     if not np.isfinite(base.value):
         raise ValueError(f"`fun` must be finite at `x`, but is {base.value}.")
     if not variables.count:

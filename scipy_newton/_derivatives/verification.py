@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from operator import attrgetter
 
 import numpy as np
 
@@ -12,27 +13,47 @@ from scipy_newton._core.functions import Functions, Schemes
 from scipy_newton._core.returns import as_numbers, as_square
 from scipy_newton._derivatives.single_point import Outputs, hessian_at, with_many_outputs
 
+# The report lists this many wrong entries of each derivative.
 _MOST_LINES = 20
-# Second differences of values agree with the truth to this fraction of the scale of their row
-# and column, or to a multiple of what forward and central differences disagree by.
-_AGREEMENT, _DISAGREEMENT_MARGIN = 1e-4, 10.0
+# Second differences of values are right to this fraction of the scale of their row and column.
+_AGREEMENT = 1e-4
+# They are also allowed this multiple of what forward and central differences disagree by.
+_DISAGREEMENT_MARGIN = 10.0
 
 
 @dataclass(frozen=True, repr=False)
 class DerivativeCheck:
     """The verdict on hand-written derivatives. It is true if all are right, and prints a report.
 
-    Each attribute is a dict with an entry for each of ``"jac"``, ``"hess"`` and ``"hessp"``
-    that was checked.
+    `check_derivatives` returns it. Each parameter is also an attribute: a dict with an entry for
+    each of ``"jac"``, ``"hess"`` and ``"hessp"`` that was checked.
+
+    Parameters
+    ----------
+    given : dict of ndarray
+        What the function returned; for ``hessp``, the matrix of its products with the axes.
+    differenced : dict of ndarray
+        The same, by differences. NaN marks entries that could not be checked.
+    wrong : dict of list of tuple
+        The indices of the entries that disagree by more than the differences' own error.
 
     Attributes
     ----------
-    given
-        What the function returned; for ``hessp``, the matrix of its products with the axes.
-    differenced
-        The same, by differences. NaN marks entries that could not be checked.
-    wrong
-        The indices of the entries that disagree by more than the differences' own error.
+    ok : bool
+        Whether no entry is wrong. ``bool(check)`` is the same.
+
+    See Also
+    --------
+    check_derivatives : Makes the comparison.
+
+    Examples
+    --------
+    >>> from scipy_newton import check_derivatives
+    >>> check = check_derivatives(lambda x: x @ x, [3.0, 2.0], jac=lambda x: [2 * x[0], x[1]])
+    >>> check.ok, check.wrong
+    (False, {'jac': [(1,)]})
+    >>> check.differenced["jac"].round(6).tolist()
+    [6.0, 4.0]
     """
 
     given: dict[str, Array]
@@ -87,9 +108,7 @@ def compare_derivatives(calls: Calls) -> dict[str, tuple[Array, Array, Mask]]:
     sound = functions.has_gradient and not comparisons["jac"][2].any()
     for name, given in _second_derivatives(calls).items():
         if sound:
-            comparisons[name] = Outputs(calls.gradient_entries, calls.variables, "jac").compare(
-                given
-            )
+            comparisons[name] = Outputs(calls, attrgetter("gradient_entries"), "jac").compare(given)
         else:
             comparisons[name] = _compare_with_values(_without_derivatives(calls), given)
     return comparisons
@@ -97,33 +116,28 @@ def compare_derivatives(calls: Calls) -> dict[str, tuple[Array, Array, Mask]]:
 
 def _compare_first(calls: Calls) -> tuple[Array, Array, Mask]:
     functions, variables = calls.functions, calls.variables
-    if functions.jac is not None:
-        outputs = Outputs(with_many_outputs(calls), variables, "fun")
-        if outputs.centre.size > 1:
-            with calls.context.as_user():
-                returned = functions.jac(variables.expand(variables.start), *functions.args)
-            given, shape = as_numbers(returned, "jac"), (*outputs.centre.shape, variables.total)
-            if given.shape != shape:
-                raise ValueError(f"`jac` must return shape {shape}, but returned {given.shape}.")
-            return outputs.compare(given)
-        given = calls.gradient_entries(variables.start[None])[0]
-        _, differenced, wrong = outputs.compare(given)
-        return given, differenced.ravel(), wrong.ravel()
-    given = calls.gradient_entries(variables.start[None])[0]
-    return Outputs(calls.values, variables, "fun").compare(given)
+    select = attrgetter("values") if functions.jac is None else with_many_outputs
+    outputs = Outputs(calls, select, "fun")
+    if functions.jac is None or outputs.centre.size == 1:
+        return outputs.compare(calls.gradient_entries(variables.start[None])[0])
+    returned = calls.context.call(functions.jac, variables.expand(variables.start), *functions.args)
+    given, shape = as_numbers(returned, "jac"), (*outputs.centre.shape, variables.total)
+    if given.shape != shape:
+        raise ValueError(f"`jac` must return shape {shape}, but returned {given.shape}.")
+    return outputs.compare(given)
 
 
 def _second_derivatives(calls: Calls) -> dict[str, Array]:
     """The matrices as given, not made symmetric, since asymmetry is a mistake to be found."""
     functions, size, found = calls.functions, calls.variables.total, {}
-    x = calls.variables.expand(calls.variables.start)
-    with calls.context.as_user():
-        if functions.hess is not None:
-            found["hess"] = as_square(functions.hess(x.copy(), *functions.args), size)
+    x = calls.variables.start
+    if functions.hess is not None:
+        returned = calls.context.call(functions.hess, calls.variables.expand(x), *functions.args)
+        found["hess"] = calls.context.call(as_square, returned, size)  # it may be an operator
     if functions.hessp is not None:
-        found["hessp"] = np.array(
-            [calls.second.full_product(calls.variables.start, e) for e in np.eye(size)]
-        ).T
+        found["hessp"] = np.empty((size, size))
+        for index in range(size):
+            found["hessp"][:, index] = calls.second.full_product(x, np.eye(1, size, index)[0])
     return found
 
 
@@ -133,7 +147,7 @@ def _compare_with_values(calls: Calls, given: Array) -> tuple[Array, Array, Mask
     scale = np.sqrt(np.abs(central.diagonal()))
     allowed = _AGREEMENT * (np.outer(scale, scale) + np.abs(central))
     # A curvature that differences could not resolve is reported at the level of their error.
-    unresolved = np.sqrt(Outputs(calls.values, calls.variables, "fun").second_errors())
+    unresolved = np.sqrt(Outputs(calls, attrgetter("values"), "fun").second_errors())
     allowed += _DISAGREEMENT_MARGIN * (np.abs(central - forward) + np.outer(unresolved, unresolved))
     return given, central, np.isfinite(central) & ~(np.abs(given - central) <= allowed)
 

@@ -78,4 +78,4 @@ def test_a_pickle_names_only_public_paths():
 
 
 def test_a_result_prints():
-    assert "hess_inv" in repr(run(rosen, START, {"return_all": True}))
+    assert "Converged" in repr(run(rosen, START, {"return_all": True}))

@@ -255,3 +255,61 @@ def test_extras_are_imported_only_when_used_and_named_when_missing():
     )
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert "pip install jax" in done.stderr
+
+
+def with_own_rule(derivative):
+    """Σ cosh(x - 2), with a reverse rule written as in JAX's documentation."""
+
+    @jax.custom_vjp
+    def bowl(x):
+        return jnp.sum(jnp.cosh(x - 2))
+
+    bowl.defvjp(lambda x: (bowl(x), x), lambda x, cotangent: (cotangent * derivative(x - 2),))
+    return bowl
+
+
+@pytest.mark.parametrize("size", [2, 1001])
+def test_a_custom_vjp_is_differentiated_in_reverse(size):
+    result = run(with_own_rule(jnp.sinh), np.zeros(size), JAX)
+    assert result.success
+    assert_allclose(result.x, 2, atol=1e-6)
+
+
+def test_a_custom_vjp_in_a_constraint():
+    limit = NonlinearConstraint(with_own_rule(jnp.sinh), -np.inf, 2 * np.cosh(1))
+    assert_allclose(run(jnp.sum, [2.0, 2.5], JAX, constraints=limit).x, 1, atol=1e-6)
+
+
+def test_odeint():
+    from jax.experimental.ode import odeint
+
+    times = np.arange(3.0)
+
+    def decay(rate):
+        return odeint(lambda y, t, k: -k * y, 1.0, times, rate[0])
+
+    assert_allclose(
+        scipy_newton.jacobian(decay, [0.5], **JAX)[:, 0], -times * np.exp(-0.5 * times), atol=1e-6
+    )
+
+
+def test_a_rule_with_no_second_derivative_is_not_blamed_on_numpy():
+    outside = with_own_rule(
+        lambda x: jax.pure_callback(np.sinh, jax.ShapeDtypeStruct((2,), float), x)
+    )
+    assert_allclose(scipy_newton.gradient(outside, [0.0, 1.0], **JAX), np.sinh([-2, -1]))
+    with pytest.raises(TypeError, match="once, but not twice"):
+        run(outside, START, JAX)
+
+
+def test_the_slower_mode_takes_one_pass_at_a_time():
+    def looped(x):
+        return jax.lax.while_loop(lambda s: s[0] < 2, lambda s: (s[0] + 1, s[1] + x @ x), (0, 0.0))[
+            1
+        ]
+
+    x = np.linspace(0, 1, 1001)
+    assert_allclose(scipy_newton.gradient(looped, x, **JAX), 4 * x)
+    bowl = with_own_rule(jnp.sinh)
+    tall = scipy_newton.jacobian(lambda y: x * bowl(y), [0.0, 1.0], **JAX)
+    assert_allclose(tall, np.outer(x, np.sinh([-2, -1])))
