@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     from scipy_newton._display.plot import plot
     from scipy_newton._glm.glm import GLM
     from scipy_newton._glm.public import irls
+    from scipy_newton._inference.profile import profile
+    from scipy_newton._inference.profile_result import Profile
     from scipy_newton._inference.public import covariance, standard_errors, summary
     from scipy_newton._inference.summary import Summary
     from scipy_newton._large.large_matrix import LargeMatrix
@@ -49,6 +51,7 @@ __all__ = [
     "DerivativeCheck",
     "InverseHessian",
     "LargeMatrix",
+    "Profile",
     "Result",
     "Status",
     "SumOfSquares",
@@ -74,6 +77,7 @@ __all__ = [
     "newton",
     "newton_cg",
     "plot",
+    "profile",
     "pure_newton",
     "root",
     "sqp",
@@ -95,6 +99,8 @@ _MODULES = {
     "_display.plot": ("plot",),
     "_glm.glm": ("GLM",),
     "_glm.public": ("irls",),
+    "_inference.profile": ("profile",),
+    "_inference.profile_result": ("Profile",),
     "_inference.public": ("covariance", "standard_errors", "summary"),
     "_inference.summary": ("Summary",),
     "_large.large_matrix": ("LargeMatrix",),

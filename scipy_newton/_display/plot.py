@@ -1,4 +1,4 @@
-"""Pictures of how a minimum was reached."""
+"""Pictures of how a minimum was reached, and of the profiles around it."""
 
 from __future__ import annotations
 
@@ -9,15 +9,21 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from scipy_newton._base import Array
+from scipy_newton._core.text import printable
+from scipy_newton._display.axes import add_legend, new_axes, set_literal
 from scipy_newton._display.compare import Comparison, problem_of
 from scipy_newton._display.landscape import draw_landscape
+from scipy_newton._display.profile_plot import draw_profiles
+from scipy_newton._inference.profile_result import Profile
 
-_MARKED = 60  # a longer run is drawn without markers
+# A run of more points than this is drawn without markers.
+_MARKED = 60
+# A path plot goes this fraction of its width beyond the paths.
 _MARGIN = 0.15
 
 
 def plot(
-    results: OptimizeResult | Mapping[str, OptimizeResult],
+    results: OptimizeResult | Mapping[str, OptimizeResult] | Profile,
     kind: str = "convergence",
     *,
     ax: Any = None,
@@ -29,16 +35,19 @@ def plot(
     constraints: Any = None,
     window: Any = None,
 ) -> Any:
-    """Draw convergence on a log scale, or paths over contours. It needs the extra ``plot``.
+    """Draw convergence on a log scale, paths over contours, or likelihood profiles.
+
+    It needs matplotlib, which the extra ``plot`` installs.
 
     Parameters
     ----------
-    results
-        One result, a `Comparison`, or a dict from label to result.
+    results : OptimizeResult, Comparison, dict or Profile
+        One result, or several under their labels. A `Profile` is drawn with a panel for each
+        parameter, beside the parabola that its standard error implies; only ``ax`` applies to it.
     kind : {"convergence", "path"}
         A path needs two variables, and a result made with ``return_all`` or by `compare`.
     ax : matplotlib.axes.Axes, optional
-        Where to draw; by default, a new figure.
+        Where to draw; by default, a new figure. For a `Profile`, one for each parameter.
     against : {"iterations", "calls"}
         The horizontal axis of a convergence plot.
     lowest : float, optional
@@ -52,7 +61,33 @@ def plot(
     Returns
     -------
     matplotlib.axes.Axes
+        The axes that were drawn on: an array of them, for a `Profile` of several parameters.
+
+    Raises
+    ------
+    ValueError
+        If a result lacks the history or the path that is to be drawn.
+
+    See Also
+    --------
+    compare : Runs several methods on one problem.
+    profile : Traces the profiles.
+
+    Examples
+    --------
+    >>> from scipy.optimize import rosen
+    >>> import scipy_newton
+    >>> table = scipy_newton.compare(rosen, [-1.2, 1.0], [scipy_newton.newton, "BFGS"])
+    >>> ax = scipy_newton.plot(table, against="calls", lowest=0)
+    >>> [text.get_text() for text in ax.get_legend().get_texts()]
+    ['newton', 'BFGS']
     """
+    if isinstance(results, Profile):
+        others = (lowest, fun, args, bounds, constraints, window)
+        chosen = kind not in ("convergence", "profile") or against != "iterations"
+        if chosen or any(other is not None for other in others):
+            raise ValueError("A `Profile` is drawn in one way, so give `plot` only it and `ax`.")
+        return draw_profiles(results, ax)
     _require_choice("kind", kind, ("convergence", "path"))
     _require_choice("against", against, ("iterations", "calls"))
     labelled = _labelled(results)
@@ -75,7 +110,9 @@ def _labelled(results: Any) -> Mapping[str, OptimizeResult]:
     if isinstance(results, OptimizeResult):
         return {str(results.get("method", "result")).split(" (")[0]: results}
     if not (isinstance(results, Mapping) and results):
-        raise TypeError(f"`results` must be a result or a comparison, but is {results!r:.80}.")
+        raise TypeError(
+            f"`results` must be a result, a `Comparison` or a `Profile`: {results!r:.80}."
+        )
     return results
 
 
@@ -85,18 +122,10 @@ def _field(label: str, result: OptimizeResult, name: str, advice: str) -> Any:
     return result[name]
 
 
-def _axes(ax: Any) -> Any:
-    if ax is not None:
-        return ax
-    try:
-        from matplotlib import pyplot
-    except ImportError as error:
-        raise ImportError("`plot` needs matplotlib: install the extra `plot`.") from error
-    return pyplot.subplots(layout="constrained")[1]
-
-
-def _style(count: int) -> dict[str, Any]:
-    return {"marker": "o" if count <= _MARKED else None, "markersize": 3.5, "linewidth": 1.4}
+def _style(label: str, count: int) -> dict[str, Any]:
+    # The line's own label serves any legend that is made later, which reads `$` as mathematics.
+    escaped, marker = printable(str(label)).replace("$", r"\$"), "o" if count <= _MARKED else None
+    return {"label": escaped, "marker": marker, "markersize": 3.5, "linewidth": 1.4}
 
 
 def _convergence(
@@ -110,7 +139,7 @@ def _convergence(
         # A failed run may be lower only because it is infeasible.
         finals = [r.fun for r in results.values() if r.success] or [r.fun for r in results.values()]
         lowest = min((value for value in finals if np.isfinite(value)), default=0.0)
-    ax = _axes(ax)
+    ax, lines = new_axes()[0] if ax is None else ax, {}
     for label, history in histories.items():
         gaps, across = np.abs(history["fun"] - lowest), history["nit"]
         if against == "calls":
@@ -118,11 +147,13 @@ def _convergence(
             across = (
                 history["nfev"] + history["njev"] + history["nhev"] if across is None else across
             )
-        ax.plot(across, np.where(gaps > 0, gaps, np.nan), label=label, **_style(gaps.size))
+        (lines[label],) = ax.plot(
+            across, np.where(gaps > 0, gaps, np.nan), **_style(label, gaps.size)
+        )
     ax.set(yscale="log", xlabel=against, ylabel="|f − lowest f|")
     ax.xaxis.get_major_locator().set_params(integer=True)
     ax.grid(alpha=0.3)
-    ax.legend()
+    add_legend(ax, lines)
     return ax
 
 
@@ -139,13 +170,16 @@ def _paths(
     window = _window_around(points) if window is None else np.asarray(window, dtype=float)
     if window.shape != (2, 2) or not (window[:, 0] < window[:, 1]).all():
         raise ValueError(f"`window` must be ((left, right), (bottom, top)), but is {window}.")
-    ax = _axes(ax)
+    ax, lines = new_axes()[0] if ax is None else ax, {}
     draw_landscape(ax, window, **problem)
     for label, path in paths.items():
-        (line,) = ax.plot(*path.T, label=label, **_style(len(path)))
-        ax.plot(*path[-1], marker="*", markersize=11, color=line.get_color())
-    ax.set(xlim=window[0], ylim=window[1], xlabel="x[0]", ylabel="x[1]")
-    ax.legend()
+        (lines[label],) = ax.plot(*path.T, **_style(label, len(path)))
+        ax.plot(*path[-1], marker="*", markersize=11, color=lines[label].get_color())
+    ax.set(xlim=window[0], ylim=window[1])
+    names = next(iter(results.values())).get("names", ["x[0]", "x[1]"])
+    for axis, name in zip((ax.xaxis, ax.yaxis), names, strict=True):
+        set_literal(axis.label, name)
+    add_legend(ax, lines)
     return ax
 
 

@@ -37,15 +37,16 @@ class Uncertainty:
 
     inverse: Inverse | Products
     factor: float
-    held: Mask  # by a bound
+    fixed: Mask  # on a bound or on a kink, and so taken as constants
     basis: str  # in words
+    degrees_of_freedom: float = math.inf  # of `factor`, if that was estimated from the data
 
     def variances(self) -> Array:
-        """The diagonal: NaN for a variable that is held, and infinite for one that is open."""
+        """The diagonal: NaN for a fixed variable, and infinite for an undetermined one."""
         if isinstance(self.inverse, Inverse):
             diagonal = self.inverse.matrix.diagonal()
         else:
-            blocks = column_blocks(self.inverse.times, self.held.size)
+            blocks = column_blocks(self.inverse.times, self.fixed.size)
             diagonal = np.concatenate([block.diagonal(-first).copy() for first, block in blocks])
         return self._flagged(diagonal)
 
@@ -54,15 +55,25 @@ class Uncertainty:
         if isinstance(self.inverse, Inverse):
             matrix = self.inverse.matrix.copy()
         else:
-            matrix = assembled(self.inverse.times, self.held.size)
+            matrix = assembled(self.inverse.times, self.fixed.size)
         variances = self._flagged(matrix.diagonal())
         matrix *= self.factor
         matrix[~np.isfinite(variances)] = matrix[:, ~np.isfinite(variances)] = np.nan
         np.fill_diagonal(matrix, variances)
         return matrix
 
+    def column(self, index: int) -> Array:
+        """One variable's covariances, with its own variance flagged as in `variances`."""
+        if isinstance(self.inverse, Inverse):
+            column = self.inverse.matrix[index]
+        else:
+            column = np.ravel(self.inverse.times(np.eye(self.fixed.size, 1, -index)))
+        covariances = np.where(self.fixed | self.inverse.undetermined, 0.0, column * self.factor)
+        covariances[index] = self._flagged(column)[index]
+        return covariances
+
     def _flagged(self, diagonal: Array) -> Array:
-        variances = np.where(self.held | (diagonal <= 0), np.nan, diagonal) * self.factor
+        variances = np.where(self.fixed | (diagonal <= 0), np.nan, diagonal) * self.factor
         return np.where(self.inverse.undetermined, np.inf, variances)
 
 

@@ -4,23 +4,23 @@ from __future__ import annotations
 
 import math
 import numbers
-from typing import Any
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 from scipy.optimize import OptimizeResult
 
 from scipy_newton._base import EPSILON, Array, Mask
-from scipy_newton._inference.estimate import (
-    NoErrors,
-    Products,
-    Uncertainty,
+from scipy_newton._inference.estimate import NoErrors, Products, Uncertainty
+from scipy_newton._inference.from_hessian import (
+    flat_alone,
+    has_active_constraints,
+    hessian_inverse,
+    kinked,
 )
-from scipy_newton._inference.from_hessian import has_active_constraints, hessian_inverse
 from scipy_newton._inference.from_jacobian import jacobian_inverse
-from scipy_newton._linalg.variances import (
-    Inverse,
-)
+from scipy_newton._linalg.variances import Inverse
 
+Kind: TypeAlias = Literal["nll", "mean_nll", "chi2", "squares"]
 KINDS = {
     "nll": "a negative log-likelihood",
     "mean_nll": "its mean over `nobs` observations",
@@ -39,13 +39,13 @@ def read_uncertainty(result: OptimizeResult, kind: Any, nobs: Any) -> Uncertaint
     """The uncertainty of `result.x`. `NoErrors` says why there is none."""
     _check_arguments(kind, nobs)
     _check_usable(result)
-    held = np.asarray(result.active_mask) != 0
+    fixed = np.asarray(result.active_mask) != 0
     with np.errstate(all="ignore"):
         if "dispersion" in result:
-            return _of_glm(result, held, kind, nobs)
+            return _of_glm(result, fixed, kind, nobs)
         if "cost" in result or "residual_jac" in result:
-            return _of_residuals(result, held, kind or "squares", nobs)
-        return _of_objective(result, held, kind, nobs)
+            return _of_residuals(result, fixed, kind or "squares", nobs)
+        return _of_objective(result, fixed | kinked(result), kind, nobs)
 
 
 def _choices() -> str:
@@ -77,7 +77,7 @@ def _check_usable(result: OptimizeResult) -> None:
         raise NoErrors(f"The fit failed, so it has no errors. {result.get('message', '')}".strip())
 
 
-def _of_glm(result: OptimizeResult, held: Mask, kind: str | None, nobs: Any) -> Uncertainty:
+def _of_glm(result: OptimizeResult, fixed: Mask, kind: str | None, nobs: Any) -> Uncertainty:
     if kind not in (None, "nll") or nobs is not None:
         raise ValueError(
             'A `GLM` knows its `kind` and `nobs`. Leave them out, or pass kind="nll" to take the '
@@ -87,32 +87,50 @@ def _of_glm(result: OptimizeResult, held: Mask, kind: str | None, nobs: Any) -> 
     if math.isnan(dispersion):
         raise NoErrors("No degrees of freedom are left from which to estimate the dispersion.")
     basis = f"the information matrix, with dispersion {dispersion:.6g}"
+    left = math.inf if dispersion == 1 else result.df_resid
     if result.cov_unscaled is None:
-        return Uncertainty(hessian_inverse(result, held), dispersion, held, basis)
-    rank = round(held.size - held.sum() - result.flat.sum())
+        return Uncertainty(hessian_inverse(result, fixed), dispersion, fixed, basis, left)
+    rank = round(fixed.size - fixed.sum() - result.flat.sum())
     inverse = Inverse(result.cov_unscaled, result.flat, rank, result.condition)
-    return Uncertainty(inverse, dispersion, held, basis)
+    return Uncertainty(inverse, dispersion, fixed, basis, left)
 
 
-def _of_residuals(result: OptimizeResult, held: Mask, kind: str, nobs: Any) -> Uncertainty:
+def _of_residuals(result: OptimizeResult, fixed: Mask, kind: str, nobs: Any) -> Uncertainty:
     if kind == "mean_nll":
         raise ValueError('`kind` must be "squares", "chi2" or "nll" for a least-squares fit.')
     cost, jacobian = (
         (result.fun, result.residual_jac) if "residual_jac" in result else (result.cost, result.jac)
     )
-    constrained = has_active_constraints(result)
-    inverse = hessian_inverse(result, held) if constrained else jacobian_inverse(jacobian, ~held)
-    inverse.undetermined = inverse.undetermined | (result.get("flat", False) & ~held)
+    flat = result.get("flat", False) & ~fixed
+    if has_active_constraints(result):
+        fixed = fixed | kinked(result)
+        inverse = hessian_inverse(result, fixed)
+    else:
+        inverse = jacobian_inverse(jacobian, ~fixed)
+        if (run_off := _run_off(jacobian, flat & ~inverse.undetermined)).any():
+            inverse = jacobian_inverse(jacobian, ~(fixed | run_off))
+    inverse.undetermined = inverse.undetermined | flat
     if kind != "squares":
-        return Uncertainty(inverse, 1.0, held, "the Jacobian, with residuals of unit variance")
+        return Uncertainty(inverse, 1.0, fixed, "the Jacobian, with residuals of unit variance")
     count = nobs or jacobian.shape[0]
     if "loss_derivatives" in result:
-        slopes, curvatures = result.loss_derivatives
-        cost = _robust_cost(slopes, curvatures, inverse.rank)
-    return _by_scatter(inverse, cost, count, held)
+        influences, curvatures = result.loss_derivatives
+        cost = _robust_cost(influences, curvatures, inverse.rank)
+    return _by_scatter(inverse, cost, count, fixed)
 
 
-def _robust_cost(slopes: Array, curvatures: Array, rank: int) -> float:
+def _run_off(jacobian: Any, hidden: Mask) -> Mask:
+    """Flat variables whose tiny columns look sound once scaled, as at the edge of a log scale."""
+    if not hidden.any():
+        return hidden
+    axes = np.zeros((hidden.size, int(hidden.sum())))
+    axes[hidden, np.arange(axes.shape[1])] = 1.0
+    columns, alone = np.asarray(jacobian @ axes), hidden.copy()
+    alone[hidden] = flat_alone(columns.T @ columns, hidden[hidden])
+    return alone
+
+
+def _robust_cost(influences: Array, curvatures: Array, rank: int) -> float:
     """What stands in for ½‖r‖² in Huber's covariance of an M-estimate.
 
     The robust cost itself grows with the outliers' size, though the estimates ignore that.
@@ -121,26 +139,26 @@ def _robust_cost(slopes: Array, curvatures: Array, rank: int) -> float:
     if not average > 0:
         raise NoErrors("Most residuals count as outliers, so they give no errors. Raise `f_scale`.")
     small_sample = 1 + rank / curvatures.size * float(curvatures.var()) / average**2
-    # The result's Jacobian is weighted by the bends with the negative ones left out.
+    # The result's Jacobian is weighted by the loss's curvatures, less the negative ones.
     overstated = float(np.maximum(curvatures, EPSILON).mean()) / average
-    return small_sample * overstated * float(slopes @ slopes) / average / 2
+    return small_sample * overstated * float(influences @ influences) / average / 2
 
 
-def _of_objective(result: OptimizeResult, held: Mask, kind: str | None, nobs: Any) -> Uncertainty:
+def _of_objective(result: OptimizeResult, fixed: Mask, kind: str | None, nobs: Any) -> Uncertainty:
     if kind is None:
         raise NoErrors(f"Errors depend on what the objective is, so pass `kind`: {_choices()}.")
     if kind in ("mean_nll", "squares") and nobs is None:
         raise ValueError(f'kind="{kind}" needs `nobs`, the number of observations.')
-    inverse = hessian_inverse(result, held)
+    inverse = hessian_inverse(result, fixed)
     if kind == "squares":
         if result.fun < 0:
             raise ValueError(f'kind="squares" cannot be right, as the objective is {result.fun}.')
-        return _by_scatter(inverse, result.fun, nobs, held)
+        return _by_scatter(inverse, result.fun, nobs, fixed)
     factor = 1 / nobs if kind == "mean_nll" else 2.0 if kind == "chi2" else 1.0
-    return Uncertainty(inverse, factor, held, f'the Hessian, with kind="{kind}"')
+    return Uncertainty(inverse, factor, fixed, f'the Hessian, with kind="{kind}"')
 
 
-def _by_scatter(inverse: Inverse | Products, cost: float, count: float, held: Mask) -> Uncertainty:
+def _by_scatter(inverse: Inverse | Products, cost: float, count: float, fixed: Mask) -> Uncertainty:
     left = count - inverse.rank
     if left <= 0:
         raise NoErrors(
@@ -148,4 +166,4 @@ def _by_scatter(inverse: Inverse | Products, cost: float, count: float, held: Ma
             'for the residuals\' variance. If they are divided by known errors, pass kind="chi2".'
         )
     basis = f"the residuals' scatter, with {left:g} degrees of freedom"
-    return Uncertainty(inverse, 2 * float(cost) / left, held, basis)
+    return Uncertainty(inverse, 2 * float(cost) / left, fixed, basis, left)

@@ -3,24 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import Literal, TypeAlias
 
 import numpy as np
 from scipy.optimize import OptimizeResult
 
 from scipy_newton._base import Array
-from scipy_newton._inference.objective_kinds import check_result, read_uncertainty
+from scipy_newton._inference.objective_kinds import Kind, check_result, read_uncertainty
 from scipy_newton._inference.summary import Summary, summarise
 
-_Kind: TypeAlias = Literal["nll", "mean_nll", "chi2", "squares"]
 # A covariance of this order takes 800 MB.
 _MOST_VARIABLES = 10_000
 
 
 def covariance(
-    res: OptimizeResult, *, kind: _Kind | None = None, nobs: float | None = None
+    res: OptimizeResult, *, kind: Kind | None = None, nobs: float | None = None
 ) -> Array:
-    """The covariance matrix of the estimates ``res.x``.
+    """Give the covariance matrix of the estimates ``res.x``.
 
     Parameters
     ----------
@@ -37,13 +35,20 @@ def covariance(
     Returns
     -------
     ndarray
-        The variance is infinite for a parameter that is not identified, and NaN for one that a
-        bound or the constraints hold. The covariances of both are NaN.
+        The variance is infinite for a parameter that is not identified, and NaN for one that is
+        on a bound, on a kink, or fixed by the constraints. The covariances of both are NaN, and the
+        other parameters' are those with the second kind taken as constants.
 
     Raises
     ------
     ValueError
-        If the result has no errors to give, or more than 10,000 variables.
+        If the result has more than 10,000 variables, or no errors to give: after a failure, for
+        instance, or after ``final_hessian=False``. The message says why.
+
+    See Also
+    --------
+    standard_errors : The square roots of the diagonal.
+    profile : Intervals that stay right where the likelihood is far from a parabola.
 
     Examples
     --------
@@ -62,13 +67,38 @@ def covariance(
 
 
 def standard_errors(
-    res: OptimizeResult, *, kind: _Kind | None = None, nobs: float | None = None
+    res: OptimizeResult, *, kind: Kind | None = None, nobs: float | None = None
 ) -> Array:
-    """The square roots of the diagonal of `covariance`, which has the same arguments.
+    """Give the standard errors of the estimates ``res.x``.
 
-    An error is infinite for a parameter that is not identified, and NaN for one that a bound or
-    the constraints hold. A large problem's covariance is never held whole, so there is no limit
-    on size.
+    They are the square roots of the diagonal of `covariance`. A large problem's covariance is
+    never stored whole, so there is no limit on size.
+
+    Parameters
+    ----------
+    res : OptimizeResult
+        A successful result of any scipy_newton method, or of `least_squares`.
+    kind : {"nll", "mean_nll", "chi2", "squares"}, optional
+        What the objective is, as for `covariance`. A plain objective needs it.
+    nobs : float, optional
+        The number of observations, for ``"mean_nll"`` and ``"squares"``.
+
+    Returns
+    -------
+    ndarray
+        An error is infinite for a parameter that is not identified, and NaN for one that is on a
+        bound, on a kink, or fixed by the constraints.
+
+    Raises
+    ------
+    ValueError
+        If the result has no errors to give: after a failure, for instance, or after
+        ``final_hessian=False``. The message says why.
+
+    See Also
+    --------
+    summary : A table of the estimates and their errors.
+    profile : Intervals that stay right where the likelihood is far from a parabola.
 
     Examples
     --------
@@ -84,18 +114,20 @@ def standard_errors(
 def summary(
     res: OptimizeResult,
     *,
-    kind: _Kind | None = None,
+    kind: Kind | None = None,
     nobs: float | None = None,
     names: Iterable[object] | None = None,
 ) -> Summary:
-    """A table of the estimates and their errors, under the verdict and the condition number.
+    """Tabulate the estimates and their errors, under the verdict and the condition number.
 
     Parameters
     ----------
     res : OptimizeResult
         Any result. If it has no errors to give, the table says why.
-    kind, nobs
-        As for `covariance`.
+    kind : {"nll", "mean_nll", "chi2", "squares"}, optional
+        What the objective is, as for `covariance`. Without it, a plain objective gets no errors.
+    nobs : float, optional
+        The number of observations, for ``"mean_nll"`` and ``"squares"``.
     names : sequence, optional
         A label for each parameter. The default is ``res.names``, which pandas inputs supply.
 
@@ -103,6 +135,19 @@ def summary(
     -------
     Summary
         It prints as a table, in a notebook too.
+
+    See Also
+    --------
+    standard_errors : The errors alone.
+
+    Examples
+    --------
+    >>> import scipy_newton
+    >>> result = scipy_newton.newton(lambda x: ((x[0] - 3) / 0.5) ** 2, [0.0])
+    >>> print(scipy_newton.summary(result, kind="chi2", names=["mass"]))  # doctest: +ELLIPSIS
+    verdict    Success. ...
+    parameter  estimate  std. error
+    mass              3         0.5
     """
     check_result(res)
     return summarise(res, kind, nobs, names)

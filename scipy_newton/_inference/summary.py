@@ -12,10 +12,12 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from scipy_newton._base import Array
-from scipy_newton._core.text import html_table, text_table
+from scipy_newton._core.text import html_table, printable, text_table
 from scipy_newton._inference.estimate import NoErrors
+from scipy_newton._inference.from_hessian import kinked
 from scipy_newton._inference.objective_kinds import read_uncertainty
 
+# The lines above the table are wrapped at this many columns.
 _WIDTH = 96
 # A longer table shows this many rows from each end.
 _END_ROWS = 100
@@ -26,8 +28,29 @@ _SIDES = {-1: "on its lower bound, or fixed", 1: "on its upper bound"}
 class Summary:
     """A fit as a table, which prints in a terminal and in a notebook.
 
-    ``names``, ``estimates``, ``errors`` and ``notes`` are its columns; ``errors`` is None if the
-    result has none. ``facts`` holds the lines above the table, under their labels.
+    Attributes
+    ----------
+    names : list of str
+        The parameters' names.
+    estimates : ndarray
+        Their values.
+    errors : ndarray or None
+        Their standard errors, or None if the result has none.
+    notes : list of str
+        For each parameter, why its error is missing or in doubt; usually empty.
+    facts : dict
+        The lines above the table, under their labels.
+
+    See Also
+    --------
+    summary : Makes the table.
+
+    Examples
+    --------
+    >>> import scipy_newton
+    >>> result = scipy_newton.newton(lambda x: x @ x, [2.0, 3.0], bounds=[(1, 5), (-5, 5)])
+    >>> scipy_newton.summary(result, kind="chi2").notes
+    ['on its lower bound, or fixed', '']
     """
 
     names: list[str]
@@ -68,7 +91,7 @@ Summary.__module__ = "scipy_newton"
 def summarise(result: OptimizeResult, kind: Any, nobs: Any, names: Any) -> Summary:
     """The table, with the reason in place of errors if the result has none."""
     estimates = np.array(result.x, dtype=float).ravel()
-    labels = _read_names(result.get("names") if names is None else names, estimates.size)
+    labels = read_names(result.get("names") if names is None else names, estimates.size)
     facts, errors = dict(_facts(result)), None
     try:
         uncertainty = read_uncertainty(result, kind, nobs)
@@ -82,11 +105,12 @@ def summarise(result: OptimizeResult, kind: Any, nobs: Any, names: Any) -> Summa
             facts["condition"] = f"{condition:.3g}, of the curvature scaled to a unit diagonal"
     sides = result.get("active_mask", np.zeros(estimates.size))
     shown = np.where(result.get("flat", sides * 0), np.inf, 0.0) if errors is None else errors
-    notes = [_note(side, error) for side, error in zip(sides, shown, strict=True)]
+    notes = [_note(*row) for row in zip(sides, kinked(result), shown, strict=True)]
     return Summary(labels, estimates, errors, notes, facts)
 
 
-def _read_names(names: Any, size: int) -> list[str]:
+def read_names(names: Any, size: int) -> list[str]:
+    """A label for each parameter."""
     if names is None:
         return [f"x[{index}]" for index in range(size)]
     if isinstance(names, str | set) or not np.iterable(names):
@@ -99,7 +123,7 @@ def _read_names(names: Any, size: int) -> list[str]:
 
 def _facts(result: OptimizeResult) -> Iterator[tuple[str, str]]:
     verdict = "Success." if result.get("success") else "Failure."
-    yield "verdict", " ".join([verdict, *str(result.get("message", "")).split()])
+    yield "verdict", printable(" ".join([verdict, *str(result.get("message", "")).split()]))
     if "method" in result:
         yield "method", str(result.method)
     value = result.get("cost", result.get("fun"))
@@ -114,11 +138,13 @@ def _facts(result: OptimizeResult) -> Iterator[tuple[str, str]]:
         yield "constraints", f"{active} active"
 
 
-def _note(side: int, error: float) -> str:
+def _note(side: int, on_kink: bool, error: float) -> str:
     if side:
         return _SIDES[int(side)]
     if math.isinf(error):
         return "not identified"
+    if on_kink:
+        return "on a kink"
     return "held by constraints" if math.isnan(error) else ""
 
 

@@ -1,0 +1,180 @@
+"""`profile` beside iminuit's MINOS: python -m benchmarks.minos [--seed N]
+
+Each starts from its own finished fit, and only the calls after that fit are counted. The ends are
+compared with those of scipy's root finder around refits at a tight tolerance, as a fraction of
+their distance from the estimate.
+"""
+
+import argparse
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from iminuit import Minuit
+from scipy import optimize, special, stats
+
+import scipy_newton
+from benchmarks.markdown import table
+
+ONE_SIGMA = float(special.erf(0.5**0.5))
+
+
+@dataclass
+class Likelihood:
+    """A negative log-likelihood. It takes complex x too, which gives its exact gradient."""
+
+    fun: Callable
+    start: list
+    bounds: list | None = None
+
+    def gradient(self, x):
+        return np.array([self.fun(x + 1e-30j * axis).imag / 1e-30 for axis in np.eye(len(x))])
+
+
+def weibull_lifetimes(rng):
+    """20 lifetimes, of which the longest are censored."""
+    times = np.minimum(10 * rng.weibull(1.5, 20), 14)
+    failed = times < 14
+
+    def fun(x):
+        shape, scale = x
+        hazards = np.log(shape / scale) + (shape - 1) * np.log(times / scale)
+        return np.sum((times / scale) ** shape - failed * hazards)
+
+    return Likelihood(fun, [1, 8], [(1e-3, None)] * 2)
+
+
+def dose_response(rng):
+    """A logistic regression on 40 rows."""
+    design = np.column_stack([np.ones(40), rng.normal(size=(40, 2))])
+    responded = rng.random(40) < special.expit(design @ [0.3, 1.2, -0.7])
+    return Likelihood(
+        lambda x: np.sum(np.log(1 + np.exp(design @ x)) - responded * (design @ x)), [0, 0, 0]
+    )
+
+
+def enzyme_kinetics(rng):
+    """A Michaelis-Menten curve through 12 points, with an unknown scatter."""
+    substrate = np.geomspace(0.1, 6, 12)
+    rates = 200 * substrate / (2 + substrate) + rng.normal(0, 10, 12)
+
+    def fun(x):
+        residuals = (rates - x[0] * substrate / (x[1] + substrate)) / x[2]
+        return residuals @ residuals / 2 + rates.size * np.log(x[2])
+
+    return Likelihood(fun, [150, 1, 8], [(1e-3, None)] * 3)
+
+
+def peak_on_background(rng):
+    """Poisson counts in 50 bins: a Gaussian peak on a falling exponential."""
+    energy = np.linspace(0, 10, 50)
+
+    def expected(x):
+        return x[0] * np.exp(-(((energy - x[1]) / x[2]) ** 2) / 2) + x[3] * np.exp(-x[4] * energy)
+
+    counts = rng.poisson(expected([20, 5, 0.5, 30, 0.25]))
+    bounds = [(0, None), (3, 7), (0.05, 3), (1e-3, None), (None, None)]
+    return Likelihood(
+        lambda x: np.sum(expected(x) - counts * np.log(expected(x))), [15, 5, 0.6, 25, 0.2], bounds
+    )
+
+
+def overdispersed_counts(rng):
+    """A negative binomial regression with 8 coefficients, on 150 rows."""
+    design = np.column_stack([np.ones(150), rng.normal(size=(150, 7))])
+    means = np.exp(1 + design[:, 1:] @ rng.normal(0, 0.25, 7))
+    counts = rng.negative_binomial(3, 3 / (3 + means))
+
+    def fun(x):
+        size, mean = np.exp(x[-1]), np.exp(design @ x[:-1])
+        ways = special.loggamma(counts + size) - special.loggamma(size)
+        chances = size * np.log(size / (size + mean)) + counts * np.log(mean / (size + mean))
+        return -np.sum(ways + chances)
+
+    return Likelihood(fun, [1] + [0] * 7 + [1])
+
+
+LIKELIHOODS = [
+    weibull_lifetimes,
+    dose_response,
+    enzyme_kinetics,
+    peak_on_background,
+    overdispersed_counts,
+]
+
+
+def minos(likelihood, level, with_gradient):
+    """The ends, and the calls that they took."""
+    gradient = likelihood.gradient if with_gradient else None
+    minuit = Minuit(likelihood.fun, np.array(likelihood.start, dtype=float), grad=gradient)
+    minuit.errordef = Minuit.LIKELIHOOD
+    minuit.limits = likelihood.bounds or [(None, None)] * minuit.npar
+    minuit.migrad().hesse()
+    before = minuit.nfcn + minuit.ngrad
+    minuit.minos(cl=level)
+    errors = np.array([[error.lower, error.upper] for error in minuit.merrors.values()])
+    return np.array(minuit.values) + errors.T, minuit.nfcn + minuit.ngrad - before
+
+
+@cache
+@np.errstate(all="ignore")
+def reference_ends(make, seed, level):
+    """Secant iterations from MINOS's ends, with every refit by SLSQP."""
+    likelihood = make(np.random.default_rng(seed))
+    bounds = likelihood.bounds or [(None, None)] * len(likelihood.start)
+
+    def fit(start, limits):
+        keywords = {"jac": likelihood.gradient, "bounds": limits, "tol": 1e-12}
+        return optimize.minimize(likelihood.fun, start, method="SLSQP", **keywords)
+
+    def excess(value, index):
+        refit = fit(best.x, [*bounds[:index], (value, value), *bounds[index + 1 :]])
+        return 2 * (refit.fun - best.fun) - stats.chi2.ppf(level, 1)
+
+    best = fit(likelihood.start, bounds)
+    return np.array(
+        [
+            [
+                optimize.newton(excess, end, args=(index,), tol=1e-7)
+                for index, end in enumerate(side)
+            ]
+            for side in minos(likelihood, level, False)[0]
+        ]
+    )
+
+
+def ours(likelihood, level, with_gradient):
+    given = {"bounds": likelihood.bounds, "jac": likelihood.gradient if with_gradient else None}
+    result = scipy_newton.newton(likelihood.fun, likelihood.start, **given)
+    return scipy_newton.profile(likelihood.fun, result, kind="nll", level=level, **given)
+
+
+def row(make, seed, level, with_gradient):
+    likelihood = make(np.random.default_rng(seed))
+    found = ours(likelihood, level, with_gradient)
+    ends, calls = minos(likelihood, level, with_gradient)
+    reference = reference_ends(make, seed, level)
+    misses = [
+        np.max(np.abs((other - reference) / (reference - found.estimates)))
+        for other in ([found.lower, found.upper], ends)
+    ]
+    name, given = make.__name__.replace("_", " "), "gradient" if with_gradient else "values"
+    size = len(likelihood.start)
+    return [name, size, given, f"{level:.0%}", found.ncalls, calls, *(f"{m:.0e}" for m in misses)]
+
+
+def measure(seed=0):
+    headings = ["Likelihood", "Parameters", "Given", "Level", "Our calls", "MINOS's calls"]
+    rows = [
+        row(make, seed, level, with_gradient)
+        for with_gradient, level in [(False, ONE_SIGMA), (False, 0.95), (True, 0.95)]
+        for make in LIKELIHOODS
+    ]
+    return table([*headings, "Our error", "MINOS's error"], rows)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seed", type=int, default=0, help="for the simulated data")
+    print(measure(parser.parse_args().seed))

@@ -1,0 +1,133 @@
+"""Finds one point of a profile: by the corrector where that works, and otherwise by `newton`."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from scipy_newton._base import Array
+from scipy_newton._core.status import Status
+from scipy_newton._inference.profile_corrector import Corrector, NoCorrection
+from scipy_newton._inference.profile_problem import Refitter
+from scipy_newton._linalg.dense import eigen, unit_diagonal
+from scipy_newton._linalg.variances import holding
+
+# A variance that is this fraction of the first fit's, of either sign, is rounding error.
+_ROUNDING = 1e-10
+
+
+@dataclass(frozen=True)
+class Optimum:
+    """The fit from which every profile starts."""
+
+    x: Array
+    value: float
+    noise: float  # in f
+    unit: float  # the deviance is 2 (f - value) / unit
+    covariance: Array | None  # with zeros for the variables on bounds; None if it is no guide
+
+
+@dataclass(frozen=True)
+class ProfilePoint:
+    """The best fit that was found with one parameter fixed."""
+
+    x: Array
+    deviance: float  # NaN outside the domain or the constraints
+    status: Status = Status.CONVERGED
+
+    @property
+    def root(self) -> float:
+        """The square root of the deviance, which is nearly linear in the parameter."""
+        return math.sqrt(max(self.deviance, 0.0))
+
+
+class ProfileRefits:
+    """The refits on one side of one parameter. Each starts with what the last one learnt."""
+
+    def __init__(self, refitter: Refitter, optimum: Optimum, index: int) -> None:
+        self._refitter, self._optimum, self._index = refitter, optimum, index
+        self._corrector: Corrector | None = None
+        self._inverse_hessian: Array | None = None
+        # Whether the corrector may be used. It knows nothing of constraints.
+        self.corrects = optimum.covariance is not None and not refitter.problem.constraints
+        if optimum.covariance is not None:
+            self._adopt(optimum.x, holding(optimum.covariance, index) / optimum.unit)
+
+    def corrected(self, start: Array, is_end: Callable[[float], bool]) -> ProfilePoint | None:
+        """The corrector's refit, if it works. `is_end` tells if a deviance ends the interval."""
+        if not self.corrects or self._corrector is None:
+            return None
+        try:
+            x, value = self._corrector.minimise(start, lambda f: is_end(self._deviance(f)))
+        except NoCorrection:
+            return None
+        return ProfilePoint(x, self._deviance(value))
+
+    def minimised(self, starts: list[Array]) -> ProfilePoint:
+        """The refit by `newton`, from the lowest of these starts, which are the likeliest first."""
+        finite = (x for x in starts if math.isfinite(self._refitter.calls.value(x)))
+        # Under constraints the lowest may only be the least feasible.
+        if self._refitter.problem.constraints:
+            start = next(finite, None)
+        else:
+            start = min(finite, key=self._refitter.calls.value, default=None)
+        if start is None:
+            return ProfilePoint(starts[0], math.nan, Status.NOT_FINITE)
+        return self._by_newton(start)
+
+    def evaluated(self, x: Array) -> ProfilePoint:
+        """The point as it is, with no refit. Outside the bounds its deviance is NaN."""
+        inside = (self._refitter.problem.box.clip(x) == x).all()
+        return ProfilePoint(
+            x, self._deviance(self._refitter.calls.value(x) if inside else math.nan)
+        )
+
+    def _by_newton(self, start: Array) -> ProfilePoint:
+        result = self._refitter.minimise(
+            start, self._index, hess_inv0=self._inverse_hessian, final_hessian=self.corrects
+        )
+        self._corrector = None
+        if _is_regular(result):
+            self._adopt(result.x, np.array(result.hess_inv), result.noise)
+        # A nuisance parameter that runs off to infinity leaves f at the limit that is wanted.
+        status = Status.CONVERGED if result.status is Status.UNBOUNDED else result.status
+        feasible = result.success or not result.maxcv
+        deviance = self._deviance(result.fun) if feasible else math.nan
+        return ProfilePoint(result.x, deviance, status if feasible else Status.INFEASIBLE)
+
+    def _adopt(self, x: Array, inverse_hessian: Array, noise: float = 0.0) -> None:
+        """Start the next refit from this curvature, with the bounds that are active at x."""
+        box, optimum = self._refitter.problem.box, self._optimum
+        on_bound = box.clearance(x) == 0
+        for index in np.flatnonzero(on_bound):
+            inverse_hessian = holding(inverse_hessian, int(index))
+        on_bound[self._index] = True
+        first = 0.0 if optimum.covariance is None else optimum.covariance.diagonal() / optimum.unit
+        varies = ~on_bound & (inverse_hessian.diagonal() > _ROUNDING * first)
+        inverse_hessian = np.where(varies & varies[:, None], inverse_hessian, 0.0)
+        if varies.any() and not _is_semidefinite(inverse_hessian[np.ix_(varies, varies)]):
+            return
+        self._inverse_hessian = inverse_hessian if varies.any() else None
+        if (varies | on_bound).all():
+            active = on_bound & (box.lower < box.upper) & (np.arange(x.size) != self._index)
+            sides = np.where(x == box.lower, -1.0, 1.0) * active
+            covariance, noise = inverse_hessian * optimum.unit, max(noise, optimum.noise)
+            calls = self._refitter.calls
+            self._corrector = Corrector(calls, box, covariance, sides, optimum.unit, noise)
+
+    def _deviance(self, value: float) -> float:
+        return 2 * (value - self._optimum.value) / self._optimum.unit
+
+
+def _is_regular(result: OptimizeResult) -> bool:
+    """Whether the refit ended at a smooth, isolated minimum, with a dense inverse Hessian."""
+    dense = isinstance(result.hess_inv, np.ndarray) and np.isfinite(result.hess_inv).all()
+    return bool(result.success and result.smooth and not result.singular and dense)
+
+
+def _is_semidefinite(matrix: Array) -> bool:
+    return bool(eigen(unit_diagonal(matrix)[1])[0][0] > -_ROUNDING)
