@@ -12,6 +12,7 @@ from scipy_newton._core.counted import CallContext, Counted, Task
 from scipy_newton._core.functions import Functions
 from scipy_newton._core.hessian_calls import HessianCalls
 from scipy_newton._core.returns import as_value, as_vector
+from scipy_newton._core.walls import Walls
 
 
 def _read_value(returned: Any, x: NDArray[Any], complex_step: bool) -> Any:
@@ -43,18 +44,19 @@ class Calls:
         if functions.jac is not None:
             self.jac = Counted(Task(functions.jac, functions.args, _read_gradient), context, False)
         self.second = HessianCalls(functions, context)
+        self.walls = Walls(self._unscreened)
         self.remarks: dict[str, str] = {}  # on what the user gave, for the result's message
 
     def value(self, x: Array) -> float:
-        """f at one point."""
+        """f at one point; NaN on a wall."""
         result = self.fun.at(x)
-        value: float = result[0] if self.functions.paired else result
-        return value
+        return self.walls.screened(x, result[0] if self.functions.paired else result)
 
     def values(self, points: NDArray[Any]) -> NDArray[Any]:
-        """f at each row."""
+        """The same at each row."""
         results = self.fun(points)
-        return np.array([pair[0] for pair in results] if self.functions.paired else results)
+        values = np.array([pair[0] for pair in results] if self.functions.paired else results)
+        return values if points.dtype.kind == "c" else self.walls.all_screened(points, values)
 
     def gradient_entries(self, points: NDArray[Any]) -> NDArray[Any]:
         """The user's gradient at each row, with the entries of fixed variables."""
@@ -74,3 +76,8 @@ class Calls:
     def fields(self, x: Array) -> dict[str, Any]:
         """What the functions returned at x that belongs in a result, beyond f and its gradient."""
         return {}
+
+    def _unscreened(self, x: Array) -> float:
+        result = self.fun.at(x)
+        value: float = result[0] if self.functions.paired else result
+        return value

@@ -22,6 +22,7 @@ class Curvature:
     improvable: bool = False  # whether steps along this matrix's eigenvectors would resolve more
     gradient: Array | None = None  # if the same stencil gave one
     decrement_error: float = 0.0  # the Newton decrement that this gradient's error alone makes
+    accuracy: float = 0.2  # the fraction by which it may miss f's curvature, if all is well
     origin: Array | None = None  # where it was measured
     dual: Array | None = None  # takes a displacement to multiples of the stencil's steps
 

@@ -28,6 +28,7 @@ class Stage:
     patience: float = math.inf
     leaves_start: bool = False  # whether x0 is only a hint, not worth examining
     restart: Callable[[Any], Iterate] | None = None  # prepares x0 after another stage has run
+    sequel: Callable[[], str] = str  # what the result's `method` says after the derivatives
 
 
 Plan: TypeAlias = tuple[Problem, list[Stage]]
@@ -59,7 +60,7 @@ class Run:
     def method(self) -> str:
         """The stage that gave the point, and what became of the others."""
         others = [str(attempt) for attempt in self._attempts if attempt.stage is not self.stage]
-        own = f"{self.stage.name} ({self.problem.derivatives.description})"
+        own = f"{self.stage.name} ({self.problem.derivatives.description}){self.stage.sequel()}"
         return f"{own}; also tried {', '.join(others)}" if others else own
 
     def iterate(self, observe: Callable[[Run], TerminationReason | None]) -> TerminationReason:

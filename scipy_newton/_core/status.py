@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from enum import IntEnum
+from typing import Any
 
 
 class Status(IntEnum):
@@ -31,3 +33,5 @@ class TerminationReason:
     message: str
     flat: tuple[int, ...] = ()  # the variables that move along a flat direction at a minimum
     smooth: bool = True  # False if f or a constraint has a kink at x
+    kinked: tuple[int, ...] = ()  # the variables whose directions cross that kink
+    fields: Mapping[str, Any] = field(default_factory=dict)  # they replace the objective's own

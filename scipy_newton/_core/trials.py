@@ -22,11 +22,11 @@ class Trials:
         self.failures = 0  # values or derivatives that were not finite, in the whole run
         self.minus_infinities = 0
 
-    def start(self) -> float:
-        """f at the start, whatever it is."""
+    def start(self, x: Array | None = None) -> float:
+        """f at the start, or at an x that takes its place, whatever it is."""
         calls = self._calls
         calls.budget.trials = max(calls.budget.trials, 1)
-        self.first_value = calls.value(calls.variables.start)
+        self.first_value = calls.value(calls.variables.start if x is None else x)
         return self.first_value
 
     def value(self, x: Array) -> float:

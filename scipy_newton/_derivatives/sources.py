@@ -36,6 +36,14 @@ _SHORTEST_PERIOD = 4
 _EXPENSIVE_SIZE, _EXPENSIVE_PERIOD = 50, 8
 
 
+# The user's derivatives should predict f's curvature to this fraction, or else they are checked.
+_ACCURACY = 2e-3
+# The user's Hessian is tested over this fraction of x,
+_TEST_STEP = 1e-6
+# and is set aside if it predicts this many times the change in an entry of the gradient.
+_OVERSTATED = 100.0
+
+
 def secant_period(size: int) -> int:
     """Steps from one differenced Hessian to the next, so that each costs a gradient a step."""
     return max(size, _SHORTEST_PERIOD)
@@ -84,7 +92,7 @@ class Sources:
         """Steps from one fresh Hessian to the next."""
         if not self._updates:
             return 1
-        if self._calls.functions.hess is not None:
+        if self._calls.functions.hess is not None and self.user_hessian:
             expensive = self.exact_gradient and self._calls.variables.count >= _EXPENSIVE_SIZE
             return _EXPENSIVE_PERIOD if expensive else 1
         return self.sparse.cost if self._coloured else secant_period(self._calls.variables.count)
@@ -120,6 +128,28 @@ class Sources:
         span = np.clip(span, 1e-9 * np.abs(base.x), 1e-3 * base.size) * generic_weights(span.size)
         update_noise(self.noise, self._calls.values, base, span)
 
+    def refutes_hessian(self, base: DifferencingPoint) -> bool:
+        """Whether a difference of the gradient shows the user's Hessian to be grossly wrong.
+
+        If so, differences take its place from now on.
+        """
+        if not (self.user_hessian and self.exact_gradient and base.hessian is not None):
+            return False
+        step = base.box.turned_inward(base.x, _TEST_STEP * base.size * generic_weights(base.x.size))
+        change = self.gradients((base.x + step)[None])[0] - base.gradient
+        terms = np.abs(base.hessian) @ np.abs(step)
+        wrong = np.abs(change - base.hessian @ step) > np.maximum(
+            terms / 2, 1e-9 * np.abs(base.gradient)
+        )
+        if not (wrong & (np.abs(change) < terms / _OVERSTATED)).any():
+            return False
+        self.user_hessian = False
+        name = self._calls.variables.name(int(np.argmax(wrong)))
+        self._calls.remarks["hess"] = (
+            f"The Hessian that was given is far too large in {name}, so differences took its place."
+        )
+        return True
+
     def curvature(self, base: DifferencingPoint) -> Curvature:
         """A fresh Hessian, which is finite."""
         curvature = self._curvature(base)
@@ -127,6 +157,8 @@ class Sources:
             raise NotFinite("f is NaN or infinite at the points needed for its gradient")
         if not np.isfinite(curvature.matrix).all():
             raise NotFinite("The Hessian is NaN or infinite, and differences of it are too")
+        if self.exact_gradient or self.user_hessian:
+            curvature.accuracy = _ACCURACY
         return curvature
 
     def _steep_at_bounds(self, base: DifferencingPoint, gradient: Array) -> Array:

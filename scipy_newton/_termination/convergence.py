@@ -18,17 +18,21 @@ from scipy_newton._termination.divergence import Divergence
 from scipy_newton._termination.last_steps import LastSteps
 from scipy_newton._termination.optimality_check import OptimalityCheck
 
-# A decrement within this many times the noise is at the floor. Once steps have failed there, the
-# second figure serves: an iterate's value is the luckiest of several noisy ones, a differenced
-# gradient errs most along a flat valley, and the probes will still search every direction.
-_FLOOR, _STALLED_FLOOR = 4.0, 500.0
-# This near the floor, one fresh Hessian finishes the run.
+# A Newton decrement within this many times the noise in f is at the floor.
+_FLOOR = 4.0
+# Once steps have failed, this many times will do: an iterate's value is the luckiest of several
+# noisy ones, and the probes then search every direction.
+_STALLED_FLOOR = 500.0
+# Within this many times the noise, one measured Hessian finishes the run.
 _NEARLY = 1e4
 # Noise vanishes with f where the minimum is exactly zero. There it is enough for f and the
-# decrement to be a first fraction of the decrease so far, and the Newton step a second of x. The
-# looser step serves a quartic valley, whose curvature is lost in rounding before then.
-_AS_GOOD_AS_ZERO = ((NEGLIGIBLE_VALUE, 1e-8), (EPSILON**2, 1e-5))
-_TO_ZERO = 100.0  # f is on its way to zero if it is at most this many decrements
+# decrement to be the first fraction of the decrease so far, and the Newton step the second of x.
+_AS_GOOD_AS_ZERO = (
+    (NEGLIGIBLE_VALUE, 1e-8),
+    (EPSILON**2, 1e-5),  # a quartic valley, whose curvature is lost in rounding before then
+)
+# f is on its way to zero if it is at most this many decrements.
+_TO_ZERO = 100.0
 
 
 class ConvergenceTest:
@@ -36,7 +40,7 @@ class ConvergenceTest:
 
     def __init__(self, problem: Problem, tolerances: Tolerances) -> None:
         self._problem, self._tolerances = problem, tolerances
-        self._divergence = Divergence(problem)
+        self._divergence = Divergence(problem, limits=True)
         self._optimality = OptimalityCheck(problem, tolerances.termination, self._divergence)
         self._last_steps = LastSteps(problem, tolerances)
 
@@ -73,7 +77,7 @@ class ConvergenceTest:
     def _verdict(self, point: Iterate) -> Verdict | None:
         model, problem = point.model, self._problem
         floor = None if self._tolerances.plain else self._at_floor(point)
-        reason = floor or self._early_reason(point)
+        reason, worthwhile = (floor, 0.0) if floor else self._early_reason(point)
         if not reason:
             if point.fresh or model.decrement > _NEARLY * model.noise:
                 return None
@@ -83,7 +87,7 @@ class ConvergenceTest:
             return improved(better)
         may_step = problem.budget.iterations + 1 <= problem.budget.maxiter
         polished = self._last_steps.take(point, bool(floor)) if may_step else None
-        return polished or self._confirm(point, reason)
+        return polished or self._confirm(point, reason, worthwhile=worthwhile)
 
     def _at_floor(self, point: Iterate, stalled: bool = False) -> str | None:
         """In words, why no decrease worth having is left, if that is so."""
@@ -93,7 +97,7 @@ class ConvergenceTest:
             against = f"is down to the noise in f ({noise:.1e})"
         elif stalled and model.decrement <= model.resolution:
             against = f"is below what the constraints' precision resolves ({model.resolution:.1e})"
-        elif self._as_good_as_zero(point):
+        elif self._divergence.at_limit or self._as_good_as_zero(point):
             progress = self._problem.trials.progress(point.value)
             against = f"is negligible beside the decrease so far ({progress:.1e})"
         else:
@@ -116,15 +120,17 @@ class ConvergenceTest:
             return bool(tolerances.plainly_met(feasible_set.projected_gradient(point)))
         return not provisional and feasible_set.contains(point, WELL_WITHIN)
 
-    def _early_reason(self, point: Iterate) -> str | None:
+    def _early_reason(self, point: Iterate) -> tuple[str | None, float]:
+        """The user's reason to stop here, and the decrease that it would forgo."""
         tolerances, problem = self._tolerances, self._problem
         if not (tolerances.plain or tolerances.need_model):
-            return None
-        model, gradient = point.model, problem.feasible_set.projected_gradient(point)
+            return None, 0.0
+        gradient = problem.feasible_set.projected_gradient(point)
         if tolerances.plain and (reason := tolerances.plainly_met(gradient)):
-            return reason
-        reason = tolerances.met(point, gradient, model, problem.trials.progress(point.value))
-        return reason if reason and model.free.factor.convex else None
+            return reason, 0.0
+        progress = problem.trials.progress(point.value)
+        reason = tolerances.met(point, gradient, point.model, progress)
+        return reason, getattr(tolerances, reason.partition("=")[0]) * progress if reason else 0.0
 
     def _sharpened(self, point: Iterate) -> Iterate | None:
         """The iterate with a measurement in place of whatever was only carried or estimated."""
@@ -134,8 +140,10 @@ class ConvergenceTest:
             return problem.derivatives.with_measured_noise(point)
         return better
 
-    def _confirm(self, point: Iterate, reason: str, stalled: bool = False) -> Verdict:
-        verdict = self._optimality.confirm(point, reason, stalled)
+    def _confirm(
+        self, point: Iterate, reason: str, stalled: bool = False, worthwhile: float = 0.0
+    ) -> Verdict:
+        verdict = self._optimality.confirm(point, reason, stalled, worthwhile)
         if isinstance(verdict, Step) and verdict.outcome is Outcome.ACCEPTED:
             self._last_steps.forget()
         return verdict

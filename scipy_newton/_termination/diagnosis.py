@@ -6,44 +6,66 @@ import math
 
 import numpy as np
 
-from scipy_newton._base import Array
+from scipy_newton._base import Array, Mask
 from scipy_newton._core.iterate import Iterate
 from scipy_newton._core.problem import Problem
 from scipy_newton._core.status import Status, TerminationReason
 from scipy_newton._core.text import listed
+from scipy_newton._core.walls import Walls
 from scipy_newton._termination.model_check import ModelCheck
 
-_WRONG_CURVATURE = 0.3
+# The user's derivatives are wrong if f's curvature differs from theirs by this fraction.
+_WRONG_CURVATURE = 0.02
+# Errors in several entries can cancel along one direction, so this many are tried.
+_DIRECTIONS = 3
+# A variable moves along a direction if its scaled share is this fraction of the largest.
+_INVOLVED = 0.1
 
 
-def curvature_fault(problem: Problem, point: Iterate, check: ModelCheck) -> str:
+def curvature_fault(problem: Problem, check: ModelCheck) -> str:
     """A warning if the user's derivatives led to the minimum, but misstate its curvature."""
     functions = problem.calls.functions
-    given = (
-        problem.derivatives.exact_gradient
-        or functions.hess is not None
-        or functions.hessp is not None
-    )
-    ratio = check.curvature_ratio() if given else math.nan
-    if not abs(ratio - 1) > _WRONG_CURVATURE:
-        return ""
-    return (
-        f" In one direction f curves {ratio:.3g} times as much as the derivatives given imply, so "
-        "do not trust `hess_inv` before running `check_derivatives`."
-    )
+    given = problem.derivatives.exact_gradient or functions.hess or functions.hessp
+    for seed in range(_DIRECTIONS if given else 0):
+        ratio = check.curvature_ratio(seed)
+        if math.isnan(ratio):
+            break
+        if abs(ratio - 1) > max(_WRONG_CURVATURE, 1.5 * check.accuracy):
+            return (
+                f" In one direction f curves {ratio:.3g} times as much as the derivatives given "
+                "imply, so do not trust `hess_inv` before running `check_derivatives`."
+            )
+    return ""
+
+
+def moving(point: Iterate, directions: list[Array]) -> Mask:
+    """The variables that move along any of these directions."""
+    shares = np.abs(np.reshape(directions, (-1, point.x.size)) * point.model.scale)
+    return np.asarray((shares > _INVOLVED * shares.max(axis=1, keepdims=True)).any(axis=0))
 
 
 def minimum(
-    problem: Problem, point: Iterate, message: str, directions: list[Array]
+    problem: Problem, point: Iterate, message: str, flat: list[Array], running: Mask | None = None
 ) -> TerminationReason:
-    """The end at a minimum, naming the variables that move along these flat directions."""
-    if not directions:
+    """The end at a minimum, naming the variables that are flat or are `running` to infinity."""
+    running = np.zeros(point.x.size, dtype=bool) if running is None else running
+    if not (flat or running.any()):
         return TerminationReason(Status.CONVERGED, message)
-    shares = np.abs(np.array(directions) * point.model.scale)
-    involved = np.flatnonzero((shares > 0.1 * shares.max(axis=1, keepdims=True)).any(axis=0))
-    names = listed([problem.variables.name(i) for i in involved.tolist()])
-    warning = f" The Hessian is singular: f is flat in {names}, so x is poorly determined there."
-    return TerminationReason(Status.CONVERGED, message + warning, tuple(involved.tolist()))
+    level, name = moving(point, flat) & ~running, problem.variables.name
+    if level.any():
+        names = listed([name(i) for i in np.flatnonzero(level).tolist()])
+        message += (
+            f" The Hessian is singular: f is flat in {names}, so x is poorly determined there."
+        )
+    if running.any():
+        names = listed([f"{name(i)} = {point.x[i]:.3g}" for i in np.flatnonzero(running).tolist()])
+        message += (
+            f" f reaches this limit only as {names} runs to infinity, as a log variance does when "
+            "the variance is zero, so that value is arbitrary and has no standard error."
+        )
+    return TerminationReason(
+        Status.CONVERGED, message, tuple(np.flatnonzero(level | running).tolist())
+    )
 
 
 def kink(point: Iterate, enclosed: bool = False) -> TerminationReason:
@@ -53,16 +75,19 @@ def kink(point: Iterate, enclosed: bool = False) -> TerminationReason:
             Status.CONVERGED,
             "Converged: f rises on both sides of x. It has a kink there, and is not smooth, so "
             "`jac` and `hess_inv` mean nothing.",
+            smooth=False,
+            kinked=tuple(range(point.x.size)),
         )
     return TerminationReason(
         Status.STALLED,
         f"Stalled where f is not smooth: it has a kink or a jump here, at f = {point.value:.6g}. "
         "Derivatives cannot tell whether this is a minimum. Smooth any abs, max or if in f, or "
-        "continue from x with a method such as Nelder-Mead.",
+        "continue from x with `newton`, which handles kinks.",
+        smooth=False,
     )
 
 
-def not_a_minimum(problem: Problem, point: Iterate, lower: Iterate) -> TerminationReason:
+def not_a_minimum(point: Iterate, lower: Iterate) -> TerminationReason:
     """The end at a stationary point that a method has no means to leave."""
     curvatures = point.model.free.factor.eigenvalues
     kind = "a saddle" if (curvatures < 0).any() else "a flat stretch or an inflection"
@@ -100,12 +125,15 @@ def infeasible(problem: Problem, point: Iterate, blocked: bool) -> TerminationRe
     )
 
 
-def wall(point: Iterate) -> TerminationReason:
+def wall(point: Iterate, walls: Walls | None = None) -> TerminationReason:
     """The end at the edge of f's domain."""
+    cause = "f or its gradient is NaN or infinite"
+    if walls is not None and math.isfinite(walls.level):
+        cause = f"a wall is in the way: f jumps to {walls.value:.6g}, or is not finite,"
     return TerminationReason(
         Status.NOT_FINITE,
-        f"Stopped at f = {point.value:.6g}, because f or its gradient is NaN or infinite just "
-        "downhill of x. If this is the edge of f's domain, pass it as `bounds`.",
+        f"Stopped at f = {point.value:.6g}, because {cause} just downhill of x. If this is the "
+        "edge of f's domain, pass it as `bounds` or `constraints`.",
     )
 
 

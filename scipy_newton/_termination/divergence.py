@@ -11,20 +11,27 @@ from scipy_newton._core.iterate import Iterate
 from scipy_newton._core.problem import Problem
 from scipy_newton._core.status import Status, TerminationReason
 from scipy_newton._core.text import listed
+from scipy_newton._termination.diagnosis import moving
 
-# Growth of x beyond its first step, and of -f, that no sensible start leaves to be done.
-# Much further out, the rounding of x would hide the slope.
-_RUNAWAY_X, _RUNAWAY_F = 1e13, 1e30
-# After this much growth, a flat "minimum" is an asymptote that rounding has hidden.
+# No sensible start leaves x to grow by this factor. Much further out, rounding hides the gradient.
+_RUNAWAY_X = 1e13
+# Nor does any leave f to fall to this multiple of its first size.
+_RUNAWAY_F = 1e30
+# After x has grown by this factor, a flat direction is an asymptote that rounding has hidden.
 _FLAT_FAR_OUT = 1e8
 # An f this small is about to underflow, after which any function looks level.
 _VANISHING = 1e-250
-# A variable is escaping if it has grown by this fraction, to a new extreme, for this many steps.
-_OUTWARD, _STREAK = 1e-4, 4
+# A variable moves outward if |x| passes its largest value so far by this fraction.
+_OUTWARD = 1e-4
+# It is running off once it has done so in this many steps.
+_STREAK = 4
 # A step that gains less than this fraction of the decrease so far gains next to nothing.
 _SLIGHT = 1e-5
+# f has reached its limit once a step far out gains less than this fraction.
+_LIMIT = 1e-10
 # A variable that has shrunk by this factor, while f falls as fast as ever, is nearing a pole.
 _COLLAPSE = 1e-60
+# That many such steps, or values of -inf, show the pole.
 _SIGNS_OF_A_POLE = 20
 # Only points that meet the constraints within this many tolerances say anything about f.
 _ROUGHLY = 1e6
@@ -39,66 +46,64 @@ class _Visit(NamedTuple):
 
 
 class Divergence:
-    """Watches the iterates for f falling without end, or x leaving for infinity."""
+    """Watches the iterates for f falling without end, or x leaving for infinity.
 
-    def __init__(self, problem: Problem) -> None:
-        self._problem = problem
+    With `limits`, the caller judges a run whose f has reached a limit on the way.
+    """
+
+    def __init__(self, problem: Problem, limits: bool = False) -> None:
+        self._problem, self._limits = problem, limits
         self._streaks: Array = np.zeros(problem.variables.count)  # outward steps in a row
         self._creeps: Array = np.zeros(problem.variables.count)  # those since the last real gain
         self._collapses = 0
         self._first: _Visit | None = None
         self._last: _Visit | None = None
+        self.at_limit = False  # whether x has run away while f has all but stopped falling
 
     def observe(self, point: Iterate) -> TerminationReason | None:
         """Note the point, and end the run if it has run away."""
-        last, self._last = self._last, _Visit(point.x, point.value, point.extent)
-        if last is None or last.x is point.x:
+        last, trials = self._last, self._problem.trials
+        if last is not None and last.x is point.x:
+            return None
+        self._last, self.at_limit = _Visit(point.x, point.value, point.extent), False
+        if last is None:
             return None
         first = self._first = self._first or self._last
         sizes = np.abs(point.x)
         outward = sizes > (1 + _OUTWARD) * last.extent
         self._streaks = (self._streaks + 1) * outward
-        gain, slight = (
-            last.value - point.value,
-            _SLIGHT * self._problem.trials.progress(point.value),
-        )
-        if abs(gain) > slight:
-            self._creeps[:] = 0
-        if gain > slight:
-            self._collapses += bool(((sizes > 0) & (sizes < _COLLAPSE * point.extent)).any())
-        self._creeps += outward
+        gain, progress = last.value - point.value, trials.progress(point.value)
+        self._creeps = outward + (self._creeps if abs(gain) <= _SLIGHT * progress else 0.0)
+        if gain > _SLIGHT * progress and (small := sizes < _COLLAPSE * point.extent).any():
+            self._collapses += bool(sizes[small].any())
         if not self._problem.feasible_set.contains(point, _ROUGHLY):
             return None
-        if max(self._problem.trials.minus_infinities, self._collapses) >= _SIGNS_OF_A_POLE:
+        if max(trials.minus_infinities, self._collapses) >= _SIGNS_OF_A_POLE:
             return self.pole(point)
-        depth = max(1.0, abs(self._problem.trials.first_value), abs(first.value))
+        depth = max(1.0, abs(trials.first_value), abs(first.value))
         if point.value < min(-_RUNAWAY_F * depth, 2 * last.value):
-            return self._escape(point, outward)
-        escaping = self._streaks >= (_STREAK if point.value <= self._problem.trials.ceiling else 2)
+            return self.escape(point, outward)
+        escaping = self._streaks >= (_STREAK if point.value <= trials.ceiling else 2)
         if not escaping.any():
             return None
         if 0 < abs(point.value) < _VANISHING:
-            escaping &= (
-                self._problem.feasible_set.projected_gradient(point) * point.x <= 0
-            )  # it leads downhill
+            escaping &= self._problem.feasible_set.projected_gradient(point) * point.x <= 0
         else:
             escaping &= self._grown(point, _RUNAWAY_X) & (sizes > 1.2 * last.extent)
-        return self._escape(point, escaping) if escaping.any() else None
+        if not escaping.any():
+            return None
+        self.at_limit = self._limits and 0 <= gain <= _LIMIT * progress and not escaping.all()
+        return None if self.at_limit else self.escape(point, escaping)
 
-    def levelled_off(
-        self, point: Iterate, level: list[Array], singular: bool
-    ) -> TerminationReason | None:
-        """The end if f is level ahead only because x has been creeping along an asymptote."""
-        far = self._grown(point, _FLAT_FAR_OUT) & (self._creeps > _STREAK)
-        if singular and far.any():
-            return self._escape(point, far)
-        scale = point.model.scale
+    def running_off(self, point: Iterate, level: list[Array], singular: bool) -> Mask:
+        """The variables that have been creeping along an asymptote, ahead of which f is level."""
+        creeping = self._creeps > _STREAK
+        if not creeping.any():
+            return creeping
+        running = self._grown(point, _FLAT_FAR_OUT) & singular
         for step in level:
-            share = np.abs(step) * scale
-            escaping = (self._creeps > _STREAK) & (step * point.x > 0) & (share > share.max() / 10)
-            if escaping.any():
-                return self._escape(point, escaping)
-        return None
+            running |= (step * point.x > 0) & moving(point, [step])
+        return running & creeping
 
     def _grown(self, point: Iterate, factor: float) -> Mask:
         return np.abs(point.x) > factor * np.maximum((self._first or point).extent, 1)
@@ -111,12 +116,10 @@ class Divergence:
             "for a logarithm or a division that can reach zero, and keep it away with `bounds`.",
         )
 
-    def _escape(self, point: Iterate, escaping: Mask) -> TerminationReason:
+    def escape(self, point: Iterate, escaping: Mask) -> TerminationReason:
         name = self._problem.variables.name
-        moving = listed(
-            [f"{name(i)} = {point.x[i]:.3g}" for i in np.flatnonzero(escaping).tolist()]
-        )
-        cause = f", with {moving} still growing" if moving else ""
+        names = listed([f"{name(i)} = {point.x[i]:.3g}" for i in np.flatnonzero(escaping).tolist()])
+        cause = f", with {names} still growing" if names else ""
         if point.value > self._problem.trials.ceiling:
             return TerminationReason(
                 Status.NOT_A_MINIMUM,

@@ -2,27 +2,40 @@
 
 from __future__ import annotations
 
+import dataclasses
+
+import numpy as np
+
+from scipy_newton._base import Array
 from scipy_newton._core.iterate import Iterate
 from scipy_newton._core.problem import Problem
 from scipy_newton._core.status import Status, TerminationReason
 from scipy_newton._core.stepper import Verdict, accepted, improved
 from scipy_newton._core.tolerances import TerminationOptions
+from scipy_newton._derivatives.stencil import LONGEST
+from scipy_newton._linalg.dense import row_lengths
 from scipy_newton._termination import diagnosis
 from scipy_newton._termination.divergence import Divergence
 from scipy_newton._termination.gradient_check import gradient_fault
-from scipy_newton._termination.model_check import ModelCheck
-from scipy_newton._termination.probes import Probes
+from scipy_newton._termination.kinks import is_kink
+from scipy_newton._termination.model_check import SIGNIFICANT, ModelCheck
+from scipy_newton._termination.probes import Probes, null_directions
+from scipy_newton._termination.roughness import find_roughness, merit_scatter
 
-# Probes can lead a run along a kink without end, so it gets only this many setbacks. A stall that
-# a probe gets past is one, and a long crawl on a kink is several.
-_SETBACKS, _CRAWL = 20, 10
-# Differences can take a kink for noise, or for a steep parabola. From this much further off, it
-# is plain; but unless f has the second precision, that is far enough for any f to look like one.
-_FAR, _PRECISE = 100.0, 1e-11
-
-
+# A change in f has to be this many times the decrease that the model concedes, beyond the noise.
+_CONCEDED = 3.0
+# Probes can lead a run along a kink or a wall without end, so they revive it only this often.
+_REVIVALS = 20
+# A long crawl on a kink counts as this many of those.
+_CRAWL = 10
 # A run this long, and again each time that it doubles, is checked for a cause of slow progress.
 _FIRST_AUDIT = 64
+# Noise that is only inferred needs no evidence while it is below this fraction of the values seen.
+_HARMLESS = 1e-10
+# Above that, it counts for at most this many times the scatter that f shows.
+_UNSEEN = 10.0
+# A variable's size is raised to this multiple of the distance at which f first shows it.
+_WIDER = 10.0
 
 
 class OptimalityCheck:
@@ -32,62 +45,72 @@ class OptimalityCheck:
         self, problem: Problem, options: TerminationOptions, divergence: Divergence
     ) -> None:
         self._problem, self._options, self._divergence = problem, options, divergence
-        self._setbacks, self._next_audit = 0, _FIRST_AUDIT
+        self._revivals, self._next_audit = 0, _FIRST_AUDIT
 
-    def confirm(self, point: Iterate, reason: str, stalled: bool = False) -> Verdict:
-        """Test the model's verdict that this is a minimum."""
-        problem, derivatives, model = self._problem, self._problem.derivatives, point.model
+    def confirm(
+        self, point: Iterate, reason: str, stalled: bool = False, worthwhile: float = 0.0
+    ) -> Verdict:
+        """Test the model's verdict that no decrease of `worthwhile` or above the noise is left."""
+        problem, derivatives = self._problem, self._problem.derivatives
         check = ModelCheck(problem, point)
-        trusted = check.model_agrees()
-        if not trusted and (better := derivatives.with_measured_noise(point)):
-            return improved(better)
-        kinked = not trusted and check.at_kink()
-        if kinked and (better := derivatives.refreshed(point, suspect=True)):
-            return improved(better)
-        conceded = model.resolution if stalled else model.decrement
-        if problem.trials.is_negligible(point.value):  # it is enough that f stays above zero
-            conceded = max(conceded, point.value)
-        probes = Probes(problem, point, conceded)
-        lower = probes.around_minimum(everywhere=stalled or not trusted)
-        if lower is not None:
-            if not (trusted or kinked) and (fault := self.blame_gradient(point)):
-                return fault
-            return self._go_lower(point, lower, kinked)
-        # Unsuspected noise looks like flatness.
+        agrees = not stalled and check.agrees_everywhere()
+        trusted, kinked = agrees or check.agrees_generically(), False
+        if not trusted:
+            if better := derivatives.with_measured_noise(point):
+                return improved(better)
+            kinked = is_kink(problem, point)
+            if kinked and (better := derivatives.refreshed(point, suspect=True)):
+                return improved(better)
+        probes = Probes(problem, point, self._threshold(point, stalled), worthwhile)
+        null = null_directions(point)
+        if stalled or not trusted:
+            doubtful = probes.all_directions()
+        else:
+            doubtful = np.vstack([check.doubtful, *([] if agrees else check.mispredicted())])
+        escapes = problem.feasible_set.escape_directions(point)
+        if lower := probes.lower_point(np.vstack([escapes, null, _besides(point, doubtful, null)])):
+            return self._go_lower(point, lower, kinked, explained=trusted or kinked)
+        # Unsuspected noise looks like flatness, and so does a variable whose size is misjudged.
         if probes.flat and (better := derivatives.with_measured_noise(point)):
             return improved(better)
-        if kinked:
-            # The line that constraints leave free is known only by derivatives, which fail here.
-            return diagnosis.kink(point, model.free.dimension == 1 == int(model.free.mask.sum()))
-        message = f"Converged: {reason}."
-        if not trusted and (warning := diagnosis.curvature_fault(problem, point, check)):
-            return TerminationReason(Status.CONVERGED, message + warning)
-        flat = [*probes.null_directions, *probes.flat]
-        precise = model.noise < _PRECISE * model.objective_scale
-        hidden = not derivatives.exact_gradient and (flat or precise)
-        if hidden and ModelCheck(problem, point, _FAR).at_kink():
-            return diagnosis.kink(point, enclosed=point.x.size == 1)
-        escape = self._divergence.levelled_off(point, probes.level, bool(flat))
-        return escape or diagnosis.minimum(problem, point, message, flat)
+        if better := self._resized(point, probes.distant):
+            return improved(better)
+        flat = [*null, *probes.flat]
+        # Differences can take a kink for a steep parabola, and pass the model check.
+        if kinked or (trusted and not derivatives.exact_gradient and is_kink(problem, point)):
+            free = point.model.free
+            return self._at_kink(point, free.dimension == 1 == int(free.mask.sum()))
+        if not trusted and (warning := diagnosis.curvature_fault(problem, check)):
+            return TerminationReason(Status.CONVERGED, f"Converged: {reason}.{warning}")
+        running = self._divergence.running_off(point, probes.level, bool(flat))
+        if running.any() and not _determines_any(point, [*flat, *probes.level]):
+            return self._divergence.escape(point, running)
+        return diagnosis.minimum(problem, point, f"Converged: {reason}.", flat, running)
 
     def explain_stall(self, point: Iterate, blocked: bool) -> Verdict:
         """After a stall short of the floor. `blocked` says that some trial was not finite."""
         problem = self._problem
-        kinked = ModelCheck(problem, point).at_kink()
+        if better := self._as_noise(point):
+            return improved(better)
+        kinked = not blocked and is_kink(problem, point)
         if not kinked and (fault := self.blame_gradient(point)):
             return fault
-        probes = Probes(problem, point, 0.0)
+        probes = Probes(problem, point, SIGNIFICANT * point.model.noise)
         lower = probes.lower_point(probes.all_directions())
         if lower is not None and self._options.own_steps_only:
             return diagnosis.stuck(point, lower)
-        if lower is not None and self._setbacks < _SETBACKS:
-            self._setbacks += 1
+        if lower is not None and self._revivals < _REVIVALS:
+            self._revivals += 1
             return accepted(lower)
         if blocked and problem.trials.minus_infinities:
             return self._divergence.pole(point)
-        if kinked or (not blocked and ModelCheck(problem, point, _FAR).at_kink()):
-            return diagnosis.kink(point, enclosed=kinked and lower is None and point.x.size == 1)
-        return diagnosis.wall(point) if blocked else diagnosis.no_progress(problem, point)
+        if kinked or (blocked and is_kink(problem, point)):
+            return diagnosis.kink(point, enclosed=lower is None and point.x.size == 1)
+        return (
+            diagnosis.wall(point, problem.calls.walls)
+            if blocked
+            else diagnosis.no_progress(problem, point)
+        )
 
     def audit(self, point: Iterate, trusts_values: bool = False) -> Verdict | None:
         """Now and then, look for a wrong gradient or a kink, which can keep a run crawling."""
@@ -95,12 +118,11 @@ class OptimalityCheck:
         if problem.budget.iterations < self._next_audit:
             return None
         self._next_audit *= 2
-        check = ModelCheck(problem, point)
-        if given and check.slope_agrees():
+        if given and ModelCheck(problem, point).gradient_agrees():
             return None
-        if check.at_kink():
-            self._setbacks += _CRAWL
-            return diagnosis.kink(point) if self._setbacks > _SETBACKS else None
+        if is_kink(problem, point):
+            self._revivals += _CRAWL
+            return diagnosis.kink(point) if self._revivals > _REVIVALS else None
         if not given:
             return None
         better = problem.derivatives.with_measured_noise(point)
@@ -123,8 +145,68 @@ class OptimalityCheck:
         self._problem.calls.remarks["jac"] = f"Differences finished the run, as {fault.describe()}."
         return improved(better)
 
-    def _go_lower(self, point: Iterate, lower: Iterate, kinked: bool) -> Verdict:
+    def _threshold(self, point: Iterate, stalled: bool) -> float:
+        """The least change in f that counts."""
+        problem, model = self._problem, point.model
+        conceded, noise = model.resolution if stalled else model.decrement, model.noise
+        measured = problem.noise.level(point.value)
+        seen = max(abs(point.value), problem.trials.progress(point.value))
+        if noise > max(_UNSEEN * measured, _HARMLESS * seen):
+            noise = min(noise, _UNSEEN * max(measured, merit_scatter(problem, point)))
+            conceded = min(conceded, _CONCEDED * noise)
+        if problem.trials.is_negligible(point.value):  # it is enough that f stays above zero
+            conceded = max(conceded, point.value)
+        return SIGNIFICANT * noise + _CONCEDED * conceded
+
+    def _go_lower(self, point: Iterate, lower: Iterate, kinked: bool, explained: bool) -> Verdict:
+        """The verdict once f has proved lower nearby. Unless that is `explained`, find out why."""
+        if not explained and (fault := self.blame_gradient(point)):
+            return fault
         if self._options.own_steps_only:
-            return diagnosis.not_a_minimum(self._problem, point, lower)
-        self._setbacks += kinked
-        return diagnosis.kink(point) if kinked and self._setbacks > _SETBACKS else accepted(lower)
+            return diagnosis.not_a_minimum(point, lower)
+        if not explained and (better := self._problem.derivatives.refreshed(point, suspect=True)):
+            return improved(better)
+        self._revivals += kinked
+        return diagnosis.kink(point) if kinked and self._revivals > _REVIVALS else accepted(lower)
+
+    def _at_kink(self, point: Iterate, enclosed: bool) -> Verdict:
+        better = self._as_noise(point)
+        return improved(better) if better else diagnosis.kink(point, enclosed)
+
+    def _as_noise(self, point: Iterate) -> Iterate | None:
+        """The iterate with derivatives taken above many small jumps, if f proves to have them."""
+        if not find_roughness(self._problem, point):
+            return None
+        return self._problem.derivatives.with_measured_noise(point) or dataclasses.replace(point)
+
+    def _resized(self, point: Iterate, steps: list[Array]) -> Iterate | None:
+        """The iterate differenced on a larger scale, if f showed a variable only beyond its size.
+
+        A step in which variables cancel does not count, since f shows its direction's error.
+        """
+        model, extent = point.model, point.extent
+        noisy = model.noise > _HARMLESS * model.objective_scale
+        for step in steps:
+            if noisy or np.count_nonzero(step) == 1:
+                beyond = np.abs(step) > LONGEST * np.maximum(point.size, 1.0)
+                extent = np.where(beyond, np.maximum(extent, _WIDER * np.abs(step)), extent)
+        if np.array_equal(extent, point.extent):
+            return None
+        wider = dataclasses.replace(point, extent=extent)
+        return self._problem.derivatives.refreshed(wider, suspect=True)
+
+
+def _besides(point: Iterate, directions: Array, known: Array) -> Array:
+    """The directions that do not lie in the span of the known ones."""
+    if not (len(known) and len(directions)):
+        return directions
+    basis = np.linalg.qr((known * point.model.scale).T)[0]
+    scaled = directions * point.model.scale
+    return directions[row_lengths(scaled @ basis) < 0.999 * row_lengths(scaled)]
+
+
+def _determines_any(point: Iterate, undetermined: list[Array]) -> bool:
+    """Whether a bound or real curvature fixes x in some direction beside these."""
+    free, scaled = point.model.free, np.array(undetermined) * point.model.scale
+    rank = np.linalg.matrix_rank(scaled / row_lengths(scaled)[:, None], tol=0.1)
+    return bool(rank < free.dimension or not free.mask.all())

@@ -21,6 +21,7 @@ from scipy_newton._derivatives.quasi_newton import Strategy, secant_update
 from scipy_newton._derivatives.sources import Sources, describe
 from scipy_newton._unconstrained.box_model import BoxModel, without_rounding
 from scipy_newton._unconstrained.derivatives import ScalarIterate, first_iterate
+from scipy_newton._unconstrained.plateau import off_plateau
 
 # An expensive `hess` is not called while the model predicts the gradient to this relative error.
 _PREDICTED = 0.4
@@ -59,6 +60,8 @@ class DenseObjective:
             if self.sources.user_gradient:  # the result has the entries of fixed variables
                 self._calls.gradients(point.x[None])
             return point
+        if (x := off_plateau(self._calls, point.x, point.value)) is not None:
+            point = dataclasses.replace(point, x=x, value=self.trials.start(x), extent=np.abs(x))
         gradient = None
         if self.sources.exact_gradient:
             gradient = self.sources.finite_gradient(self.differencing_point(point), 0.0)
@@ -124,6 +127,8 @@ class DenseObjective:
             return None
         if curvature.age:
             return self.remeasured(point)
+        if suspect and self.sources.refutes_hessian(self.differencing_point(point)):
+            return self.remeasured(dataclasses.replace(point, carried=None, previous_scale=None))
         wanted = curvature.improvable or (suspect and not self.sources.user_hessian)
         if not wanted or point.refinements == REFINEMENTS:
             return None
@@ -134,7 +139,7 @@ class DenseObjective:
         curvature = point.best_curvature
         hessian = np.full((point.x.size,) * 2, np.nan) if curvature is None else curvature.matrix
         fields = dense_fields(self._variables, point.x, hessian)
-        if (given := self._calls.second.known(point.x)) is not None:
+        if self.sources.user_hessian and (given := self._calls.second.known(point.x)) is not None:
             fields["hess"] = given  # it has the entries of fixed variables too
         return {
             **fields,
@@ -189,7 +194,7 @@ class DenseObjective:
     ) -> Curvature:
         """The Hessian for the end of a step over which the gradient made this change."""
         model, period = old.model, self.sources.period
-        if self._calls.functions.hess is not None:
+        if self._calls.functions.hess is not None and self.sources.user_hessian:
             last = old.fresh and model.decrement < _REUSE_DECREMENT * model.noise
             if last and self._may_keep(carried) and _predicted(model, step, change, _REUSE_ERROR):
                 return old.curvature

@@ -1,0 +1,88 @@
+"""Recognises a huge constant that fences off f's domain, as in `return 1e10`, and makes it NaN."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from scipy_newton._base import Array
+
+# A wall stands above f at the start, and above the lowest f by this fraction of that value's size.
+_LEAST_HEIGHT = 0.5
+# A value between these fractions of a rise shows that f climbs it continuously.
+_ON_THE_WAY = (1e-3, 0.9)
+# A rise that this many bisections find no such value in is a jump.
+_BISECTIONS = 10
+# Once f has climbed a rise continuously, one of up to this many times that size needs no test.
+_BENEFIT = 10.0
+
+
+class Walls:
+    """Screens the values of f. `evaluate` gives f at one point, unscreened.
+
+    A high value is tested only where it could do harm: in a stencil, where it would pass for a
+    derivative or for noise, or when the very same value comes from two points.
+    """
+
+    def __init__(self, evaluate: Callable[[Array], float]) -> None:
+        self._evaluate = evaluate
+        self.level = math.inf  # values from here up are walls
+        self.value = math.nan  # what f returned on the first wall that was found
+        self._lowest, self._highest, self._trusted = math.inf, -math.inf, -math.inf
+        self._inside: tuple[Array, float] | None = None  # the latest point with a trusted value
+        self._suspect: tuple[Array, float] | None = None  # and that with any other
+
+    def screened(self, x: Array, value: float) -> float:
+        """The value at one point, or NaN if it is on a wall."""
+        if value <= self._trusted or (self._inside is None and math.isfinite(value)):
+            self._inside = x, value
+            if -math.inf < value < self._lowest:
+                self._lowest, self._highest = value, max(self._highest, value)
+                self._trusted = max(self._highest, value + _LEAST_HEIGHT * abs(value))
+        elif value < self.level:
+            suspect, self._suspect = self._suspect, (x, value)
+            if suspect is not None and suspect[1] == value and not np.array_equal(suspect[0], x):
+                self._test(x, value)
+        return math.nan if self.level <= value < math.inf else value
+
+    def all_screened(self, points: Array, values: Array) -> Array:
+        """The same for the values of a stencil."""
+        if self._inside is None or not values.size or values.max() <= self._trusted:
+            return values
+        candidates = np.flatnonzero((values > self._trusted) & (values < self.level))
+        if candidates.size:
+            lowest = int(np.argmin(np.where(np.isfinite(values), values, np.inf)))
+            if values[lowest] <= self._trusted:
+                self._inside = points[lowest], float(values[lowest])
+            highest = candidates[np.argmax(values[candidates])]
+            self._test(points[highest], float(values[highest]))
+        return np.where((values >= self.level) & (values < np.inf), np.nan, values)
+
+    def leave(self, value: float, lower: float) -> None:
+        """Start afresh from a `lower` value, since the run began on a wall of this `value`."""
+        self.level, self.value = (value + lower) / 2, value
+        self._lowest, self._highest, self._trusted, self._inside = (
+            math.inf,
+            -math.inf,
+            -math.inf,
+            None,
+        )
+
+    def _test(self, outside: Array, value: float) -> None:
+        if self._inside is None:
+            return
+        inside, floor = self._inside
+        low, high = (floor + fraction * (value - floor) for fraction in _ON_THE_WAY)
+        for _ in range(_BISECTIONS):
+            middle = (inside + outside) / 2
+            found = self._evaluate(middle)
+            if found <= low:
+                inside = middle
+            elif found < high or value + (value - high) < found < math.inf:
+                self._highest = self._trusted = min(floor + _BENEFIT * (value - floor), self.level)
+                return
+            else:
+                outside = middle
+        self.level, self.value = max((floor + value) / 2, self._trusted), value

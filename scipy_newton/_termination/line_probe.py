@@ -1,0 +1,117 @@
+"""Follows f outward from an iterate along one line, until it rises, falls or proves level."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from scipy_newton._base import EPSILON, Array
+from scipy_newton._core.iterate import Iterate
+from scipy_newton._core.problem import Problem
+from scipy_newton._derivatives.step_basis import headroom
+from scipy_newton._termination.valley import valley_correction
+
+# Each step is between these multiples of the last: the more precise f is, the longer the stride.
+_STRIDES = (3.0, 30.0)
+# A line is level only if f has not moved over this multiple of the variables' sizes.
+_FARTHEST = 1e20
+# A rise is only that of leaving a curved valley if a correction removes this share of it.
+_EXPLAINED = 0.9
+
+
+class Walk(NamedTuple):
+    """What a line showed."""
+
+    x: Array  # the lowest point
+    value: float
+    distance: float  # the multiple of the first step at which f rose; infinite if it never did
+    valley: bool = False  # whether it rose only because the line left a curved valley
+
+
+class LineProbe:
+    """A change in f counts if it is above `threshold`. Steps are in the user's units."""
+
+    def __init__(self, problem: Problem, point: Iterate, threshold: float) -> None:
+        self._problem, self._point, self._threshold = problem, point, threshold
+        self.reach = np.maximum(point.size, 1.0)
+        # A cubic term that one step cannot see grows by stride³, which has to stay far below f.
+        precision = point.model.objective_scale / threshold
+        self.stride = min(max(precision**0.1, _STRIDES[0]), _STRIDES[1])
+
+    def at(self, step: Array) -> tuple[Array, float]:
+        """The feasible point nearest the end of a step, and its merit."""
+        return self._problem.feasible_set.project(self._point, self._point.x + step)
+
+    def walk(self, step: Array, follows_valley: bool) -> Walk:
+        """Stride outward until f rises."""
+        point, threshold = self._point, self._threshold
+        lowest, previous, multiple, valley = (point.x, point.value), point.x, 1.0, False
+        limit = float(headroom(step[None], self.reach)[0])
+        while True:
+            x, value = self.at(min(multiple, limit) * step)
+            if multiple > 1 and np.array_equal(x, previous):
+                return Walk(*lowest, math.inf, valley)  # the bounds end the line
+            previous, straight = x, value
+            if follows_valley and value > lowest[1] + threshold:
+                x, value = self.back_to_valley(x, value)
+                valley |= value - lowest[1] < (1 - _EXPLAINED) * (straight - lowest[1])
+            if not value <= lowest[1] + threshold:
+                return Walk(*lowest, multiple, valley)
+            if value < lowest[1]:
+                lowest = x, value
+            if multiple >= limit:
+                if valley or lowest[1] < point.value - threshold:
+                    return Walk(*lowest, math.inf, valley)
+                return self._widen(step, limit)
+            multiple *= self.stride
+
+    def back_to_valley(self, x: Array, value: float) -> tuple[Array, float]:
+        """A straight line climbs out of a curved valley, even one that leads downhill."""
+        problem, point, model = self._problem, self._point, self._point.model
+        if model.free.dimension < 2:
+            return x, value
+        step = (x - point.x) * model.scale
+        gradient = problem.derivatives.gradient_at(point, x, value) / model.scale
+        correction, gain = valley_correction(model, step, gradient)
+        if not gain > (value - point.value) / 2:
+            return x, value
+        return problem.feasible_set.project(point, problem.displaced(point, step + correction))
+
+    def _widen(self, step: Array, level: float) -> Walk:
+        """Go on from the multiple at which f is still `level`, since a size is only a guess.
+
+        The strides square, and bisection then finds where f first moves. These points are our own
+        idea, so an arithmetic error at one of them only ends the line.
+        """
+        point, stride = self._point, self.stride
+        end, moved, previous = level * _FARTHEST, math.inf, point.x
+        with self._problem.calls.context.tolerating(ArithmeticError, ValueError):
+            while level < end and moved > 1.01 * self.stride * level:
+                multiple = (
+                    min(level * stride, end) if moved == math.inf else math.sqrt(level * moved)
+                )
+                x, value = self.at(multiple * step)
+                allowed = self._threshold + self._rounding(x - point.x)
+                if value < point.value - allowed:
+                    return Walk(x, value, math.inf)
+                if (
+                    np.array_equal(x, previous)
+                    or allowed > point.model.objective_scale + self._threshold
+                ):
+                    break
+                if math.isnan(value) and moved == math.inf and stride > self.stride:
+                    break
+                if value <= point.value + allowed:
+                    level, stride, previous = multiple, stride * stride, x
+                else:
+                    moved = multiple
+        return Walk(point.x, point.value, moved)
+
+    def _rounding(self, step: Array) -> float:
+        """What rounding can add to f at the end of a long step whose variables' effects cancel."""
+        model = self._point.model
+        diagonal = np.abs(model.hessian.diagonal()) if hasattr(model.hessian, "diagonal") else 1.0
+        terms = float((diagonal * (step * model.scale) ** 2).sum())
+        return 4 * EPSILON * terms if np.count_nonzero(step) > 1 else 0.0
