@@ -131,7 +131,7 @@ class Run:
     def _pursue(self, attempt: _Attempt, patience: float) -> None:
         budget = self.problem.budget
         last = budget.iterations + patience
-        while attempt.reason is None and budget.iterations < last:
+        while attempt.reason is None and (budget.iterations < last or attempt.stage.sequel()):
             if attempt.last.outcome is not Outcome.POLISHED:
                 budget.check_iteration()
             outcome = self._next(attempt.last.provisional)

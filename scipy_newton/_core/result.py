@@ -43,17 +43,17 @@ def final_result(run: Run, reason: TerminationReason) -> OptimizeResult:
     """The state, with the verdict and the curvature."""
     problem, point, variables = run.problem, run.point, run.problem.variables
     result, model = current_state(run), point.known_model
-    flat = np.zeros(variables.count, dtype=bool)
-    flat[list(reason.flat)] = True
+    flat, kinked = (np.isin(range(variables.count), own) for own in (reason.flat, reason.kinked))
     result.update(
         success=reason.status is Status.CONVERGED,
         status=reason.status,
         message=" ".join([reason.message, *problem.calls.remarks.values()]),
         method=run.method,
-        **problem.objective.fields(point),
+        **{**problem.objective.fields(point), **reason.fields},
         smooth=reason.smooth,
         singular=bool(reason.flat),
         flat=variables.expand(flat, False),
+        kinked=variables.expand(kinked, False),
         decrement=math.nan if model is None else model.decrement,
         noise=problem.noise.level(point.value) if model is None else model.noise,
         active_mask=sides(result.x, variables.bounds),

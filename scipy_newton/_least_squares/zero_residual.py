@@ -9,7 +9,7 @@ from scipy_newton._core.quadratic_model import moves_within
 from scipy_newton._core.stepper import Termination, Verdict
 from scipy_newton._least_squares.iterate import ResidualIterate
 from scipy_newton._termination import diagnosis
-from scipy_newton._termination.probes import Probes
+from scipy_newton._termination.probes import null_directions
 
 # The residuals are zero within this many times their noise, or if a step of this fraction of x
 # would remove them.
@@ -44,6 +44,6 @@ class ZeroResidualTest:
         """The verdict at an iterate."""
         problem = self._problem
         if reason := vanished(point, problem.trials.first_value):
-            flat = [*Probes(problem, point, 0.0).null_directions]
+            flat = [*null_directions(point)]
             return diagnosis.minimum(problem, point, f"Converged: {reason}.", flat)
         return self._test.examine(point, provisional)

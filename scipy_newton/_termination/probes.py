@@ -57,11 +57,6 @@ class Probes:
         self.level: list[Array] = []  # steps along which f never rises, though it does behind
         self.distant: list[Array] = []  # steps at which f, level until then, rises both ways
 
-    @property
-    def null_directions(self) -> Array:
-        """Free directions whose curvature cannot be told from zero."""
-        return null_directions(self._point)
-
     def all_directions(self) -> Array:
         """The Newton step, the eigenvectors of the free variables, and the ways off the bounds."""
         model, free = self._model, self._model.free
