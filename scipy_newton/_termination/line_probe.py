@@ -19,6 +19,10 @@ _STRIDES = (3.0, 30.0)
 _FARTHEST = 1e20
 # A rise is only that of leaving a curved valley if a correction removes this share of it.
 _EXPLAINED = 0.9
+# A change below this fraction of what a variable of ordinary effect would make may be rounding,
+_CANCELLED = 1e3 * EPSILON
+# unless it grows as a power of the distance when the step is lengthened by this factor.
+_FURTHER = 1.05
 
 
 class Walk(NamedTuple):
@@ -86,28 +90,32 @@ class LineProbe:
         idea, so an arithmetic error at one of them only ends the line.
         """
         point, stride = self._point, self.stride
-        end, moved, previous = level * _FARTHEST, math.inf, point.x
+        end, moved, distance, previous = level * _FARTHEST, math.inf, math.inf, point.x
         with self._problem.calls.context.tolerating(ArithmeticError, ValueError):
             while level < end and moved > 1.01 * self.stride * level:
-                multiple = (
-                    min(level * stride, end) if moved == math.inf else math.sqrt(level * moved)
-                )
-                x, value = self.at(multiple * step)
+                ahead = min(level * stride, end) if moved == math.inf else math.sqrt(level * moved)
+                x, value = self.at(ahead * step)
                 allowed = self._threshold + self._rounding(x - point.x)
-                if value < point.value - allowed:
+                if np.array_equal(x, previous) or allowed > 2 * point.model.objective_scale:
+                    break
+                change = value - point.value
+                if abs(change) <= allowed or self._is_cancellation(ahead * step, change):
+                    level, stride, previous = ahead, stride * stride, x
+                elif change < 0:
                     return Walk(x, value, math.inf)
-                if (
-                    np.array_equal(x, previous)
-                    or allowed > point.model.objective_scale + self._threshold
-                ):
+                elif math.isnan(change) and moved == math.inf and stride > self.stride:
                     break
-                if math.isnan(value) and moved == math.inf and stride > self.stride:
-                    break
-                if value <= point.value + allowed:
-                    level, stride, previous = multiple, stride * stride, x
                 else:
-                    moved = multiple
-        return Walk(point.x, point.value, moved)
+                    moved, distance = ahead, math.inf if math.isnan(change) else ahead
+        return Walk(point.x, point.value, distance)
+
+    def _is_cancellation(self, step: Array, change: float) -> bool:
+        """Whether a change is the rounding of terms that cancel, which has no trend."""
+        terms = self._point.model.objective_scale * float((np.abs(step) / self.reach).max())
+        if not abs(change) < _CANCELLED * terms:
+            return False
+        growth = (self.at(_FURTHER * step)[1] - self._point.value) / change
+        return not _FURTHER**0.5 < growth < _FURTHER**5
 
     def _rounding(self, step: Array) -> float:
         """What rounding can add to f at the end of a long step whose variables' effects cancel."""
