@@ -90,7 +90,7 @@ class Probes:
         )
 
     def _together(self, directions: Array, count: int) -> tuple[Iterate | None, bool]:
-        """A lower point along generic blends, and whether f is level along each, as in a symmetry."""
+        """A lower point along generic blends, and whether f is level along each of them."""
         alike = directions * headroom(directions, self._point.size)[:, None]
         weights = [np.abs(generic_weights(len(alike)))]
         weights += [generic_weights(len(alike), seed) for seed in range(count - 1)]
