@@ -34,7 +34,11 @@ def html_table(rows: Iterable[Sequence[str]], headings: Sequence[str] = ()) -> s
     import html  # slow to import, and only notebooks need it
 
     def line(tag: str, row: Sequence[str]) -> str:
-        return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row) + "</tr>"
+        return (
+            "<tr>"
+            + "".join(f"<{tag}>{html.escape(printable(cell))}</{tag}>" for cell in row)
+            + "</tr>"
+        )
 
     head = f"<thead>{line('th', headings)}</thead>" if headings else ""
     body = "".join(line("td", row) for row in rows)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import time
-import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
@@ -11,19 +10,55 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult, minimize
 
-from scipy_newton._core.inputs import read_bounds, read_point
+from scipy_newton._core.inputs import read_bounds, read_names, read_point
 from scipy_newton._core.returns import as_value
 from scipy_newton._core.text import html_table, text_table
+from scipy_newton._display.watched_problem import WatchedProblem
 
 _HEADINGS = ("method", "value", "success", "iterations", "calls", "time (s)", "")
+# A failure's message is cut to this many characters in the table.
 _LONGEST_NOTE = 60
+
+# The scipy methods that would leave out each input, with a warning. A warning filter could catch
+# that, but filters belong to the whole process, and other threads would feel it.
+_FROM_VALUES = {"nelder-mead", "powell", "cobyla", "cobyqa"}
+_FIRST_ORDER = _FROM_VALUES | {"cg", "bfgs", "l-bfgs-b", "tnc", "slsqp"}
+_UNBOUNDED = {"cg", "bfgs", "newton-cg", "dogleg", "trust-ncg", "trust-krylov", "trust-exact"}
+_IGNORED_BY = {
+    "jac": _FROM_VALUES,
+    "hess": _FIRST_ORDER,
+    "hessp": _FIRST_ORDER | {"dogleg", "trust-exact"},
+    "bounds": _UNBOUNDED,
+    "constraints": _UNBOUNDED | {"nelder-mead", "powell", "l-bfgs-b", "tnc"},
+}
 
 
 class Comparison(Mapping[str, OptimizeResult]):
     """Each method's result under its label. It prints as a table, in a notebook too.
 
-    Each result also has ``ncalls``, the real calls of ``fun`` and its derivatives together, and
-    ``execution_time``, ``allvecs`` and ``history``.
+    `compare` returns it. It is a read-only mapping, and pickles without your functions. Beside its
+    method's own fields, each result has ``ncalls`` (the calls of ``fun`` and its derivatives
+    together), ``execution_time``, ``allvecs`` and ``history``.
+
+    Parameters
+    ----------
+    results : dict
+        An `~scipy.optimize.OptimizeResult` for each label.
+    problem : dict
+        ``fun``, ``args``, ``bounds`` and ``constraints``, from which `plot` draws contours.
+
+    See Also
+    --------
+    compare : Runs the methods.
+    plot : Draws their convergence or their paths.
+
+    Examples
+    --------
+    >>> from scipy.optimize import rosen
+    >>> import scipy_newton
+    >>> table = scipy_newton.compare(rosen, [-1.2, 1.0], [scipy_newton.newton, "Nelder-Mead"])
+    >>> min(table, key=lambda label: table[label].fun)
+    'newton'
     """
 
     def __init__(self, results: dict[str, OptimizeResult], problem: dict[str, Any]) -> None:
@@ -87,19 +122,52 @@ def compare(
 ) -> Comparison:
     """Run our methods and scipy's on one problem, side by side.
 
+    Every method gets the same problem, through `scipy.optimize.minimize`. Calls are counted at
+    your functions, since methods differ in what their ``nfev`` includes. Where that cannot be
+    done (a `GLM`, JAX, or our ``workers``), the count is the method's own.
+
     Parameters
     ----------
-    fun, x0, args, jac, hess, hessp, bounds, constraints, tol, options
-        As for `scipy.optimize.minimize`, and the same for every method.
+    fun : callable
+        ``fun(x, *args)``, which returns a number. It may be a `SumOfSquares` or a `GLM`.
+    x0 : array_like, shape (n,)
+        The start.
     methods : iterable or dict
         Each is one of our methods, the name of one of scipy's, or a pair of either and its own
         options. A dict gives them labels.
+    args : tuple, optional
+        More arguments for ``fun`` and its derivatives.
+    jac : callable, bool or str, optional
+        The gradient, for the methods that use one.
+    hess : callable, str or HessianUpdateStrategy, optional
+        The Hessian, for the methods that use one.
+    hessp : callable, optional
+        The Hessian times a vector, for the methods that use it.
+    bounds : Bounds or sequence of pairs, optional
+        Limits on the variables.
+    constraints : constraint or iterable of them, optional
+        Dicts, `~scipy.optimize.LinearConstraint` and `~scipy.optimize.NonlinearConstraint`.
+    tol : float, optional
+        The tolerance, which each method reads in its own way.
+    options : dict, optional
+        Options for every method. A method's own options win over these.
 
     Returns
     -------
     Comparison
         A mapping from label to result that prints as a table, and that `plot` takes. A method
-        that cannot take the problem gets a row that says why.
+        that cannot take the problem, or would drop its bounds or constraints, gets a row that
+        says why.
+
+    Raises
+    ------
+    ValueError
+        If ``methods`` is empty, has a label twice, or names a method that scipy does not know.
+        An exception from one of your functions is raised unchanged.
+
+    See Also
+    --------
+    plot : Draws a comparison.
 
     Examples
     --------
@@ -110,14 +178,21 @@ def compare(
     (['newton', 'BFGS'], True)
     """
     start = read_point(x0, "x0")
-    problem = {"fun": fun, "args": args if isinstance(args, tuple) else (args,), "bounds": bounds}
-    problem["constraints"] = constraints
-    given = {**problem, "jac": jac, "hess": hess, "hessp": hessp, "tol": tol}
-    first = read_bounds(bounds, start.size).clip(start)
-    results = {
-        label: _Trial(given).run(method, start, first, {**(options or {}), **own})
-        for label, (method, own) in _labelled(methods).items()
+    # Each method reads these afresh, so an iterator would serve only the first.
+    bounds = list(bounds) if isinstance(bounds, Iterator) else bounds
+    if isinstance(constraints, Mapping) or not np.iterable(constraints):
+        constraints = [] if constraints is None else [constraints]
+    problem = {
+        "fun": fun,
+        "args": args if isinstance(args, tuple) else (args,),
+        "bounds": bounds,
+        "constraints": [_reusable(constraint) for constraint in constraints],
     }
+    given = {**problem, "jac": jac, "hess": hess, "hessp": hessp, "tol": tol}
+    first, results = read_bounds(bounds, start.size).clip(start), {}
+    for label, (method, own) in _labelled(methods).items():
+        results[label] = _run(method, given, start, first, {**(options or {}), **own})
+        results[label].update(read_names(x0))
     return Comparison(results, problem)
 
 
@@ -141,60 +216,57 @@ def _labelled(methods: Any) -> dict[str, tuple[Any, Mapping[str, Any]]]:
     return found
 
 
-class _Trial:
-    """One method's run, with the user's functions counted from outside it."""
+def _reusable(constraint: Any) -> Any:
+    if isinstance(constraint, Mapping) and isinstance(constraint.get("args"), Iterator):
+        return {**constraint, "args": tuple(constraint["args"])}
+    return constraint
 
-    def __init__(self, given: dict[str, Any]) -> None:
-        self._given, self._calls, self._user_failed = given, 0, False
-        self._points: list[Any] = []
-        self._calls_so_far = [0]
 
-    def run(self, method: Any, start: Any, first: Any, options: dict[str, Any]) -> OptimizeResult:
-        names = ("fun", "jac", "hess", "hessp")
-        keywords = {**self._given, **{name: self._counted(self._given[name]) for name in names}}
-        began = time.perf_counter()
-        with warnings.catch_warnings():
-            # Unused derivatives are expected, but dropped bounds would change the problem.
-            warnings.filterwarnings("ignore", "Method .* does not use")
-            warnings.filterwarnings("error", "Method .* cannot handle")
-            try:
-                result = minimize(
-                    x0=start.copy(), method=method, callback=self._note, options=options, **keywords
-                )
-            except (ValueError, RuntimeWarning) as refusal:
-                if self._user_failed or str(refusal).startswith("Unknown solver"):
-                    raise
-                result = OptimizeResult(
-                    x=first, fun=np.nan, success=False, nit=0, message=str(refusal)
-                )
-        result.update(ncalls=self._calls, execution_time=time.perf_counter() - began)
-        self._attach_path(result, first)
-        return result
+def _run(
+    method: Any, given: dict[str, Any], start: Any, first: Any, options: dict[str, Any]
+) -> OptimizeResult:
+    """One method's result. `first` is the start, moved inside the bounds."""
+    watched = WatchedProblem(given, options, by_name=isinstance(method, str))
+    points, counts = [first], [0]
 
-    def _counted(self, function: Any) -> Any:
-        def counted(*arguments: Any) -> Any:
-            self._calls += 1
-            try:
-                return function(*arguments)
-            except Exception:
-                self._user_failed = True
-                raise
+    def note(x: Any, *_: Any) -> None:
+        points.append(np.array(x, dtype=float))
+        counts.append(watched.calls)
 
-        return counted if callable(function) else function
+    began = time.perf_counter()
+    try:
+        with watched as keywords:
+            keywords = _suited(method, keywords)
+            result = minimize(x0=start.copy(), method=method, callback=note, **keywords)
+    except (ValueError, TypeError) as error:
+        if watched.raised(error) or str(error).startswith("Unknown solver"):
+            raise
+        result = OptimizeResult(x=first, fun=np.nan, success=False, nit=0, message=str(error))
+    result.update(execution_time=time.perf_counter() - began, allvecs=points)
+    result.setdefault("nit", len(points) - 1)
+    history = dict(result.get("history", {}))
+    if len(history.get("fun", ())) != len(points):
+        history = {"nit": np.arange(len(points)), "fun": _values(given, points)}
+    history["ncalls"] = watched.count(history, np.array(counts))
+    result.update(history=history, ncalls=watched.count(result, watched.calls))
+    return result
 
-    def _note(self, x: Any, *_: Any) -> None:
-        self._points.append(np.array(x, dtype=float))
-        self._calls_so_far.append(self._calls)
 
-    def _attach_path(self, result: OptimizeResult, first: Any) -> None:
-        """scipy's methods keep no values, so those are found afterwards, off the count."""
-        result["allvecs"] = [first, *self._points]
-        history = dict(result.get("history", {}))
-        if len(history.get("fun", ())) != len(result.allvecs):
-            fun, args = self._given["fun"], self._given["args"]
-            returned = (fun(x.copy(), *args) for x in result.allvecs)
-            paired = self._given["jac"] is True
-            values = [as_value(each[0] if paired else each) for each in returned]
-            history = {"nit": np.arange(len(values)), "fun": np.array(values)}
-        result["history"] = {**history, "ncalls": np.array(self._calls_so_far)}
-        result.setdefault("nit", len(self._points))
+def _suited(method: Any, keywords: dict[str, Any]) -> dict[str, Any]:
+    """Without the derivatives that a scipy method has no use for. It must keep the limits."""
+    name = method.lower() if isinstance(method, str) else None
+    ignored = [key for key, methods in _IGNORED_BY.items() if name in methods]
+    if "constraints" in ignored and keywords["constraints"]:
+        raise ValueError(f"Method {method} cannot handle constraints.")
+    if "bounds" in ignored and keywords["bounds"] is not None:
+        raise ValueError(f"Method {method} cannot handle bounds.")
+    suited = {key: value for key, value in keywords.items() if key not in ignored}
+    if "jac" in ignored and keywords["jac"] is True:
+        suited["fun"] = lambda *arguments: keywords["fun"](*arguments)[0]
+    return suited
+
+
+def _values(given: dict[str, Any], points: list[Any]) -> Any:
+    """scipy's methods keep no values, so those are found afterwards, off the count."""
+    returned = [given["fun"](x.copy(), *given["args"]) for x in points]
+    return np.array([as_value(each[0] if given["jac"] is True else each) for each in returned])

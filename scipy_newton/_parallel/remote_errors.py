@@ -25,9 +25,9 @@ class Failure:
         whole = _attempted(error)
         with suppress(Exception):  # pickle calls the class on `args`, which many classes refuse
             if whole is not None and str(pickle.loads(whole)) == str(error):
-                return _arrived, (self._text(), _twin(kind), whole, None, None)
+                return _arrived, (self._text(), _identity(kind), whole, None, None)
         state = _attempted((error.args, vars(error)))
-        return _arrived, (self._text(), _twin(kind), None, _attempted(kind), state)
+        return _arrived, (self._text(), _identity(kind), None, _attempted(kind), state)
 
     def _text(self) -> str:
         return "".join(traceback.format_exception(self.error))
@@ -54,25 +54,29 @@ def _attempted(value: Any) -> bytes | None:
     return None
 
 
-def _twin(kind: type) -> tuple[int, str]:
+def _identity(kind: type) -> tuple[int, str]:
     """What a class shares with its original in the process that this one was forked from."""
     return id(kind), kind.__qualname__
 
 
-def _original(twin: tuple[int, str]) -> Any:
+def _original(identity: tuple[int, str]) -> Any:
     """This finds a class that was defined in a function, which pickle cannot name."""
     kinds: list[type] = [BaseException]
     for kind in kinds:
-        if _twin(kind) == twin:
+        if _identity(kind) == identity:
             return kind
         kinds.extend(type.__subclasses__(kind))
     return None
 
 
 def _arrived(
-    text: str, twin: tuple[int, str], whole: bytes | None, kind: bytes | None, state: bytes | None
+    text: str,
+    identity: tuple[int, str],
+    whole: bytes | None,
+    kind: bytes | None,
+    state: bytes | None,
 ) -> Failure:
-    original = _original(twin)
+    original = _original(identity)
     if whole is not None:
         error = pickle.loads(whole)
         if original not in (None, type(error)):

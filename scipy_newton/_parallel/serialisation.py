@@ -1,32 +1,35 @@
-"""Gets a job, with its `args`, to each worker once.
+"""Gets a function, with its `args`, to each worker once.
 
-A chunk of points names its job by a key. A worker that does not know the key says so, and the
-chunk is sent again with the job. So workers can join, die and restart at any time.
+A chunk of points names its function by a key. A worker that does not know the key says so, and
+the chunk is sent again with the function. So workers can join, die and restart at any time.
 """
 
 from __future__ import annotations
 
 import pickle
+import time
 from collections import OrderedDict
 from typing import Any, TypeAlias
 
 from scipy_newton._parallel.remote_errors import Failure, serialised
 from scipy_newton._parallel.remote_function import RemoteFunction, jax_precision
 
-Key: TypeAlias = tuple[str, int]  # the run, and the job within it
+Key: TypeAlias = tuple[str, int]  # the run, and the function within it
 
-# A worker that misses the end of a run drops its jobs once this many later runs have begun.
+# A worker that misses the end of a run drops its functions once this many later runs have begun.
 _RUNS_KEPT = 4
+# A worker starts no further call of a chunk after this many seconds, so that a run can stop soon.
+_CHUNK_SECONDS = 0.25
 
-# The jobs of this process's runs. Threads and forked workers find them here, with no pickling.
+# The functions of this process's runs. Threads and forks find them here, with no pickling.
 own_functions: dict[Key, RemoteFunction] = {}
 _received: OrderedDict[str, dict[int, RemoteFunction]] = OrderedDict()
 
 
-def packed(job: RemoteFunction, by_name: bool) -> bytes:
-    """The job as bytes, after the precision that JAX needs to unpack its arrays."""
+def packed(function: RemoteFunction, by_name: bool) -> bytes:
+    """The function as bytes, after the precision that JAX needs to unpack its arrays."""
     try:
-        return bytes([job.double_jax]) + serialised(job, by_name)
+        return bytes([function.double_jax]) + serialised(function, by_name)
     except (pickle.PicklingError, AttributeError, TypeError) as error:
         raise TypeError(
             "To reach these `workers`, the functions and `args` must pickle. For lambdas and "
@@ -35,17 +38,17 @@ def packed(job: RemoteFunction, by_name: bool) -> bytes:
         ) from error
 
 
-def run_chunk(key: Key, items: list[Any], parcel: bytes | None) -> list[Any] | None:
-    """In a worker: the outcomes up to the first failure, or None if it lacks the job."""
-    job = own_functions.get(key) or _received.get(key[0], {}).get(key[1])
-    if job is None:
-        if parcel is None:
+def run_chunk(key: Key, items: list[Any], sent: bytes | None) -> list[Any] | None:
+    """In a worker: the outcomes until one fails or time is up. None if it lacks the function."""
+    function = own_functions.get(key) or _received.get(key[0], {}).get(key[1])
+    if function is None:
+        if sent is None:
             return None
-        job = _unpacked(key, parcel)
-    outcomes = []
+        function = _unpacked(key, sent)
+    outcomes, deadline = [], time.monotonic() + _CHUNK_SECONDS
     for item in items:
-        outcomes.append(job(item))
-        if isinstance(outcomes[-1], Failure):
+        outcomes.append(function(item))
+        if isinstance(outcomes[-1], Failure) or time.monotonic() > deadline:
             break
     return outcomes
 
@@ -55,10 +58,10 @@ def forget(run: str) -> None:
     _received.pop(run, None)
 
 
-def _unpacked(key: Key, parcel: bytes) -> RemoteFunction:
-    with jax_precision(bool(parcel[0])):
-        job: RemoteFunction = pickle.loads(memoryview(parcel)[1:])
-    _received.setdefault(key[0], {})[key[1]] = job
+def _unpacked(key: Key, sent: bytes) -> RemoteFunction:
+    with jax_precision(bool(sent[0])):
+        function: RemoteFunction = pickle.loads(memoryview(sent)[1:])
+    _received.setdefault(key[0], {})[key[1]] = function
     while len(_received) > _RUNS_KEPT:
         _received.popitem(last=False)
-    return job
+    return function

@@ -86,21 +86,21 @@ class Processes(Pool):
         self._stop()
         super().close()
 
-    def _admit(self, job: Any) -> None:
-        if self._forked:  # a fork knows only the jobs that came before it
+    def _admit(self, function: Any) -> None:
+        if self._forked:  # a fork knows only the functions that came before it
             self._stop()
         if self._executor is None:
-            self._forked = not self._calls_jax and _should_fork(job)
-            self._executor = self._start(job)
+            self._forked = not self._calls_jax and _should_fork(function)
+            self._executor = self._start(function)
 
-    def _start(self, job: Any) -> Any:
+    def _start(self, function: Any) -> Any:
         if self._forked:
             return ProcessPoolExecutor(self._count, multiprocessing.get_context("fork"))
         if _has_loky():
             # Unlike the standard library's, its processes do not run the user's script again.
             return importlib.import_module("loky").ProcessPoolExecutor(self._count)
-        if not _pickles(job):
-            packed(job, by_name=True)  # to say what to install before that script runs again
+        if not _pickles(function):
+            packed(function, by_name=True)  # to say what to install before that script runs again
         return ProcessPoolExecutor(self._count, multiprocessing.get_context("spawn"))
 
     def _stop(self) -> None:
@@ -109,10 +109,10 @@ class Processes(Pool):
             self._executor = None
 
     def _recall(self) -> None:
-        """The processes have ended, and their jobs with them."""
+        """The processes have ended, and their functions with them."""
 
 
-def _should_fork(job: Any) -> bool:
+def _should_fork(function: Any) -> bool:
     chosen = multiprocessing.get_start_method(allow_none=True)
     # JAX's threads do not survive a fork, and a child that called it would wait for them.
     alone = threading.active_count() == 1 and not _jax_has_started()
@@ -121,7 +121,7 @@ def _should_fork(job: Any) -> bool:
     if _jax_has_started() and _has_loky():
         return False
     # Among other threads, as in a notebook, fork only what `multiprocessing` itself would.
-    return (chosen or multiprocessing.get_all_start_methods()[0]) == "fork" and _pickles(job)
+    return (chosen or multiprocessing.get_all_start_methods()[0]) == "fork" and _pickles(function)
 
 
 def _has_loky() -> bool:
@@ -136,9 +136,9 @@ def _jax_has_started() -> bool:
     )
 
 
-def _pickles(job: Any) -> bool:
+def _pickles(function: Any) -> bool:
     try:
-        pickle.dumps(job, protocol=5, buffer_callback=lambda _: None)  # which copies no arrays
+        pickle.dumps(function, protocol=5, buffer_callback=lambda _: None)  # which copies no arrays
     except (pickle.PicklingError, AttributeError, TypeError):
         return False
     return True

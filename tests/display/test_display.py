@@ -1,13 +1,17 @@
 """`compare` and `plot`."""
 
 import pickle
+import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+import scipy
 from matplotlib import pyplot
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy.optimize import minimize, rosen, rosen_der, rosen_hess
+from scipy.optimize import NonlinearConstraint, minimize, rosen, rosen_der, rosen_hess
 
+import scipy_newton as sn
 from scipy_newton import compare, gradient_descent, newton, plot, pure_newton
 from tests.support import START, Recorded, run
 
@@ -51,9 +55,74 @@ def test_a_method_that_cannot_take_the_problem_gets_a_row_that_says_why():
     assert all("bounds" in table[name].message for name in ("pure_newton", "BFGS"))
 
 
-def test_the_users_own_error_is_not_made_into_a_row():
+def mine(x):
+    return float("mine")
+
+
+@pytest.mark.parametrize("method", [newton, "SLSQP"])
+@pytest.mark.parametrize(
+    "problem",
+    [
+        {"fun": mine},
+        {"fun": sn.SumOfSquares(mine)},
+        {"fun": rosen, "constraints": {"type": "eq", "fun": mine}},
+        {"fun": rosen, "constraints": NonlinearConstraint(mine, 0, 1)},
+    ],
+)
+def test_the_users_own_error_is_not_made_into_a_row(problem, method):
     with pytest.raises(ValueError, match="could not convert"):
-        compare(lambda x: float("mine"), START, [newton])
+        compare(x0=START, methods=[method], **problem)
+
+
+def test_every_method_gets_what_came_from_an_iterator():
+    limits = ({"type": "ineq", "fun": lambda x, a: a - x[0], "args": iter([a])} for a in (2, 0.5))
+    methods, bounds = iter([newton, "SLSQP", sn.sqp]), zip([-1, 0.3], [1, 1], strict=True)
+    table = compare(rosen, [0.0, 0.5], methods, constraints=limits, bounds=bounds)
+    assert_allclose([result.x for result in table.values()], [[0.5, 0.3]] * 3, atol=1e-6)
+
+
+def test_structured_objectives_reach_their_methods():
+    residuals = Recorded(lambda x: [10 * (x[1] - x[0] ** 2), 1 - x[0]])
+    (fit,) = compare(sn.SumOfSquares(residuals), START, [sn.levenberg_marquardt]).values()
+    assert fit.success and fit.ncalls == residuals.calls
+    model = sn.GLM(np.c_[np.ones(6), np.arange(6.0)], [1, 2, 3, 5, 6, 7], "poisson")
+    table = compare(model, [0.0, 0.0], [sn.irls, "BFGS", sn.gauss_newton])
+    assert_allclose(table["irls"].x, table["BFGS"].x, atol=1e-4)
+    assert table["irls"].ncalls > 0 and "SumOfSquares" in table["gauss_newton"].message
+
+
+@pytest.mark.parametrize("method", [newton, "BFGS"])
+def test_calls_in_workers_are_counted(method):
+    if method == "BFGS" and tuple(map(int, scipy.__version__.split(".")[:2])) < (1, 16):
+        pytest.skip("scipy's methods take `workers` from 1.16")
+
+    def elsewhere(function, points):  # it calls a copy, as another process does
+        return map(pickle.loads(pickle.dumps(function)), points)
+
+    with ThreadPoolExecutor(2) as pool:
+        spreads = {"copy": elsewhere, "threads": pool.map, "one": 1}
+        methods = {label: (method, {"workers": spread}) for label, spread in spreads.items()}
+        table = compare(rosen, START, {"serial": method, **methods})
+    for result in table.values():
+        assert result.ncalls == table["serial"].ncalls
+        assert_array_equal(result.history["ncalls"][1:], table["serial"].history["ncalls"][1:])
+
+
+def test_the_process_keeps_its_warning_filters_meanwhile():
+    """They are shared with other threads."""
+    before = list(warnings.filters)
+
+    def fun(x):
+        assert warnings.filters == before
+        return rosen(x), rosen_der(x)
+
+    table = compare(fun, START, [newton, "Nelder-Mead", "BFGS"], jac=True, hess=rosen_hess)
+    assert all(result.success for result in table.values())
+
+
+def test_labels_stay_text():
+    table = compare(rosen, START, {"a\nb\x1b[31m": newton})
+    assert r"a\nb\x1b[31m" in repr(table) and r"a\nb\x1b[31m" in table._repr_html_()
 
 
 @pytest.mark.parametrize(

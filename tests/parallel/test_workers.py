@@ -16,7 +16,8 @@ from scipy.optimize import NonlinearConstraint, minimize, rosen, rosen_der
 
 import scipy_newton
 from scipy_newton import Status
-from scipy_newton._parallel import serialisation as serialisation
+from scipy_newton._parallel import serialisation
+from scipy_newton._parallel.pools import Pool
 from tests.support import START, run
 
 # A fork of the test process could inherit another test's threads.
@@ -214,7 +215,7 @@ def distance(x, data):
     return np.cosh(x - data.target).sum()
 
 
-def jobs_held():
+def functions_held():
     return sum(map(len, serialisation._received.values()))
 
 
@@ -232,7 +233,7 @@ def test_a_cluster_takes_closures_and_large_args_and_then_frees_them(client):
     data, shift = np.ones(2_000_000), 2.0  # above the size at which Dask warns of a task
     result = run(lambda x, a: squares(x - shift * a[0]), START, {"workers": client}, args=(data,))
     assert_allclose(result.x, 2, atol=1e-7)
-    assert set(client.run(jobs_held).values()) == {0}
+    assert set(client.run(functions_held).values()) == {0}
 
 
 def dying_once(x, home, marker):
@@ -266,6 +267,56 @@ def test_a_function_that_kills_every_dask_worker_is_reported():
         connected.wait_for_workers(1)
     with pytest.raises(ValueError, match="must be running and synchronous, but is closed"):
         run(rosen, START, {"workers": connected})
+
+
+def test_a_cluster_with_no_workers_is_reported_after_a_wait():
+    dask = pytest.importorskip("dask")
+    with (
+        start_cluster(0) as cluster,
+        cluster.get_client() as connected,
+        dask.config.set({"distributed.scheduler.no-workers-timeout": "500ms"}),
+        pytest.raises(BrokenExecutor, match=r"has had no worker for 0\.5 seconds"),
+    ):
+        run(rosen, START, {"workers": connected})
+
+
+def test_ctrl_c_cancels_the_calls_that_have_not_begun(monkeypatch):
+    began, interrupted = [], threading.Event()
+
+    def slow(x):
+        if x.any():
+            began.append(x)
+            interrupted.wait()
+        return rosen(x)
+
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(serialisation, "_CHUNK_SECONDS", -1)  # every call is a slow one
+    monkeypatch.setattr(Pool, "_finished", interrupt)
+    with ThreadPoolExecutor(2) as pool:
+        with pytest.raises(KeyboardInterrupt) as caught:
+            run(slow, np.zeros(60), {"workers": pool})
+        interrupted.set()
+    assert len(began) <= 2 and caught.value.result.fun == rosen(np.zeros(60))
+
+
+def test_a_slow_chunk_is_handed_back_and_finished(monkeypatch, threads):
+    monkeypatch.setattr(serialisation, "_CHUNK_SECONDS", -1)
+    start, options = np.full(9, 0.5), {"return_all": True}
+    assert_same_run(run(rosen, start, options | {"workers": threads}), run(rosen, start, options))
+
+
+def masked_beyond_one(x):
+    return 0 * np.ma.sqrt(1 - x[0]) + (x[0] - 2) ** 2 + (x[1] - 1) ** 2 + 10
+
+
+@pytest.mark.parametrize("vectorized", [False, True])
+def test_a_masked_value_is_nan_in_a_worker_too(processes, vectorized):
+    serial = run(masked_beyond_one, [0.0, 0.0])
+    result = run(masked_beyond_one, [0.0, 0.0], {"workers": processes, "vectorized": vectorized})
+    assert result.status == serial.status
+    assert_array_equal(result.x, serial.x)
 
 
 def test_a_dead_process_is_reported():

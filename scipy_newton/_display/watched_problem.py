@@ -1,0 +1,118 @@
+"""The user's functions as `compare` hands them to one method: counted, with their errors noted."""
+
+from __future__ import annotations
+
+import copy
+import threading
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import ExitStack
+from functools import partial
+from typing import Any
+
+from scipy.optimize import NonlinearConstraint
+
+from scipy_newton._core.functions import is_function
+from scipy_newton._core.structured import Structured
+from scipy_newton._least_squares.sum_of_squares import SumOfSquares
+
+
+class WatchedProblem:
+    """A `with` block on it gives the keywords for `minimize`. `by_name` is for scipy's methods."""
+
+    def __init__(self, given: dict[str, Any], options: dict[str, Any], by_name: bool) -> None:
+        self.calls = 0
+        self._given, self._options, self._by_name = given, options, by_name
+        self._errors: list[Exception] = []
+        self._lock, self._resources, self._in_map = threading.Lock(), ExitStack(), False
+
+    def __enter__(self) -> dict[str, Any]:
+        given, options = self._given, dict(self._options)
+        if self._by_name and options.get("workers") is not None:
+            options["workers"] = partial(self._counted_map, self._scipy_map(options["workers"]))
+        derivatives = {name: self._watched(given[name]) for name in ("jac", "hess", "hessp")}
+        constraints = [self._constraint(item) for item in given["constraints"]]
+        watched = {"fun": self._objective(), "constraints": constraints, "options": options}
+        return given | derivatives | watched
+
+    def __exit__(self, *exception: Any) -> None:
+        self._resources.close()
+
+    def note(self, counts: bool, function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
+        """Make one call."""
+        with self._lock:
+            self.calls += counts and not self._in_map
+        try:
+            return function(*arguments)
+        except Exception as error:
+            self._errors.append(error)
+            raise
+
+    def raised(self, error: Exception) -> bool:
+        """Whether it came from the user's code, here or (with a traceback as cause) in a worker."""
+        remote = type(error.__cause__).__name__.endswith("Traceback")
+        return remote or any(error is own for own in self._errors)
+
+    def count(self, reported: Mapping[str, Any], seen: Any) -> Any:
+        """The calls that were `seen`, or the method's own counts if some could not be seen."""
+        fun, options = self._given["fun"], self._options
+        by_jax = options.get("derivatives") == "jax"
+        opaque = isinstance(fun, Structured) and not isinstance(fun, SumOfSquares)
+        hidden = by_jax or opaque or options.get("workers") is not None
+        if self._by_name or not hidden or "nfev" not in reported:
+            return seen
+        jac = fun.jac if isinstance(fun, SumOfSquares) else self._given["jac"]
+        separate = callable(jac) or opaque or (by_jax and jac is not True)
+        return reported["nfev"] + separate * reported.get("njev", 0) + reported.get("nhev", 0)
+
+    def _watched(self, function: Any, counts: bool = True) -> Any:
+        return _Watched(self, function, counts) if is_function(function) else function
+
+    def _objective(self) -> Any:
+        """Our methods must still be able to tell a structured objective."""
+        fun = self._given["fun"]
+        if self._by_name or not isinstance(fun, Structured):
+            return self._watched(fun)
+        if isinstance(fun, SumOfSquares):
+            fun = copy.copy(fun)
+            fun.residuals, fun.jac = self._watched(fun.residuals), self._watched(fun.jac)
+        return fun
+
+    def _constraint(self, given: Any) -> Any:
+        """A copy whose errors are noted. Its calls are not counted."""
+        if isinstance(given, Mapping):
+            return {key: self._watched(value, False) for key, value in given.items()}
+        if isinstance(given, NonlinearConstraint):
+            given = copy.copy(given)
+            for name in ("fun", "jac", "hess"):
+                setattr(given, name, self._watched(getattr(given, name), False))
+        return given
+
+    def _scipy_map(self, workers: Any) -> Any:
+        """The map that scipy would make of `workers`."""
+        if callable(workers) or workers == 1:
+            return workers if callable(workers) else map
+        import multiprocessing  # slow to import
+
+        pool = multiprocessing.Pool(None if workers == -1 else int(workers))
+        return self._resources.enter_context(pool).map
+
+    def _counted_map(self, spread: Any, function: Any, items: Iterable[Any]) -> list[Any]:
+        """Each item of a scipy method's map is one call, wherever that is made."""
+        points = list(items)
+        self.calls, self._in_map = self.calls + len(points), True
+        try:
+            return list(spread(function, points))
+        finally:
+            self._in_map = False
+
+
+class _Watched:
+    def __init__(self, problem: WatchedProblem, function: Callable[..., Any], counts: bool) -> None:
+        self._problem, self._function, self._counts = problem, function, counts
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self._problem.note(self._counts, self._function, arguments)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Another process gets the function alone."""
+        return partial, (self._function,)
