@@ -3,13 +3,17 @@
 Each function takes a method, by default `newton`, and any of that method's keywords, and returns
 what the caller expects. The keywords win over the caller's own, except that bounds or constraints
 from both are an error. What is returned pickles whenever the keywords do.
+
+None of these callers keeps ``hess_inv``, so ``final_hessian`` is False unless you say otherwise.
 """
 
 from __future__ import annotations
 
+import inspect
 import math
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -41,6 +45,31 @@ def for_shgo(method: Method = newton, **keywords: Any) -> dict[str, Any]:
     Give bounds and constraints to `shgo`, and derivatives and options here. `shgo` takes every
     local search for a success, so one that fails gets an `OptimizeWarning`, and one that ends
     infeasible also gets the value infinity.
+
+    Parameters
+    ----------
+    method : callable, optional
+        One of our methods, by default `newton`.
+    **keywords
+        Any of the method's arguments and options. They win over the caller's own.
+
+    Returns
+    -------
+    dict
+        To pass as ``minimizer_kwargs``.
+
+    See Also
+    --------
+    for_differential_evolution : The same for another global search.
+
+    Examples
+    --------
+    >>> from scipy.optimize import rosen, shgo
+    >>> from scipy_newton import adapters
+    >>> local = adapters.for_shgo()
+    >>> found = shgo(rosen, [(-2, 2), (-1, 3)], sampling_method="sobol", minimizer_kwargs=local)
+    >>> found.x.round(4).tolist()
+    [1.0, 1.0]
     """
     # `shgo` has to see these, to pass them its `args` and to split a (value, gradient) pair.
     derivatives = {name: keywords.pop(name) for name in list(keywords) if name in ("jac", "hess")}
@@ -54,6 +83,34 @@ def for_differential_evolution(
 
     Bounds, constraints and integrality carry over, but ``args`` must be repeated here. A polish
     that fails gets an `OptimizeWarning`, and leaves the unpolished answer.
+
+    Parameters
+    ----------
+    method : callable, optional
+        One of our methods, by default `newton`.
+    **keywords
+        Any of the method's arguments and options. They win over the caller's own.
+
+    Returns
+    -------
+    callable
+        To pass as ``polish``.
+
+    Raises
+    ------
+    RuntimeError
+        If scipy is older than 1.17, since it would run its own polish instead.
+
+    See Also
+    --------
+    for_shgo : The same for another global search.
+
+    Examples
+    --------
+    >>> from scipy.optimize import differential_evolution, rosen
+    >>> from scipy_newton import adapters
+    >>> polish = adapters.for_differential_evolution()  # doctest: +SKIP
+    >>> found = differential_evolution(rosen, [(-2, 2)] * 2, polish=polish)  # doctest: +SKIP
     """
     from importlib.metadata import version
 
@@ -70,6 +127,31 @@ def for_stats_fit(method: Method = newton, **keywords: Any) -> Callable[..., Opt
 
     The search is local, from ``guess`` or else the middle of the bounds. An integer parameter
     must be fixed by its bounds, or `ValueError` is raised.
+
+    Parameters
+    ----------
+    method : callable, optional
+        One of our methods, by default `newton`.
+    **keywords
+        Any of the method's arguments and options. They win over the caller's own.
+
+    Returns
+    -------
+    callable
+        To pass as ``optimizer``.
+
+    See Also
+    --------
+    for_distribution_fit : The same for a distribution's own ``fit``.
+
+    Examples
+    --------
+    >>> from scipy import stats
+    >>> from scipy_newton import adapters
+    >>> bounds = {"loc": (-5, 5), "scale": (0.1, 5)}
+    >>> fit = stats.fit(stats.norm, [1.0, 3.0], bounds, optimizer=adapters.for_stats_fit())
+    >>> [round(float(value), 4) for value in fit.params]
+    [2.0, 1.0]
     """
     return _StatsFit(method, keywords)
 
@@ -78,6 +160,31 @@ def for_distribution_fit(method: Method = newton, **keywords: Any) -> Callable[.
     """The ``optimizer`` of a distribution's ``fit``, as in ``scipy.stats.t.fit``.
 
     That returns only the parameters, so a run that fails raises `scipy.stats.FitError`.
+
+    Parameters
+    ----------
+    method : callable, optional
+        One of our methods, by default `newton`.
+    **keywords
+        Any of the method's arguments and options. They win over the caller's own.
+
+    Returns
+    -------
+    callable
+        To pass as ``optimizer``.
+
+    See Also
+    --------
+    for_stats_fit : The same for `scipy.stats.fit`, which takes bounds.
+
+    Examples
+    --------
+    >>> from scipy import stats
+    >>> from scipy_newton import adapters
+    >>> optimizer = adapters.for_distribution_fit()
+    >>> _, loc, _ = stats.t.fit([1.0, 2.0, 2.5, 3.0, 4.0], fdf=5, optimizer=optimizer)
+    >>> round(float(loc), 4)
+    2.5
     """
     return _DistributionFit(method, keywords)
 
@@ -89,9 +196,32 @@ def for_statsmodels(
 
     Give ``bounds``, ``constraints`` and ``tol`` here, since statsmodels would drop them.
 
-    The Hessian is differenced from the score unless `model_hessian` is true. A model that
-    transforms its parameters while fitting, such as `NegativeBinomial` or `SARIMAX`, passes a
-    Hessian that is in other variables or that raises.
+    Parameters
+    ----------
+    method : callable, optional
+        One of our methods, by default `newton`.
+    model_hessian : bool, optional
+        Whether to use the model's own Hessian. By default it is differenced from the score, since
+        a model that transforms its parameters while fitting, such as ``NegativeBinomial`` or
+        ``SARIMAX``, passes a Hessian that is in other variables or that raises.
+    **keywords
+        Any of the method's arguments and options. They win over the caller's own.
+
+    Returns
+    -------
+    dict
+        To unpack into the model's ``fit``.
+
+    See Also
+    --------
+    GLM : A generalised linear model that our methods fit directly.
+
+    Examples
+    --------
+    >>> from scipy_newton import adapters
+    >>> from statsmodels.api import Poisson  # doctest: +SKIP
+    >>> model = Poisson([1, 2, 5, 9], [[1, 0], [1, 1], [1, 2], [1, 3]])  # doctest: +SKIP
+    >>> fit = model.fit(disp=False, **adapters.for_statsmodels(bounds=(-1, 0.5)))  # doctest: +SKIP
     """
     if not model_hessian:
         keywords.setdefault("hess", None)
@@ -103,9 +233,32 @@ def for_statsmodels(
 def for_gaussian_process(
     method: Method = newton, **keywords: Any
 ) -> Callable[..., tuple[Array, float]]:
-    """The ``optimizer`` of scikit-learn's `GaussianProcessRegressor` or classifier.
+    """The ``optimizer`` of scikit-learn's ``GaussianProcessRegressor`` or classifier.
 
     A run that fails gets an `OptimizeWarning`, not an error, since another restart may succeed.
+
+    Parameters
+    ----------
+    method : callable, optional
+        One of our methods, by default `newton`.
+    **keywords
+        Any of the method's arguments and options. They win over the caller's own.
+
+    Returns
+    -------
+    callable
+        To pass as ``optimizer``.
+
+    See Also
+    --------
+    for_statsmodels : The same for the models of statsmodels.
+
+    Examples
+    --------
+    >>> from scipy_newton import adapters
+    >>> optimizer = adapters.for_gaussian_process(maxiter=200)
+    >>> from sklearn.gaussian_process import GaussianProcessRegressor  # doctest: +SKIP
+    >>> regressor = GaussianProcessRegressor(optimizer=optimizer)  # doctest: +SKIP
     """
     return _GaussianProcess(method, keywords)
 
@@ -124,7 +277,7 @@ class _Adapter:
 
     def run(self, fun: Callable[..., Any], x0: Any, **callers: Any) -> OptimizeResult:
         """Run the method with the caller's keywords and the user's."""
-        keywords = {**callers, **self.keywords}
+        keywords = {**_lean_options(self.method), **callers, **self.keywords}
         for name in ("bounds", "constraints"):
             if _is_given(callers.get(name)):
                 if _is_given(self.keywords.get(name)):
@@ -198,6 +351,16 @@ class _GaussianProcess(_Adapter):
         result = self.run(fun, x0, jac=True, bounds=bounds)
         _warn_of_failure(result, "The search for the kernel's parameters")
         return result.x, result.fun
+
+
+def _lean_options(method: Any) -> dict[str, Any]:
+    """No Hessian at the answer, if the method has that option and the user has not bound it."""
+    try:
+        takes_it = "final_hessian" in inspect.signature(method).parameters
+    except (TypeError, ValueError):  # it has no signature
+        return {}
+    bound = isinstance(method, partial) and "final_hessian" in method.keywords
+    return {"final_hessian": False} if takes_it and not bound else {}
 
 
 def _is_given(limits: Any) -> bool:

@@ -32,6 +32,30 @@ HAS_POLISH = np.lib.NumpyVersion(scipy.__version__) >= "1.17.0"
 needs_polish = pytest.mark.skipif(not HAS_POLISH, reason="`polish` takes a function from 1.17")
 
 
+def test_ctrl_c_in_minimize_scalar_leaves_a_number():
+    def fun(x):
+        if x > 1:
+            raise KeyboardInterrupt
+        return (x - 3) ** 2
+
+    with pytest.raises(KeyboardInterrupt) as caught:
+        minimize_scalar(fun, method=newton)
+    assert isinstance(caught.value.result.x, float)
+
+
+def test_the_final_hessian_is_skipped_unless_the_user_wants_it():
+    def echo(fun, x0, final_hessian=True, **_):
+        return final_hessian
+
+    def passed(method, **keywords):
+        return adapters.for_statsmodels(method, **keywords)["min_method"](None, None)
+
+    assert passed(echo) is False
+    assert passed(echo, final_hessian=True) is passed(partial(echo, final_hessian=True)) is True
+    assert "final_hessian" not in passed(lambda fun, x0, **options: options)
+    assert "final_hessian" in inspect.signature(newton).parameters
+
+
 class Watched:
     """`newton`, keeping its results, to show that an answer came from it."""
 

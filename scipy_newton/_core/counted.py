@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from scipy_newton._base import Array
 from scipy_newton._core.budget import Budget
+from scipy_newton._core.float_settings import SILENT, FloatSettings
 from scipy_newton._core.returns import BadReturn, Undefined, nan_like
 from scipy_newton._core.variables import Variables
 from scipy_newton._linalg.matrices import DENSE_LIMIT
@@ -24,6 +25,8 @@ _MEMORY = 32_000_000
 _ENTRY_OVERHEAD = 200
 # An iterate, a trial point and one more are remembered however large they are.
 _FEWEST_ENTRIES = 3
+# Adding this turns -0.0 into 0.0. numpy adds an array faster than it does a Python float.
+_ZERO = np.zeros(())
 
 ErrorClasses: TypeAlias = tuple[type[Exception], ...]
 
@@ -68,20 +71,18 @@ class CallContext:
     budget: Budget
     parallelism: Parallelism | None = None
     domain_errors: ErrorClasses = ()
-    float_errors: dict[str, Any] = field(default_factory=lambda: dict(np.geterr()))
+    float_settings: FloatSettings = field(default_factory=FloatSettings)  # the user's
     tolerated: ErrorClasses = ()  # beside `domain_errors`, for the time being
     last_domain_error: Undefined | None = None
-    _silence: np.errstate | None = None
+    _token: Any = None  # restores the floating-point settings; None outside the run
 
     def __enter__(self) -> CallContext:
-        self._silence = np.errstate(all="ignore")
-        self._silence.__enter__()
+        self._token = SILENT.enter()
         return self
 
     def __exit__(self, kind: Any, error: BaseException | None, traceback: Any) -> None:
-        if self._silence is not None:
-            self._silence.__exit__(kind, error, traceback)
-        self._silence = self.parallelism = None
+        SILENT.leave(self._token)
+        self._token = self.parallelism = None
         self.budget.lift()
         if isinstance(error, _CarriedStop):
             stop, context = error.args[0], error.args[0].__context__
@@ -90,9 +91,15 @@ class CallContext:
             finally:
                 stop.__context__ = context  # which `raise` has just set to the carrier
 
-    def as_user(self) -> np.errstate:
+    @contextmanager
+    def as_user(self) -> Iterator[None]:
         """The floating-point settings that the user had, which our own arithmetic overrides."""
-        return np.errstate(**self.float_errors)
+        settings = self.float_settings
+        token = settings.enter()
+        try:
+            yield
+        finally:
+            settings.leave(token)
 
     @contextmanager
     def tolerating(self, *classes: type[Exception]) -> Iterator[None]:
@@ -102,20 +109,23 @@ class CallContext:
         turn into an exception is also NaN. Such a NaN is not remembered. Calls are made one at a
         time, in this process.
         """
-        before = self.tolerated, self.float_errors
-        self.tolerated, self.float_errors = (*before[0], *classes, Warning), {"all": "ignore"}
+        before = self.tolerated, self.float_settings
+        self.tolerated, self.float_settings = (*before[0], *classes, Warning), SILENT
         try:
             yield
         finally:
-            self.tolerated, self.float_errors = before
+            self.tolerated, self.float_settings = before
 
     def call(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """What a user's function returns, unchecked and uncounted, or else `Undefined`."""
+        settings = self.float_settings
+        token = settings.enter()
         try:
-            with np.errstate(**self.float_errors):
-                return function(*arguments)
+            return function(*arguments)
         except Exception as error:
             return self.excused(error)
+        finally:
+            settings.leave(token)
 
     def excused(self, error: Exception) -> Undefined:
         """The stand-in for the result of a call that raised, if there is one; or else raise."""
@@ -129,7 +139,7 @@ class CallContext:
 
     def outgoing(self, error: Exception) -> Exception:
         """What to raise so that an exception from a user's function reaches the user."""
-        if isinstance(error, StopIteration) and self._silence is not None:
+        if isinstance(error, StopIteration) and self._token is not None:
             return _CarriedStop(error)
         return error
 
@@ -153,8 +163,8 @@ class Counted:
 
     def at(self, x: Array) -> Any:
         """The result at one real point, from memory if it is known."""
-        # The sum is a copy, which the function is free to overwrite, and turns -0.0 into 0.0.
-        x = (x if self._clip is None else self._clip(x)) + 0.0
+        # The sum is a copy, which the function is free to overwrite.
+        x = (x if self._clip is None else self._clip(x)) + _ZERO
         key, known = x.tobytes(), self._known
         result = known.get(key)
         if result is not None:
@@ -182,10 +192,12 @@ class Counted:
         elif len(points) == 1:
             return [self.at(points[0])]
         else:
-            points = np.add(points if self._clip is None else self._clip(points), 0.0, order="C")
+            points = np.add(points if self._clip is None else self._clip(points), _ZERO, order="C")
         known, keys = self._known, list(map(np.ndarray.tobytes, points))
-        new = {key: index for index, key in enumerate(keys) if key not in known}
-        passing: list[bytes] = []
+        new = dict(zip(keys, range(len(keys)), strict=True))  # each point once, with its row
+        for key in known.keys() & keys:
+            del new[key]
+        passing: list[bytes] = []  # the keys of tolerated exceptions
         if new:
             rows = points if len(new) == len(keys) else points[list(new.values())]
             found = self._evaluate(rows if self._expand is None else self._expand(rows))
@@ -203,7 +215,7 @@ class Counted:
 
     def recall(self, x: Array) -> Any:
         """The result at x if it is known, or else None."""
-        return self._known.get((x + 0.0).tobytes())
+        return self._known.get((x + _ZERO).tobytes())
 
     def forget(self) -> None:
         """Drop every remembered result, so that the next calls reach the function."""
@@ -222,13 +234,15 @@ class Counted:
         context, function, args, read = self._context, self._function, self._args, self._read
         timed, complex_step = self._timed and self.count > 0, points.dtype.kind == "c"
         results: list[Any] = []
-        with np.errstate(**context.float_errors):
-            if self._batches and len(points) > 1 and context.parallelism and not context.tolerated:
+        if self._batches and len(points) > 1 and context.parallelism and not context.tolerated:
+            with context.as_user():
                 for batch in self._batches.split(points):
                     self._budget.check_time()
                     self.count += len(batch)
                     results += self._batches(batch)
-                return results
+            return results
+        token = context.float_settings.enter()
+        try:
             for x in points:
                 if timed:
                     self._budget.check_time()
@@ -239,6 +253,8 @@ class Counted:
                     results.append(context.excused(error))
                 else:  # reading here, not later, copies a buffer before the next call reuses it
                     results.append(read(returned, x, complex_step))
+        finally:
+            context.float_settings.leave(token)
         return results
 
     def _fill_in(self, keys: list[bytes], results: list[Any], x: NDArray[Any]) -> list[bytes]:

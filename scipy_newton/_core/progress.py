@@ -76,14 +76,15 @@ class Progress:
     def __call__(self, run: Run) -> TerminationReason | None:
         """Record the run's current point."""
         problem, point = run.problem, run.point
+        budget = problem.calls.budget
         row = (
-            problem.budget.iterations,
+            budget.iterations,
             point.value,
             problem.optimality(point),
             problem.feasible_set.violation(point),
             math.nan if self._previous is None else length(point.x - self._previous),
             *problem.counts,
-            problem.budget.elapsed,
+            budget.elapsed,
         )
         self._rows.append(row)
         self._previous = point.x
@@ -91,7 +92,7 @@ class Progress:
             self._points.append(problem.variables.expand(point.x))
         if self._display:
             _print_row(row)
-        if self._callback is None or not problem.budget.iterations:
+        if self._callback is None or not budget.iterations:
             return None
         state = current_state(run) if self._callback.wants_figures else None
         with problem.calls.context.as_user():

@@ -110,6 +110,33 @@ def joined(returned: Any) -> Any:
     return np.concatenate([np.ravel(item) for item in unmasked(returned)])
 
 
+def read_value(returned: Any, x: NDArray[Any], complex_step: bool) -> Any:
+    """`as_value` for a `Task`. Nearly every call of a run comes through here."""
+    if isinstance(returned, float) and not complex_step:
+        return float(returned)
+    return as_value(returned, complex_step)
+
+
+def read_gradient(returned: Any, x: NDArray[Any], complex_step: bool) -> Any:
+    """`as_vector` for a `Task`."""
+    plain = type(returned) is np.ndarray and returned.dtype == x.dtype
+    if plain and returned.shape == x.shape:
+        return returned.copy()
+    return as_vector(returned, x.size, "jac", complex_step)
+
+
+def read_pair(returned: Any, x: NDArray[Any], complex_step: bool) -> Any:
+    """The value and the gradient from a function that returns both, for a `Task`."""
+    try:
+        value, gradient = (returned,) * 2 if type(returned) is Undefined else returned
+    except (TypeError, ValueError):
+        raise BadReturn(
+            f"With `jac=True`, `fun` must return (value, gradient), not {returned!r:.80}."
+        ) from None
+    value = np.real(value) if complex_step and type(value) is not Undefined else value
+    return read_value(value, x, False), read_gradient(gradient, x, complex_step)
+
+
 def as_value(returned: Any, complex_step: bool = False) -> Any:
     """The objective's value, from anything of size 1."""
     if isinstance(returned, float) and not complex_step:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 
+# A message names this many items, and counts the rest.
 _MOST_LISTED = 5
 
 

@@ -12,8 +12,10 @@ from scipy_newton._base import EPSILON, Array
 from scipy_newton._core.text import printable
 from scipy_newton._linalg.box import Box
 
+# Bounds closer than this fraction of the variable fix it: there is no room for a difference.
 _ROUNDING = 8 * EPSILON
-_AS_ZERO = 1e-70  # no unit is so small, and powers of its difference steps would underflow
+# A smaller magnitude counts as zero: powers of its difference steps would underflow.
+_AS_ZERO = 1e-70
 
 
 class Variables:
@@ -21,15 +23,18 @@ class Variables:
 
     def __init__(self, start: Array, bounds: Box, labels: list[str] | None = None) -> None:
         self.bounds, self._labels = bounds, labels
-        self._template = bounds.clip(start)
-        self.total = start.size
-        # Bounds that differ only by rounding leave no room for a difference, or for a gain.
-        with np.errstate(all="ignore"):
-            room = bounds.upper - bounds.lower > _ROUNDING * np.abs(self._template)
-        self.indices = np.flatnonzero(room)
-        self.count = self.indices.size
+        self.total = self.count = start.size
+        self.indices = np.arange(start.size)
+        self._template, self.box = start, bounds
+        if bounds.bounded:
+            self._template = bounds.clip(start)
+            with np.errstate(all="ignore"):
+                room = bounds.upper - bounds.lower > _ROUNDING * np.abs(self._template)
+            if not room.all():
+                self.indices = np.flatnonzero(room)
+                self.count = self.indices.size
+                self.box = Box(bounds.lower[room], bounds.upper[room])
         self.start = self._template[self.indices]
-        self.box = Box(bounds.lower[self.indices], bounds.upper[self.indices])
 
     def expand(self, x: NDArray[Any], fill: float | None = None) -> NDArray[Any]:
         """A new array of the user's length, for a point or for each row.
@@ -45,6 +50,8 @@ class Variables:
 
     def expand_matrix(self, matrix: Array, fill: float) -> Array:
         """A matrix of the user's size, with `fill` in the rows and columns of fixed variables."""
+        if self.count == self.total:
+            return np.array(matrix, dtype=float, order="C")
         full = np.full((self.total, self.total), fill)
         full[np.ix_(self.indices, self.indices)] = matrix
         return full
@@ -71,5 +78,6 @@ class Variables:
 
 def typical_size(x: Array) -> Array:
     """Each variable's magnitude; a zero says nothing, and is taken as 1."""
-    sizes: Array = np.abs(x) + (np.abs(x) < _AS_ZERO)
+    sizes: Array = np.abs(x, dtype=float)
+    sizes[sizes < _AS_ZERO] = 1.0
     return sizes

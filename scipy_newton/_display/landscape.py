@@ -18,7 +18,11 @@ from scipy_newton._core.inputs import read_bounds
 from scipy_newton._core.variables import Variables
 from scipy_newton._linalg.box import Box
 
-_RESOLUTION, _LEVELS = 90, 16
+# The functions are sampled at this many points along each axis.
+_RESOLUTION = 90
+# f gets at most this many contours.
+_LEVELS = 16
+# The shading of what the bounds and constraints forbid.
 _FORBIDDEN = {"color": "0.5", "alpha": 0.25, "linewidth": 0}
 
 
@@ -39,8 +43,10 @@ def draw_landscape(
     grid = np.meshgrid(*np.linspace(low, high, _RESOLUTION).T)
     points = np.column_stack([axis.ravel() for axis in grid])
     functions = Functions(_value_only(fun), args if isinstance(args, tuple) else (args,))
-    with np.errstate(all="ignore"):
-        calls = Calls(functions, CallContext(Variables((low + high) / 2, box), Budget()))
+    with np.errstate(all="ignore"):  # for the user's functions too, as these points are our idea
+        context = CallContext(Variables((low + high) / 2, box), Budget())
+    with context:
+        calls = Calls(functions, context)
         stack = Stack(calls, read_constraints(constraints), complex_step=False)
         if fun is not None:
             _draw_contours(ax, grid, stack.members[0][0].values(points).reshape(grid[0].shape))

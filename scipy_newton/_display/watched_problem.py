@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import threading
+from collections import deque
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import ExitStack
 from functools import partial
@@ -15,6 +16,9 @@ from scipy_newton._core.functions import is_function
 from scipy_newton._core.structured import Structured
 from scipy_newton._least_squares.sum_of_squares import SumOfSquares
 
+# The exception that ends a run is among the last this many, even if many threads raise at once.
+_ERRORS_KEPT = 256
+
 
 class WatchedProblem:
     """A `with` block on it gives the keywords for `minimize`. `by_name` is for scipy's methods."""
@@ -22,7 +26,7 @@ class WatchedProblem:
     def __init__(self, given: dict[str, Any], options: dict[str, Any], by_name: bool) -> None:
         self.calls = 0
         self._given, self._options, self._by_name = given, options, by_name
-        self._errors: list[Exception] = []
+        self._errors: deque[Exception] = deque(maxlen=_ERRORS_KEPT)
         self._lock, self._resources, self._in_map = threading.Lock(), ExitStack(), False
 
     def __enter__(self) -> dict[str, Any]:

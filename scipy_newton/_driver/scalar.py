@@ -52,11 +52,11 @@ class ScalarCall:
             hess=_of_numbers(request.hess),
             hessp=_of_numbers(request.hessp, 2),
             bounds=[(lower, upper)],
+            scalar=True,
         )
 
     def finish(self, result: OptimizeResult) -> OptimizeResult:
-        """The result with a number for x. The end of a bracket is not a minimum of f."""
-        result["x"] = result.x[0]
+        """The result, unless it is on the end of a bracket, which is not a minimum of f."""
         if result.success and result.x in self._ends:
             raise ValueError(
                 "A `bracket` of three points needs f to be lowest at the middle one, but f is "

@@ -45,6 +45,7 @@ class Request:
     constraints: Any
     callback: Any
     options: Mapping[str, Any]
+    scalar: bool = False  # whether the result's x is to be a number, as for `minimize_scalar`
 
 
 def solve(recipe: Recipe, request: Request) -> tuple[Run, OptimizeResult]:
@@ -82,6 +83,8 @@ def solve(recipe: Recipe, request: Request) -> tuple[Run, OptimizeResult]:
                 )
             if structured is not None:
                 structured._review(built, calls, schemes)
+            if request.scalar:
+                built["x"] = built.x[0]
             progress.finish(built.message)
             return built
 
