@@ -3,120 +3,214 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from scipy_newton._base import EPSILON, TINY, Array, Batch
+from scipy_newton._base import EPSILON, TINY, Array, Batch, Mask
 from scipy_newton._core.differencing_point import DifferencingPoint
+from scipy_newton._derivatives.batches import batches
 from scipy_newton._derivatives.colouring import Colouring
+from scipy_newton._derivatives.residual_expansion import ResidualExpansion
 from scipy_newton._derivatives.stencil import LONGEST
-from scipy_newton._linalg.matrices import Matrix, column_lengths, scaled, terms
+from scipy_newton._linalg.dense import length
+from scipy_newton._linalg.matrices import Matrix, column_lengths, scaled
 
-# A step raises the residuals by at least this many times their noise, if its variable allows.
+# The relative error of a Jacobian that is given, or comes from the complex step.
+EXACT_ERROR = 50 * EPSILON
+# A step changes the residuals by at least this many times their noise, if its variable allows.
 _SIGNAL = 1e5
-# A step is taken again if it proves this many times too short or too long.
-_TOO_SHORT, _TOO_LONG = 100.0, 1000.0
-_GROWTH, _RETREAT = 1000.0, 30.0  # after no response, and after NaN on both sides
+# No step is shorter than this fraction of its variable, which is a few units in the last place.
+_SHORTEST = 16 * EPSILON
+# A forward step is taken again if the ideal one proves this many times as long.
+_TOO_SHORT = 100.0
+# It is also taken again if it proves this many times as long as the ideal one.
+_TOO_LONG = 1000.0
+# A step that changed nothing grows by this factor, and by its square the next time.
+_GROWTH = 1000.0
+# A step shrinks by this factor after NaN on both sides, or after it spanned a whole feature.
+_SHRINKAGE = 30.0
+# The steps of one Jacobian are adjusted at most this many times.
 _ROUNDS = 8
-# Truncation matters above this fraction of a column, and this many times the error from noise.
-_HARMLESS, _DOMINANT = 1e-9, 100.0
+# A truncation error below this fraction of a column is harmless.
+_HARMLESS = 3e-9
+# So is one below this many times the error from noise.
+_DOMINANT = 100.0
+# A first step that changes the residuals by this fraction may be wider than a feature of the model.
+_SUSPICIOUS_CHANGE = 1e-3
+# A second difference above this fraction of the first shows a step that is far too long.
+_GROSS = 0.1
+# A variable's length scale is guessed to be at least this fraction of its size.
+_LEAST_SCALE = 0.05
+
+
+class Sensitivity(NamedTuple):
+    """What a Jacobian says about the difference steps that suit each variable."""
+
+    lengths: Array  # of the columns
+    noise: Array  # in each residual
+    resolution: Array  # the change in each variable that is lost in that noise
+    natural: Array  # the change that moves the residuals by the size of their terms
+    scale: Array  # the change over which its column is expected to change
 
 
 @dataclass
 class Columns:
-    """A Jacobian, and the error of each column as a fraction of its length."""
+    """A Jacobian, with its error and the means by which it was measured."""
 
     matrix: Matrix
-    errors: Array
+    errors: Array  # as `Gram` takes them, for the matrix with its columns scaled to length 1
     steps: Array  # zero where it was not differenced
+    sensitivity: Sensitivity | None = None
     shortened: bool = False  # by curvature, or by noise that passed for curvature
+    expansion: ResidualExpansion | None = None  # if the second derivatives were measured too
+    ill_conditioned: bool = False  # whether differences along the axes would miss a direction
 
     @classmethod
     def exact(cls, matrix: Matrix) -> Columns:
         """One that is right to rounding."""
-        return cls(matrix, np.full(matrix.shape[1], EPSILON), np.zeros(matrix.shape[1]))
+        size = matrix.shape[1]
+        return cls(matrix, np.full(size, EXACT_ERROR), np.zeros(size))
 
 
 class ColumnDifferences:
     """`noise` is what was measured in each residual, beyond the rounding of its terms."""
 
     def __init__(self, evaluate: Batch, colouring: Colouring, first_steps: Array | None) -> None:
-        self._evaluate, self.colouring, self._first_steps = evaluate, colouring, first_steps
+        self.evaluate, self.colouring, self._first_steps = evaluate, colouring, first_steps
         self.noise: Array | float = 0.0
-        self._bends_within: Array | float = np.inf  # the distance over which a column changes
+        self.measured_scales: Array | float = np.inf  # where a second difference showed one
 
-    def forward(self, base: DifferencingPoint, centre: Array, known: Matrix | None) -> Columns:
-        """One call for each colour. `known` is a Jacobian from nearby."""
+    def sensitivity(self, base: DifferencingPoint, centre: Array, matrix: Matrix) -> Sensitivity:
+        """What this Jacobian says at the base point."""
+        lengths, magnitudes, sizes = column_lengths(matrix), abs(matrix), np.abs(base.x)
+        terms, squares = magnitudes @ sizes + np.abs(centre), lengths * lengths + TINY
+        noise = EPSILON * terms + self.noise
+        natural, resolution = terms @ magnitudes / squares, noise @ magnitudes / squares
+        # A variable's own term is left out, since it may only be the distance from the origin.
+        guess = np.minimum(np.maximum(natural - sizes, _LEAST_SCALE * natural), base.size)
+        if not natural.all():
+            guess = np.where(natural > 0, guess, base.size)
+            resolution = np.where(natural > 0, resolution, resolution + EPSILON * base.size)
+        scale = np.maximum(np.minimum(guess, self.measured_scales), 1e3 * resolution)
+        return Sensitivity(lengths, noise, resolution, natural, scale)
+
+    def ideal_steps(self, base: DifferencingPoint, known: Sensitivity, order: int) -> Array:
+        """The steps that balance noise and truncation: `order` is 2 for forward, 3 for central."""
+        share = known.resolution / known.scale
+        steps = known.scale * np.maximum(share ** (1 / order), np.minimum(_SIGNAL * share, 1e-2))
+        if not known.lengths.all():
+            steps = np.where(known.lengths > 0, steps, 1e-4 * base.reach)
+        limited: Array = np.minimum(steps, LONGEST * base.reach)
+        return np.maximum(limited, _SHORTEST * np.abs(base.x))
+
+    def forward(self, base: DifferencingPoint, centre: Array, known: Sensitivity | None) -> Columns:
+        """One call for each colour. `known` comes from a Jacobian nearby."""
         if known is not None:
-            lengths = self._ideal(base, centre, known, 2)[0]
-        else:
-            given = self._first_steps
-            lengths = np.sqrt(EPSILON) * base.size if given is None else given
-        signs, ceiling = np.ones(base.x.size), LONGEST * base.reach
+            return self._forward(base, centre, self.ideal_steps(base, known, 2))
+        given = self._first_steps
+        columns = self._forward(base, centre, EPSILON**0.5 * base.size if given is None else given)
+        if (known := columns.sensitivity) is None:
+            return columns
+        wide = known.lengths * columns.steps > _SUSPICIOUS_CHANGE * length(centre)
+        if wide.any() and self._narrowed(base, centre, columns.steps, known):
+            return self.forward(base, centre, self.sensitivity(base, centre, columns.matrix))
+        return columns
+
+    def central(self, base: DifferencingPoint, centre: Array, known: Sensitivity) -> Columns:
+        """Two calls for each colour, and more where the second difference shows curvature."""
+        steps = self.ideal_steps(base, known, 3)
+        matrix, curvatures, steps = self._three_points(base, centre, steps)
+        found = self.sensitivity(base, centre, matrix)
+        if shortened := self.shorten(base, centre, found, curvatures, steps):
+            shorter = known._replace(scale=np.minimum(known.scale, self.measured_scales))
+            steps = self.ideal_steps(base, shorter, 3)
+            matrix, _, steps = self._three_points(base, centre, steps)
+            found = self.sensitivity(base, centre, matrix)
+        errors = found.resolution / steps + (steps / found.scale) ** 2 / 6
+        return Columns(matrix, errors * (found.lengths > 0), steps, found, shortened)
+
+    def shorten(
+        self,
+        base: DifferencingPoint,
+        centre: Array,
+        known: Sensitivity,
+        curvatures: Array,
+        steps: Array,
+    ) -> bool:
+        """Whether these second derivatives show that some central step is too long.
+
+        If so, later steps are shorter.
+        """
+        visible = curvatures * steps**2 > _DOMINANT * known.resolution * known.lengths
+        # Where a derivative passes through zero, its curvature is no sign of a short scale.
+        scales = np.maximum(known.lengths / curvatures, steps / _GROSS)
+        truncation = (steps / scales) ** 2 / 6
+        long = visible & (truncation > np.maximum(_HARMLESS, _DOMINANT * known.resolution / steps))
+        if not long.any():
+            return False
+        self.measured_scales = np.where(long, scales, self.measured_scales)
+        if (long & (curvatures * steps > _GROSS * known.lengths)).any():
+            self._narrowed(base, centre, steps, known)
+        return True
+
+    def _forward(self, base: DifferencingPoint, centre: Array, lengths: Array) -> Columns:
+        """Starts with steps of these lengths, and takes again those that prove unsuitable."""
+        signs: Array | float = 1.0
+        ceiling: Array | float = np.inf
         for attempt in range(_ROUNDS):
-            steps = base.box.turned_inward(base.x, signs * lengths)
-            (matrix,) = self._quotients(base, centre, steps)
-            sizes = column_lengths(matrix)
-            failed = ~np.isfinite(sizes)
-            if failed.any():
-                lengths = np.where(failed & (signs < 0), lengths / _RETREAT, lengths)
+            steps = signs * lengths
+            steps = base.box.turned_inward(base.x, steps) if base.box.bounded else steps
+            (matrix,), steps = self._quotients(base, centre, steps), np.abs(steps)
+            found = self.sensitivity(base, centre, matrix)
+            if not found.lengths.max() < np.inf:
+                failed = ~np.isfinite(found.lengths)
+                lengths = np.where(failed & (signs < 0), lengths / _SHRINKAGE, lengths)
                 signs, ceiling = np.where(failed, -signs, signs), np.where(failed, lengths, ceiling)
                 continue
-            ideal, resolution, extent = self._ideal(base, centre, matrix, 2)
-            ideal = np.minimum(
-                np.where(sizes > 0, ideal, _GROWTH ** (1 + attempt) * lengths), ceiling
-            )
+            ideal, responds = self.ideal_steps(base, found, 2), found.lengths > 0
+            if attempt or not responds.all():
+                longer = np.minimum(_GROWTH ** (1 + attempt) * lengths, LONGEST * base.reach)
+                ideal = np.minimum(np.where(responds, ideal, longer), ceiling)
             amiss = (ideal > _TOO_SHORT * lengths) | (_TOO_LONG * ideal < lengths)
             if not amiss.any():
-                errors = resolution / np.abs(steps) + np.abs(steps) / extent
-                return Columns(matrix, np.where(sizes > 0, errors, 0.0), np.abs(steps))
+                errors = found.resolution / steps + steps / found.scale
+                return Columns(matrix, errors * responds, steps, found)
             ceiling = np.where(amiss & (ideal < lengths), lengths / _TOO_SHORT, ceiling)
             lengths = np.where(amiss, ideal, lengths)
-        return Columns(matrix, np.full(base.x.size, 1 / _SIGNAL), np.abs(steps))
+        return Columns(matrix, np.full(base.x.size, 1 / _SIGNAL), steps)
 
-    def central(self, base: DifferencingPoint, centre: Array, known: Matrix) -> Columns:
-        """Two calls for each colour, and two more where the second difference shows curvature."""
-        lengths, resolution, extent = self._ideal(base, centre, known, 3)
-        matrix, curvatures, steps = self._three_points(base, centre, lengths)
-        sizes = column_lengths(matrix)
-        visible = curvatures * steps**2 > _DOMINANT * resolution * sizes
-        # Where a slope passes through zero, its curvature is no sign of a short scale.
-        within = np.where(visible, np.maximum(sizes / curvatures, 10 * steps), np.inf)
-        truncation = (steps / within) ** 2 / 6
-        long = (truncation > _HARMLESS) & (truncation > _DOMINANT * resolution / steps)
-        if long.any():
-            self._bends_within = np.where(long, within, self._bends_within)
-            lengths = np.where(long, self._ideal(base, centre, known, 3)[0], lengths)
-            matrix, _, steps = self._three_points(base, centre, lengths)
-        errors = resolution / steps + (steps / np.minimum(within, extent)) ** 2 / 6
-        return Columns(matrix, np.where(sizes > 0, errors, 0.0), steps, bool(long.any()))
+    def _narrowed(
+        self, base: DifferencingPoint, centre: Array, steps: Array, known: Sensitivity
+    ) -> bool:
+        """Whether some step spans a whole feature, such as a peak far from the origin.
 
-    def record_noise(self, noise: Array) -> None:
-        """Take note of a measurement, which may explain what passed for curvature."""
-        self.noise, self._bends_within = noise, np.inf
-
-    def _ideal(
-        self, base: DifferencingPoint, centre: Array, matrix: Matrix, order: int
-    ) -> tuple[Array, Array, Array]:
-        """Each variable's step, its change that is lost in noise, and its change that is large."""
-        sizes, magnitudes = column_lengths(matrix), abs(matrix).T
-        rows = magnitudes.T @ np.abs(base.x) + np.abs(centre)
-        squares = np.maximum(sizes * sizes, TINY)
-        natural = np.where(sizes > 0, terms(magnitudes, rows) / squares, 0.0)
-        resolution = magnitudes @ (EPSILON * rows + self.noise) / squares
-        extent = np.where(natural > 0, np.minimum(natural, base.size), base.size)
-        extent = np.maximum(np.minimum(extent, self._bends_within), 1e3 * resolution)
-        resolution = np.maximum(resolution, EPSILON * np.where(natural > 0, 0.0, base.size))
-        balanced = extent * (resolution / extent) ** (1 / order)
-        clear = np.minimum(_SIGNAL * resolution, 1e-2 * extent)
-        lengths = np.where(sizes > 0, np.maximum(balanced, clear), 1e-4 * base.reach)
-        lengths = np.clip(lengths, 1e3 * EPSILON * np.abs(base.x), LONGEST * base.reach)
-        return lengths, resolution, extent
+        Such a step shrinks until the residuals are a line or a parabola over it, which sets the
+        variable's scale. With noise or at a kink they never are, and nothing is learnt.
+        """
+        searching: Mask = np.ones(steps.size, dtype=bool)
+        before: Array = np.zeros(steps.size)
+        scales = np.full(steps.size, np.inf)
+        for attempt in range(_ROUNDS):
+            matrix, curvatures, taken = self._three_points(base, centre, steps)
+            lengths = column_lengths(matrix)
+            gross = curvatures * taken > _GROSS * lengths
+            gross &= curvatures * taken**2 > _DOMINANT * known.resolution * known.lengths
+            parabola = np.abs(curvatures - before) < _GROSS * before
+            found = searching & np.where(parabola, attempt > 1, ~gross & (attempt > 0))
+            found &= lengths > 0
+            scales[found] = np.clip(lengths / curvatures, taken, _SHRINKAGE**2 * taken)[found]
+            searching &= gross & ~parabola & (taken > _SHRINKAGE * _SHORTEST * np.abs(base.x))
+            if not searching.any():
+                break
+            before, steps = curvatures, np.where(searching, steps / _SHRINKAGE, steps)
+        self.measured_scales = np.minimum(self.measured_scales, scales)
+        return bool(np.isfinite(scales).any())
 
     def _three_points(
         self, base: DifferencingPoint, centre: Array, lengths: Array
     ) -> tuple[Matrix, Array, Array]:
-        """The slopes, the length of each column of second derivatives, and the steps taken."""
+        """The Jacobian, the length of each column of second derivatives, and the steps taken."""
         inward = base.box.turned_inward(base.x, 2 * lengths) / 2
         roomy = base.box.clearance(base.x) >= lengths
         near = (base.x + np.where(roomy, lengths, inward)) - base.x
@@ -128,7 +222,11 @@ class ColumnDifferences:
 
     def _quotients(self, base: DifferencingPoint, centre: Array, *offsets: Array) -> list[Matrix]:
         """Points that were sampled before cost nothing, because `evaluate` remembers them."""
-        exact = [(base.x + offset) - base.x for offset in offsets]
-        steps = np.concatenate([self.colouring.steps(offset) for offset in exact])
-        changes = np.split(self._evaluate(base.x + steps) - centre, len(exact))
-        return [self.colouring.quotients(*pair) for pair in zip(changes, exact, strict=True)]
+        x, colouring = base.x, self.colouring
+        exact, count = [(x + offset) - x for offset in offsets], colouring.count
+        changes = np.empty((len(exact), count, centre.size))
+        for batch in batches(count, len(exact) * x.size):
+            moved = colouring.colours == np.arange(batch.start, batch.stop)[:, None]
+            values = self.evaluate(np.concatenate([x + moved * offset for offset in exact]))
+            changes[:, batch] = (values - centre).reshape(len(exact), -1, centre.size)
+        return [colouring.quotients(changes[index], offset) for index, offset in enumerate(exact)]

@@ -19,7 +19,7 @@ _EXTREME = 700.0
 class Derivatives(NamedTuple):
     """Of each row's loss with respect to η."""
 
-    slope: Array
+    derivative: Array
     curvature: Array
     information: Array  # the curvature's expectation, which is never negative
 
@@ -178,9 +178,9 @@ class _Binomial(Family):
         return entropy
 
     def derivatives(self, eta: Array, y: Array) -> Derivatives:
-        rise, fall, bend = self._rates(eta)
+        rise, fall, change = self._rates(eta)
         up, down = y * rise, (1 - y) * fall
-        return Derivatives(down - up, up * (rise - bend) + down * (fall + bend), rise * fall)
+        return Derivatives(down - up, up * (rise - change) + down * (fall + change), rise * fall)
 
     def safe_means(self, y: Array, average: float) -> Array:
         return (y + (average if 0 < average < 1 else 0.5)) / 2

@@ -87,7 +87,11 @@ class GLM(Structured):
         return Evaluator(self._data).gradient(self._coefficients(x, "x"))
 
     def hess(self, x: ArrayLike) -> Any:
-        """The Hessian, for scipy's own methods. It is sparse if X is, past 300 columns."""
+        """The Hessian, for scipy's own methods.
+
+        It is sparse if X is, past 300 columns. Past 10,000 columns it is a `LinearOperator`, unless
+        it is sparse enough to hold.
+        """
         return Evaluator(self._data).hessian(self._coefficients(x, "x"))
 
     def _coefficients(self, x: ArrayLike, name: str) -> Array:

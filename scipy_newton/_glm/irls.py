@@ -50,9 +50,9 @@ class Irls:
     def _finished(self, point: Iterate, ahead: Iterate) -> Iterate:
         """Add a last short step on the old Hessian, so that the next is taken at the answer."""
         problem, model = self._problem, point.model
-        slope = ahead.gradient / model.scale
-        step = -model.free.factor.solve(slope)
-        x, left = ahead.x + step / model.scale, -float(slope @ step) / 2
+        gradient = ahead.gradient / model.scale
+        step = -model.free.factor.solve(gradient)
+        x, left = ahead.x + step / model.scale, -float(gradient @ step) / 2
         if not left < min(model.noise, _NEARLY_EXACT * model.decrement):
             return ahead
         value = problem.trials.value(x) if self._limits.overshoot(x - point.x) <= 1 else np.nan

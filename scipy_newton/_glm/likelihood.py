@@ -16,6 +16,7 @@ from scipy_newton._linalg.tall import Tall
 
 # With sparse X, a Hessian of more columns than this is worth keeping sparse.
 _MANY_COLUMNS = 300
+# A formula's temporaries for this many rows stay in the cache.
 _RUN = 8192
 
 
@@ -102,7 +103,10 @@ class Fit:
     def gradient(self) -> Array:
         """That of the objective."""
         data = self.likelihood
-        return data.design.transposed_times(data.weights * self.rows.slope) + data.penalty * self.x
+        return (
+            data.design.transposed_times(data.weights * self.rows.derivative)
+            + data.penalty * self.x
+        )
 
     def hessian(self) -> Any:
         """That of the objective; sparse if X is sparse and wide."""
@@ -117,8 +121,8 @@ class Fit:
 
     def pearson(self) -> float:
         """The weighted sum of (y - μ)² / V(μ)."""
-        slope, _, information = self.rows
-        squares = np.where(information > 0, slope * (slope / information), 0.0)
+        derivative, _, information = self.rows
+        squares = np.where(information > 0, derivative * (derivative / information), 0.0)
         return float(self.likelihood.weights @ squares)
 
 

@@ -6,36 +6,48 @@ import math
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import cg, splu
 
 from scipy_newton._base import Array, Mask
 from scipy_newton._core.variables import Variables
 from scipy_newton._glm.likelihood import Fit, Likelihood
 from scipy_newton._linalg.dense import Symmetric, unit_diagonal
+from scipy_newton._linalg.matrices import DENSE_LIMIT, is_operator, scaled
 from scipy_newton._linalg.tall import Tall
 from scipy_newton._linalg.variances import DECOMPOSED_LIMIT
 
 # Added to a unit diagonal, this outweighs rounding, so that collinear columns do no harm.
 _RIDGE = 1e-12
 # Each round of the search for the domain multiplies the weight of the rows outside it by this.
-_EMPHASIS, _ROUNDS = 4.0, 60
+_EMPHASIS = 4.0
+# That search gives up after this many rounds.
+_ROUNDS = 60
+# Conjugate gradients take at most this many steps for a regression too large to factorise.
+_ITERATIONS = 1000
 
 
 def is_wide(design: Tall) -> bool:
-    """Whether it has too many sparse columns for a dense decomposition."""
-    return design.is_sparse and design.columns > DECOMPOSED_LIMIT
+    """Whether it has too many columns for a dense decomposition."""
+    return design.columns > (DECOMPOSED_LIMIT if design.is_sparse else DENSE_LIMIT)
 
 
 def solve_weighted(design: Tall, weights: Array, penalty: Array, right: Array, free: Mask) -> Array:
     """(XᵀWX + diag(`penalty`))⁻¹ `right` over the free columns, and zero for the others."""
     solution = np.zeros(free.size)
     if is_wide(design):
-        gram = design.gram(weights, penalty)[free][:, free]
-        ridge = sparse.diags(np.where(gram.diagonal() > 0, _RIDGE * gram.diagonal(), 1.0))
-        solution[free] = splu(sparse.csc_matrix(gram + ridge)).solve(right[free])
+        diagonal = design.column_squares(weights) + penalty
+        ridge = np.where(diagonal > 0, _RIDGE * diagonal, 1.0)
+        gram = design.gram(weights, penalty + ridge)
+        if is_operator(gram):
+            block, scaling = (
+                scaled(gram, 1.0 * free, 1.0 * free),
+                sparse.diags(1 / (diagonal + ridge)),
+            )
+            return np.asarray(cg(block, right * free, atol=0.0, maxiter=_ITERATIONS, M=scaling)[0])
+        solution[free] = splu(sparse.csc_matrix(gram[free][:, free])).solve(right[free])
     elif free.any():
-        scale, scaled = unit_diagonal(design.dense_gram(weights, penalty)[np.ix_(free, free)])
-        factor = Symmetric(scaled + _RIDGE * np.eye(scale.size))
+        scale, matrix = unit_diagonal(design.dense_gram(weights, penalty)[np.ix_(free, free)])
+        factor = Symmetric(matrix + _RIDGE * np.eye(scale.size))
         solution[free] = factor.solve(right[free] / scale) / scale
     return solution
 
@@ -81,16 +93,16 @@ def _regressed(
     data: Likelihood, target: Array, weights: Array, penalty: Array, x: Array, free: Mask
 ) -> Array:
     """x with its free entries replaced by those that bring η nearest the target."""
-    held = np.where(free, 0.0, x)
-    gap = target - data.offset - (data.design.times(held) if held.any() else 0.0)
+    fixed = np.where(free, 0.0, x)
+    gap = target - data.offset - (data.design.times(fixed) if fixed.any() else 0.0)
     right = data.design.transposed_times(weights * gap)
-    return held + solve_weighted(data.design, weights, penalty, right, free)
+    return fixed + solve_weighted(data.design, weights, penalty, right, free)
 
 
 def _regressed_in_bounds(
     data: Likelihood, target: Array, weights: Array, x: Array, variables: Variables
 ) -> Array:
-    """The same, with each coefficient that would leave its bounds held on them."""
+    """The same, with each coefficient that would leave its bounds fixed on them."""
     free = variables.bounds.lower < variables.bounds.upper
     while True:
         wanted = _regressed(data, target, weights, np.zeros(x.size), x, free)

@@ -17,7 +17,9 @@ _RESOLVED = 1e-7
 # A margin, or a column's share in it, below this fraction of the largest is rounding.
 _NEGLIGIBLE = 1e-6
 # The search for margins of 1 is a finite Newton method, which takes far fewer steps than this.
-_STEPS, _HALVINGS = 100, 40
+_STEPS = 100
+# Each of its steps is halved at most this many times.
+_HALVINGS = 40
 
 
 @dataclass
@@ -44,7 +46,7 @@ def find_separation(fit: Fit, suspects: Mask, free: Mask) -> Separation | None:
     suspects = suspects & (signs != 0) & (data.weights > 0)
     if not (suspects.any() and moving.any()):
         return None
-    scale = np.sqrt(data.design.gram(1.0 * (data.weights > 0), 0 * fit.x).diagonal())
+    scale = np.sqrt(data.design.column_squares(1.0 * (data.weights > 0)))
     if separates_all(fit, free):
         direction: Array | None = fit.x * moving
     elif is_wide(data.design):

@@ -9,7 +9,7 @@ from scipy.optimize import OptimizeResult
 
 from scipy_newton._base import Array, Mask
 from scipy_newton._core.status import Status
-from scipy_newton._core.text import listed
+from scipy_newton._core.text import listed, printable
 from scipy_newton._glm.likelihood import Fit
 from scipy_newton._glm.regression import is_wide
 from scipy_newton._glm.separation import Separation, find_separation
@@ -24,9 +24,10 @@ from scipy_newton._linalg.variances import Inverse, Spectrum
 _COLLINEAR = 1e-7
 # Up to this condition number, XᵀWX keeps ten digits of its inverse, and QR is not needed.
 _WELL_CONDITIONED = 1e6
-# A row is a suspect for separation if its slope is below the first figure, or is within the
-# second multiple of the decrease that the run left undone.
-_VANISHED, _UNDONE = 1e-5, 1e3
+# A row may be separated if the derivative of its loss is below this.
+_VANISHED = 1e-5
+# It also may be if that derivative is within this multiple of the decrease left undone.
+_UNDONE = 1e3
 # A linear predictor this near zero, beside the largest, is at the edge of a domain that ends there.
 _AT_EDGE = 1e-6
 _OWN_VERDICTS = (Status.BUDGET, Status.CALLBACK, Status.INFEASIBLE)
@@ -60,11 +61,11 @@ def _suspects(result: OptimizeResult, fit: Fit) -> Mask:
     constrained = np.any(result.multipliers)
     if not (result.success or constrained or is_wide(fit.likelihood.design)):
         return np.ones(weights.size, dtype=bool)
-    # With the Gaussian family the slope carries the response's units, which the information shares.
-    slopes = np.abs(fit.rows.slope)
+    # A Gaussian derivative carries the response's units, which the information shares.
+    derivatives = np.abs(fit.rows.derivative)
     typical = float(fit.rows.information.max()) if fit.likelihood.family.dispersed else 1.0
-    vanished = slopes <= (0.0 if constrained else _VANISHED * typical)
-    return vanished | (weights * slopes <= _UNDONE * float(undone))
+    vanished = derivatives <= (0.0 if constrained else _VANISHED * typical)
+    return vanished | (weights * derivatives <= _UNDONE * float(undone))
 
 
 def _separation_message(separation: Separation, fit: Fit, labels: list[str]) -> str:
@@ -79,7 +80,7 @@ def _separation_message(separation: Separation, fit: Fit, labels: list[str]) -> 
 
 
 def _named(columns: Mask, labels: list[str]) -> str:
-    return listed([str(labels[index]) for index in np.flatnonzero(columns)])
+    return listed([printable(str(labels[index])) for index in np.flatnonzero(columns)])
 
 
 def _add_statistics(

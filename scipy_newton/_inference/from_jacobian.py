@@ -13,21 +13,24 @@ from scipy_newton._inference.estimate import (
     Products,
     too_large_to_name,
 )
-from scipy_newton._linalg.tall import Tall, TallSparse
+from scipy_newton._linalg.gram import normal_inverse
+from scipy_newton._linalg.matrices import is_finite
 from scipy_newton._linalg.variances import (
     DECOMPOSED_LIMIT,
     Inverse,
-    Spectrum,
     column_blocks,
     sparse_normal_inverse,
 )
 
-# Singular values below this fraction could be the error of a differenced Jacobian, near 1e-10.
-_JACOBIAN_PRECISION = 1e-8
+# The error of each column, for a result that does not say. Differences leave about 1e-10.
+_ASSUMED_ERROR = 1e-8
 
 
-def jacobian_inverse(jacobian: Any, free: Mask) -> Inverse | Products:
-    """Over the `free` columns of an array, a sparse matrix or an operator."""
+def jacobian_inverse(jacobian: Any, free: Mask, errors: Array | None = None) -> Inverse | Products:
+    """Over the `free` columns of an array, a sparse matrix or an operator.
+
+    `errors` is the result's `jac_error`.
+    """
     if hasattr(jacobian, "matmat"):
         blocks = column_blocks(jacobian.matmat, free.size)
         jacobian = sparse.hstack([sparse.csc_matrix(block) for _, block in blocks])
@@ -35,17 +38,13 @@ def jacobian_inverse(jacobian: Any, free: Mask) -> Inverse | Products:
         return Inverse(np.zeros((0, 0)), free[:0], 0).expanded(free)
     is_sparse = sparse.issparse(jacobian)
     jacobian = (sparse.csc_matrix(jacobian) if is_sparse else np.asarray(jacobian))[:, free]
-    tall = TallSparse(jacobian) if is_sparse else Tall(jacobian)
-    if tall.first_not_finite() is not None:
+    errors = (np.full(free.size, _ASSUMED_ERROR) if errors is None else errors)[..., free]
+    if not is_finite(jacobian):
         raise NoErrors("The Jacobian at the answer is not finite.")
-    if is_sparse and tall.columns > DECOMPOSED_LIMIT:
-        return _sparse_jacobian_inverse(jacobian, free)
-    root = tall.triangle(np.ones(tall.rows), np.zeros(tall.columns))
-    return Spectrum.of_root(root).inverse(_JACOBIAN_PRECISION).expanded(free)
-
-
-def _sparse_jacobian_inverse(jacobian: Any, free: Mask) -> Products:
-    solve = sparse_normal_inverse(jacobian, _JACOBIAN_PRECISION)
+    rows, size = jacobian.shape
+    if size <= DECOMPOSED_LIMIT or (size <= rows and not is_sparse):
+        return normal_inverse(jacobian, errors).expanded(free)
+    solve = sparse_normal_inverse(jacobian, errors) if size <= rows else None
     if solve is None:
         raise too_large_to_name()
 
@@ -54,4 +53,4 @@ def _sparse_jacobian_inverse(jacobian: Any, free: Mask) -> Products:
         product[free] = solve(block[free])
         return product
 
-    return Products(times, np.zeros(free.size, dtype=bool), int(free.sum()))
+    return Products(times, np.zeros(free.size, dtype=bool), size)

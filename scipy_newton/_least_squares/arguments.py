@@ -12,6 +12,8 @@ from scipy import sparse
 
 from scipy_newton._base import EPSILON, Array
 from scipy_newton._core.inputs import read_bounds, read_point
+from scipy_newton._core.options import read_number
+from scipy_newton._core.returns import BadReturn
 from scipy_newton._least_squares.losses import LOSSES, Loss
 from scipy_newton._linalg.box import Box
 from scipy_newton._linalg.matrices import is_operator
@@ -33,6 +35,14 @@ def limits(bounds: Any, size: int) -> Box:
         return read_bounds(bounds, size)
     if not np.iterable(bounds) or len(bounds := list(bounds)) != 2:
         raise ValueError(f"`bounds` must be a `Bounds` or (lower, upper), but is {bounds!r:.80}.")
+    lower, upper = bounds
+    if type(lower) is type(upper) is float and (lower, upper) == (-math.inf, math.inf):
+        return read_bounds(None, size)
+    if any(limit is None for side in bounds for limit in np.ravel(side)):
+        raise ValueError(
+            "`bounds` must be (lower, upper), with -np.inf or np.inf for no limit, but it holds "
+            "None. Unlike `minimize`, this function does not take a pair for each variable."
+        )
     sides = [np.asarray(side, dtype=float) for side in bounds]
     if any(side.shape not in ((), (size,)) for side in sides):
         raise ValueError(f"Each side of `bounds` must be a number, or {size} of them.")
@@ -42,7 +52,7 @@ def limits(bounds: Any, size: int) -> Box:
 def bounds(given: Any, x0: Array) -> Box:
     """The same, which must hold the start."""
     box = limits(given, x0.size)
-    if (outside := box.clip(x0) != x0).any():
+    if box.bounded and (outside := box.clip(x0) != x0).any():
         index = int(np.argmax(outside))
         raise ValueError(
             f"Initial guess is outside of provided bounds: x0[{index}] is {x0[index]}, and its "
@@ -57,14 +67,19 @@ def loss(rho: Any, scale: Any) -> Loss | None:
         raise ValueError(f"`loss` must be callable, 'linear' or one of {(*LOSSES,)}: {rho!r:.80}.")
     if rho == "linear":
         return None
-    if not (np.ndim(scale) == 0 and 0 < scale < math.inf):
+    size = abs(read_number("f_scale", scale))  # only its square counts
+    if not 0 < size < math.inf:
         raise ValueError(f"`f_scale` must be a positive number, but is {scale!r:.80}.")
-    return Loss(rho if callable(rho) else LOSSES[rho], float(scale))
+    return Loss(rho if callable(rho) else LOSSES[rho], size)
 
 
 def tolerances(method: str, **given: Any) -> dict[str, Any]:
     """Under the names of our options."""
-    numbers = {name: value for name, value in given.items() if value != "auto"}
+    numbers = {
+        name: None if value is None else read_number(name, value)
+        for name, value in given.items()
+        if not (isinstance(value, str) and value == "auto")
+    }
     off = [name for name, value in numbers.items() if value is None or value < EPSILON]
     if len(off) == len(given) or (off and method == "lm"):
         raise ValueError(
@@ -110,7 +125,7 @@ def check_choices(
             raise ValueError(f"`{name}` must be one of {known}, but is {value!r:.80}.")
     if unknown := set(options or ()) - _LSMR_OPTIONS:
         raise TypeError(f"`tr_options` has {unknown.pop()!r}, but takes {sorted(_LSMR_OPTIONS)}.")
-    if max_nfev is not None and not max_nfev > 0:
+    if max_nfev is not None and not read_number("max_nfev", max_nfev) > 0:
         raise ValueError(f"`max_nfev` must be None or positive, but is {max_nfev!r:.80}.")
 
 
@@ -137,7 +152,7 @@ class CheckedJacobian:
         if sparse.issparse(matrix) or is_operator(matrix):
             if self.method == "lm" or self.solver == "exact":
                 name = "method" if self.method == "lm" else "tr_solver"
-                raise ValueError(f"This `{name}` needs `jac` to return an array. Leave it out.")
+                raise BadReturn(f"This `{name}` needs `jac` to return an array. Leave it out.")
             if is_operator(matrix) and isinstance(self.x_scale, str):
-                raise ValueError("x_scale='jac' needs the entries of `jac`, not an operator.")
+                raise BadReturn("x_scale='jac' needs the entries of `jac`, not an operator.")
         return matrix

@@ -3,21 +3,29 @@
 from __future__ import annotations
 
 import inspect
-import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.optimize import OptimizeResult, OptimizeWarning
+from scipy import sparse
+from scipy.optimize import OptimizeResult
 
-from scipy_newton._base import Array
+from scipy_newton._base import EPSILON, Array, Mask
+from scipy_newton._core.options import read_number
+from scipy_newton._core.user_warnings import warn_user
 from scipy_newton._least_squares import arguments as fit_arguments
 from scipy_newton._least_squares.curve_data import Curve, read_data
 from scipy_newton._least_squares.least_squares import least_squares
-from scipy_newton._least_squares.results import normal_inverse, pivoted_factors
+from scipy_newton._least_squares.results import pivoted_factors
 from scipy_newton._linalg.box import Box
-from scipy_newton._linalg.matrices import dense
+from scipy_newton._linalg.gram import normal_inverse
+from scipy_newton._linalg.matrices import DENSE_LIMIT, dense
+from scipy_newton._linalg.variances import (
+    DECOMPOSED_LIMIT,
+    assembled,
+    sparse_normal_inverse,
+)
 
 
 def curve_fit(
@@ -40,23 +48,63 @@ def curve_fit(
 
     Parameters
     ----------
-    f, xdata, ydata, p0, sigma, absolute_sigma, check_finite, bounds, full_output, nan_policy
-        As in scipy.
-    method, jac, **kwargs
-        As for `least_squares`. The keywords of `scipy.optimize.leastsq` are taken too.
+    f : callable
+        The model, ``f(xdata, *parameters)``.
+    xdata : array_like or object
+        The independent variable. A list, tuple or array becomes an array of floats, and anything
+        else is passed to `f` as it is.
+    ydata : array_like, shape (m,)
+        The data. A datum that is masked in `ydata`, `xdata` or `sigma` is left out.
+    p0 : array_like, optional
+        The starting values. By default each is 1, or lies inside its bounds.
+    sigma : float or array_like, optional
+        The standard deviation of each datum, or their m × m covariance matrix.
+    absolute_sigma : bool
+        If False, only the relative sizes in `sigma` matter, and `pcov` is scaled to match the
+        scatter of the residuals.
+    check_finite : bool, optional
+        Whether to refuse NaN and infinity in the data. It is True unless `nan_policy` is given.
+    bounds : (lower, upper) or Bounds
+        Limits on the parameters. `f` is never called outside them.
+    method : {"lm", "trf", "dogbox"}, optional
+        Checked as scipy checks it. The algorithm is always that of `least_squares`.
+    jac : callable or {"2-point", "3-point", "cs", "jax"}, optional
+        ``jac(xdata, *parameters)`` returns the model's m × n Jacobian.
+    full_output : bool
+        Whether to return `infodict`, `mesg` and `ier` too.
+    nan_policy : {None, "raise", "omit"}
+        What to do with data that are NaN.
+    **kwargs
+        Passed to `least_squares`: ``loss``, ``f_scale``, ``domain_errors``, ``workers`` and so on.
+        The keywords of `scipy.optimize.leastsq` are taken too.
 
     Returns
     -------
-    popt, pcov : ndarray
-        The parameters and their covariance. If the data do not determine them all, `pcov` is
-        infinite, with an `OptimizeWarning`.
-    infodict, mesg, ier
-        With `full_output`.
+    popt : ndarray, shape (n,)
+        The parameters.
+    pcov : ndarray, shape (n, n)
+        Their covariance, by scipy's formula. If the data do not determine them all, it is
+        infinite, with an `OptimizeWarning`. With a robust loss, trust `covariance` instead.
+    infodict : dict
+        With `full_output`: scipy's entries, ``ncalls``, and ``smooth``, which is False if the
+        minimum lies on a kink.
+    mesg : str
+        With `full_output`: why the fit ended.
+    ier : int
+        With `full_output`: the status of `least_squares`.
 
     Raises
     ------
+    ValueError
+        If an argument is invalid, or there are more than 10,000 parameters.
     RuntimeError
         If no minimum was found. The exception's attribute ``result`` holds the last fit.
+    KeyboardInterrupt
+        On Ctrl-C, with the same attribute.
+
+    See Also
+    --------
+    least_squares : The same fit from residuals, with a fuller result.
 
     Examples
     --------
@@ -66,22 +114,27 @@ def curve_fit(
     [2.0, 3.0]
     """
     size = _parameter_count(f) if p0 is None else np.size(p0)
+    if size > DENSE_LIMIT:
+        raise ValueError(
+            f"`curve_fit` returns a dense covariance, which limits it to {DENSE_LIMIT} parameters, "
+            f"but `p0` has {size}. Use `least_squares`, and then `standard_errors`."
+        )
     box = fit_arguments.limits(bounds, size)
-    start = _inside(box) if p0 is None else np.ravel(p0)
+    start = _inside(box) if p0 is None else p0 if np.ndim(p0) == 1 else np.ravel(p0)
     method = method or ("trf" if box.bounded else "lm")
     keywords, by_columns = _least_squares_keywords(kwargs, method)
-    curve = Curve(f, jac, by_columns, *read_data(xdata, ydata, sigma, check_finite, nan_policy))
+    curve = Curve(f, jac, by_columns, read_data(xdata, ydata, sigma, check_finite, nan_policy))
     if method == "lm" and box.bounded:
         raise ValueError("method='lm' cannot take `bounds`. Leave `method` out.")
-    if method == "lm" and 1 < curve.ydata.size < size:
+    if method == "lm" and 1 < curve.data.y.size < size:
         raise TypeError(
-            f"The number of func parameters={size} is above that of the data, {curve.ydata.size}."
+            f"The number of func parameters={size} is above that of the data, {curve.data.y.size}."
         )
     fit = least_squares(
         curve.residuals,
         start,
         curve.jacobian if callable(jac) else jac or "2-point",
-        (box.lower, box.upper),
+        (box.lower, box.upper) if box.bounded else (-np.inf, np.inf),
         "trf" if method == "lm" else method,
         **keywords,
     )
@@ -92,7 +145,7 @@ def curve_fit(
     covariance = _covariance(fit, box.lower < box.upper, absolute_sigma)
     if not full_output:
         return fit.x, covariance
-    details = {"nfev": fit.nfev, "fvec": fit.fun, "ncalls": fit.ncalls}
+    details = {"nfev": fit.nfev, "fvec": fit.fun, "ncalls": fit.ncalls, "smooth": fit.smooth}
     if method == "lm":
         details.update(pivoted_factors(dense(fit.jac), fit.fun), nfev=fit.ncalls)
     return fit.x, covariance, details, fit.message, fit.status
@@ -125,25 +178,42 @@ def _least_squares_keywords(given: dict[str, Any], method: str) -> tuple[dict[st
         return keywords, False
     keywords.pop("factor", None)  # MINPACK's first radius
     if noise := keywords.pop("epsfcn", None):
-        keywords["diff_step"] = np.sqrt(max(noise, np.finfo(float).eps))
+        keywords["diff_step"] = max(read_number("epsfcn", noise), EPSILON) ** 0.5
     if (diagonal := keywords.pop("diag", None)) is not None:
         keywords["x_scale"] = 1 / np.asarray(diagonal, dtype=float)
     keywords = {k: v for k, v in keywords.items() if k not in ("ftol", "xtol", "gtol") or v}
     return keywords, bool(keywords.pop("col_deriv", False))
 
 
-def _covariance(fit: OptimizeResult, moving: Any, absolute: bool) -> Array:
+def _covariance(fit: OptimizeResult, moving: Mask, absolute: bool) -> Array:
+    size, count = moving.size, int(moving.sum())
+    if not count:
+        return np.zeros((size, size))
     with np.errstate(all="ignore"):
-        inverse = normal_inverse(dense(fit.jac)[:, moving]) if moving.any() else np.zeros((0, 0))
-    spare = fit.fun.size - int(moving.sum())
+        inverse = None if fit.singular else _normal_inverse(fit, moving)
+    spare = fit.fun.size - count
     if inverse is None or (spare <= 0 and not absolute):
         cause = "the data do not determine them all" if inverse is None else "no data are to spare"
-        warnings.warn(
-            f"Covariance of the parameters could not be estimated: {cause}.",
-            OptimizeWarning,
-            stacklevel=3,
-        )
-        return np.full((moving.size,) * 2, np.inf)
-    covariance = np.zeros((moving.size,) * 2)
-    covariance[np.ix_(moving, moving)] = inverse * (1.0 if absolute else 2 * fit.cost / spare)
+        warn_user(f"Covariance of the parameters could not be estimated: {cause}.")
+        return np.full((size, size), np.inf)
+    inverse *= 1.0 if absolute else 2 * fit.cost / spare
+    if count == size:
+        return inverse
+    covariance = np.zeros((size, size))
+    covariance[np.ix_(moving, moving)] = inverse
     return covariance
+
+
+def _normal_inverse(fit: OptimizeResult, moving: Mask) -> Array | None:
+    """(JᵀJ)⁻¹, or None if J has not full rank. As in scipy, a parameter on a bound counts."""
+    jacobian, errors = fit.jac, fit.jac_error
+    if not moving.all():
+        jacobian, errors = jacobian[:, moving], errors[..., moving]
+    rows, size = jacobian.shape
+    if rows < size:
+        return None
+    if sparse.issparse(jacobian) and size > DECOMPOSED_LIMIT:
+        product = sparse_normal_inverse(jacobian, errors)
+        return None if product is None else assembled(product, size)
+    inverse = normal_inverse(jacobian, errors)
+    return inverse.matrix if inverse.rank == size else None

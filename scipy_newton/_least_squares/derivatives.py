@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 from scipy.sparse.linalg import aslinearoperator
 
-from scipy_newton._base import Array
+from scipy_newton._base import EPSILON, TINY, Array
 from scipy_newton._core.bounds import BoxSet
 from scipy_newton._core.noise_estimate import NOISE_SURPRISE, NoiseEstimate
 from scipy_newton._core.problem import Problem, UserDerivatives
@@ -27,6 +27,8 @@ from scipy_newton._linalg.matrices import scaled, symmetric_operator
 
 # Steps for differencing a given Jacobian and a differenced one, as fractions of x.
 _PRODUCT_STEPS = {True: 1e-7, False: 1e-4}
+# Noise is measured on a line of this fraction of x.
+_NOISE_SPAN = 1e-6
 
 
 class ResidualDerivatives:
@@ -39,6 +41,12 @@ class ResidualDerivatives:
     ) -> None:
         self._calls, self._objective, self._jacobians = calls, objective, objective.jacobians
         self._only_zeros, self.noise = only_zeros, NoiseEstimate()
+
+    def problem(self) -> Problem:
+        """The problem of minimising the objective within the bounds."""
+        calls, trials = self._calls, self._objective.trials
+        feasible_set = BoxSet(trials, calls.variables)
+        return Problem(calls, trials, self.noise, self._objective, self, feasible_set)
 
     @property
     def exact_gradient(self) -> bool:
@@ -71,15 +79,30 @@ class ResidualDerivatives:
         """With a Jacobian that suits the residuals' noise, if it proves far from its estimate."""
         if self.noise.measured_at(point.x):
             return None
-        calls, old = self._calls, point.first_order
-        span = 1e-6 * np.maximum(np.abs(point.x), 1e-2 * point.size) * generic_weights(point.x.size)
-        largest = np.full(old.raw.size, np.abs(calls.residuals(calls.variables.start[None])).max())
-        levels = measure_noise(calls.residuals, plain_base(calls, point), span, largest)
+        sizes = np.maximum(np.abs(point.x), 1e-2 * point.size)
+        sizes = np.minimum(sizes, self._jacobians.differences.measured_scales)
+        span = np.maximum(_NOISE_SPAN * sizes, 1e3 * EPSILON * np.abs(point.x))
         self.noise.record(0.0, point.x, point.value)
-        self._jacobians.differences.record_noise(np.broadcast_to(levels, old.raw.shape))
-        new = self._jacobians.build(point.x, old.raw, old.columns, old.grade)
+        return self._with_noise(point, self._scatter(point, span * generic_weights(point.x.size)))
+
+    def with_measured_roughness(self, point: ResidualIterate) -> ResidualIterate | None:
+        """With small jumps and kinks counted as noise, if a standard error spans many of them."""
+        return None
+
+    def _scatter(self, point: ResidualIterate, span: Array) -> Array:
+        calls, raw = self._calls, point.first_order.raw
+        largest = np.full(raw.size, np.abs(calls.residuals_at(calls.variables.start)).max())
+        levels = measure_noise(calls.residuals, plain_base(calls, point), span, largest)
+        return np.broadcast_to(levels, raw.shape)
+
+    def _with_noise(self, point: ResidualIterate, levels: Array) -> ResidualIterate | None:
+        old, differences = point.first_order, self._jacobians.differences
+        differences.noise = levels
+        columns = dataclasses.replace(old.columns, sensitivity=None)
+        new = self._jacobians.build(point.x, old.raw, columns, old.grade)
         if 1 / NOISE_SURPRISE < length(new.noise) / length(old.noise) < NOISE_SURPRISE:
             return None
+        differences.measured_scales = np.inf  # the noise may have passed for curvature
         point = dataclasses.replace(point, first_order=new)
         return point if self._jacobians.exact else self._remeasured(point, old.grade is Grade.FINE)
 
@@ -90,7 +113,7 @@ class ResidualDerivatives:
 
     def gradient_at(self, point: ResidualIterate, x: Array, value: float) -> Array:
         """Jᵀr at a trial point, with the iterate's Jacobian."""
-        gradient: Array = point.first_order.jacobian.T @ self._calls.weighted_residuals(x[None])[0]
+        gradient: Array = point.first_order.jacobian.T @ self._calls.weighted_at(x)
         return gradient
 
     def given(self, point: ResidualIterate) -> UserDerivatives | None:
@@ -117,10 +140,10 @@ class ResidualDerivatives:
         return self._objective.iterate(
             base,
             point.extent,
-            self._jacobians.measure(base, point.first_order, fine),
+            self._jacobians.measure(base, point.first_order.columns, fine),
             second=SecondOrderTerm(point.second.matrix, point.second.used),
             previous_scale=point.previous_scale,
-            prior=point.prior,
+            previous=point.previous,
             stride=point.stride,
         )
 
@@ -154,15 +177,20 @@ class ResidualDerivatives:
         if not multiple:
             return np.full(vector.size, np.nan)
         base = plain_base(self._calls, point, box.clip(point.x + multiple * vector))
-        change = self._jacobians.measure(base, first_order, False).jacobian - first_order.jacobian
-        product: Array = change.T @ first_order.residuals / multiple
-        return product
+        after = self._jacobians.measure(base, first_order.columns, False)
+        return second_order.gradient_change(first_order, after, first_order.residuals) / multiple
 
 
-def residual_problem(
-    calls: ResidualCalls, objective: ResidualObjective, only_zeros: bool = False
-) -> Problem:
-    """The problem of minimising this objective within the bounds."""
-    trials, derivatives = objective.trials, ResidualDerivatives(calls, objective, only_zeros)
-    feasible_set = BoxSet(trials, calls.variables)
-    return Problem(calls, trials, derivatives.noise, objective, derivatives, feasible_set)
+def statistical_step(point: ResidualIterate, errors: float, longest: float) -> Array:
+    """A step of this many standard errors, in a direction of no special kind.
+
+    It moves no variable by more than the fraction `longest` of its length scale.
+    """
+    model, factor = point.model, point.model.free.factor
+    weights = generic_weights(factor.eigenvalues.size) * ~factor.null
+    deviation = math.sqrt(2 * point.value / max(point.first_order.raw.size - point.x.size, 1))
+    whitened = weights * (errors * deviation / (length(weights) + TINY))
+    step = model.free.expanded(factor.eigenvectors @ (whitened / np.abs(factor.eigenvalues) ** 0.5))
+    step = step / model.scale
+    limited: Array = step / max(float((np.abs(step) / point.length_scales).max()) / longest, 1.0)
+    return limited

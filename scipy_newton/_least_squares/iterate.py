@@ -25,5 +25,11 @@ class ResidualIterate(Iterate):
     first_order: ResidualJacobian
     second: SecondOrderTerm = field(default_factory=SecondOrderTerm)
     previous_scale: Array | None = None
-    prior: Array | None = None  # the Hessian at the last iterate
+    previous: ResidualJacobian | None = None  # at the last iterate
     stride: float = float("inf")  # the largest fraction of a variable that the step here moved
+
+    @property
+    def length_scales(self) -> Array:
+        """The change in each variable over which the Jacobian is expected to change."""
+        known = self.first_order.columns.sensitivity
+        return self.size if known is None else known.scale

@@ -12,17 +12,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
+from scipy_newton._core.loop import Plan
+from scipy_newton._core.problem import Problem
 from scipy_newton._core.tolerances import TerminationOptions
-from scipy_newton._driver.recipe import Recipe
+from scipy_newton._driver.recipe import Recipe, Setup
 from scipy_newton._driver.solve import Request, solve
 from scipy_newton._least_squares import arguments as read
 from scipy_newton._least_squares.methods import marquardt_plan
-from scipy_newton._least_squares.results import least_squares_result
+from scipy_newton._least_squares.results import converting_interrupts, least_squares_result
 from scipy_newton._least_squares.sum_of_squares import SumOfSquares
 
-_RECIPE = Recipe(
-    "least_squares", marquardt_plan, termination=TerminationOptions(relative_ftol=True)
-)
+_TERMINATION = TerminationOptions(relative_ftol=True)
 
 
 def least_squares(
@@ -49,30 +49,91 @@ def least_squares(
     workers: Any = None,
     *,
     vectorized: bool = False,
+    domain_errors: type[Exception] | tuple[type[Exception], ...] | None = None,
 ) -> OptimizeResult:
     """Minimise ½Σρ(rᵢ²) within bounds, as `scipy.optimize.least_squares` does.
 
+    The method is always Levenberg-Marquardt. By default it runs on until the noise in the
+    residuals hides any further gain, and ``success`` is True only at a local minimum.
+
     Parameters
     ----------
-    fun, x0, bounds, loss, f_scale, jac_sparsity, max_nfev, verbose, args, kwargs, callback
-        As in scipy. ``max_nfev`` has no default limit but that of 10,000 iterations.
+    fun : callable
+        ``fun(x, *args, **kwargs)`` returns the vector of m residuals.
+    x0 : array_like, shape (n,)
+        The starting point. The labels of a pandas Series become the result's ``names``.
     jac : {"2-point", "3-point", "cs", "jax"} or callable
-        ``"2-point"`` starts with forward differences, and ends with central ones.
-    method, tr_solver, tr_options
-        Checked as scipy checks them. The algorithm is always `levenberg_marquardt`.
+        ``"2-point"`` starts with forward differences, and ends with central ones. A callable
+        returns the m × n Jacobian as an array, a sparse matrix or a `LinearOperator`.
+    bounds : (lower, upper) or Bounds
+        Each side is a number or n of them. `fun` is never called outside the bounds.
+    method : {"trf", "dogbox", "lm"}
+        Checked as scipy checks it, so ``"lm"`` refuses bounds, a loss and sparse input.
     ftol, xtol, gtol : float or None
-        Reasons to stop before the noise is reached, which is the default.
-    x_scale, diff_step
-        First guesses at the variables' scales and difference steps, which are then adapted.
-    workers, vectorized
-        As for `newton`.
+        Reasons to stop early: a small relative decrease in the cost, a small relative step, and
+        a small gradient. The default ``"auto"`` uses none of them.
+    x_scale : array_like or "jac", optional
+        A first guess at each variable's scale. The scales then follow the Jacobian.
+    loss : {"linear", "soft_l1", "huber", "cauchy", "arctan"} or callable
+        The function ρ. A callable takes the squared residuals, and returns ρ and its first two
+        derivatives as the rows of an array.
+    f_scale : float
+        The size of residual at which a robust loss starts to give way.
+    diff_step : array_like, optional
+        A first guess at the difference steps, relative to x. They then follow the function.
+    tr_solver : {None, "exact", "lsmr"}
+        Checked as scipy checks it. The solver is chosen by the Jacobian's size and form.
+    tr_options : dict, optional
+        Checked as scipy checks it, and otherwise unused.
+    jac_sparsity : array_like or sparse matrix, optional
+        Non-zero where the Jacobian may be, so that a few differences measure all of it.
+    max_nfev : int, optional
+        A limit on the calls of `fun` that are not for differencing. The only default limit is
+        that of 10,000 iterations.
+    verbose : {0, 1, 2}
+        1 prints the final message, and 2 a line for each iteration too.
+    args : tuple
+        Extra positional arguments for `fun` and `jac`.
+    kwargs : dict, optional
+        Extra keyword arguments for them.
+    callback : callable, optional
+        Called after each iteration with x, or with a result if its one parameter is named
+        ``intermediate_result``. It may raise `StopIteration` to end the fit.
+    workers : int, map-like callable, executor or Dask client, optional
+        Spreads the points of each Jacobian over processes or machines.
+    vectorized : bool
+        `fun` takes an array with a point in each column, so that a Jacobian is one call.
+    domain_errors : exception class or tuple of them, optional
+        Exceptions from `fun` or `jac` that mean "outside the domain". They are treated as NaN.
 
     Returns
     -------
-    OptimizeResult
-        With scipy's fields and status codes; -1 is any failure but a spent budget. ``ncalls``
-        counts every call of ``fun``, and ``singular`` tells of parameters that the residuals
-        do not determine.
+    Result
+        An `OptimizeResult` with scipy's fields and status codes; -1 is any failure but a spent
+        budget. It also has these:
+
+        - ``ncalls``: every call of `fun`, where ``nfev`` leaves out differencing.
+        - ``singular``, ``flat``: whether the residuals leave some parameters undetermined, and
+          which.
+        - ``smooth``: False if the minimum lies on a kink.
+        - ``jac_error``: the estimated error of ``jac``, by which `covariance` judges its rank.
+
+    Raises
+    ------
+    ValueError
+        If an argument is invalid, or the residuals are not finite at `x0`.
+    KeyboardInterrupt
+        On Ctrl-C, with the best fit so far as its attribute ``result``.
+
+    See Also
+    --------
+    curve_fit : Fits a model to data.
+    standard_errors, summary : The uncertainty of the result.
+
+    References
+    ----------
+    .. [1] J. J. Moré, "The Levenberg-Marquardt algorithm: implementation and theory", Lecture
+       Notes in Mathematics 630, pp. 105-116, 1978.
 
     Examples
     --------
@@ -99,8 +160,9 @@ def least_squares(
     objective._form = dataclasses.replace(
         objective._form,
         name="fun",
-        weighting=robust,
+        loss=robust,
         units=read.scales(x_scale, start.size),
+        reports_hessian=False,
         fewest=start.size if method == "lm" else 0,
     )
     options = {
@@ -111,12 +173,37 @@ def least_squares(
         "disp": verbose == 2,
         "workers": workers,
         "vectorized": vectorized,
+        "domain_errors": domain_errors,
     }
-    limits, observer = np.column_stack([box.lower, box.upper]), _observer(callback)
+    limits = np.column_stack([box.lower, box.upper]) if box.bounded else None
+    labelled = x0 if hasattr(x0, "iloc") else start
+    observer = None if callback is None else _observer(callback)
     request = Request(
-        objective, start, tuple(args), None, None, None, limits, (), observer, options
+        objective, labelled, tuple(args), None, None, None, limits, (), observer, options
     )
-    result = least_squares_result(*solve(_RECIPE, request), robust, method)
+    problems: list[Problem] = []
+
+    def plan(setup: Setup) -> Plan:
+        planned = marquardt_plan(setup)
+        problems.append(planned[0])
+        return planned
+
+    def converted(found: OptimizeResult) -> OptimizeResult:
+        (problem,) = problems
+        uncounted = method == "lm" and problem.derivatives.differenced_gradients
+        njev = None if uncounted else found.njev
+        return least_squares_result(found, robust, problem.budget.trials, njev)
+
+    with converting_interrupts(converted):
+        result = converted(
+            solve(Recipe("least_squares", plan, termination=_TERMINATION), request)[1]
+        )
+    if not (result.success or np.isfinite(result.fun).all()):
+        row = int(np.argmin(np.isfinite(result.fun)))
+        raise ValueError(
+            f"Residuals are not finite in the initial point: `fun` gives {result.fun[row]} in row "
+            f"{row}. Check the data for NaN or masked values, and `x0`."
+        )
     if verbose == 1:
         print(result.message)
     return result
@@ -126,7 +213,7 @@ def _observer(callback: Any) -> Any:
     """The callback, seeing `fun` and `cost` as scipy's `least_squares` names them."""
     try:
         wants_result = set(inspect.signature(callback).parameters) == {"intermediate_result"}
-    except (TypeError, ValueError):  # None, or a builtin
+    except (TypeError, ValueError):  # a builtin
         wants_result = False
 
     def observe(intermediate_result: OptimizeResult) -> None:

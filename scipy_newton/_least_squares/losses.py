@@ -9,8 +9,9 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from scipy_newton._base import Array
+from scipy_newton._core.returns import BadReturn
 
-# Takes residuals to the weighted ones, and the slope of each with respect to its own.
+# Takes residuals to the weighted ones, and the derivative of each with respect to its own.
 Weighting: TypeAlias = Callable[[Array], tuple[Array, Array]]
 
 
@@ -47,16 +48,21 @@ class Loss:
         """ρ and its derivatives with respect to r², in the units of the residuals."""
         returned = np.asarray(self.rho((residuals / self.scale) ** 2), dtype=float)
         if returned.shape != (3, residuals.size):
-            raise ValueError(
+            raise BadReturn(
                 f"`loss` must return shape {(3, residuals.size)}, but returned {returned.shape}."
             )
         return np.asarray(returned * np.array([[self.scale**2], [1.0], [self.scale**-2]]))
 
+    def derivatives(self, residuals: Array) -> tuple[Array, Array]:
+        """The first and second derivatives of the cost in each residual."""
+        _, first, second = self.expansion(residuals)
+        return first * residuals, first + 2 * second * residuals**2
+
     def __call__(self, residuals: Array) -> tuple[Array, Array]:
-        """±√(ρ(r²) - ρ(0)), and its slope."""
-        values, slopes, _ = self.expansion(residuals)
+        """±√(ρ(r²) - ρ(0)), and its derivative."""
+        values, first, _ = self.expansion(residuals)
         rises = values - self.expansion(np.zeros(residuals.size))[0]
-        # So near zero, a ρ that subtracts has lost more digits than its tangent does.
-        rises = np.where(np.abs(residuals) < 1e-4 * self.scale, slopes * residuals**2, rises)
+        # So near zero, a ρ that subtracts has lost more digits than its linear term leaves out.
+        rises = np.where(np.abs(residuals) < 1e-4 * self.scale, first * residuals**2, rises)
         weighted = np.copysign(np.sqrt(np.maximum(rises, 0.0)), residuals)
-        return weighted, np.where(weighted != 0, slopes * residuals / weighted, np.sqrt(slopes))
+        return weighted, np.where(weighted != 0, first * residuals / weighted, np.sqrt(first))

@@ -9,12 +9,12 @@ from scipy_newton._core.loop import Plan, Stage
 from scipy_newton._core.problem import Problem
 from scipy_newton._core.stepper import StepLimits, Stepper
 from scipy_newton._driver.recipe import Setup
-from scipy_newton._least_squares.derivatives import residual_problem
+from scipy_newton._least_squares.derivatives import ResidualDerivatives
 from scipy_newton._least_squares.models import ResidualModels
 from scipy_newton._least_squares.objective import ResidualObjective
 from scipy_newton._least_squares.residual_calls import ResidualCalls
 from scipy_newton._least_squares.steps import FullStepFirst, Marquardt
-from scipy_newton._least_squares.zero_residual import ZeroResidualTest
+from scipy_newton._least_squares.termination import ResidualTest
 from scipy_newton._termination.convergence import ConvergenceTest
 
 
@@ -29,11 +29,15 @@ def gauss_newton_plan(setup: Setup) -> Plan:
 
 
 def _plan(
-    name: str, stepper: Callable[[Problem, StepLimits], Stepper], setup: Setup, learns_second: bool
+    name: str,
+    stepper: Callable[[Problem, ResidualCalls, StepLimits], Stepper],
+    setup: Setup,
+    learns_second: bool,
 ) -> Plan:
     setup.refuse_unused("hess_sparsity", "preconditioner")
     calls = cast(ResidualCalls, setup.calls)
     objective = ResidualObjective(calls, ResidualModels(calls, setup.schemes), learns_second)
-    problem = residual_problem(calls, objective)
-    test = ZeroResidualTest(problem, ConvergenceTest(problem, setup.tolerances))
-    return problem, [Stage(name, stepper(problem, setup.limits), test)]
+    derivatives = ResidualDerivatives(calls, objective)
+    problem = derivatives.problem()
+    test = ResidualTest(problem, calls, derivatives, ConvergenceTest(problem, setup.tolerances))
+    return problem, [Stage(name, stepper(problem, calls, setup.limits), test)]

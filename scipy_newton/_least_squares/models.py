@@ -6,62 +6,85 @@ import math
 from collections.abc import Callable
 
 import numpy as np
+from scipy.linalg import lapack
 
 from scipy_newton._base import EPSILON, TINY, Array, Mask, cached
 from scipy_newton._core.differencing_point import DifferencingPoint
 from scipy_newton._core.functions import Schemes
 from scipy_newton._core.iterate import Curvature
-from scipy_newton._core.quadratic_model import FreeSubspace, QuadraticModel
+from scipy_newton._core.quadratic_model import QuadraticModel
 from scipy_newton._core.scaling import lagging
 from scipy_newton._large.matrix_free_model import LargeModel
 from scipy_newton._large.solver import QuadraticSolver
 from scipy_newton._least_squares.iterate import ResidualIterate
 from scipy_newton._least_squares.residual_calls import ResidualCalls
 from scipy_newton._least_squares.residual_jacobian import Grade, ResidualJacobian, ResidualJacobians
-from scipy_newton._linalg.dense import length
+from scipy_newton._linalg.dense import cholesky, length
 from scipy_newton._linalg.gram import Gram
-from scipy_newton._linalg.matrices import column_lengths, gram, scaled
-from scipy_newton._unconstrained.box_model import BoxModel, FreeVariables
+from scipy_newton._linalg.matrices import gram, scaled
+from scipy_newton._unconstrained.box_model import (
+    BoxModel,
+    FreeVariables,
+    free_variables,
+    scaled_box,
+)
 
 # To change a variable by its own size counts as at least this fraction of removing the residuals.
 # Otherwise a decay rate runs off to where the model no longer depends on it.
 _CAUTION = 0.5
+# JᵀJ + S is safely positive definite if it is at least this fraction of JᵀJ in every direction.
+_LEAST_CURVATURE = 0.05
+# JᵀJ is small along a line of minima only if J itself is, so eigenvalues down to this are real.
+_SOFTNESS = 1e-16
 
 
 class GaussNewtonModel(BoxModel):
-    """`root` and `offset` are R and Qᵀr. `errors` are those of J's scaled columns."""
+    """½‖root·s + offset‖², up to a constant. `errors` are those of `root`, as `Gram` takes them."""
 
     def __init__(
         self,
         base: DifferencingPoint,
-        hessian: Array,
         noise: float,
         scale: Array,
         factors: tuple[Array, Array],
         errors: Array,
     ) -> None:
+        self._base, self.noise, self.scale = base, noise, scale
         self._root, self._offset, self._errors = factors[0] / scale, factors[1], errors
-        super().__init__(base, hessian, noise, scale)
+        self.gram = whole = Gram(self._root, errors)
+        self.gradient, self.hessian = base.gradient / scale, whole.matrix
+        self.box = scaled_box(base, scale)
+        free, landing = free_variables(self, self.hessian.diagonal())
+        if self.box.bounded and not free.all():
+            self.gram = self._factorised(free)
+        self.free = FreeVariables(self.hessian, free, landing, self.gram)
+        self.free.softness = _SOFTNESS
 
-    def _subspace(self, free: Mask, landing: Array) -> FreeSubspace:
-        self._gram = self._factorised(free)
-        subspace = FreeVariables(self.hessian, free, landing, self._gram)
-        # JᵀJ is small along a line of minima only if J itself is, so small eigenvalues are real.
-        subspace.softness = 1e-16
-        return subspace
+    @cached
+    def objective_scale(self) -> float:  # type: ignore[override]
+        """A change in f that would be a large one."""
+        return self._base.objective_scale
+
+    @cached
+    def gradient_noise(self) -> float:  # type: ignore[override]
+        """What rounding in x and in the residuals leaves in the scaled gradient."""
+        return 4 * (self._base.blur + EPSILON * math.sqrt(self._base.value))
 
     def _factorised(self, free: Mask) -> Gram:
-        return Gram(self._root[:, free], self._errors[free])
+        return Gram(self._root[:, free], self._errors[..., free])
 
     def solve_free(self, fixed: Array, free: Mask, radius: float) -> Array:
         """The free variables' best step within the radius, once the others have taken theirs."""
-        gram = self._gram if np.array_equal(free, self.free.mask) else self._factorised(free)
-        return gram.least_squares(self._offset + self._root @ fixed, radius)
+        if free is self.free.mask and not self.box.bounded:
+            fits = length(self.newton_step) <= radius
+            return self.newton_step if fits else self.gram.least_squares(self._offset, radius)
+        factor = self.gram if np.array_equal(free, self.free.mask) else self._factorised(free)
+        return factor.least_squares(self._offset + self._root @ fixed, radius)
 
     @cached
     def _free_step(self) -> Array:
-        free = self.free
-        return free.expanded(self.solve_free(free.landing, free.mask, np.inf))
+        offset = self._offset + self._root @ self.free.landing if self.box.bounded else self._offset
+        return self.free.expanded(self.gram.least_squares(offset))
 
     @cached
     def decrement(self) -> float:
@@ -76,7 +99,7 @@ class GaussNewtonModel(BoxModel):
     def decrease(self, step: Array) -> float:
         """How much the model falls over this scaled step."""
         change = self._root @ step
-        return -float(change @ (self._offset + change / 2))
+        return -float(change @ self._offset) - float(change @ change) / 2
 
 
 class ResidualModels:
@@ -95,53 +118,57 @@ class ResidualModels:
         """JᵀJ, plus S if that is in use. It is fresh if the Jacobian is as good as it can be."""
         first_order, second = point.first_order, point.second
         age = int(first_order.grade is not Grade.FINE)
-        if not isinstance(first_order.jacobian, np.ndarray):
+        if not first_order.is_dense:
             return Curvature(gram(first_order.jacobian), age)
         root = first_order.factors[0]
-        hessian = root.T @ root
+        hessian, prior = root.T @ root, None
+        if not age and point.previous is not None and point.previous.is_dense:
+            prior = point.previous.factors[0].T @ point.previous.factors[0]
         if second.used and second.matrix is not None:
             hessian = hessian + second.matrix
-        return Curvature(hessian, age, point.prior)
+            prior = None if prior is None else prior + second.matrix
+        return Curvature(hessian, age, prior, decrement_error=self._decrement_error(point))
+
+    def _decrement_error(self, point: ResidualIterate) -> float:
+        """The decrement that the Jacobian's error alone would make."""
+        first_order = point.first_order
+        if self.jacobians.exact:
+            return 0.0
+        model = None if point.second.used else point.model
+        factor = model.gram if isinstance(model, GaussNewtonModel) else first_order.gram
+        shares = factor.uncertainties**2 / factor.eigenvalues
+        return point.value / first_order.raw.size * float(shares @ ~factor.null)
 
     def model(self, point: ResidualIterate) -> QuadraticModel:
         """The Gauss-Newton model, or the fuller one if that predicted the last step better."""
-        first_order = point.first_order
-        noise = (
-            length(first_order.residuals * first_order.noise) + length(first_order.noise) ** 2 / 2
-        )
+        first_order, noises = point.first_order, point.first_order.noise
+        noise = length(first_order.residuals * noises) + float(noises @ noises) / 2
         noise += EPSILON * point.value + TINY
-        if isinstance(first_order.jacobian, np.ndarray):
+        if first_order.is_dense:
             return self._dense_model(point, noise)
         return self._large_model(point, noise)
 
     def _dense_model(self, point: ResidualIterate, noise: float) -> QuadraticModel:
-        first_order, curvature = point.first_order, point.curvature
+        first_order, box = point.first_order, self._calls.variables.box
         second = point.second.matrix if point.second.used else None
-        sizes, hessian = column_lengths(first_order.factors[0]), curvature.matrix
+        lengths = sizes = first_order.lengths
         if second is not None:
-            sizes = np.sqrt(sizes**2 + np.abs(second.diagonal()))
-        box, scale = self._calls.variables.box, self._scale(point, sizes)
+            sizes = np.sqrt(lengths**2 + np.abs(second.diagonal()))
+        scale = self._scale(point, sizes)
         base = DifferencingPoint(
-            point.x, point.value, box, point.size, 0.0, point.gradient, hessian
+            point.x, point.value, box, point.size, 0.0, point.gradient, scale=sizes
         )
-        errors = first_order.columns.errors * sizes / scale
-        model = (
-            GaussNewtonModel(base, hessian, noise, scale, first_order.factors, errors)
-            if second is None
-            else BoxModel(base, hessian, noise, scale)
-        )
-        if not self.jacobians.exact and model.free.mask.any():
-            factor = model.free.factor
-            variances = factor.eigenvectors**2 @ (~factor.null / abs(factor.eigenvalues))
-            spread = point.value / first_order.raw.size
-            curvature.decrement_error = spread * float(errors[model.free.mask] ** 2 @ variances)
-        return model
+        factors = first_order.factors if second is None else _joined_factors(first_order, second)
+        if factors is None:
+            return BoxModel(base, point.curvature.matrix, noise, scale)
+        errors = first_order.columns.errors * (lengths / scale)
+        return GaussNewtonModel(base, noise, scale, factors, errors)
 
     def _large_model(
         self, point: ResidualIterate, noise: float, kind: Callable[..., LargeModel] = LargeModel
     ) -> LargeModel:
         """Forming JᵀJ costs the step some digits but the answer none, since Jᵀr keeps them all."""
-        scale = self._scale(point, column_lengths(point.first_order.jacobian))
+        scale = self._scale(point, point.first_order.lengths)
         box, hessian = self._calls.variables.box, point.curvature.matrix
         base = DifferencingPoint(
             point.x, point.value, box, point.size, 0.0, point.gradient, scale=scale
@@ -155,6 +182,24 @@ class ResidualModels:
             units = self._calls.variables.restrict(units)
             sizes = np.maximum(sizes, np.minimum((sizes * units).max() / units, 1e6 * sizes))
         root = math.sqrt(2 * point.value)
-        sizes = np.maximum(sizes, _CAUTION * root / point.size * (point.extent > 0))
+        sizes = np.maximum(sizes, (point.extent > 0) * (_CAUTION * root) / point.size)
         scale = lagging(sizes, point.previous_scale)
+        if scale.all():
+            return scale
         return np.where(scale > 0, scale, (root or 1.0) / np.maximum(point.size, 1.0))
+
+
+def _joined_factors(first_order: ResidualJacobian, second: Array) -> tuple[Array, Array] | None:
+    """Factors like R and Qᵀr for JᵀJ + S, if that is safely positive definite.
+
+    JᵀJ + S = Rᵀ(I + R⁻ᵀSR⁻¹)R, and only the middle is formed, which keeps J's digits.
+    """
+    if not first_order.gram.definite:
+        return None
+    root, offset = first_order.factors
+    inverse, identity = lapack.dtrtri(root)[0], np.eye(offset.size)
+    middle = identity + inverse.T @ second @ inverse
+    factor = cholesky(middle)
+    if factor is None or cholesky(middle - _LEAST_CURVATURE * identity) is None:
+        return None
+    return factor @ root, lapack.dtrtrs(factor, offset, trans=1)[0]

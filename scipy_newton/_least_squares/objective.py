@@ -15,16 +15,22 @@ from scipy_newton._core.iterate import Iterate
 from scipy_newton._core.problem import Move, NotFinite
 from scipy_newton._core.trials import Trials
 from scipy_newton._core.variables import typical_size
+from scipy_newton._derivatives.singular_steps import EXPANSION_REACH
 from scipy_newton._large.result_fields import hessian_fields
 from scipy_newton._least_squares import second_order
 from scipy_newton._least_squares.iterate import ResidualIterate, SecondOrderTerm
 from scipy_newton._least_squares.models import ResidualModels
 from scipy_newton._least_squares.residual_calls import ResidualCalls
 from scipy_newton._least_squares.residual_jacobian import Grade, ResidualJacobian
-from scipy_newton._linalg.matrices import column_lengths, is_finite
+from scipy_newton._least_squares.second_order import StepReview
+from scipy_newton._linalg.matrices import is_finite
 
 # Within this many times the error that forward differences leave, central ones take over.
 _NEAR_ERROR = 1e4
+# They stay in use while steps gain less than this fraction of the cost.
+_SLIGHT_FALL = 1e-6
+# An expansion is taken once the rest of the way is expected to be this fraction of its reach.
+_WITHIN_REACH = 0.5
 
 
 class ResidualObjective:
@@ -59,9 +65,15 @@ class ResidualObjective:
         try:
             if kind is Move.JUMP:
                 return self.iterate(base, extent, self.jacobians.measure(base, None, False))
-            first_order = self._next_jacobian(point, base, kind)
+            first_order, second = self._next_derivatives(point, base, kind)
             return self.iterate(
-                base, extent, first_order, **self._carried(point, base, first_order)
+                base,
+                extent,
+                first_order,
+                second=second,
+                previous_scale=point.model.scale,
+                previous=point.first_order,
+                stride=float(np.abs((x - point.x) / base.size).max()),
             )
         except NotFinite:
             self.trials.note_failure()
@@ -71,10 +83,12 @@ class ResidualObjective:
         self, base: DifferencingPoint, extent: Array, first_order: ResidualJacobian, **carried: Any
     ) -> ResidualIterate:
         """The iterate with this Jacobian, which has to be finite."""
-        jacobian = first_order.jacobian
-        if not is_finite(jacobian):
-            name = self._calls.variables.name(int(np.argmin(np.isfinite(column_lengths(jacobian)))))
+        if not is_finite(first_order.jacobian):
+            name = self._calls.variables.name(int(np.argmin(np.isfinite(first_order.lengths))))
             raise NotFinite(f"The Jacobian is not finite for {name}")
+        if (expansion := first_order.columns.expansion) is not None:
+            matrix = second_order.from_expansion(expansion, first_order, self._calls.form.loss)
+            carried["second"] = SecondOrderTerm(matrix, True, "hessian")
         gradient = self._models.gradient(first_order)
         return ResidualIterate(
             base.x, base.value, extent, gradient, self._models, first_order, **carried
@@ -82,53 +96,58 @@ class ResidualObjective:
 
     def fields(self, point: Iterate) -> dict[str, Any]:
         """The residuals and their Jacobian, beside the Hessian."""
-        calls, curvature = self._calls, point.known_curvature
-        fields = hessian_fields(calls.variables, point, curvature and curvature.matrix)
+        calls, fields = self._calls, {}
+        if calls.form.reports_hessian:
+            hessian = None if point.known_model is None else point.curvature.matrix
+            fields = hessian_fields(calls.variables, point, hessian)
         if not isinstance(point, ResidualIterate):
             unknown = calls.known_jacobian(point.x, None)
             return {**fields, "residual_jac": unknown, "curvature_check": "none"}
+        columns = point.first_order.columns
         return {
             **fields,
             "residuals": point.first_order.raw.copy(),
-            "residual_jac": calls.known_jacobian(point.x, point.first_order.columns.matrix),
+            "residual_jac": calls.known_jacobian(point.x, columns.matrix),
+            "jac_error": calls.variables.expand(columns.errors, 0.0),
             "curvature_check": point.second.check,
         }
 
-    def _next_jacobian(
+    def _next_derivatives(
         self, point: ResidualIterate, base: DifferencingPoint, kind: Move
-    ) -> ResidualJacobian:
-        old, step, fall = point.first_order, base.x - point.x, point.value - base.value
-        within = old.grade is Grade.FINE and (np.abs(step) <= old.columns.steps / 100).all()
-        if kind is Move.NEGLIGIBLE or within:
-            return self.jacobians.carried(old, base.x)
-        return self._after_step(point, base, fall)
+    ) -> tuple[ResidualJacobian, SecondOrderTerm]:
+        """The Jacobian after a step, and S with what the step showed of it."""
+        old, step = point.first_order, base.x - point.x
+        if (expansion := old.columns.expansion) is not None:
+            covered = expansion.covers(base.x)
+        else:
+            covered = old.grade is Grade.FINE and bool(
+                (np.abs(step) <= old.columns.steps / 100).all()
+            )
+        if covered or (kind is Move.NEGLIGIBLE and old.columns.sensitivity is None):
+            return self.jacobians.carried(old, base.x), point.second
+        return self._after_step(point, base)
 
     def _after_step(
-        self, point: ResidualIterate, base: DifferencingPoint, fall: float
-    ) -> ResidualJacobian:
+        self, point: ResidualIterate, base: DifferencingPoint
+    ) -> tuple[ResidualJacobian, SecondOrderTerm]:
         """Always a measurement: far from the answer, Broyden's update leads into worse minima."""
-        if point.first_order.grade is Grade.FINE:
-            fine = fall < 1e-6 * point.value
+        old, fall = point.first_order, point.value - base.value
+        if not old.is_dense:
+            fine = fall < _NEAR_ERROR * point.model.noise or (
+                old.grade is Grade.FINE and fall < _SLIGHT_FALL * point.value
+            )
+            return self.jacobians.measure(base, old.columns, fine), SecondOrderTerm()
+        review = StepReview(point, base, self._calls.weighted_at(base.x))
+        if self.jacobians.expands and review.nears_minimum(_WITHIN_REACH * EXPANSION_REACH):
+            fine = True
+        elif old.grade is Grade.FINE:
+            fine = old.columns.ill_conditioned or fall < _SLIGHT_FALL * point.value
         else:
             fine = fall < _NEAR_ERROR * (point.model.noise + point.curvature.decrement_error)
-        return self.jacobians.measure(base, point.first_order, fine)
-
-    def _carried(
-        self, point: ResidualIterate, base: DifferencingPoint, after: ResidualJacobian
-    ) -> dict[str, Any]:
-        """What the next iterate inherits: the scale, and S with what the step showed of it."""
-        before, second, step = point.first_order, point.second, base.x - point.x
-        stride = float(np.abs(step / base.size).max())
-        carried = {"previous_scale": point.model.scale, "stride": stride}
-        if not isinstance(after.jacobian, np.ndarray):
-            return carried
-        if after.columns is before.columns:
-            return {**carried, "second": second, "prior": point.prior}
-        if self._learns_second and Grade.UPDATED not in (before.grade, after.grade):
-            second = second_order.learned(point, after, step, base.value)
-        else:
-            second = SecondOrderTerm(second.matrix)
-        return {**carried, "second": second, "prior": point.curvature.matrix}
+        new = self.jacobians.measure(base, old.columns, fine)
+        if not (self._learns_second and new.is_dense and new.columns.expansion is None):
+            return new, SecondOrderTerm(point.second.matrix)
+        return new, review.learned(new)
 
 
 def plain_base(calls: Calls, point: Iterate, x: Array | None = None) -> DifferencingPoint:

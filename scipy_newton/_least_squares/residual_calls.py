@@ -15,9 +15,10 @@ from scipy_newton._base import Array
 from scipy_newton._core.calls import Calls
 from scipy_newton._core.counted import CallContext, Counted, Task
 from scipy_newton._core.functions import Functions
-from scipy_newton._core.returns import as_numbers
-from scipy_newton._least_squares.losses import Weighting
-from scipy_newton._linalg.matrices import Matrix, is_finite, is_operator, scaled
+from scipy_newton._core.returns import BadReturn, as_numbers, joined
+from scipy_newton._least_squares.jacobian_operator import JacobianOperator
+from scipy_newton._least_squares.losses import Loss, Weighting
+from scipy_newton._linalg.matrices import Matrix, is_finite, is_operator
 
 
 @dataclass(frozen=True)
@@ -26,9 +27,11 @@ class ResidualForm:
 
     name: str = "residuals"  # of the user's function
     pattern: Matrix | None = None  # of the Jacobian
-    weighting: Weighting | None = None
+    loss: Loss | None = None
     units: Array | None = field(default=None, compare=False)  # the user's scale of each variable
     fewest: int = 0  # residuals that the caller allows
+    reports_hessian: bool = True  # whether the result has `hess` and `hess_inv`
+    sparse_array: bool = False  # whether the pattern was a sparse array, as against a matrix
 
 
 class ResidualCalls(Calls):
@@ -36,7 +39,8 @@ class ResidualCalls(Calls):
 
     def __init__(self, functions: Functions, context: CallContext, form: ResidualForm) -> None:
         super().__init__(functions, context)
-        self.form, self.weighting = form, form.weighting
+        self.form = form
+        self.weighting: Weighting | None = form.loss
         self.size: int | None = None  # how many residuals there are
         read = partial(read_residuals, form.name)
         self.fun = self.jac = Counted(Task(functions.fun, functions.args, read), context, True)
@@ -46,27 +50,37 @@ class ResidualCalls(Calls):
     def residuals(self, points: NDArray[Any]) -> NDArray[Any]:
         """The user's residuals at each row."""
         results = self.fun(points)
-        self.size = self.size or results[0].size
-        if self.size < self.form.fewest:
-            raise ValueError(
-                f"method='lm' needs as many residuals as variables, but `{self.form.name}` "
-                f"returned {self.size} for {self.form.fewest}. Leave `method` out."
-            )
         for result in results:
             if result.size != self.size:
-                raise ValueError(
-                    f"`{self.form.name}` returned {self.size} values at x0, then {result.size}."
-                )
+                self._note_size(result.size)
         return np.array(results)
+
+    def residuals_at(self, x: Array) -> Array:
+        """The user's residuals at one point, which must not be changed."""
+        result: Array = self.fun.at(x)
+        if result.size != self.size:
+            self._note_size(result.size)
+        return result
+
+    def _note_size(self, size: int) -> None:
+        name, fewest = self.form.name, self.form.fewest
+        if self.size is not None:
+            raise BadReturn(f"`{name}` returned {self.size} values at x0, then {size}.")
+        if size < fewest:
+            raise BadReturn(
+                f"method='lm' needs as many residuals as variables, but `{name}` returned {size} "
+                f"for {fewest}. Leave `method` out."
+            )
+        self.size = size
 
     def full_jacobian(self, x: Array) -> Matrix:
         """The user's Jacobian, with the columns of fixed variables."""
-        shape = (self.size or self.residuals(x[None]).size, self.variables.total)
+        shape = (self.size or self.residuals_at(x).size, self.variables.total)
         matrix = self.jac(x[None])[0]
         if isinstance(matrix, np.ndarray) and matrix.ndim < 2 and min(shape) == 1:
             matrix = matrix.reshape(shape) if matrix.size == max(shape) else matrix
         if matrix.shape != shape:
-            raise ValueError(f"`jac` must return shape {shape}, but returned {matrix.shape}.")
+            raise BadReturn(f"`jac` must return shape {shape}, but returned {matrix.shape}.")
         return matrix
 
     def jacobian(self, x: Array) -> Matrix:
@@ -80,6 +94,13 @@ class ResidualCalls(Calls):
 
     def known_jacobian(self, x: Array, measured: Matrix | None) -> Matrix:
         """The Jacobian in all the user's variables, with no call. What is not known is NaN."""
+        matrix = self._known_jacobian(x, measured)
+        if is_operator(matrix) and self.functions.has_gradient:
+            return JacobianOperator(matrix.shape, matrix)
+        as_array = self.form.sparse_array and sparse.issparse(matrix)
+        return sparse.csr_array(matrix) if as_array else matrix
+
+    def _known_jacobian(self, x: Array, measured: Matrix | None) -> Matrix:
         variables, rows = self.variables, self.size or 0
         if self.functions.has_gradient and self.jac.recall(x) is not None:
             given = self.full_jacobian(x)
@@ -94,21 +115,15 @@ class ResidualCalls(Calls):
         embedding = variables.embedding().T
         return measured @ (aslinearoperator(embedding) if is_operator(measured) else embedding)
 
-    def weighted(self, residuals: Array, jacobian: Matrix) -> tuple[Array, Matrix]:
-        """The residuals whose squares make the cost, and their Jacobian."""
-        if self.weighting is None:
-            return residuals, jacobian
-        weighted, slopes = self.weighting(residuals)
-        return weighted, scaled(jacobian, rows=slopes)
-
-    def weighted_residuals(self, points: NDArray[Any]) -> NDArray[Any]:
-        """Those residuals alone, at each row."""
-        rows = self.residuals(points)
-        return rows if self.weighting is None else np.array([self.weighting(r)[0] for r in rows])
+    def weighted_at(self, x: Array) -> Array:
+        """The residuals whose squares make the cost."""
+        residuals = self.residuals_at(x)
+        return residuals if self.weighting is None else self.weighting(residuals)[0]
 
     def value(self, x: Array) -> float:
         """The cost at one point."""
-        return float(self.values(x[None])[0])
+        residuals = self.weighted_at(x)
+        return float(residuals @ residuals) / 2
 
     def fields(self, x: Array) -> dict[str, Any]:
         """The result's `residuals`, which are NaN if they are no longer in memory."""
@@ -117,38 +132,48 @@ class ResidualCalls(Calls):
 
     def values(self, points: NDArray[Any]) -> NDArray[Any]:
         """The cost at each row."""
-        return np.array([row @ row / 2 for row in self.weighted_residuals(points)])
+        rows, weighting = self.residuals(points), self.weighting
+        weighted = rows if weighting is None else [weighting(row)[0] for row in rows]
+        return np.array([row @ row / 2 for row in weighted])
 
     def gradient_entries(self, points: NDArray[Any]) -> NDArray[Any]:
         """Jᵀr at each row."""
-        pairs = (self.weighted(self.residuals(x[None])[0], self.full_jacobian(x)) for x in points)
-        return np.array([jacobian.T @ residuals for residuals, jacobian in pairs])
+        return np.array([self._gradient(x) for x in points])
+
+    def _gradient(self, x: Array) -> Array:
+        residuals = self.residuals_at(x)
+        if self.weighting is not None:
+            residuals = np.multiply(*self.weighting(residuals))
+        gradient: Array = self.full_jacobian(x).T @ residuals
+        return gradient
 
     def known_gradient(self, x: Array) -> Array | None:
         """Jᵀr with the entries of fixed variables, if that takes no call."""
         known = self.functions.has_gradient and self.jac.recall(x) is not None
         if not known or self.fun.recall(x) is None:
             return None
-        gradient: Array = self.gradient_entries(x[None])[0]
-        return gradient
+        return self._gradient(x)
 
 
 def read_residuals(name: str, returned: Any, x: NDArray[Any], complex_step: bool) -> Any:
     """What the user's function returned, as a vector."""
-    if isinstance(returned, list | tuple):  # often a mix of numbers and arrays of size 1
-        returned = np.concatenate([[], *map(np.ravel, returned)])
+    plain = type(returned) is np.ndarray and returned.dtype == float and not complex_step
+    if plain and returned.ndim == 1 and returned.size:
+        return returned.copy()
+    returned = joined(returned)
     if not complex_step and np.iscomplexobj(returned) and np.isfinite(returned).all():
-        raise ValueError(
+        raise BadReturn(
             f"`{name}` must return real numbers. Return the real and imaginary parts of complex "
             "ones as separate residuals."
         )
     array = as_numbers(returned, name, complex_step)
     if array.ndim > 1 or not array.size:
-        raise ValueError(f"`{name}` must return a vector, but returned shape {array.shape}.")
+        raise BadReturn(f"`{name}` must return a vector, but returned shape {array.shape}.")
     return array.reshape(-1)
 
 
 def _read_jacobian(returned: Any, x: NDArray[Any], complex_step: bool) -> Any:
     if sparse.issparse(returned):
-        return sparse.csr_matrix(returned, dtype=float, copy=True)
+        kind = sparse.csr_array if isinstance(returned, sparse.sparray) else sparse.csr_matrix
+        return kind(returned, dtype=float, copy=True)
     return aslinearoperator(returned) if is_operator(returned) else as_numbers(returned, "jac")

@@ -2,34 +2,50 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from dataclasses import dataclass
 from enum import IntEnum
 
 import numpy as np
 
-from scipy_newton._base import EPSILON, Array, cached
+from scipy_newton._base import EPSILON, TINY, Array, cached
 from scipy_newton._core.differencing_point import DifferencingPoint
 from scipy_newton._core.functions import Schemes
-from scipy_newton._derivatives.band_sparsity import AGREEMENT, WIDENINGS, PatternGuess
+from scipy_newton._derivatives import singular_steps
+from scipy_newton._derivatives.band_sparsity import (
+    AGREEMENT,
+    WIDENINGS,
+    PatternGuess,
+    column_sampler,
+)
+from scipy_newton._derivatives.batches import batches
 from scipy_newton._derivatives.colouring import Colouring
-from scipy_newton._derivatives.columns import ColumnDifferences, Columns
+from scipy_newton._derivatives.columns import ColumnDifferences, Columns, Sensitivity
 from scipy_newton._derivatives.extrapolation import extrapolated_derivatives
-from scipy_newton._least_squares import unknown_pattern as unpatterned
+from scipy_newton._least_squares import unknown_pattern
 from scipy_newton._least_squares.residual_calls import ResidualCalls
-from scipy_newton._linalg.gram import triangular
+from scipy_newton._linalg.gram import Gram, triangular
 from scipy_newton._linalg.matrices import (
     DENSE_LIMIT,
     SMALL,
     Matrix,
+    column_lengths,
     dense,
     is_finite,
     is_operator,
+    scaled,
     terms,
 )
 
-# No subtraction is made, so the complex step can be far below any scale on which r bends.
+# No subtraction is made, so the complex step can be far below any scale on which r curves.
 _COMPLEX_STEP = 1e-30
+# Up to this many variables, all the second differences cost less than the Jacobians that they save.
+_MOST_EXPANDED = 10
+# They are taken only if they fit in this many numbers, which is 160 MB.
+_EXPANSION_ENTRIES = 20_000_000
+# With this many times more variables than residuals, no n × n matrix is formed for a large n.
+_WIDE = 3
 
 
 class Grade(IntEnum):
@@ -40,7 +56,7 @@ class Grade(IntEnum):
     FINE = 2  # given, or differenced as well as the scheme allows
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class ResidualJacobian:
     """`raw` and `columns` are the user's; `residuals` and `jacobian` are weighted by the loss."""
 
@@ -52,13 +68,40 @@ class ResidualJacobian:
     noise: Array  # in each weighted residual
 
     @cached
+    def is_dense(self) -> bool:
+        """Whether the Jacobian is an array, for which n × n matrices are affordable."""
+        rows, size = self.jacobian.shape
+        affordable = size <= SMALL or size <= min(_WIDE * rows, DENSE_LIMIT)
+        return affordable and isinstance(self.jacobian, np.ndarray)
+
+    @cached
     def factors(self) -> tuple[Array, Array]:
         """R and Qᵀr, where QR is a dense Jacobian."""
         return triangular(self.jacobian, self.residuals)
 
+    @cached
+    def lengths(self) -> Array:
+        """Those of the Jacobian's columns."""
+        known = self.columns.sensitivity
+        unweighted = known is not None and self.jacobian is self.columns.matrix
+        return known.lengths if known and unweighted else column_lengths(self.jacobian)
+
+    @cached
+    def gram(self) -> Gram:
+        """JᵀJ for a dense Jacobian, with its columns scaled to length 1."""
+        return Gram(self.factors[0] / (self.lengths + TINY), self.columns.errors)
+
+    @property
+    def has_weak_directions(self) -> bool:
+        """Whether a singular value is near its error, though there are residuals enough."""
+        if not self.is_dense or self.raw.size < self.lengths.size:
+            return False
+        margin = singular_steps.WELL_RESOLVED
+        return bool((self.gram.singular[1] < margin * self.gram.uncertainties).any())
+
 
 class ResidualJacobians:
-    """Makes tangents, and remembers the noise and the steps that suited the function."""
+    """Measures Jacobians, and remembers the noise and the steps that suited the function."""
 
     def __init__(self, calls: ResidualCalls, schemes: Schemes) -> None:
         self._calls, self._scheme, variables = calls, schemes.gradient, calls.variables
@@ -83,110 +126,152 @@ class ResidualJacobians:
         by_products = self._calls.variables.count > self.products_beyond
         return dense_differences and self._scheme == "auto" and not by_products
 
+    @property
+    def expands(self) -> bool:
+        """Whether a fine Jacobian brings the residuals' second derivatives with it."""
+        size, rows = self._calls.variables.count, self._calls.size or 0
+        small = size <= min(_MOST_EXPANDED, rows) and rows * size * size <= _EXPANSION_ENTRIES
+        return small and self.updates
+
     def abandon(self) -> None:
         """Go on with differences."""
         self.given, self._scheme = False, "auto"
-
-    def measure(
-        self, base: DifferencingPoint, near: ResidualJacobian | None, fine: bool
-    ) -> ResidualJacobian:
-        """A tangent measured here. Where the user's Jacobian is not finite, differences serve."""
-        raw = self._calls.residuals(base.x[None])[0]
-        if self.given and is_finite(matrix := self._calls.jacobian(base.x)):
-            return self.build(base.x, raw, Columns.exact(matrix), Grade.FINE)
-        self.differenced += 1
-        if self._may_guess and (guessed := self._with_guessed_pattern(base, raw, near, fine)):
-            return guessed
-        if self.differences.colouring.pattern is None and base.x.size > self.products_beyond:
-            operator = unpatterned.differenced_operator(self._calls.residuals, base, raw)
-            return self.build(base.x, raw, Columns.exact(operator), Grade.FORWARD)
-        self._check_pattern(raw.size, base.x.size)
-        return self._differenced(base, raw, near, fine)
 
     def forgo_patterns(self) -> None:
         """Use products from the start."""
         self._may_guess, self.products_beyond = False, SMALL
 
+    def measure(
+        self, base: DifferencingPoint, near: Columns | None, fine: bool
+    ) -> ResidualJacobian:
+        """A Jacobian measured here. Where the user's is not finite, differences serve."""
+        raw = self._calls.residuals_at(base.x)
+        if self.given and is_finite(matrix := self._calls.jacobian(base.x)):
+            return self.build(base.x, raw, Columns.exact(matrix), Grade.FINE)
+        self.differenced += 1
+        if self._scheme == "numdifftools" and base.x.size > DENSE_LIMIT:
+            raise _too_large(base.x.size, "Leave `derivatives` out")
+        if self._may_guess and (guessed := self._with_guessed_pattern(base, raw, near, fine)):
+            return guessed
+        if self.differences.colouring.pattern is None and base.x.size > self.products_beyond:
+            operator = unknown_pattern.differenced_operator(self._calls.residuals, base, raw)
+            return self.build(base.x, raw, Columns.exact(operator), Grade.FORWARD)
+        self._check_size(raw.size, base.x.size)
+        return self._differenced(base, raw, near, fine)
+
+    def updated(
+        self, old: ResidualJacobian, x: Array, step: Array, scale: Array
+    ) -> ResidualJacobian:
+        """Broyden's update: the least change, in scaled variables, that fits the step."""
+        raw, matrix = self._calls.residuals_at(x), old.columns.matrix
+        dual = step * scale * scale
+        matrix = matrix + (raw - old.raw - matrix @ step)[:, None] * (dual / (dual @ step))
+        return self.build(x, raw, Columns(matrix, old.columns.errors, 0 * step), Grade.UPDATED)
+
+    def carried(self, old: ResidualJacobian, x: Array) -> ResidualJacobian:
+        """With no call for the Jacobian, after a step that its expansion covers, or a tiny one."""
+        columns = old.columns
+        if columns.expansion is not None:
+            columns = dataclasses.replace(columns, matrix=columns.expansion.jacobian(x))
+        return self.build(x, self._calls.residuals_at(x), columns, old.grade)
+
+    def build(self, x: Array, raw: Array, columns: Columns, grade: Grade) -> ResidualJacobian:
+        """These residuals with this Jacobian, weighted. A small sparse one is made dense."""
+        matrix, weighting = columns.matrix, self._calls.weighting
+        if type(matrix) is not np.ndarray and x.size <= SMALL:
+            matrix = dense(matrix) if raw.size * x.size <= DENSE_LIMIT**2 else matrix
+        if columns.sensitivity is not None:
+            noise = columns.sensitivity.noise
+        else:
+            noise = EPSILON * (terms(matrix, np.abs(x)) + np.abs(raw)) + self.differences.noise
+        if weighting is None:
+            return ResidualJacobian(raw, columns, grade, raw, matrix, noise)
+        residuals, factors = weighting(raw)
+        matrix = scaled(matrix, rows=factors)
+        return ResidualJacobian(raw, columns, grade, residuals, matrix, noise * np.abs(factors))
+
     def _with_guessed_pattern(
-        self, base: DifferencingPoint, raw: Array, near: ResidualJacobian | None, fine: bool
+        self, base: DifferencingPoint, raw: Array, near: Columns | None, fine: bool
     ) -> ResidualJacobian | None:
-        """The tangent, if a pattern of diagonals explains a step that was not used to find it."""
+        """The Jacobian, if a pattern of diagonals explains a step that was not used to find it."""
         residuals, differences = self._calls.residuals, self.differences
         pattern = differences.colouring.pattern
         if self._guess is None and raw.size == base.x.size and self._scheme != "complex":
-            self._guess = PatternGuess(unpatterned.column_sampler(residuals, base), raw.size, False)
+            self._guess = PatternGuess(column_sampler(residuals, base), raw.size, False)
             pattern = self._guess.first()
         for _ in range(WIDENINGS):
             if pattern is None or self._guess is None:
                 break
             if pattern is not differences.colouring.pattern:
                 differences.colouring = Colouring(pattern)
-            tangent = self._differenced(base, raw, near, fine)
-            misfits = unpatterned.misfits(residuals, base, raw, tangent.columns)
+            found = self._differenced(base, raw, near, fine)
+            misfits = unknown_pattern.misfits(residuals, base, raw, found.columns)
             if not misfits.max() > AGREEMENT:
-                return tangent
+                return found
             pattern = self._guess.widened(misfits)
         self._may_guess, differences.colouring = False, Colouring(base.x.size)
         return None
 
     def _differenced(
-        self, base: DifferencingPoint, raw: Array, near: ResidualJacobian | None, fine: bool
+        self, base: DifferencingPoint, raw: Array, near: Columns | None, fine: bool
     ) -> ResidualJacobian:
         if self._scheme == "complex":
-            return self.build(base.x, raw, self._complex_step(base), Grade.FINE)
-        known = None if near is None or is_operator(near.jacobian) else near.columns.matrix
+            return self.build(base.x, raw, self._complex_step(base, raw.size), Grade.FINE)
+        near = None if near is None or is_operator(near.matrix) else near
         fine = self._scheme != "forward" and (fine or self._scheme != "auto")
         if fine:
-            known = self.differences.forward(base, raw, None).matrix if known is None else known
-            columns = self._central(base, raw, known)
+            near = near or self.differences.forward(base, raw, None)
+            columns = self._central(base, raw, near)
             if is_finite(columns.matrix):
-                return self.build(base.x, raw, columns, Grade.FINE)
+                return self._resolved(base, self.build(base.x, raw, columns, Grade.FINE))
+        known = None if near is None else self._sensitivity(base, raw, near)
         grade = Grade.FINE if fine or self._scheme == "forward" else Grade.FORWARD
-        return self.build(base.x, raw, self.differences.forward(base, raw, known), grade)
+        found = self.build(base.x, raw, self.differences.forward(base, raw, known), grade)
+        return self._resolved(base, found) if self._scheme == "forward" else found
 
-    def updated(
-        self, old: ResidualJacobian, x: Array, step: Array, scale: Array
-    ) -> ResidualJacobian:
-        """Broyden's update: the least change, in scaled variables, that fits the step."""
-        raw, matrix = self._calls.residuals(x[None])[0], old.columns.matrix
-        pull = step * scale * scale
-        matrix = matrix + np.outer(raw - old.raw - matrix @ step, pull / (pull @ step))
-        return self.build(x, raw, Columns(matrix, old.columns.errors, 0 * step), Grade.UPDATED)
+    def _sensitivity(self, base: DifferencingPoint, raw: Array, near: Columns) -> Sensitivity:
+        return near.sensitivity or self.differences.sensitivity(base, raw, near.matrix)
 
-    def carried(self, old: ResidualJacobian, x: Array) -> ResidualJacobian:
-        """With the same Jacobian, after a step too short to change it."""
-        return self.build(x, self._calls.residuals(x[None])[0], old.columns, old.grade)
-
-    def build(self, x: Array, raw: Array, columns: Columns, grade: Grade) -> ResidualJacobian:
-        """The tangent with this Jacobian. A small one is made dense."""
-        matrix = columns.matrix
-        if x.size <= SMALL and raw.size * x.size <= DENSE_LIMIT**2:
-            matrix = dense(matrix)
-        noise = EPSILON * (terms(matrix, np.abs(x)) + np.abs(raw)) + self.differences.noise
-        if self._calls.weighting is not None:
-            noise = noise * np.abs(self._calls.weighting(raw)[1])
-        return ResidualJacobian(raw, columns, grade, *self._calls.weighted(raw, matrix), noise)
-
-    def _central(self, base: DifferencingPoint, raw: Array, known: Matrix) -> Columns:
-        columns = self.differences.central(base, raw, known)
+    def _central(self, base: DifferencingPoint, raw: Array, near: Columns) -> Columns:
+        differences = self.differences
+        if self.expands and (columns := singular_steps.expanded(differences, base, raw, near)):
+            return columns
+        columns = differences.central(base, raw, differences.sensitivity(base, raw, near.matrix))
         if self._scheme == "numdifftools" and is_finite(columns.matrix):
             steps = np.diag(columns.steps)
             columns.matrix = extrapolated_derivatives(self._calls.residuals, base, steps).T
         return columns
 
-    def _complex_step(self, base: DifferencingPoint) -> Columns:
+    def _resolved(self, base: DifferencingPoint, found: ResidualJacobian) -> ResidualJacobian:
+        """The Jacobian, measured again along any direction that it leaves in doubt."""
+        patterned = self.differences.colouring.pattern is not None  # which they would fill in
+        if patterned or not (is_finite(found.jacobian) and found.has_weak_directions):
+            return found
+        columns = singular_steps.with_weak_directions(
+            self.differences, base, found.raw, found.columns
+        )
+        return self.build(base.x, found.raw, columns, found.grade)
+
+    def _complex_step(self, base: DifferencingPoint, rows: int) -> Columns:
         colouring, lengths = self.differences.colouring, _COMPLEX_STEP * base.size
-        changes = self._calls.residuals(base.x + 1j * colouring.steps(lengths)).imag
+        changes = np.empty((colouring.count, rows))
+        for batch in batches(colouring.count, 2 * lengths.size):
+            moved = colouring.colours == np.arange(batch.start, batch.stop)[:, None]
+            changes[batch] = self._calls.residuals(base.x + 1j * (moved * lengths)).imag
         return Columns.exact(colouring.quotients(changes, lengths))
 
-    def _check_pattern(self, rows: int, size: int) -> None:
+    def _check_size(self, rows: int, size: int) -> None:
         pattern = self.differences.colouring.pattern
-        if pattern is None and size > DENSE_LIMIT:
-            raise ValueError(
-                f"A differenced Jacobian is dense, which limits it to {DENSE_LIMIT} variables, "
-                f"but there are {size}. Pass `jac_sparsity`, or a sparse `jac`."
-            )
         if pattern is not None and pattern.shape[0] != rows:
             raise ValueError(
                 f"`jac_sparsity` has {pattern.shape[0]} rows, but there are {rows} residuals."
             )
+        if pattern is None and size > DENSE_LIMIT and rows * size > DENSE_LIMIT**2:
+            raise _too_large(size, "Pass `jac_sparsity`")
+
+
+def _too_large(size: int, advice: str) -> ValueError:
+    return ValueError(
+        f"This Jacobian would be differenced as a dense matrix, which limits it to {DENSE_LIMIT} "
+        f"variables, but there are {size}. {advice}, or pass a sparse `jac`."
+    )

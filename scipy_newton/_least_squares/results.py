@@ -2,66 +2,63 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 from scipy.optimize import OptimizeResult
 
 from scipy_newton._base import EPSILON, Array
-from scipy_newton._core.loop import Run
+from scipy_newton._core.printed_result import Result
 from scipy_newton._core.status import Status
 from scipy_newton._least_squares.losses import Loss
-from scipy_newton._linalg.matrices import Matrix, column_lengths, scaled
+from scipy_newton._linalg.matrices import scaled
 
-_LEAST_SQUARES_CODES = {Status.BUDGET: 0, Status.CALLBACK: -2}
-# A singular value of the scaled Jacobian below this may be the error of differences.
-_LOST = 1e-11
+_FAILURE_CODES = {Status.BUDGET: 0, Status.CALLBACK: -2}
+# These fields mean the same in both kinds of result.
+_SHARED = ("x", "optimality", "active_mask", "message", "success", "nit", "singular", "flat")
+# So do these, which not every result has.
+_OPTIONAL = ("smooth", "kinked", "names", "jac_error")
 
 
 def least_squares_result(
-    run: Run, result: OptimizeResult, loss: Loss | None, method: str
+    result: OptimizeResult, loss: Loss | None, trials: int, njev: int | None
 ) -> OptimizeResult:
     """With a loss, `jac` is such that JᵀJ is the Gauss-Newton Hessian of the cost."""
-    residuals, jacobian, cost = result.residuals, result.residual_jac, result.fun
-    if not np.isfinite(residuals).all():
-        row = int(np.argmin(np.isfinite(residuals)))
-        raise ValueError(
-            f"Residuals are not finite in the initial point: `fun` gives {residuals[row]} in row "
-            f"{row}. Check the data for NaN, and `x0`."
-        )
-    gradient, robust = result.jac, {}
-    if loss is not None:
+    residuals, jacobian = result.residuals, result.residual_jac
+    cost, gradient, robust = result.fun, result.jac, {}
+    if loss is not None and residuals.size:
         with np.errstate(all="ignore"):
-            values, slopes, curvatures = loss.expansion(residuals)
-            cost, gradient = float(values.sum()) / 2, jacobian.T @ (slopes * residuals)
-            curvatures = slopes + 2 * curvatures * residuals**2
-            robust["loss_derivatives"] = np.array([slopes * residuals, curvatures])
-            weights = np.sqrt(np.maximum(curvatures, EPSILON))
-            jacobian = scaled(jacobian, rows=weights)
-    differenced = run.problem.derivatives.differenced_gradients
-    return OptimizeResult(
-        x=result.x,
+            first, second = loss.derivatives(residuals)
+            cost, gradient = float(loss.expansion(residuals)[0].sum()) / 2, jacobian.T @ first
+            robust["loss_derivatives"] = np.array([first, second])
+            weighted = scaled(jacobian, rows=np.sqrt(np.maximum(second, EPSILON)))
+            jacobian = type(jacobian)(weighted) if sparse.issparse(jacobian) else weighted
+    return Result(
+        {name: result[name] for name in (*_SHARED, *_OPTIONAL) if name in result},
         cost=cost,
         fun=residuals,
         jac=jacobian,
         grad=gradient,
-        optimality=result.optimality,
-        active_mask=result.active_mask,
-        nfev=run.problem.budget.trials,
-        njev=None if method == "lm" and differenced else result.njev,
-        status=_success_code(result)
-        if result.success
-        else _LEAST_SQUARES_CODES.get(result.status, -1),
-        message=result.message,
-        success=result.success,
+        nfev=trials,
+        njev=njev,
+        status=_success_code(result) if result.success else _FAILURE_CODES.get(result.status, -1),
         ncalls=result.nfev,
-        nit=result.nit,
-        singular=result.singular,
-        flat=result.flat,
         **robust,
-        **({"names": result.names} if "names" in result else {}),
     )
+
+
+@contextmanager
+def converting_interrupts(convert: Callable[[OptimizeResult], OptimizeResult]) -> Iterator[None]:
+    """Gives the result that Ctrl-C carries the form of the function that the user called."""
+    try:
+        yield
+    except KeyboardInterrupt as interrupt:
+        if "residual_jac" in (attached := vars(interrupt)).get("result", ()):
+            attached["result"] = convert(attached["result"])
+        raise
 
 
 def _success_code(result: OptimizeResult) -> int:
@@ -78,15 +75,3 @@ def pivoted_factors(jacobian: Array, residuals: Array) -> dict[str, Any]:
     padded = np.zeros(jacobian.shape)
     padded[: len(upper)] = upper
     return {"fjac": padded.T, "ipvt": order, "qtf": residuals @ orthogonal}
-
-
-def normal_inverse(jacobian: Matrix) -> Array | None:
-    """(JᵀJ)⁻¹, or None if J has not full rank in any units."""
-    lengths = column_lengths(jacobian)
-    if len(jacobian) < lengths.size or not (np.isfinite(lengths) & (lengths > 0)).all():
-        return None
-    _, values, vectors = np.linalg.svd(jacobian / lengths, full_matrices=False)
-    if values[-1] <= _LOST * values[0]:
-        return None
-    root: Array = vectors / values[:, None] / lengths
-    return root.T @ root

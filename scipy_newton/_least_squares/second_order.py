@@ -7,47 +7,101 @@ from collections.abc import Callable
 
 import numpy as np
 
-from scipy_newton._base import Array
+from scipy_newton._base import TINY, Array
+from scipy_newton._core.differencing_point import DifferencingPoint
 from scipy_newton._core.quadratic_model import QuadraticModel, damping_of
 from scipy_newton._derivatives.quasi_newton import secant_update
+from scipy_newton._derivatives.residual_expansion import ResidualExpansion
 from scipy_newton._least_squares.iterate import ResidualIterate, SecondOrderTerm
+from scipy_newton._least_squares.losses import Loss
 from scipy_newton._least_squares.residual_jacobian import ResidualJacobian
 from scipy_newton._linalg.dense import length
 from scipy_newton._linalg.generic import generic_weights
+from scipy_newton._linalg.gram import column_errors
+from scipy_newton._linalg.matrices import column_lengths, is_operator
 
 # A step that removes this fraction of the cost shows small residuals, where Gauss-Newton serves.
 _BRISK = 0.2
+# A step is damped if the damping adds this fraction to the curvature along it.
+_DAMPED = 1e-3
+# Gauss-Newton is expected to leave at least this fraction of a step still to go.
+_LEAST_RATE = 1e-3
 # S cannot turn a minimum into a saddle while it is this small beside the model's curvature.
 _NEGLIGIBLE = 0.1
+# At most this many Lanczos steps measure S, each of which costs a Jacobian.
 _MOST_PRODUCTS = 10
 # Softer directions than this are left to the probes: differences of J cannot resolve them.
 _SOFTEST = 1e-8
 
 
-def learned(
-    old: ResidualIterate, after: ResidualJacobian, step: Array, value: float
-) -> SecondOrderTerm:
-    """S updated to fit a step to this cost; used if the step was slow and S predicted it better."""
-    before, model, matrix, used = old.first_order, old.model, old.second.matrix, old.second.used
-    second = np.zeros((step.size,) * 2) if matrix is None else matrix
-    settled, fall = _settled(after.residuals, before, model, step * model.scale), old.value - value
-    if (np.abs(step) > 10 * (before.columns.steps + after.columns.steps)).any():
-        own = (after.jacobian - before.jacobian).T @ settled
-        matrix = secant_update(second, step, own, model.scale)
-    if fall > 100 * model.noise:
-        omitted = float(settled @ (after.residuals - before.residuals - before.jacobian @ step))
-        better = abs(omitted - float(step @ second @ step) / 2) <= abs(omitted)
-        used = better and 1e-3 * fall < abs(omitted) and fall < _BRISK * old.value
-    return SecondOrderTerm(matrix, used)
+class StepReview:
+    """What the residuals at the end of a step show, with no new Jacobian."""
+
+    def __init__(self, old: ResidualIterate, end: DifferencingPoint, residuals: Array) -> None:
+        self._old, self._step, self._value = old, end.x - old.x, end.value
+        before, model, step = old.first_order, old.model, self._step
+        gradient = residuals @ before.jacobian
+        if old.second.used and old.second.matrix is not None:
+            gradient = gradient + old.second.matrix @ step
+        damping = damping_of(model, step * model.scale)
+        # The next step, if the Jacobian stays as it is.
+        self._next = model.free.damped_step(gradient / model.scale, damping) / model.scale
+        # The curvature of the part of the residuals that it will remove is no guide to S.
+        self._settled = residuals + before.jacobian @ self._next
+        self._linear = before.jacobian @ step
+        # About ½sᵀSs.
+        self._omitted = float(self._settled @ (residuals - before.residuals - self._linear))
+        self._damped = (
+            damping * length(step * model.scale) ** 2 > _DAMPED * length(self._linear) ** 2
+        )
+
+    def nears_minimum(self, fraction: float) -> bool:
+        """Whether a minimum that is not zero seems to be within this fraction of the scales."""
+        old, step = self._old, self._step
+        if self._damped or float(self._settled @ self._settled) < self._value:
+            return False
+        missed = 2 * self._omitted
+        if old.second.used and old.second.matrix is not None:
+            missed -= float(step @ old.second.matrix @ step)
+        rate = abs(missed) / (float(self._linear @ self._linear) + TINY)
+        rest = np.abs(self._next) + max(rate, _LEAST_RATE) * np.abs(step)
+        return bool((rest <= fraction * old.length_scales).all())
+
+    def learned(self, after: ResidualJacobian) -> SecondOrderTerm:
+        """S updated to fit the step; used if the step was slow, and S predicted it better."""
+        old, step, omitted = self._old, self._step, self._omitted
+        before, matrix, used = old.first_order, old.second.matrix, old.second.used
+        second = np.zeros((step.size,) * 2) if matrix is None else matrix
+        if (np.abs(step) > 10 * (before.columns.steps + after.columns.steps)).any():
+            change = gradient_change(before, after, self._settled)
+            matrix = secant_update(second, step, change, old.model.scale)
+        fall = old.value - self._value
+        if fall > 100 * old.model.noise:
+            used = 1e-3 * fall < abs(omitted) and fall < _BRISK * old.value
+            used = used and abs(omitted - float(step @ second @ step) / 2) <= abs(omitted)
+        return SecondOrderTerm(matrix, used)
 
 
-def _settled(
-    residuals: Array, first_order: ResidualJacobian, model: QuadraticModel, step: Array
+def gradient_change(before: ResidualJacobian, after: ResidualJacobian, residuals: Array) -> Array:
+    """ΔJᵀr, with zero for each column whose change is within the errors of the two Jacobians."""
+    change = after.jacobian - before.jacobian
+    product: Array = change.T @ residuals
+    if is_operator(change):
+        return product
+    errors = column_errors(before.columns.errors) + column_errors(after.columns.errors)
+    return product * ~(column_lengths(change) <= errors * after.lengths)
+
+
+def from_expansion(
+    expansion: ResidualExpansion, first_order: ResidualJacobian, loss: Loss | None
 ) -> Array:
-    """The residuals, less what the next step will remove: that part's curvature is no guide."""
-    slope = first_order.jacobian.T @ residuals / model.scale
-    correction = model.free.damped_step(slope, damping_of(model, step))
-    return np.asarray(residuals + first_order.jacobian @ (correction / model.scale))
+    """S, from the second derivatives of the residuals and of the loss."""
+    if loss is None:
+        return expansion.weighted_hessian(first_order.raw)
+    (first, second), matrix = loss.derivatives(first_order.raw), first_order.columns.matrix
+    of_loss = (matrix.T * second) @ matrix - first_order.jacobian.T @ first_order.jacobian
+    whole: Array = expansion.weighted_hessian(first) + of_loss
+    return whole
 
 
 def matters(second: Array, model: QuadraticModel) -> bool:

@@ -3,40 +3,92 @@
 from __future__ import annotations
 
 import math
-from typing import cast
 
 import numpy as np
 
 from scipy_newton._base import Array
 from scipy_newton._core.iterate import Iterate
-from scipy_newton._core.problem import Problem
+from scipy_newton._core.problem import Move, Problem
 from scipy_newton._core.quadratic_model import QuadraticModel, damping_of
-from scipy_newton._core.stepper import Step, StepLimits
+from scipy_newton._core.stepper import Step, StepLimits, accepted
 from scipy_newton._large.matrix_free_model import LargeModel
 from scipy_newton._large.trust_region import best_step
 from scipy_newton._least_squares.iterate import ResidualIterate
+from scipy_newton._least_squares.models import GaussNewtonModel
 from scipy_newton._least_squares.residual_calls import ResidualCalls
 from scipy_newton._least_squares.residual_jacobian import Grade
-from scipy_newton._linalg.dense import length
+from scipy_newton._linalg.dense import length, row_lengths
+from scipy_newton._linalg.matrices import dense
 from scipy_newton._unconstrained.box_model import BoxModel
 from scipy_newton._unconstrained.extrapolation import BEATS_MODEL
 from scipy_newton._unconstrained.trust_region import GOOD, POOR, TrustRegion
 
 # A correction may be this fraction of its step (Transtrum and Sethna allow ¾ of half of it).
 _LONGEST_CORRECTION = 0.5
+# A step is corrected at most this many times.
 _CORRECTIONS = 2
 # Rejections before a Jacobian of each grade is replaced by a better one.
 _PATIENCE = {Grade.UPDATED: 1, Grade.FORWARD: 6, Grade.FINE: 6}
 # A step cut to less than this fraction points nowhere useful, as J is all but singular.
 _HOPELESS = 1e-4
+# A start is poor if the Gauss-Newton step is this many times the first radius.
+_POOR_START = 3.0
+# Up to this many variables, a poor start is worth a call for each to find the linear ones.
+_MOST_TESTED = 30
+# That call moves the variable by this fraction of its length scale.
+_TEST_STEP = 1e-2
+# The variable is linear if the Jacobian predicts the change to this fraction.
+_LINEAR = 1e-4
+# The linear variables are fitted alone if that promises this share of the whole decrease.
+_LINEAR_SHARE = 0.9
 
 
 class Marquardt(TrustRegion):
     """Levenberg and Marquardt's method, with a second-order correction to each step."""
 
-    def __init__(self, problem: Problem, limits: StepLimits) -> None:
+    def __init__(self, problem: Problem, calls: ResidualCalls, limits: StepLimits) -> None:
         super().__init__(problem, best_step, limits)
-        self._calls = cast(ResidualCalls, problem.calls)
+        self._calls = calls
+
+    def advance(self, point: ResidualIterate) -> Step:
+        """Shrink the region until a step is accepted, or none is worth trying."""
+        first = math.isnan(self.radius) and not self._problem.budget.iterations
+        if first and (new := self._linear_fit(point)):
+            return accepted(new)
+        return super().advance(point)
+
+    def _linear_fit(self, point: ResidualIterate) -> Iterate | None:
+        """From a poor start, the best values of the variables in which the residuals are linear.
+
+        While a height or an offset is far too small, the other variables would be misled into
+        making up for it.
+        """
+        problem, model, first_order = self._problem, point.model, point.first_order
+        if point.x.size >= min(first_order.raw.size, _MOST_TESTED + 1):
+            return None
+        poor = length(model.newton_step) > _POOR_START * self._first_radius(point, model)
+        if not (poor and isinstance(model, GaussNewtonModel)):
+            return None
+        steps = problem.box.turned_inward(point.x, _TEST_STEP * point.length_scales)
+        changes = self._calls.residuals(point.x + np.diag(steps)) - first_order.raw
+        misses = row_lengths(changes - dense(first_order.columns.matrix).T * steps[:, None])
+        linear = (misses < _LINEAR * row_lengths(changes)) & model.free.mask
+        if not linear.any():
+            return None
+        step: Array = np.zeros(linear.size)
+        step[linear] = model.solve_free(step, linear, np.inf)
+        step = model.box.clip(step)
+        predicted = model.decrease(step)
+        if (
+            predicted < _LINEAR_SHARE * model.decrement
+            or self._limits.overshoot(step / model.scale) > 1
+        ):
+            return None
+        x = problem.displaced(point, step)
+        value = problem.trials.value(x)
+        if not point.value - value > GOOD * predicted:
+            return None
+        return problem.objective.move(point, x, value, Move.JUMP)
 
     def _first_radius(self, point: ResidualIterate, model: QuadraticModel) -> float:
         """At most enough to double x: a longer first step can land where the model is dead."""
@@ -55,10 +107,7 @@ class Marquardt(TrustRegion):
         x, value = super()._trial(point, model, step, predicted)
         actual = point.value - value
         if math.isfinite(value) and actual < GOOD * predicted:
-            first_order = point.first_order
-            if first_order.grade is Grade.UPDATED or not isinstance(
-                first_order.jacobian, np.ndarray
-            ):
+            if point.first_order.grade is Grade.UPDATED or not point.first_order.is_dense:
                 return x, value
             return self._corrected(point, step, x, value, predicted)
         if actual > BEATS_MODEL * predicted + 10 * model.noise:
@@ -75,10 +124,10 @@ class Marquardt(TrustRegion):
         free = model.free.mask & (model.box.lower < step) & (step < model.box.upper)
         damping = damping_of(model, step)
         for _ in range(_CORRECTIONS):
-            found = self._calls.weighted_residuals(x[None])[0]
-            slope = first_order.jacobian.T @ (found - expected) / model.scale
+            found = self._calls.weighted_at(x)
+            gradient = first_order.jacobian.T @ (found - expected) / model.scale
             correction = (
-                model.box.clip(corrected + model.free.damped_step(slope, damping) * free)
+                model.box.clip(corrected + model.free.damped_step(gradient, damping) * free)
                 - corrected
             )
             hoped = length(found + first_order.jacobian @ (correction / model.scale)) ** 2 / 2
@@ -99,7 +148,7 @@ class Marquardt(TrustRegion):
 class FullStepFirst(TrustRegion):
     """Tries the whole step at every point, and then fractions of it."""
 
-    def __init__(self, problem: Problem, limits: StepLimits) -> None:
+    def __init__(self, problem: Problem, calls: ResidualCalls, limits: StepLimits) -> None:
         super().__init__(problem, _fraction_of_step, limits)
 
     def advance(self, point: Iterate) -> Step:

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import sparse
 from scipy.optimize import OptimizeResult
 
 from scipy_newton._core.budget import BudgetSpent
@@ -39,6 +40,16 @@ class SumOfSquares(Structured):
     jac_sparsity : array_like or sparse matrix, optional
         Non-zero where the Jacobian may be, so that a few differences measure all of it.
 
+    Raises
+    ------
+    TypeError
+        If `residuals` or `jac` is not callable.
+
+    See Also
+    --------
+    levenberg_marquardt : The method that `newton` uses for it.
+    least_squares : The same fit, with the interface of scipy's function.
+
     Examples
     --------
     >>> import scipy_newton
@@ -58,7 +69,10 @@ class SumOfSquares(Structured):
         if not (jac is None or callable(jac)):
             raise TypeError(f"`jac` must be callable or None, but is {jac!r:.80}.")
         self.residuals, self.jac = residuals, jac
-        self._form = ResidualForm(pattern=read_pattern(jac_sparsity, "jac_sparsity"))
+        self._form = ResidualForm(
+            pattern=read_pattern(jac_sparsity, "jac_sparsity"),
+            sparse_array=isinstance(jac_sparsity, sparse.sparray),
+        )
 
     def __call__(self, x: ArrayLike, *args: Any) -> float:
         """½‖r(x)‖²."""
@@ -94,8 +108,10 @@ class SumOfSquares(Structured):
         if result.success and x.size:
             base = DifferencingPoint(x, result.fun, variables.box, typical_size(x))
             with contextlib.suppress(BudgetSpent):
-                measured = (
-                    ResidualJacobians(calls, schemes).measure(base, None, True).columns.matrix
+                columns = ResidualJacobians(calls, schemes).measure(base, None, True).columns
+                measured, result["jac_error"] = (
+                    columns.matrix,
+                    variables.expand(columns.errors, 0.0),
                 )
         result.update(residual_jac=calls.known_jacobian(x, measured), nfev=calls.fun.count)
         if calls.functions.has_gradient:

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
@@ -13,24 +11,6 @@ from scipy_newton._derivatives.columns import Columns
 from scipy_newton._linalg.dense import length
 from scipy_newton._linalg.generic import generic_weights
 from scipy_newton._linalg.matrices import Matrix
-
-# A start often hides entries, so columns are sampled this fraction of x away from it.
-_DISPLACEMENT, _STEP = 1e-2, 1e-4
-
-
-def column_sampler(residuals: Batch, base: DifferencingPoint) -> Callable[[int], Array]:
-    """Gives a column's pattern for one call."""
-    shift = _DISPLACEMENT * base.size * generic_weights(base.x.size)
-    x: Array = base.x + base.box.turned_inward(base.x, shift) / 2
-    x = x if np.isfinite(residuals(x[None])).all() else base.x
-    centre, steps = residuals(x[None])[0], base.box.turned_inward(x, _STEP * base.size)
-
-    def column(index: int) -> Array:
-        moved = x.copy()
-        moved[index] += steps[index]
-        return np.asarray(np.nan_to_num(residuals(moved[None])[0] - centre, nan=1.0))
-
-    return column
 
 
 def misfits(residuals: Batch, base: DifferencingPoint, centre: Array, columns: Columns) -> Array:

@@ -2,28 +2,56 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
+
 import numpy as np
 from scipy.linalg import lapack
 
 from scipy_newton._base import EPSILON, Array, Mask, cached
 from scipy_newton._linalg.ball import diagonal_step
-from scipy_newton._linalg.dense import Symmetric
+from scipy_newton._linalg.dense import Symmetric, row_lengths
+from scipy_newton._linalg.matrices import Matrix, column_lengths
+from scipy_newton._linalg.tall import TallSparse
+from scipy_newton._linalg.variances import Inverse
+
+# A factorisation changes each column by about this fraction of its length.
+_ROUNDING = 8 * EPSILON
+# Below this fraction of the largest singular value, the usual SVD has too few digits left.
+_TINY_VALUE = 1e-12
+# Jacobi's SVD keeps more digits if some column is shorter than this fraction of the longest.
+_GRADED = 1e-2
+# A variable with this share in a null direction moves along it, however inexact that direction is.
+_PLAIN_SHARE = 1e-2
 
 
-def triangular(matrix: Array, vector: Array) -> tuple[Array, Array]:
+def triangular(matrix: Array, vector: Array | float = 0.0) -> tuple[Array, Array]:
     """R and Qᵀ·vector, where QR is the matrix. R is square, with zeros for any missing rows."""
-    size = matrix.shape[1]
-    joined = np.zeros((max(len(matrix), size), size + 1), order="F")
-    joined[: len(matrix), :size], joined[: len(matrix), size] = matrix, vector
+    rows, size = matrix.shape
+    joined = np.zeros((max(rows, size), size + 1), order="F")
+    joined[:rows, :size], joined[:rows, size] = matrix, vector
     packed = lapack.dgeqrf(joined, lwork=32 * (size + 1), overwrite_a=1)[0]
-    return np.triu(packed[:size, :size]), packed[:size, size].copy()
+    return np.where(_upper(size), packed[:size, :size], 0.0), packed[:size, size].copy()
+
+
+@lru_cache(maxsize=4)
+def _upper(size: int) -> Mask:
+    return ~np.tri(size, k=-1, dtype=bool)
+
+
+def column_errors(errors: Array) -> Array:
+    """The error of each column, from either of the forms that `Gram` takes."""
+    return errors if errors.ndim == 1 else column_lengths(errors)
 
 
 class Gram(Symmetric):
-    """`root` has at least as many rows as columns, and columns no longer than about 1."""
+    """RᵀR, with the one test of a Jacobian's rank.
+
+    A singular vector v is null if ‖Rv‖ is no longer than the error that R has along v. `errors`
+    is the length of the error in each column, or a matrix E for which that error is ‖Ev‖. No
+    column of `root` is much longer than 1.
+    """
 
     def __init__(self, root: Array, errors: Array) -> None:
-        """`errors` is the length of the error in each column."""
         super().__init__(root.T @ root)
         self._root, self._errors = root, errors
 
@@ -31,32 +59,87 @@ class Gram(Symmetric):
     def cholesky(self) -> None:
         """It is never formed."""
 
-    @property
+    @cached
     def definite(self) -> bool:
         """Whether `root` has full rank."""
         return not self.null.any()
 
     @cached
-    def _singular(self) -> tuple[Array, Array, Array]:
-        if not self._root.size:
-            return np.zeros((len(self._root), 0)), np.zeros(0), self.matrix
-        left, values, right, failed = lapack.dgesdd(self._root, full_matrices=0)
+    def singular(self) -> tuple[Array, Array, Array]:
+        """The left vectors, the ascending singular values, and the right vectors as columns."""
+        root = self._root
+        if not root.size:
+            return np.zeros((len(root), 0)), np.zeros(0), self.matrix
+        left, values, right, failed = lapack.dgesdd(root, full_matrices=0)
         if failed:
-            left, values, right, _ = lapack.dgesvd(self._root, full_matrices=0)
+            left, values, right, _ = lapack.dgesvd(root, full_matrices=0)
+        if values[-1] < _TINY_VALUE * values[0] and (accurate := _jacobi(root)):
+            left, values, right = accurate
         return left[:, ::-1], values[::-1], right[::-1].T
 
     @cached
+    def uncertainties(self) -> Array:
+        """The error of each singular value."""
+        (_, values, vectors), errors = self.singular, self._errors
+        squares = errors**2 @ vectors**2 if errors.ndim == 1 else ((errors @ vectors) ** 2).sum(0)
+        if values.size and not values[0] > _TINY_VALUE * values[-1]:
+            lengths, least = column_lengths(self._root), _ROUNDING * max(values[-1], EPSILON)
+            squares = (
+                squares + np.where(lengths > least, _ROUNDING * lengths, least) ** 2 @ vectors**2
+            )
+        uncertainties: Array = np.sqrt(squares)
+        return uncertainties
+
+    @cached
     def _decomposition(self) -> tuple[Array, Array, Mask]:
-        _, values, vectors = self._singular
-        rounding = 8 * EPSILON * float(values.max(initial=EPSILON))
-        blurs = np.maximum(np.sqrt(self._errors**2 @ vectors**2), rounding)
-        return np.maximum(values, blurs) ** 2, vectors, values <= blurs
+        _, values, vectors = self.singular
+        return np.maximum(values, self.uncertainties) ** 2, vectors, values <= self.uncertainties
 
     def least_squares(self, offset: Array, radius: float = np.inf) -> Array:
         """The shortest s that minimises ‖root·s + offset‖ within the radius."""
-        left, values, vectors = self._singular
-        slopes = np.where(self.null, 0.0, values * (offset @ left))
-        step: Array = -slopes / self.eigenvalues
+        left, values, vectors = self.singular
+        gradient, eigenvalues = values * (offset @ left), self._decomposition[0]
+        if not self.definite:
+            gradient[self.null] = 0.0
+        step: Array = -gradient / eigenvalues
         if step @ step > radius * radius:
-            step = radius * diagonal_step(slopes / radius, self.eigenvalues)
+            step = radius * diagonal_step(gradient / radius, eigenvalues)
         return vectors @ step
+
+
+def _jacobi(root: Array) -> tuple[Array, Array, Array] | None:
+    """An SVD whose small values do not suffer from the columns' scales (Drmač and Veselić)."""
+    lengths = column_lengths(root)
+    shortest = lengths[lengths > _ROUNDING * lengths.max()].min(initial=np.inf)
+    if not shortest < _GRADED * lengths.max():
+        return None
+    values, left, right, work, _, failed = lapack.dgejsv(root, joba=0, jobp=0)
+    return None if failed else (left, values * (work[0] / work[1]), right.T)
+
+
+def normal_inverse(jacobian: Matrix, errors: Array) -> Inverse:
+    """(JᵀJ)⁻¹ over the directions that `Gram` finds in an array or a sparse matrix.
+
+    `errors` are those of J with its columns scaled to length 1.
+    """
+    rows, size = jacobian.shape
+    if isinstance(jacobian, np.ndarray):
+        root = triangular(jacobian)[0]
+    else:
+        root = TallSparse(jacobian).triangle(np.ones(rows), np.zeros(size))
+    peaks = np.abs(root).max(axis=0)
+    peaks[peaks == 0] = 1.0
+    root = root / peaks  # so that no square overflows
+    lengths = column_lengths(root)
+    lengths[lengths == 0] = 1.0
+    gram = Gram(root / lengths, errors)
+    (_, values, vectors), null = gram.singular, gram.null
+    half = vectors[:, ~null] / values[~null]
+    undetermined = np.zeros(null.size, dtype=bool)
+    if null.any():
+        # The error in J turns a null direction towards each variable by this much.
+        turned = np.sqrt(gram.eigenvalues[null].sum() + errors.max() ** 2) * row_lengths(half)
+        undetermined = row_lengths(vectors[:, null]) > np.minimum(10 * turned, _PLAIN_SHARE)
+    half = half / (peaks * lengths)[:, None]
+    ratio = float(values[-1]) / float(values[0]) if values[0] else np.inf
+    return Inverse(half @ half.T, undetermined, int(null.size - null.sum()), ratio * ratio)

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from scipy_newton._base import Array
+from scipy_newton._linalg.matrices import DENSE_LIMIT, symmetric_operator
 
 # A block of this many entries stays in the cache between being scaled and being multiplied.
 _BLOCK_ENTRIES = 65_536
@@ -34,9 +35,9 @@ class Tall:
 
     def blocks(self) -> Iterator[tuple[slice, Array]]:
         """Each range of rows, with its entries as dense floats that must not be changed."""
-        height = max(_BLOCK_ENTRIES // self.columns, self.columns)
-        for first in range(0, self.rows, height):
-            rows = slice(first, first + height)
+        count = max(_BLOCK_ENTRIES // self.columns, self.columns)
+        for first in range(0, self.rows, count):
+            rows = slice(first, first + count)
             yield rows, self._block(rows)
 
     def times(self, vectors: Array) -> Array:
@@ -47,8 +48,23 @@ class Tall:
         """Xᵀv."""
         return sum((vector[rows] @ block for rows, block in self.blocks()), np.zeros(self.columns))
 
+    def column_squares(self, weights: Array) -> Array:
+        """The diagonal of XᵀWX."""
+        return sum((weights[at] @ block**2 for at, block in self.blocks()), np.zeros(self.columns))
+
     def gram(self, weights: Array, diagonal: Array) -> Any:
-        """XᵀWX + diag(`diagonal`), which is sparse if X is."""
+        """XᵀWX + diag(`diagonal`): sparse if X is, and an operator if it is too large to form."""
+        if self.columns <= DENSE_LIMIT or self._gram_entries() <= DENSE_LIMIT**2:
+            return self._gram(weights, diagonal)
+        return symmetric_operator(
+            self.columns,
+            lambda vector: self.transposed_times(weights * self.times(vector)) + diagonal * vector,
+        )
+
+    def _gram_entries(self) -> float:
+        return float(self.columns) ** 2
+
+    def _gram(self, weights: Array, diagonal: Array) -> Any:
         total = np.diag(diagonal)
         lightest, heaviest = weights.min(), weights.max()
         for rows, block in self.blocks():
@@ -63,7 +79,7 @@ class Tall:
 
     def dense_gram(self, weights: Array, diagonal: Array) -> Array:
         """The same as an array."""
-        gram = self.gram(weights, diagonal)
+        gram = self._gram(weights, diagonal)
         return np.asarray(gram.toarray() if self.is_sparse else gram)
 
     def triangle(self, weights: Array, diagonal: Array) -> Array:
@@ -109,7 +125,15 @@ class TallSparse(Tall):
     def transposed_times(self, vector: Array) -> Array:
         return np.asarray(self._data.T @ vector)
 
-    def gram(self, weights: Array, diagonal: Array) -> Any:
+    def column_squares(self, weights: Array) -> Array:
+        return np.asarray(self._data.power(2).T @ weights)
+
+    def _gram_entries(self) -> float:
+        """At most this many. A row with k entries makes k²."""
+        counts = np.diff(self._data.indptr).astype(float)
+        return float(counts @ counts)
+
+    def _gram(self, weights: Array, diagonal: Array) -> Any:
         weighted = sparse.diags(weights) @ self._data
         return sparse.csr_matrix(self._data.T @ weighted + sparse.diags(diagonal))
 

@@ -20,6 +20,8 @@ DECOMPOSED_LIMIT = 2000
 _PLAIN_SHARE = 1e-2
 # A block of products holds about this many numbers, or 16 MB.
 _BLOCK_ENTRIES = 2_000_000
+# A sparse LU of the augmented matrix resolves singular values down to this fraction.
+_SPARSE_PRECISION = 1e-10
 
 
 @dataclass
@@ -91,13 +93,13 @@ def _or_one(sizes: Array) -> Array:
 
 
 def holding(covariance: Array, index: int) -> Array:
-    """The covariance once one variable is held where it is."""
+    """The covariance once one variable is fixed where it is."""
     column = covariance[:, index]
     if not column[index]:
         return covariance
-    held = covariance - np.outer(column, column / column[index])
-    held[index] = held[:, index] = 0.0
-    return symmetrised(held)
+    fixed = covariance - np.outer(column, column / column[index])
+    fixed[index] = fixed[:, index] = 0.0
+    return symmetrised(fixed)
 
 
 def column_blocks(product: Callable[[Array], Array], size: int) -> Iterator[tuple[int, Array]]:
@@ -115,8 +117,12 @@ def assembled(times: Callable[[Array], Array], size: int) -> Array:
     return matrix
 
 
-def sparse_normal_inverse(jacobian: Any, precision: float) -> Callable[[Array], Array] | None:
-    """Products with (JᵀJ)⁻¹, or None if J lacks full rank. JᵀJ itself would lose digits."""
+def sparse_normal_inverse(jacobian: Any, errors: Array) -> Callable[[Array], Array] | None:
+    """Products with (JᵀJ)⁻¹, or None if J's least singular value is lost in its errors.
+
+    `errors` are those of J with its columns scaled to length 1. JᵀJ itself would lose digits.
+    """
+    precision = max(float(errors.max()), _SPARSE_PRECISION)
     rows, columns = jacobian.shape
     scale = _or_one(np.sqrt(np.asarray(jacobian.multiply(jacobian).sum(axis=0)).ravel()))
     scaled = jacobian @ sparse.diags(1 / scale)

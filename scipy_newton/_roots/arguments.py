@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -11,11 +10,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
-from scipy.optimize import OptimizeWarning
 
 from scipy_newton._base import EPSILON, Array
+from scipy_newton._core.functions import is_flag
 from scipy_newton._core.inputs import read_point
 from scipy_newton._core.options import read_number
+from scipy_newton._core.returns import BadReturn, joined
+from scipy_newton._core.text import printable
+from scipy_newton._core.user_warnings import warn_user
 from scipy_newton._linalg.matrices import Matrix, is_operator
 
 _MINPACK = ("hybr", "lm")
@@ -25,8 +27,9 @@ _METHODS = (
     *("krylov", "df-sane"),
 )
 _TOLERANCES = ("xtol", "xatol", "ftol", "fatol")
-_USUAL_FATOL = EPSILON ** (1 / 3)  # which scipy's other methods demand beside any `ftol`
-_PASSED_ON = ("derivatives", "disp", "maxtime", "vectorized", "workers")
+# scipy's methods other than MINPACK's demand this `fatol` beside any `ftol`.
+_USUAL_FATOL = EPSILON ** (1 / 3)
+_PASSED_ON = ("derivatives", "disp", "domain_errors", "maxtime", "vectorized", "workers")
 _READ = {
     *("maxiter", "maxfev", "nit", "eps", "diag", "band", "col_deriv", "jac_sparsity"),
     *("tol_norm", "fnorm", "jac_options"),
@@ -64,8 +67,7 @@ class RootSettings:
         self.options = {name: value for name, value in given.items() if value is not None}
         unknown = set(given) - {*_TOLERANCES, *_PASSED_ON, *_READ, *_IGNORED}
         if unknown:
-            text = f"Unknown solver options: {', '.join(sorted(unknown))}."
-            warnings.warn(text, OptimizeWarning, stacklevel=3)
+            warn_user(f"Unknown solver options: {printable(', '.join(sorted(map(str, unknown))))}.")
 
     def common(self) -> dict[str, Any]:
         """The options that every method of ours has. To MINPACK, a limit of 0 is the default."""
@@ -99,15 +101,20 @@ class RootSettings:
 
     def pattern(self, size: int) -> Matrix | None:
         """`jac_sparsity`, or the pattern that `band` describes."""
-        if "band" not in self.options:
+        if np.min(self.options.get("band", -1)) < 0:  # to MINPACK, a negative width is no band
             return self.options.get("jac_sparsity")
         below, above = (min(int(width), size - 1) for width in self.options["band"])
         offsets = np.arange(-below, above + 1)
         return sparse.diags(np.ones(offsets.size), offsets, (size, size))
 
-    def units(self) -> Array | None:
+    def units(self, size: int) -> Array | None:
         """The variables' scales, from `diag`."""
-        return 1 / read_point(self.options["diag"], "diag") if "diag" in self.options else None
+        if "diag" not in self.options:
+            return None
+        diagonal = read_point(self.options["diag"], "diag")
+        if diagonal.size not in (1, size) or not (diagonal > 0).all():
+            raise ValueError(f"The option `diag` must be {size} positive numbers: {diagonal}.")
+        return 1 / np.broadcast_to(diagonal, size)
 
 
 class Equations:
@@ -119,7 +126,7 @@ class Equations:
     def __init__(self, fun: Any, jac: Any, x0: Any, settings: RootSettings) -> None:
         if not callable(fun):
             raise TypeError(f"`fun` must be callable, but is {fun!r:.80}.")
-        if not (jac is None or callable(jac) or isinstance(jac, bool | np.bool_)):
+        if not (jac is None or callable(jac) or is_flag(jac)):
             raise TypeError(f"`jac` must be callable, a bool or None, but is {jac!r:.80}.")
         self._fun, self._method = fun, settings.method
         self._jac: Callable[..., Any] | None = jac if callable(jac) else None
@@ -127,13 +134,19 @@ class Equations:
         self._by_columns = bool(settings.options.get("col_deriv"))
         self._shape = (-1,) if self._method in _MINPACK else np.shape(x0)
         self._complex = np.iscomplexobj(x0) and self._method not in _MINPACK
-        self._plain = bool(settings.options.get("vectorized")) or settings.options.get(
-            "derivatives"
-        ) in ("jax", "complex")
+        self._vectorized = bool(settings.options.get("vectorized"))
+        derivatives = settings.options.get("derivatives")
+        # With these, x is complex or one of JAX's tracers, and so is what `fun` returns.
+        self._traced = derivatives in ("jax", "complex") and not self._paired
+        if self._complex and (self._traced or self._vectorized):
+            raise ValueError(
+                "Complex unknowns cannot take the options `vectorized`, or `derivatives` of 'jax' "
+                "or 'complex'. Give their real and imaginary parts as separate unknowns."
+            )
         self.has_jacobian = self._paired or self._jac is not None
         self.start = read_point(self._flat(x0), "x0")
         self._called = False
-        self._last: tuple[bytes, Any] | None = None
+        self._last: tuple[Any, Any] | None = None
 
     def shaped(self, vector: NDArray[Any]) -> NDArray[Any]:
         """A vector of ours, in the user's form."""
@@ -141,20 +154,33 @@ class Equations:
 
     def residuals(self, x: NDArray[Any], *args: Any) -> Any:
         """F."""
-        if self._plain and not self._paired:  # x is not one real vector, so it is left alone
-            return self._fun(x, *args)
-        key, returned = x.tobytes(), self._fun(self.shaped(x), *args)
+        if self._vectorized and not self._paired:
+            return self._at_columns(x, args)
+        if self._traced:
+            returned = self._fun(x.reshape(self._shape), *args)
+            return returned.reshape(-1) if hasattr(returned, "reshape") else returned
+        key, returned = self._paired and x.tobytes(), self._fun(self.shaped(x), *args)
         if self._paired:
-            returned, jacobian = returned
-            self._last = key, jacobian
+            if not (isinstance(returned, tuple | list) and len(returned) == 2):
+                raise BadReturn(
+                    f"With `jac=True`, `fun` must return (F, Jacobian), not {returned!r:.80}."
+                )
+            returned, self._last = returned[0], (key, returned[1])
         flat = self._flat(returned)
         first, self._called = not self._called, True  # later, a change of size is the fault
         if first and (flat.size < x.size or (flat.size > x.size and self._method != "lm")):
-            raise TypeError(
+            raise BadReturn(
                 f"`fun` returned {flat.size} values for {x.size} variables. They must be as many, "
                 "or more with method='lm'. `least_squares` takes any number."
             )
         return flat
+
+    def _at_columns(self, x: NDArray[Any], args: tuple[Any, ...]) -> Any:
+        """F at many points, which lie along the last axis."""
+        if len(self._shape) < 2:
+            return self._fun(x, *args)
+        returned = self._fun(x.reshape(*self._shape, x.shape[-1]), *args)
+        return returned.reshape(-1, x.shape[-1]) if hasattr(returned, "reshape") else returned
 
     def jacobian(self, x: NDArray[Any], *args: Any) -> Any:
         """Its Jacobian."""
@@ -174,7 +200,5 @@ class Equations:
         return matrix.T if self._by_columns else matrix
 
     def _flat(self, values: Any) -> NDArray[Any]:
-        if isinstance(values, list | tuple):
-            values = np.concatenate([[], *map(np.ravel, values)])
-        flat = np.ravel(values)
+        flat = np.ravel(joined(values))
         return np.ascontiguousarray(flat, dtype=complex).view(float) if self._complex else flat

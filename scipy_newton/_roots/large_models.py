@@ -15,11 +15,16 @@ from scipy_newton._linalg.conjugate import Descent
 from scipy_newton._linalg.dense import length
 from scipy_newton._linalg.matrices import Matrix
 
-# The Krylov solve cuts the residual by the fall in ‖F‖ so far, within these limits. Differenced
-# products cannot support much below the first.
-_FORCING = (1e-4, 0.03)
-_RESTARTS, _RECYCLED = 30, 10
-_RELATIVE = "rtol" if "rtol" in inspect.signature(lgmres).parameters else "tol"  # before scipy 1.12
+# The Krylov solve cuts the residual by the fall in ‖F‖ so far, but by at least this factor.
+_LOOSEST_FORCING = 0.03
+# Differenced products cannot support a cut by much more than this factor.
+_TIGHTEST_FORCING = 1e-4
+# LGMRES restarts at most this many times in one solve.
+_RESTARTS = 30
+# It carries this many vectors from one restart, and one solve, to the next.
+_RECYCLED = 10
+# The name of its relative tolerance changed in scipy 1.12.
+_RELATIVE = "rtol" if "rtol" in inspect.signature(lgmres).parameters else "tol"
 
 
 class SquareModel(LargeModel):
@@ -70,7 +75,7 @@ class KrylovModel(SecantModel):
             * lgmres(
                 first_order.jacobian,
                 first_order.residuals / size,
-                atol=float(np.clip(fall, *_FORCING)),
+                atol=float(np.clip(fall, _TIGHTEST_FORCING, _LOOSEST_FORCING)),
                 maxiter=_RESTARTS,
                 M=preconditioner,
                 outer_k=_RECYCLED,
@@ -80,6 +85,6 @@ class KrylovModel(SecantModel):
             )[0]
         )
         step = np.nan_to_num(step)
-        slope = min(float(first_order.residuals @ (first_order.jacobian @ step)), 0.0)
-        self.gradient = step * (slope / (float(step @ step) or 1.0))
+        derivative = min(float(first_order.residuals @ (first_order.jacobian @ step)), 0.0)
+        self.gradient = step * (derivative / (float(step @ step) or 1.0))
         vars(self)["descent"] = Descent(step, np.zeros(step.size), converged=True)

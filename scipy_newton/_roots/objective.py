@@ -10,12 +10,12 @@ from functools import partial
 import numpy as np
 from scipy import sparse
 
-from scipy_newton._base import EPSILON, Array
+from scipy_newton._base import EPSILON, Array, Mask
 from scipy_newton._core.differencing_point import DifferencingPoint
 from scipy_newton._core.functions import Schemes
 from scipy_newton._core.iterate import Curvature, Iterate
 from scipy_newton._large.matrix_free_model import LargeModel
-from scipy_newton._least_squares.iterate import ResidualIterate
+from scipy_newton._least_squares.iterate import ResidualIterate, SecondOrderTerm
 from scipy_newton._least_squares.models import ResidualModels
 from scipy_newton._least_squares.objective import ResidualObjective, plain_base
 from scipy_newton._least_squares.residual_calls import ResidualCalls
@@ -26,7 +26,8 @@ from scipy_newton._roots.large_models import KrylovModel, SquareModel
 
 # Past this many equations with no pattern, Krylov steps cost less than a dense Jacobian.
 _LARGEST_DENSE = 2000
-_WORTH_UPDATING = 0.1  # the least fraction of the cost that the step must have removed
+# Broyden's update follows a step that removed at least this fraction of the cost.
+_WORTH_UPDATING = 0.1
 
 
 class RootModels(ResidualModels):
@@ -76,22 +77,34 @@ class RootObjective(ResidualObjective):
         base = plain_base(self._calls, point)
         plain = self.jacobians.measure(base, None, False)
         first = self.iterate(base, point.extent, plain)
-        if is_operator(plain.jacobian):
-            return first
-        sizes = terms(plain.jacobian, point.size) + np.abs(plain.raw)
-        self._calls.weighting = partial(_weighted, 1 / np.where(sizes > 0, sizes, sizes.max() or 1))
-        base = dataclasses.replace(base, value=self.trials.start())
-        weighted = self.jacobians.build(point.x, plain.raw, plain.columns, plain.grade)
-        return self.iterate(base, point.extent, weighted)
+        return first if is_operator(plain.jacobian) else self._weighted(first, point.extent)
+
+    def restarted(self, point: ResidualIterate, shrunk: Mask) -> ResidualIterate:
+        """The same x as a new start, at which these unknowns have their present size."""
+        extent = np.where(shrunk, np.abs(point.x), point.extent)
+        base = plain_base(self._calls, dataclasses.replace(point, extent=extent))
+        first = self.iterate(base, extent, self.jacobians.measure(base, None, False))
+        return self._weighted(first, extent)
+
+    def _weighted(self, point: ResidualIterate, extent: Array) -> ResidualIterate:
+        """Weight each equation by the size of its terms here."""
+        calls, old = self._calls, point.first_order
+        sizes = terms(old.columns.matrix, point.size) + np.abs(old.raw)
+        calls.weighting = partial(_weighted, 1 / np.where(sizes > 0, sizes, sizes.max() or 1))
+        self.trials.first_value = calls.value(point.x)
+        base = dataclasses.replace(plain_base(calls, point), value=self.trials.first_value)
+        return self.iterate(
+            base, extent, self.jacobians.build(point.x, old.raw, old.columns, old.grade)
+        )
 
     def _after_step(
-        self, point: ResidualIterate, base: DifferencingPoint, fall: float
-    ) -> ResidualJacobian:
+        self, point: ResidualIterate, base: DifferencingPoint
+    ) -> tuple[ResidualJacobian, SecondOrderTerm]:
         """Broyden's update after a good step, and otherwise forward differences."""
-        old = point.first_order
-        if self.jacobians.updates and fall > _WORTH_UPDATING * point.value:
-            return self.jacobians.updated(old, base.x, base.x - point.x, point.model.scale)
-        return self.jacobians.measure(base, old, False)
+        old, jacobians = point.first_order, self.jacobians
+        if jacobians.updates and base.value < (1 - _WORTH_UPDATING) * point.value:
+            return jacobians.updated(old, base.x, base.x - point.x, point.model.scale), point.second
+        return jacobians.measure(base, old.columns, False), point.second
 
 
 def _weighted(weights: Array, residuals: Array) -> tuple[Array, Array]:

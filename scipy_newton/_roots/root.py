@@ -9,17 +9,20 @@ from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.linalg import lapack
 from scipy.optimize import OptimizeResult
 
 from scipy_newton._base import Array
 from scipy_newton._core.loop import Plan, Stage
+from scipy_newton._core.printed_result import Result
 from scipy_newton._core.status import Status
 from scipy_newton._driver.recipe import Recipe, Setup
 from scipy_newton._driver.solve import Request, solve
-from scipy_newton._least_squares.derivatives import residual_problem
+from scipy_newton._least_squares.derivatives import ResidualDerivatives
 from scipy_newton._least_squares.residual_calls import ResidualCalls
-from scipy_newton._least_squares.results import normal_inverse, pivoted_factors
+from scipy_newton._least_squares.results import converting_interrupts, pivoted_factors
 from scipy_newton._least_squares.sum_of_squares import SumOfSquares
+from scipy_newton._linalg.gram import normal_inverse
 from scipy_newton._roots.arguments import Equations, RootOptions, RootSettings
 from scipy_newton._roots.objective import RootModels, RootObjective
 from scipy_newton._roots.search import RootSearch
@@ -42,28 +45,49 @@ def root(
 
     Parameters
     ----------
-    fun, x0, args
-        As in scipy.
+    fun : callable
+        ``fun(x, *args)`` returns as many values as there are unknowns.
+    x0 : array_like
+        The starting point.
+    args : tuple
+        Extra arguments for `fun` and `jac`.
     method : str
         Any of scipy's names. ``"krylov"`` asks for Newton-Krylov, which never forms the Jacobian,
-        and ``"lm"`` allows more equations than variables. Otherwise the name sets only the shape
+        and ``"lm"`` allows more equations than unknowns. Otherwise the name sets only the shape
         of x and the result's extra fields.
     jac : callable or bool, optional
-        The Jacobian as an array, a sparse matrix or an operator; or True if ``fun`` returns both.
+        The Jacobian as an array, a sparse matrix or an operator; or True if `fun` returns both.
     tol : float, optional
         Stop once ‖F‖ has fallen by this factor, and Newton's step is this fraction of x. The
         default is to go on to a step of 1e-10 of x, or to the noise in F.
     callback : callable, optional
         Called as ``callback(x, F)`` after each iteration.
     options : dict, optional
-        Those of scipy's methods; ``jac_sparsity``; and ``derivatives``, ``maxtime``,
-        ``vectorized`` and ``workers`` as for `newton`.
+        Those of scipy's methods; ``jac_sparsity``; and ``derivatives``, ``domain_errors``,
+        ``maxtime``, ``vectorized`` and ``workers`` as for `newton`.
 
     Returns
     -------
-    OptimizeResult
-        With scipy's fields and status codes. ``success`` is True only at a root, never at a
-        local minimum of ‖F‖.
+    Result
+        An `OptimizeResult` with scipy's fields and status codes. ``success`` is True only at a
+        root, never at a local minimum of ‖F‖. ``ncalls`` counts the calls of `fun`, and
+        ``algorithm`` says what ran.
+
+    Raises
+    ------
+    ValueError, TypeError
+        If an argument is invalid, or `fun` returns the wrong number of values.
+    KeyboardInterrupt
+        On Ctrl-C, with the best result so far as its attribute ``result``.
+
+    See Also
+    --------
+    least_squares : For equations that need not have an exact solution, or that have bounds.
+
+    References
+    ----------
+    .. [1] J. E. Dennis and R. B. Schnabel, *Numerical Methods for Unconstrained Optimization and
+       Nonlinear Equations*, SIAM, 1996, chapters 6 and 8.
 
     Examples
     --------
@@ -79,7 +103,12 @@ def root(
         equations.jacobian if equations.has_jacobian else None,
         jac_sparsity=settings.pattern(equations.start.size),
     )
-    objective._form = dataclasses.replace(objective._form, name="fun", units=settings.units())
+    objective._form = dataclasses.replace(
+        objective._form,
+        name="fun",
+        units=settings.units(equations.start.size),
+        reports_hessian=False,
+    )
 
     def observe(intermediate_result: OptimizeResult) -> None:
         if callback is not None:
@@ -90,25 +119,31 @@ def root(
     request = Request(
         objective, equations.start, args, None, None, None, None, (), observer, settings.common()
     )
-    result = solve(Recipe("root", plan), request)[1]
-    with np.errstate(all="ignore"):
-        found = root_result(result, settings.method)
-    found.update(x=equations.shaped(found.x), fun=equations.shaped(found.fun))
-    return found
+
+    def converted(result: OptimizeResult) -> OptimizeResult:
+        with np.errstate(all="ignore"):
+            found = _root_result(result, settings.method)
+        found["x"] = equations.shaped(result.x)
+        if result.residuals.size:  # Ctrl-C may have ended the first call
+            found["fun"] = equations.shaped(result.residuals)
+        return found
+
+    with converting_interrupts(converted):
+        return converted(solve(Recipe("root", plan), request)[1])
 
 
 def _plan(options: RootOptions, setup: Setup) -> Plan:
     calls = cast(ResidualCalls, setup.calls)
     objective = RootObjective(calls, RootModels(calls, setup.schemes, options), learns_second=False)
-    problem = residual_problem(calls, objective, only_zeros=True)
-    test = RootTest(problem, calls, options)
-    return problem, [Stage("newton", RootSearch(problem, test, setup.limits), test)]
+    problem = ResidualDerivatives(calls, objective, only_zeros=True).problem()
+    test = RootTest(problem, calls, objective, options)
+    return problem, [Stage("newton", RootSearch(problem, calls, test, setup.limits), test)]
 
 
-def root_result(result: OptimizeResult, method: str) -> OptimizeResult:
+def _root_result(result: OptimizeResult, method: str) -> OptimizeResult:
     """With the factors of the last Jacobian that scipy's two MINPACK methods return."""
     minpack = method in ("hybr", "lm")
-    built = OptimizeResult(
+    built = Result(
         x=result.x,
         fun=result.residuals,
         success=result.success,
@@ -126,15 +161,19 @@ def root_result(result: OptimizeResult, method: str) -> OptimizeResult:
         built.status = 5
     elif method == "lm" and not result.success:
         built.status = 6
-    if minpack and isinstance(jacobian, np.ndarray) and np.isfinite(jacobian).all():
+    known = "jac_error" in result and isinstance(jacobian, np.ndarray)
+    if minpack and known and np.isfinite(jacobian).all():
         factors = _hybrid_factors if method == "hybr" else pivoted_factors
         built.update(factors(jacobian, result.residuals))
         if method == "lm":
-            built.cov_x = normal_inverse(jacobian)
+            inverse = normal_inverse(jacobian, result.jac_error)
+            built.cov_x = inverse.matrix if inverse.rank == result.x.size else None
     return built
 
 
 def _hybrid_factors(jacobian: Array, residuals: Array) -> dict[str, Any]:
-    orthogonal, upper = np.linalg.qr(jacobian)
-    packed = upper[np.triu_indices(len(upper))]
+    factors, reflections = lapack.dgeqrf(jacobian, lwork=32 * len(jacobian))[:2]
+    orthogonal = lapack.dorgqr(factors, reflections, lwork=32 * len(jacobian))[0]
+    order = np.arange(len(jacobian))
+    packed = factors[order[:, None] <= order]
     return {"fjac": orthogonal.T, "r": packed, "qtf": residuals @ orthogonal}

@@ -19,27 +19,44 @@ from scipy_newton._linalg.dense import length
 from scipy_newton._linalg.generic import generic_weights
 from scipy_newton._roots.termination import RootTest
 
-# A descent is slow if this many steps leave more than this fraction of the cost.
-_WINDOW, _SLOW = 8, 0.5
-_BETTER = 0.8  # a way out leads below this fraction of the cost
-_PLAIN_SLOPE = 1e-4  # the fraction of the cost that a step of steepest descent should remove
+# A descent is judged by its progress over this many steps.
+_WINDOW = 8
+# It is slow if they leave more than this fraction of the cost.
+_SLOW = 0.5
+# A way out of a local minimum leads below this fraction of its cost.
+_BETTER = 0.8
+# A gradient is clearly not zero if steepest descent should remove this fraction of the cost.
+_CLEAR_DESCENT = 1e-4
+# A way out by Newton's steps, or by a descent from nearby, gets this many steps.
 _NEWTON_STEPS = 25
-_ASIDE = 0.2  # of x
-# A curve is followed for this many steps, the first of this fraction of x, and each may stray from
-# it by this fraction of F.
-_CURVE_STEPS, _FIRST_STRIDE, _STRAY = 40, 0.1, 0.1
-_CORRECTIONS, _BISECTIONS = 3, 30
+# That descent starts this fraction of x away.
+_ASIDE = 0.2
+# Branin's curve is followed for this many steps each way.
+_CURVE_STEPS = 40
+# The first step along it is this fraction of x.
+_FIRST_STRIDE = 0.1
+# A point is on the curve if F's direction is off by less than this angle.
+_STRAY = 0.1
+# A step is corrected back to the curve at most this many times.
+_CORRECTIONS = 3
+# A stretch of the curve on which F turns round is halved at most this many times.
+_BISECTIONS = 30
 
 
 class RootSearch:
     """A stepper that stalls only when every way out has been tried."""
 
-    def __init__(self, problem: Problem, test: RootTest, limits: StepLimits) -> None:
-        self._problem, self._test, self._limits = problem, test, limits
-        self._calls = cast(ResidualCalls, problem.calls)
-        self._descent = Marquardt(problem, limits)
+    def __init__(
+        self, problem: Problem, calls: ResidualCalls, test: RootTest, limits: StepLimits
+    ) -> None:
+        self._problem, self._calls, self._test, self._limits = problem, calls, test, limits
+        self._begin(None)
+
+    def _begin(self, start: ResidualIterate | None) -> None:
+        """Forget the search so far, whose costs were in other weights."""
+        self._start, self._weighting = start, self._calls.weighting
+        self._descent = Marquardt(self._problem, self._calls, self._limits)
         self._recent: deque[float] = deque(maxlen=_WINDOW)
-        self._start: ResidualIterate | None = None
         self._searched = math.inf  # the cost at which no way out was found
 
     @property
@@ -49,11 +66,12 @@ class RootSearch:
 
     def advance(self, point: ResidualIterate) -> Step:
         """A step of descent, or a leap to a lower point."""
+        if self._start is None or self._weighting is not self._calls.weighting:
+            self._begin(point)
         derivatives, recent = self._problem.derivatives, self._recent
-        self._start = self._start or point
         if len(recent) == recent.maxlen and point.value > _SLOW * recent[0]:
-            if self._test.is_negligible(point):
-                return improved(point)
+            if ending := self._test.after_crawl(point):
+                return ending
             if better := derivatives.refreshed(point):
                 return improved(better)
             self._recent = deque(maxlen=4 * len(recent))
@@ -67,8 +85,8 @@ class RootSearch:
             return step
         if better := derivatives.refreshed(point) or derivatives.with_measured_noise(point):
             return improved(better)
-        if self._test.is_negligible(point):
-            return improved(point)
+        if ending := self._test.after_crawl(point):
+            return ending
         blocked = self._problem.trials.failures > failures
         if point.value < self._searched and (blocked or not self._misled(point)):
             self._searched = point.value
@@ -77,22 +95,20 @@ class RootSearch:
         return step
 
     def _misled(self, point: ResidualIterate) -> bool:
-        """Whether steps fail down a plain slope, which is no minimum but a wrong Jacobian."""
-        sloping = length(point.model.gradient) ** 2 > _PLAIN_SLOPE * point.value
-        return sloping and self._problem.derivatives.exact_gradient
+        """Whether steps fail along a clear gradient, which is no minimum but a wrong Jacobian."""
+        steep = length(point.model.gradient) ** 2 > _CLEAR_DESCENT * point.value
+        return steep and self._problem.derivatives.exact_gradient
 
     def _way_out(self, point: ResidualIterate) -> ResidualIterate | None:
         goal = _BETTER * point.value
         found = self._by_full_steps(point, goal) or self._from_aside(point, goal)
-        if isinstance(point.first_order.jacobian, np.ndarray):
+        if point.first_order.is_dense:
             found = found or self._along_curve(point, 1.0) or self._along_curve(point, -1.0)
         if found is None and self._start is not None and self._start.x is not point.x:
             found = self._by_full_steps(self._start, goal)
         if found is not None:
-            self._descent, self._recent = (
-                Marquardt(self._problem, self._limits),
-                deque(maxlen=_WINDOW),
-            )
+            self._descent = Marquardt(self._problem, self._calls, self._limits)
+            self._recent = deque(maxlen=_WINDOW)
         return found
 
     def _visit(self, point: ResidualIterate, x: Array) -> ResidualIterate | None:
@@ -121,7 +137,7 @@ class RootSearch:
         point = self._visit(
             origin, origin.x + _ASIDE * origin.size * generic_weights(origin.x.size)
         )
-        descent = Marquardt(self._problem, self._limits)
+        descent = Marquardt(self._problem, self._calls, self._limits)
         for _ in range(_NEWTON_STEPS):
             if point is None or point.value < goal:
                 return point
@@ -159,7 +175,7 @@ class RootSearch:
         for _ in range(_CORRECTIONS):
             if not math.isfinite(self._problem.trials.value(x)):
                 break
-            residuals = self._calls.weighted_residuals(x[None])[0]
+            residuals = self._calls.weighted_at(x)
             stray = residuals - aim * float(aim @ residuals)
             if length(stray) <= _STRAY * length(residuals):
                 return x
@@ -176,6 +192,6 @@ class RootSearch:
             value = self._problem.trials.value(middle)
             if not value >= goal:
                 return self._visit(point, middle)
-            beyond = self._calls.weighted_residuals(middle[None])[0] @ aim < 0
+            beyond = self._calls.weighted_at(middle) @ aim < 0
             near, far = (near, middle) if beyond else (middle, far)
         return None

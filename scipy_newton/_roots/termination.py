@@ -9,26 +9,32 @@ import numpy as np
 from scipy_newton._base import EPSILON, Array
 from scipy_newton._core.problem import Problem
 from scipy_newton._core.status import Status, TerminationReason
-from scipy_newton._core.stepper import Verdict, improved
+from scipy_newton._core.stepper import Step, Verdict, improved
 from scipy_newton._core.tolerances import TerminationOptions
 from scipy_newton._least_squares.iterate import ResidualIterate
 from scipy_newton._least_squares.residual_calls import ResidualCalls
 from scipy_newton._least_squares.residual_jacobian import Grade
-from scipy_newton._least_squares.zero_residual import vanished
+from scipy_newton._least_squares.termination import vanished
 from scipy_newton._linalg.generic import generic_weights
 from scipy_newton._roots.arguments import RootOptions
+from scipy_newton._roots.objective import RootObjective
+from scipy_newton._roots.small_unknowns import SmallUnknowns
 from scipy_newton._termination.divergence import Divergence
 from scipy_newton._termination.optimality_check import OptimalityCheck
 
 # Broyden's matrix is believed about a zero only after a step as short as this fraction of x.
 _LOCAL_STEP = 1e-4
-_NEGLIGIBLE = 1000 * EPSILON
+# F is as good as zero below this fraction of its values at a distance of half of x.
+_NEGLIGIBLE = 100 * EPSILON
 
 
 class RootTest:
     """Decides whether an iterate is a root, and says why a search has failed."""
 
-    def __init__(self, problem: Problem, calls: ResidualCalls, options: RootOptions) -> None:
+    def __init__(
+        self, problem: Problem, calls: ResidualCalls, objective: RootObjective, options: RootOptions
+    ) -> None:
+        self._small_unknowns = SmallUnknowns(problem, calls, objective)
         self._problem, self._calls, self._options = problem, calls, options
         self._divergence = Divergence(problem)
         self._check = OptimalityCheck(problem, TerminationOptions(), self._divergence)
@@ -47,6 +53,8 @@ class RootTest:
             stale = point.first_order.grade is Grade.UPDATED and point.stride > _LOCAL_STEP
             if stale and (better := derivatives.refreshed(point)):
                 return improved(better)
+            if step := self._small_unknowns.closer(point, converged=True):
+                return step
         if reason:
             return TerminationReason(Status.CONVERGED, f"Converged: {reason}.")
         return self._check.audit(point, trusts_values=True) if derivatives.exact_gradient else None
@@ -69,16 +77,18 @@ class RootTest:
             "another start, and check that the equations have a solution.",
         )
 
-    def is_negligible(self, point: ResidualIterate) -> bool:
-        """Whether F is nothing beside its own variation: steps only crawl to a multiple root."""
+    def after_crawl(self, point: ResidualIterate) -> Step | None:
+        """A way to end a slow search whose F has all but vanished, as at a multiple root."""
         if point.value > EPSILON * self._problem.trials.first_value:
-            return False
-        reach = np.minimum(point.size, 1.0) * generic_weights(point.x.size) / 2
-        nearby = np.abs(self._calls.residuals(np.array([point.x + reach, point.x - reach])))
+            return None
+        reach = np.minimum(np.abs(point.x), 1.0) * generic_weights(point.x.size) / 2
+        with self._calls.context.tolerating(ArithmeticError, ValueError):
+            nearby = np.abs(self._calls.residuals(np.array([point.x + reach, point.x - reach])))
         # Beside the lesser of the two, since e⁻ˣ is tiny beside its value on one side.
         if (np.abs(point.first_order.raw) <= _NEGLIGIBLE * np.fmin(*nearby)).all():
             self._negligible = point.x
-        return point.x is self._negligible
+            return improved(point)
+        return self._small_unknowns.closer(point, converged=False)
 
     def _within_tolerance(self, point: ResidualIterate) -> str | None:
         raw, options = point.first_order.raw, self._options

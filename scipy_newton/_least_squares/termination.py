@@ -1,0 +1,144 @@
+"""The verdicts that residuals allow, beyond those for any objective."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from scipy_newton._base import Array
+from scipy_newton._core.problem import Problem
+from scipy_newton._core.quadratic_model import moves_within
+from scipy_newton._core.status import Status, TerminationReason
+from scipy_newton._core.stepper import Outcome, Step, Termination, Verdict, improved
+from scipy_newton._derivatives.residual_expansion import ResidualExpansion
+from scipy_newton._least_squares.derivatives import ResidualDerivatives, statistical_step
+from scipy_newton._least_squares.iterate import ResidualIterate
+from scipy_newton._least_squares.models import GaussNewtonModel
+from scipy_newton._least_squares.residual_calls import ResidualCalls
+from scipy_newton._least_squares.residual_jacobian import Grade
+from scipy_newton._linalg.dense import length
+from scipy_newton._termination import diagnosis
+
+# A residual, a decrement or a rise in the cost is noise within this many times its estimate.
+_NOISE_MULTIPLE = 4.0
+# Residuals are as good as zero if a step of this fraction of x would remove them.
+ZERO_STEP = 1e-10
+# That is believed only once the cost has fallen to this fraction of its first value.
+_ZERO_FALL = 1e-12
+# A Newton step that the cost is too coarse to judge is taken if it is above this fraction of x.
+_POLISHING_STEP = 3e-11
+# The expansion is confirmed if it predicts the residuals' change to this fraction.
+_MISS = 0.1
+
+
+def vanished(point: ResidualIterate, first_value: float) -> str | None:
+    """In words, why the residuals are as good as zero, if they are."""
+    first_order, noise = point.first_order, point.first_order.noise
+    near_noise = point.value <= _NOISE_MULTIPLE**2 * float(noise @ noise)
+    if near_noise and (np.abs(first_order.residuals) <= _NOISE_MULTIPLE * noise).all():
+        return f"{_largest(point)} is down to the noise"
+    if point.value > _ZERO_FALL * first_value or not point.model.decrement > point.value / 2:
+        return None
+    if moves_within(point.model, ZERO_STEP * (np.abs(point.x) + 1e-2 * np.minimum(point.size, 1))):
+        return f"a step of {ZERO_STEP:g} of x would remove {_largest(point)}"
+    return None
+
+
+def _largest(point: ResidualIterate) -> str:
+    return f"the largest residual ({np.abs(point.first_order.raw).max():.1e})"
+
+
+class ResidualTest:
+    """Ends a fit at a zero, or at a minimum that the residuals' expansion proves to be strict.
+
+    Every other point is left to `test`.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        calls: ResidualCalls,
+        derivatives: ResidualDerivatives,
+        test: Termination,
+    ) -> None:
+        self._problem, self._calls, self._derivatives = problem, calls, derivatives
+        self._test = test
+        self._polished: ResidualExpansion | None = None
+
+    def examine(self, point: ResidualIterate, provisional: bool) -> Verdict | None:
+        """The verdict at an iterate."""
+        if reason := vanished(point, self._problem.trials.first_value):
+            return self._at_zero(point, reason)
+        expansion = point.first_order.columns.expansion
+        if expansion is not None and (verdict := self._at_strict_minimum(point, expansion)):
+            return verdict
+        return self._test.examine(point, provisional)
+
+    def after_stall(self, point: ResidualIterate, blocked: bool) -> Verdict:
+        """The verdict when no step succeeds."""
+        return self._test.after_stall(point, blocked)
+
+    def _at_zero(self, point: ResidualIterate, reason: str) -> Verdict:
+        """No point anywhere is lower, so all that is left to find is whether x is unique."""
+        first_order, model = point.first_order, point.model
+        doubtful = first_order.grade is not Grade.FINE and first_order.has_weak_directions
+        if doubtful and (better := self._derivatives.refreshed(point)):
+            return improved(better)
+        if not first_order.is_dense and first_order.raw.size < point.x.size:
+            flat: list[Array] = [1 / model.scale]
+        else:
+            factor = model.free.factor
+            flat = [*model.free.expanded(factor.eigenvectors[:, factor.null]).T / model.scale]
+        return diagnosis.minimum(self._problem, point, f"Converged: {reason}.", flat)
+
+    def _at_strict_minimum(
+        self, point: ResidualIterate, expansion: ResidualExpansion
+    ) -> Verdict | None:
+        """The verdict if the Hessian is safely positive definite, and the decrement is noise."""
+        model, box = point.model, self._problem.box
+        if not (isinstance(model, GaussNewtonModel) and model.gram.definite):
+            return None
+        noise = model.noise + point.curvature.decrement_error
+        if model.decrement > _NOISE_MULTIPLE * noise or not model.free.mask.any():
+            return None
+        if box.bounded:
+            near = box.clearance(point.x) < point.first_order.columns.steps
+            if (near & model.free.mask).any() or model.free.landing.any():
+                return None
+        if expansion is not self._polished and (step := self._polish(point)):
+            self._polished = expansion
+            return step
+        if not self._confirms(point, expansion):
+            better = self._derivatives.with_measured_roughness(point)
+            return improved(better) if better else None
+        return TerminationReason(
+            Status.CONVERGED,
+            f"Converged: the predicted further decrease ({model.decrement:.1e}) is down to the "
+            f"noise in f ({noise:.1e}).",
+        )
+
+    def _polish(self, point: ResidualIterate) -> Step | None:
+        """A last Newton step, which the cost is too coarse to judge but its gradient is not."""
+        problem, model, budget = self._problem, point.model, self._problem.budget
+        sizes = np.minimum(np.abs(point.x), point.length_scales)
+        spent = budget.iterations + 1 > budget.maxiter or budget.trials + 1 > budget.maxfun
+        if spent or moves_within(model, _POLISHING_STEP * sizes):
+            return None
+        if model.decrement < point.curvature.decrement_error:
+            return None
+        x = problem.displaced(point, model.newton_step)
+        value = problem.trials.value(x)
+        if not value <= min(point.value + _NOISE_MULTIPLE * model.noise, problem.trials.ceiling):
+            return None
+        new = problem.objective.move(point, x, value)
+        return Step(Outcome.POLISHED, new) if new else None
+
+    def _confirms(self, point: ResidualIterate, expansion: ResidualExpansion) -> bool:
+        """Whether the residuals follow the expansion over a step that matters to the errors."""
+        first_order = point.first_order
+        step = self._problem.box.clip(point.x + statistical_step(point, 0.3, 1e-2)) - point.x
+        linear, quadratic = first_order.columns.matrix @ step, expansion.along(step) / 2
+        change = self._calls.residuals_at(point.x + step) - first_order.raw
+        allowed = _MISS * math.hypot(length(linear), length(quadratic))
+        return length(change - linear - quadratic) <= allowed

@@ -1,0 +1,86 @@
+"""Judges a root by the size that its unknowns have now, and not by their size at the start.
+
+From a start of 1, x² = 1e-28 looks solved at x = 1e-8. It is not: F is as large as its own terms.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from scipy_newton._base import Array, Mask
+from scipy_newton._core.problem import Move, Problem
+from scipy_newton._core.stepper import Outcome, Step, improved
+from scipy_newton._least_squares.iterate import ResidualIterate
+from scipy_newton._least_squares.residual_calls import ResidualCalls
+from scipy_newton._linalg.matrices import is_operator, terms
+from scipy_newton._roots.objective import RootObjective
+
+# An equation holds if its residual is below this fraction of its terms, Σ|Jᵢⱼxⱼ|.
+_BACKWARD_ERROR = 1e-8
+# An unknown has shrunk if it is below this fraction of its largest size so far.
+_SHRUNK = 1e-2
+# An equation's derivatives have collapsed if they are below this fraction of those at the start.
+_COLLAPSED = 1e-3
+# No unit is so small, so an unknown below this is as good as zero.
+_AS_ZERO = 1e-60
+# At most this many more Newton steps refine small unknowns. Each adds eight digits or more.
+_REFINEMENTS = 4
+# Such a step has to cut the residuals of the equations that do not hold by this factor.
+_GAIN = 10.0
+
+
+class SmallUnknowns:
+    """Continues a search whose residuals are small only beside those at the start."""
+
+    def __init__(self, problem: Problem, calls: ResidualCalls, objective: RootObjective) -> None:
+        self._problem, self._calls, self._objective = problem, calls, objective
+        self._refinements = 0
+
+    def closer(self, point: ResidualIterate, converged: bool) -> Step | None:
+        """A step to a better root, if some equation does not hold beside its own terms.
+
+        `converged` says that Newton's step is negligible beside the start.
+        """
+        matrix, raw = point.first_order.columns.matrix, point.first_order.raw
+        shrunk = (np.abs(point.x) < _SHRUNK * point.size) & (np.abs(point.x) > _AS_ZERO)
+        if not shrunk.any() or is_operator(matrix):
+            return None
+        unmet = self._unmet(point, point.x, raw)
+        involved = shrunk & (unmet @ abs(matrix) > 0)
+        if not involved.any():
+            return None
+        if step := self._to_zero(point, involved):
+            return step
+        weighted = terms(point.first_order.jacobian, point.size)
+        if (unmet & (weighted < _COLLAPSED)).any():
+            return improved(self._objective.restarted(point, involved))
+        return self._refined(point, unmet) if converged else None
+
+    def _unmet(self, point: ResidualIterate, x: Array, raw: Array) -> Mask:
+        own = terms(point.first_order.columns.matrix, np.abs(x))
+        noise = self._objective.jacobians.differences.noise
+        return ~(np.abs(raw) <= _BACKWARD_ERROR * own + 4 * noise)
+
+    def _to_zero(self, point: ResidualIterate, involved: Mask) -> Step | None:
+        """No step reaches a root at exactly zero, but it takes one call to try it."""
+        x = np.where(involved, 0.0, point.x)
+        with self._calls.context.tolerating(ArithmeticError, ValueError):
+            raw = self._calls.residuals_at(x)
+        before = point.first_order.raw
+        moved = terms(point.first_order.columns.matrix, np.abs(x - point.x)) > 0
+        no_worse = np.abs(raw) <= np.where(moved, 0.0, np.abs(before))
+        return self._step(point, x) if (no_worse | ~self._unmet(point, x, raw)).all() else None
+
+    def _refined(self, point: ResidualIterate, unmet: Mask) -> Step | None:
+        """A whole Newton step, judged by these equations: the others' noise would hide its gain."""
+        self._refinements += 1
+        if self._refinements > _REFINEMENTS:
+            return None
+        x = point.x + point.model.newton_step / point.model.scale
+        after, before = self._calls.weighted_at(x), point.first_order.residuals
+        gains = _GAIN * np.abs(after[unmet]).max() < np.abs(before[unmet]).max()
+        return self._step(point, x) if gains else None
+
+    def _step(self, point: ResidualIterate, x: Array) -> Step | None:
+        new = self._objective.move(point, x, self._problem.trials.value(x), Move.NEGLIGIBLE)
+        return None if new is None else Step(Outcome.POLISHED, new)
