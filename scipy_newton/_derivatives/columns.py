@@ -42,6 +42,8 @@ _SUSPICIOUS_CHANGE = 1e-3
 _GROSS = 0.1
 # A variable's length scale is guessed to be at least this fraction of its size.
 _LEAST_SCALE = 0.05
+# A variable whose term is below this fraction of the others is taken to be small by accident.
+_ACCIDENT = 1e-3
 
 
 class Sensitivity(NamedTuple):
@@ -89,6 +91,7 @@ class ColumnDifferences:
         natural, resolution = terms @ magnitudes / squares, noise @ magnitudes / squares
         # A variable's own term is left out, since it may only be the distance from the origin.
         guess = np.minimum(np.maximum(natural - sizes, _LEAST_SCALE * natural), base.size)
+        guess = np.maximum(guess, np.minimum(_ACCIDENT * natural, base.reach))
         if not natural.all():
             guess = np.where(natural > 0, guess, base.size)
             resolution = np.where(natural > 0, resolution, resolution + EPSILON * base.size)

@@ -41,6 +41,8 @@ _LENGTHENING = 100.0
 _FAINT = 1e-2
 # The error of a difference is taken as this many times its estimate.
 _MARGIN = 4.0
+# Forward differences cannot follow a singular value below this.
+_FORWARD_LIMIT = 1e-7
 
 
 def expanded(
@@ -165,7 +167,7 @@ def with_weak_directions(
             correction -= left[:, ~weak] @ (correction @ left[:, ~weak])
         matrix = matrix + np.outer(correction, vector * known.lengths)
         errors = np.vstack([errors - np.outer(errors @ vector, vector), error * vector])
-        resolved |= length(_beyond(derivative, left[:, ~weak])) > error
+        resolved |= error < length(_beyond(derivative, left[:, ~weak])) < _FORWARD_LIMIT
     if matrix is columns.matrix:
         return columns
     return dataclasses.replace(

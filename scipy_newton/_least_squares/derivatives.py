@@ -13,7 +13,9 @@ from scipy_newton._base import EPSILON, TINY, Array
 from scipy_newton._core.bounds import BoxSet
 from scipy_newton._core.noise_estimate import NOISE_SURPRISE, NoiseEstimate
 from scipy_newton._core.problem import Problem, UserDerivatives
+from scipy_newton._core.quadratic_model import moves_within
 from scipy_newton._derivatives.noise import measure_noise
+from scipy_newton._derivatives.singular_steps import EXPANSION_REACH
 from scipy_newton._derivatives.step_basis import headroom
 from scipy_newton._large.matrix_free_model import LargeModel
 from scipy_newton._least_squares import second_order
@@ -137,10 +139,11 @@ class ResidualDerivatives:
 
     def _remeasured(self, point: ResidualIterate, fine: bool) -> ResidualIterate:
         base = plain_base(self._calls, point)
+        expand = fine and moves_within(point.model, EXPANSION_REACH * point.length_scales)
         return self._objective.iterate(
             base,
             point.extent,
-            self._jacobians.measure(base, point.first_order.columns, fine),
+            self._jacobians.measure(base, point.first_order.columns, fine, expand),
             second=SecondOrderTerm(point.second.matrix, point.second.used),
             previous_scale=point.previous_scale,
             previous=point.previous,

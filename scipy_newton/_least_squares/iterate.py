@@ -27,6 +27,7 @@ class ResidualIterate(Iterate):
     previous_scale: Array | None = None
     previous: ResidualJacobian | None = None  # at the last iterate
     stride: float = float("inf")  # the largest fraction of a variable that the step here moved
+    stalled: bool = False  # whether steps from here have failed
 
     @property
     def length_scales(self) -> Array:

@@ -36,6 +36,8 @@ _CAUTION = 0.5
 _LEAST_CURVATURE = 0.05
 # JᵀJ is small along a line of minima only if J itself is, so eigenvalues down to this are real.
 _SOFTNESS = 1e-16
+# The error of a Jacobian can excuse a decrement of this fraction of the cost with no step tried.
+_UNTRIED = 1e-12
 
 
 class GaussNewtonModel(BoxModel):
@@ -137,7 +139,10 @@ class ResidualModels:
         model = None if point.second.used else point.model
         factor = model.gram if isinstance(model, GaussNewtonModel) else first_order.gram
         shares = factor.uncertainties**2 / factor.eigenvalues
-        return point.value / first_order.raw.size * float(shares @ ~factor.null)
+        error = point.value / first_order.raw.size * float(shares @ ~factor.null)
+        # It is only an estimate, so a large one excuses nothing until steps have been tried.
+        excuses = first_order.grade is Grade.FINE and not point.stalled
+        return min(error, _UNTRIED * point.value) if excuses else error
 
     def model(self, point: ResidualIterate) -> QuadraticModel:
         """The Gauss-Newton model, or the fuller one if that predicted the last step better."""

@@ -31,6 +31,8 @@ _NEAR_ERROR = 1e4
 _SLIGHT_FALL = 1e-6
 # An expansion is taken once the rest of the way is expected to be this fraction of its reach.
 _WITHIN_REACH = 0.5
+# That fraction is divided by this each time that a step leaves an expansion behind.
+_BACKOFF = 10.0
 
 
 class ResidualObjective:
@@ -39,6 +41,7 @@ class ResidualObjective:
     def __init__(self, calls: ResidualCalls, models: ResidualModels, learns_second: bool) -> None:
         self._calls, self._models, self._learns_second = calls, models, learns_second
         self.trials, self.jacobians = Trials(calls), models.jacobians
+        self._expansion_distance = _WITHIN_REACH * EXPANSION_REACH
 
     def start(self) -> Iterate:
         """The first iterate before any call."""
@@ -138,13 +141,15 @@ class ResidualObjective:
             )
             return self.jacobians.measure(base, old.columns, fine), SecondOrderTerm()
         review = StepReview(point, base, self._calls.weighted_at(base.x))
-        if self.jacobians.expands and review.nears_minimum(_WITHIN_REACH * EXPANSION_REACH):
+        if old.columns.expansion is not None:  # the last forecast was too hopeful
+            self._expansion_distance /= _BACKOFF
+        if expand := self.jacobians.expands and review.nears_minimum(self._expansion_distance):
             fine = True
         elif old.grade is Grade.FINE:
             fine = old.columns.ill_conditioned or fall < _SLIGHT_FALL * point.value
         else:
             fine = fall < _NEAR_ERROR * (point.model.noise + point.curvature.decrement_error)
-        new = self.jacobians.measure(base, old.columns, fine)
+        new = self.jacobians.measure(base, old.columns, fine, expand)
         if not (self._learns_second and new.is_dense and new.columns.expansion is None):
             return new, SecondOrderTerm(point.second.matrix)
         return new, review.learned(new)

@@ -128,7 +128,7 @@ class ResidualJacobians:
 
     @property
     def expands(self) -> bool:
-        """Whether a fine Jacobian brings the residuals' second derivatives with it."""
+        """Whether the residuals' second derivatives are affordable, and need differences."""
         size, rows = self._calls.variables.count, self._calls.size or 0
         small = size <= min(_MOST_EXPANDED, rows) and rows * size * size <= _EXPANSION_ENTRIES
         return small and self.updates
@@ -142,9 +142,12 @@ class ResidualJacobians:
         self._may_guess, self.products_beyond = False, SMALL
 
     def measure(
-        self, base: DifferencingPoint, near: Columns | None, fine: bool
+        self, base: DifferencingPoint, near: Columns | None, fine: bool, expand: bool = False
     ) -> ResidualJacobian:
-        """A Jacobian measured here. Where the user's is not finite, differences serve."""
+        """A Jacobian measured here. Where the user's is not finite, differences serve.
+
+        With `expand`, a `fine` one brings the second derivatives too, if they are affordable.
+        """
         raw = self._calls.residuals_at(base.x)
         if self.given and is_finite(matrix := self._calls.jacobian(base.x)):
             return self.build(base.x, raw, Columns.exact(matrix), Grade.FINE)
@@ -157,6 +160,9 @@ class ResidualJacobians:
             operator = unknown_pattern.differenced_operator(self._calls.residuals, base, raw)
             return self.build(base.x, raw, Columns.exact(operator), Grade.FORWARD)
         self._check_size(raw.size, base.x.size)
+        if expand and near is not None and self.expands and not near.ill_conditioned:
+            if columns := singular_steps.expanded(self.differences, base, raw, near):
+                return self._resolved(base, self.build(base.x, raw, columns, Grade.FINE))
         return self._differenced(base, raw, near, fine)
 
     def updated(
@@ -234,8 +240,6 @@ class ResidualJacobians:
 
     def _central(self, base: DifferencingPoint, raw: Array, near: Columns) -> Columns:
         differences = self.differences
-        if self.expands and (columns := singular_steps.expanded(differences, base, raw, near)):
-            return columns
         columns = differences.central(base, raw, differences.sensitivity(base, raw, near.matrix))
         if self._scheme == "numdifftools" and is_finite(columns.matrix):
             steps = np.diag(columns.steps)

@@ -41,6 +41,8 @@ _TEST_STEP = 1e-2
 _LINEAR = 1e-4
 # The linear variables are fitted alone if that promises this share of the whole decrease.
 _LINEAR_SHARE = 0.9
+# They are not if their terms would be this many times the residuals, and so cancel each other.
+_CANCELLATION = 3.0
 
 
 class Marquardt(TrustRegion):
@@ -66,8 +68,8 @@ class Marquardt(TrustRegion):
         problem, model, first_order = self._problem, point.model, point.first_order
         if point.x.size >= min(first_order.raw.size, _MOST_TESTED + 1):
             return None
-        poor = length(model.newton_step) > _POOR_START * self._first_radius(point, model)
-        if not (poor and isinstance(model, GaussNewtonModel)):
+        longest = _POOR_START * self._first_radius(point, model)
+        if not (length(model.newton_step) > longest and isinstance(model, GaussNewtonModel)):
             return None
         steps = problem.box.turned_inward(point.x, _TEST_STEP * point.length_scales)
         changes = self._calls.residuals(point.x + np.diag(steps)) - first_order.raw
@@ -79,6 +81,10 @@ class Marquardt(TrustRegion):
         step[linear] = model.solve_free(step, linear, np.inf)
         step = model.box.clip(step)
         predicted = model.decrease(step)
+        terms = length(step / model.scale * first_order.lengths)
+        cancels = terms > _CANCELLATION * math.sqrt(2 * point.value)
+        if not linear.all() and (cancels or length(step) < longest / _POOR_START):
+            return None
         if (
             predicted < _LINEAR_SHARE * model.decrement
             or self._limits.overshoot(step / model.scale) > 1

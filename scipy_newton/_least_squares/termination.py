@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 
 import numpy as np
@@ -19,6 +20,7 @@ from scipy_newton._least_squares.residual_calls import ResidualCalls
 from scipy_newton._least_squares.residual_jacobian import Grade
 from scipy_newton._linalg.dense import length
 from scipy_newton._termination import diagnosis
+from scipy_newton._termination.probes import null_directions
 
 # A residual, a decrement or a rise in the cost is noise within this many times its estimate.
 _NOISE_MULTIPLE = 4.0
@@ -77,6 +79,8 @@ class ResidualTest:
 
     def after_stall(self, point: ResidualIterate, blocked: bool) -> Verdict:
         """The verdict when no step succeeds."""
+        if point.first_order.is_dense and not self._derivatives.exact_gradient:
+            point = dataclasses.replace(point, stalled=True)
         return self._test.after_stall(point, blocked)
 
     def _at_zero(self, point: ResidualIterate, reason: str) -> Verdict:
@@ -85,11 +89,8 @@ class ResidualTest:
         doubtful = first_order.grade is not Grade.FINE and first_order.has_weak_directions
         if doubtful and (better := self._derivatives.refreshed(point)):
             return improved(better)
-        if not first_order.is_dense and first_order.raw.size < point.x.size:
-            flat: list[Array] = [1 / model.scale]
-        else:
-            factor = model.free.factor
-            flat = [*model.free.expanded(factor.eigenvectors[:, factor.null]).T / model.scale]
+        wide = not first_order.is_dense and first_order.raw.size < point.x.size
+        flat: list[Array] = [1 / model.scale] if wide else [*null_directions(point)]
         return diagnosis.minimum(self._problem, point, f"Converged: {reason}.", flat)
 
     def _at_strict_minimum(
