@@ -161,7 +161,8 @@ class ResidualJacobians:
             return self.build(base.x, raw, Columns.exact(operator), Grade.FORWARD)
         self._check_size(raw.size, base.x.size)
         if expand and near is not None and self.expands and not near.ill_conditioned:
-            if columns := singular_steps.expanded(self.differences, base, raw, near):
+            columns = singular_steps.expanded(self.differences, base, raw, near)
+            if columns is not None:
                 return self._resolved(base, self.build(base.x, raw, columns, Grade.FINE))
         return self._differenced(base, raw, near, fine)
 
