@@ -1,11 +1,10 @@
-"""`profile` beside iminuit's MINOS: python -m benchmarks.minos [--seed N]
+"""`profile` beside iminuit's MINOS, on five likelihoods.
 
 Each starts from its own finished fit, and only the calls after that fit are counted. The ends are
 compared with those of scipy's root finder around refits at a tight tolerance, as a fraction of
 their distance from the estimate.
 """
 
-import argparse
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
@@ -15,7 +14,7 @@ from iminuit import Minuit
 from scipy import optimize, special, stats
 
 import scipy_newton
-from benchmarks.markdown import table
+from benchmarks import markdown
 
 ONE_SIGMA = float(special.erf(0.5**0.5))
 
@@ -171,10 +170,15 @@ def measure(seed=0):
         for with_gradient, level in [(False, ONE_SIGMA), (False, 0.95), (True, 0.95)]
         for make in LIKELIHOODS
     ]
-    return table([*headings, "Our error", "MINOS's error"], rows)
+    return markdown.table([*headings, "Our error", "MINOS's error"], rows)
+
+
+def main():
+    parser = markdown.parser("minos", __doc__)
+    parser.add_argument("--seed", type=int, default=0, help="for the simulated data")
+    options = parser.parse_args()
+    markdown.publish("minos", measure(options.seed), options.write)
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seed", type=int, default=0, help="for the simulated data")
-    print(measure(parser.parse_args().seed))
+    main()

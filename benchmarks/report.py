@@ -8,11 +8,11 @@ runs made together.
 from __future__ import annotations
 
 import argparse
-import pkgutil
 import sys
 from dataclasses import replace
 from pathlib import Path
 
+from benchmarks import markdown
 from benchmarks.gauntlet import peers
 from benchmarks.gauntlet.cache import Cache, covering
 from benchmarks.gauntlet.pictures import draw_profiles
@@ -26,29 +26,21 @@ OURS = {
     "roots": "scipy_newton:root",
 }
 ROWS = {
-    Setting("unconstrained", "fgh"): (
-        "Ipopt Ipopt+ TRU ARC trust-exact trust-exact+ trust-krylov+ Newton-CG"
-    ),
+    Setting("unconstrained", "fgh"): "Ipopt Ipopt+ TRU ARC trust-exact trust-exact+ Newton-CG",
     Setting("unconstrained", "fg"): "BFGS BFGS+ L-BFGS-B L-BFGS-B+ Minuit Newton-CG",
     Setting("unconstrained", "f"): "BFGS BFGS+ L-BFGS-B Minuit Nelder-Mead+",
-    Setting("unconstrained", "fgh", "units"): "Ipopt+ TRU trust-exact+",
-    Setting("unconstrained", "fg", "units"): "BFGS BFGS+ Minuit",
     Setting("unconstrained", "f", "units"): "BFGS BFGS+ Minuit",
-    Setting("unconstrained", "f", "float32"): "BFGS Minuit Nelder-Mead+",
-    Setting("bounds", "fgh"): "Ipopt Ipopt+ TRB trust-constr",
     Setting("bounds", "fg"): "L-BFGS-B L-BFGS-B+ Minuit SLSQP+ TNC+",
-    Setting("bounds", "f"): "L-BFGS-B L-BFGS-B+ Minuit SLSQP+",
-    Setting("bounds", "fg", "units"): "L-BFGS-B L-BFGS-B+ Minuit",
     Setting("constrained", "fgh"): "Ipopt Ipopt+ trust-constr",
     Setting("constrained", "fg"): "Ipopt+ SLSQP SLSQP+",
     Setting("constrained", "f"): "SLSQP SLSQP+",
-    Setting("constrained", "fgh", "units"): "Ipopt Ipopt+",
-    Setting("constrained", "fg", "units"): "Ipopt+ SLSQP SLSQP+",
-    Setting("residuals", "fg"): "trf trf+ dogbox",
+    Setting("large-unconstrained", "fgh"): "Ipopt+ Newton-CG+ trust-constr",
+    Setting("large-bounds", "fgh"): "Ipopt+ trust-constr",
+    Setting("large-constrained", "fgh"): "Ipopt+ trust-constr",
     Setting("residuals", "f"): "trf trf+",
-    Setting("roots", "fg"): "hybr hybr+ lm",
     Setting("roots", "f"): "hybr hybr+ lm",
 }
+PICTURED = {Setting("unconstrained", "f"), Setting("constrained", "fg")}
 
 
 def gather(setting: Setting, rivals: list[str], options: argparse.Namespace) -> Outcome:
@@ -61,7 +53,7 @@ def gather(setting: Setting, rivals: list[str], options: argparse.Namespace) -> 
     }
     afresh = rivals if options.afresh == [] else options.afresh or []
     due = peers.installed([name for name in rivals if name in afresh or not known[name]])
-    if not (options.reuse and known[ours]) and _exists(ours):
+    if not (options.reuse and known[ours]):
         due.insert(0, ours)
     print(f"{setting.name}: running {', '.join(due) or 'nothing'}", file=sys.stderr)
     for name, runs in by_solver(run_all(setting, due, best, jobs=options.jobs)).items():
@@ -72,15 +64,6 @@ def gather(setting: Setting, rivals: list[str], options: argparse.Namespace) -> 
     )
 
 
-def _exists(solver: str) -> bool:
-    try:
-        pkgutil.resolve_name(solver)
-    except AttributeError:
-        print(f"Skipping {solver}: this version has no such function.", file=sys.stderr)
-        return False
-    return True
-
-
 def _is_chosen(setting: Setting, options: argparse.Namespace) -> bool:
     words = set(setting.name.split("-"))
     named = not options.rows or any(words >= set(row.split("-")) for row in options.rows)
@@ -88,15 +71,14 @@ def _is_chosen(setting: Setting, options: argparse.Namespace) -> bool:
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(prog="python -m benchmarks.report", description=__doc__)
+    parser = markdown.parser("report", __doc__)
     add = parser.add_argument
     add("--rows", nargs="+", help="such as bounds, units, or constrained-fg-none; by default all")
-    add("--only", nargs="+", metavar="PROBLEM", help="pictures then go to the output folder")
+    add("--only", nargs="+", metavar="PROBLEM")
     add("--afresh", nargs="*", metavar="PEER", help="run these peers again; with no name, all")
     add("--reuse", action="store_true", help="take our own runs from the output folder too")
     add("--recorded", type=Path, help="a folder of peers-SET.csv files, to spare running peers")
-    add("--output", type=Path, default=Path("build/benchmarks"), help="where the runs are kept")
-    add("--pictures", type=Path, default=Path("docs/pictures"), help="where the profiles go")
+    add("--output", type=Path, default=Path("build/benchmarks"), help="for runs and pictures")
     add("--seed", type=int, default=0, help="of the twists")
     add("--jobs", type=int, help="processes; by default one for each core")
     return parser
@@ -107,6 +89,8 @@ def main() -> None:
     options = parser.parse_args()
     if options.recorded and not any(options.recorded.glob("peers-*.csv")):
         parser.error(f"{options.recorded} holds no peers-SET.csv")
+    if options.write and (options.rows or options.only):
+        parser.error("--write needs every row; run some with --rows, and then add --reuse")
     outcomes = [
         gather(replace(setting, seed=options.seed), rivals.split(), options)
         for setting, rivals in ROWS.items()
@@ -114,12 +98,13 @@ def main() -> None:
     ]
     if not outcomes:
         parser.error("no row matches --rows and --only")
-    print(solved_table(outcomes), cost_table(outcomes), sep="\n\n")
-    folder = options.output if options.only else options.pictures
+    markdown.publish("gauntlet solved", solved_table(outcomes), options.write)
+    markdown.publish("gauntlet cost", cost_table(outcomes), options.write)
     for outcome in outcomes:
-        if outcome.ours:
-            our_name = OURS[KINDS[outcome.setting.set]].partition(":")[2]
-            draw_profiles(outcome, our_name, folder / f"profile-{outcome.setting.name}.png")
+        in_docs = options.write and outcome.setting in PICTURED
+        folder = markdown.PAGE.with_name("pictures") if in_docs else options.output
+        our_name = OURS[KINDS[outcome.setting.set]].partition(":")[2]
+        draw_profiles(outcome, our_name, folder / f"profile-{outcome.setting.name}.png")
 
 
 if __name__ == "__main__":

@@ -7,7 +7,7 @@ import math
 from pathlib import Path
 
 from benchmarks.gauntlet import peers
-from benchmarks.gauntlet.runner import LIMIT, run_all
+from benchmarks.gauntlet.runner import run_all
 from benchmarks.gauntlet.runs import (
     FOLDER,
     KINDS,
@@ -59,7 +59,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--seed", type=int, default=0, help="of the twist; recorded peers count only for 0")
     add("--only", nargs="+", metavar="PROBLEM")
     add("--misses", action="store_true", help="list what the first solver got wrong")
-    add("--limit", type=float, default=LIMIT, help="processor seconds for one run")
+    add("--limit", type=float, help="processor seconds for one run: 5, or 15 in a large set")
     add("--jobs", type=int, help="processes; by default one for each core")
     add("--data", type=Path, default=FOLDER, help="holds problems.csv, and any peers-SET.csv")
     add("--save", type=Path, help="write the fresh runs to this CSV file")

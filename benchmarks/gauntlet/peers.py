@@ -98,7 +98,7 @@ def _ipopt(task: Task, **extra: Any) -> Answer:
     jac, hess = (p.c_jac.rows, p.c_jac.cols), (p.lagrangian_hess.rows, p.lagrangian_hess.cols)
     nlp = ipyopt.Problem(
         task.n, task.lower, task.upper, task.m, task.c_lower, task.c_upper, jac, hess,
-        task.f, filling(task.g), filling(task.c), filling(lambda z: task.c_jac(z)[jac]),
+        task.f, filling(task.g), filling(task.c), filling(task.c_jac_values),
         filling(task.lagrangian_values), ipopt_options=options,
     )  # fmt: skip
     z, _, status = nlp.solve(task.z0.copy())

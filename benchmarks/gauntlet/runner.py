@@ -23,13 +23,14 @@ from benchmarks.gauntlet.runs import KINDS, Run, Setting
 from benchmarks.gauntlet.task import Task
 
 LIMIT = 5.0  # processor seconds for one run
+LARGE_LIMIT = 15.0  # the same, in a large set
 
 
 def run_all(
     setting: Setting,
     solvers: list[str],
     best: dict[str, float],
-    limit: float = LIMIT,
+    limit: float | None = None,
     jobs: int | None = None,
 ) -> list[Run]:
     """Every solver on every problem in `best`, taking turns so that their times compare."""
@@ -37,6 +38,7 @@ def run_all(
         return []
     for name in solvers:
         peers.find(name, KINDS[setting.set])  # import once, and fail early
+    limit = limit or (LARGE_LIMIT if setting.is_large else LIMIT)
     runs, batch = [], uuid.uuid4().hex[:8]
     work = partial(_run_problem, setting, solvers, limit)
     with ProcessPoolExecutor(jobs, multiprocessing.get_context("fork")) as pool:

@@ -16,6 +16,9 @@ KINDS = {
     "unconstrained": "minimize",
     "bounds": "minimize",
     "constrained": "minimize",
+    "large-unconstrained": "minimize",
+    "large-bounds": "minimize",
+    "large-constrained": "minimize",
     "residuals": "residuals",
     "roots": "roots",
 }
@@ -33,6 +36,10 @@ class Setting:
     @property
     def is_reseeded(self) -> bool:
         return self.seed != 0 and self.twist in ("units", "start")
+
+    @property
+    def is_large(self) -> bool:
+        return self.set.startswith("large-")
 
     @property
     def name(self) -> str:

@@ -7,9 +7,12 @@ from collections import Counter
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
-from benchmarks.gauntlet.cutest import Problem
+from benchmarks.gauntlet.cutest import Compiled, Problem
+
+SPARSE_FROM = 200  # variables; from here on, Hessians and Jacobians are passed as sparse matrices
 
 TWISTS = {
     "none": "the problem as published",
@@ -66,24 +69,34 @@ class Task:
         return self.weight * self.units * self.problem.g(self._at(z, "g"))
 
     def hess(self, z: np.ndarray) -> np.ndarray:
-        return self.weight * self._in_units(self.problem.hess.dense(self._at(z, "hess")))
+        x = self._at(z, "hess")
+        return self._matrix(self.problem.hess, self.weight * self.units, x)
 
     def c(self, z: np.ndarray) -> np.ndarray:
         return self.c_units * self.problem.c(self._at(z, "c"))
 
     def c_jac(self, z: np.ndarray) -> np.ndarray:
-        return self.c_units[:, None] * self.problem.c_jac.dense(self._at(z, "c_jac")) * self.units
+        return self._matrix(self.problem.c_jac, self.c_units, self._at(z, "c_jac"))
+
+    def c_jac_values(self, z: np.ndarray) -> np.ndarray:
+        j = self.problem.c_jac
+        return self.c_units[j.rows] * j.values(self._at(z, "c_jac")) * self.units[j.cols]
 
     def c_hess(self, z: np.ndarray, y: np.ndarray) -> np.ndarray:
-        return self._in_units(self.problem.c_hess.dense(self._at(z, "c_hess"), self.c_units * y))
+        x = self._at(z, "c_hess")
+        return self._matrix(self.problem.c_hess, self.units, x, self.c_units * y)
 
     def lagrangian_values(self, z: np.ndarray, y: np.ndarray, weight: float) -> np.ndarray:
         h = self.problem.lagrangian_hess
         values = h.values(self._at(z, "hess"), self.c_units * y, weight * self.weight)
         return values * self.units[h.rows] * self.units[h.cols]
 
-    def _in_units(self, matrix: np.ndarray) -> np.ndarray:
-        return self.units[:, None] * matrix * self.units
+    def _matrix(self, function: Compiled, row_units: np.ndarray, *arguments: Any) -> Any:
+        if self.n < SPARSE_FROM:
+            return row_units[:, None] * function.dense(*arguments) * self.units
+        rows, cols = function.rows, function.cols
+        values = row_units[rows] * function.values(*arguments) * self.units[cols]
+        return sparse.csr_matrix((values, (rows, cols)), shape=function.shape)
 
     def for_minimize(self) -> dict[str, Any]:
         arguments: dict[str, Any] = {"fun": self.f, "x0": self.z0.copy()}
@@ -112,10 +125,10 @@ class Task:
         p, constraints = self.problem, []
         linear, curved = p.linear, ~p.linear
         if linear.any():
-            a = (self.c_units[:, None] * p.c_jac.dense(p.x0))[linear]
+            a = self._matrix(p.c_jac, self.c_units, p.x0)[linear]
             offset = (self.c_units * p.c(np.zeros(self.n)))[linear]
             sides = self.c_lower[linear] - offset, self.c_upper[linear] - offset
-            constraints.append(LinearConstraint(a * self.units, *sides))
+            constraints.append(LinearConstraint(a, *sides))
         if curved.any():
 
             def hess(z: np.ndarray, v: np.ndarray) -> np.ndarray:
