@@ -7,10 +7,23 @@ from hypothesis import settings
 os.environ["MPLBACKEND"] = "Agg"  # the examples inherit it
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
-settings.load_profile("seeded")
+settings.register_profile("brief", settings.get_profile("seeded"), max_examples=10)
+settings.load_profile(os.environ.get("HYPOTHESIS_PROFILE", "seeded"))
 
 # lmfit 1.3.2, the last for the oldest numpy, causes this after every fit by any method.
 _LMFIT_WARNING = "ignore:Using UFloat objects with std_dev==0"
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_cmdline_main(config):
+    """Spread a run of the whole suite over the cores. A part of it is quicker in one process."""
+    option = config.option
+    whole = config.args_source is config.ArgsSource.TESTPATHS
+    whole = whole and not (option.keyword or option.plugins or option.usepdb or option.collectonly)
+    if whole and getattr(option, "numprocesses", 0) is None and not hasattr(config, "workerinput"):
+        option.numprocesses, option.maxprocesses, option.dist = "auto", 4, "worksteal"
+        for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
+            os.environ.setdefault(name, "1")
 
 
 def pytest_collection_modifyitems(items):

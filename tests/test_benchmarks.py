@@ -5,8 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy import optimize
 
-from benchmarks import large, large_problems, markdown, race
+from benchmarks import cost, kinks, large, large_problems, markdown, nist, race
+from benchmarks.field import capture
 from benchmarks.gauntlet import cache, runs, scores, tables
 from benchmarks.gauntlet.runs import Run, Setting
 from benchmarks.race import Lap
@@ -127,6 +129,49 @@ def test_the_tables():
 
 def test_a_cell_cannot_break_its_table():
     assert markdown.table(["a"], [["|g|\nsmall"]]) == "| a |\n| --- |\n| \\|g\\| small |"
+
+
+def test_a_table_is_written_between_its_comments(tmp_path):
+    page = tmp_path / "page.md"
+    page.write_text("before <!-- a --> old <!-- end of a --> <!-- a b --> kept <!-- end of a b -->")
+    markdown.publish("a", r"new \|", True, page)
+    assert page.read_text().startswith(
+        "before <!-- a -->\n\nnew \\|\n\n<!-- end of a --> <!-- a b --> kept"
+    )
+    with pytest.raises(LookupError):
+        markdown.publish("c", "new", True, page)
+
+
+@pytest.mark.parametrize("make", [cost.logistic, cost.nonnegative, cost.portfolio])
+def test_the_gradients_of_the_easy_problems(make):
+    random = np.random.default_rng(0)
+    fun, x = make(6, random)["fun"], random.uniform(0.1, 1, 6)
+    assert_is_slope(lambda z: fun(z)[0], fun(x)[1], x, random.normal(size=6))
+
+
+def test_the_subgradients_of_the_kinked_problems_away_from_the_kinks():
+    random = np.random.default_rng(0)
+    for problem in [*kinks.published(random), *kinks.fits(random)]:
+        x, direction = random.normal(size=(2, problem.x0.size))
+        assert_is_slope(problem.fun, problem.jac(x), x, direction)
+
+
+def test_a_file_in_nists_layout(tmp_path):
+    lines = [""] * 40 + ["b1 = 1 2 3.0 0.1", "b2 = 4 5 2.0 0.2"] + [""] * 18 + ["3 1", "12 2"]
+    (path := tmp_path / "DanWood.dat").write_text("\n".join(lines))
+    data = nist.read_dataset(path, nist.MODELS["DanWood"])
+    assert data.starts.tolist() == [[1, 4], [2, 5]]
+    assert data.residuals(data.certified).tolist() == [0, 0]
+    assert nist.digits(np.array([3.003, 2.0]), data.certified) == pytest.approx(3)
+
+
+def test_a_librarys_call_is_captured_as_a_call_of_minimize():
+    def fit():
+        optimize.fmin(np.cosh, [1.0], disp=False)
+        optimize.fmin_bfgs(np.cos, [2.0], gtol=0.5)
+
+    call = capture.intercept(fit, lambda call: call, skip=1)
+    assert (call.fun, call.x0, call.method, call.options["gtol"]) == (np.cos, [2.0], "BFGS", 0.5)
 
 
 def test_the_cache_merges_runs_and_keeps_seeds_apart(tmp_path):

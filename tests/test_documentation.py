@@ -1,6 +1,9 @@
 """The code in the README, the docs and the examples runs."""
 
+import ast
 import doctest
+import functools
+import inspect
 import re
 import subprocess
 import sys
@@ -10,7 +13,7 @@ import pytest
 from matplotlib import pyplot
 
 import scipy_newton
-from scipy_newton import Status
+from scipy_newton import Status, adapters
 from scipy_newton._core.options import ALIASES, DEFAULTS, IGNORED
 from tests.support import START, run
 
@@ -55,14 +58,56 @@ def test_the_reference_is_complete(page, names):
     assert [name for name in names() if f"`{name}`" not in text] == []
 
 
-@pytest.mark.parametrize(
-    "name", [name for name in scipy_newton.__all__ if ">>>" in getattr(scipy_newton, name).__doc__]
-)
+PUBLIC = {name: getattr(scipy_newton, name) for name in scipy_newton.__all__ if name != "adapters"}
+PUBLIC |= {name: getattr(adapters, name) for name in adapters.__all__}
+each_public_name = pytest.mark.parametrize("name", PUBLIC)
+
+
+@each_public_name
 def test_the_examples_in_a_docstring(name):
-    examples = doctest.DocTestParser().get_doctest(
-        getattr(scipy_newton, name).__doc__, {}, name, None, 0
-    )
-    assert doctest.DocTestRunner().run(examples).failed == 0
+    examples = doctest.DocTestParser().get_doctest(PUBLIC[name].__doc__, {}, name, None, 0)
+    outcome = doctest.DocTestRunner().run(examples)
+    pyplot.close("all")
+    assert outcome.attempted > outcome.failed == 0
+
+
+@functools.cache
+def definitions():
+    """The functions and classes as an editor reads them, without running anything."""
+    files = Path(scipy_newton.__file__).parent.rglob("*.py")
+    modules = [ast.parse(file.read_text(encoding="utf-8")) for file in files]
+    kinds = ast.FunctionDef | ast.ClassDef
+    return [node for module in modules for node in module.body if isinstance(node, kinds)]
+
+
+def sections(docstring):
+    parts = re.split(r"^(\w[\w ]*)\n-{3,}\n", docstring, flags=re.MULTILINE)
+    return dict(zip(parts[1::2], parts[2::2], strict=True))
+
+
+def described(section):
+    """The names in a numpydoc section that have a description below them."""
+    headings = re.findall(r"^(\S[^:\n]*?)(?: :.*)?\n    +\S", section, re.MULTILINE)
+    return {name.strip(" *") for heading in headings for name in heading.split(",")}
+
+
+@each_public_name
+def test_an_editor_sees_a_full_docstring(name):
+    docstring = inspect.getdoc(PUBLIC[name])
+    written = [n for n in definitions() if n.name == name and ast.get_docstring(n) == docstring]
+    assert written, "the docstring must be written out in the source"
+    node, found = written[0], sections(docstring)
+    if isinstance(node, ast.ClassDef):
+        return
+    arguments = {argument.arg for argument in ast.walk(node.args) if isinstance(argument, ast.arg)}
+    assert described(found["Parameters"]) == arguments
+    assert described(found["Returns"])
+    assert "References" in found or "hessp" not in arguments or "callback" not in arguments
+
+
+def test_the_api_reference_lists_every_public_name():
+    text = (ROOT / "docs" / "api.rst").read_text(encoding="utf-8")
+    assert sorted(re.findall(r"^   (\w+)$", text, re.MULTILINE)) == sorted(PUBLIC)
 
 
 def anchors(page):

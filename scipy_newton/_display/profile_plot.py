@@ -31,7 +31,7 @@ def draw_profiles(profile: Profile, ax: Any) -> Any:
         raise ValueError(f"`ax` must hold {count} axes, one for each profile, but has {axes.size}.")
     for place, panel in enumerate(axes):
         _draw(profile, place, panel)
-    axes[0].legend(loc="upper center", fontsize="small", frameon=False)
+    axes[0].legend(loc="best", fontsize="small", framealpha=0.9)
     return axes[0] if count == 1 else axes
 
 

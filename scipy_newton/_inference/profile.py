@@ -251,7 +251,7 @@ def _optimum(
     """The fit as the profiles need it, once `fun` is seen to give the value that it reports."""
     x = np.array(result.x, dtype=float).ravel()
     with refitter.context:
-        value, reported = refitter.calls.value(x), float(result.get("cost", result.fun))
+        value, reported = refitter.value(x), float(result.get("cost", result.fun))
     if "flat" not in result or lacks_final_hessian(result):
         result = refitter.minimise(x)
     uncertainty = read_uncertainty(result, kind, nobs)

@@ -15,8 +15,7 @@ from collections.abc import Callable
 import numpy as np
 
 from scipy_newton._base import Array
-from scipy_newton._core.calls import Calls
-from scipy_newton._linalg.box import Box
+from scipy_newton._inference.profile_problem import Refitter
 from scipy_newton._linalg.dense import cholesky, eigen, symmetrised
 
 # A refit ends with the first step whose predicted decrease in f / unit is below this.
@@ -55,9 +54,10 @@ class Corrector:
     """
 
     def __init__(
-        self, calls: Calls, box: Box, covariance: Array, sides: Array, unit: float, noise: float
+        self, refitter: Refitter, covariance: Array, sides: Array, unit: float, noise: float
     ) -> None:
-        self._calls, self._box, self._unit = calls, box, unit
+        self._refitter, self._calls = refitter, refitter.calls
+        self._box, self._unit = refitter.problem.box, unit
         self._covariance, self._sides, self._active = covariance.copy(), sides, sides != 0
         self._free = covariance.diagonal() > 0
         self._least_step = max(_LEAST_STEP, _ABOVE_NOISE * math.sqrt(noise / unit))
@@ -101,7 +101,7 @@ class Corrector:
 
     def _trial(self, x: Array) -> float:
         inside = (self._box.clip(x) == x).all()
-        value = self._calls.value(x) / self._unit if inside else math.inf
+        value = self._refitter.value(x) / self._unit if inside else math.inf
         return value if math.isfinite(value) else math.inf
 
     def _value(self, x: Array) -> float:

@@ -58,6 +58,13 @@ class Refitter:
         calls = self.calls
         return self._in_refits + sum(counted.count for counted in {calls.fun, calls.jac})
 
+    def value(self, x: Array) -> float:
+        """f as the user gave it. A run's test for walls would misread a profile that levels off."""
+        if self.calls.functions.residuals:
+            return self.calls.value(x)
+        returned = self.calls.fun.at(x)
+        return float(returned[0] if self.calls.functions.paired else returned)
+
     @contextmanager
     def far_away(self) -> Iterator[None]:
         """Take an overflow, or an error that says as much, for the edge of the domain."""

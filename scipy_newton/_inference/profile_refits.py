@@ -69,12 +69,12 @@ class ProfileRefits:
 
     def minimised(self, starts: list[Array]) -> ProfilePoint:
         """The refit by `newton`, from the lowest of these starts, which are the likeliest first."""
-        finite = (x for x in starts if math.isfinite(self._refitter.calls.value(x)))
+        finite = (x for x in starts if math.isfinite(self._refitter.value(x)))
         # Under constraints the lowest may only be the least feasible.
         if self._refitter.problem.constraints:
             start = next(finite, None)
         else:
-            start = min(finite, key=self._refitter.calls.value, default=None)
+            start = min(finite, key=self._refitter.value, default=None)
         if start is None:
             return ProfilePoint(starts[0], math.nan, Status.NOT_FINITE)
         return self._by_newton(start)
@@ -82,9 +82,7 @@ class ProfileRefits:
     def evaluated(self, x: Array) -> ProfilePoint:
         """The point as it is, with no refit. Outside the bounds its deviance is NaN."""
         inside = (self._refitter.problem.box.clip(x) == x).all()
-        return ProfilePoint(
-            x, self._deviance(self._refitter.calls.value(x) if inside else math.nan)
-        )
+        return ProfilePoint(x, self._deviance(self._refitter.value(x) if inside else math.nan))
 
     def _by_newton(self, start: Array) -> ProfilePoint:
         result = self._refitter.minimise(
@@ -116,8 +114,7 @@ class ProfileRefits:
             active = on_bound & (box.lower < box.upper) & (np.arange(x.size) != self._index)
             sides = np.where(x == box.lower, -1.0, 1.0) * active
             covariance, noise = inverse_hessian * optimum.unit, max(noise, optimum.noise)
-            calls = self._refitter.calls
-            self._corrector = Corrector(calls, box, covariance, sides, optimum.unit, noise)
+            self._corrector = Corrector(self._refitter, covariance, sides, optimum.unit, noise)
 
     def _deviance(self, value: float) -> float:
         return 2 * (value - self._optimum.value) / self._optimum.unit

@@ -46,7 +46,7 @@ _FAR = 30.0
 # An interval that has not closed at this multiple of the first guess is reported as open.
 _FARTHEST = 1e10
 # A profile has levelled off if its last step changed the deviance by less than this.
-_LEVEL = 1e-4
+_LEVEL = 1e-3
 
 
 @dataclass(frozen=True)
@@ -132,16 +132,16 @@ class _Search:
         narrow = self._distance(outer) - distance <= narrowest
         if ((narrow or self._streak == _DOUBTS) and self._reopened()) or not narrow:
             return None
-        if self._is_undefined_at_limit():
+        if self._is_bracketed_by_limit():
             return self._limit, self._limit_status
         if outer.status in (Status.CONVERGED, Status.NOT_FINITE, Status.INFEASIBLE):
             statuses = {Status.NOT_FINITE: "domain", Status.INFEASIBLE: "constraint"}
             return float(inner.x[side.index]), statuses.get(outer.status, "closed")
         return math.nan, "failed"
 
-    def _is_undefined_at_limit(self) -> bool:
-        outer = self._outside[-1]
-        return bool(outer.x[self._side.index] == self._limit) and not math.isfinite(outer.deviance)
+    def _is_bracketed_by_limit(self) -> bool:
+        """Whether the point outside is on the bound, where a model is often degenerate."""
+        return bool(self._outside[-1].x[self._side.index] == self._limit)
 
     def _has_levelled_off(self) -> bool:
         if self._distance(self._inside[-1]) < _FAR * self._side.guess:
@@ -213,7 +213,7 @@ class _Search:
         self._widths.append(high - low)
         slow = len(self._widths) > 3 and self._widths[-1] > self._widths[-4] / 2
         wanted = self._interpolated()
-        if self._is_undefined_at_limit() and not low < wanted < high:
+        if self._is_bracketed_by_limit() and (slow or not low < wanted < high):
             wanted = low + _TOWARDS_LIMIT * (high - low)
         elif slow or not low < wanted < high:
             wanted = math.sqrt(low * high) if 0 < 4 * low < high else (low + high) / 2

@@ -215,6 +215,15 @@ def test_a_ridge_that_flattens_as_both_parameters_grow():
     assert found.upper_status == ["open", "open"]
 
 
+def test_a_model_that_is_degenerate_on_the_bound_itself():
+    def fun(x):
+        """Any x[0] > 0 fits the first term, with x[1] = 1 / x[0]."""
+        return 100 * (x[0] * x[1] - 1) ** 2 + (x[0] - 1) ** 2
+
+    found = fitted(fun, [1.2, 1.2], only={"parameters": 0}, bounds=(0, None))
+    assert (found.lower[0], found.lower_status) == (0, ["bound"])
+
+
 def test_parameters_that_are_not_identified_leave_the_others_their_intervals():
     found = fitted(lambda x: (x[0] + x[1] - x[2]) ** 2 + x[2] ** 2, [1.0, 2.0, 1.0])
     assert_allclose(ends(found), [[-np.inf, np.inf]] * 2 + [[-Z, Z]], rtol=1e-4)
