@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 import math
 from collections import OrderedDict
 from collections.abc import Callable, Iterator
@@ -17,7 +18,7 @@ from scipy_newton._core.budget import Budget
 from scipy_newton._core.float_settings import SILENT, FloatSettings
 from scipy_newton._core.returns import BadReturn, Undefined, nan_like
 from scipy_newton._core.variables import Variables
-from scipy_newton._linalg.matrices import DENSE_LIMIT
+from scipy_newton._linalg.matrices import DENSE_LIMIT, SMALL
 
 # Each function's results are remembered in about this many bytes.
 _MEMORY = 32_000_000
@@ -158,6 +159,7 @@ class Counted:
         variables = context.variables
         self._clip = variables.box.clip if variables.box.bounded else None
         self._expand = variables.expand if variables.count < variables.total else None
+        self._key = _digest if SMALL < variables.count <= DENSE_LIMIT else np.ndarray.tobytes
         self._limited = limited and context.budget.maxfev < math.inf
         self._timed = context.budget.maxtime < math.inf
 
@@ -165,7 +167,7 @@ class Counted:
         """The result at one real point, from memory if it is known."""
         # The sum is a copy, which the function is free to overwrite.
         x = (x if self._clip is None else self._clip(x)) + _ZERO
-        key, known = x.tobytes(), self._known
+        key, known = self._key(x), self._known
         result = known.get(key)
         if result is not None:
             return result
@@ -193,14 +195,14 @@ class Counted:
             return [self.at(points[0])]
         else:
             points = np.add(points if self._clip is None else self._clip(points), _ZERO, order="C")
-        known, keys = self._known, list(map(np.ndarray.tobytes, points))
+        known, keys = self._known, list(map(self._key, points))
         new = dict(zip(keys, range(len(keys)), strict=True))  # each point once, with its row
         for key in known.keys() & keys:
             del new[key]
         passing: list[bytes] = []  # the keys of tolerated exceptions
         if new:
             rows = points if len(new) == len(keys) else points[list(new.values())]
-            found = self._evaluate(rows if self._expand is None else self._expand(rows))
+            found = self._evaluate(rows)
             if Undefined in map(type, found):
                 passing = self._fill_in(list(new), found, rows[0])
             known.update(zip(new, found, strict=True))
@@ -215,7 +217,7 @@ class Counted:
 
     def recall(self, x: Array) -> Any:
         """The result at x if it is known, or else None."""
-        return self._known.get((x + _ZERO).tobytes())
+        return self._known.get(self._key(x + _ZERO))
 
     def forget(self) -> None:
         """Drop every remembered result, so that the next calls reach the function."""
@@ -228,22 +230,23 @@ class Counted:
             self._budget.check_time()
 
     def _evaluate(self, points: NDArray[Any]) -> list[Any]:
-        """The checked result, or `Undefined`, at each row of the user's variables."""
+        """The checked result, or `Undefined`, at each row."""
         if self._limited:
             self._check_budget(len(points))
         context, function, args, read = self._context, self._function, self._args, self._read
         timed, complex_step = self._timed and self.count > 0, points.dtype.kind == "c"
         results: list[Any] = []
+        expand = self._expand
         if self._batches and len(points) > 1 and context.parallelism and not context.tolerated:
             with context.as_user():
-                for batch in self._batches.split(points):
+                for batch in self._batches.split(points if expand is None else expand(points)):
                     self._budget.check_time()
                     self.count += len(batch)
                     results += self._batches(batch)
             return results
         token = context.float_settings.enter()
         try:
-            for x in points:
+            for x in points if expand is None else map(expand, points):
                 if timed:
                     self._budget.check_time()
                 self.count += 1
@@ -281,6 +284,11 @@ class Counted:
         self._capacity = max(self._capacity, fitting, least, _FEWEST_ENTRIES)
         while len(self._known) > self._capacity:
             self._known.popitem(last=False)
+
+
+def _digest(x: NDArray[Any]) -> bytes:
+    """A short key for a long point. Whole points would make each stencil a few n × n arrays."""
+    return hashlib.sha256(x.data).digest()
 
 
 def _bytes(result: Any) -> int:

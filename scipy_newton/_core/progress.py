@@ -49,7 +49,7 @@ class Callback:
         self.wants_figures = self._wants_result or self._wants_state
 
     def __call__(self, x: Array, state: OptimizeResult | None) -> TerminationReason | None:
-        """Report one iterate. An ending in reply is the user's wish to stop."""
+        """Report one iterate. Returns a reason if the callback asks to stop."""
         try:
             if self._wants_result:
                 self._callback(intermediate_result=state)

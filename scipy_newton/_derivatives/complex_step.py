@@ -25,13 +25,13 @@ def complex_step(evaluate: Batch, x: Array, size: Array) -> Array:
 def complex_slopes(evaluate: Batch, points: Array, sizes: Array, outputs: int) -> Array:
     """The complex step at many points at once, indexed by point, axis and output."""
     size = points.shape[1]
-    slopes = np.empty((len(points), size, outputs))
+    derivatives = np.empty((len(points), size, outputs))
     for batch in batches(len(points) if size else 0, 2 * size * (size + outputs)):
         # One step, in units of `sizes`, is taken along each axis from every point of the batch.
         along = partial(_from_each, evaluate, points[batch], sizes[batch])
         scaled = complex_step(along, np.zeros(size), np.ones(size)).reshape(size, -1, outputs)
-        slopes[batch] = scaled.transpose(1, 0, 2) / sizes[batch, :, None]
-    return slopes
+        derivatives[batch] = scaled.transpose(1, 0, 2) / sizes[batch, :, None]
+    return derivatives
 
 
 def _from_each(evaluate: Batch, points: Array, sizes: Array, steps: NDArray[Any]) -> NDArray[Any]:

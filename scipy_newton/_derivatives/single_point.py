@@ -32,8 +32,10 @@ from scipy_newton._linalg.matrices import DENSE_LIMIT
 
 # Steps are held as a square matrix, so at most this many variables are differenced together.
 _WIDEST_BLOCK = 100
-# Fewer are, if a stencil's points and results would take more than this many numbers (16 MB).
+# Fewer are, if a stencil's results would take more than this many numbers (16 MB).
 _BLOCK_ENTRIES = 2_000_000
+# No block starts with steps above this fraction of its variables, lest they leap over a feature.
+_LONGEST_FIRST_STEP = 1e-2
 
 # Picks one function of rows of points, such as the values or the gradients, from some `Calls`.
 Selection: TypeAlias = Callable[[Calls], Callable[[NDArray[Any]], Any]]
@@ -48,6 +50,7 @@ class Outputs:
 
     def __init__(self, calls: Calls, select: Selection, name: str) -> None:
         self._calls, self._select, self._name = calls, select, name
+        self._relative_step = FIRST_RELATIVE_STEP
         self._function, total = select(calls), calls.variables.total
         self.centre: Array = np.asarray(self._function(calls.variables.start[None])[0])
         if not np.isfinite(self.centre).all():
@@ -71,7 +74,7 @@ class Outputs:
             elif schemes.gradient == "forward":
                 rows = forward_slopes(evaluate, base, centre, first_steps)
             else:
-                central = axis_slopes(evaluate, base, centre, first_steps, self._least_noise)
+                central = self._central(evaluate, base, first_steps)
                 rows = central.values
                 if schemes.gradient == "numdifftools":
                     rows = extrapolated_derivatives(evaluate, base, central.steps)
@@ -96,13 +99,21 @@ class Outputs:
     def _filled(self, value: float) -> NDArray[Any]:
         return np.full((self.centre.size, self._calls.variables.total), value)
 
+    def _central(self, evaluate: Batch, base: DifferencingPoint, steps: Array | None) -> Slopes:
+        """A block starts from the shortest step that suited the last, which often saves a round."""
+        steps = self._relative_step * base.size if steps is None else steps
+        found = axis_slopes(evaluate, base, self.centre.ravel(), steps, self._least_noise)
+        shortest = float(np.min(np.abs(found.steps.diagonal()) / base.size))
+        self._relative_step = min(max(shortest, FIRST_RELATIVE_STEP), _LONGEST_FIRST_STEP)
+        return found
+
     def _central_differences(self) -> Iterator[tuple[NDArray[Any], Slopes]]:
         for columns, evaluate, base in self._blocks():
-            yield columns, axis_slopes(evaluate, base, self.centre.ravel(), None, self._least_noise)
+            yield columns, self._central(evaluate, base, None)
 
     @cached
     def _width(self) -> int:
-        entries_each = 3 * (self._calls.variables.total + self.centre.size)  # three points each
+        entries_each = 3 * max(self.centre.size, 1)  # a stencil has three points for each variable
         return max(min(_BLOCK_ENTRIES // entries_each, _WIDEST_BLOCK), 1)
 
     @cached

@@ -40,7 +40,7 @@ class ScalarCall:
         self._bracket = _read_bracket(bracket)
         lower, upper = _open_interval(request.bounds)
         start = _start(self._bracket, lower, upper)
-        self._ends: list[float] = []  # the walls that only the bracket puts up
+        self._ends: list[float] = []  # the limits that come from the bracket alone
         if self._bracket is not None and self._bracket.size == 3:
             self._ends = [end for end in self._bracket[::2] if lower < end < upper]
             lower, upper = _narrowed(recipe, self._bracket, lower, upper)

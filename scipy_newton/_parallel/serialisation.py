@@ -38,13 +38,13 @@ def packed(function: RemoteFunction, by_name: bool) -> bytes:
         ) from error
 
 
-def run_chunk(key: Key, items: list[Any], sent: bytes | None) -> list[Any] | None:
+def run_chunk(key: Key, items: list[Any], payload: bytes | None) -> list[Any] | None:
     """In a worker: the outcomes until one fails or time is up. None if it lacks the function."""
     function = own_functions.get(key) or _received.get(key[0], {}).get(key[1])
     if function is None:
-        if sent is None:
+        if payload is None:
             return None
-        function = _unpacked(key, sent)
+        function = _unpacked(key, payload)
     outcomes, deadline = [], time.monotonic() + _CHUNK_SECONDS
     for item in items:
         outcomes.append(function(item))
@@ -58,9 +58,9 @@ def forget(run: str) -> None:
     _received.pop(run, None)
 
 
-def _unpacked(key: Key, sent: bytes) -> RemoteFunction:
-    with jax_precision(bool(sent[0])):
-        function: RemoteFunction = pickle.loads(memoryview(sent)[1:])
+def _unpacked(key: Key, payload: bytes) -> RemoteFunction:
+    with jax_precision(bool(payload[0])):
+        function: RemoteFunction = pickle.loads(memoryview(payload)[1:])
     _received.setdefault(key[0], {})[key[1]] = function
     while len(_received) > _RUNS_KEPT:
         _received.popitem(last=False)

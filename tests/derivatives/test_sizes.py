@@ -62,6 +62,20 @@ def test_a_long_gradient_is_checked_without_false_alarms():
     assert check.wrong == {"jac": [(1234,)]}
 
 
+def test_a_fine_variable_after_coarse_ones_gets_its_own_step():
+    def fun(x):
+        return bowl(x[:-1]) + 1e-4 * np.sin(1e4 * x[-1])
+
+    x = np.full(250, 0.5)
+    assert_allclose(sn.gradient(fun, x), [*bowl_gradient(x[:-1]), np.cos(5e3)], rtol=1e-5)
+
+
+def test_long_points_are_remembered_and_told_apart():
+    fun, x = Recorded(bowl), np.linspace(0, 2, 501)
+    sn.newton(fun, x, jac=bowl_gradient)
+    assert len({point.tobytes() for point in fun.points}) == fun.calls > 2
+
+
 def test_a_hessian_is_checked_in_blocks():
     def hess(x):
         return sparse.diags(np.cosh(x - 1)) + sparse.eye(130, k=129)
