@@ -31,6 +31,8 @@ from scipy_newton._linalg.matrices import scaled, symmetric_operator
 _PRODUCT_STEPS = {True: 1e-7, False: 1e-4}
 # Noise is measured on a line of this fraction of x.
 _NOISE_SPAN = 1e-6
+# S is left out if it cannot be above this fraction of JᵀJ.
+_NEGLIGIBLE = 0.1
 
 
 class ResidualDerivatives:
@@ -159,12 +161,30 @@ class ResidualDerivatives:
             model.replace_hessian(aslinearoperator(model.hessian) + omitted)
             vars(checked).update(model=model, curvature=point.curvature)  # the solve is kept
             return checked
+        if self._is_linear(point):
+            second = second_order.complete(point.first_order, self._calls.form.loss, None)
+            return dataclasses.replace(point, second=second)
         old = point.second
         start = old.matrix if old.used and old.matrix is not None else np.zeros((point.x.size,) * 2)
         matrix, whole = second_order.measured(start, model, product)
         used = old.used or second_order.matters(matrix, model)
         second = SecondOrderTerm(matrix, used, "hessian" if whole else "lanczos")
         return dataclasses.replace(point, second=second)
+
+    def _is_linear(self, point: ResidualIterate) -> bool:
+        """Whether one call shows the residuals so straight that S cannot matter."""
+        first_order, box, model = point.first_order, self._calls.variables.box, point.model
+        if not (model.free.dimension and first_order.gram.definite):
+            return False
+        step = statistical_step(point, 1.0, math.inf)
+        ahead, behind = (float(box.room(point.x, sign * step)) for sign in (1, -1))
+        x = point.x + step * (min(ahead, 1.0) if ahead >= behind else -min(behind, 1.0))
+        with self._calls.context.tolerating(ArithmeticError, ValueError):
+            change = self._calls.residuals_at(x) - first_order.raw
+        miss = length(change - first_order.columns.matrix @ (x - point.x))
+        # |sᵀSs| ≤ 2‖r‖·miss, and a generic step holds about 1/n of every direction.
+        bound = 2 * length(first_order.residuals) * miss * model.free.dimension
+        return bound < _NEGLIGIBLE * length(first_order.jacobian @ (x - point.x)) ** 2
 
     def _second_product(self, point: ResidualIterate, vector: Array) -> Array:
         """S·vector, from the Jacobian a short way along it."""

@@ -16,6 +16,7 @@ class SecondOrderTerm:
     matrix: Array | None = None
     used: bool = False  # whether the model includes it
     check: str = "none"  # how it was confirmed at this x, as the result's `curvature_check`
+    complete: bool = False  # whether the residuals' own values vouch for it in every direction
 
 
 @dataclass(frozen=True, eq=False)

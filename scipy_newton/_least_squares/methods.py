@@ -15,7 +15,6 @@ from scipy_newton._least_squares.objective import ResidualObjective
 from scipy_newton._least_squares.residual_calls import ResidualCalls
 from scipy_newton._least_squares.steps import FullStepFirst, Marquardt
 from scipy_newton._least_squares.termination import ResidualTest
-from scipy_newton._termination.convergence import ConvergenceTest
 
 
 def marquardt_plan(setup: Setup) -> Plan:
@@ -39,5 +38,5 @@ def _plan(
     objective = ResidualObjective(calls, ResidualModels(calls, setup.schemes), learns_second)
     derivatives = ResidualDerivatives(calls, objective)
     problem = derivatives.problem()
-    test = ResidualTest(problem, calls, derivatives, ConvergenceTest(problem, setup.tolerances))
+    test = ResidualTest(problem, calls, derivatives, setup.tolerances)
     return problem, [Stage(name, stepper(problem, calls, setup.limits), test)]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from typing import cast
 
 import numpy as np
 from scipy.linalg import lapack
@@ -34,10 +35,21 @@ from scipy_newton._unconstrained.box_model import (
 _CAUTION = 0.5
 # JᵀJ + S is safely positive definite if it is at least this fraction of JᵀJ in every direction.
 _LEAST_CURVATURE = 0.05
-# JᵀJ is small along a line of minima only if J itself is, so eigenvalues down to this are real.
-_SOFTNESS = 1e-16
 # The error of a Jacobian can excuse a decrement of this fraction of the cost with no step tried.
 _UNTRIED = 1e-12
+# A singular value of this many times its error is beyond doubt.
+_CLEAR = 1e3
+
+
+class _GramSubspace(FreeVariables):
+    """JᵀJ is small along a line of minima only if J is, so only J's error makes a value doubtful."""
+
+    @cached
+    def softness(self) -> float:  # type: ignore[override]
+        """Just above the largest eigenvalue that is not well resolved."""
+        factor = cast(Gram, self.factor)
+        doubtful = factor.eigenvalues < (_CLEAR * factor.uncertainties) ** 2
+        return 2 * float(factor.eigenvalues[doubtful].max(initial=0.0))
 
 
 class GaussNewtonModel(BoxModel):
@@ -59,8 +71,7 @@ class GaussNewtonModel(BoxModel):
         free, landing = free_variables(self, self.hessian.diagonal())
         if self.box.bounded and not free.all():
             self.gram = self._factorised(free)
-        self.free = FreeVariables(self.hessian, free, landing, self.gram)
-        self.free.softness = _SOFTNESS
+        self.free = _GramSubspace(self.hessian, free, landing, self.gram)
 
     @cached
     def objective_scale(self) -> float:  # type: ignore[override]

@@ -90,8 +90,7 @@ class ResidualObjective:
             name = self._calls.variables.name(int(np.argmin(np.isfinite(first_order.lengths))))
             raise NotFinite(f"The Jacobian is not finite for {name}")
         if (expansion := first_order.columns.expansion) is not None:
-            matrix = second_order.from_expansion(expansion, first_order, self._calls.form.loss)
-            carried["second"] = SecondOrderTerm(matrix, True, "hessian")
+            carried["second"] = second_order.complete(first_order, self._calls.form.loss, expansion)
         gradient = self._models.gradient(first_order)
         return ResidualIterate(
             base.x, base.value, extent, gradient, self._models, first_order, **carried
@@ -126,7 +125,7 @@ class ResidualObjective:
             covered = old.grade is Grade.FINE and bool(
                 (np.abs(step) <= old.columns.steps / 100).all()
             )
-        if covered or (kind is Move.NEGLIGIBLE and old.columns.sensitivity is None):
+        if covered or (kind is Move.NEGLIGIBLE and self.jacobians.exact):
             return self.jacobians.carried(old, base.x), point.second
         return self._after_step(point, base)
 

@@ -18,7 +18,7 @@ from scipy_newton._least_squares.residual_jacobian import ResidualJacobian
 from scipy_newton._linalg.dense import length
 from scipy_newton._linalg.generic import generic_weights
 from scipy_newton._linalg.gram import column_errors
-from scipy_newton._linalg.matrices import column_lengths, is_operator
+from scipy_newton._linalg.matrices import column_lengths, dense, is_operator
 
 # A step that removes this fraction of the cost shows small residuals, where Gauss-Newton serves.
 _BRISK = 0.2
@@ -39,32 +39,32 @@ class StepReview:
 
     def __init__(self, old: ResidualIterate, end: DifferencingPoint, residuals: Array) -> None:
         self._old, self._step, self._value = old, end.x - old.x, end.value
-        before, model, step = old.first_order, old.model, self._step
-        gradient = residuals @ before.jacobian
-        if old.second.used and old.second.matrix is not None:
-            gradient = gradient + old.second.matrix @ step
-        damping = damping_of(model, step * model.scale)
+        before, model = old.first_order, old.model
+        scaled_step = self._step * model.scale
+        self._damping = damping_of(model, scaled_step)
         # The next step, if the Jacobian stays as it is.
-        self._next = model.free.damped_step(gradient / model.scale, damping) / model.scale
+        self._next = self._step_for(residuals @ before.jacobian)
         # The curvature of the part of the residuals that it will remove is no guide to S.
         self._settled = residuals + before.jacobian @ self._next
-        self._linear = before.jacobian @ step
+        linear = before.jacobian @ self._step
+        self._curvature = float(linear @ linear) + TINY
+        self._damped = self._damping * float(scaled_step @ scaled_step) > _DAMPED * self._curvature
         # About ½sᵀSs.
-        self._omitted = float(self._settled @ (residuals - before.residuals - self._linear))
-        self._damped = (
-            damping * length(step * model.scale) ** 2 > _DAMPED * length(self._linear) ** 2
-        )
+        self._omitted = float(self._settled @ (residuals - before.residuals - linear))
+
+    def _step_for(self, gradient: Array) -> Array:
+        model = self._old.model
+        return model.free.damped_step(gradient / model.scale, self._damping) / model.scale
 
     def nears_minimum(self, fraction: float) -> bool:
         """Whether a minimum that is not zero seems to be within this fraction of the scales."""
-        old, step = self._old, self._step
+        old, step, ahead, missed = self._old, self._step, self._next, 2 * self._omitted
         if self._damped or float(self._settled @ self._settled) < self._value:
             return False
-        missed = 2 * self._omitted
         if old.second.used and old.second.matrix is not None:
-            missed -= float(step @ old.second.matrix @ step)
-        rate = abs(missed) / (float(self._linear @ self._linear) + TINY)
-        rest = np.abs(self._next) + max(rate, _LEAST_RATE) * np.abs(step)
+            change = old.second.matrix @ step
+            ahead, missed = ahead + self._step_for(change), missed - float(step @ change)
+        rest = np.abs(ahead) + max(abs(missed) / self._curvature, _LEAST_RATE) * np.abs(step)
         return bool((rest <= fraction * old.length_scales).all())
 
     def learned(self, after: ResidualJacobian) -> SecondOrderTerm:
@@ -92,16 +92,18 @@ def gradient_change(before: ResidualJacobian, after: ResidualJacobian, residuals
     return product * ~(column_lengths(change) <= errors * after.lengths)
 
 
-def from_expansion(
-    expansion: ResidualExpansion, first_order: ResidualJacobian, loss: Loss | None
-) -> Array:
-    """S, from the second derivatives of the residuals and of the loss."""
-    if loss is None:
-        return expansion.weighted_hessian(first_order.raw)
-    (first, second), matrix = loss.derivatives(first_order.raw), first_order.columns.matrix
-    of_loss = (matrix.T * second) @ matrix - first_order.jacobian.T @ first_order.jacobian
-    whole: Array = expansion.weighted_hessian(first) + of_loss
-    return whole
+def complete(
+    first_order: ResidualJacobian, loss: Loss | None, expansion: ResidualExpansion | None
+) -> SecondOrderTerm:
+    """S from the second derivatives of the loss, and of the residuals unless they are linear."""
+    weights, matrix = first_order.raw, None
+    if loss is not None:
+        (weights, second), plain = loss.derivatives(weights), dense(first_order.columns.matrix)
+        matrix = (plain.T * second) @ plain - first_order.jacobian.T @ first_order.jacobian
+    if expansion is not None:
+        own = expansion.weighted_hessian(weights)
+        matrix = own if matrix is None else matrix + own
+    return SecondOrderTerm(matrix, matrix is not None, "hessian", complete=True)
 
 
 def matters(second: Array, model: QuadraticModel) -> bool:

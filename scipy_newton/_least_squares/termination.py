@@ -11,7 +11,8 @@ from scipy_newton._base import Array
 from scipy_newton._core.problem import Problem
 from scipy_newton._core.quadratic_model import moves_within
 from scipy_newton._core.status import Status, TerminationReason
-from scipy_newton._core.stepper import Outcome, Step, Termination, Verdict, improved
+from scipy_newton._core.stepper import Verdict, improved
+from scipy_newton._core.tolerances import Tolerances
 from scipy_newton._derivatives.residual_expansion import ResidualExpansion
 from scipy_newton._least_squares.derivatives import ResidualDerivatives, statistical_step
 from scipy_newton._least_squares.iterate import ResidualIterate
@@ -20,18 +21,22 @@ from scipy_newton._least_squares.residual_calls import ResidualCalls
 from scipy_newton._least_squares.residual_jacobian import Grade
 from scipy_newton._linalg.dense import length
 from scipy_newton._termination import diagnosis
+from scipy_newton._termination.convergence import ConvergenceTest
+from scipy_newton._termination.last_steps import LastSteps
 from scipy_newton._termination.probes import null_directions
 
-# A residual, a decrement or a rise in the cost is noise within this many times its estimate.
+# A residual or a decrement is noise within this many times its estimate.
 _NOISE_MULTIPLE = 4.0
 # Residuals are as good as zero if a step of this fraction of x would remove them.
 ZERO_STEP = 1e-10
 # That is believed only once the cost has fallen to this fraction of its first value.
 _ZERO_FALL = 1e-12
-# A Newton step that the cost is too coarse to judge is taken if it is above this fraction of x.
-_POLISHING_STEP = 3e-11
 # The expansion is confirmed if it predicts the residuals' change to this fraction.
 _MISS = 0.1
+# That is tested over a step of this many standard errors.
+_ERRORS = 0.3
+# The step moves no variable by more than this fraction of its length scale.
+_LONGEST = 1e-2
 
 
 def vanished(point: ResidualIterate, first_value: float) -> str | None:
@@ -52,9 +57,9 @@ def _largest(point: ResidualIterate) -> str:
 
 
 class ResidualTest:
-    """Ends a fit at a zero, or at a minimum that the residuals' expansion proves to be strict.
+    """Ends a fit at a zero, or at a minimum that the residuals' second derivatives prove strict.
 
-    Every other point is left to `test`.
+    Every other point is left to the general test.
     """
 
     def __init__(
@@ -62,18 +67,17 @@ class ResidualTest:
         problem: Problem,
         calls: ResidualCalls,
         derivatives: ResidualDerivatives,
-        test: Termination,
+        tolerances: Tolerances,
     ) -> None:
         self._problem, self._calls, self._derivatives = problem, calls, derivatives
-        self._test = test
-        self._polished: ResidualExpansion | None = None
+        self._test = ConvergenceTest(problem, tolerances)
+        self._last_steps = LastSteps(problem, tolerances)
 
     def examine(self, point: ResidualIterate, provisional: bool) -> Verdict | None:
         """The verdict at an iterate."""
         if reason := vanished(point, self._problem.trials.first_value):
             return self._at_zero(point, reason)
-        expansion = point.first_order.columns.expansion
-        if expansion is not None and (verdict := self._at_strict_minimum(point, expansion)):
+        if point.second.complete and (verdict := self._at_strict_minimum(point)):
             return verdict
         return self._test.examine(point, provisional)
 
@@ -93,24 +97,23 @@ class ResidualTest:
         flat: list[Array] = [1 / model.scale] if wide else [*null_directions(point)]
         return diagnosis.minimum(self._problem, point, f"Converged: {reason}.", flat)
 
-    def _at_strict_minimum(
-        self, point: ResidualIterate, expansion: ResidualExpansion
-    ) -> Verdict | None:
+    def _at_strict_minimum(self, point: ResidualIterate) -> Verdict | None:
         """The verdict if the Hessian is safely positive definite, and the decrement is noise."""
-        model, box = point.model, self._problem.box
+        problem, model = self._problem, point.model
         if not (isinstance(model, GaussNewtonModel) and model.gram.definite):
             return None
         noise = model.noise + point.curvature.decrement_error
         if model.decrement > _NOISE_MULTIPLE * noise or not model.free.mask.any():
+            self._last_steps.forget()
             return None
-        if box.bounded:
-            near = box.clearance(point.x) < point.first_order.columns.steps
-            if (near & model.free.mask).any() or model.free.landing.any():
-                return None
-        if expansion is not self._polished and (step := self._polish(point)):
-            self._polished = expansion
+        budget = problem.budget
+        spent = budget.iterations + 1 > budget.maxiter or budget.trials + 1 > budget.maxfun
+        if not spent and (step := self._last_steps.take(point, True)):
             return step
-        if not self._confirms(point, expansion):
+        if problem.box.bounded and (model.free.mask & (problem.box.clearance(point.x) == 0)).any():
+            return None
+        expansion = point.first_order.columns.expansion
+        if expansion is not None and not self._confirms(point, expansion):
             better = self._derivatives.with_measured_roughness(point)
             return improved(better) if better else None
         return TerminationReason(
@@ -119,26 +122,12 @@ class ResidualTest:
             f"noise in f ({noise:.1e}).",
         )
 
-    def _polish(self, point: ResidualIterate) -> Step | None:
-        """A last Newton step, which the cost is too coarse to judge but its gradient is not."""
-        problem, model, budget = self._problem, point.model, self._problem.budget
-        sizes = np.minimum(np.abs(point.x), point.length_scales)
-        spent = budget.iterations + 1 > budget.maxiter or budget.trials + 1 > budget.maxfun
-        if spent or moves_within(model, _POLISHING_STEP * sizes):
-            return None
-        if model.decrement < point.curvature.decrement_error:
-            return None
-        x = problem.displaced(point, model.newton_step)
-        value = problem.trials.value(x)
-        if not value <= min(point.value + _NOISE_MULTIPLE * model.noise, problem.trials.ceiling):
-            return None
-        new = problem.objective.move(point, x, value)
-        return Step(Outcome.POLISHED, new) if new else None
-
     def _confirms(self, point: ResidualIterate, expansion: ResidualExpansion) -> bool:
         """Whether the residuals follow the expansion over a step that matters to the errors."""
         first_order = point.first_order
-        step = self._problem.box.clip(point.x + statistical_step(point, 0.3, 1e-2)) - point.x
+        step = (
+            self._problem.box.clip(point.x + statistical_step(point, _ERRORS, _LONGEST)) - point.x
+        )
         linear, quadratic = first_order.columns.matrix @ step, expansion.along(step) / 2
         change = self._calls.residuals_at(point.x + step) - first_order.raw
         allowed = _MISS * math.hypot(length(linear), length(quadratic))
