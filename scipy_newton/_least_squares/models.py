@@ -42,7 +42,7 @@ _CLEAR = 1e3
 
 
 class _GramSubspace(FreeVariables):
-    """JᵀJ is small along a line of minima only if J is, so only J's error makes a value doubtful."""
+    """JᵀJ is small along a line of minima only if J is, so only the error of J leaves doubt."""
 
     @cached
     def softness(self) -> float:  # type: ignore[override]
