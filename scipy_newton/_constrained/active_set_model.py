@@ -96,16 +96,18 @@ class ActiveSetModel(LagrangianModel):
             root / linearisation.units,
         )
         slope = linearisation.gradient + scaled @ whole.matrix
-        slope_noise = linearisation.slope_noise(self.multipliers) + 10 * EPSILON * length(scaled)
-        self.gradient, self.gradient_noise = root * slope, root * slope_noise
+        gradient_noise = linearisation.gradient_noise(self.multipliers) + 10 * EPSILON * length(
+            scaled
+        )
+        self.gradient, self.gradient_noise = root * slope, root * gradient_noise
         self.hessian = linearisation.scaled_hessian(hessian)
         self.box = Box(root * whole.box.lower, root * whole.box.upper)
         equal = whole.limits.lower == whole.limits.upper
         rows = np.where(
-            equal | (scaled * descent.active_set.rows > slope_noise), descent.active_set.rows, 0
+            equal | (scaled * descent.active_set.rows > gradient_noise), descent.active_set.rows, 0
         )
         bounds = np.where(
-            -slope * descent.active_set.bounds > slope_noise, descent.active_set.bounds, 0
+            -slope * descent.active_set.bounds > gradient_noise, descent.active_set.bounds, 0
         )
         same = (rows == descent.active_set.rows).all() and (
             bounds == descent.active_set.bounds
@@ -119,7 +121,7 @@ class ActiveSetModel(LagrangianModel):
         )
         self.resolution = _RESOLUTION * self.objective_scale
         # Beside the whole Hessian and the noisy slope, less curvature than this is none.
-        blur = 10 * EPSILON * float(np.abs(self.hessian).max(initial=0.0)) + slope_noise
+        blur = 10 * EPSILON * float(np.abs(self.hessian).max(initial=0.0)) + gradient_noise
         self.free = NullSpace(self.active_set, self.hessian, landing, blur)
 
 

@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
+import copy
 import dataclasses
 from typing import Any
 
 import numpy as np
 
-from scipy_newton._base import EPSILON, Array
+from scipy_newton._base import Array
 from scipy_newton._constrained.active_set_model import ActiveSetModel, steepest_descent
-from scipy_newton._constrained.constraint_jacobian import ConstraintDifferences, ConstraintJacobian
+from scipy_newton._constrained.constraint_jacobian import ConstraintJacobian, RowHessians
+from scipy_newton._constrained.differences import ConstraintDifferences
+from scipy_newton._constrained.hessians import ConstraintHessians, made_due
+from scipy_newton._constrained.lanczos import ReducedCurvature
 from scipy_newton._constrained.iterate import ConstrainedIterate, with_objective
 from scipy_newton._constrained.linearisation import Linearisation
 from scipy_newton._constrained.precision import Precision
-from scipy_newton._constrained.stack import Stack
+from scipy_newton._constrained.stack import Group, Stack
 from scipy_newton._constrained.units import Units
 from scipy_newton._core.calls import Calls
 from scipy_newton._core.differencing_point import DifferencingPoint
@@ -21,7 +25,6 @@ from scipy_newton._core.functions import Schemes
 from scipy_newton._core.inverse_hessian import dense_fields
 from scipy_newton._core.iterate import Curvature
 from scipy_newton._core.problem import REFINEMENTS, Move
-from scipy_newton._derivatives.sources import secant_period
 from scipy_newton._large.result_fields import hessian_fields
 from scipy_newton._linalg.dense import length, symmetrised
 from scipy_newton._linalg.quadratic_program import Solution
@@ -43,7 +46,8 @@ class DenseMatrices:
         self._calls, self._stack, self._box = calls, stack, calls.variables.box
         self._units = Units(self._box, stack.kept.size + 1)
         self.precision = Precision(calls, stack, self._units, tolerance)
-        self._differences = ConstraintDifferences(stack, schemes, self.precision.measured)
+        self._differences = ConstraintDifferences(stack, schemes, self.precision)
+        self._hessians = ConstraintHessians(stack, schemes, self._differences, self.precision)
         self.feasibility, self.first_order = (
             self.precision.feasibility,
             self._differences.first_order,
@@ -62,14 +66,19 @@ class DenseMatrices:
     def adopt(self, point: ConstrainedIterate, old: ConstrainedIterate | None, kind: Move) -> None:
         """Let the units learn from a new iterate, and carry the old one's Hessians to it."""
         new, units = point.first_order, self._units
-        slopes, reach = np.abs(new.jacobian), np.maximum(point.extent, 1.0)
-        felt = slopes * reach > 4 * EPSILON * np.abs(new.values)[:, None]
-        units.observe(point.extent, slopes * felt, self._stack.distances(new.values))
+        units.observe(point.extent, new.jacobian, self._stack.distances(new.values))
         if old is None:
             return
-        self._differences.carry(old.first_order, new, point.x - old.x, units.variables)
-        if kind is Move.NEGLIGIBLE and old.known_curvature and old.fresh:
-            new.hessians, new.age = old.first_order.hessians, 0
+        known = old.first_order.hessians
+        if known is None:
+            return
+        # Inside the last stencil, or after a negligible step, measuring again would tell nothing.
+        unchanged = kind is Move.NEGLIGIBLE or (new.predicted and not new.rough)
+        if unchanged and not (known.age or known.due):
+            new.hessians = known
+        else:
+            weights = with_objective(point.hessian_multipliers if known.bfgs else point.multipliers)
+            new.hessians = self._hessians.carried(known, old.first_order, new, weights)
 
     def linearisation(self, point: ConstrainedIterate) -> Linearisation:
         """The problem to first order at the iterate."""
@@ -90,22 +99,13 @@ class DenseMatrices:
 
     def weighted_hessian(self, point: ConstrainedIterate, weights: Array) -> Array:
         """The Hessian of a weighted sum of f and the constraints."""
-        first_order, base, rows = (
-            point.first_order,
-            self._base(point),
-            self._stack.without_hessian.rows,
-        )
-        due = first_order.hessians is None or first_order.age >= secant_period(point.x.size)
-        if first_order.mix is not None:  # a sum that was made for other weights is no use
-            due |= length(first_order.mix - weights[rows]) > 0.1 * length(weights[rows])
-        if rows.size and due:
-            self._differences.second_order(base, first_order, weights, self._units.variables)
-        return self._differences.weighted_hessian(base, first_order, weights)
+        return self._hessians.weighted(self._base(point), point.first_order, weights)
 
     def stale(self, point: ConstrainedIterate) -> bool:
         """Whether any derivative at the iterate is less accurate than it could be."""
-        rough = self._stack.inexact.rows.size and point.first_order.stencil is None
-        return bool(rough or (self._stack.without_hessian.rows.size and point.first_order.age))
+        first_order = point.first_order
+        known = first_order.hessians
+        return first_order.rough or (known is not None and known.age > 0)
 
     def model(self, point: ConstrainedIterate) -> ActiveSetModel:
         """The model over the active constraints."""
@@ -125,8 +125,11 @@ class DenseMatrices:
     def refreshed(self, point: ConstrainedIterate) -> ConstrainedIterate | None:
         """With stale derivatives measured, or a Hessian rebuilt for the model's own multipliers."""
         if self.stale(point):
-            return self.remeasured(point)
-        model = point.known_model
+            sampled = None if self._hessians.ends_with_measurement else self._sampled(point)
+            return sampled or self.remeasured(point)
+        model, known = point.known_model, point.first_order.hessians
+        if known is not None and known.bfgs:
+            return None
         if not isinstance(model, ActiveSetModel) or point.refinements == REFINEMENTS:
             return None
         curved, norms = self._stack.curved.rows[1:] - 1, point.linearisation.norms
@@ -137,20 +140,11 @@ class DenseMatrices:
         return dataclasses.replace(point, inherited=model.multipliers, refinements=refinements)
 
     def remeasured(self, point: ConstrainedIterate) -> ConstrainedIterate:
-        """The iterate with its differenced Jacobians calibrated, and its Hessians due."""
-        old, known = point.first_order, point.known_curvature
-        new = ConstraintJacobian(old.values, old.jacobian.copy(), old.errors.copy())
-        if self._stack.inexact.rows.size:
-            self._differences.calibrate(self._base(point), new)
-            new.jacobian[:] = np.where(np.isfinite(new.jacobian), new.jacobian, old.jacobian)
-            new.errors[~np.isfinite(new.errors)] = 0.0
-        return dataclasses.replace(
-            point,
-            gradient=new.gradient,
-            first_order=new,
-            inherited=point.hessian_multipliers if known else point.inherited,
-            prior=known.matrix if known and known.age else point.prior,
-        )
+        """The iterate with central differences for its Jacobians, and its Hessians due."""
+        self._differences.regroup()
+        new = self._differences.sharpened(self._base(point), point.first_order)
+        new.hessians = made_due(point.first_order.hessians)
+        return self._with(point, new)
 
     def fields(self, point: ConstrainedIterate) -> dict[str, Any]:
         """The inverse is Z(ZᵀHZ)⁻¹Zᵀ, which has no variance across the active constraints."""
@@ -164,7 +158,39 @@ class DenseMatrices:
         fields = dense_fields(variables, point.x, known.matrix, inverse)
         if not self._stack.kept.size and (given := self._calls.second.known(point.x)) is not None:
             fields["hess"] = given  # it has the entries of fixed variables too
-        return {**fields, "curvature_check": "none" if known.age else "hessian"}
+        hessians = point.first_order.hessians
+        check = "lanczos" if hessians is not None and hessians.bfgs else "hessian"
+        return {**fields, "curvature_check": "none" if known.age else check}
+
+    def _sampled(self, point: ConstrainedIterate) -> ConstrainedIterate | None:
+        """The iterate with its Hessian corrected along a few free directions, if bounds allow."""
+        model, old = point.known_model, point.first_order
+        if not isinstance(model, ActiveSetModel) or old.hessians is None:
+            return None
+        stack, weights = self._stack, with_objective(point.hessian_multipliers)
+        new = self._differences.sharpened(self._base(point), old) if old.rough else copy.copy(old)
+        exact = Group([member for member in stack.curved.members if member[0].jacobian])
+        correction = ReducedCurvature(model, new, weights, self._box).correction(
+            exact, self._differences.varying
+        )
+        if correction is None:
+            return None
+        own = weights[stack.without_hessian.rows]
+        matrix = old.hessians.total(own) + correction
+        new.hessians = RowHessians(matrix[None], own, True, point.x, wait=old.hessians.wait)
+        return self._with(point, new)
+
+    def _with(
+        self, point: ConstrainedIterate, first_order: ConstraintJacobian
+    ) -> ConstrainedIterate:
+        known = point.known_curvature
+        return dataclasses.replace(
+            point,
+            gradient=first_order.gradient,
+            first_order=first_order,
+            inherited=point.hessian_multipliers if known else point.inherited,
+            prior=known.matrix if known and known.age else point.prior,
+        )
 
     def _base(self, point: ConstrainedIterate) -> DifferencingPoint:
         return DifferencingPoint(point.x, point.value, self._box, point.size)
@@ -172,5 +198,5 @@ class DenseMatrices:
     def _descent(self, point: ConstrainedIterate) -> Solution:
         linearisation = point.linearisation
         guess = None if point.active is None else linearisation.active_set(*point.active)
-        noise = linearisation.slope_noise(point.known_multipliers)
+        noise = linearisation.gradient_noise(point.known_multipliers)
         return steepest_descent(linearisation, noise, guess)

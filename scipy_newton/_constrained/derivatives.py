@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from dataclasses import dataclass
 
@@ -17,7 +18,7 @@ from scipy_newton._constrained.trials import ConstrainedTrials
 from scipy_newton._constrained.units import Units
 from scipy_newton._core.calls import Calls
 from scipy_newton._core.differencing_point import DifferencingPoint
-from scipy_newton._core.problem import Problem, UserDerivatives
+from scipy_newton._core.problem import REFINEMENTS, Problem, UserDerivatives
 from scipy_newton._derivatives.sources import describe
 
 
@@ -55,8 +56,15 @@ class ConstrainedDerivatives:
     def refreshed(
         self, point: ConstrainedIterate, suspect: bool = False
     ) -> ConstrainedIterate | None:
-        """With measurements in place of stale derivatives, or with better multipliers."""
-        return self._matrices.refreshed(point)
+        """With measurements in place of stale or `suspect` derivatives, or better multipliers."""
+        known = point.first_order.hessians
+        if not suspect or known is None:
+            return self._matrices.refreshed(point)
+        if known.bfgs or self.stale(point):
+            return self._matrices.remeasured(point)
+        if point.refinements >= REFINEMENTS or not self._stack.inexact.members:
+            return self._matrices.refreshed(point)
+        return self._matrices.remeasured(dataclasses.replace(point, refinements=REFINEMENTS))
 
     def with_measured_noise(self, point: ConstrainedIterate) -> ConstrainedIterate | None:
         """With derivatives that suit the noise here, if it proves far from its estimate."""

@@ -86,7 +86,7 @@ class ConstraintSet:
         if not isinstance(model, ActiveSetModel) or model.convex:
             return np.zeros((0, point.x.size))
         linearisation = point.linearisation
-        noise = linearisation.slope_noise(model.multipliers)
+        noise = linearisation.gradient_noise(model.multipliers)
         quadratic = Quadratic(linearisation.gradient, model.hessian, noise)
         step = solve_quadratic(quadratic, linearisation.within(_ESCAPE_RADIUS)).step
         return (step * linearisation.units)[None][: int(quadratic(step) < 0)]

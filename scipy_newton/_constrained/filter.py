@@ -10,10 +10,16 @@ from scipy_newton._base import Array
 from scipy_newton._constrained.derivatives import ConstrainedProblem
 from scipy_newton._constrained.iterate import ConstrainedIterate
 
-# A point must cut an entry's violation by the first fraction, or its f by the second times it.
-_VIOLATION_MARGIN, _VALUE_MARGIN = 1e-3, 1e-5
-# No point may be violated by more than this many units, or this many times the first one.
-WORST, _WORST_GROWTH = 1.0, 1.5
+# A point beats an entry in violation if it is lower by this fraction.
+_VIOLATION_MARGIN = 1e-3
+# A point beats an entry in f if it is lower by this many times its own violation, in natural units.
+_VALUE_MARGIN = 1e-5
+# No point may be violated by more than this many natural units, unless the first one was.
+WORST = 1.0
+# Then it may be violated by this many times as much as the first.
+_WORST_GROWTH = 1.5
+# A violation within this many times the constraints' noise is always acceptable.
+_ROUNDING = 10.0
 
 
 class Filter:
@@ -24,10 +30,17 @@ class Filter:
         self._values: list[float] = []
         self._excesses: list[Array] = []
         self._first: Array | None = None
+        # What follows from the rows' units, for as long as they stay the same.
+        self._rows: Array = np.zeros(0)
+        self._weights = self._rows
+        self._violations: list[float] = []
 
     def measure(self, excess: Array) -> float:
         """The total violation, in natural units."""
-        return float(np.abs(excess) @ (1 / self._problem.units.rows[1:]))
+        if (rows := self._problem.units.rows) is not self._rows:
+            self._rows, self._weights = rows, 1 / rows[1:]
+            self._violations = [self.measure(entry) for entry in self._excesses]
+        return float(np.abs(excess).dot(self._weights))
 
     def accepts(
         self,
@@ -40,30 +53,29 @@ class Filter:
         problem, violation = self._problem, self.measure(excess)
         if self._first is None:
             self._first = excess if current is None else current[1]
-        worst = max(self._worst, _WORST_GROWTH * self.measure(self._first))
+        entries = [*zip(self._values, self._violations, strict=True)]
         if current is not None:
-            worst = max(worst, self.measure(current[1]))
-        if not (math.isfinite(value) and violation <= worst):
+            entries.append((current[0], self.measure(current[1])))
+        if not math.isfinite(value):
             return False
-        rounding = 10 * self.measure(point.feasibility.noise)
-        margin = _VALUE_MARGIN * problem.units.rows[0] * violation
-        entries = [*zip(self._values, self._excesses, strict=True), *([current] if current else [])]
-        return violation <= rounding or all(
-            value <= other - margin or violation <= (1 - _VIOLATION_MARGIN) * self.measure(others)
-            for other, others in entries
-        )
+        if not violation <= self._worst:
+            worst = _WORST_GROWTH * self.measure(self._first)
+            if not violation <= max(worst, entries[-1][1] if current else 0.0):
+                return False
+        margin = _VALUE_MARGIN * float(problem.units.rows[0]) * violation
+        return all(
+            value <= other - margin or violation <= (1 - _VIOLATION_MARGIN) * its_violation
+            for other, its_violation in entries
+        ) or violation <= _ROUNDING * self.measure(point.feasibility.noise)
 
     def add(self, value: float, excess: Array) -> None:
         """Forbid a return to this pair."""
         violation = self.measure(excess)
-        kept = [
-            index
-            for index, other in enumerate(self._values)
-            if other < value or self.measure(self._excesses[index]) < violation
-        ]
-        self._values = [*(self._values[index] for index in kept), value]
-        self._excesses = [*(self._excesses[index] for index in kept), excess]
+        entries = zip(self._values, self._excesses, self._violations, strict=True)
+        kept = [entry for entry in entries if entry[0] < value or entry[2] < violation]
+        kept.append((value, excess, violation))
+        self._values, self._excesses, self._violations = map(list, zip(*kept, strict=True))
 
     def clear(self) -> None:
         """Forget every entry."""
-        self._values, self._excesses = [], []
+        self._values, self._excesses, self._violations = [], [], []

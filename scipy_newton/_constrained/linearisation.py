@@ -59,7 +59,7 @@ class Linearisation:
         )
         return sizes
 
-    def slope_noise(self, multipliers: Array | None) -> float:
+    def gradient_noise(self, multipliers: Array | None) -> float:
         """The error in the scaled gradient of the Lagrangian."""
         rows = 0.0 if multipliers is None else length(self.credible(multipliers) * self._errors[1:])
         return 2 * (float(self._errors[0]) + rows) / self.objective_scale + EPSILON * length(

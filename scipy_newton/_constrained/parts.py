@@ -16,7 +16,7 @@ from scipy_newton._core.calls import Calls
 from scipy_newton._core.constraints import Constraint
 from scipy_newton._core.counted import Counted, Task
 from scipy_newton._core.hessian_calls import read_large
-from scipy_newton._core.returns import as_numbers, as_square
+from scipy_newton._core.returns import as_numbers, as_square, joined
 from scipy_newton._core.variables import typical_size
 from scipy_newton._derivatives.complex_step import complex_slopes
 from scipy_newton._linalg.dense import symmetrised
@@ -179,9 +179,7 @@ def _large_weighted_hessian(
 
 
 def _read_values(name: str, returned: Any, x: NDArray[Any], complex_step: bool) -> Any:
-    if isinstance(returned, list | tuple):  # often a mix of numbers and arrays
-        returned = np.concatenate([[], *map(np.ravel, returned)])
-    return as_numbers(returned, f"{name}.fun", complex_step).ravel()
+    return as_numbers(joined(returned), f"{name}.fun", complex_step).ravel()
 
 
 def _read_jacobian(name: str, count: int, returned: Any, x: NDArray[Any], _: bool) -> Any:

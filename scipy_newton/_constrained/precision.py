@@ -35,7 +35,7 @@ class Precision:
             self._stack,
             first_order.values[1:],
             scaled(first_order.slopes, columns=point.x),
-            self.units.present_slopes(first_order.jacobian)[1:],
+            self.units.present_rows(first_order.jacobian)[1:],
             self.measured[1:] + self._fixed_rounding(point),
             self._tolerance,
         )

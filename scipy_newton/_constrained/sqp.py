@@ -13,28 +13,53 @@ from scipy_newton._constrained.iterate import ConstrainedIterate
 from scipy_newton._constrained.restoration import Restoration
 from scipy_newton._core.problem import WELL_WITHIN
 from scipy_newton._core.stepper import Outcome, Step, StepLimits, accepted, improved, stalled
-from scipy_newton._linalg.dense import Symmetric, length
-from scipy_newton._linalg.polytope import sides
+from scipy_newton._derivatives.row_stencil import HESSIAN_ERROR
+from scipy_newton._linalg.dense import Symmetric, cholesky, length
+from scipy_newton._linalg.polytope import ActiveSet, sides
 from scipy_newton._linalg.quadratic_program import Quadratic, Solution, solve_quadratic
-from scipy_newton._unconstrained.extrapolation import BEATS_MODEL
 
-_FIRST_RADIUS, _SMALLEST_RADIUS = 4.0, 1e-14
-# Thresholds on the ratio of the actual decrease to the predicted one.
-_ACCEPTABLE, _POOR, _EXACT = 0.01, 0.25, 0.01
-_GROWTH, _FAST_GROWTH, _SHRINKAGE = 3.0, 10.0, 0.33
+# The first radius, in natural units.
+_FIRST_RADIUS = 4.0
+# Below this radius, a step is lost in the rounding of x.
+_SMALLEST_RADIUS = 1e-14
+# A step that has to lower f must gain this fraction of the predicted decrease.
+_ACCEPTABLE = 0.01
+# One that gains less than this fraction halves the radius.
+_POOR = 0.25
+# One that gains this many times the predicted decrease fell short, and is extrapolated.
+_BEATS_MODEL = 1.2
+# A step is doubled at most this often.
+_DOUBLINGS = 4
+# The radius grows by this factor after a good step to the region's edge.
+_GROWTH = 3.0
+# The model was exact if it missed the decrease, and the violation, by less than this fraction.
+_EXACT = 0.01
+# The radius then grows by this factor.
+_FAST_GROWTH = 10.0
+# After a rejection, the radius is this fraction of the step.
+_SHRINKAGE = 0.33
 # A step has to lower f if it promises more than this times the squared violation.
 _SWITCHING = 1e-2
 # Linearised constraints conflict if the region leaves more than this fraction of the violation.
 _CONFLICTING = 0.9
 # Restoration goes on until the violation is this fraction of what it was.
 _RESTORED = 0.5
-# So many second-order corrections are tried, if each is below this fraction of the step.
-_CORRECTIONS, _LONGEST_CORRECTION = 2, 0.7
-_FROM_VALUES, _FROM_JACOBIANS = 1e-4, 1e-6  # the relative error of a differenced Hessian
-_SUSPICIOUSLY_SHORT = 1e-4  # a step of so few units may have failed by noise alone
-# A point where the Lagrangian slopes by this many units is not worth the convergence test's work.
-_PLAINLY_SLOPING = 1e-2
-_PATIENCE = 2  # rejections before stale derivatives are measured again
+# So many second-order corrections are tried on one step.
+_CORRECTIONS = 2
+# A correction is tried only if it is between these fractions of the step.
+_USEFUL_CORRECTION = (1e-6, 0.7)
+# A row with `keep_feasible` that a step crosses is corrected by this factor, to land inside.
+_OVERCORRECTION = 1.5
+# The relative error of a Hessian from differences of Jacobians.
+_JACOBIAN_HESSIAN_ERROR = 1e-6
+# A step of fewer natural units than this may have failed by noise alone.
+_SUSPICIOUSLY_SHORT = 1e-4
+# Where the Lagrangian's gradient is above this many natural units, no convergence test is run.
+_PLAINLY_NOT_STATIONARY = 1e-2
+# Stale derivatives are measured again after this many rejections; twice as many, from values.
+_PATIENCE = 2
+# A BFGS matrix stands in for an expensive Hessian, and gets this many.
+_BFGS_PATIENCE = 8
 
 
 class Sqp:
@@ -45,6 +70,7 @@ class Sqp:
         self._filter, self._restoration = Filter(problem), Restoration(problem, limits)
         self._restoring_from: Array | None = None  # the excess when restoration began
         self._reopened: Array | None = None  # the x at which the radius was last reopened
+        self._fell_short = False  # whether the last step beat its model
         self.radius = _FIRST_RADIUS
 
     def advance(self, point: ConstrainedIterate) -> Step:
@@ -73,40 +99,33 @@ class Sqp:
 
     def _optimise(self, point: ConstrainedIterate) -> Step:
         """Shrink the region until a step is accepted, or none is worth trying."""
-        problem = self._problem
+        problem, derivatives = self._problem, self._problem.derivatives
         hessian, linearisation = point.curvature.matrix, point.linearisation
+        multipliers = point.known_multipliers
         quadratic = Quadratic(
             linearisation.gradient,
-            self._steadied(point, linearisation.scaled_hessian(hessian)),
-            linearisation.slope_noise(point.known_multipliers),
+            self._convexified(point, linearisation.scaled_hessian(hessian)),
+            linearisation.gradient_noise(multipliers),
         )
-        noise = problem.precision.in_lagrangian(point, point.known_multipliers)
+        noise = problem.precision.in_lagrangian(point, multipliers)
         opening, rejections = self.radius, 0
-        patience = _PATIENCE * (2 if problem.stack.inexact.rows.size else 1)  # n²/2 calls, not n
         while self.radius > _SMALLEST_RADIUS:
             solution = self._limited_solution(point, quadratic)
             predicted = -quadratic(solution.step) * linearisation.objective_scale
-            size = float(np.abs(solution.step).max())
             if not self._promising(point, solution.step, predicted > noise):
                 break
             new = self._attempt(point, solution, predicted, noise)
             if new is not None:
-                if new.value == point.value and size < _SUSPICIOUSLY_SHORT:  # f may be quantised
-                    new = problem.derivatives.with_measured_noise(new) or new
-                return accepted(new, self._plainly_sloping(new))
-            self.radius, rejections = _SHRINKAGE * min(size, self.radius), rejections + 1
-            if (
-                rejections >= patience
-                and problem.derivatives.stale(point)
-                and (better := problem.derivatives.refreshed(point))
-            ):
+                if new.value == point.value and solution.size < _SUSPICIOUSLY_SHORT:
+                    new = derivatives.with_measured_noise(new) or new  # f may be quantised
+                return accepted(new, self._plainly_not_stationary(new))
+            self.radius, rejections = _SHRINKAGE * min(solution.size, self.radius), rejections + 1
+            patience = self._patience(point)
+            if rejections >= patience and (better := self._refreshed(point)):
                 self.radius = math.sqrt(self.radius * opening)
                 return improved(better)
-            if (
-                rejections == patience
-                and size < _SUSPICIOUSLY_SHORT
-                and (better := problem.derivatives.with_measured_noise(point))
-            ):
+            suspicious = rejections == patience and solution.size < _SUSPICIOUSLY_SHORT
+            if suspicious and (better := derivatives.with_measured_noise(point)):
                 self.radius = opening
                 return improved(better)
         if not point.feasible:
@@ -116,33 +135,47 @@ class Sqp:
         self.radius, self._reopened = max(opening, _FIRST_RADIUS), point.x
         return improved(point) if retry and not rejections else stalled(point)
 
-    def _plainly_sloping(self, point: ConstrainedIterate) -> bool:
-        units = self._problem.units
-        slope = np.abs(self._problem.feasible_set.projected_gradient(point)) @ units.variables
-        return bool(slope > _PLAINLY_SLOPING * units.rows[0])
+    def _patience(self, point: ConstrainedIterate) -> int:
+        known = point.first_order.hessians
+        if known is not None and known.bfgs:
+            return _BFGS_PATIENCE
+        return _PATIENCE * (2 if self._problem.stack.inexact.members else 1)
 
-    def _steadied(self, point: ConstrainedIterate, hessian: Array) -> Array:
+    def _refreshed(self, point: ConstrainedIterate) -> ConstrainedIterate | None:
+        derivatives, known = self._problem.derivatives, point.first_order.hessians
+        measured = not derivatives.stale(point) and not (known is not None and known.bfgs)
+        return None if measured else derivatives.refreshed(point, suspect=True)
+
+    def _plainly_not_stationary(self, point: ConstrainedIterate) -> bool:
+        units = self._problem.units
+        size = np.abs(self._problem.feasible_set.projected_gradient(point)).dot(units.variables)
+        return bool(size > _PLAINLY_NOT_STATIONARY * units.rows[0])
+
+    def _active_set(self, point: ConstrainedIterate) -> ActiveSet:
+        """The one that the last step ended on, or else the equalities."""
+        active = point.active or (-1 * self._problem.stack.equal, np.zeros(point.x.size, dtype=int))
+        return point.linearisation.active_set(*active)
+
+    def _convexified(self, point: ConstrainedIterate, hessian: Array) -> Array:
         """The Hessian, less any negative curvature that its own or the multipliers' error explains.
 
-        Along a line of minima that is all there is, and following it would never end.
+        Along a line of minima that is all there is, and following it would never end. But once a
+        step has beaten its model, the curvature is real.
         """
         problem, linearisation = self._problem, point.linearisation
-        if problem.stack.curved.rows.size == 1 or Symmetric(hessian).cholesky is not None:
+        if self._fell_short or problem.stack.curved.rows.size == 1 or cholesky(hessian) is not None:
             return hessian
-        equalities = -1 * problem.stack.equal, np.zeros(point.x.size, dtype=int)
-        null = linearisation.active_set(*(point.active or equalities)).null
+        null = self._active_set(point).null
         reduced = Symmetric(null.T @ hessian @ null)
         if not null.size or reduced.convex:
             return hessian
-        slope = (
-            length(problem.feasible_set.projected_gradient(point) * linearisation.units)
-            / linearisation.objective_scale
-        )
-        differences = _FROM_VALUES if problem.stack.inexact.rows.size else _FROM_JACOBIANS
-        own = differences * problem.derivatives.differenced_curvature
-        error = min(slope + self._filter.measure(point.feasibility.excess) + own, 1.0)
+        gradient = problem.feasible_set.projected_gradient(point) * linearisation.units
+        error = length(gradient) / linearisation.objective_scale
+        error += self._filter.measure(point.feasibility.excess)
+        if problem.derivatives.differenced_curvature:
+            error += HESSIAN_ERROR if problem.stack.inexact.members else _JACOBIAN_HESSIAN_ERROR
         lowest = float(reduced.eigenvalues[0])
-        if -lowest > error * float(np.abs(hessian).max()):
+        if -lowest > min(error, 1.0) * float(np.abs(hessian).max()):
             return hessian
         return hessian - 2 * lowest * np.eye(point.x.size)
 
@@ -154,20 +187,16 @@ class Sqp:
             overshoot = self._limits.overshoot(solution.step * linearisation.units)
             if overshoot <= 1:
                 return solution
-            self.radius = 0.99 * float(np.abs(solution.step).max()) / overshoot
+            self.radius = 0.99 * solution.size / overshoot
 
     def _promising(self, point: ConstrainedIterate, step: Array, lowers_f: bool) -> bool:
         """Whether the step is expected to cut the violation or, with none to cut, f."""
-        linearisation, measure = (
-            point.linearisation,
-            self._filter.measure,
-        )
         if lowers_f and point.feasible:
             return True
-        violation = measure(point.feasibility.excess)
+        linearisation, measure = point.linearisation, self._filter.measure
         left = measure(linearisation.polytope.excess(step) * linearisation.norms)
         visible = not self._problem.feasible_set.contains(point, WELL_WITHIN)
-        return visible and left <= _CONFLICTING * violation
+        return visible and left <= _CONFLICTING * measure(point.feasibility.excess)
 
     def _attempt(
         self, point: ConstrainedIterate, solution: Solution, predicted: float, noise: float
@@ -176,93 +205,90 @@ class Sqp:
         problem, linearisation = self._problem, point.linearisation
         current = (point.value, point.feasibility.excess)
         violation = self._filter.measure(current[1])
-        # The violation that the promised fall is worth. A step may not create more, or along a
-        # curved line of minima it would give up feasibility for next to nothing.
+        # The violation that the predicted decrease is worth. A step may not create more, or along
+        # a curved line of minima it would give up feasibility for next to nothing.
         worth = math.sqrt(max(predicted, 0.0) / _SWITCHING / linearisation.objective_scale)
         must_fall = violation < worth
         step: Array | None = solution.step
         for _ in range(1 + _CORRECTIONS):
             if step is None:
                 break
-            x = problem.box.landed(
-                point.x + step * linearisation.units, step, linearisation.polytope.box
-            )
+            x = point.x + step * linearisation.units
+            x = problem.box.landed(x, step, linearisation.polytope.box)
             values, value = problem.trials.constraints(x), problem.trials.value(x)
             ratio = (point.value - value + 2 * noise) / (predicted + 2 * noise)
             excess = problem.stack.excess(values)
-            fair = not must_fall or (ratio > _ACCEPTABLE and self._filter.measure(excess) < worth)
+            after = self._filter.measure(excess)
+            fair = not must_fall or (ratio > _ACCEPTABLE and after < worth)
             if fair and self._filter.accepts(point, current, value, excess):
-                if must_fall and BEATS_MODEL < ratio < 2 and np.abs(step).max() < self.radius / 2:
-                    x = self._doubled(point, solution, x, values)
+                self._fell_short = must_fall and ratio > _BEATS_MODEL and predicted > 100 * noise
+                if self._fell_short:
+                    x = self._extrapolated(point, solution, x, ratio)
                 new = self._accept(point, x, solution)
                 if new is not None:
                     if not must_fall:
                         self._filter.add(*current)
-                    self._resize(solution, ratio if must_fall else math.nan, violation, excess)
+                    self._resize(solution.size, ratio if must_fall else math.nan, violation, after)
                 return new
             step = self._corrected(point, solution, step, values)
+        self._fell_short = False
         return None
 
-    def _doubled(
-        self, point: ConstrainedIterate, solution: Solution, x: Array, values: Array
+    def _extrapolated(
+        self, point: ConstrainedIterate, solution: Solution, x: Array, ratio: float
     ) -> Array:
-        """Twice the step along the face, if that is lower: fading curvature makes it fall short."""
+        """The step doubled along the active set, for as long as that is lower and as feasible."""
         problem, linearisation = self._problem, point.linearisation
-        value, excess, null = (
-            problem.trials.value(x),
-            problem.stack.excess(values),
-            solution.active_set.null,
-        )
-        along = null @ (solution.step @ null)
-        # The constraints' curvature spoils twice the step four times as much.
-        back = solution.active_set.reach(
-            np.where(solution.active_set.rows != 0, -4 * excess, 0) / linearisation.norms
-        )
-        further = problem.box.clip(x + (along + back) * linearisation.units)
-        if (
-            self._limits.overshoot(further - point.x) > 1
-            or length(along) < length(solution.step) / 2
-        ):
+        active, measure, size = solution.active_set, self._filter.measure, solution.size
+        along: Array = active.null @ (solution.step @ active.null)
+        if length(along) < length(solution.step) / 2:
             return x
-        lower, left = (
-            problem.trials.value(further),
-            problem.stack.excess(problem.trials.constraints(further)),
-        )
-        measure = self._filter.measure
-        as_feasible = measure(left) <= 2 * measure(excess) + measure(point.feasibility.noise) * 10
-        return (
-            further
-            if lower < value and as_feasible and self._filter.accepts(point, None, lower, left)
-            else x
-        )
+        value, excess = problem.trials.value(x), problem.stack.excess(problem.trials.constraints(x))
+        allowed = 2 * measure(excess) + 10 * measure(point.feasibility.noise)
+        # A parabola with this ratio has its minimum at 1 / (2 - ratio) steps.
+        for doubling in range(_DOUBLINGS):
+            if 2 * size > self.radius or (doubling and 2**doubling * (2 - ratio) > 2 / 3):
+                break
+            # The constraints' curvature spoils twice the step four times as much.
+            back = active.reach(-4 * excess * (active.rows != 0) / linearisation.norms)
+            further: Array = problem.box.clip(x + (along + back) * linearisation.units)
+            if self._limits.overshoot(further - point.x) > 1:
+                break
+            left = problem.stack.excess(problem.trials.constraints(further))
+            if not measure(left) <= allowed:
+                break
+            lower = problem.trials.value(further)
+            if not (lower < value and self._filter.accepts(point, None, lower, left)):
+                break
+            x, value, excess, along, size = further, lower, left, 2 * along, 2 * size
+        return x
 
     def _corrected(
         self, point: ConstrainedIterate, solution: Solution, step: Array, values: Array
     ) -> Array | None:
-        """The step, bent back onto the constraints whose curvature spoiled it."""
+        """The step, corrected for the curvature of the active constraints."""
         problem, linearisation = self._problem, point.linearisation
         polytope, start = linearisation.polytope, point.first_order.values[1:]
         surprise = (values - start) / linearisation.norms - polytope.matrix @ solution.step
-        # A row that must not be crossed is overcorrected, to land inside.
         crossed = problem.stack.kept & (problem.stack.excess(values) != 0)
-        correction = solution.active_set.reach(np.where(crossed, -1.5, -1.0) * surprise)
-        share = length(correction) / length(solution.step)
-        useful = (crossed.any() or share > 1e-6) and 0 < share < _LONGEST_CORRECTION
+        correction = solution.active_set.reach(np.where(crossed, -_OVERCORRECTION, -1.0) * surprise)
+        share, (least, most) = length(correction) / length(solution.step), _USEFUL_CORRECTION
+        useful = (share > least or crossed.any()) and 0 < share < most
         return polytope.box.clip(step + correction) if useful else None
 
     def _accept(
         self, point: ConstrainedIterate, x: Array, solution: Solution
     ) -> ConstrainedIterate | None:
-        linearisation = point.linearisation
-        active = solution.active_set.rows, sides(x, self._problem.box)
-        multipliers = linearisation.user_multipliers(solution.multipliers)
+        box = self._problem.box
+        bounds = sides(x, box) if box.bounded else np.zeros(x.size, dtype=int)
+        multipliers = point.linearisation.user_multipliers(solution.multipliers)
+        active = solution.active_set.rows, bounds
         return self._problem.objective.move_with(point, x, multipliers, active)
 
-    def _resize(self, solution: Solution, ratio: float, before: float, excess: Array) -> None:
-        """`ratio` is NaN after a step whose aim was to cut the violation from `before`."""
-        size, after = float(np.abs(solution.step).max()), self._filter.measure(excess)
+    def _resize(self, size: float, ratio: float, before: float, after: float) -> None:
+        """`ratio` is NaN after a step whose aim was to cut the violation, from `before`."""
         if ratio < _POOR or (math.isnan(ratio) and after > before):
-            self.radius = min(self.radius, size * 0.5)
+            self.radius = min(self.radius, size / 2)
         elif size > 0.99 * self.radius:
             exact = abs(ratio - 1) < _EXACT and after < _EXACT * size
             self.radius *= _FAST_GROWTH if exact else _GROWTH

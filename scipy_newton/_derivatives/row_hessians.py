@@ -1,4 +1,4 @@
-"""Hessians of the rows of a vector function, from its Jacobian or from its values.
+"""Hessians of the rows of a vector function, from its Jacobian.
 
 Differencing a Jacobian gives every row's Hessian at the price of one. Kept apart, they stay
 right however the multipliers change, and a quadratic row's stays exact.
@@ -15,11 +15,15 @@ from scipy_newton._base import EPSILON, Array, Batch
 from scipy_newton._core.differencing_point import DifferencingPoint
 from scipy_newton._derivatives.batches import batches
 from scipy_newton._derivatives.gradient_sparsity import GradientSparsity
-from scipy_newton._derivatives.stencil import Stencil
-from scipy_newton._derivatives.value_sparsity import ValueSparsity
+from scipy_newton._derivatives.row_stencil import VISIBLE
+from scipy_newton._linalg.generic import generic_weights
 
-# An entry within this many times its noise is taken as zero, so that a linear row stays linear.
-VISIBLE = 10.0
+# A carried Hessian that predicts a Jacobian's change to this fraction of its terms is still right.
+_AGREEMENT = 1e-5
+# A step moves its variable by at least this fraction, so that rounding leaves it its length.
+_SHORTEST = 1e-13
+# A Hessian is dense if more than this share of the entries that were sampled is not zero.
+DENSE_SHARE = 0.6
 
 
 def from_jacobians(
@@ -33,7 +37,7 @@ def from_jacobians(
     """One Hessian for each row, or for each combination of rows in `mix`."""
     x = base.x
     centre = jacobians(x[None])[0]
-    steps = base.box.turned_inward(x, np.maximum(lengths, 1e-13 * np.abs(x)))
+    steps = _inward_steps(base, lengths)
     hessians = None
     if mix is None and not central and sparsity.serves(x.size):
         hessians = _by_sparsity(sparsity, jacobians, x, centre, base.box.clip(x + steps) - x)
@@ -41,6 +45,33 @@ def from_jacobians(
         hessians = _by_axes(jacobians, base, centre, steps, mix, central)
     symmetric: Array = (hessians + hessians.transpose(0, 2, 1)) / 2
     return symmetric
+
+
+def still_hold(jacobians: Batch, base: DifferencingPoint, lengths: Array, hessians: Array) -> bool:
+    """Whether these Hessians predict the Jacobian's change over one generic step."""
+    x = base.x
+    steps = base.box.clip(x + _inward_steps(base, lengths)) - x
+    step = (x + np.abs(generic_weights(x.size)) * steps) - x
+    centre, other = jacobians(np.array([x, x + step]))
+    allowed = _AGREEMENT * (np.abs(hessians) @ np.abs(step)) + VISIBLE * EPSILON * np.abs(centre)
+    return bool((np.abs(other - centre - hessians @ step) <= allowed).all())
+
+
+def curvature_if_dense(jacobians: Batch, base: DifferencingPoint, lengths: Array) -> float | None:
+    """The first row's typical sᵀHs for a step along one axis; None unless its Hessian is dense."""
+    x, steps, total = base.x, _inward_steps(base, lengths), 0.0
+    centre = jacobians(x[None])[0, 0]
+    for axis in (x.size // 3, 2 * x.size // 3):
+        moved = base.box.clip(x + steps * (np.arange(x.size) == axis))
+        change = jacobians(moved[None])[0, 0] - centre
+        if not np.mean(np.abs(change) > VISIBLE * EPSILON * np.abs(centre)) > DENSE_SHARE:
+            return None
+        total += abs(float(change[axis] * steps[axis]))
+    return total / 2
+
+
+def _inward_steps(base: DifferencingPoint, lengths: Array) -> Array:
+    return base.box.turned_inward(base.x, np.maximum(lengths, _SHORTEST * np.abs(base.x)))
 
 
 def _by_sparsity(
@@ -99,36 +130,3 @@ def _add_slopes(
         if np.isfinite(change).all():
             change[np.abs(change) <= VISIBLE * EPSILON * np.abs(centre)] = 0.0
             found[int(axes[index])].append(change / taken[index])
-
-
-def from_values(
-    evaluate: Batch,
-    x: Array,
-    centre: Array,
-    stencil: Stencil,
-    mix: Array | None,
-    couplings: ValueSparsity,
-) -> Array:
-    """The same from a calibrated stencil along the axes, and one more value for each pair."""
-    steps, once = stencil.steps, stencil.rises[0]
-    lengths = steps.diagonal()
-    hessians = np.zeros((centre.size if mix is None else len(mix), x.size, x.size))
-
-    def fill(rows: NDArray[Any], columns: NDArray[Any], responses: Array) -> None:
-        noise = np.maximum(stencil.noise[rows], stencil.noise[columns])
-        visible = np.where(np.abs(responses) > VISIBLE * noise, responses, 0.0)
-        entries = visible.T / lengths[rows] / lengths[columns]
-        entries = entries if mix is None else mix @ entries
-        hessians[:, rows, columns] = hessians[:, columns, rows] = entries
-
-    def rises(moves: Array) -> Array:
-        return evaluate(x + moves) - centre
-
-    def mixed(rows: NDArray[Any], columns: NDArray[Any]) -> Array:
-        responses: Array = rises(steps[rows] + steps[columns]) - once[rows] - once[columns]
-        return responses
-
-    fill(np.arange(x.size), np.arange(x.size), stencil.second)
-    for rows, columns, responses in couplings.measure(rises, stencil, mixed, x.size + centre.size):
-        fill(rows, columns, responses)
-    return hessians

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from scipy_newton._base import EPSILON, Array, Mask
+from scipy_newton._base import EPSILON, Array, Mask, cached
 from scipy_newton._linalg.ball import exact_step
 from scipy_newton._linalg.box import Box
 from scipy_newton._linalg.dense import Symmetric, length
@@ -47,6 +47,11 @@ class Solution:
     active_set: ActiveSet
     multipliers: Array
 
+    @cached
+    def size(self) -> float:
+        """The step's largest entry."""
+        return float(np.abs(self.step).max())
+
 
 def solve_quadratic(
     quadratic: Quadratic, polytope: Polytope, hint: ActiveSet | None = None
@@ -56,6 +61,8 @@ def solve_quadratic(
     If the polytope is empty, its limits are first relaxed by the least-squares amount. `hint`
     is a guess at the face of the answer.
     """
+    if hint is not None and (solution := _newton_step(quadratic, polytope, hint)) is not None:
+        return solution
     origin = np.zeros(quadratic.gradient.size)
     start = origin if hint is None else _on_active_set(polytope, hint)
     start = least_violating(polytope, start)
@@ -63,6 +70,43 @@ def solve_quadratic(
     if hint is not None and quadratic(solution.step) > 0 and not polytope.excess(origin).any():
         return solve_quadratic(quadratic, polytope)  # the hint led to a poor local minimum
     return solution
+
+
+def _newton_step(quadratic: Quadratic, polytope: Polytope, guess: ActiveSet) -> Solution | None:
+    """The minimum over the guessed active set, if that is a strict one of the whole program."""
+    hessian, null, matrix, box = quadratic.hessian, guess.null, polytope.matrix, polytope.box
+    constrained = null.shape[1] < len(null)
+    step: Array = np.zeros(len(null))
+    gradient = quadratic.gradient
+    if constrained:
+        step = limit_on(box, guess.bounds)
+        step += guess.reach(limit_on(polytope.limits, guess.rows) - matrix @ step)
+        gradient = gradient + hessian @ step
+    noise = quadratic.noise + 10 * EPSILON * (length(gradient) + length(quadratic.gradient))
+    if null.size:
+        blur = 1e3 * (
+            EPSILON * float(np.abs(hessian).max()) + noise / length(box.upper - box.lower)
+        )
+        factor, reduced = Symmetric(null.T @ hessian @ null, blur), gradient @ null
+        if factor.cholesky is None:
+            return None
+        if length(reduced) > noise:
+            step -= null @ factor.solve(reduced)
+    if length(box.clip(step) - step) or length(polytope.excess(step)) > polytope.rounding(step):
+        return None
+    if not constrained:
+        return Solution(step, guess, np.zeros(len(matrix)))
+    gradient = quadratic.gradient + hessian @ step
+    multipliers = guess.multipliers(gradient)
+    noise += 10 * EPSILON * length(multipliers)
+    inequalities = guess.rows * (polytope.limits.lower < polytope.limits.upper)
+    active = np.concatenate([inequalities, guess.bounds])
+    pressures = np.concatenate([multipliers, -gradient - multipliers @ matrix]) * active
+    if (pressures[active != 0] <= noise).any():
+        return None
+    if quadratic(step) > 0 and not polytope.excess(0 * step).any():
+        return None
+    return Solution(step, guess, multipliers)
 
 
 def _on_active_set(polytope: Polytope, face: ActiveSet) -> Array:

@@ -396,7 +396,7 @@ def test_a_large_sparse_problem_goes_to_the_interior_point_method(monkeypatch):
 
 
 def test_hessians_too_many_to_keep_apart(monkeypatch):
-    monkeypatch.setattr("scipy_newton._constrained.constraint_jacobian._MOST_ENTRIES", 1)
+    monkeypatch.setattr("scipy_newton._constrained.hessians._MOST_ENTRIES", 1)
     for given in ("values", "gradient"):
         assert_allclose(solve("sqp", **hs71(given)).x, HS71_X, rtol=1e-6)
 

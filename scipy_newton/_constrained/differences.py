@@ -1,0 +1,318 @@
+"""The Jacobian of the stack, from whichever source each part has."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from scipy_newton._base import EPSILON, Array, Mask
+from scipy_newton._constrained.constraint_jacobian import ConstraintJacobian
+from scipy_newton._constrained.parts import Part
+from scipy_newton._constrained.precision import Precision
+from scipy_newton._constrained.stack import Group, Stack
+from scipy_newton._core.differencing_point import DifferencingPoint
+from scipy_newton._core.functions import Schemes
+from scipy_newton._derivatives.extrapolation import extrapolated_derivatives
+from scipy_newton._derivatives.jacobian import axis_slopes
+from scipy_newton._derivatives.row_stencil import HESSIAN_ERROR, VISIBLE, Parabolas, RowStencil
+from scipy_newton._linalg.dense import length
+from scipy_newton._linalg.generic import generic_weights
+
+# The first central step, as a fraction of its variable's size.
+_FIRST_STEP = 1e-4
+# A forward step is long enough for a first difference of this many times the noise.
+_FORWARD_SIGNAL = 1e8
+# A forward step is at least this fraction of the central one.
+_SHORTEST_FORWARD = 1e-7
+# A forward step is at most this fraction of the central one.
+_LONGEST_FORWARD = 0.02
+# Forward steps are too short for a row whose noise is this fraction of its central differences.
+_NOISY = 1e-6
+# A derivative within this many times its error is zero, or its variable would seem to matter to the row.
+_SIGNIFICANT = 3.0
+# A measurement holds for points within this many central steps of where it was made.
+_COVERED = 3.0
+# After a step of at most this many central steps, the next point is likely to be the answer.
+_ARRIVING = 30.0
+# A BFGS matrix converges more slowly, so there the step has to be at most this many.
+_ARRIVING_BY_BFGS = 1.0
+# A Jacobian predicted from measured Hessians errs by about this fraction of its change.
+_PREDICTION_ERROR = 1e-6
+# A forward step moves its variable by at least this fraction, so that rounding leaves its length.
+_SHORTEST = 1e3 * EPSILON
+# A linear part is checked over a step of at most this fraction of each variable's reach.
+_LINEAR_CHECK = 1e-3
+
+
+class ConstraintDifferences:
+    """Makes and improves Jacobians, and remembers the steps that suited the functions.
+
+    A part that shows no curvature is not differenced again, for as long as its values agree.
+    """
+
+    def __init__(self, stack: Stack, schemes: Schemes, precision: Precision) -> None:
+        self._stack, self._scheme = stack, schemes.gradient
+        self._forward_allowed = schemes.gradient in ("auto", "forward")
+        self._noise, self._units = precision.measured, precision.units
+        self._lengths = np.zeros(0) if schemes.first_steps is None else schemes.first_steps
+        self._forward_lengths, self._noisy = self._lengths, False
+        self._curvatures: Array | None = None  # each row's along each axis, as last measured
+        self._straight: set[Part] = set()
+        self.differenced_gradients = 0
+        self.regroup()
+
+    def regroup(self) -> None:
+        """Sort the parts without a Jacobian into those that have proved linear and the others."""
+        members = self._stack.inexact.members
+        self.linear = Group([member for member in members if member[0] in self._straight])
+        self.varying = Group([member for member in members if member[0] not in self._straight])
+        self._places = np.searchsorted(self._stack.without_hessian.rows, self.varying.rows)
+        self._carried = all(part.hessian is None for part, _ in self.varying.members)
+        self._all_from_values = self._carried and len(self._stack.curved.members) == len(members)
+
+    def first_order(
+        self, base: DifferencingPoint, values: Array, old: ConstraintJacobian | None
+    ) -> ConstraintJacobian:
+        """The Jacobian, in as few calls as an `old` one nearby allows."""
+        stack, x = self._stack, base.x
+        jacobian = np.zeros((values.size, x.size))
+        if stack.exact.members:
+            jacobian[stack.exact.rows] = stack.exact.jacobian(x)
+        new = ConstraintJacobian(values, jacobian, EPSILON * np.abs(jacobian), x)
+        if not (stack.inexact.members and x.size):
+            return new
+        if old is None:
+            self._central(base, new, None, rough=True)
+            self._find_linear_parts(base, new)
+            return new
+        step = x - old.x
+        if self.linear.members:
+            self._keep_linear_parts(old, new, step, values[self.linear.rows])
+        if not self.varying.members:
+            new.rough = old.rough or not (np.abs(step) <= self._lengths).all()
+        elif not self._predict(old, new, step):
+            arriving = self._arriving(old, step)
+            if arriving or self._central_is_due(old, step) or not self._forward(base, new, old):
+                self._check_linear_parts(base, new)
+                self._central(base, new, old, rough=not arriving)
+        return new
+
+    def sharpened(self, base: DifferencingPoint, old: ConstraintJacobian) -> ConstraintJacobian:
+        """The Jacobian at the same point, as accurate as the noise allows."""
+        new = ConstraintJacobian(old.values, old.jacobian.copy(), old.errors.copy(), base.x)
+        self._check_linear_parts(base, new)
+        if self.varying.members:
+            self._central(base, new, old, rough=False)
+            new.jacobian[:] = np.where(np.isfinite(new.jacobian), new.jacobian, old.jacobian)
+            new.errors[~np.isfinite(new.errors)] = 0.0
+        return new
+
+    def stencil(
+        self, base: DifferencingPoint, first_order: ConstraintJacobian, group: Group
+    ) -> RowStencil:
+        """The central differences of some of the varying parts, taken now if there are none."""
+        while first_order.stencil is None or not {*group.rows} <= {*first_order.stencil[0]}:
+            first_order = self.sharpened(base, first_order)
+        rows, stencil = first_order.stencil
+        return (
+            stencil
+            if rows.size == group.rows.size
+            else stencil.of_outputs(np.isin(rows, group.rows))
+        )
+
+    def has_arrived(self, first_order: ConstraintJacobian) -> bool:
+        """Whether central differences were taken only because the point may be the answer."""
+        return first_order.stencil is not None and self._forward_allowed and not self._noisy
+
+    def _hessians(self, old: ConstraintJacobian | None) -> Array | None:
+        """Those of the varying rows, if each has its own."""
+        known = None if old is None else old.hessians
+        if known is None or known.weights is not None or not self._carried:
+            return None
+        return known.matrices[self._places]
+
+    def _arriving(self, old: ConstraintJacobian, step: Array) -> bool:
+        bfgs = old.hessians is not None and old.hessians.bfgs
+        reach = (_ARRIVING_BY_BFGS if bfgs else _ARRIVING) * self._lengths
+        return old.stencil is None and bool((np.abs(step) <= reach).all())
+
+    def _central_is_due(self, old: ConstraintJacobian, step: Array) -> bool:
+        """The stencil of a Hessian that is due brings a better Jacobian with it."""
+        due = old.hessians is not None and old.hessians.expires(
+            length(step / self._units.variables)
+        )
+        return due or self._noisy or not self._forward_allowed
+
+    def _allowance(self, old: ConstraintJacobian, rows: NDArray[Any], step: Array) -> Array:
+        """How far noise and the Jacobian's error can put a prediction of the rows' values off."""
+        sizes = np.abs(step)
+        terms = np.abs(old.values[rows]) + np.abs(old.jacobian[rows]) @ (np.abs(old.x) + sizes)
+        noise = self._noise[rows] + EPSILON * terms
+        allowance: Array = VISIBLE * noise + _SIGNIFICANT * (old.errors[rows] @ sizes)
+        return allowance
+
+    def _find_linear_parts(self, base: DifferencingPoint, first: ConstraintJacobian) -> None:
+        if first.stencil is None or self._noisy or not self._forward_allowed:
+            return
+        stencil, group = first.stencil[1], self.varying
+        line = base.x + stencil.weights * stencil.lengths
+        coupling = stencil.coupling(group.values(line[None])[0] - first.values[group.rows])
+        straight = (np.abs(stencil.second) <= VISIBLE * stencil.noise).all(axis=0)
+        straight &= np.abs(coupling) <= VISIBLE * np.hypot.reduce(stencil.noise, axis=0)
+        curved = np.zeros(first.values.size, dtype=bool)
+        curved[group.rows] = ~straight
+        self._straight = {part for part, at in group.members if not curved[at].any()}
+        if self._straight:
+            self.regroup()
+
+    def _check_linear_parts(self, base: DifferencingPoint, new: ConstraintJacobian) -> None:
+        """Test them both ways along a generic line, since the steps so far may have missed a term."""
+        for sign in (1, -1):
+            if self.linear.members:
+                lengths = np.minimum(self._lengths, _LINEAR_CHECK * base.reach)
+                step = base.box.turned_inward(base.x, sign * lengths * generic_weights(base.x.size))
+                moved = base.box.clip(base.x + step)
+                values = self.linear.values(moved[None])[0]
+                # Beyond a wall there is nothing to compare.
+                if np.isfinite(values).all():
+                    self._keep_linear_parts(new, new, moved - base.x, values)
+
+    def _keep_linear_parts(
+        self, old: ConstraintJacobian, new: ConstraintJacobian, step: Array, values: Array
+    ) -> None:
+        """Copy their Jacobians. A part whose `values` after the step disagree is linear no more."""
+        rows = self.linear.rows
+        new.jacobian[rows], new.errors[rows] = old.jacobian[rows], old.errors[rows]
+        misses = np.abs(values - old.values[rows] - old.jacobian[rows] @ step)
+        wrong: Mask = np.zeros(old.values.size, dtype=bool)
+        wrong[rows] = ~(misses <= self._allowance(old, rows, step))
+        if wrong.any():
+            self._straight -= {part for part, at in self.linear.members if wrong[at].any()}
+            self.regroup()
+
+    def _predict(self, old: ConstraintJacobian, new: ConstraintJacobian, step: Array) -> bool:
+        """Take the Jacobian from measured Hessians, if they predicted the new values."""
+        known = old.hessians
+        if known is None or (known.age and not old.predicted) or self._scheme != "auto":
+            return False
+        hessians, rows = self._hessians(old), self.varying.rows
+        covered = known.origin is not None and bool(
+            (np.abs(new.x - known.origin) <= _COVERED * self._lengths).all()
+        )
+        if hessians is None:
+            # Only the Lagrangian's is known, which is enough for a last step inside the stencil.
+            if not (covered and rows[0] == 0 and not known.age and self._all_from_values):
+                return False
+            new.jacobian[rows], new.errors[rows] = old.jacobian[rows], old.errors[rows]
+            new.jacobian[0] += known.matrices[0] @ step
+            new.predicted, new.rough = True, old.rough
+            return True
+        changes, sizes = hessians @ step, np.abs(step)
+        terms = np.abs(hessians) @ sizes
+        misses = new.values[rows] - old.values[rows] - (old.jacobian[rows] + changes / 2) @ step
+        if not (
+            np.abs(misses) <= self._allowance(old, rows, step) + HESSIAN_ERROR / 2 * terms @ sizes
+        ).all():
+            return False
+        new.jacobian[rows] = old.jacobian[rows] + changes
+        new.errors[rows] = old.errors[rows] + _PREDICTION_ERROR * terms
+        new.predicted, new.rough = True, old.rough or not covered
+        return True
+
+    def _forward(
+        self, base: DifferencingPoint, new: ConstraintJacobian, old: ConstraintJacobian
+    ) -> bool:
+        """One call for each axis. False if any is not finite."""
+        group, x = self.varying, base.x
+        lengths = np.maximum(self._forward_lengths, _SHORTEST * np.abs(x))
+        if base.box.bounded:
+            lengths = base.box.turned_inward(x, lengths)
+        lengths, centre = (x + lengths) - x, new.values[group.rows]
+        slopes = (group.values(x + np.diag(lengths)) - centre).T / lengths
+        if not np.isfinite(slopes).all():
+            return False
+        noise = self._noise[group.rows] + EPSILON * (np.abs(centre) + np.abs(slopes) @ np.abs(x))
+        errors = 2 * noise[:, None] / np.abs(lengths)
+        if (hessians := self._hessians(old)) is not None:
+            # A correction that rivals the slopes themselves comes from a secant update gone wrong.
+            most = np.abs(slopes).max(axis=1, keepdims=True)
+            bias = hessians.diagonal(axis1=1, axis2=2) * (lengths / 2)
+            slopes -= np.minimum(np.maximum(bias, -most), most)
+        slopes[np.abs(slopes) <= errors] = 0.0
+        new.jacobian[group.rows], new.errors[group.rows], new.rough = slopes, errors, True
+        self._count()
+        return True
+
+    def _central(
+        self,
+        base: DifferencingPoint,
+        new: ConstraintJacobian,
+        old: ConstraintJacobian | None,
+        rough: bool,
+    ) -> None:
+        """Difference the varying rows with the cheapest stencil that proves good enough."""
+        group = self.varying
+        stencil = self._parabolas(base, new, old, rough)
+        if stencil is None:
+            stencil, slopes, errors = self._four_points(base, new)
+        else:
+            lengths = stencil.lengths[:, None]
+            slopes, errors = stencil.first / lengths, stencil.errors / np.abs(lengths)
+        new.jacobian[group.rows] = np.where(np.abs(slopes) <= _SIGNIFICANT * errors, 0.0, slopes).T
+        new.errors[group.rows] = errors.T
+        new.stencil, new.rough = (group.rows, stencil), not stencil.precise
+        self._lengths = np.abs(stencil.lengths)
+        self._curvatures = np.zeros(new.jacobian.shape)
+        self._curvatures[group.rows] = np.nan_to_num(stencil.second.T / self._lengths**2)
+        fraction = min(max(_FORWARD_SIGNAL * _blur(stencil), _SHORTEST_FORWARD), _LONGEST_FORWARD)
+        self._forward_lengths = fraction * self._lengths
+        self._count()
+
+    def _parabolas(
+        self,
+        base: DifferencingPoint,
+        new: ConstraintJacobian,
+        old: ConstraintJacobian | None,
+        rough: bool,
+    ) -> RowStencil | None:
+        rows = self.varying.rows
+        if not self._lengths.size:
+            self._lengths = _FIRST_STEP * base.size
+        noise = self._noise[rows]
+        if self._noisy or self._scheme == "numdifftools":
+            return None
+        parabolas = Parabolas(self.varying.values, base, new.values[rows], noise)
+        if old is None or self._curvatures is None:
+            return parabolas.measured(self._lengths, rough)
+        hessians = self._hessians(old)
+        curvatures = (
+            self._curvatures[rows] if hessians is None else hessians.diagonal(axis1=1, axis2=2)
+        )
+        self._lengths = parabolas.adapted(self._lengths, old.jacobian[rows].T, curvatures.T)
+        if hessians is not None and self._scheme == "auto":
+            if (stencil := parabolas.confirmed(self._lengths, hessians)) is not None:
+                return stencil
+        return parabolas.measured(self._lengths, rough)
+
+    def _four_points(
+        self, base: DifferencingPoint, new: ConstraintJacobian
+    ) -> tuple[RowStencil, Array, Array]:
+        group = self.varying
+        centre, noise = new.values[group.rows], self._noise[group.rows]
+        found = axis_slopes(group.values, base, centre, self._lengths, noise)
+        stencil, slopes = RowStencil.of(found.stencil), found.values
+        if self._scheme == "numdifftools" and np.isfinite(slopes).all():
+            slopes = extrapolated_derivatives(group.values, base, found.steps)
+        self._noisy = _blur(stencil) > _NOISY
+        return stencil, slopes, found.errors
+
+    def _count(self) -> None:
+        self.differenced_gradients += int(self.varying.rows[0] == 0)
+
+
+def _blur(stencil: RowStencil) -> float:
+    """The noise, as a fraction of the largest difference, in the row where that is worst."""
+    signals = np.abs(stencil.once).max(axis=0)
+    return float((stencil.noise.min(axis=0) / signals)[signals > 0].max(initial=0.0))

@@ -1,0 +1,114 @@
+"""A few Lanczos steps on the reduced Hessian, in place of the last whole measurement."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from scipy_newton._base import Array
+from scipy_newton._constrained.active_set_model import ActiveSetModel
+from scipy_newton._constrained.constraint_jacobian import ConstraintJacobian
+from scipy_newton._constrained.stack import Group
+from scipy_newton._linalg.box import Box
+from scipy_newton._linalg.dense import length, symmetrised
+from scipy_newton._linalg.generic import generic_weights
+
+# So many steps are taken when each costs one gradient.
+_STEPS_FROM_GRADIENTS = 8
+# So many steps are taken when each costs a value for every free direction.
+_STEPS_FROM_VALUES = 4
+# The model predicts a second difference of this many times the noise along each step.
+_RESPONSE = 1e7
+# However flat the model is, no step is longer than this many natural units.
+_LONGEST = 1e-3
+# However stiff the model is, no step is shorter than this many natural units.
+_SHORTEST = 1e-8
+# A product with less than this fraction outside the span so far adds no new direction.
+_INVARIANT = 1e-3
+
+
+class ReducedCurvature:
+    """Measures the Lagrangian's curvature along directions that keep the active constraints.
+
+    The steps are conjugate in the model's Hessian, which so preconditions the true one.
+    """
+
+    def __init__(
+        self, model: ActiveSetModel, first_order: ConstraintJacobian, weights: Array, box: Box
+    ) -> None:
+        self._first_order, self._weights, self._box = first_order, weights, box
+        factor, root = model.free.factor, np.sqrt(model.objective_scale)
+        lengths = np.sqrt(_RESPONSE * model.noise / np.abs(factor.eigenvalues))
+        lengths = np.clip(lengths, _SHORTEST * root, _LONGEST * root)
+        vectors = model.free.expanded(factor.eigenvectors).T
+        self._steps = vectors * lengths[:, None] / model.scale
+        self._duals = vectors / lengths[:, None] * model.scale
+        self._expected = factor.eigenvalues * lengths**2
+        self._gradient = vectors @ model.gradient * lengths
+
+    def correction(self, exact: Group, inexact: Group) -> Array | None:
+        """What the model's Hessian lacks along the directions tried; None if a bound is in the way.
+
+        The rows in `exact` have a Jacobian, and those in `inexact` have only values.
+        """
+        count = len(self._steps)
+
+        def product(vector: Array) -> Array:
+            step = vector @ self._steps
+            return self._from_jacobians(exact, step) + self._from_values(inexact, step)
+
+        # From values, half of the whole matrix comes free by symmetry.
+        steps = _STEPS_FROM_VALUES if inexact.members else _STEPS_FROM_GRADIENTS
+        if count <= (2 * steps if inexact.members else steps):
+            basis: Array = np.eye(count)
+            images = np.array([product(vector) for vector in basis]).reshape(count, count)
+        else:
+            start = generic_weights(count) / np.sqrt(count)
+            start = start + self._gradient / (length(self._gradient) or 1.0)
+            basis, images = _lanczos(product, start, steps)
+        if not np.isfinite(images).all():
+            return None
+        lacking = symmetrised(basis @ (images - basis * self._expected).T)
+        duals = basis @ self._duals
+        correction: Array = duals.T @ lacking @ duals
+        return correction
+
+    def _inside(self, points: Array) -> bool:
+        return bool(np.array_equal(self._box.clip(points), points))
+
+    def _from_jacobians(self, group: Group, step: Array) -> Array:
+        if not group.members:
+            return np.zeros(len(self._steps))
+        x = self._first_order.x
+        sign = 1.0 if self._inside(x + step) else -1.0
+        if not self._inside(x + sign * step):
+            return np.full(len(self._steps), np.nan)
+        change = group.jacobian(x + sign * step) - self._first_order.jacobian[group.rows]
+        image: Array = sign * self._steps @ (self._weights[group.rows] @ change)
+        return image
+
+    def _from_values(self, group: Group, step: Array) -> Array:
+        if not group.members:
+            return np.zeros(len(self._steps))
+        first_order, count = self._first_order, len(self._steps)
+        points = first_order.x + np.vstack([self._steps + step, self._steps, step])
+        if not self._inside(points):
+            return np.full(count, np.nan)
+        rises = (group.values(points) - first_order.values[group.rows]) @ self._weights[group.rows]
+        image: Array = rises[:count] - rises[count:-1] - rises[-1]
+        return image
+
+
+def _lanczos(product: Callable[[Array], Array], start: Array, steps: int) -> tuple[Array, Array]:
+    """As rows, an orthonormal basis of a Krylov space, and the matrix times each vector."""
+    basis, images = [start / length(start)], []
+    for count in range(1, steps + 1):
+        images.append(product(basis[-1]))
+        known = np.array(basis)
+        rest = images[-1] - (known @ images[-1]) @ known
+        if count == steps or not length(rest) > _INVARIANT * length(images[-1]):
+            break
+        rest -= (known @ rest) @ known
+        basis.append(rest / length(rest))
+    return np.array(basis), np.array(images)

@@ -1,0 +1,225 @@
+"""Differences of a vector function along the axes, in as few calls as its smoothness allows.
+
+Two values on each axis give a parabola. Two more, on one generic line, show whether noise or
+third derivatives spoil any of the parabolas, and only then is the four-point stencil taken.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from scipy_newton._base import EPSILON, TINY, Array, Batch, Mask
+from scipy_newton._core.differencing_point import DifferencingPoint
+from scipy_newton._derivatives.stencil import LONGEST, Stencil
+from scipy_newton._derivatives.step_basis import axis_basis, fitted
+from scipy_newton._linalg.generic import generic_weights
+
+# A difference within this many times its noise is taken as zero, so a linear row stays linear.
+VISIBLE = 10.0
+# The relative error of a Hessian from values. A carried one that is this close is still right.
+HESSIAN_ERROR = 1e-4
+# A second difference is clear at this multiple of the noise.
+_CLEAR_SECOND = 1e5
+# A row with no visible second difference is clear once its first is this multiple of the noise.
+_CLEAR_FIRST = 2e9
+# Steps are lengthened until the faintest row is this many times clearer than it has to be.
+_MARGIN = 20.0
+# Steps are shortened, if no row is faint, until the largest second difference is this multiple.
+_AMPLE_SECOND = 1e7
+# No step is lengthened once some row's second difference is this multiple of its noise.
+_LARGEST_SECOND = 1e9
+# The most that one round lengthens a step by.
+_FASTEST_GROWTH = 1e3
+# The most that one round shortens a step by.
+_FASTEST_SHRINKAGE = 1e-2
+# A step is sampled again only if its length should change by more than this factor.
+_WORTH_RESAMPLING = 2.0
+# Enough rounds for a step to grow from a start such as 1e-16 to a variable of size 1.
+_ROUNDS = 8
+# The line check's own noise, as a multiple of the noise in one value.
+_LINE_NOISE = 30.0
+# An error in the first differences of this fraction of the second moves x by that much of a step.
+_HARMLESS_BIAS = 1e-6
+# An error of this fraction of the first differences themselves turns a gradient by as little.
+_HARMLESS_TURN = 1e-10
+# Far from the answer, the first differences may err by this fraction of the second.
+_ROUGH_BIAS = 3e-3
+# Far from the answer, they may also err by this fraction of themselves.
+_ROUGH_TURN = 1e-7
+
+
+@dataclass
+class RowStencil:
+    """Differences along each axis (rows) of each output (columns), per whole step."""
+
+    lengths: Array  # of the steps, with their signs
+    once: Array  # f(x + step) - f(x)
+    first: Array
+    second: Array
+    noise: Array  # in one value
+    truncation: Array  # for each output, what third derivatives add along the generic line
+    precise: bool = True  # whether the truncation is too small to bias an answer
+    confirms: bool = False  # whether it rests on Hessians that it has shown to be still right
+
+    @classmethod
+    def of(cls, stencil: Stencil) -> RowStencil:
+        """The same from four values on each axis."""
+        truncation = 2 * stencil.second_error.sum(axis=0)
+        lengths, once = stencil.steps.diagonal(), stencil.rises[0]
+        return cls(lengths, once, stencil.first, stencil.second, stencil.noise, truncation)
+
+    def of_outputs(self, chosen: Mask) -> RowStencil:
+        """The same stencil for some of the outputs."""
+        tables = {
+            name: getattr(self, name)[:, chosen] for name in ("once", "first", "second", "noise")
+        }
+        return dataclasses.replace(self, truncation=self.truncation[chosen], **tables)
+
+    @property
+    def errors(self) -> Array:
+        """The error of each first difference."""
+        errors: Array = 2 * self.noise + self.truncation / len(self.once) / 20 * (self.once != 0)
+        return errors
+
+    @property
+    def weights(self) -> Array:
+        """The generic line, as a multiple of each step. It stays inside the box."""
+        return np.abs(generic_weights(self.lengths.size))
+
+    @property
+    def tolerance(self) -> Array:
+        """How closely a quadratic model can predict each output on the generic line."""
+        tolerance: Array = self.truncation + _LINE_NOISE * np.hypot.reduce(self.noise, axis=0)
+        return tolerance
+
+    def coupling(self, rise: Array, fraction: float = 1.0) -> Array:
+        """The part of a rise, this far along the generic line, that the axes do not explain."""
+        weights = fraction * self.weights
+        coupling: Array = rise - weights @ self.first - weights**2 @ self.second / 2
+        return coupling
+
+
+class Parabolas:
+    """Samples one function about one point. `least_noise` is what was measured in each output."""
+
+    def __init__(
+        self, evaluate: Batch, base: DifferencingPoint, centre: Array, least_noise: Array
+    ) -> None:
+        self._evaluate, self._base, self._centre = evaluate, base, centre
+        self._least_noise = least_noise
+
+    def adapted(self, lengths: Array, slopes: Array, curvatures: Array) -> Array:
+        """Step lengths that should suit these derivatives, which have a row for each axis."""
+        first, second = slopes * lengths[:, None], curvatures * lengths[:, None] ** 2
+        stencil = self._stencil(lengths, first + second / 2, second)
+        return self._rescaled(lengths, _factors(stencil, shrink=True))
+
+    def confirmed(self, lengths: Array, hessians: Array) -> RowStencil | None:
+        """A stencil from one value on each axis, if these Hessians explain the generic line."""
+        lengths = self._fitted(lengths)[0]
+        once = self._rises(np.diag(lengths))
+        second = hessians.diagonal(axis1=1, axis2=2).T * lengths[:, None] ** 2
+        stencil = self._stencil(lengths, once, second)
+        if not np.isfinite(once).all() or self._changed(lengths, _factors(stencil)) is not None:
+            return None
+        line = stencil.weights * lengths
+        mixed = (hessians @ line @ line - stencil.weights**2 @ second) / 2
+        stencil.truncation = HESSIAN_ERROR * np.abs(second).mean(axis=0)
+        for fraction, rise in zip((0.5, 1.0), self._on_line(stencil), strict=True):
+            miss = stencil.coupling(rise, fraction) - fraction**2 * mixed
+            if not (np.abs(miss) <= fraction**2 * stencil.tolerance).all():
+                return None
+        stencil.confirms = True
+        return stencil
+
+    def measured(self, lengths: Array, rough: bool) -> RowStencil | None:
+        """A stencil from two values on each axis, or None if that is not enough."""
+        shrunk = False
+        for _ in range(_ROUNDS):
+            lengths, one_sided = self._fitted(lengths)
+            others = np.where(one_sided, 2.0, -1.0) * lengths
+            rises = self._rises(np.concatenate([np.diag(lengths), np.diag(others)]))
+            if not np.isfinite(rises).all():
+                return None
+            once, other = rises[: lengths.size], rises[lengths.size :]
+            second = np.where(one_sided[:, None], other - 2 * once, once + other)
+            stencil = self._stencil(lengths, once, second)
+            better = None if shrunk else self._changed(lengths, _factors(stencil))
+            if better is None:
+                if self._passes(stencil, rough):
+                    return stencil
+                better = None if shrunk else self._changed(lengths, _factors(stencil, shrink=True))
+                if better is None:
+                    return None
+                shrunk = True
+            lengths = better
+        return None
+
+    def _passes(self, stencil: RowStencil, rough: bool) -> bool:
+        """Compare the first differences with the slope on the generic line, and note the miss."""
+        half, whole = self._on_line(stencil)
+        miss = np.abs(4 * half - whole - stencil.weights @ stencil.first)
+        noise = np.hypot.reduce(stencil.noise, axis=0)
+        first, second = np.abs(stencil.first).sum(axis=0), np.abs(stencil.second).sum(axis=0)
+        # A bias b in a first difference leaves a decrement of b² / second.
+        allowed = _LINE_NOISE * noise + np.sqrt(second * noise * len(stencil.once))
+        allowed += _HARMLESS_BIAS * second + _HARMLESS_TURN * first
+        stencil.truncation = 4 * miss
+        stencil.precise = bool((miss <= allowed).all())
+        if rough:
+            allowed += _ROUGH_BIAS * second + _ROUGH_TURN * first
+        return bool((miss <= allowed).all())
+
+    def _fitted(self, lengths: Array) -> tuple[Array, Mask]:
+        steps, one_sided = fitted(self._base, axis_basis(self._base.x, np.abs(lengths)))
+        return steps.diagonal(), one_sided
+
+    def _rises(self, moves: Array) -> Array:
+        return self._evaluate(self._base.x + moves) - self._centre
+
+    def _on_line(self, stencil: RowStencil) -> Array:
+        return self._rises(np.array([[0.5], [1.0]]) * (stencil.weights * stencil.lengths))
+
+    def _stencil(self, lengths: Array, once: Array, second: Array) -> RowStencil:
+        first, steps_to_zero = once - second / 2, np.abs(self._base.x / lengths)
+        roots = np.sqrt(np.abs(second))
+        # Rounding x changes f through its gradient, which grows along a step by the curvature.
+        terms = steps_to_zero @ np.abs(first) + roots * roots * steps_to_zero[:, None]
+        noise = self._least_noise + EPSILON * (np.abs(self._centre) + np.abs(once) + terms) + TINY
+        return RowStencil(lengths, once, first, second, noise, np.zeros(self._centre.size))
+
+    def _rescaled(self, lengths: Array, factors: Array) -> Array:
+        lengths = np.abs(lengths)
+        longest = np.maximum(LONGEST * self._base.reach, lengths)
+        rescaled: Array = np.minimum(lengths * factors, longest)
+        return rescaled
+
+    def _changed(self, lengths: Array, factors: Array) -> Array | None:
+        """New lengths, or None if the factors and the box leave each about as it is."""
+        if (factors == 1).all():
+            return None
+        proposed = self._fitted(self._rescaled(lengths, factors))[0]
+        moving = np.abs(np.log(np.abs(proposed / lengths))) > math.log(_WORTH_RESAMPLING)
+        return np.where(moving, proposed, lengths) if moving.any() else None
+
+
+def _factors(stencil: RowStencil, shrink: bool = False) -> Array:
+    """The factor on each step that would make every row that feels it clear."""
+    first, second = np.abs(stencil.first) / stencil.noise, np.abs(stencil.second) / stencil.noise
+    silent = (first == 0) & (second == 0)
+    needed = np.where(second > VISIBLE, np.sqrt(_CLEAR_SECOND / second), _CLEAR_FIRST / first)
+    aimed = needed * np.where(second > VISIBLE, math.sqrt(_MARGIN), _MARGIN)
+    # A row that ignores an axis has no say in it while another one responds.
+    voting = ~silent | silent.all(axis=1, keepdims=True)
+    wanted = np.where(voting, aimed, 0.0).max(axis=1)
+    largest = second.max(axis=1)
+    ceiling = np.minimum(np.sqrt(_LARGEST_SECOND / largest), _FASTEST_GROWTH)
+    factors = np.where((voting & (needed > 1)).any(axis=1), np.minimum(wanted, ceiling), 1.0)
+    if not shrink:
+        return np.maximum(factors, 1.0)
+    shorter = np.minimum(np.maximum(np.sqrt(_AMPLE_SECOND / largest), wanted), ceiling)
+    return np.where(factors > 1, factors, np.clip(shorter, _FASTEST_SHRINKAGE, 1.0))
