@@ -13,8 +13,8 @@ from scipy_newton._constrained.active_set_model import ActiveSetModel, steepest_
 from scipy_newton._constrained.constraint_jacobian import ConstraintJacobian, RowHessians
 from scipy_newton._constrained.differences import ConstraintDifferences
 from scipy_newton._constrained.hessians import ConstraintHessians, made_due
-from scipy_newton._constrained.lanczos import ReducedCurvature
 from scipy_newton._constrained.iterate import ConstrainedIterate, with_objective
+from scipy_newton._constrained.lanczos import ReducedCurvature
 from scipy_newton._constrained.linearisation import Linearisation
 from scipy_newton._constrained.precision import Precision
 from scipy_newton._constrained.stack import Group, Stack

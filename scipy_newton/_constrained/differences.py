@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
@@ -30,10 +31,12 @@ _SHORTEST_FORWARD = 1e-7
 _LONGEST_FORWARD = 0.02
 # Forward steps are too short for a row whose noise is this fraction of its central differences.
 _NOISY = 1e-6
-# A derivative within this many times its error is zero, or its variable would seem to matter to the row.
+# A derivative within this many times its error is zero, or its variable would seem to matter.
 _SIGNIFICANT = 3.0
 # A measurement holds for points within this many central steps of where it was made.
 _COVERED = 3.0
+# A BFGS matrix that Lanczos steps have checked holds for this fraction of a central step.
+_COVERED_BY_BFGS = 0.03
 # After a step of at most this many central steps, the next point is likely to be the answer.
 _ARRIVING = 30.0
 # A BFGS matrix converges more slowly, so there the step has to be at most this many.
@@ -168,7 +171,7 @@ class ConstraintDifferences:
             self.regroup()
 
     def _check_linear_parts(self, base: DifferencingPoint, new: ConstraintJacobian) -> None:
-        """Test them both ways along a generic line, since the steps so far may have missed a term."""
+        """Test them both ways along a generic line, since the steps may have missed a term."""
         for sign in (1, -1):
             if self.linear.members:
                 lengths = np.minimum(self._lengths, _LINEAR_CHECK * base.reach)
@@ -198,12 +201,13 @@ class ConstraintDifferences:
         if known is None or (known.age and not old.predicted) or self._scheme != "auto":
             return False
         hessians, rows = self._hessians(old), self.varying.rows
-        covered = known.origin is not None and bool(
-            (np.abs(new.x - known.origin) <= _COVERED * self._lengths).all()
-        )
+        reach = math.inf
+        if known.origin is not None:
+            reach = float(np.abs((new.x - known.origin) / self._lengths).max())
         if hessians is None:
-            # Only the Lagrangian's is known, which is enough for a last step inside the stencil.
-            if not (covered and rows[0] == 0 and not known.age and self._all_from_values):
+            # Only the Lagrangian's is known, and roughly, which is enough for one tiny last step.
+            tiny = known.bfgs and not known.age and reach <= _COVERED_BY_BFGS
+            if not (tiny and rows[0] == 0 and self._all_from_values):
                 return False
             new.jacobian[rows], new.errors[rows] = old.jacobian[rows], old.errors[rows]
             new.jacobian[0] += known.matrices[0] @ step
@@ -218,7 +222,7 @@ class ConstraintDifferences:
             return False
         new.jacobian[rows] = old.jacobian[rows] + changes
         new.errors[rows] = old.errors[rows] + _PREDICTION_ERROR * terms
-        new.predicted, new.rough = True, old.rough or not covered
+        new.predicted, new.rough = True, old.rough or reach > _COVERED
         return True
 
     def _forward(
@@ -291,10 +295,10 @@ class ConstraintDifferences:
             self._curvatures[rows] if hessians is None else hessians.diagonal(axis1=1, axis2=2)
         )
         self._lengths = parabolas.adapted(self._lengths, old.jacobian[rows].T, curvatures.T)
+        confirmed = None
         if hessians is not None and self._scheme == "auto":
-            if (stencil := parabolas.confirmed(self._lengths, hessians)) is not None:
-                return stencil
-        return parabolas.measured(self._lengths, rough)
+            confirmed = parabolas.confirmed(self._lengths, hessians)
+        return confirmed or parabolas.measured(self._lengths, rough)
 
     def _four_points(
         self, base: DifferencingPoint, new: ConstraintJacobian

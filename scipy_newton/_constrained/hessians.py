@@ -35,7 +35,7 @@ _JACOBIAN_STEP = 1e-7
 _LONGEST_JACOBIAN_STEP = 1e-2
 # SR1's skipping threshold for one row. Most rows curve in few directions, which most steps miss.
 _ROW_SR1_SKIP = 1e-4
-# A Hessian serves for n steps, which cost about as much as measuring it, and at least this many.
+# However cheap a Hessian is, it serves for this many steps.
 _SHORTEST_PERIOD = 4
 # With fewer variables than this, even a dense Hessian from values costs only a few steps.
 _EXPENSIVE_FROM_VALUES = 6
@@ -114,7 +114,7 @@ class ConstraintHessians:
             matrices = self._updated(known, step, changes, (new.errors + old.errors)[rows])
         due = known.due or known.expires(stride)
         if self.ends_with_measurement:
-            # The result needs one in any case. It will serve if it is constant, or x is all but there.
+            # One is needed in any case, and will serve if it is constant or x is all but there.
             first = known.origin is None and known.age == 1
             due = due or (first and _is_quadratic(old, new)) or self._differences.has_arrived(new)
         wait = known.wait - 1
@@ -146,7 +146,7 @@ class ConstraintHessians:
             if guess is not None:
                 self._expensive = True
                 origin = None if self._schemes.first_hessian is None else base.x
-                return RowHessians(guess[None], own, True, origin, 1, _period(base))
+                return RowHessians(guess[None], own, True, origin, 1, self._period(base.x.size))
         elif known.bfgs:
             if weights[0] and not known.due:
                 return known
@@ -206,7 +206,14 @@ class ConstraintHessians:
                 found = measure(group, base, first_order, mix, carried)
                 matrices[slice(None) if summed else places] += found
         mix = weights[lacking.rows] if summed else None
-        return RowHessians(matrices, mix, origin=base.x, wait=_period(base))
+        return RowHessians(matrices, mix, origin=base.x, wait=self._period(size))
+
+    def _period(self, size: int) -> int:
+        """The steps that a Hessian serves for, which cost about twice as much as measuring it."""
+        steps = size
+        if self._coupled is not None and not self._expensive:
+            steps = min(size, 2 * (1 + int(self._coupled.sum()) // size))
+        return max(steps, _SHORTEST_PERIOD) - 1
 
     def _jacobian_steps(self, group: Group, first_order: ConstraintJacobian) -> Array:
         """Longer steps for a noisy function, whose Jacobian will be noisy too."""
@@ -230,9 +237,13 @@ class ConstraintHessians:
         # The check costs a call, which is wasted unless x has hardly moved or colours share it.
         near = first_order.hessians is not None and first_order.hessians.stride < _LEAVING
         worthwhile = sparsity.serves(base.x.size) or (near and base.x.size > 1)
-        if carried is not None and worthwhile and not central:
-            if row_hessians.still_hold(group.jacobian, base, lengths, carried):
-                return carried
+        if (
+            carried is not None
+            and worthwhile
+            and not central
+            and row_hessians.still_hold(group.jacobian, base, lengths, carried)
+        ):
+            return carried
         return row_hessians.from_jacobians(group.jacobian, base, lengths, mix, central, sparsity)
 
     def _from_values(
@@ -257,12 +268,8 @@ def made_due(known: RowHessians | None) -> RowHessians | None:
     return known and dataclasses.replace(known, age=0, due=True)
 
 
-def _period(base: DifferencingPoint) -> int:
-    return max(base.x.size, _SHORTEST_PERIOD) - 1
-
-
 def _rescaled(matrix: Array, step: Array, change: Array) -> Array:
-    """The multiple of the matrix that has the curvature seen along the step, if that is positive."""
+    """The multiple of the matrix that has the curvature seen along the step, if positive."""
     expected, seen = float(step @ matrix @ step), float(change @ step)
     return matrix * max(seen / expected, _LEAST_RESCALING) if min(seen, expected) > 0 else matrix
 

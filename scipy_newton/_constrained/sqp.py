@@ -10,6 +10,7 @@ from scipy_newton._base import Array
 from scipy_newton._constrained.derivatives import ConstrainedProblem
 from scipy_newton._constrained.filter import Filter
 from scipy_newton._constrained.iterate import ConstrainedIterate
+from scipy_newton._constrained.open_bounds import OpenBounds
 from scipy_newton._constrained.restoration import Restoration
 from scipy_newton._core.problem import WELL_WITHIN
 from scipy_newton._core.stepper import Outcome, Step, StepLimits, accepted, improved, stalled
@@ -68,6 +69,7 @@ class Sqp:
     def __init__(self, problem: ConstrainedProblem, limits: StepLimits) -> None:
         self._problem, self._limits = problem, limits
         self._filter, self._restoration = Filter(problem), Restoration(problem, limits)
+        self._open_bounds = OpenBounds(problem)
         self._restoring_from: Array | None = None  # the excess when restoration began
         self._reopened: Array | None = None  # the x at which the radius was last reopened
         self._fell_short = False  # whether the last step beat its model
@@ -114,6 +116,8 @@ class Sqp:
             predicted = -quadratic(solution.step) * linearisation.objective_scale
             if not self._promising(point, solution.step, predicted > noise):
                 break
+            if self._meets_open_bound(point, solution.step):
+                continue
             new = self._attempt(point, solution, predicted, noise)
             if new is not None:
                 if new.value == point.value and solution.size < _SUSPICIOUSLY_SHORT:
@@ -183,7 +187,10 @@ class Sqp:
         linearisation = point.linearisation
         hint = None if point.active is None else linearisation.active_set(*point.active)
         while True:
-            solution = solve_quadratic(quadratic, linearisation.within(self.radius), hint)
+            region = self._open_bounds.narrowed(
+                linearisation.polytope, linearisation.within(self.radius)
+            )
+            solution = solve_quadratic(quadratic, region, hint)
             overshoot = self._limits.overshoot(solution.step * linearisation.units)
             if overshoot <= 1:
                 return solution
@@ -197,6 +204,18 @@ class Sqp:
         left = measure(linearisation.polytope.excess(step) * linearisation.norms)
         visible = not self._problem.feasible_set.contains(point, WELL_WITHIN)
         return visible and left <= _CONFLICTING * measure(point.feasibility.excess)
+
+    def _trial(self, point: ConstrainedIterate, step: Array) -> Array:
+        linearisation = point.linearisation
+        x = point.x + step * linearisation.units
+        return self._problem.box.landed(x, step, linearisation.polytope.box)
+
+    def _meets_open_bound(self, point: ConstrainedIterate, step: Array) -> bool:
+        """Whether the step fails on a bound that later steps will now stop short of."""
+        if not self._problem.box.bounded:
+            return False
+        x = self._trial(point, step)
+        return math.isnan(self._problem.trials.value(x)) and self._open_bounds.learn(point.x, x)
 
     def _attempt(
         self, point: ConstrainedIterate, solution: Solution, predicted: float, noise: float
@@ -213,8 +232,7 @@ class Sqp:
         for _ in range(1 + _CORRECTIONS):
             if step is None:
                 break
-            x = point.x + step * linearisation.units
-            x = problem.box.landed(x, step, linearisation.polytope.box)
+            x = self._trial(point, step)
             values, value = problem.trials.constraints(x), problem.trials.value(x)
             ratio = (point.value - value + 2 * noise) / (predicted + 2 * noise)
             excess = problem.stack.excess(values)

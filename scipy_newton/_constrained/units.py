@@ -174,7 +174,7 @@ def _without_rounding(
     # The step in each variable that would change a row by as much as the row amounts to.
     linear = np.where(present, levels[:, None] / magnitudes, 0.0)
     felt_by_f = (linear * magnitudes[0]).max(axis=1)
-    void = (linear.max(axis=1) < _ROUNDING) & (0 < felt_by_f) & (felt_by_f < _ROUNDING * levels[0])
+    void = (linear.max(axis=1) < _ROUNDING) & (felt_by_f > 0) & (felt_by_f < _ROUNDING * levels[0])
     noticed = (terms > _STILL * levels[:, None])[~void].any(axis=0) | ~present.any(axis=0)
     # An entry may be tiny only because its variable is. The unit then lies between those that a
     # parabola and a line would have, and the nearer to 1 the likelier.

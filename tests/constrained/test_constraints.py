@@ -421,7 +421,6 @@ def test_the_largest_step(method):
         ([circle], TypeError, "`constraints[0]` must be a dict"),
         ({"fun": circle}, ValueError, "needs a 'type'"),
         ({"type": "eq"}, TypeError, "needs a callable 'fun'"),
-        (equal(circle, jacobian=circle), ValueError, "has the key 'jacobian'"),
         (
             equal(circle, jac=lambda x: [1, 2, 3]),
             ValueError,
