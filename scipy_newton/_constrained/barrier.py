@@ -1,32 +1,34 @@
-"""The primal-dual iterate of the interior-point method, its equations and its barrier parameter."""
+"""The barrier function of the interior-point method, its iterate and its Newton equations."""
 
 from __future__ import annotations
 
-from collections import deque
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
-from scipy_newton._base import Array, Mask
+from scipy_newton._base import Array, Mask, cached
 from scipy_newton._constrained.constraint_jacobian import ConstraintJacobian
 from scipy_newton._linalg.box import Box
 from scipy_newton._linalg.kkt import KktSystem
-from scipy_newton._linalg.matrices import Matrix, scaled, with_diagonal
+from scipy_newton._linalg.matrices import Matrix, scaled, with_entries
+from scipy_newton._linalg.sparse_factors import Solver
 
-# A slight pull towards a lone bound, in units of the barrier, so that it cannot push for ever.
+# A variable with one bound is pulled towards it by this multiple of the barrier parameter for each
+# unit, so that the barrier cannot push it away for ever (Wächter and Biegler, section 3.7).
 _DAMPING = 1e-4
-# A bound's multiplier stays within this factor of the barrier weight over the gap.
+# A bound's multiplier stays within this factor of the barrier parameter over its gap.
 _CENTRALITY = 1e10
-_WILD = 1e7  # a multiplier, in natural units
-_SIGNS = np.array([[1.0], [-1.0]])  # how each side's gap changes with its variable
-# Mehrotra's weight is kept while the error beats the worst of this many before it.
-_MEMORY = 4
-_LEAST_FRACTION = 1e-3  # of the mean complementarity
-# A steady weight falls once the error is within this many times it (Wächter and Biegler).
-_SOLVED_WITHIN, _FALL = 10.0, 0.2
-# Any faster, and a long arc of active constraints has to be moved one stage at a time.
-_CAUTIOUS_FALL = 0.1
-_LARGEST = 10.0
+# A multiplier above this many natural units comes from equalities that are dependent.
+_MEANINGLESS_MULTIPLIER = 1e7
+# The curvature, in natural units, that the slack of a row with no limits is given.
+_LEAST_STIFFNESS = 1e-20
+# The dual error is measured against f's unit, or this fraction of the largest multiplier.
+_MULTIPLIER_SHARE = 0.01
+# From this violation on, in natural units, all variables are shifted alike to correct the inertia.
+_FAR_FROM_FEASIBLE = 0.1
+# Each variable gets at least this fraction of the largest shift.
+_LEAST_SHIFT_SHARE = 1e-8
 
 
 @dataclass
@@ -35,43 +37,49 @@ class PrimalDual:
 
     primal: Array  # x, then the slacks
     multipliers: Array  # of c(x) = slack
-    duals: Array  # of the lower bounds, then of the upper ones; 0 where there is none
+    duals: Array  # the multipliers of the bounds on x and the slacks, in the barrier's order
+
+    def moved(self, direction: PrimalDual, primal: float, dual: float) -> PrimalDual:
+        """The point after steps of these lengths."""
+        return PrimalDual(
+            self.primal + primal * direction.primal,
+            self.multipliers + primal * direction.multipliers,
+            self.duals + dual * direction.duals,
+        )
 
 
-@dataclass
 class Barrier:
-    """The bounds on x and the slacks. `units` holds a typical step in each."""
+    """The bounds on x, which has `size` entries, and on the slacks.
 
-    box: Box
-    units: Array
-    size: int  # how many of the primal variables are x
+    `units` holds a typical step in each. Bound k is on the entry `owners[k]`, and its gap grows
+    with that entry if `signs[k]` is 1.
+    """
 
-    def __post_init__(self) -> None:
-        self.fixed: Mask = self.box.lower == self.box.upper
-        self.present: Mask = np.isfinite([self.box.lower, self.box.upper]) & ~self.fixed
-        lone = self.present & ~self.present[::-1]
-        self._pull = _DAMPING * (lone * _SIGNS).sum(axis=0) / self.units
+    def __init__(self, box: Box, units: Array, size: int) -> None:
+        self._box, self.units, self.size = box, units, size
+        self.fixed: Mask = box.lower == box.upper
+        limits = np.array([box.lower, box.upper])
+        present = np.isfinite(limits) & ~self.fixed
+        sides, self.owners = np.nonzero(present)
+        self.signs, self._limits = 1.0 - 2 * sides, limits[present]
+        self._damping = _DAMPING * self.gathered(self.signs) / units
+
+    def gathered(self, values: Array) -> Array:
+        """For each primal entry, the sum of the values of its bounds."""
+        return np.asarray(np.bincount(self.owners, values, self.units.size), dtype=float)
 
     def gaps(self, primal: Array) -> Array:
-        """The distance from each bound, and 1 where there is none."""
-        return np.where(self.present, [primal - self.box.lower, self.box.upper - primal], 1.0)
+        """The distance from each bound."""
+        gaps: Array = self.signs * (primal[self.owners] - self._limits)
+        return gaps
 
     def value(self, primal: Array) -> float:
-        """The barrier function, for a weight of 1."""
-        return float(self._pull @ primal - np.log(self.gaps(primal)).sum())
+        """The barrier function, for a barrier parameter of 1."""
+        return float(self._damping @ primal - np.log(self.gaps(primal)).sum())
 
-    def gradient(self, primal: Array, targets: Array | float, weight: float) -> Array:
-        """Its gradient, when each bound has a weight of its own in `targets`."""
-        gradient: Array = weight * self._pull - (
-            self.present * _SIGNS * targets / self.gaps(primal)
-        ).sum(axis=0)
-        return gradient
-
-    def complementarity(self, iterate: PrimalDual) -> float:
-        """The mean product of a gap and its multiplier."""
-        return float(
-            (self.gaps(iterate.primal) * iterate.duals).sum() / max(int(self.present.sum()), 1)
-        )
+    def gradient(self, gaps: Array, targets: Array | float, parameter: float) -> Array:
+        """Its gradient, when each bound has a barrier parameter of its own in `targets`."""
+        return parameter * self._damping - self.gathered(self.signs * targets / gaps)
 
     def reach(self, step: Array) -> float:
         """The most units by which a primal step moves any entry of x."""
@@ -79,144 +87,129 @@ class Barrier:
 
     def inside(self, primal: Array, push: float) -> Array:
         """The nearest point that is `push` units, or that fraction of the range, from any bound."""
-        margins = push * np.minimum(self.units, self.box.upper - self.box.lower)
-        return Box(self.box.lower + margins, self.box.upper - margins).clip(primal)
+        box = self._box
+        margins = push * np.minimum(self.units, box.upper - box.lower)
+        return Box(box.lower + margins, box.upper - margins).clip(primal)
 
-    def longest(
-        self, iterate: PrimalDual, direction: PrimalDual, fraction: float
-    ) -> tuple[float, float]:
-        """The primal and dual step lengths that use at most this fraction of the way to a bound."""
-        primal = np.where(self.present, -_SIGNS * direction.primal / self.gaps(iterate.primal), 0.0)
-        dual = np.where(self.present, -direction.duals / iterate.duals, 0.0)
-        return fraction / max(float(primal.max()), fraction), fraction / max(
-            float(dual.max()), fraction
-        )
-
-    def centred(self, iterate: PrimalDual, weight: float, height: float) -> PrimalDual:
-        """With no bound's multiplier wildly out of step with its gap."""
-        central = self.present * weight / self.gaps(iterate.primal)
+    def centred(self, iterate: PrimalDual, parameter: float, objective_scale: float) -> PrimalDual:
+        """The iterate, with multipliers that are in step with the gaps and with each other."""
+        central, slacks = parameter / self.gaps(iterate.primal), slice(self.size, None)
         duals = np.clip(iterate.duals, central / _CENTRALITY, central * _CENTRALITY)
-        # Dependent equalities have no multipliers to speak of, and would poison the Hessian.
-        wild = np.abs(iterate.multipliers * self.units[self.size :]) > _WILD * height
-        multipliers = np.where(self.fixed[self.size :] & wild.any(), 0.0, iterate.multipliers)
+        sizes = np.abs(iterate.multipliers * self.units[slacks])
+        dependent = sizes.max(initial=0.0) > _MEANINGLESS_MULTIPLIER * objective_scale
+        # An inequality takes its slack's multiplier. Its own may have the wrong sign, which would
+        # give the Hessian of the Lagrangian a false negative curvature.
+        of_slacks = -self.gathered(self.signs * duals)[slacks]
+        of_equalities = 0.0 if dependent else iterate.multipliers
+        multipliers = np.where(self.fixed[slacks], of_equalities, of_slacks)
         return PrimalDual(iterate.primal, multipliers, duals)
 
 
 class NewtonEquations:
-    """The primal-dual equations at one iterate, with the slacks and duals eliminated."""
+    """The primal-dual equations at one iterate. Their errors are in natural units."""
 
     def __init__(
-        self, barrier: Barrier, iterate: PrimalDual, first_order: ConstraintJacobian, height: float
+        self,
+        barrier: Barrier,
+        iterate: PrimalDual,
+        first_order: ConstraintJacobian,
+        objective_scale: float,
     ) -> None:
-        """The errors are in natural units, in which f's is `height`."""
-        self.barrier, self.iterate, self.objective_scale = barrier, iterate, height
-        gradient = self._gradient = first_order.gradient
-        jacobian = self._jacobian = first_order.slopes
+        self.barrier, self.iterate, self.objective_scale = barrier, iterate, objective_scale
+        self._gradient, self._jacobian = first_order.gradient, first_order.slopes
         self.residuals = first_order.values[1:] - iterate.primal[barrier.size :]
-        self.violation = float(
-            np.abs(self.residuals / barrier.units[barrier.size :]).max(initial=0.0)
+        self.gaps = barrier.gaps(iterate.primal)
+        self.complementarity = (
+            float(self.gaps @ iterate.duals) / max(self.gaps.size, 1) / objective_scale
         )
-        self.complementarity = barrier.complementarity(iterate) / height
-        self._gaps = barrier.gaps(iterate.primal)
-        self._stiffness = (iterate.duals / self._gaps).sum(axis=0)
-        # The gradient of the Lagrangian without the bounds.
-        slope = np.concatenate([gradient + iterate.multipliers @ jacobian, -iterate.multipliers])
-        self._slope = np.where(barrier.fixed, 0.0, slope)
-        slacks = slice(barrier.size, None)
-        loosest = 1e-20 * height / barrier.units[slacks] ** 2  # a row with no limits at all
-        self._give = np.where(barrier.fixed[slacks], 0.0, 1 / (self._stiffness[slacks] + loosest))
+        # The gradient of the Lagrangian, without the terms of the bounds.
+        in_x = self._gradient + iterate.multipliers @ self._jacobian
+        self._lagrangian = np.where(barrier.fixed, 0.0, np.append(in_x, -iterate.multipliers))
+        self.primal_errors = self.residuals / barrier.units[barrier.size :]
+        self.violation = float(np.abs(self.primal_errors).max(initial=0.0))
 
-    @property
-    def dual_error(self) -> float:
-        """The largest entry of the Lagrangian's gradient, excusing that of large multipliers."""
-        units, iterate = self.barrier.units, self.iterate
-        residual = self._slope - (_SIGNS * iterate.duals).sum(axis=0)
-        largest = float(np.abs(iterate.multipliers * units[self.barrier.size :]).max(initial=0.0))
-        return float(np.abs(residual * units).max()) / max(self.objective_scale, largest / 100)
+    @cached
+    def dual_errors(self) -> Array:
+        """The gradient of the whole Lagrangian."""
+        barrier = self.barrier
+        gradient = self._lagrangian - barrier.gathered(barrier.signs * self.iterate.duals)
+        return gradient * barrier.units / self.objective_scale
 
-    def slope_along(self, direction: PrimalDual, weight: float) -> float:
-        """The derivative of f plus the weighted barrier."""
-        barrier = self.barrier.gradient(self.iterate.primal, weight, weight) @ direction.primal
+    @cached
+    def error(self) -> float:
+        """The largest primal or dual error, excusing that of large multipliers."""
+        units = self.barrier.units[self.barrier.size :]
+        largest = np.abs(self.iterate.multipliers * units).max(initial=0.0) / self.objective_scale
+        excuse = max(1.0, _MULTIPLIER_SHARE * float(largest))
+        return max(self.violation, float(np.abs(self.dual_errors).max()) / excuse)
+
+    def rates(self, direction: PrimalDual) -> tuple[Array, Array]:
+        """The relative change that a whole step makes in each gap, and in each dual."""
+        gap_changes = self.barrier.signs * direction.primal[self.barrier.owners]
+        return gap_changes / self.gaps, direction.duals / self.iterate.duals
+
+    def derivative_along(self, direction: PrimalDual, parameter: float) -> float:
+        """The directional derivative of f plus the barrier."""
+        barrier = self.barrier.gradient(self.gaps, parameter, parameter) @ direction.primal
         return float(self._gradient @ direction.primal[: self.barrier.size] + barrier)
 
-    def factorise(self, hessian: Matrix, system: KktSystem, least: float) -> bool:
-        """Prepare to solve. False if no shift of the Hessian gives the right inertia."""
-        size, height = self.barrier.size, self.objective_scale
-        columns, rows = np.split(self.barrier.units, [size])
-        block = scaled(with_diagonal(hessian, self._stiffness[:size]), columns, columns / height)
-        matrix = scaled(self._jacobian, 1 / rows, columns)
-        self._solve = system.factorise(block, matrix, self._give * height / rows / rows, least)
-        return self._solve is not None
-
-    def direction(self, residuals: Array, targets: Array | float, weight: float) -> PrimalDual:
-        """The step that removes the rows' `residuals`, and takes each gap·dual to its target."""
-        assert self._solve is not None
-        barrier, iterate, size = self.barrier, self.iterate, self.barrier.size
-        columns, rows = np.split(barrier.units, [size])
-        slope = self._slope + barrier.gradient(iterate.primal, targets, weight)
-        right = [
-            slope[:size] * columns / self.objective_scale,
-            (residuals + slope[size:] * self._give) / rows,
-        ]
-        solution = self._solve(-np.concatenate(right))
-        multipliers = solution[size:] * self.objective_scale / rows
-        primal = np.concatenate(
-            [solution[:size] * columns, (multipliers - slope[size:]) * self._give]
+    def factorised(self, hessian: Matrix, system: KktSystem, shift: float) -> NewtonSteps | None:
+        """With this Hessian plus `shift`; None if no further shift gives the right inertia."""
+        barrier, scale, size = self.barrier, self.objective_scale, self.barrier.size
+        columns, rows = barrier.units[:size], barrier.units[size:]
+        stiffness = barrier.gathered(self.iterate.duals / self.gaps) * barrier.units**2 / scale
+        compliance = np.where(barrier.fixed[size:], 0.0, 1 / (stiffness[size:] + _LEAST_STIFFNESS))
+        block = scaled(hessian, columns, columns / scale)
+        solve = system.factorise(
+            block,
+            scaled(self._jacobian, 1 / rows, columns),
+            compliance,
+            stiffness[:size] + shift,
+            lambda: self._shift_shares(block),
         )
-        duals = (targets - iterate.duals * _SIGNS * primal) / self._gaps - iterate.duals
-        return PrimalDual(primal, multipliers, duals * barrier.present)
+        if solve is None:
+            return None
+        return NewtonSteps(self, solve, self._lagrangian, compliance * rows * rows / scale)
 
-    def probe(self) -> tuple[float, Array]:
-        """Mehrotra's probe: where a step with no barrier would lead, and its second-order error."""
-        barrier, iterate = self.barrier, self.iterate
-        affine = self.direction(self.residuals, 0.0, 0.0)
-        reached = moved(iterate, affine, *barrier.longest(iterate, affine, 1.0))
-        return barrier.complementarity(
-            reached
-        ) / self.objective_scale, _SIGNS * affine.primal * affine.duals
+    def _shift_shares(self, block: Matrix) -> Array | float:
+        """How a shift that corrects the inertia is shared among the variables.
 
-
-def moved(iterate: PrimalDual, direction: PrimalDual, primal: float, dual: float) -> PrimalDual:
-    """The iterate after steps of these lengths."""
-    return PrimalDual(
-        iterate.primal + primal * direction.primal,
-        iterate.multipliers + primal * direction.multipliers,
-        iterate.duals + dual * direction.duals,
-    )
+        One shift for all lets the most concave variable damp every other, so each gets it in
+        proportion to its row of the Hessian. Far from the constraints, though, it is the shift
+        that keeps a variable with no curvature from a huge step.
+        """
+        if not sparse.issparse(block):
+            return 1.0
+        sizes = with_entries(block, np.abs(block.data)) @ np.ones(block.shape[0])
+        common = min(self.violation / _FAR_FROM_FEASIBLE + _LEAST_SHIFT_SHARE, 1.0)
+        shares: Array = common + (1 - common) * sizes / (sizes.max() or 1.0)
+        return shares
 
 
-class BarrierParameter:
-    """All figures are in units of the objective's height."""
+@dataclass
+class NewtonSteps:
+    """The equations once factorised, with the slacks and the duals eliminated."""
 
-    def __init__(self, smallest: float, cautious: bool) -> None:
-        self.value, self._smallest = 0.1, smallest
-        self.adaptive, self._cautious = not cautious, cautious
-        self._errors: deque[float] = deque(maxlen=_MEMORY)
+    equations: NewtonEquations
+    solve: Solver
+    lagrangian: Array  # its gradient, without the terms of the bounds
+    compliance: Array  # how far each slack moves for a unit change in its multiplier
 
-    def review(self, residual: float, complementarity: float) -> None:
-        """Choose the mode. `residual` is the larger of the primal and the dual error."""
-        if self._cautious:
-            if max(residual, complementarity - self.value) <= _SOLVED_WITHIN * self.value:
-                self.value = max(_CAUTIOUS_FALL * self.value, self._smallest)
-            return
-        error = max(residual, complementarity)
-        progressing = len(self._errors) < _MEMORY or error < 0.9999 * max(self._errors)
-        if self.adaptive and not progressing:
-            self.adaptive, self.value = (
-                False,
-                min(max(0.8 * complementarity, self._smallest), _LARGEST),
-            )
-        elif (
-            not self.adaptive
-            and max(residual, abs(complementarity - self.value)) <= _SOLVED_WITHIN * self.value
-        ):
-            self.adaptive = progressing
-            self.value = max(min(_FALL * self.value, self.value**1.5), self._smallest)
-        if self.adaptive:
-            self._errors.append(error)
+    def direction(self, residuals: Array, targets: Array | float, parameter: float) -> PrimalDual:
+        """The step that removes the rows' `residuals`, and takes each gap·dual to its target."""
+        equations, barrier = self.equations, self.equations.barrier
+        size, scale, duals = barrier.size, equations.objective_scale, equations.iterate.duals
+        columns, rows = barrier.units[:size], barrier.units[size:]
+        gradient = self.lagrangian + barrier.gradient(equations.gaps, targets, parameter)
+        right = gradient[:size] * columns / scale, (residuals + gradient[size:] * self.compliance) / rows
+        solution = self.solve(-np.concatenate(right))
+        multipliers = solution[size:] * scale / rows
+        slacks = (multipliers - gradient[size:]) * self.compliance
+        primal = np.concatenate([solution[:size] * columns, slacks])
+        changes = (targets - duals * barrier.signs * primal[barrier.owners]) / equations.gaps - duals
+        return PrimalDual(primal, multipliers, changes)
 
-    def adapt(self, complementarity: float, predicted: float, violation: float) -> None:
-        """Mehrotra's rule, kept from collapsing while the constraints are far from met."""
-        fraction = min(max((max(predicted, 0.0) / complementarity) ** 3, _LEAST_FRACTION), 1.0)
-        floor = max(self._smallest, min(_LEAST_FRACTION * violation, self.value))
-        self.value = min(max(fraction * complementarity, floor), _LARGEST)
+
+def longest_step(rates: Array, fraction: float) -> float:
+    """The longest step, up to 1, that uses at most this fraction of any gap or dual."""
+    return fraction / max(-float(rates.min(initial=0.0)), fraction)

@@ -8,21 +8,33 @@ import math
 import numpy as np
 
 from scipy_newton._base import Array
-from scipy_newton._constrained.barrier import NewtonEquations, PrimalDual, moved
+from scipy_newton._constrained.barrier import NewtonEquations, NewtonSteps, PrimalDual, longest_step
+from scipy_newton._constrained.barrier_parameter import Candidate, to_boundary
 from scipy_newton._constrained.derivatives import ConstrainedProblem
 from scipy_newton._constrained.filter import Filter
 from scipy_newton._constrained.iterate import ConstrainedIterate
 from scipy_newton._core.stepper import StepLimits
 
-_TO_BOUNDARY = 0.99
-# A step has to lower the barrier function, by the first fraction of its promise, if that is more
-# than the second times the squared violation, and the violation is below the third.
-_ARMIJO, _SWITCHING, _NEARLY_FEASIBLE = 1e-6, 1e-2, 1e-3
-_BACKTRACKS, _CORRECTIONS = 14, 2
-# No trial moves a variable by more than this many units, or this many times the last step.
-_LONGEST, _LENGTHENING = 10.0, 10.0
-# A step of this fraction of its direction, or this many units, is a sign of a jam.
-_SHORT_FRACTION, _SHORT_LENGTH = 1e-2, 1e-8
+# The switching condition of Wächter and Biegler. Below this violation, in natural units,
+_NEARLY_FEASIBLE = 1e-3
+# a step that promises more than this multiple of the squared violation
+_SWITCHING = 1e-2
+# has to lower the barrier function by this fraction of its promise.
+_ARMIJO = 1e-6
+# The most step lengths that are tried along one direction.
+_BACKTRACKS = 14
+# The first this many rejections halve the step, and later ones quarter it.
+_HALVINGS = 4
+# The most second-order corrections of the first trial.
+_CORRECTIONS = 2
+# No trial moves a variable by more than this many units,
+_LONGEST = 10.0
+# or by this multiple of the last step if that is more.
+_LENGTHENING = 10.0
+# A step is a sign of a jam if it is less than this fraction of its direction,
+_SHORT_FRACTION = 1e-2
+# or moves no variable by this many units.
+_SHORT_LENGTH = 1e-8
 
 
 class BarrierSearch:
@@ -35,46 +47,42 @@ class BarrierSearch:
         self.short_steps = 0  # in a row
 
     def search(
-        self,
-        point: ConstrainedIterate,
-        equations: NewtonEquations,
-        weight: float,
-        targets: Array | float,
+        self, point: ConstrainedIterate, steps: NewtonSteps, parameter: float, candidate: Candidate
     ) -> tuple[ConstrainedIterate, PrimalDual] | None:
-        """The next point and iterate. Corrected `targets` get only their longest step."""
+        """The next point and iterate. A direction with a corrector gets only its longest step."""
+        equations, (direction, targets) = steps.equations, candidate
         barrier, iterate = equations.barrier, equations.iterate
-        direction = equations.direction(equations.residuals, targets, weight)
         if not np.isfinite(direction.primal).all():
             return None
-        keep = max(_TO_BOUNDARY, 1 - weight / equations.objective_scale)
-        primal, dual = barrier.longest(iterate, direction, keep)
-        reach, slope = barrier.reach(direction.primal), equations.slope_along(direction, weight)
+        fraction = to_boundary(parameter / equations.objective_scale)
+        primal, dual = (longest_step(rates, fraction) for rates in equations.rates(direction))
+        reach = barrier.reach(direction.primal)
+        derivative = equations.derivative_along(direction, parameter)
         overshoot = 1.001 * self._limits.overshoot(primal * direction.primal[: barrier.size])
         primal /= max(1.0, primal * reach / self.radius, overshoot)
         for attempt in range(_BACKTRACKS if np.ndim(targets) == 0 else 1):
-            trial, bent = moved(iterate, direction, primal, dual), primal * equations.residuals
+            trial, residuals = iterate.moved(direction, primal, dual), primal * equations.residuals
             for _ in range(1 if attempt else 1 + _CORRECTIONS):
-                new, left = self._try(point, equations, weight, trial, -primal * slope)
+                new, left = self._try(point, equations, parameter, trial, -primal * derivative)
                 if new is not None:
                     self._note_step(primal, reach)
-                    trial = barrier.centred(trial, weight, equations.objective_scale)
+                    trial = barrier.centred(trial, parameter, equations.objective_scale)
                     return dataclasses.replace(new, inherited=trial.multipliers), trial
-                if not self._worsened(equations.residuals, left):
+                if attempt or not self._worsened(equations.residuals, left):
                     break
-                bent = bent + left
-                correction = equations.direction(bent, targets, weight)
-                trial = moved(iterate, correction, *barrier.longest(iterate, correction, keep))
+                residuals = residuals + left
+                corrected = steps.direction(residuals, targets, parameter)
+                lengths = (longest_step(rates, fraction) for rates in equations.rates(corrected))
+                trial = iterate.moved(corrected, *lengths)
                 if not barrier.reach(trial.primal - iterate.primal) < 2 * primal * reach:
                     break
-            primal /= 2 if attempt < 4 else 4
+            primal /= 2 if attempt < _HALVINGS else 4
         return None
 
     def _worsened(self, before: Array, after: Array) -> bool:
         """Whether the constraints' curvature is to blame, so that a correction could help."""
-        return (
-            bool(after.any())
-            and self.filter.measure(before) <= self.filter.measure(after) < math.inf
-        )
+        measure = self.filter.measure
+        return bool(after.any()) and measure(before) <= measure(after) < math.inf
 
     def _note_step(self, fraction: float, reach: float) -> None:
         short = fraction * max(1, reach) < _SHORT_FRACTION or fraction * reach < _SHORT_LENGTH
@@ -85,7 +93,7 @@ class BarrierSearch:
         self,
         point: ConstrainedIterate,
         equations: NewtonEquations,
-        weight: float,
+        parameter: float,
         trial: PrimalDual,
         promised: float,
     ) -> tuple[ConstrainedIterate | None, Array]:
@@ -95,20 +103,18 @@ class BarrierSearch:
         if not np.isfinite(x).all() or self._limits.overshoot(x - point.x) > 1:
             return None, np.full(residuals.size, np.inf)
         left = problem.trials.constraints(x) - trial.primal[barrier.size :]
-        before = point.value + weight * barrier.value(equations.iterate.primal)
-        noise = 10 * problem.precision.in_lagrangian(point, point.known_multipliers) + 1e-15 * abs(
-            before
-        )
-        after = problem.trials.value(x) + weight * barrier.value(trial.primal) - noise
+        before = point.value + parameter * barrier.value(equations.iterate.primal)
+        noise = 10 * problem.precision.in_lagrangian(point, point.known_multipliers)
+        noise += 1e-15 * abs(before)
+        after = problem.trials.value(x) + parameter * barrier.value(trial.primal) - noise
         violation = self.filter.measure(residuals)
         must_fall = (
             violation < _NEARLY_FEASIBLE
             and promised > _SWITCHING * equations.objective_scale * violation**2
         )
-        fell = after <= before - _ARMIJO * promised
-        if not self.filter.accepts(point, (before, residuals), after, left) or (
-            must_fall and not fell
-        ):
+        if not self.filter.accepts(point, (before, residuals), after, left):
+            return None, left
+        if must_fall and not after <= before - _ARMIJO * promised:
             return None, left
         new = problem.objective.move_with(point, x, trial.multipliers, None)
         if new is not None and not must_fall:

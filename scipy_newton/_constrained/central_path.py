@@ -11,32 +11,40 @@ import numpy as np
 from scipy import sparse
 
 from scipy_newton._base import Array
-from scipy_newton._constrained.barrier import Barrier, BarrierParameter, NewtonEquations, PrimalDual
+from scipy_newton._constrained.barrier import Barrier, NewtonEquations, PrimalDual
+from scipy_newton._constrained.barrier_parameter import BarrierParameter
 from scipy_newton._constrained.barrier_search import BarrierSearch
 from scipy_newton._constrained.derivatives import ConstrainedProblem
 from scipy_newton._constrained.iterate import ConstrainedIterate
-from scipy_newton._constrained.restoration import Restoration
+from scipy_newton._constrained.restoration import RestorationStepper
 from scipy_newton._core.stepper import Step, StepLimits, accepted, improved
 from scipy_newton._linalg.box import Box
-from scipy_newton._linalg.kkt import KktSystem
+from scipy_newton._linalg.kkt import KktAssembly, KktSystem
 
-# How far inside the bounds a start is pushed, in units: at first, and after restoration.
-_PUSH, _LATER_PUSH = 1e-2, 1e-4
-# Mehrotra's corrector is sound only if his probe got this far in cutting the complementarity.
-_CORRECTOR_BELOW = 0.3
-_RESTORED = 0.1  # restoration goes on until the violation is this fraction of what it was
-_JAMMED = 8  # short steps in a row
+# The start is pushed this many units inside its bounds.
+_PUSH = 1e-2
+# After restoration, it is pushed only this far.
+_LATER_PUSH = 1e-4
+# Least-squares multipliers above this many natural units are not used as the first ones.
+_LARGEST_FIRST_MULTIPLIER = 1e3
+# Restoration goes on until the violation is this fraction of what it was.
+_RESTORED = 0.1
+# After this many short steps in a row, the iterate counts as jammed against its bounds.
+_JAMMED = 8
+# The most times that the path is started again.
 RESTARTS = 12
 
 
 @dataclass(frozen=True)
 class BarrierOptions:
-    """How boldly the path is followed. Figures are in natural units."""
+    """What differs between dense and sparse problems. Figures are in natural units."""
 
-    least_weight: float  # of the barrier
+    smallest_parameter: float
     widening: float  # of the rows, so that even opposed inequalities have an interior
     worst: float  # the total violation that a step may lead to
-    cautious: bool  # whether the weight only falls steadily, and no step is damped needlessly
+    damped: (
+        bool  # whether, once any Hessian has needed a shift, each gets one as large as the error
+    )
 
 
 class CentralPath(ABC):
@@ -46,16 +54,16 @@ class CentralPath(ABC):
         self,
         problem: ConstrainedProblem,
         limits: StepLimits,
-        restoration: Restoration,
+        restoration: RestorationStepper,
         options: BarrierOptions,
+        assembly: KktAssembly | None = None,
     ) -> None:
         self._problem, self._limits, self._restoration = problem, limits, restoration
-        self._search, self._system = BarrierSearch(problem, limits, options.worst), KktSystem()
-        self._options, self._weight = (
-            options,
-            BarrierParameter(options.least_weight, options.cautious),
-        )
+        self._search = BarrierSearch(problem, limits, options.worst)
+        self._options, self._system = options, KktSystem(assembly)
+        self._parameter = BarrierParameter(options.smallest_parameter)
         self._iterate: PrimalDual | None = None
+        self._known_barrier: Barrier | None = None
         self._restoring_from: Array | None = None
         self._restarts = 0
         self.radius = self._search.radius
@@ -72,16 +80,16 @@ class CentralPath(ABC):
         return self._follow_path(*begun) if begun[0].x is point.x else accepted(begun[0], True)
 
     @abstractmethod
-    def _arrived(self, point: ConstrainedIterate, residual: float, complementarity: float) -> bool:
-        """Whether the path has been followed far enough."""
+    def _ending(self, point: ConstrainedIterate, equations: NewtonEquations) -> Step | None:
+        """The step that leaves the path, if it has been followed far enough."""
 
     @abstractmethod
-    def _worth_restoring(self, point: ConstrainedIterate, error: float) -> bool:
+    def _worth_restoring(self, error: float) -> bool:
         """Whether to go on from an infeasible point at which no step succeeds."""
 
     @abstractmethod
     def _finish(self, point: ConstrainedIterate) -> Step:
-        """Leave the path."""
+        """Leave the path for good."""
 
     def _restoring(self, point: ConstrainedIterate) -> bool:
         before, measure = self._restoring_from, self._search.filter.measure
@@ -89,21 +97,25 @@ class CentralPath(ABC):
             return False
         return measure(point.feasibility.excess) > _RESTORED * measure(before)
 
-    def _barrier(self, point: ConstrainedIterate) -> Barrier:
-        units = self._problem.units
-        return Barrier(self._box, np.append(units.variables, units.rows[1:]), point.x.size)
+    def _barrier(self) -> Barrier:
+        """The barrier, in the present units."""
+        problem, stack, known = self._problem, self._problem.stack, self._known_barrier
+        units = np.append(problem.units.variables, problem.units.rows[1:])
+        if known is None:
+            widening = self._options.widening * problem.units.rows[1:] * ~(stack.equal | stack.kept)
+            self._box = Box(
+                np.append(problem.box.lower, stack.limits.lower - widening),
+                np.append(problem.box.upper, stack.limits.upper + widening),
+            )
+        if known is None or not np.array_equal(units, known.units):
+            known = self._known_barrier = Barrier(self._box, units, problem.variables.count)
+        return known
 
     def _begin(self, point: ConstrainedIterate) -> tuple[ConstrainedIterate, PrimalDual] | None:
         """Move inside the bounds, and give the slacks and the multipliers their first values."""
-        problem, stack = self._problem, self._problem.stack
-        widening = self._options.widening * problem.units.rows[1:] * ~(stack.equal | stack.kept)
-        self._box = Box(
-            np.append(problem.box.lower, stack.limits.lower - widening),
-            np.append(problem.box.upper, stack.limits.upper + widening),
-        )
-        barrier, size = self._barrier(point), point.x.size
-        push = _LATER_PUSH if self._restarts else _PUSH
-        x = barrier.inside(np.append(point.x, np.zeros(stack.kept.size)), push)[:size]
+        problem, size, self._known_barrier = self._problem, point.x.size, None
+        barrier, push = self._barrier(), _LATER_PUSH if self._restarts else _PUSH
+        x = barrier.inside(np.append(point.x, point.first_order.values[1:]), push)[:size]
         if not np.array_equal(x, point.x):
             usable = (
                 math.isfinite(problem.trials.value(x)) and self._limits.overshoot(x - point.x) <= 1
@@ -113,86 +125,79 @@ class CentralPath(ABC):
                 return None
             point = pushed
         primal = barrier.inside(np.append(x, point.first_order.values[1:]), push)
-        height = problem.units.rows[0]
-        duals = barrier.present * height * np.minimum(1 / barrier.units, 1 / barrier.gaps(primal))
-        iterate = PrimalDual(primal, duals[1, size:] - duals[0, size:], duals)
+        duals = problem.units.rows[0] / np.maximum(
+            barrier.units[barrier.owners], barrier.gaps(primal)
+        )
+        iterate = PrimalDual(primal, -barrier.gathered(barrier.signs * duals)[size:], duals)
         self._iterate, self._restoring_from = self._with_multipliers(point, barrier, iterate), None
         self._search.filter.clear()
-        self._weight = BarrierParameter(self._options.least_weight, self._options.cautious)
+        self._parameter = BarrierParameter(self._options.smallest_parameter)
         self._search.short_steps = 0
         return dataclasses.replace(point, inherited=self._iterate.multipliers), self._iterate
 
     def _with_multipliers(
         self, point: ConstrainedIterate, barrier: Barrier, iterate: PrimalDual
     ) -> PrimalDual:
-        """Least-squares multipliers, unless they are so large as to be meaningless."""
-        equations, height = (
-            self._equations(point, barrier, iterate),
-            self._problem.units.rows[0],
-        )
-        diagonal = height / barrier.units[: barrier.size] ** 2
-        small = isinstance(point.first_order.jacobian, np.ndarray)
-        metric = np.diag(diagonal) if small else sparse.diags(diagonal, format="csr")
-        if not equations.factorise(metric, KktSystem(), 0.0):
+        """With least-squares multipliers, if any Hessian needs them and they are of modest size."""
+        if not self._problem.stack.curved.rows.any():
             return iterate
-        targets = iterate.duals * barrier.gaps(iterate.primal)
-        found = (
-            iterate.multipliers
-            + equations.direction(0 * iterate.multipliers, targets, 0.0).multipliers
-        )
-        modest = np.abs(found * barrier.units[barrier.size :]).max(initial=0.0) < 1e3 * height
+        equations, shape = self._equations(point, barrier, iterate), (barrier.size,) * 2
+        small = isinstance(point.first_order.jacobian, np.ndarray)
+        zeros = np.zeros(shape) if small else sparse.csr_matrix(shape)
+        steps = equations.factorised(zeros, KktSystem(), 1.0)
+        if steps is None:
+            return iterate
+        targets = iterate.duals * equations.gaps
+        change = steps.direction(0 * iterate.multipliers, targets, 0.0).multipliers
+        found = iterate.multipliers + change
+        largest = np.abs(found * barrier.units[barrier.size :]).max(initial=0.0)
+        modest = largest < _LARGEST_FIRST_MULTIPLIER * equations.objective_scale
         return dataclasses.replace(iterate, multipliers=found) if modest else iterate
 
     def _equations(
         self, point: ConstrainedIterate, barrier: Barrier, iterate: PrimalDual
     ) -> NewtonEquations:
-        height = float(self._problem.units.rows[0])
-        return NewtonEquations(barrier, iterate, point.first_order, height)
+        objective_scale = float(self._problem.units.rows[0])
+        return NewtonEquations(barrier, iterate, point.first_order, objective_scale)
 
     def _follow_path(self, point: ConstrainedIterate, iterate: PrimalDual) -> Step:
-        problem = self._problem
-        equations = self._equations(point, self._barrier(point), iterate)
-        residual, mean = max(equations.violation, equations.dual_error), equations.complementarity
-        if self._arrived(point, residual, mean):
-            return self._finish(point)
-        new = self._step(point, equations, residual)
-        if new is not None:
+        derivatives = self._problem.derivatives
+        equations = self._equations(point, self._barrier(), iterate)
+        if (ending := self._ending(point, equations)) is not None:
+            return ending
+        if (new := self._step(point, equations)) is not None:
             return accepted(new, provisional=True)
-        if problem.derivatives.stale(point) and (better := problem.derivatives.refreshed(point)):
+        if derivatives.stale(point) and (better := derivatives.refreshed(point)):
             return improved(better)
         self._restarts += 1
-        if point.feasible or not self._worth_restoring(point, max(residual, mean)):
+        error = max(equations.error, equations.complementarity)
+        if point.feasible or self._restarts > RESTARTS or not self._worth_restoring(error):
             return self._finish(point)
         self._iterate, self._restoring_from = None, point.feasibility.excess
         return self._restoration.advance(point)
 
     def _step(
-        self, point: ConstrainedIterate, equations: NewtonEquations, residual: float
+        self, point: ConstrainedIterate, equations: NewtonEquations
     ) -> ConstrainedIterate | None:
-        before = self._weight.value
-        self._weight.review(residual, equations.complementarity)
-        # Near a line of minima the curvature along it is all error, and would send steps far.
-        least = 0.0 if self._options.cautious else min(residual, 1.0)
-        jammed = self._search.short_steps >= _JAMMED
-        if jammed or not equations.factorise(point.curvature.matrix, self._system, least):
+        parameter, search, system = self._parameter, self._search, self._system
+        before = parameter.value
+        parameter.review(equations, point.value, search.filter.measure(equations.residuals))
+        if search.short_steps >= _JAMMED:
             return None
-        for targets in self._targets(equations):
-            if self._weight.value != before:
-                self._search.filter.clear()
-            weight = self._weight.value * equations.objective_scale
-            found = self._search.search(point, equations, weight, targets)
+        # Near a line of minima the curvature along it is all error, and would send steps far.
+        shift = min(equations.error, 1.0) if self._options.damped and system.shifted else 0.0
+        steps = equations.factorised(point.curvature.matrix, system, shift)
+        if steps is None:
+            return None
+        candidates = parameter.candidates(steps, convex=not system.shift)
+        if parameter.value != before:
+            search.filter.clear()
+        for candidate in candidates:
+            found = search.search(
+                point, steps, parameter.value * equations.objective_scale, candidate
+            )
             if found is not None:
                 new, self._iterate = found
-                self.radius = self._search.radius
+                self.radius = search.radius
                 return new
         return None
-
-    def _targets(self, equations: NewtonEquations) -> list[Array | float]:
-        """What to aim each gap·dual at: with Mehrotra's corrector first, and then without."""
-        mean = equations.complementarity
-        if not (self._weight.adaptive and mean > 0):
-            return [self._weight.value * equations.objective_scale]
-        predicted, error = equations.probe()
-        self._weight.adapt(mean, predicted, equations.violation)
-        plain = self._weight.value * equations.objective_scale
-        return [plain - error, plain] if predicted < _CORRECTOR_BELOW * mean else [plain]

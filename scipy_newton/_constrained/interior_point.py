@@ -1,101 +1,198 @@
-"""The two endings of the interior-point method: by SQP, or for a large problem on the path."""
+"""The two endings of the interior-point method: by SQP, or by sparse steps on the active set."""
 
 from __future__ import annotations
 
 import dataclasses
 import math
+from typing import cast
 
 import numpy as np
 
 from scipy_newton._base import Array
+from scipy_newton._constrained.barrier import NewtonEquations
 from scipy_newton._constrained.central_path import RESTARTS, BarrierOptions, CentralPath
 from scipy_newton._constrained.derivatives import ConstrainedProblem
 from scipy_newton._constrained.filter import WORST
 from scipy_newton._constrained.iterate import ConstrainedIterate
 from scipy_newton._constrained.restoration import Restoration, SparseRestoration
-from scipy_newton._constrained.sparse_model import RESOLUTION
+from scipy_newton._constrained.sparse_model import RESOLUTION, SparseActiveSetModel
 from scipy_newton._constrained.sqp import Sqp
-from scipy_newton._core.stepper import Step, StepLimits, reconsidered, stalled
+from scipy_newton._core.problem import WELL_WITHIN, Move
+from scipy_newton._core.stepper import Step, StepLimits, accepted, reconsidered, stalled
+from scipy_newton._linalg.kkt import KktAssembly
+from scipy_newton._linalg.polytope import Sides, limit_on
 
-_BRISK = BarrierOptions(least_weight=1e-12, widening=1e-8, worst=WORST, cautious=False)
-# The active set is plain once the scaled error is the first of these, or the second if stuck.
-_FINISH, _FINISH_IF_STUCK = 1e-8, 1e-3
-# SQP takes over after this many iterations; one with the barrier all but gone counts as many.
-_ENOUGH, _OVERTIME_RATE = 200, 10
-# Without SQP, the path ends at the first error, or once below the second has stopped falling.
-_SOLVED, _NEARLY_SOLVED, _IDLE_STEPS = 1e-10, 1e-6, 5
+_DENSE = BarrierOptions(smallest_parameter=1e-12, widening=1e-8, worst=WORST, damped=True)
+# SQP takes over once the error, in natural units, is below this,
+_FINISH = 1e-8
+# or below this if no step succeeds,
+_FINISH_IF_STUCK = 1e-3
+# or after this many iterations.
+_ENOUGH = 200
+# An iteration with the barrier all but gone counts as this many.
+_OVERTIME_RATE = 10
+# A sparse run first tries a Newton step on the active set when the error is below this.
+_NEARLY_SOLVED = 1e-6
+# It tries again each time that the error has fallen by this factor.
+_RETRY = 30.0
+# The path ends when the error is below this,
+_SOLVED = 1e-8
+# or when it is nearly solved, and this many iterations in a row have not halved the error.
+_IDLE_STEPS = 5
+# The most steps in a row on the active set. If they do not finish the run, the path is resumed.
+_ACTIVE_SET_STEPS = 4
+# Such a step is refused if it leaves a violation above this multiple of the error before it.
+_ALLOWED_GROWTH = 100.0
+# A variable within this many units of an active bound can be put on it with nothing else moved.
+_NEGLIGIBLE_GAP = 1e-11
+# A step of at most this many units does not change the Hessian.
+_NEGLIGIBLE_STEP = 1e-8
 
 
 class InteriorPoint(CentralPath):
     """Follows the central path until the active set is plain, and lets SQP land on it."""
 
     def __init__(self, problem: ConstrainedProblem, limits: StepLimits) -> None:
-        super().__init__(problem, limits, Restoration(problem, limits), _BRISK)
+        super().__init__(problem, limits, Restoration(problem, limits), _DENSE)
         self._finisher, self._finishing, self._overtime = Sqp(problem, limits), False, 0
 
     def advance(self, point: ConstrainedIterate) -> Step:
         """A step along the central path, of restoration, or of the finish."""
         return self._finisher.advance(point) if self._finishing else super().advance(point)
 
-    def _arrived(self, point: ConstrainedIterate, residual: float, complementarity: float) -> bool:
-        self._overtime += _OVERTIME_RATE if 0 < complementarity <= _FINISH else 1
-        return max(residual, complementarity) <= _FINISH or self._overtime > _ENOUGH
+    def _ending(self, point: ConstrainedIterate, equations: NewtonEquations) -> Step | None:
+        self._overtime += _OVERTIME_RATE if 0 < equations.complementarity <= _FINISH else 1
+        solved = max(equations.error, equations.complementarity) <= _FINISH
+        return self._finish(point) if solved or self._overtime > _ENOUGH else None
 
-    def _worth_restoring(self, point: ConstrainedIterate, error: float) -> bool:
-        return error > _FINISH_IF_STUCK and self._restarts <= RESTARTS
+    def _worth_restoring(self, error: float) -> bool:
+        return error > _FINISH_IF_STUCK
 
     def _finish(self, point: ConstrainedIterate) -> Step:
         """Hand over to SQP, with the limits whose multipliers outweigh their gaps as active."""
         self._finishing = True
         if self._iterate is not None:
-            barrier, iterate = self._barrier(point), self._iterate
-            gaps = barrier.gaps(iterate.primal) / barrier.units
-            active = iterate.duals * barrier.units / self._problem.units.rows[0] > gaps
-            sides = np.where(active[0] | barrier.fixed, -1, active[1] * 1)
-            point = dataclasses.replace(
-                point, active=(sides[point.x.size :], sides[: point.x.size])
-            )
+            barrier, iterate, size = self._barrier(), self._iterate, point.x.size
+            units = barrier.units[barrier.owners]
+            duals = iterate.duals * units / self._problem.units.rows[0]
+            active = duals > barrier.gaps(iterate.primal) / units
+            on_lower = barrier.gathered(active * (barrier.signs > 0.0) * 1.0) > 0
+            sides = np.where(on_lower | barrier.fixed, -1, (barrier.gathered(active * 1.0) > 0) * 1)
+            point = dataclasses.replace(point, active=(sides[size:], sides[:size]))
         return reconsidered(point)
 
 
 class SparseInteriorPoint(CentralPath):
-    """Follows the central path until all the gaps together are worth less than f resolves."""
+    """Follows the central path until Newton steps on the active set can finish the run.
 
-    def __init__(self, problem: ConstrainedProblem, limits: StepLimits) -> None:
+    Those steps put the active bounds exactly on their limits. If they fail, the path is followed
+    until all the gaps together are worth less than f resolves.
+    """
+
+    def __init__(
+        self, problem: ConstrainedProblem, limits: StepLimits, assembly: KktAssembly
+    ) -> None:
         count = problem.variables.count + problem.stack.kept.size
-        # No later step takes the widening back, so it stays well within the tolerance.
-        options = BarrierOptions(RESOLUTION / 1000, 1e-13, WORST * count, cautious=True)
-        super().__init__(problem, limits, SparseRestoration(problem, limits), options)
-        self._latest: Array | None = None  # the x at which the path last ended
-        self._ended, self._least_error, self._idle = False, math.inf, 0
+        # The run may end on the path, so the widening stays well within the tolerance.
+        options = BarrierOptions(RESOLUTION / 1000, 1e-13, WORST * count, damped=False)
+        super().__init__(problem, limits, SparseRestoration(problem, limits), options, assembly)
+        self._latest: Array | None = None  # the last x that was handed out, once off the path
+        self._departure: ConstrainedIterate | None = None  # where the path can be resumed
+        self._steps = 0  # on the active set, in a row
+        self._rejoin()
 
     def advance(self, point: ConstrainedIterate) -> Step:
         """A step along the central path, which starts afresh if a probe has found a way down."""
-        if self._ended and not point.feasible:
+        if self._latest is None:
+            return super().advance(point)
+        own = point.x is self._latest
+        if self._problem.feasible_set.contains(point, WELL_WITHIN) and self._settled(point):
+            return stalled(point)
+        if (
+            own
+            and self._steps < _ACTIVE_SET_STEPS
+            and (step := self._on_active_set(point, self._departure is None))
+        ):
+            return step
+        if own and (departure := self._departure) is not None:
+            self._latest = self._departure = None
+            return super().advance(departure)
+        if not point.feasible:
             return self._restoration.advance(point)
-        if self._ended:
-            if point.x is self._latest or self._settled(point) or self._restarts > RESTARTS:
-                return stalled(point)
-            self._iterate, self._ended, self._least_error = None, False, math.inf
-            self._restarts += 1
+        if own or self._settled(point) or self._restarts > RESTARTS:
+            return stalled(point)
+        self._iterate, self._restarts = None, self._restarts + 1
+        self._rejoin()
         return super().advance(point)
 
-    def _arrived(self, point: ConstrainedIterate, residual: float, complementarity: float) -> bool:
-        if complementarity > 10 * self._options.least_weight or residual > _NEARLY_SOLVED:
-            return False
-        self._idle = 0 if residual < self._least_error / 2 else self._idle + 1
-        self._least_error = min(self._least_error, residual)
-        return self._idle >= _IDLE_STEPS or (residual <= _SOLVED and self._settled(point))
+    def _rejoin(self) -> None:
+        self._latest = self._departure = None
+        self._error = self._next_try = _NEARLY_SOLVED  # at the last try, and for the next
+        self._least_error, self._idle = math.inf, 0
+
+    def _ending(self, point: ConstrainedIterate, equations: NewtonEquations) -> Step | None:
+        error, mean = equations.error, equations.complementarity
+        if mean <= 10 * self._options.smallest_parameter and error <= _NEARLY_SOLVED:
+            self._idle = 0 if error < self._least_error / 2 else self._idle + 1
+            self._least_error = min(self._least_error, error)
+            if self._idle >= _IDLE_STEPS or (error <= _SOLVED and self._settled(point)):
+                return self._finish(point)
+        if not 0 < mean or max(error, mean) > self._next_try:
+            return None
+        self._error, self._steps = max(error, mean), 0
+        self._next_try = self._error / _RETRY
+        if (step := self._on_active_set(point)) is not None:
+            self._departure = point
+        return step
 
     def _settled(self, point: ConstrainedIterate) -> bool:
-        if not point.feasible:
-            return False
-        model = point.model
-        return model.decrement <= model.resolution
+        return point.feasible and point.model.decrement <= point.model.resolution
 
-    def _worth_restoring(self, point: ConstrainedIterate, error: float) -> bool:
-        return error > _NEARLY_SOLVED and self._restarts <= RESTARTS
+    def _worth_restoring(self, error: float) -> bool:
+        return error > _NEARLY_SOLVED
 
     def _finish(self, point: ConstrainedIterate) -> Step:
-        self._ended, self._latest = True, point.x
-        return reconsidered(point)
+        self._latest, self._departure, self._steps = point.x, None, _ACTIVE_SET_STEPS - 2
+        if not point.feasible:
+            return reconsidered(point)
+        model, box = cast(SparseActiveSetModel, point.model), self._problem.box
+        bounds = model.active_set.bounds
+        gaps = np.where(bounds != 0, np.abs(limit_on(box, bounds) - point.x) / model.units, 0.0)
+        if not gaps.any():
+            return reconsidered(point)
+        step = self._on_active_set(point, feasible=True) or self._moved(
+            point, point.x, bounds * (gaps <= _NEGLIGIBLE_GAP), model.multipliers, feasible=True
+        )
+        return step or reconsidered(point)
+
+    def _on_active_set(self, point: ConstrainedIterate, feasible: bool = False) -> Step | None:
+        """The step to the minimum of the quadratic program, if its active set is found at once."""
+        self._steps += 1
+        solution = cast(SparseActiveSetModel, point.model).program_solution()
+        if solution is None:
+            return None
+        step, bounds, multipliers = solution
+        return self._moved(point, point.x + step, bounds, multipliers, feasible)
+
+    def _moved(
+        self, point: ConstrainedIterate, x: Array, bounds: Sides, multipliers: Array, feasible: bool
+    ) -> Step | None:
+        """The step to x with these bounds exact, unless the constraints or f speak against it."""
+        problem, model = self._problem, cast(SparseActiveSetModel, point.model)
+        x = np.where(bounds != 0, limit_on(problem.box, bounds), problem.box.clip(x))
+        if np.array_equal(x, point.x) or self._limits.overshoot(x - point.x) > 1:
+            return None
+        excess = np.abs(problem.stack.excess(problem.trials.constraints(x)))
+        allowed = 0.0 if feasible else _ALLOWED_GROWTH * self._error * model.norms
+        if not (excess <= allowed + WELL_WITHIN * point.feasibility.tolerances).all():
+            return None
+        rise = problem.feasible_set.merit(point, x) - point.value
+        if not rise <= model.resolution + model.decrement:
+            return None
+        short = (np.abs(x - point.x) <= _NEGLIGIBLE_STEP * model.units).all()
+        kind = Move.NEGLIGIBLE if short else Move.STEP
+        new = problem.objective.move_with(point, x, multipliers, None, kind)
+        if new is None:
+            return None
+        self._latest = new.x
+        return accepted(new)

@@ -2,19 +2,30 @@
 
 from __future__ import annotations
 
+import contextlib
+import math
 from collections.abc import Callable
+from functools import partial
 
+import numpy as np
 from scipy import sparse
 
+from scipy_newton._base import Array
 from scipy_newton._constrained.dense import DenseMatrices
 from scipy_newton._constrained.derivatives import ConstrainedProblem, constrained_problem
 from scipy_newton._constrained.interior_point import InteriorPoint, SparseInteriorPoint
+from scipy_newton._constrained.parts import Part
 from scipy_newton._constrained.sparse import SparseMatrices
 from scipy_newton._constrained.sqp import Sqp
 from scipy_newton._constrained.stack import Stack
+from scipy_newton._core.budget import BudgetSpent
+from scipy_newton._core.differencing_point import DifferencingPoint
 from scipy_newton._core.loop import Plan, Stage
 from scipy_newton._core.stepper import StepLimits, Stepper
+from scipy_newton._core.variables import typical_size
+from scipy_newton._derivatives.band_sparsity import looks_sparse
 from scipy_newton._driver.recipe import Setup
+from scipy_newton._linalg.generic import generic_weights
 from scipy_newton._linalg.matrices import DENSE_LIMIT, SMALL
 from scipy_newton._termination.convergence import ConvergenceTest
 
@@ -23,6 +34,8 @@ from scipy_newton._termination.convergence import ConvergenceTest
 _MANY = 300
 # Nearly every run that succeeds does so well within this many iterations.
 _PATIENCE = 200
+# A Jacobian counts as sparse if it has at most this fraction of n² entries.
+_SPARSE_FILL = 0.1
 _STEPPERS: dict[str, Callable[[ConstrainedProblem, StepLimits], Stepper]] = {
     "sqp": Sqp,
     "interior_point": InteriorPoint,
@@ -78,7 +91,7 @@ def _dense_plan(setup: Setup, stack: Stack, names: list[str], has_large_path: bo
 def _sparse_plan(setup: Setup, stack: Stack) -> Plan:
     matrices = SparseMatrices(setup.calls, setup.schemes, stack, setup.feasibility_tol)
     problem = constrained_problem(setup.calls, stack, matrices)
-    stepper = SparseInteriorPoint(problem, setup.limits)
+    stepper = SparseInteriorPoint(problem, setup.limits, matrices.assembly)
     test = ConvergenceTest(problem, setup.tolerances)
     return problem, [Stage("interior_point", stepper, test, leaves_start=True)]
 
@@ -95,4 +108,20 @@ def _is_sparse(setup: Setup, stack: Stack) -> bool:
     if variables.count <= SMALL or (functions.hess is not None and setup.calls.second.is_array()):
         return False
     jacobians = [part.large_jacobian(variables.start) for part in parts if part.large_jacobian]
-    return functions.hess is not None or any(map(sparse.issparse, jacobians))
+    if functions.hess is not None or any(map(sparse.issparse, jacobians)):
+        return True
+    # An array is no obstacle if it is mostly zeros, or has only a few rows.
+    if sum(map(np.count_nonzero, jacobians)) > _SPARSE_FILL * variables.count**2:
+        return False
+    start = variables.start
+    base = DifferencingPoint(start, math.nan, variables.box, typical_size(start))
+    with contextlib.suppress(BudgetSpent):  # the run will meet the limit again, and report it
+        return bool(np.isfinite(stack.curved.values(start[None])).all()) and all(
+            looks_sparse(partial(_summed_gradients, part), base) for part, _ in stack.curved.members
+        )
+    return False
+
+
+def _summed_gradients(part: Part, points: Array) -> Array:
+    """The gradient of a generic sum of the part's rows, at each point."""
+    return np.asarray(generic_weights(part.count) @ part.jacobian_at(points))

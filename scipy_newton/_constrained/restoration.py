@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+
 import numpy as np
 from scipy import sparse
 
@@ -10,6 +13,7 @@ from scipy_newton._constrained.derivatives import ConstrainedProblem
 from scipy_newton._constrained.iterate import ConstrainedIterate
 from scipy_newton._core.differencing_point import DifferencingPoint
 from scipy_newton._core.problem import Move
+from scipy_newton._core.quadratic_model import QuadraticModel
 from scipy_newton._core.stepper import Step, StepLimits, accepted, improved, stalled
 from scipy_newton._large.matrix_free_model import LargeModel
 from scipy_newton._large.solver import QuadraticSolver
@@ -21,60 +25,64 @@ from scipy_newton._linalg.polytope import Polytope
 from scipy_newton._linalg.quadratic_program import Quadratic, solve_quadratic
 from scipy_newton._unconstrained.bounded_step import bounded_step
 from scipy_newton._unconstrained.box_model import BoxModel
+from scipy_newton._unconstrained.trust_region import GOOD, POOR
 
-_ACCEPTABLE, _POOR, _GOOD = 1e-4, 0.25, 0.75
+# A step is accepted if the actual decrease is above this fraction of the predicted one.
+_ACCEPTABLE = 1e-4
+# After a good step, the radius is at least this multiple of its length.
+_GROWTH = 2.5
 # Gauss-Newton steps serve while they remove this fraction; slower progress calls for curvature.
 _BRISK = 0.2
 # A step that promises less than this fraction of the squared violation is not worth trying.
 _SETTLED = 1e-11
-_ROUGHLY_SETTLED = 1e-7  # the same without curvature, which nears that point only linearly
+# The same for Gauss-Newton steps alone, which near a stationary point only linearly.
+_ROUGHLY_SETTLED = 1e-7
+# The radius is at least this fraction of the violation, however far away the constraints are.
 _LEAST_RADIUS = 1e-6
-_FIRST_DAMPING, _LEAST_DAMPING = 1e-6, 1e-14
+# The first damping of a sparse step, in natural units.
+_FIRST_DAMPING = 1e-6
+# The least damping.
+_LEAST_DAMPING = 1e-14
+# Stale derivatives are replaced after this many rejections in a row.
+_PATIENCE = 3
 # Distances, in units, at which a stationary point is tested for being a degenerate saddle.
 _PROBES = (1e-2, 0.1, 1.0)
 
 
-class Restoration:
+class RestorationStepper(ABC):
     """A stepper that stalls only where the violation is locally least."""
+
+    radius = 1.0
 
     def __init__(self, problem: ConstrainedProblem, limits: StepLimits) -> None:
         self._problem, self._limits = problem, limits
-        self.radius = 1.0
-        self._slow = False
 
     def advance(self, point: ConstrainedIterate) -> Step:
         """A point that violates the constraints less."""
         problem = self._problem
         residuals = self._residuals(point, point.first_order.values[1:])
-        squares, rejections = float(residuals @ residuals) / 2, 0
-        noise = self._noise(point, residuals)
-        model = self._model(point, residuals, noise)
-        # However far away the constraints are, the region must be large enough to show it.
-        self.radius = max(self.radius, _LEAST_RADIUS * length(residuals))
-        while True:
-            step = self._step(point, model)
-            predicted = model.decrease(step)
-            if not self._slow and (predicted < _BRISK * squares or rejections > 1):
-                self._slow = True
-                model = self._model(point, residuals, noise)
-                continue
-            if not predicted > max(noise, _SETTLED * squares):
-                self.radius = 1.0
-                better = problem.derivatives.refreshed(point)
-                return improved(better) if better else self._probe(point, squares)
+        squares = float(residuals @ residuals) / 2
+        for tries, (model, step) in enumerate(self._steps(point, residuals), 1):
             x = problem.box.landed(point.x + step / model.scale, step, model.box)
             actual = squares - self._squares(point, x)
-            new = self._accept(point, x) if actual > _ACCEPTABLE * predicted else None
-            if new is not None:
-                self._slow = actual < _BRISK * squares
-                if actual > _GOOD * predicted:
-                    self.radius = max(self.radius, 2.5 * length(step))
-                elif actual < _POOR * predicted:
-                    self.radius = length(step) / 2
+            ratio = actual / model.decrease(step)
+            if ratio > _ACCEPTABLE and (new := self._accept(point, x)) is not None:
+                self._adapt(step, ratio, actual / squares)
                 return accepted(new)
-            self.radius, rejections = length(step) / 4, rejections + 1
-            if rejections == 3 and (better := problem.derivatives.refreshed(point)):
+            if tries == _PATIENCE and (better := problem.derivatives.refreshed(point)):
                 return improved(better)
+        better = problem.derivatives.refreshed(point)
+        return improved(better) if better else self._probe(point, squares)
+
+    @abstractmethod
+    def _steps(
+        self, point: ConstrainedIterate, residuals: Array
+    ) -> Iterator[tuple[QuadraticModel, Array]]:
+        """Ever shorter steps, each with its model, while they are worth trying."""
+
+    @abstractmethod
+    def _adapt(self, step: Array, ratio: float, removed: float) -> None:
+        """Learn from an accepted step, which `removed` this fraction of the squared violation."""
 
     def _residuals(self, point: ConstrainedIterate, values: Array) -> Array:
         return (values - point.feasibility.aims.clip(values)) / self._problem.units.rows[1:]
@@ -95,36 +103,20 @@ class Restoration:
             self._problem.objective.move(point, x, value, Move.JUMP) if np.isfinite(value) else None
         )
 
-    def _model(self, point: ConstrainedIterate, residuals: Array, noise: float) -> BoxModel:
-        problem, rows = self._problem, self._problem.units.rows[1:]
-        base, hessian = self._base_point(point, residuals)
-        if self._slow:
-            hessian += problem.derivatives.weighted_hessian(point, np.append(0.0, residuals / rows))
-        return BoxModel(base, hessian, noise + EPSILON * base.value, 1 / problem.units.variables)
-
     def _base_point(
         self, point: ConstrainedIterate, residuals: Array
     ) -> tuple[DifferencingPoint, Matrix]:
         """Half the squared violation, with its Gauss-Newton Hessian."""
         problem, squares = self._problem, float(residuals @ residuals) / 2
         jacobian = scaled(point.first_order.slopes, 1 / problem.units.rows[1:])
-        held = jacobian[problem.stack.equal | (residuals != 0)]
-        hessian = gram(held) if sparse.issparse(held) else held.T @ held
+        violated = jacobian[problem.stack.equal | (residuals != 0)]
+        hessian = gram(violated) if sparse.issparse(violated) else violated.T @ violated
         gradient = residuals @ jacobian
         base = DifferencingPoint(point.x, squares, problem.box, point.size, 0.0, gradient, hessian)
         return base, hessian
 
-    def _step(self, point: ConstrainedIterate, model: BoxModel) -> Array:
-        kept = self._problem.stack.kept
-        if not kept.any():
-            return bounded_step(model, self.radius)
-        cube = point.linearisation.within(self.radius / np.sqrt(point.x.size))
-        limits = Box(cube.limits.lower[kept], cube.limits.upper[kept])
-        quadratic = Quadratic(model.gradient, model.hessian, model.gradient_noise)
-        return solve_quadratic(quadratic, Polytope(cube.matrix[kept], limits, cube.box)).step
-
     def _probe(self, point: ConstrainedIterate, squares: float) -> Step:
-        """xyz >= 1 has neither slope nor curvature at the origin, yet it can be met."""
+        """xyz >= 1 has neither gradient nor curvature at the origin, yet it can be met."""
         problem = self._problem
         weights = [generic_weights(point.x.size, seed) for seed in range(3)]
         for distance in _PROBES:
@@ -138,36 +130,77 @@ class Restoration:
         return stalled(point)
 
 
-class SparseRestoration(Restoration):
+class Restoration(RestorationStepper):
+    """Trust-region steps: Gauss-Newton's while they are brisk, and then Newton's."""
+
+    _slow = False
+
+    def _steps(
+        self, point: ConstrainedIterate, residuals: Array
+    ) -> Iterator[tuple[QuadraticModel, Array]]:
+        squares, noise = float(residuals @ residuals) / 2, self._noise(point, residuals)
+        model, rejections = self._model(point, residuals, noise), 0
+        self.radius = max(self.radius, _LEAST_RADIUS * length(residuals))
+        while True:
+            step = self._step(point, model)
+            predicted = model.decrease(step)
+            if not self._slow and (predicted < _BRISK * squares or rejections > 1):
+                self._slow = True
+                model = self._model(point, residuals, noise)
+            elif predicted > max(noise, _SETTLED * squares):
+                yield model, step
+                self.radius, rejections = length(step) / 4, rejections + 1
+            else:
+                self.radius = 1.0
+                return
+
+    def _adapt(self, step: Array, ratio: float, removed: float) -> None:
+        self._slow = removed < _BRISK
+        if ratio > GOOD:
+            self.radius = max(self.radius, _GROWTH * length(step))
+        elif ratio < POOR:
+            self.radius = length(step) / 2
+
+    def _model(self, point: ConstrainedIterate, residuals: Array, noise: float) -> BoxModel:
+        problem, rows = self._problem, self._problem.units.rows[1:]
+        base, hessian = self._base_point(point, residuals)
+        if self._slow:
+            hessian += problem.derivatives.weighted_hessian(point, np.append(0.0, residuals / rows))
+        return BoxModel(base, hessian, noise + EPSILON * base.value, 1 / problem.units.variables)
+
+    def _step(self, point: ConstrainedIterate, model: BoxModel) -> Array:
+        kept = self._problem.stack.kept
+        if not kept.any():
+            return bounded_step(model, self.radius)
+        cube = point.linearisation.within(self.radius / np.sqrt(point.x.size))
+        limits = Box(cube.limits.lower[kept], cube.limits.upper[kept])
+        quadratic = Quadratic(model.gradient, model.hessian, model.gradient_noise)
+        return solve_quadratic(quadratic, Polytope(cube.matrix[kept], limits, cube.box)).step
+
+
+class SparseRestoration(RestorationStepper):
     """Damped Gauss-Newton steps, since a convex model in a box can be solved at any size."""
 
     _damping = _FIRST_DAMPING
 
-    def advance(self, point: ConstrainedIterate) -> Step:
-        """A point that violates the constraints less."""
-        problem, units = self._problem, self._problem.units.variables
-        residuals = self._residuals(point, point.first_order.values[1:])
+    def _steps(
+        self, point: ConstrainedIterate, residuals: Array
+    ) -> Iterator[tuple[QuadraticModel, Array]]:
+        units, noise = self._problem.units.variables, self._noise(point, residuals)
         base, hessian = self._base_point(point, residuals)
-        noise = self._noise(point, residuals)
         hessian, opening = scaled(hessian, units, units), self._damping
         while True:
             damped = with_diagonal(hessian, np.full(units.size, self._damping))
             model = LargeModel(base, noise, 1 / units, damped, QuadraticSolver())
-            step = model.newton_step
-            predicted = model.decrease(step)
-            if not predicted > max(noise, _ROUGHLY_SETTLED * base.value):
-                if opening == self._damping > _LEAST_DAMPING:  # it may hide a long way down
-                    opening = self._damping = _LEAST_DAMPING
-                    continue
+            if model.decrease(model.newton_step) > max(noise, _ROUGHLY_SETTLED * base.value):
+                yield model, model.newton_step
+                self._damping *= 10
+            elif opening == self._damping > _LEAST_DAMPING:  # it may hide a long way down
+                opening = self._damping = _LEAST_DAMPING
+            else:
                 self._damping = _FIRST_DAMPING
-                return self._probe(point, base.value)
-            x = problem.box.landed(point.x + step * units, step, model.box)
-            actual = base.value - self._squares(point, x)
-            new = self._accept(point, x) if actual > _ACCEPTABLE * predicted else None
-            if new is not None:
-                change = (
-                    0.1 if actual > _GOOD * predicted else 3 if actual < _POOR * predicted else 1
-                )
-                self._damping = max(change * self._damping, _LEAST_DAMPING)
-                return accepted(new)
-            self._damping *= 10
+                return
+
+    def _adapt(self, step: Array, ratio: float, removed: float) -> None:
+        change = 0.1 if ratio > GOOD else 3 if ratio < POOR else 1
+        self._damping = max(change * self._damping, _LEAST_DAMPING)

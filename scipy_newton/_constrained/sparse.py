@@ -12,6 +12,7 @@ from scipy_newton._base import Array
 from scipy_newton._constrained.constraint_jacobian import ConstraintJacobian
 from scipy_newton._constrained.iterate import ConstrainedIterate, with_objective
 from scipy_newton._constrained.linearisation import Linearisation
+from scipy_newton._constrained.parts import Part
 from scipy_newton._constrained.precision import Precision
 from scipy_newton._constrained.sparse_curvature import PartCurvature
 from scipy_newton._constrained.sparse_model import SparseActiveSetModel, room_in
@@ -24,11 +25,12 @@ from scipy_newton._core.iterate import Curvature
 from scipy_newton._core.problem import Move
 from scipy_newton._derivatives.sources import misfit_remark
 from scipy_newton._large.result_fields import hessian_fields, large_fields
-from scipy_newton._linalg.matrices import Matrix
+from scipy_newton._linalg.kkt import KktAssembly
+from scipy_newton._linalg.matrices import Matrix, as_csr, stacked_rows, with_entries
 
 
 class SparseMatrices:
-    """Every first derivative is given, and every Hessian is fresh."""
+    """Every first derivative is given. `assembly` serves all the KKT matrices of the run."""
 
     description, differenced_gradients = ", sparse", 0
 
@@ -39,6 +41,10 @@ class SparseMatrices:
         self._units = SparseUnits(self._box, stack.kept.size + 1)
         self.precision = Precision(calls, stack, self._units, tolerance)
         self.feasibility = self.precision.feasibility
+        self.assembly = KktAssembly()
+        self._full_row = sparse.csr_matrix(np.ones((1, calls.variables.count)))
+        self._kept: tuple[Array, Curvature] | None = None  # an x, and the Hessian that it keeps
+        self._linear_blocks: dict[Part, Matrix] = {}
         self._curvatures = [
             (PartCurvature(part, schemes.pattern), at) for part, at in stack.curved.members
         ]
@@ -54,10 +60,28 @@ class SparseMatrices:
         self, base: DifferencingPoint, values: Array, old: ConstraintJacobian | None
     ) -> ConstraintJacobian:
         """The values with their Jacobian."""
-        return ConstraintJacobian(values, self._stack.exact.sparse_jacobian(base.x), None)
+        (objective, _), *constraints = self._stack.members
+        gradient = objective.jacobian_at(base.x).reshape(-1)
+        blocks = [self._block(part, base.x) for part, _ in constraints]
+        slopes = blocks[0] if len(blocks) == 1 else stacked_rows(blocks, base.x.size)
+        whole = stacked_rows([with_entries(self._full_row, gradient), slopes], base.x.size)
+        first_order = ConstraintJacobian(values, whole, None)
+        first_order.gradient, first_order.slopes = gradient, slopes
+        return first_order
+
+    def _block(self, part: Part, x: Array) -> Matrix:
+        """One constraint's Jacobian, in CSR format."""
+        if part in self._linear_blocks:
+            return self._linear_blocks[part]
+        block = as_csr((part.large_jacobian or part.jacobian_at)(x))
+        if part.linear:
+            self._linear_blocks[part] = block
+        return block
 
     def adopt(self, point: ConstrainedIterate, old: ConstrainedIterate | None, kind: Move) -> None:
-        """Let the units learn from a new iterate."""
+        """Let the units learn from a new iterate, which keeps the Hessian over a tiny step."""
+        known = old.known_curvature if old and kind is Move.NEGLIGIBLE else None
+        self._kept = (point.x, known) if known and not known.age else None
         first_order = point.first_order
         self._units.observe(
             point.extent, first_order.jacobian, self._stack.distances(first_order.values)
@@ -73,29 +97,37 @@ class SparseMatrices:
 
     def curvature(self, point: ConstrainedIterate) -> Curvature:
         """The Hessian of the Lagrangian."""
-        matrix = self.weighted_hessian(point, with_objective(point.hessian_multipliers))
-        self._units.observe_curvature(matrix)
-        return Curvature(matrix)
+        if self._kept is not None and self._kept[0] is point.x:
+            return self._kept[1]
+        weights = with_objective(point.hessian_multipliers)
+        curvature = self._weighted(point, weights, fresh=point.refinements > 0)
+        self._units.observe_curvature(curvature.matrix)
+        return curvature
 
     def weighted_hessian(self, point: ConstrainedIterate, weights: Array) -> Matrix:
         """The Hessian of a weighted sum of f and the constraints."""
-        total, calls = None, self._calls
+        return self._weighted(point, weights, fresh=True).matrix
+
+    def _weighted(self, point: ConstrainedIterate, weights: Array, fresh: bool) -> Curvature:
+        total, calls, stale = None, self._calls, False
         sizes = np.maximum(self._units.variables, abs(point.x))
         base = DifferencingPoint(point.x, point.value, self._box, sizes)
         for curvature, at in self._curvatures:
             if weights[at].any():
-                term = curvature.at(base, weights[at])
-                total = term if total is None else total + term
+                term, measured = curvature.at(base, weights[at], fresh)
+                total, stale = term if total is None else total + term, stale or not measured
             if curvature.misfit is not None:
                 calls.remarks["hess_sparsity"] = misfit_remark(calls.variables, curvature.misfit)
-        return sparse.csr_matrix((point.x.size,) * 2) if total is None else total
+        total = sparse.csr_matrix((point.x.size,) * 2) if total is None else total
+        return Curvature(total, int(stale))
 
     def stale(self, point: ConstrainedIterate) -> bool:
-        """Never."""
-        return False
+        """Whether any part of the Hessian was measured at an earlier point."""
+        return point.known_curvature is not None and not point.fresh
 
-    def refreshed(self, point: ConstrainedIterate) -> None:
-        """There is nothing to improve."""
+    def refreshed(self, point: ConstrainedIterate) -> ConstrainedIterate | None:
+        """The iterate with a Hessian measured here, if it had an older one."""
+        return dataclasses.replace(point, refinements=1) if self.stale(point) else None
 
     def remeasured(self, point: ConstrainedIterate) -> ConstrainedIterate:
         """The iterate, with its model yet to be built on the new noise."""
@@ -111,7 +143,9 @@ class SparseMatrices:
         multipliers = point.hessian_multipliers
         rooms = room_in(feasibility.aims, first_order.values[1:]), room_in(self._box, point.x)
         noise = self.precision.in_lagrangian(point, multipliers)
-        model = SparseActiveSetModel(first_order, hessian, multipliers, rooms, self._units, noise)
+        model = SparseActiveSetModel(
+            first_order, hessian, multipliers, rooms, self._units, noise, self.assembly
+        )
         model.resolution += 2 * float(np.abs(multipliers) @ feasibility.margins)
         return model
 

@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 
-from scipy_newton._base import Array
+from scipy_newton._base import EPSILON, Array
 from scipy_newton._constrained.parts import Part
 from scipy_newton._core.differencing_point import DifferencingPoint
 from scipy_newton._derivatives.sparse_hessian import SparseHessian
+from scipy_newton._linalg.dense import length
 from scipy_newton._linalg.matrices import (
     DENSE_LIMIT,
     Matrix,
@@ -21,63 +22,172 @@ from scipy_newton._linalg.matrices import (
     with_entries,
 )
 
-# Of a unit. A weighted sum of rows cancels so much that its gradient says little of its rounding.
+# The difference step, as a fraction of a unit. It is fixed, since a weighted sum of rows cancels
+# so much that its gradient says little of its rounding.
 _STEP = 1e-6
+# A Hessian is kept while it predicts the gradient's change over each step to this relative error.
+_PREDICTED = 0.1
+# An old Hessian counts as measured if it predicts a product along a new direction to this error.
+_UNCHANGED = 1e-5
+# The Jacobians behind a Hessian are kept for other weights, if they hold at most this many entries.
+_MOST_KEPT = 20_000_000
+
+
+@dataclass
+class _Measurement:
+    base: DifferencingPoint
+    jacobian: Matrix  # at the base point
+    weights: Array
+    matrix: Matrix
 
 
 class PartCurvature:
-    """Takes a sparse Hessian as it comes, and measures any other by coloured differences."""
+    """Takes a sparse Hessian as it comes, and measures any other by coloured differences.
+
+    The differences of a Jacobian hold the Hessian of every row, so they serve for any weights.
+    They are used again at later points for as long as they predict how the gradient changes.
+    """
 
     def __init__(self, part: Part, pattern: Matrix | None) -> None:
         self._part, self._pattern = part, pattern
         self._weights: Array = np.zeros(part.count)
         self._operator: Matrix | None = None
         self._measurer: SparseHessian | None = None
+        self._measurements = 0
+        # The ways to a pattern that have not failed yet, from the cheapest to the surest.
+        kind = PartCurvature
+        self._searches = [kind._given, kind._diagonal, kind._shared, kind._guessed, kind._surveyed]
+        self._last: _Measurement | None = None
+        self._stencil: dict[bytes, Matrix] | None = None  # the Jacobians of that measurement
+        self._previous: tuple[Array, Matrix] | None = None  # the last x, and its Jacobian
         self.misfit: int | None = None  # a row that the user's pattern does not explain
 
-    def at(self, base: DifferencingPoint, weights: Array) -> Matrix:
-        """The Hessian of the rows' weighted sum. The point's sizes are the natural units."""
+    def at(self, base: DifferencingPoint, weights: Array, fresh: bool) -> tuple[Matrix, bool]:
+        """The Hessian of the rows' weighted sum, and whether it is fresh, as it is if so asked.
+
+        The point's sizes are the natural units.
+        """
         hessian = self._part.large_hessian
         given = None if hessian is None else hessian(base.x, weights)
         if sparse.issparse(given) and is_finite(given):
-            return given
+            return given, True
         self._weights, self._operator = weights, given if is_operator(given) else None
-        base = dataclasses.replace(base, gradient=self._gradients(base.x[None])[0])
-        for measurer in self._measurers(base):
-            self._measurer, matrix = measurer, measurer.measure(base, _STEP * base.size)
-            if matrix is not None:
-                return matrix
+        jacobian = self._jacobian(base.x)
+        base = dataclasses.replace(base, gradient=weights @ jacobian)
+        previous, self._previous = self._previous, (base.x, jacobian)
+        last, measurer = self._last, self._measurer
+        if last and measurer and previous and (old := self._reweighted(last, measurer)) is not None:
+            if (np.abs(base.x - last.base.x) <= _STEP * base.size).all():
+                return old, True
+            if _predicts(
+                old,
+                base,
+                previous[0],
+                weights @ previous[1],
+                _UNCHANGED if fresh else _PREDICTED,
+            ):
+                if not fresh:
+                    return old, False
+                if measurer.misfits(base, old, _STEP * base.size).max() <= _UNCHANGED:
+                    return old, True
+        matrix = self._measured(base, fresh)
+        reusable = matrix is not None and self._operator is None
+        self._last = _Measurement(base, jacobian, weights, matrix) if reusable else None
+        # With none, it is lost in the noise or not finite.
+        return sparse.csr_matrix((base.x.size,) * 2) if matrix is None else matrix, True
+
+    def _reweighted(self, last: _Measurement, measurer: SparseHessian) -> Matrix | None:
+        """The last Hessian for the present weights, if that takes no call."""
+        if np.array_equal(last.weights, self._weights):
+            return last.matrix
+        if self._stencil is None:
+            return None
+        base = dataclasses.replace(last.base, gradient=self._weights @ last.jacobian)
+        return measurer.coloured(base, _STEP * base.size)
+
+    def _measured(self, base: DifferencingPoint, fresh: bool) -> Matrix | None:
+        self._measurements += 1
+        # A pattern that has held is checked ever more rarely, but always for a verdict.
+        check = fresh or self._measurements & (self._measurements - 1) == 0
+        measurer, self._stencil = self._measurer, {}
+        if measurer is not None and not check:
+            matrix = measurer.coloured(base, _STEP * base.size)
+            return matrix if is_finite(matrix) else None
+        searches = self._searches or [PartCurvature._surveyed]
+        while measurer is not None or searches:
+            measurer = measurer or searches.pop(0)(self, base)
+            if measurer is None:
+                continue
+            self._measurer, self._stencil = measurer, {}
+            if (matrix := measurer.measure(base, _STEP * base.size)) is not None:
+                return matrix if is_finite(matrix) else None
             if self._pattern is not None:
                 self._pattern, self.misfit = None, measurer.misfit
+            measurer = self._measurer = None
         if base.x.size > DENSE_LIMIT:
             raise ValueError(
                 f"The Hessian of {self._part.name} has no sparse pattern that could be found, and "
                 f"a dense one is limited to {DENSE_LIMIT} variables. Pass a `hess` that returns a "
                 "sparse matrix, or the option `hess_sparsity`."
             )
-        return sparse.csr_matrix((base.x.size,) * 2)  # it is lost in the noise, or not finite
+        return None
 
-    def _measurers(self, base: DifferencingPoint) -> Iterator[SparseHessian]:
-        """From the cheapest pattern to the surest."""
+    def _given(self, base: DifferencingPoint) -> SparseHessian | None:
+        return None if self._pattern is None else self._with_pattern(self._pattern)
+
+    def _diagonal(self, base: DifferencingPoint) -> SparseHessian | None:
+        return self._with_pattern(sparse.identity(base.x.size, format="csr"))
+
+    def _shared(self, base: DifferencingPoint) -> SparseHessian | None:
+        """Two variables can meet in a row's Hessian only if the row depends on both."""
+        jacobian = self._part.sparse_jacobian(base.x)
+        if jacobian.shape[0] == 1:
+            return None
+        shared = gram(with_entries(jacobian, np.ones(jacobian.nnz)))
+        return self._with_pattern(shared) if sparse.issparse(shared) else None
+
+    def _guessed(self, base: DifferencingPoint) -> SparseHessian | None:
+        return self._with_pattern(None)
+
+    def _surveyed(self, base: DifferencingPoint) -> SparseHessian | None:
+        self._stencil = None
+        pattern = self._with_pattern(None).surveyed(base)
+        return None if pattern is None else self._with_pattern(pattern)
+
+    def _with_pattern(self, pattern: Matrix | None) -> SparseHessian:
         product = None if self._operator is None else self._product
-        if self._measurer is not None:
-            yield self._measurer
-        if self._pattern is not None:
-            yield SparseHessian(self._gradients, product, self._pattern)
-        # Two variables can meet in a row's Hessian only if the row depends on both.
-        slopes = self._part.sparse_jacobian(base.x)
-        shared = gram(with_entries(slopes, np.ones(slopes.nnz))) if slopes.shape[0] > 1 else None
-        if sparse.issparse(shared):
-            yield SparseHessian(self._gradients, product, shared)
-        yield (guess := SparseHessian(self._gradients, product, None))
-        if (surveyed := guess.surveyed(base)) is not None:
-            yield SparseHessian(self._gradients, product, surveyed)
+        return SparseHessian(self._gradients, product, pattern)
+
+    def _jacobian(self, x: Array) -> Matrix:
+        return (self._part.large_jacobian or self._part.jacobian_at)(x)
 
     def _gradients(self, points: Array) -> Array:
+        """The weighted sum's gradient at each row, from the last stencil where that has it."""
+        known, keys = dict(self._stencil or {}), [x.tobytes() for x in points]
+        new = [x for x, key in zip(points, keys, strict=True) if key not in known]
         if self._part.large_jacobian is None:
-            return np.asarray(self._weights @ self._part.jacobian_at(points))
-        return np.array([self._weights @ self._part.large_jacobian(x) for x in points])
+            jacobians = iter(self._part.jacobian_at(np.array(new)) if new else ())
+        else:
+            jacobians = map(self._part.large_jacobian, new)
+        gradients = []
+        for key in keys:
+            jacobian = known[key] if key in known else next(jacobians)
+            gradients.append(self._weights @ jacobian)
+            if self._stencil is not None:
+                self._stencil[key] = jacobian
+                if len(self._stencil) * (jacobian.size + points.shape[1]) > _MOST_KEPT:
+                    self._stencil = None
+        return np.array(gradients)
 
     def _product(self, x: Array, vector: Array) -> Array:
-        assert self._operator is not None
-        return np.asarray(self._operator @ vector)
+        operator: Matrix = self._operator
+        return np.asarray(operator @ vector)
+
+
+def _predicts(
+    hessian: Matrix, base: DifferencingPoint, x: Array, gradient: Array, error: float
+) -> bool:
+    """Whether the Hessian gives the gradient's change since x, to this relative error."""
+    change = base.gradient - gradient
+    miss = length((change - hessian @ (base.x - x)) * base.size)
+    return miss <= error * length(change * base.size) + 100 * EPSILON * length(gradient * base.size)

@@ -1,12 +1,14 @@
-"""Guesses a matrix's pattern from a few of its columns: some diagonals, and some dense rows.
+"""Finds the pattern of a large matrix from samples of its columns.
 
-That covers bands, grids and arrowheads. A guess is always checked before it is trusted.
+A few columns suggest some diagonals and some dense rows, which covers bands, grids and arrowheads.
+Any other sparse pattern takes a survey. Either is always checked before it is trusted.
 """
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,19 +17,35 @@ from scipy import sparse
 from scipy_newton._base import Array, Batch
 from scipy_newton._core.differencing_point import DifferencingPoint
 from scipy_newton._linalg.generic import generic_weights
-from scipy_newton._linalg.matrices import Matrix
+from scipy_newton._linalg.matrices import DENSE_LIMIT, Matrix, entry_rows, with_entries
 
 # A start often hides entries, so columns are sampled this fraction of x away from it.
 _DISPLACEMENT = 1e-2
 # The step that samples a column, as a fraction of x. Only zeros matter, so it can be long.
 _STEP = 1e-4
-_FIRST_PLACES = (0.618, 0.236, 0.854, 0.382)  # as fractions of n, on no grid's edge by design
-_MOST_DIAGONALS, _MOST_DENSE = 100, 10
+# The first columns to be sampled, as fractions of n that are unlikely to fall on a grid's edge.
+_FIRST_PLACES = (0.618, 0.236, 0.854, 0.382)
+# A guess has at most this many diagonals, and a column with more entries counts as dense.
+_MOST_DIAGONALS = 100
+# Columns whose entries lie on this many times as many diagonals as any one has are of no band.
+_IRREGULAR = 3
+# A sparse column has entries in at most this fraction of the rows.
+_SPARSE_SHARE = 0.1
+# A guess at a Hessian has at most this many dense rows.
+_MOST_DENSE = 10
 # An entry this far below its column's largest may be the rounding of a sum over all variables.
 _FAINT = 1e-7
-# A product along a generic direction must match to this fraction of the terms in each row, after
-# at most this many guesses.
-AGREEMENT, WIDENINGS = 1e-2, 6
+# A product along a generic direction must match to this fraction of the terms in each row.
+AGREEMENT = 1e-2
+# The most guesses at one pattern.
+WIDENINGS = 6
+# A survey is given up if it would have to weigh more entries than this.
+_MOST_CANDIDATES = DENSE_LIMIT**2 // 4
+# A survey goes on while each round leaves less than this fraction of the entries.
+_THINNED = 0.9
+
+# Gives a column, or the sum of several, with each column multiplied by some factor.
+Sampler: TypeAlias = Callable[[Any], Array]
 
 
 def sampling_point(base: DifferencingPoint) -> Array:
@@ -37,15 +55,18 @@ def sampling_point(base: DifferencingPoint) -> Array:
     return x
 
 
-def column_sampler(function: Batch, base: DifferencingPoint) -> Callable[[int], Array]:
-    """Gives, for one call each, the columns of a function's Jacobian, each to within a factor."""
+def column_sampler(function: Batch, base: DifferencingPoint) -> Sampler:
+    """Samples the columns of a function's Jacobian, by one call each time."""
     x = sampling_point(base)
     x = x if np.isfinite(function(x[None])).all() else base.x
     # A lone small x is taken for an accident.
     sizes = np.maximum(base.size, 0.1 * float(np.median(base.size)))
-    centre, steps = function(x[None])[0], base.box.turned_inward(x, _STEP * sizes)
+    centre, steps = (
+        function(x[None])[0],
+        base.box.turned_inward(x, _STEP * sizes * generic_weights(x.size, 1)),
+    )
 
-    def column(index: int) -> Array:
+    def column(index: int | NDArray[Any]) -> Array:
         moved = x.copy()
         moved[index] += steps[index]
         return np.asarray(np.nan_to_num(function(moved[None])[0] - centre, nan=1.0))
@@ -53,10 +74,26 @@ def column_sampler(function: Batch, base: DifferencingPoint) -> Callable[[int], 
     return column
 
 
+def looks_sparse(function: Batch, base: DifferencingPoint) -> bool:
+    """Whether one column of a function's square Jacobian is nearly all zeros. It takes two calls.
+
+    A `PatternGuess` starts with the same two, so they are not wasted if it is.
+    """
+    rows = _entries(column_sampler(function, base)(int(_FIRST_PLACES[0] * base.x.size)))
+    return rows.size <= min(_MOST_DIAGONALS, _SPARSE_SHARE * base.x.size)
+
+
+def _entries(column: Array) -> NDArray[Any]:
+    """The rows in which a column is not zero, as far as rounding lets one tell."""
+    sizes = np.abs(column)
+    rows = np.flatnonzero(sizes)
+    return rows if rows.size <= _MOST_DIAGONALS else np.flatnonzero(sizes > _FAINT * sizes.max())
+
+
 class PatternGuess:
     """`column` measures one column of a square matrix."""
 
-    def __init__(self, column: Callable[[int], Array], size: int, symmetric: bool) -> None:
+    def __init__(self, column: Sampler, size: int, symmetric: bool) -> None:
         self._column, self._size, self._symmetric = column, size, symmetric
         self._entries: dict[int, NDArray[Any]] = {}
 
@@ -79,11 +116,7 @@ class PatternGuess:
 
     def _look(self, index: int, maybe_dense: bool = False) -> bool:
         if index not in self._entries:
-            sizes = np.abs(self._column(index))
-            rows = np.flatnonzero(sizes)
-            if rows.size > _MOST_DIAGONALS:
-                rows = np.flatnonzero(sizes > _FAINT * sizes.max())
-            self._entries[index] = rows
+            self._entries[index] = _entries(self._column(index))
         return maybe_dense or self._entries[index].size <= _MOST_DIAGONALS
 
     def _pattern(self) -> Matrix | None:
@@ -94,7 +127,9 @@ class PatternGuess:
         found = [np.setdiff1d(rows, full) - at for at, rows in thin.items()]
         offsets = np.unique(np.concatenate([[0], *found])).astype(int)
         offsets = np.union1d(offsets, -offsets)
-        if offsets.size > _MOST_DIAGONALS or full.size > _MOST_DENSE * self._symmetric:
+        fullest = max(len(offsets) for offsets in found)
+        most = min(_MOST_DIAGONALS, _IRREGULAR * (fullest + 2))
+        if offsets.size > most or full.size > _MOST_DENSE * self._symmetric:
             return None
         pattern = sparse.diags(np.ones(offsets.size), offsets, (size, size), format="csr")
         if full.size:
@@ -103,3 +138,39 @@ class PatternGuess:
             lines = sparse.csr_matrix(marks) @ sparse.csr_matrix(np.ones((1, size)))
             pattern = pattern + lines + lines.T
         return sparse.csr_matrix(pattern).sorted_indices()
+
+
+def surveyed_pattern(sample: Sampler, size: int) -> Matrix | None:
+    """A pattern that holds every entry of a symmetric matrix, by group testing; None if too full.
+
+    The columns are laid out at random on a square, and a sample is taken of each line across it
+    and of each line down it. An entry can be there only if every sample that includes its column
+    shows its row, and the same holds for its mirror image. Random groups then thin out the rest.
+    """
+    side, random = math.isqrt(size - 1) + 1, np.random.default_rng(0)
+
+    def shown(groups: NDArray[Any]) -> Matrix:
+        """Which rows each group's sample shows, with a column for each group."""
+        samples = (sample(np.flatnonzero(groups == group)) != 0 for group in range(side))
+        return sparse.vstack([sparse.csr_matrix(rows) for rows in samples]).T.tocsr()
+
+    order = random.permutation(size)  # the column at each place
+    across, down = map(shown, np.divmod(np.argsort(order), side))
+    counts = np.diff(down.indptr)[entry_rows(across)]
+    if counts.sum(dtype=float) > _MOST_CANDIDATES:
+        return None
+    # For each row, every place at which a line across meets a line down, both of which show it.
+    places = np.repeat(across.indices.astype(np.int64), counts) * side
+    places += down[entry_rows(across)].indices
+    rows, columns = (
+        np.repeat(entry_rows(across), counts)[places < size],
+        order[places[places < size]],
+    )
+    pattern = sparse.csr_matrix((np.ones(rows.size), (rows, columns)), (size, size))
+    pattern, before = pattern.multiply(pattern.T).tocsr(), math.inf
+    while size < pattern.nnz < _THINNED * before:
+        groups, before = random.permutation(size) % side, pattern.nnz
+        kept = np.asarray(shown(groups)[entry_rows(pattern), groups[pattern.indices]], dtype=float)
+        pattern = with_entries(pattern, kept.ravel())
+        pattern = pattern.multiply(pattern.T).tocsr()
+    return (pattern + sparse.identity(size)).tocsr().sorted_indices()

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from typing import cast
 
 import numpy as np
-from scipy import sparse
 
 from scipy_newton._base import EPSILON, TINY, Array, Batch
 from scipy_newton._core.differencing_point import DifferencingPoint
@@ -14,18 +14,20 @@ from scipy_newton._derivatives.band_sparsity import (
     AGREEMENT,
     WIDENINGS,
     PatternGuess,
+    Sampler,
     column_sampler,
     sampling_point,
+    surveyed_pattern,
 )
-from scipy_newton._derivatives.colouring import SymmetricColouring, as_pattern
+from scipy_newton._derivatives.colouring import SymmetricColouring
 from scipy_newton._linalg.dense import length
 from scipy_newton._linalg.generic import generic_weights
-from scipy_newton._linalg.matrices import DENSE_LIMIT, Matrix, is_finite
+from scipy_newton._linalg.matrices import Matrix, is_finite
 
+# The first difference step, as a fraction of x.
 _FIRST_RELATIVE_STEP = 1e-7
 # The first steps are taken again if they prove this many times too long or too short.
 _AMISS = 300.0
-_SURVEYED = 20  # columns that show how full the rest will be
 
 
 def differenced_product(
@@ -73,8 +75,7 @@ class SparseHessian:
     @property
     def cost(self) -> int:
         """The calls that one measurement takes."""
-        assert self._colouring is not None
-        return self._colouring.count + 1
+        return 1 if self._colouring is None else self._colouring.count + 1
 
     def measure(self, base: DifferencingPoint, steps: Array | None = None) -> Matrix | None:
         """The Hessian; None if no pattern explains it. The `steps` are found if not given."""
@@ -85,9 +86,9 @@ class SparseHessian:
             if self.abandoned:
                 break
             matrix, lengths = (
-                self._calibrated(base) if steps is None else (self._coloured(base, steps), steps)
+                self._calibrated(base) if steps is None else (self.coloured(base, steps), steps)
             )
-            misfits = self._misfits(base, matrix, lengths) if is_finite(matrix) else np.zeros(1)
+            misfits = self.misfits(base, matrix, lengths) if is_finite(matrix) else np.zeros(1)
             if not misfits.max() > AGREEMENT:
                 return matrix
             if self._guess is None:
@@ -98,37 +99,27 @@ class SparseHessian:
         return None
 
     def surveyed(self, base: DifferencingPoint) -> Matrix | None:
-        """The pattern, by a call for each column; None once it outgrows a dense matrix's limit."""
-        column, size = self._column_sampler(base), base.x.size
-        rows = []
-        for index in range(size):
-            rows.append(np.flatnonzero(column(index)))
-            if (
-                index >= _SURVEYED
-                and np.mean([len(r) for r in rows[-_SURVEYED:]]) * size > DENSE_LIMIT**2
-            ):
-                return None
-        ends = np.cumsum([0, *map(len, rows)])
-        found = sparse.csr_matrix((np.ones(ends[-1]), np.concatenate(rows), ends), (size, size))
-        return as_pattern(found + found.T + sparse.identity(size))
+        """The pattern, however irregular, in a few times √n calls; None if it is too full to hold."""
+        return surveyed_pattern(self._column_sampler(base), base.x.size)
 
     def _recolour(self, pattern: Matrix | None) -> None:
         self.abandoned = pattern is None
         self._colouring = None if pattern is None else SymmetricColouring(pattern)
 
-    def _column_sampler(self, base: DifferencingPoint) -> Callable[[int], Array]:
+    def _column_sampler(self, base: DifferencingPoint) -> Sampler:
         if self._product is None:
             return column_sampler(self._gradients, base)
         product, x = self._product, sampling_point(base)
-        return lambda index: product(x, np.eye(1, x.size, index)[0])
+        weights, places = generic_weights(x.size), np.arange(x.size)
+        return lambda columns: product(x, weights * np.isin(places, columns))
 
     def _calibrated(self, base: DifferencingPoint) -> tuple[Matrix, Array]:
         lengths = first_lengths(base) if self._last is None else self._lengths(base, self._last)
-        matrix = self._coloured(base, lengths)
+        matrix = self.coloured(base, lengths)
         if self._last is None and self._product is None and is_finite(matrix):
             ideal = self._lengths(base, matrix)
             if np.abs(np.log(ideal / lengths)).max() > math.log(_AMISS):
-                matrix, lengths = self._coloured(base, ideal), ideal
+                matrix, lengths = self.coloured(base, ideal), ideal
         self._last = matrix if is_finite(matrix) else self._last
         return matrix, lengths
 
@@ -146,9 +137,9 @@ class SparseHessian:
         lengths: Array = np.exp2(3 * np.round(np.log2(np.where(ideal > 0, ideal, plain)) / 3))
         return lengths
 
-    def _coloured(self, base: DifferencingPoint, lengths: Array) -> Matrix:
-        assert self._colouring is not None
-        colouring, x = self._colouring, base.x
+    def coloured(self, base: DifferencingPoint, lengths: Array) -> Matrix:
+        """The Hessian by steps of these lengths, on the present pattern and with no check."""
+        colouring, x = cast(SymmetricColouring, self._colouring), base.x
         if self._product is not None:
             changes = np.array([self._product(x, step) for step in colouring.steps(lengths)])
             return colouring.quotients(changes, lengths)
@@ -160,7 +151,7 @@ class SparseHessian:
         changes = changes - self._gradients(x + colouring.steps(behind))
         return colouring.quotients(changes, ahead - behind)
 
-    def _misfits(self, base: DifferencingPoint, matrix: Matrix, lengths: Array) -> Array:
+    def misfits(self, base: DifferencingPoint, matrix: Matrix, lengths: Array) -> Array:
         """How badly each row predicts a product along a direction that has not been used."""
         self._checks += 1
         weights = np.roll(generic_weights(lengths.size), self._checks)

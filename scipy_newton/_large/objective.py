@@ -238,8 +238,8 @@ class LargeObjective:
 
 def _forgetful(calls: Calls) -> Calls:
     """The calls, with none of their results remembered."""
-    calls.fun._known.clear()
-    calls.jac._known.clear()
+    calls.fun.forget()
+    calls.jac.forget()
     return calls
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -10,27 +11,68 @@ from scipy.linalg import lapack
 
 from scipy_newton._base import Array
 from scipy_newton._linalg.dense import length
-from scipy_newton._linalg.matrices import Matrix, with_diagonal
+from scipy_newton._linalg.layout import Layout, same_pattern
+from scipy_newton._linalg.matrices import Matrix, as_csr, entry_rows, with_diagonal
 from scipy_newton._linalg.sparse_factors import Solver, SparseFactors
 
-# A matrix of at least this order, with at most this fraction of entries, is factorised sparsely.
-_SPARSE_ORDER, _SPARSE_FILL = 300, 0.05
-# Keeps dependent rows from making the matrix singular. A long chain of rows needs it smaller.
-_DUAL_SHIFT, _SPARSE_DUAL_SHIFT = 1e-12, 1e-18
-_SPARSE_SHIFT = 1e-11  # stands in for 2×2 pivots, and is undone in each solve
-# The schedule of Wächter and Biegler: the first shift, its growth then and later, and its limit.
-_FIRST_SHIFT, _FIRST_GROWTH, _GROWTH, _LARGEST_SHIFT = 1e-4, 100.0, 8.0, 1e30
+# A dense matrix is factorised sparsely if it has at least this order,
+_SPARSE_ORDER = 300
+# and at most this fraction of its entries are not zero.
+_SPARSE_FILL = 0.05
+# Added to D, so that dependent rows do not make a dense matrix singular.
+_DUAL_SHIFT = 1e-12
+# The same for a sparse one, in which a long chain of rows is nearly dependent without being so.
+_SPARSE_DUAL_SHIFT = 1e-18
+# Added to W in sparse factors, which have no 2×2 pivots. Each solve undoes it.
+_PRIMAL_PIVOT = 1e-11
+# The same for D. It is smaller, or the corrections could not undo it on a long chain of rows.
+_DUAL_PIVOT = 1e-13
+# The first shift of W that is ever tried (Wächter and Biegler, algorithm IC).
+_FIRST_SHIFT = 1e-4
+# It grows by this factor until one serves.
+_FIRST_GROWTH = 100.0
+# Later shifts start from a third of the last, and grow by this factor.
+_GROWTH = 8.0
+# A matrix that needs a larger shift than this is given up.
+_LARGEST_SHIFT = 1e30
+# Steps of iterative refinement after a dense solve.
 _REFINEMENTS = 2
-_MOST_CORRECTIONS, _ACCURACY = 12, 1e-12
-_GROWN = 1.02  # a start often hides entries, and an ordering made without them may fill in
+# A sparse solve is corrected until its residual is this fraction of the right-hand side,
+_ACCURACY = 1e-12
+# or until it has taken this many steps.
+_MOST_CORRECTIONS = 12
+# The ordering is made again when the entries grow by this factor, since a start often hides some.
+_GROWN = 1.02
+
+
+class KktAssembly:
+    """Puts sparse KKT matrices together, and keeps their layout and ordering while they fit."""
+
+    def __init__(self) -> None:
+        self._layout: tuple[Matrix, Matrix, Layout] | None = None  # with its W and A
+        self._factors: tuple[int, SparseFactors] | None = None  # with the entries it was made for
+
+    def assembled(self, block: Matrix, matrix: Matrix, dual: Array, primal: Array) -> _Sparse:
+        """The whole matrix, from W less diag(`primal`) and from A, both in CSR format."""
+        known = self._layout
+        if known is None or not (same_pattern(block, known[0]) and same_pattern(matrix, known[1])):
+            known = self._layout = block, matrix, _kkt_layout(block, matrix)
+        corner = -dual - _SPARSE_DUAL_SHIFT
+        whole = known[2].matrix(block.data, matrix.data, matrix.data, primal, corner)
+        if self._factors is None or whole.nnz > _GROWN * self._factors[0]:
+            self._factors = whole.nnz, SparseFactors(whole)
+        return _Sparse(whole, self._factors[1])
 
 
 class KktSystem:
-    """Remembers the last shift, which is a good guess at the next."""
+    """Remembers the last shift, which is a good guess at the next.
 
-    def __init__(self) -> None:
-        self._last_shift = 0.0
-        self._plan: tuple[int, SparseFactors] | None = None  # with the entries that it was made for
+    Systems of one shape save time by sharing an `assembly`.
+    """
+
+    def __init__(self, assembly: KktAssembly | None = None) -> None:
+        self._last_shift, self._assembly = 0.0, assembly or KktAssembly()
+        self.shift = 0.0  # of the last matrix
 
     @property
     def shifted(self) -> bool:
@@ -38,20 +80,25 @@ class KktSystem:
         return bool(self._last_shift)
 
     def factorise(
-        self, block: Matrix, matrix: Matrix, dual: Array, least: float = 0.0
+        self,
+        block: Matrix,
+        matrix: Matrix,
+        dual: Array,
+        primal: Array | float = 0.0,
+        shares: Callable[[], Array | float] = lambda: 1.0,
     ) -> Solver | None:
-        """A solver for W = `block`, A = `matrix` and D = diag(`dual`); None if no shift helps.
+        """A solver for W = `block` + diag(`primal`), A = `matrix` and D = diag(`dual`).
 
-        Once any matrix has needed a shift, each gets at least `least`.
+        `shares` says how much of a shift each variable gets. None if no shift helps.
         """
-        size, order, shift = block.shape[0], block.shape[0] + dual.size, 0.0
-        system = self._assembled(
-            with_diagonal(block, np.full(size, least * self.shifted)), matrix, dual
-        )
+        size, shifts, shift = block.shape[0], np.zeros(block.shape[0] + dual.size), 0.0
+        system = self._assembled(block, matrix, dual, np.broadcast_to(primal, size))
         while shift <= _LARGEST_SHIFT:
-            solver = system.factorised(np.where(np.arange(order) < size, shift, 0.0), size)
+            if shift:
+                shifts[:size] = shift * shares()
+            solver = system.factorised(shifts, size)
             if solver is not None:
-                self._last_shift = shift or self._last_shift
+                self.shift, self._last_shift = shift, shift or self._last_shift
                 return solver
             if self._last_shift:
                 shift = shift * _GROWTH or max(self._last_shift / 3, 1e-20)
@@ -59,19 +106,23 @@ class KktSystem:
                 shift = shift * _FIRST_GROWTH or _FIRST_SHIFT
         return None
 
-    def _assembled(self, block: Matrix, matrix: Matrix, dual: Array) -> _Dense | _Sparse:
+    def _assembled(
+        self, block: Matrix, matrix: Matrix, dual: Array, primal: Array
+    ) -> _Dense | _Sparse:
         if not sparse.issparse(block):
             order = len(block) + dual.size
             entries = np.count_nonzero(block) + 2 * np.count_nonzero(matrix)
             if order < _SPARSE_ORDER or entries > _SPARSE_FILL * order**2:
-                return _Dense(block, matrix, dual)
-        whole, rows = sparse.csr_matrix(block), sparse.csr_matrix(matrix)
-        if dual.size:
-            corner = sparse.diags(-dual - _SPARSE_DUAL_SHIFT, format="csr")
-            whole = sparse.bmat([[whole, rows.T.tocsr()], [rows, corner]], format="csr")
-        if self._plan is None or whole.nnz > _GROWN * self._plan[0]:
-            self._plan = whole.nnz, SparseFactors(whole)
-        return _Sparse(whole, self._plan[1])
+                return _Dense(with_diagonal(block, primal), matrix, dual)
+        return self._assembly.assembled(as_csr(block), as_csr(matrix), dual, primal)
+
+
+def _kkt_layout(block: Matrix, matrix: Matrix) -> Layout:
+    """For the entries of W, of A, of Aᵀ and of the whole diagonal."""
+    below, diagonal = entry_rows(matrix) + block.shape[0], np.arange(sum(matrix.shape))
+    rows = np.concatenate([entry_rows(block), below, matrix.indices, diagonal])
+    columns = np.concatenate([block.indices, matrix.indices, below, diagonal])
+    return Layout(diagonal.size, rows, columns)
 
 
 class _Dense:
@@ -94,19 +145,18 @@ class _Sparse:
         self._matrix, self._factors = matrix, factors
 
     def factorised(self, shifts: Array, positive: int) -> Solver | None:
-        matrix = with_diagonal(self._matrix, shifts) if shifts.any() else self._matrix
-        signs = np.where(np.arange(shifts.size) < positive, 1.0, -1.0)
-        solve = self._factors.with_inertia(matrix, _SPARSE_SHIFT * signs, positive)
-        return None if solve is None else partial(_least_residual, matrix, solve)
+        regularisation = np.where(np.arange(shifts.size) < positive, _PRIMAL_PIVOT, -_DUAL_PIVOT)
+        solve = self._factors.with_inertia(self._matrix, shifts + regularisation, positive)
+        return None if solve is None else partial(_least_residual, self._matrix, shifts, solve)
 
 
-def _least_residual(matrix: Matrix, solve: Solver, right: Array) -> Array:
+def _least_residual(matrix: Matrix, shifts: Array, solve: Solver, right: Array) -> Array:
     """Conjugate residuals, which undo the shift even where plain refinement would crawl."""
     solution, residual = np.zeros(right.size), right
     found: list[tuple[Array, Array]] = []
     while len(found) < _MOST_CORRECTIONS and not length(residual) <= _ACCURACY * length(right):
         direction = solve(residual)
-        image = matrix @ direction
+        image = matrix @ direction + shifts * direction
         for earlier, earlier_image in found:
             share = float(earlier_image @ image)
             direction, image = direction - share * earlier, image - share * earlier_image

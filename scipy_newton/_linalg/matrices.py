@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import copy
 from typing import Any, TypeAlias
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from scipy_newton._base import Array
+from scipy_newton._base import Array, Mask
 
 # An array, a CSR matrix or a `LinearOperator`.
 Matrix: TypeAlias = Any
@@ -19,7 +20,10 @@ SMALL = 500
 DENSE_LIMIT = 10_000
 # An operator's entries are out of reach, so its sizes are estimated from this many products.
 _SAMPLES = 4
-_MOST_FILL = 100  # AᵀA is formed if that takes at most this many products for each entry of A
+# AᵀA is formed if that takes at most this many multiplications for each entry of A.
+_MOST_FILL = 100
+# Repeated to any length, a vector with no relation to a matrix's structure.
+_PROBE = np.cos(np.arange(1009.0))
 
 
 def is_operator(matrix: Any) -> bool:
@@ -42,8 +46,10 @@ def is_finite(matrix: Matrix) -> bool:
 
 
 def with_entries(matrix: Matrix, entries: Array) -> Matrix:
-    """A CSR matrix with the same pattern."""
-    return sparse.csr_matrix((entries, matrix.indices, matrix.indptr), shape=matrix.shape)
+    """A CSR or CSC matrix with the same pattern, whose index arrays it shares."""
+    result = copy.copy(matrix)  # the constructor's checks would take ten times as long
+    result.data = entries
+    return result
 
 
 def entry_rows(matrix: Matrix) -> Any:
@@ -114,16 +120,54 @@ def gram(matrix: Matrix) -> Matrix:
     return symmetric_operator(matrix.shape[1], lambda vector: matrix.T @ (matrix @ vector))
 
 
-def symmetric_sparse(matrix: Any) -> Matrix:
-    """The nearest symmetric matrix to one in any sparse format, as a CSR copy.
+def as_csr(matrix: Matrix) -> Matrix:
+    """An array or a sparse matrix, in CSR format."""
+    return matrix.tocsr() if sparse.issparse(matrix) else sparse.csr_matrix(matrix)
+
+
+def csr_copy(matrix: Any) -> Matrix:
+    """A copy of a user's sparse matrix in any format, with sorted entries and no duplicates.
 
     A sparse array stays an array, since `*` means something else for a sparse matrix.
     """
-    kind = sparse.csr_matrix if isinstance(matrix, sparse.spmatrix) else sparse.csr_array
-    own = kind(matrix, dtype=float, copy=True)
+    own = copy.copy(matrix.tocsr())
+    own.indices, own.indptr, own.data = (
+        own.indices.copy(),
+        own.indptr.copy(),
+        own.data.astype(float),
+    )
     own.sum_duplicates()
+    return own
+
+
+def stacked_rows(blocks: list[Matrix], width: int) -> Matrix:
+    """CSR matrices, one below another. `sparse.vstack` takes several times as long."""
+    if not blocks:
+        return sparse.csr_matrix((0, width))
+    counts = np.concatenate([[0], *(np.diff(block.indptr) for block in blocks)])
+    entries = np.concatenate([block.data for block in blocks])
+    columns = np.concatenate([block.indices for block in blocks])
+    ends = np.cumsum(counts, dtype=columns.dtype)
+    return sparse.csr_matrix((entries, columns, ends), (ends.size - 1, width))
+
+
+def submatrix(matrix: Matrix, rows: Mask | None, columns: Mask) -> Matrix:
+    """Some rows (all, for None) and some columns of a CSR matrix."""
+    kept = columns[matrix.indices]
+    if rows is not None:
+        kept &= np.repeat(rows, np.diff(matrix.indptr))
+    ends = np.append(0, np.cumsum(kept)).astype(matrix.indptr.dtype)[matrix.indptr]
+    ends = ends if rows is None else ends[np.append(True, rows)]
+    places = np.cumsum(columns, dtype=matrix.indices.dtype) - 1
+    shape = ends.size - 1, int(np.count_nonzero(columns))
+    return type(matrix)((matrix.data[kept], places[matrix.indices[kept]], ends), shape)
+
+
+def symmetric_sparse(matrix: Any) -> Matrix:
+    """The nearest symmetric matrix to one in any sparse format, as a CSR copy."""
+    own = csr_copy(matrix)
     # Two products cost far less than a transpose, and agree only if it is symmetric.
-    probe = np.cos(np.arange(own.shape[0]) % 1009)
+    probe = np.resize(_PROBE, own.shape[0])
     return own if np.array_equal(own @ probe, own.T @ probe) else ((own + own.T) / 2).tocsr()
 
 

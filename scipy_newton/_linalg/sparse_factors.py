@@ -11,8 +11,9 @@ from scipy import sparse
 from scipy.linalg import lapack
 from scipy.sparse.linalg import splu
 
-from scipy_newton._base import Array
-from scipy_newton._linalg.matrices import Matrix, entry_rows
+from scipy_newton._base import Array, cached
+from scipy_newton._linalg.layout import Layout, same_pattern
+from scipy_newton._linalg.matrices import Matrix, entry_rows, submatrix, with_entries
 
 Solver: TypeAlias = Callable[[Array], Array]
 
@@ -30,57 +31,85 @@ class SparseFactors:
 
     def __init__(self, matrix: Matrix) -> None:
         counts = np.diff(matrix.indptr)
+        self._first = with_entries(matrix, np.ones(matrix.nnz, dtype=bool))
         self._dense = counts > _DENSE_ROW * np.sqrt(counts.size)
-        self._band_order: NDArray[Any] | None = None
         self._order: NDArray[Any] | None = None
+        self._layout: tuple[Matrix, Layout, Matrix] | None = None  # for the last pattern
+
+    @cached
+    def _band(self) -> tuple[int, NDArray[Any] | None]:
+        """The least half-width that was found, and the order that gives it."""
+        matrix, dense = self._first, self._dense
         width = _bandwidth(matrix)
-        if width > _NARROW:
-            core = matrix[~self._dense][:, ~self._dense] if self._dense.any() else matrix
-            self._band_order = _narrowing_order(core) if core.nnz else None
-            width = min(width, _bandwidth(core, self._band_order)) + int(self._dense.sum())
-        self.narrow = width <= _NARROW
-        work = matrix.nnz + 5 * counts.size
-        self.cost = _OVERHEAD + _PER_BLOCK * float(width) ** 3 / work  # in products
+        if width <= _NARROW:
+            return width, None
+        core = submatrix(matrix, ~dense, ~dense) if dense.any() else matrix
+        order = _narrowing_order(core) if core.nnz else None
+        return min(width, _bandwidth(core, order)) + int(dense.sum()), order
+
+    @property
+    def narrow(self) -> bool:
+        """Whether the matrix is a narrow band, once reordered, apart from a few dense rows."""
+        return self._band[0] <= _NARROW
+
+    @property
+    def cost(self) -> float:
+        """The time for a factorisation by SuperLU, in products with the matrix."""
+        work = self._first.nnz + 5 * self._dense.size
+        return float(_OVERHEAD + _PER_BLOCK * float(self._band[0]) ** 3 / work)
 
     def definite(self, matrix: Matrix, shift: Array | float = 0.0) -> Solver | None:
         """A solver for the matrix plus this diagonal; None unless that is positive definite."""
         if self.narrow and not self._dense.any():
-            rows, columns = _positions(matrix, self._band_order)
+            rows, columns = _positions(matrix, self._band[1])
             if np.abs(rows - columns).max(initial=0) <= 2 * _NARROW:  # the pattern may have grown
-                return _banded(matrix, rows, columns, shift, self._band_order)
+                return _banded(matrix, rows, columns, shift, self._band[1])
         return self.with_inertia(matrix, shift, matrix.shape[0])
 
     def with_inertia(self, matrix: Matrix, shift: Array | float, positive: int) -> Solver | None:
         """The same, or None unless the sum has this many positive eigenvalues and no zero one."""
-        matrix = (matrix + sparse.diags(np.broadcast_to(shift, matrix.shape[0]))).tocsr()
+        shifts = np.broadcast_to(shift, matrix.shape[0])
         try:
             if self._order is None and self._dense.any():
                 self._order = self._dense_rows_last(matrix)
             order = self._order
-            factors = _superlu(matrix if order is None else matrix[order][:, order], order is None)
+            if order is None:
+                natural = np.arange(shifts.size)
+                factors = _superlu(self._reordered(matrix, shifts, natural), True)
+                self._order, self._layout = np.argsort(factors.perm_c), None
+            else:
+                factors = _superlu(self._reordered(matrix, shifts, order), False)
         except RuntimeError:  # exactly singular
             return None
-        if order is None:
-            self._order = np.argsort(factors.perm_c)
         # At a zero pivot rows are swapped regardless, and the diagonal no longer gives the inertia.
         symmetric = np.array_equal(factors.perm_r, factors.perm_c)
-        if not symmetric or (factors.U.diagonal() > 0).sum() != positive:
+        if not symmetric or np.count_nonzero(factors.U.diagonal() > 0) != positive:
             return None
         return _permuted(factors.solve, order)
+
+    def _reordered(self, matrix: Matrix, shifts: Array, order: NDArray[Any]) -> Matrix:
+        """The matrix plus the diagonal, in this order and in CSC format."""
+        if self._layout is None or not same_pattern(matrix, self._layout[0]):
+            diagonal = np.argsort(order)
+            rows, columns = (np.append(own, diagonal) for own in _positions(matrix, order))
+            layout = Layout(order.size, rows, columns)
+            # The matrix is symmetric, so its transpose is the CSC form for free.
+            self._layout = with_entries(matrix, np.zeros(0)), layout, layout.pattern.T
+        _, layout, template = self._layout
+        return with_entries(template, layout.entries(matrix.data, shifts))
 
     def _dense_rows_last(self, matrix: Matrix) -> NDArray[Any]:
         rest = np.flatnonzero(~self._dense)
         if rest.size:
-            core = (matrix[rest][:, rest] != 0).astype(float)
+            core = submatrix(with_entries(matrix, np.ones(matrix.nnz)), ~self._dense, ~self._dense)
             dominant = core + sparse.identity(rest.size) * rest.size
-            rest = rest[np.argsort(_superlu(dominant.tocsr(), True).perm_c)]
+            rest = rest[np.argsort(_superlu(dominant.tocsc(), True).perm_c)]
         return np.concatenate([rest, np.flatnonzero(self._dense)])
 
 
 def _superlu(matrix: Matrix, reorder: bool) -> Any:
-    # The matrix is symmetric, so its transpose is the CSC form for free.
     return splu(
-        matrix.T,
+        matrix,
         permc_spec="MMD_AT_PLUS_A" if reorder else "NATURAL",
         diag_pivot_thresh=0.0,
         relax=1,

@@ -1,0 +1,123 @@
+"""Chooses the barrier parameter at each iteration (Nocedal, Wächter and Waltz, 2009).
+
+While the iterates make progress, it is the value whose step leaves the least error to first order.
+Otherwise it is kept until the barrier problem for it has been solved.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from scipy_newton._base import Array
+from scipy_newton._constrained.barrier import NewtonEquations, NewtonSteps, PrimalDual, longest_step
+
+_CENTRINGS = (1e-6, 1e-4, 1e-3, 1e-2, 0.03, 0.1, 0.2, 0.4, 0.7, 1.0, 3.0, 10.0, 100.0)
+# If the best step has the length α, the multiple is at least this times (1 − α)³. All short steps
+# leave about the same error, but only those that centre the iterate lengthen the next one.
+_RECENTRING = 0.3
+# The largest barrier parameter, in natural units.
+_LARGEST = 1e3
+# An iterate makes progress if it beats each earlier one, in f or in violation, by this fraction of
+# its error.
+_PROGRESS_MARGIN = 1e-5
+# When progress stops, the parameter is fixed at this fraction of the mean complementarity.
+_FIXED_FRACTION = 0.8
+# A barrier problem is solved once its error is within this multiple of the parameter.
+_SOLVED_WITHIN = 10.0
+# The parameter then falls by this factor, or to its power 1.5 (Wächter and Biegler, equation 7).
+_FALL = 0.2
+# Where the Hessian needs a shift, the linear model promises more than a step can give. There the
+# parameter does not fall below this fraction of the error, lest the iterate jam against its bounds.
+_NONCONVEX_FLOOR = 1e-2
+# A step uses at most this fraction of the way to a bound, or 1 less the parameter if that is more.
+_TO_BOUNDARY = 0.99
+
+
+class Candidate(NamedTuple):
+    """A direction, and the products gap·dual that it aims at."""
+
+    direction: PrimalDual
+    targets: Array | float
+
+
+class BarrierParameter:
+    """`value` and `smallest` are in natural units, in which f's is 1."""
+
+    def __init__(self, smallest: float) -> None:
+        self.value, self._smallest, self._adaptive = 0.1, smallest, True
+        self._filter: list[tuple[float, float]] = []  # f and the violation, at earlier iterates
+
+    def review(self, equations: NewtonEquations, value: float, violation: float) -> None:
+        """Decide, from f and the violation at a new iterate, whether to adapt the parameter."""
+        mean = equations.complementarity
+        margin = _PROGRESS_MARGIN * min(1.0, max(equations.error, mean))
+        raised = value + margin * equations.objective_scale
+        if all(raised < other or violation + margin < others for other, others in self._filter):
+            self._filter = [old for old in self._filter if old[0] < value or old[1] < violation]
+            self._filter.append((value, violation))
+            self._adaptive = True
+        elif self._adaptive:
+            self._adaptive = False
+            self._set(_FIXED_FRACTION * mean)
+        elif max(equations.error, mean - self.value) <= _SOLVED_WITHIN * self.value:
+            self._set(min(_FALL * self.value, self.value**1.5))
+
+    def candidates(self, steps: NewtonSteps, convex: bool) -> list[Candidate]:
+        """Set the parameter, and give the directions to try: with Mehrotra's corrector first."""
+        equations = steps.equations
+        residuals, mean = equations.residuals, equations.complementarity
+        scale = equations.objective_scale
+        if not (self._adaptive and mean > 0):
+            target = self.value * scale
+            return [Candidate(steps.direction(residuals, target, target), target)]
+        # The direction is linear in the parameter, so two solves give it for every value.
+        affine = steps.direction(residuals, 0.0, 0.0)
+        centring = steps.direction(residuals, mean * scale, mean * scale).moved(affine, -1, -1)
+        quality = _Quality(equations)
+        (gaps, duals), (more_gaps, more_duals) = map(equations.rates, (affine, centring))
+        best = min(
+            _CENTRINGS,
+            key=lambda share: quality(
+                gaps + share * more_gaps, duals + share * more_duals, share * mean
+            ),
+        )
+        reached = min(
+            longest_step(gaps + best * more_gaps, 1.0), longest_step(duals + best * more_duals, 1.0)
+        )
+        best = max(best, _RECENTRING * (1 - reached) ** 3)
+        floor = 0.0 if convex else min(_NONCONVEX_FLOOR * equations.error, self.value)
+        self._set(max(best * mean, floor))
+        target, share = self.value * scale, self.value / mean
+        plain = affine.moved(centring, share, share)
+        gaps, duals = equations.rates(plain)
+        targets = target - gaps * duals * quality.products * scale
+        corrected = steps.direction(residuals, targets, target)
+        better = quality(*equations.rates(corrected), self.value) < quality(gaps, duals, self.value)
+        return [Candidate(corrected, targets), Candidate(plain, target)][not better :]
+
+    def _set(self, value: float) -> None:
+        self.value = min(max(value, self._smallest), _LARGEST)
+
+
+class _Quality:
+    """The mean squared errors that the longest step would leave, if the problem were linear."""
+
+    def __init__(self, equations: NewtonEquations) -> None:
+        primal, dual = equations.primal_errors, equations.dual_errors
+        self._primal = float(primal @ primal) / max(primal.size, 1)
+        self._dual = float(dual @ dual) / np.count_nonzero(~equations.barrier.fixed)
+        self.products = equations.gaps * equations.iterate.duals / equations.objective_scale
+
+    def __call__(self, gap_rates: Array, dual_rates: Array, parameter: float) -> float:
+        fraction = to_boundary(parameter)
+        primal, dual = longest_step(gap_rates, fraction), longest_step(dual_rates, fraction)
+        left = self.products * (1 + primal * gap_rates) * (1 + dual * dual_rates)
+        feasibility = (1 - primal) ** 2 * self._primal + (1 - dual) ** 2 * self._dual
+        return feasibility + float(left @ left) / left.size
+
+
+def to_boundary(parameter: float) -> float:
+    """The fraction of the way to a bound that a step may use, for a parameter in natural units."""
+    return max(_TO_BOUNDARY, 1 - parameter)
