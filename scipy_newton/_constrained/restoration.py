@@ -119,10 +119,13 @@ class RestorationStepper(ABC):
         """xyz >= 1 has neither gradient nor curvature at the origin, yet it can be met."""
         problem = self._problem
         weights = [generic_weights(point.x.size, seed) for seed in range(3)]
-        for distance in _PROBES:
+        units = problem.units.variables
+        # A variable that has stayed near zero has a tiny unit, whatever its true scale.
+        wider = [np.maximum(units, 1.0)] if units.min() < _PROBES[1] else []
+        for lengths in [distance * units for distance in _PROBES] + wider:
             for direction in (np.abs(weights[0]), *weights):
                 for sign in (1, -1):
-                    step = sign * distance * direction * problem.units.variables
+                    step = sign * direction * lengths
                     x = problem.box.clip(point.x + step)
                     lower = self._squares(point, x) < (1 - 1e-7) * squares
                     if lower and (new := self._accept(point, x)) is not None:
