@@ -11,7 +11,7 @@ from scipy_newton._base import Array, Mask, cached
 from scipy_newton._constrained.constraint_jacobian import ConstraintJacobian
 from scipy_newton._linalg.box import Box
 from scipy_newton._linalg.kkt import KktSystem
-from scipy_newton._linalg.matrices import Matrix, scaled, with_entries
+from scipy_newton._linalg.matrices import Matrix, absolute, scaled
 from scipy_newton._linalg.sparse_factors import Solver
 
 # A variable with one bound is pulled towards it by this multiple of the barrier parameter for each
@@ -180,7 +180,7 @@ class NewtonEquations:
         """
         if not sparse.issparse(block):
             return 1.0
-        sizes = with_entries(block, np.abs(block.data)) @ np.ones(block.shape[0])
+        sizes = absolute(block) @ np.ones(block.shape[0])
         common = min(self.violation / _FAR_FROM_FEASIBLE + _LEAST_SHIFT_SHARE, 1.0)
         shares: Array = common + (1 - common) * sizes / (sizes.max() or 1.0)
         return shares
@@ -201,12 +201,17 @@ class NewtonSteps:
         size, scale, duals = barrier.size, equations.objective_scale, equations.iterate.duals
         columns, rows = barrier.units[:size], barrier.units[size:]
         gradient = self.lagrangian + barrier.gradient(equations.gaps, targets, parameter)
-        right = gradient[:size] * columns / scale, (residuals + gradient[size:] * self.compliance) / rows
+        right = (
+            gradient[:size] * columns / scale,
+            (residuals + gradient[size:] * self.compliance) / rows,
+        )
         solution = self.solve(-np.concatenate(right))
         multipliers = solution[size:] * scale / rows
         slacks = (multipliers - gradient[size:]) * self.compliance
         primal = np.concatenate([solution[:size] * columns, slacks])
-        changes = (targets - duals * barrier.signs * primal[barrier.owners]) / equations.gaps - duals
+        changes = (
+            targets - duals * barrier.signs * primal[barrier.owners]
+        ) / equations.gaps - duals
         return PrimalDual(primal, multipliers, changes)
 
 

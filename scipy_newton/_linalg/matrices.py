@@ -52,6 +52,11 @@ def with_entries(matrix: Matrix, entries: Array) -> Matrix:
     return result
 
 
+def absolute(matrix: Matrix) -> Matrix:
+    """The magnitudes of the entries of an array or a CSR matrix."""
+    return with_entries(matrix, np.abs(matrix.data)) if sparse.issparse(matrix) else np.abs(matrix)
+
+
 def entry_rows(matrix: Matrix) -> Any:
     """The row of each stored entry of a CSR matrix."""
     return np.repeat(np.arange(matrix.shape[0], dtype=matrix.indices.dtype), np.diff(matrix.indptr))
@@ -108,7 +113,7 @@ def terms(matrix: Matrix, sizes: Array) -> Array:
     if is_operator(matrix):
         signs = np.random.default_rng(0).choice([-1.0, 1.0], (_SAMPLES, sizes.size))
         return np.asarray(np.abs([matrix.matvec(row * sizes) for row in signs]).max(axis=0))
-    return np.asarray(abs(matrix) @ sizes)
+    return np.asarray(absolute(matrix.tocsr() if sparse.issparse(matrix) else matrix) @ sizes)
 
 
 def gram(matrix: Matrix) -> Matrix:
