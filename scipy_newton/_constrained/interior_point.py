@@ -137,7 +137,7 @@ class SparseInteriorPoint(CentralPath):
             self._least_error = min(self._least_error, error)
             if self._idle >= _IDLE_STEPS or (error <= _SOLVED and self._settled(point)):
                 return self._finish(point)
-        if not 0 < mean or max(error, mean) > self._next_try:
+        if not mean > 0 or max(error, mean) > self._next_try:
             return None
         self._error, self._steps = max(error, mean), 0
         self._next_try = self._error / _RETRY

@@ -99,7 +99,7 @@ class SparseHessian:
         return None
 
     def surveyed(self, base: DifferencingPoint) -> Matrix | None:
-        """The pattern, however irregular, in a few times √n calls; None if it is too full to hold."""
+        """The pattern, however irregular, in a few times √n calls; None if it is too full."""
         return surveyed_pattern(self._column_sampler(base), base.x.size)
 
     def _recolour(self, pattern: Matrix | None) -> None:
