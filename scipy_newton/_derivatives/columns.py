@@ -67,6 +67,7 @@ class Columns:
     shortened: bool = False  # by curvature, or by noise that passed for curvature
     expansion: ResidualExpansion | None = None  # if the second derivatives were measured too
     ill_conditioned: bool = False  # whether differences along the axes would miss a direction
+    concave: bool = False  # whether the sum of squares clearly curved downward over some step
 
     @classmethod
     def exact(cls, matrix: Matrix) -> Columns:

@@ -18,6 +18,7 @@ from scipy_newton._core.differencing_point import DifferencingPoint
 from scipy_newton._derivatives.columns import ColumnDifferences, Columns, Sensitivity
 from scipy_newton._derivatives.residual_expansion import ResidualExpansion
 from scipy_newton._derivatives.stencil import LONGEST
+from scipy_newton._derivatives.step_basis import headroom
 from scipy_newton._linalg.dense import eigen, length, row_lengths
 from scipy_newton._linalg.gram import Gram, column_errors
 
@@ -41,6 +42,16 @@ _LENGTHENING = 100.0
 _FAINT = 1e-2
 # The error of a difference is taken as this many times its estimate.
 _MARGIN = 4.0
+# With noise, the directions are chosen at most this many times, and so are the steps along them.
+_NOISY_ROUNDS = 3
+# Such a step is taken again if the ideal one is below this fraction of it.
+_TOO_LONG = 0.5
+# It then shrinks by at most this factor.
+_SHORTENING = 0.05
+# It keeps changing the residuals by at least this many times their noise.
+_CLEAR = 20.0
+# The directions are kept if each step changes the residuals by this fraction of what was expected.
+_AS_EXPECTED = 0.3
 # Forward differences cannot follow a singular value below this.
 _FORWARD_LIMIT = 1e-7
 
@@ -60,10 +71,9 @@ def expanded(
             break
         steps, far, noise = _conjugate_steps(base, matrix, expected, lengths)
         first, second = _differences(differences, base.x, centre, steps, far)
-        inverse, failed = lapack.dgesv(steps / lengths, _identity(lengths.size))[2:]
-        if failed or not np.isfinite(second).all():
+        dual = _dual(steps, lengths)
+        if dual is None or not np.isfinite(second).all():
             break
-        dual = inverse / lengths[:, None]
         matrix = (dual @ first).T
         found = differences.sensitivity(base, centre, matrix)
         sizes = np.sqrt((second * second).sum(axis=2))
@@ -79,6 +89,54 @@ def expanded(
             columns.expansion = ResidualExpansion(base.x, dual, first, second, reach)
         return columns
     return None
+
+
+def above_noise(
+    differences: ColumnDifferences, base: DifferencingPoint, centre: Array, matrix: Array
+) -> Columns | None:
+    """The Jacobian of noisy residuals, each direction with the step that its curvature allows.
+
+    `matrix` is a Jacobian from nearby, which the noise may have spoilt. None means that
+    differences along the axes have to serve.
+    """
+    x = base.x
+    for _ in range(_NOISY_ROUNDS):
+        known = differences.sensitivity(base, centre, matrix)
+        lengths = differences.ideal_steps(base, known, 3)
+        steps, far, noise = _conjugate_steps(base, matrix, known, lengths)
+        steps = steps * np.minimum(headroom(steps, LONGEST * base.reach), 1.0)[:, None]
+        expected = row_lengths(steps @ matrix.T)
+        for _ in range(_NOISY_ROUNDS):
+            steps = (x + steps) - x
+            first, second = _central(differences, x, centre, steps, far)[:2]
+            # The third difference is guessed from the second, and falls as the step's cube.
+            terms = row_lengths(steps * known.lengths)
+            truncation = row_lengths(second) ** 2 / (6 * terms + TINY)
+            factor = np.maximum(np.cbrt(noise / truncation), _CLEAR * noise / row_lengths(first))
+            factor = np.where(np.isfinite(truncation), factor, _SHORTENING)
+            if not (long := factor < _TOO_LONG).any():
+                break
+            factor = np.where(long, np.maximum(factor, _SHORTENING), 1.0)
+            taken, steps, expected = steps, steps * factor[:, None], expected * factor
+        else:
+            steps = taken
+        dual = _dual(steps, lengths)
+        if dual is None or not np.isfinite(first).all():
+            return None
+        matrix = (dual @ first).T
+        if (row_lengths(first) + noise > _AS_EXPECTED * expected).all():
+            break
+    found = differences.sensitivity(base, centre, matrix)
+    errors = (noise + truncation)[:, None] * dual.T / (found.lengths + TINY)
+    curvatures = (first * first).sum(axis=1) + second @ centre
+    concave = bool((curvatures < -_CLEAR * length(centre * found.noise)).any())
+    return Columns(matrix, errors, lengths, found, concave=concave)
+
+
+def _dual(steps: Array, lengths: Array) -> Array | None:
+    """The inverse of the matrix of steps, whose columns have about these lengths."""
+    inverse, failed = lapack.dgesv(steps / lengths, _identity(lengths.size))[2:]
+    return None if failed else np.asarray(inverse / lengths[:, None])
 
 
 def _conjugate_steps(
@@ -114,15 +172,25 @@ def _differences(
     differences: ColumnDifferences, x: Array, centre: Array, steps: Array, far: Array
 ) -> tuple[Array, Array]:
     """The first differences along each step, and the second ones along each pair of steps."""
+    rows, columns, diagonal = _pairs(x.size)
+    first, own, near, mixed = _central(
+        differences, x, centre, steps, far, steps[rows] + steps[columns]
+    )
+    second = np.empty((x.size, x.size, centre.size))
+    second[diagonal, diagonal] = own
+    second[rows, columns] = second[columns, rows] = mixed - near[rows] - near[columns]
+    return first, second
+
+
+def _central(
+    differences: ColumnDifferences, x: Array, centre: Array, steps: Array, far: Array, *more: Array
+) -> tuple[Array, Array, Array, Array]:
+    """The first and second difference along each step; and the change over it, and over `more`."""
     size, far = x.size, far[:, None]
-    rows, columns, diagonal = _pairs(size)
-    offsets = np.concatenate([steps, far * steps, steps[rows] + steps[columns]])
-    changes = differences.evaluate(x + offsets) - centre
-    near, second = changes[:size], np.empty((size, size, centre.size))
-    half_curvature = (near - changes[size : 2 * size] / far) / (1 - far)
-    second[diagonal, diagonal] = 2 * half_curvature
-    second[rows, columns] = second[columns, rows] = changes[2 * size :] - near[rows] - near[columns]
-    return near - half_curvature, second
+    changes = differences.evaluate(x + np.concatenate([steps, far * steps, *more])) - centre
+    near = changes[:size]
+    half_second = (near - changes[size : 2 * size] / far) / (1 - far)
+    return near - half_second, 2 * half_second, near, changes[2 * size :]
 
 
 @lru_cache(maxsize=16)

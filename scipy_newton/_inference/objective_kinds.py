@@ -106,9 +106,9 @@ def _of_residuals(result: OptimizeResult, fixed: Mask, kind: str, nobs: Any) -> 
         fixed = fixed | kinked(result)
         inverse = hessian_inverse(result, fixed)
     else:
-        inverse = jacobian_inverse(jacobian, ~fixed)
+        inverse = jacobian_inverse(jacobian, ~fixed, result.get("jac_error"))
         if (run_off := _run_off(jacobian, flat & ~inverse.undetermined)).any():
-            inverse = jacobian_inverse(jacobian, ~(fixed | run_off))
+            inverse = jacobian_inverse(jacobian, ~(fixed | run_off), result.get("jac_error"))
     inverse.undetermined = inverse.undetermined | flat
     if kind != "squares":
         return Uncertainty(inverse, 1.0, fixed, "the Jacobian, with residuals of unit variance")

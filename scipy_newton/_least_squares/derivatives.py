@@ -9,30 +9,44 @@ from functools import partial
 import numpy as np
 from scipy.sparse.linalg import aslinearoperator
 
-from scipy_newton._base import EPSILON, TINY, Array
+from scipy_newton._base import Array
 from scipy_newton._core.bounds import BoxSet
-from scipy_newton._core.noise_estimate import NOISE_SURPRISE, NoiseEstimate
+from scipy_newton._core.iterate import Curvature, Iterate
+from scipy_newton._core.noise_estimate import NOISE_SURPRISE
 from scipy_newton._core.problem import Problem, UserDerivatives
-from scipy_newton._core.quadratic_model import moves_within
-from scipy_newton._derivatives.noise import measure_noise
+from scipy_newton._core.quadratic_model import QuadraticModel, moves_within
 from scipy_newton._derivatives.singular_steps import EXPANSION_REACH
 from scipy_newton._derivatives.step_basis import headroom
 from scipy_newton._large.matrix_free_model import LargeModel
 from scipy_newton._least_squares import second_order
 from scipy_newton._least_squares.iterate import ResidualIterate, SecondOrderTerm
+from scipy_newton._least_squares.noise import ResidualNoise, least_noisy, statistical_step
 from scipy_newton._least_squares.objective import ResidualObjective, plain_base
 from scipy_newton._least_squares.residual_calls import ResidualCalls
 from scipy_newton._least_squares.residual_jacobian import Grade
 from scipy_newton._linalg.dense import length
-from scipy_newton._linalg.generic import generic_weights
 from scipy_newton._linalg.matrices import scaled, symmetric_operator
 
 # Steps for differencing a given Jacobian and a differenced one, as fractions of x.
 _PRODUCT_STEPS = {True: 1e-7, False: 1e-4}
-# Noise is measured on a line of this fraction of x.
-_NOISE_SPAN = 1e-6
 # S is left out if it cannot be above this fraction of JᵀJ.
 _NEGLIGIBLE = 0.1
+# A Jacobian that misses the change over one standard error by this fraction may be rough.
+ROUGH_MISS = 0.1
+
+
+@dataclasses.dataclass(frozen=True)
+class _KeptModel:
+    """Hands a new iterate the large model that has been solved at the same point."""
+
+    kept_curvature: Curvature
+    kept_model: QuadraticModel
+
+    def curvature(self, point: Iterate) -> Curvature:
+        return self.kept_curvature
+
+    def model(self, point: Iterate) -> QuadraticModel:
+        return self.kept_model
 
 
 class ResidualDerivatives:
@@ -44,13 +58,13 @@ class ResidualDerivatives:
         self, calls: ResidualCalls, objective: ResidualObjective, only_zeros: bool = False
     ) -> None:
         self._calls, self._objective, self._jacobians = calls, objective, objective.jacobians
-        self._only_zeros, self.noise = only_zeros, NoiseEstimate()
+        self._only_zeros, self.noise = only_zeros, ResidualNoise(calls)
 
     def problem(self) -> Problem:
         """The problem of minimising the objective within the bounds."""
         calls, trials = self._calls, self._objective.trials
         feasible_set = BoxSet(trials, calls.variables)
-        return Problem(calls, trials, self.noise, self._objective, self, feasible_set)
+        return Problem(calls, trials, self.noise.estimate, self._objective, self, feasible_set)
 
     @property
     def exact_gradient(self) -> bool:
@@ -81,34 +95,31 @@ class ResidualDerivatives:
 
     def with_measured_noise(self, point: ResidualIterate) -> ResidualIterate | None:
         """With a Jacobian that suits the residuals' noise, if it proves far from its estimate."""
-        if self.noise.measured_at(point.x):
-            return None
-        sizes = np.maximum(np.abs(point.x), 1e-2 * point.size)
-        sizes = np.minimum(sizes, self._jacobians.differences.measured_scales)
-        span = np.maximum(_NOISE_SPAN * sizes, 1e3 * EPSILON * np.abs(point.x))
-        self.noise.record(0.0, point.x, point.value)
-        return self._with_noise(point, self._scatter(point, span * generic_weights(point.x.size)))
+        levels = self.noise.fine(point, self._jacobians.differences.measured_scales)
+        if levels is not None and not self._only_zeros and length(levels) > least_noisy(point):
+            coarse = self.noise.rough(point)
+            levels = levels if coarse is None else coarse
+        return self._with_noise(point, levels)
 
     def with_measured_roughness(self, point: ResidualIterate) -> ResidualIterate | None:
-        """With small jumps and kinks counted as noise, if a standard error spans many of them."""
-        return None
+        """With small jumps and kinks counted as noise, if a few standard errors span many."""
+        return self._with_noise(point, self.noise.rough(point))
 
-    def _scatter(self, point: ResidualIterate, span: Array) -> Array:
-        calls, raw = self._calls, point.first_order.raw
-        largest = np.full(raw.size, np.abs(calls.residuals_at(calls.variables.start)).max())
-        levels = measure_noise(calls.residuals, plain_base(calls, point), span, largest)
-        return np.broadcast_to(levels, raw.shape)
-
-    def _with_noise(self, point: ResidualIterate, levels: Array) -> ResidualIterate | None:
-        old, differences = point.first_order, self._jacobians.differences
-        differences.noise = levels
-        columns = dataclasses.replace(old.columns, sensitivity=None)
-        new = self._jacobians.build(point.x, old.raw, columns, old.grade)
+    def _with_noise(self, point: ResidualIterate, levels: Array | None) -> ResidualIterate | None:
+        if levels is None:
+            return None
+        old, jacobians = point.first_order, self._jacobians
+        jacobians.differences.noise = levels
+        columns = dataclasses.replace(old.columns, sensitivity=None, expansion=None)
+        new = jacobians.build(point.x, old.raw, columns, old.grade)
         if 1 / NOISE_SURPRISE < length(new.noise) / length(old.noise) < NOISE_SURPRISE:
             return None
-        differences.measured_scales = np.inf  # the noise may have passed for curvature
-        point = dataclasses.replace(point, first_order=new)
-        return point if self._jacobians.exact else self._remeasured(point, old.grade is Grade.FINE)
+        jacobians.noisy = not self._only_zeros and length(levels) > least_noisy(point)
+        jacobians.differences.measured_scales = np.inf  # the noise may have passed for curvature
+        point = dataclasses.replace(point, source=self._objective.models, first_order=new)
+        point = point if jacobians.exact else self._remeasured(point, old.grade is Grade.FINE)
+        self.noise.estimate.record(jacobians.noisy * point.model.noise, point.x, point.value)
+        return point
 
     def differenced(self, point: ResidualIterate) -> ResidualIterate:
         """With differences of the residuals, from now on."""
@@ -141,12 +152,13 @@ class ResidualDerivatives:
 
     def _remeasured(self, point: ResidualIterate, fine: bool) -> ResidualIterate:
         base = plain_base(self._calls, point)
+        second = SecondOrderTerm(point.second.matrix, point.second.used)
         expand = fine and moves_within(point.model, EXPANSION_REACH * point.length_scales)
         return self._objective.iterate(
             base,
             point.extent,
             self._jacobians.measure(base, point.first_order.columns, fine, expand),
-            second=SecondOrderTerm(point.second.matrix, point.second.used),
+            second=SecondOrderTerm() if self._jacobians.noisy else second,
             previous_scale=point.previous_scale,
             previous=point.previous,
             stride=point.stride,
@@ -156,14 +168,17 @@ class ResidualDerivatives:
         """What Gauss-Newton leaves out could hide a saddle."""
         model, product = point.model, partial(self._second_product, point)
         if isinstance(model, LargeModel):
-            checked = dataclasses.replace(point, second=SecondOrderTerm(check="lanczos"))
             omitted = scaled(symmetric_operator(point.x.size, product), *[1 / model.scale] * 2)
             model.replace_hessian(aslinearoperator(model.hessian) + omitted)
-            vars(checked).update(model=model, curvature=point.curvature)  # the solve is kept
-            return checked
-        if self._is_linear(point):
+            kept = _KeptModel(point.curvature, model)
+            return dataclasses.replace(point, source=kept, second=SecondOrderTerm(check="lanczos"))
+        miss, change = self._linear_miss(point)
+        # |sᵀSs| ≤ 2‖r‖·miss, and a generic step holds about 1/n of every direction.
+        if 2 * math.sqrt(2 * point.value) * miss * model.free.dimension < _NEGLIGIBLE * change**2:
             second = second_order.complete(point.first_order, self._calls.form.loss, None)
             return dataclasses.replace(point, second=second)
+        if miss > ROUGH_MISS * change and (better := self.with_measured_roughness(point)):
+            return better
         old = point.second
         start = old.matrix if old.used and old.matrix is not None else np.zeros((point.x.size,) * 2)
         matrix, whole = second_order.measured(start, model, product)
@@ -171,20 +186,18 @@ class ResidualDerivatives:
         second = SecondOrderTerm(matrix, used, "hessian" if whole else "lanczos")
         return dataclasses.replace(point, second=second)
 
-    def _is_linear(self, point: ResidualIterate) -> bool:
-        """Whether one call shows the residuals so straight that S cannot matter."""
-        first_order, box, model = point.first_order, self._calls.variables.box, point.model
-        if not (model.free.dimension and first_order.gram.definite):
-            return False
+    def _linear_miss(self, point: ResidualIterate) -> tuple[float, float]:
+        """The Jacobian's miss over a step of one standard error, and the change it predicts."""
+        first_order, box = point.first_order, self._calls.variables.box
+        if not (point.model.free.dimension and first_order.gram.definite):
+            return math.nan, math.nan
         step = statistical_step(point, 1.0, math.inf)
         ahead, behind = (float(box.room(point.x, sign * step)) for sign in (1, -1))
         x = point.x + step * (min(ahead, 1.0) if ahead >= behind else -min(behind, 1.0))
         with self._calls.context.tolerating(ArithmeticError, ValueError):
             change = self._calls.residuals_at(x) - first_order.raw
         miss = length(change - first_order.columns.matrix @ (x - point.x))
-        # |sᵀSs| ≤ 2‖r‖·miss, and a generic step holds about 1/n of every direction.
-        bound = 2 * length(first_order.residuals) * miss * model.free.dimension
-        return bound < _NEGLIGIBLE * length(first_order.jacobian @ (x - point.x)) ** 2
+        return miss, length(first_order.jacobian @ (x - point.x))
 
     def _second_product(self, point: ResidualIterate, vector: Array) -> Array:
         """S·vector, from the Jacobian a short way along it."""
@@ -202,18 +215,3 @@ class ResidualDerivatives:
         base = plain_base(self._calls, point, box.clip(point.x + multiple * vector))
         after = self._jacobians.measure(base, first_order.columns, False)
         return second_order.gradient_change(first_order, after, first_order.residuals) / multiple
-
-
-def statistical_step(point: ResidualIterate, errors: float, longest: float) -> Array:
-    """A step of this many standard errors, in a direction of no special kind.
-
-    It moves no variable by more than the fraction `longest` of its length scale.
-    """
-    model, factor = point.model, point.model.free.factor
-    weights = generic_weights(factor.eigenvalues.size) * ~factor.null
-    deviation = math.sqrt(2 * point.value / max(point.first_order.raw.size - point.x.size, 1))
-    whitened = weights * (errors * deviation / (length(weights) + TINY))
-    step = model.free.expanded(factor.eigenvectors @ (whitened / np.abs(factor.eigenvalues) ** 0.5))
-    step = step / model.scale
-    limited: Array = step / max(float((np.abs(step) / point.length_scales).max()) / longest, 1.0)
-    return limited

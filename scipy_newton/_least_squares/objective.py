@@ -24,6 +24,7 @@ from scipy_newton._least_squares.residual_calls import ResidualCalls
 from scipy_newton._least_squares.residual_jacobian import Grade, ResidualJacobian
 from scipy_newton._least_squares.second_order import StepReview
 from scipy_newton._linalg.matrices import is_finite
+from scipy_newton._unconstrained.plateau import off_plateau
 
 # Within this many times the error that forward differences leave, central ones take over.
 _NEAR_ERROR = 1e4
@@ -39,14 +40,14 @@ class ResidualObjective:
     """Makes iterates whose Jacobians are as good as the decrease still to come calls for."""
 
     def __init__(self, calls: ResidualCalls, models: ResidualModels, learns_second: bool) -> None:
-        self._calls, self._models, self._learns_second = calls, models, learns_second
+        self._calls, self.models, self._learns_second = calls, models, learns_second
         self.trials, self.jacobians = Trials(calls), models.jacobians
         self._expansion_distance = _WITHIN_REACH * EXPANSION_REACH
 
     def start(self) -> Iterate:
         """The first iterate before any call."""
         x = self._calls.variables.start
-        return Iterate(x, math.nan, np.abs(x), np.full(x.size, np.nan), self._models)
+        return Iterate(x, math.nan, np.abs(x), np.full(x.size, np.nan), self.models)
 
     def evaluated(self, point: Iterate) -> Iterate:
         """The first iterate, with its cost."""
@@ -56,7 +57,7 @@ class ResidualObjective:
         """The first iterate, with its Jacobian."""
         if not point.x.size:
             return point
-        base = plain_base(self._calls, point)
+        base = plain_base(self._calls, point := self._off_plateau(point))
         return self.iterate(base, point.extent, self.jacobians.measure(base, None, False))
 
     def move(
@@ -91,9 +92,9 @@ class ResidualObjective:
             raise NotFinite(f"The Jacobian is not finite for {name}")
         if (expansion := first_order.columns.expansion) is not None:
             carried["second"] = second_order.complete(first_order, self._calls.form.loss, expansion)
-        gradient = self._models.gradient(first_order)
+        gradient = self.models.gradient(first_order)
         return ResidualIterate(
-            base.x, base.value, extent, gradient, self._models, first_order, **carried
+            base.x, base.value, extent, gradient, self.models, first_order, **carried
         )
 
     def fields(self, point: Iterate) -> dict[str, Any]:
@@ -113,6 +114,18 @@ class ResidualObjective:
             "jac_error": calls.variables.expand(columns.errors, 0.0),
             "curvature_check": point.second.check,
         }
+
+    def _off_plateau(self, point: Iterate) -> Iterate:
+        """The first iterate, moved if the residuals are a huge constant there, as from a guard."""
+        calls = self._calls
+        weighting, calls.weighting = calls.weighting, None  # a loss would disguise the constant
+        try:
+            x = off_plateau(calls, point.x, calls.value(point.x))
+        finally:
+            calls.weighting = weighting
+        if x is None:
+            return point
+        return dataclasses.replace(point, x=x, value=self.trials.start(x), extent=np.abs(x))
 
     def _next_derivatives(
         self, point: ResidualIterate, base: DifferencingPoint, kind: Move
@@ -145,11 +158,13 @@ class ResidualObjective:
         if expand := self.jacobians.expands and review.nears_minimum(self._expansion_distance):
             fine = True
         elif old.grade is Grade.FINE:
-            fine = old.columns.ill_conditioned or fall < _SLIGHT_FALL * point.value
+            slight = max(_SLIGHT_FALL * point.value, _NEAR_ERROR * point.model.noise)
+            fine = old.columns.ill_conditioned or fall < slight
         else:
             fine = fall < _NEAR_ERROR * (point.model.noise + point.curvature.decrement_error)
         new = self.jacobians.measure(base, old.columns, fine, expand)
-        if not (self._learns_second and new.is_dense and new.columns.expansion is None):
+        learns = self._learns_second and not self.jacobians.noisy
+        if not (learns and new.is_dense and new.columns.expansion is None):
             return new, SecondOrderTerm(point.second.matrix)
         return new, review.learned(new)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -48,19 +49,30 @@ class ResidualCalls(Calls):
             self.jac = Counted(Task(functions.jac, functions.args, _read_jacobian), context, False)
 
     def residuals(self, points: NDArray[Any]) -> NDArray[Any]:
-        """The user's residuals at each row."""
+        """The user's residuals at each row; NaN on a wall."""
         results = self.fun(points)
         for result in results:
             if result.size != self.size:
                 self._note_size(result.size)
-        return np.array(results)
+        rows = np.array(results)
+        if points.dtype.kind != "c":
+            squares = np.einsum("ij,ij->i", rows, rows) / 2
+            if (screened := self.walls.all_screened(points, squares)) is not squares:
+                rows[np.isnan(screened) & np.isfinite(squares)] = np.nan
+        return rows
 
     def residuals_at(self, x: Array) -> Array:
         """The user's residuals at one point, which must not be changed."""
         result: Array = self.fun.at(x)
         if result.size != self.size:
             self._note_size(result.size)
-        return result
+        squares = float(result @ result) / 2
+        on_wall = math.isnan(self.walls.screened(x, squares)) and not math.isnan(squares)
+        return np.full(result.size, np.nan) if on_wall else result
+
+    def _unscreened(self, x: Array) -> float:
+        residuals = self.fun.at(x)
+        return float(residuals @ residuals) / 2
 
     def _note_size(self, size: int) -> None:
         name, fewest = self.form.name, self.form.fewest

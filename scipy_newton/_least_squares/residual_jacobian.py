@@ -107,6 +107,7 @@ class ResidualJacobians:
         self._calls, self._scheme, variables = calls, schemes.gradient, calls.variables
         self.given = calls.functions.has_gradient
         self.differenced = 0
+        self.noisy = False  # whether the residuals' noise has proved far above their rounding
         pattern = calls.form.pattern
         colouring = Colouring(variables.count if pattern is None else pattern[:, variables.indices])
         self.differences = ColumnDifferences(calls.residuals, colouring, schemes.first_steps)
@@ -160,6 +161,11 @@ class ResidualJacobians:
             operator = unknown_pattern.differenced_operator(self._calls.residuals, base, raw)
             return self.build(base.x, raw, Columns.exact(operator), Grade.FORWARD)
         self._check_size(raw.size, base.x.size)
+        if self.noisy and self.updates and base.x.size <= min(SMALL, raw.size):
+            near = near or self.differences.forward(base, raw, None)
+            columns = singular_steps.above_noise(self.differences, base, raw, dense(near.matrix))
+            if columns is not None:
+                return self.build(base.x, raw, columns, Grade.FINE)
         if expand and near is not None and self.expands and not near.ill_conditioned:
             columns = singular_steps.expanded(self.differences, base, raw, near)
             if columns is not None:

@@ -43,6 +43,8 @@ _LINEAR = 1e-4
 _LINEAR_SHARE = 0.9
 # They are not if their terms would be this many times the residuals, and so cancel each other.
 _CANCELLATION = 3.0
+# The region starts afresh when the noise proves this many times what it was taken to be.
+_NEW_NOISE = 1e3
 
 
 class Marquardt(TrustRegion):
@@ -50,13 +52,16 @@ class Marquardt(TrustRegion):
 
     def __init__(self, problem: Problem, calls: ResidualCalls, limits: StepLimits) -> None:
         super().__init__(problem, best_step, limits)
-        self._calls = calls
+        self._calls, self._noise = calls, math.inf
 
     def advance(self, point: ResidualIterate) -> Step:
         """Shrink the region until a step is accepted, or none is worth trying."""
         first = math.isnan(self.radius) and not self._problem.budget.iterations
         if first and (new := self._linear_fit(point)):
             return accepted(new)
+        if point.model.noise > _NEW_NOISE * self._noise:  # it was the noise that shrank the region
+            self.radius = math.nan
+        self._noise = point.model.noise
         return super().advance(point)
 
     def _linear_fit(self, point: ResidualIterate) -> Iterate | None:

@@ -14,9 +14,10 @@ from scipy_newton._core.status import Status, TerminationReason
 from scipy_newton._core.stepper import Verdict, improved
 from scipy_newton._core.tolerances import Tolerances
 from scipy_newton._derivatives.residual_expansion import ResidualExpansion
-from scipy_newton._least_squares.derivatives import ResidualDerivatives, statistical_step
+from scipy_newton._least_squares.derivatives import ROUGH_MISS, ResidualDerivatives
 from scipy_newton._least_squares.iterate import ResidualIterate
 from scipy_newton._least_squares.models import GaussNewtonModel
+from scipy_newton._least_squares.noise import statistical_step
 from scipy_newton._least_squares.residual_calls import ResidualCalls
 from scipy_newton._least_squares.residual_jacobian import Grade
 from scipy_newton._linalg.dense import length
@@ -27,16 +28,26 @@ from scipy_newton._termination.probes import null_directions
 
 # A residual or a decrement is noise within this many times its estimate.
 _NOISE_MULTIPLE = 4.0
+# Once steps on rough residuals have failed, a decrement of this many times the noise will do.
+_STALLED_MULTIPLE = 20.0
+# Roughness is measured again at the answer if it was measured at this many times the cost.
+_OUTDATED = 1.5
 # Residuals are as good as zero if a step of this fraction of x would remove them.
 ZERO_STEP = 1e-10
 # That is believed only once the cost has fallen to this fraction of its first value.
 _ZERO_FALL = 1e-12
-# The expansion is confirmed if it predicts the residuals' change to this fraction.
-_MISS = 0.1
-# That is tested over a step of this many standard errors.
-_ERRORS = 0.3
-# The step moves no variable by more than this fraction of its length scale.
+# The step that tests an expansion moves no variable by more than this fraction of its scale.
 _LONGEST = 1e-2
+# A step is slow if it gains less than this fraction of the decrement and of the variance.
+_CRAWL = 0.03
+# Roughness is first sought after this many slow steps.
+_PATIENCE = 2
+# Each later search waits for this many times as many.
+_BACKOFF = 4
+# Residuals may be rounded coarsely if fewer than this fraction respond to the first differences.
+_RESPONDING = 0.6
+# A stall at a decrement of this many times the noise is not explained by it.
+_SHORT_OF_NOISE = 500.0
 
 
 def vanished(point: ResidualIterate, first_value: float) -> str | None:
@@ -72,20 +83,57 @@ class ResidualTest:
         self._problem, self._calls, self._derivatives = problem, calls, derivatives
         self._test = ConvergenceTest(problem, tolerances)
         self._last_steps = LastSteps(problem, tolerances)
+        self._last = math.nan, math.nan  # the cost and the decrement at the last iterate
+        self._first, self._slow, self._patience = True, 0, _PATIENCE
 
     def examine(self, point: ResidualIterate, provisional: bool) -> Verdict | None:
         """The verdict at an iterate."""
         if reason := vanished(point, self._problem.trials.first_value):
             return self._at_zero(point, reason)
-        if point.second.complete and (verdict := self._at_strict_minimum(point)):
+        rough = self._derivatives.noise.rough_cost > 0
+        if (rough or point.second.complete) and (verdict := self._at_strict_minimum(point)):
             return verdict
+        if rough and point.model.decrement > _NOISE_MULTIPLE * point.model.noise:
+            return None
+        if self._on_staircase(point) and (
+            better := self._derivatives.with_measured_noise(point)
+            or self._derivatives.with_measured_roughness(point)
+        ):
+            return improved(better)
+        if self._crawls(point) and (better := self._derivatives.with_measured_roughness(point)):
+            return improved(better)
         return self._test.examine(point, provisional)
 
     def after_stall(self, point: ResidualIterate, blocked: bool) -> Verdict:
         """The verdict when no step succeeds."""
+        if self._derivatives.noise.rough_cost and (verdict := self._at_strict_minimum(point, True)):
+            return verdict
+        short = point.model.decrement > _SHORT_OF_NOISE * point.model.noise
+        if short and (better := self._derivatives.with_measured_roughness(point)):
+            return improved(better)
         if point.first_order.is_dense and not self._derivatives.exact_gradient:
             point = dataclasses.replace(point, stalled=True)
         return self._test.after_stall(point, blocked)
+
+    def _on_staircase(self, point: ResidualIterate) -> bool:
+        """Whether the first differences found no change in a variable, or in many residuals."""
+        first, self._first = self._first, False
+        matrix, steps = point.first_order.columns.matrix, point.first_order.columns.steps
+        if not (first and isinstance(matrix, np.ndarray) and steps.any()):
+            return False
+        responding = np.count_nonzero(matrix.any(axis=1))
+        return responding < _RESPONDING * len(matrix) or not point.first_order.lengths.all()
+
+    def _crawls(self, point: ResidualIterate) -> bool:
+        """Whether to look for roughness: steps gain far less than the model has just promised."""
+        last, self._last = self._last, (point.value, point.model.decrement)
+        gain = last[0] - point.value
+        variance = 2 * point.value / point.first_order.raw.size
+        self._slow += 0 < gain < _CRAWL * min(last[1], variance)
+        if self._slow < self._patience:
+            return False
+        self._patience *= _BACKOFF
+        return True
 
     def _at_zero(self, point: ResidualIterate, reason: str) -> Verdict:
         """No point anywhere is lower, so all that is left to find is whether x is unique."""
@@ -97,38 +145,48 @@ class ResidualTest:
         flat: list[Array] = [1 / model.scale] if wide else [*null_directions(point)]
         return diagnosis.minimum(self._problem, point, f"Converged: {reason}.", flat)
 
-    def _at_strict_minimum(self, point: ResidualIterate) -> Verdict | None:
+    def _at_strict_minimum(self, point: ResidualIterate, stalled: bool = False) -> Verdict | None:
         """The verdict if the Hessian is safely positive definite, and the decrement is noise."""
         problem, model = self._problem, point.model
         if not (isinstance(model, GaussNewtonModel) and model.gram.definite):
             return None
         noise = model.noise + point.curvature.decrement_error
-        if model.decrement > _NOISE_MULTIPLE * noise or not model.free.mask.any():
-            self._last_steps.forget()
+        floor = (_STALLED_MULTIPLE if stalled else _NOISE_MULTIPLE) * noise
+        if model.decrement > floor or not model.free.mask.any():
             return None
+        derivatives = self._derivatives
+        # Where the cost was far higher, the roughness says nothing about the answer.
+        outdated = derivatives.noise.rough_cost > _OUTDATED * point.value
+        if outdated and (better := derivatives.with_measured_roughness(point)):
+            return improved(better)
         budget = problem.budget
         spent = budget.iterations + 1 > budget.maxiter or budget.trials + 1 > budget.maxfun
         if not spent and (step := self._last_steps.take(point, True)):
             return step
         if problem.box.bounded and (model.free.mask & (problem.box.clearance(point.x) == 0)).any():
             return None
+        if point.first_order.columns.concave:
+            return None
         expansion = point.first_order.columns.expansion
         if expansion is not None and not self._confirms(point, expansion):
             better = self._derivatives.with_measured_roughness(point)
             return improved(better) if better else None
-        return TerminationReason(
-            Status.CONVERGED,
+        message = (
             f"Converged: the predicted further decrease ({model.decrement:.1e}) is down to the "
-            f"noise in f ({noise:.1e}).",
+            f"noise in f ({noise:.1e})."
         )
+        if derivatives.noise.rough_cost:
+            message += (
+                " The residuals are rough, as those from an ODE solver, a table or single "
+                "precision are, so the Jacobian was measured with long steps."
+            )
+        return TerminationReason(Status.CONVERGED, message)
 
     def _confirms(self, point: ResidualIterate, expansion: ResidualExpansion) -> bool:
         """Whether the residuals follow the expansion over a step that matters to the errors."""
         first_order = point.first_order
-        step = (
-            self._problem.box.clip(point.x + statistical_step(point, _ERRORS, _LONGEST)) - point.x
-        )
+        step = self._problem.box.clip(point.x + statistical_step(point, 1.0, _LONGEST)) - point.x
         linear, quadratic = first_order.columns.matrix @ step, expansion.along(step) / 2
         change = self._calls.residuals_at(point.x + step) - first_order.raw
-        allowed = _MISS * math.hypot(length(linear), length(quadratic))
+        allowed = ROUGH_MISS * math.hypot(length(linear), length(quadratic))
         return length(change - linear - quadratic) <= allowed

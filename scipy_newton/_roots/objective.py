@@ -74,7 +74,7 @@ class RootObjective(ResidualObjective):
 
     def differentiated(self, point: Iterate) -> Iterate:
         """The first iterate, with its Jacobian and its weighted value."""
-        base = plain_base(self._calls, point)
+        base = plain_base(self._calls, point := self._off_plateau(point))
         plain = self.jacobians.measure(base, None, False)
         first = self.iterate(base, point.extent, plain)
         return first if is_operator(plain.jacobian) else self._weighted(first, point.extent)

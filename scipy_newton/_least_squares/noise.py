@@ -1,0 +1,85 @@
+"""The residuals' noise: rounding, the scatter of a coarse computation, or many small jumps."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from scipy_newton._base import EPSILON, TINY, Array
+from scipy_newton._core.noise_estimate import NoiseEstimate
+from scipy_newton._derivatives.noise import measure_noise
+from scipy_newton._derivatives.residual_roughness import roughness
+from scipy_newton._least_squares.iterate import ResidualIterate
+from scipy_newton._least_squares.objective import plain_base
+from scipy_newton._least_squares.residual_calls import ResidualCalls
+from scipy_newton._linalg.dense import length
+from scipy_newton._linalg.generic import generic_weights
+from scipy_newton._linalg.matrices import terms
+
+# Noise is measured on a line of this fraction of x.
+_NOISE_SPAN = 1e-6
+# Roughness is measured over this many standard errors on each side of x.
+_ROUGH_ERRORS = 10.0
+# That moves no variable by more than this fraction of its length scale.
+_ROUGH_SPAN = 0.03
+# Residuals are noisy if their scatter is this many times their rounding.
+_NOISY = 1e4
+
+
+class ResidualNoise:
+    """Measures each residual's scatter, at most once on each scale at one point."""
+
+    def __init__(self, calls: ResidualCalls) -> None:
+        self._calls, self.estimate = calls, NoiseEstimate()
+        self.rough_cost = 0.0  # the cost where the residuals last proved rough, if they are
+        self._sought_at: Array | None = None
+
+    def fine(self, point: ResidualIterate, scales: Array | float) -> Array | None:
+        """The scatter on a short line. `scales` are the variables' own, where they are known."""
+        if self.rough_cost or self.estimate.measured_at(point.x):
+            return None
+        calls, raw, sizes = self._calls, point.first_order.raw, np.abs(point.x)
+        span = _NOISE_SPAN * np.minimum(np.maximum(sizes, 1e-2 * point.size), scales)
+        span = np.maximum(span, 1e3 * EPSILON * sizes) * generic_weights(point.x.size)
+        largest = np.full(raw.size, np.abs(calls.residuals_at(calls.variables.start)).max())
+        levels = measure_noise(calls.residuals, plain_base(calls, point), span, largest)
+        self.estimate.record(0.0, point.x, point.value)
+        return np.broadcast_to(levels, raw.shape)
+
+    def rough(self, point: ResidualIterate) -> Array | None:
+        """The scatter on the scale of the standard errors, if there is any, or there was before."""
+        x, calls, first_order = point.x, self._calls, point.first_order
+        if not (first_order.is_dense and point.model.free.dimension) or x is self._sought_at:
+            return None
+        self._sought_at = x
+        span = statistical_step(point, _ROUGH_ERRORS, _ROUGH_SPAN)
+        # On a staircase, a short difference finds no change.
+        span = np.where(first_order.lengths > 0, span, _ROUGH_SPAN * point.length_scales)
+        spans = np.array([calls.variables.box.turned_inward(x, sign * span) for sign in (1, -1)])
+        with calls.context.tolerating(ArithmeticError, ValueError):
+            levels = roughness(calls.residuals, x, spans, least_noisy(point))
+        was_rough, self.rough_cost = self.rough_cost, 0.0 if levels is None else point.value
+        return np.zeros(first_order.raw.size) if levels is None and was_rough else levels
+
+
+def least_noisy(point: ResidualIterate) -> float:
+    """The length of a scatter that is clearly more than rounding."""
+    first_order = point.first_order
+    sizes = terms(first_order.columns.matrix, np.abs(point.x)) + np.abs(first_order.raw)
+    return _NOISY * EPSILON * length(sizes)
+
+
+def statistical_step(point: ResidualIterate, errors: float, longest: float) -> Array:
+    """A step of this many standard errors, in a direction of no special kind.
+
+    It moves no variable by more than the fraction `longest` of its length scale.
+    """
+    model, factor = point.model, point.model.free.factor
+    weights = generic_weights(factor.eigenvalues.size) * ~factor.null
+    deviation = math.sqrt(2 * point.value / max(point.first_order.raw.size - point.x.size, 1))
+    whitened = weights * (errors * deviation / (length(weights) + TINY))
+    step = factor.eigenvectors @ (whitened / np.sqrt(np.abs(factor.eigenvalues)))
+    step = model.free.expanded(step) / model.scale
+    limited: Array = step / max(float((np.abs(step) / point.length_scales).max()) / longest, 1.0)
+    return limited
