@@ -89,6 +89,9 @@ class ColumnDifferences:
         lengths, magnitudes, sizes = column_lengths(matrix), abs(matrix), np.abs(base.x)
         terms, squares = magnitudes @ sizes + np.abs(centre), lengths * lengths + TINY
         noise = EPSILON * terms + self.noise
+        if isinstance(self.measured_scales, np.ndarray):  # the rest is distance from the origin
+            sizes = np.minimum(sizes, self.measured_scales / _LEAST_SCALE)
+            terms = magnitudes @ sizes + np.abs(centre)
         natural, resolution = terms @ magnitudes / squares, noise @ magnitudes / squares
         # A variable's own term is left out, since it may only be the distance from the origin.
         guess = np.minimum(np.maximum(natural - sizes, _LEAST_SCALE * natural), base.size)
@@ -116,7 +119,8 @@ class ColumnDifferences:
         columns = self._forward(base, centre, EPSILON**0.5 * base.size if given is None else given)
         if (known := columns.sensitivity) is None:
             return columns
-        wide = known.lengths * columns.steps > _SUSPICIOUS_CHANGE * length(centre)
+        typical = np.sort(known.lengths * base.size)[(base.x.size - 1) // 2] or np.inf
+        wide = known.lengths * columns.steps > _SUSPICIOUS_CHANGE * min(length(centre), typical)
         if wide.any() and self._narrowed(base, centre, columns.steps, known):
             return self.forward(base, centre, self.sensitivity(base, centre, columns.matrix))
         return columns
@@ -208,8 +212,9 @@ class ColumnDifferences:
             if not searching.any():
                 break
             before, steps = curvatures, np.where(searching, steps / _SHRINKAGE, steps)
-        self.measured_scales = np.minimum(self.measured_scales, scales)
-        return bool(np.isfinite(scales).any())
+        if narrowed := bool(np.isfinite(scales).any()):
+            self.measured_scales = np.minimum(self.measured_scales, scales)
+        return narrowed
 
     def _three_points(
         self, base: DifferencingPoint, centre: Array, lengths: Array

@@ -123,14 +123,13 @@ def above_noise(
         dual = _dual(steps, lengths)
         if dual is None or not np.isfinite(first).all():
             return None
-        matrix = (dual @ first).T
+        matrix, errors = (dual @ first).T, (noise + truncation)[:, None] * dual.T
         if (row_lengths(first) + noise > _AS_EXPECTED * expected).all():
             break
     found = differences.sensitivity(base, centre, matrix)
-    errors = (noise + truncation)[:, None] * dual.T / (found.lengths + TINY)
     curvatures = (first * first).sum(axis=1) + second @ centre
     concave = bool((curvatures < -_CLEAR * length(centre * found.noise)).any())
-    return Columns(matrix, errors, lengths, found, concave=concave)
+    return Columns(matrix, errors / (found.lengths + TINY), lengths, found, concave=concave)
 
 
 def _dual(steps: Array, lengths: Array) -> Array | None:

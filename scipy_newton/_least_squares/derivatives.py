@@ -180,6 +180,9 @@ class ResidualDerivatives:
         if miss > ROUGH_MISS * change and (better := self.with_measured_roughness(point)):
             return better
         old = point.second
+        if old.used and not point.first_order.gram.definite and self._objective.redundant:
+            # A secant estimate's error would pass for curvature along a line of minima.
+            return self._with_second_order(dataclasses.replace(point, second=SecondOrderTerm()))
         start = old.matrix if old.used and old.matrix is not None else np.zeros((point.x.size,) * 2)
         matrix, whole = second_order.measured(start, model, product)
         used = old.used or second_order.matters(matrix, model)

@@ -19,7 +19,7 @@ from scipy_newton._derivatives.singular_steps import EXPANSION_REACH
 from scipy_newton._large.result_fields import hessian_fields
 from scipy_newton._least_squares import second_order
 from scipy_newton._least_squares.iterate import ResidualIterate, SecondOrderTerm
-from scipy_newton._least_squares.models import ResidualModels
+from scipy_newton._least_squares.models import GaussNewtonModel, ResidualModels
 from scipy_newton._least_squares.residual_calls import ResidualCalls
 from scipy_newton._least_squares.residual_jacobian import Grade, ResidualJacobian
 from scipy_newton._least_squares.second_order import StepReview
@@ -42,6 +42,7 @@ class ResidualObjective:
     def __init__(self, calls: ResidualCalls, models: ResidualModels, learns_second: bool) -> None:
         self._calls, self.models, self._learns_second = calls, models, learns_second
         self.trials, self.jacobians = Trials(calls), models.jacobians
+        self.redundant = True  # until some Jacobian has full rank
         self._expansion_distance = _WITHIN_REACH * EXPANSION_REACH
 
     def start(self) -> Iterate:
@@ -138,7 +139,9 @@ class ResidualObjective:
             covered = old.grade is Grade.FINE and bool(
                 (np.abs(step) <= old.columns.steps / 100).all()
             )
-        if covered or (kind is Move.NEGLIGIBLE and self.jacobians.exact):
+        # So short a step beside |x| may still be long beside a fine Jacobian's own steps.
+        serves = self.jacobians.exact or old.grade is Grade.FORWARD
+        if covered or (kind is Move.NEGLIGIBLE and serves):
             return self.jacobians.carried(old, base.x), point.second
         return self._after_step(point, base)
 
@@ -152,6 +155,8 @@ class ResidualObjective:
                 old.grade is Grade.FINE and fall < _SLIGHT_FALL * point.value
             )
             return self.jacobians.measure(base, old.columns, fine), SecondOrderTerm()
+        if self.redundant and isinstance(point.model, GaussNewtonModel):
+            self.redundant = not point.model.gram.definite
         review = StepReview(point, base, self._calls.weighted_at(base.x))
         if old.columns.expansion is not None:  # the last forecast was too hopeful
             self._expansion_distance /= _BACKOFF

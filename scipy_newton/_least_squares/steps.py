@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import cast
 
 import numpy as np
 
@@ -45,6 +46,8 @@ _LINEAR_SHARE = 0.9
 _CANCELLATION = 3.0
 # The region starts afresh when the noise proves this many times what it was taken to be.
 _NEW_NOISE = 1e3
+# The residuals are linear over a long step if the Jacobian predicts their change to this fraction.
+_STRAIGHT = 0.1
 
 
 class Marquardt(TrustRegion):
@@ -52,7 +55,7 @@ class Marquardt(TrustRegion):
 
     def __init__(self, problem: Problem, calls: ResidualCalls, limits: StepLimits) -> None:
         super().__init__(problem, best_step, limits)
-        self._calls, self._noise = calls, math.inf
+        self._calls, self._noise, self._maybe_linear = calls, math.inf, True
 
     def advance(self, point: ResidualIterate) -> Step:
         """Shrink the region until a step is accepted, or none is worth trying."""
@@ -62,6 +65,8 @@ class Marquardt(TrustRegion):
         if point.model.noise > _NEW_NOISE * self._noise:  # it was the noise that shrank the region
             self.radius = math.nan
         self._noise = point.model.noise
+        if point.first_order.columns.ill_conditioned and (new := self._whole_step(point)):
+            return accepted(new)
         return super().advance(point)
 
     def _linear_fit(self, point: ResidualIterate) -> Iterate | None:
@@ -100,6 +105,25 @@ class Marquardt(TrustRegion):
         if not point.value - value > GOOD * predicted:
             return None
         return problem.objective.move(point, x, value, Move.JUMP)
+
+    def _whole_step(self, point: ResidualIterate) -> Iterate | None:
+        """The Gauss-Newton step far beyond the region, if the residuals prove linear along it.
+
+        An ill-conditioned linear fit would take a Jacobian for each doubling of its parameters.
+        """
+        problem, model, first_order = self._problem, point.model, point.first_order
+        if not (self._maybe_linear and length(model.newton_step) > _POOR_START * self.radius):
+            return None
+        step = best_step(cast(BoxModel, model), 1.02 * length(model.newton_step))
+        x = problem.displaced(point, step)
+        if self._limits.overshoot(x - point.x) > 1:
+            return None
+        with self._calls.context.tolerating(ArithmeticError, ValueError):
+            value, change = problem.trials.value(x), self._calls.residuals_at(x) - first_order.raw
+        miss = length(change - first_order.columns.matrix @ (x - point.x))
+        self._maybe_linear = miss < _STRAIGHT * length(change)
+        linear = self._maybe_linear and value < point.value
+        return problem.objective.move(point, x, value) if linear else None
 
     def _first_radius(self, point: ResidualIterate, model: QuadraticModel) -> float:
         """At most enough to double x: a longer first step can land where the model is dead."""

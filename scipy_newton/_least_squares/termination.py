@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import dataclasses
 import math
+from typing import cast
 
 import numpy as np
 
 from scipy_newton._base import Array
+from scipy_newton._core.iterate import Iterate
 from scipy_newton._core.problem import Problem
 from scipy_newton._core.quadratic_model import moves_within
 from scipy_newton._core.status import Status, TerminationReason
@@ -46,6 +48,8 @@ _PATIENCE = 2
 _BACKOFF = 4
 # Residuals may be rounded coarsely if fewer than this fraction respond to the first differences.
 _RESPONDING = 0.6
+# A last step is never left out if it is above this fraction of a variable's length scale.
+_NEGLIGIBLE_STEP = 1e-8
 # A stall at a decrement of this many times the noise is not explained by it.
 _SHORT_OF_NOISE = 500.0
 
@@ -67,6 +71,14 @@ def _largest(point: ResidualIterate) -> str:
     return f"the largest residual ({np.abs(point.first_order.raw).max():.1e})"
 
 
+class _ResidualLastSteps(LastSteps):
+    """A variable far from the origin is resolved on its own length scale, and not that of |x|."""
+
+    def _negligible(self, point: Iterate) -> Array:
+        scales = cast(ResidualIterate, point).length_scales
+        return np.minimum(super()._negligible(point), _NEGLIGIBLE_STEP * scales)
+
+
 class ResidualTest:
     """Ends a fit at a zero, or at a minimum that the residuals' second derivatives prove strict.
 
@@ -82,7 +94,7 @@ class ResidualTest:
     ) -> None:
         self._problem, self._calls, self._derivatives = problem, calls, derivatives
         self._test = ConvergenceTest(problem, tolerances)
-        self._last_steps = LastSteps(problem, tolerances)
+        self._last_steps = _ResidualLastSteps(problem, tolerances)
         self._last = math.nan, math.nan  # the cost and the decrement at the last iterate
         self._first, self._slow, self._patience = True, 0, _PATIENCE
 
@@ -121,7 +133,7 @@ class ResidualTest:
         matrix, steps = point.first_order.columns.matrix, point.first_order.columns.steps
         if not (first and isinstance(matrix, np.ndarray) and steps.any()):
             return False
-        responding = np.count_nonzero(matrix.any(axis=1))
+        responding = int(matrix.any(axis=1).sum())
         return responding < _RESPONDING * len(matrix) or not point.first_order.lengths.all()
 
     def _crawls(self, point: ResidualIterate) -> bool:

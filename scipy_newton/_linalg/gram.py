@@ -22,6 +22,8 @@ _TINY_VALUE = 1e-12
 _GRADED = 1e-2
 # A variable with this share in a null direction moves along it, however inexact that direction is.
 _PLAIN_SHARE = 1e-2
+# A column whose relative error is above this says nothing about its variable.
+_MOSTLY_ERROR = 0.5
 
 
 def triangular(matrix: Array, vector: Array | float = 0.0) -> tuple[Array, Array]:
@@ -132,7 +134,9 @@ def normal_inverse(jacobian: Matrix, errors: Array) -> Inverse:
     root = root / peaks  # so that no square overflows
     lengths = column_lengths(root)
     lengths[lengths == 0] = 1.0
-    gram = Gram(root / lengths, errors)
+    # A column that is mostly error is left out, or it would spoil the others' variances.
+    sound = column_errors(errors) < _MOSTLY_ERROR
+    gram = Gram(root * (sound / lengths), errors := errors * sound)
     (_, values, vectors), null = gram.singular, gram.null
     half = vectors[:, ~null] / values[~null]
     undetermined = np.zeros(null.size, dtype=bool)

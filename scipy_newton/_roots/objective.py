@@ -81,6 +81,7 @@ class RootObjective(ResidualObjective):
 
     def restarted(self, point: ResidualIterate, shrunk: Mask) -> ResidualIterate:
         """The same x as a new start, at which these unknowns have their present size."""
+        self.jacobians.differences.noise = 0.0  # it was measured where the terms were far larger
         extent = np.where(shrunk, np.abs(point.x), point.extent)
         base = plain_base(self._calls, dataclasses.replace(point, extent=extent))
         first = self.iterate(base, extent, self.jacobians.measure(base, None, False))

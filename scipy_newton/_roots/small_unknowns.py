@@ -17,16 +17,22 @@ from scipy_newton._roots.objective import RootObjective
 
 # An equation holds if its residual is below this fraction of its terms, Σ|Jᵢⱼxⱼ|.
 _BACKWARD_ERROR = 1e-8
+# A step to zero may add this fraction of its terms to an equation that holds.
+_ROUNDING = 1e-12
 # An unknown has shrunk if it is below this fraction of its largest size so far.
 _SHRUNK = 1e-2
+# Below this fraction, only a measured Jacobian can judge it.
+_TINY = 1e-4
 # An equation's derivatives have collapsed if they are below this fraction of those at the start.
 _COLLAPSED = 1e-3
 # No unit is so small, so an unknown below this is as good as zero.
 _AS_ZERO = 1e-60
 # At most this many more Newton steps refine small unknowns. Each adds eight digits or more.
-_REFINEMENTS = 4
+_REFINEMENTS = 6
 # Such a step has to cut the residuals of the equations that do not hold by this factor.
 _GAIN = 10.0
+# Up to this many unknowns, the Jacobian is measured again after each such step.
+_REMEASURED = 30
 
 
 class SmallUnknowns:
@@ -42,34 +48,41 @@ class SmallUnknowns:
         `converged` says that Newton's step is negligible beside the start.
         """
         matrix, raw = point.first_order.columns.matrix, point.first_order.raw
-        shrunk = (np.abs(point.x) < _SHRUNK * point.size) & (np.abs(point.x) > _AS_ZERO)
+        sizes = np.abs(point.x)
+        shrunk = sizes < _SHRUNK * point.size
         if not shrunk.any() or is_operator(matrix):
             return None
-        unmet = self._unmet(point, point.x, raw)
+        noise = self._objective.jacobians.differences.noise
+        unmet = ~(np.abs(raw) <= _BACKWARD_ERROR * terms(matrix, sizes) + 4 * noise)
         involved = shrunk & (unmet @ abs(matrix) > 0)
+        movable = involved & (sizes > _AS_ZERO)
+        if movable.any() and (step := self._to_zero(point, movable, unmet)):
+            return step
+        # Broyden's update fills in small entries, whose terms would excuse any residual.
+        tiny = ((sizes > 0) & (sizes < _TINY * point.size)).any()
+        if tiny and (better := self._problem.derivatives.refreshed(point)):
+            return improved(better)
         if not involved.any():
             return None
-        if step := self._to_zero(point, involved):
-            return step
-        weighted = terms(point.first_order.jacobian, point.size)
-        if (unmet & (weighted < _COLLAPSED)).any():
-            return improved(self._objective.restarted(point, involved))
+        collapsed = unmet & (terms(point.first_order.jacobian, point.size) < _COLLAPSED)
+        if movable.any() and collapsed.any():
+            return improved(self._objective.restarted(point, movable))
         return self._refined(point, unmet) if converged else None
 
-    def _unmet(self, point: ResidualIterate, x: Array, raw: Array) -> Mask:
-        own = terms(point.first_order.columns.matrix, np.abs(x))
-        noise = self._objective.jacobians.differences.noise
-        return ~(np.abs(raw) <= _BACKWARD_ERROR * own + 4 * noise)
-
-    def _to_zero(self, point: ResidualIterate, involved: Mask) -> Step | None:
+    def _to_zero(self, point: ResidualIterate, movable: Mask, unmet: Mask) -> Step | None:
         """No step reaches a root at exactly zero, but it takes one call to try it."""
-        x = np.where(involved, 0.0, point.x)
+        x, first_order = np.where(movable, 0.0, point.x), point.first_order
         with self._calls.context.tolerating(ArithmeticError, ValueError):
-            raw = self._calls.residuals_at(x)
-        before = point.first_order.raw
-        moved = terms(point.first_order.columns.matrix, np.abs(x - point.x)) > 0
-        no_worse = np.abs(raw) <= np.where(moved, 0.0, np.abs(before))
-        return self._step(point, x) if (no_worse | ~self._unmet(point, x, raw)).all() else None
+            sizes = np.abs(self._calls.residuals_at(x))
+        holds = (sizes == 0) | (
+            ~unmet
+            & (
+                sizes
+                <= np.abs(first_order.raw)
+                + _ROUNDING * terms(first_order.columns.matrix, np.abs(x))
+            )
+        )
+        return self._step(point, x, Move.STEP) if holds.all() else None
 
     def _refined(self, point: ResidualIterate, unmet: Mask) -> Step | None:
         """A whole Newton step, judged by these equations: the others' noise would hide its gain."""
@@ -79,8 +92,9 @@ class SmallUnknowns:
         x = point.x + point.model.newton_step / point.model.scale
         after, before = self._calls.weighted_at(x), point.first_order.residuals
         gains = _GAIN * np.abs(after[unmet]).max() < np.abs(before[unmet]).max()
-        return self._step(point, x) if gains else None
+        kind = Move.STEP if x.size <= _REMEASURED else Move.NEGLIGIBLE
+        return self._step(point, x, kind) if gains else None
 
-    def _step(self, point: ResidualIterate, x: Array) -> Step | None:
-        new = self._objective.move(point, x, self._problem.trials.value(x), Move.NEGLIGIBLE)
+    def _step(self, point: ResidualIterate, x: Array, kind: Move) -> Step | None:
+        new = self._objective.move(point, x, self._problem.trials.value(x), kind)
         return None if new is None else Step(Outcome.POLISHED, new)
