@@ -12,6 +12,8 @@ from scipy_newton._linalg.dense import length
 _POSITIONS = np.array([0.131, 0.237, 0.383, 0.479, 0.617, 0.761, 0.859, 1.0])
 # A smooth function's scatter falls by more than this factor from a cubic fit to a quartic one.
 _PLATEAU = 10.0
+# Scatter in less than this fraction of the residuals that change is a few kinks, as of a knot.
+_WIDESPREAD = 0.15
 
 
 def roughness(evaluate: Batch, x: Array, spans: Array, least: float) -> Array | None:
@@ -27,7 +29,13 @@ def roughness(evaluate: Batch, x: Array, spans: Array, least: float) -> Array | 
             return None
         squares.append(cubic * cubic)
     levels: Array = np.sqrt(np.mean(squares, axis=0))
-    return levels
+    return levels if _spread(levels) > _WIDESPREAD * _spread(values[-1] - values[0]) else None
+
+
+def _spread(vector: Array) -> float:
+    """About how many entries share the vector's length."""
+    shares = (vector / length(vector)) ** 2
+    return 1 / float(shares @ shares)
 
 
 def _scatter(values: Array, degree: int) -> Array:

@@ -76,7 +76,7 @@ class _ResidualLastSteps(LastSteps):
 
     def _negligible(self, point: Iterate) -> Array:
         scales = cast(ResidualIterate, point).length_scales
-        return np.minimum(super()._negligible(point), _NEGLIGIBLE_STEP * scales)
+        return np.asarray(np.minimum(super()._negligible(point), _NEGLIGIBLE_STEP * scales))
 
 
 class ResidualTest:
