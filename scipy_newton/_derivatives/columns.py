@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -87,16 +89,16 @@ class ColumnDifferences:
     def sensitivity(self, base: DifferencingPoint, centre: Array, matrix: Matrix) -> Sensitivity:
         """What this Jacobian says at the base point."""
         lengths, magnitudes, sizes = column_lengths(matrix), abs(matrix), np.abs(base.x)
-        terms, squares = magnitudes @ sizes + np.abs(centre), lengths * lengths + TINY
+        terms, squares = magnitudes.dot(sizes) + np.abs(centre), lengths * lengths + TINY
         noise = EPSILON * terms + self.noise
         if isinstance(self.measured_scales, np.ndarray):  # the rest is distance from the origin
             sizes = np.minimum(sizes, self.measured_scales / _LEAST_SCALE)
             terms = magnitudes @ sizes + np.abs(centre)
-        natural, resolution = terms @ magnitudes / squares, noise @ magnitudes / squares
+        natural, resolution = magnitudes.T.dot(terms) / squares, magnitudes.T.dot(noise) / squares
         # A variable's own term is left out, since it may only be the distance from the origin.
         guess = np.minimum(np.maximum(natural - sizes, _LEAST_SCALE * natural), base.size)
         guess = np.maximum(guess, np.minimum(_ACCIDENT * natural, base.reach))
-        if not natural.all():
+        if np.count_nonzero(natural) < natural.size:
             guess = np.where(natural > 0, guess, base.size)
             resolution = np.where(natural > 0, resolution, resolution + EPSILON * base.size)
         scale = np.maximum(np.minimum(guess, self.measured_scales), 1e3 * resolution)
@@ -106,7 +108,7 @@ class ColumnDifferences:
         """The steps that balance noise and truncation: `order` is 2 for forward, 3 for central."""
         share = known.resolution / known.scale
         steps = known.scale * np.maximum(share ** (1 / order), np.minimum(_SIGNAL * share, 1e-2))
-        if not known.lengths.all():
+        if np.count_nonzero(known.lengths) < steps.size:
             steps = np.where(known.lengths > 0, steps, 1e-4 * base.reach)
         limited: Array = np.minimum(steps, LONGEST * base.reach)
         return np.maximum(limited, _SHORTEST * np.abs(base.x))
@@ -150,6 +152,8 @@ class ColumnDifferences:
 
         If so, later steps are shorter.
         """
+        if not np.count_nonzero((curvatures * steps) ** 2 > 6 * _HARMLESS * known.lengths**2):
+            return False
         visible = curvatures * steps**2 > _DOMINANT * known.resolution * known.lengths
         # Where a derivative passes through zero, its curvature is no sign of a short scale.
         scales = np.maximum(known.lengths / curvatures, steps / _GROSS)
@@ -171,17 +175,17 @@ class ColumnDifferences:
             steps = base.box.turned_inward(base.x, steps) if base.box.bounded else steps
             (matrix,), steps = self._quotients(base, centre, steps), np.abs(steps)
             found = self.sensitivity(base, centre, matrix)
-            if not found.lengths.max() < np.inf:
+            if not math.isfinite(found.lengths.dot(responds := found.lengths > 0)):
                 failed = ~np.isfinite(found.lengths)
                 lengths = np.where(failed & (signs < 0), lengths / _SHRINKAGE, lengths)
                 signs, ceiling = np.where(failed, -signs, signs), np.where(failed, lengths, ceiling)
                 continue
-            ideal, responds = self.ideal_steps(base, found, 2), found.lengths > 0
-            if attempt or not responds.all():
+            ideal = self.ideal_steps(base, found, 2)
+            if attempt or np.count_nonzero(responds) < ideal.size:
                 longer = np.minimum(_GROWTH ** (1 + attempt) * lengths, LONGEST * base.reach)
                 ideal = np.minimum(np.where(responds, ideal, longer), ceiling)
             amiss = (ideal > _TOO_SHORT * lengths) | (_TOO_LONG * ideal < lengths)
-            if not amiss.any():
+            if not np.count_nonzero(amiss):
                 errors = found.resolution / steps + steps / found.scale
                 return Columns(matrix, errors * responds, steps, found)
             ceiling = np.where(amiss & (ideal < lengths), lengths / _TOO_SHORT, ceiling)
@@ -232,10 +236,18 @@ class ColumnDifferences:
     def _quotients(self, base: DifferencingPoint, centre: Array, *offsets: Array) -> list[Matrix]:
         """Points that were sampled before cost nothing, because `evaluate` remembers them."""
         x, colouring = base.x, self.colouring
-        exact, count = [(x + offset) - x for offset in offsets], colouring.count
-        changes = np.empty((len(exact), count, centre.size))
-        for batch in batches(count, len(exact) * x.size):
-            moved = colouring.colours == np.arange(batch.start, batch.stop)[:, None]
-            values = self.evaluate(np.concatenate([x + moved * offset for offset in exact]))
-            changes[:, batch] = (values - centre).reshape(len(exact), -1, centre.size)
-        return [colouring.quotients(changes[index], offset) for index, offset in enumerate(exact)]
+        moved = x + np.array(offsets)[:, None]
+        parts = [
+            self.evaluate(np.where(chosen, moved, x).reshape(-1, x.size)).reshape(
+                len(offsets), -1, centre.size
+            )
+            for chosen in self.colour_masks(len(offsets))
+        ]
+        changes = (parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)) - centre
+        return [colouring.quotients(changes[at], moved[at, 0] - x) for at in range(len(offsets))]
+
+    def colour_masks(self, copies: int) -> Iterator[Mask]:
+        """A row for each colour that marks its variables, in batches that fit in memory."""
+        colours = self.colouring.colours
+        for batch in batches(self.colouring.count, copies * colours.size):
+            yield colours == np.arange(batch.start, batch.stop)[:, None]

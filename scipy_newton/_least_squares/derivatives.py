@@ -161,7 +161,7 @@ class ResidualDerivatives:
             second=SecondOrderTerm() if self._jacobians.noisy else second,
             previous_scale=point.previous_scale,
             previous=point.previous,
-            stride=point.stride,
+            last_step=point.last_step,
         )
 
     def _with_second_order(self, point: ResidualIterate) -> ResidualIterate:
@@ -177,7 +177,8 @@ class ResidualDerivatives:
         if 2 * math.sqrt(2 * point.value) * miss * model.free.dimension < _NEGLIGIBLE * change**2:
             second = second_order.complete(point.first_order, self._calls.form.loss, None)
             return dataclasses.replace(point, second=second)
-        if miss > ROUGH_MISS * change and (better := self.with_measured_roughness(point)):
+        doubtful = miss > ROUGH_MISS * change and not self._jacobians.exact
+        if doubtful and (better := self.with_measured_roughness(point)):
             return better
         old = point.second
         if old.used and not point.first_order.gram.definite and self._objective.redundant:

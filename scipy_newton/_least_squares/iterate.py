@@ -27,7 +27,7 @@ class ResidualIterate(Iterate):
     second: SecondOrderTerm = field(default_factory=SecondOrderTerm)
     previous_scale: Array | None = None
     previous: ResidualJacobian | None = None  # at the last iterate
-    stride: float = float("inf")  # the largest fraction of a variable that the step here moved
+    last_step: Array | float = float("inf")  # the one that led here
     stalled: bool = False  # whether steps from here have failed
 
     @property

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import lru_cache
 from typing import cast
 
 import numpy as np
@@ -44,12 +45,29 @@ _CLEAR = 1e3
 class _GramSubspace(FreeVariables):
     """JᵀJ is small along a line of minima only if J is, so only the error of J leaves doubt."""
 
+    def __init__(self, whole: Gram, mask: Mask, landing: Array, factor: Gram) -> None:
+        self._whole, self._factor, self._all = whole, factor, factor is whole
+        self.mask, self.landing = mask, landing
+
+    @property
+    def stiffest(self) -> float:
+        """The largest entry of the whole scaled Hessian."""
+        return float(self._whole.matrix.max())
+
     @cached
     def softness(self) -> float:  # type: ignore[override]
         """Just above the largest eigenvalue that is not well resolved."""
         factor = cast(Gram, self.factor)
         doubtful = factor.eigenvalues < (_CLEAR * factor.uncertainties) ** 2
         return 2 * float(factor.eigenvalues[doubtful].max(initial=0.0))
+
+    def damped_step(self, gradient: Array, damping: float) -> Array:
+        """-(JᵀJ + damping)⁻¹·gradient in the subspace, leaving out the null directions."""
+        inverse = cast(Gram, self.factor).inverse_root
+        if inverse is None or damping or not self._all:
+            return super().damped_step(gradient, damping)
+        step: Array = -inverse.dot(gradient.dot(inverse))
+        return step
 
 
 class GaussNewtonModel(BoxModel):
@@ -65,13 +83,19 @@ class GaussNewtonModel(BoxModel):
     ) -> None:
         self._base, self.noise, self.scale = base, noise, scale
         self._root, self._offset, self._errors = factors[0] / scale, factors[1], errors
-        self.gram = whole = Gram(self._root, errors)
-        self.gradient, self.hessian = base.gradient / scale, whole.matrix
-        self.box = scaled_box(base, scale)
-        free, landing = free_variables(self, self.hessian.diagonal())
-        if self.box.bounded and not free.all():
-            self.gram = self._factorised(free)
-        self.free = _GramSubspace(self.hessian, free, landing, self.gram)
+        self.gram = self._whole = Gram(self._root, errors, is_triangular=True)
+        self.gradient, self.box = base.gradient / scale, scaled_box(base, scale)
+        if self.box.bounded:
+            free, landing = free_variables(self, self.hessian.diagonal())
+            self.gram = self._whole if free.all() else self._factorised(free)
+        else:
+            free, landing = _all_free(scale.size)
+        self.free = _GramSubspace(self._whole, free, landing, self.gram)
+
+    @cached
+    def hessian(self) -> Array:  # type: ignore[override]
+        """That of the model, in the scaled variables."""
+        return self._whole.matrix
 
     @cached
     def objective_scale(self) -> float:  # type: ignore[override]
@@ -96,7 +120,9 @@ class GaussNewtonModel(BoxModel):
 
     @cached
     def _free_step(self) -> Array:
-        offset = self._offset + self._root @ self.free.landing if self.box.bounded else self._offset
+        if not self.box.bounded:
+            return self.gram.least_squares(self._offset)
+        offset = self._offset + self._root @ self.free.landing
         return self.free.expanded(self.gram.least_squares(offset))
 
     @cached
@@ -106,13 +132,20 @@ class GaussNewtonModel(BoxModel):
 
     def curvature_along(self, step: Array) -> float:
         """‖Js‖²."""
-        change = self._root @ step
-        return float(change @ change)
+        change = self._root.dot(step)
+        return float(change.dot(change))
 
     def decrease(self, step: Array) -> float:
         """How much the model falls over this scaled step."""
-        change = self._root @ step
-        return -float(change @ self._offset) - float(change @ change) / 2
+        change = self._root.dot(step)
+        return -float(change.dot(self._offset)) - float(change.dot(change)) / 2
+
+
+@lru_cache(maxsize=8)
+def _all_free(size: int) -> tuple[Mask, Array]:
+    mask, landing = np.ones(size, dtype=bool), np.zeros(size)
+    mask.flags.writeable = landing.flags.writeable = False  # they are shared
+    return mask, landing
 
 
 class ResidualModels:
@@ -124,7 +157,7 @@ class ResidualModels:
 
     def gradient(self, first_order: ResidualJacobian) -> Array:
         """Jᵀr."""
-        gradient: Array = first_order.jacobian.T @ first_order.residuals
+        gradient: Array = first_order.jacobian.T.dot(first_order.residuals)
         return gradient
 
     def curvature(self, point: ResidualIterate) -> Curvature:
@@ -149,8 +182,7 @@ class ResidualModels:
             return 0.0
         model = None if point.second.used else point.model
         factor = model.gram if isinstance(model, GaussNewtonModel) else first_order.gram
-        shares = factor.uncertainties**2 / factor.eigenvalues
-        error = point.value / first_order.raw.size * float(shares @ ~factor.null)
+        error = point.value / first_order.raw.size * factor.relative_error
         # It is only an estimate, so a large one excuses nothing until steps have been tried.
         excuses = first_order.grade is Grade.FINE and not point.stalled
         return min(error, _UNTRIED * point.value) if excuses else error
@@ -158,7 +190,7 @@ class ResidualModels:
     def model(self, point: ResidualIterate) -> QuadraticModel:
         """The Gauss-Newton model, or the fuller one if that predicted the last step better."""
         first_order, noises = point.first_order, point.first_order.noise
-        noise = length(first_order.residuals * noises) + float(noises @ noises) / 2
+        noise = length(first_order.residuals * noises) + float(noises.dot(noises)) / 2
         noise += EPSILON * point.value + TINY
         if first_order.is_dense:
             return self._dense_model(point, noise)
@@ -200,7 +232,7 @@ class ResidualModels:
         root = math.sqrt(2 * point.value)
         sizes = np.maximum(sizes, (point.extent > 0) * (_CAUTION * root) / point.size)
         scale = lagging(sizes, point.previous_scale)
-        if scale.all():
+        if np.count_nonzero(scale) == scale.size:
             return scale
         return np.where(scale > 0, scale, (root or 1.0) / np.maximum(point.size, 1.0))
 
@@ -214,7 +246,7 @@ def _joined_factors(first_order: ResidualJacobian, second: Array) -> tuple[Array
         return None
     root, offset = first_order.factors
     inverse, identity = lapack.dtrtri(root)[0], np.eye(offset.size)
-    middle = identity + inverse.T @ second @ inverse
+    middle = identity + inverse.T.dot(second).dot(inverse)
     factor = cholesky(middle)
     if factor is None or cholesky(middle - _LEAST_CURVATURE * identity) is None:
         return None

@@ -15,6 +15,7 @@ from scipy_newton._least_squares.objective import plain_base
 from scipy_newton._least_squares.residual_calls import ResidualCalls
 from scipy_newton._linalg.dense import length
 from scipy_newton._linalg.generic import generic_weights
+from scipy_newton._linalg.gram import Gram
 from scipy_newton._linalg.matrices import terms
 
 # Noise is measured on a line of this fraction of x.
@@ -76,10 +77,13 @@ def statistical_step(point: ResidualIterate, errors: float, longest: float) -> A
     It moves no variable by more than the fraction `longest` of its length scale.
     """
     model, factor = point.model, point.model.free.factor
-    weights = generic_weights(factor.eigenvalues.size) * ~factor.null
+    if isinstance(factor, Gram):
+        whitening = factor.whitening()
+    else:
+        whitening = (factor.eigenvectors / np.sqrt(np.abs(factor.eigenvalues)))[:, ~factor.null]
+    weights = generic_weights(whitening.shape[1])
     deviation = math.sqrt(2 * point.value / max(point.first_order.raw.size - point.x.size, 1))
-    whitened = weights * (errors * deviation / (length(weights) + TINY))
-    step = factor.eigenvectors @ (whitened / np.sqrt(np.abs(factor.eigenvalues)))
+    step = whitening.dot(weights * (errors * deviation / (length(weights) + TINY)))
     step = model.free.expanded(step) / model.scale
     limited: Array = step / max(float((np.abs(step) / point.length_scales).max()) / longest, 1.0)
     return limited

@@ -78,7 +78,7 @@ class ResidualObjective:
                 second=second,
                 previous_scale=point.model.scale,
                 previous=point.first_order,
-                stride=float(np.abs((x - point.x) / base.size).max()),
+                last_step=x - point.x,
             )
         except NotFinite:
             self.trials.note_failure()
@@ -88,12 +88,12 @@ class ResidualObjective:
         self, base: DifferencingPoint, extent: Array, first_order: ResidualJacobian, **carried: Any
     ) -> ResidualIterate:
         """The iterate with this Jacobian, which has to be finite."""
-        if not is_finite(first_order.jacobian):
+        gradient = self.models.gradient(first_order)
+        if not (math.isfinite(gradient.dot(gradient)) or is_finite(first_order.jacobian)):
             name = self._calls.variables.name(int(np.argmin(np.isfinite(first_order.lengths))))
             raise NotFinite(f"The Jacobian is not finite for {name}")
         if (expansion := first_order.columns.expansion) is not None:
             carried["second"] = second_order.complete(first_order, self._calls.form.loss, expansion)
-        gradient = self.models.gradient(first_order)
         return ResidualIterate(
             base.x, base.value, extent, gradient, self.models, first_order, **carried
         )

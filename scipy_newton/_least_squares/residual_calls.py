@@ -43,6 +43,7 @@ class ResidualCalls(Calls):
         self.form = form
         self.weighting: Weighting | None = form.loss
         self.size: int | None = None  # how many residuals there are
+        self._latest: tuple[Array | None, Array] = None, np.zeros(0)  # each point is read often
         read = partial(read_residuals, form.name)
         self.fun = self.jac = Counted(Task(functions.fun, functions.args, read), context, True)
         if functions.jac is not None:
@@ -63,12 +64,18 @@ class ResidualCalls(Calls):
 
     def residuals_at(self, x: Array) -> Array:
         """The user's residuals at one point, which must not be changed."""
+        if x is self._latest[0]:
+            return self._latest[1]
         result: Array = self.fun.at(x)
         if result.size != self.size:
             self._note_size(result.size)
-        squares = float(result @ result) / 2
+        squares = float(result.dot(result)) / 2
         on_wall = math.isnan(self.walls.screened(x, squares)) and not math.isnan(squares)
-        return np.full(result.size, np.nan) if on_wall else result
+        if on_wall:
+            return np.full(result.size, np.nan)
+        if squares < math.inf:  # a NaN may be an exception that is excused only for now
+            self._latest = x, result
+        return result
 
     def _unscreened(self, x: Array) -> float:
         residuals = self.fun.at(x)
@@ -135,7 +142,7 @@ class ResidualCalls(Calls):
     def value(self, x: Array) -> float:
         """The cost at one point."""
         residuals = self.weighted_at(x)
-        return float(residuals @ residuals) / 2
+        return float(residuals.dot(residuals)) / 2
 
     def fields(self, x: Array) -> dict[str, Any]:
         """The result's `residuals`, which are NaN if they are no longer in memory."""

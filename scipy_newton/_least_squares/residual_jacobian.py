@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import dataclasses
+import copy
 import math
 from dataclasses import dataclass
 from enum import IntEnum
@@ -19,7 +19,6 @@ from scipy_newton._derivatives.band_sparsity import (
     PatternGuess,
     column_sampler,
 )
-from scipy_newton._derivatives.batches import batches
 from scipy_newton._derivatives.colouring import Colouring
 from scipy_newton._derivatives.columns import ColumnDifferences, Columns, Sensitivity
 from scipy_newton._derivatives.extrapolation import extrapolated_derivatives
@@ -89,7 +88,7 @@ class ResidualJacobian:
     @cached
     def gram(self) -> Gram:
         """JᵀJ for a dense Jacobian, with its columns scaled to length 1."""
-        return Gram(self.factors[0] / (self.lengths + TINY), self.columns.errors)
+        return Gram(self.factors[0] / (self.lengths + TINY), self.columns.errors, True)
 
     @property
     def has_weak_directions(self) -> bool:
@@ -97,6 +96,8 @@ class ResidualJacobian:
         if not self.is_dense or self.raw.size < self.lengths.size:
             return False
         margin = singular_steps.WELL_RESOLVED
+        if self.gram.definite and self.gram.relative_error * margin * margin < 1:
+            return False
         return bool((self.gram.singular[1] < margin * self.gram.uncertainties).any())
 
 
@@ -172,20 +173,12 @@ class ResidualJacobians:
                 return self._resolved(base, self.build(base.x, raw, columns, Grade.FINE))
         return self._differenced(base, raw, near, fine)
 
-    def updated(
-        self, old: ResidualJacobian, x: Array, step: Array, scale: Array
-    ) -> ResidualJacobian:
-        """Broyden's update: the least change, in scaled variables, that fits the step."""
-        raw, matrix = self._calls.residuals_at(x), old.columns.matrix
-        dual = step * scale * scale
-        matrix = matrix + (raw - old.raw - matrix @ step)[:, None] * (dual / (dual @ step))
-        return self.build(x, raw, Columns(matrix, old.columns.errors, 0 * step), Grade.UPDATED)
-
     def carried(self, old: ResidualJacobian, x: Array) -> ResidualJacobian:
         """With no call for the Jacobian, after a step that its expansion covers, or a tiny one."""
         columns = old.columns
-        if columns.expansion is not None:
-            columns = dataclasses.replace(columns, matrix=columns.expansion.jacobian(x))
+        if (expansion := columns.expansion) is not None:
+            columns = copy.copy(columns)
+            columns.matrix = expansion.jacobian(x)
         return self.build(x, self._calls.residuals_at(x), columns, old.grade)
 
     def build(self, x: Array, raw: Array, columns: Columns, grade: Grade) -> ResidualJacobian:
@@ -229,7 +222,7 @@ class ResidualJacobians:
         self, base: DifferencingPoint, raw: Array, near: Columns | None, fine: bool
     ) -> ResidualJacobian:
         if self._scheme == "complex":
-            return self.build(base.x, raw, self._complex_step(base, raw.size), Grade.FINE)
+            return self.build(base.x, raw, self._complex_step(base), Grade.FINE)
         near = None if near is None or is_operator(near.matrix) else near
         fine = self._scheme != "forward" and (fine or self._scheme != "auto")
         if fine:
@@ -263,13 +256,10 @@ class ResidualJacobians:
         )
         return self.build(base.x, found.raw, columns, found.grade)
 
-    def _complex_step(self, base: DifferencingPoint, rows: int) -> Columns:
-        colouring, lengths = self.differences.colouring, _COMPLEX_STEP * base.size
-        changes = np.empty((colouring.count, rows))
-        for batch in batches(colouring.count, 2 * lengths.size):
-            moved = colouring.colours == np.arange(batch.start, batch.stop)[:, None]
-            changes[batch] = self._calls.residuals(base.x + 1j * (moved * lengths)).imag
-        return Columns.exact(colouring.quotients(changes, lengths))
+    def _complex_step(self, base: DifferencingPoint) -> Columns:
+        lengths, masks = _COMPLEX_STEP * base.size, self.differences.colour_masks(2)
+        parts = [self._calls.residuals(base.x + 1j * (moved * lengths)).imag for moved in masks]
+        return Columns.exact(self.differences.colouring.quotients(np.concatenate(parts), lengths))
 
     def _check_size(self, rows: int, size: int) -> None:
         pattern = self.differences.colouring.pattern

@@ -22,6 +22,8 @@ from scipy_newton._linalg.matrices import column_lengths, dense, is_operator
 
 # A step that removes this fraction of the cost shows small residuals, where Gauss-Newton serves.
 _BRISK = 0.2
+# Learning starts after the steps that leave less than this fraction of the cost, and so of S.
+_OUTGROWN = 0.1
 # A step is damped if the damping adds this fraction to the curvature along it.
 _DAMPED = 1e-3
 # Gauss-Newton is expected to leave at least this fraction of a step still to go.
@@ -41,14 +43,14 @@ class StepReview:
         self._old, self._step, self._value = old, end.x - old.x, end.value
         before, model = old.first_order, old.model
         scaled_step = self._step * model.scale
-        self._damping = damping_of(model, scaled_step)
+        linear, damping = before.jacobian.dot(self._step), damping_of(model, scaled_step)
+        self._curvature = float(linear.dot(linear)) + TINY
+        damped = damping * float(scaled_step.dot(scaled_step)) > _DAMPED * self._curvature
+        self._damping = damping if damped else 0.0
         # The next step, if the Jacobian stays as it is.
         self._next = self._step_for(residuals @ before.jacobian)
         # The curvature of the part of the residuals that it will remove is no guide to S.
         self._settled = residuals + before.jacobian @ self._next
-        linear = before.jacobian @ self._step
-        self._curvature = float(linear @ linear) + TINY
-        self._damped = self._damping * float(scaled_step @ scaled_step) > _DAMPED * self._curvature
         # About ½sᵀSs.
         self._omitted = float(self._settled @ (residuals - before.residuals - linear))
 
@@ -59,7 +61,7 @@ class StepReview:
     def nears_minimum(self, fraction: float) -> bool:
         """Whether a minimum that is not zero seems to be within this fraction of the scales."""
         old, step, ahead, missed = self._old, self._step, self._next, 2 * self._omitted
-        if self._damped or float(self._settled @ self._settled) < self._value:
+        if self._damping or float(self._settled @ self._settled) < self._value:
             return False
         if old.second.used and old.second.matrix is not None:
             change = old.second.matrix @ step
@@ -71,6 +73,8 @@ class StepReview:
         """S updated to fit the step; used if the step was slow, and S predicted it better."""
         old, step, omitted = self._old, self._step, self._omitted
         before, matrix, used = old.first_order, old.second.matrix, old.second.used
+        if self._value < _OUTGROWN * old.value and matrix is None:
+            return old.second
         second = np.zeros((step.size,) * 2) if matrix is None else matrix
         if (np.abs(step) > 10 * (before.columns.steps + after.columns.steps)).any():
             change = gradient_change(before, after, self._settled)

@@ -12,6 +12,7 @@ from scipy_newton._core.iterate import Iterate
 from scipy_newton._core.problem import Move, Problem
 from scipy_newton._core.quadratic_model import QuadraticModel, damping_of
 from scipy_newton._core.stepper import Step, StepLimits, accepted
+from scipy_newton._derivatives.residual_expansion import ResidualExpansion
 from scipy_newton._large.matrix_free_model import LargeModel
 from scipy_newton._large.trust_region import best_step
 from scipy_newton._least_squares.iterate import ResidualIterate
@@ -139,6 +140,8 @@ class Marquardt(TrustRegion):
     def _trial(
         self, point: ResidualIterate, model: QuadraticModel, step: Array, predicted: float
     ) -> tuple[Array, float]:
+        if (expansion := point.first_order.columns.expansion) is not None:
+            step = self._on_expansion(point, expansion, step)
         x, value = super()._trial(point, model, step, predicted)
         actual = point.value - value
         if math.isfinite(value) and actual < GOOD * predicted:
@@ -148,6 +151,22 @@ class Marquardt(TrustRegion):
         if actual > BEATS_MODEL * predicted + 10 * model.noise:
             return self._lengthened(point, step, (x, value))
         return x, value
+
+    def _on_expansion(
+        self, point: ResidualIterate, expansion: ResidualExpansion, step: Array
+    ) -> Array:
+        """A whole Newton step, followed by another on the expansion, which takes no call."""
+        model, first_order, loss = point.model, point.first_order, self._calls.form.loss
+        move = step / model.scale
+        whole = isinstance(model, GaussNewtonModel) and length(step) < 0.99 * self.radius
+        if not (whole and expansion.covers(point.x + move)):
+            return step
+        jacobian = expansion.jacobian(point.x + move)
+        residuals = first_order.raw + (first_order.columns.matrix + jacobian).dot(move) / 2
+        gradient = (residuals if loss is None else loss.derivatives(residuals)[0]).dot(jacobian)
+        correction = model.free.damped_step(gradient / model.scale, 0.0)
+        small = length(correction) < _LONGEST_CORRECTION * length(step)
+        return model.box.clip(step + correction) if small else step
 
     def _corrected(
         self, point: ResidualIterate, step: Array, x: Array, value: float, predicted: float

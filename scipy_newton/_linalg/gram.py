@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from functools import lru_cache
 
 import numpy as np
 from scipy.linalg import lapack
 
-from scipy_newton._base import EPSILON, Array, Mask, cached
+from scipy_newton._base import EPSILON, TINY, Array, Mask, cached
 from scipy_newton._linalg.ball import diagonal_step
 from scipy_newton._linalg.dense import Symmetric, row_lengths
 from scipy_newton._linalg.matrices import Matrix, column_lengths
@@ -20,6 +21,8 @@ _ROUNDING = 8 * EPSILON
 _TINY_VALUE = 1e-12
 # Jacobi's SVD keeps more digits if some column is shorter than this fraction of the longest.
 _GRADED = 1e-2
+# R has full rank, with digits to spare, if Σ (error / singular value)² is below this.
+_CLEARLY_DEFINITE = 1e-4
 # A variable with this share in a null direction moves along it, however inexact that direction is.
 _PLAIN_SHARE = 1e-2
 # A column whose relative error is above this says nothing about its variable.
@@ -31,13 +34,13 @@ def triangular(matrix: Array, vector: Array | float = 0.0) -> tuple[Array, Array
     rows, size = matrix.shape
     joined = np.zeros((max(rows, size), size + 1), order="F")
     joined[:rows, :size], joined[:rows, size] = matrix, vector
-    packed = lapack.dgeqrf(joined, lwork=32 * (size + 1), overwrite_a=1)[0]
-    return np.where(_upper(size), packed[:size, :size], 0.0), packed[:size, size].copy()
+    top = lapack.dgeqrf(joined, 32 * (size + 1), 1)[0][:size] * _upper(size)
+    return top[:, :size], top[:, size]
 
 
 @lru_cache(maxsize=4)
 def _upper(size: int) -> Mask:
-    return ~np.tri(size, k=-1, dtype=bool)
+    return ~np.tri(size, size + 1, -1, dtype=bool)
 
 
 def column_errors(errors: Array) -> Array:
@@ -53,18 +56,44 @@ class Gram(Symmetric):
     column of `root` is much longer than 1.
     """
 
-    def __init__(self, root: Array, errors: Array) -> None:
-        super().__init__(root.T @ root)
+    def __init__(self, root: Array, errors: Array, is_triangular: bool = False) -> None:
         self._root, self._errors = root, errors
+        # R⁻¹, if that alone shows that R has full rank, which spares the SVD.
+        self.inverse_root: Array | None = None
+        self._relative_error = math.nan
+        if is_triangular:
+            inverse, singular = lapack.dtrtri(root)
+            blurred = (inverse.T * errors if errors.ndim == 1 else errors.dot(inverse)).ravel("K")
+            if not singular and (squares := float(blurred.dot(blurred))) < _CLEARLY_DEFINITE:
+                self.inverse_root, self._relative_error = inverse, squares
+
+    @cached
+    def matrix(self) -> Array:  # type: ignore[override]
+        """RᵀR."""
+        return self._root.T @ self._root
 
     @cached
     def cholesky(self) -> None:
         """It is never formed."""
 
-    @cached
+    @property
     def definite(self) -> bool:
         """Whether `root` has full rank."""
-        return not self.null.any()
+        return self.inverse_root is not None or not self.null.any()
+
+    @property
+    def relative_error(self) -> float:
+        """Σ (error / singular value)², over the directions that are not null."""
+        if self.inverse_root is not None:
+            return self._relative_error
+        return float(self.uncertainties**2 / self.eigenvalues @ ~self.null)
+
+    def whitening(self) -> Array:
+        """A matrix W whose columns span the directions that are not null, with RW orthonormal."""
+        if self.inverse_root is not None:
+            return self.inverse_root
+        _, values, vectors = self.singular
+        return vectors[:, ~self.null] / values[~self.null]
 
     @cached
     def singular(self) -> tuple[Array, Array, Array]:
@@ -99,6 +128,10 @@ class Gram(Symmetric):
 
     def least_squares(self, offset: Array, radius: float = np.inf) -> Array:
         """The shortest s that minimises ‖root·s + offset‖ within the radius."""
+        if self.inverse_root is not None:
+            whole: Array = -self.inverse_root.dot(offset)
+            if whole.dot(whole) <= radius * radius:
+                return whole
         left, values, vectors = self.singular
         gradient, eigenvalues = values * (offset @ left), self._decomposition[0]
         if not self.definite:
@@ -129,21 +162,18 @@ def normal_inverse(jacobian: Matrix, errors: Array) -> Inverse:
         root = triangular(jacobian)[0]
     else:
         root = TallSparse(jacobian).triangle(np.ones(rows), np.zeros(size))
-    peaks = np.abs(root).max(axis=0)
-    peaks[peaks == 0] = 1.0
-    root = root / peaks  # so that no square overflows
-    lengths = column_lengths(root)
-    lengths[lengths == 0] = 1.0
+    lengths = np.hypot.reduce(root, axis=0) + TINY  # no square can overflow
     # A column that is mostly error is left out, or it would spoil the others' variances.
     sound = column_errors(errors) < _MOSTLY_ERROR
-    gram = Gram(root * (sound / lengths), errors := errors * sound)
-    (_, values, vectors), null = gram.singular, gram.null
-    half = vectors[:, ~null] / values[~null]
-    undetermined = np.zeros(null.size, dtype=bool)
-    if null.any():
+    root, errors = root * (sound / lengths), errors * sound
+    gram = Gram(root, errors, is_triangular=True)
+    half, undetermined = gram.whitening(), np.zeros(size, dtype=bool)
+    if not gram.definite:
         # The error in J turns a null direction towards each variable by this much.
-        turned = np.sqrt(gram.eigenvalues[null].sum() + errors.max() ** 2) * row_lengths(half)
-        undetermined = row_lengths(vectors[:, null]) > np.minimum(10 * turned, _PLAIN_SHARE)
-    half = half / (peaks * lengths)[:, None]
-    ratio = float(values[-1]) / float(values[0]) if values[0] else np.inf
-    return Inverse(half @ half.T, undetermined, int(null.size - null.sum()), ratio * ratio)
+        turned = np.sqrt(gram.eigenvalues[gram.null].sum() + errors.max() ** 2) * row_lengths(half)
+        shares = row_lengths(gram.eigenvectors[:, gram.null])
+        undetermined = shares > np.minimum(10 * turned, _PLAIN_SHARE)
+    values = lapack.dgesdd(root, compute_uv=0)[1]
+    ratio = float(values[0]) / float(values[-1]) if values[-1] else math.inf
+    half = half / np.where(lengths > TINY, lengths, 1.0)[:, None]
+    return Inverse(half @ half.T, undetermined, half.shape[1], ratio * ratio)

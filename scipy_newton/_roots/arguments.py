@@ -101,7 +101,7 @@ class RootSettings:
 
     def pattern(self, size: int) -> Matrix | None:
         """`jac_sparsity`, or the pattern that `band` describes."""
-        if np.min(self.options.get("band", -1)) < 0:  # to MINPACK, a negative width is no band
+        if min(self.options.get("band", [-1])) < 0:  # to MINPACK, a negative width is no band
             return self.options.get("jac_sparsity")
         below, above = (min(int(width), size - 1) for width in self.options["band"])
         offsets = np.arange(-below, above + 1)
@@ -200,5 +200,7 @@ class Equations:
         return matrix.T if self._by_columns else matrix
 
     def _flat(self, values: Any) -> NDArray[Any]:
+        if type(values) is np.ndarray and values.ndim == 1 and not self._complex:
+            return values
         flat = np.ravel(joined(values))
         return np.ascontiguousarray(flat, dtype=complex).view(float) if self._complex else flat

@@ -137,7 +137,9 @@ def _plan(options: RootOptions, setup: Setup) -> Plan:
     objective = RootObjective(calls, RootModels(calls, setup.schemes, options), learns_second=False)
     problem = ResidualDerivatives(calls, objective, only_zeros=True).problem()
     test = RootTest(problem, calls, objective, options)
-    return problem, [Stage("newton", RootSearch(problem, calls, test, setup.limits), test)]
+    return problem, [
+        Stage("newton", RootSearch(problem, calls, objective, test, setup.limits), test)
+    ]
 
 
 def _root_result(result: OptimizeResult, method: str) -> OptimizeResult:

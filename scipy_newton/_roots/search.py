@@ -14,9 +14,11 @@ from scipy_newton._core.quadratic_model import QuadraticModel
 from scipy_newton._core.stepper import Outcome, Step, StepLimits, accepted, improved
 from scipy_newton._least_squares.iterate import ResidualIterate
 from scipy_newton._least_squares.residual_calls import ResidualCalls
+from scipy_newton._least_squares.residual_jacobian import Grade
 from scipy_newton._least_squares.steps import Marquardt
 from scipy_newton._linalg.dense import length
 from scipy_newton._linalg.generic import generic_weights
+from scipy_newton._roots.objective import FAST, RootObjective
 from scipy_newton._roots.termination import RootTest
 
 # A descent is judged by its progress over this many steps.
@@ -47,9 +49,15 @@ class RootSearch:
     """A stepper that stalls only when every way out has been tried."""
 
     def __init__(
-        self, problem: Problem, calls: ResidualCalls, test: RootTest, limits: StepLimits
+        self,
+        problem: Problem,
+        calls: ResidualCalls,
+        objective: RootObjective,
+        test: RootTest,
+        limits: StepLimits,
     ) -> None:
         self._problem, self._calls, self._test, self._limits = problem, calls, test, limits
+        self._objective = objective
         self._begin(None)
 
     def _begin(self, start: ResidualIterate | None) -> None:
@@ -81,6 +89,10 @@ class RootSearch:
         step = self._descent.advance(point)
         if step.outcome is Outcome.ACCEPTED:
             self._recent.append(point.value)
+            new = cast(ResidualIterate, step.point)
+            square = new.first_order.raw.size == new.x.size
+            if square and new.first_order.grade is Grade.UPDATED and new.value < FAST * point.value:
+                return accepted(self._objective.continued(new, point.model.scale))
         if step.outcome is not Outcome.STALLED:
             return step
         if better := derivatives.refreshed(point) or derivatives.with_measured_noise(point):

@@ -50,7 +50,8 @@ class RootTest:
             return diverged
         reason = self._within_tolerance(point)
         if reason is None and (reason := self._vanished(point)):
-            stale = point.first_order.grade is Grade.UPDATED and point.stride > _LOCAL_STEP
+            stale = point.first_order.grade is Grade.UPDATED
+            stale = stale and bool((np.abs(point.last_step) > _LOCAL_STEP * point.size).any())
             if stale and (better := derivatives.refreshed(point)):
                 return improved(better)
             if step := self._small_unknowns.closer(point, converged=True):
@@ -92,14 +93,13 @@ class RootTest:
 
     def _within_tolerance(self, point: ResidualIterate) -> str | None:
         raw, options = point.first_order.raw, self._options
-        size = options.norm(raw)
-        if not raw.any():
+        if not np.count_nonzero(raw):
             return "every equation holds exactly"
         limit = (min if options.together else max)(options.fatol, options.ftol * self._first_size)
-        if size <= limit > 0:
+        if limit > 0 and (size := options.norm(raw)) <= limit:
             return f"the residual ({size:.1e}) is within the tolerance"
         if point.x is self._negligible:
-            return f"the residual ({size:.1e}) is as rounding beside its values nearby"
+            return f"the residual ({options.norm(raw):.1e}) is as rounding beside its values nearby"
         return None
 
     def _vanished(self, point: ResidualIterate) -> str | None:
