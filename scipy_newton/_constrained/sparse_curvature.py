@@ -39,6 +39,7 @@ class _Measurement:
     jacobian: Matrix  # at the base point
     weights: Array
     matrix: Matrix
+    checked: bool  # whether its pattern was
 
 
 class PartCurvature:
@@ -53,7 +54,6 @@ class PartCurvature:
         self._weights: Array = np.zeros(part.count)
         self._operator: Matrix | None = None
         self._measurer: SparseHessian | None = None
-        self._measurements = 0
         # The ways to a pattern that have not failed yet, from the cheapest to the surest.
         kind = PartCurvature
         self._searches = [kind._given, kind._diagonal, kind._shared, kind._guessed, kind._surveyed]
@@ -77,7 +77,7 @@ class PartCurvature:
         previous, self._previous = self._previous, (base.x, jacobian)
         last, measurer = self._last, self._measurer
         if last and measurer and previous and (old := self._reweighted(last, measurer)) is not None:
-            if (np.abs(base.x - last.base.x) <= _STEP * base.size).all():
+            if last.checked and (np.abs(base.x - last.base.x) <= _STEP * base.size).all():
                 return old, True
             if _predicts(
                 old,
@@ -92,9 +92,10 @@ class PartCurvature:
                     return old, True
         matrix = self._measured(base, fresh)
         reusable = matrix is not None and self._operator is None
-        self._last = _Measurement(base, jacobian, weights, matrix) if reusable else None
+        checked = self._measurer is None or matrix is not self._measurer.unchecked
+        self._last = _Measurement(base, jacobian, weights, matrix, checked) if reusable else None
         # With none, it is lost in the noise or not finite.
-        return sparse.csr_matrix((base.x.size,) * 2) if matrix is None else matrix, True
+        return sparse.csr_matrix((base.x.size,) * 2) if matrix is None else matrix, checked
 
     def _reweighted(self, last: _Measurement, measurer: SparseHessian) -> Matrix | None:
         """The last Hessian for the present weights, if that takes no call."""
@@ -106,19 +107,13 @@ class PartCurvature:
         return measurer.coloured(base, _STEP * base.size)
 
     def _measured(self, base: DifferencingPoint, fresh: bool) -> Matrix | None:
-        self._measurements += 1
-        # A pattern that has held is checked ever more rarely, but always for a verdict.
-        check = fresh or self._measurements & (self._measurements - 1) == 0
-        measurer, self._stencil = self._measurer, {}
-        if measurer is not None and not check:
-            matrix = measurer.coloured(base, _STEP * base.size)
-            return matrix if is_finite(matrix) else None
+        measurer = self._measurer
         searches = self._searches or [PartCurvature._surveyed]
         while measurer is not None or searches:
             measurer = measurer or searches.pop(0)(self, base)
             if measurer is None:
                 continue
-            self._measurer, self._stencil = measurer, {}
+            self._measurer, self._stencil, measurer.insist = measurer, {}, fresh
             if (matrix := measurer.measure(base, _STEP * base.size)) is not None:
                 return matrix if is_finite(matrix) else None
             if self._pattern is not None:
@@ -156,7 +151,9 @@ class PartCurvature:
 
     def _with_pattern(self, pattern: Matrix | None) -> SparseHessian:
         product = None if self._operator is None else self._product
-        return SparseHessian(self._gradients, product, pattern)
+        measurer = SparseHessian(self._gradients, product, pattern)
+        measurer.lazy = True
+        return measurer
 
     def _jacobian(self, x: Array) -> Matrix:
         return (self._part.large_jacobian or self._part.jacobian_at)(x)

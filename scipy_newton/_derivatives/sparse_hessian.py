@@ -67,7 +67,10 @@ class SparseHessian:
         self._colouring = None if pattern is None else SymmetricColouring(pattern)
         self._guess: PatternGuess | None = None
         self._last: Matrix | None = None
-        self._checks = 0
+        self._checks = self._uses = 0  # the second counts measurements with the present pattern
+        self.lazy = False  # whether the caller insists on a check before any verdict
+        self.insist = False  # whether the next measurement has to be checked
+        self.unchecked: Matrix | None = None  # the last one that was not
         self.given, self.central = pattern is not None, False
         self.abandoned = False  # whether it has turned out to have no pattern worth using
         self.misfit: int | None = None  # a row that a given pattern does not explain
@@ -88,6 +91,9 @@ class SparseHessian:
             matrix, lengths = (
                 self._calibrated(base) if steps is None else (self.coloured(base, steps), steps)
             )
+            if not self._check_is_due():
+                self.unchecked = matrix
+                return matrix
             misfits = self.misfits(base, matrix, lengths) if is_finite(matrix) else np.zeros(1)
             if not misfits.max() > AGREEMENT:
                 return matrix
@@ -102,8 +108,14 @@ class SparseHessian:
         """The pattern, however irregular, in a few times √n calls; None if it is too full."""
         return surveyed_pattern(self._column_sampler(base), base.x.size)
 
+    def _check_is_due(self) -> bool:
+        """A pattern that has held is checked ever more rarely, for a `lazy` caller."""
+        self._uses += 1
+        due, self.insist = self.insist or self._uses & (self._uses - 1) == 0, False
+        return due or not self.lazy
+
     def _recolour(self, pattern: Matrix | None) -> None:
-        self.abandoned = pattern is None
+        self.abandoned, self._uses = pattern is None, 0
         self._colouring = None if pattern is None else SymmetricColouring(pattern)
 
     def _column_sampler(self, base: DifferencingPoint) -> Sampler:

@@ -3,25 +3,27 @@
 from __future__ import annotations
 
 import math
+from typing import cast
 
 import numpy as np
 from scipy import sparse
 
 from scipy_newton._base import EPSILON, Array, Mask, cached
 from scipy_newton._core.differencing_point import DifferencingPoint
-from scipy_newton._core.quadratic_model import QuadraticModel
+from scipy_newton._core.quadratic_model import FIRST_RADIUS_FRACTION, QuadraticModel
 from scipy_newton._large.sampled_subspace import SampledSubspace, weakly
 from scipy_newton._large.solver import QuadraticSolver
 from scipy_newton._linalg.ball import exact_step
-from scipy_newton._linalg.box import Box
-from scipy_newton._linalg.conjugate import BoxQuadratic, Descent, conjugate_descent
+from scipy_newton._linalg.conjugate import BoxQuadratic, Descent, Preconditioner, conjugate_descent
 from scipy_newton._linalg.dense import length
 from scipy_newton._linalg.matrices import Matrix, symmetric_operator
 from scipy_newton._linalg.subspace import Subspace
 from scipy_newton._unconstrained.box_model import free_variables, scaled_box
 
-# Lanczos steps that check the curvature: with a sparse matrix alone, and where each is expensive.
-_CHEAP_CHECKS, _EXPENSIVE_CHECKS = 100, 10
+# Lanczos steps that check the curvature, where each is one product with a sparse matrix.
+_CHEAP_CHECKS = 100
+# The same, where each takes a call of the user's functions or a preconditioner.
+_EXPENSIVE_CHECKS = 10
 
 
 class LargeModel(QuadraticModel):
@@ -64,7 +66,7 @@ class LargeModel(QuadraticModel):
     def decrement(self) -> float:
         """The decrease to that minimum, and whatever an unfinished solve may have missed."""
         descent = self.descent
-        left = descent.slopes * ~self._quadratic.held(descent.step, descent.slopes)
+        left = descent.gradient * ~self._quadratic.active(descent.step, descent.gradient)
         finished = descent.converged or descent.exact
         missed = 0.0 if finished else max(float(left @ left) - self.gradient_noise**2, 0.0) / 2
         return max(descent.decrease(self._quadratic), 0.0) + missed
@@ -77,7 +79,7 @@ class LargeModel(QuadraticModel):
     def first_radius(self) -> float:
         """The Newton step's length, unless negative curvature makes that meaningless."""
         return (
-            0.3 * math.sqrt(self.objective_scale)
+            FIRST_RADIUS_FRACTION * math.sqrt(self.objective_scale)
             if self.descent.negative
             else 1.02 * length(self.newton_step)
         )
@@ -85,8 +87,8 @@ class LargeModel(QuadraticModel):
     def curvature_along(self, step: Array) -> float:
         """sᵀHs, without a product if the step is one of the model's own."""
         if step is self.descent.step:
-            return float(step @ (self.descent.slopes - self.gradient))
-        known = next((bend for vector, bend in self._curvatures if vector is step), None)
+            return float(step @ (self.descent.gradient - self.gradient))
+        known = next((own for vector, own in self._curvatures if vector is step), None)
         return super().curvature_along(step) if known is None else known
 
     def decrease(self, step: Array) -> float:
@@ -96,12 +98,13 @@ class LargeModel(QuadraticModel):
     def step_within(self, radius: float) -> Array:
         """The Newton step if it fits, or else the best in the span of the vectors at hand."""
         descent, size = self.descent, length(self.newton_step)
+        self._solver.shortened = size > 3 * radius
         if size <= radius and not descent.negative:
             return descent.step
         fraction = min(radius / size, 1.0) if size else 0.0
         shortened = fraction * descent.step
         self._curvatures = [(shortened, fraction**2 * self.curvature_along(descent.step))]
-        pairs = [(descent.step, descent.slopes - self.gradient), *descent.others]
+        pairs = [(descent.step, descent.gradient - self.gradient), *descent.others]
         if sparse.issparse(self.hessian):
             downhill = self.gradient * self.free.mask
             pairs.append((downhill, self.hessian @ downhill))
@@ -138,17 +141,16 @@ class LargeModel(QuadraticModel):
         free, size = self.free.mask, self.scale.size
         block = symmetric_operator(size, lambda vector: self.hessian @ (vector * free) * free)
         seed = np.random.default_rng(0).standard_normal(size) * free
-        nowhere = Box(np.array([-np.inf]), np.array([np.inf]))
         precondition = self._solver.preconditioner
         expensive = precondition is not None or not sparse.issparse(self.hessian)
         found = conjugate_descent(
-            BoxQuadratic(seed, block, nowhere),
+            BoxQuadratic(seed, block),
             Descent(np.zeros(size), seed),
             precondition and (lambda vector, _: precondition(vector, free)),
             lambda _, residual, __: float(residual @ residual) < 1e-4,
             1 if self.descent.exact else _EXPENSIVE_CHECKS if expensive else _CHEAP_CHECKS,
         )
-        pairs = [found.others[-1] if found.negative else (found.step, found.slopes - seed)]
+        pairs = [found.others[-1] if found.negative else (found.step, found.gradient - seed)]
         if self._last_step is not None:
             last = self._last_step * self.scale * free
             pairs.append((last, block @ last))
@@ -162,9 +164,8 @@ class SecantModel(LargeModel):
 
     @cached
     def descent(self) -> Descent:
-        """The quasi-Newton step, bent into the box."""
-        precondition, box = self._solver.outside, self.box
-        assert precondition is not None
+        """The quasi-Newton step, projected into the box."""
+        precondition, box = cast(Preconditioner, self._solver.outside), self.box
         free: Mask | None = self.free.mask if box.bounded else None
         direction = -precondition(self.gradient * self.free.mask, free)
         step = box.clip(self.free.landing + direction)

@@ -26,16 +26,17 @@ from scipy_newton._large.matrix_free_model import LargeModel, SecantModel
 from scipy_newton._large.result_fields import hessian_fields
 from scipy_newton._large.solver import QuadraticSolver
 from scipy_newton._large.unchanged import RecordedCall
-from scipy_newton._linalg.dense import length
+from scipy_newton._linalg.dense import Symmetric, length
 from scipy_newton._linalg.matrices import (
     Matrix,
+    absolute,
     is_finite,
     is_operator,
     row_maxima,
     scaled,
     symmetric_operator,
-    with_entries,
 )
+from scipy_newton._linalg.sparse_factors import Solver
 from scipy_newton._unconstrained.derivatives import ScalarIterate, first_iterate
 
 # Forward differences cannot resolve a scaled curvature much below this.
@@ -53,8 +54,13 @@ class LargeObjective:
     def __init__(self, calls: Calls, schemes: Schemes, updates: bool = True) -> None:
         self._calls, self._updates = calls, updates
         self.trials, self.sources = Trials(calls), Sources(calls, schemes, updates)
+        self.sources.sparse.lazy = updates
         self._solver, self._preconditioner = QuadraticSolver(), schemes.preconditioner
         self._memory: LimitedMemory | None = None
+        self._warm_start: Solver | None = None  # applies `hess_inv0`
+        if schemes.first_hessian is not None:
+            self._memory = LimitedMemory(schemes.first_hessian.diagonal().copy())
+            self._warm_start = Symmetric(schemes.first_hessian).solve
         self._latest_step: Array | None = None
         self._record: RecordedCall | None = None  # of the first gradient, or of a later product
 
@@ -115,10 +121,11 @@ class LargeObjective:
         """The quadratic model at the iterate."""
         matrix, base = point.curvature.matrix, self.differencing_point(point)
         if sparse.issparse(matrix):
-            scale = sparse_scale(base, matrix, point.previous_scale)
+            scale, hessian = scaled_sparse(base, matrix, point.previous_scale)
         else:
             scale = np.sqrt(self._learned(base, matrix).diagonal)
-        base = dataclasses.replace(base, scale=scale)
+            hessian = scaled(matrix, 1 / scale, 1 / scale)
+        base.scale = scale
         # The rounding errors of a sum over the variables add up like a random walk.
         summing = EPSILON * abs(point.value) * point.x.size**0.25
         noise = self.sources.noise.level(point.value) + summing + base.rounding
@@ -127,7 +134,6 @@ class LargeObjective:
             users = self._preconditioner and partial(self._preconditioner, self._calls, point.x)
             self._solver.outside = partial(self._preconditioned, users, scale, point.fresh)
         kind = LargeModel if point.fresh else SecantModel
-        hessian = scaled(matrix, 1 / scale, 1 / scale)
         return kind(base, noise, scale, hessian, self._solver, self._latest_step)
 
     def differencing_point(self, point: ScalarIterate) -> DifferencingPoint:
@@ -144,9 +150,13 @@ class LargeObjective:
         return dataclasses.replace(point, carried=Curvature(self._measured(point)))
 
     def refreshed(self, point: ScalarIterate, suspect: bool) -> ScalarIterate | None:
-        """The iterate with products in place of a quasi-Newton model, if it had one."""
-        if point.best_curvature is None or point.fresh:
+        """With products in place of a quasi-Newton model, or with the Hessian's pattern checked."""
+        if point.best_curvature is None:
             return None
+        if point.fresh:
+            unchecked = point.curvature.matrix is self.sources.sparse.unchecked
+            self.sources.sparse.insist |= unchecked
+            return self.remeasured(point) if unchecked else None
         return dataclasses.replace(point, carried=Curvature(self._operator(point)))
 
     def fields(self, point: ScalarIterate) -> dict[str, Any]:
@@ -212,14 +222,13 @@ class LargeObjective:
 
     def _learned(self, base: DifferencingPoint, matrix: Matrix) -> LimitedMemory:
         if self._memory is None:
-            slope = length(base.gradient)
-            direction = base.gradient / slope if slope else base.size / length(base.size)
-            bend = abs(float(direction @ (matrix @ direction)))
-            if not 0 < bend < math.inf:
-                bend = slope * slope / base.objective_scale or 1.0
-            self._memory = LimitedMemory(
-                np.full(base.x.size, max(bend, 0.1 * slope * slope / base.objective_scale))
-            )
+            norm = length(base.gradient)
+            direction = base.gradient / norm if norm else base.size / length(base.size)
+            curvature = abs(float(direction @ (matrix @ direction)))
+            # With this curvature, the first step would remove all of the objective's scale.
+            least = norm * norm / base.objective_scale
+            curvature = max(curvature, 0.1 * least) if 0 < curvature < math.inf else least or 1.0
+            self._memory = LimitedMemory(np.full(base.x.size, curvature))
         return self._memory
 
     def _preconditioned(
@@ -231,7 +240,7 @@ class LargeObjective:
         free: Mask | None,
     ) -> Array:
         if self._memory is not None and (users is None or not fresh):
-            return scale * self._memory.solve(scale * vector, free, users)
+            return scale * self._memory.solve(scale * vector, free, users or self._warm_start)
         solved = vector if users is None else scale * users(scale * vector)
         return solved if free is None else solved * free
 
@@ -244,12 +253,24 @@ def _forgetful(calls: Calls) -> Calls:
 
 
 def sparse_scale(base: DifferencingPoint, hessian: Matrix, previous: Array | None) -> Array:
-    """√|diag H|, raised where the slope or a neighbour's coupling would outweigh it."""
+    """√|diag H|, raised where the gradient or a neighbour's coupling would outweigh it."""
+    return scaled_sparse(base, hessian, previous)[0]
+
+
+def scaled_sparse(
+    base: DifferencingPoint, hessian: Matrix, previous: Array | None
+) -> tuple[Array, Matrix]:
+    """That scale, and the Hessian in the scaled variables."""
     root = math.sqrt(base.objective_scale)
     scale: Array = np.sqrt(np.abs(hessian.diagonal()))
-    scale = np.maximum(scale, np.abs(base.gradient) * (GRADIENT_WEIGHT / root))
+    np.maximum(scale, np.abs(base.gradient) * (GRADIENT_WEIGHT / root), out=scale)
     scale = lagging(scale, previous)
     if not scale.all():
         scale = np.where(scale > 0, scale, root / math.sqrt(scale.size) / base.size)
-    largest = row_maxima(with_entries(hessian, np.abs(hessian.data) / scale[hessian.indices]))
-    return np.sqrt(scale * np.maximum(largest, scale))
+    inverse = 1 / scale
+    matrix = scaled(hessian, inverse, inverse)
+    # No entry of a positive semidefinite matrix can be above 1 now.
+    if max(matrix.data.max(initial=0.0), -matrix.data.min(initial=0.0)) > 1 + 4 * EPSILON:
+        scale = scale * np.sqrt(np.maximum(row_maxima(absolute(matrix)), 1.0))
+        matrix = scaled(hessian, 1 / scale, 1 / scale)
+    return scale, matrix

@@ -2,17 +2,31 @@
 
 from __future__ import annotations
 
+import contextlib
+import math
+from typing import cast
+
+from scipy_newton._core.budget import BudgetSpent
+from scipy_newton._core.calls import Calls
+from scipy_newton._core.differencing_point import DifferencingPoint
 from scipy_newton._core.loop import Plan, Stage
+from scipy_newton._core.variables import typical_size
+from scipy_newton._derivatives.band_sparsity import looks_sparse
 from scipy_newton._driver.recipe import Setup
+from scipy_newton._large.dense_finish import DenseFinish, SparseObjective
 from scipy_newton._large.objective import LargeObjective
 from scipy_newton._large.trust_region import LargeTrustRegion
 from scipy_newton._linalg.matrices import DENSE_LIMIT, SMALL
 from scipy_newton._termination.convergence import ConvergenceTest
-from scipy_newton._unconstrained.derivatives import scalar_problem
+from scipy_newton._unconstrained.derivatives import ScalarObjective, scalar_problem
+from scipy_newton._unconstrained.plans import trust_region_plan
+
+# From this many variables on, a step with a sparse Hessian is quicker than one with a dense one.
+_SPARSE_FROM = 80
 
 
 def is_large(setup: Setup) -> bool:
-    """Whether to do without a dense Hessian."""
+    """Whether to do without a dense Hessian. It may take two calls, to look at a column."""
     calls, schemes = setup.calls, setup.schemes
     functions, variables = calls.functions, calls.variables
     if not (functions.has_gradient and variables.count):
@@ -20,16 +34,42 @@ def is_large(setup: Setup) -> bool:
     if variables.total > DENSE_LIMIT or schemes.preconditioner is not None:
         return True
     chosen = schemes.strategy is not None or schemes.hessian in ("complex", "numdifftools")
-    if variables.count <= SMALL or chosen:
+    if chosen or variables.count < _SPARSE_FROM:
         return False
-    return functions.hess is None or not calls.second.is_array()
+    # The textbook methods keep their own iterates, and a warm start has no Hessian to save.
+    if variables.count <= SMALL and (setup.method != "newton" or schemes.first_hessian is not None):
+        return False
+    if functions.hess is not None:
+        return not calls.second.is_array()
+    return variables.count > SMALL or schemes.pattern is not None or _has_sparse_column(calls)
+
+
+def _has_sparse_column(calls: Calls) -> bool:
+    variables, start = calls.variables, calls.variables.start
+    base = DifferencingPoint(start, math.nan, variables.box, typical_size(start))
+    with contextlib.suppress(BudgetSpent):  # the run will meet the limit again, and report it
+        # The run begins with these two calls in any case. It knows what to do on a plateau.
+        if math.isfinite(calls.value(start)) and calls.gradients(start[None]).any():
+            return looks_sparse(calls.gradients, base)
+    return False
 
 
 def large_plan(setup: Setup) -> Plan:
     """What `newton` does with such a problem."""
-    problem = scalar_problem(setup.calls, LargeObjective(setup.calls, setup.schemes))
-    stepper, test = (
-        LargeTrustRegion(problem, setup.limits),
-        ConvergenceTest(problem, setup.tolerances),
-    )
-    return problem, [Stage("large trust region", stepper, test)]
+    calls, schemes = setup.calls, setup.schemes
+    small = calls.variables.count <= SMALL and calls.variables.total <= DENSE_LIMIT
+    if not small or schemes.preconditioner is not None:
+        return _trust_region_plan(setup, LargeObjective(calls, schemes))
+    dense, (reserve,) = trust_region_plan(setup)
+    objective = SparseObjective(calls, schemes, cast(ScalarObjective, dense.objective))
+    problem, (first,) = _trust_region_plan(setup, objective)
+    both = DenseFinish(objective, first, reserve)
+    return problem, [Stage("trust region", both, both)]
+
+
+def _trust_region_plan(setup: Setup, objective: LargeObjective) -> Plan:
+    problem = scalar_problem(setup.calls, objective)
+    stepper = LargeTrustRegion(problem, setup.limits)
+    return problem, [
+        Stage("large trust region", stepper, ConvergenceTest(problem, setup.tolerances))
+    ]

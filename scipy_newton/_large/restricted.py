@@ -11,7 +11,6 @@ from scipy import sparse
 
 from scipy_newton._base import EPSILON, Array, Mask, cached
 from scipy_newton._core.inverse_hessian import invert
-from scipy_newton._linalg.box import Box
 from scipy_newton._linalg.conjugate import BoxQuadratic, Descent, conjugate_descent
 from scipy_newton._linalg.dense import symmetrised
 from scipy_newton._linalg.kkt import KktSystem
@@ -25,8 +24,10 @@ from scipy_newton._linalg.matrices import (
 )
 from scipy_newton._linalg.sparse_factors import Solver, SparseFactors
 
-# Conjugate gradients cut the residual by this factor, in at most this many sweeps.
-_TOLERANCE, _SWEEPS = 1e-10, 10
+# Conjugate gradients cut the residual by this factor.
+_TOLERANCE = 1e-10
+# They take at most this many iterations for each variable.
+_SWEEPS = 10
 
 
 @dataclass
@@ -38,8 +39,8 @@ class Restricted:
     matrix: Matrix
     inverse: bool
     scale: Array  # about √|diag H|
-    held: Mask  # by a bound; these count as constants in the inverse
-    rows: Matrix | None = None  # of the constraints that hold x, which the inverse keeps to
+    held: Mask  # the variables on active bounds, which count as constants in the inverse
+    rows: Matrix | None = None  # of the active constraints, which the inverse keeps to
 
     def apply(self, vector: Array) -> Array:
         """The product with a vector, in which fixed variables play no part."""
@@ -93,7 +94,7 @@ def _on_active_set(block: Matrix, rows: Matrix) -> Solver:
 def _iterated(operator: Matrix, vector: Array) -> Array:
     least = _TOLERANCE**2 * float(vector @ vector)
     found = conjugate_descent(
-        BoxQuadratic(-vector, operator, Box(np.array([-np.inf]), np.array([np.inf]))),
+        BoxQuadratic(-vector, operator),
         Descent(np.zeros(vector.size), -vector),
         None,
         lambda size, residual, fall: size <= least,

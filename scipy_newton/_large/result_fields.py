@@ -16,7 +16,7 @@ from scipy_newton._core.variables import Variables
 from scipy_newton._large.large_matrix import LargeMatrix
 from scipy_newton._large.restricted import Restricted
 from scipy_newton._large.unchanged import RecordedCall, recorded_product
-from scipy_newton._linalg.matrices import DENSE_LIMIT, SMALL, Matrix, is_operator
+from scipy_newton._linalg.matrices import DENSE_LIMIT, SMALL, Matrix, dense, is_operator
 
 
 def hessian_fields(
@@ -31,6 +31,8 @@ def hessian_fields(
     """
     if hessian is None and variables.total <= SMALL:
         hessian = np.full((variables.count,) * 2, np.nan)
+    if sparse.issparse(hessian) and variables.total <= SMALL:
+        hessian = dense(hessian)
     if isinstance(hessian, np.ndarray) and variables.total <= DENSE_LIMIT:
         return dense_fields(variables, point.x, hessian)
     if records is None and is_operator(hessian):

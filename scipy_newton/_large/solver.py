@@ -20,18 +20,34 @@ from scipy_newton._linalg.matrices import Matrix, scaled
 from scipy_newton._linalg.multigrid import multigrid
 from scipy_newton._linalg.sparse_factors import Solver, SparseFactors
 
-# Iteration gives way to a factorisation once it has cost this fraction of one. With bounds it
-# goes on for longer, since finding the active set may then take ten of them.
-_RENT, _BOUNDED_RENT = 0.3, 8.0
-# Iterations that cost about as much as what would replace them: plain ones before the first
-# multigrid cycle, then those with a cycle, and those with old factors.
-_PLAIN_TRIAL, _CYCLES, _OLD_FACTORS = 15, 30, 20
-_UNAFFORDABLE = 1e5  # products; such factors would not fit in memory either
-_SWEEPS, _MOST_ITERATIONS = 2, 20_000
-_ROUNDS = 4  # of active sets, before the interior-point method is asked
-_LEAST_SHIFT, _SHIFT_GROWTH = 16 * EPSILON, 10.0
-# A solve ends with this share of the decrease left, or with a preconditioner, of the noise.
-_FORCING, _POLISH = 0.01, 1e-5
+# Iteration gives way to a factorisation once it has cost this fraction of one.
+_ITERATION_SHARE = 0.3
+# With bounds it goes on for longer, since finding the active set may then take ten of them.
+_BOUNDED_ITERATION_SHARE = 8.0
+# Plain iterations that are tried before a multigrid cycle is built, which costs about as much.
+_PLAIN_ITERATIONS = 15
+# Iterations with an old multigrid cycle that are tried before a new one is built.
+_CYCLE_ITERATIONS = 30
+# Iterations with old factors that are tried before the matrix is factorised again.
+_OLD_FACTOR_ITERATIONS = 20
+# Factors that would cost more than this many products would not fit in memory either.
+_UNAFFORDABLE = 1e5
+# Conjugate gradients take at most this many iterations for each variable,
+_SWEEPS = 2
+# and at most this many in all.
+_MOST_ITERATIONS = 20_000
+# This many active sets are tried before the interior-point method is asked.
+_ROUNDS = 4
+# The least shift that is added to a scaled Hessian that is not positive definite.
+_LEAST_SHIFT = 16 * EPSILON
+# A shift that fails grows by this factor.
+_SHIFT_GROWTH = 10.0
+# An inexact solve ends with at most this share of the decrease left (the forcing term).
+_FORCING = 0.01
+# A solve with factors or a cycle for its preconditioner ends with this share of the noise left.
+_POLISH = 1e-5
+# A decrease above this multiple of the noise in f shows that the answer is still far away.
+_FAR = 1e4
 
 
 class QuadraticSolver:
@@ -43,7 +59,9 @@ class QuadraticSolver:
         self._factors: SparseFactors | None = None
         self._solve: Solver | None = None
         self._meshlike = True  # until multigrid fails
-        self._rent, self._shift, self._deepest = 0.0, 0.0, 0.0
+        self._spent = 0.0  # iterations since the last factorisation
+        self._shift = self._largest_decrease = 0.0
+        self.shortened = False  # whether the last step was only a part of its Newton step
 
     @property
     def cheap(self) -> bool:
@@ -67,8 +85,8 @@ class QuadraticSolver:
             self._factors = self._solve = None
         elif self._factors is None:
             self._factors = SparseFactors(hessian)
-        slopes = quadratic.gradient + hessian @ landing if landing.any() else quadratic.gradient
-        found = Descent(landing, slopes)
+        residual = quadratic.gradient + hessian @ landing if landing.any() else quadratic.gradient
+        found = Descent(landing, residual)
         if not self.cheap:
             enough = self._test(noise, gradient_noise)
             found = self._iterated(quadratic, found, enough)
@@ -76,15 +94,15 @@ class QuadraticSolver:
                 found = self._iterated(quadratic, found, enough)
                 self._meshlike = not _unfinished(found)
         if self.cheap or (_unfinished(found) and self._affordable):
-            found = self._direct(quadratic, found)
-        self._deepest = max(self._deepest, found.decrease(quadratic))
-        if (bend := float(found.step @ (found.slopes - quadratic.gradient))) > 0:
-            self.softest = min(self.softest, bend / float(found.step @ found.step))
+            found = self._direct(quadratic, found, noise)
+        self._largest_decrease = max(self._largest_decrease, found.decrease(quadratic))
+        if (curvature := float(found.step @ (found.gradient - quadratic.gradient))) > 0:
+            self.softest = min(self.softest, curvature / float(found.step @ found.step))
         return found
 
     def shifted(self, hessian: Matrix, free: Mask, shift: Array | float) -> Solver | None:
         """A solver over the free variables, if this shift makes their block positive definite."""
-        assert self._factors is not None
+        self._factors = self._factors or SparseFactors(hessian)
         if free.all():
             return self._factors.definite(hessian, shift)
         weights = free.astype(float)
@@ -98,7 +116,7 @@ class QuadraticSolver:
         allowance = self._allowance(quadratic.box.bounded)
         limit = min(allowance, _SWEEPS * start.step.size + 100, _MOST_ITERATIONS)
         found = conjugate_descent(quadratic, start, self.preconditioner, enough, limit)
-        self._rent += found.iterations
+        self._spent += found.iterations
         return found
 
     def _coarsens(self, quadratic: BoxQuadratic) -> bool:
@@ -112,23 +130,31 @@ class QuadraticSolver:
     def _allowance(self, bounded: bool) -> float:
         """How many iterations to try before making a new preconditioner."""
         if self._factors is not None and self._meshlike and not bounded:
-            return _PLAIN_TRIAL if self._solve is None else _CYCLES
+            return _PLAIN_ITERATIONS if self._solve is None else _CYCLE_ITERATIONS
         if self._factors is None or not self._affordable:
             return math.inf
         if self._solve is not None:
-            return _OLD_FACTORS
-        return max((_BOUNDED_RENT if bounded else _RENT) * self._factors.cost - self._rent / 2, 10)
+            return _OLD_FACTOR_ITERATIONS
+        return max(
+            (_BOUNDED_ITERATION_SHARE if bounded else _ITERATION_SHARE) * self._factors.cost
+            - self._spent / 2,
+            10,
+        )
 
     def _test(self, noise: float, gradient_noise: float) -> Enough:
         # What is left of the decrease is at most the squared residual over the least curvature.
         floor = max(noise * self.softest, gradient_noise**2)
         first: dict[Solver | None, float] = {}
 
-        def enough(size: float, residual: Array, fall: float) -> bool:
+        def enough(size: float, residual: Array, decrease: float) -> bool:
             fresh = self._solve not in first  # each preconditioner has a measure of its own
             # In proportion to the decrease, which keeps Newton's quadratic rate.
-            forcing = min(_FORCING, fall / self._deepest) if self._deepest else _FORCING
-            if size <= forcing * first.setdefault(self._solve, size) and fall > 1e4 * noise:
+            forcing = (
+                min(_FORCING, decrease / self._largest_decrease)
+                if self._largest_decrease
+                else _FORCING
+            )
+            if size <= forcing * first.setdefault(self._solve, size) and decrease > _FAR * noise:
                 return True
             if self._solve is not None and size <= _POLISH * noise and not fresh:
                 return True
@@ -136,9 +162,11 @@ class QuadraticSolver:
 
         return enough
 
-    def _direct(self, quadratic: BoxQuadratic, start: Descent) -> Descent:
+    def _direct(self, quadratic: BoxQuadratic, start: Descent, noise: float) -> Descent:
         found = self._by_active_sets(quadratic, start)
-        if not found.converged and not found.negative:
+        # The exact active set is not worth a dozen factorisations if the step will be cut short.
+        rough = self.shortened and found.decrease(quadratic) > _FAR**2 * noise
+        if _unfinished(found) and not rough:
             reach = float(np.abs(found.step).mean()) or 1.0
             everything = np.ones(found.step.size, dtype=bool)
             step = interior_minimum(
@@ -147,29 +175,33 @@ class QuadraticSolver:
             interior = Descent(step, quadratic.gradient + quadratic.hessian @ step)
             again = self._by_active_sets(quadratic, interior)
             found = max(found, again, key=lambda descent: descent.decrease(quadratic))
-        self._rent = 0.0
+        self._spent = 0.0
         return found
 
     def _by_active_sets(self, quadratic: BoxQuadratic, start: Descent) -> Descent:
-        """Solve for the free variables; hold all that left the box, and release all pulled off."""
+        """Solve for the free variables; fix all that left the box, and release all pulled off."""
         box, gradient, hessian = quadratic.box, quadratic.gradient, quadratic.hessian
-        best, step, slopes = start, start.step, start.slopes
-        free = ~quadratic.held(step, slopes) if box.bounded else np.ones(step.size, dtype=bool)
+        best, step, residual = start, start.step, start.gradient
+        free = ~quadratic.active(step, residual) if box.bounded else np.ones(step.size, dtype=bool)
         for _ in range(_ROUNDS):
             self._solve = None  # its memory is needed for the next
             solve = self._solve = self._definite(hessian, free)
             if solve is None:
                 break
-            target = step - solve(slopes * free) * free
-            step, ahead = box.clip(target), gradient + hessian @ target
+            target = step - (solve(residual * free) * free if box.bounded else solve(residual))
+            step, ahead = box.clip(target) if box.bounded else target, gradient + hessian @ target
             inside = step == target
-            slopes = ahead if inside.all() else gradient + hessian @ step
-            pulled = ~free & ~quadratic.held(step, ahead) & (ahead != 0) if box.bounded else ~free
-            found = Descent(step, slopes, converged=inside.all() and not pulled.any())
+            residual = ahead if inside.all() else gradient + hessian @ step
+            pulled = ~free & ~quadratic.active(step, ahead) & (ahead != 0) if box.bounded else ~free
+            found = Descent(step, residual, converged=inside.all() and not pulled.any())
             found.exact = self._shift <= 100 * _LEAST_SHIFT
             found.negative = not found.exact
             if found.converged or found.decrease(quadratic) >= best.decrease(quadratic):
                 best = found
+            elif best is start and (room := float(box.room(start.step, target - start.step))) > 0:
+                # Clipping has ruined the step, but the part of it within the box is a descent.
+                partial = box.clip(start.step + min(room, 1.0) * (target - start.step))
+                best = Descent(partial, gradient + hessian @ partial, others=start.others)
             if found.negative:
                 softer = solve(target * free) * free
                 best.others.append((softer, hessian @ softer))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import cast
 
 from scipy_newton._base import Array
 from scipy_newton._core.iterate import Iterate
@@ -10,11 +11,12 @@ from scipy_newton._core.problem import Problem
 from scipy_newton._core.quadratic_model import QuadraticModel
 from scipy_newton._core.stepper import Outcome, Step, StepLimits
 from scipy_newton._large.matrix_free_model import LargeModel
+from scipy_newton._linalg.dense import length
 from scipy_newton._unconstrained.bounded_step import bounded_step
 from scipy_newton._unconstrained.box_model import BoxModel
 from scipy_newton._unconstrained.derivatives import ScalarIterate
 from scipy_newton._unconstrained.extrapolation import BEATS_MODEL
-from scipy_newton._unconstrained.trust_region import TrustRegion
+from scipy_newton._unconstrained.trust_region import GOOD, POOR, TrustRegion
 
 # A quasi-Newton step is lengthened if its decrease is this multiple of the predicted one. It is
 # above that for Newton's step, since the model's curvature is only a guess.
@@ -23,6 +25,12 @@ _BEATS_SECANT_MODEL = 1.7
 _LENGTHENINGS = 10
 # A quasi-Newton model gives way to Hessian products after this many rejections in a row.
 _SECANT_PATIENCE = 6
+# A step whose scaled curvature is below this runs along a valley.
+_SOFT = 0.01
+# At most this many Newton steps lead from the end of such a step back to the valley's floor.
+_RETURNS = 3
+# None is tried if f has risen by this multiple of the predicted decrease, as an exponential does.
+_HOPELESS = 1e6
 
 
 def best_step(model: BoxModel | LargeModel, radius: float) -> Array:
@@ -56,4 +64,34 @@ class LargeTrustRegion(TrustRegion):
         beats, factor = (BEATS_MODEL, 2.0) if point.fresh else (_BEATS_SECANT_MODEL, 3.0)
         if point.value - trial[1] > beats * predicted + 10 * model.noise:
             return self._lengthened(point, step, trial, factor, _LENGTHENINGS)
+        poor = POOR * predicted > point.value - trial[1] > -_HOPELESS * predicted
+        if poor and point.fresh and abs(model.curvature_along(step)) < _SOFT * (step @ step):
+            return self._back_to_valley(point, length(step), trial, predicted)
         return trial
+
+    def _back_to_valley(
+        self, point: Iterate, radius: float, trial: tuple[Array, float], predicted: float
+    ) -> tuple[Array, float]:
+        """Newton steps from a poor trial point, while they promise to make it a good one.
+
+        A long step along a curved valley ends high on its wall. The stiff directions have turned
+        by then, so only the Hessian there leads back down (the watchdog technique).
+        """
+        problem, (x, value), wall = self._problem, trial, point
+        for _ in range(_RETURNS):
+            moved = problem.objective.move(wall, x, value)
+            if moved is None or not moved.fresh:
+                break
+            wall, model = moved, cast(LargeModel, moved.model)
+            step = best_step(model, radius)
+            ahead = problem.displaced(wall, step)
+            if model.decrease(step) < (value - point.value) / 2:
+                break
+            if self._limits.overshoot(ahead - point.x) > 1:
+                break
+            if not (lower := problem.trials.value(ahead)) < value:
+                break
+            x, value = ahead, lower
+            if point.value - value > GOOD * predicted:
+                break
+        return x, value

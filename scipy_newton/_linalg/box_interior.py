@@ -1,4 +1,4 @@
-"""Finds which bounds hold a quadratic's minimum, in a number of solves that hardly grows with n.
+"""Finds the active bounds at a quadratic's minimum, in a number of solves that hardly grows with n.
 
 An active-set method moves the edge of a contact region by one variable for each solve.
 """
@@ -13,8 +13,11 @@ from scipy_newton._base import Array
 from scipy_newton._linalg.conjugate import BoxQuadratic
 from scipy_newton._linalg.sparse_factors import Solver
 
+# The most iterations; a convex quadratic needs about a dozen.
 _MOST_ITERATIONS = 50
-_GAP = 1e-10  # of the decrease
+# They end when the duality gap is this fraction of the decrease.
+_GAP = 1e-10
+# A step uses at most this fraction of the way to a bound.
 _TO_BOUNDARY = 0.995
 _SIGNS = np.array([[1.0], [-1.0]])  # how each side's gap changes with its variable
 
@@ -33,9 +36,9 @@ def interior_minimum(
     duals = present * float(np.abs(gradient).mean()) * reach / gaps
     closing = np.zeros(gaps.shape, dtype=bool)
     for _ in range(_MOST_ITERATIONS):
-        slopes = gradient + quadratic.hessian @ step
+        residual = gradient + quadratic.hessian @ step
         total = float((gaps * duals).sum())
-        if total <= _GAP * -float(step @ (gradient + slopes)):
+        if total <= _GAP * -float(step @ (gradient + residual)):
             break
         solve = factorise((duals / gaps).sum(axis=0))
         if solve is None:
@@ -43,7 +46,7 @@ def interior_minimum(
         misfit = (offsets + _SIGNS * step - gaps) * present
         targets: Array = np.zeros(gaps.shape)
         for predicting in (True, False):
-            move = solve((_SIGNS * (targets - duals * misfit) / gaps).sum(axis=0) - slopes)
+            move = solve((_SIGNS * (targets - duals * misfit) / gaps).sum(axis=0) - residual)
             gap_move = (_SIGNS * move + misfit) * present
             dual_move = (targets - duals * gap_move) / gaps - duals
             rates = gap_move / gaps, dual_move / np.where(present, duals, 1.0)

@@ -71,8 +71,14 @@ def scaled(matrix: Matrix, rows: Array | None = None, columns: Array | None = No
         matrix = matrix if rows is None else matrix * rows[:, None]
         return matrix if columns is None else matrix * columns
     matrix.sum_duplicates()  # the result shares its indices, which must never be sorted again
-    entries = matrix.data if rows is None else matrix.data * np.repeat(rows, np.diff(matrix.indptr))
-    return with_entries(matrix, entries if columns is None else entries * columns[matrix.indices])
+    if rows is None:
+        entries = matrix.data if columns is None else matrix.data * columns.take(matrix.indices)
+        return with_entries(matrix, entries)
+    entries = np.repeat(np.asarray(rows, dtype=float), np.diff(matrix.indptr))
+    entries *= matrix.data
+    if columns is not None:
+        entries *= columns.take(matrix.indices)
+    return with_entries(matrix, entries)
 
 
 def column_lengths(matrix: Matrix) -> Array:

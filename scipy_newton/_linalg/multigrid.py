@@ -16,12 +16,20 @@ from scipy_newton._base import Array
 from scipy_newton._linalg.matrices import Matrix, entry_rows, row_maxima, scaled, with_entries
 from scipy_newton._linalg.sparse_factors import Solver, SparseFactors
 
-_COARSEST = 3000  # variables; so few are quicker to factorise than to coarsen
-_STRONG = 0.25  # of the strongest coupling in a row
-# Jacobi's weights, over each row's absolute sum. Below 2 the cycle is positive definite.
-_RELAXATION, _SMOOTHING = 1.6, 4 / 3
-_SWEEPS, _ROUNDS = 3, 3
-_MOST_FILL = 30  # entries in the average row; a fuller matrix comes from no mesh
+# A matrix with at most this many rows is quicker to factorise than to coarsen.
+_COARSEST = 3000
+# A coupling is strong if it is at least this fraction of the strongest in its row.
+_STRONG = 0.25
+# The cycle's Jacobi weight, over each row's absolute sum. Below 2 the cycle is positive definite.
+_RELAXATION = 1.6
+# The Jacobi weight that smooths the prolongation.
+_SMOOTHING = 4 / 3
+# Jacobi sweeps that bring a vector near the matrix's null space.
+_SWEEPS = 3
+# Rounds of choosing the roots of the aggregates.
+_ROUNDS = 3
+# A matrix with more entries than this in its average row comes from no mesh.
+_MOST_FILL = 30
 
 
 def multigrid(matrix: Matrix, smooth: Array | None = None) -> Solver | None:

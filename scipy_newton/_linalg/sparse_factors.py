@@ -21,9 +21,10 @@ Solver: TypeAlias = Callable[[Array], Array]
 _NARROW = 40
 # The minimum-degree ordering takes quadratic time over a row this many times √n full.
 _DENSE_ROW = 10.0
-# In products with the matrix, SuperLU costs about this many, plus the second figure times the
-# cube of the bandwidth over the work of one: the bandwidth is the size of the largest dense block.
-_OVERHEAD, _PER_BLOCK = 150.0, 10.0
+# SuperLU takes at least as long as this many products with the matrix.
+_OVERHEAD = 150.0
+# It also takes this many operations times the cube of the bandwidth, the size of its largest block.
+_PER_BLOCK = 10.0
 
 
 class SparseFactors:
@@ -34,6 +35,7 @@ class SparseFactors:
         self._first = with_entries(matrix, np.ones(matrix.nnz, dtype=bool))
         self._dense = counts > _DENSE_ROW * np.sqrt(counts.size)
         self._order: NDArray[Any] | None = None
+        self._banded: _Banded | None = None
         self._layout: tuple[Matrix, Layout, Matrix] | None = None  # for the last pattern
 
     @cached
@@ -61,9 +63,10 @@ class SparseFactors:
     def definite(self, matrix: Matrix, shift: Array | float = 0.0) -> Solver | None:
         """A solver for the matrix plus this diagonal; None unless that is positive definite."""
         if self.narrow and not self._dense.any():
-            rows, columns = _positions(matrix, self._band[1])
-            if np.abs(rows - columns).max(initial=0) <= 2 * _NARROW:  # the pattern may have grown
-                return _banded(matrix, rows, columns, shift, self._band[1])
+            if self._banded is None or not same_pattern(matrix, self._banded.pattern):
+                self._banded = _Banded(matrix, self._band[1])
+            if self._banded.width <= 2 * _NARROW:  # the pattern may have grown
+                return self._banded.factorised(matrix, shift)
         return self.with_inertia(matrix, shift, matrix.shape[0])
 
     def with_inertia(self, matrix: Matrix, shift: Array | float, positive: int) -> Solver | None:
@@ -132,26 +135,30 @@ def _bandwidth(matrix: Matrix, order: NDArray[Any] | None = None) -> int:
     return int(np.abs(rows - columns).max(initial=0))
 
 
-def _banded(
-    matrix: Matrix,
-    rows: NDArray[Any],
-    columns: NDArray[Any],
-    shift: Array | float,
-    order: NDArray[Any] | None,
-) -> Solver | None:
-    size, depths = matrix.shape[0], rows - columns
-    band = np.zeros((int(depths.max(initial=0)) + 1, size), order="F")
-    if order is None and len(band) <= 8:
-        for depth in range(len(band)):
-            band[depth, : size - depth] = matrix.diagonal(-depth)
-    else:
-        lower = depths >= 0
-        band[depths[lower], columns[lower]] = matrix.data[lower]
-    band[0] += shift if order is None else np.broadcast_to(shift, size)[order]
-    factor, failed = lapack.dpbtrf(band, lower=1, overwrite_ab=1)
-    if failed:
-        return None
-    return _permuted(lambda right: lapack.dpbtrs(factor, right, lower=1)[0], order)
+class _Banded:
+    """Where the entries of one pattern go in LAPACK's band storage, after this reordering."""
+
+    def __init__(self, matrix: Matrix, order: NDArray[Any] | None) -> None:
+        self.pattern, self._order = with_entries(matrix, np.zeros(0)), order
+        rows, columns = _positions(matrix, order)
+        depths = rows - columns
+        self.width, self._lower = int(depths.max(initial=0)), np.flatnonzero(depths >= 0)
+        self._places = columns[self._lower].astype(np.intp) * (self.width + 1) + depths[self._lower]
+
+    def factorised(self, matrix: Matrix, shift: Array | float) -> Solver | None:
+        size, order = matrix.shape[0], self._order
+        band = np.zeros(size * (self.width + 1))
+        band[self._places] = matrix.data[self._lower]
+        band = band.reshape(size, -1).T
+        band[0] += shift if order is None else np.broadcast_to(shift, size)[order]
+        if self.width == 1:  # LAPACK's tridiagonal routines are several times as quick
+            pivots, below, failed = lapack.dpttrf(band[0], band[1, :-1])
+            failed = failed or np.isnan(pivots[-1])
+            return (
+                None if failed else _permuted(lambda b: lapack.dpttrs(pivots, below, b)[0], order)
+            )
+        factor, failed = lapack.dpbtrf(band, lower=1, overwrite_ab=1)
+        return None if failed else _permuted(lambda b: lapack.dpbtrs(factor, b, lower=1)[0], order)
 
 
 def _permuted(solve: Solver, order: NDArray[Any] | None) -> Solver:

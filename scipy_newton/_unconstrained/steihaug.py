@@ -8,11 +8,14 @@ import numpy as np
 
 from scipy_newton._base import TINY, Array
 from scipy_newton._core.quadratic_model import QuadraticModel
-from scipy_newton._linalg.dense import length, to_boundary
+from scipy_newton._linalg.conjugate import BoxQuadratic, Descent, conjugate_descent
+from scipy_newton._linalg.dense import length
 from scipy_newton._unconstrained.hessian_free import ProductModel
 
+# The forcing term is at most this: CG cuts the residual by at least this factor.
 _LOOSEST_FORCING = 0.1
-_SWEEPS = 5  # rounding makes CG need more than n iterations on an ill-conditioned matrix
+# The most iterations for each variable. Rounding makes an ill-conditioned matrix need more than 1.
+_SWEEPS = 5
 
 
 class TruncatedNewton:
@@ -40,23 +43,22 @@ def conjugate_gradients(model: QuadraticModel, radius: float, fall: float = 1.0)
     the convergence superlinear.
     """
     given = model.precondition if isinstance(model, ProductModel) else None
-    precondition = given or (lambda vector: vector)
-    step, residual = np.zeros(model.gradient.size), model.gradient
-    enough = float(residual @ residual) * min(_LOOSEST_FORCING**2, fall)
+    gradient = model.gradient
+    least = float(gradient @ gradient) * min(_LOOSEST_FORCING**2, fall)
     # Solving for the gradient's rounding would send a flat direction far away.
-    enough = max(enough, model.gradient_noise**2)
-    direction, previous = step, math.inf
-    for _ in range(_SWEEPS * step.size):
-        if float(residual @ residual) <= enough:
-            break
-        pull = precondition(residual)
-        squares = float(residual @ pull)
-        direction, previous = direction * (squares / previous) - pull, squares
-        product = model.hessian @ direction
-        bend = float(direction @ product)
-        if not bend > 0 and radius == math.inf:
-            return step + direction * (squares / -bend if bend < 0 else float(not step.any()))
-        if not bend > 0 or length(step + direction * (squares / bend)) >= radius:
-            return step + to_boundary(step, direction, radius) * direction
-        step, residual = step + direction * (squares / bend), residual + product * (squares / bend)
-    return step
+    least = max(least, model.gradient_noise**2)
+    found = conjugate_descent(
+        BoxQuadratic(gradient, model.hessian, radius=radius),
+        Descent(np.zeros(gradient.size), gradient),
+        given and (lambda vector, free: given(vector)),
+        lambda size, residual, decrease: float(residual @ residual) <= least,
+        _SWEEPS * gradient.size,
+    )
+    if found.on_boundary or not found.negative:
+        return found.step
+    direction, product = found.others[-1]
+    if not (curvature := float(direction @ product)) < 0:
+        return found.step if found.step.any() else direction
+    # A first direction of negative curvature has been followed already.
+    multiple = float(direction @ found.gradient) / curvature if found.iterations > 1 else 0.0
+    return found.step + multiple * direction

@@ -207,3 +207,49 @@ def test_what_needs_dense_matrices_is_refused(method, constraint, advice):
             method=method,
             constraints=constraint,
         )
+
+
+def test_active_bounds_hold_exactly(target):
+    sums = sparse.kron(sparse.identity(SIZE // 2), [[1.0, 1.0]], format="csr")
+    result = nearest(target, bounds=Bounds(-1, 1), constraints=LinearConstraint(sums, 0, 0))
+    half = np.clip((target[::2] - target[1::2]) / 2, -1, 1)
+    assert result.success, result.message
+    assert np.array_equal(abs(result.x[::2]) == 1, abs(half) == 1)
+    np.testing.assert_allclose(result.x[::2], half, atol=1e-12)
+
+
+@pytest.mark.parametrize("kind", ["linear", "ball"])
+def test_a_dense_row_leaves_a_separable_problem_sparse(target, kind):
+    ball = NonlinearConstraint(lambda x: x @ x, -np.inf, 4, jac=lambda x: 2 * x)
+    row = ball if kind == "ball" else LinearConstraint(np.ones(SIZE), 1, 1)
+    result = nearest(target, constraints=row, hess=None)
+    assert result.success, result.message
+    assert "sparse" in result.method
+    assert result.njev < 60
+    on_plane = target + (1 - target.sum()) / SIZE
+    expected = 2 * target / np.linalg.norm(target) if kind == "ball" else on_plane
+    np.testing.assert_allclose(result.x, expected, atol=1e-8)
+
+
+def test_an_irregular_pattern_takes_far_fewer_calls_than_it_has_columns(target):
+    links = differences(SIZE)[:, np.random.default_rng(5).permutation(SIZE)]
+    matrix = (links.T @ links + sparse.identity(SIZE)).tocsc()
+    result = run(
+        lambda x: x @ (matrix @ x) / 2 - target @ x,
+        np.zeros(SIZE),
+        jac=lambda x: matrix @ x - target,
+        constraints=LinearConstraint(sparse.csr_matrix(np.ones(SIZE)), 0, 0),
+    )
+    free, response = spsolve(matrix, target), spsolve(matrix, np.ones(SIZE))
+    assert result.success, result.message
+    assert result.njev < SIZE / 5
+    np.testing.assert_allclose(result.x, free - response * free.sum() / response.sum(), atol=1e-8)
+
+
+def test_small_units_are_not_taken_for_flatness():
+    """Most variables end 20,000 times as large as the rest, in a strictly convex problem."""
+    weights = np.where(np.arange(SIZE) < 100, 1e-9, 1.0)
+    row = LinearConstraint(sparse.csr_matrix(weights), 2e4 * SIZE, 2e4 * SIZE)
+    result = nearest(np.zeros(SIZE), x0=np.ones(SIZE), constraints=row)
+    assert result.success, result.message
+    assert not result.singular

@@ -267,3 +267,75 @@ def test_sparse_factors_exist_just_when_the_matrix_is_positive_definite(seed, de
     if solve is not None:
         expected = spsolve((matrix + shift * sparse.identity(150)).tocsc(), np.ones(150))
         np.testing.assert_allclose(solve(np.ones(150)), expected, rtol=1e-7, atol=1e-9)
+
+
+def test_a_few_hundred_variables_take_sparse_steps_and_give_arrays():
+    energy = Energy(chain(300))
+    result = energy.solve()
+    assert "sparse" in result.method
+    assert result.njev < 100
+    assert type(result.hess) is np.ndarray
+    assert isinstance(result.hess_inv, scipy_newton.InverseHessian)
+    assert (result.curvature_check, result.singular) == ("hessian", False)
+    inverse = np.linalg.inv(energy.hess(energy.answer).toarray())
+    np.testing.assert_allclose(result.hess_inv, inverse, atol=1e-4 * inverse.max())
+
+
+@pytest.mark.parametrize("with_hessian", [True, False])
+def test_among_a_few_hundred_variables_every_flat_one_is_named(with_hessian):
+    """Two pairs of variables each enter only by their sum."""
+    mixing = sparse.lil_matrix(sparse.identity(150))
+    mixing[10, 11] = mixing[70, 71] = 1
+    mixing[11, 11] = mixing[71, 71] = 0
+    mixing = mixing.tocsr()
+
+    def hess(x):
+        return mixing.T @ sparse.diags(np.cosh(mixing @ x - 1)) @ mixing
+
+    result = run(
+        lambda x: np.cosh(mixing @ x - 1).sum(),
+        np.zeros(150),
+        jac=lambda x: mixing.T @ np.sinh(mixing @ x - 1),
+        hess=hess if with_hessian else None,
+    )
+    assert result.success
+    assert np.flatnonzero(result.flat).tolist() == [10, 11, 70, 71]
+    np.testing.assert_allclose(result.hess, hess(result.x).toarray(), atol=1e-3)
+
+
+def test_a_few_hundred_variables_with_no_regular_pattern_go_back_to_the_dense_method():
+    energy = Energy(shuffled(grid(13)))
+    result = energy.solve()
+    np.testing.assert_allclose(result.x, energy.answer, atol=1e-6)
+    np.testing.assert_allclose(result.hess, energy.hess(result.x).toarray(), atol=1e-4)
+
+
+def test_a_long_curved_valley_takes_long_steps():
+    """Each variable is the square of the one before, so the valley's floor is x⁶⁴ and beyond."""
+
+    def jac(x):
+        misfit = 200 * (x[1:] - x[:-1] ** 2)
+        return np.r_[2 * (x[0] - 1), misfit] - np.r_[2 * x[:-1] * misfit, 0]
+
+    result = run(
+        lambda x: (x[0] - 1) ** 2 + 100 * np.sum((x[1:] - x[:-1] ** 2) ** 2),
+        -np.ones(600),
+        {"maxiter": 60},
+        jac=jac,
+    )
+    assert result.fun < 1e-6
+
+
+def test_hess_inv0_starts_the_quasi_newton_steps():
+    random = np.random.default_rng(5)
+    factors = random.normal(size=(600, 600)) * np.geomspace(1, 30, 600)[:, None]
+    matrix, answer = factors.T @ factors + np.eye(600), random.normal(size=600)
+    result = run(
+        lambda x: (x - answer) @ matrix @ (x - answer) / 2 + 1,
+        np.zeros(600),
+        {"hess_inv0": np.linalg.inv(matrix + 0.1 * np.eye(600))},
+        jac=lambda x: matrix @ (x - answer),
+    )
+    assert result.success
+    assert result.njev < 40
+    np.testing.assert_allclose(result.x, answer, atol=1e-6)
