@@ -32,6 +32,14 @@ def roughness(evaluate: Batch, x: Array, spans: Array, least: float) -> Array | 
     return levels if _spread(levels) > _WIDESPREAD * _spread(values[-1] - values[0]) else None
 
 
+def plain_scatter(evaluate: Batch, x: Array, span: Array, most: float) -> Array | None:
+    """The scatter of each residual on one stretch, if all of it is below `most`."""
+    values = evaluate(x + _POSITIONS[:, None] * span)
+    levels = _scatter(values - values[0], 3)
+    moves = np.diff(values, axis=0).any(axis=1).all()  # equal values could hide coarse steps
+    return levels if moves and length(levels) < most else None
+
+
 def _spread(vector: Array) -> float:
     """About how many entries share the vector's length."""
     shares = (vector / length(vector)) ** 2

@@ -26,7 +26,7 @@ from scipy_newton._unconstrained.plans import dense_objective
 
 
 class GLM(Structured):
-    """A generalised linear model as an objective: half its deviance, plus ½ Σ ``l2``ᵢ βᵢ².
+    """A generalised linear model as an objective: half its deviance, plus a ridge penalty.
 
     Minimise it with `irls`, or with `newton` if there are bounds or constraints. Our methods take
     its exact derivatives, move a start that is outside the mean's domain, report separation and
@@ -39,6 +39,7 @@ class GLM(Structured):
     y : array_like
         The responses. Binomial ones are 0 or 1, or proportions with the trials as ``weights``.
     family : {"binomial", "poisson", "gamma", "gaussian"}
+        The distribution of the responses.
     link : str, optional
         The first is the default. Binomial: "logit", "probit", "cloglog", "cauchit", "log".
         Poisson: "log", "identity", "sqrt". Gamma: "inverse", "log", "identity". Gaussian:
@@ -48,7 +49,23 @@ class GLM(Structured):
     offset : array_like, optional
         Added to the linear predictor.
     l2 : float or array_like
-        The penalty's weight, for all the columns or for each.
+        The penalty is ½ Σ l2ᵢ βᵢ². Give one weight for all the columns, or one for each.
+
+    Raises
+    ------
+    ValueError, TypeError
+        If the data are not finite real numbers of matching shapes, or a response is outside the
+        family's range. The message names the row.
+
+    See Also
+    --------
+    irls : The method that fits it.
+    summary : The table of coefficients and their errors.
+
+    References
+    ----------
+    .. [1] P. McCullagh and J. A. Nelder, *Generalized Linear Models*, 2nd edition, Chapman and
+       Hall, 1989.
 
     Examples
     --------
@@ -83,14 +100,33 @@ class GLM(Structured):
         return Evaluator(self._data).value(self._coefficients(x, "x"))
 
     def jac(self, x: ArrayLike) -> Array:
-        """The gradient, for scipy's own methods."""
+        """The gradient, for scipy's own methods.
+
+        Parameters
+        ----------
+        x : array_like, shape (n,)
+            The coefficients.
+
+        Returns
+        -------
+        ndarray, shape (n,)
+            The gradient of the objective.
+        """
         return Evaluator(self._data).gradient(self._coefficients(x, "x"))
 
     def hess(self, x: ArrayLike) -> Any:
         """The Hessian, for scipy's own methods.
 
-        It is sparse if X is, past 300 columns. Past 10,000 columns it is a `LinearOperator`, unless
-        it is sparse enough to hold.
+        Parameters
+        ----------
+        x : array_like, shape (n,)
+            The coefficients.
+
+        Returns
+        -------
+        ndarray, sparse matrix or LinearOperator, shape (n, n)
+            It is sparse if X is, past 300 columns. Past 10,000 columns it is an operator, unless
+            it is sparse enough to hold.
         """
         return Evaluator(self._data).hessian(self._coefficients(x, "x"))
 

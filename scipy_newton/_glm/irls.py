@@ -9,19 +9,21 @@ from scipy_newton._core.iterate import Iterate
 from scipy_newton._core.problem import Move, Problem
 from scipy_newton._core.quadratic_model import QuadraticModel
 from scipy_newton._core.status import Status, TerminationReason
-from scipy_newton._core.stepper import Outcome, Step, StepLimits, Termination, Verdict, accepted
+from scipy_newton._core.stepper import Step, StepLimits, Termination, Verdict, accepted
 from scipy_newton._glm.likelihood import Evaluator
 from scipy_newton._glm.regression import data_start, solve_weighted
 from scipy_newton._glm.separation import separates_all
 from scipy_newton._unconstrained.extrapolation import extrapolated
 from scipy_newton._unconstrained.line_search import Backtracking, LineSearch
 
-_HALVING = Backtracking(step_size=1.0, armijo=1e-4, shrink=0.5)  # Armijo's usual constant
+# Steps are halved until they pass Armijo's test, with its usual constant.
+_HALVING = Backtracking(step_size=1.0, armijo=1e-4, shrink=0.5)
 # A start that fits this many times worse than a constant mean knows less than the responses do.
 _POOR_START = 1.25
-_NEARLY_EXACT = 1e-6  # the share of its decrement that a step leaves if the Hessian hardly changed
-# A first step that gains this multiple of its prediction is tried at the second times its length.
-_BEATS_MODEL, _LENGTHENING = 1.05, 1.5
+# A first step is lengthened if it gains this multiple of its predicted decrease.
+_BEATS_MODEL = 1.05
+# It is then tried at this many times its length.
+_LENGTHENING = 1.5
 
 
 class Irls:
@@ -42,22 +44,7 @@ class Irls:
         self._x, first = point.x, not self._problem.budget.iterations
         if first and (new := self._from_responses(point) or self._lengthened(point)):
             return accepted(new)
-        step = self._search.advance(point)
-        if first or step.outcome is not Outcome.ACCEPTED:
-            return step
-        return accepted(self._finished(point, step.point))
-
-    def _finished(self, point: Iterate, ahead: Iterate) -> Iterate:
-        """Add a last short step on the old Hessian, so that the next is taken at the answer."""
-        problem, model = self._problem, point.model
-        gradient = ahead.gradient / model.scale
-        step = -model.free.factor.solve(gradient)
-        x, left = ahead.x + step / model.scale, -float(gradient @ step) / 2
-        if not left < min(model.noise, _NEARLY_EXACT * model.decrement):
-            return ahead
-        value = problem.trials.value(x) if self._limits.overshoot(x - point.x) <= 1 else np.nan
-        lower = value <= min(point.value, ahead.value + 4 * model.noise)
-        return (problem.objective.move(point, x, value) if lower else None) or ahead
+        return self._search.advance(point)
 
     def _lengthened(self, point: Iterate) -> Iterate | None:
         """From zeros a probability's curvature is at its greatest, so the step falls short."""

@@ -40,6 +40,8 @@ _LEAST_CURVATURE = 0.05
 _UNTRIED = 1e-12
 # A singular value of this many times its error is beyond doubt.
 _CLEAR = 1e3
+# Variables have settled if their step would gain less than this many times the noise.
+_SETTLED = 1e4
 
 
 class _GramSubspace(FreeVariables):
@@ -86,8 +88,7 @@ class GaussNewtonModel(BoxModel):
         self.gram = self._whole = Gram(self._root, errors, is_triangular=True)
         self.gradient, self.box = base.gradient / scale, scaled_box(base, scale)
         if self.box.bounded:
-            free, landing = free_variables(self, self.hessian.diagonal())
-            self.gram = self._whole if free.all() else self._factorised(free)
+            free, landing = self._active_set()
         else:
             free, landing = _all_free(scale.size)
         self.free = _GramSubspace(self._whole, free, landing, self.gram)
@@ -106,6 +107,22 @@ class GaussNewtonModel(BoxModel):
     def gradient_noise(self) -> float:  # type: ignore[override]
         """What rounding in x and in the residuals leaves in the scaled gradient."""
         return 4 * (self._base.blur + EPSILON * math.sqrt(self._base.value))
+
+    def _active_set(self) -> tuple[Mask, Array]:
+        """The free variables, whose factor becomes `gram`, and the step onto the other bounds."""
+        inner = (self.box.lower < 0) & (self.box.upper > 0)
+        if inner.any() and not inner.all():
+            self.gram = self._factorised(inner)
+            change = self._root[:, inner] @ self.gram.least_squares(self._offset)
+            # If columns are nearly parallel, the rounding of the inner variables decides the sign
+            # of the others' gradient, unless their last step is allowed for.
+            if change @ change < _SETTLED * self.noise:
+                reduced = (self._offset + change) @ self._root
+                self.gradient = np.where(inner, self.gradient, reduced)
+        free, landing = free_variables(self, self.hessian.diagonal())
+        if self.gram is self._whole or not np.array_equal(free, inner):
+            self.gram = self._whole if free.all() else self._factorised(free)
+        return free, landing
 
     def _factorised(self, free: Mask) -> Gram:
         return Gram(self._root[:, free], self._errors[..., free])

@@ -9,7 +9,7 @@ import numpy as np
 from scipy_newton._base import EPSILON, TINY, Array
 from scipy_newton._core.noise_estimate import NoiseEstimate
 from scipy_newton._derivatives.noise import measure_noise
-from scipy_newton._derivatives.residual_roughness import roughness
+from scipy_newton._derivatives.residual_roughness import plain_scatter, roughness
 from scipy_newton._least_squares.iterate import ResidualIterate
 from scipy_newton._least_squares.objective import plain_base
 from scipy_newton._least_squares.residual_calls import ResidualCalls
@@ -44,7 +44,11 @@ class ResidualNoise:
         span = _NOISE_SPAN * np.minimum(np.maximum(sizes, 1e-2 * point.size), scales)
         span = np.maximum(span, 1e3 * EPSILON * sizes) * generic_weights(point.x.size)
         largest = np.full(raw.size, np.abs(calls.residuals_at(calls.variables.start)).max())
-        levels = measure_noise(calls.residuals, plain_base(calls, point), span, largest)
+        # Of many residuals, some would by chance send the full measurement to shorter lines.
+        line = calls.variables.box.turned_inward(point.x, 2 * span) / 2
+        levels = plain_scatter(calls.residuals, point.x, line, least_noisy(point))
+        if levels is None:
+            levels = measure_noise(calls.residuals, plain_base(calls, point), span, largest)
         self.estimate.record(0.0, point.x, point.value)
         return np.broadcast_to(levels, raw.shape)
 

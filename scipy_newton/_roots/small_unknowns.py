@@ -89,8 +89,12 @@ class SmallUnknowns:
         self._refinements += 1
         if self._refinements > _REFINEMENTS:
             return None
-        x = point.x + point.model.newton_step / point.model.scale
-        after, before = self._calls.weighted_at(x), point.first_order.residuals
+        model, before = point.model, point.first_order.residuals
+        step = model.newton_step
+        if point.first_order.is_dense:  # that noise would also swamp the step's small entries
+            gradient = (before * unmet) @ point.first_order.jacobian / model.scale
+            step = model.free.damped_step(gradient, 0.0)
+        after = self._calls.weighted_at(x := point.x + step / model.scale)
         gains = _GAIN * np.abs(after[unmet]).max() < np.abs(before[unmet]).max()
         kind = Move.STEP if x.size <= _REMEASURED else Move.NEGLIGIBLE
         return self._step(point, x, kind) if gains else None

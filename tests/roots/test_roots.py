@@ -136,3 +136,26 @@ def test_a_large_system(form):
 def test_bad_input_is_named(keywords, error, words):
     with pytest.raises(error, match=words):
         root(**{"fun": crossing, "x0": [1.0, 1.0], **keywords})
+
+
+@pytest.mark.parametrize("start", [1.0, 1e-3])
+@pytest.mark.parametrize("constant", [1e-10, 1e-20, 1e-50])
+def test_small_unknowns_keep_their_digits(constant, start):
+    side = np.sqrt(constant)
+    cases = [
+        (lambda c: [c[0] * c[1] - constant, c[0] - c[1]], [side, side]),
+        (lambda c: [c[0] * c[1] - constant, c[0] - c[1] - 0.1], [0.1, 10 * constant]),
+        (lambda c: [c[0] - 4, c[0] * c[1] ** 2 - constant], [4, side / 2]),
+    ]
+    for equations, answer in cases:
+        found = root(equations, [start, start])
+        assert found.success, found.message
+        np.testing.assert_allclose(np.sort(np.abs(found.x)), np.sort(answer), rtol=1e-7)
+
+
+@pytest.mark.parametrize("power", [1, 2, 3])
+def test_a_root_at_zero_is_told_from_a_near_miss(power):
+    found = root(lambda x: np.sin(x) ** power, [0.5])
+    assert found.success and abs(found.x[0]) < 1e-12
+    with np.errstate(all="ignore"):
+        assert not root(lambda x: x ** (2 * power) + 1e-30, [1.0]).success
