@@ -15,6 +15,7 @@ from scipy_newton._driver.recipe import Recipe, Setup
 from scipy_newton._driver.solve import Request
 from scipy_newton._large.plans import is_large, large_plan
 from scipy_newton._least_squares.methods import marquardt_plan
+from scipy_newton._nonsmooth.handover import with_kinks
 from scipy_newton._unconstrained.plans import trust_region_plan
 
 if TYPE_CHECKING:
@@ -23,10 +24,10 @@ if TYPE_CHECKING:
 
 def _plan(setup: Setup) -> Plan:
     if setup.constraints:
-        return constrained_plan(setup)
+        return with_kinks(constrained_plan(setup), setup)
     if setup.calls.functions.residuals:
         return marquardt_plan(setup)
-    return large_plan(setup) if is_large(setup) else trust_region_plan(setup)
+    return with_kinks(large_plan(setup) if is_large(setup) else trust_region_plan(setup), setup)
 
 
 @method

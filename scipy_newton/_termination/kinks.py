@@ -1,62 +1,102 @@
-"""The test for a kink: whether f's second difference grows in proportion to the distance."""
+"""The test for a kink: halve a segment again and again, keeping the half where f bends most.
+
+With each halving, the second difference falls by 4 if f is smooth, and by about 2 across a kink.
+Across a jump, or in noise, it does not fall at all. So no estimate of the noise has to be right.
+"""
 
 from __future__ import annotations
 
 import math
+from functools import partial
 
 import numpy as np
 
-from scipy_newton._base import Array
+from scipy_newton._base import EPSILON, Array, Batch
 from scipy_newton._core.iterate import Iterate
 from scipy_newton._core.problem import Problem
+from scipy_newton._linalg.box import Box
 from scipy_newton._linalg.generic import generic_weights
 
-# The shortest step is as long as the model needs to predict a rise of this many times the noise.
-_RISE = 1e5
-# A second difference of this many times the noise can be compared with another.
+# At a minimum, the segment is as long as the model needs to predict a rise of this many times the
+# noise. That is well outside the stencil, within which differences take a kink for a parabola.
+_RISE = 1e9
+# It is at most this fraction of each variable's size.
+_LONGEST = 1e-2
+# Where f is as good as zero, its noise is no guide, and the segment is at least this fraction.
+_SHORTEST = 1e-9
+# A second difference of this many times the rounding error can be compared with another.
 _CLEAR = 100.0
-# At four times the distance a second difference grows 16 times if f is smooth, and 4 at a kink.
-_KINK_RATIO = 6.0
-# Differences can take a kink for noise, or for a steep parabola. This much further off it is plain.
-_FAR = 100.0
-# Unless the noise is below this fraction of f's scale, any f looks kinked from that far off.
-_PRECISE = 1e-11
+# Across a kink a halving leaves at least 1/3 of the second difference, and on a parabola 1/4.
+_SMOOTH = 0.3
+# In noise, three halvings leave more than this fraction of it.
+_NOISY = 0.6
+# A kink has to last for this many halvings, which tells it from a sharp but smooth turn,
+_HALVINGS = 10
+# or for this many, if noise or rounding hides it after that.
+_FEWEST_HALVINGS = 5
+# Over them, the second difference goes as a power of the length between these. A kink's is 1.
+_POWERS = (0.4, 1.3)
 
 
 def is_kink(problem: Problem, point: Iterate) -> bool:
-    """Whether f or a constraint has a kink at the iterate, which must have a model."""
+    """Whether f or an active constraint has a kink at the iterate, which must have a model.
+
+    It costs four calls where f is smooth, and about twenty at a kink.
+    """
     model = point.model
-    precise = model.noise < _PRECISE * model.objective_scale
-    return _is_kink_at(problem, point, 1.0) or (precise and _is_kink_at(problem, point, _FAR))
-
-
-def _is_kink_at(problem: Problem, point: Iterate, reach: float) -> bool:
-    model, step = point.model, _test_step(problem, point, reach)
-    near, far = (_second_difference(problem, point, multiple * step) for multiple in (1, 4))
-    clear = _CLEAR * model.noise
-    if abs(near) > clear and abs(far) < _KINK_RATIO * abs(near):
-        return True
-    if far > max(32 * near, clear):  # flatter than a parabola, as x⁴ is
-        return False
-    expected = model.curvature_along(step * model.scale)
-    differenced = problem.derivatives.differenced_curvature
-    return differenced and expected > 10 * clear and abs(near) < 0.1 * expected
-
-
-def _test_step(problem: Problem, point: Iterate, reach: float) -> Array:
-    """A step in a direction of no special kind, four times which fits on both sides of x."""
-    model = point.model
-    rise = _RISE * reach * reach * model.noise / point.x.size
+    rise = _RISE * model.noise / point.x.size
     lengths = np.where(model.free.mask, math.sqrt(rise), rise / np.abs(model.gradient))
-    lengths = np.minimum(lengths / model.scale, 1e-2 * point.size)
+    lengths = np.fmin(lengths / model.scale, _LONGEST * point.size)
     if problem.trials.is_negligible(point.value):
-        lengths = np.maximum(lengths, 1e-9 * point.size)
-    step = problem.box.turned_inward(point.x, lengths * generic_weights(point.x.size))
-    return np.where(problem.box.clearance(point.x) > 4 * np.abs(step), step, 0.0)
+        lengths = np.maximum(lengths, _SHORTEST * point.size)
+    merit = partial(problem.feasible_set.merit, point)
+
+    def merits(points: Array) -> Array:
+        return np.array([[merit(x)] for x in points])
+
+    return crosses_kink(merits, problem.box, point.x, lengths * generic_weights(point.x.size))
 
 
-def _second_difference(problem: Problem, point: Iterate, step: Array) -> float:
-    if not step.any():
-        return 0.0
-    ahead, behind = (problem.feasible_set.merit(point, point.x + s) for s in (step, -step))
-    return (ahead - point.value) + (behind - point.value)
+def crosses_kink(evaluate: Batch, box: Box, x: Array, step: Array) -> bool:
+    """Whether any column of a function has a kink between x - step and x + step, cut to the box."""
+    step = np.copysign(np.minimum(np.abs(step), box.clearance(x)), step)
+    if not (step.any() and np.isfinite(step).all()):
+        return False
+    positions = np.linspace(-1.0, 1.0, 5)
+    values = evaluate(x + positions[:, None] * step)
+    # Each function's terms are taken to be as large as its slope along the step implies.
+    span = np.abs(x) @ np.abs(step) / (step @ step)
+    clear = _CLEAR * EPSILON * (np.abs(values).max(axis=0) + span * np.ptp(values, axis=0))
+    halves = np.abs(np.diff(values, 2, axis=0)).max(axis=0)
+    shares = np.where(halves > clear, halves / np.abs(np.diff(values[::2], 2, axis=0)[0]), 0.0)
+    column = int(np.argmax(shares))
+    if not shares[column] >= _SMOOTH:
+        return False
+
+    def along(positions: Array) -> Array:
+        return evaluate(x + positions[:, None] * step)[:, column]
+
+    sizes = _second_differences(along, positions, values[:, column], float(clear[column]))
+    halvings = len(sizes) - 1
+    if halvings < _FEWEST_HALVINGS:
+        return False
+    return _POWERS[0] < math.log2(sizes[0] / sizes[-1]) / halvings < _POWERS[1]
+
+
+def _second_differences(along: Batch, positions: Array, values: Array, clear: float) -> list[float]:
+    """The largest at each halving, until noise hides it. There are none if f proves smooth."""
+    sizes: list[float] = []
+    while True:
+        differences = np.abs(np.diff(values, 2))
+        first = int(np.argmax(differences))
+        sizes.append(float(differences[first]))
+        if not sizes[-1] > clear:
+            return sizes[:-1]
+        if len(sizes) > 1 and sizes[-1] < _SMOOTH * sizes[-2]:
+            return []
+        if len(sizes) > 3 and sizes[-1] > _NOISY * sizes[-4]:
+            return sizes[:-3]
+        if len(sizes) > _HALVINGS:
+            return sizes
+        positions = np.linspace(positions[first], positions[first + 2], 5)
+        values = np.insert(values[first : first + 3], [1, 2], along(positions[1::2]))

@@ -1,0 +1,1 @@
+"""The finish at a kink, where Newton's quadratic model fails."""

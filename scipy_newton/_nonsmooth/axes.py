@@ -1,0 +1,111 @@
+"""What the functions' values show along each axis: its scale, and whether it crosses a kink."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from scipy_newton._base import EPSILON, Array, Mask
+from scipy_newton._linalg.box import Box
+from scipy_newton._nonsmooth.sampler import Sample, Sampler
+
+# A step is found once its response is within this factor of the one sought.
+_NEAR_ENOUGH = 10.0
+# The search takes at most this many rounds.
+_ROUNDS = 8
+# In one round, a step changes by at most this factor.
+_FASTEST = 1e3
+# A response below this fraction of the one sought may be rounding alone.
+_FAINT = 1e-4
+# The first step is at most this fraction of the variable's reach, and so is that of an idle one.
+_FIRST_REACH = 0.1
+# Over a quarter of the step, a kink's response is 4 times smaller and a parabola's 16 times.
+_KINK_RATIO = 10.0
+
+
+def axis_steps(
+    response: Callable[[Array, Mask], Array], guess: Array, reach: Array, room: Array
+) -> tuple[Array, Array]:
+    """For each variable, a step within its `room` whose response is about 1, and that response.
+
+    `response(steps, chosen)` measures it for the chosen variables, as one batch.
+    """
+    longest, modest = room, np.minimum(room, _FIRST_REACH * reach)
+    steps, powers = np.fmin(guess, modest), np.ones(room.size)
+    found = response(steps, np.ones(steps.size, dtype=bool))
+    for _ in range(_ROUNDS):
+        longest = np.where(np.isnan(found), steps / _NEAR_ENOUGH, longest)
+        factors = np.clip(np.nan_to_num(found) ** (-1 / powers), 1 / _FASTEST, _FASTEST)
+        wanted = np.minimum(steps * factors, longest)
+        chosen = ~(found <= _NEAR_ENOUGH) | ((found < 1 / _NEAR_ENOUGH) & (wanted > 2 * steps))
+        if not chosen.any():
+            break
+        before = found.copy()
+        try:
+            found[chosen] = response(wanted, chosen)
+        except (ArithmeticError, ValueError):
+            far = chosen & (wanted > reach)  # such points are our own idea
+            if not far.any():
+                raise
+            longest = np.where(far, steps, longest)
+            continue
+        powers = np.clip(np.nan_to_num(np.log(found / before) / np.log(wanted / steps)), 1.0, 4.0)
+        steps = np.where(chosen, wanted, steps)
+    return np.where(found > _FAINT, steps, np.minimum(steps, modest)), found
+
+
+def along_axes(box: Box, x: Array, steps: Array, chosen: Mask) -> Array:
+    """As rows, x with each chosen variable in turn moved by its step."""
+    return box.clip(x + np.diag(steps)[chosen])
+
+
+@dataclass(frozen=True)
+class Survey:
+    """The Lagrangian along each axis through x, as far as it takes to change by `response`."""
+
+    x: Array
+    response: float
+    steps: Array
+    changes: Array  # the sizes of the changes on both sides, added up
+    linear: Mask  # the change is in proportion to the step
+    kinked: Mask  # it is so, and is not a mere slope
+    idle: Mask  # no row changes at all, however far the variable goes
+    points: Array  # all that were tried
+    values: Array  # of each row there
+
+
+def survey(
+    sampler: Sampler,
+    centre: Sample,
+    weights: Array,
+    response: float,
+    guess: Array,
+    reach: Array,
+) -> Survey:
+    """Measure along the axes through a sample. `weights` make the Lagrangian."""
+    x, values, box = centre.x, centre.values, sampler.box
+    points, results = [x[None]], [values[None]]
+
+    def rises(steps: Array, chosen: Mask) -> Array:
+        both = np.vstack([along_axes(box, x, side * steps, chosen) for side in (1, -1)])
+        results.append(sampler.values(both))
+        points.append(both)
+        return np.reshape((results[-1] - values) @ weights, (2, -1))
+
+    def change(steps: Array, chosen: Mask) -> Array:
+        sides = np.abs(rises(steps, chosen))
+        return np.where(np.isnan(sides).all(axis=0), np.nan, np.nansum(sides, axis=0)) / response
+
+    room = np.maximum(box.upper - x, x - box.lower)
+    steps, found = axis_steps(change, np.maximum(guess, 64 * EPSILON * np.abs(x)), reach, room)
+    flat = found < _FAINT
+    near = np.zeros((2, x.size))
+    near[:, ~flat] = rises(steps / 4, ~flat)
+    size = np.nansum(np.abs(near), axis=0)
+    linear = ~flat & ~(found * response > _KINK_RATIO * size)
+    kinked = linear & (box.clearance(x) > steps / 4) & ~(np.abs(near.sum(axis=0)) < size / 2)
+    tried, seen = np.vstack(points), np.vstack(results)
+    idle = ~(tried != x)[(seen != values).any(axis=1)].any(axis=0)
+    return Survey(x, response, steps, found * response, linear, kinked, idle, tried, seen)

@@ -1,0 +1,60 @@
+"""The Hessian at a kink, over the variables that do not cross it."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from scipy.linalg import null_space
+
+from scipy_newton._base import Array, Mask
+from scipy_newton._core.inverse_hessian import dense_fields, invert
+from scipy_newton._core.variables import Variables
+from scipy_newton._linalg.dense import row_lengths, symmetrised
+from scipy_newton._nonsmooth.axes import Survey, along_axes
+from scipy_newton._nonsmooth.sampler import Sample, Sampler
+
+# Gradients are differenced over this fraction of the steps that suit values.
+_GRADIENT_STEP = 1e-2
+# Of the constraints' unit normals, a combination shorter than this is taken as zero.
+_DEPENDENT = 1e-6
+
+
+def smooth_hessian(sampler: Sampler, centre: Sample, weights: Array, survey: Survey) -> Array:
+    """The Lagrangian's Hessian with the kinked variables fixed, and NaN for those."""
+    x, smooth, box = centre.x, ~survey.kinked, sampler.box
+    steps = box.turned_inward(x, survey.steps / 2) / 2
+    hessian, block = np.full((x.size,) * 2, np.nan), np.ix_(smooth, smooth)
+    if not smooth.any():
+        return hessian
+    if not sampler.differences:
+        points = along_axes(box, x, _GRADIENT_STEP * steps, smooth)
+        changes = weights @ (sampler.jacobians(points) - centre.jacobian)
+        hessian[block] = symmetrised(changes[:, smooth] / (points - x).sum(axis=1)[:, None])
+        return hessian
+    points = along_axes(box, x, steps, smooth)
+    lengths, rises = (points - x).sum(axis=1), (sampler.values(points) - centre.values) @ weights
+    lower = np.zeros((lengths.size,) * 2)
+    for row, point in enumerate(points):
+        pairs = (sampler.values(points[: row + 1] + (point - x)) - centre.values) @ weights
+        lower[row, : row + 1] = pairs - rises[row] - rises[: row + 1]
+    hessian[block] = (lower + np.tril(lower, -1).T) / np.outer(lengths, lengths)
+    return hessian
+
+
+def hessian_fields(
+    variables: Variables, survey: Survey, hessian: Array, normals: Array
+) -> dict[str, Any]:
+    """The result's `hess` and `hess_inv`. The inverse keeps the constraints with these normals."""
+    x, smooth = survey.x, ~survey.kinked
+    active: Mask = variables.box.clearance(x) == 0
+    inverse, block = np.full(hessian.shape, np.nan), np.ix_(smooth, smooth)
+    if not normals.size:
+        inverse[block] = invert(hessian[block], active[smooth])
+    elif smooth.any():
+        rows = np.vstack([normals, np.eye(x.size)[active]]) * survey.steps
+        rows = rows / np.fmax(row_lengths(rows), np.finfo(float).tiny)[:, None]
+        basis = null_space(rows[:, smooth], _DEPENDENT) * survey.steps[smooth, None]
+        reduced = invert(basis.T @ hessian[block] @ basis, np.zeros(basis.shape[1], dtype=bool))
+        inverse[block] = symmetrised(basis @ reduced @ basis.T)
+    return dense_fields(variables, x, hessian, inverse)

@@ -1,0 +1,192 @@
+"""One spell of the bundle method as the loop sees it: its iterates, and how it ends."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import math
+from collections.abc import Generator
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from scipy_newton._base import EPSILON, Array
+from scipy_newton._constrained.constraint_jacobian import ConstraintJacobian
+from scipy_newton._constrained.iterate import ConstrainedIterate
+from scipy_newton._core.budget import BudgetSpent
+from scipy_newton._core.iterate import Iterate
+from scipy_newton._core.problem import Move, Problem
+from scipy_newton._core.quadratic_model import QuadraticModel
+from scipy_newton._core.status import TerminationReason
+from scipy_newton._core.stepper import Outcome, Step, Verdict, accepted, improved, reconsidered
+from scipy_newton._driver.recipe import Setup
+from scipy_newton._nonsmooth import verdicts
+from scipy_newton._nonsmooth.bundle import Bundle
+from scipy_newton._nonsmooth.curvature import hessian_fields, smooth_hessian
+from scipy_newton._nonsmooth.finish import Finish, Goal, Proof
+from scipy_newton._nonsmooth.sampler import Sample, Sampler
+from scipy_newton._nonsmooth.start import Start, start_near
+from scipy_newton._nonsmooth.subproblem import Direction
+
+# Newton's method resumes after this many smooth steps in a row, doubled for each earlier episode.
+_SMOOTH_STEPS = 4
+# After a stall the method starts afresh, up to this many starts in all.
+_STARTS = 3
+# Values within this many times the gap that is sought are as good as equal.
+_AS_LOW = 10.0
+# f has no lower limit once it has fallen by this many times its scale at the start of the episode.
+_UNBOUNDED = 1e15
+_WRONG_GRADIENT = (
+    "Differences finished the run, as the derivatives given disagree with the functions' values. "
+    "Run `check_derivatives` at a point off the kink."
+)
+
+
+@dataclass(frozen=True)
+class Ending:
+    """A reason to stop, or a step with which Newton's method resumes."""
+
+    verdict: Verdict
+    # Newton's method may be asked to confirm a minimum at which no axis crosses a kink. If it
+    # cannot, and has not got below the `floor`, this is the verdict.
+    fallback: TerminationReason | None = None
+    floor: float = math.inf
+
+
+Steps: TypeAlias = Generator[Step, None, Ending]
+
+
+class Episode:
+    """The method starts uphill of Newton's last iterate, and its own count once they are lower.
+
+    With `own_result`, the problem's objective makes the last iterate, and gives the curvature.
+    """
+
+    def __init__(
+        self, problem: Problem, setup: Setup, sampler: Sampler, point: Iterate, own_result: bool
+    ) -> None:
+        self._problem, self._setup, self._sampler = problem, setup, sampler
+        self._origin = self._point = point
+        self._values, self._own_result = sampler.trial(point.x), own_result
+        self._failures = problem.trials.failures  # at the last real gain
+        if isinstance(point, ConstrainedIterate):
+            sampler.limits = point.feasibility.aims
+
+    def steps(self, earlier: int) -> Steps:
+        """Each lower iterate, and then the ending. There have been so many `earlier` episodes."""
+        problem = self._problem
+        for attempt in range(_STARTS):
+            before, seed = self._values, 2 * (_STARTS * earlier + attempt)
+            progress = problem.trials.progress(self._point.value)
+            start = start_near(self._sampler, self._point, progress, seed, self._overshoot)
+            if start is None:
+                break
+            if start.wrong_gradient:
+                problem.calls.remarks["jac"] = _WRONG_GRADIENT
+            bundle = Bundle(self._sampler, start, self._overshoot)
+            finish = Finish(self._sampler, bundle, self._goal(bundle, start))
+            if ending := (yield from self._followed(bundle, finish, _SMOOTH_STEPS * 2**earlier)):
+                return ending
+            if attempt and not bundle.merit(self._values) < bundle.merit(before) - finish.level:
+                break
+        blocked = problem.trials.failures > self._failures
+        return Ending(verdicts.failure(problem, self._point, blocked))
+
+    def _followed(
+        self, bundle: Bundle, finish: Finish, smooth_steps: int
+    ) -> Generator[Step, None, Ending | None]:
+        """The iterates from one start, and their ending unless it is a stall."""
+        first = bundle.centre
+        scale = abs(first.values[0]) + np.abs(first.jacobian[0]) @ self._point.size
+        for _ in finish:
+            if not finish.idle:
+                self._failures = self._problem.trials.failures
+            if self._lead(bundle) > 0:
+                yield accepted(self._reported(bundle.centre, bundle.weights))
+                if first.values[0] - self._point.value > _UNBOUNDED * scale > 0:
+                    return Ending(verdicts.unbounded(self._point))
+                if bundle.smooth_steps >= smooth_steps and (resumed := self._resumed()):
+                    return Ending(resumed)
+        feasible = self._problem.feasible_set.contains(self._point)
+        if finish.proof is None or (feasible and self._lead(bundle) < -_AS_LOW * finish.level):
+            return None
+        proof, moves = finish.proof, self._lead(bundle) > 0 or not feasible
+        x, values = (
+            (bundle.centre.x, bundle.centre.values) if moves else (self._point.x, self._values)
+        )
+        point = self._reported(Sample(x, values, proof.direction.jacobian), proof.direction.weights)
+        yield Step(Outcome.POLISHED if moves else Outcome.IMPROVED, point)
+        smooth = not proof.survey.kinked.any()
+        resumed = self._resumed() if smooth or self._own_result else None
+        fields = {} if self._own_result else self._curvature(bundle.centre, proof, not smooth)
+        reason = verdicts.minimum(self._problem, proof, fields)
+        if resumed and smooth:
+            return Ending(resumed, reason, point.value - _AS_LOW * finish.level)
+        if resumed:
+            yield resumed
+        return Ending(reason)
+
+    def _lead(self, bundle: Bundle) -> float:
+        """How far the centre is below the last iterate."""
+        return bundle.merit(self._values) - bundle.merit(bundle.centre.values)
+
+    def _overshoot(self, x: Array) -> float:
+        return self._setup.limits.overshoot(x - self._point.x)
+
+    def _goal(self, bundle: Bundle, start: Start) -> Goal:
+        problem, tolerances = self._problem, self._setup.tolerances
+
+        def progress() -> float:
+            return max(problem.trials.progress(float(bundle.centre.values[0])), start.response)
+
+        def tolerated(direction: Direction) -> str | None:
+            sample = dataclasses.replace(bundle.centre, jacobian=direction.jacobian)
+            point, model = self._iterate(sample, direction.weights), QuadraticModel()
+            model.scale, model.newton_step = np.ones(sample.x.size), direction.step
+            model.decrement = direction.gap
+            gradient = problem.feasible_set.projected_gradient(point)
+            return tolerances.met(point, gradient, model, problem.trials.progress(point.value))
+
+        def feasible() -> bool:
+            return problem.feasible_set.contains(self._iterate(bundle.centre, bundle.weights))
+
+        fraction = max(
+            tolerances.gtol, tolerances.ftol, tolerances.fatol, tolerances.xtol, tolerances.xrtol
+        )
+        return Goal(progress, fraction, tolerated, feasible, np.maximum(self._point.size, 1.0))
+
+    def _iterate(self, sample: Sample, weights: Array) -> Iterate:
+        """An iterate of the problem's own kind, of which only the first derivatives are new."""
+        x, jacobian = sample.x, sample.jacobian
+        extent = np.maximum(self._point.extent, np.abs(x))
+        point = dataclasses.replace(
+            self._origin, x=x, value=float(sample.values[0]), extent=extent, gradient=jacobian[0]
+        )
+        if not isinstance(point, ConstrainedIterate):
+            return point
+        first_order = ConstraintJacobian(sample.values, jacobian, EPSILON * np.abs(jacobian))
+        return dataclasses.replace(point, first_order=first_order, inherited=weights[1:])
+
+    def _reported(self, sample: Sample, weights: Array) -> Iterate:
+        self._point, self._values = self._iterate(sample, weights), sample.values
+        return self._point
+
+    def _resumed(self) -> Step | None:
+        """The last iterate with all that Newton's method needs, if its derivatives are finite."""
+        point, origin = self._point, self._origin
+        if np.array_equal(point.x, origin.x):
+            return improved(origin)
+        new = self._problem.objective.move(origin, point.x, point.value, Move.JUMP)
+        return None if new is None else reconsidered(new)
+
+    def _curvature(self, centre: Sample, proof: Proof, wanted: bool) -> dict[str, Any]:
+        """The result's `hess` and `hess_inv`, which are NaN unless `wanted` and affordable."""
+        direction, limits = proof.direction, self._sampler.limits
+        hessian = np.full((centre.x.size,) * 2, np.nan)
+        if wanted and self._setup.schemes.final_hessian:
+            with contextlib.suppress(BudgetSpent):
+                hessian = smooth_hessian(self._sampler, centre, direction.weights, proof.survey)
+        active = (direction.weights[1:] != 0) | (limits.lower == limits.upper)
+        normals = direction.jacobian[1:][active]
+        return hessian_fields(self._problem.variables, proof.survey, hessian, normals)

@@ -1,0 +1,162 @@
+"""Takes the bundle method's steps, until zero is in the convex hull of the gradients nearby.
+
+How near zero is near enough depends on the curvature, and the metric's estimate of that may not
+excuse itself. So the hull is also judged in units that the functions' values show along each axis.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from scipy_newton._base import Array
+from scipy_newton._nonsmooth.axes import Survey, survey
+from scipy_newton._nonsmooth.bundle import Bundle
+from scipy_newton._nonsmooth.sampler import Sampler
+from scipy_newton._nonsmooth.subproblem import Direction
+
+# The gap that is sought is this fraction of f, or of the decrease so far if that is smaller.
+_PRECISION = 1e-10
+# For that purpose f counts as at least this fraction of the decrease so far.
+_LEAST_VALUE = 1e-3
+# The gap that is sought is at most this many times the noise.
+_MOST_NOISE = 1e6
+# With gradients that are given, it is at least this many times the noise.
+_LEAST_NOISE = 30.0
+# With differences, it is at least this many times the noise.
+_LEAST_NOISE_IN_DIFFERENCES = 1e3
+# The search has stalled after this many steps without a gain for each variable.
+_PATIENCE_PER_VARIABLE = 4
+# It is given this many such steps more.
+_SPARE_PATIENCE = 30
+# Once half of those steps are spent, a gap this many times larger is accepted.
+_LENIENCY = 100.0
+# A proof is first attempted when the steps' own gap is this share of the one sought.
+_FIRST_ATTEMPT = 0.3
+# The proof allows for curvatures this many times smaller than the metric's or the survey's.
+_SAFETY = 100.0
+# In the proof, a plane that passes above its function is lowered by this many times the excess.
+_CONCAVITY = 1e3
+# Along an axis where f is linear, the gradients have to cancel to this fraction of its slope.
+_CANCELLATION = 1e-6
+# Whatever is left of them down to this fraction is followed, to see whether f falls.
+_FOLLOWED = 1e-10
+# The survey's steps change the Lagrangian by this many times the gap that is sought.
+_SURVEY_RESPONSE = 1e3
+# A survey serves while the centre is within this fraction of its steps.
+_SURVEY_RANGE = 1e-2
+
+
+@dataclass(frozen=True)
+class Proof:
+    """The combination of gradients that shows a minimum, and what the axes showed there."""
+
+    direction: Direction
+    survey: Survey
+    tolerance: str | None  # the user's, if that is what was met
+
+
+@dataclass(frozen=True)
+class Goal:
+    """What the run asks of the finish."""
+
+    progress: Callable[[], float]  # the decrease so far
+    fraction: float  # of that, the largest gap at which any of the user's tolerances could hold
+    tolerated: Callable[[Direction], str | None]  # the one that holds, in words
+    feasible: Callable[[], bool]  # whether the centre meets the constraints
+    reach: Array  # how far each variable is first moved in search of a change in f
+
+
+class Finish:
+    """Iterating over it takes the steps. They end with a `proof`, or else in a stall."""
+
+    def __init__(self, sampler: Sampler, bundle: Bundle, goal: Goal) -> None:
+        self._sampler, self._bundle, self._goal = sampler, bundle, goal
+        self._survey: Survey | None = None
+        self._patience = _PATIENCE_PER_VARIABLE * bundle.centre.x.size + _SPARE_PATIENCE
+        self.idle = 0  # steps since the last real gain
+        self.proof: Proof | None = None
+
+    @property
+    def level(self) -> float:
+        """The largest gap at which the run could end."""
+        return max(self._sought, self._goal.fraction * self._goal.progress())
+
+    def __iter__(self) -> Iterator[None]:
+        bundle = self._bundle
+        lowest, share = bundle.centre.values, _FIRST_ATTEMPT
+        while self.idle < self._patience and (direction := bundle.direction(bundle.factor)):
+            bundle.adopt(direction)
+            due = direction.gap <= max(share * self.level, 3 * bundle.noise)
+            if due and self._settles(direction):
+                self.proof, share = self._proved(), share / 2
+                if self.proof:
+                    return
+            else:
+                bundle.step(direction)
+            self.idle += 1
+            if bundle.merit(bundle.centre.values) < bundle.merit(lowest) - self._sought:
+                lowest, share, self.idle = bundle.centre.values, _FIRST_ATTEMPT, 0
+            yield
+
+    @property
+    def _sought(self) -> float:
+        """The gap that is sought, whatever the user's tolerances."""
+        noise, progress = self._bundle.noise, self._goal.progress()
+        scale = min(progress, abs(float(self._bundle.centre.values[0])) + _LEAST_VALUE * progress)
+        least = _LEAST_NOISE_IN_DIFFERENCES if self._sampler.differences else _LEAST_NOISE
+        gap = min(max(_PRECISION * scale, least * noise), _MOST_NOISE * noise)
+        return _LENIENCY * gap if 2 * self.idle > self._patience else gap
+
+    def _settles(self, direction: Direction) -> bool:
+        small = direction.gap <= self._sought or self._goal.tolerated(direction) is not None
+        return small and self._goal.feasible()
+
+    def _proved(self) -> Proof | None:
+        """The proof that the centre is a minimum. Failing that, its objection is explored."""
+        bundle = self._bundle
+        direction = bundle.direction(math.sqrt(_SAFETY) * bundle.factor, _CONCAVITY)
+        if direction and self._settles(direction):
+            found = self._surveyed(direction)
+            if self._goes_lower(found):
+                return None
+            direction = self._strict_direction(found, _CANCELLATION)
+            if direction and self._settles(direction):
+                rest = self._strict_direction(found, _FOLLOWED)
+                if rest and bundle.explore(rest, self.level, learn=False):
+                    return None
+                early = direction.gap > self._sought
+                return Proof(direction, found, self._goal.tolerated(direction) if early else None)
+        if direction:
+            bundle.explore(direction, self.level / 2)
+        return None
+
+    def _surveyed(self, direction: Direction) -> Survey:
+        """The survey of the axes, which is made again only if the centre has moved away."""
+        centre, old, weights = self._bundle.centre, self._survey, direction.weights
+        if old is not None and (np.abs(centre.x - old.x) <= _SURVEY_RANGE * old.steps).all():
+            return old
+        response = _SURVEY_RESPONSE * max(self._sought, direction.gap)
+        recent = self._bundle.samples[-centre.x.size - 5 :]
+        spread = np.ptp(np.array([weights @ sample.jacobian for sample in recent]), axis=0)
+        guess = response / spread if old is None else old.steps
+        self._survey = survey(self._sampler, centre, weights, response, guess, self._goal.reach)
+        return self._survey
+
+    def _goes_lower(self, found: Survey) -> bool:
+        bundle = self._bundle
+        merits = np.nan_to_num([bundle.merit(values) for values in found.values], nan=math.inf)
+        best = int(np.argmin(merits))
+        lower = merits[best] < bundle.merit(bundle.centre.values) - 10 * self.level
+        return bool(lower) and bundle.jump(found.points[best], found.values[best])
+
+    def _strict_direction(self, found: Survey, cancellation: float) -> Direction | None:
+        """The solution in a metric that also allows for the least curvature along each axis."""
+        changes = np.fmax(found.changes, found.response / 10)
+        linear = math.sqrt(self.level) / cancellation / changes
+        lengths = found.steps * np.where(found.linear, linear, np.sqrt(_SAFETY / changes))
+        factor = np.hstack([math.sqrt(_SAFETY) * self._bundle.factor, np.diag(lengths)])
+        return self._bundle.direction(factor, _CONCAVITY)

@@ -1,0 +1,134 @@
+"""Where the bundle method starts: a little way off the kink, in units that the values show.
+
+Newton's last iterate may be exactly on the kink, where a gradient means little, or on a line of
+symmetry that leads to a saddle. A point nearby, in a direction of no special kind, is neither.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from scipy_newton._base import EPSILON, TINY, Array, Mask
+from scipy_newton._core.differencing_point import DifferencingPoint
+from scipy_newton._core.iterate import Iterate
+from scipy_newton._derivatives.noise import measure_noise
+from scipy_newton._linalg.generic import generic_weights
+from scipy_newton._nonsmooth.axes import along_axes, axis_steps
+from scipy_newton._nonsmooth.sampler import Sample, Sampler
+
+# A unit of each variable changes f by this fraction of the decrease so far, or of f's scale.
+_SHARE = 1e-2
+# It changes f by no less than this fraction of f's scale.
+_LEAST_SHARE = 1e-8
+# The metric's first factor is this many units over the square root of their change in f.
+_FIRST_STEP = 10.0
+# A variable that nears zero is taken to keep the rounding error of this fraction of its size.
+_LEAST_MAGNITUDE = 1e-4
+# Noise and gradients are checked on a line of this fraction of a unit.
+_SHORT = 1e-3
+# A gradient is wrong if it misses the change along that line by this fraction of its terms.
+_WRONG = 1e-2
+# Measured noise counts if it is this many times the rounding error.
+_NOISY = 3.0
+# Beside a wall, the start is moved back towards x0 by this fraction of the way.
+_INWARD = 0.03
+# Multiples of the displacement and of that move, which are tried until f is finite.
+_DISPLACEMENTS = ((1.0, 0), (-1.0, 0), (0.1, 1), (1e-3, 1), (1e-3, 0), (-1e-3, 0), (0.0, 0))
+
+
+@dataclass(frozen=True)
+class Start:
+    """The first sample, and what was learned in choosing it."""
+
+    sample: Sample
+    lengths: Array  # the diagonal of the metric's first factor
+    response: float  # the change in f over a unit of a variable
+    magnitudes: Array  # the least that each |x| counts as
+    roughness: Array  # each row's noise, as a multiple of its rounding error
+    wrong_gradient: bool = False
+
+    def noise(self, sample: Sample, slopes: Array) -> Array:
+        """The noise in each row at a sample, near which the Jacobian has entries of this size."""
+        terms = np.abs(sample.values) + slopes @ np.maximum(np.abs(sample.x), self.magnitudes)
+        terms[0] += _LEAST_MAGNITUDE * self.response
+        return EPSILON * self.roughness * terms + TINY
+
+
+def start_near(
+    sampler: Sampler,
+    point: Iterate,
+    progress: float,
+    seed: int,
+    overshoot: Callable[[Array], float],
+) -> Start | None:
+    """A start near the iterate, or None if no point there has a finite gradient."""
+    box, magnitudes = sampler.box, _LEAST_MAGNITUDE * point.size
+    values, weights = sampler.trial(point.x), generic_weights(point.x.size, seed)
+    units, response = _units(sampler, point, values, progress)
+    displacement = box.turned_inward(point.x, units * weights / math.sqrt(units.size))
+    inward = _INWARD * (sampler.first - point.x)
+    for multiple, share in _DISPLACEMENTS:
+        step = multiple * displacement + share * inward
+        x = box.clip(point.x + step / max(4 * overshoot(point.x + step), 1.0))
+        if np.isfinite(values := sampler.trial(x)).all():
+            break
+    line = _SHORT * units * generic_weights(x.size, seed + 1)
+    base = DifferencingPoint(x, float(values[0]), box, point.size)
+    measured = measure_noise(sampler.values, base, line, np.abs(values) + response)
+    steps = units * math.sqrt(min(max(9 * measured[0] / response, 1e-12), 1e-2))
+    basis = np.diag(np.maximum(steps, 16 * EPSILON * np.abs(x)))
+    sample = sampler.sample(x, values, basis)
+    wrong = sample is not None and _is_wrong(sampler, sample, line, measured)
+    if wrong:
+        sampler.distrust_gradients()
+        sample = sampler.sample(x, values, basis)
+    if sample is None:
+        return None
+    lengths = _FIRST_STEP * units / math.sqrt(response)
+    start = Start(sample, lengths, response, magnitudes, np.ones(values.size), wrong)
+    roughness = measured / start.noise(sample, np.abs(sample.jacobian))
+    return dataclasses.replace(start, roughness=np.where(roughness > _NOISY, roughness, 1.0))
+
+
+def _units(sampler: Sampler, point: Iterate, values: Array, progress: float) -> tuple[Array, float]:
+    """A step in each variable that changes some row by a small share of its scale, and f's part."""
+    box, x = sampler.box, point.x
+    magnitudes = np.maximum(np.abs(x), _SHARE * point.size)
+    probe = box.turned_inward(x, _SHORT * magnitudes * generic_weights(x.size))
+    slopes = np.nan_to_num(np.abs(sampler.values((x + probe)[None])[0] - values)) / _SHORT
+    scales = np.abs(values) + slopes
+    scales[scales == 0] = progress or 1.0
+    share = min(max(_SHARE * progress / scales[0], _LEAST_SHARE), _SHARE)
+    responses = share * scales
+
+    def response(steps: Array, chosen: Mask) -> Array:
+        changes = np.full((int(chosen.sum()), values.size), np.nan)
+        for side in (1, -1):
+            if (unknown := np.isnan(changes[:, 0])).any():
+                points = along_axes(box, x, box.turned_inward(x, side * steps), chosen)
+                changes[unknown] = np.abs(sampler.values(points[unknown]) - values) / responses
+        largest: Array = np.fmax.reduce(changes, axis=1)
+        return largest
+
+    room = np.maximum(box.upper - x, x - box.lower)
+    steps, found = axis_steps(response, share * magnitudes, np.maximum(point.size, 1.0), room)
+    return steps / np.clip(np.nan_to_num(found, nan=1.0), 1.0, None), float(responses[0])
+
+
+def _is_wrong(sampler: Sampler, sample: Sample, line: Array, noise: Array) -> bool:
+    """Whether the user's gradients misstate the change along each of two short lines."""
+    if not sampler.given:
+        return False
+    for multiple in (1.0, -0.01):
+        step = sampler.box.turned_inward(sample.x, multiple * line)
+        half, whole = sampler.values(sample.x + np.outer([0.5, 1.0], step)) - sample.values
+        rounding = EPSILON * (np.abs(sample.values) + np.abs(sample.jacobian) @ np.abs(sample.x))
+        allowed = _WRONG * np.abs(sample.jacobian) @ np.abs(step) + 30 * (noise + rounding)
+        if not (np.abs(4 * half - whole - sample.jacobian @ step) > allowed).any():
+            return False
+    return True
