@@ -140,6 +140,13 @@ class ColumnDifferences:
         errors = found.resolution / steps + (steps / found.scale) ** 2 / 6
         return Columns(matrix, errors * (found.lengths > 0), steps, found, shortened)
 
+    def across_kink(self, base: DifferencingPoint, centre: Array, near: Matrix) -> Columns:
+        """Central differences whose steps are not shortened, so that they span a kink at x."""
+        self.measured_scales = np.inf
+        known = self.sensitivity(base, centre, near)
+        matrix, _, steps = self._three_points(base, centre, self.ideal_steps(base, known, 3))
+        return Columns(matrix, known.resolution / steps + (steps / known.scale) ** 2 / 6, steps)
+
     def shorten(
         self,
         base: DifferencingPoint,

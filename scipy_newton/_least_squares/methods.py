@@ -1,42 +1,45 @@
-"""The two methods that are made for a `SumOfSquares`."""
+"""The plans of the two methods that are made for a `SumOfSquares`."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import cast
 
 from scipy_newton._core.loop import Plan, Stage
 from scipy_newton._core.problem import Problem
-from scipy_newton._core.stepper import StepLimits, Stepper
 from scipy_newton._driver.recipe import Setup
 from scipy_newton._least_squares.derivatives import ResidualDerivatives
+from scipy_newton._least_squares.kinks import KinkOrRoughness
 from scipy_newton._least_squares.models import ResidualModels
 from scipy_newton._least_squares.objective import ResidualObjective
 from scipy_newton._least_squares.residual_calls import ResidualCalls
+from scipy_newton._least_squares.residual_jacobian import ResidualJacobians
 from scipy_newton._least_squares.steps import FullStepFirst, Marquardt
 from scipy_newton._least_squares.termination import ResidualTest
+from scipy_newton._nonsmooth.handover import with_kinks
 
 
 def marquardt_plan(setup: Setup) -> Plan:
     """The problem and the stage that every least-squares fit uses by default."""
-    return _plan("levenberg_marquardt", Marquardt, setup, learns_second=True)
+    calls, jacobians, derivatives, problem, test = _parts(setup, learns_second=True)
+    plain = Stage("levenberg_marquardt", Marquardt(problem, calls, setup.limits), test)
+    (kinked,) = with_kinks((problem, [plain]), setup, own_result=True)[1]
+    either = KinkOrRoughness(calls, jacobians, derivatives, plain, kinked)
+    return problem, [Stage(plain.name, kinked.stepper, either, sequel=either.sequel)]
 
 
 def gauss_newton_plan(setup: Setup) -> Plan:
     """Full Gauss-Newton steps, shortened by a line search."""
-    return _plan("gauss_newton", FullStepFirst, setup, learns_second=False)
+    *_, problem, test = _parts(setup, learns_second=False)
+    return problem, [Stage("gauss_newton", FullStepFirst(problem, setup.limits), test)]
 
 
-def _plan(
-    name: str,
-    stepper: Callable[[Problem, ResidualCalls, StepLimits], Stepper],
-    setup: Setup,
-    learns_second: bool,
-) -> Plan:
+def _parts(
+    setup: Setup, learns_second: bool
+) -> tuple[ResidualCalls, ResidualJacobians, ResidualDerivatives, Problem, ResidualTest]:
     setup.refuse_unused("hess_sparsity", "preconditioner")
     calls = cast(ResidualCalls, setup.calls)
     objective = ResidualObjective(calls, ResidualModels(calls, setup.schemes), learns_second)
     derivatives = ResidualDerivatives(calls, objective)
     problem = derivatives.problem()
     test = ResidualTest(problem, calls, derivatives, setup.tolerances)
-    return problem, [Stage(name, stepper(problem, calls, setup.limits), test)]
+    return calls, objective.jacobians, derivatives, problem, test

@@ -105,14 +105,12 @@ class ResidualObjective:
             hessian = None if point.known_model is None else point.curvature.matrix
             fields = hessian_fields(calls.variables, point, hessian)
         if not isinstance(point, ResidualIterate):
-            unknown = calls.known_jacobian(point.x, None)
-            return {**fields, "residual_jac": unknown, "curvature_check": "none"}
-        columns = point.first_order.columns
+            return {**fields, **calls.jacobian_fields(point.x, None), "curvature_check": "none"}
+        known = calls.fun.recall(point.x)  # on the way to a kink, an iterate's own are outdated
         return {
             **fields,
-            "residuals": point.first_order.raw.copy(),
-            "residual_jac": calls.known_jacobian(point.x, columns.matrix),
-            "jac_error": calls.variables.expand(columns.errors, 0.0),
+            **calls.jacobian_fields(point.x, point.first_order.columns),
+            "residuals": (point.first_order.raw if known is None else known).copy(),
             "curvature_check": point.second.check,
         }
 

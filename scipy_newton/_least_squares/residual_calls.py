@@ -17,6 +17,7 @@ from scipy_newton._core.calls import Calls
 from scipy_newton._core.counted import CallContext, Counted, Task
 from scipy_newton._core.functions import Functions
 from scipy_newton._core.returns import BadReturn, as_numbers, joined
+from scipy_newton._derivatives.columns import Columns
 from scipy_newton._least_squares.jacobian_operator import JacobianOperator
 from scipy_newton._least_squares.losses import Loss, Weighting
 from scipy_newton._linalg.matrices import Matrix, is_finite, is_operator
@@ -111,13 +112,16 @@ class ResidualCalls(Calls):
             return matrix @ aslinearoperator(variables.embedding())
         return matrix[:, variables.indices]
 
-    def known_jacobian(self, x: Array, measured: Matrix | None) -> Matrix:
-        """The Jacobian in all the user's variables, with no call. What is not known is NaN."""
-        matrix = self._known_jacobian(x, measured)
+    def jacobian_fields(self, x: Array, measured: Columns | None) -> dict[str, Any]:
+        """The result's `residual_jac` and `jac_error`, with no call. What is not known is NaN."""
+        matrix = self._known_jacobian(x, None if measured is None else measured.matrix)
         if is_operator(matrix) and self.functions.has_gradient:
-            return JacobianOperator(matrix.shape, matrix)
-        as_array = self.form.sparse_array and sparse.issparse(matrix)
-        return sparse.csr_array(matrix) if as_array else matrix
+            matrix = JacobianOperator(matrix.shape, matrix)
+        elif self.form.sparse_array and sparse.issparse(matrix):
+            matrix = sparse.csr_array(matrix)
+        if measured is None:
+            return {"residual_jac": matrix}
+        return {"residual_jac": matrix, "jac_error": self.variables.expand(measured.errors, 0.0)}
 
     def _known_jacobian(self, x: Array, measured: Matrix | None) -> Matrix:
         variables, rows = self.variables, self.size or 0

@@ -202,7 +202,7 @@ class Marquardt(TrustRegion):
 class FullStepFirst(TrustRegion):
     """Tries the whole step at every point, and then fractions of it."""
 
-    def __init__(self, problem: Problem, calls: ResidualCalls, limits: StepLimits) -> None:
+    def __init__(self, problem: Problem, limits: StepLimits) -> None:
         super().__init__(problem, _fraction_of_step, limits)
 
     def advance(self, point: Iterate) -> Step:

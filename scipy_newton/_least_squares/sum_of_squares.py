@@ -108,12 +108,8 @@ class SumOfSquares(Structured):
         if result.success and x.size:
             base = DifferencingPoint(x, result.fun, variables.box, typical_size(x))
             with contextlib.suppress(BudgetSpent):
-                columns = ResidualJacobians(calls, schemes).measure(base, None, True).columns
-                measured, result["jac_error"] = (
-                    columns.matrix,
-                    variables.expand(columns.errors, 0.0),
-                )
-        result.update(residual_jac=calls.known_jacobian(x, measured), nfev=calls.fun.count)
+                measured = ResidualJacobians(calls, schemes).measure(base, None, True).columns
+        result.update(calls.jacobian_fields(x, measured), nfev=calls.fun.count)
         if calls.functions.has_gradient:
             result["njev"] += calls.jac.count - given
 

@@ -26,6 +26,7 @@ from scipy_newton._linalg.dense import length
 from scipy_newton._termination import diagnosis
 from scipy_newton._termination.convergence import ConvergenceTest
 from scipy_newton._termination.last_steps import LastSteps
+from scipy_newton._termination.model_check import ModelCheck
 from scipy_newton._termination.probes import null_directions
 
 # A residual or a decrement is noise within this many times its estimate.
@@ -50,6 +51,8 @@ _BACKOFF = 4
 _RESPONDING = 0.6
 # A last step is never left out if it is above this fraction of a variable's length scale.
 _NEGLIGIBLE_STEP = 1e-8
+# A model is dead in a variable whose whole size changes the residuals by less than this fraction.
+_DEAD = 1e-4
 # A stall at a decrement of this many times the noise is not explained by it.
 _SHORT_OF_NOISE = 500.0
 
@@ -69,6 +72,27 @@ def vanished(point: ResidualIterate, first_value: float) -> str | None:
 
 def _largest(point: ResidualIterate) -> str:
     return f"the largest residual ({np.abs(point.first_order.raw).max():.1e})"
+
+
+def _clearly_determined(point: ResidualIterate) -> bool:
+    """Whether the Jacobian has full rank by a wide margin, and the model is dead in no variable."""
+    first_order = point.first_order
+    if not first_order.is_dense or first_order.gram.inverse_root is None:
+        return False
+    return bool((first_order.lengths * point.size > _DEAD * math.sqrt(point.value)).all())
+
+
+def _by_rank(point: ResidualIterate, verdict: Verdict) -> Verdict:
+    """The verdict, without any flat direction that the Jacobian's rank refutes.
+
+    A straight probe climbs out of a long curved valley, which then passes for a level one.
+    """
+    if not (isinstance(verdict, TerminationReason) and verdict.flat):
+        return verdict
+    message, _, remark = verdict.message.partition(" The Hessian is singular")
+    if not remark or "infinity" in remark or not _clearly_determined(point):
+        return verdict
+    return dataclasses.replace(verdict, message=message, flat=())
 
 
 class _ResidualLastSteps(LastSteps):
@@ -93,6 +117,7 @@ class ResidualTest:
         tolerances: Tolerances,
     ) -> None:
         self._problem, self._calls, self._derivatives = problem, calls, derivatives
+        self._tolerances = tolerances
         self._test = ConvergenceTest(problem, tolerances)
         self._last_steps = _ResidualLastSteps(problem, tolerances)
         self._last = math.nan, math.nan  # the cost and the decrement at the last iterate
@@ -114,7 +139,8 @@ class ResidualTest:
             return improved(better)
         if self._crawls(point) and (better := self._derivatives.with_measured_roughness(point)):
             return improved(better)
-        return self._test.examine(point, provisional)
+        verdict = self._within_tolerance(point) or self._test.examine(point, provisional)
+        return verdict and _by_rank(point, verdict)
 
     def after_stall(self, point: ResidualIterate, blocked: bool) -> Verdict:
         """The verdict when no step succeeds."""
@@ -125,7 +151,7 @@ class ResidualTest:
             return improved(better)
         if point.first_order.is_dense and not self._derivatives.exact_gradient:
             point = dataclasses.replace(point, stalled=True)
-        return self._test.after_stall(point, blocked)
+        return _by_rank(point, self._test.after_stall(point, blocked))
 
     def _on_staircase(self, point: ResidualIterate) -> bool:
         """Whether the first differences found no change in a variable, or in many residuals."""
@@ -193,6 +219,22 @@ class ResidualTest:
                 "precision are, so the Jacobian was measured with long steps."
             )
         return TerminationReason(Status.CONVERGED, message)
+
+    def _within_tolerance(self, point: ResidualIterate) -> TerminationReason | None:
+        """The end at a user's tolerance, if the model with the measured S is clearly convex."""
+        problem, tolerances = self._problem, self._tolerances
+        if not tolerances.need_model or point.second.check == "none":
+            return None
+        model, progress = point.model, problem.trials.progress(point.value)
+        if not (isinstance(model, GaussNewtonModel) and _clearly_determined(point)):
+            return None
+        gradient = problem.feasible_set.projected_gradient(point)
+        reason = tolerances.met(point, gradient, model, progress)
+        if not reason or model.free.landing.any():
+            return None
+        if self._derivatives.exact_gradient and not ModelCheck(problem, point).gradient_agrees():
+            return None
+        return TerminationReason(Status.CONVERGED, f"Converged: {reason}.")
 
     def _confirms(self, point: ResidualIterate, expansion: ResidualExpansion) -> bool:
         """Whether the residuals follow the expansion over a step that matters to the errors."""

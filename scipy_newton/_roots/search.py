@@ -90,8 +90,8 @@ class RootSearch:
         if step.outcome is Outcome.ACCEPTED:
             self._recent.append(point.value)
             new = cast(ResidualIterate, step.point)
-            square = new.first_order.raw.size == new.x.size
-            if square and new.first_order.grade is Grade.UPDATED and new.value < FAST * point.value:
+            updated = new.first_order.grade is Grade.UPDATED and new.value < FAST * point.value
+            if updated and new.first_order.raw.size == new.x.size and not self._test.stops_early:
                 return accepted(self._objective.continued(new, point.model.scale))
         if step.outcome is not Outcome.STALLED:
             return step

@@ -38,6 +38,8 @@ class RootTest:
         self._problem, self._calls, self._options = problem, calls, options
         self._divergence = Divergence(problem)
         self._check = OptimalityCheck(problem, TerminationOptions(), self._divergence)
+        # Whether the user has a tolerance, which has to be tested after every step.
+        self.stops_early = any((options.xtol, options.xatol, options.ftol, options.fatol))
         self._first_size = math.nan
         self._negligible: Array | None = None  # the x at which F proved negligible
 

@@ -156,6 +156,27 @@ def test_a_rough_model_has_the_errors_of_the_smooth_one(name, seed):
     assert_same_fit(curve_fit(ROUGH_PEAKS[name], t, y, [3.4, 0.8, 0.9]), expected, 0.3, 0.05)
 
 
+def test_a_broken_line_ends_on_its_knot():
+    """The middle datum lies beyond both lines, so it pulls the knot onto itself from each side."""
+
+    def broken(x, knot, level, before, after):
+        return level + before * np.minimum(x - knot, 0) + after * np.maximum(x - knot, 0)
+
+    x = np.arange(-5.0, 6)
+    y = np.abs(x) - 0.5 * (x == 0)
+    best, covariance, details, *_ = curve_fit(broken, x, y, [0.4, 0, -1, 1], full_output=True)
+    design = np.column_stack([x**0, np.minimum(x, 0), np.maximum(x, 0)])
+    np.testing.assert_allclose(best, [0, *np.linalg.lstsq(design, y, rcond=None)[0]], atol=1e-5)
+    assert not details["smooth"] and np.isfinite(covariance).all()
+
+
+def test_a_long_curved_valley_is_not_flat():
+    x = np.arange(100.0)
+    y = 100 * np.log(x + 2000) + 1e-3 * noise(x.size)
+    fit = least_squares(lambda p: p[0] * np.log(x + p[1]) + p[2] - y, [100, 2000, 0], loss="cauchy")
+    assert fit.success and not fit.singular
+
+
 def guarded(limit):
     def residuals(p):
         valid = 0 < p[1] < limit
