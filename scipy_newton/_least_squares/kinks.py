@@ -33,7 +33,7 @@ class KinkOrRoughness:
 
     def sequel(self) -> str:
         """What `res.method` says of the handover."""
-        return self._stage.sequel() if self._stage.sequel else ""
+        return self._stage.sequel()
 
     def examine(self, point: ResidualIterate, provisional: bool) -> Verdict | None:
         """The verdict at an iterate."""
