@@ -9,7 +9,7 @@ from scipy_newton._base import Array
 from scipy_newton._core.iterate import Iterate
 from scipy_newton._core.problem import Problem
 from scipy_newton._core.quadratic_model import QuadraticModel
-from scipy_newton._core.stepper import Outcome, Step, StepLimits
+from scipy_newton._core.stepper import Outcome, Step, StepLimits, stalled
 from scipy_newton._large.matrix_free_model import LargeModel
 from scipy_newton._linalg.dense import length
 from scipy_newton._unconstrained.bounded_step import bounded_step
@@ -29,8 +29,6 @@ _SECANT_PATIENCE = 6
 _SOFT = 0.01
 # At most this many Newton steps lead from the end of such a step back to the valley's floor.
 _RETURNS = 3
-# None is tried if f has risen by this multiple of the predicted decrease, as an exponential does.
-_HOPELESS = 1e6
 
 
 def best_step(model: BoxModel | LargeModel, radius: float) -> Array:
@@ -45,9 +43,12 @@ class LargeTrustRegion(TrustRegion):
 
     def __init__(self, problem: Problem, limits: StepLimits) -> None:
         super().__init__(problem, best_step, limits)
+        self._failures = self._skips = 0  # of returns to a valley: in a row, and still to sit out
 
     def advance(self, point: ScalarIterate) -> Step:
         """Shrink the region until a step is accepted, or none is worth trying."""
+        if point.model.decrement <= point.model.resolution > 0:
+            return stalled(point)
         step = super().advance(point)
         carried = step.point.carried if isinstance(step.point, ScalarIterate) else None
         if (carried and carried.age) or (step.outcome is not Outcome.IMPROVED and not point.fresh):
@@ -64,9 +65,16 @@ class LargeTrustRegion(TrustRegion):
         beats, factor = (BEATS_MODEL, 2.0) if point.fresh else (_BEATS_SECANT_MODEL, 3.0)
         if point.value - trial[1] > beats * predicted + 10 * model.noise:
             return self._lengthened(point, step, trial, factor, _LENGTHENINGS)
-        poor = POOR * predicted > point.value - trial[1] > -_HOPELESS * predicted
+        # A trial that undoes all the progress so far is on no valley's wall.
+        highest = model.objective_scale + self._problem.trials.progress(point.value)
+        poor = POOR * predicted > point.value - trial[1] > -highest
         if poor and point.fresh and abs(model.curvature_along(step)) < _SOFT * (step @ step):
-            return self._back_to_valley(point, length(step), trial, predicted)
+            if self._skips:
+                self._skips -= 1
+                return trial
+            trial = self._back_to_valley(point, length(step), trial, predicted)
+            self._failures = 0 if trial[1] < point.value else self._failures + 1
+            self._skips = self._failures // 2
         return trial
 
     def _back_to_valley(

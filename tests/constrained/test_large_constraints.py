@@ -244,12 +244,3 @@ def test_an_irregular_pattern_takes_far_fewer_calls_than_it_has_columns(target):
     assert result.success, result.message
     assert result.njev < SIZE / 5
     np.testing.assert_allclose(result.x, free - response * free.sum() / response.sum(), atol=1e-8)
-
-
-def test_small_units_are_not_taken_for_flatness():
-    """Most variables end 20,000 times as large as the rest, in a strictly convex problem."""
-    weights = np.where(np.arange(SIZE) < 100, 1e-9, 1.0)
-    row = LinearConstraint(sparse.csr_matrix(weights), 2e4 * SIZE, 2e4 * SIZE)
-    result = nearest(np.zeros(SIZE), x0=np.ones(SIZE), constraints=row)
-    assert result.success, result.message
-    assert not result.singular

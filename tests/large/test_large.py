@@ -339,3 +339,18 @@ def test_hess_inv0_starts_the_quasi_newton_steps():
     assert result.success
     assert result.njev < 40
     np.testing.assert_allclose(result.x, answer, atol=1e-6)
+
+
+def test_a_quartic_zero_is_not_crawled_to():
+    def jac(x):
+        both, apart = x[::2] + x[1::2], x[::2] - x[1::2]
+        return np.column_stack([2 * both + 4 * apart**3, 2 * both - 4 * apart**3]).ravel()
+
+    result = run(
+        lambda x: np.sum((x[::2] + x[1::2]) ** 2 + (x[::2] - x[1::2]) ** 4),
+        np.tile([3.0, -1.0], 300),
+        {"maxiter": 150},
+        jac=jac,
+    )
+    assert result.success, result.message
+    np.testing.assert_allclose(result.x, 0, atol=1e-4)
