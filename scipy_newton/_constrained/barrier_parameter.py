@@ -29,8 +29,10 @@ _SOLVED_WITHIN = 10.0
 # The parameter then falls by this factor, or to its power 1.5 (Wächter and Biegler, equation 7).
 _FALL = 0.2
 # Where the Hessian needs a shift, the linear model promises more than a step can give. There the
-# parameter does not fall below this fraction of the error, lest the iterate jam against its bounds.
-_NONCONVEX_FLOOR = 1e-2
+# parameter does not fall below this fraction of the violation, lest the iterate jam at its bounds.
+_CAUTIOUS_FLOOR = 1e-2
+# Below this complementarity f is too coarse to free a jammed iterate, so the dual error counts too.
+_SMALL = 1e-8
 # A step uses at most this fraction of the way to a bound, or 1 less the parameter if that is more.
 _TO_BOUNDARY = 0.99
 
@@ -87,7 +89,8 @@ class BarrierParameter:
             longest_step(gaps + best * more_gaps, 1.0), longest_step(duals + best * more_duals, 1.0)
         )
         best = max(best, _RECENTRING * (1 - reached) ** 3)
-        floor = 0.0 if convex else min(_NONCONVEX_FLOOR * equations.error, self.value)
+        error = equations.error if mean < _SMALL else 0.0 if convex else equations.violation
+        floor = min(_CAUTIOUS_FLOOR * error, self.value)
         self._set(max(best * mean, floor))
         target, share = self.value * scale, self.value / mean
         plain = affine.moved(centring, share, share)

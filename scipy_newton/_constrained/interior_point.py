@@ -137,12 +137,15 @@ class SparseInteriorPoint(CentralPath):
             self._least_error = min(self._least_error, error)
             if self._idle >= _IDLE_STEPS or (error <= _SOLVED and self._settled(point)):
                 return self._finish(point)
-        if not mean > 0 or max(error, mean) > self._next_try:
+        last_try = mean <= RESOLUTION / 3 and error <= _SOLVED
+        if not mean > 0 or (max(error, mean) > self._next_try and not last_try):
             return None
         self._error, self._steps = max(error, mean), 0
         self._next_try = self._error / _RETRY
         if (step := self._on_active_set(point)) is not None:
             self._departure = point
+        elif last_try and self._settled(point):
+            return self._finish(point)
         return step
 
     def _settled(self, point: ConstrainedIterate) -> bool:

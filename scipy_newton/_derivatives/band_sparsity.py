@@ -1,7 +1,7 @@
 """Finds the pattern of a large matrix from samples of its columns.
 
 A few columns suggest some diagonals and some dense rows, which covers bands, grids and arrowheads.
-Any other sparse pattern takes a survey. Either is always checked before it is trusted.
+Any other sparse pattern takes a survey. Either is checked before it is trusted.
 """
 
 from __future__ import annotations

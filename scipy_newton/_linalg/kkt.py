@@ -23,10 +23,13 @@ _SPARSE_FILL = 0.05
 _DUAL_SHIFT = 1e-12
 # The same for a sparse one, in which a long chain of rows is nearly dependent without being so.
 _SPARSE_DUAL_SHIFT = 1e-18
-# Added to W in sparse factors, which have no 2×2 pivots. Each solve undoes it.
-_PRIMAL_PIVOT = 1e-11
-# The same for D. It is smaller, or the corrections could not undo it on a long chain of rows.
-_DUAL_PIVOT = 1e-13
+# Added to both W and D in sparse factors, which have no 2×2 pivots. Each solve undoes it. Any
+# smaller, and rounding in the factors would hide the sign of a modest curvature.
+_PIVOT = 1e-11
+# A long chain of rows is so nearly dependent that solves need factors with this added to D instead,
+_FINE_PIVOT = 1e-13
+# which shows when a solve has taken this many corrections.
+_SLOW_CORRECTIONS = 4
 # The first shift of W that is ever tried (Wächter and Biegler, algorithm IC).
 _FIRST_SHIFT = 1e-4
 # It grows by this factor until one serves.
@@ -38,7 +41,11 @@ _LARGEST_SHIFT = 1e30
 # Steps of iterative refinement after a dense solve.
 _REFINEMENTS = 2
 # A sparse solve is corrected until its residual is this fraction of the right-hand side,
-_ACCURACY = 1e-12
+_ACCURACY = 1e-11
+# and the rows' part of it, which large multipliers would hide, is this fraction of theirs
+_ROW_ACCURACY = 1e-4
+# plus this many natural units,
+_ROW_ROUNDING = 1e-13
 # or until it has taken this many steps.
 _MOST_CORRECTIONS = 12
 # The ordering is made again when the entries grow by this factor, since a start often hides some.
@@ -145,28 +152,60 @@ class _Sparse:
         self._matrix, self._factors = matrix, factors
 
     def factorised(self, shifts: Array, positive: int) -> Solver | None:
-        regularisation = np.where(np.arange(shifts.size) < positive, _PRIMAL_PIVOT, -_DUAL_PIVOT)
-        solve = self._factors.with_inertia(self._matrix, shifts + regularisation, positive)
-        return None if solve is None else partial(_least_residual, self._matrix, shifts, solve)
+        def factors(dual_pivot: float, inertia: int | None) -> Solver | None:
+            pivots = np.full(shifts.size, -dual_pivot)
+            pivots[:positive] = _PIVOT
+            return self._factors.with_inertia(self._matrix, shifts + pivots, inertia)
+
+        solve = factors(_PIVOT, positive)
+        finer = partial(factors, _FINE_PIVOT, None)
+        return (
+            None
+            if solve is None
+            else _CorrectedSolver(self._matrix, shifts, positive, solve, finer)
+        )
 
 
-def _least_residual(matrix: Matrix, shifts: Array, solve: Solver, right: Array) -> Array:
-    """Conjugate residuals, which undo the shift even where plain refinement would crawl."""
-    solution, residual = np.zeros(right.size), right
-    found: list[tuple[Array, Array]] = []
-    while len(found) < _MOST_CORRECTIONS and not length(residual) <= _ACCURACY * length(right):
-        direction = solve(residual)
-        image = matrix @ direction + shifts * direction
-        for earlier, earlier_image in found:
-            share = float(earlier_image @ image)
-            direction, image = direction - share * earlier, image - share * earlier_image
-        size = length(image)
-        if not size > 0:
-            break
-        found.append((direction / size, image / size))
-        share = float(image @ residual) / size / size
-        solution, residual = solution + share * direction, residual - share * image
-    return solution
+class _CorrectedSolver:
+    """Conjugate residuals, which undo the pivots even where plain refinement would crawl.
+
+    If they too are slow, `finer` gives factors whose solves are better but whose inertia is not.
+    """
+
+    def __init__(
+        self,
+        matrix: Matrix,
+        shifts: Array,
+        size: int,
+        solve: Solver,
+        finer: Callable[[], Solver | None],
+    ) -> None:
+        self._matrix, self._shifts, self._solve = matrix, shifts, solve
+        self._rows = slice(size, None)
+        self._finer: Callable[[], Solver | None] | None = finer
+
+    def __call__(self, right: Array) -> Array:
+        solution, residual = np.zeros(right.size), right
+        allowed = _ACCURACY * length(right)
+        allowed_in_rows = _ROW_ACCURACY * length(right[self._rows]) + _ROW_ROUNDING
+        found: list[tuple[Array, Array]] = []
+        while len(found) < _MOST_CORRECTIONS:
+            if length(residual) <= allowed and length(residual[self._rows]) <= allowed_in_rows:
+                break
+            if len(found) == _SLOW_CORRECTIONS and self._finer is not None:
+                self._solve, self._finer = self._finer() or self._solve, None
+            direction = self._solve(residual)
+            image = self._matrix @ direction + self._shifts * direction
+            for earlier, earlier_image in found:
+                share = float(earlier_image @ image)
+                direction, image = direction - share * earlier, image - share * earlier_image
+            size = length(image)
+            if not size > 0:
+                break
+            found.append((direction / size, image / size))
+            share = float(image @ residual) / size / size
+            solution, residual = solution + share * direction, residual - share * image
+        return solution
 
 
 def _refined(matrix: Array, solve: Solver) -> Solver:

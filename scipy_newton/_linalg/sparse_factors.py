@@ -69,8 +69,13 @@ class SparseFactors:
                 return self._banded.factorised(matrix, shift)
         return self.with_inertia(matrix, shift, matrix.shape[0])
 
-    def with_inertia(self, matrix: Matrix, shift: Array | float, positive: int) -> Solver | None:
-        """The same, or None unless the sum has this many positive eigenvalues and no zero one."""
+    def with_inertia(
+        self, matrix: Matrix, shift: Array | float, positive: int | None
+    ) -> Solver | None:
+        """The same, or None unless the sum has this many positive eigenvalues and no zero one.
+
+        With None for their number, only a singular sum gives None.
+        """
         shifts = np.broadcast_to(shift, matrix.shape[0])
         try:
             if self._order is None and self._dense.any():
@@ -86,7 +91,9 @@ class SparseFactors:
             return None
         # At a zero pivot rows are swapped regardless, and the diagonal no longer gives the inertia.
         symmetric = np.array_equal(factors.perm_r, factors.perm_c)
-        if not symmetric or np.count_nonzero(factors.U.diagonal() > 0) != positive:
+        if positive is not None and not (
+            symmetric and np.count_nonzero(factors.U.diagonal() > 0) == positive
+        ):
             return None
         return _permuted(factors.solve, order)
 
