@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -46,6 +47,8 @@ _GROSS = 0.1
 _LEAST_SCALE = 0.05
 # A variable whose term is below this fraction of the others is taken to be small by accident.
 _ACCIDENT = 1e-3
+# A second difference below this many times the noise shows no curvature.
+_LINEAR = 4.0
 
 
 class Sensitivity(NamedTuple):
@@ -139,6 +142,17 @@ class ColumnDifferences:
             found = self.sensitivity(base, centre, matrix)
         errors = found.resolution / steps + (steps / found.scale) ** 2 / 6
         return Columns(matrix, errors * (found.lengths > 0), steps, found, shortened)
+
+    def lengthened(self, base: DifferencingPoint, centre: Array, columns: Columns) -> Columns:
+        """A dense Jacobian, with each column in which the residuals are linear from a long step."""
+        known = self.sensitivity(base, centre, columns.matrix)
+        matrix, curvatures, steps = self._three_points(base, centre, LONGEST * known.scale)
+        rounding = _LINEAR * known.resolution / steps
+        linear = (curvatures * steps < rounding * known.lengths) & (steps > columns.steps)
+        errors = np.diag(columns.errors) if columns.errors.ndim == 1 else columns.errors
+        errors = np.vstack([errors * ~linear, np.diag(rounding)[linear]])
+        matrix = np.where(linear, matrix, columns.matrix)
+        return dataclasses.replace(columns, matrix=matrix, errors=errors)
 
     def across_kink(self, base: DifferencingPoint, centre: Array, near: Matrix) -> Columns:
         """Central differences whose steps are not shortened, so that they span a kink at x."""

@@ -212,8 +212,11 @@ def with_weak_directions(
     """
     matrix = columns.matrix
     known = differences.sensitivity(base, centre, matrix)
-    mixed = (known.lengths > 0) & (column_errors(columns.errors) < _FAINT)
-    mixed &= base.box.clearance(base.x) > _FIRST_FRACTION * known.scale
+    roomy = base.box.clearance(base.x) > _FIRST_FRACTION * known.scale
+    if not roomy.all():  # no step along a singular vector fits, but the covariance needs them all
+        columns = differences.lengthened(base, centre, columns)
+        matrix = columns.matrix
+    mixed = roomy & (known.lengths > 0) & (column_errors(columns.errors) < _FAINT)
     if mixed.sum() < 2:
         return columns
     errors = np.diag(columns.errors) if columns.errors.ndim == 1 else columns.errors
