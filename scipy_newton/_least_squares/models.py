@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from functools import lru_cache
-from typing import cast
+from functools import lru_cache, partial
+from typing import Any, cast
 
 import numpy as np
 from scipy.linalg import lapack
@@ -21,6 +21,7 @@ from scipy_newton._large.solver import QuadraticSolver
 from scipy_newton._least_squares.iterate import ResidualIterate
 from scipy_newton._least_squares.residual_calls import ResidualCalls
 from scipy_newton._least_squares.residual_jacobian import Grade, ResidualJacobian, ResidualJacobians
+from scipy_newton._linalg.conjugate import Descent
 from scipy_newton._linalg.dense import cholesky, length
 from scipy_newton._linalg.gram import Gram
 from scipy_newton._linalg.matrices import gram, scaled
@@ -165,6 +166,43 @@ def _all_free(size: int) -> tuple[Mask, Array]:
     return mask, landing
 
 
+class WideModel(LargeModel):
+    """For a dense Jacobian of few rows, whose thin SVD gives each step that meets no bound."""
+
+    def __init__(self, first_order: ResidualJacobian, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self._root, self._offset = first_order.jacobian / self.scale, first_order.residuals
+        errors = first_order.columns.errors * (first_order.lengths / self.scale)
+        self._gram = Gram(self._root, errors)
+
+    @cached
+    def descent(self) -> Descent:
+        """The shortest step to the model's minimum."""
+        step = self._gram.least_squares(self._offset)
+        if not np.array_equal(self.box.clip(step), step):
+            return super().descent
+        return Descent(step, (self._offset + self._root @ step) @ self._root, converged=True)
+
+    def step_within(self, radius: float) -> Array:
+        """The best step within the radius."""
+        step = self._gram.least_squares(self._offset, radius)
+        return step if np.array_equal(self.box.clip(step), step) else super().step_within(radius)
+
+    def decrease(self, step: Array) -> float:
+        """How much the model falls over this scaled step."""
+        change = self._root @ step
+        return -float(change @ (self._offset + change / 2))
+
+    @cached
+    def decrement(self) -> float:
+        """The decrease over the whole step."""
+        return (
+            max(self.decrease(self.descent.step), 0.0)
+            if self.descent.converged
+            else super().decrement
+        )
+
+
 class ResidualModels:
     """The Hessian and the model at each iterate."""
 
@@ -211,6 +249,9 @@ class ResidualModels:
         noise += EPSILON * point.value + TINY
         if first_order.is_dense:
             return self._dense_model(point, noise)
+        rows, size = first_order.jacobian.shape
+        if isinstance(first_order.jacobian, np.ndarray) and rows < size:
+            return self._large_model(point, noise, partial(WideModel, first_order))
         return self._large_model(point, noise)
 
     def _dense_model(self, point: ResidualIterate, noise: float) -> QuadraticModel:

@@ -43,7 +43,9 @@ _COMPLEX_STEP = 1e-30
 _MOST_EXPANDED = 10
 # They are taken only if they fit in this many numbers, which is 160 MB.
 _EXPANSION_ENTRIES = 20_000_000
-# With this many times more variables than residuals, no n × n matrix is formed for a large n.
+# Up to this many variables, n × n matrices are formed however few the residuals are.
+_ALWAYS_DENSE = 1000
+# Past that, they are not if there are this many times more variables than residuals.
 _WIDE = 3
 
 
@@ -70,7 +72,7 @@ class ResidualJacobian:
     def is_dense(self) -> bool:
         """Whether the Jacobian is an array, for which n × n matrices are affordable."""
         rows, size = self.jacobian.shape
-        affordable = size <= SMALL or size <= min(_WIDE * rows, DENSE_LIMIT)
+        affordable = size <= _ALWAYS_DENSE or size <= min(_WIDE * rows, DENSE_LIMIT)
         return affordable and isinstance(self.jacobian, np.ndarray)
 
     @cached

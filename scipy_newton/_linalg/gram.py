@@ -146,7 +146,7 @@ def _jacobi(root: Array) -> tuple[Array, Array, Array] | None:
     """An SVD whose small values do not suffer from the columns' scales (Drmač and Veselić)."""
     lengths = column_lengths(root)
     shortest = lengths[lengths > _ROUNDING * lengths.max()].min(initial=np.inf)
-    if not shortest < _GRADED * lengths.max():
+    if len(root) < lengths.size or not shortest < _GRADED * lengths.max():
         return None
     values, left, right, work, _, failed = lapack.dgejsv(root, joba=0, jobp=0)
     return None if failed else (left, values * (work[0] / work[1]), right.T)

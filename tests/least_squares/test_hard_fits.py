@@ -218,7 +218,9 @@ def test_a_weak_direction_leads_off_a_bound(size):
 def test_the_covariance_of_a_weak_direction_that_ends_on_a_bound():
     x = 100 * UNIX_TIME + np.arange(8.0)
     limits = -np.inf, [0.5, np.inf]
-    _, found = curve_fit(lambda x, *c: np.polyval(c, x), x, np.arange(8.0), [0, 0], None, True, bounds=limits)
+    _, found = curve_fit(
+        lambda x, *c: np.polyval(c, x), x, np.arange(8.0), [0, 0], None, True, bounds=limits
+    )
     assert found[0, 0] == pytest.approx(1 / np.var(np.arange(8)) / 8, rel=0.01)
 
 

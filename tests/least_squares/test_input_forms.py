@@ -169,12 +169,12 @@ def test_an_operator_is_guarded_and_pickles_without_its_function():
 
 @pytest.mark.parametrize("size", [3000, 50_000])
 def test_a_wide_jacobian_takes_memory_in_proportion(size):
-    matrix = np.random.default_rng(0).normal(size=(5, size))
+    matrix = np.random.default_rng(0).normal(size=(5, size)) * np.logspace(-4, 4, 5)[:, None]
     fit, peak = peak_bytes(
         lambda: least_squares(lambda x: matrix @ x - 1, np.zeros(size), lambda x: matrix)
     )
     assert fit.success and fit.singular and peak < 30 * matrix.nbytes
-    np.testing.assert_allclose(matrix @ fit.x, 1)
+    np.testing.assert_allclose(matrix @ fit.x, 1, rtol=1e-5)
 
 
 def test_a_wide_regression_takes_memory_in_proportion():
