@@ -1,4 +1,4 @@
-"""The model at a feasible point: the Lagrangian, over the constraints that hold it there."""
+"""The model at a feasible point: the Lagrangian, over the active constraints."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from scipy_newton._linalg.sparse_active_set import SparseActiveSet
 
 # A limit within this many units counts as reached, and the decrement prices the gap.
 _NEAR = 1e-7
-# Constraints hold only to about this fraction, so f means nothing on a finer scale.
+# Constraints are met only to about this fraction, so f means nothing on a finer scale.
 _RESOLUTION = 1e-9
 
 
@@ -35,39 +35,33 @@ def steepest_descent(
         equal = limits.lower == limits.upper
         return Box(np.where(lower | equal, 0.0, -open_end), np.where(upper | equal, 0.0, open_end))
 
-    tangent = Polytope(whole.matrix, cone(whole.limits, math.inf), cone(whole.box, far))
-    return solve_quadratic(Quadratic(gradient, np.eye(gradient.size), noise), tangent)
+    directions = Polytope(whole.matrix, cone(whole.limits, math.inf), cone(whole.box, far))
+    return solve_quadratic(Quadratic(gradient, np.eye(gradient.size), noise), directions)
 
 
-def _on_guess(linearisation: Linearisation, face: ActiveSet) -> Solution | None:
-    """The answer, if the guess holds just the limits that are near, and each of them pushes."""
+def _on_guess(linearisation: Linearisation, guess: ActiveSet) -> Solution | None:
+    """The answer, if the guess has just the limits that are near, with the right multipliers."""
     whole, gradient = linearisation.polytope, linearisation.gradient
     equal = whole.limits.lower == whole.limits.upper
-    rows, bounds = (
-        sides(np.zeros(equal.size), whole.limits, _NEAR),
-        sides(0 * gradient, whole.box, _NEAR),
-    )
-    if (
-        ((rows != face.rows) & ~equal).any()
-        or (bounds != face.bounds).any()
-        or not face.rows[equal].all()
-    ):
+    rows = sides(np.zeros(equal.size), whole.limits, _NEAR)
+    bounds = sides(np.zeros(gradient.size), whole.box, _NEAR)
+    if np.where(equal, guess.rows == 0, rows != guess.rows).any() or (bounds != guess.bounds).any():
         return None
-    multipliers = face.multipliers(gradient)
-    slope = gradient + multipliers @ whole.matrix
-    if ((multipliers * rows < 0) & ~equal).any() or (slope * bounds > 0).any():
+    multipliers = guess.multipliers(gradient)
+    residual = gradient + multipliers @ whole.matrix
+    if ((multipliers * rows < 0) & ~equal).any() or (residual * bounds > 0).any():
         return None
-    return Solution(-slope * face.free, face, multipliers)
+    return Solution(-residual * guess.free, guess, multipliers)
 
 
 class LagrangianModel(QuadraticModel):
-    """The face's steps are in `units`, and its rows are divided by `norms`."""
+    """The active set's steps are in `units`, and its rows are divided by `norms`."""
 
     active_set: ActiveSet | SparseActiveSet
     units: Array
     norms: Array
     multipliers: Array
-    gap: float  # what f would gain if the limits that hold the point were met exactly
+    gap: float  # what f would gain if the active limits were met exactly
 
     @cached
     def decrement(self) -> float:
@@ -84,44 +78,31 @@ class ActiveSetModel(LagrangianModel):
         self, linearisation: Linearisation, descent: Solution, hessian: Array, noise: float
     ) -> None:
         whole, root = linearisation.polytope, math.sqrt(linearisation.objective_scale)
-        scaled, self.units, self.norms = (
-            descent.multipliers,
-            linearisation.units,
-            linearisation.norms,
-        )
+        scaled, active = descent.multipliers, descent.active_set
+        self.units, self.norms = linearisation.units, linearisation.norms
         self.multipliers = linearisation.user_multipliers(scaled)
-        self.noise, self.objective_scale, self.scale = (
-            noise,
-            linearisation.objective_scale,
-            root / linearisation.units,
-        )
-        slope = linearisation.gradient + scaled @ whole.matrix
-        gradient_noise = linearisation.gradient_noise(self.multipliers) + 10 * EPSILON * length(
-            scaled
-        )
-        self.gradient, self.gradient_noise = root * slope, root * gradient_noise
+        self.noise, self.objective_scale = noise, linearisation.objective_scale
+        self.scale = root / linearisation.units
+        gradient = linearisation.gradient + scaled @ whole.matrix
+        error = linearisation.gradient_noise(self.multipliers) + 10 * EPSILON * length(scaled)
+        self.gradient, self.gradient_noise = root * gradient, root * error
         self.hessian = linearisation.scaled_hessian(hessian)
         self.box = Box(root * whole.box.lower, root * whole.box.upper)
         equal = whole.limits.lower == whole.limits.upper
-        rows = np.where(
-            equal | (scaled * descent.active_set.rows > gradient_noise), descent.active_set.rows, 0
-        )
-        bounds = np.where(
-            -slope * descent.active_set.bounds > gradient_noise, descent.active_set.bounds, 0
-        )
-        same = (rows == descent.active_set.rows).all() and (
-            bounds == descent.active_set.bounds
-        ).all()
-        self.active_set = descent.active_set if same else ActiveSet(whole.matrix, rows, bounds)
+        # A limit whose multiplier is lost in that error leaves its direction free.
+        rows = active.rows * (equal | (scaled * active.rows > error))
+        bounds = active.bounds * (-gradient * active.bounds > error)
+        same = (rows == active.rows).all() and (bounds == active.bounds).all()
+        self.active_set = active if same else ActiveSet(whole.matrix, rows, bounds)
         onto_bounds = limit_on(whole.box, self.active_set.bounds)
         gaps = limit_on(whole.limits, rows)
         landing = root * (onto_bounds + self.active_set.reach(gaps - whole.matrix @ onto_bounds))
         self.gap = self.objective_scale * float(
-            np.abs(scaled) @ np.abs(gaps) + np.abs(slope @ onto_bounds)
+            np.abs(scaled) @ np.abs(gaps) + np.abs(gradient @ onto_bounds)
         )
         self.resolution = _RESOLUTION * self.objective_scale
-        # Beside the whole Hessian and the noisy slope, less curvature than this is none.
-        blur = 10 * EPSILON * float(np.abs(self.hessian).max(initial=0.0)) + gradient_noise
+        # Less curvature than this is lost in the Hessian's rounding or the gradient's error.
+        blur = 10 * EPSILON * float(np.abs(self.hessian).max(initial=0.0)) + error
         self.free = NullSpace(self.active_set, self.hessian, landing, blur)
 
 

@@ -25,6 +25,7 @@ class RowHessians:
     age: int = 0  # steps since then
     wait: int = 0  # steps before the next measurement
     due: bool = False  # whether they have to be checked or measured before they are used
+    sampled: Array | None = None  # as rows, the only directions that were measured
     stride: float = 0.0  # the length of the last step, in natural units
 
     def expires(self, stride: float) -> bool:

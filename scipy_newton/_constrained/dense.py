@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import dataclasses
+import math
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from scipy_newton._constrained.hessians import ConstraintHessians, made_due
 from scipy_newton._constrained.iterate import ConstrainedIterate, with_objective
 from scipy_newton._constrained.lanczos import ReducedCurvature
 from scipy_newton._constrained.linearisation import Linearisation
-from scipy_newton._constrained.precision import Precision
+from scipy_newton._constrained.precision import Precision, objective_size
 from scipy_newton._constrained.stack import Group, Stack
 from scipy_newton._constrained.units import Units
 from scipy_newton._core.calls import Calls
@@ -25,12 +26,17 @@ from scipy_newton._core.functions import Schemes
 from scipy_newton._core.inverse_hessian import dense_fields
 from scipy_newton._core.iterate import Curvature
 from scipy_newton._core.problem import REFINEMENTS, Move
+from scipy_newton._derivatives.row_stencil import HESSIAN_ERROR
 from scipy_newton._large.result_fields import hessian_fields
 from scipy_newton._linalg.dense import length, symmetrised
 from scipy_newton._linalg.quadratic_program import Solution
 
 # The Hessian is rebuilt if the multipliers at the answer differ by this fraction from its own.
 _MULTIPLIER_CHANGE = 1e-4
+# A reduced curvature below this fraction of the largest may come of wrong units alone.
+_SOFT = 1e-4
+# Lanczos steps are not repeated within this many natural units of where they were taken.
+_SAME_SAMPLE = 1e-5
 # A violation within the tolerance may excuse at most this fraction of f's natural unit.
 _MOST_TOLERATED = 1e-3
 
@@ -44,14 +50,13 @@ class DenseMatrices:
         self, calls: Calls, schemes: Schemes, stack: Stack, tolerance: float | None
     ) -> None:
         self._calls, self._stack, self._box = calls, stack, calls.variables.box
+        self._equilibrated: Array | None = None  # the x at which the units last were
         self._units = Units(self._box, stack.kept.size + 1)
         self.precision = Precision(calls, stack, self._units, tolerance)
         self._differences = ConstraintDifferences(stack, schemes, self.precision)
         self._hessians = ConstraintHessians(stack, schemes, self._differences, self.precision)
-        self.feasibility, self.first_order = (
-            self.precision.feasibility,
-            self._differences.first_order,
-        )
+        self.feasibility = self.precision.feasibility
+        self.first_order = self._differences.first_order
 
     @property
     def differenced_gradients(self) -> int:
@@ -66,7 +71,10 @@ class DenseMatrices:
     def adopt(self, point: ConstrainedIterate, old: ConstrainedIterate | None, kind: Move) -> None:
         """Let the units learn from a new iterate, and carry the old one's Hessians to it."""
         new, units = point.first_order, self._units
+        before = units.rows
         units.observe(point.extent, new.jacobian, self._stack.distances(new.values))
+        if units.rows is not before and old is not None:
+            units.keep_vanishing_rows(before, point.x, point.extent)
         if old is None:
             return
         known = old.first_order.hessians
@@ -74,6 +82,10 @@ class DenseMatrices:
             return
         # Inside the last stencil, or after a negligible step, measuring again would tell nothing.
         unchanged = kind is Move.NEGLIGIBLE or (new.predicted and not new.rough)
+        if known.sampled is not None and known.origin is not None:
+            unchanged |= bool(
+                (np.abs(point.x - known.origin) <= _SAME_SAMPLE * units.variables).all()
+            )
         if unchanged and not (known.age or known.due):
             new.hessians = known
         else:
@@ -94,8 +106,9 @@ class DenseMatrices:
     def curvature(self, point: ConstrainedIterate) -> Curvature:
         """The Hessian of the Lagrangian."""
         matrix = self.weighted_hessian(point, with_objective(point.hessian_multipliers))
-        self._units.observe_curvature(matrix)
-        return Curvature(matrix, int(self.stale(point)), point.prior)
+        if self._units.are_modest(point.hessian_multipliers):
+            self._units.observe_curvature(matrix)
+        return Curvature(matrix, int(self.stale(point)))
 
     def weighted_hessian(self, point: ConstrainedIterate, weights: Array) -> Array:
         """The Hessian of a weighted sum of f and the constraints."""
@@ -110,16 +123,17 @@ class DenseMatrices:
     def model(self, point: ConstrainedIterate) -> ActiveSetModel:
         """The model over the active constraints."""
         linearisation, descent = point.linearisation, self._descent(point)
-        multipliers, hessian = (
-            linearisation.user_multipliers(descent.multipliers),
-            point.curvature.matrix,
-        )
+        multipliers = linearisation.user_multipliers(descent.multipliers)
+        hessian = point.curvature.matrix
         noise = self.precision.in_lagrangian(point, multipliers)
         model = ActiveSetModel(linearisation, descent, hessian, noise)
+        if self._differences.varying.members:
+            model.free.softness = HESSIAN_ERROR
         # Where constraints are degenerate, a tolerated violation can be worth a good deal.
         tolerated = point.feasibility.margins + np.abs(point.feasibility.excess)
         worth = 2 * float(np.abs(multipliers) @ tolerated)
-        model.resolution += min(worth, _MOST_TOLERATED * linearisation.objective_scale)
+        scale = min(linearisation.objective_scale, objective_size(point) or math.inf)
+        model.resolution += min(worth, _MOST_TOLERATED * scale)
         return model
 
     def refreshed(self, point: ConstrainedIterate) -> ConstrainedIterate | None:
@@ -128,9 +142,12 @@ class DenseMatrices:
             sampled = None if self._hessians.ends_with_measurement else self._sampled(point)
             return sampled or self.remeasured(point)
         model, known = point.known_model, point.first_order.hessians
-        if known is not None and known.bfgs:
+        if not isinstance(model, ActiveSetModel):
             return None
-        if not isinstance(model, ActiveSetModel) or point.refinements == REFINEMENTS:
+        if self._equilibrated is not point.x and self._equilibrate(point, model):
+            extent = np.where(point.extent > 0, point.extent, self._units.variables)
+            return dataclasses.replace(point, extent=extent, inherited=point.hessian_multipliers)
+        if point.refinements == REFINEMENTS or (known is not None and known.bfgs):
             return None
         curved, norms = self._stack.curved.rows[1:] - 1, point.linearisation.norms
         change = length(((model.multipliers - point.hessian_multipliers) * norms)[curved])
@@ -162,6 +179,20 @@ class DenseMatrices:
         check = "lanczos" if hessians is not None and hessians.bfgs else "hessian"
         return {**fields, "curvature_check": "none" if known.age else check}
 
+    def _equilibrate(self, point: ConstrainedIterate, model: ActiveSetModel) -> bool:
+        """Let the curvature correct the units, if some direction seems soft in them."""
+        self._equilibrated, known = point.x, point.first_order.hessians
+        free = model.free
+        soft = free.dimension and free.factor.eigenvalues[0] < _SOFT * max(free.stiffest, 1.0)
+        if not (soft and self._units.are_modest(point.hessian_multipliers)):
+            return False
+        diagonal = np.abs(point.curvature.matrix.diagonal())
+        # In the Lagrangian, a constraint's curvature may cancel f's.
+        if self._stack.curved.rows.size > 1 and (known is None or known.weights is None):
+            own = self.weighted_hessian(point, with_objective(np.zeros(self._stack.kept.size)))
+            diagonal = np.maximum(diagonal, np.abs(own.diagonal()))
+        return self._units.equilibrate(diagonal, point.extent)
+
     def _sampled(self, point: ConstrainedIterate) -> ConstrainedIterate | None:
         """The iterate with its Hessian corrected along a few free directions, if bounds allow."""
         model, old = point.known_model, point.first_order
@@ -170,26 +201,24 @@ class DenseMatrices:
         stack, weights = self._stack, with_objective(point.hessian_multipliers)
         new = self._differences.sharpened(self._base(point), old) if old.rough else copy.copy(old)
         exact = Group([member for member in stack.curved.members if member[0].jacobian])
-        correction = ReducedCurvature(model, new, weights, self._box).correction(
-            exact, self._differences.varying
-        )
-        if correction is None:
+        reduced = ReducedCurvature(model, new, weights, self._box)
+        if (found := reduced.correction(exact, self._differences.varying)) is None:
             return None
         own = weights[stack.without_hessian.rows]
-        matrix = old.hessians.total(own) + correction
-        new.hessians = RowHessians(matrix[None], own, True, point.x, wait=old.hessians.wait)
+        matrix = old.hessians.total(own) + found[1]
+        new.hessians = RowHessians(
+            matrix[None], own, True, point.x, wait=old.hessians.wait, sampled=found[0]
+        )
         return self._with(point, new)
 
     def _with(
         self, point: ConstrainedIterate, first_order: ConstraintJacobian
     ) -> ConstrainedIterate:
-        known = point.known_curvature
         return dataclasses.replace(
             point,
             gradient=first_order.gradient,
             first_order=first_order,
-            inherited=point.hessian_multipliers if known else point.inherited,
-            prior=known.matrix if known and known.age else point.prior,
+            inherited=point.hessian_multipliers if point.known_curvature else point.inherited,
         )
 
     def _base(self, point: ConstrainedIterate) -> DifferencingPoint:

@@ -83,17 +83,18 @@ class ConstrainedDerivatives:
         """The gradient of the Lagrangian at x."""
         base = DifferencingPoint(x, point.value, self._calls.variables.box, point.size)
         values = self._trials.stacked(x, self._trials.value(x))
-        trial = self._matrices.first_order(base, values, point.first_order)
+        # The point of asking is to see what the Hessians do not predict.
+        known = point.first_order.hessians
+        known = known and dataclasses.replace(known, age=1, wait=1)
+        old = dataclasses.replace(point.first_order, hessians=known, predicted=False)
+        trial = self._matrices.first_order(base, values, old)
         gradient: Array = with_objective(point.multipliers) @ trial.jacobian
         return gradient
 
     def given(self, point: ConstrainedIterate) -> UserDerivatives | None:
         """The Jacobians that were given, apart from those of linear constraints."""
-        group, first_order, precision = (
-            self._supplied(),
-            point.first_order,
-            self._matrices.precision,
-        )
+        group, first_order = self._supplied(), point.first_order
+        precision = self._matrices.precision
         if not group.rows.size:
             return None
         rows, units = group.rows, precision.units

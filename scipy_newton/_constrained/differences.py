@@ -41,6 +41,8 @@ _COVERED_BY_BFGS = 0.03
 _ARRIVING = 30.0
 # A BFGS matrix converges more slowly, so there the step has to be at most this many.
 _ARRIVING_BY_BFGS = 1.0
+# Over a step of more than this many natural units, only a quadratic keeps its Hessian.
+_HARDLY_MOVED = 1e-2
 # A Jacobian predicted from measured Hessians errs by about this fraction of its change.
 _PREDICTION_ERROR = 1e-6
 # A forward step moves its variable by at least this fraction, so that rounding leaves its length.
@@ -137,8 +139,9 @@ class ConstraintDifferences:
         return known.matrices[self._places]
 
     def _arriving(self, old: ConstraintJacobian, step: Array) -> bool:
-        bfgs = old.hessians is not None and old.hessians.bfgs
-        reach = (_ARRIVING_BY_BFGS if bfgs else _ARRIVING) * self._lengths
+        if old.hessians is None:
+            return False
+        reach = (_ARRIVING_BY_BFGS if old.hessians.bfgs else _ARRIVING) * self._lengths
         return old.stencil is None and bool((np.abs(step) <= reach).all())
 
     def _central_is_due(self, old: ConstraintJacobian, step: Array) -> bool:
@@ -296,7 +299,7 @@ class ConstraintDifferences:
         )
         self._lengths = parabolas.adapted(self._lengths, old.jacobian[rows].T, curvatures.T)
         confirmed = None
-        if hessians is not None and self._scheme == "auto":
+        if hessians is not None and self._scheme == "auto" and _may_be_constant(old):
             confirmed = parabolas.confirmed(self._lengths, hessians)
         return confirmed or parabolas.measured(self._lengths, rough)
 
@@ -314,6 +317,11 @@ class ConstraintDifferences:
 
     def _count(self) -> None:
         self.differenced_gradients += int(self.varying.rows[0] == 0)
+
+
+def _may_be_constant(old: ConstraintJacobian) -> bool:
+    """Whether its Hessians are worth checking: they have predicted well, or x has hardly moved."""
+    return old.predicted or (old.hessians is not None and old.hessians.stride < _HARDLY_MOVED)
 
 
 def _blur(stencil: RowStencil) -> float:

@@ -4,39 +4,46 @@ from __future__ import annotations
 
 import numpy as np
 
-from scipy_newton._base import EPSILON, TINY, Array
+from scipy_newton._base import EPSILON, TINY, Array, cached
 from scipy_newton._constrained.stack import Stack
 from scipy_newton._linalg.box import Box
 from scipy_newton._linalg.matrices import Matrix, row_maxima
 
 # The default tolerance on a constraint, as a fraction of its largest term.
 _FEASIBLE = 1e-9
-# Rows with `keep_feasible` are aimed this far inside: clear of rounding, or of a difference step.
-_MARGIN, _DIFFERENCING_MARGIN = 1e-14, 1e-8
+# A row whose terms all vanish takes this fraction of its natural unit as its size.
+_LEAST_SIZE = 0.01
+# No tolerance is below this many times the row's noise.
+_ABOVE_NOISE = 10.0
+# Rows with `keep_feasible` are aimed this fraction of their size inside, clear of rounding.
+_MARGIN = 1e-14
+# Where f is differenced they are aimed this fraction inside, to leave room for its steps.
+_DIFFERENCING_MARGIN = 1e-8
 
 
 class Feasibility:
-    """`terms` is the Jacobian times x, entry by entry, and `slopes` its rows' natural lengths."""
+    """`terms` holds the sizes of the Jacobian's entries times x, and `units` those of its rows."""
 
     def __init__(
         self,
         stack: Stack,
         values: Array,
         terms: Matrix,
-        slopes: Array,
+        units: Array,
         noise: Array,
         tolerance: float | None,
     ) -> None:
-        self._stack, terms = stack, abs(terms)
-        total = np.asarray(terms.sum(axis=1)).reshape(-1)
-        self.noise: Array = noise + EPSILON * (np.abs(values) + total) + TINY
-        largest = np.fmax(row_maxima(terms), np.abs(values))
-        self._sizes = np.fmax(largest, slopes / 100)
-        self.tolerances: Array = np.fmax(tolerance or _FEASIBLE * self._sizes, 10 * self.noise)
+        self._stack, magnitudes = stack, np.abs(values)
+        total = terms @ np.ones(terms.shape[1])
+        self.noise: Array = noise + EPSILON * (magnitudes + total) + TINY
+        self._sizes = np.fmax(np.fmax(row_maxima(terms), magnitudes), _LEAST_SIZE * units)
+        self.tolerances: Array = np.fmax(
+            tolerance or _FEASIBLE * self._sizes, _ABOVE_NOISE * self.noise
+        )
         self.excess = stack.excess(values)
         self.worst = float((np.abs(self.excess) / self.tolerances).max(initial=0.0))
 
-    @property
+    @cached
     def margins(self) -> Array:
         """How far inside each row is kept."""
         stack = self._stack
@@ -48,6 +55,6 @@ class Feasibility:
     def aims(self) -> Box:
         """The limits that steps aim for: a little inside those that must never be crossed."""
         limits = self._stack.limits
-        if not self._stack.kept.any():
+        if not self._stack.guarded:
             return limits
         return Box(limits.lower + self.margins, limits.upper - self.margins)

@@ -25,8 +25,12 @@ from scipy_newton._linalg.quadratic_program import Quadratic, solve_quadratic
 
 # Negative curvature is sought within this many natural units of a stationary point.
 _ESCAPE_RADIUS = 1e-3
+# A point is brought back onto the constraints in at most this many chord steps.
 _ROUNDS = 6
-_OVERCORRECTION = 1.1  # of a row that is merely crossed, so as to land inside it
+# An inactive row that a point crosses is corrected by this factor, so as to land inside it.
+_OVERCORRECTION = 1.1
+# A bound is in the way of feasibility if it takes this fraction of the violation's gradient.
+_BLOCKING = 1e-6
 
 
 class ConstraintSet:
@@ -52,7 +56,9 @@ class ConstraintSet:
         rows = np.argsort(-np.abs(shares))[: np.count_nonzero(excess)].tolist()
         gradient = (shares / units.rows[1:]) @ point.first_order.slopes * units.variables
         pressed = point.x == np.where(gradient > 0, self._box.lower, self._box.upper)
-        blocking = np.flatnonzero(pressed & (np.abs(gradient) > 1e-6 * length(shares))).tolist()
+        blocking = np.flatnonzero(
+            pressed & (np.abs(gradient) > _BLOCKING * length(shares))
+        ).tolist()
         return [f"{self._stack.name(row + 1)} (off by {abs(excess[row]):.3g})" for row in rows] + [
             f"the bound on {self._variables.name(index)}" for index in blocking
         ]
@@ -111,9 +117,9 @@ class ConstraintSet:
 
     def _pull(self, point: ConstrainedIterate) -> Array:
         """Jᵀy, with the entries of fixed variables, which are NaN unless the user supplied them."""
-        variables, slopes, weights = self._variables, point.first_order.slopes, point.multipliers
+        variables, jacobian, weights = self._variables, point.first_order.slopes, point.multipliers
         if variables.count == variables.total:
-            return np.asarray(weights @ slopes)
+            return np.asarray(weights @ jacobian)
         total = np.zeros(variables.total)
         for part, at in self._stack.constraints.members:
             known = None if part.full_jacobian is None else part.full_jacobian(point.x)
@@ -121,7 +127,7 @@ class ConstraintSet:
             if known is not None:
                 total += weights[rows] @ known
             elif part.count:
-                total += variables.expand(weights[rows] @ slopes[rows], np.nan)
+                total += variables.expand(weights[rows] @ jacobian[rows], np.nan)
         return total
 
 
@@ -132,25 +138,25 @@ def retracted(
     model: LagrangianModel,
     feasibility: Feasibility,
 ) -> tuple[Array, bool]:
-    """x after chord steps onto the face, and whether it is as feasible as the point it left."""
-    face = model.active_set
-    held, aims, previous = face.rows != 0, feasibility.aims, math.inf
+    """x after chord steps onto the active set, and whether it is as feasible as the iterate."""
+    active_set = model.active_set
+    active, aims, previous = active_set.rows != 0, feasibility.aims, math.inf
     x, settled = box.clip(x), 10 * feasibility.noise
     for _ in range(_ROUNDS):
         values = constraints(x)
         inward = _OVERCORRECTION * (aims.clip(values) - values)
-        gaps = np.where(held, limit_on(aims, face.rows) - values, inward)
+        gaps = np.where(active, limit_on(aims, active_set.rows) - values, inward)
         size = length(gaps / model.norms)
         if (np.abs(gaps) <= settled).all() or not size < previous / 2:
             break
-        crossed = (face.rows == 0) & (gaps != 0)
+        crossed = (active_set.rows == 0) & (gaps != 0)
         if crossed.any():
-            face = face.including(crossed)
-        x = box.clip(x + model.units * face.reach(gaps / model.norms))
+            active_set = active_set.including(crossed)
+        x = box.clip(x + model.units * active_set.reach(gaps / model.norms))
         previous = size
-    # Only the held rows have a multiplier to price a small violation.
+    # Only the active rows have a multiplier to price a small violation.
     allowed = np.maximum(
-        np.where(held, feasibility.tolerances, settled), np.abs(feasibility.excess)
+        np.where(active, feasibility.tolerances, settled), np.abs(feasibility.excess)
     )
     values = constraints(x)
     return x, bool((np.abs(values - aims.clip(values)) <= allowed + feasibility.margins).all())

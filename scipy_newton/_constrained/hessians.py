@@ -115,10 +115,13 @@ class ConstraintHessians:
         due = known.due or known.expires(stride)
         if self.ends_with_measurement:
             # One is needed in any case, and will serve if it is constant or x is all but there.
-            first = known.origin is None and known.age == 1
-            due = due or (first and _is_quadratic(old, new)) or self._differences.has_arrived(new)
+            if known.origin is None and known.age == 1 and _is_quadratic(old, new):
+                due, self._expensive = True, False
+            due = due or self._differences.has_arrived(new)
         wait = known.wait - 1
-        return RowHessians(matrices, mix, bfgs, known.origin, known.age + 1, wait, due, stride)
+        return RowHessians(
+            matrices, mix, bfgs, known.origin, known.age + 1, wait, due, None, stride
+        )
 
     def _updated(self, known: RowHessians, step: Array, changes: Array, noise: Array) -> Array:
         """SR1 for each row, but BFGS for a convex objective, where SR1 would invent a saddle."""
@@ -255,7 +258,12 @@ class ConstraintHessians:
         carried: Array | None,
     ) -> Array:
         stencil = self._differences.stencil(base, first_order, group)
-        if carried is not None and stencil.confirms:
+        known = first_order.hessians
+        if (
+            carried is not None
+            and known is not None
+            and stencil.agrees(carried, base.x, known.origin)
+        ):
             return carried
         mixed = MixedDifferences(group.values, base.x, first_order.values[group.rows], stencil)
         hessians = mixed.hessians(self._coupled, mix)

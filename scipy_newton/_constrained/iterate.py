@@ -37,7 +37,6 @@ class ConstrainedIterate(Iterate):
     first_order: ConstraintJacobian
     inherited: Array | None = None  # the multipliers of the step that led here
     active: tuple[Sides, Sides] | None = None  # the rows and bounds that this step ended on
-    prior: Array | None = None  # the Hessian that was expected here
     refinements: int = 0  # how often the Hessian has been rebuilt for better multipliers
 
     @cached

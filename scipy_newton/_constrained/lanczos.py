@@ -11,7 +11,7 @@ from scipy_newton._constrained.active_set_model import ActiveSetModel
 from scipy_newton._constrained.constraint_jacobian import ConstraintJacobian
 from scipy_newton._constrained.stack import Group
 from scipy_newton._linalg.box import Box
-from scipy_newton._linalg.dense import length, symmetrised
+from scipy_newton._linalg.dense import eigen, length, symmetrised
 from scipy_newton._linalg.generic import generic_weights
 
 # So many steps are taken when each costs one gradient.
@@ -47,8 +47,8 @@ class ReducedCurvature:
         self._expected = factor.eigenvalues * lengths**2
         self._gradient = vectors @ model.gradient * lengths
 
-    def correction(self, exact: Group, inexact: Group) -> Array | None:
-        """What the model's Hessian lacks along the directions tried; None if a bound is in the way.
+    def correction(self, exact: Group, inexact: Group) -> tuple[Array, Array] | None:
+        """The directions tried, and what the Hessian lacks along them; None if a bound interferes.
 
         The rows in `exact` have a Jacobian, and those in `inexact` have only values.
         """
@@ -71,8 +71,9 @@ class ReducedCurvature:
             return None
         lacking = symmetrised(basis @ (images - basis * self._expected).T)
         duals = basis @ self._duals
-        correction: Array = duals.T @ lacking @ duals
-        return correction
+        # Turned so that they are conjugate in the corrected Hessian.
+        turned = eigen(symmetrised(basis @ images.T))[1].T @ basis
+        return turned @ self._steps, duals.T @ lacking @ duals
 
     def _inside(self, points: Array) -> bool:
         return bool(np.array_equal(self._box.clip(points), points))

@@ -11,19 +11,17 @@ from scipy_newton._linalg.box import Box
 from scipy_newton._linalg.dense import length, row_lengths
 from scipy_newton._linalg.polytope import ActiveSet, Polytope, Sides
 
-# A row whose slope has fallen to this fraction of its usual size is not magnified any further.
+# A row whose gradient has fallen to this fraction of its usual size is not magnified any further.
 _VANISHING = 1e-8
-# A scaled multiplier above this comes from rows that are all but dependent.
-_LARGEST_MULTIPLIER = 1e4
 
 
 class Linearisation:
-    """A step d moves x by `units` * d. f is in units of `height`, and each row of its `norms`."""
+    """A step d moves x by `units` * d. f is divided by `objective_scale`, and rows by `norms`."""
 
     def __init__(
         self, x: Array, box: Box, first_order: ConstraintJacobian, limits: Box, units: Units
     ) -> None:
-        self.units = units.variables
+        self.units, self._credible = units.variables, units.credible
         scaled = first_order.jacobian * self.units
         self.objective_scale = float(units.rows[0])
         self.norms: Array = np.maximum(row_lengths(scaled), _VANISHING * units.rows)[1:]
@@ -34,15 +32,15 @@ class Linearisation:
             Box((limits.lower - values) / self.norms, (limits.upper - values) / self.norms),
             Box((box.lower - x) / self.units, (box.upper - x) / self.units),
         )
-        self._face: tuple[bytes, ActiveSet] | None = None
+        self._last: tuple[bytes, ActiveSet] | None = None
         self._errors = row_lengths(first_order.errors * self.units)
 
     def active_set(self, rows: Sides, bounds: Sides) -> ActiveSet:
-        """A face of the polytope. The last one is remembered, as several steps ask for the same."""
+        """The last one is remembered, since several steps ask for the same."""
         key = rows.tobytes() + bounds.tobytes()
-        if self._face is None or self._face[0] != key:
-            self._face = key, ActiveSet(self.polytope.matrix, rows, bounds)
-        return self._face[1]
+        if self._last is None or self._last[0] != key:
+            self._last = key, ActiveSet(self.polytope.matrix, rows, bounds)
+        return self._last[1]
 
     def scaled_hessian(self, hessian: Array) -> Array:
         """A Hessian in these units."""
@@ -52,16 +50,11 @@ class Linearisation:
         """Multipliers of the scaled rows, as multipliers of the user's."""
         return multipliers * self.objective_scale / self.norms
 
-    def credible(self, multipliers: Array) -> Array:
-        """The sizes of the user's multipliers, as far as they may excuse noise."""
-        sizes: Array = np.minimum(
-            abs(multipliers), _LARGEST_MULTIPLIER * self.objective_scale / self.norms
-        )
-        return sizes
-
     def gradient_noise(self, multipliers: Array | None) -> float:
         """The error in the scaled gradient of the Lagrangian."""
-        rows = 0.0 if multipliers is None else length(self.credible(multipliers) * self._errors[1:])
+        rows = (
+            0.0 if multipliers is None else length(self._credible(multipliers) * self._errors[1:])
+        )
         return 2 * (float(self._errors[0]) + rows) / self.objective_scale + EPSILON * length(
             self.gradient
         )

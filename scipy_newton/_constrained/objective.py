@@ -1,4 +1,4 @@
-"""Makes the iterates of a problem with general constraints, and puts such a problem together."""
+"""Makes the iterates of a problem with general constraints."""
 
 from __future__ import annotations
 
@@ -67,11 +67,8 @@ class ConstrainedObjective:
         self, calls: Calls, trials: ConstrainedTrials, stack: Stack, matrices: Matrices
     ) -> None:
         self._variables, self._trials, self._stack = calls.variables, trials, stack
-        self._matrices, self._units, self.fields = (
-            matrices,
-            matrices.precision.units,
-            matrices.fields,
-        )
+        self._matrices, self._units = matrices, matrices.precision.units
+        self.fields = matrices.fields
 
     def start(self) -> ConstrainedIterate:
         """The first iterate before any call of f."""
@@ -120,12 +117,9 @@ class ConstrainedObjective:
     ) -> ConstrainedIterate | None:
         """The next iterate, with these; None if its Jacobian is not finite."""
         values = self._trials.stacked(x, self._trials.value(x))
-        extent, known = self._units.extended(point.extent, x), point.known_curvature
-        prior = known.matrix if known and isinstance(known.matrix, np.ndarray) else None
-        if kind is Move.NEGLIGIBLE and known and not known.age:
-            prior = point.prior
+        extent = self._units.extended(point.extent, x)
         try:
-            return self._iterate(x, extent, values, point, kind, multipliers, active, prior)
+            return self._iterate(x, extent, values, point, kind, multipliers, active)
         except NotFinite:
             self._trials.note_failure()
             return None

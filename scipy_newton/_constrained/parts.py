@@ -38,10 +38,12 @@ class Part:
     # In the user's own form, which may be sparse or (for a Hessian) an operator:
     large_jacobian: Callable[[Array], Matrix] | None = None
     large_hessian: Callable[[Array, Array], Matrix] | None = None
+    value: Callable[[Array], Array] | None = None  # `values` at one point, if that can be quicker
 
     def jacobian_at(self, x: Array) -> Array:
         """The Jacobian at a point, or at each row of points."""
-        assert self.jacobian is not None
+        if self.jacobian is None:
+            raise TypeError(f"{self.name} has no Jacobian of its own.")
         if x.ndim == 1:
             return self.jacobian(x)
         if self.jacobians is None:
@@ -100,9 +102,8 @@ def _large_objective_hessian(calls: Calls, x: Array, weights: Array) -> Matrix:
 def constraint_part(constraint: Constraint, calls: Calls, use_complex_step: bool) -> Part:
     """A constraint, which is called once at the start to learn how many rows it has."""
     variables, name = calls.variables, constraint.name
-    if constraint.matrix is not None:
+    if constraint.fun is None:
         return _linear_part(name, constraint.matrix, calls)
-    assert constraint.fun is not None
     first = Counted(
         Task(constraint.fun, constraint.args, partial(_read_values, name)), calls.context, False
     )
@@ -115,7 +116,11 @@ def constraint_part(constraint: Constraint, calls: Calls, use_complex_step: bool
                 raise ValueError(f"`{name}` returned {count} values at x0, then {result.size}.")
         return np.array(results)
 
-    part = Part(name, count, values)
+    def value(x: Array) -> Array:
+        result: Array = first.at(x)
+        return result if result.size == count else values(x[None])[0]
+
+    part = Part(name, count, values, value=value)
     if constraint.jac is not None:
         read = partial(_read_jacobian, name, count)
         second = Counted(Task(constraint.jac, constraint.args, read), calls.context, False)

@@ -14,10 +14,21 @@ from scipy_newton._core.differencing_point import DifferencingPoint
 from scipy_newton._core.noise_estimate import NOISE_SURPRISE, NoiseEstimate
 from scipy_newton._derivatives.noise import measure_noise
 from scipy_newton._linalg.generic import generic_weights
-from scipy_newton._linalg.matrices import scaled, terms
+from scipy_newton._linalg.matrices import absolute, scaled, terms
 
-# A multiplier above this many natural units comes from rows that are all but dependent.
-LARGEST_MULTIPLIER = 1e4
+# A variable has vanished once it is this fraction of the largest that it has been.
+_VANISHED = 1e-6
+# Near a pole, measured noise counts up to this fraction of the row's largest credible unit.
+_POLE_NOISE = 1e-10
+# Where multipliers are huge, they excuse noise of at most this fraction of f and its terms.
+_MOST_EXCUSED = 1e-9
+# The noise is measured along a line of this many natural units.
+_NOISE_SPAN = 1e-5
+
+
+def objective_size(point: ConstrainedIterate) -> float:
+    """The size of f and of its terms, which no unit or multiplier can inflate."""
+    return abs(point.value) + float(np.abs(point.gradient) @ np.abs(point.x))
 
 
 class Precision:
@@ -30,15 +41,22 @@ class Precision:
 
     def feasibility(self, point: ConstrainedIterate) -> Feasibility:
         """How well the constraints hold at the iterate."""
-        first_order = point.first_order
-        return Feasibility(
-            self._stack,
-            first_order.values[1:],
-            scaled(first_order.slopes, columns=point.x),
-            self.units.present_rows(first_order.jacobian)[1:],
-            self.measured[1:] + self._fixed_rounding(point),
-            self._tolerance,
-        )
+        first_order, credible = point.first_order, self.units.credible_rows[1:]
+        sizes = absolute(scaled(first_order.slopes, columns=point.x))
+        units = self.units.present_rows(first_order.jacobian)[1:]
+        noise = self.measured[1:] + self._fixed_rounding(point)
+        if (steep := units > credible).any():
+            units = np.minimum(units, credible)
+            if isinstance(sizes, np.ndarray):
+                # Terms that blow up as their variables vanish round to anything, feasible or not.
+                poles = (sizes > credible[:, None]) & (np.abs(point.x) < _VANISHED * point.extent)
+                poles &= steep[:, None]
+                sizes = np.where(poles, credible[:, None], sizes)
+                noise = np.where(
+                    poles.any(axis=1), np.minimum(noise, _POLE_NOISE * credible), noise
+                )
+        values = first_order.values[1:]
+        return Feasibility(self._stack, values, sizes, units, noise, self._tolerance)
 
     def in_objective(self, point: ConstrainedIterate) -> float:
         """The noise in f, rounding included."""
@@ -51,12 +69,11 @@ class Precision:
         """The noise in the Lagrangian. A huge multiplier may excuse only so much of it."""
         if multipliers is None:
             return self.in_objective(point)
-        if isinstance(point.first_order.jacobian, np.ndarray):
-            credible = point.linearisation.credible(multipliers)
-        else:
-            rows = self.units.rows
-            credible = np.minimum(np.abs(multipliers), LARGEST_MULTIPLIER * rows[0] / rows[1:])
-        return self.in_objective(point) + float(credible @ point.feasibility.noise)
+        credible = self.units.credible(multipliers)
+        excused = float(credible @ point.feasibility.noise)
+        if not self.units.are_modest(multipliers):
+            excused = min(excused, _MOST_EXCUSED * objective_size(point))
+        return self.in_objective(point) + excused
 
     def in_rows(self, point: ConstrainedIterate) -> Array:
         """The noise in each row of the stack."""
@@ -68,7 +85,7 @@ class Precision:
             return False
         before, group = self.in_rows(point), self._stack.curved
         base = DifferencingPoint(point.x, point.value, self._variables.box, point.size)
-        span = 1e-5 * self.units.variables * generic_weights(point.x.size)
+        span = _NOISE_SPAN * self.units.variables * generic_weights(point.x.size)
         levels = measure_noise(group.values, base, span, self.units.rows[group.rows])
         self.measured[group.rows] = levels
         self.noise.record(float(levels[0]), point.x, point.value)

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from scipy_newton._base import Array
+from scipy_newton._base import EPSILON, Array
 from scipy_newton._constrained.derivatives import ConstrainedProblem
 from scipy_newton._constrained.filter import Filter
 from scipy_newton._constrained.iterate import ConstrainedIterate
@@ -29,10 +29,18 @@ _ACCEPTABLE = 0.01
 _POOR = 0.25
 # One that gains this many times the predicted decrease fell short, and is extrapolated.
 _BEATS_MODEL = 1.2
+# That ratio means something only if the predicted decrease is this many times the noise.
+_CLEAR = 100.0
+# A change in f of this many times the noise would keep the convergence test from passing.
+_VISIBLE = 3.0
+# A violation of this fraction of the step's length explains no gain in f.
+_AS_FEASIBLE = 1e-7
 # A step is doubled at most this often.
 _DOUBLINGS = 4
 # The radius grows by this factor after a good step to the region's edge.
 _GROWTH = 3.0
+# It grows by at most this factor if a longer step has just been rejected.
+_CAUTIOUS_GROWTH = 1.7
 # The model was exact if it missed the decrease, and the violation, by less than this fraction.
 _EXACT = 0.01
 # The radius then grows by this factor.
@@ -57,6 +65,8 @@ _JACOBIAN_HESSIAN_ERROR = 1e-6
 _SUSPICIOUSLY_SHORT = 1e-4
 # Where the Lagrangian's gradient is above this many natural units, no convergence test is run.
 _PLAINLY_NOT_STATIONARY = 1e-2
+# So many steps in a row that change f only by its noise count as a stall.
+_MOST_IDLE = 3
 # Stale derivatives are measured again after this many rejections; twice as many, from values.
 _PATIENCE = 2
 # A BFGS matrix stands in for an expensive Hessian, and gets this many.
@@ -72,6 +82,7 @@ class Sqp:
         self._open_bounds = OpenBounds(problem)
         self._restoring_from: Array | None = None  # the excess when restoration began
         self._reopened: Array | None = None  # the x at which the radius was last reopened
+        self._idle = 0  # steps in a row that promised a decrease, and showed none above the noise
         self._fell_short = False  # whether the last step beat its model
         self.radius = _FIRST_RADIUS
 
@@ -111,16 +122,22 @@ class Sqp:
         )
         noise = problem.precision.in_lagrangian(point, multipliers)
         opening, rejections = self.radius, 0
-        while self.radius > _SMALLEST_RADIUS:
+        idle, self._idle = self._idle, 0
+        while self.radius > _SMALLEST_RADIUS and idle < _MOST_IDLE:
             solution = self._limited_solution(point, quadratic)
             predicted = -quadratic(solution.step) * linearisation.objective_scale
-            if not self._promising(point, solution.step, predicted > noise):
+            if not self._promising(point, solution.step, predicted, noise):
                 break
             if self._meets_open_bound(point, solution.step):
                 continue
             new = self._attempt(point, solution, predicted, noise)
             if new is not None:
-                if new.value == point.value and solution.size < _SUSPICIOUSLY_SHORT:
+                if rejections:
+                    self.radius = min(self.radius, _CAUTIOUS_GROWTH * solution.size)
+                if point.feasible and predicted > noise and new.value > point.value - noise:
+                    self._idle = idle + 1
+                unmoved = new.value == point.value and predicted > noise
+                if unmoved and solution.size < _SUSPICIOUSLY_SHORT:
                     new = derivatives.with_measured_noise(new) or new  # f may be quantised
                 return accepted(new, self._plainly_not_stationary(new))
             self.radius, rejections = _SHRINKAGE * min(solution.size, self.radius), rejections + 1
@@ -135,7 +152,7 @@ class Sqp:
         if not point.feasible:
             return stalled(point)
         # A radius left by other points must not hide a decrease in this one's noise.
-        retry = opening < _FIRST_RADIUS and self._reopened is not point.x
+        retry = idle < _MOST_IDLE and opening < _FIRST_RADIUS and self._reopened is not point.x
         self.radius, self._reopened = max(opening, _FIRST_RADIUS), point.x
         return improved(point) if retry and not rejections else stalled(point)
 
@@ -196,14 +213,23 @@ class Sqp:
                 return solution
             self.radius = 0.99 * solution.size / overshoot
 
-    def _promising(self, point: ConstrainedIterate, step: Array, lowers_f: bool) -> bool:
+    def _promising(
+        self, point: ConstrainedIterate, step: Array, predicted: float, noise: float
+    ) -> bool:
         """Whether the step is expected to cut the violation or, with none to cut, f."""
-        if lowers_f and point.feasible:
+        if predicted > noise and point.feasible:
             return True
         linearisation, measure = point.linearisation, self._filter.measure
         left = measure(linearisation.polytope.excess(step) * linearisation.norms)
-        visible = not self._problem.feasible_set.contains(point, WELL_WITHIN)
-        return visible and left <= _CONFLICTING * measure(point.feasibility.excess)
+        feasibility, multipliers = point.feasibility, point.multipliers
+        # Even a tolerated violation is worth removing if f owes a visible part of its value to it.
+        # Where constraints are degenerate, that would never end.
+        visible = feasibility.worst > WELL_WITHIN or (
+            np.abs(multipliers) @ np.abs(feasibility.excess)
+            > _VISIBLE * noise + EPSILON * linearisation.objective_scale
+            and self._problem.units.are_modest(multipliers)
+        )
+        return bool(visible) and left <= _CONFLICTING * measure(feasibility.excess)
 
     def _trial(self, point: ConstrainedIterate, step: Array) -> Array:
         linearisation = point.linearisation
@@ -239,7 +265,10 @@ class Sqp:
             after = self._filter.measure(excess)
             fair = not must_fall or (ratio > _ACCEPTABLE and after < worth)
             if fair and self._filter.accepts(point, current, value, excess):
-                self._fell_short = must_fall and ratio > _BEATS_MODEL and predicted > 100 * noise
+                # With no minimum along the step, f may only be gaining from the violation.
+                genuine = ratio < 2 or after <= _AS_FEASIBLE * solution.size
+                clear = must_fall and predicted > _CLEAR * noise
+                self._fell_short = clear and genuine and ratio > _BEATS_MODEL
                 if self._fell_short:
                     x = self._extrapolated(point, solution, x, ratio)
                 new = self._accept(point, x, solution)

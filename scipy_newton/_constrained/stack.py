@@ -28,6 +28,13 @@ class Group:
         columns = [part.values(points) for part, _ in self.members] or [np.zeros((len(points), 0))]
         return columns[0] if len(columns) == 1 else np.concatenate(columns, axis=1)
 
+    def value(self, x: Array) -> Array:
+        """The values at one point."""
+        found = [
+            part.value(x) if part.value else part.values(x[None])[0] for part, _ in self.members
+        ]
+        return found[0] if len(found) == 1 else np.concatenate([np.zeros(0), *found])
+
     def jacobian(self, x: Array) -> Array:
         """The Jacobian of parts that each have one, at a point or at each row of points."""
         parts = [part for part, _ in self.members if part.jacobian is not None]
@@ -43,8 +50,8 @@ class Stack:
     """The parts, sorted by where their derivatives come from, and the constraints' limits."""
 
     def __init__(self, calls: Calls, constraints: list[Constraint], complex_step: bool) -> None:
-        guarded = any(constraint.keep_feasible.any() for constraint in constraints)
-        parts = [objective_part(calls, complex_step, self.allows if guarded else None)]
+        self.guarded = any(constraint.keep_feasible.any() for constraint in constraints)
+        parts = [objective_part(calls, complex_step, self.allows if self.guarded else None)]
         parts += [constraint_part(constraint, calls, complex_step) for constraint in constraints]
         ends = np.cumsum([part.count for part in parts]).tolist()
         self.members = [(p, slice(end - p.count, end)) for p, end in zip(parts, ends, strict=True)]

@@ -37,12 +37,24 @@ _SPARSE_FITS = (1, 2, 4, 8, 16)
 _FIT_PERIOD = 32
 # A derivative that fades away would stretch its variable's unit without end; this many sizes do.
 _FARTHEST = 100.0
+# A variable that vanishes would shrink its own unit without end; this fraction of the first does.
+_NEAREST = 1e-8
 # A variable within this many units of zero says nothing about its size.
 _STILL = 1e-6
+# A variable is vanishing once it is this fraction of the largest that it has been.
+_VANISHING = 1e-2
 # A row is rounding if it is below this in x, and f would feel that much x by this fraction.
 _ROUNDING = 1e-10
 # A row that grows this many times steeper than it was at the start is nearing a pole.
 _STEEPENING = 1e4
+# A multiplier above this many natural units comes from rows that vanish or are all but dependent.
+_LARGEST_MULTIPLIER = 1e4
+# A multiplier is modest up to this fraction of that.
+_MODEST = 1e-2
+# Curvatures over a unit that differ by this factor show that the units are wrong.
+_UNEVEN = 1e5
+# Evening them out stretches a unit by at most this factor, since a curvature may be truly small.
+_MOST_STRETCHED = 1e3
 # f's unit is at least this fraction of its median curvature over a unit of each variable.
 _CURVATURE_SHARE = 0.01
 
@@ -65,7 +77,9 @@ class Units:
         self.variables: Array = np.ones(self._ranges.size)
         self.rows: Array = np.ones(count)
         self._first = self.variables
-        self._steepest_credible: Array = np.full(count, np.inf)
+        self._largest_multipliers: Array = np.zeros(count - 1)
+        # Beyond these units a row is nearing a pole, and may excuse no more violation.
+        self.credible_rows: Array = np.full(count, np.inf)
 
     def observe(self, extent: Array, jacobian: Matrix, offsets: Array) -> None:
         """Note a new point. The fit is redone ever more rarely, so that the units settle."""
@@ -81,7 +95,12 @@ class Units:
         self._magnitudes = self._magnitudes * felt
         fitted = np.minimum(self._fit(extent), self._ranges)
         if self._seen == 1:
-            self._first = fitted
+            # A tiny entry, as at a stationary start, must not outweigh a size that is known.
+            farthest = np.where(extent > 0, _FARTHEST * np.maximum(extent, 1.0), np.inf)
+            fitted = self._first = np.minimum(fitted, farthest)
+        fitted = np.maximum(
+            fitted, _NEAREST * np.minimum(self._first, np.where(extent > 0, extent, np.inf))
+        )
         self.variables = np.minimum(fitted, _FARTHEST * np.maximum(self._first, extent))
         self._set_rows(self._magnitudes)
 
@@ -89,13 +108,33 @@ class Units:
         rows = self._row_lengths(magnitudes)
         rows[0] = max(rows[0], self._curvature)
         self.rows = np.where(rows > 0, rows, np.where(self._offsets > 0, self._offsets, 1.0))
+        self._largest_multipliers = _LARGEST_MULTIPLIER * self.rows[0] / self.rows[1:]
         if self._seen == 1:
-            self._steepest_credible = _STEEPENING * self.rows
+            self.credible_rows = _STEEPENING * self.rows
+
+    def keep_vanishing_rows(self, before: Array, x: Array, extent: Array) -> None:
+        """Restore the unit of each constraint whose variables are all vanishing, as in xy = 0.
+
+        Its gradient then points anywhere, and in a unit of its own would seem to bar the way.
+        """
+        if self.steepest is not None:
+            lasting = ((self.steepest > 0) & (np.abs(x) >= _VANISHING * extent)).any(axis=1)
+            kept = np.where(lasting, self.rows, np.maximum(self.rows, before))
+            self.rows = np.concatenate([self.rows[:1], kept[1:]])
+            self._largest_multipliers = _LARGEST_MULTIPLIER * self.rows[0] / self.rows[1:]
 
     def present_rows(self, jacobian: Matrix) -> Array:
-        """Each row's unit here, which neither remembers a steep start nor follows it to a pole."""
-        magnitudes: Array = np.minimum(self._row_lengths(jacobian), self._steepest_credible)
-        return magnitudes
+        """Each row's unit here, which does not remember a steep start."""
+        return self._row_lengths(jacobian)
+
+    def credible(self, multipliers: Array) -> Array:
+        """The sizes of the multipliers, as far as they may excuse noise."""
+        sizes: Array = np.minimum(np.abs(multipliers), self._largest_multipliers)
+        return sizes
+
+    def are_modest(self, multipliers: Array) -> bool:
+        """Whether a Hessian with these multipliers may set units, and so what counts as noise."""
+        return bool((np.abs(multipliers) <= _MODEST * self._largest_multipliers).all())
 
     def extended(self, extent: Array, x: Array) -> Array:
         """The largest |x| so far. To have left zero only by rounding does not count."""
@@ -103,8 +142,36 @@ class Units:
 
     def observe_curvature(self, hessian: Matrix) -> None:
         """Near a free minimum f has no gradient, and its unit has to come from its curvature."""
-        curvatures = np.abs(hessian.diagonal()) * self.variables**2
+        self._note_curvatures(np.abs(hessian.diagonal()))
+
+    def _note_curvatures(self, diagonal: Array) -> None:
+        curvatures = diagonal * self.variables**2
         self._curvature = _CURVATURE_SHARE * float(np.sort(curvatures)[curvatures.size // 2])
+
+    def equilibrate(self, diagonal: Array, size: Array) -> bool:
+        """Even out the curvatures over a unit, if they are far apart. True if they were.
+
+        At a stationary point the Jacobian says little about units, and the Hessian says more.
+        """
+        curvatures, changes = diagonal * self.variables**2, self._magnitudes[0] * self.variables
+        known = curvatures[curvatures > 0]
+        if not (known.size and np.isfinite(known).all()):
+            return False
+        level = max(float(np.exp(np.median(np.log(known)))), float(self.rows[0]))
+        # A variable with no curvature is out of line if its whole unit hardly changes f.
+        faint = (curvatures == 0) & (changes > 0) & (_UNEVEN * changes < level)
+        if known.max() < _UNEVEN * known.min() and not faint.any():
+            return False
+        factors = np.where(
+            curvatures > 0, np.minimum(np.sqrt(level / curvatures), _MOST_STRETCHED), 1.0
+        )
+        longest = np.where(size > 0, np.maximum(self.variables, size), self._ranges)
+        self.variables = np.minimum(
+            self.variables * np.where(faint, level / changes, factors), longest
+        )
+        self._note_curvatures(diagonal)
+        self._set_rows(self._magnitudes)
+        return True
 
     def _row_lengths(self, jacobian: Matrix) -> Array:
         return row_lengths(jacobian * self.variables)

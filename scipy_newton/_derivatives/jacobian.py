@@ -35,16 +35,16 @@ class Slopes:
         """The steps that suited the function."""
         return self.stencil.steps
 
-    def contradicts(self, claimed: Array) -> Mask:
-        """Which claimed entries differ from these by more than the errors of either can explain."""
+    def contradicts(self, given: Array) -> Mask:
+        """Which given entries differ from these by more than the errors of either can explain."""
         allowed = _ERROR_MARGIN * self.errors + _AGREEMENT * np.abs(self.values)
-        return np.isfinite(self.values) & ~(np.abs(claimed - self.values) <= allowed)
+        return np.isfinite(self.values) & ~(np.abs(given - self.values) <= allowed)
 
     def keep_better(self, stencil: Stencil) -> None:
         """Take each entry that this stencil gives more accurately: outputs want different steps."""
         lengths = stencil.steps.diagonal()[:, None]
         values, errors = stencil.first / lengths, stencil.first_error / np.abs(lengths)
-        # A step that leaps over all of f's features shows a small error, but a wrong slope.
+        # A step that leaps over all of f's features shows a small error, but a wrong derivative.
         refuted = np.abs(values - self.values) > 10 * (errors + self.errors)
         better = (errors < self.errors) | (refuted & stencil.rises.any(axis=0))
         self.values = np.where(better, values, self.values)

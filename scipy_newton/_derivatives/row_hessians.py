@@ -99,17 +99,17 @@ def _by_axes(
         found: dict[int, list[Array]] = {axis: [] for axis in axes.tolist()}
         both = np.repeat([1.0, -1.0][: 1 + central], axes.size)
         axes = np.tile(axes, 1 + central)
-        _add_slopes(found, jacobians, base, centre, axes, both * steps[axes])
+        _add_rates(found, jacobians, base, centre, axes, both * steps[axes])
         if not central:  # the other side serves where the first is not finite
-            axes = np.array([axis for axis, slopes in found.items() if not slopes], dtype=int)
-            _add_slopes(found, jacobians, base, centre, axes, -steps[axes])
-        for axis, slopes in found.items():
-            column = sum(slopes) / len(slopes) if slopes else np.zeros(centre.shape)
+            axes = np.array([axis for axis, rates in found.items() if not rates], dtype=int)
+            _add_rates(found, jacobians, base, centre, axes, -steps[axes])
+        for axis, rates in found.items():
+            column = sum(rates) / len(rates) if rates else np.zeros(centre.shape)
             hessians[:, :, axis] = column if mix is None else mix @ column
     return hessians
 
 
-def _add_slopes(
+def _add_rates(
     found: dict[int, list[Array]],
     jacobians: Batch,
     base: DifferencingPoint,

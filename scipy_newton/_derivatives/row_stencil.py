@@ -22,6 +22,10 @@ from scipy_newton._linalg.generic import generic_weights
 VISIBLE = 10.0
 # The relative error of a Hessian from values. A carried one that is this close is still right.
 HESSIAN_ERROR = 1e-4
+# Within this many steps of a measurement, the diagonal shows how far a Hessian has drifted.
+_NEARBY = 30.0
+# A drift of this fraction is not worth the mixed differences.
+_DRIFT = 5e-4
 # A second difference is clear at this multiple of the noise.
 _CLEAR_SECOND = 1e5
 # A row with no visible second difference is clear once its first is this multiple of the noise.
@@ -82,7 +86,7 @@ class RowStencil:
     @property
     def errors(self) -> Array:
         """The error of each first difference."""
-        errors: Array = 2 * self.noise + self.truncation / len(self.once) / 20 * (self.once != 0)
+        errors: Array = 2 * self.noise + self.truncation / (4 * len(self.once)) * (self.once != 0)
         return errors
 
     @property
@@ -95,6 +99,14 @@ class RowStencil:
         """How closely a quadratic model can predict each output on the generic line."""
         tolerance: Array = self.truncation + _LINE_NOISE * np.hypot.reduce(self.noise, axis=0)
         return tolerance
+
+    def agrees(self, hessians: Array, x: Array, origin: Array | None) -> bool:
+        """Whether Hessians measured at `origin` still hold at x, where this stencil was taken."""
+        if self.confirms or origin is None or (np.abs((x - origin) / self.lengths) > _NEARBY).any():
+            return self.confirms
+        expected = hessians.diagonal(axis1=1, axis2=2).T * self.lengths[:, None] ** 2
+        allowed = _DRIFT * np.abs(self.second) + VISIBLE * self.noise
+        return bool((np.abs(self.second - expected) <= allowed).all())
 
     def coupling(self, rise: Array, fraction: float = 1.0) -> Array:
         """The part of a rise, this far along the generic line, that the axes do not explain."""

@@ -1,4 +1,4 @@
-"""Linear constraints on a step: their faces, and the step that violates them least."""
+"""Linear constraints on a step: their active sets, and the step that violates them least."""
 
 from __future__ import annotations
 
@@ -17,7 +17,11 @@ Sides = NDArray[np.int_]  # -1 on a lower limit, 1 on an upper one, 0 on neither
 
 # Rows have a norm of about 1, so a pivot below this marks a row that depends on the others.
 _DEPENDENT = 1e-10
+# The fractions of a Gauss-Newton step that are tried.
 _BACKTRACKS = 0.5 ** np.arange(8)
+
+# The search ends once a step leaves this fraction of the squared excess, and reaches no new bound.
+_SETTLED = 0.999
 
 
 @dataclass
@@ -64,13 +68,13 @@ class ActiveSet:
     def __init__(self, matrix: Array, rows: Sides, bounds: Sides) -> None:
         self.matrix, self.rows, self.bounds = matrix, rows, bounds
         self.free: Mask = bounds == 0
-        held, free = rows.nonzero()[0], self.free.nonzero()[0]
+        active, free = rows.nonzero()[0], self.free.nonzero()[0]
         basis = np.zeros((bounds.size, free.size))
-        self._leading = held[:0]
-        if held.size and free.size:
-            packed, order, reflectors, _, _ = lapack.dgeqp3(matrix.take(held, 0).take(free, 1).T)
+        self._leading = active[:0]
+        if active.size and free.size:
+            packed, order, reflectors, _, _ = lapack.dgeqp3(matrix.take(active, 0).take(free, 1).T)
             rank = np.count_nonzero(np.abs(packed.diagonal()) > _DEPENDENT)
-            self._triangle, self._leading = packed[:rank, :rank], held[order[:rank] - 1]
+            self._triangle, self._leading = packed[:rank, :rank], active[order[:rank] - 1]
             basis[: free.size, : reflectors.size] = packed[:, : reflectors.size]
             square = lapack.dorgqr(basis[: free.size], reflectors, lwork=32 * free.size)[0]
             basis[:] = 0.0
@@ -81,7 +85,7 @@ class ActiveSet:
 
     @property
     def independent(self) -> Mask:
-        """A largest set of held rows that are independent."""
+        """A largest set of active rows that are independent."""
         return np.isin(np.arange(self.rows.size), self._leading)
 
     def multipliers(self, gradient: Array) -> Array:
@@ -92,11 +96,11 @@ class ActiveSet:
         return multipliers
 
     def including(self, rows: Mask) -> ActiveSet:
-        """The face that holds these rows too."""
+        """The same, with these rows active too."""
         return ActiveSet(self.matrix, self.rows + rows, self.bounds)
 
     def reach(self, changes: Array) -> Array:
-        """The shortest step of the free variables that changes the held rows by this much."""
+        """The shortest step of the free variables that changes the active rows by this much."""
         if not self._leading.size:
             return np.zeros(self.free.size)
         step: Array = (
@@ -113,28 +117,24 @@ def least_violating(polytope: Polytope, start: Array) -> Array:
         excess = polytope.excess(step)
         if not excess.any() or (np.abs(excess) <= polytope.rounding(step)).all():
             break
-        slope = excess @ polytope.matrix
-        free = np.where(slope > 0, box.lower, box.upper) != step
+        gradient = excess @ polytope.matrix
+        free = np.where(gradient > 0, box.lower, box.upper) != step
         rows = equal | (np.abs(excess) > 0)
         direction = _inward_direction(polytope.matrix[rows], excess[rows], step, free, box)
         first = min(float(box.room(step, direction)), 1.0)
-        if (
-            first == 1
-            and (
-                np.abs(polytope.excess(step + direction)) <= polytope.rounding(step + direction)
-            ).all()
-        ):
-            return box.clip(step + direction)
+        whole = step + direction
+        if first == 1 and (np.abs(polytope.excess(whole)) <= polytope.rounding(whole)).all():
+            return box.clip(whole)
         fractions = np.concatenate([_BACKTRACKS, first * _BACKTRACKS])
         path = _snapped(box, step + fractions[:, None] * direction, np.abs(direction))
         products = path @ polytope.matrix.T
         squares = ((products - polytope.limits.clip(products)) ** 2).sum(axis=1)
         best = int(np.argmin(squares))
-        newly_held = (box.clearance(path[best]) == 0) & (box.clearance(step) > 0)
+        newly_active = (box.clearance(path[best]) == 0) & (box.clearance(step) > 0)
         if not squares[best] < excess @ excess:
             break
         step = path[best]
-        if squares[best] > 0.999 * (excess @ excess) and not newly_held.any():
+        if squares[best] > _SETTLED * (excess @ excess) and not newly_active.any():
             break
     return step
 
@@ -146,7 +146,7 @@ def _snapped(box: Box, steps: Array, size: Array) -> Array:
 
 
 def _inward_direction(matrix: Array, excess: Array, step: Array, free: Mask, box: Box) -> Array:
-    """The least-squares direction, with each variable held that it would push through a bound."""
+    """The least-squares direction, with each variable fixed that it would push through a bound."""
     widest = math.sqrt(step.size) * float((box.upper - box.lower).max())
     while free.any():
         left, values, right, _ = lapack.dgesvd(matrix[:, free], full_matrices=False)

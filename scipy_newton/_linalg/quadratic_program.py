@@ -21,14 +21,17 @@ from scipy_newton._linalg.polytope import (
 
 # A limit that a direction nears at less than this rate, for its length, does not block it.
 _GRAZING = 1e-11
-# After this many changes of face with no step, the vertex is degenerate. The limits that meet
-# there are then moved apart by about this fraction of the box, which ends any cycle.
-_PATIENCE, _PERTURBATION = 6, 1e-11
+# After this many changes of the active set with no step, the vertex is degenerate.
+_PATIENCE = 6
+# The limits that meet there are then moved apart by this fraction of the box, which ends any cycle.
+_PERTURBATION = 1e-11
+# A guess is taken only if its reduced Hessian is this many times clear of rounding and noise.
+_CLEARLY_CONVEX = 1e3
 
 
 @dataclass
 class Quadratic:
-    """q(d) = gᵀd + ½dᵀHd, whose slope is uncertain by `noise`."""
+    """q(d) = gᵀd + ½dᵀHd, whose gradient is uncertain by `noise`."""
 
     gradient: Array
     hessian: Array
@@ -41,7 +44,7 @@ class Quadratic:
 
 @dataclass
 class Solution:
-    """A step, the face that it lies on, and y such that g + Hd + Aᵀy = 0 on its free variables."""
+    """A step, its active set, and y such that g + Hd + Aᵀy = 0 on its free variables."""
 
     step: Array
     active_set: ActiveSet
@@ -59,7 +62,7 @@ def solve_quadratic(
     """A local minimum over a polytope whose box is finite and holds the origin.
 
     If the polytope is empty, its limits are first relaxed by the least-squares amount. `hint`
-    is a guess at the face of the answer.
+    is a guess at the answer's active set.
     """
     if hint is not None and (solution := _newton_step(quadratic, polytope, hint)) is not None:
         return solution
@@ -84,7 +87,7 @@ def _newton_step(quadratic: Quadratic, polytope: Polytope, guess: ActiveSet) -> 
         gradient = gradient + hessian @ step
     noise = quadratic.noise + 10 * EPSILON * (length(gradient) + length(quadratic.gradient))
     if null.size:
-        blur = 1e3 * (
+        blur = _CLEARLY_CONVEX * (
             EPSILON * float(np.abs(hessian).max()) + noise / length(box.upper - box.lower)
         )
         factor, reduced = Symmetric(null.T @ hessian @ null, blur), gradient @ null
@@ -101,18 +104,18 @@ def _newton_step(quadratic: Quadratic, polytope: Polytope, guess: ActiveSet) -> 
     noise += 10 * EPSILON * length(multipliers)
     inequalities = guess.rows * (polytope.limits.lower < polytope.limits.upper)
     active = np.concatenate([inequalities, guess.bounds])
-    pressures = np.concatenate([multipliers, -gradient - multipliers @ matrix]) * active
-    if (pressures[active != 0] <= noise).any():
+    signed = np.concatenate([multipliers, -gradient - multipliers @ matrix]) * active
+    if (signed[active != 0] <= noise).any():
         return None
     if quadratic(step) > 0 and not polytope.excess(0 * step).any():
         return None
     return Solution(step, guess, multipliers)
 
 
-def _on_active_set(polytope: Polytope, face: ActiveSet) -> Array:
-    step = limit_on(polytope.box, face.bounds)
-    changes = limit_on(polytope.limits, face.rows) - polytope.matrix @ step
-    step = step + face.reach(changes)
+def _on_active_set(polytope: Polytope, active_set: ActiveSet) -> Array:
+    step = limit_on(polytope.box, active_set.bounds)
+    changes = limit_on(polytope.limits, active_set.rows) - polytope.matrix @ step
+    step = step + active_set.reach(changes)
     return step if np.array_equal(polytope.box.clip(step), step) else 0 * step
 
 
@@ -120,7 +123,7 @@ class _Search:
     """Rows and bounds are kept in one list of limits, with the rows first."""
 
     def __init__(
-        self, quadratic: Quadratic, polytope: Polytope, start: Array, face: ActiveSet | None
+        self, quadratic: Quadratic, polytope: Polytope, start: Array, active_set: ActiveSet | None
     ) -> None:
         self._quadratic, self._matrix, self._polytope = quadratic, polytope.matrix, polytope
         self._step, self._count = start, len(polytope.matrix)
@@ -131,10 +134,10 @@ class _Search:
         slack = np.zeros(self._count + start.size)
         slack[: self._count] = polytope.rounding(start)
         self._sides = sides(self._along(start), self._limits, slack)
-        guessed = face is not None and np.array_equal(
-            self._sides, np.append(face.rows, face.bounds)
+        guessed = active_set is not None and np.array_equal(
+            self._sides, np.append(active_set.rows, active_set.bounds)
         )
-        self._known = face if guessed else None
+        self._known = active_set if guessed else None
         self._equal: Mask = self._limits.lower == self._limits.upper
         self._reach = 1.01 * length(polytope.box.upper - polytope.box.lower)
         # Curvature that is rounding beside the whole Hessian must not pass for a direction.
@@ -143,30 +146,30 @@ class _Search:
         self._loosened = self._perturbed = False
 
     def run(self) -> Solution:
-        """Alternate minimising over a face with letting go of a limit that pulls the wrong way."""
+        """Alternate minimising over an active set with dropping a limit of the wrong sign."""
         most = 50 + 5 * self._sides.size
         for remaining in range(most, -1, -1):
-            face = self._known or ActiveSet(
+            active_set = self._known or ActiveSet(
                 self._matrix, self._sides[: self._count].copy(), self._sides[self._count :].copy()
             )
             self._known = None
             finished = not remaining or self._idle > most // 3
             if self._idle == _PATIENCE and not finished:
-                self._perturb(face)
+                self._perturb(active_set)
                 continue
-            if not finished and self._advance(self._direction(face)):
+            if not finished and self._advance(self._direction(active_set)):
                 continue
-            slope, noise = self._slope()
-            multipliers = face.multipliers(slope)
-            forces = np.concatenate([multipliers, -slope - multipliers @ self._matrix])
+            gradient, noise = self._gradient()
+            multipliers = active_set.multipliers(gradient)
+            of_limits = np.concatenate([multipliers, -gradient - multipliers @ self._matrix])
             noise += 10 * EPSILON * length(multipliers)
-            if finished or not self._release(forces * self._sides, noise):
+            if finished or not self._release(of_limits * self._sides, noise):
                 break
-        return Solution(self._unperturbed(face), face, multipliers)
+        return Solution(self._unperturbed(active_set), active_set, multipliers)
 
-    def _perturb(self, face: ActiveSet) -> None:
+    def _perturb(self, active_set: ActiveSet) -> None:
         """Keep an independent set of limits, and move all the others slightly outward."""
-        dependent = np.append(~face.independent, np.zeros(self._step.size, dtype=bool))
+        dependent = np.append(~active_set.independent, np.zeros(self._step.size, dtype=bool))
         self._sides[dependent & ~self._equal] = 0
         sizes = np.random.default_rng(0).uniform(1, 2, self._sides.size)
         shifts = _PERTURBATION * self._reach * sizes * (self._sides == 0)
@@ -174,32 +177,32 @@ class _Search:
         self._perturbed = True
         self._idle += 1
 
-    def _unperturbed(self, face: ActiveSet) -> Array:
-        """The step, exactly on the true limits of its face."""
+    def _unperturbed(self, active_set: ActiveSet) -> Array:
+        """The step, exactly on the true limits of its active set."""
         polytope = self._polytope
-        step = np.where(face.free, self._step, limit_on(polytope.box, face.bounds))
+        step = np.where(active_set.free, self._step, limit_on(polytope.box, active_set.bounds))
         if not self._perturbed:
             return polytope.box.clip(step)
-        gaps = limit_on(polytope.limits, face.rows) - self._matrix @ step
-        correction = face.reach(gaps)
+        gaps = limit_on(polytope.limits, active_set.rows) - self._matrix @ step
+        correction = active_set.reach(gaps)
         slight = length(correction) <= 1e3 * _PERTURBATION * self._reach
         return polytope.box.clip(step + correction if slight else step)
 
     def _along(self, step: Array) -> Array:
         return np.concatenate([self._matrix @ step, step])
 
-    def _slope(self) -> tuple[Array, float]:
-        gradient, bend = self._quadratic.gradient, self._quadratic.hessian @ self._step
-        rounding = 10 * EPSILON * (length(gradient) + length(bend))
-        return gradient + bend, self._quadratic.noise + rounding
+    def _gradient(self) -> tuple[Array, float]:
+        gradient, change = self._quadratic.gradient, self._quadratic.hessian @ self._step
+        rounding = 10 * EPSILON * (length(gradient) + length(change))
+        return gradient + change, self._quadratic.noise + rounding
 
-    def _direction(self, face: ActiveSet) -> Array:
-        """The best step over the face within a ball that holds the box. q falls all along it."""
-        null = face.null
+    def _direction(self, active_set: ActiveSet) -> Array:
+        """The best step that keeps the active set, within a ball around the box."""
+        null = active_set.null
         if not null.size:
             return np.zeros(self._step.size)
-        slope, noise = self._slope()
-        hessian, reduced = null.T @ self._quadratic.hessian @ null, slope @ null
+        gradient, noise = self._gradient()
+        hessian, reduced = null.T @ self._quadratic.hessian @ null, gradient @ null
         hessian.flat[:: len(hessian) + 1] += self._curvature_rounding + noise / self._reach
         flat = length(reduced) <= noise
         direction = null @ exact_step(reduced * (not flat), Symmetric(hessian), self._reach, noise)
@@ -230,18 +233,18 @@ class _Search:
         self._sides[index] = side
         return True
 
-    def _release(self, pressures: Array, noise: float) -> bool:
-        """Let go of a limit that holds the step back from the wrong side. False if none does."""
+    def _release(self, signed: Array, noise: float) -> bool:
+        """Drop a limit whose multiplier has the wrong sign. False if none has."""
         releasable = (self._sides != 0) & ~self._equal
         if not releasable.any():
             return False
-        wrong = np.flatnonzero(releasable & (pressures < -noise))
+        wrong = np.flatnonzero(releasable & (signed < -noise))
         if wrong.size:
-            self._sides[wrong[np.argmin(pressures[wrong])]] = 0
+            self._sides[wrong[np.argmin(signed[wrong])]] = 0
             self._idle += 1
             return True
-        # A limit with no pressure on it may be hiding negative curvature.
-        weak = releasable & (pressures <= noise)
+        # A limit with no multiplier may be hiding negative curvature.
+        weak = releasable & (signed <= noise)
         if self._loosened or not weak.any() or Symmetric(self._quadratic.hessian).convex:
             return False
         self._sides[weak], self._loosened = 0, True
