@@ -50,7 +50,9 @@ def newton(
 
     With bounds at most it uses a scaled trust region, which for a large problem is sparse or
     matrix-free. For a `SumOfSquares` it uses `levenberg_marquardt`. With constraints it uses `sqp`
-    or `interior_point`, and the other if the first fails. The result's ``method`` says what ran.
+    or `interior_point`, and the other if the first fails. At a kink, such as ``abs`` or ``max``
+    makes, it finishes with a bundle method, up to 500 variables. The result's ``method`` says what
+    ran.
 
     Parameters
     ----------

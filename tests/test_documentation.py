@@ -72,12 +72,15 @@ def test_the_examples_in_a_docstring(name):
 
 
 @functools.cache
+def modules():
+    files = Path(scipy_newton.__file__).parent.rglob("*.py")
+    return [ast.parse(file.read_text(encoding="utf-8")) for file in files]
+
+
 def definitions():
     """The functions and classes as an editor reads them, without running anything."""
-    files = Path(scipy_newton.__file__).parent.rglob("*.py")
-    modules = [ast.parse(file.read_text(encoding="utf-8")) for file in files]
     kinds = ast.FunctionDef | ast.ClassDef
-    return [node for module in modules for node in module.body if isinstance(node, kinds)]
+    return [node for module in modules() for node in module.body if isinstance(node, kinds)]
 
 
 def sections(docstring):
@@ -103,6 +106,13 @@ def test_an_editor_sees_a_full_docstring(name):
     assert described(found["Parameters"]) == arguments
     assert described(found["Returns"])
     assert "References" in found or "hessp" not in arguments or "callback" not in arguments
+
+
+def test_troubleshooting_quotes_messages_that_exist():
+    nodes = [node for module in modules() for node in ast.walk(module)]
+    texts = "\n".join(str(node.value) for node in nodes if isinstance(node, ast.Constant))
+    page = (ROOT / "docs" / "troubleshooting.md").read_text(encoding="utf-8")
+    assert [quote for quote in re.findall("“(.*?)”", page) if quote not in texts] == []
 
 
 def test_the_api_reference_lists_every_public_name():

@@ -48,6 +48,17 @@ def read_uncertainty(result: OptimizeResult, kind: Any, nobs: Any) -> Uncertaint
         return _of_objective(result, fixed | kinked(result), kind, nobs)
 
 
+def usable_uncertainty(result: OptimizeResult, kind: Any, nobs: Any) -> Uncertainty:
+    """The same, for those who want the errors themselves, and not only a scale for `profile`."""
+    uncertainty = read_uncertainty(result, kind, nobs)
+    if uncertainty.fixed.all() and kinked(result).any():
+        raise NoErrors(
+            "Every parameter that is not on a bound is on a kink of f, where there is no "
+            "curvature. Use `profile`, or a bootstrap."
+        )
+    return uncertainty
+
+
 def _choices() -> str:
     return "; ".join(f'"{kind}" for {meaning}' for kind, meaning in KINDS.items())
 

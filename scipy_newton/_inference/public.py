@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from scipy_newton._base import Array
-from scipy_newton._inference.objective_kinds import Kind, check_result, read_uncertainty
+from scipy_newton._inference.objective_kinds import Kind, check_result, usable_uncertainty
 from scipy_newton._inference.summary import Summary, summarise
 
 # A covariance of this order takes 800 MB.
@@ -63,7 +63,7 @@ def covariance(
             f"`res` has {size} variables, whose covariance would take {8e-9 * size**2:.1f} GB; the "
             f"limit is {_MOST_VARIABLES}. Use `standard_errors`, or products with `res.hess_inv`."
         )
-    return read_uncertainty(res, kind, nobs).covariance()
+    return usable_uncertainty(res, kind, nobs).covariance()
 
 
 def standard_errors(
@@ -108,7 +108,7 @@ def standard_errors(
     [1.0, inf, inf]
     """
     check_result(res)
-    return np.sqrt(read_uncertainty(res, kind, nobs).variances())
+    return np.sqrt(usable_uncertainty(res, kind, nobs).variances())
 
 
 def summary(

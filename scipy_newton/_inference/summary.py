@@ -15,7 +15,7 @@ from scipy_newton._base import Array
 from scipy_newton._core.text import html_table, printable, text_table
 from scipy_newton._inference.estimate import NoErrors
 from scipy_newton._inference.from_hessian import kinked
-from scipy_newton._inference.objective_kinds import read_uncertainty
+from scipy_newton._inference.objective_kinds import usable_uncertainty
 
 # The lines above the table are wrapped at this many columns.
 _WIDTH = 96
@@ -94,7 +94,7 @@ def summarise(result: OptimizeResult, kind: Any, nobs: Any, names: Any) -> Summa
     labels = read_names(result.get("names") if names is None else names, estimates.size)
     facts, errors = dict(_facts(result)), None
     try:
-        uncertainty = read_uncertainty(result, kind, nobs)
+        uncertainty = usable_uncertainty(result, kind, nobs)
     except NoErrors as reason:
         failed = not result.get("success")  # and the verdict has already said why
         facts["errors"] = "None, as the run failed." if failed else f"None. {reason}"
