@@ -12,7 +12,6 @@ from scipy_newton._least_squares.kinks import KinkOrRoughness
 from scipy_newton._least_squares.models import ResidualModels
 from scipy_newton._least_squares.objective import ResidualObjective
 from scipy_newton._least_squares.residual_calls import ResidualCalls
-from scipy_newton._least_squares.residual_jacobian import ResidualJacobians
 from scipy_newton._least_squares.steps import FullStepFirst, Marquardt
 from scipy_newton._least_squares.termination import ResidualTest
 from scipy_newton._nonsmooth.handover import with_kinks
@@ -20,10 +19,10 @@ from scipy_newton._nonsmooth.handover import with_kinks
 
 def marquardt_plan(setup: Setup) -> Plan:
     """The problem and the stage that every least-squares fit uses by default."""
-    calls, jacobians, derivatives, problem, test = _parts(setup, learns_second=True)
+    calls, objective, derivatives, problem, test = _parts(setup, learns_second=True)
     plain = Stage("levenberg_marquardt", Marquardt(problem, calls, setup.limits), test)
     (kinked,) = with_kinks((problem, [plain]), setup, own_result=True)[1]
-    either = KinkOrRoughness(calls, jacobians, derivatives, plain, kinked)
+    either = KinkOrRoughness(calls, objective, derivatives, plain, kinked)
     return problem, [Stage(plain.name, kinked.stepper, either, sequel=either.sequel)]
 
 
@@ -35,11 +34,11 @@ def gauss_newton_plan(setup: Setup) -> Plan:
 
 def _parts(
     setup: Setup, learns_second: bool
-) -> tuple[ResidualCalls, ResidualJacobians, ResidualDerivatives, Problem, ResidualTest]:
+) -> tuple[ResidualCalls, ResidualObjective, ResidualDerivatives, Problem, ResidualTest]:
     setup.refuse_unused("hess_sparsity", "preconditioner")
     calls = cast(ResidualCalls, setup.calls)
     objective = ResidualObjective(calls, ResidualModels(calls, setup.schemes), learns_second)
     derivatives = ResidualDerivatives(calls, objective)
     problem = derivatives.problem()
     test = ResidualTest(problem, calls, derivatives, setup.tolerances)
-    return calls, objective.jacobians, derivatives, problem, test
+    return calls, objective, derivatives, problem, test

@@ -56,7 +56,7 @@ class ResidualCalls(Calls):
         for result in results:
             if result.size != self.size:
                 self._note_size(result.size)
-        rows = np.array(results)
+        rows = np.array(results).reshape(len(points), self.size or 0)
         if points.dtype.kind != "c":
             squares = np.einsum("ij,ij->i", rows, rows) / 2
             if (screened := self.walls.all_screened(points, squares)) is not squares:

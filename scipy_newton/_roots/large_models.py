@@ -87,4 +87,4 @@ class KrylovModel(SecantModel):
         step = np.nan_to_num(step)
         derivative = min(float(first_order.residuals @ (first_order.jacobian @ step)), 0.0)
         self.gradient = step * (derivative / (float(step @ step) or 1.0))
-        vars(self)["descent"] = Descent(step, np.zeros(step.size), converged=True)
+        self.descent = Descent(step, np.zeros(step.size), converged=True)

@@ -177,6 +177,17 @@ def test_a_long_curved_valley_is_not_flat():
     assert fit.success and not fit.singular
 
 
+@pytest.mark.parametrize("energy", [1e5, 1.1e5, 1.2e5])
+def test_a_steep_exponential_is_no_kink(energy):
+    def rate(t, factor, energy):
+        return factor * np.exp(-energy / (8.314 * t))
+
+    t = np.linspace(400, 500, 12)
+    y = rate(t, 1e9, 6.8e4)
+    best, _ = curve_fit(rate, t, y, [3e8, energy], y / 300, method="trf", loss="cauchy")
+    np.testing.assert_allclose(best, [1e9, 6.8e4], rtol=1e-6)
+
+
 def guarded(limit):
     def residuals(p):
         valid = 0 < p[1] < limit
