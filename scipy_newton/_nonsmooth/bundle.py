@@ -16,7 +16,7 @@ from scipy_newton._base import EPSILON, Array
 from scipy_newton._linalg.box import Box
 from scipy_newton._linalg.dense import length, row_lengths
 from scipy_newton._linalg.generic import generic_weights
-from scipy_newton._nonsmooth.metric import evened, narrowed, resized, secant_updated
+from scipy_newton._nonsmooth.metric import evened, narrowed, overshot, resized
 from scipy_newton._nonsmooth.sampler import Sample, Sampler
 from scipy_newton._nonsmooth.start import Start
 from scipy_newton._nonsmooth.subproblem import BOUND, Direction, Planes, Subproblem, tangent_planes
@@ -55,8 +55,8 @@ _PENALTY = 2.0
 _FADING = 0.8
 # If the constraints' planes conflict, a step aims to remove only these shares of the violation.
 _RELAXATIONS = (1.0, 0.3, 0.03, 1e-3)
-# In a step, a plane that passes above its function is lowered by this many times the excess.
-_CONCAVITY = 3.0
+# A function is not convex if a plane passes above it by this share of the gap.
+_CONCAVE = 0.1
 # Along a smooth step, the trapezoid rule misses by less than this share of the curvature's part.
 _SMOOTH = 0.05
 # A change of this many times the noise is real.
@@ -76,11 +76,13 @@ class Bundle:
         self.factor: Array = np.diag(start.lengths)
         self.weights: Array = np.eye(1, self.centre.values.size)[0]  # 1, and then the multipliers
         self.smooth_steps = 0  # in a row
+        self.convex = True  # as far as the steps have shown
         self._slopes = np.abs(self.centre.jacobian)
         self._noise = start.noise(self.centre, self._slopes)
         norms = row_lengths(self.centre.jacobian * start.lengths)
         self._penalties: Array = np.nan_to_num(norms[0] / norms[1:], posinf=0.0)
         self._last: Direction | None = None
+        self._guess: Planes | None = None  # the planes that held the last solution
         self._failed_gap = math.inf
 
     @property
@@ -93,18 +95,24 @@ class Bundle:
         excess = np.maximum(self._sampler.excess(values[1:]) - self._noise[1:], 0.0)
         return float(values[0] + self._penalties @ excess)
 
-    def direction(self, factor: Array, concavity: float = _CONCAVITY) -> Direction | None:
-        """The solution in this metric. None if the constraints conflict however little is asked."""
+    def direction(self, factor: Array, alone: bool = False) -> Direction | None:
+        """The solution in this metric, from all the samples or from the centre `alone`.
+
+        It is None if the constraints conflict however little is asked.
+        """
+        samples = [] if alone else self.samples
         centre, box, limits, last = self.centre, self._sampler.box, self._sampler.limits, self._last
-        gap, guess = (last.gap, last.active) if last else (self._start.response, None)
+        gap = last.gap if last else self._start.response
         for share in _RELAXATIONS:
             left = (1 - share) * (centre.values[1:] - limits.clip(centre.values[1:]))
             relaxed = Box(limits.lower + left, limits.upper + left)
-            planes = tangent_planes(
-                centre, self.samples, (box, relaxed), self.weights, concavity, self._noise
-            )
+            planes = tangent_planes(centre, samples, box, relaxed, self.weights, self._noise)
             problem = Subproblem(centre, planes, factor, self._noise)
-            if exact := problem.solve(gap, guess):
+            exact = problem.solve(gap, self._guess)
+            self._guess = exact.active if exact else None
+            if alone:
+                return exact
+            if exact:
                 gap = max(exact.gap, self.noise)
                 aimed = problem.solve(gap, exact.active, self._offsets(planes, exact)) or exact
                 return dataclasses.replace(
@@ -121,7 +129,7 @@ class Bundle:
     def step(self, direction: Direction) -> None:
         """Sample the end of the step, move there if it is lower, and learn from the outcome."""
         repeated = abs(self._failed_gap - direction.gap) < _UNCHANGED * direction.gap
-        sample = None if repeated else self._sample(*self._trial(self.centre.x, direction.step))
+        sample = None if repeated else self.sample(*self.trial(self.centre.x, direction.step))
         self._failed_gap = math.inf if sample is None else direction.gap
         if sample is None:
             size = _RETREAT * length(direction.coordinates)
@@ -131,19 +139,18 @@ class Bundle:
                 sample = self._corrected(sample, direction) or sample
             self._learn(sample, direction)
             if self._fall(sample.values) > 0:
-                self._move(sample)
+                self.move(sample)
 
     def explore(self, direction: Direction, level: float, learn: bool = True) -> bool:
         """Move along a direction if f falls by `level`. If not, `learn` the plane that stops it."""
         fraction, allowed = 1.0, _EXPLORED_RISE * level
         for _ in range(_TRIALS):
-            x, values = self._trial(self.centre.x, fraction * direction.step)
+            x, values = self.trial(self.centre.x, fraction * direction.step)
             rise = -self._fall(values)
             if rise < -level and self.jump(x, values):
                 return True
-            if learn and not rise > allowed and (sample := self._sample(x, values)):
-                change = self.centre.values - sample.values - sample.jacobian @ (self.centre.x - x)
-                if abs(self.weights @ change) < level:
+            if learn and not rise > allowed and (sample := self.sample(x, values)):
+                if abs(self._error(sample, self.centre)) < level:
                     break
                 allowed = level
             elif rise <= allowed:
@@ -151,16 +158,28 @@ class Bundle:
             fraction *= min(max(math.sqrt(allowed / rise), 0.02), 1.0) / 2 if rise > 0 else 0.25
         return False
 
+    def room(self, step: Array) -> float:
+        """The largest multiple of a step that the bounds and the limits on steps allow."""
+        x = self.centre.x
+        limit = 1 / max(self._overshoot(x + step), EPSILON)
+        return min(max(float(self._sampler.box.room(x, step)), 1.0), limit)
+
     def jump(self, x: Array, values: Array) -> bool:
         """Go to a lower point that the metric did not foresee. False if it has no gradient."""
-        sample = self._sample(x, values) if self._overshoot(x) <= 1 else None
+        sample = self.sample(x, values) if self._overshoot(x) <= 1 else None
         if sample is not None:
             self.factor = resized(self.factor, x - self.centre.x, math.sqrt(self._fall(values)))
-            self._move(sample)
+            self.move(sample)
         return sample is not None
 
     def _fall(self, values: Array) -> float:
         return self.merit(self.centre.values) - self.merit(values)
+
+    def _error(self, sample: Sample, at: Sample) -> float:
+        """How far the Lagrangian's tangent plane at a sample passes below it at another."""
+        return float(
+            self.weights @ (at.values - sample.values - sample.jacobian @ (at.x - sample.x))
+        )
 
     def _offsets(self, planes: Planes, exact: Direction) -> Array:
         """How far to shift each plane, for a step to end beside the kinks and inside the walls."""
@@ -173,7 +192,7 @@ class Bundle:
         shifts: Array = np.append(np.nan_to_num(offsets, posinf=0.0), 0.0)[planes.rows] * shares
         return shifts
 
-    def _trial(self, x: Array, step: Array) -> tuple[Array, Array]:
+    def trial(self, x: Array, step: Array) -> tuple[Array, Array]:
         """The point after a step, exactly on each bound that it reaches, and its values."""
         box = self._sampler.box
         for _ in range(_TRIALS):
@@ -189,10 +208,10 @@ class Bundle:
         back = (direction.gap - self._fall(sample.values)) / (jump @ jump) * jump
         if not length(back) < _LONGEST_CORRECTION * length(direction.coordinates):
             return None
-        x, values = self._trial(sample.x, -self.factor @ back)
-        return self._sample(x, values) if self._fall(values) > _FAIR * direction.gap else None
+        x, values = self.trial(sample.x, -self.factor @ back)
+        return self.sample(x, values) if self._fall(values) > _FAIR * direction.gap else None
 
-    def _sample(self, x: Array, values: Array) -> Sample | None:
+    def sample(self, x: Array, values: Array) -> Sample | None:
         """The sample at a trial point, which joins the bundle. None if it is not finite."""
         basis, last = self.factor, self._last
         if self._sampler.differences and last is not None:
@@ -213,15 +232,18 @@ class Bundle:
         return {self.centre, *(sample for sample in self.samples if sample.serial in serials)}
 
     def _learn(self, sample: Sample, direction: Direction) -> None:
-        """Update the metric, and the count of smooth steps."""
+        """Update the metric, and what is known of convexity and smoothness."""
         ratio, factor = self._fall(sample.values) / direction.gap, self.factor
         if ratio < -_OVERSHOOT:
             change = self.weights @ (sample.jacobian - direction.jacobian)
-            factor = _SHRINKAGE * secant_updated(factor, sample.x - self.centre.x, change)
+            factor = _SHRINKAGE * overshot(factor, sample.x - self.centre.x, change)
         if ratio > _GOOD and length(direction.coordinates) ** 2 > _SLACK_METRIC * direction.gap:
             factor = _GROWTH * factor
         self.factor = evened(factor, self._start.lengths)
-        smooth = all(self._is_smooth_between(old, sample) for old in self._supports())
+        supports = self._supports()
+        allowed = _CONCAVE * direction.gap + _CLEAR * self.noise
+        self.convex &= all(self._error(old, sample) > -allowed for old in supports)
+        smooth = all(self._is_smooth_between(old, sample) for old in supports)
         self.smooth_steps = self.smooth_steps + 1 if smooth else 0
 
     def _is_smooth_between(self, old: Sample, new: Sample) -> bool:
@@ -232,7 +254,8 @@ class Bundle:
         curves = _SMOOTH * abs(self.weights @ (last - first)) > 2 * _CLEAR * self.noise
         return bool(curves) and not missed[self.weights != 0].any()
 
-    def _move(self, sample: Sample) -> None:
+    def move(self, sample: Sample) -> None:
+        """Make a sample the centre."""
         self.centre, self._failed_gap = sample, math.inf
         self._slopes = np.maximum(np.abs(sample.jacobian), _FADING * self._slopes)
         self._noise = self._start.noise(sample, self._slopes)

@@ -14,10 +14,15 @@ import numpy as np
 
 from scipy_newton._base import Array
 from scipy_newton._nonsmooth.axes import Survey, survey
+from scipy_newton._nonsmooth.bfgs import Bfgs
 from scipy_newton._nonsmooth.bundle import Bundle
 from scipy_newton._nonsmooth.sampler import Sampler
 from scipy_newton._nonsmooth.subproblem import Direction
 
+# With more variables than this, and no constraints, BFGS takes the first steps.
+_FEW = 20
+# It goes on to this fraction of the gap that is sought, so that many of its samples are near x.
+_BFGS_GAP = 1e-4
 # The gap that is sought is this fraction of f, or of the decrease so far if that is smaller.
 _PRECISION = 1e-10
 # For that purpose f counts as at least this fraction of the decrease so far.
@@ -38,8 +43,8 @@ _LENIENCY = 100.0
 _FIRST_ATTEMPT = 0.3
 # The proof allows for curvatures this many times smaller than the metric's or the survey's.
 _SAFETY = 100.0
-# In the proof, a plane that passes above its function is lowered by this many times the excess.
-_CONCAVITY = 1e3
+# Where f is not convex, planes can understate the gap, so it is sought this much smaller.
+_NONCONVEX = 1e3
 # Along an axis where f is linear, the gradients have to cancel to this fraction of its slope.
 _CANCELLATION = 1e-6
 # Whatever is left of them down to this fraction is followed, to see whether f falls.
@@ -87,6 +92,10 @@ class Finish:
 
     def __iter__(self) -> Iterator[None]:
         bundle = self._bundle
+        if bundle.centre.x.size > _FEW and bundle.weights.size == 1:
+            bfgs = Bfgs(bundle)
+            while bfgs.step(max(_BFGS_GAP * self.level, self._least_gap / 3)):
+                yield
         lowest, share = bundle.centre.values, _FIRST_ATTEMPT
         while self.idle < self._patience and (direction := bundle.direction(bundle.factor)):
             bundle.adopt(direction)
@@ -107,9 +116,14 @@ class Finish:
         """The gap that is sought, whatever the user's tolerances."""
         noise, progress = self._bundle.noise, self._goal.progress()
         scale = min(progress, abs(float(self._bundle.centre.values[0])) + _LEAST_VALUE * progress)
-        least = _LEAST_NOISE_IN_DIFFERENCES if self._sampler.differences else _LEAST_NOISE
-        gap = min(max(_PRECISION * scale, least * noise), _MOST_NOISE * noise)
+        gap = min(_PRECISION * scale, _MOST_NOISE * noise)
+        gap = max(gap if self._bundle.convex else gap / _NONCONVEX, self._least_gap)
         return _LENIENCY * gap if 2 * self.idle > self._patience else gap
+
+    @property
+    def _least_gap(self) -> float:
+        least = _LEAST_NOISE_IN_DIFFERENCES if self._sampler.differences else _LEAST_NOISE
+        return least * self._bundle.noise
 
     def _settles(self, direction: Direction) -> bool:
         small = direction.gap <= self._sought or self._goal.tolerated(direction) is not None
@@ -118,7 +132,7 @@ class Finish:
     def _proved(self) -> Proof | None:
         """The proof that the centre is a minimum. Failing that, its objection is explored."""
         bundle = self._bundle
-        direction = bundle.direction(math.sqrt(_SAFETY) * bundle.factor, _CONCAVITY)
+        direction = bundle.direction(math.sqrt(_SAFETY) * bundle.factor)
         if direction and self._settles(direction):
             found = self._surveyed(direction)
             if self._goes_lower(found):
@@ -159,4 +173,4 @@ class Finish:
         linear = math.sqrt(self.level) / cancellation / changes
         lengths = found.steps * np.where(found.linear, linear, np.sqrt(_SAFETY / changes))
         factor = np.hstack([math.sqrt(_SAFETY) * self._bundle.factor, np.diag(lengths)])
-        return self._bundle.direction(factor, _CONCAVITY)
+        return self._bundle.direction(factor)

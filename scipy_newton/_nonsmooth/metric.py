@@ -13,15 +13,26 @@ from scipy_newton._linalg.dense import length
 # L regains this fraction of its typical length in each step. Updates would otherwise close it for
 # good across a kink that the steps later have to leave.
 _FORGETTING = 0.1
+# A BFGS update lengthens L by about ‖s‖‖y‖ / sᵀy. After a failed step, this much is allowed.
+_LARGEST_SHEAR = 10.0
 
 
-def secant_updated(factor: Array, step: Array, change: Array) -> Array:
-    """After the BFGS update for a step and its change in gradient, in product form."""
-    along, product = _coordinates(factor, step), float(step @ change)
+def secant_updated(factor: Array, along: Array, change: Array) -> Array:
+    """After the BFGS update, in product form, for the step L·`along` and its change in gradient."""
+    change = change @ factor
+    product = float(along @ change)
     if not product > 0:
         return factor
-    row = change @ factor / product - along / (length(along) * math.sqrt(product))
-    return _if_finite(factor - np.outer(step, row), factor)
+    row = change / product - along / (length(along) * math.sqrt(product))
+    return _if_finite(factor - np.outer(factor @ along, row), factor)
+
+
+def overshot(factor: Array, step: Array, change: Array) -> Array:
+    """After a step that went too far: the BFGS update, or just its added term if it would shear."""
+    along, product = _coordinates(factor, step), float(step @ change)
+    if 0 < _LARGEST_SHEAR * product < length(along) * length(change @ factor):
+        return narrowed(factor, change[None] / math.sqrt(product))
+    return secant_updated(factor, along, change)
 
 
 def resized(factor: Array, step: Array, size: float) -> Array:

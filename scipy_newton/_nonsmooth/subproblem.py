@@ -29,6 +29,8 @@ _TOO_SOFT = 0.1
 # A plane's error counts as at least this share of the change in value from its sample to x. Unless
 # the function is convex, a distant plane may pass through x and yet say nothing about it.
 _LOCALITY = 1e-2
+# A plane that passes above its function is lowered by this many times the excess.
+_CONCAVITY = 3.0
 # An equality or an inactive row gets a sample's plane if a slope there differs by this fraction.
 _DIFFERENT = 1e-3
 # The row that the bounds' planes are said to come from.
@@ -72,20 +74,14 @@ class Direction:
 
 
 def tangent_planes(
-    centre: Sample,
-    samples: list[Sample],
-    boxes: tuple[Box, Box],
-    weights: Array,
-    concavity: float,
-    noise: Array,
+    centre: Sample, samples: list[Sample], box: Box, limits: Box, weights: Array, noise: Array
 ) -> Planes:
     """The planes of f, the constraints and the bounds, as they stand at the centre.
 
-    `boxes` are the limits on x and on the constraints. A plane that passes above its function by
-    more than the `noise` is lowered by `concavity` times as much. A constraint with several planes
-    keeps only the side that its weight is on, since planes from both could cancel any gradient.
+    A constraint with several planes keeps only the side that its weight is on, since planes from
+    both sides could cancel any gradient.
     """
-    (box, limits), multipliers = boxes, weights[1:]
+    multipliers = weights[1:]
     samples = [centre, *(sample for sample in samples if sample is not centre)]
     serials = np.array([sample.serial for sample in samples])
     jacobians = np.array([sample.jacobian for sample in samples])
@@ -96,7 +92,7 @@ def tangent_planes(
     side = np.where(above < below, 1.0, -1.0) * np.append(True, limits.lower < limits.upper)
     side[1:] = np.where(multipliers == 0, side[1:], np.sign(multipliers))
     errors = changes - np.einsum("krn,kn->kr", jacobians, steps)
-    errors = np.maximum(np.abs(errors), concavity * (-side * errors - 10 * noise))
+    errors = np.maximum(np.abs(errors), _CONCAVITY * (-side * errors - 10 * noise))
     errors = np.maximum(errors, _LOCALITY * np.abs(changes))
     shares = np.where((multipliers != 0) & (limits.lower < limits.upper), 0.0, _DIFFERENT)
     allowed = np.append(0.0, shares)[:, None] * np.abs(jacobians).max(axis=0)

@@ -13,7 +13,7 @@ from scipy_newton._base import Array
 from scipy_newton._linalg.dense import row_lengths
 from scipy_newton._linalg.generic import generic_weights
 
-# A test needs setbacks that add up to this.
+# An early test needs setbacks that add up to this, and any other needs one recent setback.
 _SETBACKS = 2.0
 # In each step, their count fades by this factor.
 _FADING = 0.85
@@ -44,7 +44,7 @@ class Watch:
     @property
     def troubled(self) -> bool:
         """Whether there have been enough setbacks for a test."""
-        return self._setbacks >= _SETBACKS and bool(self._steps)
+        return self._setbacks >= 1 and bool(self._steps)
 
     def note(self, step: Array, gradient: Array, setbacks: int) -> None:
         """Take note of an attempt at a step, which is zero if it failed."""
@@ -55,8 +55,11 @@ class Watch:
 
     def allows_test(self, calls: int) -> bool:
         """Whether a test is worth its cost after so many calls. If so, it counts as made."""
-        wait = _SHORT_WAIT if self._stiffening() > _STIFFENING else _LONG_WAIT
-        if calls - self._tested_at < max(wait, _WAIT_SHARE * self._tested_at):
+        waited = calls - self._tested_at
+        if waited < max(_SHORT_WAIT, _WAIT_SHARE * self._tested_at):
+            return False
+        likely = self._setbacks >= _SETBACKS and self._stiffening() > _STIFFENING
+        if waited < _LONG_WAIT and not likely:
             return False
         self._setbacks, self._tested_at = self._setbacks / 2, calls
         return True
