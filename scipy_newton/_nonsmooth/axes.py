@@ -92,7 +92,11 @@ def survey(
         both = np.vstack([along_axes(box, x, side * steps, chosen) for side in (1, -1)])
         results.append(sampler.values(both))
         points.append(both)
-        return np.reshape((results[-1] - values) @ weights, (2, -1))
+        changes = results[-1] - values
+        if sampler.guarded:  # where f may not be called, its tangent plane stands in
+            forbidden = np.isnan(changes[:, 0])
+            changes[forbidden, 0] = (both - x)[forbidden] @ centre.jacobian[0]
+        return np.reshape(changes @ weights, (2, -1))
 
     def change(steps: Array, chosen: Mask) -> Array:
         sides = np.abs(rises(steps, chosen))

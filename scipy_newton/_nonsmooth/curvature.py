@@ -27,6 +27,9 @@ def smooth_hessian(sampler: Sampler, centre: Sample, weights: Array, survey: Sur
     hessian, block = np.full((x.size,) * 2, np.nan), np.ix_(smooth, smooth)
     if not smooth.any():
         return hessian
+    if sampler.guarded:
+        beyond = np.isnan(sampler.values(box.clip(x + np.diag(steps)))).any(axis=1)
+        steps = np.where(beyond, box.turned_inward(x, -2 * steps) / 2, steps)
     if not sampler.differences:
         points = along_axes(box, x, _GRADIENT_STEP * steps, smooth)
         changes = weights @ (sampler.jacobians(points) - centre.jacobian)

@@ -48,7 +48,7 @@ class Ending:
     """A reason to stop, or a step with which Newton's method resumes."""
 
     verdict: Verdict
-    # Newton's method may be asked to confirm a minimum at which no axis crosses a kink. If it
+    # Newton's method may be asked to confirm a minimum that shows no kink. If it
     # cannot, and has not got below the `floor`, this is the verdict.
     fallback: TerminationReason | None = None
     floor: float = math.inf
@@ -117,7 +117,7 @@ class Episode:
         )
         point = self._reported(Sample(x, values, proof.direction.jacobian), proof.direction.weights)
         yield Step(Outcome.POLISHED if moves else Outcome.IMPROVED, point)
-        smooth = not proof.survey.kinked.any()
+        smooth = proof.smooth
         resumed = self._resumed() if smooth or self._own_result else None
         fields = {} if self._own_result else self._curvature(bundle.centre, proof, not smooth)
         reason = verdicts.minimum(self._problem, proof, fields)

@@ -51,6 +51,8 @@ _CANCELLATION = 1e-6
 _FOLLOWED = 1e-10
 # The survey's steps change the Lagrangian by this many times the gap that is sought.
 _SURVEY_RESPONSE = 1e3
+# Gradients differ by a jump if over the survey's step that is worth this many of its responses.
+_JUMP = 1.0
 # A survey serves while the centre is within this fraction of its steps.
 _SURVEY_RANGE = 1e-2
 
@@ -62,6 +64,12 @@ class Proof:
     direction: Direction
     survey: Survey
     tolerance: str | None  # the user's, if that is what was met
+
+    @property
+    def smooth(self) -> bool:
+        """Whether neither the axes nor the gradients that were combined show a kink."""
+        survey, jumps = self.survey, np.abs(self.direction.jumps).max(axis=0)
+        return not (survey.kinked | (jumps * survey.steps > _JUMP * survey.response)).any()
 
 
 @dataclass(frozen=True)
@@ -88,7 +96,7 @@ class Finish:
     @property
     def level(self) -> float:
         """The largest gap at which the run could end."""
-        return max(self._sought, self._goal.fraction * self._goal.progress())
+        return max(self._sought, self._goal.fraction * self._goal.progress() / self._doubt)
 
     def __iter__(self) -> Iterator[None]:
         bundle = self._bundle
@@ -117,8 +125,12 @@ class Finish:
         noise, progress = self._bundle.noise, self._goal.progress()
         scale = min(progress, abs(float(self._bundle.centre.values[0])) + _LEAST_VALUE * progress)
         gap = min(_PRECISION * scale, _MOST_NOISE * noise)
-        gap = max(gap if self._bundle.convex else gap / _NONCONVEX, self._least_gap)
+        gap = max(gap / self._doubt, self._least_gap)
         return _LENIENCY * gap if 2 * self.idle > self._patience else gap
+
+    @property
+    def _doubt(self) -> float:
+        return 1.0 if self._bundle.convex else _NONCONVEX
 
     @property
     def _least_gap(self) -> float:
@@ -126,8 +138,8 @@ class Finish:
         return least * self._bundle.noise
 
     def _settles(self, direction: Direction) -> bool:
-        small = direction.gap <= self._sought or self._goal.tolerated(direction) is not None
-        return small and self._goal.feasible()
+        enough = direction.gap <= self._sought or self._goal.tolerated(direction) is not None
+        return enough and direction.gap <= self.level and self._goal.feasible()
 
     def _proved(self) -> Proof | None:
         """The proof that the centre is a minimum. Failing that, its objection is explored."""

@@ -42,6 +42,7 @@ class Sampler:
         # The rows that f may not be called beyond, and that a plane does not describe exactly.
         self.walled: Mask = np.isin(np.arange(stack.kept.size + 1), stack.curved.rows)
         self.walled &= np.append(False, stack.kept)
+        self.guarded = bool(stack.kept.any())  # by any row with `keep_feasible`
         self._serials = itertools.count()
 
     @property
