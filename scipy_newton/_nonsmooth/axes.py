@@ -106,7 +106,8 @@ def survey(
     steps, found = axis_steps(change, np.maximum(guess, 64 * EPSILON * np.abs(x)), reach, room)
     flat = found < _FAINT
     near = np.zeros((2, x.size))
-    near[:, ~flat] = rises(steps / 4, ~flat)
+    if not flat.all():
+        near[:, ~flat] = rises(steps / 4, ~flat)
     size = np.nansum(np.abs(near), axis=0)
     linear = ~flat & ~(found * response > _KINK_RATIO * size)
     kinked = linear & (box.clearance(x) > steps / 4) & ~(np.abs(near.sum(axis=0)) < size / 2)

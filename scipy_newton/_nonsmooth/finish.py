@@ -26,7 +26,7 @@ _BFGS_GAP = 1e-4
 # The gap that is sought is this fraction of f, or of the decrease so far if that is smaller.
 _PRECISION = 1e-10
 # For that purpose f counts as at least this fraction of the decrease so far.
-_LEAST_VALUE = 1e-3
+_LEAST_VALUE = 1e-5
 # The gap that is sought is at most this many times the noise.
 _MOST_NOISE = 1e6
 # With gradients that are given, it is at least this many times the noise.

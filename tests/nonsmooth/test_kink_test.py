@@ -48,7 +48,7 @@ def test_finds_a_kink_anywhere_on_the_segment(shape):
         lambda t: 3 * t + 1,
         lambda t: np.nan if t > 0 else t,
     ],
-    ids="quartic steep turn spline jump noise rough stairs line wall".split(),
+    ids=["quartic", "steep", "turn", "spline", "jump", "noise", "rough", "stairs", "line", "wall"],
 )
 def test_takes_nothing_else_for_a_kink(shape):
     assert not any(finds_kink(lambda t, c=centre: shape(t - c)) for centre in CENTRES)
