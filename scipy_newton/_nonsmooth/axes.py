@@ -71,6 +71,7 @@ class Survey:
     changes: Array  # the sizes of the changes on both sides, added up
     linear: Mask  # the change is in proportion to the step
     kinked: Mask  # it is so, and is not a mere slope
+    pressed: Mask  # it is so, and the variable is on a bound
     idle: Mask  # no row changes at all, however far the variable goes
     points: Array  # all that were tried
     values: Array  # of each row there
@@ -111,6 +112,7 @@ def survey(
     size = np.nansum(np.abs(near), axis=0)
     linear = ~flat & ~(found * response > _KINK_RATIO * size)
     kinked = linear & (box.clearance(x) > steps / 4) & ~(np.abs(near.sum(axis=0)) < size / 2)
+    pressed = linear & (box.clearance(x) == 0)
     tried, seen = np.vstack(points), np.vstack(results)
     idle = ~(tried != x)[(seen != values).any(axis=1)].any(axis=0)
-    return Survey(x, response, steps, found * response, linear, kinked, idle, tried, seen)
+    return Survey(x, response, steps, found * response, linear, kinked, pressed, idle, tried, seen)

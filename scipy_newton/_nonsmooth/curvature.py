@@ -21,8 +21,8 @@ _DEPENDENT = 1e-6
 
 
 def smooth_hessian(sampler: Sampler, centre: Sample, weights: Array, survey: Survey) -> Array:
-    """The Lagrangian's Hessian with the kinked variables fixed, and NaN for those."""
-    x, smooth, box = centre.x, ~survey.kinked, sampler.box
+    """The Lagrangian's Hessian with NaN for the variables that a kink or a bound holds."""
+    x, smooth, box = centre.x, ~(survey.kinked | survey.pressed), sampler.box
     steps = box.turned_inward(x, survey.steps / 2) / 2
     hessian, block = np.full((x.size,) * 2, np.nan), np.ix_(smooth, smooth)
     if not smooth.any():
@@ -49,9 +49,10 @@ def hessian_fields(
     variables: Variables, survey: Survey, hessian: Array, normals: Array
 ) -> dict[str, Any]:
     """The result's `hess` and `hess_inv`. The inverse keeps the constraints with these normals."""
-    x, smooth = survey.x, ~survey.kinked
+    x, smooth = survey.x, ~(survey.kinked | survey.pressed)
     active: Mask = variables.box.clearance(x) == 0
-    inverse, block = np.full(hessian.shape, np.nan), np.ix_(smooth, smooth)
+    inverse, block = np.zeros(hessian.shape), np.ix_(smooth, smooth)
+    inverse[survey.kinked] = inverse[:, survey.kinked] = np.nan
     if not normals.size:
         inverse[block] = invert(hessian[block], active[smooth])
     elif smooth.any():

@@ -26,6 +26,7 @@ from scipy_newton._nonsmooth.bundle import Bundle
 from scipy_newton._nonsmooth.curvature import hessian_fields, smooth_hessian
 from scipy_newton._nonsmooth.finish import Finish, Goal, Proof
 from scipy_newton._nonsmooth.sampler import Sample, Sampler
+from scipy_newton._nonsmooth.small_kinks import wide_hessian
 from scipy_newton._nonsmooth.start import Start, start_near
 from scipy_newton._nonsmooth.subproblem import Direction
 
@@ -37,6 +38,8 @@ _STARTS = 3
 _AS_LOW = 10.0
 # f has no lower limit once it has fallen by this many times its scale at the start of the episode.
 _UNBOUNDED = 1e15
+# Kinks are small if f is a parabola by the time that it has risen by this fraction of its size.
+_SMALL_RISE = 1e-2
 _WRONG_GRADIENT = (
     "Differences finished the run, as the derivatives given disagree with the functions' values. "
     "Run `check_derivatives` at a point off the kink."
@@ -117,6 +120,8 @@ class Episode:
         )
         point = self._reported(Sample(x, values, proof.direction.jacobian), proof.direction.weights)
         yield Step(Outcome.POLISHED if moves else Outcome.IMPROVED, point)
+        if not self._own_result and (hessian := self._above_small_kinks(proof)) is not None:
+            return Ending(verdicts.rough_minimum(self._problem, proof, hessian))
         smooth = proof.smooth
         resumed = self._resumed() if smooth or self._own_result else None
         fields = {} if self._own_result else self._curvature(bundle.centre, proof, not smooth)
@@ -179,6 +184,19 @@ class Episode:
             return improved(origin)
         new = self._problem.objective.move(origin, point.x, point.value, Move.JUMP)
         return None if new is None else reconsidered(new)
+
+    def _above_small_kinks(self, proof: Proof) -> Array | None:
+        """The Hessian, if the kink at x is only one of many small ones."""
+        problem, value = self._problem, self._point.value
+        free = not (
+            proof.direction.weights[1:].any() or (problem.box.clearance(self._point.x) == 0).any()
+        )
+        if not (free and self._setup.schemes.final_hessian):
+            return None
+        rise = _SMALL_RISE * max(abs(value), problem.trials.progress(value) / 10)
+        with contextlib.suppress(BudgetSpent):
+            return wide_hessian(self._sampler.values, problem.box, proof.survey, rise)
+        return None
 
     def _curvature(self, centre: Sample, proof: Proof, wanted: bool) -> dict[str, Any]:
         """The result's `hess` and `hess_inv`, which are NaN unless `wanted` and affordable."""

@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from scipy_newton._base import Array
+from scipy_newton._core.inverse_hessian import dense_fields
 from scipy_newton._core.iterate import Iterate
 from scipy_newton._core.problem import Problem
 from scipy_newton._core.status import Status, TerminationReason
@@ -31,6 +33,18 @@ def minimum(problem: Problem, proof: Proof, fields: dict[str, Any]) -> Terminati
         message += f". f does not depend on {listed([problem.variables.name(i) for i in flat])}"
     fields = {**fields, "curvature_check": "none"}
     return TerminationReason(Status.CONVERGED, f"{message}.", flat, False, kinked, fields)
+
+
+def rough_minimum(problem: Problem, proof: Proof, hessian: Array) -> TerminationReason:
+    """The end at one of many small kinks, with the Hessian that was measured above them."""
+    fields = dense_fields(problem.variables, proof.survey.x, hessian)
+    return TerminationReason(
+        Status.CONVERGED,
+        "Converged: the gradients around x cancel, and leave room for a decrease of only "
+        f"{proof.direction.gap:.1e}. f has many small kinks, so the Hessian was measured over "
+        "steps that span them.",
+        fields={**fields, "curvature_check": "hessian"},
+    )
 
 
 def unbounded(point: Iterate) -> TerminationReason:

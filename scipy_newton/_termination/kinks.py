@@ -58,8 +58,11 @@ def is_kink(problem: Problem, point: Iterate) -> bool:
 
 
 def crosses_kink(evaluate: Batch, box: Box, x: Array, step: Array) -> bool:
-    """Whether any column of a function has a kink between x - step and x + step, cut to the box."""
-    step = np.copysign(np.minimum(np.abs(step), box.clearance(x)), step)
+    """Whether any column of a function has a kink between x - step and x + step, inside the box.
+
+    The segment keeps clear of the bounds, where a function such as √x has no derivative either.
+    """
+    step = np.copysign(np.minimum(np.abs(step), box.clearance(x) / 2), step)
     if not (step.any() and np.isfinite(step).all()):
         return False
     positions = np.linspace(-1.0, 1.0, 5)

@@ -60,6 +60,10 @@ def test_a_parabola_costs_five_values():
     assert parabola.calls == 5
 
 
+def test_a_root_at_a_bound_is_no_kink():
+    assert not finds_kink(lambda t: (t + 0.5) ** 0.6, Box(np.array([-0.5]), np.array([5.0])))
+
+
 def test_stays_inside_the_bounds():
     function = Recorded(abs)
     assert finds_kink(function, Box(np.array([-0.1]), np.array([5.0])))

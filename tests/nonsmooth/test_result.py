@@ -38,6 +38,24 @@ def test_the_other_variables_keep_their_hessian(gradient):
     assert np.isnan(result.hess_inv[0]).all()
 
 
+@pytest.mark.parametrize("seed", [0, 1, 2])
+def test_the_hessian_of_a_table_is_measured_above_its_kinks(seed):
+    data, grid = np.random.default_rng(seed).normal(0.3, 1.2, 100), np.linspace(-6, 6, 60)
+
+    def likelihood(p):
+        return np.interp((data - p[0]) / p[1], grid, grid**2 / 2).sum() + 100 * np.log(p[1])
+
+    result = run(likelihood, [0.5, 1.0], bounds=[(None, None), (0.01, None)])
+    assert result.success
+    assert result.smooth
+    errors = np.sqrt(np.diag(result.hess_inv))
+    assert errors == pytest.approx(data.std() / np.sqrt([100, 200]), rel=0.15)
+
+
+def test_a_lone_kink_is_not_small_beside_a_large_constant():
+    assert run(lambda x: fun(x) + 1e6, FIRST).kinked.tolist() == [True, False, False]
+
+
 def test_the_words_name_the_kink(plain):
     assert "kink" in plain.message
     assert "x[0]" in plain.message

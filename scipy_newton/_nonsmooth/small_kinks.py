@@ -1,0 +1,87 @@
+"""Tells one of many small kinks, as a table read by `np.interp` leaves, from a kink that matters.
+
+From a little further off such a function is a parabola with some scatter, and the Hessian that
+standard errors need is measured there.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from scipy_newton._base import Array, Batch, Mask
+from scipy_newton._linalg.box import Box
+from scipy_newton._linalg.dense import cholesky, symmetrised
+from scipy_newton._linalg.generic import generic_weights
+from scipy_newton._nonsmooth.axes import Survey, axis_steps
+
+# The step is widened at most this often.
+_MOST_WIDENINGS = 6
+# It is wide enough once its second difference is within this factor of the one sought.
+_WIDE_ENOUGH = 2.0
+# f is a parabola if over 4 times the step its second difference grows by between these factors.
+_PARABOLIC = (11.5, 20.0)
+# A kink is small if its depth, slope² / curvature, is below this fraction of the rise sought.
+_DEEPEST = 3e-3
+# There are other kinks if f's sixth differences are this fraction of the depth of the one at x.
+_SCATTER = 1e-2
+# The Hessian is measured this often, each time in a basis that suits the last.
+_PASSES = 2
+
+
+def wide_hessian(evaluate: Batch, box: Box, survey: Survey, wanted: float) -> Array | None:
+    """f's Hessian above its kinks, if they are many and it is a parabola over the `wanted` rise."""
+    x, value = survey.x, float(survey.values[0, 0])
+
+    def rises(steps: Array) -> Array:
+        if (np.abs(steps) > box.clearance(x)).any():
+            return np.full(len(steps), math.nan)
+        return evaluate(x + steps)[:, 0] - value
+
+    def second_differences(steps: Array) -> Array:
+        both: Array = rises(np.vstack([steps, -steps])).reshape(2, -1).sum(axis=0)
+        return both
+
+    first = survey.steps * (survey.kinked if survey.kinked.any() else 1.0) * generic_weights(x.size)
+    near = rise = float(second_differences(first[None])[0])
+    multiple = 1.0
+    for _ in range(_MOST_WIDENINGS):
+        if not 0 < _WIDE_ENOUGH * rise < wanted:
+            break
+        multiple *= math.sqrt(wanted / rise)
+        rise = float(second_differences(multiple * first[None])[0])
+    step = multiple * first
+    depth = (near * multiple) ** 2 / rise if rise > 0 else math.inf
+    if not (multiple > 1 and depth < _DEEPEST * wanted):
+        return None
+    if not _PARABOLIC[0] < rise / second_differences(step[None] / 4)[0] < _PARABOLIC[1]:
+        return None
+    for side in (1, -1):
+        line = rises(np.outer(side * np.linspace(0.25, 1.0, 9), step))
+        if not np.abs(np.diff(line, 6)).max() > _SCATTER * depth + survey.response:
+            return None
+
+    def response(steps: Array, chosen: Mask) -> Array:
+        return np.abs(second_differences(np.diag(steps)[chosen])) / rise
+
+    guess = np.where(survey.kinked, np.abs(step), survey.steps * math.sqrt(rise / survey.response))
+    lengths, _ = axis_steps(response, guess, np.maximum(np.abs(x), 10 * guess), box.clearance(x))
+    return _central_hessian(second_differences, np.diag(lengths), rise)
+
+
+def _central_hessian(second_differences: Batch, basis: Array, rise: float) -> Array | None:
+    """Over steps with this second difference, from a first guess at them. None unless definite."""
+    rows, columns = np.triu_indices(len(basis), 1)
+    for _ in range(_PASSES):
+        own = second_differences(basis)
+        matrix = np.diag(own)
+        if rows.size:
+            pairs = second_differences(basis[rows] + basis[columns])
+            matrix[rows, columns] = pairs - own[rows] - own[columns]
+        factor = cholesky(symmetrised(matrix)) if np.isfinite(matrix).all() else None
+        if factor is None:
+            return None
+        basis = math.sqrt(rise) * np.linalg.solve(factor.T, basis)
+    inverse = np.linalg.inv(basis)
+    return symmetrised(rise * inverse @ inverse.T)
