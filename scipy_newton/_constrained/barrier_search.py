@@ -47,9 +47,17 @@ class BarrierSearch:
         self.short_steps = 0  # in a row
 
     def search(
-        self, point: ConstrainedIterate, steps: NewtonSteps, parameter: float, candidate: Candidate
+        self,
+        point: ConstrainedIterate,
+        steps: NewtonSteps,
+        parameter: float,
+        candidate: Candidate,
+        widely: bool,
     ) -> tuple[ConstrainedIterate, PrimalDual] | None:
-        """The next point and iterate. A direction with a corrector gets only its longest step."""
+        """The next point and iterate. A direction with a corrector gets only its longest step.
+
+        A search made `widely` ignores the radius, and gives up unless that is far too small.
+        """
         equations, (direction, targets) = steps.equations, candidate
         barrier, iterate = equations.barrier, equations.iterate
         if not np.isfinite(direction.primal).all():
@@ -59,7 +67,9 @@ class BarrierSearch:
         reach = barrier.reach(direction.primal)
         derivative = equations.derivative_along(direction, parameter)
         overshoot = 1.001 * self._limits.overshoot(primal * direction.primal[: barrier.size])
-        primal /= max(1.0, primal * reach / self.radius, overshoot)
+        if widely and not _SHORT_FRACTION * primal * reach > self.radius:
+            return None
+        primal /= max(1.0, 0.0 if widely else primal * reach / self.radius, overshoot)
         for attempt in range(_BACKTRACKS if np.ndim(targets) == 0 else 1):
             trial, residuals = iterate.moved(direction, primal, dual), primal * equations.residuals
             for _ in range(1 if attempt else 1 + _CORRECTIONS):

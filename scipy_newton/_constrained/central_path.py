@@ -192,9 +192,11 @@ class CentralPath(ABC):
         candidates = parameter.candidates(steps, convex=not system.shift)
         if parameter.value != before:
             search.filter.clear()
-        for candidate in candidates:
+        # If the units are far too small, every step within the radius is too short for the filter.
+        widened = [] if system.shift else [(candidates[-1], True)]
+        for candidate, widely in [(candidate, False) for candidate in candidates] + widened:
             found = search.search(
-                point, steps, parameter.value * equations.objective_scale, candidate
+                point, steps, parameter.value * equations.objective_scale, candidate, widely
             )
             if found is not None:
                 new, self._iterate = found

@@ -14,7 +14,7 @@ from scipy_newton._large.sampled_subspace import SampledSubspace, weakly
 from scipy_newton._linalg.box import Box
 from scipy_newton._linalg.dense import length
 from scipy_newton._linalg.kkt import KktAssembly
-from scipy_newton._linalg.matrices import Matrix, scaled, terms
+from scipy_newton._linalg.matrices import Matrix, combined_rows, scaled, terms
 from scipy_newton._linalg.polytope import Sides, limit_on, sides
 from scipy_newton._linalg.sparse_active_set import LEAST_CURVATURE, SparseActiveSet
 from scipy_newton._linalg.subspace import Subspace
@@ -60,12 +60,12 @@ class SparseActiveSetModel(LagrangianModel):
         duals = multipliers * self.norms / self.objective_scale
         gradient = self._gradient = first_order.gradient * self.units / self.objective_scale
         rows = np.where(self._equal, -1, holding(duals, limits))
-        bounds = holding(-gradient - duals @ matrix, box)
+        bounds = holding(-gradient - combined_rows(duals, matrix), box)
         self.active_set = SparseActiveSet(self.hessian, matrix, rows, bounds, assembly)
         duals = duals * (rows != 0)
-        step, change = self.active_set.solve(gradient + duals @ matrix)
+        step, change = self.active_set.solve(gradient + combined_rows(duals, matrix))
         duals = self._duals = duals + change
-        lagrangian = gradient + duals @ matrix
+        lagrangian = gradient + combined_rows(duals, matrix)
         self.multipliers = duals * self.objective_scale / self.norms
         self.gradient, self._step = root * lagrangian, root * step
         self.gradient_noise = 10 * EPSILON * root * (length(gradient) + length(duals))
@@ -91,10 +91,10 @@ class SparseActiveSetModel(LagrangianModel):
                 break
             rows, bounds = active_set.rows, active_set.bounds
             onto, duals = limit_on(box, bounds), duals * (rows != 0)
-            gradient = self._gradient + self.hessian @ onto + duals @ matrix
+            gradient = self._gradient + self.hessian @ onto + combined_rows(duals, matrix)
             free_step, change = active_set.solve(gradient, limit_on(limits, rows) - matrix @ onto)
             step, duals = onto + free_step, duals + change
-            lagrangian = gradient + self.hessian @ free_step + change @ matrix
+            lagrangian = gradient + self.hessian @ free_step + combined_rows(change, matrix)
             new_rows = np.where(self._equal, -1, _revised(rows, matrix @ step, limits, duals))
             new_bounds = _revised(bounds, step, box, -lagrangian)
             before = changes

@@ -22,6 +22,8 @@ DENSE_LIMIT = 10_000
 _SAMPLES = 4
 # AᵀA is formed if that takes at most this many multiplications for each entry of A.
 _MOST_FILL = 100
+# With more entries than this, a sparse product takes longer than building its operands does.
+_FEW_ENTRIES = 20_000
 # Repeated to any length, a vector with no relation to a matrix's structure.
 _PROBE = np.cos(np.arange(1009.0))
 
@@ -74,11 +76,19 @@ def scaled(matrix: Matrix, rows: Array | None = None, columns: Array | None = No
     if rows is None:
         entries = matrix.data if columns is None else matrix.data * columns.take(matrix.indices)
         return with_entries(matrix, entries)
-    entries = np.repeat(np.asarray(rows, dtype=float), np.diff(matrix.indptr))
+    entries = np.repeat(np.asarray(rows, dtype=float), matrix.indptr[1:] - matrix.indptr[:-1])
     entries *= matrix.data
     if columns is not None:
         entries *= columns.take(matrix.indices)
     return with_entries(matrix, entries)
+
+
+def combined_rows(weights: Array, matrix: Matrix) -> Array:
+    """`weights @ matrix`, for which scipy would first build the transpose of a CSR matrix."""
+    if not sparse.issparse(matrix) or matrix.nnz > _FEW_ENTRIES:
+        return np.asarray(weights @ matrix)
+    entries = np.repeat(weights, matrix.indptr[1:] - matrix.indptr[:-1]) * matrix.data
+    return np.asarray(np.bincount(matrix.indices, entries, matrix.shape[1]), dtype=float)
 
 
 def column_lengths(matrix: Matrix) -> Array:
@@ -179,7 +189,11 @@ def symmetric_sparse(matrix: Any) -> Matrix:
     own = csr_copy(matrix)
     # Two products cost far less than a transpose, and agree only if it is symmetric.
     probe = np.resize(_PROBE, own.shape[0])
-    return own if np.array_equal(own @ probe, own.T @ probe) else ((own + own.T) / 2).tocsr()
+    return (
+        own
+        if np.array_equal(own @ probe, combined_rows(probe, own))
+        else ((own + own.T) / 2).tocsr()
+    )
 
 
 def symmetric_operator(size: int, product: Any) -> Matrix:
