@@ -78,6 +78,10 @@ class DenseMatrices:
         if old is None:
             return
         known = old.first_order.hessians
+        if self._hessians.sets_hess_aside(old.first_order, new):
+            self._calls.remarks["hess"] = (
+                "The Hessian that was given is far too large, so differences took its place."
+            )
         if known is None:
             return
         # Inside the last stencil, or after a negligible step, measuring again would tell nothing.
@@ -173,7 +177,8 @@ class DenseMatrices:
             directions = model.active_set.null / model.scale[:, None]
             inverse = symmetrised(directions @ model.free.factor.inverse() @ directions.T)
         fields = dense_fields(variables, point.x, known.matrix, inverse)
-        if not self._stack.kept.size and (given := self._calls.second.known(point.x)) is not None:
+        alone = not (self._stack.kept.size or "hess" in self._calls.remarks)
+        if alone and (given := self._calls.second.known(point.x)) is not None:
             fields["hess"] = given  # it has the entries of fixed variables too
         hessians = point.first_order.hessians
         check = "lanczos" if hessians is not None and hessians.bfgs else "hessian"

@@ -172,6 +172,8 @@ class ConstraintDifferences:
         self._straight = {part for part, at in group.members if not curved[at].any()}
         if self._straight:
             self.regroup()
+            # These errors are never renewed, and would swamp a variable that later grows.
+            first.errors[self.linear.rows] *= first.jacobian[self.linear.rows] != 0
 
     def _check_linear_parts(self, base: DifferencingPoint, new: ConstraintJacobian) -> None:
         """Test them both ways along a generic line, since the steps may have missed a term."""

@@ -51,6 +51,10 @@ _LEAST_CURVATURE = 1e-3
 _SCALED_STEPS = 3
 # One such rescaling leaves at least this fraction of the matrix.
 _LEAST_RESCALING = 0.01
+# The user's Hessian is far too large if it predicts this many times the gradient's change,
+_OVERSTATED = 10.0
+# over this many steps in a row.
+_OVERSTATEMENTS = 3
 # Powell's damping keeps sᵀy above this fraction of sᵀBs (Nocedal and Wright, 18.15).
 _DAMPING = 0.2
 # f is quadratic if the trapezoid rule on its gradient errs by less than this fraction of sᵀy.
@@ -72,6 +76,8 @@ class ConstraintHessians:
         self._sparsity: dict[bytes, GradientSparsity] = {}  # for each group of rows
         self._coupled: Mask | None = None  # the pairs of variables that values have shown coupled
         self._expensive = False
+        self._given: tuple[Array, Array] | None = None  # an x, and the user's Hessian of f there
+        self._overstatements = 0
 
     @property
     def ends_with_measurement(self) -> bool:
@@ -92,7 +98,15 @@ class ConstraintHessians:
             total = np.zeros((base.x.size,) * 2)
         for part, at in self._stack.curved.members:
             if part.hessian is not None and weights[at].any():
-                given = part.hessian(base.x, weights[at])
+                if at.start == 0 and self._overstatements == _OVERSTATEMENTS and part.jacobian:
+                    group = Group(self._stack.members[:1])
+                    given = (
+                        weights[0] * self._from_jacobians(group, base, first_order, None, None)[0]
+                    )
+                else:
+                    given = part.hessian(base.x, weights[at])
+                    if at.start == 0 and weights[0] == 1:
+                        self._given = base.x, given
                 total = total + np.where(np.isfinite(given), given, 0.0)
         return total
 
@@ -122,6 +136,16 @@ class ConstraintHessians:
         return RowHessians(
             matrices, mix, bfgs, known.origin, known.age + 1, wait, due, None, stride
         )
+
+    def sets_hess_aside(self, old: ConstraintJacobian, new: ConstraintJacobian) -> bool:
+        """Whether the user's Hessian of f has just proved far too large, and is used no more."""
+        if self._given is None or self._given[0] is not old.x or 0 in self._stack.inexact.rows:
+            return False
+        units, step = self._units.variables, new.x - old.x
+        seen = np.abs(new.gradient - old.gradient) + VISIBLE * (new.errors[0] + old.errors[0])
+        wrong = length(self._given[1] @ step * units) > _OVERSTATED * length(seen * units)
+        self._overstatements, self._given = (self._overstatements + 1) * wrong, None
+        return self._overstatements == _OVERSTATEMENTS
 
     def _updated(self, known: RowHessians, step: Array, changes: Array, noise: Array) -> Array:
         """SR1 for each row, but BFGS for a convex objective, where SR1 would invent a saddle."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from scipy_newton._base import EPSILON, Array
+from scipy_newton._base import EPSILON, TINY, Array
 from scipy_newton._constrained.feasibility import Feasibility
 from scipy_newton._constrained.iterate import ConstrainedIterate
 from scipy_newton._constrained.stack import Stack
@@ -81,14 +81,22 @@ class Precision:
 
     def measure(self, point: ConstrainedIterate) -> bool:
         """Measure the noise in every row that is not linear. True if it had been misjudged."""
+        # The convergence test records many small jumps, which a short line would miss.
+        level, rounding = self.noise.level(point.value), EPSILON * abs(point.value) + TINY
+        if level > NOISE_SURPRISE * max(float(self.measured[0]), rounding):
+            self.measured[0] = level
+            return True
         if self.noise.measured_at(point.x):
             return False
-        before, group = self.in_rows(point), self._stack.curved
+        before = self.in_rows(point)
         base = DifferencingPoint(point.x, point.value, self._variables.box, point.size)
         span = _NOISE_SPAN * self.units.variables * generic_weights(point.x.size)
-        levels = measure_noise(group.values, base, span, self.units.rows[group.rows])
-        self.measured[group.rows] = levels
-        self.noise.record(float(levels[0]), point.x, point.value)
+        # One part at a time, or a smooth one would hide that another moves in steps.
+        for part, at in self._stack.curved.members:
+            self.measured[at] = measure_noise(part.values, base, span, self.units.rows[at])
+        self.noise.record(float(self.measured[0]), point.x, point.value)
+        if (level := self.noise.level(point.value)) > rounding:
+            self.measured[0] = level
         changes = np.append(self.in_objective(point), self.feasibility(point).noise) / before
         return not (np.maximum(changes, 1 / changes) < NOISE_SURPRISE).all()
 

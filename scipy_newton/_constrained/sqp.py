@@ -139,7 +139,7 @@ class Sqp:
                 unmoved = new.value == point.value and predicted > noise
                 if unmoved and solution.size < _SUSPICIOUSLY_SHORT:
                     new = derivatives.with_measured_noise(new) or new  # f may be quantised
-                return accepted(new, self._plainly_not_stationary(new))
+                return accepted(new, not self._idle and self._plainly_not_stationary(new))
             self.radius, rejections = _SHRINKAGE * min(solution.size, self.radius), rejections + 1
             patience = self._patience(point)
             if rejections >= patience and (better := self._refreshed(point)):

@@ -35,6 +35,8 @@ _EARLY_FITS = (1, 4, 16)
 _SPARSE_FITS = (1, 2, 4, 8, 16)
 # and then at every multiple of this one.
 _FIT_PERIOD = 32
+# It is also made when a variable has grown to this many times its size and its unit.
+_OUTGROWN = 1e3
 # A derivative that fades away would stretch its variable's unit without end; this many sizes do.
 _FARTHEST = 100.0
 # A variable that vanishes would shrink its own unit without end; this fraction of the first does.
@@ -76,7 +78,7 @@ class Units:
         self._seen, self._curvature = 0, 0.0
         self.variables: Array = np.ones(self._ranges.size)
         self.rows: Array = np.ones(count)
-        self._first = self.variables
+        self._first = self._outgrown = self.variables
         self._largest_multipliers: Array = np.zeros(count - 1)
         # Beyond these units a row is nearing a pole, and may excuse no more violation.
         self.credible_rows: Array = np.full(count, np.inf)
@@ -88,7 +90,8 @@ class Units:
         self._magnitudes = np.maximum(_MEMORY * self._magnitudes, sizes)
         self._offsets = np.maximum(_MEMORY * self._offsets, np.abs(offsets))
         self._seen += 1
-        if not extent.size or (self._seen not in _EARLY_FITS and self._seen % _FIT_PERIOD):
+        due = self._seen in _EARLY_FITS or not self._seen % _FIT_PERIOD
+        if not (extent.size and (due or (extent > self._outgrown).any())):
             return
         # An entry that no step of its variable could show in its row's value is rounding.
         felt = self._magnitudes * np.maximum(extent, 1.0) > 4 * EPSILON * self._offsets[:, None]
@@ -102,6 +105,7 @@ class Units:
             fitted, _NEAREST * np.minimum(self._first, np.where(extent > 0, extent, np.inf))
         )
         self.variables = np.minimum(fitted, _FARTHEST * np.maximum(self._first, extent))
+        self._outgrown = _OUTGROWN * np.maximum(self.variables, extent)
         self._set_rows(self._magnitudes)
 
     def _set_rows(self, magnitudes: Matrix) -> None:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.linalg import cholesky, solve_triangular
-from scipy.optimize import LinearConstraint, brentq, minimize, nnls
+from scipy.optimize import LinearConstraint, brentq, minimize, nnls, rosen, rosen_der, rosen_hess
 from scipy.special import softmax
 
 import scipy_newton
@@ -188,3 +188,18 @@ def test_variables_that_stay_at_zero_keep_their_units():
     )
     assert_allclose(result.x[:2], [3 - np.arcsinh(1), 0], atol=1e-9)
     assert "singular" not in result.message
+
+
+def test_a_hess_that_is_far_too_large_is_set_aside():
+    disc = {"type": "ineq", "fun": lambda x: 9 - x @ x}
+    result = solve(rosen, [-1.2, 1], disc, jac=rosen_der, hess=lambda x: 1e8 * rosen_hess(x))
+    assert result.success
+    assert "far too large" in result.message
+    assert_allclose(result.hess, rosen_hess([1, 1]), rtol=1e-4)
+
+
+def test_steps_in_f_are_noise_though_the_constraint_is_smooth():
+    plane = {"type": "eq", "fun": lambda x: x.sum() - 3}
+    result = solve(lambda x: np.round(np.sum((x - [1, 2, 3]) ** 2), 2), np.zeros(3), plane)
+    assert result.success
+    assert_allclose(result.x, [0, 1, 2], atol=0.1)
