@@ -29,6 +29,8 @@ _SECANT_PATIENCE = 6
 _SOFT = 0.01
 # At most this many Newton steps lead from the end of such a step back to the valley's floor.
 _RETURNS = 3
+# They cost Hessians, so they wait until this many poor steps have shown that the valley is long.
+_FIRST_SKIPS = 8
 
 
 def best_step(model: BoxModel | LargeModel, radius: float) -> Array:
@@ -43,7 +45,8 @@ class LargeTrustRegion(TrustRegion):
 
     def __init__(self, problem: Problem, limits: StepLimits) -> None:
         super().__init__(problem, best_step, limits)
-        self._failures = self._skips = 0  # of returns to a valley: in a row, and still to sit out
+        self._failures = 0  # returns to a valley that have failed in a row
+        self._skips = _FIRST_SKIPS  # chances of one that are still to be let pass
 
     def advance(self, point: ScalarIterate) -> Step:
         """Shrink the region until a step is accepted, or none is worth trying."""
