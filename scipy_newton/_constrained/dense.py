@@ -78,7 +78,7 @@ class DenseMatrices:
         if old is None:
             return
         known = old.first_order.hessians
-        if self._hessians.sets_hess_aside(old.first_order, new):
+        if self._hessians.sets_hess_aside(self._base(point), old.first_order, new):
             self._calls.remarks["hess"] = (
                 "The Hessian that was given is far too large, so differences took its place."
             )

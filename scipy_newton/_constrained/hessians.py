@@ -24,6 +24,7 @@ from scipy_newton._derivatives.mixed_differences import MixedDifferences
 from scipy_newton._derivatives.quasi_newton import secant_update, sr1_updates
 from scipy_newton._derivatives.row_stencil import VISIBLE
 from scipy_newton._linalg.dense import cholesky, length, row_lengths
+from scipy_newton._linalg.generic import generic_weights
 
 # Beyond this many entries, the rows' Hessians are kept only as their weighted sum.
 _MOST_ENTRIES = 4_000_000
@@ -53,8 +54,10 @@ _SCALED_STEPS = 3
 _LEAST_RESCALING = 0.01
 # The user's Hessian is far too large if it predicts this many times the gradient's change,
 _OVERSTATED = 10.0
-# over this many steps in a row.
+# over this many steps in a row,
 _OVERSTATEMENTS = 3
+# and then over one of this many natural units.
+_TEST_STEP = 1e-7
 # Powell's damping keeps sᵀy above this fraction of sᵀBs (Nocedal and Wright, 18.15).
 _DAMPING = 0.2
 # f is quadratic if the trapezoid rule on its gradient errs by less than this fraction of sᵀy.
@@ -137,15 +140,27 @@ class ConstraintHessians:
             matrices, mix, bfgs, known.origin, known.age + 1, wait, due, None, stride
         )
 
-    def sets_hess_aside(self, old: ConstraintJacobian, new: ConstraintJacobian) -> bool:
+    def sets_hess_aside(
+        self, base: DifferencingPoint, old: ConstraintJacobian, new: ConstraintJacobian
+    ) -> bool:
         """Whether the user's Hessian of f has just proved far too large, and is used no more."""
         if self._given is None or self._given[0] is not old.x or 0 in self._stack.inexact.rows:
             return False
-        units, step = self._units.variables, new.x - old.x
-        seen = np.abs(new.gradient - old.gradient) + VISIBLE * (new.errors[0] + old.errors[0])
-        wrong = length(self._given[1] @ step * units) > _OVERSTATED * length(seen * units)
-        self._overstatements, self._given = (self._overstatements + 1) * wrong, None
+        (x, given), self._given = self._given, None
+        errors = VISIBLE * (new.errors[0] + old.errors[0])
+        wrong = self._overstates(given @ (new.x - x), np.abs(new.gradient - old.gradient) + errors)
+        if wrong and self._overstatements + 1 == _OVERSTATEMENTS:
+            # Those steps may have spanned whole waves of f, which a tiny one cannot.
+            step = _TEST_STEP * self._units.variables * generic_weights(x.size)
+            moved = base.box.clip(x + base.box.turned_inward(x, step))
+            change = self._stack.members[0][0].jacobian_at(moved)[0] - old.gradient
+            wrong = self._overstates(given @ (moved - x), np.abs(change) + errors)
+        self._overstatements = (self._overstatements + 1) * wrong
         return self._overstatements == _OVERSTATEMENTS
+
+    def _overstates(self, predicted: Array, seen: Array) -> bool:
+        units = self._units.variables
+        return length(predicted * units) > _OVERSTATED * length(seen * units)
 
     def _updated(self, known: RowHessians, step: Array, changes: Array, noise: Array) -> Array:
         """SR1 for each row, but BFGS for a convex objective, where SR1 would invent a saddle."""

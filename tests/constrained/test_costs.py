@@ -203,3 +203,28 @@ def test_steps_in_f_are_noise_though_the_constraint_is_smooth():
     result = solve(lambda x: np.round(np.sum((x - [1, 2, 3]) ** 2), 2), np.zeros(3), plane)
     assert result.success
     assert_allclose(result.x, [0, 1, 2], atol=0.1)
+
+
+def test_a_right_hess_of_a_wavy_function_is_kept():
+    def valley(x):
+        return np.sin(x[:-1]) - x[1:]
+
+    def jac(x):
+        return np.r_[200 * valley(x) * np.cos(x[:-1]), 0] - np.r_[0, 200 * valley(x)] + x / 1e3
+
+    def hess(x):
+        own = 200 * (np.cos(x[:-1]) ** 2 - valley(x) * np.sin(x[:-1]))
+        beside = np.diag(-200 * np.cos(x[:-1]), 1)
+        return (
+            np.diag(np.r_[own, 0] + np.r_[0, np.full(x.size - 1, 200)] + 1e-3) + beside + beside.T
+        )
+
+    result = solve(
+        lambda x: 100 * valley(x) @ valley(x) + x @ x / 2e3,
+        np.full(4, 30.0),
+        {"type": "ineq", "fun": lambda x: 1e4 - x @ x},
+        jac=jac,
+        hess=hess,
+    )
+    assert result.success
+    assert "far too large" not in result.message
