@@ -1,4 +1,4 @@
-"""The Jacobian and the Hessian of a constrained problem, held as sparse matrices."""
+"""The Jacobian and the Hessian of a constrained problem, as sparse matrices."""
 
 from __future__ import annotations
 

@@ -106,6 +106,12 @@ class SparseActiveSetModel(LagrangianModel):
             active_set = active_set.with_sides(new_rows, new_bounds)
         return None
 
+    @property
+    def convex(self) -> bool:
+        """Not if the factors' own shift, and no curvature, has set the length of the step."""
+        least = LEAST_CURVATURE * float(self._step @ self._step)
+        return self.curvature_along(self._step) >= least and super().convex
+
     @cached
     def _free_step(self) -> Array:
         return self._step

@@ -320,10 +320,10 @@ def test_a_long_curved_valley_takes_long_steps():
     result = run(
         lambda x: (x[0] - 1) ** 2 + 100 * np.sum((x[1:] - x[:-1] ** 2) ** 2),
         -np.ones(600),
-        {"maxiter": 60},
+        {"maxiter": 100},
         jac=jac,
     )
-    assert result.fun < 1e-6
+    assert result.fun < 1e-7  # plain trust-region steps reach 2e-5
 
 
 def test_hess_inv0_starts_the_quasi_newton_steps():
