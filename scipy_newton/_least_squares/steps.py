@@ -49,6 +49,10 @@ _CANCELLATION = 3.0
 _NEW_NOISE = 1e3
 # The residuals are linear over a long step if the Jacobian predicts their change to this fraction.
 _STRAIGHT = 0.1
+# A first step is turned down at most this often for a loss of rank.
+_REFUSALS = 2
+# That is only if Σ (error / singular value)² was below this before it.
+_WELL_RESOLVED = 1e-8
 
 
 class Marquardt(TrustRegion):
@@ -57,6 +61,7 @@ class Marquardt(TrustRegion):
     def __init__(self, problem: Problem, calls: ResidualCalls, limits: StepLimits) -> None:
         super().__init__(problem, best_step, limits)
         self._calls, self._noise, self._maybe_linear = calls, math.inf, True
+        self._refusals = 0
 
     def advance(self, point: ResidualIterate) -> Step:
         """Shrink the region until a step is accepted, or none is worth trying."""
@@ -130,6 +135,26 @@ class Marquardt(TrustRegion):
         """At most enough to double x: a longer first step can land where the model is dead."""
         own = length(np.maximum(np.abs(point.x), point.x == 0) * model.scale)
         return min(1.02 * length(model.newton_step), own)
+
+    def _attempt(
+        self, point: Iterate, model: QuadraticModel, step: Array, predicted: float
+    ) -> Iterate | None:
+        """Also turns down a first step that costs the Jacobian its rank.
+
+        That is how a knot or a peak leaves the data, and no later step could bring it back.
+        """
+        new = super()._attempt(point, model, step, predicted)
+        if not isinstance(new, ResidualIterate) or self._problem.budget.iterations:
+            return new
+        before, after = cast(ResidualIterate, point).first_order, new.first_order
+        if not (self._refusals < _REFUSALS and after.is_dense and after.raw.size > new.x.size):
+            return new
+        if new.model.free.factor.definite or after.gram.definite:
+            return new
+        if not (before.gram.definite and before.gram.relative_error < _WELL_RESOLVED):
+            return new
+        self._refusals, self.radius = self._refusals + 1, length(step) / 4
+        return None
 
     def _patience(self, point: ResidualIterate) -> int:
         return _PATIENCE[point.first_order.grade]

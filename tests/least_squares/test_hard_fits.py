@@ -188,6 +188,17 @@ def test_a_steep_exponential_is_no_kink(energy):
     np.testing.assert_allclose(best, [1e9, 6.8e4], rtol=1e-6)
 
 
+def test_a_first_step_that_kills_a_parameter_is_shortened():
+    """Gauss-Newton's step sends the knot far past the data, where it has no effect."""
+    x = np.linspace(0, 1, 21)
+    y = np.minimum(x, 0.93) + 0.2
+    seen = []
+    least_squares(
+        lambda p: np.minimum(x, p[0]) - y, [0.92], callback=lambda x: seen.append(x[0]), max_nfev=3
+    )
+    assert 0.92 < seen[0] < 1
+
+
 def guarded(limit):
     def residuals(p):
         valid = 0 < p[1] < limit
