@@ -57,7 +57,11 @@ class ConstraintJacobian:
     @cached
     def gradient(self) -> Array:
         """That of the objective."""
-        return dense(self.jacobian[:1]).reshape(-1)
+        jacobian = self.jacobian
+        gradient: Array = (
+            jacobian[0] if isinstance(jacobian, np.ndarray) else dense(jacobian[:1])[0]
+        )
+        return gradient
 
     @cached
     def slopes(self) -> Matrix:

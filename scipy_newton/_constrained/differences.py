@@ -136,7 +136,8 @@ class ConstraintDifferences:
         known = None if old is None else old.hessians
         if known is None or known.weights is not None or not self._carried:
             return None
-        return known.matrices[self._places]
+        whole = len(known.matrices) == self._places.size
+        return known.matrices if whole else known.matrices[self._places]
 
     def _arriving(self, old: ConstraintJacobian, step: Array) -> bool:
         if old.hessians is None:
@@ -240,13 +241,14 @@ class ConstraintDifferences:
             lengths = base.box.turned_inward(x, lengths)
         lengths, centre = (x + lengths) - x, new.values[group.rows]
         slopes = (group.values(x + np.diag(lengths)) - centre).T / lengths
-        if not np.isfinite(slopes).all():
+        sizes = np.abs(slopes)
+        most = sizes.max(axis=1, keepdims=True)
+        if not math.isfinite(most.sum()):
             return False
-        noise = self._noise[group.rows] + EPSILON * (np.abs(centre) + np.abs(slopes) @ np.abs(x))
+        noise = self._noise[group.rows] + EPSILON * (np.abs(centre) + sizes @ np.abs(x))
         errors = 2 * noise[:, None] / np.abs(lengths)
         if (hessians := self._hessians(old)) is not None:
-            # A correction that rivals the slopes themselves comes from a secant update gone wrong.
-            most = np.abs(slopes).max(axis=1, keepdims=True)
+            # A correction that rivals the gradient itself comes from a secant update gone wrong.
             bias = hessians.diagonal(axis1=1, axis2=2) * (lengths / 2)
             slopes -= np.minimum(np.maximum(bias, -most), most)
         slopes[np.abs(slopes) <= errors] = 0.0

@@ -34,7 +34,7 @@ class Feasibility:
         tolerance: float | None,
     ) -> None:
         self._stack, magnitudes = stack, np.abs(values)
-        total = terms @ np.ones(terms.shape[1])
+        total = terms.dot(np.ones(terms.shape[1]))
         self.noise: Array = noise + EPSILON * (magnitudes + total) + TINY
         self._sizes = np.fmax(np.fmax(row_maxima(terms), magnitudes), _LEAST_SIZE * units)
         self.tolerances: Array = np.fmax(

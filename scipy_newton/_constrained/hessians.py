@@ -21,7 +21,7 @@ from scipy_newton._core.functions import Schemes
 from scipy_newton._derivatives import row_hessians
 from scipy_newton._derivatives.gradient_sparsity import GradientSparsity
 from scipy_newton._derivatives.mixed_differences import MixedDifferences
-from scipy_newton._derivatives.quasi_newton import secant_update, sr1_updates
+from scipy_newton._derivatives.quasi_newton import sr1_updates
 from scipy_newton._derivatives.row_stencil import VISIBLE
 from scipy_newton._linalg.dense import cholesky, length, row_lengths
 from scipy_newton._linalg.generic import generic_weights
@@ -168,15 +168,18 @@ class ConstraintHessians:
         if known.weights is not None:
             changes, noise = known.weights[None] @ changes, np.abs(known.weights)[None] @ noise
         errors = VISIBLE * row_lengths(noise * units)
-        updated = sr1_updates(matrices, step, changes, units, _ROW_SR1_SKIP, errors)
-        if (
-            self._stack.members[0][0].hessian is None
-            and changes[0] @ step > 0
-            and length((changes[0] - matrices[0] @ step) * units) > errors[0]
-            and cholesky(matrices[0]) is not None
-        ):
-            updated[0] = secant_update(matrices[0], step, changes[0], 1 / units)
-        return updated
+        missed = row_lengths((changes - matrices @ step) * units) > errors
+        updated = matrices
+        if missed[0] and self._stack.members[0][0].hessian is None:
+            image = matrices[0] @ step
+            if changes[0] @ step > 0 and cholesky(matrices[0]) is not None:
+                updated, missed[0] = matrices.copy(), False
+                updated[0] = _bfgs(matrices[0], step, image, changes[0])
+        if not missed.any():
+            return updated
+        return sr1_updates(
+            updated, step, changes, units, _ROW_SR1_SKIP, np.where(missed, errors, np.inf)
+        )
 
     def _current(
         self, base: DifferencingPoint, first_order: ConstraintJacobian, weights: Array
@@ -333,8 +336,14 @@ def _damped_bfgs(matrix: Array, step: Array, change: Array, units: Array) -> Arr
         return updated
     if seen < _DAMPING * expected:
         share = (1 - _DAMPING) * expected / (expected - seen)
-        change, seen = share * change + (1 - share) * image, _DAMPING * expected
-    updated = matrix - (image / expected)[:, None] * image + (change / seen)[:, None] * change
+        change = share * change + (1 - share) * image
+    return _bfgs(matrix, step, image, change)
+
+
+def _bfgs(matrix: Array, step: Array, image: Array, change: Array) -> Array:
+    """The update for a step whose `image` under the matrix should have been this `change`."""
+    removed, added = image / image.dot(step), change / change.dot(step)
+    updated: Array = matrix - removed[:, None] * image + added[:, None] * change
     return updated if np.isfinite(updated).all() else matrix
 
 

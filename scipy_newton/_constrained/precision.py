@@ -42,12 +42,14 @@ class Precision:
     def feasibility(self, point: ConstrainedIterate) -> Feasibility:
         """How well the constraints hold at the iterate."""
         first_order, credible = point.first_order, self.units.credible_rows[1:]
-        sizes = absolute(scaled(first_order.slopes, columns=point.x))
+        rows = first_order.slopes
+        dense = isinstance(rows, np.ndarray)
+        sizes = np.abs(rows * point.x) if dense else absolute(scaled(rows, columns=point.x))
         units = self.units.present_rows(first_order.jacobian)[1:]
         noise = self.measured[1:] + self._fixed_rounding(point)
         if (steep := units > credible).any():
             units = np.minimum(units, credible)
-            if isinstance(sizes, np.ndarray):
+            if dense:
                 # Terms that blow up as their variables vanish round to anything, feasible or not.
                 poles = (sizes > credible[:, None]) & (np.abs(point.x) < _VANISHED * point.extent)
                 poles &= steep[:, None]
