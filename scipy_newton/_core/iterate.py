@@ -10,6 +10,9 @@ from scipy_newton._core.quadratic_model import QuadraticModel
 from scipy_newton._core.variables import typical_size
 from scipy_newton._linalg.dense import length
 
+# A Hessian seldom holds beyond this multiple of the distance that its stencil covers.
+_NEAR_STENCIL = 1e3
+
 
 @dataclass
 class Curvature:
@@ -18,6 +21,10 @@ class Curvature:
     matrix: Array
     age: int = 0  # steps since it was measured
     prior: Array | None = None  # the Hessian that was expected before this one was measured
+    due: bool = False  # whether to measure a new one before it is used
+    patience: int = 2  # how many rejected steps in a row call for a new one, if it is not fresh
+    guessed: bool = False  # whether it comes of secant updates alone, and of no measurement
+    sampled: Array | None = None  # rows: conjugate directions, if it was measured in these alone
     unresolved: Array | None = None  # rows: directions whose curvature is below its own error
     improvable: bool = False  # whether steps along this matrix's eigenvectors would resolve more
     gradient: Array | None = None  # if the same stencil gave one
@@ -31,6 +38,13 @@ class Curvature:
         if self.origin is None or self.dual is None:
             return False
         return length((x - self.origin) @ self.dual) <= 1.0
+
+    def may_hold_at(self, x: Array) -> bool:
+        """Whether it is worth building on at x: nearby, or where it was measured imprecisely."""
+        if self.origin is None or self.dual is None:
+            return False
+        distance = length((x - self.origin) @ self.dual)
+        return distance <= _NEAR_STENCIL if distance else self.improvable
 
 
 class SecondOrderSource(Protocol):

@@ -7,23 +7,28 @@ import math
 
 import numpy as np
 
-from scipy_newton._base import EPSILON, Array, Batch
+from scipy_newton._base import EPSILON, TINY, Array, Batch
 from scipy_newton._core.differencing_point import DifferencingPoint
 from scipy_newton._core.iterate import Curvature
 from scipy_newton._core.noise_estimate import NoiseEstimate
 from scipy_newton._derivatives.gradient_sparsity import GradientSparsity
+from scipy_newton._derivatives.lanczos import Products
 from scipy_newton._derivatives.step_basis import (
+    REUSE_SIZE,
+    UNCHANGED,
     axis_basis,
     badly_aimed,
     dual,
     eigen_basis,
     fitted,
     headroom,
+    inherited_errors,
     inverse_diagonal,
     least_factor,
     resolve,
 )
-from scipy_newton._linalg.dense import symmetrised
+from scipy_newton._linalg.dense import length, symmetrised
+from scipy_newton._linalg.generic import generic_weights
 
 # A little above the square root of the machine precision, as gradients carry some noise.
 _FIRST_RELATIVE_STEP = 1e-7
@@ -36,26 +41,36 @@ _ROUNDS = 6
 # Two estimates of one entry that differ by this fraction call for longer steps.
 _NOISY = 1e-3
 _LENGTHENING = 30.0
+# From this many variables, one step is tried for noise before all of them are taken.
+_MANY = 12
+# A noisy Hessian is as good as new while it has drifted by less than this many times its error.
+_DRIFT = 5.0
+# Above this relative error, a difference is too noisy to show whether a longer step is better.
+_ALL_NOISE = 0.3
 # The Hessian stands for points within this fraction of f's extent, up to this many steps away.
 _VALID, _VALID_STEPS = 1e-5, 30.0
 
 
 class GradientDifferences:
-    """Differences of the gradient in a frame that follows the curvature and the noise."""
+    """Differences of the gradient in a basis that follows the curvature and the noise."""
 
     def __init__(
         self, gradients: Batch, noise: NoiseEstimate, first_steps: Array | None, central: bool
     ) -> None:
         self._gradients, self._noise = gradients, noise
         self._first_steps, self._central = first_steps, central
-        self._extent: Array | None = None  # how far the last frame moved each variable
+        self._extent: Array | None = None  # how far the last basis moved each variable
         self._stretch = 1.0  # grows when the gradient proves noisier than f suggests
-        self._gradient_sparsity = GradientSparsity()  # while they serve, steps go along the axes
-        self._gradient_sparsity.abandoned = central
+        self.sparsity = GradientSparsity()  # while it serves, steps go along the axes
+        self.sparsity.abandoned = central
+        self.last_cost = math.inf  # of a Hessian, in gradients
+        self._last: Curvature | None = None
+        self._own_error = math.inf  # the relative error of the last Hessian measured in full
+        self._error = math.inf  # the same, with its drift since then
 
     def curvature(self, base: DifferencingPoint) -> Curvature:
         """A fresh Hessian."""
-        steps, responses, errors = self._quietest(base)
+        steps, responses, errors = self._updated(base) or self._quietest(base)
         if not np.isfinite(responses).all():
             return Curvature(responses)
         resolved, lost = resolve(responses, errors)
@@ -64,8 +79,8 @@ class GradientDifferences:
         variances = inverse_diagonal(resolved, errors)
         self._extent = np.abs(steps).max(axis=0)
         improvable = badly_aimed(np.abs(responses.diagonal()), errors, variances)
-        self._gradient_sparsity.abandoned |= improvable
-        return Curvature(
+        self.sparsity.abandoned |= improvable
+        self._last = Curvature(
             symmetrised(matrix),
             unresolved=lost @ steps,
             improvable=improvable,
@@ -73,20 +88,96 @@ class GradientDifferences:
             dual=inverse
             / min(max(_VALID * _extent(base) / math.sqrt(self._aim(base)), 1), _VALID_STEPS),
         )
+        return dataclasses.replace(self._last)
+
+    def products(self, base: DifferencingPoint) -> Products:
+        """The Hessian's products, at one gradient each."""
+        if self._last is None:
+            self._stretch_above_noise(base)
+        steps, one_sided = fitted(base, self._basis(base, conjugate=True))
+
+        def forward(weights: Array) -> Array:
+            ahead = self._gradients((base.x + weights @ steps)[None])[0]
+            product: Array = steps @ (ahead - base.gradient)
+            return product
+
+        return Products(steps, one_sided, forward)
+
+    def _updated(self, base: DifferencingPoint) -> tuple[Array, Array, Array] | None:
+        """The last Hessian, if it holds here, with only its small curvatures measured again."""
+        last = self._last
+        if last is None or self.last_cost < REUSE_SIZE or not last.may_hold_at(base.x):
+            return None
+        base, error = dataclasses.replace(base, hessian=last.matrix), self._error
+        if not np.array_equal(last.origin, base.x):
+            error += self._drift(base, last.matrix)
+        if not error <= UNCHANGED + _DRIFT * self._own_error:
+            return None
+        steps = fitted(base, self._basis(base, conjugate=True))[0]
+        errors, soft = inherited_errors(steps, last.matrix, error)
+        if soft.all() or (soft.any() and self.sparsity.serves(len(steps))):
+            return None
+        block, self._error = np.zeros((0, 0)), error
+        if soft.any():
+            steps[soft], block, own = self._measure(base, steps[soft])
+            # What is left of the old error enters a small curvature only at second order.
+            errors[soft] = own + error * inherited_errors(steps[soft], last.matrix, error)[0]
+        responses = steps @ last.matrix @ steps.T
+        responses[np.ix_(soft, soft)] = block
+        return steps, symmetrised(responses), errors
+
+    def _drift(self, base: DifferencingPoint, hessian: Array) -> float:
+        """The Hessian's largest error in a row, when scaled, by a difference along every axis."""
+        diagonal = dataclasses.replace(base, hessian=np.diag(hessian.diagonal()))
+        lengths = fitted(base, self._basis(diagonal))[0].diagonal()
+        step = (base.x + np.abs(generic_weights(lengths.size)) * lengths) - base.x
+        change = self._gradients((base.x + step)[None])[0] - base.gradient
+        misses = np.abs(change - hessian @ step) * np.abs(lengths)
+        responses = np.abs(hessian.diagonal()) * lengths * lengths + TINY
+        return float((misses / np.sqrt(responses) / np.sqrt(responses.max())).max())
+
+    def _stretch_above_noise(self, base: DifferencingPoint) -> None:
+        """Lengthen the steps until one is clear of the gradient's noise, before taking them all."""
+        error = self._gradient_error(base)
+        for _ in range(_ROUNDS):
+            if not error > _NOISY / 3:
+                break
+            self._stretch *= _LENGTHENING
+            longer = self._gradient_error(base)
+            if not (longer < error / 2 or error > _ALL_NOISE) or longer == error:
+                self._stretch /= _LENGTHENING
+                break
+            error = longer
+
+    def _gradient_error(self, base: DifferencingPoint) -> float:
+        """The gradient's second difference along one step, as a fraction of its first."""
+        steps = fitted(base, self._basis(base))[0]
+        points = base.x + np.outer([1, 2], steps[len(steps) // 2])
+        once, twice = (self._gradients(points) - base.gradient) @ steps.T
+        return length(twice - 2 * once) / length(twice) if twice.any() else 1.0
 
     def _quietest(self, base: DifferencingPoint) -> tuple[Array, Array, Array]:
         """Steps, responses and errors, with the steps lengthened while that cuts the errors."""
-        best = self._measure(base, self._basis(base))
+        many = base.x.size >= _MANY
+        if many and not self._own_error <= _NOISY:
+            self._stretch_above_noise(base)
+        best, stretch = self._measure(base, self._basis(base)), self._stretch
         for _ in range(_ROUNDS):
             error = _relative_error(*best[1:])
             if not error > _NOISY:
                 break
-            self._stretch *= _LENGTHENING
+            if many:
+                self._stretch_above_noise(base)
+                if self._stretch == stretch:
+                    break
+            self._stretch = stretch * _LENGTHENING
             longer = self._measure(base, best[0] * self._growth(base, best[0], _LENGTHENING))
             if not _relative_error(*longer[1:]) < error / 2:
-                self._stretch /= _LENGTHENING
+                self._stretch = stretch
                 break
-            best = longer
+            best, stretch = longer, self._stretch
+        self._error = self._own_error = _relative_error(*best[1:])
+        self.last_cost = self.sparsity.cost if self.sparsity.serves(base.x.size) else base.x.size
         return best
 
     def _growth(self, base: DifferencingPoint, steps: Array, factor: Array | float) -> Array:
@@ -99,13 +190,17 @@ class GradientDifferences:
         extent, blur = _extent(base), base.blur
         # Rounding in x puts an error of `blur` on the gradient, over a scale of `extent`.
         blurred = blur * min(max(extent, 1e8 * blur), 1e14 * blur)
-        noise = self._noise.level(base.value) + base.rounding
-        return (_RESPONSE * noise + blurred) * self._stretch**2
+        # The stretch stands in for noise that f has not shown yet, so the two do not multiply.
+        least = _RESPONSE * (EPSILON * abs(base.value) + TINY + base.rounding) + blurred
+        return least * self._stretch**2 + _RESPONSE * self._noise.level(base.value)
 
-    def _basis(self, base: DifferencingPoint) -> Array:
+    def _basis(self, base: DifferencingPoint, conjugate: bool = False) -> Array:
         if base.hessian is None:
             given = self._first_steps
-            return axis_basis(base.x, _FIRST_RELATIVE_STEP * base.size if given is None else given)
+            return axis_basis(
+                base.x,
+                self._stretch * (_FIRST_RELATIVE_STEP * base.size if given is None else given),
+            )
         longest = _FIRST_RELATIVE_STEP * self._stretch * base.size
         if self._extent is not None:
             cap = min(_LONGEST * self._stretch, 0.1) * base.reach
@@ -113,17 +208,15 @@ class GradientDifferences:
         if base.value == 0 == base.rounding:  # no precision to take a length from
             return axis_basis(base.x, longest if self._extent is None else self._extent)
         guide = base.hessian
-        if self._gradient_sparsity.serves(base.x.size):
+        if self.sparsity.serves(base.x.size) and not conjugate:
             guide = np.diag(guide.diagonal())
         return eigen_basis(base, guide, self._aim(base), longest)
 
     def _changes(self, base: DifferencingPoint, steps: Array) -> tuple[Array, Array, Array]:
         """The steps taken, the gradient's change over each, and any error in its own response."""
         lengths = steps.diagonal()
-        if self._gradient_sparsity.serves(base.x.size):
-            found = self._gradient_sparsity.measure(
-                self._gradients, base.x, base.gradient[None], lengths
-            )
+        if self.sparsity.serves(base.x.size):
+            found = self.sparsity.measure(self._gradients, base.x, base.gradient[None], lengths)
             if found is not None:
                 return steps, (found[0][0] * lengths).T, np.abs(found[1][0] * lengths)
             if base.hessian is not None and self._extent is not None:
@@ -151,10 +244,16 @@ class GradientDifferences:
             other = np.where(np.isfinite(other), other, changes)
             disagreement = np.abs(np.einsum("ij,ij->i", changes - other, steps)) / 2
             changes = np.where(one_sided[:, None], 2 * changes - other, (changes + other) / 2)
+        assert base.hessian is not None
         responses = changes @ steps.T
         rounding = EPSILON * (np.abs(steps) @ np.abs(centre)) + 1e-3 * EPSILON * self._aim(base)
         errors = rounding + disagreement
-        return steps, symmetrised(responses), errors + _asymmetry(responses, errors)
+        # Of the two estimates of an entry, the one from the shorter step has less truncation error.
+        squares = (steps * steps) @ np.abs(base.hessian.diagonal()) + TINY
+        shares = squares / (squares[:, None] + squares)
+        asymmetry = np.abs(responses - responses.T) * 2 * np.minimum(shares, shares.T)
+        errors = errors + _shared_out(asymmetry, np.abs(responses.diagonal()) + errors)
+        return steps, 2 * symmetrised(shares * responses), errors
 
     def _rescaling(self, base: DifferencingPoint, steps: Array, own: Array) -> Array:
         """The factor on each step that brings its response near the aim; 1 if it is near."""
@@ -171,10 +270,10 @@ def _extent(base: DifferencingPoint) -> float:
     return math.sqrt(max(abs(base.value), base.progress))
 
 
-def _asymmetry(responses: Array, errors: Array) -> Array:
+def _shared_out(asymmetry: Array, diagonal: Array) -> Array:
     """The error that the two estimates of each mixed response show, shared out by step."""
-    scale = np.sqrt(np.abs(responses).diagonal() + errors)
-    relative = np.abs(responses - responses.T) / scale[:, None] / scale
+    scale = np.sqrt(diagonal)
+    relative = asymmetry / scale[:, None] / scale
     shared: Array = np.minimum(np.hypot.reduce(relative, axis=1), 1.0) * scale * scale
     return shared
 

@@ -10,23 +10,27 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from scipy_newton._base import Array, Batch
+from scipy_newton._base import TINY, Array, Batch
 from scipy_newton._core.differencing_point import DifferencingPoint
 from scipy_newton._core.iterate import Curvature
 from scipy_newton._core.noise_estimate import NoiseEstimate
+from scipy_newton._derivatives.lanczos import Products
 from scipy_newton._derivatives.noise import update_noise
 from scipy_newton._derivatives.stencil import LONGEST, TARGET_RESPONSE, Sampler, Stencil
 from scipy_newton._derivatives.step_basis import (
+    REUSE_SIZE,
+    UNCHANGED,
     axis_basis,
     badly_aimed,
     dual,
     eigen_basis,
     fitted,
+    inherited_errors,
     inverse_diagonal,
     resolve,
 )
 from scipy_newton._derivatives.value_sparsity import ValueSparsity
-from scipy_newton._linalg.dense import symmetrised
+from scipy_newton._linalg.dense import length, symmetrised
 from scipy_newton._linalg.generic import generic_weights
 
 # About the cube root of the machine precision: right for a smooth function of ordinary scale.
@@ -39,7 +43,7 @@ _NOISY_RESPONSE = 1e4
 
 
 class ValueDifferences:
-    """Differences of f in a frame that follows its curvature and noise from point to point."""
+    """Differences of f in a basis that follows its curvature and noise from point to point."""
 
     def __init__(
         self, evaluate: Batch, noise: NoiseEstimate, first_steps: Array | None, scheme: str
@@ -48,10 +52,11 @@ class ValueDifferences:
         self._first_steps = first_steps
         self._central, self._adaptive = scheme == "central", scheme != "forward"
         self._response = TARGET_RESPONSE
-        self._extent: Array | None = None  # how far the last frame moved each variable
-        self._value_sparsity = (
-            ValueSparsity()
-        )  # while they serve, a Hessian's steps go along the axes
+        self._extent: Array | None = None  # how far the last basis moved each variable
+        self.sparsity = ValueSparsity()  # while it serves, a Hessian's steps go along the axes
+        self.last_cost = math.inf  # of a Hessian, in gradients
+        self._last: Curvature | None = None
+        self._error = math.inf  # the last Hessian's, as a fraction
 
     def gradient(self, base: DifferencingPoint, expected_decrease: float) -> Array:
         """A cheap gradient, which leans on the point's Hessian to cancel the curvature."""
@@ -75,17 +80,18 @@ class ValueDifferences:
 
     def curvature(self, base: DifferencingPoint) -> Curvature:
         """A fresh Hessian, and the gradient from the same stencil."""
-        stencil = self.stencil(base, along_axes=self._value_sparsity.serves(base.x.size))
+        stencil = self.stencil(base, along_axes=self.sparsity.serves(base.x.size))
         if not stencil.finite.all():
             return Curvature(np.full((base.x.size,) * 2, np.nan), gradient=base.x * np.nan)
-        errors, second = stencil.second_error[:, 0], np.abs(stencil.second[:, 0])
-        responses, lost = resolve(self._responses(base, stencil), errors)
+        second = np.abs(stencil.second[:, 0])
+        measured, errors = self._updated(base, stencil) or self._responses(base, stencil)
+        responses, lost = resolve(measured, errors)
         inverse, variances = dual(stencil.steps), inverse_diagonal(responses, errors)
         matrix = inverse @ responses @ inverse.T
         gradient, decrement_error = _slopes(stencil, inverse, variances)
         improvable = badly_aimed(second, errors, variances)
-        self._value_sparsity.abandoned |= improvable
-        return Curvature(
+        self.sparsity.abandoned |= improvable
+        self._last = Curvature(
             symmetrised(matrix),
             unresolved=lost @ stencil.steps,
             improvable=improvable,
@@ -95,9 +101,10 @@ class ValueDifferences:
             # A step within it must leave an error in the decrement that is below the noise.
             dual=inverse * np.maximum(errors * np.sqrt(variances / stencil.noise[:, 0]), 1.0),
         )
+        return dataclasses.replace(self._last)
 
     def stencil(self, base: DifferencingPoint, along_axes: bool = False) -> Stencil:
-        """Calibrated differences along every step of the frame."""
+        """Calibrated differences along every step of the basis."""
         centre = np.array([base.value])
         if base.hessian is None:
             base, steps = self._first_basis(base, centre)
@@ -114,6 +121,17 @@ class ValueDifferences:
             update_noise(self._noise, self._evaluate, base, np.abs(stencil.steps).max(axis=0))
         self._learn(stencil)
         return stencil
+
+    def products(self, base: DifferencingPoint, stencil: Stencil) -> Products:
+        """The Hessian's products, at one mixed difference for each step of the stencil."""
+        steps, once = stencil.steps, stencil.rises[0, :, 0]
+
+        def forward(weights: Array) -> Array:
+            rises = self._rises(base, weights @ steps + np.vstack([steps, 0 * base.x]))
+            product: Array = rises[:-1] - rises[-1] - once
+            return product
+
+        return Products(steps, stencil.one_sided, forward)
 
     @staticmethod
     def slopes(stencil: Stencil, hessian: Array) -> tuple[Array, float]:
@@ -151,7 +169,7 @@ class ValueDifferences:
         return eigen_basis(base, base.hessian, response, longest, unmixed=True)
 
     def _learn(self, stencil: Stencil) -> None:
-        """Start the next frame from what this one needed."""
+        """Start the next basis from what this one needed."""
         self._extent = np.abs(stencil.steps).max(axis=0)
         ideal = np.abs(stencil.second) / stencil.noise * stencil.ideal_factor() ** 2
         ideal = np.where(stencil.curved, ideal, 4 * self._response)[stencil.finite]
@@ -159,14 +177,43 @@ class ValueDifferences:
             typical = float(np.sort(ideal, axis=None)[ideal.size // 4])
             self._response = min(max(typical, _LEAST_RESPONSE), TARGET_RESPONSE)
 
-    def _responses(self, base: DifferencingPoint, stencil: Stencil) -> Array:
-        """The matrix of sᵀHt, over all pairs of steps s and t."""
+    def _updated(self, base: DifferencingPoint, stencil: Stencil) -> tuple[Array, Array] | None:
+        """The last Hessian, if the stencil agrees, with its small curvatures measured again."""
+        last, steps, second = self._last, stencil.steps, stencil.second[:, 0]
+        if last is None or len(steps) <= REUSE_SIZE or not last.may_hold_at(base.x):
+            return None
+        responses, errors = steps @ last.matrix @ steps.T, stencil.second_error[:, 0]
+        misses = np.abs(responses.diagonal() - second)
+        sizes = inherited_errors(steps, last.matrix, 1.0)[0] + TINY
+        error = max(self._error, float(np.median(np.maximum(misses - errors, 0.0) / sizes)))
+        inherited, soft = inherited_errors(steps, last.matrix, error)
+        soft |= misses > UNCHANGED * np.abs(second) + 2 * (errors + inherited)
+        if error > UNCHANGED + self._error or 2 * soft.sum() > len(steps) + 2:
+            return None
+        np.fill_diagonal(responses, second)
+        weights = np.abs(generic_weights(len(steps))) * ~soft
+        unexplained = self._rises(base, (weights @ steps)[None])[0] - stencil.unmixed(weights)[0]
+        unexplained -= weights @ np.tril(responses, -1) @ weights
+        if not abs(unexplained) <= UNCHANGED * length(second[~soft]) + 2 * errors[~soft].sum():
+            return None
+        rows, columns = np.nonzero(np.tril(np.outer(soft, soft), -1))
+        mixed = self._mixed(base, stencil, rows, columns)[:, 0] if rows.size else 0.0
+        responses[rows, columns] = responses[columns, rows] = mixed
+        self._error = error
+        return responses, errors + inherited * np.where(soft, error, 1.0)
+
+    def _responses(self, base: DifferencingPoint, stencil: Stencil) -> tuple[Array, Array]:
+        """The matrix of sᵀHt over all pairs of steps s and t, and the error of its diagonal."""
         responses = np.diag(stencil.second[:, 0])
         rises, mixed = partial(self._rises, base), partial(self._mixed, base, stencil)
-        found = self._value_sparsity.measure(rises, stencil, mixed, 2 * base.x.size)
+        found = self.sparsity.measure(rises, stencil, mixed, 2 * base.x.size)
+        self.last_cost = 3.0
         for rows, columns, entries in found:
+            self.last_cost += rows.size / base.x.size
             responses[rows, columns] = responses[columns, rows] = entries[:, 0]
-        return responses
+        errors = stencil.second_error[:, 0]
+        self._error = float(np.median(errors / (np.abs(responses.diagonal()) + errors)))
+        return responses, errors
 
     def _mixed(
         self, base: DifferencingPoint, stencil: Stencil, rows: NDArray[Any], columns: NDArray[Any]

@@ -29,6 +29,7 @@ class GradientSparsity:
 
     def __init__(self) -> None:
         self.abandoned = False
+        self.cost = 0  # the calls that the last Hessian took
         self._last: Array | None = None
         self._pattern: Mask | None = None
 
@@ -74,6 +75,7 @@ class GradientSparsity:
             hessians[:, :, failed] = columns.transpose(1, 2, 0)
         if self._pattern is not None:
             self.abandoned = calls > x.size
+        self.cost = calls
         self._remember(hessians, centre, steps)
         return hessians, check.misses(hessians)
 

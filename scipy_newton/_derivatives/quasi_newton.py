@@ -67,31 +67,45 @@ class LimitedMemory:
 
     def learn(self, step: Array, change: Array) -> None:
         """Take note of the gradient's change over a step."""
-        bend, weighted = float(step @ change), float(change @ (change / self.diagonal))
+        curvature, weighted = float(step @ change), float(change @ (change / self.diagonal))
         expected = float(step @ (step * self.diagonal))
-        if not bend > _LEAST_COSINE * np.sqrt(weighted * expected):
+        if not curvature > _LEAST_COSINE * np.sqrt(weighted * expected):
             return
-        self._pairs.append((step, change, bend))
+        self._pairs.append((step, change, curvature))
         # The diagonal of the BFGS update of the rescaled diagonal (Gilbert and Lemaréchal).
-        rescaled = self.diagonal * (weighted / bend)
+        rescaled = self.diagonal * (weighted / curvature)
         kept = np.maximum(1 - self.diagonal * step * step / expected, 1e-3)
-        self.diagonal = rescaled * kept + change * change / bend
+        self.diagonal = rescaled * kept + change * change / curvature
+
+    def matrix(self) -> Array:
+        """The dense approximation, by the unrolled formula (Nocedal and Wright, 7.30)."""
+        added, removed = np.zeros((2, len(self._pairs), self.diagonal.size))
+        for row, (step, change, curvature) in enumerate(self._pairs):
+            image = self.diagonal * step + (added @ step) @ added - (removed @ step) @ removed
+            if (expected := float(image @ step)) > 0:
+                added[row], removed[row] = change / np.sqrt(curvature), image / np.sqrt(expected)
+        matrix: Array = np.diag(self.diagonal) + added.T @ added - removed.T @ removed
+        return matrix
 
     def solve(self, vector: Array, free: Mask | None, first: Solver | None = None) -> Array:
         """The inverse over the free variables, times the vector. `first` replaces the diagonal."""
         pairs = list(self._pairs)
         if free is not None and not free.all():
-            masked = ((step * free, change * free, bend) for step, change, bend in pairs)
-            pairs = [(s, y, own) for s, y, bend in masked if (own := float(s @ y)) > 1e-3 * bend]
+            masked = ((step * free, change * free, curvature) for step, change, curvature in pairs)
+            pairs = [
+                (s, y, own)
+                for s, y, curvature in masked
+                if (own := float(s @ y)) > 1e-3 * curvature
+            ]
         vector, shares = vector.copy(), []
-        for step, change, bend in reversed(pairs):
-            shares.append(float(step @ vector) / bend)
+        for step, change, curvature in reversed(pairs):
+            shares.append(float(step @ vector) / curvature)
             vector -= shares[-1] * change
         vector = vector / self.diagonal if first is None else first(vector)
         if first is not None and pairs:
             vector *= pairs[-1][2] / float(pairs[-1][1] @ first(pairs[-1][1]))
-        for (step, change, bend), share in zip(pairs, reversed(shares), strict=True):
-            vector += (share - float(change @ vector) / bend) * step
+        for (step, change, curvature), share in zip(pairs, reversed(shares), strict=True):
+            vector += (share - float(change @ vector) / curvature) * step
         return vector if free is None else vector * free
 
 

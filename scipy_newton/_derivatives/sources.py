@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from scipy_newton._base import Array
+from scipy_newton._base import Array, Mask
 from scipy_newton._core.calls import Calls
 from scipy_newton._core.differencing_point import DifferencingPoint
 from scipy_newton._core.functions import Functions, Schemes
@@ -23,7 +23,9 @@ from scipy_newton._derivatives.extrapolation import (
 from scipy_newton._derivatives.from_gradients import GradientDifferences
 from scipy_newton._derivatives.from_values import ValueDifferences
 from scipy_newton._derivatives.jax_rules import Compiled
+from scipy_newton._derivatives.lanczos import FEWEST_STEPS, lanczos_corrected
 from scipy_newton._derivatives.noise import update_noise
+from scipy_newton._derivatives.pricing import guess_from_gradients, guess_from_values
 from scipy_newton._derivatives.sparse_hessian import SparseHessian
 from scipy_newton._derivatives.stencil import TARGET_RESPONSE
 from scipy_newton._linalg.dense import symmetrised
@@ -34,8 +36,8 @@ from scipy_newton._linalg.matrices import Matrix, is_finite
 _SHORTEST_PERIOD = 4
 # With this many, the user's Hessian likely costs several gradients, so it may serve a few steps.
 _EXPENSIVE_SIZE, _EXPENSIVE_PERIOD = 50, 8
-
-
+# A differenced Hessian that costs this many gradients waits for quasi-Newton steps.
+_EXPENSIVE_COST = 9
 # The user's derivatives should predict f's curvature to this fraction, or else they are checked.
 _ACCURACY = 2e-3
 # The user's Hessian is tested over this fraction of x,
@@ -96,6 +98,40 @@ class Sources:
             expensive = self.exact_gradient and self._calls.variables.count >= _EXPENSIVE_SIZE
             return _EXPENSIVE_PERIOD if expensive else 1
         return self.sparse.cost if self._coloured else secant_period(self._calls.variables.count)
+
+    @property
+    def hessian_cost(self) -> float:
+        """What a Hessian costs, in gradients; 0 if the user gives it."""
+        count = self._calls.variables.count
+        if self.user_hessian or not self._updates:
+            return 0.0
+        if self._coloured:
+            return self.sparse.cost
+        if self.exact_gradient:
+            return min(self._gradients.last_cost, count)
+        return min(self._values.last_cost, (count + 5) / 2)
+
+    def first_guess(self, base: DifferencingPoint) -> Curvature | None:
+        """A diagonal for quasi-Newton steps to start from, if a Hessian proves expensive."""
+        chosen = self._schemes.hessian in ("complex", "numdifftools") or self._coloured
+        if chosen or self.hessian_cost < _EXPENSIVE_COST:
+            return None
+        gradient = None
+        if self.exact_gradient:
+            diagonal = guess_from_gradients(self.gradients, base)
+        else:
+            stencil = self._values.stencil(base)
+            diagonal = guess_from_values(self._calls.values, base, stencil)
+            gradient = stencil.first[:, 0] / stencil.steps.diagonal()
+            self.differenced_gradients += diagonal is not None
+        if diagonal is None or not (np.isfinite(diagonal).all() and diagonal.all()):
+            return None
+        self.expect_dense()
+        return Curvature(np.diag(diagonal), age=1, guessed=True, gradient=gradient)
+
+    def expect_dense(self) -> None:
+        """Spend no calls on guesses at the Hessian's sparsity."""
+        self._gradients.sparsity.abandoned = self._values.sparsity.abandoned = True
 
     @property
     def _coloured(self) -> bool:
@@ -160,6 +196,23 @@ class Sources:
         if self.exact_gradient or self.user_hessian:
             curvature.accuracy = _ACCURACY
         return curvature
+
+    def sampled_curvature(self, base: DifferencingPoint, free: Mask) -> Curvature | None:
+        """The point's Hessian, corrected by a few Lanczos steps; None if that saves nothing."""
+        if base.hessian is None or self.hessian_cost <= FEWEST_STEPS + 3 * (
+            not self.exact_gradient
+        ):
+            return None
+        if self.exact_gradient:
+            return lanczos_corrected(base, base.hessian, self._gradients.products(base), free)
+        stencil, estimate = self._values.stencil(base), base.hessian
+        if not stencil.finite.all():
+            return None
+        self.differenced_gradients += 1
+        gradient, error = self._values.slopes(stencil, estimate)
+        base = dataclasses.replace(base, gradient=gradient)
+        found = lanczos_corrected(base, estimate, self._values.products(base, stencil), free)
+        return found and dataclasses.replace(found, gradient=gradient, decrement_error=error)
 
     def _steep_at_bounds(self, base: DifferencingPoint, gradient: Array) -> Array:
         """Give a finite slope to variables pressed on a bound by an infinite one, as √x is at 0."""

@@ -52,6 +52,12 @@ class Stencil:
         """The same stencil for some of the outputs."""
         return Stencil(self.steps, self.one_sided, self.rises[:, :, chosen], self.noise[:, chosen])
 
+    def unmixed(self, weights: Array) -> Array:
+        """The rise over a combination of the steps, were no two of them coupled."""
+        cubic = np.where(self.one_sided[:, None] | self.curved, self.third, 0.0)
+        rise: Array = weights @ self.first + weights**2 @ self.second / 2 + weights**3 @ cubic / 6
+        return rise
+
     @property
     def first_error(self) -> Array:
         """The error of `first`, from noise and the truncation left after the cubic term."""

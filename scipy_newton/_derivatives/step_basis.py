@@ -21,6 +21,12 @@ _UNCOUPLED = 0.1
 _FIRM = 0.02  # a scaled curvature above this belongs to no valley
 # A step moves some variable by at least this fraction, so that rounding leaves it its direction.
 _SHORTEST = 1e3 * EPSILON
+# A Hessian stands for another point if it predicts each curvature there to this fraction.
+UNCHANGED = 2e-4
+# With fewer variables than this, that check would cost nearly as much as a new Hessian.
+REUSE_SIZE = 3
+# A curvature is measured again only if that cuts its error by this factor.
+_BETTER = 20.0
 
 
 def axis_basis(x: Array, lengths: Array) -> Array:
@@ -128,6 +134,16 @@ def inverse_diagonal(responses: Array, errors: Array) -> Array:
     values, vectors = eigen(responses / scale[:, None] / scale)
     diagonal: Array = vectors**2 @ (1 / np.maximum(np.abs(values), EPSILON)) / scale / scale
     return diagonal
+
+
+def inherited_errors(steps: Array, hessian: Array, error: float) -> tuple[Array, Mask]:
+    """The error in each sᵀHs, if H scaled to a unit diagonal is off by `error`.
+
+    The mask marks the steps of such small curvature that measuring along them does far better.
+    """
+    errors = error * (steps * steps) @ np.abs(hessian.diagonal())
+    responses = np.abs(np.einsum("ij,ij->i", steps @ hessian, steps))
+    return errors, errors >= max(UNCHANGED, _BETTER * error) * responses
 
 
 def badly_aimed(diagonal: Array, errors: Array, variances: Array) -> bool:

@@ -54,9 +54,8 @@ class ValueSparsity:
     ) -> Iterator[tuple[NDArray[Any], NDArray[Any], Array]]:
         size, outputs = stencil.second.shape
         weights = np.abs([generic_weights(size, seed) for seed in range(_CHECKS)])
-        cubic = np.where(stencil.one_sided[:, None] | stencil.curved, stencil.third, 0.0)
-        alone = weights @ stencil.first + weights**2 @ stencil.second / 2 + weights**3 @ cubic / 6
-        unexplained = rises(weights @ stencil.steps).reshape(_CHECKS, outputs) - alone
+        unexplained = rises(weights @ stencil.steps).reshape(_CHECKS, outputs)
+        unexplained = unexplained - stencil.unmixed(weights)
         allowed, errors = 2 * stencil.second_error.sum(axis=0), stencil.noise
         seen = np.zeros((size, size), dtype=bool) if self._seen is None else self._seen
         for chosen in _likeliest_first(seen.copy()):

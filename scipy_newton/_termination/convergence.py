@@ -6,6 +6,9 @@ and f itself shows nothing lower along each direction whose curvature is in doub
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from typing import Any
+
 from scipy_newton._base import EPSILON
 from scipy_newton._core.iterate import Iterate
 from scipy_newton._core.problem import WELL_WITHIN, Problem
@@ -33,12 +36,24 @@ _AS_GOOD_AS_ZERO = (
 )
 # f is on its way to zero if it is at most this many decrements.
 _TO_ZERO = 100.0
+# A secant model must beat a user's tolerance by this factor, so that one Hessian confirms it.
+_MARGIN = 10.0
 
 
 class ConvergenceTest:
-    """Decides what kind of point the run is on."""
+    """Decides what kind of point the run is on.
 
-    def __init__(self, problem: Problem, tolerances: Tolerances) -> None:
+    `verified` gives an iterate the curvature that a verdict needs, which by default is a fresh
+    Hessian, and is None once it has that.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        tolerances: Tolerances,
+        verified: Callable[[Any], Iterate | None] | None = None,
+    ) -> None:
+        self._verified = verified or problem.derivatives.refreshed
         self._problem, self._tolerances = problem, tolerances
         self._divergence = Divergence(problem, limits=True)
         self._optimality = OptimalityCheck(problem, tolerances.termination, self._divergence)
@@ -77,11 +92,11 @@ class ConvergenceTest:
     def _verdict(self, point: Iterate) -> Verdict | None:
         model, problem = point.model, self._problem
         floor = None if self._tolerances.plain else self._at_floor(point)
-        reason, worthwhile = (floor, 0.0) if floor else self._early_reason(point)
-        if not reason:
+        early, worthwhile = self._early_reason(point)
+        if not (reason := floor or early):
             if point.fresh or model.decrement > _NEARLY * model.noise:
                 return None
-            better = problem.derivatives.refreshed(point)
+            better = self._verified(point)
             return improved(better) if better else None
         if better := self._sharpened(point):
             return improved(better)
@@ -129,13 +144,14 @@ class ConvergenceTest:
         if tolerances.plain and (reason := tolerances.plainly_met(gradient)):
             return reason, 0.0
         progress = problem.trials.progress(point.value)
-        reason = tolerances.met(point, gradient, point.model, progress)
+        reason = tolerances.met(
+            point, gradient, point.model, progress / (1 if point.fresh else _MARGIN)
+        )
         return reason, getattr(tolerances, reason.partition("=")[0]) * progress if reason else 0.0
 
     def _sharpened(self, point: Iterate) -> Iterate | None:
         """The iterate with a measurement in place of whatever was only carried or estimated."""
-        problem = self._problem
-        better = problem.derivatives.refreshed(point)
+        problem, better = self._problem, self._verified(point)
         if better is None and problem.noise.outdated(point.value):
             return problem.derivatives.with_measured_noise(point)
         return better

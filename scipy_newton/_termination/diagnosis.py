@@ -22,15 +22,15 @@ _DIRECTIONS = 3
 _INVOLVED = 0.1
 
 
-def curvature_fault(problem: Problem, check: ModelCheck) -> str:
+def curvature_fault(problem: Problem, point: Iterate) -> str:
     """A warning if the user's derivatives led to the minimum, but misstate its curvature."""
-    functions = problem.calls.functions
+    functions, check = problem.calls.functions, ModelCheck(problem, point)
     given = problem.derivatives.exact_gradient or functions.hess or functions.hessp
     for seed in range(_DIRECTIONS if given else 0):
         ratio = check.curvature_ratio(seed)
         if math.isnan(ratio):
             break
-        if abs(ratio - 1) > max(_WRONG_CURVATURE, 1.5 * check.accuracy):
+        if abs(ratio - 1) > max(_WRONG_CURVATURE, 1.5 * point.curvature.accuracy):
             return (
                 f" In one direction f curves {ratio:.3g} times as much as the derivatives given "
                 "imply, so do not trust `hess_inv` before running `check_derivatives`."

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
 
 import numpy as np
 
-from scipy_newton._base import Array, cached
+from scipy_newton._base import Array
 from scipy_newton._core.iterate import Iterate
 from scipy_newton._core.problem import Problem
 from scipy_newton._derivatives.step_basis import headroom
+from scipy_newton._linalg.dense import row_lengths
 from scipy_newton._linalg.generic import generic_weights
 
 # Along each direction, the step is long enough for a predicted rise of this many times the noise,
@@ -25,6 +25,14 @@ SIGNIFICANT = 10.0
 _LONGEST = 1e-2
 # A second difference of this many times the noise gives the curvature to better than 1%.
 _CLEAR = 1e3
+# The model holds if it predicts a change in f to this fraction.
+_AGREEMENT = 0.2
+# Directions are tested together if the rises that they allow are within this factor.
+_GROUP = 100.0
+# If the noise is below this fraction of f's scale, the model should hold much further out.
+_PRECISE = 1e-11
+# By whether it is, the factor on the step that looks for a kink.
+_FURTHER = {False: 4.0, True: 100.0}
 
 
 class ModelCheck:
@@ -36,51 +44,79 @@ class ModelCheck:
     def __init__(self, problem: Problem, point: Iterate) -> None:
         self._problem, self._point, self._model = problem, point, point.model
         model, vanished = point.model, problem.trials.is_negligible(point.value)
-        self.accuracy, self._rise = point.curvature.accuracy, _RISE * model.noise
+        self._rise = _RISE * model.noise
         if vanished:
             self._rise = max(_RISE_FROM_ZERO * model.noise, _DECREMENTS * point.value)
+        self.accurate = True  # whether f has followed the model as closely as it should
+        self.miss = math.inf  # by how much the last check failed to predict f
 
-    @cached
-    def _directions(self) -> tuple[Array, Array]:
-        """Conjugate steps with equal predicted rises, and the directions that have no such step."""
+    def suspects(self) -> Array | None:
+        """The directions that have to be searched; None if the model fails in general."""
+        groups, doubtful = self._groups()
+        generic, none = self._generic_step(0), doubtful[:0]
+        # As a rule there is one group, whose steps are as short as the generic one.
+        short = bool(groups) and 2 * self._terms(groups[0][0])[1] < _GROUP * self._rise
+        if short and self._predicts(generic, groups[0]):
+            groups = groups[1:]
+        elif not self._predicts(generic, none):
+            return None
+        accurate, miss = self.accurate, self.miss
+        found = [step for group in groups for step in self._mispredicted(group)]
+        self.accurate, self.miss = accurate, miss
+        return np.vstack([doubtful, *found])
+
+    def holds_further(self) -> bool:
+        """Whether the model also predicts f far beyond any stencil, as it would not at a kink."""
+        precise = self._model.noise < _PRECISE * self._model.objective_scale
+        step = self._generic_step(0, _FURTHER[precise] ** 2)
+        return self._predicts(step, np.zeros((0, step.size)))
+
+    def _groups(self) -> tuple[list[Array], Array]:
+        """Groups of conjugate steps with equal predicted rises, and the directions that have none."""
         model, point, free = self._model, self._point, self._model.free
-        factor = free.factor
-        if not factor.matrix.size:
-            return (np.zeros((0, point.x.size)),) * 2
-        rise, seen = max(self._rise, _DECREMENTS * model.decrement), ~factor.null
-        curvatures = factor.eigenvalues[seen]
-        directions = free.expanded(factor.eigenvectors[:, seen]).T / model.scale
-        steps = directions * np.sqrt(2 * rise / np.abs(curvatures))[:, None]
-        firm = curvatures >= free.softness * max(1.0, free.stiffest)
-        firm &= headroom(steps, _LONGEST * np.maximum(point.size, 1.0)) >= 1
+        directions, curvatures = self._conjugate()
+        if not len(directions):
+            return [], directions
+        lengths = headroom(directions, _LONGEST * np.maximum(point.size, 1.0))
         if self._problem.box.bounded:
-            room = (self._problem.box.room(point.x, sign * steps) for sign in (1, -1))
-            firm &= np.minimum(*room) > 1
-        return steps[firm], directions[~firm]
+            room = np.minimum(*(self._problem.box.room(point.x, s * directions) for s in (1, -1)))
+            lengths = np.minimum(lengths, room / 2)
+        wanted = max(self._rise, _DECREMENTS * model.decrement)
+        rises = np.minimum(curvatures * lengths * lengths / 2, wanted)
+        firm = curvatures >= free.softness * max(1.0, free.stiffest)
+        # Differences of an exact gradient resolve curvature that is too slight for f to show.
+        derivatives = self._problem.derivatives
+        resolved = derivatives.exact_gradient and derivatives.differenced_curvature
+        firm &= rises > (0.0 if resolved else _CLEAR / _RISE * self._rise)
+        ranks = np.where(firm, np.ceil(np.log(wanted / rises) / math.log(_GROUP)), -1)
+        groups = [
+            directions[own] * np.sqrt(2 * rises[own].min() / curvatures[own])[:, None]
+            for own in (ranks == rank for rank in sorted(set(ranks[firm])))
+        ]
+        # Where the steps had to be short of an inflection, follow the Newton step towards it.
+        newton = -((directions * model.scale) @ model.gradient) / np.abs(curvatures)
+        near = firm & (_DECREMENTS * curvatures * newton * newton / 2 > rises)
+        onward = (newton[near] @ directions[near])[None][: int(near.any())]
+        return groups, np.vstack([onward, directions[~firm]])
 
-    @property
-    def doubtful(self) -> Array:
-        """Directions whose curvature is negative, or too small for a short step to show."""
-        return self._directions[1]
+    def _conjugate(self) -> tuple[Array, Array]:
+        """Directions of unit scaled length in which the curvature was measured, and its values."""
+        model, free, sampled = self._model, self._model.free, self._point.curvature.sampled
+        if sampled is not None:
+            scaled = sampled * model.scale / row_lengths(sampled * model.scale)[:, None]
+            return scaled / model.scale, np.einsum("ij,ij->i", scaled @ model.hessian, scaled)
+        if not free.factor.matrix.size:
+            return np.zeros((0, model.scale.size)), np.zeros(0)
+        seen = ~free.factor.null
+        vectors = free.expanded(free.factor.eigenvectors[:, seen]).T
+        return vectors / model.scale, free.factor.eigenvalues[seen]
 
-    def agrees_everywhere(self) -> bool:
-        """Whether the model predicts f along all the other directions together, at one call."""
-        steps = self._directions[0]
-        return self._predicts(self._generic_step(0), steps)
-
-    def agrees_generically(self) -> bool:
-        """Whether it does so along a step that gives each variable the same scaled length."""
-        return self._predicts(self._generic_step(0), self._directions[0][:0])
-
-    def mispredicted(self, steps: Array | None = None) -> Iterator[Array]:
-        """The directions that make `agrees_everywhere` fail."""
-        steps = self._directions[0] if steps is None else steps
+    def _mispredicted(self, steps: Array) -> list[Array]:
+        if self._predicts(np.zeros(self._point.x.size), steps):
+            return []
         if len(steps) == 1:
-            yield steps[0]
-            return
-        for half in np.array_split(steps, 2):
-            if len(half) == 1 or not self._predicts(np.zeros(self._point.x.size), half):
-                yield from self.mispredicted(half) if len(half) else ()
+            return [steps[0]]
+        return [step for half in np.array_split(steps, 2) for step in self._mispredicted(half)]
 
     def gradient_agrees(self) -> bool:
         """Whether the gradient predicts f's slope, whatever the curvature."""
@@ -99,23 +135,28 @@ class ModelCheck:
         quadratic = near > _CLEAR * self._model.noise and abs(far - 16 * near) < near / 10
         return near / predicted if quadratic else math.nan
 
-    def _generic_step(self, seed: int) -> Array:
+    def _generic_step(self, seed: int, times: float = 1.0) -> Array:
         """It also leaves each active bound, which tests the sign of the gradient there."""
         model, point = self._model, self._point
-        rise = self._rise / math.sqrt(point.x.size)
+        rise = times * self._rise / math.sqrt(point.x.size)
         lengths = np.where(model.free.mask, math.sqrt(rise), rise / np.abs(model.gradient))
         lengths = np.minimum(lengths / model.scale, _LONGEST * point.size)
-        return self._inward(lengths * generic_weights(point.x.size, seed))
+        step = lengths * generic_weights(point.x.size, seed)
+        if (sampled := point.curvature.sampled) is not None:  # elsewhere the model is a guess
+            weights = generic_weights(len(sampled), seed) * headroom(sampled, lengths)
+            step = np.where(model.free.mask, weights @ sampled, step)
+        return self._inward(step)
 
     def _predicts(self, step: Array, conjugate: Array) -> bool:
         """Whether f follows the model over `step` plus a generic combination of conjugate ones."""
         if len(conjugate):
             step = self._inward(step + generic_weights(len(conjugate), 1) @ conjugate)
         linear, quadratic = self._terms(step)
+        self.miss = abs(self._change(step) - linear - quadratic)
+        excess, size = self.miss - SIGNIFICANT * self._model.noise, abs(linear) + abs(quadratic)
+        self.accurate = excess <= self._point.curvature.accuracy * size
         # The error allowed to the whole must not be able to hide that of any one direction.
-        share = min(self.accuracy, 1 / max(len(conjugate), 1))
-        allowed = share * (abs(linear) + abs(quadratic)) + SIGNIFICANT * self._model.noise
-        return abs(self._change(step) - linear - quadratic) <= allowed
+        return excess <= min(_AGREEMENT, 1 / max(len(conjugate), 1)) * size
 
     def _inward(self, step: Array) -> Array:
         x, box = self._point.x, self._problem.box

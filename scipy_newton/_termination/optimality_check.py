@@ -36,6 +36,8 @@ _HARMLESS = 1e-10
 _UNSEEN = 10.0
 # A variable's size is raised to this multiple of the distance at which f first shows it.
 _WIDER = 10.0
+# A model check that misses by less than this many times the noise confirms that noise.
+_QUIET = 30.0
 
 
 class OptimalityCheck:
@@ -53,34 +55,35 @@ class OptimalityCheck:
         """Test the model's verdict that no decrease of `worthwhile` or above the noise is left."""
         problem, derivatives = self._problem, self._problem.derivatives
         check = ModelCheck(problem, point)
-        agrees = not stalled and check.agrees_everywhere()
-        trusted, kinked = agrees or check.agrees_generically(), False
+        doubtful, kinked = check.suspects(), False
+        trusted, accurate, quiet = doubtful is not None, check.accurate, check.miss
         if not trusted:
             if better := derivatives.with_measured_noise(point):
                 return improved(better)
             kinked = is_kink(problem, point)
             if kinked and (better := derivatives.refreshed(point, suspect=True)):
                 return improved(better)
+        null, noisy = null_directions(point), not quiet <= _QUIET * point.model.noise
+        if len(null) and noisy and (better := derivatives.with_measured_noise(point)):
+            return improved(better)
         probes = Probes(problem, point, self._threshold(point, stalled), worthwhile)
-        null = null_directions(point)
-        if stalled or not trusted:
+        if doubtful is None or stalled:
             doubtful = probes.all_directions()
-        else:
-            doubtful = np.vstack([check.doubtful, *([] if agrees else check.mispredicted())])
         escapes = problem.feasible_set.escape_directions(point)
         if lower := probes.lower_point(np.vstack([escapes, null, _besides(point, doubtful, null)])):
             return self._go_lower(point, lower, kinked, explained=trusted or kinked)
         # Unsuspected noise looks like flatness, and so does a variable whose size is misjudged.
-        if probes.flat and (better := derivatives.with_measured_noise(point)):
+        if probes.flat and noisy and (better := derivatives.with_measured_noise(point)):
             return improved(better)
         if better := self._resized(point, probes.distant):
             return improved(better)
         flat = [*null, *probes.flat]
         # Differences can take a kink for a steep parabola, and pass the model check.
-        if kinked or (trusted and not derivatives.exact_gradient and is_kink(problem, point)):
+        unsure = trusted and not derivatives.exact_gradient and not check.holds_further()
+        if kinked or (unsure and is_kink(problem, point)):
             free = point.model.free
             return self._at_kink(point, free.dimension == 1 == int(free.mask.sum()))
-        if not trusted and (warning := diagnosis.curvature_fault(problem, check)):
+        if not (trusted and accurate) and (warning := diagnosis.curvature_fault(problem, point)):
             return TerminationReason(Status.CONVERGED, f"Converged: {reason}.{warning}")
         running = self._divergence.running_off(point, probes.level, bool(flat))
         if running.any() and not _determines_any(point, [*flat, *probes.level]):

@@ -52,6 +52,7 @@ class Probes:
     ) -> None:
         self._problem, self._point, self._model = problem, point, point.model
         self._threshold, self._worthwhile = threshold, max(threshold, worthwhile)
+        self._tolerant = worthwhile > 0
         self._line = LineProbe(problem, point, threshold)
         self.flat: list[Array] = []  # directions in which f is not the parabola that H describes
         self.level: list[Array] = []  # steps along which f never rises, though it does behind
@@ -74,6 +75,8 @@ class Probes:
             if symmetric:
                 self.flat += list(directions[soft])
                 directions = directions[~soft]
+            elif self._tolerant:  # the user has asked for no more than the likeliest
+                directions = directions[~soft | (np.cumsum(soft) <= _MANY)]
         known = len(self.flat)
         for direction in directions:
             if lower := self._along(direction):

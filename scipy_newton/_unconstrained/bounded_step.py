@@ -2,24 +2,40 @@
 
 from __future__ import annotations
 
+import copy
 import math
 
 import numpy as np
 
 from scipy_newton._base import Array, Mask
+from scipy_newton._linalg.box import Box
 from scipy_newton._linalg.dense import length
 from scipy_newton._unconstrained.box_model import BoxModel
 
-# Each round can hold or release many variables, so few are needed at any size.
+# Each round can fix or release many variables, so few are needed at any size.
 _ROUNDS = 30
 _BACKTRACKS = 0.5 ** np.arange(12)
+
+
+def modest_step(model: BoxModel, radius: float) -> Array:
+    """`bounded_step`, kept within the variables' own sizes where the model has no minimum.
+
+    Negative curvature takes a step to the edge of the region, however far that is. One steep term
+    can make the region huge, and f then falls although the other variables are thrown away.
+    """
+    step = bounded_step(model, radius)
+    if model.convex or (np.abs(step) <= model.modest_lengths).all():
+        return step
+    confined, box, longest = copy.copy(model), model.box, model.modest_lengths
+    confined.box = Box(np.maximum(box.lower, -longest), np.minimum(box.upper, longest))
+    return bounded_step(confined, radius)
 
 
 def bounded_step(model: BoxModel, radius: float) -> Array:
     """A step inside the box and the radius, at least as good as the projected Cauchy step.
 
     Each round solves exactly for the free variables, follows the projected path towards that
-    solution, and then holds the variables that met a bound and releases those pulled off one.
+    solution, and then fixes the variables that met a bound and releases those pulled off one.
     """
     if not model.box.bounded:
         return model.solve_free(model.free.landing, model.free.mask, radius)
@@ -59,7 +75,7 @@ def _by_active_sets(model: BoxModel, step: Array, free: Mask, radius: float) -> 
 
 
 def _solve_free(model: BoxModel, step: Array, free: Mask, radius: float) -> Array:
-    """The best step that leaves the held variables where they are, ignoring the box."""
+    """The best step that leaves the active variables where they are, ignoring the box."""
     target = np.where(free, 0.0, step)
     share = 1 - (length(target) / radius) ** 2
     if not free.any() or share <= 0:
@@ -85,8 +101,8 @@ def _cauchy_step(model: BoxModel, landing: Array, radius: float) -> Array:
     if slope == 0:
         return landing
     direction = downhill / slope
-    bend = float(direction @ model.hessian @ direction)
-    distance = min(radius, slope / bend) if bend > 0 else radius
+    curvature = float(direction @ model.hessian @ direction)
+    distance = min(radius, slope / curvature) if curvature > 0 else radius
     first_leg = min(distance, float(model.box.room(0 * downhill, direction)))
     distances = np.append(distance * _BACKTRACKS, first_leg)
     return _best(model, model.box.clip(landing + distances[:, None] * direction))

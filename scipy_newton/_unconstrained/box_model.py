@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from scipy_newton._base import EPSILON, Array, Mask
+from scipy_newton._base import EPSILON, Array, Mask, cached
 from scipy_newton._core.differencing_point import DifferencingPoint
 from scipy_newton._core.quadratic_model import FIRST_RADIUS_FRACTION, FreeSubspace, QuadraticModel
 from scipy_newton._linalg.ball import exact_step
@@ -17,6 +17,8 @@ from scipy_newton._linalg.dense import Symmetric, length
 _FAINT_GRADIENT = 100.0
 # They can show a curvature worth this many times the noise in f.
 _FAINT_CURVATURE = 1e5
+# A variable may always move by this many times |gᵢ| / Dᵢ², whatever its size.
+_NEWTON_STEPS = 3.0
 
 
 class FreeVariables(FreeSubspace):
@@ -73,7 +75,16 @@ class BoxModel(QuadraticModel):
         self.gradient_noise = 4 * (base.blur + EPSILON * math.sqrt(abs(base.value)))
         self.box, self._resolved = scaled_box(base, scale), resolved
         free, landing = free_variables(self, self.hessian.diagonal())
-        self.free = self._subspace(free, landing)
+        self.free, self._base = self._subspace(free, landing), base
+
+    @cached
+    def modest_lengths(self) -> Array:
+        """For each variable, a scaled step of its own size, or of a few of its own Newton steps."""
+        sizes, reaches = self._base.size * self.scale, self._base.reach * self.scale
+        # A size that is too small for f to show says nothing of the variable's scale.
+        sizes = np.where(sizes * sizes > _FAINT_CURVATURE * self.noise, sizes, reaches)
+        lengths: Array = np.maximum(sizes, _NEWTON_STEPS * np.abs(self.gradient))
+        return np.maximum(lengths, np.abs(self.free.landing))
 
     def first_radius(self) -> float:
         """As for any model, but a Newton step on unresolved curvature is not taken whole."""

@@ -99,7 +99,8 @@ class ScalarDerivatives:
         change = 1 + (sources.noise.level(point.value) - before) / model.noise
         if 1 / NOISE_SURPRISE < change < NOISE_SURPRISE:
             return None
-        if sources.exact_gradient and sources.user_hessian:
+        # Differences of a gradient find their own noise, but may have been too long.
+        if sources.exact_gradient and (sources.user_hessian or change > 1):
             return dataclasses.replace(point, carried=point.curvature)
         return self._objective.remeasured(point)
 

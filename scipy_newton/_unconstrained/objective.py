@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from typing import Any
 
 import numpy as np
@@ -17,11 +18,12 @@ from scipy_newton._core.problem import REFINEMENTS, Move, NotFinite
 from scipy_newton._core.quadratic_model import QuadraticModel
 from scipy_newton._core.scaling import curvature_scale
 from scipy_newton._core.trials import Trials
-from scipy_newton._derivatives.quasi_newton import Strategy, secant_update
+from scipy_newton._derivatives.quasi_newton import LimitedMemory, Strategy, secant_update
 from scipy_newton._derivatives.sources import Sources, describe
 from scipy_newton._unconstrained.box_model import BoxModel, without_rounding
 from scipy_newton._unconstrained.derivatives import ScalarIterate, first_iterate
 from scipy_newton._unconstrained.plateau import off_plateau
+from scipy_newton._unconstrained.schedule import HessianSchedule
 
 # An expensive `hess` is not called while the model predicts the gradient to this relative error.
 _PREDICTED = 0.4
@@ -37,6 +39,9 @@ class DenseObjective:
     def __init__(self, calls: Calls, schemes: Schemes, updates: bool) -> None:
         self._calls, self._variables = calls, calls.variables
         self.trials, self.sources = Trials(calls), Sources(calls, schemes, updates)
+        self._schedule, self._first_hessian = HessianSchedule(calls.budget), schemes.first_hessian
+        self._memory: LimitedMemory | None = None  # of the quasi-Newton steps that go first
+        self._final_hessian, self._products = schemes.final_hessian, 0
         self._strategy = None
         if schemes.strategy is not None:
             self._strategy = Strategy(schemes.strategy, calls.variables)
@@ -62,13 +67,15 @@ class DenseObjective:
             return point
         if (x := off_plateau(self._calls, point.x, point.value)) is not None:
             point = dataclasses.replace(point, x=x, value=self.trials.start(x), extent=np.abs(x))
-        gradient = None
         if self.sources.exact_gradient:
             gradient = self.sources.finite_gradient(self.differencing_point(point), 0.0)
-        if gradient is None:
+            point = point if gradient is None else dataclasses.replace(point, gradient=gradient)
+        guess = self._first_guess(self.differencing_point(point))
+        if self.sources.exact_gradient:
+            return dataclasses.replace(point, carried=guess)
+        if guess is None or guess.gradient is None:
             return self.remeasured(point)
-        carried = None if self._strategy is None else Curvature(self._strategy.matrix(), age=1)
-        return dataclasses.replace(point, gradient=gradient, carried=carried)
+        return dataclasses.replace(point, gradient=guess.gradient, carried=guess)
 
     def move(
         self, point: ScalarIterate, x: Array, value: float, kind: Move = Move.STEP
@@ -82,7 +89,7 @@ class DenseObjective:
 
     def curvature(self, point: ScalarIterate) -> Curvature:
         """The Hessian that the iterate came with, unless a new one is due."""
-        if point.carried is None or self._due(point.carried):
+        if point.carried is None or point.carried.due:
             return self._measured(self.differencing_point(point), point.carried)
         return point.carried
 
@@ -125,7 +132,7 @@ class DenseObjective:
         curvature = point.best_curvature
         if curvature is None:
             return None
-        if curvature.age:
+        if curvature.age or curvature.sampled is not None:
             return self.remeasured(point)
         if suspect and self.sources.refutes_hessian(self.differencing_point(point)):
             return self.remeasured(dataclasses.replace(point, carried=None, previous_scale=None))
@@ -134,6 +141,23 @@ class DenseObjective:
             return None
         return dataclasses.replace(self.remeasured(point), refinements=point.refinements + 1)
 
+    def verified(self, point: ScalarIterate) -> ScalarIterate | None:
+        """With the curvature that a verdict needs, unless the iterate has it.
+
+        Without `final_hessian` that is a few Lanczos steps, until those have cost a whole Hessian.
+        """
+        curvature, sources = point.curvature, self.sources
+        if self._final_hessian or self._products >= sources.hessian_cost:
+            return None if curvature.sampled is not None else self.refreshed(point, False)
+        if not curvature.age:
+            return None
+        found = sources.sampled_curvature(self.differencing_point(point), point.model.free.mask)
+        if found is None or found.sampled is None:
+            return self.remeasured(point)
+        self._products += len(found.sampled)
+        gradient = point.gradient if found.gradient is None else found.gradient
+        return dataclasses.replace(point, gradient=gradient, carried=found)
+
     def fields(self, point: ScalarIterate) -> dict[str, Any]:
         """The Hessian and its inverse, which are NaN if the run ended without one."""
         curvature = point.best_curvature
@@ -141,10 +165,23 @@ class DenseObjective:
         fields = dense_fields(self._variables, point.x, hessian)
         if self.sources.user_hessian and (given := self._calls.second.known(point.x)) is not None:
             fields["hess"] = given  # it has the entries of fixed variables too
-        return {
-            **fields,
-            "curvature_check": "hessian" if curvature and not curvature.age else "none",
-        }
+        check = "hessian" if self._final_hessian or self.sources.user_hessian else "lanczos"
+        return {**fields, "curvature_check": check if curvature and not curvature.age else "none"}
+
+    def _first_guess(self, base: DifferencingPoint) -> Curvature | None:
+        """What stands in for the first Hessian, if anything should."""
+        sources, given = self.sources, self._first_hessian
+        if self._strategy is not None:
+            return Curvature(self._strategy.matrix(), age=1)
+        if given is not None and sources.hessian_cost:
+            if given.all():
+                sources.expect_dense()
+            base = dataclasses.replace(base, hessian=given)
+            gradient = None if sources.exact_gradient else sources.finite_gradient(base, math.inf)
+            return Curvature(given, age=1, gradient=gradient)
+        if guess := sources.first_guess(base):
+            self._memory = LimitedMemory(guess.matrix.diagonal())
+        return guess and self._aged(guess, 1, 0.0, guess.gradient)
 
     def _next(self, point: ScalarIterate, x: Array, value: float, kind: Move) -> ScalarIterate:
         model, old, sources = point.model, point.curvature, self.sources
@@ -152,22 +189,23 @@ class DenseObjective:
         known = self.differencing_point(point).gradient
         expected = known + old.matrix @ step
         keep = self._keeps_hessian(point, x, value, kind)
-        age = old.age + 1 if kind is not Move.JUMP else max(old.age + 1, sources.period)
-        carried = old if keep else Curvature(old.matrix, age)
-        refinements = point.refinements if keep else 0
-        new = ScalarIterate(x, value, extent, expected, self, carried, model.scale, refinements)
+        self._schedule.record(point.value - value)
+        carried = old if keep else self._aged(old, old.age + 1, model.noise)
+        carried.due |= kind is Move.JUMP and not keep and old.sampled is None
+        refinements, scale = point.refinements if keep else 0, None if old.guessed else model.scale
+        new = ScalarIterate(x, value, extent, expected, self, carried, scale, refinements)
         if not sources.exact_gradient:
             if keep:
                 return new
             budget = self._calls.budget
-            if self._due(carried) and budget.iterations + 2 <= budget.maxiter:
+            if carried.due and budget.iterations + 2 <= budget.maxiter:
                 return self.remeasured(new)
         gradient = sources.finite_gradient(self.differencing_point(new), point.value - value)
         if gradient is None:
             return self.remeasured(new)
         if not keep:
             carried = self._updated(point, carried, step, gradient - known)
-        return ScalarIterate(x, value, extent, gradient, self, carried, model.scale, refinements)
+        return ScalarIterate(x, value, extent, gradient, self, carried, scale, refinements)
 
     def _keeps_hessian(self, point: ScalarIterate, x: Array, value: float, kind: Move) -> bool:
         """Whether the step is so short that the iterate's Hessian counts as measured at x."""
@@ -183,11 +221,21 @@ class DenseObjective:
         """The entries of fixed variables come only with a call at the answer itself."""
         if self.sources.user_hessian and self.sources.exact_gradient:
             return self._variables.count == self._variables.total
-        return curvature.origin is not None
+        return curvature.origin is not None or curvature.sampled is not None
 
-    def _due(self, curvature: Curvature) -> bool:
-        period = self.sources.period if self._strategy is None else self._strategy.period
-        return curvature.age >= period
+    def _aged(
+        self, old: Curvature, age: int, noise: float, gradient: Array | None = None
+    ) -> Curvature:
+        """The same matrix some steps later."""
+        period, cost = self.sources.period, self.sources.hessian_cost
+        if self._strategy is None:
+            due = self._schedule.due(age, period, cost, noise)
+        else:
+            due = age >= self._strategy.period
+        patience = self._schedule.patience(age, int(cost))
+        return Curvature(
+            old.matrix, age, due=due, patience=patience, guessed=old.guessed, gradient=gradient
+        )
 
     def _updated(
         self, old: ScalarIterate, carried: Curvature, step: Array, change: Array
@@ -199,12 +247,17 @@ class DenseObjective:
             if last and self._may_keep(carried) and _predicted(model, step, change, _REUSE_ERROR):
                 return old.curvature
             if period == 1 or not _predicted(model, step, change, _PREDICTED):
-                return Curvature(carried.matrix, period)
+                return dataclasses.replace(carried, due=True)
         if self._strategy is not None:
-            return Curvature(self._strategy.updated(step, change), carried.age)
-        if period == 1:
+            matrix = self._strategy.updated(step, change)
+        elif carried.guessed and self._memory is not None:
+            self._memory.learn(step, change)
+            matrix = self._memory.matrix()
+        elif period > 1:
+            matrix = secant_update(carried.matrix, step, change, model.scale)
+        else:
             return carried
-        return Curvature(secant_update(carried.matrix, step, change, model.scale), carried.age)
+        return dataclasses.replace(carried, matrix=matrix)
 
     def _measured(self, base: DifferencingPoint, old: Curvature | None) -> Curvature:
         curvature = self.sources.curvature(base)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from scipy_newton._core.loop import Plan, Stage
 from scipy_newton._driver.recipe import Setup
 from scipy_newton._termination.convergence import ConvergenceTest
-from scipy_newton._unconstrained.bounded_step import bounded_step
+from scipy_newton._unconstrained.bounded_step import modest_step
 from scipy_newton._unconstrained.derivatives import scalar_problem
 from scipy_newton._unconstrained.objective import DenseObjective
 from scipy_newton._unconstrained.trust_region import CorrectedTrustRegion
@@ -22,6 +22,8 @@ def dense_objective(setup: Setup, updates: bool, has_large_path: bool) -> DenseO
 
 def trust_region_plan(setup: Setup) -> Plan:
     """What `newton` does with bounds at most."""
-    problem = scalar_problem(setup.calls, dense_objective(setup, True, True))
-    stepper = CorrectedTrustRegion(problem, bounded_step, setup.limits)
-    return problem, [Stage("trust region", stepper, ConvergenceTest(problem, setup.tolerances))]
+    objective = dense_objective(setup, True, True)
+    problem = scalar_problem(setup.calls, objective)
+    stepper = CorrectedTrustRegion(problem, modest_step, setup.limits)
+    test = ConvergenceTest(problem, setup.tolerances, objective.verified)
+    return problem, [Stage("trust region", stepper, test)]

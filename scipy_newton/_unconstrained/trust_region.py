@@ -26,6 +26,10 @@ POOR = 0.25
 GOOD = 0.75
 # It then grows to this multiple of the step.
 _GROWTH = 2.5
+# Between quasi-Newton steps it may grow by this factor, to take in the whole step.
+_FASTEST_GROWTH = 4.0
+# A quasi-Newton step is often short, so it is lengthened only above this ratio.
+_BEATS_GUESS = 1.7
 # After a rejection, the radius is between these fractions of the step.
 _SHRINKAGE = (0.1, 0.5)
 # A step whose scaled curvature is below this runs along a valley.
@@ -34,6 +38,8 @@ _SOFT = 0.01
 _PATIENCE = 2
 # A failed step that promised less than this many times the noise may have failed by noise.
 _NEAR_NOISE = 1e5
+# So may one that promised less than this fraction of f, if f is computed in single precision.
+_SINGLE_PRECISION = 1e-6
 
 
 class StepModels(Protocol):
@@ -89,6 +95,12 @@ class TrustRegion:
             if new := self._attempt(point, model, step, predicted):
                 return accepted(new, self._models.provisional(new))
             rejections += 1
+            # Noise is cheaper to rule out than a Hessian that is worth waiting for.
+            waiting = _PATIENCE < rejections < self._patience(point)
+            slight = waiting and predicted < _SINGLE_PRECISION * abs(point.value)
+            if slight and (better := derivatives.with_measured_noise(point)):
+                self.radius = opening
+                return improved(better)
             if rejections >= self._patience(point) and (better := derivatives.refreshed(point)):
                 self.radius = self._reopened(opening, rejections)
                 return improved(better)
@@ -165,14 +177,32 @@ class TrustRegion:
 class CorrectedTrustRegion(TrustRegion):
     """Extrapolates a step that beats its model, and corrects a poor one along a valley."""
 
+    _guessed = False  # whether the last step's Hessian came of secant updates alone
+
+    def advance(self, point: Iterate) -> Step:
+        """Quasi-Newton steps are taken whole, and their radius says nothing of Newton's."""
+        guessed = point.curvature.guessed
+        if guessed and self._guessed:
+            whole = 1.02 * length(point.model.newton_step)
+            self.radius = max(self.radius, min(whole, _FASTEST_GROWTH * self.radius))
+        elif guessed != self._guessed:
+            self.radius = math.nan
+        self._guessed = guessed
+        return super().advance(point)
+
+    def _patience(self, point: Iterate) -> int:
+        return point.curvature.patience
+
     def _trial(
         self, point: Iterate, model: QuadraticModel, step: Array, predicted: float
     ) -> tuple[Array, float]:
         trial = super()._trial(point, model, step, predicted)
         actual = point.value - trial[1]
-        if actual < POOR * predicted and abs(model.curvature_along(step)) < _SOFT * (step @ step):
+        poor = actual < POOR * predicted and not point.curvature.guessed
+        if poor and abs(model.curvature_along(step)) < _SOFT * (step @ step):
             return self._corrected(point, step, trial, predicted)
-        if actual + model.noise > BEATS_MODEL * (predicted + model.noise):
+        enough = _BEATS_GUESS if point.curvature.guessed else BEATS_MODEL
+        if actual + model.noise > enough * (predicted + model.noise):
             return self._lengthened(point, step, trial)
         return trial
 

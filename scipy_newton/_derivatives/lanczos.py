@@ -1,0 +1,86 @@
+"""Corrects a quasi-Newton Hessian in the few directions where it is most wrong."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from scipy_newton._base import Array, Mask
+from scipy_newton._core.differencing_point import DifferencingPoint
+from scipy_newton._core.iterate import Curvature
+from scipy_newton._derivatives.step_basis import dual
+from scipy_newton._linalg.dense import eigen, length, symmetrised
+from scipy_newton._linalg.generic import generic_weights
+
+# This many steps are always taken,
+FEWEST_STEPS = 4
+# and up to this many while the least Ritz value's error bound reaches below zero.
+_MOST_STEPS = 12
+# The Krylov space is exhausted once a new vector is this fraction of the product that gave it.
+_EXHAUSTED = 1e-3
+# A Ritz value below this fraction of the largest is lost in the error of the differences.
+_UNRESOLVED = 1e-6
+
+
+@dataclass(frozen=True)
+class Products:
+    """The true Hessian H, in coordinates where the estimate of it is near a multiple of I."""
+
+    steps: Array  # S, as rows
+    one_sided: Mask  # the steps that have no room behind them
+    forward: Callable[[Array], Array]  # SHSᵀw, for weights w that are positive where one-sided
+
+    def times(self, weights: Array) -> Array:
+        """SHSᵀw for any w of unit length."""
+        shift = self.one_sided * float((weights[self.one_sided] < 0).any())
+        return self.forward(weights + shift) - (self.forward(shift) if shift.any() else 0.0)
+
+
+def lanczos_corrected(
+    base: DifferencingPoint, estimate: Array, products: Products, free: Mask
+) -> Curvature | None:
+    """The estimate after a block BFGS update over a Krylov space; None if that is not finite.
+
+    The space starts from the gradient, along which too large a curvature would feign convergence,
+    and from a generic vector, which has a part in any negative curvature.
+    """
+    steps = products.steps
+    inside = ~steps[:, ~free].any(axis=1)
+    slopes = np.where(inside, steps @ base.gradient, 0.0)
+    start = inside * generic_weights(len(steps)) / np.sqrt(inside.sum())
+    basis, images = _krylov(products, start + slopes / (length(slopes) or 1.0), inside)
+    if not np.isfinite(images).all():
+        return None
+    values, vectors = eigen(symmetrised(basis @ images.T))
+    least = _UNRESOLVED * np.abs(values).max(initial=0.0)
+    lost = np.abs(values) <= least
+    ritz, changes = vectors.T @ basis @ steps, (vectors.T @ images)[~lost] @ dual(steps).T
+    expected = ritz @ estimate
+    matrix = estimate - expected.T @ np.linalg.lstsq(expected @ ritz.T, expected, rcond=None)[0]
+    matrix += (changes.T / values[~lost]) @ changes
+    return Curvature(symmetrised(matrix), unresolved=ritz[lost], sampled=ritz)
+
+
+def _krylov(products: Products, vector: Array, inside: Mask) -> tuple[Array, Array]:
+    """An orthonormal basis and its images, as rows."""
+    basis, images = np.zeros((2, 0, vector.size))
+    for count in range(1, min(_MOST_STEPS, int(inside.sum())) + 1):
+        basis = np.vstack([basis, vector / length(vector)])
+        images = np.vstack([images, products.times(basis[-1])])
+        vector = _orthogonal(images[-1] * inside, basis)
+        values, vectors = eigen(symmetrised(basis @ images.T))
+        bound = length(vector) * abs(vectors[-1, 0])
+        if not np.isfinite(bound) or (count >= FEWEST_STEPS and bound < abs(values[0])):
+            break
+        if length(vector) <= _EXHAUSTED * length(images[-1]):
+            vector = _orthogonal(inside * generic_weights(vector.size, count), basis)
+    return basis, images
+
+
+def _orthogonal(vector: Array, basis: Array) -> Array:
+    """Twice is enough (Parlett)."""
+    once = vector - (basis @ vector) @ basis
+    twice: Array = once - (basis @ once) @ basis
+    return twice

@@ -1,0 +1,58 @@
+"""Finds out in a few calls whether quasi-Newton steps should go before the first Hessian.
+
+They should if it is dense, and so expensive. Each function then gives a diagonal to start them
+from, and otherwise None.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from scipy_newton._base import EPSILON, Array, Batch
+from scipy_newton._core.differencing_point import DifferencingPoint
+from scipy_newton._derivatives.stencil import Stencil
+from scipy_newton._linalg.dense import length
+
+# One variable moves by this fraction of its size, which even single precision resolves.
+_STEP = 1e-4
+# The Hessian counts as sparse if that moves at most this share of the gradient's entries.
+_SPARSE = 0.35
+# If derivatives differ by this factor between variables, so do the units, and quasi-Newton
+# steps would crawl.
+_BADLY_SCALED = 1e3
+# A mixed difference of this many times its error shows that two variables are coupled.
+_VISIBLE = 3.0
+
+
+def guess_from_gradients(gradients: Batch, base: DifferencingPoint) -> Array | None:
+    """Judges by one column of the Hessian."""
+    count, step = base.x.size, np.zeros(base.x.size)
+    step[count // 2] = _STEP * base.size[count // 2]
+    step = base.box.turned_inward(base.x, step)
+    column = gradients((base.x + step)[None])[0] - base.gradient
+    moved = np.abs(column) > 4 * EPSILON * np.abs(base.gradient)
+    if moved.sum() <= _SPARSE * count or not (np.isfinite(column).all() and base.gradient.any()):
+        return None
+    shares = np.abs(column) / length(column) + np.abs(base.gradient) / length(base.gradient)
+    low, high = np.quantile(shares[shares > 0], [0.1, 0.9])
+    if not high < _BADLY_SCALED * low:
+        return None
+    curvature = abs(float(column @ step)) / float(step @ step)
+    return np.full(count, max(curvature, length(base.gradient / base.reach)))
+
+
+def guess_from_values(values: Batch, base: DifferencingPoint, stencil: Stencil) -> Array | None:
+    """Judges by two pairs of variables that no band would hold, given a stencil along the axes."""
+    count, lengths = base.x.size, stencil.steps.diagonal()
+    rows, columns = np.array([count // 4, count // 3]), np.array([3 * count // 4, count - 2])
+    if not stencil.finite.all():
+        return None
+    once, errors = stencil.rises[0, :, 0], stencil.second_error[:, 0]
+    rises = values(base.x + stencil.steps[rows] + stencil.steps[columns]) - base.value
+    mixed = np.abs(rises - once[rows] - once[columns])
+    if not (mixed > _VISIBLE * np.maximum(errors[rows], errors[columns])).any():
+        return None
+    curvatures = (np.abs(stencil.second[:, 0]) + errors) / lengths / lengths
+    # No variable's first step is longer than its reach.
+    diagonal: Array = np.maximum(curvatures, np.abs(stencil.first[:, 0] / lengths) / base.reach)
+    return diagonal
