@@ -11,26 +11,8 @@ from scipy_newton._base import Array
 from scipy_newton._core.counted import CallContext, Counted, Task
 from scipy_newton._core.functions import Functions
 from scipy_newton._core.hessian_calls import HessianCalls
-from scipy_newton._core.returns import as_value, as_vector
+from scipy_newton._core.returns import read_gradient, read_pair, read_value
 from scipy_newton._core.walls import Walls
-
-
-def _read_value(returned: Any, x: NDArray[Any], complex_step: bool) -> Any:
-    return as_value(returned, complex_step)
-
-
-def _read_gradient(returned: Any, x: NDArray[Any], complex_step: bool) -> Any:
-    return as_vector(returned, x.size, "jac", complex_step)
-
-
-def _read_pair(returned: Any, x: NDArray[Any], complex_step: bool) -> Any:
-    try:
-        value, gradient = returned
-    except (TypeError, ValueError):
-        raise ValueError(
-            f"With `jac=True`, `fun` must return (value, gradient), not {returned!r:.80}."
-        ) from None
-    return as_value(np.real(value)), as_vector(gradient, x.size, "jac", complex_step)
 
 
 class Calls:
@@ -39,10 +21,10 @@ class Calls:
     def __init__(self, functions: Functions, context: CallContext) -> None:
         self.functions, self.context = functions, context
         self.variables, self.budget = context.variables, context.budget
-        read = _read_pair if functions.paired else _read_value
+        read = read_pair if functions.paired else read_value
         self.fun = self.jac = Counted(Task(functions.fun, functions.args, read), context, True)
         if functions.jac is not None:
-            self.jac = Counted(Task(functions.jac, functions.args, _read_gradient), context, False)
+            self.jac = Counted(Task(functions.jac, functions.args, read_gradient), context, False)
         self.second = HessianCalls(functions, context)
         self.walls = Walls(self._unscreened)
         self.remarks: dict[str, str] = {}  # on what the user gave, for the result's message

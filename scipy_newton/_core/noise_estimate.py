@@ -22,12 +22,15 @@ class NoiseEstimate:
         self._value = 0.0
         self._where: Array | None = None
         self._exponent = 1.0  # noise goes as |f| to this power: 1 is relative, 0 is absolute
+        self._roughness = 0.0  # the scatter from jumps too far apart for a short line to meet
+        self._rough_value = 0.0  # f where that was measured
 
     def level(self, value: float) -> float:
         """The noise expected where f has this value."""
         size = max(abs(value), _LOST * self._level)
         fall = size / abs(self._value) if size < abs(self._value) else 1.0
-        return max(EPSILON * abs(value), self._level * math.pow(fall, self._exponent), TINY)
+        level = max(EPSILON * abs(value), self._level * math.pow(fall, self._exponent), TINY)
+        return max(level, self._rough_level(value)) if self._roughness else level
 
     def measured_at(self, x: Array) -> bool:
         """Whether the last measurement was made at exactly this point."""
@@ -36,7 +39,7 @@ class NoiseEstimate:
     def outdated(self, value: float) -> bool:
         """Whether the level rests on a measurement made where f was clearly different."""
         level = self.level(value)
-        if level <= 10 * EPSILON * abs(value) + TINY:
+        if level <= max(10 * EPSILON * abs(value) + TINY, self._rough_level(value)):
             return False
         return abs(value - self._value) > min(1e4 * level, max(abs(self._value) / 2, _LOST * level))
 
@@ -46,3 +49,12 @@ class NoiseEstimate:
             slope = math.log(self._level / level) / math.log(abs(self._value / value))
             self._exponent = min(max(slope, 0.0), 1.0)
         self._level, self._value, self._where = level, value, x
+
+    def record_roughness(self, level: float, value: float) -> None:
+        """Take note of many small jumps, which later measurements on short lines cannot undo."""
+        self._roughness, self._rough_value = level, max(abs(value), _LOST * level)
+
+    def _rough_level(self, value: float) -> float:
+        """Jumps in the terms of a sum of squares move it in proportion to its root."""
+        size = max(abs(value), _LOST * self._roughness)
+        return self._roughness and self._roughness * math.sqrt(min(size / self._rough_value, 1.0))

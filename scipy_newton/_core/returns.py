@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -28,11 +27,6 @@ class Undefined:
     def __init__(self, error: Exception, lasting: bool = True) -> None:
         self.description = printable(f"{error!r:.200}")
         self.lasting = lasting  # False if the exception is excused only for the time being
-        self.real = self
-
-    def __iter__(self) -> Iterator[Undefined]:
-        """It unpacks as (value, gradient) too."""
-        return iter((self, self))
 
 
 def nan_like(example: Any, complex_step: bool = False) -> Any:

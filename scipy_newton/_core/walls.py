@@ -63,19 +63,17 @@ class Walls:
     def leave(self, value: float, lower: float) -> None:
         """Start afresh from a `lower` value, since the run began on a wall of this `value`."""
         self.level, self.value = (value + lower) / 2, value
-        self._lowest, self._highest, self._trusted, self._inside = (
-            math.inf,
-            -math.inf,
-            -math.inf,
-            None,
-        )
+        self._lowest, self._highest, self._trusted = math.inf, -math.inf, -math.inf
+        self._inside = None
 
     def _test(self, outside: Array, value: float) -> None:
         if self._inside is None:
             return
         inside, floor = self._inside
         low, high = (floor + fraction * (value - floor) for fraction in _ON_THE_WAY)
-        for _ in range(_BISECTIONS):
+        # From far away any rise looks sudden, so the bracket first has to come down to x's size.
+        far = float((np.abs(outside - inside) / np.maximum(np.abs(inside), 1.0)).max())
+        for _ in range(_BISECTIONS + math.frexp(far)[1] * (far > 1)):
             middle = (inside + outside) / 2
             found = self._evaluate(middle)
             if found <= low:

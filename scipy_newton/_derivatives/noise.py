@@ -68,6 +68,13 @@ def measure_noise(
     return level
 
 
+def scatter_along(evaluate: Batch, x: Array, line: Array) -> float:
+    """The scatter of f about a cubic on one line; 0 if it is only f's own smooth shape."""
+    values = _sample(evaluate, x, line)
+    cubic, quartic = (float(_residual(values, degree)[0]) for degree in (3, 4))
+    return cubic if cubic <= _PLATEAU * quartic else 0.0
+
+
 def _smooth_closer(evaluate: Batch, x: Array, line: Array, level: Array) -> bool:
     """Whether the scatter collapses on a shorter line, other than by the values all being equal."""
     values = _sample(evaluate, x, line / _RESPACING)

@@ -15,7 +15,11 @@ from scipy_newton._termination.diagnosis import moving
 
 # No sensible start leaves x to grow by this factor. Much further out, rounding hides the gradient.
 _RUNAWAY_X = 1e13
-# Nor does any leave f to fall to this multiple of its first size.
+# Before that is said, f is tried at these multiples of the last step,
+_MULTIPLES = (1.0, 10.0, 1e3, 1e7, 1e15)
+# and if it rises again, x may go this many times as far.
+_BEYOND = 10.0
+# No sensible start leaves f to fall to this multiple of its first size.
 _RUNAWAY_F = 1e30
 # After x has grown by this factor, a flat direction is an asymptote that rounding has hidden.
 _FLAT_FAR_OUT = 1e8
@@ -56,6 +60,7 @@ class Divergence:
         self._streaks: Array = np.zeros(problem.variables.count)  # outward steps in a row
         self._creeps: Array = np.zeros(problem.variables.count)  # those since the last real gain
         self._collapses = 0
+        self._horizon: Array | None = None  # how far out f has been seen to rise again
         self._first: _Visit | None = None
         self._last: _Visit | None = None
         self.at_limit = False  # whether x has run away while f has all but stopped falling
@@ -90,6 +95,9 @@ class Divergence:
             escaping &= self._problem.feasible_set.projected_gradient(point) * point.x <= 0
         else:
             escaping &= self._grown(point, _RUNAWAY_X) & (sizes > 1.2 * last.extent)
+            if self._limits and escaping.any() and self._horizon is None:
+                self._horizon = _BEYOND * self._turning_point(point, point.x - last.x)
+            escaping &= sizes > (0.0 if self._horizon is None else self._horizon)
         if not escaping.any():
             return None
         self.at_limit = self._limits and 0 <= gain <= _LIMIT * progress and not escaping.all()
@@ -104,6 +112,17 @@ class Divergence:
         for step in level:
             running |= (step * point.x > 0) & moving(point, [step])
         return running & creeping
+
+    def _turning_point(self, point: Iterate, step: Array) -> Array:
+        """|x| where f rises again along the step, or 0. A variable's scale may simply be huge."""
+        problem, lowest = self._problem, point.value
+        with problem.calls.context.tolerating(ArithmeticError, ValueError):
+            for multiple in _MULTIPLES:
+                x, value = problem.feasible_set.project(point, point.x + multiple * step)
+                if value > lowest + _SLIGHT * problem.trials.progress(point.value):
+                    return np.abs(x)
+                lowest = min(lowest, value)
+        return np.zeros(step.size)
 
     def _grown(self, point: Iterate, factor: float) -> Mask:
         return np.abs(point.x) > factor * np.maximum((self._first or point).extent, 1)

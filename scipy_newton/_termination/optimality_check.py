@@ -8,7 +8,7 @@ import numpy as np
 
 from scipy_newton._base import Array
 from scipy_newton._core.iterate import Iterate
-from scipy_newton._core.problem import Problem
+from scipy_newton._core.problem import Move, Problem
 from scipy_newton._core.status import Status, TerminationReason
 from scipy_newton._core.stepper import Verdict, accepted, improved
 from scipy_newton._core.tolerances import TerminationOptions
@@ -124,6 +124,8 @@ class OptimalityCheck:
         if given and ModelCheck(problem, point).gradient_agrees():
             return None
         if is_kink(problem, point):
+            if better := self._as_noise(point):
+                return improved(better)
             self._revivals += _CRAWL
             return diagnosis.kink(point) if self._revivals > _REVIVALS else None
         if not given:
@@ -180,7 +182,7 @@ class OptimalityCheck:
         """The iterate with derivatives taken above many small jumps, if f proves to have them."""
         if not find_roughness(self._problem, point):
             return None
-        return self._problem.derivatives.with_measured_noise(point) or dataclasses.replace(point)
+        return self._problem.objective.move(point, point.x, point.value, Move.JUMP)
 
     def _resized(self, point: Iterate, steps: list[Array]) -> Iterate | None:
         """The iterate differenced on a larger scale, if f showed a variable only beyond its size.

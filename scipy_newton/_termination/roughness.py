@@ -9,12 +9,21 @@ import numpy as np
 from scipy_newton._base import Array
 from scipy_newton._core.differencing_point import DifferencingPoint
 from scipy_newton._core.iterate import Iterate
+from scipy_newton._core.noise_estimate import NOISE_SURPRISE
 from scipy_newton._core.problem import Problem
-from scipy_newton._derivatives.noise import measure_noise
+from scipy_newton._derivatives.noise import measure_noise, scatter_along
 from scipy_newton._linalg.generic import generic_weights
 
 # Rounding shows along a line of this fraction of the variables' sizes.
 _SHORT_LINE = 1e-9
+# A jump beside x is looked for at these fractions of them,
+_JUMP_STEPS = (1e-8, 1e-6, 1e-4)
+# and has to be this many times the noise that is known.
+_CLEAR = 30.0
+# Other jumps are looked for on lines of these fractions, the shortest that meets some first.
+_LINES = (1e-4, 1e-3, 1e-2, 4e-2, 0.15)
+# Scatter above this fraction of f, and of its decrease so far, is f's own shape.
+_SMALL = 1e-2
 
 
 def merit_scatter(problem: Problem, point: Iterate) -> float:
@@ -29,4 +38,33 @@ def merit_scatter(problem: Problem, point: Iterate) -> float:
 
 
 def find_roughness(problem: Problem, point: Iterate) -> bool:
+    """Whether f has a jump at x that is one of many small ones. If so, they are noise from now on.
+
+    Noise shows again and again, on both sides, so every line of the survey has to meet some.
+    """
+    if not _at_jump(problem, point):
+        return False
+    values, box, known = problem.calls.values, problem.box, problem.noise.level(point.value)
+    largest = _SMALL * max(abs(point.value), problem.trials.progress(point.value))
+    for fraction in _LINES:
+        levels: list[float] = []
+        for seed, sign in ((0, 1), (0, -1), (1, 1), (1, -1)):
+            line = sign * fraction * point.size * generic_weights(point.x.size, seed)
+            levels.append(scatter_along(values, point.x, box.turned_inward(point.x, line)))
+            if not NOISE_SURPRISE * known < levels[-1] < largest:
+                break
+        else:
+            problem.noise.record_roughness(float(np.median(levels)), point.value)
+            return True
+    return False
+
+
+def _at_jump(problem: Problem, point: Iterate) -> bool:
+    """Whether a second difference stays as it is over a longer step, where a kink's would grow."""
+    step = point.size * generic_weights(point.x.size)
+    for fraction in _JUMP_STEPS:
+        points = point.x + np.outer([1, -1, 8, -8], fraction * step)
+        near, far = (problem.calls.values(points) - point.value).reshape(2, 2).sum(axis=1)
+        if abs(near) > _CLEAR * problem.noise.level(point.value) and abs(far - near) < abs(near):
+            return True
     return False

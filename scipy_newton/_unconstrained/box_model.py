@@ -17,7 +17,7 @@ from scipy_newton._linalg.dense import Symmetric, length
 _FAINT_GRADIENT = 100.0
 # They can show a curvature worth this many times the noise in f.
 _FAINT_CURVATURE = 1e5
-# A variable may always move by this many times |gᵢ| / Dᵢ², whatever its size.
+# A variable may move by this many times |gᵢ| / Dᵢ², up to as many times its size.
 _NEWTON_STEPS = 3.0
 
 
@@ -80,11 +80,17 @@ class BoxModel(QuadraticModel):
     @cached
     def modest_lengths(self) -> Array:
         """For each variable, a scaled step of its own size, or of a few of its own Newton steps."""
-        sizes, reaches = self._base.size * self.scale, self._base.reach * self.scale
-        # A size that is too small for f to show says nothing of the variable's scale.
-        sizes = np.where(sizes * sizes > _FAINT_CURVATURE * self.noise, sizes, reaches)
-        lengths: Array = np.maximum(sizes, _NEWTON_STEPS * np.abs(self.gradient))
-        return np.maximum(lengths, np.abs(self.free.landing))
+        base, own = self._base, _NEWTON_STEPS * np.abs(self.gradient)
+        sizes = base.size * self.scale
+        # Zero says nothing of a variable's scale, and nor does a size too small for f to show.
+        known = (base.x != 0) & (sizes * sizes > _FAINT_CURVATURE * self.noise)
+        lengths = np.where(
+            known,
+            np.clip(own, sizes, _NEWTON_STEPS * sizes),
+            np.maximum(own, base.reach * self.scale),
+        )
+        modest: Array = np.maximum(lengths, np.abs(self.free.landing))
+        return modest
 
     def first_radius(self) -> float:
         """As for any model, but a Newton step on unresolved curvature is not taken whole."""
