@@ -6,6 +6,8 @@ from, and otherwise None.
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from scipy_newton._base import EPSILON, Array, Batch
@@ -34,8 +36,9 @@ def guess_from_gradients(gradients: Batch, base: DifferencingPoint) -> Array | N
     if moved.sum() <= _SPARSE * count or not (np.isfinite(column).all() and base.gradient.any()):
         return None
     shares = np.abs(column) / length(column) + np.abs(base.gradient) / length(base.gradient)
-    low, high = np.quantile(shares[shares > 0], [0.1, 0.9])
-    if not high < _BADLY_SCALED * low:
+    # A few steep terms also make derivatives differ, but then the variables' sizes do not.
+    sizes_differ = 2 * np.count_nonzero(base.x) < count or _spread(base.size) > math.sqrt(_BADLY_SCALED)
+    if sizes_differ and _spread(shares[shares > 0]) > _BADLY_SCALED:
         return None
     curvature = abs(float(column @ step)) / float(step @ step)
     return np.full(count, max(curvature, length(base.gradient / base.reach)))
@@ -56,3 +59,9 @@ def guess_from_values(values: Batch, base: DifferencingPoint, stencil: Stencil) 
     # No variable's first step is longer than its reach.
     diagonal: Array = np.maximum(curvatures, np.abs(stencil.first[:, 0] / lengths) / base.reach)
     return diagonal
+
+
+def _spread(magnitudes: Array) -> float:
+    """The ratio of the last decile to the first."""
+    low, high = np.quantile(magnitudes, [0.1, 0.9])
+    return float(high / low)

@@ -27,6 +27,14 @@ UNCHANGED = 2e-4
 REUSE_SIZE = 3
 # A curvature is measured again only if that cuts its error by this factor.
 _BETTER = 20.0
+# A step shows its curvature clearly if that is this many times its error.
+_CLEAR = 6.0
+# Steps are badly aimed if their correlation inflates a variance by this factor,
+_INFLATED = 10.0
+# and leaves it with this relative error;
+_BLURRED = 1e-3
+# or if they double it, and leave it with this one.
+_MASKED = 0.1
 
 
 def axis_basis(x: Array, lengths: Array) -> Array:
@@ -148,5 +156,8 @@ def inherited_errors(steps: Array, hessian: Array, error: float) -> tuple[Array,
 
 def badly_aimed(diagonal: Array, errors: Array, variances: Array) -> bool:
     """Whether steps that each show clear curvature are so far from conjugate that they blur."""
-    clear = diagonal > 30 * errors
-    return bool((clear & (variances * diagonal > 10) & (variances * errors > 1e-3)).any())
+    inflation, blur = variances * diagonal, variances * errors
+    clear = diagonal > _CLEAR * errors
+    # Under heavy noise the inflation cannot show in full, since the error masks it.
+    masked = (inflation > 2) & (blur > _MASKED)
+    return bool((clear & ((inflation > _INFLATED) & (blur > _BLURRED) | masked)).any())

@@ -61,7 +61,9 @@ class OptimalityCheck:
             if better := derivatives.with_measured_noise(point):
                 return improved(better)
             kinked = is_kink(problem, point)
-            if kinked and (better := derivatives.refreshed(point, suspect=True)):
+            if kinked and (
+                better := self._as_noise(point) or derivatives.refreshed(point, suspect=True)
+            ):
                 return improved(better)
         null, noisy = null_directions(point), not quiet <= _QUIET * point.model.noise
         if len(null) and noisy and (better := derivatives.with_measured_noise(point)):

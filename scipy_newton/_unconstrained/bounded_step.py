@@ -2,33 +2,17 @@
 
 from __future__ import annotations
 
-import copy
 import math
 
 import numpy as np
 
 from scipy_newton._base import Array, Mask
-from scipy_newton._linalg.box import Box
 from scipy_newton._linalg.dense import length
 from scipy_newton._unconstrained.box_model import BoxModel
 
 # Each round can fix or release many variables, so few are needed at any size.
 _ROUNDS = 30
 _BACKTRACKS = 0.5 ** np.arange(12)
-
-
-def modest_step(model: BoxModel, radius: float) -> Array:
-    """`bounded_step`, kept within the variables' own sizes where the model has no minimum.
-
-    Negative curvature takes a step to the edge of the region, however far that is. One steep term
-    can make the region huge, and f then falls although the other variables are thrown away.
-    """
-    step = bounded_step(model, radius)
-    if model.convex or (np.abs(step) <= model.modest_lengths).all():
-        return step
-    confined, box, longest = copy.copy(model), model.box, model.modest_lengths
-    confined.box = Box(np.maximum(box.lower, -longest), np.minimum(box.upper, longest))
-    return bounded_step(confined, radius)
 
 
 def bounded_step(model: BoxModel, radius: float) -> Array:

@@ -17,8 +17,6 @@ from scipy_newton._linalg.dense import Symmetric, length
 _FAINT_GRADIENT = 100.0
 # They can show a curvature worth this many times the noise in f.
 _FAINT_CURVATURE = 1e5
-# A variable may move by this many times |gᵢ| / Dᵢ², up to as many times its size.
-_NEWTON_STEPS = 3.0
 
 
 class FreeVariables(FreeSubspace):
@@ -78,19 +76,11 @@ class BoxModel(QuadraticModel):
         self.free, self._base = self._subspace(free, landing), base
 
     @cached
-    def modest_lengths(self) -> Array:
-        """For each variable, a scaled step of its own size, or of a few of its own Newton steps."""
-        base, own = self._base, _NEWTON_STEPS * np.abs(self.gradient)
-        sizes = base.size * self.scale
-        # Zero says nothing of a variable's scale, and nor does a size too small for f to show.
-        known = (base.x != 0) & (sizes * sizes > _FAINT_CURVATURE * self.noise)
-        lengths = np.where(
-            known,
-            np.clip(own, sizes, _NEWTON_STEPS * sizes),
-            np.maximum(own, base.reach * self.scale),
-        )
-        modest: Array = np.maximum(lengths, np.abs(self.free.landing))
-        return modest
+    def scaled_sizes(self) -> Array:
+        """Each variable's size, or a generous guess if it is zero or too small for f to show."""
+        sizes, reaches = self._base.size * self.scale, self._base.reach * self.scale
+        known = (self._base.x != 0) & (sizes * sizes > _FAINT_CURVATURE * self.noise)
+        return np.where(known, sizes, np.maximum(reaches, np.abs(self.gradient)))
 
     def first_radius(self) -> float:
         """As for any model, but a Newton step on unresolved curvature is not taken whole."""

@@ -31,6 +31,8 @@ _PREDICTED = 0.4
 _REUSE_DECREMENT = 1e4
 # provided that the model predicted the gradient to this relative error.
 _REUSE_ERROR = 1e-5
+# Below this scaled eigenvalue, SR1 serves worse than the quasi-Newton steps that went first.
+_INDEFINITE = -0.01
 
 
 class DenseObjective:
@@ -137,7 +139,7 @@ class DenseObjective:
         if suspect and self.sources.refutes_hessian(self.differencing_point(point)):
             return self.remeasured(dataclasses.replace(point, carried=None, previous_scale=None))
         wanted = curvature.improvable or (suspect and not self.sources.user_hessian)
-        if not wanted or point.refinements == REFINEMENTS:
+        if not wanted or point.refinements >= REFINEMENTS * (1 + curvature.improvable):
             return None
         return dataclasses.replace(self.remeasured(point), refinements=point.refinements + 1)
 
@@ -186,6 +188,9 @@ class DenseObjective:
     def _next(self, point: ScalarIterate, x: Array, value: float, kind: Move) -> ScalarIterate:
         model, old, sources = point.model, point.curvature, self.sources
         step, extent = x - point.x, np.maximum(point.extent, np.abs(x))
+        if kind is Move.JUMP and not step.any():  # the derivatives so far were misled by noise
+            gradient = point.gradient if sources.exact_gradient else np.full(x.size, np.nan)
+            return self.remeasured(ScalarIterate(x, value, extent, gradient, self))
         known = self.differencing_point(point).gradient
         expected = known + old.matrix @ step
         keep = self._keeps_hessian(point, x, value, kind)
@@ -248,11 +253,12 @@ class DenseObjective:
                 return old.curvature
             if period == 1 or not _predicted(model, step, change, _PREDICTED):
                 return dataclasses.replace(carried, due=True)
+        if self._memory is not None:
+            self._memory.learn(step, change)
         if self._strategy is not None:
             matrix = self._strategy.updated(step, change)
-        elif carried.guessed and self._memory is not None:
-            self._memory.learn(step, change)
-            matrix = self._memory.matrix()
+        elif self._memory is not None and (carried.guessed or _far_from_convex(model)):
+            return dataclasses.replace(carried, matrix=self._memory.matrix(), guessed=True)
         elif period > 1:
             matrix = secant_update(carried.matrix, step, change, model.scale)
         else:
@@ -266,6 +272,10 @@ class DenseObjective:
             if old.age and self._calls.budget.iterations:
                 self._strategy = None  # it has had its turn, and would undo the measurement
         return curvature
+
+
+def _far_from_convex(model: QuadraticModel) -> bool:
+    return not model.convex and bool(model.free.factor.eigenvalues[0] < _INDEFINITE)
 
 
 def _predicted(model: QuadraticModel, step: Array, change: Array, fraction: float) -> bool:

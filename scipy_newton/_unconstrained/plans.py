@@ -5,7 +5,6 @@ from __future__ import annotations
 from scipy_newton._core.loop import Plan, Stage
 from scipy_newton._driver.recipe import Setup
 from scipy_newton._termination.convergence import ConvergenceTest
-from scipy_newton._unconstrained.bounded_step import modest_step
 from scipy_newton._unconstrained.derivatives import scalar_problem
 from scipy_newton._unconstrained.objective import DenseObjective
 from scipy_newton._unconstrained.trust_region import CorrectedTrustRegion
@@ -24,6 +23,6 @@ def trust_region_plan(setup: Setup) -> Plan:
     """What `newton` does with bounds at most."""
     objective = dense_objective(setup, True, True)
     problem = scalar_problem(setup.calls, objective)
-    stepper = CorrectedTrustRegion(problem, modest_step, setup.limits)
+    stepper = CorrectedTrustRegion(problem, setup.limits)
     test = ConvergenceTest(problem, setup.tolerances, objective.verified)
     return problem, [Stage("trust region", stepper, test)]

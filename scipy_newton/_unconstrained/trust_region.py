@@ -14,6 +14,7 @@ from scipy_newton._core.stepper import Step, StepLimits, accepted, improved, sta
 from scipy_newton._linalg.dense import length
 from scipy_newton._termination.valley import valley_correction
 from scipy_newton._unconstrained.extrapolation import BEATS_MODEL, extrapolated
+from scipy_newton._unconstrained.modest_steps import ModestSteps
 
 # Takes a model and a radius, and gives a scaled step.
 StepRule: TypeAlias = Callable[[Any, float], Array]
@@ -177,7 +178,10 @@ class TrustRegion:
 class CorrectedTrustRegion(TrustRegion):
     """Extrapolates a step that beats its model, and corrects a poor one along a valley."""
 
-    _guessed = False  # whether the last step's Hessian came of secant updates alone
+    def __init__(self, problem: Problem, limits: StepLimits) -> None:
+        self._steps = ModestSteps()
+        super().__init__(problem, self._steps, limits)
+        self._guessed = False  # whether the last step's Hessian came of secant updates alone
 
     def advance(self, point: Iterate) -> Step:
         """Quasi-Newton steps are taken whole, and their radius says nothing of Newton's."""
@@ -192,6 +196,10 @@ class CorrectedTrustRegion(TrustRegion):
 
     def _patience(self, point: Iterate) -> int:
         return point.curvature.patience
+
+    def _resized(self, size: float, ratio: float) -> float:
+        self._steps.judge(ratio > GOOD)
+        return super()._resized(size, ratio)
 
     def _trial(
         self, point: Iterate, model: QuadraticModel, step: Array, predicted: float
@@ -215,6 +223,7 @@ class CorrectedTrustRegion(TrustRegion):
         correction, gain = valley_correction(model, step, gradient)
         corrected = problem.displaced(point, step + correction)
         modest = length(correction) < length(step)
+        modest &= self._steps.allows(model, correction, point.size)
         if not (modest and gain > (value - point.value + POOR * predicted) / 2):
             return trial
         if self._limits.overshoot(corrected - point.x) > 1:

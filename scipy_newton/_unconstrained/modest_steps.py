@@ -1,0 +1,68 @@
+"""Keeps steps on a model that has no minimum from throwing variables far away.
+
+Negative curvature takes a step to the edge of the trust region, however far that is. One steep
+term can make the region huge, and f then falls whatever becomes of the other variables.
+"""
+
+from __future__ import annotations
+
+import copy
+
+import numpy as np
+
+from scipy_newton._base import Array
+from scipy_newton._core.quadratic_model import QuadraticModel
+from scipy_newton._linalg.box import Box
+from scipy_newton._unconstrained.bounded_step import bounded_step
+from scipy_newton._unconstrained.box_model import BoxModel
+
+
+# Until the model has earned more, a variable moves by at most this fraction of its size.
+_FIRST_LIMIT = 0.5
+# The limit grows by this factor with each good step that it held back.
+_GROWTH = 3.0
+# f cannot vouch for a variable whose gradient promises below this share of another's decrease,
+_NEGLIGIBLE = 0.1
+# provided that the other's is this many times the noise, as it is not at a saddle.
+_VISIBLE = 1e5
+# Such a variable keeps to its own Newton step, if it would move by this fraction of its size.
+_IDLE_LIMIT = 0.1
+
+
+class ModestSteps:
+    """`bounded_step` within a second trust region: a box, relative to the variables' sizes."""
+
+    def __init__(self) -> None:
+        self._limit, self._held_back = _FIRST_LIMIT, False
+
+    def __call__(self, model: BoxModel, radius: float) -> Array:
+        step, self._held_back = bounded_step(model, radius), False
+        if model.free.factor.definite:
+            return step
+        sizes, slopes = model.scaled_sizes, np.abs(model.gradient)
+        limits = self._limit * sizes
+        best = float((slopes * np.minimum(slopes, limits))[model.free.mask].max(initial=0.0))
+        idle = (slopes * sizes < _NEGLIGIBLE * best) & (best > _VISIBLE * model.noise)
+        if (np.abs(step) <= np.where(idle, _IDLE_LIMIT * sizes, limits)).all():
+            return step
+        step = _confined_step(model, radius, np.where(idle, np.minimum(slopes, limits), limits))
+        self._held_back = bool((np.abs(step) >= limits).any())
+        return step
+
+    def allows(self, model: QuadraticModel, step: Array, sizes: Array) -> bool:
+        """Whether a step that was found in another way is modest too."""
+        return model.free.factor.definite or bool(
+            (np.abs(step) <= 2 * self._limit * sizes * model.scale).all()
+        )
+
+    def judge(self, good: bool) -> None:
+        """Take note of whether f bore out the last step."""
+        factor = _GROWTH if good and self._held_back else 1 / _GROWTH
+        self._limit = max(factor * self._limit, _FIRST_LIMIT)
+
+
+def _confined_step(model: BoxModel, radius: float, limits: Array) -> Array:
+    confined, box = copy.copy(model), model.box
+    limits = np.maximum(limits, np.abs(model.free.landing))
+    confined.box = Box(np.maximum(box.lower, -limits), np.minimum(box.upper, limits))
+    return bounded_step(confined, radius)
