@@ -37,7 +37,9 @@ def guess_from_gradients(gradients: Batch, base: DifferencingPoint) -> Array | N
         return None
     shares = np.abs(column) / length(column) + np.abs(base.gradient) / length(base.gradient)
     # A few steep terms also make derivatives differ, but then the variables' sizes do not.
-    sizes_differ = 2 * np.count_nonzero(base.x) < count or _spread(base.size) > math.sqrt(_BADLY_SCALED)
+    sizes_differ = 2 * np.count_nonzero(base.x) < count or _spread(base.size) > math.sqrt(
+        _BADLY_SCALED
+    )
     if sizes_differ and _spread(shares[shares > 0]) > _BADLY_SCALED:
         return None
     curvature = abs(float(column @ step)) / float(step @ step)

@@ -16,7 +16,6 @@ from scipy_newton._linalg.box import Box
 from scipy_newton._unconstrained.bounded_step import bounded_step
 from scipy_newton._unconstrained.box_model import BoxModel
 
-
 # Until the model has earned more, a variable moves by at most this fraction of its size.
 _FIRST_LIMIT = 0.5
 # The limit grows by this factor with each good step that it held back.
