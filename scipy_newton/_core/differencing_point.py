@@ -42,7 +42,7 @@ class DifferencingPoint:
         first = np.abs(self.gradient) @ np.abs(self._inner_x) if self.gradient.size else 0.0
         return EPSILON * float(first) + self.blur * self.blur
 
-    @property
+    @cached
     def objective_scale(self) -> float:
         """A change in f that would be a large one."""
         slopes = np.abs(self.gradient)

@@ -43,7 +43,8 @@ def final_result(run: Run, reason: TerminationReason) -> OptimizeResult:
     """The state, with the verdict and the curvature."""
     problem, point, variables = run.problem, run.point, run.problem.variables
     result, model = current_state(run), point.known_model
-    flat, kinked = (np.isin(range(variables.count), own) for own in (reason.flat, reason.kinked))
+    flat, kinked = np.zeros((2, variables.count), dtype=bool)
+    flat[list(reason.flat)] = kinked[list(reason.kinked)] = True
     result.update(
         success=reason.status is Status.CONVERGED,
         status=reason.status,

@@ -127,7 +127,7 @@ def read_pair(returned: Any, x: NDArray[Any], complex_step: bool) -> Any:
         raise BadReturn(
             f"With `jac=True`, `fun` must return (value, gradient), not {returned!r:.80}."
         ) from None
-    value = np.real(value) if complex_step and type(value) is not Undefined else value
+    value = np.real(value) if complex_step and not isinstance(value, Undefined) else value
     return read_value(value, x, False), read_gradient(gradient, x, complex_step)
 
 

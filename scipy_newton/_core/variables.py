@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,6 +11,7 @@ from scipy import sparse
 from scipy_newton._base import EPSILON, Array
 from scipy_newton._core.text import printable
 from scipy_newton._linalg.box import Box
+from scipy_newton._linalg.matrices import Matrix, submatrix
 
 # Bounds closer than this fraction of the variable fix it: there is no room for a difference.
 _ROUNDING = 8 * EPSILON
@@ -31,7 +32,7 @@ class Variables:
             with np.errstate(all="ignore"):
                 room = bounds.upper - bounds.lower > _ROUNDING * np.abs(self._template)
             if not room.all():
-                self.indices = np.flatnonzero(room)
+                self._moving, self.indices = room, np.flatnonzero(room)
                 self.count = self.indices.size
                 self.box = Box(bounds.lower[room], bounds.upper[room])
         self.start = self._template[self.indices]
@@ -60,11 +61,17 @@ class Variables:
         """The entries of the variables that move, for a vector or for each row."""
         if self.count == self.total:
             return vector
-        return vector[:, self.indices] if sparse.issparse(vector) else vector[..., self.indices]
+        if sparse.issparse(vector):
+            return cast(Array, submatrix(cast(Matrix, vector).tocsr(), None, self._moving))
+        return vector[..., self.indices]
 
     def restrict_matrix(self, matrix: Array) -> Array:
         """The rows and columns of the variables that move."""
-        return matrix if self.count == self.total else matrix[self.indices][:, self.indices]
+        if self.count == self.total:
+            return matrix
+        if sparse.issparse(matrix):
+            return cast(Array, submatrix(cast(Matrix, matrix).tocsr(), self._moving, self._moving))
+        return matrix[self.indices][:, self.indices]
 
     def embedding(self) -> Any:
         """The sparse matrix that takes a step in the variables that move to one in them all."""

@@ -109,28 +109,31 @@ class GradientDifferences:
         if last is None or self.last_cost < REUSE_SIZE or not last.may_hold_at(base.x):
             return None
         base, error = dataclasses.replace(base, hessian=last.matrix), self._error
-        if not np.array_equal(last.origin, base.x):
+        if (last.origin != base.x).any():
             error += self._drift(base, last.matrix)
         if not error <= UNCHANGED + _DRIFT * self._own_error:
             return None
         steps = fitted(base, self._basis(base, conjugate=True))[0]
         errors, soft = inherited_errors(steps, last.matrix, error)
-        if soft.all() or (soft.any() and self.sparsity.serves(len(steps))):
+        if soft.any() and (2 * soft.sum() > soft.size or self.sparsity.serves(soft.size)):
             return None
-        block, self._error = np.zeros((0, 0)), error
+        rows, self._error = steps[:0], error
         if soft.any():
-            steps[soft], block, own = self._measure(base, steps[soft])
-            # What is left of the old error enters a small curvature only at second order.
-            errors[soft] = own + error * inherited_errors(steps[soft], last.matrix, error)[0]
+            steps[soft], _, errors[soft] = self._measure(base, steps[soft])
+            # Such steps are long, so it takes a second point to cancel their truncation error.
+            once, twice = (self._gradients(base.x + k * steps[soft]) for k in (1, 2))
+            rows = 2 * (once - base.gradient) - (twice - base.gradient) / 2
         responses = steps @ last.matrix @ steps.T
-        responses[np.ix_(soft, soft)] = block
-        return steps, symmetrised(responses), errors
+        responses[soft] = rows @ steps.T
+        responses[np.ix_(~soft, soft)] = responses[np.ix_(soft, ~soft)].T
+        return (steps, symmetrised(responses), errors) if np.isfinite(rows).all() else None
 
     def _drift(self, base: DifferencingPoint, hessian: Array) -> float:
         """The Hessian's largest error in a row, when scaled, by a difference along every axis."""
         diagonal = dataclasses.replace(base, hessian=np.diag(hessian.diagonal()))
         lengths = fitted(base, self._basis(diagonal))[0].diagonal()
-        step = (base.x + np.abs(generic_weights(lengths.size)) * lengths) - base.x
+        step = base.box.turned_inward(base.x, generic_weights(lengths.size) * lengths)
+        step = (base.x + step) - base.x
         change = self._gradients((base.x + step)[None])[0] - base.gradient
         misses = np.abs(change - hessian @ step) * np.abs(lengths)
         responses = np.abs(hessian.diagonal()) * lengths * lengths + TINY

@@ -188,7 +188,7 @@ class ValueDifferences:
         error = max(self._error, float(np.median(np.maximum(misses - errors, 0.0) / sizes)))
         inherited, soft = inherited_errors(steps, last.matrix, error)
         soft |= misses > UNCHANGED * np.abs(second) + 2 * (errors + inherited)
-        if error > UNCHANGED + self._error or 2 * soft.sum() > len(steps) + 2:
+        if error > UNCHANGED + self._error or (~soft).sum() < REUSE_SIZE:
             return None
         np.fill_diagonal(responses, second)
         weights = np.abs(generic_weights(len(steps))) * ~soft
@@ -196,11 +196,11 @@ class ValueDifferences:
         unexplained -= weights @ np.tril(responses, -1) @ weights
         if not abs(unexplained) <= UNCHANGED * length(second[~soft]) + 2 * errors[~soft].sum():
             return None
-        rows, columns = np.nonzero(np.tril(np.outer(soft, soft), -1))
+        rows, columns = np.nonzero(np.tril(soft | soft[:, None], -1))
         mixed = self._mixed(base, stencil, rows, columns)[:, 0] if rows.size else 0.0
         responses[rows, columns] = responses[columns, rows] = mixed
         self._error = error
-        return responses, errors + inherited * np.where(soft, error, 1.0)
+        return responses, errors + np.where(soft, 0.0, inherited)
 
     def _responses(self, base: DifferencingPoint, stencil: Stencil) -> tuple[Array, Array]:
         """The matrix of sᵀHt over all pairs of steps s and t, and the error of its diagonal."""

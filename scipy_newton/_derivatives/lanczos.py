@@ -47,7 +47,7 @@ def lanczos_corrected(
     and from a generic vector, which has a part in any negative curvature.
     """
     steps = products.steps
-    inside = ~steps[:, ~free].any(axis=1)
+    inside = np.asarray(~steps[:, ~free].any(axis=1))
     slopes = np.where(inside, steps @ base.gradient, 0.0)
     start = inside * generic_weights(len(steps)) / np.sqrt(inside.sum())
     basis, images = _krylov(products, start + slopes / (length(slopes) or 1.0), inside)

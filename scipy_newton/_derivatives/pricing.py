@@ -28,7 +28,7 @@ _VISIBLE = 3.0
 
 def guess_from_gradients(gradients: Batch, base: DifferencingPoint) -> Array | None:
     """Judges by one column of the Hessian."""
-    count, step = base.x.size, np.zeros(base.x.size)
+    count, step = base.x.size, np.zeros_like(base.x)
     step[count // 2] = _STEP * base.size[count // 2]
     step = base.box.turned_inward(base.x, step)
     column = gradients((base.x + step)[None])[0] - base.gradient

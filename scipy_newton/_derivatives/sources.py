@@ -40,10 +40,6 @@ _EXPENSIVE_SIZE, _EXPENSIVE_PERIOD = 50, 8
 _EXPENSIVE_COST = 9
 # The user's derivatives should predict f's curvature to this fraction, or else they are checked.
 _ACCURACY = 2e-3
-# The user's Hessian is tested over this fraction of x,
-_TEST_STEP = 1e-6
-# and is set aside if it predicts this many times the change in an entry of the gradient.
-_OVERSTATED = 100.0
 
 
 def secant_period(size: int) -> int:
@@ -112,7 +108,13 @@ class Sources:
         return min(self._values.last_cost, (count + 5) / 2)
 
     def first_guess(self, base: DifferencingPoint) -> Curvature | None:
-        """A diagonal for quasi-Newton steps to start from, if a Hessian proves expensive."""
+        """The user's estimate, or a diagonal to start from if a Hessian proves expensive."""
+        if (given := self._schemes.first_hessian) is not None and self.hessian_cost:
+            if given.all():
+                self._expect_dense()
+            base = dataclasses.replace(base, hessian=given)
+            slopes = None if self.exact_gradient else self.finite_gradient(base, math.inf)
+            return Curvature(given, age=1, gradient=slopes)
         chosen = self._schemes.hessian in ("complex", "numdifftools") or self._coloured
         if chosen or self.hessian_cost < _EXPENSIVE_COST:
             return None
@@ -126,10 +128,10 @@ class Sources:
             self.differenced_gradients += diagonal is not None
         if diagonal is None or not (np.isfinite(diagonal).all() and diagonal.all()):
             return None
-        self.expect_dense()
+        self._expect_dense()
         return Curvature(np.diag(diagonal), age=1, guessed=True, gradient=gradient)
 
-    def expect_dense(self) -> None:
+    def _expect_dense(self) -> None:
         """Spend no calls on guesses at the Hessian's sparsity."""
         self._gradients.sparsity.abandoned = self._values.sparsity.abandoned = True
 
@@ -163,28 +165,6 @@ class Sources:
         span = math.sqrt(TARGET_RESPONSE * expected / base.x.size) / scale
         span = np.clip(span, 1e-9 * np.abs(base.x), 1e-3 * base.size) * generic_weights(span.size)
         update_noise(self.noise, self._calls.values, base, span)
-
-    def refutes_hessian(self, base: DifferencingPoint) -> bool:
-        """Whether a difference of the gradient shows the user's Hessian to be grossly wrong.
-
-        If so, differences take its place from now on.
-        """
-        if not (self.user_hessian and self.exact_gradient and base.hessian is not None):
-            return False
-        step = base.box.turned_inward(base.x, _TEST_STEP * base.size * generic_weights(base.x.size))
-        change = self.gradients((base.x + step)[None])[0] - base.gradient
-        terms = np.abs(base.hessian) @ np.abs(step)
-        wrong = np.abs(change - base.hessian @ step) > np.maximum(
-            terms / 2, 1e-9 * np.abs(base.gradient)
-        )
-        if not (wrong & (np.abs(change) < terms / _OVERSTATED)).any():
-            return False
-        self.user_hessian = False
-        name = self._calls.variables.name(int(np.argmax(wrong)))
-        self._calls.remarks["hess"] = (
-            f"The Hessian that was given is far too large in {name}, so differences took its place."
-        )
-        return True
 
     def curvature(self, base: DifferencingPoint) -> Curvature:
         """A fresh Hessian, which is finite."""

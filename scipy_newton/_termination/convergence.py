@@ -65,7 +65,7 @@ class ConvergenceTest:
             return diverged
         if self._worth_examining(point, provisional) and (verdict := self._verdict(point)):
             return verdict
-        self._last_steps.forget()
+        self._last_steps.forget_unless_at(point)
         return self._optimality.audit(point)
 
     def after_stall(self, point: Iterate, blocked: bool) -> Verdict:

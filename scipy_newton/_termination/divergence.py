@@ -15,8 +15,8 @@ from scipy_newton._termination.diagnosis import moving
 
 # No sensible start leaves x to grow by this factor. Much further out, rounding hides the gradient.
 _RUNAWAY_X = 1e13
-# Before that is said, f is tried at these multiples of the last step,
-_MULTIPLES = (1.0, 10.0, 1e3, 1e7, 1e15)
+# Before that is said, f is tried at these multiples of the variable,
+_FACTORS = (2.0, 30.0, 1e3, 1e7, 1e15)
 # and if it rises again, x may go this many times as far.
 _BEYOND = 10.0
 # No sensible start leaves f to fall to this multiple of its first size.
@@ -95,8 +95,9 @@ class Divergence:
             escaping &= self._problem.feasible_set.projected_gradient(point) * point.x <= 0
         else:
             escaping &= self._grown(point, _RUNAWAY_X) & (sizes > 1.2 * last.extent)
-            if self._limits and escaping.any() and self._horizon is None:
-                self._horizon = _BEYOND * self._turning_point(point, point.x - last.x)
+            falling = self._limits and point.value <= trials.ceiling
+            if falling and escaping.any() and self._horizon is None:
+                self._horizon = _BEYOND * self._turn(point, escaping) * np.maximum(sizes, 1.0)
             escaping &= sizes > (0.0 if self._horizon is None else self._horizon)
         if not escaping.any():
             return None
@@ -113,16 +114,25 @@ class Divergence:
             running |= (step * point.x > 0) & moving(point, [step])
         return running & creeping
 
-    def _turning_point(self, point: Iterate, step: Array) -> Array:
-        """|x| where f rises again along the step, or 0. A variable's scale may simply be huge."""
+    def _turn(self, point: Iterate, escaping: Mask) -> float:
+        """The factor on one escaping variable at which f rises again, or 0 if it never does.
+
+        The variable's scale may simply be huge.
+        """
         problem, lowest = self._problem, point.value
+        axis = np.arange(point.x.size) == np.argmax(escaping)
         with problem.calls.context.tolerating(ArithmeticError, ValueError):
-            for multiple in _MULTIPLES:
-                x, value = problem.feasible_set.project(point, point.x + multiple * step)
+            for factor in _FACTORS:
+                value = problem.feasible_set.project(point, np.where(axis, factor, 1) * point.x)[1]
                 if value > lowest + _SLIGHT * problem.trials.progress(point.value):
-                    return np.abs(x)
+                    return factor
                 lowest = min(lowest, value)
-        return np.zeros(step.size)
+        return 0.0
+
+    def lost(self, point: Iterate) -> Mask:
+        """The variables that have gone so far out that rounding hides whether f still falls."""
+        hidden = point.model.noise > _SLIGHT * self._problem.trials.progress(point.value)
+        return self._grown(point, _FLAT_FAR_OUT) & hidden
 
     def _grown(self, point: Iterate, factor: float) -> Mask:
         return np.abs(point.x) > factor * np.maximum((self._first or point).extent, 1)

@@ -13,13 +13,17 @@ from scipy_newton._core.quadratic_model import moves_within
 from scipy_newton._core.stepper import Outcome, Step, improved
 from scipy_newton._core.tolerances import Tolerances
 
-# They are taken while they move x by this fraction, and cut the decrement by this factor.
-_NEGLIGIBLE_STEP, _RATE = 1e-10, 10.0
-_ALLOWED_RISE = 4.0  # times the noise
-_SAME_HESSIAN = 1e-8  # a step of this fraction of x does not change it
-# A gap to a bound that is worth this fraction of the noise is within the error of differences.
+# They are taken while they move x by this fraction,
+_NEGLIGIBLE_STEP = 1e-10
+# and each cuts the Newton decrement by this factor.
+_RATE = 10.0
+# f may rise over one by this many times the noise.
+_ALLOWED_RISE = 4.0
+# A step of this fraction of x does not change the Hessian.
+_SAME_HESSIAN = 1e-8
+# Differences cannot see a gap to a bound that is worth less than this fraction of the noise.
 _BLURRED = 1e-3
-# They also bring the constraints within this fraction of their tolerance.
+# The steps also bring the constraints within this fraction of their tolerance.
 _EXACTLY = 1e-4
 
 
@@ -29,6 +33,12 @@ class LastSteps:
     def __init__(self, problem: Problem, tolerances: Tolerances) -> None:
         self._problem, self._tolerances = problem, tolerances
         self._before = math.inf
+        self._made: Array | None = None  # where the last of them led
+
+    def forget_unless_at(self, point: Iterate) -> None:
+        """Start afresh if some other step has led to this iterate."""
+        if point.x is not self._made:
+            self.forget()
 
     def forget(self) -> None:
         """The run has moved on, so a later answer starts afresh."""
@@ -42,9 +52,7 @@ class LastSteps:
         if not model.decrement < self._before / _RATE or not model.convex:
             return None
         step = model.newton_step if at_floor else model.free.landing
-        if (
-            not problem.derivatives.exact_gradient
-        ):  # differences cannot place x nearer than this to a bound
+        if not problem.derivatives.exact_gradient:
             for side in (model.box.lower, model.box.upper):
                 step = np.where((side - step) ** 2 <= _BLURRED * model.noise, side, step)
         x = problem.displaced(point, step, margin=1e-3)
@@ -63,20 +71,18 @@ class LastSteps:
             return None
         kind = Move.NEGLIGIBLE if moves_within(model, _SAME_HESSIAN * point.size) else Move.STEP
         new = problem.objective.move(point, x, value, kind)
+        self._made = new.x if new else None
         return Step(Outcome.POLISHED, new) if new else None
 
     def _negligible(self, point: Iterate) -> Array | float:
         """No step is too short while a tolerance that it could meet is unmet."""
         problem, tolerances = self._problem, self._tolerances
-        if (
-            0
-            < tolerances.gtol
-            < np.linalg.norm(problem.feasible_set.projected_gradient(point), tolerances.norm)
-        ):
-            return 0.0
-        if problem.feasible_set.violation(point) > 0 and not problem.feasible_set.contains(
-            point, _EXACTLY
-        ):
+        feasible_set = problem.feasible_set
+        if tolerances.gtol:
+            size = np.linalg.norm(feasible_set.projected_gradient(point), tolerances.norm)
+            if size > tolerances.gtol:
+                return 0.0
+        if feasible_set.violation(point) > 0 and not feasible_set.contains(point, _EXACTLY):
             return 0.0
         limits: Array = _NEGLIGIBLE_STEP * (np.abs(point.x) + 1e-3 * point.size)
         return limits

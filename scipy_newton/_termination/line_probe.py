@@ -19,6 +19,8 @@ _STRIDES = (3.0, 30.0)
 _FARTHEST = 1e20
 # A rise is only that of leaving a curved valley if a correction removes this share of it.
 _EXPLAINED = 0.9
+# That correction may be this many Cauchy steps long, to reach the floor of an uneven valley.
+_CAUCHY_LENGTHS = 30.0
 # A change below this fraction of what a variable of ordinary effect would make may be rounding,
 _CANCELLED = 1e3 * EPSILON
 # unless it grows as a power of the distance when the step is lengthened by this factor.
@@ -78,7 +80,7 @@ class LineProbe:
             return x, value
         step = (x - point.x) * model.scale
         gradient = problem.derivatives.gradient_at(point, x, value) / model.scale
-        correction, gain = valley_correction(model, step, gradient)
+        correction, gain = valley_correction(model, step, gradient, _CAUCHY_LENGTHS)
         if not gain > (value - point.value) / 2:
             return x, value
         return problem.feasible_set.project(point, problem.displaced(point, step + correction))

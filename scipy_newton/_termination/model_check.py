@@ -156,7 +156,7 @@ class ModelCheck:
         excess, size = self.miss - SIGNIFICANT * self._model.noise, abs(linear) + abs(quadratic)
         self.accurate = excess <= self._point.curvature.accuracy * size
         # The error allowed to the whole must not be able to hide that of any one direction.
-        return excess <= min(_AGREEMENT, 1 / max(len(conjugate), 1)) * size
+        return excess <= min(_AGREEMENT, 1 / max(4 * len(conjugate), 1)) * size
 
     def _inward(self, step: Array) -> Array:
         x, box = self._point.x, self._problem.box

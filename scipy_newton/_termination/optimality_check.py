@@ -80,6 +80,8 @@ class OptimalityCheck:
         if better := self._resized(point, probes.distant):
             return improved(better)
         flat = [*null, *probes.flat]
+        if flat and (lost := self._divergence.lost(point)).any():
+            return self._divergence.escape(point, lost)
         # Differences can take a kink for a steep parabola, and pass the model check.
         unsure = trusted and not derivatives.exact_gradient and not check.holds_further()
         if kinked or (unsure and is_kink(problem, point)):

@@ -18,6 +18,8 @@ from scipy_newton._termination.line_probe import LineProbe, Walk
 _FIRST_RISE = 15.0
 # It moves the variables by between these fractions of their sizes.
 _FIRST_STEP = (1e-11, 1e-3)
+# It is cut back at most this often, where a size far above the scale of f made it too long.
+_CUTS = 4
 # f follows the model along a line if it misses the predicted rise by less than this fraction.
 _CLOSE = 0.05
 # A valley along which f first shows a rise after this fraction of x is as good as level.
@@ -99,7 +101,7 @@ class Probes:
         weights += [generic_weights(len(alike), seed) for seed in range(count - 1)]
         symmetric = True
         for blend in np.array(weights[::-1]) @ alike:
-            walks = self._walks(self._first_step(blend), follows_valley=True)
+            walks = self._walks(self._shortened(self._first_step(blend)), follows_valley=True)
             if lower := self._lower(walks[-1]):
                 return lower, False
             symmetric &= all(self._is_level(walk, blend) for walk in walks)
@@ -125,12 +127,12 @@ class Probes:
         )
 
     def _along(self, direction: Array) -> Iterate | None:
-        step = self._first_step(direction)
+        step = self._shortened(self._first_step(direction))
         if self._rises_as_predicted(step):
             return None
         if flat := self._is_flat(step):
             self.flat.append(direction)
-        walks = self._walks(step, flat)
+        walks = self._walks(step, flat or self._is_soft(direction))
         if lower := self._lower(walks[-1]):
             return lower
         distances = [walk.distance for walk in walks]
@@ -164,6 +166,15 @@ class Probes:
         unit = float(headroom(direction[None], self._point.size)[0])
         factor = np.sqrt(2 * _FIRST_RISE * self._threshold / np.abs(self._curvature(direction)))
         step: Array = np.clip(factor, _FIRST_STEP[0] * unit, _FIRST_STEP[1] * unit) * direction
+        return step
+
+    def _shortened(self, step: Array) -> Array:
+        """The first step, cut back while it leaps over where f starts to move."""
+        line = self._line
+        for _ in range(_CUTS):
+            if not line.at(step)[1] - self._point.value > line.stride**4 * self._threshold:
+                break
+            step = step / line.stride
         return step
 
     def _rises_as_predicted(self, step: Array) -> bool:

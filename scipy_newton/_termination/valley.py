@@ -14,7 +14,9 @@ from scipy_newton._linalg.dense import length
 _CAUCHY_LENGTHS = 3.0
 
 
-def valley_correction(model: QuadraticModel, step: Array, gradient: Array) -> tuple[Array, float]:
+def valley_correction(
+    model: QuadraticModel, step: Array, gradient: Array, lengths: float = _CAUCHY_LENGTHS
+) -> tuple[Array, float]:
     """A step back to the valley's floor from the end of `step`, and the decrease it promises.
 
     `gradient` is the true scaled gradient at that end. The correction undoes the part of it,
@@ -22,14 +24,14 @@ def valley_correction(model: QuadraticModel, step: Array, gradient: Array) -> tu
     """
     along = model.free.expanded(model.free.reduced(step))
     surprise = model.free.expanded(
-        model.free.reduced(gradient - model.gradient - model.hessian @ step)
+        model.free.reduced(gradient - model.gradient - model.hessian @ along)
     )
     surprise = _across(surprise, along)
     size = length(surprise)
-    bend = float(surprise @ model.hessian @ surprise) / size / size if size > 0 else 0.0
-    if not bend > 0:
+    curvature = float(surprise @ model.hessian @ surprise) / size / size if size > 0 else 0.0
+    if not curvature > 0:
         return np.zeros(step.size), 0.0
-    radius = _CAUCHY_LENGTHS * size / bend
+    radius = lengths * size / curvature
     correction = model.free.expanded(
         exact_step(model.free.reduced(surprise), model.free.factor, radius)
     )

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import math
 from typing import Any
 
 import numpy as np
@@ -18,6 +17,7 @@ from scipy_newton._core.problem import REFINEMENTS, Move, NotFinite
 from scipy_newton._core.quadratic_model import QuadraticModel
 from scipy_newton._core.scaling import curvature_scale
 from scipy_newton._core.trials import Trials
+from scipy_newton._derivatives.hessian_check import overstated_row
 from scipy_newton._derivatives.quasi_newton import LimitedMemory, Strategy, secant_update
 from scipy_newton._derivatives.sources import Sources, describe
 from scipy_newton._unconstrained.box_model import BoxModel, without_rounding
@@ -41,7 +41,7 @@ class DenseObjective:
     def __init__(self, calls: Calls, schemes: Schemes, updates: bool) -> None:
         self._calls, self._variables = calls, calls.variables
         self.trials, self.sources = Trials(calls), Sources(calls, schemes, updates)
-        self._schedule, self._first_hessian = HessianSchedule(calls.budget), schemes.first_hessian
+        self._schedule = HessianSchedule(calls.budget)
         self._memory: LimitedMemory | None = None  # of the quasi-Newton steps that go first
         self._final_hessian, self._products = schemes.final_hessian, 0
         self._strategy = None
@@ -136,7 +136,7 @@ class DenseObjective:
             return None
         if curvature.age or curvature.sampled is not None:
             return self.remeasured(point)
-        if suspect and self.sources.refutes_hessian(self.differencing_point(point)):
+        if suspect and self._set_aside_hessian(point, curvature):
             return self.remeasured(dataclasses.replace(point, carried=None, previous_scale=None))
         wanted = curvature.improvable or (suspect and not self.sources.user_hessian)
         if not wanted or point.refinements >= REFINEMENTS * (1 + curvature.improvable):
@@ -172,25 +172,33 @@ class DenseObjective:
 
     def _first_guess(self, base: DifferencingPoint) -> Curvature | None:
         """What stands in for the first Hessian, if anything should."""
-        sources, given = self.sources, self._first_hessian
         if self._strategy is not None:
             return Curvature(self._strategy.matrix(), age=1)
-        if given is not None and sources.hessian_cost:
-            if given.all():
-                sources.expect_dense()
-            base = dataclasses.replace(base, hessian=given)
-            gradient = None if sources.exact_gradient else sources.finite_gradient(base, math.inf)
-            return Curvature(given, age=1, gradient=gradient)
-        if guess := sources.first_guess(base):
+        guess = self.sources.first_guess(base)
+        if guess and guess.guessed:
             self._memory = LimitedMemory(guess.matrix.diagonal())
         return guess and self._aged(guess, 1, 0.0, guess.gradient)
+
+    def _set_aside_hessian(self, point: ScalarIterate, curvature: Curvature) -> bool:
+        """Whether the user's Hessian proves grossly wrong. If so, differences take its place."""
+        sources = self.sources
+        if not (sources.user_hessian and sources.exact_gradient):
+            return False
+        row = overstated_row(sources.gradients, self.differencing_point(point), curvature.matrix)
+        if row is not None:
+            sources.user_hessian = False
+            self._calls.remarks["hess"] = (
+                f"The Hessian that was given is far too large in {self._variables.name(row)}, so "
+                "differences took its place."
+            )
+        return row is not None
 
     def _next(self, point: ScalarIterate, x: Array, value: float, kind: Move) -> ScalarIterate:
         model, old, sources = point.model, point.curvature, self.sources
         step, extent = x - point.x, np.maximum(point.extent, np.abs(x))
         if kind is Move.JUMP and not step.any():  # the derivatives so far were misled by noise
-            gradient = point.gradient if sources.exact_gradient else np.full(x.size, np.nan)
-            return self.remeasured(ScalarIterate(x, value, extent, gradient, self))
+            kept = point.gradient if sources.exact_gradient else np.nan * x
+            return self.remeasured(ScalarIterate(x, value, extent, kept, self))
         known = self.differencing_point(point).gradient
         expected = known + old.matrix @ step
         keep = self._keeps_hessian(point, x, value, kind)

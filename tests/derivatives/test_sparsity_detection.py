@@ -63,7 +63,7 @@ def test_a_constant_hessian_is_measured_once():
     matrix = factor.T @ factor
     result = run(lambda x: x @ matrix @ x / 2 + x.sum(), np.ones(30), jac=lambda x: matrix @ x + 1)
     assert_allclose(result.hess_inv, np.linalg.inv(matrix), atol=1e-7)
-    assert result.njev < 2 * 30
+    assert result.njev - result.nfev < 1.2 * 30  # the gradients beyond one for each step
 
 
 def test_a_chain_from_values_takes_fewer_calls_than_its_pairs():

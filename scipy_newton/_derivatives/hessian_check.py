@@ -1,0 +1,26 @@
+"""Catches a Hessian from the user that is so much too large that it would feign convergence."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from scipy_newton._base import Array, Batch
+from scipy_newton._core.differencing_point import DifferencingPoint
+from scipy_newton._linalg.generic import generic_weights
+
+# It is tested over this fraction of x,
+_TEST_STEP = 1e-6
+# and is wrong if it predicts this many times the change in an entry of the gradient,
+_OVERSTATED = 100.0
+# and misses by more than this fraction of the entry, which rounding could explain.
+_ROUNDING = 1e-9
+
+
+def overstated_row(gradients: Batch, base: DifferencingPoint, hessian: Array) -> int | None:
+    """A row that one difference of the gradient shows to be grossly too large, if there is one."""
+    step = base.box.turned_inward(base.x, _TEST_STEP * base.size * generic_weights(base.x.size))
+    change = gradients((base.x + step)[None])[0] - base.gradient
+    terms = np.abs(hessian) @ np.abs(step)
+    missed = np.abs(change - hessian @ step) > np.maximum(terms / 2, _ROUNDING * abs(base.gradient))
+    wrong = missed & (np.abs(change) < terms / _OVERSTATED)
+    return int(np.argmax(wrong)) if wrong.any() else None
