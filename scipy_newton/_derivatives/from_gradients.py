@@ -109,7 +109,7 @@ class GradientDifferences:
         if last is None or self.last_cost < REUSE_SIZE or not last.may_hold_at(base.x):
             return None
         base, error = dataclasses.replace(base, hessian=last.matrix), self._error
-        if (last.origin != base.x).any():
+        if np.any(last.origin != base.x):
             error += self._drift(base, last.matrix)
         if not error <= UNCHANGED + _DRIFT * self._own_error:
             return None

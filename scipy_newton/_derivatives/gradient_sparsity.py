@@ -69,10 +69,14 @@ class GradientSparsity:
                 # The other rows are right, so by symmetry only this block can be wrong.
                 hessians[:, failed[:, None], failed] = np.where(pattern, found, 0.0)
                 failed = check.failures(hessians)
-        if failed.size:
+        # A row can pass by an error that a newly measured column exposes.
+        measured = failed[:0]
+        while failed.size:
             columns = changes(np.diag(steps)[failed]) / steps[failed, None, None]
             hessians[:, failed, :] = columns.transpose(1, 0, 2)
             hessians[:, :, failed] = columns.transpose(1, 2, 0)
+            measured = np.append(measured, failed)
+            failed = np.setdiff1d(check.failures(hessians), measured)
         if self._pattern is not None:
             self.abandoned = calls > x.size
         self.cost = calls
