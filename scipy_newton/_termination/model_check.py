@@ -72,7 +72,7 @@ class ModelCheck:
         return self._predicts(step, np.zeros((0, step.size)))
 
     def _groups(self) -> tuple[list[Array], Array]:
-        """Groups of conjugate steps with equal predicted rises, and the directions that have none."""
+        """Groups of conjugate steps with equal predicted rises, and the other directions."""
         model, point, free = self._model, self._point, self._model.free
         directions, curvatures = self._conjugate()
         if not len(directions):
