@@ -35,6 +35,10 @@ from scipy_newton._linalg.quadratic_program import Solution
 _MULTIPLIER_CHANGE = 1e-4
 # A reduced curvature below this fraction of the largest may come of wrong units alone.
 _SOFT = 1e-4
+# Where no step has tried a differenced Hessian, curvatures below this fraction of it are probed.
+_UNTRIED_SOFTNESS = 1e-3
+# A guessed Hessian that has learnt from at most this many steps cannot guide Lanczos steps.
+_FEW_STEPS = 3
 # Lanczos steps are not repeated within this many natural units of where they were taken.
 _SAME_SAMPLE = 1e-5
 # A violation within the tolerance may excuse at most this fraction of f's natural unit.
@@ -112,7 +116,11 @@ class DenseMatrices:
         matrix = self.weighted_hessian(point, with_objective(point.hessian_multipliers))
         if self._units.are_modest(point.hessian_multipliers):
             self._units.observe_curvature(matrix)
-        return Curvature(matrix, int(self.stale(point)))
+        known = point.first_order.hessians
+        sampled = (
+            known.sampled if known and known.sampled is not None and known.sampled.size else None
+        )
+        return Curvature(matrix, int(self.stale(point)), sampled=sampled)
 
     def weighted_hessian(self, point: ConstrainedIterate, weights: Array) -> Array:
         """The Hessian of a weighted sum of f and the constraints."""
@@ -131,7 +139,9 @@ class DenseMatrices:
         hessian = point.curvature.matrix
         noise = self.precision.in_lagrangian(point, multipliers)
         model = ActiveSetModel(linearisation, descent, hessian, noise)
-        if self._differences.varying.members:
+        if point.active is None and self._stack.without_hessian.members:
+            model.free.softness = _UNTRIED_SOFTNESS
+        elif self._differences.varying.members:
             model.free.softness = HESSIAN_ERROR
         # Where constraints are degenerate, a tolerated violation can be worth a good deal.
         tolerated = point.feasibility.margins + np.abs(point.feasibility.excess)
@@ -202,6 +212,8 @@ class DenseMatrices:
         """The iterate with its Hessian corrected along a few free directions, if bounds allow."""
         model, old = point.known_model, point.first_order
         if not isinstance(model, ActiveSetModel) or old.hessians is None:
+            return None
+        if old.hessians.origin is None and old.hessians.age <= _FEW_STEPS:
             return None
         stack, weights = self._stack, with_objective(point.hessian_multipliers)
         new = self._differences.sharpened(self._base(point), old) if old.rough else copy.copy(old)

@@ -27,6 +27,9 @@ _SHORTEST = 1e-8
 # A product with less than this fraction outside the span so far adds no new direction.
 _INVARIANT = 1e-3
 
+# If the curvatures found span more than this ratio, a few steps may have missed a lower one.
+_WIDEST_SPREAD = 0.02
+
 
 class ReducedCurvature:
     """Measures the Lagrangian's curvature along directions that keep the active constraints.
@@ -48,8 +51,9 @@ class ReducedCurvature:
         self._gradient = vectors @ model.gradient * lengths
 
     def correction(self, exact: Group, inexact: Group) -> tuple[Array, Array] | None:
-        """The directions tried, and what the Hessian lacks along them; None if a bound interferes.
+        """The directions tried, and what the Hessian lacks along them.
 
+        None if a bound is in the way, or if they are too few to rule out a flat direction.
         The rows in `exact` have a Jacobian, and those in `inexact` have only values.
         """
         count = len(self._steps)
@@ -71,9 +75,10 @@ class ReducedCurvature:
             return None
         lacking = symmetrised(basis @ (images - basis * self._expected).T)
         duals = basis @ self._duals
-        # Turned so that they are conjugate in the corrected Hessian.
-        turned = eigen(symmetrised(basis @ images.T))[1].T @ basis
-        return turned @ self._steps, duals.T @ lacking @ duals
+        values, vectors = eigen(symmetrised(basis @ images.T))
+        if len(basis) < count and 0 <= values[0] < _WIDEST_SPREAD * values[-1]:
+            return None
+        return vectors.T @ basis @ self._steps, duals.T @ lacking @ duals
 
     def _inside(self, points: Array) -> bool:
         return bool(np.array_equal(self._box.clip(points), points))

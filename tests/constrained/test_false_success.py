@@ -124,7 +124,7 @@ class Case:
         return gain
 
 
-@pytest.mark.parametrize("kind", ["tiny_entries", "mixed_constraints"])
+@pytest.mark.parametrize("kind", KINDS)
 @settings(max_examples=12, derandomize=True, deadline=None)
 @given(seed=st.integers(0, 10**6), with_jac=st.booleans(), final_hessian=st.booleans())
 def test_a_success_is_a_local_minimum(kind, seed, with_jac, final_hessian):
