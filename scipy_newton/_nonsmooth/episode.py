@@ -18,7 +18,7 @@ from scipy_newton._core.budget import BudgetSpent
 from scipy_newton._core.iterate import Iterate
 from scipy_newton._core.problem import Move, Problem
 from scipy_newton._core.quadratic_model import QuadraticModel
-from scipy_newton._core.status import TerminationReason
+from scipy_newton._core.status import Status, TerminationReason
 from scipy_newton._core.stepper import Outcome, Step, Verdict, accepted, improved, reconsidered
 from scipy_newton._driver.recipe import Setup
 from scipy_newton._nonsmooth import verdicts
@@ -40,6 +40,8 @@ _AS_LOW = 10.0
 _UNBOUNDED = 1e15
 # Kinks are small if f is a parabola by the time that it has risen by this fraction of its size.
 _SMALL_RISE = 1e-2
+# After a stall, Newton's method has done better once f is lower by this fraction.
+_CLEAR_GAIN = 1e-6
 _WRONG_GRADIENT = (
     "Differences finished the run, as the derivatives given disagree with the functions' values. "
     "Run `check_derivatives` at a point off the kink."
@@ -51,8 +53,7 @@ class Ending:
     """A reason to stop, or a step with which Newton's method resumes."""
 
     verdict: Verdict
-    # Newton's method may be asked to confirm a minimum that shows no kink. If it
-    # cannot, and has not got below the `floor`, this is the verdict.
+    # The verdict if Newton's method resumes, but is in trouble again before it is below `floor`.
     fallback: TerminationReason | None = None
     floor: float = math.inf
 
@@ -94,7 +95,11 @@ class Episode:
             if attempt and not bundle.merit(self._values) < bundle.merit(before) - finish.level:
                 break
         blocked = problem.trials.failures > self._failures
-        return Ending(verdicts.failure(problem, self._point, blocked))
+        reason, point = verdicts.failure(problem, self._point, blocked), self._point
+        # A steep exponential can pass for a kink, so Newton's method has the last word.
+        resumed = self._resumed() if reason.status is Status.STALLED else None
+        floor = point.value - _CLEAR_GAIN * abs(point.value)
+        return Ending(resumed, reason, floor) if resumed else Ending(reason)
 
     def _followed(
         self, bundle: Bundle, finish: Finish, smooth_steps: int

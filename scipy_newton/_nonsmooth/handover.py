@@ -81,9 +81,10 @@ class _Handover:
         if self._steps is not None:
             return self._continued(self._steps)
         if self._watch.troubled and self._watch.allows_test(sum(self._problem.counts)):
-            if fallback := self._fallback(point):
+            fallback = self._fallback(point)
+            if fallback and fallback.status is Status.CONVERGED:
                 return fallback
-            if self._finds_kink(point):
+            if not fallback and self._finds_kink(point):
                 return self._begin(point)
         verdict = self._stage.termination.examine(point, provisional)
         return verdict and self._reviewed(point, verdict)
@@ -110,7 +111,7 @@ class _Handover:
         return self._may_begin(point) and any(map(crosses, self._watch.segments(point.size)))
 
     def _fallback(self, point: Iterate) -> TerminationReason | None:
-        """The last episode's proof of a minimum, if Newton's method has not bettered it."""
+        """The last episode's own verdict, if Newton's method has not bettered it."""
         ending = self._ending
         near = ending and point.value >= ending.floor and self._problem.feasible_set.contains(point)
         return ending.fallback if ending and near else None

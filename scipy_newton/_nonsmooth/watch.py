@@ -14,7 +14,7 @@ from scipy_newton._linalg.dense import row_lengths
 from scipy_newton._linalg.generic import generic_weights
 
 # An early test needs setbacks that add up to this, and any other needs one recent setback.
-_SETBACKS = 2.0
+_SETBACKS = 3.0
 # In each step, their count fades by this factor.
 _FADING = 0.85
 # So many steps are remembered.
@@ -22,9 +22,9 @@ _MEMORY = 12
 # A kink is likely if over them the ratio of the gradient to the step has grown by this factor.
 _STIFFENING = 30.0
 # A test then waits until the run has made this many calls since the last one.
-_SHORT_WAIT = 20
+_SHORT_WAIT = 30
 # Otherwise it waits for this many, so that it adds little to a smooth problem's cost.
-_LONG_WAIT = 250
+_LONG_WAIT = 400
 # Either way, it waits for this fraction of the calls that were made before the last one.
 _WAIT_SHARE = 0.2
 # A kink that stops a step lies within this many steps of x.
