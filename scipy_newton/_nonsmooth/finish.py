@@ -63,6 +63,7 @@ class Proof:
 
     direction: Direction
     survey: Survey
+    gap: float  # the decrease that may be left
     tolerance: str | None  # the user's, if that is what was met
 
     @property
@@ -154,8 +155,8 @@ class Finish:
                 rest = self._strict_direction(found, _FOLLOWED)
                 if rest and bundle.explore(rest, self.level, learn=False):
                     return None
-                early = direction.gap > self._sought
-                return Proof(direction, found, self._goal.tolerated(direction) if early else None)
+                met = self._goal.tolerated(direction) if direction.gap > self._sought else None
+                return Proof(direction, found, self._doubt * direction.gap, met)
         if direction:
             bundle.explore(direction, self.level / 2)
         return None

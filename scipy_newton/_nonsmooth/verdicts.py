@@ -22,8 +22,7 @@ def minimum(problem: Problem, proof: Proof, fields: dict[str, Any]) -> Terminati
         tuple(np.flatnonzero(mask).tolist()) for mask in (proof.survey.kinked, proof.survey.idle)
     )
     cause = proof.tolerance or (
-        "the gradients around x cancel, and leave room for a decrease of only "
-        f"{proof.direction.gap:.1e}"
+        f"the gradients around x cancel, and leave room for a decrease of about {proof.gap:.1e}"
     )
     message = f"Converged at a kink: {cause}. The problem is not smooth here"
     if kinked:
@@ -40,8 +39,8 @@ def rough_minimum(problem: Problem, proof: Proof, hessian: Array) -> Termination
     fields = dense_fields(problem.variables, proof.survey.x, hessian)
     return TerminationReason(
         Status.CONVERGED,
-        "Converged: the gradients around x cancel, and leave room for a decrease of only "
-        f"{proof.direction.gap:.1e}. f has many small kinks, so the Hessian was measured over "
+        "Converged: the gradients around x cancel, and leave room for a decrease of about "
+        f"{proof.gap:.1e}. f has many small kinks, so the Hessian was measured over "
         "steps that span them.",
         fields={**fields, "curvature_check": "hessian"},
     )

@@ -78,6 +78,12 @@ def test_follows_a_curved_kink_that_is_not_convex(with_gradient):
     assert result.fun < 1e-8
 
 
+def test_a_steep_curved_kink_is_followed_to_its_end():
+    result = run(lambda x: 50 * abs(x[1] - x[0] ** 2) + (1 - x[0]) ** 2, [0.8, 0.2])
+    assert result.success
+    assert result.fun < 1e-6
+
+
 def test_leaves_a_saddle_that_lies_on_the_kink():
     result = run(lambda x: abs(x[0] - x[1]) + ((x[0] + x[1]) ** 2 - 1) ** 2, [1.0, -1.0])
     assert result.success

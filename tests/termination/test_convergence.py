@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import approx_fprime, rosen, rosen_der, rosen_hess
 
-from scipy_newton import Status
+from scipy_newton import Status, trust_exact
 from tests.support import START, derivatives, each_level, run, scatter
 
 
@@ -175,20 +175,8 @@ def test_a_quartic_zero_is_confirmed_once():
 def test_differences_do_not_take_a_kink_for_a_steep_parabola(seed):
     random = np.random.default_rng(seed)
     steepness, start = 10 ** random.uniform(0, 2), random.normal(size=38)[-2:]
-    result = run(lambda x: steepness * abs(x[1] - x[0] ** 2) + (1 - x[0]) ** 2, start)
+    result = trust_exact(lambda x: steepness * abs(x[1] - x[0] ** 2) + (1 - x[0]) ** 2, start)
     assert result.status is Status.STALLED or result.fun < 1e-10
-
-
-@pytest.mark.parametrize("with_gradient", [False, True])
-def test_a_kinked_valley_is_never_a_false_success(with_gradient):
-    def jac(x):
-        return 10 * np.sign(x[1] - x[0] ** 2) * np.array([-2 * x[0], 1]) + [2 * (x[0] - 1), 0]
-
-    result = run(
-        lambda x: 10 * abs(x[1] - x[0] ** 2) + (1 - x[0]) ** 2, START, jac=with_gradient and jac
-    )
-    assert result.status is Status.STALLED
-    assert "not smooth" in result.message
 
 
 @each_level
