@@ -22,6 +22,7 @@ from scipy_newton._core.status import Status, TerminationReason
 from scipy_newton._core.stepper import Outcome, Step, Verdict, accepted, improved, reconsidered
 from scipy_newton._driver.recipe import Setup
 from scipy_newton._nonsmooth import verdicts
+from scipy_newton._nonsmooth.axes import Survey, survey
 from scipy_newton._nonsmooth.bundle import Bundle
 from scipy_newton._nonsmooth.curvature import hessian_fields, smooth_hessian
 from scipy_newton._nonsmooth.finish import Finish, Goal, Proof
@@ -40,6 +41,8 @@ _AS_LOW = 10.0
 _UNBOUNDED = 1e15
 # Kinks are small if f is a parabola by the time that it has risen by this fraction of its size.
 _SMALL_RISE = 1e-2
+# The axes through Newton's own answer are surveyed as far as this fraction of f's size.
+_SURVEYED_RISE = 1e-7
 # After a stall, Newton's method has done better once f is lower by this fraction.
 _CLEAR_GAIN = 1e-6
 _WRONG_GRADIENT = (
@@ -125,8 +128,11 @@ class Episode:
         )
         point = self._reported(Sample(x, values, proof.direction.jacobian), proof.direction.weights)
         yield Step(Outcome.POLISHED if moves else Outcome.IMPROVED, point)
-        if not self._own_result and (hessian := self._above_small_kinks(proof)) is not None:
-            return Ending(verdicts.rough_minimum(self._problem, proof, hessian))
+        if not (self._own_result or proof.direction.weights[1:].any()):
+            hessian = _above_small_kinks(self._problem, self._setup, self._sampler, proof.survey)
+            if hessian is not None:
+                cause = f"Converged: {verdicts.cause(proof)}"
+                return Ending(verdicts.rough_minimum(self._problem, point.x, cause, hessian))
         smooth = proof.smooth
         resumed = self._resumed() if smooth or self._own_result else None
         fields = {} if self._own_result else self._curvature(bundle.centre, proof, not smooth)
@@ -190,19 +196,6 @@ class Episode:
         new = self._problem.objective.move(origin, point.x, point.value, Move.JUMP)
         return None if new is None else reconsidered(new)
 
-    def _above_small_kinks(self, proof: Proof) -> Array | None:
-        """The Hessian, if the kink at x is only one of many small ones."""
-        problem, value = self._problem, self._point.value
-        free = not (
-            proof.direction.weights[1:].any() or (problem.box.clearance(self._point.x) == 0).any()
-        )
-        if not (free and self._setup.schemes.final_hessian):
-            return None
-        rise = _SMALL_RISE * max(abs(value), problem.trials.progress(value) / 10)
-        with contextlib.suppress(BudgetSpent):
-            return wide_hessian(self._sampler.values, problem.box, proof.survey, rise)
-        return None
-
     def _curvature(self, centre: Sample, proof: Proof, wanted: bool) -> dict[str, Any]:
         """The result's `hess` and `hess_inv`, which are NaN unless `wanted` and affordable."""
         direction, limits = proof.direction, self._sampler.limits
@@ -213,3 +206,35 @@ class Episode:
         active = (direction.weights[1:] != 0) | (limits.lower == limits.upper)
         normals = direction.jacobian[1:][active]
         return hessian_fields(self._problem.variables, proof.survey, hessian, normals)
+
+
+def between_small_kinks(
+    problem: Problem, setup: Setup, sampler: Sampler, point: Iterate, reason: TerminationReason
+) -> TerminationReason:
+    """Newton's own success after an episode, with a wider Hessian if small kinks lie all around."""
+    response = _SURVEYED_RISE * _size(problem, point.value)
+    if setup.constraints or not (setup.schemes.final_hessian and response > 0):
+        return reason
+    with contextlib.suppress(BudgetSpent):
+        centre = Sample(point.x, np.array([point.value]), point.gradient[None])
+        guess, reach = math.sqrt(_SURVEYED_RISE) * point.size, np.maximum(point.size, 1.0)
+        found = survey(sampler, centre, np.ones(1), response, guess, reach)
+        if (hessian := _above_small_kinks(problem, setup, sampler, found)) is not None:
+            cause = "Converged: no decrease is left nearby"
+            return verdicts.rough_minimum(problem, point.x, cause, hessian)
+    return reason
+
+
+def _above_small_kinks(
+    problem: Problem, setup: Setup, sampler: Sampler, found: Survey
+) -> Array | None:
+    """The Hessian, if the kinks at the surveyed point are many and small."""
+    if setup.schemes.final_hessian and problem.box.clearance(found.x).all():
+        rise = _SMALL_RISE * _size(problem, float(found.values[0, 0]))
+        with contextlib.suppress(BudgetSpent):
+            return wide_hessian(sampler.values, problem.box, found, rise)
+    return None
+
+
+def _size(problem: Problem, value: float) -> float:
+    return max(abs(value), problem.trials.progress(value) / 10)

@@ -18,7 +18,7 @@ from scipy_newton._core.status import Status, TerminationReason
 from scipy_newton._core.stepper import Outcome, Step, Verdict
 from scipy_newton._driver.recipe import Setup
 from scipy_newton._linalg.matrices import SMALL
-from scipy_newton._nonsmooth.episode import Ending, Episode, Steps
+from scipy_newton._nonsmooth.episode import Ending, Episode, Steps, between_small_kinks
 from scipy_newton._nonsmooth.sampler import Sampler
 from scipy_newton._nonsmooth.watch import Watch
 from scipy_newton._termination.kinks import crosses_kink
@@ -122,6 +122,10 @@ class _Handover:
             return verdict
         stuck = verdict.status in (Status.STALLED, Status.INFEASIBLE)
         if verdict.smooth and not stuck:
+            if verdict.status is Status.CONVERGED and self._episodes and not self._own_result:
+                return between_small_kinks(
+                    self._problem, self._setup, self._sampler, point, verdict
+                )
             return verdict
         if fallback := self._fallback(point):
             return fallback

@@ -16,15 +16,19 @@ from scipy_newton._nonsmooth.finish import Proof
 from scipy_newton._termination import diagnosis
 
 
+def cause(proof: Proof) -> str:
+    """Why the run ends at this proof."""
+    return proof.tolerance or (
+        f"the gradients around x cancel, and leave room for a decrease of about {proof.gap:.1e}"
+    )
+
+
 def minimum(problem: Problem, proof: Proof, fields: dict[str, Any]) -> TerminationReason:
     """The end at a minimum, naming the variables that cross the kink and those that do nothing."""
     kinked, flat = (
         tuple(np.flatnonzero(mask).tolist()) for mask in (proof.survey.kinked, proof.survey.idle)
     )
-    cause = proof.tolerance or (
-        f"the gradients around x cancel, and leave room for a decrease of about {proof.gap:.1e}"
-    )
-    message = f"Converged at a kink: {cause}. The problem is not smooth here"
+    message = f"Converged at a kink: {cause(proof)}. The problem is not smooth here"
     if kinked:
         names = listed([problem.variables.name(index) for index in kinked])
         message += f", so its curvature gives no standard error for {names}"
@@ -34,15 +38,12 @@ def minimum(problem: Problem, proof: Proof, fields: dict[str, Any]) -> Terminati
     return TerminationReason(Status.CONVERGED, f"{message}.", flat, False, kinked, fields)
 
 
-def rough_minimum(problem: Problem, proof: Proof, hessian: Array) -> TerminationReason:
-    """The end at one of many small kinks, with the Hessian that was measured above them."""
-    fields = dense_fields(problem.variables, proof.survey.x, hessian)
+def rough_minimum(problem: Problem, x: Array, opening: str, hessian: Array) -> TerminationReason:
+    """The end among many small kinks, with the Hessian that was measured above them."""
     return TerminationReason(
         Status.CONVERGED,
-        "Converged: the gradients around x cancel, and leave room for a decrease of about "
-        f"{proof.gap:.1e}. f has many small kinks, so the Hessian was measured over "
-        "steps that span them.",
-        fields={**fields, "curvature_check": "hessian"},
+        f"{opening}. f has many small kinks, so the Hessian was measured on steps that span them.",
+        fields={**dense_fields(problem.variables, x, hessian), "curvature_check": "hessian"},
     )
 
 
