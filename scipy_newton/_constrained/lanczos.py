@@ -20,7 +20,7 @@ _STEPS_FROM_GRADIENTS = 8
 _STEPS_FROM_VALUES = 4
 # The model predicts a second difference of this many times the noise along each step.
 _RESPONSE = 1e7
-# However flat the model is, no step is longer than this many natural units.
+# Over a step of more than this many natural units, third derivatives could pass for curvature.
 _LONGEST = 1e-3
 # However stiff the model is, no step is shorter than this many natural units.
 _SHORTEST = 1e-8
@@ -43,7 +43,8 @@ class ReducedCurvature:
         self._first_order, self._weights, self._box = first_order, weights, box
         factor, root = model.free.factor, np.sqrt(model.objective_scale)
         lengths = np.sqrt(_RESPONSE * model.noise / np.abs(factor.eigenvalues))
-        lengths = np.clip(lengths, _SHORTEST * root, _LONGEST * root)
+        self._flat = bool((lengths > _LONGEST * root).any())
+        lengths = np.maximum(lengths, _SHORTEST * root)
         vectors = model.free.expanded(factor.eigenvectors).T
         self._steps = vectors * lengths[:, None] / model.scale
         self._duals = vectors / lengths[:, None] * model.scale
@@ -53,10 +54,12 @@ class ReducedCurvature:
     def correction(self, exact: Group, inexact: Group) -> tuple[Array, Array] | None:
         """The directions tried, and what the Hessian lacks along them.
 
-        None if a bound is in the way, or if they are too few to rule out a flat direction.
+        None if a bound is in the way, or if a flat direction cannot be ruled out.
         The rows in `exact` have a Jacobian, and those in `inexact` have only values.
         """
         count = len(self._steps)
+        if self._flat:
+            return None
 
         def product(vector: Array) -> Array:
             step = vector @ self._steps
