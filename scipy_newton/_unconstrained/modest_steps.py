@@ -6,6 +6,8 @@ term can make the region huge, and f then falls whatever becomes of the other va
 
 from __future__ import annotations
 
+from scipy_newton._linalg.dense import length
+
 import copy
 
 import numpy as np
@@ -16,8 +18,14 @@ from scipy_newton._linalg.box import Box
 from scipy_newton._unconstrained.bounded_step import bounded_step
 from scipy_newton._unconstrained.box_model import BoxModel
 
+# A scaled eigenvalue below this is more than what standing beside a curved valley brings.
+_INDEFINITE = -0.01
 # Until the model has earned more, a variable moves by at most this fraction of its size.
 _FIRST_LIMIT = 0.5
+# That is for a scaled step longer than this multiple of the median scaled size.
+_DWARFS = 3.0
+# For any other the limit is this many times wider.
+_ORDINARY = 2.0
 # The limit grows by this factor with each good step that it held back.
 _GROWTH = 3.0
 # f cannot vouch for a variable whose gradient promises below this share of another's decrease,
@@ -33,15 +41,19 @@ class ModestSteps:
 
     def __init__(self) -> None:
         self._limit, self._held_back = _FIRST_LIMIT, False
+        self.guessed = False  # whether the model is convex only because its updates keep it so
 
     def __call__(self, model: BoxModel, radius: float) -> Array:
         step, self._held_back = bounded_step(model, radius), False
-        if model.free.factor.definite:
+        if not (self.guessed or _indefinite(model)):
             return step
         sizes, slopes = model.scaled_sizes, np.abs(model.gradient)
-        limits = self._limit * sizes
+        steep = length(step) > _DWARFS * np.sort(sizes)[sizes.size // 2]
+        if self.guessed and not steep:
+            return step
+        limits = self._limit * sizes * (1.0 if steep else _ORDINARY)
         best = float((slopes * np.minimum(slopes, limits))[model.free.mask].max(initial=0.0))
-        idle = (slopes * sizes < _NEGLIGIBLE * best) & (best > _VISIBLE * model.noise)
+        idle = (slopes * sizes < _NEGLIGIBLE * best) & (steep and best > _VISIBLE * model.noise)
         if (np.abs(step) <= np.where(idle, _IDLE_LIMIT * sizes, limits)).all():
             return step
         step = _confined_step(model, radius, np.where(idle, np.minimum(slopes, limits), limits))
@@ -50,7 +62,7 @@ class ModestSteps:
 
     def allows(self, model: QuadraticModel, step: Array, sizes: Array) -> bool:
         """Whether a step that was found in another way is modest too."""
-        return model.free.factor.definite or bool(
+        return not _indefinite(model) or bool(
             (np.abs(step) <= 2 * self._limit * sizes * model.scale).all()
         )
 
@@ -58,6 +70,10 @@ class ModestSteps:
         """Take note of whether f bore out the last step."""
         factor = _GROWTH if good and self._held_back else 1 / _GROWTH
         self._limit = max(factor * self._limit, _FIRST_LIMIT)
+
+
+def _indefinite(model: QuadraticModel) -> bool:
+    return not model.convex and bool(model.free.factor.eigenvalues[0] < _INDEFINITE)
 
 
 def _confined_step(model: BoxModel, radius: float, limits: Array) -> Array:

@@ -6,6 +6,8 @@ import math
 from collections.abc import Callable
 from typing import Any, Protocol, TypeAlias
 
+import numpy as np
+
 from scipy_newton._base import Array
 from scipy_newton._core.iterate import Iterate
 from scipy_newton._core.problem import Problem
@@ -35,6 +37,12 @@ _BEATS_GUESS = 1.7
 _SHRINKAGE = (0.1, 0.5)
 # A step whose scaled curvature is below this runs along a valley.
 _SOFT = 0.01
+# Below this the valley is narrow,
+_NARROW = 1e-5
+# and a step gets up to this many corrections.
+_CORRECTIONS = 6
+# A correction has to promise this share of what the step lacks.
+_PROMISE = 0.5
 # A stale Hessian is replaced after this many rejections in a row.
 _PATIENCE = 2
 # A failed step that promised less than this many times the noise may have failed by noise.
@@ -191,7 +199,7 @@ class CorrectedTrustRegion(TrustRegion):
             self.radius = max(self.radius, min(whole, _FASTEST_GROWTH * self.radius))
         elif guessed != self._guessed:
             self.radius = math.nan
-        self._guessed = guessed
+        self._guessed = self._steps.guessed = guessed
         return super().advance(point)
 
     def _patience(self, point: Iterate) -> int:
@@ -206,30 +214,40 @@ class CorrectedTrustRegion(TrustRegion):
     ) -> tuple[Array, float]:
         trial = super()._trial(point, model, step, predicted)
         actual = point.value - trial[1]
-        poor = actual < POOR * predicted and not point.curvature.guessed
-        if poor and abs(model.curvature_along(step)) < _SOFT * (step @ step):
-            return self._corrected(point, step, trial, predicted)
+        softness = abs(model.curvature_along(step)) / (step @ step)
+        wanted = GOOD if softness < _NARROW else POOR * (softness < _SOFT)
+        if wanted and actual < wanted * predicted and not point.curvature.guessed:
+            return self._corrected(point, step, trial, wanted * predicted, softness < _NARROW)
         enough = _BEATS_GUESS if point.curvature.guessed else BEATS_MODEL
         if actual + model.noise > enough * (predicted + model.noise):
             return self._lengthened(point, step, trial)
         return trial
 
     def _corrected(
-        self, point: Iterate, step: Array, trial: tuple[Array, float], predicted: float
+        self, point: Iterate, step: Array, trial: tuple[Array, float], wanted: float, narrow: bool
     ) -> tuple[Array, float]:
-        """Add a second-order correction to a poor step, if that promises to make it a fair one."""
+        """Add second-order corrections to a poor step, while they promise the `wanted` decrease.
+
+        One leaves an error of third order, which in a narrow valley is still far up its wall.
+        """
         problem, model, (x, value) = self._problem, point.model, trial
-        gradient = problem.derivatives.gradient_at(point, x, value) / model.scale
-        correction, gain = valley_correction(model, step, gradient)
-        corrected = problem.displaced(point, step + correction)
-        modest = length(correction) < length(step)
-        modest &= self._steps.allows(model, correction, point.size)
-        if not (modest and gain > (value - point.value + POOR * predicted) / 2):
-            return trial
-        if self._limits.overshoot(corrected - point.x) > 1:
-            return trial
-        lower = problem.trials.value(corrected)
-        return (corrected, lower) if lower < value else trial
+        total = np.zeros(step.size)
+        for _ in range(_CORRECTIONS if narrow else 1):
+            gradient = problem.derivatives.gradient_at(point, x, value) / model.scale
+            correction, gain = valley_correction(model, step, gradient)
+            total = total + correction
+            if not gain > (value - point.value + wanted) * _PROMISE or length(total) > length(step):
+                break
+            corrected = problem.displaced(point, step + total)
+            modest = self._steps.allows(model, total, point.size)
+            if not modest or self._limits.overshoot(corrected - point.x) > 1:
+                break
+            if not (lower := problem.trials.value(corrected)) < value:
+                break
+            x, value = corrected, lower
+            if point.value - value > wanted:
+                break
+        return x, value
 
 
 def _shrinkage(slope: float, actual: float) -> float:
