@@ -6,8 +6,6 @@ term can make the region huge, and f then falls whatever becomes of the other va
 
 from __future__ import annotations
 
-from scipy_newton._linalg.dense import length
-
 import copy
 
 import numpy as np
@@ -15,6 +13,7 @@ import numpy as np
 from scipy_newton._base import Array
 from scipy_newton._core.quadratic_model import QuadraticModel
 from scipy_newton._linalg.box import Box
+from scipy_newton._linalg.dense import length
 from scipy_newton._unconstrained.bounded_step import bounded_step
 from scipy_newton._unconstrained.box_model import BoxModel
 
