@@ -12,6 +12,7 @@ from scipy_newton._core.problem import Problem
 from scipy_newton._core.status import Status, TerminationReason
 from scipy_newton._core.text import listed
 from scipy_newton._core.walls import Walls
+from scipy_newton._linalg.matrices import SMALL
 from scipy_newton._termination.model_check import ModelCheck
 
 # The user's derivatives are wrong if f's curvature differs from theirs by this fraction.
@@ -78,11 +79,12 @@ def kink(point: Iterate, enclosed: bool = False) -> TerminationReason:
             smooth=False,
             kinked=tuple(range(point.x.size)),
         )
+    advice = ", or continue from x with `newton`, which handles kinks" * (point.x.size <= SMALL)
     return TerminationReason(
         Status.STALLED,
         f"Stalled where f is not smooth: it has a kink or a jump here, at f = {point.value:.6g}. "
-        "Derivatives cannot tell whether this is a minimum. Smooth any abs, max or if in f, or "
-        "continue from x with `newton`, which handles kinks.",
+        "Derivatives cannot tell whether this is a minimum. Smooth any abs, "
+        f"max or if in f{advice}.",
         smooth=False,
     )
 
