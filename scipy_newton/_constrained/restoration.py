@@ -85,7 +85,10 @@ class RestorationStepper(ABC):
         """Learn from an accepted step, which `removed` this fraction of the squared violation."""
 
     def _residuals(self, point: ConstrainedIterate, values: Array) -> Array:
-        return (values - point.feasibility.aims.clip(values)) / self._problem.units.rows[1:]
+        """The violations, less the rounding in some rows, which would hide a gain in the rest."""
+        excess = values - point.feasibility.aims.clip(values)
+        excess[np.abs(excess) <= point.feasibility.noise] = 0.0
+        return excess / self._problem.units.rows[1:]
 
     def _noise(self, point: ConstrainedIterate, residuals: Array) -> float:
         return float(np.abs(residuals) @ (point.feasibility.noise / self._problem.units.rows[1:]))

@@ -244,3 +244,13 @@ def test_an_irregular_pattern_takes_far_fewer_calls_than_it_has_columns(target):
     assert result.success, result.message
     assert result.njev < SIZE / 5
     np.testing.assert_allclose(result.x, free - response * free.sum() / response.sum(), atol=1e-8)
+
+
+def test_rounding_in_other_rows_does_not_make_a_vanishing_row_conflict():
+    target = np.random.default_rng(1).normal(size=SIZE) * 10
+    target[:2] *= 1e-3
+    unit, squares = circles(SIZE), np.arange(SIZE / 2)  # the first circle is a point
+    rows = NonlinearConstraint(lambda x: unit.fun(x) - squares, 0, 0, unit.jac, unit.hess)
+    result = nearest(target, x0=target, constraints=rows)
+    assert result.success, result.message
+    assert result.x == pytest.approx(on_circles(target) * np.sqrt(squares).repeat(2), abs=1e-5)
