@@ -13,7 +13,27 @@ from scipy_newton._linalg.dense import Symmetric, symmetrised, unit_diagonal
 
 
 class InverseHessian(np.ndarray[Any, np.dtype[np.float64]]):
-    """An array, as BFGS returns, that also answers to the operator that L-BFGS-B returns."""
+    """The ``hess_inv`` of a result: an array that can also be used as an operator.
+
+    scipy's BFGS returns an array, and its L-BFGS-B an operator with ``todense`` and ``matvec``.
+    Code that was written for either works with this class. Arithmetic on it gives a plain array.
+
+    See Also
+    --------
+    LargeMatrix : Takes its place in a large problem.
+    covariance : Scales it to the covariance of the estimates.
+
+    Examples
+    --------
+    >>> import scipy_newton
+    >>> result = scipy_newton.newton(lambda x: x[0] ** 2 + 2 * x[1] ** 2, [1.0, 1.0])
+    >>> result.hess_inv.diagonal().round(4).tolist()
+    [0.5, 0.25]
+    >>> result.hess_inv.todense().shape
+    (2, 2)
+    >>> result.hess_inv.matvec([2.0, 4.0]).round(4).tolist()
+    [1.0, 1.0]
+    """
 
     def todense(self) -> Array:
         """A plain array with the same entries."""
