@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any
 
 from numpy.typing import ArrayLike
 
-from scipy_newton._constrained.methods import constrained_plan
 from scipy_newton._core.loop import Plan
 from scipy_newton._core.options import Options
 from scipy_newton._core.printed_result import Result
@@ -14,7 +13,6 @@ from scipy_newton._driver.method import Function, method, run_method
 from scipy_newton._driver.recipe import Recipe, Setup
 from scipy_newton._driver.solve import Request
 from scipy_newton._large.plans import is_large, large_plan
-from scipy_newton._least_squares.methods import marquardt_plan
 from scipy_newton._nonsmooth.handover import with_kinks
 from scipy_newton._unconstrained.plans import trust_region_plan
 
@@ -23,9 +21,14 @@ if TYPE_CHECKING:
 
 
 def _plan(setup: Setup) -> Plan:
+    # These plans are imported only when needed, which shortens the first call of `newton`.
     if setup.constraints:
+        from scipy_newton._constrained.methods import constrained_plan
+
         return with_kinks(constrained_plan(setup), setup)
     if setup.calls.functions.residuals:
+        from scipy_newton._least_squares.methods import marquardt_plan
+
         return marquardt_plan(setup)
     return with_kinks(large_plan(setup) if is_large(setup) else trust_region_plan(setup), setup)
 
