@@ -26,6 +26,15 @@ def large(**keywords):
     )
 
 
+def profile():
+    def chi2(x):
+        return (x[0] - 1) ** 2 + (x[1] - x[0]) ** 2
+
+    bounds = [(0, None), (None, None)]
+    fit = newton(chi2, [2.0, 3.0], bounds=bounds)
+    return scipy_newton.profile(chi2, fit, kind="chi2", bounds=bounds, names=["a", "b"])
+
+
 def twice_the_identity(x):
     return 2 * sparse.identity(LARGE, format="csr")
 
@@ -44,6 +53,8 @@ SAMPLES = {
     "summary": lambda: scipy_newton.summary(
         scipy_newton.least_squares(line, START), names=["a", "b"]
     ),
+    "profile": profile,
+    "kink": lambda: newton(lambda x: abs(x[0] - 1) + (x[1] - 2) ** 2),
     "large": lambda: large(hess=twice_the_identity),
     "large constrained": lambda: large(
         hess=twice_the_identity, constraints=LinearConstraint(sparse.eye(1, LARGE), 3, 3)

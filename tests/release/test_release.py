@@ -81,6 +81,24 @@ def check_summary(table):
     assert "2.2" in repr(table)
 
 
+def check_profile(intervals):
+    # The deviance is (a - 1)² in a. In b it is (b - 1)²/2 until a meets its bound, and then 1 + b².
+    z = 1.959964
+    assert_allclose(intervals.lower, [0, -np.sqrt(z**2 - 1)], rtol=1e-3)
+    assert_allclose(intervals.upper, [1 + z, 1 + z * np.sqrt(2)], rtol=1e-3)
+    assert intervals.lower_status == ["bound", "closed"]
+    curve = intervals.curves[0]
+    assert_allclose(curve["deviance"], (curve["value"] - 1) ** 2, atol=1e-3)
+    assert "lower end on a bound" in repr(intervals)
+
+
+def check_kink(result):
+    assert (result.success, result.smooth, result.kinked.tolist()) == (True, False, [True, False])
+    assert_allclose(result.x, [1, 2], rtol=1e-4)
+    assert_allclose(standard_errors(result, kind="chi2"), [np.nan, 1], rtol=1e-3)
+    assert "a kink in x[0]" in repr(result)
+
+
 def check_large(result):
     assert_allclose(result.hess @ result.x, 2)
     assert_allclose(result.hess_inv.diagonal(), 0.5)
@@ -103,6 +121,8 @@ CHECKS = {
     "root": check_root,
     "glm": check_glm,
     "summary": check_summary,
+    "profile": check_profile,
+    "kink": check_kink,
     "large": check_large,
     "large constrained": check_large_constrained,
 }
@@ -122,11 +142,11 @@ def test_a_new_one_is_stored_under_public_paths_alone(kind):
     CHECKS[kind](pickle.loads(stored))
 
 
-def test_the_import_loads_no_package_beyond_those_of_scipy_optimize():
+def test_importing_every_name_loads_no_package_beyond_those_of_scipy_optimize():
     script = (
         "import sys, scipy.optimize\n"
         "before = {name.partition('.')[0] for name in sys.modules}\n"
-        "import scipy_newton\n"
+        "from scipy_newton import *\n"
         "after = {name.partition('.')[0] for name in sys.modules}\n"
         "print(*{name for name in after - before - sys.stdlib_module_names if name[0] != '_'})\n"
     )
