@@ -39,14 +39,14 @@ class DifferencingPoint:
     @cached
     def rounding(self) -> float:
         """How much the rounding error in x changes f."""
-        first = np.abs(self.gradient) @ np.abs(self._inner_x) if self.gradient.size else 0.0
+        first = np.abs(self.gradient).dot(np.abs(self._inner_x)) if self.gradient.size else 0.0
         return EPSILON * float(first) + self.blur * self.blur
 
     @cached
     def objective_scale(self) -> float:
         """A change in f that would be a large one."""
         slopes = np.abs(self.gradient)
-        return float(abs(self.value) + slopes @ np.abs(self.x) or slopes @ self.size or 1.0)
+        return float(abs(self.value) + slopes.dot(np.abs(self.x)) or slopes.dot(self.size) or 1.0)
 
     @cached
     def _inner_x(self) -> Array:

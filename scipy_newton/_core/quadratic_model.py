@@ -9,7 +9,7 @@ import numpy as np
 
 from scipy_newton._base import Array, Mask, cached
 from scipy_newton._linalg.box import Box
-from scipy_newton._linalg.dense import Symmetric, length
+from scipy_newton._linalg.dense import Symmetric, all_of, any_of, length
 
 # If the model has no minimum, the first radius is this fraction of √(objective scale).
 FIRST_RADIUS_FRACTION = 0.3
@@ -79,7 +79,7 @@ class QuadraticModel:
     @cached
     def _free_step(self) -> Array:
         free, gradient = self.free, self.gradient
-        if self.box.bounded or free.landing.any():
+        if any_of(free.landing):
             gradient = gradient + self.hessian @ free.landing
         reduced = free.reduced(gradient)
         return free.expanded(
@@ -94,7 +94,7 @@ class QuadraticModel:
     @cached
     def decrement(self) -> float:
         """½gᵀ|H|⁻¹g over the free directions: the decrease that is left, in any units of x."""
-        return abs(float(self.gradient @ self._free_step)) / 2
+        return abs(float(self.gradient.dot(self._free_step))) / 2
 
     @property
     def convex(self) -> bool:
@@ -103,11 +103,11 @@ class QuadraticModel:
 
     def curvature_along(self, step: Array) -> float:
         """sᵀHs for a scaled step."""
-        return float(step @ (self.hessian @ step))
+        return float(step.dot(self.hessian @ step))
 
     def decrease(self, step: Array) -> float:
         """How much the model falls over this scaled step."""
-        return -float(step @ (self.gradient + self.hessian @ step / 2))
+        return -float(step.dot(self.gradient + self.hessian @ step / 2))
 
     def first_radius(self) -> float:
         """The Newton step's length where that leads to a clear minimum, or else a modest one."""
@@ -123,7 +123,7 @@ class QuadraticModel:
 
 def moves_within(model: QuadraticModel, limits: Array) -> bool:
     """Whether the Newton step moves each variable by at most its limit."""
-    return bool((np.abs(model.newton_step) <= limits * model.scale).all())
+    return all_of(np.abs(model.newton_step) <= limits * model.scale)
 
 
 def damping_of(model: QuadraticModel, step: Array) -> float:

@@ -8,7 +8,7 @@ import numpy as np
 
 from scipy_newton._base import Array
 from scipy_newton._core.differencing_point import DifferencingPoint
-from scipy_newton._linalg.dense import balanced, cholesky
+from scipy_newton._linalg.dense import all_of, balanced, cholesky
 
 # An entry of D keeps at least this fraction of its last value, so that a curvature which passes
 # through zero does not free its variable to take a huge step.
@@ -32,15 +32,16 @@ def curvature_scale(base: DifferencingPoint, hessian: Array, previous: Array | N
     if cholesky(hessian) is None:
         scale = _evened(scale, base.size)
     scale = lagging(scale, previous)
-    sizes = np.where(hessian.any(axis=0), base.size, base.reach)
-    return balanced(hessian, scale, root / sizes)
+    if all_of(scale):
+        return balanced(hessian, scale, scale)
+    return balanced(hessian, scale, root / np.where(hessian.any(axis=0), base.size, base.reach))
 
 
 def _evened(scale: Array, size: Array) -> Array:
     """The scale, raised for each variable that could move much further than a typical one."""
     ranked, half = np.sort(scale * size), scale.size // 2
     typical = math.sqrt(ranked[half]) * math.sqrt(ranked[-1 - half])
-    evened: Array = np.clip(_LEAST_SHARE * typical / size, scale, _MOST_RAISED * scale)
+    evened: Array = (_LEAST_SHARE * typical / size).clip(scale, _MOST_RAISED * scale)
     return evened
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from scipy_newton._base import Array
 from scipy_newton._core.calls import Calls
+from scipy_newton._linalg.dense import all_of
 
 # A value of f below this fraction of the decrease so far is as good as zero.
 NEGLIGIBLE_VALUE = 1e-18
@@ -31,7 +32,7 @@ class Trials:
 
     def value(self, x: Array) -> float:
         """f at a trial point; NaN if it is not finite."""
-        if not np.isfinite(x).all():
+        if not all_of(np.isfinite(x)):
             return math.nan
         calls = self._calls
         calls.budget.check_trial()

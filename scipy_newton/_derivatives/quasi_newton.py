@@ -11,7 +11,7 @@ import numpy as np
 from scipy_newton._base import Array, Mask
 from scipy_newton._core.returns import as_square
 from scipy_newton._core.variables import Variables
-from scipy_newton._linalg.dense import cholesky, length, row_lengths
+from scipy_newton._linalg.dense import all_of, cholesky, length, row_lengths
 from scipy_newton._linalg.sparse_factors import Solver
 
 # SR1 is skipped when |sᵀ(y − Bs)| < this · ‖s‖‖y − Bs‖ (Nocedal and Wright, 6.26).
@@ -29,12 +29,12 @@ def secant_update(hessian: Array, step: Array, change: Array, scale: Array) -> A
     curvature of its own. Otherwise SR1 does, which can keep what is real.
     """
     image = hessian @ step
-    expected, seen = float(image @ step), float(change @ step)
+    expected, seen = float(image.dot(step)), float(change.dot(step))
     if expected > 0 and seen > 0 and cholesky(hessian) is not None:
         updated = hessian - (image / expected)[:, None] * image + (change / seen)[:, None] * change
     else:
         updated = sr1_updates(hessian[None], step, change[None], 1 / scale)[0]
-    return updated if np.isfinite(updated).all() else hessian
+    return updated if all_of(np.isfinite(updated)) else hessian
 
 
 def sr1_updates(

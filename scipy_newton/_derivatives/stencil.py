@@ -7,9 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from scipy_newton._base import EPSILON, TINY, Array, Batch, Mask
+from scipy_newton._base import EPSILON, TINY, Array, Batch, Mask, cached
 from scipy_newton._core.differencing_point import DifferencingPoint
 from scipy_newton._derivatives.step_basis import headroom, least_factor, place
+from scipy_newton._linalg.dense import all_of, any_of
 
 # The second difference aimed for, in units of the noise. Noise and truncation balance near here
 # for a function that is exact to double precision.
@@ -37,16 +38,22 @@ class Stencil:
     def __post_init__(self) -> None:
         once, twice, other = self.rises
         sided = self.one_sided[:, None]
-        self.third: Array = np.where(sided, other - 3 * twice, twice - other) + np.where(
-            sided, 3 * once, -3 * once
-        )
-        self.second: Array = np.where(sided, twice - 2 * once - self.third, once + other)
+        self.third: Array = twice - other - 3 * once
+        self.second: Array = once + other
+        if any_of(sided):
+            self.third = np.where(sided, other - 3 * twice + 3 * once, self.third)
+            self.second = np.where(sided, twice - 2 * once - self.third, self.second)
         # With no second difference to see, a modest third one is more likely unlucky noise.
         plausible = np.maximum(np.abs(self.second), np.abs(self.third)) > _UNLUCKY * self.noise
         self.curved: Mask = plausible & (np.abs(self.third) > _VISIBLE_THIRD * self.noise)
-        cubic = np.where(sided | self.curved, self.third / 6, 0.0)
-        self.first: Array = once - self.second / 2 - cubic
         self.finite: Mask = np.isfinite(self.third).all(axis=1)
+
+    @cached
+    def first(self) -> Array:
+        """The first difference, less the cubic term where that is seen."""
+        cubic = np.where(self.one_sided[:, None] | self.curved, self.third / 6, 0.0)
+        first: Array = self.rises[0] - self.second / 2 - cubic
+        return first
 
     def of_outputs(self, chosen: Mask) -> Stencil:
         """The same stencil for some of the outputs."""
@@ -64,13 +71,13 @@ class Stencil:
         error: Array = np.where(self.one_sided[:, None], 4, 1) * self.noise + abs(self.third) / 20
         return error
 
-    @property
+    @cached
     def second_error(self) -> Array:
         """The error of `second`, and of mixed differences made with these steps."""
         error: Array = np.where(self.one_sided[:, None], 10, 4) * self.noise + abs(self.third) / 2
         return error
 
-    @property
+    @cached
     def too_long(self) -> Mask:
         """Where truncation would bias a Newton step by more than the noise can excuse."""
         biasing = np.sqrt(10 * np.abs(self.second) / self.noise)
@@ -97,6 +104,7 @@ class Sampler:
 
     def __init__(self, evaluate: Batch, base: DifferencingPoint, centre: Array) -> None:
         self._evaluate, self._base_point, self._centre = evaluate, base, centre
+        self._last: tuple[tuple[bytes, ...], Stencil] | None = None
 
     def calibrated(
         self, steps: Array, noise: Array, watch: Callable[[Stencil], object] | None = None
@@ -106,7 +114,7 @@ class Sampler:
         `watch` sees the stencil of every round.
         """
         base = self._base_point
-        ahead, behind = base.box.room(base.x, steps), base.box.room(base.x, -steps)
+        ahead, behind = base.box.room_both_ways(base.x, steps)
         longest = np.maximum(headroom(steps, LONGEST * base.reach), 1.0)
         shortest = np.minimum(least_factor(steps, base.x), 1.0)
         wanted = np.ones(len(steps))
@@ -116,6 +124,8 @@ class Sampler:
             if watch is not None:
                 watch(stencil)
             factor, taken = _rescaling(stencil), np.abs(lengths)
+            if all_of(factor == 1) and all_of(stencil.finite):
+                break
             # A step that has once been too long never grows back, so the search ends.
             longest = np.where(factor < 1, np.maximum(taken * factor, shortest), longest)
             longest = np.minimum(longest, np.maximum(ahead, behind) / 3)
@@ -132,10 +142,17 @@ class Sampler:
     def first_look(self, steps: Array, noise: Array) -> Stencil:
         """The stencil with these steps as they are, but for fitting them into the box."""
         box, x = self._base_point.box, self._base_point.x
-        lengths, one_sided = place(np.ones(len(steps)), box.room(x, steps), box.room(x, -steps))
+        lengths, one_sided = place(np.ones(len(steps)), *box.room_both_ways(x, steps))
         return self._sample(steps * lengths[:, None], one_sided, noise)
 
     def _sample(self, steps: Array, one_sided: Mask, noise: Array) -> Stencil:
+        """The stencil with these steps. A calibration's first is as a rule the first look's."""
+        request = steps.tobytes(), one_sided.tobytes(), noise.tobytes()
+        if self._last is None or self._last[0] != request:
+            self._last = request, self._evaluated(steps, one_sided, noise)
+        return self._last[1]
+
+    def _evaluated(self, steps: Array, one_sided: Mask, noise: Array) -> Stencil:
         """Points that were sampled before cost nothing, because `evaluate` remembers them."""
         other = np.where(one_sided, 3.0, -1.0)[:, None] * steps
         values = self._evaluate(self._base_point.x + np.concatenate([steps, 2 * steps, other]))
@@ -148,6 +165,8 @@ class Sampler:
 
 def _rescaling(stencil: Stencil) -> Array:
     """The factor on each step that its most demanding output asks for; 1 if none complains."""
+    if not any_of(stencil.too_long | stencil.too_short):
+        return np.ones(len(stencil.steps))
     ideal = stencil.ideal_factor()
     shrink = np.where(stencil.too_long, np.maximum(ideal, _FASTEST_SHRINKAGE), 1.0).min(axis=1)
     # An output that ignores this step has no say while another one responds.

@@ -31,17 +31,17 @@ def exact_step(gradient: Array, hessian: Symmetric, radius: float, noise: float 
 def diagonal_step(slopes: Array, curvatures: Array) -> Array:
     """The same for a diagonal Hessian in ascending order, and a radius of 1."""
     lowest = float(curvatures[0])
-    gaps = curvatures - min(lowest, 0.0)
+    gaps, downhill = curvatures - min(lowest, 0.0), -slopes
     # No entry may exceed the radius, which puts this shift at or below the one sought.
     shift = max(float((np.abs(slopes) - gaps).max()), EPSILON * -lowest, 0.0)
     for _ in range(_MOST_ITERATIONS):
         shifted = gaps + shift
-        step = -slopes / shifted
+        step = downhill / shifted
         size = length(step)
         if size <= 1 + _LENGTH_TOLERANCE:
             break
         # Newton's method on 1/‖s‖, which is concave in the shift, so it cannot overshoot.
-        shift += (size - 1) * size * size / float(step @ (step / shifted))
+        shift += (size - 1) * size * size / float(step.dot(step / shifted))
     if size > 1:
         return step / size
     if lowest < 0:  # the hard case: the gradient has nothing along the lowest eigenvector

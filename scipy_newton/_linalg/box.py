@@ -34,6 +34,11 @@ class Box:
         room: Array = np.where(directions == 0, np.inf, gaps / directions).min(axis=-1)
         return room
 
+    def room_both_ways(self, x: Array, directions: Array) -> tuple[Array, Array]:
+        """The room along each row of `directions`, and against it."""
+        ahead, behind = self.room(x, np.array([directions, -directions]))
+        return ahead, behind
+
     def turned_inward(self, x: Array, step: Array) -> Array:
         """`step`, with each entry that would leave turned to its roomier side and cut to fit."""
         above, below = self.upper - x, x - self.lower

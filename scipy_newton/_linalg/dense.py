@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.linalg import lapack
 
 from scipy_newton._base import EPSILON, Array, Mask, cached
@@ -18,9 +20,26 @@ def length(vector: Array) -> float:
     return math.sqrt(vector.dot(vector))
 
 
+def any_of(array: NDArray[Any]) -> bool:
+    """`array.any()`, which on a few entries takes three times as long."""
+    return bool(np.count_nonzero(array))
+
+
+def all_of(array: NDArray[Any]) -> bool:
+    """The same for `array.all()`."""
+    return bool(np.count_nonzero(array) == array.size)
+
+
+def median(vector: Array) -> float:
+    """`np.median`, without its overhead."""
+    ranked, half = np.sort(vector), vector.size // 2
+    return math.nan if math.isnan(ranked[-1]) else float(ranked[half] + ranked[-1 - half]) / 2
+
+
 def symmetrised(matrix: Array) -> Array:
     """The nearest symmetric matrix."""
-    return matrix / 2 + matrix.T / 2
+    half = matrix / 2
+    return half + half.T
 
 
 def row_lengths(matrix: Array) -> Array:
@@ -61,10 +80,12 @@ class Symmetric:
     @cached
     def _decomposition(self) -> tuple[Array, Array, Mask]:
         values, vectors = eigen(self.matrix)
-        rounding = 2 * EPSILON * math.sqrt(values.size) * np.abs(values).max(initial=EPSILON)
+        sizes = np.abs(values)
+        rounding = 2 * EPSILON * math.sqrt(values.size) * sizes.max(initial=EPSILON)
         rounding = max(rounding, self._blur)
-        null = np.abs(values) <= rounding
-        return np.where(null, rounding, values), vectors, null
+        null = sizes <= rounding
+        values[null] = rounding
+        return values, vectors, null
 
     @property
     def eigenvalues(self) -> Array:
@@ -89,12 +110,14 @@ class Symmetric:
     @property
     def convex(self) -> bool:
         """Whether no eigenvalue is negative beyond rounding."""
-        return self.definite or bool((self.eigenvalues > 0).all())
+        return self.definite or all_of(self.eigenvalues > 0)
 
     def components(self, vector: Array, noise: float) -> Array:
         """`vector` in the eigenbasis, less the noise that a null eigenvalue would blow up."""
-        components = vector @ self.eigenvectors
-        return np.where(self.null & (np.abs(components) <= noise), 0.0, components)
+        components: Array = vector @ self.eigenvectors
+        if any_of(self.null):
+            components[self.null & (np.abs(components) <= noise)] = 0.0
+        return components
 
     def solve(self, vector: Array, noise: float = 0.0) -> Array:
         """|A|⁻¹ `vector`, where |A| is the matrix with its eigenvalues made positive."""
@@ -119,7 +142,7 @@ def unit_diagonal(matrix: Array) -> tuple[Array, Array]:
 def balanced(matrix: Array, scale: Array, fallback: Array) -> Array:
     """Raise `scale` until no scaled entry exceeds 1. `fallback` serves where nothing else does."""
     sizes = np.abs(matrix)
-    if not scale.all():
+    if not all_of(scale):
         coupling = (sizes / np.where(scale > 0, scale, np.inf)).max(axis=1)
         scale = np.where(scale > 0, scale, np.where(coupling > 0, coupling, fallback))
     largest = (sizes / scale).max(axis=1, initial=0.0) / scale

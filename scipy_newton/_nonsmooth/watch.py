@@ -10,7 +10,7 @@ from collections import deque
 import numpy as np
 
 from scipy_newton._base import Array
-from scipy_newton._linalg.dense import row_lengths
+from scipy_newton._linalg.dense import any_of, row_lengths
 from scipy_newton._linalg.generic import generic_weights
 
 # An early test needs setbacks that add up to this, and any other needs one recent setback.
@@ -49,7 +49,7 @@ class Watch:
     def note(self, step: Array, gradient: Array, setbacks: int) -> None:
         """Take note of an attempt at a step, which is zero if it failed."""
         self._setbacks = _FADING * self._setbacks + min(setbacks, 2)
-        if step.any():
+        if any_of(step):
             self._steps.append(step)
             self._gradients.append(gradient)
 

@@ -11,6 +11,7 @@ from scipy_newton._core.iterate import Iterate
 from scipy_newton._core.problem import Problem
 from scipy_newton._core.status import Status, TerminationReason
 from scipy_newton._core.text import listed
+from scipy_newton._linalg.dense import any_of
 from scipy_newton._termination.diagnosis import moving
 
 # No sensible start leaves x to grow by this factor. Much further out, rounding hides the gradient.
@@ -79,7 +80,7 @@ class Divergence:
         self._streaks = (self._streaks + 1) * outward
         gain, progress = last.value - point.value, trials.progress(point.value)
         self._creeps = outward + (self._creeps if abs(gain) <= _SLIGHT * progress else 0.0)
-        if gain > _SLIGHT * progress and (small := sizes < _COLLAPSE * point.extent).any():
+        if gain > _SLIGHT * progress and any_of(small := sizes < _COLLAPSE * point.extent):
             self._collapses += bool(sizes[small].any())
         if not self._problem.feasible_set.contains(point, _ROUGHLY):
             return None
@@ -89,17 +90,17 @@ class Divergence:
         if point.value < min(-_RUNAWAY_F * depth, 2 * last.value):
             return self.escape(point, outward)
         escaping = self._streaks >= (_STREAK if point.value <= trials.ceiling else 2)
-        if not escaping.any():
+        if not any_of(escaping):
             return None
         if 0 < abs(point.value) < _VANISHING:
             escaping &= self._problem.feasible_set.projected_gradient(point) * point.x <= 0
         else:
             escaping &= self._grown(point, _RUNAWAY_X) & (sizes > 1.2 * last.extent)
             falling = self._limits and point.value <= trials.ceiling
-            if falling and escaping.any() and self._horizon is None:
+            if falling and any_of(escaping) and self._horizon is None:
                 self._horizon = _BEYOND * self._turn(point, escaping) * np.maximum(sizes, 1.0)
             escaping &= sizes > (0.0 if self._horizon is None else self._horizon)
-        if not escaping.any():
+        if not any_of(escaping):
             return None
         self.at_limit = self._limits and 0 <= gain <= _LIMIT * progress and not escaping.all()
         return None if self.at_limit else self.escape(point, escaping)

@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from scipy_newton._base import Array, Mask
-from scipy_newton._linalg.dense import length
+from scipy_newton._linalg.dense import all_of, any_of, length
 from scipy_newton._unconstrained.box_model import BoxModel
 
 # Each round can fix or release many variables, so few are needed at any size.
@@ -38,21 +38,24 @@ def _by_active_sets(model: BoxModel, step: Array, free: Mask, radius: float) -> 
     cut_short, releasing = False, False
     for _ in range(_ROUNDS):
         target = _solve_free(model, step, free, radius)
-        if (model.box.clip(target) != target).any():
+        if any_of(model.box.clip(target) != target):
             cut_short = True
             moved = _projected_search(model, step, target)
             blocked = free & _on_bound(model, moved) & (moved != target)
-            if not blocked.any():
+            if not any_of(blocked):
                 return moved, True
             step, free = moved, free & ~blocked
             continue
-        gain = model.decrease(target) - model.decrease(step)
-        if releasing and gain <= 1e-6 * model.decrease(step):
+        so_far = model.decrease(step)
+        gain = model.decrease(target) - so_far
+        if releasing and gain <= 1e-6 * so_far:
             break
         step, releasing = target if gain >= 0 else step, True
+        if all_of(free):
+            break
         slopes = model.gradient + model.hessian @ step
         pulled = ~free & (np.where(slopes > 0, model.box.lower, model.box.upper) != step)
-        if not pulled.any():
+        if not any_of(pulled):
             break
         free = free | pulled
     return step, cut_short
@@ -62,7 +65,7 @@ def _solve_free(model: BoxModel, step: Array, free: Mask, radius: float) -> Arra
     """The best step that leaves the active variables where they are, ignoring the box."""
     target = np.where(free, 0.0, step)
     share = 1 - (length(target) / radius) ** 2
-    if not free.any() or share <= 0:
+    if not any_of(free) or share <= 0:
         return step
     target[free] = model.solve_free(target, free, radius * math.sqrt(share))
     return target

@@ -11,7 +11,7 @@ from scipy_newton._core.differencing_point import DifferencingPoint
 from scipy_newton._core.quadratic_model import FIRST_RADIUS_FRACTION, FreeSubspace, QuadraticModel
 from scipy_newton._linalg.ball import exact_step
 from scipy_newton._linalg.box import Box
-from scipy_newton._linalg.dense import Symmetric, length
+from scipy_newton._linalg.dense import Symmetric, all_of, any_of, length
 
 # Differences of rounding errors can show a gradient worth this many times the noise in f.
 _FAINT_GRADIENT = 100.0
@@ -25,7 +25,7 @@ class FreeVariables(FreeSubspace):
     def __init__(
         self, hessian: Array, mask: Mask, landing: Array, factor: Symmetric | None = None
     ) -> None:
-        self._hessian, self._all = hessian, bool(mask.all())
+        self._hessian, self._all = hessian, all_of(mask)
         self.mask, self.landing = mask, landing
         self._factor = factor or (Symmetric(hessian) if self._all else _block(hessian, mask))
 
@@ -91,11 +91,9 @@ class BoxModel(QuadraticModel):
 
     def solve_free(self, fixed: Array, free: Mask, radius: float) -> Array:
         """The free variables' best step within the radius, once the others have taken theirs."""
-        if free is self.free.mask and not self.box.bounded:
-            return exact_step(self.gradient, self.free.factor, radius, self.gradient_noise)
-        same = np.array_equal(free, self.free.mask)
+        same = free is self.free.mask or all_of(free == self.free.mask)
         factor = self.free.factor if same else _block(self.hessian, free)
-        gradient = self.gradient + self.hessian @ fixed if fixed.any() else self.gradient
+        gradient = self.gradient + self.hessian @ fixed if any_of(fixed) else self.gradient
         return exact_step(gradient[free], factor, radius, self.gradient_noise)
 
     def _subspace(self, free: Mask, landing: Array) -> FreeSubspace:
@@ -103,7 +101,7 @@ class BoxModel(QuadraticModel):
 
 
 def _block(hessian: Array, free: Mask) -> Symmetric:
-    return Symmetric(hessian[np.ix_(free, free)])
+    return Symmetric(hessian.compress(free, 0).compress(free, 1))
 
 
 def scaled_box(base: DifferencingPoint, scale: Array) -> Box:
@@ -133,11 +131,12 @@ def without_rounding(
 
     Their derivatives are mere rounding, and taken at their word would send them far away.
     """
-    slopes, reach = np.abs(base.gradient), base.reach
-    curvatures = np.abs(hessian.diagonal())
+    curvatures, reach = np.abs(hessian.diagonal()), base.reach
     idle = curvatures * reach * reach <= _FAINT_CURVATURE * noise
-    if idle.any():
-        idle &= slopes * reach <= _FAINT_GRADIENT * noise
+    if not any_of(idle):
+        return base.gradient, hessian
+    slopes = np.abs(base.gradient)
+    idle &= slopes * reach <= _FAINT_GRADIENT * noise
     if exact_curvature:  # in huge units they are as faint, but together promise a real decrease
         idle &= (curvatures == 0) | (slopes * slopes <= 1e6 * noise * curvatures)
     if not idle.any():
