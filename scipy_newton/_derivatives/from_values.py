@@ -30,7 +30,7 @@ from scipy_newton._derivatives.step_basis import (
     resolve,
 )
 from scipy_newton._derivatives.value_sparsity import ValueSparsity
-from scipy_newton._linalg.dense import length, symmetrised
+from scipy_newton._linalg.dense import any_of, length, median, symmetrised
 from scipy_newton._linalg.generic import generic_weights
 
 # About the cube root of the machine precision: right for a smooth function of ordinary scale.
@@ -97,7 +97,7 @@ class ValueDifferences:
             improvable=improvable,
             gradient=gradient,
             decrement_error=decrement_error,
-            origin=None if stencil.too_long.any() else base.x,
+            origin=None if any_of(stencil.too_long) else base.x,
             # A step within it must leave an error in the decrement that is below the noise.
             dual=inverse * np.maximum(errors * np.sqrt(variances / stencil.noise[:, 0]), 1.0),
         )
@@ -109,8 +109,10 @@ class ValueDifferences:
         if base.hessian is None:
             base, steps = self._first_basis(base, centre)
         else:
-            guide = np.diag(base.hessian.diagonal()) if along_axes else base.hessian
-            steps = self._basis(dataclasses.replace(base, hessian=guide), self._response)
+            guide = base
+            if along_axes:
+                guide = dataclasses.replace(base, hessian=np.diag(base.hessian.diagonal()))
+            steps = self._basis(guide, self._response)
         sampler = Sampler(self._evaluate, base, centre)
         look = sampler.first_look(steps, np.array([self._noise_at(base)]))
         if not self._noise.measured_at(base.x) and _suspect(look):
@@ -185,7 +187,7 @@ class ValueDifferences:
         responses, errors = steps @ last.matrix @ steps.T, stencil.second_error[:, 0]
         misses = np.abs(responses.diagonal() - second)
         sizes = inherited_errors(steps, last.matrix, 1.0)[0] + TINY
-        error = max(self._error, float(np.median(np.maximum(misses - errors, 0.0) / sizes)))
+        error = max(self._error, median(np.maximum(misses - errors, 0.0) / sizes))
         inherited, soft = inherited_errors(steps, last.matrix, error)
         soft |= misses > UNCHANGED * np.abs(second) + 2 * (errors + inherited)
         if error > UNCHANGED + self._error or (~soft).sum() < REUSE_SIZE:
@@ -212,7 +214,7 @@ class ValueDifferences:
             self.last_cost += rows.size / base.x.size
             responses[rows, columns] = responses[columns, rows] = entries[:, 0]
         errors = stencil.second_error[:, 0]
-        self._error = float(np.median(errors / (np.abs(responses.diagonal()) + errors)))
+        self._error = median(errors / (np.abs(responses.diagonal()) + errors))
         return responses, errors
 
     def _mixed(
@@ -237,7 +239,7 @@ class ValueDifferences:
 
 def _suspect(stencil: Stencil) -> bool:
     """Whether noise above the estimate could be what the stencil shows."""
-    return bool(stencil.too_long.any() or not stencil.rises.any())
+    return any_of(stencil.too_long) or not any_of(stencil.rises)
 
 
 def _slopes(stencil: Stencil, inverse: Array, variances: Array) -> tuple[Array, float]:
@@ -245,5 +247,5 @@ def _slopes(stencil: Stencil, inverse: Array, variances: Array) -> tuple[Array, 
     # Along a flat step, a slope within the noise would only make x drift.
     flat = (np.abs(stencil.second) < stencil.second_error)[:, 0] & (np.abs(first) < 2 * error)
     # The error at a kink is no excuse for stopping.
-    excused = 0.0 if stencil.too_long.any() else float((error * variances) @ error) / 2
+    excused = 0.0 if any_of(stencil.too_long) else float((error * variances) @ error) / 2
     return inverse @ np.where(flat, 0.0, first), excused

@@ -11,7 +11,7 @@ from scipy.linalg import lapack
 
 from scipy_newton._base import EPSILON, TINY, Array, Mask
 from scipy_newton._core.differencing_point import DifferencingPoint
-from scipy_newton._linalg.dense import eigen, unit_diagonal
+from scipy_newton._linalg.dense import any_of, eigen, unit_diagonal
 
 # A variable within this many steps of a bound is differenced along its own axis.
 _NEAR_BOUND = 10.0
@@ -50,20 +50,20 @@ def eigen_basis(
 
     `unmixed` is for differences of values, whose steps are long enough for truncation to limit.
     """
-    curvatures = np.maximum(np.abs(hessian.diagonal()), TINY)
-    lengths = np.minimum(np.sqrt(response) / np.sqrt(curvatures), longest)
+    roots = np.sqrt(np.maximum(np.abs(hessian.diagonal()), TINY))
+    lengths = np.minimum(np.sqrt(response) / roots, longest)
     steps = axis_basis(base.x, lengths)
-    roots = np.sqrt(curvatures)
-    coupled = np.abs(hessian / roots[:, None] / roots - np.diag(hessian.diagonal() / curvatures))
-    roomy = base.box.clearance(base.x) > _NEAR_BOUND * lengths
-    inner = np.flatnonzero(roomy & (coupled.sum(axis=1) > _UNCOUPLED))
+    correlations = np.abs(hessian / roots[:, None] / roots)
+    mixed = correlations.sum(axis=1) - correlations.diagonal() > _UNCOUPLED
+    if base.box.bounded:
+        mixed &= base.box.clearance(base.x) > _NEAR_BOUND * lengths
+    inner = mixed.nonzero()[0]
     if inner.size > 1:
-        block = np.ix_(inner, inner)
-        scale = lengths[inner]
+        block, scale = (inner[:, None], inner), lengths[inner]
         values, vectors = eigen(hessian[block] * scale[:, None] * scale / response)
         stretch = 1 / np.sqrt(np.maximum(np.abs(values), EPSILON))
         rotated, firm = vectors.T * scale, values > _FIRM
-        if unmixed and firm.sum() > 1:
+        if unmixed and np.count_nonzero(firm) > 1:
             rotated[firm] = _towards_axes(vectors.T[firm] * stretch[firm, None]) * scale
             stretch[firm] = 1.0
         steps[block] = rotated * np.minimum(stretch, headroom(rotated, longest[inner]))[:, None]
@@ -77,8 +77,9 @@ def _towards_axes(steps: Array) -> Array:
     quadratic would force every step to be short.
     """
     packed, order = lapack.dgeqp3(steps)[:2]
-    turned: Array = np.triu(packed)[:, np.argsort(order)]
-    return turned
+    places = order.argsort()
+    # The triangular factor, with its columns back in their first order.
+    return np.where(np.arange(len(steps))[:, None] <= places, packed[:, places], 0.0)
 
 
 def headroom(steps: Array, longest: Array) -> Array:
@@ -99,6 +100,8 @@ def place(wanted: Array, ahead: Array, behind: Array) -> tuple[Array, Mask]:
     way, and a one-sided step three times forward.
     """
     one_sided = np.minimum(ahead, behind) < 2 * wanted
+    if not any_of(one_sided):
+        return wanted, one_sided
     fitted = np.minimum(wanted, np.maximum(ahead, behind) / 3)
     return np.where(one_sided, np.where(ahead >= behind, fitted, -fitted), wanted), one_sided
 
@@ -107,16 +110,16 @@ def fitted(base: DifferencingPoint, steps: Array) -> tuple[Array, Mask]:
     """The steps, turned and shortened to fit the box, and which are one-sided."""
     if not base.box.bounded:
         return steps, np.zeros(len(steps), dtype=bool)
-    ahead, behind = base.box.room(base.x, steps), base.box.room(base.x, -steps)
-    lengths, one_sided = place(np.ones(len(steps)), ahead, behind)
+    lengths, one_sided = place(np.ones(len(steps)), *base.box.room_both_ways(base.x, steps))
     return steps * lengths[:, None], one_sided
 
 
 def dual(steps: Array) -> Array:
     """The inverse of a frame, whose rows and columns may each differ hugely in size."""
     columns = np.abs(steps).max(axis=0)
-    rows = np.abs(steps / columns).max(axis=1)
-    inverse: Array = np.linalg.inv(steps / columns / rows[:, None]) / columns[:, None] / rows
+    scaled = steps / columns
+    rows = np.abs(scaled).max(axis=1)
+    inverse: Array = np.linalg.inv(scaled / rows[:, None]) / columns[:, None] / rows
     return inverse
 
 
@@ -131,6 +134,8 @@ def resolve(responses: Array, errors: Array) -> tuple[Array, Array]:
     uncertainty = (errors / scale / scale) @ vectors**2
     lost = np.abs(values) < uncertainty
     combinations = vectors[:, lost].T / scale
+    if not any_of(lost):
+        return responses, combinations
     # Each entry takes a share in proportion to its error, which spares the well-measured ones.
     lifted = combinations * errors / uncertainty[lost, None]
     return responses + (lifted.T * (uncertainty - values)[lost]) @ lifted, combinations
@@ -160,4 +165,4 @@ def badly_aimed(diagonal: Array, errors: Array, variances: Array) -> bool:
     clear = diagonal > _CLEAR * errors
     # Under heavy noise the inflation cannot show in full, since the error masks it.
     masked = (inflation > 2) & (blur > _MASKED)
-    return bool((clear & ((inflation > _INFLATED) & (blur > _BLURRED) | masked)).any())
+    return any_of(clear & ((inflation > _INFLATED) & (blur > _BLURRED) | masked))

@@ -110,15 +110,9 @@ class DenseObjective:
 
     def differencing_point(self, point: ScalarIterate) -> DifferencingPoint:
         """The iterate with the best derivatives that are known without a call."""
-        curvature, gradient = point.best_curvature, point.gradient
-        if curvature is not point.carried and curvature and curvature.gradient is not None:
-            gradient = curvature.gradient
-        elif curvature is None and np.isnan(gradient).any():
-            gradient = gradient[:0]
-        progress, hessian = (
-            self.trials.progress(point.value),
-            curvature.matrix if curvature else None,
-        )
+        curvature, gradient = point.best_curvature, _best_gradient(point)
+        progress = self.trials.progress(point.value)
+        hessian = curvature.matrix if curvature else None
         return DifferencingPoint(
             point.x, point.value, self._variables.box, point.size, progress, gradient, hessian
         )
@@ -199,7 +193,7 @@ class DenseObjective:
         if kind is Move.JUMP and not step.any():  # the derivatives so far were misled by noise
             kept = point.gradient if sources.exact_gradient else np.nan * x
             return self.remeasured(ScalarIterate(x, value, extent, kept, self))
-        known = self.differencing_point(point).gradient
+        known = _best_gradient(point)
         expected = known + old.matrix @ step
         keep = self._keeps_hessian(point, x, value, kind)
         self._schedule.record(point.value - value)
@@ -280,6 +274,15 @@ class DenseObjective:
             if old.age and self._calls.budget.iterations:
                 self._strategy = None  # it has had its turn, and would undo the measurement
         return curvature
+
+
+def _best_gradient(point: ScalarIterate) -> Array:
+    """That of a Hessian's stencil, if one has been measured since; empty if none is known."""
+    curvature = point.best_curvature
+    if curvature is not point.carried and curvature and curvature.gradient is not None:
+        return curvature.gradient
+    unknown = curvature is None and np.isnan(point.gradient).any()
+    return point.gradient[:0] if unknown else point.gradient
 
 
 def _far_from_convex(model: QuadraticModel) -> bool:
