@@ -16,7 +16,13 @@ from scipy_newton._core.iterate import Curvature
 from scipy_newton._core.noise_estimate import NoiseEstimate
 from scipy_newton._derivatives.lanczos import Products
 from scipy_newton._derivatives.noise import update_noise
-from scipy_newton._derivatives.stencil import LONGEST, TARGET_RESPONSE, Sampler, Stencil
+from scipy_newton._derivatives.stencil import (
+    LONGEST,
+    NOISY_RESPONSE,
+    TARGET_RESPONSE,
+    Sampler,
+    Stencil,
+)
 from scipy_newton._derivatives.step_basis import (
     REUSE_SIZE,
     UNCHANGED,
@@ -38,8 +44,6 @@ FIRST_RELATIVE_STEP = 1e-5
 # The least second difference aimed for, and the range for forward steps, in units of the noise.
 _LEAST_RESPONSE = 100.0
 _FORWARD_RESPONSE = (10.0, 1e4)
-# Where truncation holds the response below this, mixed differences need to be central.
-_NOISY_RESPONSE = 1e4
 
 
 class ValueDifferences:
@@ -222,9 +226,9 @@ class ValueDifferences:
     ) -> Array:
         """sᵀHt for these pairs of steps, as a column."""
         (once, _, back), sided = stencil.rises[:, :, 0], stencil.one_sided
-        mirror = self._central or (self._adaptive and self._response < _NOISY_RESPONSE)
+        mirror = self._central or (self._adaptive and self._response < NOISY_RESPONSE)
         # A step along a flat valley is so long that the curvature across it changes on the way.
-        faint = np.abs(stencil.second[:, 0]) < _NOISY_RESPONSE * stencil.noise[:, 0]
+        faint = np.abs(stencil.second[:, 0]) < NOISY_RESPONSE * stencil.noise[:, 0]
         central = mirror | (self._adaptive & faint)
         pairs = stencil.steps[rows] + stencil.steps[columns]
         both = (central[rows] | central[columns]) & ~(sided[rows] | sided[columns])

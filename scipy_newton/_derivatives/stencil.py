@@ -20,6 +20,8 @@ _CLEAR_SECOND, _CLEAR_FIRST = 1e5, 1e13
 # A third difference is noise below the first of these, and too much above the second.
 _VISIBLE_THIRD, _EXCESSIVE_THIRD = 12.0, 60.0
 _UNLUCKY = 30.0
+# Where truncation holds a second difference below this, mixed differences need to be central.
+NOISY_RESPONSE = 1e4
 # No step moves a variable by more than this fraction of its reach.
 LONGEST = 0.1
 _ROUNDS = 12
@@ -74,7 +76,11 @@ class Stencil:
     @cached
     def second_error(self) -> Array:
         """The error of `second`, and of mixed differences made with these steps."""
-        error: Array = np.where(self.one_sided[:, None], 10, 4) * self.noise + abs(self.third) / 2
+        sided, third, second = self.one_sided[:, None], abs(self.third), abs(self.second)
+        # Under heavy noise the mixed differences are central, so only a fourth-order term is left.
+        central = (second < NOISY_RESPONSE * self.noise) & ~sided
+        truncation = np.where(central, third * np.minimum(third / (second + TINY), 1.0), third)
+        error: Array = np.where(sided, 10, 4) * self.noise + truncation / 2
         return error
 
     @cached
@@ -130,6 +136,11 @@ class Sampler:
             longest = np.where(factor < 1, np.maximum(taken * factor, shortest), longest)
             longest = np.minimum(longest, np.maximum(ahead, behind) / 3)
             proposed = np.minimum(np.maximum(taken * factor, shortest), longest)
+            if (factor > 1).any():
+                # A step that shows a change stays within the variables' own sizes.
+                shows = (np.abs(stencil.rises).max(axis=0) > _UNLUCKY * stencil.noise).any(axis=1)
+                modest = np.maximum(headroom(steps, LONGEST * base.size), taken)
+                proposed = np.where(shows, np.minimum(proposed, modest), proposed)
             moving = (factor != 1) & ((proposed > 1.5 * taken) | (proposed < taken / 1.5))
             if not moving.any() and stencil.finite.all():
                 break

@@ -111,7 +111,7 @@ class ConvergenceTest:
         if model.decrement <= (_STALLED_FLOOR if stalled else _FLOOR) * noise:
             against = f"is down to the noise in f ({noise:.1e})"
         elif stalled and model.decrement <= model.resolution:
-            against = f"is below what the constraints' precision resolves ({model.resolution:.1e})"
+            against = f"is below what the derivatives can resolve ({model.resolution:.1e})"
         elif self._divergence.at_limit or self._as_good_as_zero(point):
             progress = self._problem.trials.progress(point.value)
             against = f"is negligible beside the decrease so far ({progress:.1e})"

@@ -83,9 +83,12 @@ class ModelCheck:
             lengths = np.minimum(lengths, room / 2)
         wanted = max(self._rise, _DECREMENTS * model.decrement)
         rises = np.minimum(curvatures * lengths * lengths / 2, wanted)
-        firm = curvatures >= free.softness * max(1.0, free.stiffest)
-        # Differences of an exact gradient resolve curvature that is too slight for f to show.
+        soft = curvatures < free.softness * max(1.0, free.stiffest)
+        # A given Hessian has no error to hide in, so one test may clear its small curvatures too.
         derivatives = self._problem.derivatives
+        exact = derivatives.exact_gradient and not derivatives.differenced_curvature
+        firm = (curvatures > 0) & (~soft | (exact and rises >= wanted))
+        # Differences of an exact gradient resolve curvature that is too slight for f to show.
         resolved = derivatives.exact_gradient and derivatives.differenced_curvature
         firm &= rises > (0.0 if resolved else _CLEAR / _RISE * self._rise)
         ranks = np.where(firm, np.ceil(np.log(wanted / rises) / math.log(_GROUP)), -1)

@@ -8,7 +8,7 @@ import numpy as np
 
 from scipy_newton._base import Array
 from scipy_newton._core.iterate import Iterate
-from scipy_newton._core.problem import Move, Problem
+from scipy_newton._core.problem import Problem
 from scipy_newton._core.status import Status, TerminationReason
 from scipy_newton._core.stepper import Verdict, accepted, improved
 from scipy_newton._core.tolerances import TerminationOptions
@@ -20,7 +20,7 @@ from scipy_newton._termination.gradient_check import gradient_fault
 from scipy_newton._termination.kinks import is_kink
 from scipy_newton._termination.model_check import SIGNIFICANT, ModelCheck
 from scipy_newton._termination.probes import Probes, null_directions
-from scipy_newton._termination.roughness import find_roughness, merit_scatter
+from scipy_newton._termination.roughness import as_noise, between_jumps, merit_scatter
 
 # A change in f has to be this many times the decrease that the model concedes, beyond the noise.
 _CONCEDED = 3.0
@@ -62,7 +62,8 @@ class OptimalityCheck:
                 return improved(better)
             kinked = is_kink(problem, point)
             if kinked and (
-                better := self._as_noise(point) or derivatives.refreshed(point, suspect=True)
+                better := as_noise(self._problem, point)
+                or derivatives.refreshed(point, suspect=True)
             ):
                 return improved(better)
         null, noisy = null_directions(point), not quiet <= _QUIET * point.model.noise
@@ -80,6 +81,13 @@ class OptimalityCheck:
         if better := self._resized(point, probes.distant):
             return improved(better)
         flat = [*null, *probes.flat]
+        # Long differences, or ones across a jump, can misjudge every curvature.
+        if flat and point.model.noise > _HARMLESS * point.model.objective_scale:
+            better = as_noise(problem, point)
+            if not (better or derivatives.exact_gradient):
+                better = derivatives.refreshed(point, suspect=True)
+            if better:
+                return improved(better)
         if flat and (lost := self._divergence.lost(point)).any():
             return self._divergence.escape(point, lost)
         # Differences can take a kink for a steep parabola, and pass the model check.
@@ -87,6 +95,8 @@ class OptimalityCheck:
         if kinked or (unsure and is_kink(problem, point)):
             free = point.model.free
             return self._at_kink(point, free.dimension == 1 == int(free.mask.sum()))
+        if better := between_jumps(problem, point):
+            return improved(better)
         if not (trusted and accurate) and (warning := diagnosis.curvature_fault(problem, point)):
             return TerminationReason(Status.CONVERGED, f"Converged: {reason}.{warning}")
         running = self._divergence.running_off(point, probes.level, bool(flat))
@@ -97,7 +107,7 @@ class OptimalityCheck:
     def explain_stall(self, point: Iterate, blocked: bool) -> Verdict:
         """After a stall short of the floor. `blocked` says that some trial was not finite."""
         problem = self._problem
-        if better := self._as_noise(point):
+        if better := as_noise(self._problem, point):
             return improved(better)
         kinked = not blocked and is_kink(problem, point)
         if not kinked and (fault := self.blame_gradient(point)):
@@ -128,7 +138,7 @@ class OptimalityCheck:
         if given and ModelCheck(problem, point).gradient_agrees():
             return None
         if is_kink(problem, point):
-            if better := self._as_noise(point):
+            if better := as_noise(self._problem, point):
                 return improved(better)
             self._revivals += _CRAWL
             return diagnosis.kink(point) if self._revivals > _REVIVALS else None
@@ -179,14 +189,8 @@ class OptimalityCheck:
         return diagnosis.kink(point) if kinked and self._revivals > _REVIVALS else accepted(lower)
 
     def _at_kink(self, point: Iterate, enclosed: bool) -> Verdict:
-        better = self._as_noise(point)
+        better = as_noise(self._problem, point)
         return improved(better) if better else diagnosis.kink(point, enclosed)
-
-    def _as_noise(self, point: Iterate) -> Iterate | None:
-        """The iterate with derivatives taken above many small jumps, if f proves to have them."""
-        if not find_roughness(self._problem, point):
-            return None
-        return self._problem.objective.move(point, point.x, point.value, Move.JUMP)
 
     def _resized(self, point: Iterate, steps: list[Array]) -> Iterate | None:
         """The iterate differenced on a larger scale, if f showed a variable only beyond its size.

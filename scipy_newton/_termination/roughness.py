@@ -10,7 +10,7 @@ from scipy_newton._base import Array
 from scipy_newton._core.differencing_point import DifferencingPoint
 from scipy_newton._core.iterate import Iterate
 from scipy_newton._core.noise_estimate import NOISE_SURPRISE
-from scipy_newton._core.problem import Problem
+from scipy_newton._core.problem import Move, Problem
 from scipy_newton._derivatives.noise import measure_noise, scatter_along
 from scipy_newton._linalg.generic import generic_weights
 
@@ -20,10 +20,16 @@ _SHORT_LINE = 1e-9
 _JUMP_STEPS = (1e-8, 1e-6, 1e-4)
 # and has to be this many times the noise that is known.
 _CLEAR = 30.0
-# Other jumps are looked for on lines of these fractions, the shortest that meets some first.
-_LINES = (1e-4, 1e-3, 1e-2, 4e-2, 0.15)
+# Other jumps are looked for on lines of these fractions, until one length meets some.
+_LINES = (1e-2, 1e-3, 1e-4, 3e-2, 0.1)
 # Scatter above this fraction of f, and of its decrease so far, is f's own shape.
 _SMALL = 1e-2
+# Rejected steps point to a jump if they move x by less than this fraction,
+_SHORT_STEP = 1e-2
+# and f misses its prediction by the same amount, to this fraction, as they shrink.
+_SAME_MISS = 0.2
+# That leads to a survey at most this often in a run.
+_MOST_SURVEYS = 3
 
 
 def merit_scatter(problem: Problem, point: Iterate) -> float:
@@ -37,13 +43,36 @@ def merit_scatter(problem: Problem, point: Iterate) -> float:
     return float(measure_noise(merits, base, span, math.inf)[0])
 
 
-def find_roughness(problem: Problem, point: Iterate) -> bool:
-    """Whether f has a jump at x that is one of many small ones. If so, they are noise from now on.
+class JumpWatch:
+    """Notices, at no cost, rejected steps whose error stays the same as they shrink."""
 
-    Noise shows again and again, on both sides, so every line of the survey has to meet some.
-    """
-    if not _at_jump(problem, point):
-        return False
+    def __init__(self, problem: Problem) -> None:
+        self._problem, self._last, self._surveys = problem, (math.nan, math.nan), 0
+
+    def rejected(self, point: Iterate, step: Array, miss: float) -> Iterate | None:
+        """Note by how much f missed its prediction, and start afresh if f proves to be rough."""
+        size = float((np.abs(step) / point.size).max())
+        (last_size, last_miss), self._last = self._last, (size, miss)
+        jumps = size < min(last_size / 2, _SHORT_STEP) and abs(miss / last_miss - 1) < _SAME_MISS
+        if not jumps or self._surveys >= _MOST_SURVEYS or miss < _CLEAR * point.model.noise:
+            return None
+        self._surveys += 1
+        derivatives = self._problem.derivatives
+        return _above_jumps(self._problem, point) or derivatives.with_measured_noise(point)
+
+
+def as_noise(problem: Problem, point: Iterate) -> Iterate | None:
+    """If x is beside one of many small jumps, the iterate with derivatives taken above them."""
+    return _above_jumps(problem, point) if _at_jump(problem, point) else None
+
+
+def between_jumps(problem: Problem, point: Iterate) -> Iterate | None:
+    """The same for a smooth dip, if f showed far more scatter on the way than it does there."""
+    return _above_jumps(problem, point) if problem.noise.was_rough(point.value) else None
+
+
+def _above_jumps(problem: Problem, point: Iterate) -> Iterate | None:
+    """Noise shows again and again, on both sides, so every line of the survey has to meet some."""
     values, box, known = problem.calls.values, problem.box, problem.noise.level(point.value)
     largest = _SMALL * max(abs(point.value), problem.trials.progress(point.value))
     for fraction in _LINES:
@@ -55,8 +84,8 @@ def find_roughness(problem: Problem, point: Iterate) -> bool:
                 break
         else:
             problem.noise.record_roughness(float(np.median(levels)), point.value)
-            return True
-    return False
+            return problem.objective.move(point, point.x, point.value, Move.JUMP)
+    return None
 
 
 def _at_jump(problem: Problem, point: Iterate) -> bool:

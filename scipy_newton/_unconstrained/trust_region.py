@@ -14,6 +14,7 @@ from scipy_newton._core.problem import Problem
 from scipy_newton._core.quadratic_model import QuadraticModel
 from scipy_newton._core.stepper import Step, StepLimits, accepted, improved, stalled
 from scipy_newton._linalg.dense import length
+from scipy_newton._termination.roughness import JumpWatch
 from scipy_newton._termination.valley import valley_correction
 from scipy_newton._unconstrained.extrapolation import BEATS_MODEL, extrapolated
 from scipy_newton._unconstrained.modest_steps import ModestSteps
@@ -103,6 +104,9 @@ class TrustRegion:
                 return stalled(point)
             if new := self._attempt(point, model, step, predicted):
                 return accepted(new, self._models.provisional(new))
+            if better := self._rejected(point, model, step, predicted):
+                self.radius = math.nan
+                return improved(better)
             rejections += 1
             # Noise is cheaper to rule out than a Hessian that is worth waiting for.
             waiting = _PATIENCE < rejections < self._patience(point)
@@ -118,6 +122,12 @@ class TrustRegion:
             ):
                 self.radius = opening
                 return improved(better)
+
+    def _rejected(
+        self, point: Any, model: QuadraticModel, step: Array, predicted: float
+    ) -> Iterate | None:
+        """A better iterate at the same x, if the rejection has shown what was wrong with it."""
+        return None
 
     def _first_radius(self, point: Any, model: QuadraticModel) -> float:
         return model.first_radius()
@@ -187,8 +197,9 @@ class CorrectedTrustRegion(TrustRegion):
     """Extrapolates a step that beats its model, and corrects a poor one along a valley."""
 
     def __init__(self, problem: Problem, limits: StepLimits) -> None:
-        self._steps = ModestSteps()
+        self._steps, self._jumps = ModestSteps(), JumpWatch(problem)
         super().__init__(problem, self._steps, limits)
+        self._miss = math.nan  # by how much the last trial fell short of its predicted decrease
         self._guessed = False  # whether the last step's Hessian came of secant updates alone
 
     def advance(self, point: Iterate) -> Step:
@@ -205,6 +216,11 @@ class CorrectedTrustRegion(TrustRegion):
     def _patience(self, point: Iterate) -> int:
         return point.curvature.patience
 
+    def _rejected(
+        self, point: Iterate, model: QuadraticModel, step: Array, predicted: float
+    ) -> Iterate | None:
+        return self._jumps.rejected(point, step / model.scale, self._miss)
+
     def _resized(self, size: float, ratio: float) -> float:
         self._steps.judge(ratio > GOOD)
         return super()._resized(size, ratio)
@@ -214,9 +230,11 @@ class CorrectedTrustRegion(TrustRegion):
     ) -> tuple[Array, float]:
         trial = super()._trial(point, model, step, predicted)
         actual = point.value - trial[1]
+        self._miss = predicted - actual
         softness = abs(model.curvature_along(step)) / (step @ step)
         wanted = GOOD if softness < _NARROW else POOR * (softness < _SOFT)
-        if wanted and actual < wanted * predicted and not point.curvature.guessed:
+        clear = predicted > _NEAR_NOISE * model.noise and not point.curvature.guessed
+        if wanted and clear and actual < wanted * predicted:
             return self._corrected(point, step, trial, wanted * predicted, softness < _NARROW)
         enough = _BEATS_GUESS if point.curvature.guessed else BEATS_MODEL
         if actual + model.noise > enough * (predicted + model.noise):
