@@ -167,6 +167,8 @@ class ValueDifferences:
         longest = LONGEST * base.reach
         if self._extent is not None:
             longest = np.minimum(longest, np.maximum(30 * self._extent, 1e-3 * base.size))
+            # Only calibration, which sees that f has not moved, takes a step beyond x's own size.
+            longest = np.minimum(longest, np.maximum(self._extent, LONGEST * base.size))
         # The rounding of x disturbs a sample in proportion to the step's own length.
         blur = 0.1 * ratio * base.blur
         response = ratio * self._noise_at(base) + blur * blur

@@ -19,6 +19,8 @@ _STRIDES = (3.0, 30.0)
 _FARTHEST = 1e20
 # A rise is only that of leaving a curved valley if a correction removes this share of it.
 _EXPLAINED = 0.9
+# Along a valley, f has to rise by this many times the threshold.
+_CLEAR = 30.0
 # That correction may be this many Cauchy steps long, to reach the floor of an uneven valley.
 _CAUCHY_LENGTHS = 30.0
 # A change below this fraction of what a variable of ordinary effect would make may be rounding,
@@ -63,7 +65,8 @@ class LineProbe:
             if follows_valley and value > lowest[1] + threshold:
                 x, value = self.back_to_valley(x, value)
                 valley |= value - lowest[1] < (1 - _EXPLAINED) * (straight - lowest[1])
-            if not value <= lowest[1] + threshold:
+            # A slight rise is too small for a correction to undo, so it does not end a valley.
+            if not value <= lowest[1] + threshold * (_CLEAR if follows_valley else 1.0):
                 return Walk(*lowest, multiple, valley)
             if value < lowest[1]:
                 lowest = x, value
