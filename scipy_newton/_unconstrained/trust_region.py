@@ -231,7 +231,7 @@ class CorrectedTrustRegion(TrustRegion):
         trial = super()._trial(point, model, step, predicted)
         actual = point.value - trial[1]
         self._miss = predicted - actual
-        softness = abs(model.curvature_along(step)) / (step @ step)
+        softness = abs(model.curvature_along(step)) / float(step @ step)
         wanted = GOOD if softness < _NARROW else POOR * (softness < _SOFT)
         clear = predicted > _NEAR_NOISE * model.noise and not point.curvature.guessed
         if wanted and clear and actual < wanted * predicted:

@@ -1,0 +1,185 @@
+"""A success rests on values of f that were seen, whatever guards, jumps or scales f has."""
+
+import math
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from scipy.optimize import minimize, rosen, rosen_der, rosen_hess
+
+from scipy_newton import Status, newton, standard_errors
+
+
+@pytest.mark.parametrize("start", [0.0, 1e-9, -1e-3, -0.5])
+@pytest.mark.parametrize("height", [1e3, 1e10, 1e300])
+def test_a_large_constant_is_a_wall(height, start):
+    result = newton(lambda x: height if x[0] < 0 else (x[0] - 3) ** 2 + 1, [start])
+    assert result.success
+    assert_allclose([result.x[0], result.hess[0, 0]], [3, 2], rtol=1e-5)
+    assert result.noise < 1e-12
+
+
+def test_a_wall_in_the_way_is_named():
+    result = newton(lambda x: 1e10 if x.sum() < 1 else x @ x + x[0], [3.0, 1.0])
+    assert result.status is Status.NOT_FINITE
+    assert "wall" in result.message
+
+
+def test_a_distant_smooth_ridge_is_no_wall():
+    result = newton(lambda x: np.log1p((x[0] - 1) ** 2) + 5 * np.tanh(x[0] ** 2 / 9), [2.5])
+    assert result.success
+    assert "wall" not in result.message
+
+
+def test_a_hessian_that_is_far_too_large_is_set_aside():
+    result = newton(rosen, [-1.2, 1], jac=rosen_der, hess=lambda x: 1e20 * rosen_hess(x))
+    assert result.success
+    assert_allclose(result.x, 1, rtol=1e-6)
+    assert "far too large" in result.message
+
+
+def test_a_gradient_with_wrong_factors_gets_a_warning():
+    result = newton(lambda x: (x - 1) @ (x - 1) + 1, [3.0, -2], jac=lambda x: (x - 1) * [2, 3])
+    assert_allclose(result.x, 1, rtol=1e-6)
+    assert "do not trust `hess_inv`" in result.message
+
+
+@pytest.mark.parametrize("with_gradient", [False, True])
+@pytest.mark.parametrize("size", [1e12, 1e15, 1e19])
+def test_a_huge_scale_from_zero_is_neither_flat_nor_unbounded(size, with_gradient):
+    sizes = np.array([size, 1])
+    jac = with_gradient and (lambda x: 2 * (x / sizes - 1) / sizes)
+    result = newton(lambda x: np.sum((x / sizes - 1) ** 2), [0.0, 0.0], jac=jac or None)
+    assert result.success
+    assert_allclose(result.x, sizes, rtol=1e-5)
+
+
+@pytest.mark.parametrize("centre", [0.0, 100.0])
+def test_a_noisy_bowl_is_solved_wherever_it_is(centre):
+    random = np.random.default_rng(0)
+    result = newton(
+        lambda x: np.sum((x - centre - 5) ** 2) / 100 + 1e-3 * random.normal(), np.full(3, centre)
+    )
+    assert result.success
+    assert np.sum((result.x - centre - 5) ** 2) / 100 < 2e-2
+
+
+def test_an_error_at_a_far_probe_only_ends_the_widening():
+    result = newton(lambda x: (x[0] - 1) ** 2 + 1 + 0 * math.exp(x[1]), [0.0, 0.0])
+    assert result.success
+    assert result.flat.tolist() == [False, True]
+
+
+def test_rounding_at_a_far_probe_is_no_descent():
+    result = newton(lambda x: (x[0] - 1) ** 2 + 1 + ((x[1] + 7.1) - x[1]), [0.0, 0.3])
+    assert result.success
+    assert abs(result.x[1]) < 10
+
+
+def test_a_log_variance_that_runs_off_is_a_flagged_success():
+    data = 2 + 0.3 * np.cos(np.arange(40.0))
+
+    def likelihood(parameters):
+        variance = 1 + np.exp(parameters[1])
+        return np.sum((data - parameters[0]) ** 2 / variance + np.log(variance)) / 2
+
+    result = newton(likelihood, [0.0, 0.0])
+    assert result.success
+    assert result.flat.tolist() == [False, True]
+    assert "x[1]" in result.message
+    assert_allclose(standard_errors(result, kind="nll")[0], 1 / math.sqrt(40), rtol=1e-3)
+
+
+def test_an_asymptote_with_nothing_determined_stays_unbounded():
+    assert newton(lambda x: np.exp(-x[0]), [0.0]).status is Status.UNBOUNDED
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_many_small_jumps_are_noise(seed):
+    matrix = np.array([[4.0, 1], [1, 2]])
+
+    def rough(x):
+        cell = np.floor(300 * x) @ [12.9898, 78.233]
+        return 100 * (x - 1) @ matrix @ (x - 1) / 2 + 10 + 0.01 * math.sin(1e3 * cell)
+
+    result = newton(rough, np.random.default_rng(seed).uniform(1.5, 3, 2))
+    assert result.success
+    assert rough(result.x) < 10.1
+    assert_allclose(result.hess, 100 * matrix, rtol=0.2)
+
+
+@pytest.mark.parametrize("tolerance", [None, 1e-3])
+def test_an_inflection_is_no_minimum_under_any_tolerance(tolerance):
+    def fun(x):
+        return x[0] ** 3 + x[0] ** 4 + (x[1] - 1) ** 2
+
+    assert_allclose(newton(fun, [1.0, 0.0], tol=tolerance).x[0], -0.75, atol=0.05)
+
+
+def lennard_jones(x):
+    gaps = x.reshape(-1, 1, 3) - x.reshape(-1, 3)
+    inverse = 1 / ((gaps**2).sum(axis=2) + np.diag(np.full(len(gaps), np.inf)))
+    sixth = inverse**3
+    pull = (24 * sixth - 48 * sixth**2) * inverse
+    return 2 * np.sum(sixth**2 - sixth), (pull[:, :, None] * gaps).sum(axis=1).ravel()
+
+
+def lennard_jones_hessian(x):
+    steps = 1e-20j * np.eye(x.size)
+    return np.array([lennard_jones(x + step)[1].imag * 1e20 for step in steps])
+
+
+@pytest.mark.parametrize(("seed", "hess"), [(5, None), (6, None), (6, lennard_jones_hessian)])
+def test_overlapping_atoms_throw_no_others_away(seed, hess):
+    start = np.random.default_rng(seed).uniform(0, 3, 39)
+    result = newton(lennard_jones, start, jac=True, hess=hess)
+    assert result.success
+    assert np.ptp(result.x.reshape(-1, 3), axis=0).max() < 10
+
+
+TROUBLES = ["wall", "noise", "steps", "origin", "tiny start", "wrong jac", "wrong hess"]
+
+
+@pytest.mark.parametrize("trouble", TROUBLES)
+@given(st.integers(0, 10**6))
+def test_no_success_has_a_lower_point_nearby(trouble, seed):
+    random = np.random.default_rng(seed)
+    size = int(random.integers(1, 5))
+    rows, centre = random.normal(size=(size + 2, size)), random.normal(size=size)
+    origin = 10 ** random.uniform(2, 7) * (trouble == "origin")
+    start = centre + random.normal(size=size) + origin
+    if trouble == "tiny start":
+        start *= 10 ** random.uniform(-18, -6, size)
+    edge = start[0] - 10 ** random.uniform(-9, 0)
+    level = 10 ** random.uniform(-9, -4) * (trouble in ("noise", "steps"))
+
+    def smooth(x):
+        if trouble == "wall" and x[0] < edge:
+            return 1e10
+        residuals = rows @ (x - origin - centre)
+        return 1 + np.sum(np.hypot(1, residuals) - 1 + 0.1 * np.sin(residuals) ** 2)
+
+    def fun(x):
+        if trouble == "steps":
+            return level * round(smooth(x) / level)
+        return smooth(x) + level * random.normal()
+
+    def jac(x):
+        residuals = rows @ (x - centre)
+        return rows.T @ (residuals / np.hypot(1, residuals) + 0.1 * np.sin(2 * residuals))
+
+    bias, stiffness = random.normal(0, 0.3, size), 10 ** random.uniform(3, 25)
+    derivatives = {
+        "wrong jac": {"jac": lambda x: jac(x) + bias},
+        "wrong hess": {"jac": jac, "hess": lambda x: stiffness * np.eye(size)},
+    }.get(trouble, {})
+    result = newton(fun, start, maxiter=200, **derivatives)
+    assert result.success or trouble in ("wall", "wrong jac", "wrong hess")
+    if result.success:
+        simplex = result.x + 0.01 * np.vstack([np.zeros(size), np.eye(size)])
+        search = minimize(
+            smooth, result.x, method="Nelder-Mead", options={"initial_simplex": simplex}
+        )
+        assert smooth(result.x) - search.fun < 1e-6 + 100 * level
