@@ -92,9 +92,14 @@ class GradientDifferences:
 
     def products(self, base: DifferencingPoint) -> Products:
         """The Hessian's products, at one gradient each."""
+        assert base.hessian is not None
         if self._last is None:
             self._stretch_above_noise(base)
-        steps, one_sided = fitted(base, self._basis(base, conjugate=True))
+        steps = self._basis(base, conjugate=True)
+        # A small variable's step is cut short, which would spread the eigenvalues for nothing.
+        responses = np.abs(np.einsum("ij,ij->i", steps @ base.hessian, steps))
+        steps = steps * self._growth(base, steps, np.sqrt(self._aim(base) / (responses + TINY)))
+        steps, one_sided = fitted(base, steps)
 
         def forward(weights: Array) -> Array:
             ahead = self._gradients((base.x + weights @ steps)[None])[0]

@@ -58,13 +58,10 @@ class OptimalityCheck:
         doubtful, kinked = check.suspects(), False
         trusted, accurate, quiet = doubtful is not None, check.accurate, check.miss
         if not trusted:
-            if better := derivatives.with_measured_noise(point):
+            if better := derivatives.with_measured_noise(point) or as_noise(problem, point):
                 return improved(better)
             kinked = is_kink(problem, point)
-            if kinked and (
-                better := as_noise(self._problem, point)
-                or derivatives.refreshed(point, suspect=True)
-            ):
+            if kinked and (better := derivatives.refreshed(point, suspect=True)):
                 return improved(better)
         null, noisy = null_directions(point), not quiet <= _QUIET * point.model.noise
         if len(null) and noisy and (better := derivatives.with_measured_noise(point)):

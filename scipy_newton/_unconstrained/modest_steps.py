@@ -19,6 +19,8 @@ from scipy_newton._unconstrained.box_model import BoxModel
 
 # A scaled eigenvalue below this is more than what standing beside a curved valley brings.
 _INDEFINITE = -0.01
+# Beside a steep term, one below this is enough to call for care.
+_SLIGHTLY_INDEFINITE = -1e-4
 # Until the model has earned more, a variable moves by at most this fraction of its size.
 _FIRST_LIMIT = 0.5
 # That is for a scaled step longer than this multiple of the median scaled size.
@@ -44,11 +46,11 @@ class ModestSteps:
 
     def __call__(self, model: BoxModel, radius: float) -> Array:
         step, self._held_back = bounded_step(model, radius), False
-        if not (self.guessed or _indefinite(model)):
+        if not (self.guessed or _indefinite(model, _SLIGHTLY_INDEFINITE)):
             return step
         sizes, slopes = model.scaled_sizes, np.abs(model.gradient)
         steep = length(step) > _DWARFS * np.sort(sizes)[sizes.size // 2]
-        if self.guessed and not steep:
+        if not (steep or _indefinite(model)):
             return step
         limits = self._limit * sizes * (1.0 if steep else _ORDINARY)
         best = float((slopes * np.minimum(slopes, limits))[model.free.mask].max(initial=0.0))
@@ -56,7 +58,7 @@ class ModestSteps:
         if (np.abs(step) <= np.where(idle, _IDLE_LIMIT * sizes, limits)).all():
             return step
         step = _confined_step(model, radius, np.where(idle, np.minimum(slopes, limits), limits))
-        self._held_back = bool((np.abs(step) >= limits).any())
+        self._held_back = bool((np.abs(step) >= limits).any()) and not idle.any()
         return step
 
     def allows(self, model: QuadraticModel, step: Array, sizes: Array) -> bool:
@@ -71,8 +73,8 @@ class ModestSteps:
         self._limit = max(factor * self._limit, _FIRST_LIMIT)
 
 
-def _indefinite(model: QuadraticModel) -> bool:
-    return not model.convex and bool(model.free.factor.eigenvalues[0] < _INDEFINITE)
+def _indefinite(model: QuadraticModel, limit: float = _INDEFINITE) -> bool:
+    return not model.convex and bool(model.free.factor.eigenvalues[0] < limit)
 
 
 def _confined_step(model: BoxModel, radius: float, limits: Array) -> Array:

@@ -31,6 +31,8 @@ _PREDICTED = 0.4
 _REUSE_DECREMENT = 1e4
 # provided that the model predicted the gradient to this relative error.
 _REUSE_ERROR = 1e-5
+# Lanczos steps need not be repeated until f has fallen by this multiple of its noise.
+_SAME_CHECK = 1e6
 # Below this scaled eigenvalue, SR1 serves worse than the quasi-Newton steps that went first.
 _INDEFINITE = -0.01
 
@@ -44,6 +46,7 @@ class DenseObjective:
         self._schedule = HessianSchedule(calls.budget)
         self._memory: LimitedMemory | None = None  # of the quasi-Newton steps that go first
         self._final_hessian, self._products = schemes.final_hessian, 0
+        self._sampled: tuple[float, Array] | None = None  # f and the directions at the last check
         self._strategy = None
         if schemes.strategy is not None:
             self._strategy = Strategy(schemes.strategy, calls.variables)
@@ -147,10 +150,16 @@ class DenseObjective:
             return None if curvature.sampled is not None else self.refreshed(point, False)
         if not curvature.age:
             return None
+        if self._sampled is not None and sources.exact_gradient:
+            value, directions = self._sampled
+            if value - point.value < _SAME_CHECK * point.model.noise:
+                checked = Curvature(curvature.matrix, sampled=directions)
+                return dataclasses.replace(point, carried=checked)
         found = sources.sampled_curvature(self.differencing_point(point), point.model.free.mask)
         if found is None or found.sampled is None:
             return self.remeasured(point)
         self._products += len(found.sampled)
+        self._sampled = point.value, found.sampled
         gradient = point.gradient if found.gradient is None else found.gradient
         return dataclasses.replace(point, gradient=gradient, carried=found)
 
