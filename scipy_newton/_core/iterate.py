@@ -20,7 +20,6 @@ class Curvature:
 
     matrix: Array
     age: int = 0  # steps since it was measured
-    prior: Array | None = None  # the Hessian that was expected before this one was measured
     due: bool = False  # whether to measure a new one before it is used
     patience: int = 2  # how many rejected steps in a row call for a new one, if it is not fresh
     guessed: bool = False  # whether it comes of secant updates alone, and of no measurement

@@ -160,7 +160,6 @@ class ResidualDerivatives:
             self._jacobians.measure(base, point.first_order.columns, fine, expand),
             second=SecondOrderTerm() if self._jacobians.noisy else second,
             previous_scale=point.previous_scale,
-            previous=point.previous,
             last_step=point.last_step,
         )
 

@@ -26,7 +26,6 @@ class ResidualIterate(Iterate):
     first_order: ResidualJacobian
     second: SecondOrderTerm = field(default_factory=SecondOrderTerm)
     previous_scale: Array | None = None
-    previous: ResidualJacobian | None = None  # at the last iterate
     last_step: Array | float = float("inf")  # the one that led here
     stalled: bool = False  # whether steps from here have failed
 

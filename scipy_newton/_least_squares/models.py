@@ -222,13 +222,10 @@ class ResidualModels:
         if not first_order.is_dense:
             return Curvature(gram(first_order.jacobian), age)
         root = first_order.factors[0]
-        hessian, prior = root.T @ root, None
-        if not age and point.previous is not None and point.previous.is_dense:
-            prior = point.previous.factors[0].T @ point.previous.factors[0]
+        hessian = root.T @ root
         if second.used and second.matrix is not None:
             hessian = hessian + second.matrix
-            prior = None if prior is None else prior + second.matrix
-        return Curvature(hessian, age, prior, decrement_error=self._decrement_error(point))
+        return Curvature(hessian, age, decrement_error=self._decrement_error(point))
 
     def _decrement_error(self, point: ResidualIterate) -> float:
         """The decrement that the Jacobian's error alone would make."""

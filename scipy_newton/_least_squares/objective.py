@@ -77,7 +77,6 @@ class ResidualObjective:
                 first_order,
                 second=second,
                 previous_scale=point.model.scale,
-                previous=point.first_order,
                 last_step=x - point.x,
             )
         except NotFinite:

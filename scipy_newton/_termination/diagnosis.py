@@ -139,6 +139,16 @@ def wall(point: Iterate, walls: Walls | None = None) -> TerminationReason:
     )
 
 
+def drowned(point: Iterate) -> TerminationReason:
+    """The end where f moves along a direction whose curvature the noise hides."""
+    return TerminationReason(
+        Status.STALLED,
+        f"Stalled at f = {point.value:.6g}: the noise in f ({point.model.noise:.1e}) hides its "
+        "curvature in some direction, so nothing shows that x is a minimum. Compute f more "
+        "precisely, or average several values.",
+    )
+
+
 def no_progress(problem: Problem, point: Iterate) -> TerminationReason:
     """The end when no particular cause was found."""
     model = point.model

@@ -11,6 +11,7 @@ from scipy_newton._base import EPSILON, Array
 from scipy_newton._core.iterate import Iterate
 from scipy_newton._core.problem import Problem
 from scipy_newton._derivatives.step_basis import headroom
+from scipy_newton._linalg.dense import length
 from scipy_newton._termination.valley import valley_correction
 
 # Each step is between these multiples of the last: the more precise f is, the longer the stride.
@@ -19,7 +20,7 @@ _STRIDES = (3.0, 30.0)
 _FARTHEST = 1e20
 # A rise is only that of leaving a curved valley if a correction removes this share of it.
 _EXPLAINED = 0.9
-# Along a valley, f has to rise by this many times the threshold.
+# Along a valley, f has to rise by this many times the threshold, if it is precise.
 _CLEAR = 30.0
 # That correction may be this many Cauchy steps long, to reach the floor of an uneven valley.
 _CAUCHY_LENGTHS = 30.0
@@ -47,6 +48,7 @@ class LineProbe:
         # A cubic term that one step cannot see grows by stride³, which has to stay far below f.
         precision = point.model.objective_scale / threshold
         self.stride = min(max(precision**0.1, _STRIDES[0]), _STRIDES[1])
+        self._clear = min(_CLEAR, max(precision / _CLEAR**2, 1.0))
 
     def at(self, step: Array) -> tuple[Array, float]:
         """The feasible point nearest the end of a step, and its merit."""
@@ -66,7 +68,7 @@ class LineProbe:
                 x, value = self.back_to_valley(x, value)
                 valley |= value - lowest[1] < (1 - _EXPLAINED) * (straight - lowest[1])
             # A slight rise is too small for a correction to undo, so it does not end a valley.
-            if not value <= lowest[1] + threshold * (_CLEAR if follows_valley else 1.0):
+            if not value <= lowest[1] + threshold * (self._clear if follows_valley else 1.0):
                 return Walk(*lowest, multiple, valley)
             if value < lowest[1]:
                 lowest = x, value
@@ -84,7 +86,7 @@ class LineProbe:
         step = (x - point.x) * model.scale
         gradient = problem.derivatives.gradient_at(point, x, value) / model.scale
         correction, gain = valley_correction(model, step, gradient, _CAUCHY_LENGTHS)
-        if not gain > (value - point.value) / 2:
+        if not gain > (value - point.value) / 2 or length(correction) > length(step):
             return x, value
         return problem.feasible_set.project(point, problem.displaced(point, step + correction))
 

@@ -36,6 +36,10 @@ _HARMLESS = 1e-10
 _UNSEEN = 10.0
 # A variable's size is raised to this multiple of the distance at which f first shows it.
 _WIDER = 10.0
+# With noise of this fraction of f's scale, a curvature that is unresolved is no evidence,
+_DROWNED = 1e-3
+# and a change in f of this many times the noise counts.
+_LEAST_SIGNIFICANT = 6.0
 # A model check that misses by less than this many times the noise confirms that noise.
 _QUIET = 30.0
 
@@ -85,6 +89,8 @@ class OptimalityCheck:
                 better = derivatives.refreshed(point, suspect=True)
             if better:
                 return improved(better)
+        if len(null) and _is_drowned(point) and probes.moved:
+            return diagnosis.drowned(point)
         if flat and (lost := self._divergence.lost(point)).any():
             return self._divergence.escape(point, lost)
         # Differences can take a kink for a steep parabola, and pass the model check.
@@ -170,6 +176,8 @@ class OptimalityCheck:
         if noise > max(_UNSEEN * measured, _HARMLESS * seen):
             noise = min(noise, _UNSEEN * max(measured, merit_scatter(problem, point)))
             conceded = min(conceded, _CONCEDED * noise)
+        if _is_drowned(point):  # the decrement is then too uncertain to excuse anything
+            return _LEAST_SIGNIFICANT * noise
         if problem.trials.is_negligible(point.value):  # it is enough that f stays above zero
             conceded = max(conceded, point.value)
         return SIGNIFICANT * noise + _CONCEDED * conceded
@@ -204,6 +212,10 @@ class OptimalityCheck:
             return None
         wider = dataclasses.replace(point, extent=extent)
         return self._problem.derivatives.refreshed(wider, suspect=True)
+
+
+def _is_drowned(point: Iterate) -> bool:
+    return point.model.noise > _DROWNED * point.model.objective_scale
 
 
 def _besides(point: Iterate, directions: Array, known: Array) -> Array:

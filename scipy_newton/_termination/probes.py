@@ -56,6 +56,7 @@ class Probes:
         self._threshold, self._worthwhile = threshold, max(threshold, worthwhile)
         self._tolerant = worthwhile > 0
         self._line = LineProbe(problem, point, threshold)
+        self.moved = False  # whether f has risen along any line
         self.flat: list[Array] = []  # directions in which f is not the parabola that H describes
         self.level: list[Array] = []  # steps along which f never rises, though it does behind
         self.distant: list[Array] = []  # steps at which f, level until then, rises both ways
@@ -151,7 +152,9 @@ class Probes:
         first = self._line.walk(step, follows_valley)
         if first.value < self._point.value - self._worthwhile:
             return [first]
-        return [first, self._line.walk(-step, follows_valley)]
+        walks = [first, self._line.walk(-step, follows_valley)]
+        self.moved |= any(walk.distance < math.inf for walk in walks)
+        return walks
 
     def _lower(self, walk: Walk) -> Iterate | None:
         if not walk.value < self._point.value - self._worthwhile:

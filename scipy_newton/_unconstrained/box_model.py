@@ -17,6 +17,8 @@ from scipy_newton._linalg.dense import Symmetric, all_of, any_of, length
 _FAINT_GRADIENT = 100.0
 # They can show a curvature worth this many times the noise in f.
 _FAINT_CURVATURE = 1e5
+# Noise above this fraction of f's scale is no rounding, and real derivatives may be that faint.
+_MOST_ROUNDING = 1e-10
 
 
 class FreeVariables(FreeSubspace):
@@ -131,6 +133,7 @@ def without_rounding(
 
     Their derivatives are mere rounding, and taken at their word would send them far away.
     """
+    noise = min(noise, _MOST_ROUNDING * base.objective_scale)
     curvatures, reach = np.abs(hessian.diagonal()), base.reach
     idle = curvatures * reach * reach <= _FAINT_CURVATURE * noise
     if not any_of(idle):

@@ -75,6 +75,8 @@ class DenseObjective:
         if self.sources.exact_gradient:
             gradient = self.sources.finite_gradient(self.differencing_point(point), 0.0)
             point = point if gradient is None else dataclasses.replace(point, gradient=gradient)
+        else:  # a stencil takes several n x n arrays, so first see that it can be paid for
+            self._calls.budget.check_calls(self._calls.fun.count + point.x.size)
         guess = self._first_guess(self.differencing_point(point))
         if self.sources.exact_gradient:
             return dataclasses.replace(point, carried=guess)
@@ -166,8 +168,11 @@ class DenseObjective:
     def fields(self, point: ScalarIterate) -> dict[str, Any]:
         """The Hessian and its inverse, which are NaN if the run ended without one."""
         curvature = point.best_curvature
-        hessian = np.full((point.x.size,) * 2, np.nan) if curvature is None else curvature.matrix
-        fields = dense_fields(self._variables, point.x, hessian)
+        if curvature is None:
+            unknown = np.broadcast_to(np.nan, (point.x.size,) * 2)
+            fields = dense_fields(self._variables, point.x, unknown, unknown)
+        else:
+            fields = dense_fields(self._variables, point.x, curvature.matrix)
         if self.sources.user_hessian and (given := self._calls.second.known(point.x)) is not None:
             fields["hess"] = given  # it has the entries of fixed variables too
         check = "hessian" if self._final_hessian or self.sources.user_hessian else "lanczos"
@@ -278,10 +283,8 @@ class DenseObjective:
 
     def _measured(self, base: DifferencingPoint, old: Curvature | None) -> Curvature:
         curvature = self.sources.curvature(base)
-        if old is not None:
-            curvature.prior = old.matrix if old.age else old.prior
-            if old.age and self._calls.budget.iterations:
-                self._strategy = None  # it has had its turn, and would undo the measurement
+        if old is not None and old.age and self._calls.budget.iterations:
+            self._strategy = None  # it has had its turn, and would undo the measurement
         return curvature
 
 

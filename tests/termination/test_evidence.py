@@ -183,3 +183,15 @@ def test_no_success_has_a_lower_point_nearby(trouble, seed):
             smooth, result.x, method="Nelder-Mead", options={"initial_simplex": simplex}
         )
         assert smooth(result.x) - search.fun < 1e-6 + 100 * level
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_heavy_noise_does_not_pass_for_flatness(seed):
+    random = np.random.default_rng(seed)
+
+    def energy(x):
+        return np.sum(0.5 * np.cos(x)) + 0.9 * np.sin(x[:-1]) @ np.sin(x[1:])
+
+    result = newton(lambda x: energy(x) + 0.03 * random.normal(), random.uniform(-3, 3, 6))
+    near = minimize(energy, result.x, bounds=np.c_[result.x - 0.3, result.x + 0.3])
+    assert not result.success or energy(result.x) - near.fun < 0.5
