@@ -124,7 +124,7 @@ def test_the_tables():
     assert tables.solved_table(outcomes).endswith(
         "| bounds, units | gradients | 2 | 2 | 2 | 0 | 0 | 0 | 0 | 2 (wide) | 0 | 1 (deep) |"
     )
-    assert tables.cost_table(outcomes).endswith("| 0.25 of deep, 0.25 of wide | – |")
+    assert tables.cost_table(outcomes).endswith("| 0.25 of deep, 0.25 of wide |")
 
 
 def test_a_cell_cannot_break_its_table():

@@ -57,7 +57,10 @@ def cost_table(outcomes: list[Outcome]) -> str:
         [*outcome.label, _ratios(outcome, call_ratio), _ratios(outcome, time_ratio)]
         for outcome in outcomes
     ]
-    return markdown.table(["Set", "Given", "Our calls", "Our time"], lines)
+    header = ["Set", "Given", "Our calls", "Our time"]
+    if all(line[-1] == NOTHING for line in lines):  # no peer ran beside us
+        return markdown.table(header[:-1], [line[:-1] for line in lines])
+    return markdown.table(header, lines)
 
 
 def _ratios(outcome: Outcome, measure: Callable[[Runs, Runs], float]) -> str:
