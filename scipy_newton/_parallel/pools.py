@@ -220,8 +220,17 @@ class Cluster(Pool):
         )
 
     async def _result(self, task: Any) -> Any:
+        """A client fetches many results in one request, which cancelling one must not cancel."""
+
+        def release(fetched: asyncio.Future[Any]) -> None:
+            task.release()
+            if not fetched.cancelled():
+                fetched.exception()  # or asyncio would log an error that nobody waited for
+
+        fetch = asyncio.ensure_future(task)
+        fetch.add_done_callback(release)
         try:
-            return await task
+            return await asyncio.shield(fetch)
         except CancelledError:  # the function was lost with the worker that held it
             return None
         except Exception as error:
@@ -231,7 +240,8 @@ class Cluster(Pool):
                 raise BrokenExecutor(str(error)) from error
             raise
         finally:
-            task.release()  # which cancels it, if it has not run
+            if not task.done():  # a result that is being fetched has to stay until it arrives
+                task.release()  # which cancels it, if it has not run
 
     def _finished(self, futures: Collection[Future[Any]]) -> set[Future[Any]]:
         last_seen = time.monotonic()

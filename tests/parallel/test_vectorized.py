@@ -110,7 +110,10 @@ def test_constraints(rows):
     result = run(lambda x: x.sum(axis=0), [0.1, 0.2, 0.3], ON, constraints=constraint)
     assert result.success
     assert_allclose(result.x, -1, atol=1e-7)
-    assert max(widths(rows)) >= 9
+    sizes = widths(rows)
+    assert sizes[1] >= 2 * 3  # the first central stencil, whole
+    assert sum(size >= 3 for size in sizes) >= 2  # and later ones too
+    assert sizes.count(1) < 3 * result.nit  # only trial points go singly
 
 
 def test_with_workers_each_gets_one_block():

@@ -18,7 +18,7 @@ import scipy_newton
 from scipy_newton import Status
 from scipy_newton._parallel import serialisation
 from scipy_newton._parallel.pools import Pool
-from tests.support import START, run
+from tests.support import START, Recorded, run
 
 # A fork of the test process could inherit another test's threads.
 SPAWN = multiprocessing.get_context("spawn")
@@ -116,16 +116,22 @@ def batch_sizes(fun, size, options=None, **keywords):
 
 def test_nearly_every_call_is_in_a_batch():
     sizes, result = batch_sizes(rosen, 20)
-    assert 20 * 19 // 2 in sizes
-    assert sum(sizes) > 0.9 * result.nfev
+    assert max(sizes) >= 3 * 20  # a whole stencil along the axes
+    # A gradient, or a band of a Hessian's pairs, is one batch of at least n - 1 points.
+    assert sum(size for size in sizes if size >= 19) > 0.9 * result.nfev
 
 
 def test_a_constraint_has_its_stencils_batched():
     exact = {"jac": lambda x: np.ones(9), "hess": lambda x: np.zeros((9, 9))}
     coupling = np.eye(9) + 1  # which leaves no difference to be spared
-    ellipsoid = NonlinearConstraint(lambda x: x @ coupling @ x, 0, 90)
-    sizes, _ = batch_sizes(np.sum, 9, constraints=ellipsoid, **exact)
-    assert 9 * 8 // 2 in sizes
+    quadratic = Recorded(lambda x: x @ coupling @ x)
+    ellipsoid = NonlinearConstraint(quadratic, 0, 90)
+    sizes, result = batch_sizes(np.sum, 9, constraints=ellipsoid, **exact)
+    # The pairs come as the band beside the diagonal, and then all the others at once.
+    assert max(sizes) >= 9 * 8 // 2 - 8
+    large = sum(size for size in sizes if size >= 8)
+    assert large >= 2 * 9 + 9 * 8 // 2 and large > 0.9 * sum(sizes)
+    assert len(quadratic.points) - sum(sizes) <= 2 * result.nit  # only trial points go singly
     ellipsoid = NonlinearConstraint(ellipsoid.fun, 0, 90, lambda x: 2 * coupling @ x)
     sizes, result = batch_sizes(np.sum, 9, constraints=ellipsoid, **exact)
     assert 9 in sizes
