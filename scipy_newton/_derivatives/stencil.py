@@ -25,6 +25,8 @@ NOISY_RESPONSE = 1e4
 # No step moves a variable by more than this fraction of its reach.
 LONGEST = 0.1
 _ROUNDS = 12
+# Noise of this fraction of f calls for steps that are long enough to leave its domain.
+_HEAVY_NOISE = 1e-5
 _FASTEST_GROWTH, _FASTEST_SHRINKAGE = 100.0, 1e-4
 
 
@@ -137,8 +139,9 @@ class Sampler:
             longest = np.minimum(longest, np.maximum(ahead, behind) / 3)
             proposed = np.minimum(np.maximum(taken * factor, shortest), longest)
             if (factor > 1).any():
-                # A step that shows a change stays within the variables' own sizes.
-                shows = (np.abs(stencil.rises).max(axis=0) > _UNLUCKY * stencil.noise).any(axis=1)
+                # Under heavy noise, a step that shows curvature stays within x's own size.
+                noisy = stencil.noise > _HEAVY_NOISE * np.abs(self._centre)
+                shows = (noisy & (np.abs(stencil.second) > _UNLUCKY * stencil.noise)).any(axis=1)
                 modest = np.maximum(headroom(steps, LONGEST * base.size), taken)
                 proposed = np.where(shows, np.minimum(proposed, modest), proposed)
             moving = (factor != 1) & ((proposed > 1.5 * taken) | (proposed < taken / 1.5))

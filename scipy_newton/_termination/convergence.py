@@ -6,6 +6,7 @@ and f itself shows nothing lower along each direction whose curvature is in doub
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -38,6 +39,8 @@ _AS_GOOD_AS_ZERO = (
 _TO_ZERO = 100.0
 # A secant model must beat a user's tolerance by this factor, so that one Hessian confirms it.
 _MARGIN = 10.0
+# Steps count as having failed once this many measured Hessians in a row have brought no gain.
+_IDLE_HESSIANS = 2
 
 
 class ConvergenceTest:
@@ -58,6 +61,7 @@ class ConvergenceTest:
         self._divergence = Divergence(problem, limits=True)
         self._optimality = OptimalityCheck(problem, tolerances.termination, self._divergence)
         self._last_steps = LastSteps(problem, tolerances)
+        self._lowest, self._idle = math.inf, 0  # f at the last real gain, and the Hessians since
 
     def examine(self, point: Iterate, provisional: bool) -> Verdict | None:
         """The verdict, or None if the method should take a step."""
@@ -91,6 +95,8 @@ class ConvergenceTest:
 
     def _verdict(self, point: Iterate) -> Verdict | None:
         model, problem = point.model, self._problem
+        if self._goes_round(point) and (floor := self._at_floor(point, stalled=True)):
+            return self._confirm(point, floor, stalled=True)
         floor = None if self._tolerances.plain else self._at_floor(point)
         early, worthwhile = self._early_reason(point)
         if not (reason := floor or early):
@@ -103,6 +109,15 @@ class ConvergenceTest:
         may_step = problem.budget.iterations + 1 <= problem.budget.maxiter
         polished = self._last_steps.take(point, bool(floor)) if may_step else None
         return polished or self._confirm(point, reason, worthwhile=worthwhile)
+
+    def _goes_round(self, point: Iterate) -> bool:
+        """Whether measured Hessians keep promising a slight decrease that never comes."""
+        model = point.model
+        if not (point.fresh and model.decrement <= model.resolution):
+            return False
+        gained = point.value < self._lowest - model.resolution
+        self._lowest, self._idle = (point.value, 0) if gained else (self._lowest, self._idle + 1)
+        return self._idle >= _IDLE_HESSIANS and model.decrement > _FLOOR * model.noise
 
     def _at_floor(self, point: Iterate, stalled: bool = False) -> str | None:
         """In words, why no decrease worth having is left, if that is so."""

@@ -86,7 +86,8 @@ class LineProbe:
         step = (x - point.x) * model.scale
         gradient = problem.derivatives.gradient_at(point, x, value) / model.scale
         correction, gain = valley_correction(model, step, gradient, _CAUCHY_LENGTHS)
-        if not gain > (value - point.value) / 2 or length(correction) > length(step):
+        wild = length(correction / model.scale / point.size) > length((x - point.x) / point.size)
+        if wild or not gain > (value - point.value) / 2:
             return x, value
         return problem.feasible_set.project(point, problem.displaced(point, step + correction))
 

@@ -83,13 +83,13 @@ class OptimalityCheck:
             return improved(better)
         flat = [*null, *probes.flat]
         # Long differences, or ones across a jump, can misjudge every curvature.
-        if flat and point.model.noise > _HARMLESS * point.model.objective_scale:
+        if flat and self._noisier_than(_HARMLESS, point):
             better = as_noise(problem, point)
             if not (better or derivatives.exact_gradient):
                 better = derivatives.refreshed(point, suspect=True)
             if better:
                 return improved(better)
-        if len(null) and _is_drowned(point) and probes.moved:
+        if len(null) and self._noisier_than(_DROWNED, point) and probes.moved:
             return diagnosis.drowned(point)
         if flat and (lost := self._divergence.lost(point)).any():
             return self._divergence.escape(point, lost)
@@ -167,6 +167,11 @@ class OptimalityCheck:
         self._problem.calls.remarks["jac"] = f"Differences finished the run, as {fault.describe()}."
         return improved(better)
 
+    def _noisier_than(self, fraction: float, point: Iterate) -> bool:
+        """Whether the noise is above this fraction of f's scale, and of its decrease so far."""
+        model, progress = point.model, self._problem.trials.progress(point.value)
+        return model.noise > fraction * max(model.objective_scale, progress)
+
     def _threshold(self, point: Iterate, stalled: bool) -> float:
         """The least change in f that counts."""
         problem, model = self._problem, point.model
@@ -176,7 +181,9 @@ class OptimalityCheck:
         if noise > max(_UNSEEN * measured, _HARMLESS * seen):
             noise = min(noise, _UNSEEN * max(measured, merit_scatter(problem, point)))
             conceded = min(conceded, _CONCEDED * noise)
-        if _is_drowned(point):  # the decrement is then too uncertain to excuse anything
+        if self._noisier_than(
+            _DROWNED, point
+        ):  # the decrement is then too uncertain to excuse anything
             return _LEAST_SIGNIFICANT * noise
         if problem.trials.is_negligible(point.value):  # it is enough that f stays above zero
             conceded = max(conceded, point.value)
@@ -212,10 +219,6 @@ class OptimalityCheck:
             return None
         wider = dataclasses.replace(point, extent=extent)
         return self._problem.derivatives.refreshed(wider, suspect=True)
-
-
-def _is_drowned(point: Iterate) -> bool:
-    return point.model.noise > _DROWNED * point.model.objective_scale
 
 
 def _besides(point: Iterate, directions: Array, known: Array) -> Array:

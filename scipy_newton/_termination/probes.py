@@ -9,6 +9,7 @@ import numpy as np
 from scipy_newton._base import Array
 from scipy_newton._core.iterate import Iterate
 from scipy_newton._core.problem import Move, Problem
+from scipy_newton._derivatives.stencil import LONGEST
 from scipy_newton._derivatives.step_basis import headroom
 from scipy_newton._linalg.dense import length
 from scipy_newton._linalg.generic import generic_weights
@@ -26,6 +27,10 @@ _CLOSE = 0.05
 _UNDETERMINED = 1e-2
 # From this many soft directions on, they are tried together before they are tried one by one.
 _MANY = 3
+# A rise far from x is tested again at this multiple of the distance,
+_BEYOND = 5.0
+# unless it is this many times the threshold.
+_PLAIN = 1e3
 
 
 def null_directions(point: Iterate) -> Array:
@@ -140,12 +145,27 @@ class Probes:
         if len(walks) < 2:
             return None
         if max(distances) < math.inf:
-            self.distant += [min(distances) * step] * (not walks[0].valley)
+            if not walks[0].valley and self._is_distant(min(distances) * step):
+                self.distant.append(min(distances) * step)
         elif min(distances) < math.inf:
             outward = step if distances[0] == math.inf else -step
             if self._problem.box.room(self._point.x, outward) == math.inf:
                 self.level.append(outward)
         return None
+
+    def _is_distant(self, step: Array) -> bool:
+        """Whether the step is long, and f goes on rising beyond it faster than rounding would."""
+        line, point = self._line, self._point
+        if (np.abs(step) <= LONGEST * line.reach).all():
+            return False
+        with self._problem.calls.context.tolerating(ArithmeticError, ValueError):
+            near, far = (
+                sum(line.at(sign * times * step)[1] - point.value for sign in (1, -1))
+                for times in (1, _BEYOND)
+            )
+        return bool(
+            far > 2 * _BEYOND * max(near, self._threshold) or near > _PLAIN * self._threshold
+        )
 
     def _walks(self, step: Array, follows_valley: bool) -> list[Walk]:
         """Both ways along a line, unless the first finds a lower point."""

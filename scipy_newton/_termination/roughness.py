@@ -6,7 +6,8 @@ import math
 
 import numpy as np
 
-from scipy_newton._base import Array
+from scipy_newton._base import Array, Batch
+from scipy_newton._core.bounds import BoxSet
 from scipy_newton._core.differencing_point import DifferencingPoint
 from scipy_newton._core.iterate import Iterate
 from scipy_newton._core.noise_estimate import NOISE_SURPRISE
@@ -34,13 +35,9 @@ _MOST_SURVEYS = 3
 
 def merit_scatter(problem: Problem, point: Iterate) -> float:
     """The noise in the function that the probes compare, measured with no help from the model."""
-
-    def merits(points: Array) -> Array:
-        return np.array([problem.feasible_set.merit(point, x) for x in points])
-
     base = DifferencingPoint(point.x, point.value, problem.box, point.size)
     span = _SHORT_LINE * point.size * generic_weights(point.x.size)
-    return float(measure_noise(merits, base, span, math.inf)[0])
+    return float(measure_noise(_merits(problem, point), base, span, math.inf)[0])
 
 
 class JumpWatch:
@@ -73,7 +70,7 @@ def between_jumps(problem: Problem, point: Iterate) -> Iterate | None:
 
 def _above_jumps(problem: Problem, point: Iterate) -> Iterate | None:
     """Noise shows again and again, on both sides, so every line of the survey has to meet some."""
-    values, box, known = problem.calls.values, problem.box, problem.noise.level(point.value)
+    values, box, known = _merits(problem, point), problem.box, problem.noise.level(point.value)
     largest = _SMALL * max(abs(point.value), problem.trials.progress(point.value))
     for fraction in _LINES:
         levels: list[float] = []
@@ -93,7 +90,14 @@ def _at_jump(problem: Problem, point: Iterate) -> bool:
     step = point.size * generic_weights(point.x.size)
     for fraction in _JUMP_STEPS:
         points = point.x + np.outer([1, -1, 8, -8], fraction * step)
-        near, far = (problem.calls.values(points) - point.value).reshape(2, 2).sum(axis=1)
+        near, far = (_merits(problem, point)(points) - point.value).reshape(2, 2).sum(axis=1)
         if abs(near) > _CLEAR * problem.noise.level(point.value) and abs(far - near) < abs(near):
             return True
     return False
+
+
+def _merits(problem: Problem, point: Iterate) -> Batch:
+    """f, or with constraints the Lagrangian, which is NaN wherever f may not be called."""
+    if isinstance(problem.feasible_set, BoxSet):
+        return problem.calls.values
+    return lambda points: np.array([problem.feasible_set.merit(point, x) for x in points])

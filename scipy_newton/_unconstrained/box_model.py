@@ -133,7 +133,7 @@ def without_rounding(
 
     Their derivatives are mere rounding, and taken at their word would send them far away.
     """
-    noise = min(noise, _MOST_ROUNDING * base.objective_scale)
+    noise = min(noise, _MOST_ROUNDING * max(base.objective_scale, base.progress))
     curvatures, reach = np.abs(hessian.diagonal()), base.reach
     idle = curvatures * reach * reach <= _FAINT_CURVATURE * noise
     if not any_of(idle):

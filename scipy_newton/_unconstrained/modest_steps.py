@@ -26,7 +26,7 @@ _FIRST_LIMIT = 0.5
 # That is for a scaled step longer than this multiple of the median scaled size.
 _DWARFS = 3.0
 # For any other it is this many times wider, but short of zero, where many a model is singular.
-_ORDINARY = 1.8
+_ORDINARY = 1.5
 # The limit grows by this factor with each good step that it held back.
 _GROWTH = 3.0
 # f cannot vouch for a variable whose gradient promises below this share of another's decrease,
