@@ -96,7 +96,7 @@ class ConvergenceTest:
     def _verdict(self, point: Iterate) -> Verdict | None:
         model, problem = point.model, self._problem
         if self._goes_round(point) and (floor := self._at_floor(point, stalled=True)):
-            return self._confirm(point, floor, stalled=True)
+            return self._confirm(point, floor)
         floor = None if self._tolerances.plain else self._at_floor(point)
         early, worthwhile = self._early_reason(point)
         if not (reason := floor or early):
@@ -117,7 +117,7 @@ class ConvergenceTest:
             return False
         gained = point.value < self._lowest - model.resolution
         self._lowest, self._idle = (point.value, 0) if gained else (self._lowest, self._idle + 1)
-        return self._idle >= _IDLE_HESSIANS and model.decrement > _FLOOR * model.noise
+        return self._idle >= _IDLE_HESSIANS and _FLOOR < model.decrement / model.noise < _NEARLY
 
     def _at_floor(self, point: Iterate, stalled: bool = False) -> str | None:
         """In words, why no decrease worth having is left, if that is so."""

@@ -20,6 +20,8 @@ _STRIDES = (3.0, 30.0)
 _FARTHEST = 1e20
 # A rise is only that of leaving a curved valley if a correction removes this share of it.
 _EXPLAINED = 0.9
+# A correction may move x by as much as the step did, or else by this fraction.
+_SAFE_CORRECTION = 0.1
 # Along a valley, f has to rise by this many times the threshold, if it is precise.
 _CLEAR = 30.0
 # That correction may be this many Cauchy steps long, to reach the floor of an uneven valley.
@@ -51,8 +53,15 @@ class LineProbe:
         self._clear = min(_CLEAR, max(precision / _CLEAR**2, 1.0))
 
     def at(self, step: Array) -> tuple[Array, float]:
-        """The feasible point nearest the end of a step, and its merit."""
-        return self._problem.feasible_set.project(self._point, self._point.x + step)
+        """The feasible point nearest the end of a step, and its merit.
+
+        Further off than x's own size, an arithmetic error counts as NaN.
+        """
+        problem, point = self._problem, self._point
+        if (np.abs(step) <= np.maximum(np.abs(point.x), 1.0)).all():
+            return problem.feasible_set.project(point, point.x + step)
+        with problem.calls.context.tolerating(ArithmeticError, ValueError):
+            return problem.feasible_set.project(point, point.x + step)
 
     def walk(self, step: Array, follows_valley: bool) -> Walk:
         """Stride outward until f rises."""
@@ -86,7 +95,8 @@ class LineProbe:
         step = (x - point.x) * model.scale
         gradient = problem.derivatives.gradient_at(point, x, value) / model.scale
         correction, gain = valley_correction(model, step, gradient, _CAUCHY_LENGTHS)
-        wild = length(correction / model.scale / point.size) > length((x - point.x) / point.size)
+        allowed = max(length((x - point.x) / point.size), _SAFE_CORRECTION)
+        wild = length(correction / model.scale / point.size) > allowed
         if wild or not gain > (value - point.value) / 2:
             return x, value
         return problem.feasible_set.project(point, problem.displaced(point, step + correction))

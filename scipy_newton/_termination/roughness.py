@@ -31,6 +31,10 @@ _SHORT_STEP = 1e-2
 _SAME_MISS = 0.2
 # That leads to a survey at most this often in a run.
 _MOST_SURVEYS = 3
+# First this many bisections of the step
+_BISECTIONS = 14
+# must leave an interval that holds this share of the miss.
+_CORNERED = 0.1
 
 
 def merit_scatter(problem: Problem, point: Iterate) -> float:
@@ -54,8 +58,21 @@ class JumpWatch:
         if not jumps or self._surveys >= _MOST_SURVEYS or miss < _CLEAR * point.model.noise:
             return None
         self._surveys += 1
+        if not self._holds_jump(point, step, miss):
+            return None
         derivatives = self._problem.derivatives
         return _above_jumps(self._problem, point) or derivatives.with_measured_noise(point)
+
+    def _holds_jump(self, point: Iterate, step: Array, miss: float) -> bool:
+        """Whether bisection corners a share of the miss, as it would not among smooth ripples."""
+        values, (low, high) = _merits(self._problem, point), (0.0, 1.0)
+        for _ in range(_BISECTIONS):
+            places = np.array([low, (low + high) / 2, high])
+            changes = np.abs(np.diff(values(point.x + places[:, None] * step)))
+            if not changes.max() > _CORNERED * miss:
+                return False
+            low, high = places[int(np.argmax(changes)) :][:2]
+        return True
 
 
 def as_noise(problem: Problem, point: Iterate) -> Iterate | None:
