@@ -71,7 +71,10 @@ class OptimalityCheck:
         if len(null) and noisy and (better := derivatives.with_measured_noise(point)):
             return improved(better)
         probes = Probes(problem, point, self._threshold(point, stalled), worthwhile)
-        if doubtful is None or stalled:
+        # Differences can take a kink or a quartic for a parabola, and pass the model check.
+        unsure = trusted and not derivatives.exact_gradient and not check.holds_further()
+        probes.follows_valleys = unsure
+        if doubtful is None or stalled or (unsure and not worthwhile):
             doubtful = probes.all_directions()
         escapes = problem.feasible_set.escape_directions(point)
         if lower := probes.lower_point(np.vstack([escapes, null, _besides(point, doubtful, null)])):
@@ -93,8 +96,6 @@ class OptimalityCheck:
             return diagnosis.drowned(point)
         if flat and (lost := self._divergence.lost(point)).any():
             return self._divergence.escape(point, lost)
-        # Differences can take a kink for a steep parabola, and pass the model check.
-        unsure = trusted and not derivatives.exact_gradient and not check.holds_further()
         if kinked or (unsure and is_kink(problem, point)):
             free = point.model.free
             return self._at_kink(point, free.dimension == 1 == int(free.mask.sum()))

@@ -61,6 +61,7 @@ class Probes:
         self._threshold, self._worthwhile = threshold, max(threshold, worthwhile)
         self._tolerant = worthwhile > 0
         self._line = LineProbe(problem, point, threshold)
+        self.follows_valleys = False  # whether to do so even where f seems to be a parabola
         self.moved = False  # whether f has risen along any line
         self.flat: list[Array] = []  # directions in which f is not the parabola that H describes
         self.level: list[Array] = []  # steps along which f never rises, though it does behind
@@ -138,7 +139,7 @@ class Probes:
             return None
         if flat := self._is_flat(step):
             self.flat.append(direction)
-        walks = self._walks(step, flat or self._is_soft(direction))
+        walks = self._walks(step, flat or self.follows_valleys or self._is_soft(direction))
         if lower := self._lower(walks[-1]):
             return lower
         distances = [walk.distance for walk in walks]
