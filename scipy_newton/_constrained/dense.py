@@ -206,7 +206,9 @@ class DenseMatrices:
         if self._stack.curved.rows.size > 1 and (known is None or known.weights is None):
             own = self.weighted_hessian(point, with_objective(np.zeros(self._stack.kept.size)))
             diagonal = np.maximum(diagonal, np.abs(own.diagonal()))
-        return self._units.equilibrate(diagonal, point.extent)
+        # A diagonal entry far too small for the rest of its row is only rounding, or an accident.
+        implied = (point.curvature.matrix**2 / np.where(diagonal > 0, diagonal, np.inf)).max(axis=1)
+        return self._units.equilibrate(np.maximum(diagonal, implied), point.extent)
 
     def _sampled(self, point: ConstrainedIterate) -> ConstrainedIterate | None:
         """The iterate with its Hessian corrected along a few free directions, if bounds allow."""

@@ -57,6 +57,8 @@ _MODEST = 1e-2
 _UNEVEN = 1e5
 # Evening them out stretches a unit by at most this factor, since a curvature may be truly small.
 _MOST_STRETCHED = 1e3
+# An effect below this fraction of a typical variable's is rounding.
+_ROUNDING = 1e-14
 # f's unit is at least this fraction of its median curvature over a unit of each variable.
 _CURVATURE_SHARE = 0.01
 
@@ -169,10 +171,11 @@ class Units:
         factors = np.where(
             curvatures > 0, np.minimum(np.sqrt(level / curvatures), _MOST_STRETCHED), 1.0
         )
+        # One that f depends on only by rounding would be sent far away in a longer unit.
+        idle = (changes > 0) & (np.maximum(changes, curvatures) < _ROUNDING * level)
+        factors = np.where(idle, 1.0, np.where(faint, level / changes, factors))
         longest = np.where(size > 0, np.maximum(self.variables, size), self._ranges)
-        self.variables = np.minimum(
-            self.variables * np.where(faint, level / changes, factors), longest
-        )
+        self.variables = np.minimum(self.variables * factors, longest)
         self._note_curvatures(diagonal)
         self._set_rows(self._magnitudes)
         return True
