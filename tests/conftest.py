@@ -3,12 +3,17 @@ from pathlib import Path
 
 import pytest
 from hypothesis import settings
+from hypothesis.internal.conjecture import providers
 
 os.environ["MPLBACKEND"] = "Agg"  # the examples inherit it
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.register_profile("brief", settings.get_profile("seeded"), max_examples=10)
 settings.load_profile(os.environ.get("HYPOTHESIS_PROFILE", "seeded"))
+# Hypothesis also draws from the literals of whichever modules are loaded, so the cases would change
+# with each edit and with the order of the tests. It has no setting for that.
+if hasattr(providers, "_local_constants"):
+    providers._get_local_constants = lambda: providers._local_constants
 
 # lmfit 1.3.2, the last for the oldest numpy, causes this after every fit by any method.
 _LMFIT_WARNING = "ignore:Using UFloat objects with std_dev==0"

@@ -20,6 +20,8 @@ _STRIDES = (3.0, 30.0)
 _FARTHEST = 1e20
 # A rise is only that of leaving a curved valley if a correction removes this share of it.
 _EXPLAINED = 0.9
+# A correction is tried again if f shows that its length is off by this fraction.
+_MISJUDGED = 0.1
 # A correction may move x by as much as the step did, or else by this fraction.
 _SAFE_CORRECTION = 0.1
 # Along a valley, f has to rise by this many times the threshold, if it is precise.
@@ -99,7 +101,18 @@ class LineProbe:
         wild = length(correction / model.scale / point.size) > allowed
         if wild or not gain > (value - point.value) / 2:
             return x, value
-        return problem.feasible_set.project(point, problem.displaced(point, step + correction))
+
+        def corrected(share: float) -> tuple[Array, float]:
+            ahead = problem.displaced(point, step + share * correction)
+            return problem.feasible_set.project(point, ahead)
+
+        whole = corrected(1.0)
+        # A differenced gradient can misjudge the length, which the model's curvature then gives.
+        curvature = model.curvature_along(correction)
+        share = 0.5 - (whole[1] - value) / curvature if curvature > 0 else 1.0
+        if not _MISJUDGED < abs(share - 1) < 2:
+            return whole
+        return min(whole, corrected(share), key=lambda trial: trial[1])
 
     def _widen(self, step: Array, level: float) -> Walk:
         """Go on from the multiple at which f is still `level`, since a size is only a guess.

@@ -126,6 +126,7 @@ class Case:
 
 @pytest.mark.parametrize("kind", KINDS)
 @settings(max_examples=12, derandomize=True, deadline=None)
+@example(seed=49695, with_jac=False, final_hessian=False)  # a correction twice too long
 @example(seed=10000, with_jac=True, final_hessian=False)
 @given(seed=st.integers(0, 10**6), with_jac=st.booleans(), final_hessian=st.booleans())
 def test_a_success_is_a_local_minimum(kind, seed, with_jac, final_hessian):
