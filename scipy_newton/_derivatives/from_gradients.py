@@ -47,8 +47,10 @@ _MANY = 12
 _DRIFT = 5.0
 # Above this relative error, a difference is too noisy to show whether a longer step is better.
 _ALL_NOISE = 0.3
-# The Hessian stands for points within this fraction of f's extent, up to this many steps away.
-_VALID, _VALID_STEPS = 1e-5, 30.0
+# The Hessian stands for points within this fraction of the distance over which f changes greatly,
+_VALID = 1e-5
+# and at most this many difference steps away.
+_VALID_STEPS = 30.0
 
 
 class GradientDifferences:

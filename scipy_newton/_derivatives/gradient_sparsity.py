@@ -16,8 +16,10 @@ from scipy_newton._base import EPSILON, Array, Batch, Mask
 from scipy_newton._derivatives.colouring import greedy_colours
 from scipy_newton._linalg.generic import generic_weights
 
-# A row passes if it predicts the check to this fraction of its terms, or to a few roundings.
-_AGREEMENT, _ROUNDINGS = 1e-5, 4 * EPSILON
+# A row passes if it predicts the check to this fraction of its terms,
+_AGREEMENT = 1e-5
+# or to this fraction of the gradient, which is a few roundings.
+_ROUNDINGS = 4 * EPSILON
 _FEWEST_VARIABLES = 4
 # Before any pattern is known, a band is tried that takes this share of the calls of the axes.
 _FIRST_SHARE = 0.2

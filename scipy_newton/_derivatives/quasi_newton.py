@@ -16,8 +16,12 @@ from scipy_newton._linalg.sparse_factors import Solver
 
 # SR1 is skipped when |sᵀ(y − Bs)| < this · ‖s‖‖y − Bs‖ (Nocedal and Wright, 6.26).
 _SR1_SKIP = 1e-8
-# As many pairs are kept as fit in this many numbers, within the limits.
-_NUMBERS, _FEWEST, _MOST = 1_000_000, 6, 40
+# Limited-memory BFGS keeps as many pairs as fit in this many numbers,
+_NUMBERS = 1_000_000
+# but at least this many,
+_FEWEST = 6
+# and at most this many.
+_MOST = 40
 # A step whose curvature is below this fraction of its factors' lengths teaches nothing.
 _LEAST_COSINE = 1e-10
 

@@ -34,8 +34,10 @@ from scipy_newton._linalg.matrices import Matrix, is_finite
 
 # With few variables, a Hessian at every other step costs more calls than it saves.
 _SHORTEST_PERIOD = 4
-# With this many, the user's Hessian likely costs several gradients, so it may serve a few steps.
-_EXPENSIVE_SIZE, _EXPENSIVE_PERIOD = 50, 8
+# With this many variables, the user's Hessian likely costs several gradients,
+_EXPENSIVE_SIZE = 50
+# so it may serve for this many steps.
+_EXPENSIVE_PERIOD = 8
 # A differenced Hessian that costs this many gradients waits for quasi-Newton steps.
 _EXPENSIVE_COST = 9
 # The user's derivatives should predict f's curvature to this fraction, or else they are checked.
@@ -247,7 +249,7 @@ class Sources:
         return complex_slopes(self._calls.values, points, typical_size(points), 1)[:, :, 0]
 
     def _with_gradient(self, base: DifferencingPoint, curvature: Curvature) -> Curvature:
-        """Add a gradient, differenced accurately in the frame that this Hessian gives."""
+        """Add a gradient, differenced accurately in the step basis that this Hessian gives."""
         if self.exact_gradient or not np.isfinite(curvature.matrix).all():
             return curvature
         base = dataclasses.replace(base, hessian=curvature.matrix)

@@ -15,10 +15,15 @@ from scipy_newton._linalg.dense import all_of, any_of
 # The second difference aimed for, in units of the noise. Noise and truncation balance near here
 # for a function that is exact to double precision.
 TARGET_RESPONSE = 1e6
-# A second difference this far above the noise, or a first one this far, is good enough.
-_CLEAR_SECOND, _CLEAR_FIRST = 1e5, 1e13
-# A third difference is noise below the first of these, and too much above the second.
-_VISIBLE_THIRD, _EXCESSIVE_THIRD = 12.0, 60.0
+# A step is long enough once its second difference is this many times the noise,
+_CLEAR_SECOND = 1e5
+# or its first difference this many times.
+_CLEAR_FIRST = 1e13
+# A third difference below this many times the noise may be nothing but noise.
+_VISIBLE_THIRD = 12.0
+# One above this many times the noise shows that the step is too long.
+_EXCESSIVE_THIRD = 60.0
+# Noise alone makes a difference of up to this many times its standard deviation.
 _UNLUCKY = 30.0
 # Where truncation holds a second difference below this, mixed differences need to be central.
 NOISY_RESPONSE = 1e4
@@ -27,7 +32,10 @@ LONGEST = 0.1
 _ROUNDS = 12
 # Noise of this fraction of f calls for steps that are long enough to leave its domain.
 _HEAVY_NOISE = 1e-5
-_FASTEST_GROWTH, _FASTEST_SHRINKAGE = 100.0, 1e-4
+# In one round of calibration a step grows by at most this factor,
+_FASTEST_GROWTH = 100.0
+# or shrinks by at most this one.
+_FASTEST_SHRINKAGE = 1e-4
 
 
 @dataclass
@@ -172,8 +180,8 @@ class Sampler:
         values = self._evaluate(self._base_point.x + np.concatenate([steps, 2 * steps, other]))
         rises = values.reshape(3, len(steps), -1) - self._centre
         largest = np.abs(rises).max(axis=0)
-        bend = np.sqrt(np.abs(rises[1] - 2 * rises[0]))
-        at_samples = np.maximum(noise + EPSILON * largest + self._base_point.blur * bend, TINY)
+        length = np.sqrt(np.abs(rises[1] - 2 * rises[0]))
+        at_samples = np.maximum(noise + EPSILON * largest + self._base_point.blur * length, TINY)
         return Stencil(steps, one_sided, rises, at_samples)
 
 

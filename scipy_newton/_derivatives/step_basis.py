@@ -115,7 +115,7 @@ def fitted(base: DifferencingPoint, steps: Array) -> tuple[Array, Mask]:
 
 
 def dual(steps: Array) -> Array:
-    """The inverse of a frame, whose rows and columns may each differ hugely in size."""
+    """The inverse of a step basis, whose rows and columns may each differ hugely in size."""
     columns = np.abs(steps).max(axis=0)
     scaled = steps / columns
     rows = np.abs(scaled).max(axis=1)

@@ -20,7 +20,10 @@ from scipy_newton._linalg.generic import generic_weights
 # From the two variables of each pair to its mixed response, with a column for each output.
 Mixed: TypeAlias = Callable[[NDArray[Any], NDArray[Any]], Array]
 
-_FEWEST_VARIABLES, _CHECKS = 6, 2
+# With fewer variables than this, the checks would cost more than they could save.
+_FEWEST_VARIABLES = 6
+# This many generic directions are checked, since errors can cancel along one.
+_CHECKS = 2
 _VISIBLE = 10.0  # times the noise
 _WIDENING = 3  # of the band that is tried next
 _WORTHWHILE = 0.6  # they are given up once a greater share of the pairs proves coupled

@@ -48,8 +48,8 @@ class GradientFault:
                 self._columns(user.differentiate(x))
                 for x in self._embedded(box.clip(base.x + np.outer([1, 2], slopes.steps[index])))
             )
-            bend = np.abs(twice - 2 * once + self._given)
-            self._wrong[:, index] &= (3 * bend < np.abs(self._measured - self._given))[:, index]
+            second = np.abs(twice - 2 * once + self._given)
+            self._wrong[:, index] &= (3 * second < np.abs(self._measured - self._given))[:, index]
         self._errors = np.where(self._wrong, self._measured - self._given, 0.0)
         self._costs = self._errors * np.outer(user.row_weights, user.column_weights[axes])
 

@@ -17,8 +17,8 @@ def dogleg_step(model: QuadraticModel, radius: float) -> Array:
     if slope == 0:
         return model.newton_step
     downhill = -model.gradient / slope
-    bend = float(downhill @ model.hessian @ downhill)
-    cauchy = downhill * (min(radius, slope / bend) if bend > 0 else radius)
+    curvature = float(downhill @ model.hessian @ downhill)
+    cauchy = downhill * (min(radius, slope / curvature) if curvature > 0 else radius)
     step = model.newton_step
     if length(step) > radius:
         step = cauchy + to_boundary(cauchy, step - cauchy, radius) * (step - cauchy)

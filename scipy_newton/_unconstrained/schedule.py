@@ -15,8 +15,10 @@ _CONVERGED = 1e4
 _LONGEST = 3
 # Secant steps take at most this share of `maxiter`, which leaves Newton's method enough.
 _SHARE = 1 / 3
-# Rejected steps in a row that any Hessian is allowed; each 4 calls not yet earned add one.
-_PATIENCE, _CALLS_PER_REJECTION = 2, 4
+# Any Hessian is allowed this many rejected steps in a row,
+_PATIENCE = 2
+# and one more for every this many gradients of a new one's cost that steps have not yet matched.
+_CALLS_PER_REJECTION = 4
 
 
 class HessianSchedule:
