@@ -20,7 +20,12 @@ from scipy_newton._termination.gradient_check import gradient_fault
 from scipy_newton._termination.kinks import is_kink
 from scipy_newton._termination.model_check import SIGNIFICANT, ModelCheck
 from scipy_newton._termination.probes import Probes, null_directions
-from scipy_newton._termination.roughness import as_noise, between_jumps, merit_scatter
+from scipy_newton._termination.roughness import (
+    as_noise,
+    between_jumps,
+    between_kinks,
+    merit_scatter,
+)
 
 # A change in f has to be this many times the decrease that the model concedes, beyond the noise.
 _CONCEDED = 3.0
@@ -94,6 +99,8 @@ class OptimalityCheck:
                 return improved(better)
         if len(null) and self._noisier_than(_DROWNED, point) and probes.moved:
             return diagnosis.drowned(point)
+        if flat and probes.moved and (better := between_kinks(problem, point)):
+            return improved(better)
         if flat and (lost := self._divergence.lost(point)).any():
             return self._divergence.escape(point, lost)
         if kinked or (unsure and is_kink(problem, point)):

@@ -85,11 +85,19 @@ def between_jumps(problem: Problem, point: Iterate) -> Iterate | None:
     return _above_jumps(problem, point) if problem.noise.was_rough(point.value) else None
 
 
-def _above_jumps(problem: Problem, point: Iterate) -> Iterate | None:
+def between_kinks(problem: Problem, point: Iterate) -> Iterate | None:
+    """The same for a short straight stretch, as a function that interpolates a table has."""
+    plain = isinstance(problem.feasible_set, BoxSet) and not problem.derivatives.exact_gradient
+    return _above_jumps(problem, point, _LINES[:1]) if plain else None
+
+
+def _above_jumps(
+    problem: Problem, point: Iterate, lines: tuple[float, ...] = _LINES
+) -> Iterate | None:
     """Noise shows again and again, on both sides, so every line of the survey has to meet some."""
     values, box, known = _merits(problem, point), problem.box, problem.noise.level(point.value)
     largest = _SMALL * max(abs(point.value), problem.trials.progress(point.value))
-    for fraction in _LINES:
+    for fraction in lines:
         levels: list[float] = []
         for seed, sign in ((0, 1), (0, -1), (1, 1), (1, -1)):
             line = sign * fraction * point.size * generic_weights(point.x.size, seed)
