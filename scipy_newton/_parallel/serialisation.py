@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import pickle
 import time
-from collections import OrderedDict
+from collections import OrderedDict, deque
 from typing import Any, TypeAlias
 
 from scipy_newton._parallel.remote_errors import Failure, serialised
@@ -18,12 +18,15 @@ Key: TypeAlias = tuple[str, int]  # the run, and the function within it
 
 # A worker that misses the end of a run drops its functions once this many later runs have begun.
 _RUNS_KEPT = 4
+# It remembers the end of this many runs, since a cancelled chunk can still arrive after it.
+_ENDS_KEPT = 1000
 # A worker starts no further call of a chunk after this many seconds, so that a run can stop soon.
 _CHUNK_SECONDS = 0.25
 
 # The functions of this process's runs. Threads and forks find them here, with no pickling.
 own_functions: dict[Key, RemoteFunction] = {}
 _received: OrderedDict[str, dict[int, RemoteFunction]] = OrderedDict()
+_ended: deque[str] = deque(maxlen=_ENDS_KEPT)
 
 
 def packed(function: RemoteFunction, by_name: bool) -> bytes:
@@ -55,6 +58,7 @@ def run_chunk(key: Key, items: list[Any], payload: bytes | None) -> list[Any] | 
 
 def forget(run: str) -> None:
     """In a worker: free what a finished run sent."""
+    _ended.append(run)
     _received.pop(run, None)
 
 
@@ -62,6 +66,8 @@ def _unpacked(key: Key, payload: bytes) -> RemoteFunction:
     with jax_precision(bool(payload[0])):
         function: RemoteFunction = pickle.loads(memoryview(payload)[1:])
     _received.setdefault(key[0], {})[key[1]] = function
+    if key[0] in _ended:  # tested after storing, since `forget` may run in another thread
+        _received.pop(key[0], None)
     while len(_received) > _RUNS_KEPT:
         _received.popitem(last=False)
     return function

@@ -18,6 +18,7 @@ import scipy_newton
 from scipy_newton import Status
 from scipy_newton._parallel import serialisation
 from scipy_newton._parallel.pools import Pool
+from scipy_newton._parallel.remote_function import RemoteFunction
 from tests.support import START, Recorded, run
 
 # A fork of the test process could inherit another test's threads.
@@ -221,8 +222,8 @@ def distance(x, data):
     return np.cosh(x - data.target).sum()
 
 
-def functions_held():
-    return sum(map(len, serialisation._received.values()))
+def runs_held():
+    return set(serialisation._received)
 
 
 @pytest.mark.parametrize("as_map", [False, True])
@@ -237,9 +238,19 @@ def test_args_reach_each_worker_once(name, as_map, request, tmp_path):
 
 def test_a_cluster_takes_closures_and_large_args_and_then_frees_them(client):
     data, shift = np.ones(2_000_000), 2.0  # above the size at which Dask warns of a task
+    before = set().union(*client.run(runs_held).values())
     result = run(lambda x, a: squares(x - shift * a[0]), START, {"workers": client}, args=(data,))
     assert_allclose(result.x, 2, atol=1e-7)
-    assert set(client.run(functions_held).values()) == {0}
+    assert set().union(*client.run(runs_held).values()) <= before
+
+
+def test_a_chunk_that_arrives_after_its_run_has_ended_leaves_nothing_behind():
+    payload = serialisation.packed(RemoteFunction(squares, ()), by_name=True)
+    assert serialisation.run_chunk(("late", 0), [BEGIN], payload) == [1.0]
+    assert "late" in runs_held()
+    serialisation.forget("late")
+    assert serialisation.run_chunk(("late", 0), [BEGIN], payload) == [1.0]
+    assert "late" not in runs_held()
 
 
 def dying_once(x, home, marker):
