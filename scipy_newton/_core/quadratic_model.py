@@ -7,7 +7,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from scipy_newton._base import Array, Mask, cached
+from scipy_newton._base import TINY, Array, Mask, cached
 from scipy_newton._linalg.box import Box
 from scipy_newton._linalg.dense import Symmetric, all_of, any_of, length
 
@@ -129,4 +129,4 @@ def moves_within(model: QuadraticModel, limits: Array) -> bool:
 def damping_of(model: QuadraticModel, step: Array) -> float:
     """The λ for which this step solves (H + λ)s = -g along its own direction."""
     excess = float(step @ model.gradient) + model.curvature_along(step)
-    return max(-excess / float(step @ step), 0.0)
+    return max(-excess / (float(step @ step) + TINY), 0.0)

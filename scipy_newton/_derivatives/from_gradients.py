@@ -164,7 +164,7 @@ class GradientDifferences:
         steps = fitted(base, self._basis(base))[0]
         points = base.x + np.outer([1, 2], steps[len(steps) // 2])
         once, twice = (self._gradients(points) - base.gradient) @ steps.T
-        return length(twice - 2 * once) / length(twice) if twice.any() else 1.0
+        return length(twice - 2 * once) / size if (size := length(twice)) else 1.0
 
     def _quietest(self, base: DifferencingPoint) -> tuple[Array, Array, Array]:
         """Steps, responses and errors, with the steps lengthened while that cuts the errors."""

@@ -29,7 +29,8 @@ _VISIBLE = 3.0
 def guess_from_gradients(gradients: Batch, base: DifferencingPoint) -> Array | None:
     """Judges by one column of the Hessian."""
     count, step = base.x.size, np.zeros_like(base.x)
-    step[count // 2] = _STEP * base.size[count // 2]
+    middle = count // 2
+    step[middle] = _STEP * base.size[middle]
     step = base.box.turned_inward(base.x, step)
     column = gradients((base.x + step)[None])[0] - base.gradient
     moved = np.abs(column) > 4 * EPSILON * np.abs(base.gradient)
@@ -42,7 +43,7 @@ def guess_from_gradients(gradients: Batch, base: DifferencingPoint) -> Array | N
     )
     if sizes_differ and _spread(shares[shares > 0]) > _BADLY_SCALED:
         return None
-    curvature = abs(float(column @ step)) / float(step @ step)
+    curvature = abs(column[middle] / step[middle])
     return np.full(count, max(curvature, length(base.gradient / base.reach)))
 
 

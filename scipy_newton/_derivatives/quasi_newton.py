@@ -107,7 +107,7 @@ class LimitedMemory:
             vector -= shares[-1] * change
         vector = vector / self.diagonal if first is None else first(vector)
         if first is not None and pairs:
-            vector *= pairs[-1][2] / float(pairs[-1][1] @ first(pairs[-1][1]))
+            vector *= pairs[-1][2] / (pairs[-1][1] @ first(pairs[-1][1]))
         for (step, change, curvature), share in zip(pairs, reversed(shares), strict=True):
             vector += (share - float(change @ vector) / curvature) * step
         return vector if free is None else vector * free

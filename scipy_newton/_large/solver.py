@@ -7,7 +7,7 @@ import math
 import numpy as np
 from scipy import sparse
 
-from scipy_newton._base import EPSILON, Array, Mask
+from scipy_newton._base import EPSILON, TINY, Array, Mask
 from scipy_newton._linalg.box_interior import interior_minimum
 from scipy_newton._linalg.conjugate import (
     BoxQuadratic,
@@ -97,7 +97,7 @@ class QuadraticSolver:
             found = self._direct(quadratic, found, noise)
         self._largest_decrease = max(self._largest_decrease, found.decrease(quadratic))
         if (curvature := float(found.step @ (found.gradient - quadratic.gradient))) > 0:
-            self.softest = min(self.softest, curvature / float(found.step @ found.step))
+            self.softest = min(self.softest, curvature / (float(found.step @ found.step) + TINY))
         return found
 
     def shifted(self, hessian: Matrix, free: Mask, shift: Array | float) -> Solver | None:

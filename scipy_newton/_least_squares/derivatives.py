@@ -112,7 +112,8 @@ class ResidualDerivatives:
         jacobians.differences.noise = levels
         columns = dataclasses.replace(old.columns, sensitivity=None, expansion=None)
         new = jacobians.build(point.x, old.raw, columns, old.grade)
-        if 1 / NOISE_SURPRISE < length(new.noise) / length(old.noise) < NOISE_SURPRISE:
+        before = length(old.noise)
+        if before / NOISE_SURPRISE <= length(new.noise) <= before * NOISE_SURPRISE:
             return None
         jacobians.noisy = not self._only_zeros and length(levels) > least_noisy(point)
         jacobians.differences.measured_scales = np.inf  # the noise may have passed for curvature

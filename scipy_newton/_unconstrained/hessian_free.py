@@ -59,7 +59,7 @@ class ProductModel(QuadraticModel):
 
     def first_radius(self) -> float:
         """The distance over which the gradient alone would change f greatly."""
-        return self.objective_scale / length(self.gradient) if self.gradient.any() else 1.0
+        return self.objective_scale / slope if (slope := length(self.gradient)) else 1.0
 
     def visible_radius(self) -> float:
         """A radius within which the gradient changes f by clearly more than its noise."""

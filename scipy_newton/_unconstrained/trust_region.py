@@ -8,7 +8,7 @@ from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 
-from scipy_newton._base import Array
+from scipy_newton._base import TINY, Array
 from scipy_newton._core.iterate import Iterate
 from scipy_newton._core.problem import Problem
 from scipy_newton._core.quadratic_model import QuadraticModel
@@ -99,7 +99,8 @@ class TrustRegion:
         while True:
             step = self._limited_step(model)
             predicted = model.decrease(step)
-            if not predicted > model.noise:
+            # Where f is 0 it has no noise, and only underflow limits how short a step can be.
+            if not (predicted > model.noise and step.dot(step) > TINY):
                 self.radius = opening
                 return stalled(point)
             if new := self._attempt(point, model, step, predicted):

@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given, strategies
 from numpy.testing import assert_allclose
 
+from scipy_newton import least_squares, newton, trust_dogleg, trust_steihaug
 from scipy_newton._core.differencing_point import DifferencingPoint
 from scipy_newton._linalg.ball import exact_step
 from scipy_newton._linalg.box import Box
@@ -109,6 +110,18 @@ def test_the_truncated_direction_descends_and_meets_its_forcing_term(kind, seed,
     residual = np.linalg.norm(model.hessian @ direction + model.gradient)
     assert model.gradient @ direction < 0
     assert kind != "convex" or residual <= 1e-4 * np.linalg.norm(model.gradient)
+
+
+@pytest.mark.parametrize(
+    ("method", "size"), [(newton, 2), (newton, 600), (trust_dogleg, 2), (trust_steihaug, 2)]
+)
+def test_rejected_steps_end_before_they_underflow_where_f_is_zero(method, size):
+    result = method(lambda x: np.sum(x**4), np.zeros(size), jac=lambda x: 4 * x**3 + 1e-100)
+    assert result.fun == 0
+
+
+def test_residuals_whose_squares_underflow_do_not_raise():
+    assert least_squares(lambda x: 1e-170 * (x + 1), np.zeros(2)).cost == 0
 
 
 def test_cholesky():
