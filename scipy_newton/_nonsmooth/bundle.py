@@ -51,7 +51,7 @@ _LARGEST_OFFSET = 0.2
 _DIFFERENCE_STEP = 3.0
 # The penalty on a violation is at least this many times its multiplier.
 _PENALTY = 2.0
-# A penalty or a slope that is no longer needed fades by this factor in each step.
+# A penalty that is no longer needed fades by this factor in each step.
 _FADING = 0.8
 # If the constraints' planes conflict, a step aims to remove only these shares of the violation.
 _RELAXATIONS = (1.0, 0.3, 0.03, 1e-3)
@@ -63,6 +63,8 @@ _SMOOTH = 0.05
 _CLEAR = 100.0
 # The plane that stops a direction is sought where f has risen by this many times the gap sought.
 _EXPLORED_RISE = 20.0
+# The start's units no longer suit once f's slopes are this fraction of what they were there.
+_FLATTER = 1e-4
 # A search along a direction makes at most this many trials.
 _TRIALS = 30
 
@@ -89,6 +91,12 @@ class Bundle:
     def noise(self) -> float:
         """The noise in the Lagrangian."""
         return float(np.abs(self.weights) @ self._noise)
+
+    @property
+    def outgrown(self) -> bool:
+        """Whether f has become so much flatter than at the start that its units no longer suit."""
+        first, slopes = np.abs(self._start.sample.jacobian[0]), self._slopes[0]
+        return bool(0 < slopes @ self._start.lengths < _FLATTER * first @ self._start.lengths)
 
     def merit(self, values: Array) -> float:
         """The penalty function."""
@@ -257,5 +265,5 @@ class Bundle:
     def move(self, sample: Sample) -> None:
         """Make a sample the centre."""
         self.centre, self._failed_gap = sample, math.inf
-        self._slopes = np.maximum(np.abs(sample.jacobian), _FADING * self._slopes)
+        self._slopes = np.abs([near.jacobian for near in self._supports()]).max(axis=0)
         self._noise = self._start.noise(sample, self._slopes)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
+import itertools
 import math
 from collections.abc import Generator
 from dataclasses import dataclass
@@ -33,7 +34,7 @@ from scipy_newton._nonsmooth.subproblem import Direction
 
 # Newton's method resumes after this many smooth steps in a row, doubled for each earlier episode.
 _SMOOTH_STEPS = 4
-# After a stall the method starts afresh, up to this many starts in all.
+# After a stall the method starts afresh, until it has stalled this often.
 _STARTS = 3
 # Values within this many times the gap that is sought are as good as equal.
 _AS_LOW = 10.0
@@ -68,13 +69,22 @@ class Episode:
     """The method starts uphill of Newton's last iterate, and its own count once they are lower.
 
     With `own_result`, the problem's objective makes the last iterate, and gives the curvature.
+    A `success` is Newton's own, which took kinks for noise. Newton's method then never resumes, as
+    it would do so again, and that verdict stands if the episode stalls.
     """
 
     def __init__(
-        self, problem: Problem, setup: Setup, sampler: Sampler, point: Iterate, own_result: bool
+        self,
+        problem: Problem,
+        setup: Setup,
+        sampler: Sampler,
+        point: Iterate,
+        own_result: bool,
+        success: TerminationReason | None,
     ) -> None:
         self._problem, self._setup, self._sampler = problem, setup, sampler
         self._origin = self._point = point
+        self._success = success
         self._values, self._own_result = sampler.trial(point.x), own_result
         self._failures = problem.trials.failures  # at the last real gain
         if isinstance(point, ConstrainedIterate):
@@ -82,9 +92,9 @@ class Episode:
 
     def steps(self, earlier: int) -> Steps:
         """Each lower iterate, and then the ending. There have been so many `earlier` episodes."""
-        problem = self._problem
-        for attempt in range(_STARTS):
-            before, seed = self._values, 2 * (_STARTS * earlier + attempt)
+        problem, stalls = self._problem, 0
+        for seed in itertools.count(2 * _STARTS * earlier, 2):
+            before = self._values
             progress = problem.trials.progress(self._point.value)
             start = start_near(self._sampler, self._point, progress, seed, self._overshoot)
             if start is None:
@@ -95,8 +105,12 @@ class Episode:
             finish = Finish(self._sampler, bundle, self._goal(bundle, start))
             if ending := (yield from self._followed(bundle, finish, _SMOOTH_STEPS * 2**earlier)):
                 return ending
-            if attempt and not bundle.merit(self._values) < bundle.merit(before) - finish.level:
+            gained = bundle.merit(self._values) < bundle.merit(before) - finish.level
+            stalls += not (gained and bundle.outgrown)
+            if stalls == _STARTS or (stalls > 1 and not gained):
                 break
+        if self._success and problem.feasible_set.contains(self._point):
+            return Ending(self._success)
         blocked = problem.trials.failures > self._failures
         reason, point = verdicts.failure(problem, self._point, blocked), self._point
         # A steep exponential can pass for a kink, so Newton's method has the last word.
@@ -135,8 +149,8 @@ class Episode:
                 return Ending(verdicts.rough_minimum(self._problem, point.x, cause, hessian))
         smooth = proof.smooth
         resumed = self._resumed() if smooth or self._own_result else None
-        fields = {} if self._own_result else self._curvature(bundle.centre, proof, not smooth)
-        reason = verdicts.minimum(self._problem, proof, fields)
+        fields = {} if self._own_result else self._curvature(bundle.centre, proof, not resumed)
+        reason = verdicts.minimum(self._problem, proof, fields, smooth and not resumed)
         if resumed and smooth:
             return Ending(resumed, reason, point.value - _AS_LOW * finish.level)
         if resumed:
@@ -191,6 +205,8 @@ class Episode:
     def _resumed(self) -> Step | None:
         """The last iterate with all that Newton's method needs, if its derivatives are finite."""
         point, origin = self._point, self._origin
+        if self._success:
+            return None
         if np.array_equal(point.x, origin.x):
             return improved(origin)
         new = self._problem.objective.move(origin, point.x, point.value, Move.JUMP)

@@ -28,7 +28,7 @@ _PRECISION = 1e-10
 # For that purpose f counts as at least this fraction of the decrease so far.
 _LEAST_VALUE = 1e-5
 # The gap that is sought is at most this many times the noise.
-_MOST_NOISE = 1e6
+_MOST_NOISE = 1e4
 # With gradients that are given, it is at least this many times the noise.
 _LEAST_NOISE = 30.0
 # With differences, it is at least this many times the noise.
@@ -103,7 +103,9 @@ class Finish:
         bundle = self._bundle
         if bundle.centre.x.size > _FEW and bundle.weights.size == 1:
             bfgs = Bfgs(bundle)
-            while bfgs.step(max(_BFGS_GAP * self.level, self._least_gap / 3)):
+            while not bundle.outgrown and bfgs.step(
+                max(_BFGS_GAP * self.level, self._least_gap / 3)
+            ):
                 yield
         lowest, share = bundle.centre.values, _FIRST_ATTEMPT
         while self.idle < self._patience and (direction := bundle.direction(bundle.factor)):
@@ -113,6 +115,8 @@ class Finish:
                 self.proof, share = self._proved(), share / 2
                 if self.proof:
                     return
+            elif bundle.outgrown:
+                return
             else:
                 bundle.step(direction)
             self.idle += 1
@@ -156,7 +160,7 @@ class Finish:
                 if rest and bundle.explore(rest, self.level, learn=False):
                     return None
                 met = self._goal.tolerated(direction) if direction.gap > self._sought else None
-                return Proof(direction, found, self._doubt * direction.gap, met)
+                return Proof(direction, found, max(self._doubt * direction.gap, self._sought), met)
         if direction:
             bundle.explore(direction, self.level / 2)
         return None

@@ -21,10 +21,15 @@ from scipy_newton._linalg.matrices import SMALL
 from scipy_newton._nonsmooth.episode import Ending, Episode, Steps, between_small_kinks
 from scipy_newton._nonsmooth.sampler import Sampler
 from scipy_newton._nonsmooth.watch import Watch
-from scipy_newton._termination.kinks import crosses_kink
+from scipy_newton._termination.kinks import crosses_kink, kinks_pass_for_noise
 
 # A stage hands over at most this often.
 _MOST_EPISODES = 8
+# A step below this fraction of x is a setback too, unless the steps are converging.
+# Differences that span a kink can make such steps succeed without end.
+_CRAWLING = 1e-6
+# Steps are converging while each is at most this fraction of the one before.
+_CONVERGING = 0.9
 
 
 def with_kinks(plan: Plan, setup: Setup, own_result: bool = False) -> Plan:
@@ -50,6 +55,7 @@ class _Handover:
         self._own_result, self._watch, self._episodes = own_result, Watch(), 0
         self._steps: Steps | None = None
         self._ending: Ending | None = None  # of the last episode
+        self._last_size = math.inf  # of Newton's last step, as a fraction of x
 
     @property
     def radius(self) -> float:
@@ -71,7 +77,9 @@ class _Handover:
         stepper, budget = self._stage.stepper, self._problem.budget
         trials, radius = budget.trials, stepper.radius
         step = stepper.advance(point)
-        shrank = step.outcome is not Outcome.ACCEPTED or stepper.radius < radius
+        size = float((np.abs(step.point.x - point.x) / point.size).max())
+        crawls, self._last_size = _CONVERGING * self._last_size < size < _CRAWLING, size
+        shrank = crawls or step.outcome is not Outcome.ACCEPTED or stepper.radius < radius
         gradient = self._problem.feasible_set.projected_gradient(step.point)
         self._watch.note(step.point.x - point.x, gradient, max(budget.trials - trials, 1) * shrank)
         return step
@@ -122,18 +130,26 @@ class _Handover:
             return verdict
         stuck = verdict.status in (Status.STALLED, Status.INFEASIBLE)
         if verdict.smooth and not stuck:
-            if verdict.status is Status.CONVERGED and self._episodes and not self._own_result:
-                return between_small_kinks(
-                    self._problem, self._setup, self._sampler, point, verdict
-                )
-            return verdict
+            converged = verdict.status is Status.CONVERGED and not self._own_result
+            return self._questioned(point, verdict) if converged else verdict
         if fallback := self._fallback(point):
             return fallback
         kinked = self._finds_kink(point) if verdict.smooth else self._may_begin(point)
         return self._begin(point) if kinked else verdict
 
-    def _begin(self, point: Iterate) -> Verdict:
-        episode = Episode(self._problem, self._setup, self._sampler, point, self._own_result)
+    def _questioned(self, point: Iterate, success: TerminationReason) -> Verdict:
+        """Newton's own success, unless it rests on noise that f does not have."""
+        problem = self._problem
+        if self._may_begin(point) and kinks_pass_for_noise(problem, point):
+            return self._begin(point, success)
+        if self._episodes:
+            return between_small_kinks(problem, self._setup, self._sampler, point, success)
+        return success
+
+    def _begin(self, point: Iterate, success: TerminationReason | None = None) -> Verdict:
+        episode = Episode(
+            self._problem, self._setup, self._sampler, point, self._own_result, success
+        )
         self._steps = episode.steps(self._episodes)
         self._episodes += 1
         return self._continued(self._steps)

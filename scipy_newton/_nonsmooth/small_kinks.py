@@ -16,14 +16,16 @@ from scipy_newton._linalg.dense import cholesky, symmetrised
 from scipy_newton._linalg.generic import generic_weights
 from scipy_newton._nonsmooth.axes import Survey, axis_steps
 
-# The step is widened at most this often.
-_MOST_WIDENINGS = 6
-# It is wide enough once its second difference is within this factor of the one sought.
-_WIDE_ENOUGH = 2.0
+# The step is resized at most this often.
+_MOST_RESIZINGS = 8
+# Each time it grows by at most this factor, as f may be straight up to the next kink.
+_FASTEST = 100.0
+# It has the right size once its second difference is within this factor of the one sought.
+_NEAR_ENOUGH = 2.0
 # f is a parabola if over 4 times the step its second difference grows by between these factors.
-_PARABOLIC = (11.5, 20.0)
+_PARABOLIC = (10.0, 26.0)
 # A kink is small if its depth, slope² / curvature, is below this fraction of the rise sought.
-_DEEPEST = 3e-3
+_DEEPEST = 1e-2
 # There are other kinks if f's sixth differences are this fraction of the depth of the one at x.
 _SCATTER = 1e-2
 # The Hessian is measured this often, each time in a basis that suits the last.
@@ -46,16 +48,17 @@ def wide_hessian(evaluate: Batch, box: Box, survey: Survey, wanted: float) -> Ar
     first = survey.steps * (survey.kinked if survey.kinked.any() else 1.0) * generic_weights(x.size)
     near = rise = float(second_differences(first[None])[0])
     multiple = 1.0
-    for _ in range(_MOST_WIDENINGS):
-        if not 0 < _WIDE_ENOUGH * rise < wanted:
+    for _ in range(_MOST_RESIZINGS):
+        if not rise > 0 or 1 / _NEAR_ENOUGH < rise / wanted < _NEAR_ENOUGH:
             break
-        multiple *= math.sqrt(wanted / rise)
+        multiple *= min(math.sqrt(wanted / rise), _FASTEST)
         rise = float(second_differences(multiple * first[None])[0])
     step = multiple * first
-    depth = (near * multiple) ** 2 / rise if rise > 0 else math.inf
-    if not (multiple > 1 and depth < _DEEPEST * wanted):
+    depth = (near * multiple) ** 2 / rise if rise > 0 and survey.kinked.any() else 0.0
+    if not (rise > 0 and depth < _DEEPEST * wanted):
         return None
-    if not _PARABOLIC[0] < rise / second_differences(step[None] / 4)[0] < _PARABOLIC[1]:
+    longer, shorter = second_differences(np.outer([2.0, 0.5], step))
+    if not _PARABOLIC[0] < longer / shorter < _PARABOLIC[1]:
         return None
     for side in (1, -1):
         line = rises(np.outer(side * np.linspace(0.25, 1.0, 9), step))

@@ -14,6 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from scipy_newton._base import EPSILON, TINY, Array, Mask
+from scipy_newton._constrained.iterate import ConstrainedIterate
 from scipy_newton._core.differencing_point import DifferencingPoint
 from scipy_newton._core.iterate import Iterate
 from scipy_newton._derivatives.noise import measure_noise
@@ -25,9 +26,12 @@ from scipy_newton._nonsmooth.sampler import Sample, Sampler
 _SHARE = 1e-2
 # It changes f by no less than this fraction of f's scale.
 _LEAST_SHARE = 1e-8
+# The slope in f's scale is taken over this fraction of each variable's size.
+_PROBE = 1e-6
 # The metric's first factor is this many units over the square root of their change in f.
 _FIRST_STEP = 10.0
-# A variable that nears zero is taken to keep the rounding error of this fraction of its size.
+# A variable that nears zero is taken to keep the rounding error of this fraction of its size,
+# or of 1 if that is smaller: a distant start says nothing of the precision at the answer.
 _LEAST_MAGNITUDE = 1e-4
 # Noise and gradients are checked on a line of this fraction of a unit.
 _SHORT = 1e-3
@@ -67,7 +71,7 @@ def start_near(
     overshoot: Callable[[Array], float],
 ) -> Start | None:
     """A start near the iterate, or None if no point there has a finite gradient."""
-    box, magnitudes = sampler.box, _LEAST_MAGNITUDE * point.size
+    box, magnitudes = sampler.box, _LEAST_MAGNITUDE * np.minimum(point.size, 1.0)
     values, weights = sampler.trial(point.x), generic_weights(point.x.size, seed)
     units, response = _units(sampler, point, values, progress)
     displacement = box.turned_inward(point.x, units * weights / math.sqrt(units.size))
@@ -99,12 +103,14 @@ def _units(sampler: Sampler, point: Iterate, values: Array, progress: float) -> 
     """A step in each variable that changes some row by a small share of its scale, and f's part."""
     box, x = sampler.box, point.x
     magnitudes = np.maximum(np.abs(x), _SHARE * point.size)
-    probe = box.turned_inward(x, _SHORT * magnitudes * generic_weights(x.size))
-    slopes = np.nan_to_num(np.abs(sampler.values((x + probe)[None])[0] - values)) / _SHORT
-    scales = np.abs(values) + slopes
+    probe = box.turned_inward(x, _PROBE * magnitudes * generic_weights(x.size))
+    slopes = np.abs(sampler.values(box.clip(x + probe)[None])[0] - values) / _PROBE
+    if isinstance(point, ConstrainedIterate):  # along the probe, a constraint's terms can cancel
+        slopes[1:] = np.fmax(slopes, np.abs(point.first_order.jacobian) @ magnitudes)[1:]
+    scales = np.abs(values) + np.nan_to_num(slopes)
     scales[scales == 0] = progress or 1.0
-    share = min(max(_SHARE * progress / scales[0], _LEAST_SHARE), _SHARE)
-    responses = share * scales
+    responses = _SHARE * scales
+    responses[0] = min(max(_SHARE * progress, _LEAST_SHARE * scales[0]), responses[0])
 
     def response(steps: Array, chosen: Mask) -> Array:
         changes = np.full((int(chosen.sum()), values.size), np.nan)
@@ -116,7 +122,8 @@ def _units(sampler: Sampler, point: Iterate, values: Array, progress: float) -> 
         return largest
 
     room = np.maximum(box.upper - x, x - box.lower)
-    steps, found = axis_steps(response, share * magnitudes, np.maximum(point.size, 1.0), room)
+    guess = responses[0] / scales[0] * magnitudes
+    steps, found = axis_steps(response, guess, np.maximum(point.size, 1.0), room)
     return steps / np.clip(np.nan_to_num(found, nan=1.0), 1.0, None), float(responses[0])
 
 

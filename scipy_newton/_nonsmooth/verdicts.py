@@ -23,19 +23,23 @@ def cause(proof: Proof) -> str:
     )
 
 
-def minimum(problem: Problem, proof: Proof, fields: dict[str, Any]) -> TerminationReason:
+def minimum(
+    problem: Problem, proof: Proof, fields: dict[str, Any], smooth: bool
+) -> TerminationReason:
     """The end at a minimum, naming the variables that cross the kink and those that do nothing."""
     kinked, flat = (
         tuple(np.flatnonzero(mask).tolist()) for mask in (proof.survey.kinked, proof.survey.idle)
     )
     message = f"Converged at a kink: {cause(proof)}. The problem is not smooth here"
+    if smooth:
+        message = f"Converged: {cause(proof)}"
     if kinked:
         names = listed([problem.variables.name(index) for index in kinked])
         message += f", so its curvature gives no standard error for {names}"
     if flat:
         message += f". f does not depend on {listed([problem.variables.name(i) for i in flat])}"
     fields = {**fields, "curvature_check": "none"}
-    return TerminationReason(Status.CONVERGED, f"{message}.", flat, False, kinked, fields)
+    return TerminationReason(Status.CONVERGED, f"{message}.", flat, smooth, kinked, fields)
 
 
 def rough_minimum(problem: Problem, x: Array, opening: str, hessian: Array) -> TerminationReason:

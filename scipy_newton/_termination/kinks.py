@@ -36,6 +36,71 @@ _HALVINGS = 10
 _FEWEST_HALVINGS = 5
 # Over them, the second difference goes as a power of the length between these. A kink's is 1.
 _POWERS = (0.4, 1.3)
+# Noise is questioned if it is above this fraction of f, unless it is larger than f itself.
+_PRECISION = 1e-10
+# For that purpose f counts as at least this fraction of the decrease so far.
+_LEAST_VALUE = 1e-4
+# Noise is questioned on a segment whose second difference is between these multiples of it.
+_BENDS = (5.0, 50.0)
+# The search for that segment takes at most this many rounds.
+_ROUNDS = 8
+# Fourth differences below this fraction of the noise do not account for it.
+_FAINT = 1e-2
+# f is continuous if halvings cut its fourth differences to this fraction.
+_FADED = 1e-2
+
+
+def kinks_pass_for_noise(problem: Problem, point: Iterate) -> bool:
+    """Whether the scatter that the iterate's model calls noise comes from convex kinks.
+
+    Noise and jumps bend f both ways, and stay as large on a shorter segment. The kinks of an
+    absolute or a Huber loss do neither, and f is exact between them.
+    """
+    model, x, noise = point.model, point.x, point.model.noise
+    scale = max(abs(point.value), _LEAST_VALUE * problem.trials.progress(point.value))
+    if not _PRECISION * scale < noise < abs(point.value):
+        return False
+    longest = np.minimum(np.maximum(point.size, 1.0), problem.box.clearance(x) / 2)
+    step = np.fmin(math.sqrt(_BENDS[0] * noise / x.size) / model.scale, _LONGEST * point.size)
+    step = np.minimum(step, longest) * generic_weights(x.size)
+    if not step.any():
+        return False
+
+    def along(positions: Array) -> Array:
+        return np.array([problem.feasible_set.merit(point, x + t * step) for t in positions])
+
+    reach = _reach(along, noise, float(np.nanmin(longest / np.abs(step))))
+    return reach > 0 and _is_convex_and_kinked(along, np.linspace(-reach, reach, 9), noise)
+
+
+def _reach(along: Batch, noise: float, room: float) -> float:
+    """Half of a segment over which f bends by several times the noise, or 0 if it bends down."""
+    reach, short, long = 1.0, 0.0, math.inf
+    for _ in range(_ROUNDS):
+        bend = np.diff(along(np.array([-reach, 0.0, reach])), 2)[0] / noise
+        if not bend > -_FAINT:
+            return 0.0
+        if bend < _BENDS[1] and (bend > _BENDS[0] or reach == room):
+            break
+        short, long = (reach, long) if bend < _BENDS[1] else (short, reach)
+        guess = reach * math.sqrt(math.sqrt(math.prod(_BENDS)) / max(bend, _FAINT))
+        reach = math.sqrt(short * long) if short and long < math.inf else min(guess, room)
+    return reach
+
+
+def _is_convex_and_kinked(along: Batch, positions: Array, noise: float) -> bool:
+    """Whether the largest fourth difference fades as its window is halved, with f ever convex."""
+    values, first = along(positions), 0.0
+    for _ in range(_HALVINGS):
+        differences = np.abs(np.diff(values, 4))
+        start, first = int(np.argmax(differences)), first or differences.max()
+        if not (first > _FAINT * noise and np.diff(values, 2).min() > -_FADED * first):
+            return False
+        if differences[start] < _FADED * first:
+            return True
+        positions = np.linspace(positions[start], positions[start + 4], 9)
+        values = np.insert(values[start : start + 5], [1, 2, 3, 4], along(positions[1::2]))
+    return False
 
 
 def is_kink(problem: Problem, point: Iterate) -> bool:

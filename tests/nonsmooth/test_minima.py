@@ -65,6 +65,17 @@ def test_a_gentle_slope_along_a_steep_kink_is_no_minimum(seed, with_gradient):
     assert result.fun < 1e-6
 
 
+@pytest.mark.parametrize(("seed", "start"), [(0, 1.0), (3, 1e3), (6, 1e6)])
+def test_many_small_kinks_do_not_pass_for_noise(seed, start):
+    random = np.random.default_rng(seed)
+    design = np.c_[np.ones(2000), random.normal(size=2000)]
+    data = design @ [1.0, 2.0] + random.standard_t(3, 2000)
+    least = -linprog(-data, A_eq=design.T, b_eq=[0, 0], bounds=(-1, 1)).fun
+    result = run(lambda x: np.abs(design @ x - data).sum(), [start, 0.0])
+    assert result.success
+    assert result.fun == pytest.approx(least, rel=1e-10)
+
+
 @each_source
 def test_follows_a_curved_kink_that_is_not_convex(with_gradient):
     result = solve(
