@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from contextlib import AbstractContextManager, nullcontext
 from typing import NamedTuple
 
 import numpy as np
@@ -12,26 +13,37 @@ from scipy_newton._core.iterate import Iterate
 from scipy_newton._core.problem import Problem
 from scipy_newton._derivatives.step_basis import headroom
 from scipy_newton._linalg.dense import length
-from scipy_newton._termination.valley import valley_correction
+from scipy_newton._termination.valley import transverse_step
 
 # Each step is between these multiples of the last: the more precise f is, the longer the stride.
 _STRIDES = (3.0, 30.0)
+# So many points are remembered, since bringing one back onto the constraints takes calls.
+_REMEMBERED = 8
 # A line is level only if f has not moved over this multiple of the variables' sizes.
 _FARTHEST = 1e20
 # A rise is only that of leaving a curved valley if a correction removes this share of it.
 _EXPLAINED = 0.9
-# A correction is tried again if f shows that its length is off by this fraction.
+# A correction is made if the model says that it removes this share of the rise.
+_PROMISING = 0.03
+# Corrections go on, at most this often, while each halves what is left.
+_CORRECTIONS = 4
+# They end once this share of the rise is left.
+_LEFT = 0.02
+# One is tried again if f shows that its length is off by this fraction.
 _MISJUDGED = 0.1
 # A correction may move x by as much as the step did, or else by this fraction.
 _SAFE_CORRECTION = 0.1
 # Along a valley, f has to rise by this many times the threshold, if it is precise.
 _CLEAR = 30.0
-# That correction may be this many Cauchy steps long, to reach the floor of an uneven valley.
-_CAUCHY_LENGTHS = 30.0
 # A change below this fraction of what a variable of ordinary effect would make may be rounding,
 _CANCELLED = 1e3 * EPSILON
 # unless it grows as a power of the distance when the step is lengthened by this factor.
 _FURTHER = 1.05
+
+
+def far_probes(problem: Problem) -> AbstractContextManager[None]:
+    """Points far from x are our own idea, so an arithmetic error at one counts as NaN."""
+    return problem.calls.context.tolerating(ArithmeticError, ValueError)
 
 
 class Walk(NamedTuple):
@@ -48,6 +60,7 @@ class LineProbe:
 
     def __init__(self, problem: Problem, point: Iterate, threshold: float) -> None:
         self._problem, self._point, self._threshold = problem, point, threshold
+        self._recent: dict[bytes, tuple[Array, float]] = {}
         self.reach = np.maximum(point.size, 1.0)
         # A cubic term that one step cannot see grows by stride³, which has to stay far below f.
         precision = point.model.objective_scale / threshold
@@ -55,29 +68,36 @@ class LineProbe:
         self._clear = min(_CLEAR, max(precision / _CLEAR**2, 1.0))
 
     def at(self, step: Array) -> tuple[Array, float]:
-        """The feasible point nearest the end of a step, and its merit.
-
-        Further off than x's own size, an arithmetic error counts as NaN.
-        """
-        problem, point = self._problem, self._point
-        if (np.abs(step) <= np.maximum(np.abs(point.x), 1.0)).all():
-            return problem.feasible_set.project(point, point.x + step)
-        with problem.calls.context.tolerating(ArithmeticError, ValueError):
-            return problem.feasible_set.project(point, point.x + step)
+        """The feasible point nearest the end of a step, and its merit."""
+        problem, point, key = self._problem, self._point, step.tobytes()
+        if key not in self._recent:
+            near = (np.abs(step) <= np.maximum(np.abs(point.x), 1.0)).all()
+            with nullcontext() if near else far_probes(problem):
+                self._recent[key] = problem.feasible_set.project(point, point.x + step)
+            if len(self._recent) > _REMEMBERED:
+                del self._recent[next(iter(self._recent))]
+        return self._recent[key]
 
     def walk(self, step: Array, follows_valley: bool) -> Walk:
         """Stride outward until f rises."""
-        point, threshold = self._point, self._threshold
-        lowest, previous, multiple, valley = (point.x, point.value), point.x, 1.0, False
-        limit = float(headroom(step[None], self.reach)[0])
+        point, model, threshold = self._point, self._point.model, self._threshold
+        lowest, previous, valley, stride = (point.x, point.value), point.x, False, self.stride
+        limit, multiple = float(headroom(step[None], self.reach)[0]), 1.0
         while True:
             x, value = self.at(min(multiple, limit) * step)
             if multiple > 1 and np.array_equal(x, previous):
                 return Walk(*lowest, math.inf, valley)  # the bounds end the line
+            # A point that is not finite shows nothing of the way there.
+            if math.isnan(value) and follows_valley and multiple > 1 and stride > _STRIDES[0]:
+                stride = math.sqrt(stride)
+                multiple = min(multiple, limit) / stride
+                continue
             previous, straight = x, value
             if follows_valley and value > lowest[1] + threshold:
+                unexpected = value - lowest[1] > model.curvature_along((x - point.x) * model.scale)
                 x, value = self.back_to_valley(x, value)
-                valley |= value - lowest[1] < (1 - _EXPLAINED) * (straight - lowest[1])
+                explained = value - lowest[1] < (1 - _EXPLAINED) * (straight - lowest[1])
+                valley |= unexpected and explained
             # A slight rise is too small for a correction to undo, so it does not end a valley.
             if not value <= lowest[1] + threshold * (self._clear if follows_valley else 1.0):
                 return Walk(*lowest, multiple, valley)
@@ -86,43 +106,59 @@ class LineProbe:
             if multiple >= limit:
                 if valley or lowest[1] < point.value - threshold:
                     return Walk(*lowest, math.inf, valley)
-                return self._widen(step, limit)
-            multiple *= self.stride
+                walk = self._widen(step, limit)
+                if not (follows_valley and walk.distance < math.inf):
+                    return walk
+                # The sizes were far too small, and the valley has yet to be followed.
+                multiple, limit = walk.distance / stride, walk.distance * stride**2
+            multiple *= stride
 
     def back_to_valley(self, x: Array, value: float) -> tuple[Array, float]:
         """A straight line climbs out of a curved valley, even one that leads downhill."""
+        point, model = self._point, self._point.model
+        enough = max(self._threshold, _LEFT * (value - point.value))
+        for _ in range(_CORRECTIONS if model.free.dimension > 1 else 0):
+            rise = value - point.value
+            x, value = self._corrected(x, value, enough)
+            if not enough < value - point.value < rise / 2:
+                break
+        return x, value
+
+    def _corrected(self, x: Array, value: float, enough: float) -> tuple[Array, float]:
+        """One step across the valley, if f is lower there. A rise below `enough` is left."""
         problem, point, model = self._problem, self._point, self._point.model
-        if model.free.dimension < 2:
-            return x, value
         step = (x - point.x) * model.scale
         gradient = problem.derivatives.gradient_at(point, x, value) / model.scale
-        correction, gain = valley_correction(model, step, gradient, _CAUCHY_LENGTHS)
-        allowed = max(length((x - point.x) / point.size), _SAFE_CORRECTION)
-        wild = length(correction / model.scale / point.size) > allowed
-        if wild or not gain > (value - point.value) / 2:
+        correction = transverse_step(model, step, gradient)
+        slope = float(correction @ gradient)
+        allowed = max(length((x - point.x) / self.reach), _SAFE_CORRECTION)
+        wild = length(correction / model.scale / self.reach) > allowed
+        if wild or not -slope / 2 > _PROMISING * (value - point.value):
             return x, value
 
         def corrected(share: float) -> tuple[Array, float]:
             ahead = problem.displaced(point, step + share * correction)
             return problem.feasible_set.project(point, ahead)
 
-        whole = corrected(1.0)
-        # A differenced gradient can misjudge the length, which the model's curvature then gives.
-        curvature = model.curvature_along(correction)
-        share = 0.5 - (whole[1] - value) / curvature if curvature > 0 else 1.0
-        if not _MISJUDGED < abs(share - 1) < 2:
-            return whole
-        return min(whole, corrected(share), key=lambda trial: trial[1])
+        trials = [(x, value), corrected(1.0)]
+        misjudged = abs(2 * (trials[1][1] - value) / slope - 1) > _MISJUDGED
+        if misjudged and trials[1][1] - point.value > enough:
+            # Either the gradient or the curvature may be wrong, so values alone give the length.
+            trials.append(corrected(0.5))
+            half, whole = trials[2][1] - value, trials[1][1] - value
+            share = (whole / 4 - half) / (whole - 2 * half) if whole > 2 * half else 0.0
+            if 0 < share < 2 / _PROMISING:
+                trials.append(corrected(share))
+        return min(trials, key=lambda trial: trial[1])
 
     def _widen(self, step: Array, level: float) -> Walk:
         """Go on from the multiple at which f is still `level`, since a size is only a guess.
 
-        The strides square, and bisection then finds where f first moves. These points are our own
-        idea, so an arithmetic error at one of them only ends the line.
+        The strides square, and bisection then finds where f first moves.
         """
         point, stride = self._point, self.stride
         end, moved, distance, previous = level * _FARTHEST, math.inf, math.inf, point.x
-        with self._problem.calls.context.tolerating(ArithmeticError, ValueError):
+        with far_probes(self._problem):
             while level < end and moved > 1.01 * self.stride * level:
                 ahead = min(level * stride, end) if moved == math.inf else math.sqrt(level * moved)
                 x, value = self.at(ahead * step)

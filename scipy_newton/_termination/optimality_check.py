@@ -78,12 +78,15 @@ class OptimalityCheck:
         probes = Probes(problem, point, self._threshold(point, stalled), worthwhile)
         # Differences can take a kink or a quartic for a parabola, and pass the model check.
         unsure = trusted and not derivatives.exact_gradient and not check.holds_further()
-        probes.follows_valleys = unsure
+        probes.follows_valleys = unsure or not (trusted or kinked)
         if doubtful is None or stalled or (unsure and not worthwhile):
-            doubtful = probes.all_directions()
+            doubtful = probes.all_directions(unsure or not trusted)
         escapes = problem.feasible_set.escape_directions(point)
         if lower := probes.lower_point(np.vstack([escapes, null, _besides(point, doubtful, null)])):
             return self._go_lower(point, lower, kinked, explained=trusted or kinked)
+        unmoved = problem.trials.progress(point.value) <= probes.threshold
+        if unmoved and (probes.flat or len(null)) and (lower := probes.lower_point_afar()):
+            return self._go_lower(point, lower, kinked, explained=True)
         # Unsuspected noise looks like flatness, and so does a variable whose size is misjudged.
         if probes.flat and noisy and (better := derivatives.with_measured_noise(point)):
             return improved(better)
@@ -183,9 +186,9 @@ class OptimalityCheck:
     def _threshold(self, point: Iterate, stalled: bool) -> float:
         """The least change in f that counts."""
         problem, model = self._problem, point.model
-        conceded, noise = model.resolution if stalled else model.decrement, model.noise
-        measured = problem.noise.level(point.value)
+        noise, measured = model.noise, problem.noise.level(point.value)
         seen = max(abs(point.value), problem.trials.progress(point.value))
+        conceded = min(model.resolution, 10 * _HARMLESS * seen) if stalled else model.decrement
         if noise > max(_UNSEEN * measured, _HARMLESS * seen):
             noise = min(noise, _UNSEEN * max(measured, merit_scatter(problem, point)))
             conceded = min(conceded, _CONCEDED * noise)

@@ -11,7 +11,7 @@ from scipy_newton._core.iterate import Iterate
 from scipy_newton._core.problem import Move, Problem
 from scipy_newton._derivatives.stencil import LONGEST
 from scipy_newton._derivatives.step_basis import headroom
-from scipy_newton._linalg.dense import length
+from scipy_newton._linalg.dense import length, row_lengths
 from scipy_newton._linalg.generic import generic_weights
 from scipy_newton._termination.line_probe import LineProbe, Walk
 
@@ -58,7 +58,7 @@ class Probes:
         self, problem: Problem, point: Iterate, threshold: float, worthwhile: float = 0.0
     ) -> None:
         self._problem, self._point, self._model = problem, point, point.model
-        self._threshold, self._worthwhile = threshold, max(threshold, worthwhile)
+        self.threshold, self._worthwhile = threshold, max(threshold, worthwhile)
         self._tolerant = worthwhile > 0
         self._line = LineProbe(problem, point, threshold)
         self.follows_valleys = False  # whether to do so even where f seems to be a parabola
@@ -67,12 +67,24 @@ class Probes:
         self.level: list[Array] = []  # steps along which f never rises, though it does behind
         self.distant: list[Array] = []  # steps at which f, level until then, rises both ways
 
-    def all_directions(self) -> Array:
+    def all_directions(self, axes: bool = False) -> Array:
         """The Newton step, the eigenvectors of the free variables, and the ways off the bounds."""
         model, free = self._model, self._model.free
         vectors = free.expanded(free.factor.eigenvectors).T
         newton = model.newton_step[None][: int(free.dimension > 1 and model.newton_step.any())]
-        return np.vstack([newton, vectors, free.leaving_directions()]) / model.scale
+        directions = np.vstack([newton, vectors, free.leaving_directions()]) / model.scale
+        return np.vstack([directions, self._axes()]) if axes else directions
+
+    def _axes(self) -> Array:
+        """The free direction nearest each axis.
+
+        If a variable is flat, its scale means nothing, and each eigenvector may mix it with others.
+        """
+        model, free = self._model, self._model.free
+        if not len(free.factor.matrix) == free.dimension > 1:
+            return np.zeros((0, model.scale.size))
+        axes = free.expanded(free.reduced(np.eye(model.scale.size)[free.mask]).T).T
+        return axes[row_lengths(axes) > 0.1] / model.scale
 
     def lower_point(self, directions: Array) -> Iterate | None:
         """A clearly lower point along one of the directions, or along a blend of the flat ones."""
@@ -93,10 +105,18 @@ class Probes:
         # xyz is level along every axis through the origin, yet that is no minimum.
         return self._together(np.array(self.flat), 4)[0] if len(self.flat) > max(known, 1) else None
 
+    def lower_point_afar(self) -> Iterate | None:
+        """The same along the flat directions and the axes, from steps that ignore f's noise."""
+        for direction in np.vstack([*self.flat, self._axes()]):
+            step = _FIRST_STEP[1] * headroom(direction[None], self._point.size)[0] * direction
+            if lower := self._lower(self._walks(step, True)[-1]):
+                return lower
+        return None
+
     def _is_soft(self, direction: Array) -> bool:
         size = length(direction * self._model.scale)
         first = self._first_step(direction)
-        invisible = abs(self._curvature(first)) < self._threshold
+        invisible = abs(self._curvature(first)) < self.threshold
         return (
             invisible or abs(self._curvature(direction)) < self._model.free.softness * size * size
         )
@@ -164,9 +184,7 @@ class Probes:
                 sum(line.at(sign * times * step)[1] - point.value for sign in (1, -1))
                 for times in (1, _BEYOND)
             )
-        return bool(
-            far > 2 * _BEYOND * max(near, self._threshold) or near > _PLAIN * self._threshold
-        )
+        return bool(far > 2 * _BEYOND * max(near, self.threshold) or near > _PLAIN * self.threshold)
 
     def _walks(self, step: Array, follows_valley: bool) -> list[Walk]:
         """Both ways along a line, unless the first finds a lower point."""
@@ -188,7 +206,7 @@ class Probes:
     def _first_step(self, direction: Array) -> Array:
         """Where the model expects a clear rise, within sensible fractions of x."""
         unit = float(headroom(direction[None], self._point.size)[0])
-        factor = np.sqrt(2 * _FIRST_RISE * self._threshold / np.abs(self._curvature(direction)))
+        factor = np.sqrt(2 * _FIRST_RISE * self.threshold / np.abs(self._curvature(direction)))
         step: Array = min(max(factor, _FIRST_STEP[0] * unit), _FIRST_STEP[1] * unit) * direction
         return step
 
@@ -196,7 +214,7 @@ class Probes:
         """The first step, cut back while it leaps over where f starts to move."""
         line = self._line
         for _ in range(_CUTS):
-            if not line.at(step)[1] - self._point.value > line.stride**4 * self._threshold:
+            if not line.at(step)[1] - self._point.value > line.stride**4 * self.threshold:
                 break
             step = step / line.stride
         return step
@@ -205,7 +223,7 @@ class Probes:
         """With an exact gradient, a parabola that holds on one side holds on the other."""
         problem, point, predicted = self._problem, self._point, self._curvature(step) / 2
         inside = min(problem.box.room(point.x, step), problem.box.room(point.x, -step)) >= 1
-        if not (problem.derivatives.exact_gradient and inside and predicted > 10 * self._threshold):
+        if not (problem.derivatives.exact_gradient and inside and predicted > 10 * self.threshold):
             return False
         rise = self._line.at(step)[1] - point.value
         linear = float(self._model.gradient @ (step * self._model.scale))
@@ -224,7 +242,7 @@ class Probes:
             expected = self._curvature(multiple * step)
             if not np.isfinite(seen):
                 return False
-            if not max(abs(seen), abs(expected)) < 10 * self._threshold:
+            if not max(abs(seen), abs(expected)) < 10 * self.threshold:
                 return not expected / 2 < seen < 2 * expected or self._climbs_out(multiple * step)
             multiple *= line.stride
         return bool(multiple > shortest)

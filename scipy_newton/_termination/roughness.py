@@ -41,7 +41,12 @@ def merit_scatter(problem: Problem, point: Iterate) -> float:
     """The noise in the function that the probes compare, measured with no help from the model."""
     base = DifferencingPoint(point.x, point.value, problem.box, point.size)
     span = _SHORT_LINE * point.size * generic_weights(point.x.size)
-    return float(measure_noise(_merits(problem, point), base, span, math.inf)[0])
+
+    def both(points: Array) -> Array:
+        merit, value = problem.feasible_set.merit, problem.trials.value
+        return np.array([[merit(point, x), value(x)] for x in points])
+
+    return float(measure_noise(both, base, span, math.inf).max())
 
 
 class JumpWatch:

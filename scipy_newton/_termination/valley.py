@@ -1,4 +1,4 @@
-"""The second-order correction that bends a step along a curved valley."""
+"""Second-order corrections, which bend a step along a curved valley."""
 
 from __future__ import annotations
 
@@ -12,11 +12,11 @@ from scipy_newton._linalg.dense import length
 # The correction may be this many Cauchy steps long, which reaches the floor of a valley in its
 # stiff directions, but is too short to wander along its soft ones.
 _CAUCHY_LENGTHS = 3.0
+# A probe's correction is damped by this fraction of the curvature along the gradient.
+_DAMPING = 1e-3
 
 
-def valley_correction(
-    model: QuadraticModel, step: Array, gradient: Array, lengths: float = _CAUCHY_LENGTHS
-) -> tuple[Array, float]:
+def valley_correction(model: QuadraticModel, step: Array, gradient: Array) -> tuple[Array, float]:
     """A step back to the valley's floor from the end of `step`, and the decrease it promises.
 
     `gradient` is the true scaled gradient at that end. The correction undoes the part of it,
@@ -31,12 +31,25 @@ def valley_correction(
     curvature = float(surprise @ model.hessian @ surprise) / size / size if size > 0 else 0.0
     if not curvature > 0:
         return np.zeros(step.size), 0.0
-    radius = lengths * size / curvature
+    radius = _CAUCHY_LENGTHS * size / curvature
     correction = model.free.expanded(
         exact_step(model.free.reduced(surprise), model.free.factor, radius)
     )
     correction = model.box.clip(step + _across(correction, along)) - step
     return correction, -float(correction @ (gradient + model.hessian @ correction / 2))
+
+
+def transverse_step(model: QuadraticModel, step: Array, gradient: Array) -> Array:
+    """The Newton step from the end of `step`, where f has this gradient, at right angles to it."""
+    free, factor = model.free, model.free.factor
+    slopes, along = free.reduced(np.array([gradient, step])) @ factor.eigenvectors
+    slopes, curvatures = _across(slopes, along), np.abs(factor.eigenvalues)
+    if not (size := length(slopes)) > 0:
+        return np.zeros(step.size)
+    inverse = 1 / (curvatures + _DAMPING * curvatures @ (slopes / size) ** 2)
+    along = along / length(along)
+    slopes = slopes - along * (along @ (inverse * slopes)) / (along @ (inverse * along))
+    return model.box.clip(step - free.expanded(factor.eigenvectors @ (inverse * slopes))) - step
 
 
 def _across(vector: Array, direction: Array) -> Array:
