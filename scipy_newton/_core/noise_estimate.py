@@ -12,10 +12,6 @@ from scipy_newton._base import EPSILON, TINY, Array
 NOISE_SURPRISE = 5.0
 # A value within this many times the noise of zero says nothing about f's size.
 _LOST = 30.0
-# Scatter of this fraction of f suggests jumps,
-_ROUGH = 1e-6
-# if it is this many times the noise at the answer.
-_ROUGHER = 1e5
 
 
 class NoiseEstimate:
@@ -28,7 +24,6 @@ class NoiseEstimate:
         self._exponent = 1.0  # noise goes as |f| to this power: 1 is relative, 0 is absolute
         self._roughness = 0.0  # the scatter from jumps too far apart for a short line to meet
         self._rough_value = 0.0  # f where that was measured
-        self._worst = 0.0  # the largest measurement so far, as a fraction of f
 
     def level(self, value: float) -> float:
         """The noise expected where f has this value."""
@@ -54,12 +49,11 @@ class NoiseEstimate:
             slope = math.log(self._level / level) / math.log(abs(self._value / value))
             self._exponent = min(max(slope, 0.0), 1.0)
         self._level, self._value, self._where = level, value, x
-        self._worst = max(self._worst, level / (abs(value) + _LOST * level + TINY))
 
-    def was_rough(self, value: float) -> bool:
-        """Whether some line met far more scatter than is expected here. It says so only once."""
-        worst, self._worst = self._worst, 0.0
-        return worst > _ROUGH and worst * abs(value) > _ROUGHER * self.level(value)
+    @property
+    def rough(self) -> bool:
+        """Whether f is known to have many small jumps."""
+        return self._roughness > 0
 
     def record_roughness(self, level: float, value: float) -> None:
         """Take note of many small jumps, which later measurements on short lines cannot undo."""

@@ -15,13 +15,15 @@ from scipy_newton._core.iterate import Iterate
 from scipy_newton._core.loop import Plan, Stage
 from scipy_newton._core.problem import Problem
 from scipy_newton._core.status import Status, TerminationReason
-from scipy_newton._core.stepper import Outcome, Step, Verdict
+from scipy_newton._core.stepper import Outcome, Step, Verdict, improved
 from scipy_newton._driver.recipe import Setup
 from scipy_newton._linalg.matrices import SMALL
 from scipy_newton._nonsmooth.episode import Ending, Episode, Steps, between_small_kinks
 from scipy_newton._nonsmooth.sampler import Sampler
+from scipy_newton._nonsmooth.smoothing import Smoothing
 from scipy_newton._nonsmooth.watch import Watch
 from scipy_newton._termination.kinks import crosses_kink, kinks_pass_for_noise
+from scipy_newton._termination.roughness import between_jumps
 
 # A stage hands over at most this often.
 _MOST_EPISODES = 8
@@ -52,6 +54,9 @@ class _Handover:
 
     def __init__(self, problem: Problem, stage: Stage, setup: Setup, own_result: bool) -> None:
         self._problem, self._stage, self._setup = problem, stage, setup
+        self._termination = (
+            stage.termination if own_result else Smoothing(problem, stage.termination)
+        )
         self._own_result, self._watch, self._episodes = own_result, Watch(), 0
         self._steps: Steps | None = None
         self._ending: Ending | None = None  # of the last episode
@@ -94,12 +99,12 @@ class _Handover:
                 return fallback
             if not fallback and self._finds_kink(point):
                 return self._begin(point)
-        verdict = self._stage.termination.examine(point, provisional)
+        verdict = self._termination.examine(point, provisional)
         return verdict and self._reviewed(point, verdict)
 
     def after_stall(self, point: Iterate, blocked: bool) -> Verdict:
         """The same, when no step succeeds."""
-        return self._reviewed(point, self._stage.termination.after_stall(point, blocked))
+        return self._reviewed(point, self._termination.after_stall(point, blocked))
 
     @cached
     def _sampler(self) -> Sampler:
@@ -110,7 +115,8 @@ class _Handover:
 
     def _may_begin(self, point: Iterate) -> bool:
         jacobian = point.first_order.jacobian if isinstance(point, ConstrainedIterate) else point.x
-        return self._episodes < _MOST_EPISODES and isinstance(jacobian, np.ndarray)
+        allowed = self._episodes < _MOST_EPISODES and not self._problem.noise.rough
+        return allowed and isinstance(jacobian, np.ndarray)
 
     def _finds_kink(self, point: Iterate) -> bool:
         def crosses(segment: Array) -> bool:
@@ -126,7 +132,7 @@ class _Handover:
 
     def _reviewed(self, point: Iterate, verdict: Verdict) -> Verdict:
         """The stage's verdict, unless it ends the run at a kink."""
-        if not isinstance(verdict, TerminationReason):
+        if not isinstance(verdict, TerminationReason) or verdict.fields:
             return verdict
         stuck = verdict.status in (Status.STALLED, Status.INFEASIBLE)
         if verdict.smooth and not stuck:
@@ -147,6 +153,8 @@ class _Handover:
         return success
 
     def _begin(self, point: Iterate, success: TerminationReason | None = None) -> Verdict:
+        if not self._own_result and (better := between_jumps(self._problem, point)):
+            return improved(better)
         episode = Episode(
             self._problem, self._setup, self._sampler, point, self._own_result, success
         )

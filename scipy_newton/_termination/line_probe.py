@@ -133,7 +133,7 @@ class LineProbe:
         slope = float(correction @ gradient)
         allowed = max(length((x - point.x) / self.reach), _SAFE_CORRECTION)
         wild = length(correction / model.scale / self.reach) > allowed
-        if wild or not -slope / 2 > _PROMISING * (value - point.value):
+        if wild or not -slope / 2 > _PROMISING * max(value - point.value, 0.0):
             return x, value
 
         def corrected(share: float) -> tuple[Array, float]:

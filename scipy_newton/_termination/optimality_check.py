@@ -65,6 +65,8 @@ class OptimalityCheck:
         problem, derivatives = self._problem, self._problem.derivatives
         check = ModelCheck(problem, point)
         doubtful, kinked = check.suspects(), False
+        if not derivatives.exact_gradient and (better := between_jumps(problem, point)):
+            return improved(better)
         trusted, accurate, quiet = doubtful is not None, check.accurate, check.miss
         if not trusted:
             if better := derivatives.with_measured_noise(point) or as_noise(problem, point):
@@ -109,8 +111,6 @@ class OptimalityCheck:
         if kinked or (unsure and is_kink(problem, point)):
             free = point.model.free
             return self._at_kink(point, free.dimension == 1 == int(free.mask.sum()))
-        if better := between_jumps(problem, point):
-            return improved(better)
         if not (trusted and accurate) and (warning := diagnosis.curvature_fault(problem, point)):
             return TerminationReason(Status.CONVERGED, f"Converged: {reason}.{warning}")
         running = self._divergence.running_off(point, probes.level, bool(flat))
@@ -121,7 +121,7 @@ class OptimalityCheck:
     def explain_stall(self, point: Iterate, blocked: bool) -> Verdict:
         """After a stall short of the floor. `blocked` says that some trial was not finite."""
         problem = self._problem
-        if better := as_noise(self._problem, point):
+        if better := as_noise(problem, point) or between_jumps(problem, point):
             return improved(better)
         kinked = not blocked and is_kink(problem, point)
         if not kinked and (fault := self.blame_gradient(point)):

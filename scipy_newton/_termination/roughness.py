@@ -13,7 +13,9 @@ from scipy_newton._core.iterate import Iterate
 from scipy_newton._core.noise_estimate import NOISE_SURPRISE
 from scipy_newton._core.problem import Move, Problem
 from scipy_newton._derivatives.noise import measure_noise, scatter_along
+from scipy_newton._derivatives.step_basis import headroom
 from scipy_newton._linalg.generic import generic_weights
+from scipy_newton._termination.line_probe import far_probes
 
 # Rounding shows along a line of this fraction of the variables' sizes.
 _SHORT_LINE = 1e-9
@@ -35,6 +37,18 @@ _MOST_SURVEYS = 3
 _BISECTIONS = 14
 # must leave an interval that holds this share of the miss.
 _CORNERED = 0.1
+# A smooth minimum is compared with f at this fraction of the variables' sizes.
+_WIDE = 0.02
+# A jump there matters if it is this fraction of the rise in the softest direction,
+_MATTERS = 0.02
+# and this fraction of the rise in a generic one, which is above what smooth terms leave.
+_FAINTEST = 1e-4
+# Each side is searched for a jump as far as these multiples of that distance.
+_REACHES = (1, 3, 9)
+# A jump's fourth difference lasts through this many halvings,
+_HALVINGS = 8
+# and keeps this fraction of its first size, where a kink's would halve each time.
+_FADED = 0.03
 
 
 def merit_scatter(problem: Problem, point: Iterate) -> float:
@@ -86,8 +100,55 @@ def as_noise(problem: Problem, point: Iterate) -> Iterate | None:
 
 
 def between_jumps(problem: Problem, point: Iterate) -> Iterate | None:
-    """The same for a smooth dip, if f showed far more scatter on the way than it does there."""
-    return _above_jumps(problem, point) if problem.noise.was_rough(point.value) else None
+    """The same for a smooth dip with jumps on both sides. It costs a smooth f two to four calls."""
+    if problem.trials.is_negligible(point.value) or not problem.feasible_set.contains(point):
+        return None
+    values, box, x = _merits(problem, point), problem.box, point.x
+    step = np.minimum(_WIDE * point.size, box.clearance(x) / 2) * generic_weights(x.size)
+    largest = max(abs(point.value), problem.trials.progress(point.value))  # else it is a wall
+    jumps: list[float] = []
+    with far_probes(problem):
+        if (least := _least_jump(values, point, step)) is None:
+            return None
+        for side in (step, -step):
+            lines = (box.turned_inward(x, reach * side) for reach in _REACHES)
+            heights = (_jump_on(values, x, line, least) for line in lines)
+            jumps.append(next((height for height in heights if least < height < largest), 0.0))
+            if not jumps[-1]:
+                return None
+    problem.noise.record_roughness(min(jumps), point.value)
+    return problem.objective.move(point, x, point.value, Move.JUMP)
+
+
+def _least_jump(values: Batch, point: Iterate, step: Array) -> float | None:
+    """The least jump that would matter, or None if f is too smooth over ±step to have one."""
+    model, factor = point.model, point.model.free.factor
+    if not (step.any() and factor.matrix.size):
+        return None
+    directions = model.free.expanded(factor.eigenvectors).T / model.scale
+    softest = (factor.eigenvalues * headroom(directions, _WIDE * point.size) ** 2).min()
+    wide, narrow = (np.array([point.x - step / parts, point.x + step / parts]) for parts in (1, 2))
+    rise = float(np.sum(values(wide) - point.value))
+    # In a steep dip the model's curvature is no guide, so the rise that was seen caps it.
+    least = max(_MATTERS * min(softest, abs(rise)), _FAINTEST * abs(rise), _CLEAR * model.noise)
+    if not abs(rise - model.curvature_along(step * model.scale)) > least:
+        return None
+    return float(least) if abs(rise - 4 * np.sum(values(narrow) - point.value)) > least else None
+
+
+def _jump_on(values: Batch, x: Array, line: Array, least: float) -> float:
+    """The height of a jump on the line, or 0 if halving makes its fourth differences fade."""
+    positions = np.linspace(0.1, 1.0, 9)
+    heights, first = values(x + positions[:, None] * line), 0.0
+    for _ in range(_HALVINGS):
+        differences = np.abs(np.diff(heights, 4))
+        start, first = int(np.argmax(differences)), first or differences.max()
+        if not differences[start] > max(least, _FADED * first):
+            return 0.0
+        positions = np.linspace(positions[start], positions[start + 4], 9)
+        between = values(x + positions[1::2, None] * line)
+        heights = np.insert(heights[start : start + 5], [1, 2, 3, 4], between)
+    return float(np.abs(np.diff(heights, 4)).max() / 3)
 
 
 def between_kinks(problem: Problem, point: Iterate) -> Iterate | None:
