@@ -12,6 +12,7 @@ from scipy_newton._core.stepper import Outcome, Step, Termination, Verdict, acce
 from scipy_newton._derivatives.stencil import LONGEST
 from scipy_newton._linalg.dense import eigen
 from scipy_newton._nonsmooth.regression import Regression
+from scipy_newton._termination.roughness import is_discontinuous
 
 # A quadratic in more variables than this has too many coefficients to fit.
 _MOST_VARIABLES = 12
@@ -63,6 +64,8 @@ class Smoothing:
         """The step to the regression's answer, or else to a lower point that it came upon."""
         problem, noise = self._problem, self._problem.noise.level(point.value)
         self._attempts += 1
+        if not is_discontinuous(problem, point, noise):
+            return None
         search = Regression(
             problem.calls.values, problem.box, point.x, point.size, point.curvature.matrix, noise
         )

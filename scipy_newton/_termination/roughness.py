@@ -49,6 +49,8 @@ _REACHES = (1, 3, 9)
 _HALVINGS = 8
 # and keeps this fraction of its first size, where a kink's would halve each time.
 _FADED = 0.03
+# Jumps account for scatter if one of them is this fraction of it.
+_SHARE = 0.1
 
 
 def merit_scatter(problem: Problem, point: Iterate) -> float:
@@ -131,9 +133,21 @@ def _least_jump(values: Batch, point: Iterate, step: Array) -> float | None:
     rise = float(np.sum(values(wide) - point.value))
     # In a steep dip the model's curvature is no guide, so the rise that was seen caps it.
     least = max(_MATTERS * min(softest, abs(rise)), _FAINTEST * abs(rise), _CLEAR * model.noise)
-    if not abs(rise - model.curvature_along(step * model.scale)) > least:
+    excess = rise - model.curvature_along(step * model.scale)
+    if not abs(excess) > least:
         return None
-    return float(least) if abs(rise - 4 * np.sum(values(narrow) - point.value)) > least else None
+    # Over half the step, the excess must be neither nil nor the sixteenth that a quartic leaves.
+    gap = rise - 4 * np.sum(values(narrow) - point.value)
+    return float(least) if min(abs(gap), abs(4 * gap - 3 * excess)) > least else None
+
+
+def is_discontinuous(problem: Problem, point: Iterate, scatter: float) -> bool:
+    """Whether scatter of this size comes of jumps or of chance, and not of ripples in f."""
+    values, box, x = _merits(problem, point), problem.box, point.x
+    step = _WIDE * point.size * generic_weights(x.size)
+    lines = (box.turned_inward(x, reach * side) for reach in _REACHES for side in (step, -step))
+    with far_probes(problem):
+        return any(_jump_on(values, x, line, _SHARE * scatter) for line in lines)
 
 
 def _jump_on(values: Batch, x: Array, line: Array, least: float) -> float:
