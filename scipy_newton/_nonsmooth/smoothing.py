@@ -52,6 +52,8 @@ class Smoothing:
             return False
         if self._attempts == _ATTEMPTS or point.x.size > _MOST_VARIABLES:
             return False
+        if problem.trials.is_negligible(point.value):
+            return False
         if problem.derivatives.exact_gradient or not problem.feasible_set.contains(point):
             return False
         free, longest = point.model.free, LONGEST * point.size

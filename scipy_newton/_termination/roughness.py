@@ -45,8 +45,8 @@ _MATTERS = 0.02
 _FAINTEST = 1e-4
 # Each side is searched for a jump as far as these multiples of that distance.
 _REACHES = (1, 3, 9)
-# A jump's fourth difference lasts through this many halvings,
-_HALVINGS = 8
+# A jump's fourth difference lasts through this many halvings, which fine ripples do not,
+_HALVINGS = 14
 # and keeps this fraction of its first size, where a kink's would halve each time.
 _FADED = 0.03
 # Jumps account for scatter if one of them is this fraction of it.
@@ -102,7 +102,7 @@ def as_noise(problem: Problem, point: Iterate) -> Iterate | None:
 
 
 def between_jumps(problem: Problem, point: Iterate) -> Iterate | None:
-    """The same for a smooth dip with jumps on both sides. It costs a smooth f two to four calls."""
+    """The same for a smooth dip with jumps on both sides. It costs a smooth f two to eight calls."""
     if problem.trials.is_negligible(point.value) or not problem.feasible_set.contains(point):
         return None
     values, box, x = _merits(problem, point), problem.box, point.x
@@ -129,16 +129,21 @@ def _least_jump(values: Batch, point: Iterate, step: Array) -> float | None:
         return None
     directions = model.free.expanded(factor.eigenvectors).T / model.scale
     softest = (factor.eigenvalues * headroom(directions, _WIDE * point.size) ** 2).min()
-    wide, narrow = (np.array([point.x - step / parts, point.x + step / parts]) for parts in (1, 2))
-    rise = float(np.sum(values(wide) - point.value))
+
+    def changes(*positions: float) -> Array:
+        return values(point.x + np.outer(positions, step)) - point.value
+
+    rise = float(np.sum(wide := changes(-1, 1)))
     # In a steep dip the model's curvature is no guide, so the rise that was seen caps it.
     least = max(_MATTERS * min(softest, abs(rise)), _FAINTEST * abs(rise), _CLEAR * model.noise)
-    excess = rise - model.curvature_along(step * model.scale)
-    if not abs(excess) > least:
+    if not abs(rise - model.curvature_along(step * model.scale)) > least:
         return None
-    # Over half the step, the excess must be neither nil nor the sixteenth that a quartic leaves.
-    gap = rise - 4 * np.sum(values(narrow) - point.value)
-    return float(least) if min(abs(gap), abs(4 * gap - 3 * excess)) > least else None
+    if not abs(rise - 4 * np.sum(narrow := changes(-0.5, 0.5))) > least:
+        return None
+    coarse = [wide[0], narrow[0], 0.0, narrow[1], wide[1]]
+    heights = np.insert(coarse, [1, 2, 3, 4], changes(-0.75, -0.25, 0.25, 0.75))
+    # A sixth difference removes f's smooth terms, and shows a jump at five to ten times its height.
+    return float(least) if np.abs(np.diff(heights, 6)).max() > 5 * least else None
 
 
 def is_discontinuous(problem: Problem, point: Iterate, scatter: float) -> bool:
