@@ -82,10 +82,12 @@ class OptimalityCheck:
         unsure = trusted and not derivatives.exact_gradient and not check.holds_further()
         probes.follows_valleys = unsure or not (trusted or kinked)
         if doubtful is None or stalled or (unsure and not worthwhile):
-            doubtful = probes.all_directions(unsure or not trusted)
+            doubtful = probes.all_directions()
         escapes = problem.feasible_set.escape_directions(point)
         if lower := probes.lower_point(np.vstack([escapes, null, _besides(point, doubtful, null)])):
             return self._go_lower(point, lower, kinked, explained=trusted or kinked)
+        if (probes.flat or len(null)) and (lower := probes.lower_point(probes.axes())):
+            return self._go_lower(point, lower, kinked, explained=True)
         unmoved = problem.trials.progress(point.value) <= probes.threshold
         if unmoved and (probes.flat or len(null)) and (lower := probes.lower_point_afar()):
             return self._go_lower(point, lower, kinked, explained=True)

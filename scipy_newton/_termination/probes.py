@@ -67,15 +67,14 @@ class Probes:
         self.level: list[Array] = []  # steps along which f never rises, though it does behind
         self.distant: list[Array] = []  # steps at which f, level until then, rises both ways
 
-    def all_directions(self, axes: bool = False) -> Array:
+    def all_directions(self) -> Array:
         """The Newton step, the eigenvectors of the free variables, and the ways off the bounds."""
         model, free = self._model, self._model.free
         vectors = free.expanded(free.factor.eigenvectors).T
         newton = model.newton_step[None][: int(free.dimension > 1 and model.newton_step.any())]
-        directions = np.vstack([newton, vectors, free.leaving_directions()]) / model.scale
-        return np.vstack([directions, self._axes()]) if axes else directions
+        return np.vstack([newton, vectors, free.leaving_directions()]) / model.scale
 
-    def _axes(self) -> Array:
+    def axes(self) -> Array:
         """The free direction nearest each axis.
 
         If a variable is flat, its scale means nothing, and each eigenvector may mix it with others.
@@ -107,7 +106,7 @@ class Probes:
 
     def lower_point_afar(self) -> Iterate | None:
         """The same along the flat directions and the axes, from steps that ignore f's noise."""
-        for direction in np.vstack([*self.flat, self._axes()]):
+        for direction in np.vstack([*self.flat, self.axes()]):
             step = _FIRST_STEP[1] * headroom(direction[None], self._point.size)[0] * direction
             if lower := self._lower(self._walks(step, True)[-1]):
                 return lower
