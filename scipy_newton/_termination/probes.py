@@ -66,6 +66,7 @@ class Probes:
         self.flat: list[Array] = []  # directions in which f is not the parabola that H describes
         self.level: list[Array] = []  # steps along which f never rises, though it does behind
         self.distant: list[Array] = []  # steps at which f, level until then, rises both ways
+        self._spans: list[Array] = []  # steps along flat directions, to where f first rises
 
     def all_directions(self) -> Array:
         """The Newton step, the eigenvectors of the free variables, and the ways off the bounds."""
@@ -101,8 +102,12 @@ class Probes:
         for direction in directions:
             if lower := self._along(direction):
                 return lower
+        if len(self.flat) <= max(known, 1):
+            return None
         # xyz is level along every axis through the origin, yet that is no minimum.
-        return self._together(np.array(self.flat), 4)[0] if len(self.flat) > max(known, 1) else None
+        if len(self._spans) > 1 and (lower := self._blended(np.array(self._spans), 4)[0]):
+            return lower
+        return self._together(np.array(self.flat), 4)[0]
 
     def lower_point_afar(self) -> Iterate | None:
         """The same along the flat directions and the axes, from steps that ignore f's noise."""
@@ -121,8 +126,11 @@ class Probes:
         )
 
     def _together(self, directions: Array, count: int) -> tuple[Iterate | None, bool]:
-        """A lower point along generic blends, and whether f is level along each of them."""
-        alike = directions * headroom(directions, self._point.size)[:, None]
+        """The same for directions whose lengths mean nothing, so that x's size gives them."""
+        return self._blended(directions * headroom(directions, self._point.size)[:, None], count)
+
+    def _blended(self, alike: Array, count: int) -> tuple[Iterate | None, bool]:
+        """A lower point along generic blends of steps, and whether f is level along each blend."""
         weights = [np.abs(generic_weights(len(alike)))]
         weights += [generic_weights(len(alike), seed) for seed in range(count - 1)]
         symmetric = True
@@ -165,6 +173,8 @@ class Probes:
         if len(walks) < 2:
             return None
         if max(distances) < math.inf:
+            if flat:
+                self._spans.append(min(distances) * step)
             if not walks[0].valley and self._is_distant(min(distances) * step):
                 self.distant.append(min(distances) * step)
         elif min(distances) < math.inf:
@@ -226,7 +236,9 @@ class Probes:
             return False
         rise = self._line.at(step)[1] - point.value
         linear = float(self._model.gradient @ (step * self._model.scale))
-        return abs(rise - linear - predicted) < _CLOSE * predicted
+        # The Newton decrement leaves out the slope along a direction that it takes for null.
+        bottomed = linear * linear < 4 * predicted * self._worthwhile
+        return bottomed and abs(rise - linear - predicted) < _CLOSE * predicted
 
     def _is_flat(self, step: Array) -> bool:
         """Whether f fails to curve as the model says, at the first distance where either shows."""

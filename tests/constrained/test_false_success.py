@@ -134,3 +134,18 @@ def test_a_success_is_a_local_minimum(kind, seed, with_jac, final_hessian):
     result = case.solve(with_jac, final_hessian=final_hessian)
     assert result.success
     assert case.gain_nearby(result.x) < 1e-6
+
+
+@pytest.mark.parametrize(
+    ("seed", "with_jac"),
+    [
+        (4131, False),  # f falls only along a curved valley
+        (124, True),  # only an axis leads down, and every eigenvector mixes it with others
+        (155, True),  # only a blend of two flat directions leads down
+        (332, True),  # every direction passes for null, though f has a slope
+    ],
+)
+def test_a_degenerate_saddle_is_left(seed, with_jac):
+    case = Case("degenerate_saddle", seed)
+    assert case.gain_nearby(case.origin + case.start / case.units) > 1e-6
+    assert case.gain_nearby(case.solve(with_jac).x) < 1e-6
