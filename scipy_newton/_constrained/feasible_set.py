@@ -25,8 +25,10 @@ from scipy_newton._linalg.quadratic_program import Quadratic, solve_quadratic
 
 # Negative curvature is sought within this many natural units of a stationary point.
 _ESCAPE_RADIUS = 1e-3
-# A point is brought back onto the constraints in at most this many chord steps.
+# Chord steps bring a point back onto the constraints. This many aim for their rounding,
 _ROUNDS = 6
+# and up to this many for their tolerances, while each step halves the gap.
+_MOST_ROUNDS = 24
 # An inactive row that a point crosses is corrected by this factor, so as to land inside it.
 _OVERCORRECTION = 1.1
 # A bound is in the way of feasibility if it takes this fraction of the violation's gradient.
@@ -142,12 +144,13 @@ def retracted(
     active_set = model.active_set
     active, aims, previous = active_set.rows != 0, feasibility.aims, math.inf
     x, settled = box.clip(x), 10 * feasibility.noise
-    for _ in range(_ROUNDS):
+    for count in range(_MOST_ROUNDS):
         values = constraints(x)
         inward = _OVERCORRECTION * (aims.clip(values) - values)
         gaps = np.where(active, limit_on(aims, active_set.rows) - values, inward)
         size = length(gaps / model.norms)
-        if (np.abs(gaps) <= settled).all() or not size < previous / 2:
+        enough = settled if count < _ROUNDS else np.where(active, feasibility.tolerances, settled)
+        if (np.abs(gaps) <= enough).all() or not size < previous / 2:
             break
         crossed = (active_set.rows == 0) & (gaps != 0)
         if crossed.any():

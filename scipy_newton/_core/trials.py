@@ -42,7 +42,8 @@ class Trials:
         if math.isfinite(value):
             return value
         self.failures += 1
-        self.minus_infinities += value == -math.inf
+        # Far from x, where errors are tolerated, -inf is more often log(underflow) than a pole.
+        self.minus_infinities += value == -math.inf and not calls.context.tolerated
         return math.nan
 
     def note_failure(self) -> None:

@@ -71,12 +71,15 @@ class LineProbe:
         """The feasible point nearest the end of a step, and its merit."""
         problem, point, key = self._problem, self._point, step.tobytes()
         if key not in self._recent:
-            near = (np.abs(step) <= np.maximum(np.abs(point.x), 1.0)).all()
-            with nullcontext() if near else far_probes(problem):
+            with self._guard(step):
                 self._recent[key] = problem.feasible_set.project(point, point.x + step)
             if len(self._recent) > _REMEMBERED:
                 del self._recent[next(iter(self._recent))]
         return self._recent[key]
+
+    def _guard(self, step: Array) -> AbstractContextManager[None]:
+        near = (np.abs(step) <= np.maximum(np.abs(self._point.x), 1.0)).all()
+        return nullcontext() if near else far_probes(self._problem)
 
     def walk(self, step: Array, follows_valley: bool) -> Walk:
         """Stride outward until f rises."""
@@ -95,13 +98,16 @@ class LineProbe:
             previous, straight = x, value
             if follows_valley and value > lowest[1] + threshold:
                 unexpected = value - lowest[1] > model.curvature_along((x - point.x) * model.scale)
-                x, value = self.back_to_valley(x, value)
+                with self._guard(x - point.x):
+                    x, value = self.back_to_valley(x, value)
                 explained = value - lowest[1] < (1 - _EXPLAINED) * (straight - lowest[1])
                 valley |= unexpected and explained
             # A slight rise is too small for a correction to undo, so it does not end a valley.
             if not value <= lowest[1] + threshold * (self._clear if follows_valley else 1.0):
                 return Walk(*lowest, multiple, valley)
-            if value < lowest[1]:
+            change = value - point.value
+            rounding = change < -threshold and self._is_cancellation(x - point.x, change)
+            if value < lowest[1] and not rounding:
                 lowest = x, value
             if multiple >= limit:
                 if valley or lowest[1] < point.value - threshold:

@@ -102,7 +102,7 @@ def as_noise(problem: Problem, point: Iterate) -> Iterate | None:
 
 
 def between_jumps(problem: Problem, point: Iterate) -> Iterate | None:
-    """The same for a smooth dip with jumps on both sides. It costs a smooth f two to eight calls."""
+    """The same for a smooth dip with jumps on both sides. A smooth f pays two to eight calls."""
     if problem.trials.is_negligible(point.value) or not problem.feasible_set.contains(point):
         return None
     values, box, x = _merits(problem, point), problem.box, point.x
