@@ -184,7 +184,8 @@ class LineProbe:
 
     def _is_cancellation(self, step: Array, change: float) -> bool:
         """Whether a change is the rounding of terms that cancel, which has no trend."""
-        terms = self._point.model.objective_scale * float((np.abs(step) / self.reach).max())
+        scale = max(self._point.model.objective_scale, abs(self._point.value))
+        terms = scale * float((np.abs(step) / self.reach).max())
         if not abs(change) < _CANCELLED * terms:
             return False
         growth = (self.at(_FURTHER * step)[1] - self._point.value) / change

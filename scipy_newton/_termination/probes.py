@@ -66,7 +66,7 @@ class Probes:
         self.flat: list[Array] = []  # directions in which f is not the parabola that H describes
         self.level: list[Array] = []  # steps along which f never rises, though it does behind
         self.distant: list[Array] = []  # steps at which f, level until then, rises both ways
-        self._spans: list[Array] = []  # steps along flat directions, to where f first rises
+        self._spans: list[Array] = []  # steps along soft directions, to where f first rises
 
     def all_directions(self) -> Array:
         """The Newton step, the eigenvectors of the free variables, and the ways off the bounds."""
@@ -102,12 +102,12 @@ class Probes:
         for direction in directions:
             if lower := self._along(direction):
                 return lower
-        if len(self.flat) <= max(known, 1):
+        if len(self.flat) == known:
             return None
         # xyz is level along every axis through the origin, yet that is no minimum.
         if len(self._spans) > 1 and (lower := self._blended(np.array(self._spans), 4)[0]):
             return lower
-        return self._together(np.array(self.flat), 4)[0]
+        return self._together(np.array(self.flat), 4)[0] if len(self.flat) > 1 else None
 
     def lower_point_afar(self) -> Iterate | None:
         """The same along the flat directions and the axes, from steps that ignore f's noise."""
@@ -166,14 +166,15 @@ class Probes:
             return None
         if flat := self._is_flat(step):
             self.flat.append(direction)
-        walks = self._walks(step, flat or self.follows_valleys or self._is_soft(direction))
+        soft = flat or self._is_soft(direction)
+        walks = self._walks(step, soft or self.follows_valleys)
         if lower := self._lower(walks[-1]):
             return lower
         distances = [walk.distance for walk in walks]
         if len(walks) < 2:
             return None
         if max(distances) < math.inf:
-            if flat:
+            if soft:
                 self._spans.append(min(distances) * step)
             if not walks[0].valley and self._is_distant(min(distances) * step):
                 self.distant.append(min(distances) * step)
