@@ -86,10 +86,7 @@ class OptimalityCheck:
         escapes = problem.feasible_set.escape_directions(point)
         if lower := probes.lower_point(np.vstack([escapes, null, _besides(point, doubtful, null)])):
             return self._go_lower(point, lower, kinked, explained=trusted or kinked)
-        if (probes.flat or len(null)) and (lower := probes.lower_point(probes.axes())):
-            return self._go_lower(point, lower, kinked, explained=True)
-        unmoved = problem.trials.progress(point.value) <= probes.threshold
-        if unmoved and (probes.flat or len(null)) and (lower := probes.lower_point_afar()):
+        if (probes.flat or len(null)) and (lower := probes.lower_point_nearby()):
             return self._go_lower(point, lower, kinked, explained=True)
         # Unsuspected noise looks like flatness, and so does a variable whose size is misjudged.
         if probes.flat and noisy and (better := derivatives.with_measured_noise(point)):

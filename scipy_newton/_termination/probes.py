@@ -27,6 +27,8 @@ _CLOSE = 0.05
 _UNDETERMINED = 1e-2
 # From this many soft directions on, they are tried together before they are tried one by one.
 _MANY = 3
+# Two directions count as one if the cosine between them is above this.
+_PARALLEL = 1 - 1e-6
 # A rise far from x is tested again at this multiple of the distance,
 _BEYOND = 5.0
 # unless it is this many times the threshold.
@@ -66,7 +68,7 @@ class Probes:
         self.flat: list[Array] = []  # directions in which f is not the parabola that H describes
         self.level: list[Array] = []  # steps along which f never rises, though it does behind
         self.distant: list[Array] = []  # steps at which f, level until then, rises both ways
-        self._spans: list[Array] = []  # steps along soft directions, to where f first rises
+        self._spans: list[Array] = []  # steps along soft directions, to where f first rises if it does
 
     def all_directions(self) -> Array:
         """The Newton step, the eigenvectors of the free variables, and the ways off the bounds."""
@@ -75,7 +77,7 @@ class Probes:
         newton = model.newton_step[None][: int(free.dimension > 1 and model.newton_step.any())]
         return np.vstack([newton, vectors, free.leaving_directions()]) / model.scale
 
-    def axes(self) -> Array:
+    def _axes(self) -> Array:
         """The free direction nearest each axis.
 
         If a variable is flat, its scale means nothing, and each eigenvector may mix it with others.
@@ -87,31 +89,45 @@ class Probes:
         return axes[row_lengths(axes) > 0.1] / model.scale
 
     def lower_point(self, directions: Array) -> Iterate | None:
-        """A clearly lower point along one of the directions, or along a blend of the flat ones."""
+        """A clearly lower point along one of the directions."""
         soft = np.array([self._is_soft(direction) for direction in directions], dtype=bool)
         if soft.sum() >= _MANY:
-            lower, symmetric = self._together(directions[soft], 2)
+            lower, symmetric = self._blended(self._sized(directions[soft]), 2)
             if lower is not None:
                 return lower
             if symmetric:
                 self.flat += list(directions[soft])
+                self._spans += list(self._sized(directions[soft]))
                 directions = directions[~soft]
             elif self._tolerant:  # the user has asked for no more than the likeliest
                 directions = directions[~soft | (np.cumsum(soft) <= _MANY)]
-        known = len(self.flat)
         for direction in directions:
             if lower := self._along(direction):
                 return lower
-        if len(self.flat) == known:
-            return None
-        # xyz is level along every axis through the origin, yet that is no minimum.
-        if len(self._spans) > 1 and (lower := self._blended(np.array(self._spans), 4)[0]):
-            return lower
-        return self._together(np.array(self.flat), 4)[0] if len(self.flat) > 1 else None
+        return None
 
-    def lower_point_afar(self) -> Iterate | None:
+    def lower_point_nearby(self) -> Iterate | None:
+        """The same along other lines, for use once some direction has proved flat."""
+        unmoved = self._problem.trials.progress(self._point.value) <= self.threshold
+        lower = self.lower_point(self._axes()) or self._between()
+        return lower or (self._afar() if unmoved else None)
+
+    def _between(self) -> Iterate | None:
+        """The same along blends of the soft directions that have been searched.
+
+        xyz is level along every axis through the origin, yet that is no minimum.
+        """
+        if len(self._spans) < 2:
+            return None
+        spans = np.array(self._spans[::-1])  # the axes come last, and are the purest
+        units = spans / self._point.size
+        units /= row_lengths(units)[:, None]
+        repeated = np.tril(np.abs(units @ units.T) > _PARALLEL, -1).any(axis=1)
+        return self._blended(spans[~repeated], 4)[0] if (~repeated).sum() > 1 else None
+
+    def _afar(self) -> Iterate | None:
         """The same along the flat directions and the axes, from steps that ignore f's noise."""
-        for direction in np.vstack([*self.flat, self.axes()]):
+        for direction in np.vstack([*self.flat, self._axes()]):
             step = _FIRST_STEP[1] * headroom(direction[None], self._point.size)[0] * direction
             if lower := self._lower(self._walks(step, True)[-1]):
                 return lower
@@ -125,9 +141,10 @@ class Probes:
             invisible or abs(self._curvature(direction)) < self._model.free.softness * size * size
         )
 
-    def _together(self, directions: Array, count: int) -> tuple[Iterate | None, bool]:
-        """The same for directions whose lengths mean nothing, so that x's size gives them."""
-        return self._blended(directions * headroom(directions, self._point.size)[:, None], count)
+    def _sized(self, directions: Array) -> Array:
+        """Steps as large as x, for directions in which f gives no length."""
+        steps: Array = directions * headroom(directions, self._point.size)[:, None]
+        return steps
 
     def _blended(self, alike: Array, count: int) -> tuple[Iterate | None, bool]:
         """A lower point along generic blends of steps, and whether f is level along each blend."""
@@ -173,9 +190,10 @@ class Probes:
         distances = [walk.distance for walk in walks]
         if len(walks) < 2:
             return None
+        if soft:
+            rises = min(distances) < math.inf
+            self._spans.append(min(distances) * step if rises else self._sized(step[None])[0])
         if max(distances) < math.inf:
-            if soft:
-                self._spans.append(min(distances) * step)
             if not walks[0].valley and self._is_distant(min(distances) * step):
                 self.distant.append(min(distances) * step)
         elif min(distances) < math.inf:
