@@ -127,6 +127,7 @@ class OptimalityCheck:
             return fault
         probes = Probes(problem, point, SIGNIFICANT * point.model.noise)
         lower = probes.lower_point(probes.all_directions())
+        lower = lower or (probes.lower_point_nearby() if probes.flat else None)
         if lower is not None and self._options.own_steps_only:
             return diagnosis.stuck(point, lower)
         if lower is not None and self._revivals < _REVIVALS:

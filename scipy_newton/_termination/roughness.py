@@ -25,6 +25,8 @@ _JUMP_STEPS = (1e-8, 1e-6, 1e-4)
 _CLEAR = 30.0
 # Other jumps are looked for on lines of these fractions, until one length meets some.
 _LINES = (1e-2, 1e-3, 1e-4, 3e-2, 0.1)
+# Shorter lines than these would meet too few of a table's kinks.
+_LONG_LINES = (1e-2, 3e-2, 0.1)
 # Scatter above this fraction of f, and of its decrease so far, is f's own shape.
 _SMALL = 1e-2
 # Rejected steps point to a jump if they move x by less than this fraction,
@@ -173,7 +175,7 @@ def _jump_on(values: Batch, x: Array, line: Array, least: float) -> float:
 def between_kinks(problem: Problem, point: Iterate) -> Iterate | None:
     """The same for a short straight stretch, as a function that interpolates a table has."""
     plain = isinstance(problem.feasible_set, BoxSet) and not problem.derivatives.exact_gradient
-    return _above_jumps(problem, point, _LINES[:1]) if plain else None
+    return _above_jumps(problem, point, _LONG_LINES) if plain else None
 
 
 def _above_jumps(
