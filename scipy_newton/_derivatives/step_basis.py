@@ -18,6 +18,11 @@ _NEAR_BOUND = 10.0
 # So is one whose correlations with the others sum to less than this. Mixing it in would gain
 # nothing, and if it is not quadratic, would force short steps on all of them.
 _UNCOUPLED = 0.1
+# So is one that f hardly feels, whose correlations are mostly noise: its step is this fraction of
+# the longest allowed,
+_FAINT = 0.1
+# and another variable's is this fraction of that. Under heavy noise all the steps are long.
+_FAINTER = 1e-2
 _FIRM = 0.02  # a scaled curvature above this belongs to no valley
 # A step moves some variable by at least this fraction, so that rounding leaves it its direction.
 _SHORTEST = 1e3 * EPSILON
@@ -55,6 +60,8 @@ def eigen_basis(
     steps = axis_basis(base.x, lengths)
     correlations = np.abs(hessian / roots[:, None] / roots)
     mixed = correlations.sum(axis=1) - correlations.diagonal() > _UNCOUPLED
+    shares = lengths / longest
+    mixed &= (shares < _FAINT) | (shares.min() > _FAINT * _FAINTER)
     if base.box.bounded:
         mixed &= base.box.clearance(base.x) > _NEAR_BOUND * lengths
     inner = mixed.nonzero()[0]
