@@ -60,8 +60,9 @@ def eigen_basis(
     steps = axis_basis(base.x, lengths)
     correlations = np.abs(hessian / roots[:, None] / roots)
     mixed = correlations.sum(axis=1) - correlations.diagonal() > _UNCOUPLED
-    shares = lengths / longest
-    mixed &= (shares < _FAINT) | (shares.min() > _FAINT * _FAINTER)
+    if unmixed:
+        shares = lengths / longest
+        mixed &= (shares < _FAINT) | (shares.min() > _FAINT * _FAINTER)
     if base.box.bounded:
         mixed &= base.box.clearance(base.x) > _NEAR_BOUND * lengths
     inner = mixed.nonzero()[0]

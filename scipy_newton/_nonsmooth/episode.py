@@ -227,7 +227,7 @@ class Episode:
 def between_small_kinks(
     problem: Problem, setup: Setup, sampler: Sampler, point: Iterate, reason: TerminationReason
 ) -> TerminationReason:
-    """Newton's own success after an episode, with a wider Hessian if small kinks lie all around."""
+    """Newton's own success on a rough f, with a wider Hessian if small kinks lie all around."""
     response = _SURVEYED_RISE * _size(problem, point.value)
     if setup.constraints or not (setup.schemes.final_hessian and response > 0):
         return reason

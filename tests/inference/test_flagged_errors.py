@@ -67,7 +67,7 @@ def test_nor_when_every_parameter_is_on_one():
     assert_allclose([found.lower[0], found.upper[0]], [-0.920729, 2.920729], rtol=1e-4)
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", [0, 1, 2, 3, 15, 43, 51, 53])
 def test_a_log_variance_that_runs_off_leaves_the_other_errors_right(seed):
     data = DESIGN @ [2, 1] + np.random.default_rng(seed).normal(0, 0.3, TIMES.size)
 

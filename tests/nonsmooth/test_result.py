@@ -38,7 +38,7 @@ def test_the_other_variables_keep_their_hessian(gradient):
     assert np.isnan(result.hess_inv[0]).all()
 
 
-@pytest.mark.parametrize("seed", [0, 1, 2, 3, 15, 17, 27])
+@pytest.mark.parametrize("seed", [0, 1, 2, 3, 10, 15, 17, 27, 50, 55])
 def test_the_hessian_of_a_table_is_measured_above_its_kinks(seed):
     data, grid = np.random.default_rng(seed).normal(0.3, 1.2, 100), np.linspace(-6, 6, 60)
 
