@@ -9,6 +9,7 @@ from __future__ import annotations
 import dataclasses
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -69,6 +70,14 @@ _FLATTER = 1e-4
 _TRIALS = 30
 
 
+@dataclass
+class Shape:
+    """What the steps have shown of f."""
+
+    convex: bool = True
+    smooth_steps: int = 0  # in a row
+
+
 class Bundle:
     """The samples, of which the centre is the lowest, and the metric's factor L."""
 
@@ -77,8 +86,7 @@ class Bundle:
         self.centre, self.samples = start.sample, [start.sample]
         self.factor: Array = np.diag(start.lengths)
         self.weights: Array = np.eye(1, self.centre.values.size)[0]  # 1, and then the multipliers
-        self.smooth_steps = 0  # in a row
-        self.convex = True  # as far as the steps have shown
+        self.shape = Shape()
         self._slopes = np.abs(self.centre.jacobian)
         self._noise = start.noise(self.centre, self._slopes)
         norms = row_lengths(self.centre.jacobian * start.lengths)
@@ -250,9 +258,9 @@ class Bundle:
         self.factor = evened(factor, self._start.lengths)
         supports = self._supports()
         allowed = _CONCAVE * direction.gap + _CLEAR * self.noise
-        self.convex &= all(self._error(old, sample) > -allowed for old in supports)
+        self.shape.convex &= all(self._error(old, sample) > -allowed for old in supports)
         smooth = all(self._is_smooth_between(old, sample) for old in supports)
-        self.smooth_steps = self.smooth_steps + 1 if smooth else 0
+        self.shape.smooth_steps = self.shape.smooth_steps + 1 if smooth else 0
 
     def _is_smooth_between(self, old: Sample, new: Sample) -> bool:
         """Whether the Lagrangian curves, and the trapezoid rule holds for each of its rows."""

@@ -131,7 +131,7 @@ class Episode:
                 yield accepted(self._reported(bundle.centre, bundle.weights))
                 if first.values[0] - self._point.value > _UNBOUNDED * scale > 0:
                     return Ending(verdicts.unbounded(self._point))
-                if bundle.smooth_steps >= smooth_steps and (resumed := self._resumed()):
+                if bundle.shape.smooth_steps >= smooth_steps and (resumed := self._resumed()):
                     return Ending(resumed)
         feasible = self._problem.feasible_set.contains(self._point)
         if finish.proof is None or (feasible and self._lead(bundle) < -_AS_LOW * finish.level):

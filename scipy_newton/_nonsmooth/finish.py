@@ -135,7 +135,7 @@ class Finish:
 
     @property
     def _doubt(self) -> float:
-        return 1.0 if self._bundle.convex else _NONCONVEX
+        return 1.0 if self._bundle.shape.convex else _NONCONVEX
 
     @property
     def _least_gap(self) -> float:

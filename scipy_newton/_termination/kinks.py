@@ -6,7 +6,9 @@ Across a jump, or in noise, it does not fall at all. So no estimate of the noise
 
 from __future__ import annotations
 
+import itertools
 import math
+from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
@@ -90,17 +92,25 @@ def _reach(along: Batch, noise: float, room: float) -> float:
 
 def _is_convex_and_kinked(along: Batch, positions: Array, noise: float) -> bool:
     """Whether the largest fourth difference fades as its window is halved, with f ever convex."""
-    values, first = along(positions), 0.0
-    for _ in range(_HALVINGS):
-        differences = np.abs(np.diff(values, 4))
-        start, first = int(np.argmax(differences)), first or differences.max()
+    first = 0.0
+    for values, largest in itertools.islice(halved_windows(along, positions), _HALVINGS):
+        first = first or largest
         if not (first > _FAINT * noise and np.diff(values, 2).min() > -_FADED * first):
             return False
-        if differences[start] < _FADED * first:
+        if largest < _FADED * first:
             return True
+    return False
+
+
+def halved_windows(along: Batch, positions: Array) -> Iterator[tuple[Array, float]]:
+    """Nine values and their largest fourth difference, then the same for the half that holds it."""
+    values = along(positions)
+    while True:
+        differences = np.abs(np.diff(values, 4))
+        start = int(np.argmax(differences))
+        yield values, float(differences[start])
         positions = np.linspace(positions[start], positions[start + 4], 9)
         values = np.insert(values[start : start + 5], [1, 2, 3, 4], along(positions[1::2]))
-    return False
 
 
 def is_kink(problem: Problem, point: Iterate) -> bool:

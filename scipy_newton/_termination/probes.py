@@ -68,7 +68,9 @@ class Probes:
         self.flat: list[Array] = []  # directions in which f is not the parabola that H describes
         self.level: list[Array] = []  # steps along which f never rises, though it does behind
         self.distant: list[Array] = []  # steps at which f, level until then, rises both ways
-        self._spans: list[Array] = []  # steps along soft directions, to where f first rises if it does
+        self._spans: list[
+            Array
+        ] = []  # steps along soft directions, to where f first rises if it does
 
     def all_directions(self) -> Array:
         """The Newton step, the eigenvectors of the free variables, and the ways off the bounds."""

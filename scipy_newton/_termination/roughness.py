@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 
 import numpy as np
@@ -15,6 +16,7 @@ from scipy_newton._core.problem import Move, Problem
 from scipy_newton._derivatives.noise import measure_noise, scatter_along
 from scipy_newton._derivatives.step_basis import headroom
 from scipy_newton._linalg.generic import generic_weights
+from scipy_newton._termination.kinks import halved_windows
 from scipy_newton._termination.line_probe import far_probes
 
 # Rounding shows along a line of this fraction of the variables' sizes.
@@ -159,17 +161,13 @@ def is_discontinuous(problem: Problem, point: Iterate, scatter: float) -> bool:
 
 def _jump_on(values: Batch, x: Array, line: Array, least: float) -> float:
     """The height of a jump on the line, or 0 if halving makes its fourth differences fade."""
-    positions = np.linspace(0.1, 1.0, 9)
-    heights, first = values(x + positions[:, None] * line), 0.0
-    for _ in range(_HALVINGS):
-        differences = np.abs(np.diff(heights, 4))
-        start, first = int(np.argmax(differences)), first or differences.max()
-        if not differences[start] > max(least, _FADED * first):
+    windows = halved_windows(lambda at: values(x + at[:, None] * line), np.linspace(0.1, 1.0, 9))
+    first = 0.0
+    for _, largest in itertools.islice(windows, _HALVINGS + 1):
+        first = first or largest
+        if not largest > max(least, _FADED * first):
             return 0.0
-        positions = np.linspace(positions[start], positions[start + 4], 9)
-        between = values(x + positions[1::2, None] * line)
-        heights = np.insert(heights[start : start + 5], [1, 2, 3, 4], between)
-    return float(np.abs(np.diff(heights, 4)).max() / 3)
+    return largest / 3
 
 
 def between_kinks(problem: Problem, point: Iterate) -> Iterate | None:
