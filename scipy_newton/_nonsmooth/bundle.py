@@ -9,7 +9,6 @@ from __future__ import annotations
 import dataclasses
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -70,7 +69,7 @@ _FLATTER = 1e-4
 _TRIALS = 30
 
 
-@dataclass
+@dataclasses.dataclass
 class Shape:
     """What the steps have shown of f."""
 

@@ -22,7 +22,7 @@ def populations(rates, **tolerances):
 
 
 @pytest.mark.parametrize("seed", range(2))
-def test_a_fit_through_a_coarse_solver_has_the_errors_of_the_smooth_model(seed):
+def test_a_fit_through_a_coarse_solver_ends_near_the_exact_fit(seed):
     random = np.random.default_rng(seed)
     counts = populations(RATES, rtol=1e-10, atol=1e-10) + random.normal(0, 0.5, 2 * TIMES.size)
     smooth = least_squares(lambda p: (populations(p, rtol=1e-10, atol=1e-10) - counts) / 0.5, RATES)
@@ -31,7 +31,21 @@ def test_a_fit_through_a_coarse_solver_has_the_errors_of_the_smooth_model(seed):
     result = newton(lambda p: np.sum(((populations(p) - counts) / 0.5) ** 2) / 2, 1.05 * RATES)
     assert result.success
     assert (np.abs(result.x - smooth.x) < 2 * expected).all()
-    assert standard_errors(result, kind="nll") == pytest.approx(expected, rel=0.35)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_errors_under_a_sawtooth_are_those_of_the_smooth_part(seed):
+    random, hessian = np.random.default_rng(seed), np.array([[400.0, 150.0], [150.0, 200.0]])
+    teeth = 100 * random.normal(size=(6, 2))
+
+    def fun(x):
+        return 20 + (x - 1) @ hessian @ (x - 1) / 2 + 0.1 * np.sum(teeth @ x % 1)
+
+    result = newton(fun, [1.5, 0.7])
+    assert result.success
+    expected = np.sqrt(np.linalg.inv(hessian).diagonal())
+    assert (np.abs(result.x - 1) < expected).all()
+    assert standard_errors(result, kind="nll") == pytest.approx(expected, rel=0.2)
 
 
 @pytest.mark.parametrize("seed", range(5))
