@@ -45,7 +45,7 @@ def axis_steps(
         before = found.copy()
         try:
             found[chosen] = response(wanted, chosen)
-        except (ArithmeticError, ValueError):
+        except (ArithmeticError, ValueError, Warning):
             far = chosen & (wanted > reach)  # such points are our own idea
             if not far.any():
                 raise

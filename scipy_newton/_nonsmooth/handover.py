@@ -148,7 +148,7 @@ class _Handover:
         problem = self._problem
         if self._may_begin(point) and kinks_pass_for_noise(problem, point):
             return self._begin(point, success)
-        if self._episodes or problem.noise.rough:
+        if self._episodes or (problem.noise.rough and not success.flat):
             return between_small_kinks(problem, self._setup, self._sampler, point, success)
         return success
 

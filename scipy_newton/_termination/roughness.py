@@ -53,6 +53,8 @@ _REACHES = (1, 3, 9)
 _HALVINGS = 14
 # and keeps this fraction of its first size, where a kink's would halve each time.
 _FADED = 0.03
+# Two halvings leave less than this fraction of a smooth f's, and about a quarter of a kink's.
+_SMOOTH = 0.02
 # Jumps account for scatter if one of them is this fraction of it.
 _SHARE = 0.1
 
@@ -184,15 +186,26 @@ def _above_jumps(
     largest = _SMALL * max(abs(point.value), problem.trials.progress(point.value))
     for fraction in lines:
         levels: list[float] = []
+        tried: list[Array] = []
         for seed, sign in ((0, 1), (0, -1), (1, 1), (1, -1)):
             line = sign * fraction * point.size * generic_weights(point.x.size, seed)
-            levels.append(scatter_along(values, point.x, box.turned_inward(point.x, line)))
+            tried.append(box.turned_inward(point.x, line))
+            levels.append(scatter_along(values, point.x, tried[-1]))
             if not NOISE_SURPRISE * known < levels[-1] < largest:
                 break
         else:
+            if all(_is_smooth_on(values, point.x, line) for line in tried):
+                return None
             problem.noise.record_roughness(float(np.median(levels)), point.value)
             return problem.objective.move(point, point.x, point.value, Move.JUMP)
     return None
+
+
+def _is_smooth_on(values: Batch, x: Array, line: Array) -> bool:
+    """Whether scatter is only f's own shape, whose fourth differences fall 16-fold per halving."""
+    windows = halved_windows(lambda at: values(x + at[:, None] * line), np.linspace(0.1, 1.0, 9))
+    sizes = [largest for _, largest in itertools.islice(windows, 3)]
+    return sizes[2] < _SMOOTH * sizes[0]
 
 
 def _at_jump(problem: Problem, point: Iterate) -> bool:
