@@ -147,11 +147,12 @@ class Sampler:
             longest = np.minimum(longest, np.maximum(ahead, behind) / 3)
             proposed = np.minimum(np.maximum(taken * factor, shortest), longest)
             if (factor > 1).any():
-                # Under heavy noise, a step that shows curvature stays within x's own size.
+                # Under heavy noise, a step goes beyond x's own size only if that shows nothing.
                 noisy = stencil.noise > _HEAVY_NOISE * np.abs(self._centre)
                 shows = (noisy & (np.abs(stencil.second) > _UNLUCKY * stencil.noise)).any(axis=1)
                 modest = np.maximum(headroom(steps, LONGEST * base.size), taken)
-                proposed = np.where(shows, np.minimum(proposed, modest), proposed)
+                untried = noisy.any(axis=1) & (modest > 1.5 * taken)
+                proposed = np.where(shows | untried, np.minimum(proposed, modest), proposed)
             moving = (factor != 1) & ((proposed > 1.5 * taken) | (proposed < taken / 1.5))
             if not moving.any() and stencil.finite.all():
                 break
