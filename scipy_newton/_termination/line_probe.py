@@ -21,6 +21,8 @@ _STRIDES = (3.0, 30.0)
 _REMEMBERED = 8
 # A line is level only if f has not moved over this multiple of the variables' sizes.
 _FARTHEST = 1e20
+# From a stationary start, a level valley is followed for this multiple of them.
+_FARTHEST_VALLEY = 1e4
 # A rise is only that of leaving a curved valley if a correction removes this share of it.
 _EXPLAINED = 0.9
 # A correction is made if the model says that it removes this share of the rise.
@@ -61,6 +63,8 @@ class LineProbe:
     def __init__(self, problem: Problem, point: Iterate, threshold: float) -> None:
         self._problem, self._point, self._threshold = problem, point, threshold
         self._recent: dict[bytes, tuple[Array, float]] = {}
+        # At a stationary start the variables' sizes are only guesses, so the search is wider.
+        self.unmoved = problem.trials.progress(point.value) <= threshold
         self.reach = np.maximum(point.size, 1.0)
         # A cubic term that one step cannot see grows by stride³, which has to stay far below f.
         precision = point.model.objective_scale / threshold
@@ -86,6 +90,7 @@ class LineProbe:
         point, model, threshold = self._point, self._point.model, self._threshold
         lowest, previous, valley, stride = (point.x, point.value), point.x, False, self.stride
         limit, multiple = float(headroom(step[None], self.reach)[0]), 1.0
+        farthest = limit * (_FARTHEST_VALLEY if self.unmoved else 1.0)
         while True:
             x, value = self.at(min(multiple, limit) * step)
             if multiple > 1 and np.array_equal(x, previous):
@@ -109,8 +114,11 @@ class LineProbe:
             rounding = change < -threshold and self._is_cancellation(x - point.x, change)
             if value < lowest[1] and not rounding:
                 lowest = x, value
+            level = lowest[1] >= point.value - threshold
+            if multiple >= limit and valley and level and limit < farthest:
+                limit = farthest
             if multiple >= limit:
-                if valley or lowest[1] < point.value - threshold:
+                if valley or not level:
                     return Walk(*lowest, math.inf, valley)
                 walk = self._widen(step, limit)
                 if not (follows_valley and walk.distance < math.inf):

@@ -10,8 +10,9 @@ from scipy_newton._base import Array
 from scipy_newton._core.iterate import Iterate
 from scipy_newton._core.problem import Problem
 from scipy_newton._derivatives.step_basis import headroom
-from scipy_newton._linalg.dense import row_lengths
+from scipy_newton._linalg.dense import eigen, row_lengths
 from scipy_newton._linalg.generic import generic_weights
+from scipy_newton._termination.line_probe import far_probes
 
 # Along each direction, the step is long enough for a predicted rise of this many times the noise,
 _RISE = 1e5
@@ -29,6 +30,8 @@ _CLEAR = 1e3
 _AGREEMENT = 0.2
 # Directions are tested together if the rises that they allow are within this factor.
 _GROUP = 100.0
+# The curvature is measured again, from values, over at most this many directions.
+_MOST_REMEASURED = 30
 # If the noise is below this fraction of f's scale, the model should hold much further out.
 _PRECISE = 1e-11
 # By whether it is, the factor on the step that looks for a kink.
@@ -48,6 +51,7 @@ class ModelCheck:
         if vanished:
             self._rise = max(_RISE_FROM_ZERO * model.noise, _DECREMENTS * point.value)
         self.accurate = True  # whether f has followed the model as closely as it should
+        self.faulted = False  # whether it has failed to follow it along any step
         self.miss = math.inf  # by how much the last check failed to predict f
 
     def suspects(self) -> Array | None:
@@ -70,6 +74,29 @@ class ModelCheck:
         precise = self._model.noise < _PRECISE * self._model.objective_scale
         step = self._generic_step(0, _FURTHER[precise] ** 2)
         return self._predicts(step, np.zeros((0, step.size)))
+
+    def overrated(self) -> Array:
+        """The directions in which f has far less curvature than the model, from k² + k values.
+
+        Each eigenvector of a slightly wrong Hessian may mix such a direction with firm ones.
+        """
+        directions, curvatures = self._conjugate()
+        if not 1 < len(directions) <= _MOST_REMEASURED:
+            return directions[:0]
+        steps = directions * np.sqrt(self._rise / np.abs(curvatures))[:, None]
+        rows, columns = np.tril_indices(len(steps), -1)
+        with far_probes(self._problem):
+            own, pairs = (
+                np.array([self._change(step) + self._change(-step) for step in group])
+                for group in (steps, steps[rows] + steps[columns])
+            )
+        matrix = np.diag(own)
+        matrix[rows, columns] = matrix[columns, rows] = (pairs - own[rows] - own[columns]) / 2
+        if not np.isfinite(matrix).all():
+            return directions[:0]
+        values, vectors = eigen(matrix)
+        found: Array = vectors.T[values < _AGREEMENT * self._rise] @ steps
+        return found
 
     def _groups(self) -> tuple[list[Array], Array]:
         """Groups of conjugate steps with equal predicted rises, and the other directions."""
@@ -159,7 +186,9 @@ class ModelCheck:
         excess, size = self.miss - SIGNIFICANT * self._model.noise, abs(linear) + abs(quadratic)
         self.accurate = excess <= self._point.curvature.accuracy * size
         # The error allowed to the whole must not be able to hide that of any one direction.
-        return excess <= min(_AGREEMENT, 1 / max(4 * len(conjugate), 1)) * size
+        holds = excess <= min(_AGREEMENT, 1 / max(4 * len(conjugate), 1)) * size
+        self.faulted |= not holds
+        return holds
 
     def _inward(self, step: Array) -> Array:
         x, box = self._point.x, self._problem.box

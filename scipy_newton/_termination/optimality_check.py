@@ -86,6 +86,8 @@ class OptimalityCheck:
         escapes = problem.feasible_set.escape_directions(point)
         if lower := probes.lower_point(np.vstack([escapes, null, _besides(point, doubtful, null)])):
             return self._go_lower(point, lower, kinked, explained=trusted or kinked)
+        if check.faulted and probes.unmoved and (lower := probes.lower_point(check.overrated())):
+            return self._go_lower(point, lower, kinked, explained=True)
         if (probes.flat or len(null)) and (lower := probes.lower_point_nearby()):
             return self._go_lower(point, lower, kinked, explained=True)
         # Unsuspected noise looks like flatness, and so does a variable whose size is misjudged.

@@ -64,6 +64,7 @@ class Probes:
         self._tolerant = worthwhile > 0
         self._line = LineProbe(problem, point, threshold)
         self.follows_valleys = False  # whether to do so even where f seems to be a parabola
+        self.unmoved = self._line.unmoved  # whether the run has gained nothing so far
         self.moved = False  # whether f has risen along any line
         self.flat: list[Array] = []  # directions in which f is not the parabola that H describes
         self.level: list[Array] = []  # steps along which f never rises, though it does behind
@@ -110,9 +111,8 @@ class Probes:
 
     def lower_point_nearby(self) -> Iterate | None:
         """The same along other lines, for use once some direction has proved flat."""
-        unmoved = self._problem.trials.progress(self._point.value) <= self.threshold
         lower = self.lower_point(self._axes()) or self._between()
-        return lower or (self._afar() if unmoved else None)
+        return lower or (self._afar() if self.unmoved else None)
 
     def _between(self) -> Iterate | None:
         """The same along blends of the soft directions that have been searched.

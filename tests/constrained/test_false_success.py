@@ -143,6 +143,7 @@ def test_a_success_is_a_local_minimum(kind, seed, with_jac, final_hessian):
         (124, True),  # only an axis leads down, and every eigenvector mixes it with others
         (155, True),  # only a blend of two flat directions leads down
         (501, False),  # the same, where differences give one of the two a little curvature
+        (506, False),  # each eigenvector of the differenced Hessian misses the way down
         (332, True),  # every direction passes for null, though f has a slope
     ],
 )
