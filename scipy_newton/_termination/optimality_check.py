@@ -81,7 +81,9 @@ class OptimalityCheck:
         # Differences can take a kink or a quartic for a parabola, and pass the model check.
         unsure = trusted and not derivatives.exact_gradient and not check.holds_further()
         probes.follows_valleys = unsure or not (trusted or kinked)
-        if doubtful is None or stalled or (unsure and not worthwhile):
+        # An error in the multipliers fakes curvature, in the model and its check alike.
+        faked = probes.unmoved and not (derivatives.exact_gradient or _spans_free_variables(point))
+        if doubtful is None or stalled or faked or (unsure and not worthwhile):
             doubtful = probes.all_directions()
         escapes = problem.feasible_set.escape_directions(point)
         if lower := probes.lower_point(np.vstack([escapes, null, _besides(point, doubtful, null)])):
@@ -232,6 +234,11 @@ class OptimalityCheck:
             return None
         wider = dataclasses.replace(point, extent=extent)
         return self._problem.derivatives.refreshed(wider, suspect=True)
+
+
+def _spans_free_variables(point: Iterate) -> bool:
+    """Whether no constraint is active but bounds."""
+    return point.model.free.dimension == int(point.model.free.mask.sum())
 
 
 def _besides(point: Iterate, directions: Array, known: Array) -> Array:

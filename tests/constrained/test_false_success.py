@@ -144,6 +144,7 @@ def test_a_success_is_a_local_minimum(kind, seed, with_jac, final_hessian):
         (155, True),  # only a blend of two flat directions leads down
         (501, False),  # the same, where differences give one of the two a little curvature
         (506, False),  # each eigenvector of the differenced Hessian misses the way down
+        (1349, False),  # an error in the multiplier looks like curvature
         (332, True),  # every direction passes for null, though f has a slope
     ],
 )
