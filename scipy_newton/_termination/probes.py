@@ -111,7 +111,9 @@ class Probes:
 
     def lower_point_nearby(self) -> Iterate | None:
         """The same along other lines, for use once some direction has proved flat."""
-        lower = self.lower_point(self._axes()) or self._between()
+        axes = self._axes()
+        soft = np.array([self.unmoved or self._is_soft(axis) for axis in axes], dtype=bool)
+        lower = self.lower_point(axes[soft]) or self._between()
         return lower or (self._afar() if self.unmoved else None)
 
     def _between(self) -> Iterate | None:
