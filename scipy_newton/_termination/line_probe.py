@@ -64,7 +64,7 @@ class LineProbe:
         self._problem, self._point, self._threshold = problem, point, threshold
         self._recent: dict[bytes, tuple[Array, float]] = {}
         # At a stationary start the variables' sizes are only guesses, so the search is wider.
-        self.unmoved = abs(problem.trials.progress(point.value)) <= threshold
+        self.unmoved = abs(problem.trials.first_value - point.value) <= threshold
         self.reach = np.maximum(point.size, 1.0)
         # A cubic term that one step cannot see grows by stride³, which has to stay far below f.
         precision = point.model.objective_scale / threshold

@@ -77,7 +77,8 @@ class Probes:
         """The Newton step, the eigenvectors of the free variables, and the ways off the bounds."""
         model, free = self._model, self._model.free
         vectors = free.expanded(free.factor.eigenvectors).T
-        newton = model.newton_step[None][: int(free.dimension > 1 and model.newton_step.any())]
+        step = free.expanded(free.reduced(model.newton_step))  # a probe stays on the active limits
+        newton = step[None][: int(free.dimension > 1 and step.any())]
         return np.vstack([newton, vectors, free.leaving_directions()]) / model.scale
 
     def _axes(self) -> Array:

@@ -152,3 +152,16 @@ def test_a_degenerate_saddle_is_left(seed, with_jac):
     case = Case("degenerate_saddle", seed)
     assert case.gain_nearby(case.origin + case.start / case.units) > 1e-6
     assert case.gain_nearby(case.solve(with_jac).x) < 1e-6
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_restart_from_a_strict_minimum_is_not_called_flat(seed):
+    random = np.random.default_rng(seed)
+    centre, weights = random.normal(size=5), random.uniform(1, 3, 5)
+    sphere = {"type": "eq", "fun": lambda x: x @ x - 1}
+    x = np.ones(5)
+    for _ in range(2):
+        result = scipy_newton.newton(lambda x: weights @ np.cosh(x - centre), x, constraints=sphere)
+        assert result.success
+        assert not result.singular
+        x = result.x
