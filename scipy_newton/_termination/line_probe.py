@@ -29,7 +29,9 @@ _EXPLAINED = 0.9
 _PROMISING = 0.03
 # Corrections go on, at most this often, while each halves what is left.
 _CORRECTIONS = 4
-# They end once this share of the rise is left.
+# No more valleys are sought once this many rises in a row have proved to be none.
+_MOST_FUTILE = 4
+# Corrections end once this share of the rise is left.
 _LEFT = 0.02
 # One is tried again if f shows that its length is off by this fraction.
 _MISJUDGED = 0.1
@@ -65,6 +67,7 @@ class LineProbe:
         self._recent: dict[bytes, tuple[Array, float]] = {}
         # At a stationary start the variables' sizes are only guesses, so the search is wider.
         self.unmoved = abs(problem.trials.first_value - point.value) <= threshold
+        self._futile = 0  # corrections in a row that found no valley
         self.reach = np.maximum(point.size, 1.0)
         # A cubic term that one step cannot see grows by stride³, which has to stay far below f.
         precision = point.model.objective_scale / threshold
@@ -101,12 +104,14 @@ class LineProbe:
                 multiple = min(multiple, limit) / stride
                 continue
             previous, straight = x, value
-            if follows_valley and value > lowest[1] + threshold:
+            hopeful = self.unmoved or valley or self._futile < _MOST_FUTILE
+            if follows_valley and hopeful and value > lowest[1] + threshold:
                 unexpected = value - lowest[1] > model.curvature_along((x - point.x) * model.scale)
                 with self._guard(x - point.x):
                     x, value = self.back_to_valley(x, value)
                 explained = value - lowest[1] < (1 - _EXPLAINED) * (straight - lowest[1])
                 valley |= unexpected and explained
+                self._futile = 0 if explained else self._futile + 1
             # A slight rise is too small for a correction to undo, so it does not end a valley.
             if not value <= lowest[1] + threshold * (self._clear if follows_valley else 1.0):
                 return Walk(*lowest, multiple, valley)

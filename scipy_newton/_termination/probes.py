@@ -72,6 +72,7 @@ class Probes:
         self._spans: list[
             Array
         ] = []  # steps along soft directions, to where f first rises if it does
+        self._blended_count = 0  # how many of those have been tried together already
 
     def all_directions(self) -> Array:
         """The Newton step, the eigenvectors of the free variables, and the ways off the bounds."""
@@ -102,6 +103,7 @@ class Probes:
             if symmetric:
                 self.flat += list(directions[soft])
                 self._spans += list(self._sized(directions[soft]))
+                self._blended_count += int(soft.sum())
                 directions = directions[~soft]
             elif self._tolerant:  # the user has asked for no more than the likeliest
                 directions = directions[~soft | (np.cumsum(soft) <= _MANY)]
@@ -113,8 +115,10 @@ class Probes:
     def lower_point_nearby(self) -> Iterate | None:
         """The same along other lines, for use once some direction has proved flat."""
         axes = self._axes()
-        soft = np.array([self.unmoved or self._is_soft(axis) for axis in axes], dtype=bool)
-        lower = self.lower_point(axes[soft]) or self._between()
+        if not self.unmoved:  # a flat face with many soft axes is all too common, and costly
+            axes = axes[np.array([self._is_soft(axis) for axis in axes], dtype=bool)]
+            axes = axes[: len(axes) * (len(axes) < _MANY)]
+        lower = self.lower_point(axes) or self._between()
         return lower or (self._afar() if self.unmoved else None)
 
     def _between(self) -> Iterate | None:
@@ -122,7 +126,7 @@ class Probes:
 
         xyz is level along every axis through the origin, yet that is no minimum.
         """
-        if len(self._spans) < 2:
+        if len(self._spans) < max(2, self._blended_count + 1):
             return None
         spans = np.array(self._spans[::-1])  # the axes come last, and are the purest
         units = spans / self._point.size
