@@ -44,6 +44,10 @@ _NARROW = 1e-5
 _CORRECTIONS = 6
 # A correction has to promise this share of what the step lacks.
 _PROMISE = 0.5
+# A first step is bold if it moves a variable by this multiple of its size.
+_BOLD = 1.5
+# f must then bear out the model where the variable has moved by this fraction of it.
+_CAUTIOUS = 0.75
 # A stale Hessian is replaced after this many rejections in a row.
 _PATIENCE = 2
 # A failed step that promised less than this many times the noise may have failed by noise.
@@ -201,6 +205,7 @@ class CorrectedTrustRegion(TrustRegion):
         self._steps, self._jumps = ModestSteps(), JumpWatch(problem)
         super().__init__(problem, self._steps, limits)
         self._miss = math.nan  # by how much the last trial fell short of its predicted decrease
+        self._first = True  # whether no step has been tried yet
         self._guessed = False  # whether the last step's Hessian came of secant updates alone
 
     def advance(self, point: Iterate) -> Step:
@@ -213,6 +218,22 @@ class CorrectedTrustRegion(TrustRegion):
             self.radius = math.nan
         self._guessed = self._steps.guessed = guessed
         return super().advance(point)
+
+    def _first_radius(self, point: Iterate, model: QuadraticModel) -> float:
+        """A bold first step is tried in part, since f may overflow or hang at its far end."""
+        radius, first, self._first = model.first_radius(), self._first, False
+        if not first or point.curvature.guessed:
+            return radius
+        step = self._rule(model, radius)
+        boldness = float((np.abs(step / model.scale) / point.size).max())
+        if not boldness > _BOLD:
+            return radius
+        part = step * _CAUTIOUS / boldness
+        predicted = model.decrease(part)
+        if not predicted > _NEAR_NOISE * model.noise or self._limits.overshoot(part / model.scale) > 1:
+            return radius
+        actual = point.value - self._problem.trials.value(self._problem.displaced(point, part))
+        return radius if actual > GOOD * predicted else length(part)
 
     def _patience(self, point: Iterate) -> int:
         return point.curvature.patience
