@@ -230,10 +230,18 @@ class CorrectedTrustRegion(TrustRegion):
             return radius
         part = step * _CAUTIOUS / boldness
         predicted = model.decrease(part)
-        if not predicted > _NEAR_NOISE * model.noise or self._limits.overshoot(part / model.scale) > 1:
+        if (
+            not predicted > _NEAR_NOISE * model.noise
+            or self._limits.overshoot(part / model.scale) > 1
+        ):
             return radius
         actual = point.value - self._problem.trials.value(self._problem.displaced(point, part))
-        return radius if actual > GOOD * predicted else length(part)
+        miss = abs(predicted - actual) - _NEAR_NOISE * model.noise
+        if not actual > GOOD * predicted:
+            return length(part)
+        # The miss grows as the cube of the length, and must stay below the decrease.
+        growth = (model.decrease(step) / miss) ** (1 / 3) if miss > 0 else math.inf
+        return min(radius, max(growth, 1.0) * length(part))
 
     def _patience(self, point: Iterate) -> int:
         return point.curvature.patience
