@@ -239,8 +239,8 @@ class CorrectedTrustRegion(TrustRegion):
         miss = abs(predicted - actual) - _NEAR_NOISE * model.noise
         if not actual > GOOD * predicted:
             return length(part)
-        # The miss grows as the cube of the length, and must stay below the decrease.
-        growth = (model.decrease(step) / miss) ** (1 / 3) if miss > 0 else math.inf
+        # The miss grows as the cube of the length, and the decrease at most in proportion.
+        growth = math.sqrt(predicted / miss) if miss > 0 else math.inf
         return min(radius, max(growth, 1.0) * length(part))
 
     def _patience(self, point: Iterate) -> int:
