@@ -113,10 +113,10 @@ class _Handover:
             return Sampler(problem, problem.stack)
         return Sampler(problem, Stack(setup.calls, [], setup.schemes.gradient == "complex"))
 
-    def _may_begin(self, point: Iterate) -> bool:
+    def _may_begin(self, point: Iterate, despite_roughness: bool = False) -> bool:
         jacobian = point.first_order.jacobian if isinstance(point, ConstrainedIterate) else point.x
-        allowed = self._episodes < _MOST_EPISODES and not self._problem.noise.rough
-        return allowed and isinstance(jacobian, np.ndarray)
+        allowed = despite_roughness or not self._problem.noise.rough
+        return allowed and self._episodes < _MOST_EPISODES and isinstance(jacobian, np.ndarray)
 
     def _finds_kink(self, point: Iterate) -> bool:
         def crosses(segment: Array) -> bool:
@@ -146,7 +146,7 @@ class _Handover:
     def _questioned(self, point: Iterate, success: TerminationReason) -> Verdict:
         """Newton's own success, unless it rests on noise that f does not have."""
         problem = self._problem
-        if self._may_begin(point) and kinks_pass_for_noise(problem, point):
+        if self._may_begin(point, despite_roughness=True) and kinks_pass_for_noise(problem, point):
             return self._begin(point, success)
         if self._episodes or (problem.noise.rough and not success.flat):
             return between_small_kinks(problem, self._setup, self._sampler, point, success)

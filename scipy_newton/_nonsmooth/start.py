@@ -39,6 +39,8 @@ _SHORT = 1e-3
 _WRONG = 1e-2
 # Measured noise counts if it is this many times the rounding error.
 _NOISY = 3.0
+# It comes of kinks if it is this many times both that error and what a shorter line shows.
+_SUSPECT = 1e3
 # Beside a wall, the start is moved back towards x0 by this fraction of the way.
 _INWARD = 0.03
 # Multiples of the displacement and of that move, which are tried until f is finite.
@@ -84,6 +86,9 @@ def start_near(
     line = _SHORT * units * generic_weights(x.size, seed + 1)
     base = DifferencingPoint(x, float(values[0]), box, point.size)
     measured = measure_noise(sampler.values, base, line, np.abs(values) + response)
+    if measured[0] > _SUSPECT * EPSILON * abs(values[0]):  # small kinks miss a shorter line
+        closer = measure_noise(sampler.values, base, _SHORT * line, np.abs(values) + response)
+        measured = np.where(measured > _SUSPECT * closer, closer, measured)
     steps = units * math.sqrt(min(max(9 * measured[0] / response, 1e-12), 1e-2))
     basis = np.diag(np.maximum(steps, 16 * EPSILON * np.abs(x)))
     sample = sampler.sample(x, values, basis)

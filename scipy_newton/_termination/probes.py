@@ -27,6 +27,8 @@ _CLOSE = 0.05
 _UNDETERMINED = 1e-2
 # From this many soft directions on, they are tried together before they are tried one by one.
 _MANY = 3
+# Noise is heavy if the threshold is this fraction of f, and of its decrease so far.
+_HEAVY = 1e-4
 # Two directions count as one if the cosine between them is above this.
 _PARALLEL = 1 - 1e-6
 # A rise far from x is tested again at this multiple of the distance,
@@ -114,12 +116,16 @@ class Probes:
 
     def lower_point_nearby(self) -> Iterate | None:
         """The same along other lines, for use once some direction has proved flat."""
-        axes = self._axes()
-        if not self.unmoved:  # a flat face with many soft axes is all too common, and costly
+        axes, value = self._axes(), self._point.value
+        # Under heavy noise, one difference across a jump can make any variable look stiff.
+        noisy = self.threshold > _HEAVY * max(abs(value), self._problem.trials.progress(value))
+        if not (
+            self.unmoved or noisy
+        ):  # a flat face with many soft axes is all too common, and costly
             axes = axes[np.array([self._is_soft(axis) for axis in axes], dtype=bool)]
             axes = axes[: len(axes) * (len(axes) < _MANY)]
         lower = self.lower_point(axes) or self._between()
-        return lower or (self._afar() if self.unmoved else None)
+        return lower or (self._afar() if self.unmoved or noisy else None)
 
     def _between(self) -> Iterate | None:
         """The same along blends of the soft directions that have been searched.

@@ -184,11 +184,12 @@ def _above_jumps(
     """Noise shows again and again, on both sides, so every line of the survey has to meet some."""
     values, box, known = _merits(problem, point), problem.box, problem.noise.level(point.value)
     largest = _SMALL * max(abs(point.value), problem.trials.progress(point.value))
+    size = np.minimum(point.size, np.maximum(np.abs(point.x), 1.0))  # a far start is no guide
     for fraction in lines:
         levels: list[float] = []
         tried: list[Array] = []
         for seed, sign in ((0, 1), (0, -1), (1, 1), (1, -1)):
-            line = sign * fraction * point.size * generic_weights(point.x.size, seed)
+            line = sign * fraction * size * generic_weights(point.x.size, seed)
             tried.append(box.turned_inward(point.x, line))
             levels.append(scatter_along(values, point.x, tried[-1]))
             if not NOISE_SURPRISE * known < levels[-1] < largest:
