@@ -146,10 +146,10 @@ class _Handover:
     def _questioned(self, point: Iterate, success: TerminationReason) -> Verdict:
         """Newton's own success, unless it rests on noise that f does not have."""
         problem = self._problem
+        if self._episodes or (problem.noise.rough and not success.flat):
+            success = between_small_kinks(problem, self._setup, self._sampler, point, success)
         if self._may_begin(point, despite_roughness=True) and kinks_pass_for_noise(problem, point):
             return self._begin(point, success)
-        if self._episodes or (problem.noise.rough and not success.flat):
-            return between_small_kinks(problem, self._setup, self._sampler, point, success)
         return success
 
     def _begin(self, point: Iterate, success: TerminationReason | None = None) -> Verdict:
