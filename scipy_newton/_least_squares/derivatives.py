@@ -101,9 +101,11 @@ class ResidualDerivatives:
             levels = levels if coarse is None else coarse
         return self._with_noise(point, levels)
 
-    def with_measured_roughness(self, point: ResidualIterate) -> ResidualIterate | None:
+    def with_measured_roughness(
+        self, point: ResidualIterate, kinked: bool = False
+    ) -> ResidualIterate | None:
         """With small jumps and kinks counted as noise, if a few standard errors span many."""
-        return self._with_noise(point, self.noise.rough(point))
+        return self._with_noise(point, self.noise.rough(point, kinked))
 
     def _with_noise(self, point: ResidualIterate, levels: Array | None) -> ResidualIterate | None:
         if levels is None:

@@ -59,7 +59,7 @@ class KinkOrRoughness:
         if not (end or (self._sequel and not before)):
             return verdict
         with contextlib.suppress(BudgetSpent):
-            if better := self._derivatives.with_measured_roughness(point):
+            if better := self._derivatives.with_measured_roughness(point, kinked=bool(end)):
                 self._stage = self._plain
                 return improved(better)
             if end and not self._objective.jacobians.exact:

@@ -34,6 +34,7 @@ class ResidualNoise:
     def __init__(self, calls: ResidualCalls) -> None:
         self._calls, self.estimate = calls, NoiseEstimate()
         self.rough_cost = 0.0  # the cost where the residuals last proved rough, if they are
+        self._kinked = False  # whether the roughness was found at a kink
         self._sought_at: Array | None = None
 
     def fine(self, point: ResidualIterate, scales: Array | float) -> Array | None:
@@ -52,18 +53,23 @@ class ResidualNoise:
         self.estimate.record(0.0, point.x, point.value)
         return np.broadcast_to(levels, raw.shape)
 
-    def rough(self, point: ResidualIterate) -> Array | None:
-        """The scatter on the scale of the standard errors, if there is any, or there was before."""
+    def rough(self, point: ResidualIterate, kinked: bool = False) -> Array | None:
+        """The scatter on the scale of the standard errors, if there is any, or there was before.
+
+        Where the residuals are `kinked`, a length scale may be only the gap between two kinks.
+        """
         x, calls, first_order = point.x, self._calls, point.first_order
         if not (first_order.is_dense and point.model.free.dimension) or x is self._sought_at:
             return None
         self._sought_at = x
-        span = statistical_step(point, _ROUGH_ERRORS, _ROUGH_SPAN)
+        scales = point.size if kinked or self._kinked else point.length_scales
+        span = statistical_step(point, _ROUGH_ERRORS, _ROUGH_SPAN * scales)
         # On a staircase, a short difference finds no change.
         span = np.where(first_order.lengths > 0, span, _ROUGH_SPAN * point.length_scales)
         spans = np.array([calls.variables.box.turned_inward(x, sign * span) for sign in (1, -1)])
         with calls.context.tolerating(ArithmeticError, ValueError):
             levels = roughness(calls.residuals, x, spans, least_noisy(point))
+        self._kinked |= kinked and levels is not None
         was_rough, self.rough_cost = self.rough_cost, 0.0 if levels is None else point.value
         return np.zeros(first_order.raw.size) if levels is None and was_rough else levels
 
@@ -75,10 +81,10 @@ def least_noisy(point: ResidualIterate) -> float:
     return _NOISY * EPSILON * length(sizes)
 
 
-def statistical_step(point: ResidualIterate, errors: float, longest: float) -> Array:
+def statistical_step(point: ResidualIterate, errors: float, longest: Array | float) -> Array:
     """A step of this many standard errors, in a direction of no special kind.
 
-    It moves no variable by more than the fraction `longest` of its length scale.
+    It moves no variable by more than `longest`.
     """
     model, factor = point.model, point.model.free.factor
     if isinstance(factor, Gram):
@@ -89,5 +95,5 @@ def statistical_step(point: ResidualIterate, errors: float, longest: float) -> A
     deviation = math.sqrt(2 * point.value / max(point.first_order.raw.size - point.x.size, 1))
     step = whitening.dot(weights * (errors * deviation / (length(weights) + TINY)))
     step = model.free.expanded(step) / model.scale
-    limited: Array = step / max(float((np.abs(step) / point.length_scales).max()) / longest, 1.0)
+    limited: Array = step / max(float((np.abs(step) / longest).max()), 1.0)
     return limited

@@ -239,7 +239,8 @@ class ResidualTest:
     def _confirms(self, point: ResidualIterate, expansion: ResidualExpansion) -> bool:
         """Whether the residuals follow the expansion over a step that matters to the errors."""
         first_order = point.first_order
-        step = self._problem.box.clip(point.x + statistical_step(point, 1.0, _LONGEST)) - point.x
+        step = statistical_step(point, 1.0, _LONGEST * point.length_scales)
+        step = self._problem.box.clip(point.x + step) - point.x
         linear, quadratic = first_order.columns.matrix @ step, expansion.along(step) / 2
         change = self._calls.residuals_at(point.x + step) - first_order.raw
         allowed = ROUGH_MISS * math.hypot(length(linear), length(quadratic))

@@ -147,7 +147,7 @@ ROUGH_PEAKS = {
 }
 
 
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("seed", [0, 1, 7, 22, 29])
 @pytest.mark.parametrize("name", ROUGH_PEAKS)
 def test_a_rough_model_has_the_errors_of_the_smooth_one(name, seed):
     t = np.linspace(-4, 6, 60)
