@@ -140,7 +140,7 @@ def test_a_success_is_a_local_minimum(kind, seed, with_jac, final_hessian):
     ("seed", "with_jac"),
     [
         (4131, False),  # f falls only along a curved valley
-        (124, True),  # only an axis leads down, and every eigenvector mixes it with others
+        (13, True),  # only an axis leads down, and every eigenvector mixes it with others
         (155, True),  # only a blend of two flat directions leads down
         (501, False),  # the same, where differences give one of the two a little curvature
         (506, False),  # each eigenvector of the differenced Hessian misses the way down
