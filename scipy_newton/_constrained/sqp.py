@@ -12,6 +12,7 @@ from scipy_newton._constrained.filter import Filter
 from scipy_newton._constrained.iterate import ConstrainedIterate
 from scipy_newton._constrained.open_bounds import OpenBounds
 from scipy_newton._constrained.restoration import Restoration
+from scipy_newton._constrained.sparse_model import RESOLUTION
 from scipy_newton._core.problem import WELL_WITHIN
 from scipy_newton._core.stepper import Outcome, Step, StepLimits, accepted, improved, stalled
 from scipy_newton._derivatives.row_stencil import HESSIAN_ERROR
@@ -254,6 +255,8 @@ class Sqp:
         # a curved line of minima it would give up feasibility for next to nothing.
         worth = math.sqrt(max(predicted, 0.0) / _SWITCHING / linearisation.objective_scale)
         must_fall = violation < worth
+        # A decrease that the tolerances could hide is not worth leaving the feasible set for.
+        slight = point.feasible and predicted < RESOLUTION * linearisation.objective_scale
         step: Array | None = solution.step
         for _ in range(1 + _CORRECTIONS):
             if step is None:
@@ -264,6 +267,7 @@ class Sqp:
             excess = problem.stack.excess(values)
             after = self._filter.measure(excess)
             fair = not must_fall or (ratio > _ACCEPTABLE and after < worth)
+            fair &= not slight or bool((np.abs(excess) <= point.feasibility.tolerances).all())
             if fair and self._filter.accepts(point, current, value, excess):
                 # With no minimum along the step, f may only be gaining from the violation.
                 genuine = ratio < 2 or after <= _AS_FEASIBLE * solution.size
