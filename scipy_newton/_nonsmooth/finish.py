@@ -55,6 +55,9 @@ _SURVEY_RESPONSE = 1e3
 _JUMP = 1.0
 # A survey serves while the centre is within this fraction of its steps.
 _SURVEY_RANGE = 1e-2
+# The Lagrangian is level along a variable that the constraints fix. Its length in the metric is
+# then so great that rounding can defeat the subproblem, so these shares of it are tried in turn.
+_LEVEL_SHARES = (1.0, 1e-2, 1e-4)
 
 
 @dataclass(frozen=True)
@@ -189,5 +192,10 @@ class Finish:
         changes = np.fmax(found.changes, found.response / 10)
         linear = math.sqrt(self.level) / cancellation / changes
         lengths = found.steps * np.where(found.linear, linear, np.sqrt(_SAFETY / changes))
-        factor = np.hstack([math.sqrt(_SAFETY) * self._bundle.factor, np.diag(lengths)])
-        return self._bundle.direction(factor)
+        level = found.changes < found.response / 2
+        for share in _LEVEL_SHARES if level.any() else _LEVEL_SHARES[:1]:
+            axes = np.diag(np.where(level, share, 1.0) * lengths)
+            factor = np.hstack([math.sqrt(_SAFETY) * self._bundle.factor, axes])
+            if direction := self._bundle.direction(factor):
+                return direction
+        return None
