@@ -3,6 +3,8 @@
 The cluster here is two processes. For many machines, give `Client` your scheduler's address.
 """
 
+import logging
+
 import numpy as np
 from scipy.optimize import minimize
 
@@ -35,6 +37,8 @@ def misfit(conductivities, measured):
 if __name__ == "__main__":
     truth = np.array([0.4, 0.15, 0.3])
     local = {"host": "127.0.0.1", "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
+    # A worker's last heartbeat can meet a scheduler that has closed, which Dask logs as an error.
+    local["silence_logs"] = logging.CRITICAL
     with (
         LocalCluster(n_workers=2, threads_per_worker=1, dashboard_address=None, **local) as cluster,
         Client(cluster) as client,

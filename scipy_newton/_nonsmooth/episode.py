@@ -142,6 +142,8 @@ class Episode:
         )
         point = self._reported(Sample(x, values, proof.direction.jacobian), proof.direction.weights)
         yield Step(Outcome.POLISHED if moves else Outcome.IMPROVED, point)
+        if self._success and self._success.fields:  # it has a Hessian from above the kinks
+            return Ending(self._success)
         if not (self._own_result or proof.direction.weights[1:].any()):
             hessian = _above_small_kinks(self._problem, self._setup, self._sampler, proof.survey)
             if hessian is not None:
