@@ -6,7 +6,7 @@ import hashlib
 import math
 from collections import OrderedDict
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field
 from typing import Any, Protocol, TypeAlias
 
@@ -116,6 +116,10 @@ class CallContext:
             yield
         finally:
             self.tolerated, self.float_settings = before
+
+    def far_probes(self) -> AbstractContextManager[None]:
+        """Points far from x are our own idea, so an arithmetic error at one counts as NaN."""
+        return self.tolerating(ArithmeticError, ValueError)
 
     def call(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """What a user's function returns, unchecked and uncounted, or else `Undefined`."""

@@ -168,6 +168,10 @@ class Problem:
         given = calls.jac.count if calls.functions.has_gradient else 0
         return calls.fun.count, given + self.derivatives.differenced_gradients, calls.second.count
 
+    def magnitude(self, value: float) -> float:
+        """The size of this value of f, or the decrease so far if that is larger."""
+        return max(abs(value), self.trials.progress(value))
+
     def optimality(self, point: Iterate) -> float:
         """The largest entry of the projected gradient."""
         return float(np.abs(self.feasible_set.projected_gradient(point)).max(initial=0.0))

@@ -38,6 +38,11 @@ class FreeSubspace(ABC):
         """How many free directions there are."""
         return len(self.factor.matrix)
 
+    @property
+    def only_bounds_active(self) -> bool:
+        """Whether every variable that is off its bounds can move on its own."""
+        return self.dimension >= int(self.mask.sum())
+
     @abstractmethod
     def expanded(self, reduced: Array) -> Array:
         """Scaled steps from coordinates in the subspace, for a vector or each column."""

@@ -200,7 +200,7 @@ class ResidualDerivatives:
         step = statistical_step(point, 1.0, math.inf)
         ahead, behind = (float(box.room(point.x, sign * step)) for sign in (1, -1))
         x = point.x + step * (min(ahead, 1.0) if ahead >= behind else -min(behind, 1.0))
-        with self._calls.context.tolerating(ArithmeticError, ValueError):
+        with self._calls.context.far_probes():
             change = self._calls.residuals_at(x) - first_order.raw
         miss = length(change - first_order.columns.matrix @ (x - point.x))
         return miss, length(first_order.jacobian @ (x - point.x))

@@ -22,7 +22,7 @@ from scipy_newton._linalg.matrices import terms
 _NOISE_SPAN = 1e-6
 # Roughness is measured over this many standard errors on each side of x.
 _ROUGH_ERRORS = 10.0
-# That moves no variable by more than this fraction of its length scale.
+# That moves no variable by more than this fraction of its length scale, or at a kink of its size.
 _ROUGH_SPAN = 0.03
 # Residuals are noisy if their scatter is this many times their rounding.
 _NOISY = 1e4
@@ -67,7 +67,7 @@ class ResidualNoise:
         # On a staircase, a short difference finds no change.
         span = np.where(first_order.lengths > 0, span, _ROUGH_SPAN * point.length_scales)
         spans = np.array([calls.variables.box.turned_inward(x, sign * span) for sign in (1, -1)])
-        with calls.context.tolerating(ArithmeticError, ValueError):
+        with calls.context.far_probes():
             levels = roughness(calls.residuals, x, spans, least_noisy(point))
         self._kinked |= kinked and levels is not None
         was_rough, self.rough_cost = self.rough_cost, 0.0 if levels is None else point.value

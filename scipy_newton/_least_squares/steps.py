@@ -124,7 +124,7 @@ class Marquardt(TrustRegion):
         x = problem.displaced(point, step)
         if self._limits.overshoot(x - point.x) > 1:
             return None
-        with self._calls.context.tolerating(ArithmeticError, ValueError):
+        with self._calls.context.far_probes():
             value, change = problem.trials.value(x), self._calls.residuals_at(x) - first_order.raw
         miss = length(change - first_order.columns.matrix @ (x - point.x))
         self._maybe_linear = miss < _STRAIGHT * length(change)

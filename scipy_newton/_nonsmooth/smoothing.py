@@ -31,12 +31,12 @@ class Smoothing:
 
     def __init__(self, problem: Problem, termination: Termination) -> None:
         self._problem, self._termination, self._attempts = problem, termination, 0
-        self.ending: TerminationReason | None = None
+        self._ending: TerminationReason | None = None
 
     def examine(self, point: Iterate, provisional: bool) -> Verdict | None:
         """The verdict at an iterate, or None if the method should take a step."""
-        if self.ending:
-            return self.ending
+        if self._ending:
+            return self._ending
         near = self._is_needed(point) and point.model.decrement < _NEAR * point.model.noise
         return (near and self._finish(point)) or self._termination.examine(point, provisional)
 
@@ -47,8 +47,8 @@ class Smoothing:
 
     def _is_needed(self, point: Iterate) -> bool:
         problem = self._problem
-        noise, progress = problem.noise.level(point.value), problem.trials.progress(point.value)
-        if not (problem.noise.rough or noise > _HEAVY * max(abs(point.value), progress)):
+        noise = problem.noise.level(point.value)
+        if not (problem.noise.rough or noise > _HEAVY * problem.magnitude(point.value)):
             return False
         if self._attempts == _ATTEMPTS or point.x.size > _MOST_VARIABLES:
             return False
@@ -57,7 +57,7 @@ class Smoothing:
         if problem.derivatives.exact_gradient or not problem.feasible_set.contains(point):
             return False
         free, longest = point.model.free, LONGEST * point.size
-        if free.dimension < free.mask.sum() or not isinstance(point.curvature.matrix, np.ndarray):
+        if not (free.only_bounds_active and isinstance(point.curvature.matrix, np.ndarray)):
             return False
         softest = eigen(point.curvature.matrix * longest[:, None] * longest)[0][0]
         return bool(softest < _CLEAR * noise)
@@ -79,7 +79,7 @@ class Smoothing:
             return None
         if not settled:
             return accepted(new) if value < point.value else improved(new)
-        self.ending = TerminationReason(
+        self._ending = TerminationReason(
             Status.CONVERGED,
             "Converged: no decrease is left above the scatter in f's values "
             f"({search.scatter:.1e}). That is large, so the minimum and the Hessian are those of a "

@@ -122,7 +122,7 @@ class Divergence:
         """
         problem, lowest = self._problem, point.value
         axis = np.arange(point.x.size) == np.argmax(escaping)
-        with problem.calls.context.tolerating(ArithmeticError, ValueError):
+        with problem.calls.context.far_probes():
             for factor in _FACTORS:
                 value = problem.feasible_set.project(point, np.where(axis, factor, 1) * point.x)[1]
                 if value > lowest + _SLIGHT * problem.trials.progress(point.value):

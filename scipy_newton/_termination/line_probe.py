@@ -45,11 +45,6 @@ _CANCELLED = 1e3 * EPSILON
 _FURTHER = 1.05
 
 
-def far_probes(problem: Problem) -> AbstractContextManager[None]:
-    """Points far from x are our own idea, so an arithmetic error at one counts as NaN."""
-    return problem.calls.context.tolerating(ArithmeticError, ValueError)
-
-
 class Walk(NamedTuple):
     """What a line showed."""
 
@@ -86,7 +81,7 @@ class LineProbe:
 
     def _guard(self, step: Array) -> AbstractContextManager[None]:
         near = (np.abs(step) <= np.maximum(np.abs(self._point.x), 1.0)).all()
-        return nullcontext() if near else far_probes(self._problem)
+        return nullcontext() if near else self._problem.calls.context.far_probes()
 
     def walk(self, step: Array, follows_valley: bool) -> Walk:
         """Stride outward until f rises."""
@@ -177,7 +172,7 @@ class LineProbe:
         """
         point, stride = self._point, self.stride
         end, moved, distance, previous = level * _FARTHEST, math.inf, math.inf, point.x
-        with far_probes(self._problem):
+        with self._problem.calls.context.far_probes():
             while level < end and moved > 1.01 * self.stride * level:
                 ahead = min(level * stride, end) if moved == math.inf else math.sqrt(level * moved)
                 x, value = self.at(ahead * step)

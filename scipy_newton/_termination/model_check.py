@@ -12,7 +12,6 @@ from scipy_newton._core.problem import Problem
 from scipy_newton._derivatives.step_basis import headroom
 from scipy_newton._linalg.dense import eigen, row_lengths
 from scipy_newton._linalg.generic import generic_weights
-from scipy_newton._termination.line_probe import far_probes
 
 # Along each direction, the step is long enough for a predicted rise of this many times the noise,
 _RISE = 1e5
@@ -85,7 +84,7 @@ class ModelCheck:
             return directions[:0]
         steps = directions * np.sqrt(self._rise / np.abs(curvatures))[:, None]
         rows, columns = np.tril_indices(len(steps), -1)
-        with far_probes(self._problem):
+        with self._problem.calls.context.far_probes():
             own, pairs = (
                 np.array([self._change(step) + self._change(-step) for step in group])
                 for group in (steps, steps[rows] + steps[columns])

@@ -82,7 +82,9 @@ class OptimalityCheck:
         unsure = trusted and not derivatives.exact_gradient and not check.holds_further()
         probes.follows_valleys = unsure or not (trusted or kinked)
         # An error in the multipliers fakes curvature, in the model and its check alike.
-        faked = probes.unmoved and not (derivatives.exact_gradient or _spans_free_variables(point))
+        faked = probes.unmoved and not (
+            derivatives.exact_gradient or point.model.free.only_bounds_active
+        )
         if doubtful is None or stalled or faked or (unsure and not worthwhile):
             doubtful = probes.all_directions()
         escapes = problem.feasible_set.escape_directions(point)
@@ -191,7 +193,7 @@ class OptimalityCheck:
         """The least change in f that counts."""
         problem, model = self._problem, point.model
         noise, measured = model.noise, problem.noise.level(point.value)
-        seen = max(abs(point.value), problem.trials.progress(point.value))
+        seen = problem.magnitude(point.value)
         conceded = min(model.resolution, 10 * _HARMLESS * seen) if stalled else model.decrement
         if noise > max(_UNSEEN * measured, _HARMLESS * seen):
             noise = min(noise, _UNSEEN * max(measured, merit_scatter(problem, point)))
@@ -234,11 +236,6 @@ class OptimalityCheck:
             return None
         wider = dataclasses.replace(point, extent=extent)
         return self._problem.derivatives.refreshed(wider, suspect=True)
-
-
-def _spans_free_variables(point: Iterate) -> bool:
-    """Whether no constraint is active but bounds."""
-    return point.model.free.dimension == int(point.model.free.mask.sum())
 
 
 def _besides(point: Iterate, directions: Array, known: Array) -> Array:

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from scipy_newton._base import Array
+from scipy_newton._base import Array, Mask
 from scipy_newton._core.iterate import Iterate
 from scipy_newton._core.problem import Move, Problem
 from scipy_newton._derivatives.stencil import LONGEST
@@ -62,7 +62,7 @@ class Probes:
         self, problem: Problem, point: Iterate, threshold: float, worthwhile: float = 0.0
     ) -> None:
         self._problem, self._point, self._model = problem, point, point.model
-        self.threshold, self._worthwhile = threshold, max(threshold, worthwhile)
+        self._threshold, self._worthwhile = threshold, max(threshold, worthwhile)
         self._tolerant = worthwhile > 0
         self._line = LineProbe(problem, point, threshold)
         self.follows_valleys = False  # whether to do so even where f seems to be a parabola
@@ -71,9 +71,7 @@ class Probes:
         self.flat: list[Array] = []  # directions in which f is not the parabola that H describes
         self.level: list[Array] = []  # steps along which f never rises, though it does behind
         self.distant: list[Array] = []  # steps at which f, level until then, rises both ways
-        self._spans: list[
-            Array
-        ] = []  # steps along soft directions, to where f first rises if it does
+        self._spans: list[Array] = []  # steps along soft directions, as far as f stays level
         self._blended_count = 0  # how many of those have been tried together already
 
     def all_directions(self) -> Array:
@@ -97,7 +95,7 @@ class Probes:
 
     def lower_point(self, directions: Array) -> Iterate | None:
         """A clearly lower point along one of the directions."""
-        soft = np.array([self._is_soft(direction) for direction in directions], dtype=bool)
+        soft = self._are_soft(directions)
         if soft.sum() >= _MANY:
             lower, symmetric = self._blended(self._sized(directions[soft]), 2)
             if lower is not None:
@@ -116,16 +114,14 @@ class Probes:
 
     def lower_point_nearby(self) -> Iterate | None:
         """The same along other lines, for use once some direction has proved flat."""
-        axes, value = self._axes(), self._point.value
+        axes = self._axes()
         # Under heavy noise, one difference across a jump can make any variable look stiff.
-        noisy = self.threshold > _HEAVY * max(abs(value), self._problem.trials.progress(value))
-        if not (
-            self.unmoved or noisy
-        ):  # a flat face with many soft axes is all too common, and costly
-            axes = axes[np.array([self._is_soft(axis) for axis in axes], dtype=bool)]
-            axes = axes[: len(axes) * (len(axes) < _MANY)]
-        lower = self.lower_point(axes) or self._between()
-        return lower or (self._afar() if self.unmoved or noisy else None)
+        noisy = self._threshold > _HEAVY * self._problem.magnitude(self._point.value)
+        if self.unmoved or noisy:
+            return self.lower_point(axes) or self._between() or self._afar(axes)
+        soft = axes[self._are_soft(axes)]
+        # A flat face with many soft axes is all too common, and costly to search.
+        return (self.lower_point(soft) if len(soft) < _MANY else None) or self._between()
 
     def _between(self) -> Iterate | None:
         """The same along blends of the soft directions that have been searched.
@@ -140,18 +136,21 @@ class Probes:
         repeated = np.tril(np.abs(units @ units.T) > _PARALLEL, -1).any(axis=1)
         return self._blended(spans[~repeated], 4)[0] if (~repeated).sum() > 1 else None
 
-    def _afar(self) -> Iterate | None:
+    def _afar(self, axes: Array) -> Iterate | None:
         """The same along the flat directions and the axes, from steps that ignore f's noise."""
-        for direction in np.vstack([*self.flat, self._axes()]):
+        for direction in np.vstack([*self.flat, axes]):
             step = _FIRST_STEP[1] * headroom(direction[None], self._point.size)[0] * direction
             if lower := self._lower(self._walks(step, True)[-1]):
                 return lower
         return None
 
+    def _are_soft(self, directions: Array) -> Mask:
+        return np.array([self._is_soft(direction) for direction in directions], dtype=bool)
+
     def _is_soft(self, direction: Array) -> bool:
         size = length(direction * self._model.scale)
         first = self._first_step(direction)
-        invisible = abs(self._curvature(first)) < self.threshold
+        invisible = abs(self._curvature(first)) < self._threshold
         return (
             invisible or abs(self._curvature(direction)) < self._model.free.softness * size * size
         )
@@ -222,12 +221,14 @@ class Probes:
         line, point = self._line, self._point
         if (np.abs(step) <= LONGEST * line.reach).all():
             return False
-        with self._problem.calls.context.tolerating(ArithmeticError, ValueError):
+        with self._problem.calls.context.far_probes():
             near, far = (
                 sum(line.at(sign * times * step)[1] - point.value for sign in (1, -1))
                 for times in (1, _BEYOND)
             )
-        return bool(far > 2 * _BEYOND * max(near, self.threshold) or near > _PLAIN * self.threshold)
+        return bool(
+            far > 2 * _BEYOND * max(near, self._threshold) or near > _PLAIN * self._threshold
+        )
 
     def _walks(self, step: Array, follows_valley: bool) -> list[Walk]:
         """Both ways along a line, unless the first finds a lower point."""
@@ -249,7 +250,7 @@ class Probes:
     def _first_step(self, direction: Array) -> Array:
         """Where the model expects a clear rise, within sensible fractions of x."""
         unit = float(headroom(direction[None], self._point.size)[0])
-        factor = np.sqrt(2 * _FIRST_RISE * self.threshold / np.abs(self._curvature(direction)))
+        factor = np.sqrt(2 * _FIRST_RISE * self._threshold / np.abs(self._curvature(direction)))
         step: Array = min(max(factor, _FIRST_STEP[0] * unit), _FIRST_STEP[1] * unit) * direction
         return step
 
@@ -257,7 +258,7 @@ class Probes:
         """The first step, cut back while it leaps over where f starts to move."""
         line = self._line
         for _ in range(_CUTS):
-            if not line.at(step)[1] - self._point.value > line.stride**4 * self.threshold:
+            if not line.at(step)[1] - self._point.value > line.stride**4 * self._threshold:
                 break
             step = step / line.stride
         return step
@@ -266,7 +267,7 @@ class Probes:
         """With an exact gradient, a parabola that holds on one side holds on the other."""
         problem, point, predicted = self._problem, self._point, self._curvature(step) / 2
         inside = min(problem.box.room(point.x, step), problem.box.room(point.x, -step)) >= 1
-        if not (problem.derivatives.exact_gradient and inside and predicted > 10 * self.threshold):
+        if not (problem.derivatives.exact_gradient and inside and predicted > 10 * self._threshold):
             return False
         rise = self._line.at(step)[1] - point.value
         linear = float(self._model.gradient @ (step * self._model.scale))
@@ -287,7 +288,7 @@ class Probes:
             expected = self._curvature(multiple * step)
             if not np.isfinite(seen):
                 return False
-            if not max(abs(seen), abs(expected)) < 10 * self.threshold:
+            if not max(abs(seen), abs(expected)) < 10 * self._threshold:
                 return not expected / 2 < seen < 2 * expected or self._climbs_out(multiple * step)
             multiple *= line.stride
         return bool(multiple > shortest)

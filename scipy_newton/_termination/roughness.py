@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -17,7 +18,6 @@ from scipy_newton._derivatives.noise import measure_noise, scatter_along
 from scipy_newton._derivatives.step_basis import headroom
 from scipy_newton._linalg.generic import generic_weights
 from scipy_newton._termination.kinks import halved_windows
-from scipy_newton._termination.line_probe import far_probes
 
 # Rounding shows along a line of this fraction of the variables' sizes.
 _SHORT_LINE = 1e-9
@@ -113,9 +113,9 @@ def between_jumps(problem: Problem, point: Iterate) -> Iterate | None:
         return None
     values, box, x = _merits(problem, point), problem.box, point.x
     step = np.minimum(_WIDE * point.size, box.clearance(x) / 2) * generic_weights(x.size)
-    largest = max(abs(point.value), problem.trials.progress(point.value))  # else it is a wall
+    largest = problem.magnitude(point.value)  # else it is a wall
     jumps: list[float] = []
-    with far_probes(problem):
+    with problem.calls.context.far_probes():
         if (least := _least_jump(values, point, step)) is None:
             return None
         for side in (step, -step):
@@ -157,15 +157,20 @@ def is_discontinuous(problem: Problem, point: Iterate, scatter: float) -> bool:
     values, box, x = _merits(problem, point), problem.box, point.x
     step = _WIDE * point.size * generic_weights(x.size)
     lines = (box.turned_inward(x, reach * side) for reach in _REACHES for side in (step, -step))
-    with far_probes(problem):
+    with problem.calls.context.far_probes():
         return any(_jump_on(values, x, line, _SHARE * scatter) for line in lines)
+
+
+def _fourth_differences(values: Batch, x: Array, line: Array, halvings: int) -> Iterator[float]:
+    """The largest one on the line, and then after each halving."""
+    windows = halved_windows(lambda at: values(x + at[:, None] * line), np.linspace(0.1, 1.0, 9))
+    return (largest for _, largest in itertools.islice(windows, halvings + 1))
 
 
 def _jump_on(values: Batch, x: Array, line: Array, least: float) -> float:
     """The height of a jump on the line, or 0 if halving makes its fourth differences fade."""
-    windows = halved_windows(lambda at: values(x + at[:, None] * line), np.linspace(0.1, 1.0, 9))
     first = 0.0
-    for _, largest in itertools.islice(windows, _HALVINGS + 1):
+    for largest in _fourth_differences(values, x, line, _HALVINGS):
         first = first or largest
         if not largest > max(least, _FADED * first):
             return 0.0
@@ -183,7 +188,7 @@ def _above_jumps(
 ) -> Iterate | None:
     """Noise shows again and again, on both sides, so every line of the survey has to meet some."""
     values, box, known = _merits(problem, point), problem.box, problem.noise.level(point.value)
-    largest = _SMALL * max(abs(point.value), problem.trials.progress(point.value))
+    largest = _SMALL * problem.magnitude(point.value)
     size = np.minimum(point.size, np.maximum(np.abs(point.x), 1.0))  # a far start is no guide
     for fraction in lines:
         levels: list[float] = []
@@ -204,8 +209,7 @@ def _above_jumps(
 
 def _is_smooth_on(values: Batch, x: Array, line: Array) -> bool:
     """Whether scatter is only f's own shape, whose fourth differences fall 16-fold per halving."""
-    windows = halved_windows(lambda at: values(x + at[:, None] * line), np.linspace(0.1, 1.0, 9))
-    sizes = [largest for _, largest in itertools.islice(windows, 3)]
+    sizes = list(_fourth_differences(values, x, line, 2))
     return sizes[2] < _SMOOTH * sizes[0]
 
 
