@@ -38,11 +38,14 @@ class OpenBounds:
         self._any |= found
         return found
 
-    def narrowed(self, whole: Polytope, region: Polytope) -> Polytope:
-        """A region of the whole polytope, less what lies too near an open bound."""
-        if not self._any:
+    def narrowed(self, whole: Polytope, region: Polytope, most: float = 1.0) -> Polytope:
+        """A region of the whole polytope, less what lies too near an open bound.
+
+        A step in it covers at `most` this fraction of the distance to any bound.
+        """
+        if not self._any and most == 1:
             return region
-        lower, upper = np.where(self._fractions > 0, self._fractions, 1.0)
+        lower, upper = np.minimum(np.where(self._fractions > 0, self._fractions, 1.0), most)
         box = Box(
             np.maximum(region.box.lower, lower * whole.box.lower),
             np.minimum(region.box.upper, upper * whole.box.upper),

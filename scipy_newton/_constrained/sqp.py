@@ -22,6 +22,9 @@ from scipy_newton._linalg.quadratic_program import Quadratic, Solution, solve_qu
 
 # The first radius, in natural units.
 _FIRST_RADIUS = 4.0
+# A first step on a guessed Hessian covers at most this fraction of the distance to a bound. A
+# curvature that is small by accident would throw its variable there, perhaps into another basin.
+_FIRST_FRACTION_TO_BOUND = 0.5
 # Below this radius, a step is lost in the rounding of x.
 _SMALLEST_RADIUS = 1e-14
 # A step that has to lower f must gain this fraction of the predicted decrease.
@@ -204,9 +207,12 @@ class Sqp:
     def _limited_solution(self, point: ConstrainedIterate, quadratic: Quadratic) -> Solution:
         linearisation = point.linearisation
         hint = None if point.active is None else linearisation.active_set(*point.active)
+        known = point.first_order.hessians
+        untried = known is not None and known.origin is None and known.age == 1 and point.feasible
+        most = _FIRST_FRACTION_TO_BOUND if untried else 1.0
         while True:
             region = self._open_bounds.narrowed(
-                linearisation.polytope, linearisation.within(self.radius)
+                linearisation.polytope, linearisation.within(self.radius), most
             )
             solution = solve_quadratic(quadratic, region, hint)
             overshoot = self._limits.overshoot(solution.step * linearisation.units)
@@ -218,6 +224,8 @@ class Sqp:
         self, point: ConstrainedIterate, step: Array, predicted: float, noise: float
     ) -> bool:
         """Whether the step is expected to cut the violation or, with none to cut, f."""
+        if not length(step) > 0:  # where f is 0 it has no noise, and a step can underflow
+            return False
         if predicted > noise and point.feasible:
             return True
         linearisation, measure = point.linearisation, self._filter.measure
