@@ -176,5 +176,5 @@ class ConvergenceTest:
     ) -> Verdict:
         verdict = self._optimality.confirm(point, reason, stalled, worthwhile)
         if isinstance(verdict, Step) and verdict.outcome is Outcome.ACCEPTED:
-            self._last_steps.forget()
+            self._last_steps.keep_below(verdict.point.value)
         return verdict

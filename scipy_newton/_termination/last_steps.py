@@ -33,6 +33,7 @@ class LastSteps:
     def __init__(self, problem: Problem, tolerances: Tolerances) -> None:
         self._problem, self._tolerances = problem, tolerances
         self._before = math.inf
+        self._ceiling = math.inf  # what they may not raise f above
         self._made: Array | None = None  # where the last of them led
 
     def forget_unless_at(self, point: Iterate) -> None:
@@ -43,6 +44,10 @@ class LastSteps:
     def forget(self) -> None:
         """The run has moved on, so a later answer starts afresh."""
         self._before = math.inf
+
+    def keep_below(self, value: float) -> None:
+        """Start afresh from a point that a probe found, and never give its gain back."""
+        self._before, self._ceiling = math.inf, value
 
     def take(self, point: Iterate, at_floor: bool) -> Step | None:
         """A whole Newton step at the floor, and otherwise only the step onto the limits."""
@@ -67,7 +72,9 @@ class LastSteps:
         if suspicious and (better := problem.derivatives.with_measured_noise(point)):
             self.forget()
             return improved(better)
-        if not value <= min(point.value + _ALLOWED_RISE * model.noise, problem.trials.ceiling):
+        if not value <= min(
+            point.value + _ALLOWED_RISE * model.noise, problem.trials.ceiling, self._ceiling
+        ):
             return None
         kind = Move.NEGLIGIBLE if moves_within(model, _SAME_HESSIAN * point.size) else Move.STEP
         new = problem.objective.move(point, x, value, kind)

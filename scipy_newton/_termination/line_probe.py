@@ -80,7 +80,7 @@ class LineProbe:
         return self._recent[key]
 
     def _guard(self, step: Array) -> AbstractContextManager[None]:
-        near = (np.abs(step) <= np.maximum(np.abs(self._point.x), 1.0)).all()
+        near = (np.abs(step) <= np.maximum(np.abs(self._point.x), 1.0) / 2).all()
         return nullcontext() if near else self._problem.calls.context.far_probes()
 
     def walk(self, step: Array, follows_valley: bool) -> Walk:

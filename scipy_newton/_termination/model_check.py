@@ -27,6 +27,8 @@ _LONGEST = 1e-2
 _CLEAR = 1e3
 # The model holds if it predicts a change in f to this fraction.
 _AGREEMENT = 0.2
+# If it misses by more than this fraction, it has to hold on the other side too.
+_ROUGH = 2e-3
 # Directions are tested together if the rises that they allow are within this factor.
 _GROUP = 100.0
 # The curvature is measured again, from values, over at most this many directions.
@@ -50,6 +52,7 @@ class ModelCheck:
         if vanished:
             self._rise = max(_RISE_FROM_ZERO * model.noise, _DECREMENTS * point.value)
         self.accurate = True  # whether f has followed the model as closely as it should
+        self.mispredicted: list[Array] = []  # the steps of clear curvature along which it has not
         self.faulted = False  # whether it has failed to follow it along any step
         self.miss = math.inf  # by how much the last check failed to predict f
 
@@ -65,7 +68,7 @@ class ModelCheck:
             return None
         accurate, miss = self.accurate, self.miss
         found = [step for group in groups for step in self._mispredicted(group)]
-        self.accurate, self.miss = accurate, miss
+        self.accurate, self.miss, self.mispredicted = accurate, miss, found
         return np.vstack([doubtful, *found])
 
     def holds_further(self) -> bool:
@@ -179,13 +182,25 @@ class ModelCheck:
     def _predicts(self, step: Array, conjugate: Array) -> bool:
         """Whether f follows the model over `step` plus a generic combination of conjugate ones."""
         if len(conjugate):
-            step = self._inward(step + generic_weights(len(conjugate), 1) @ conjugate)
+            blend = generic_weights(len(conjugate), 1) @ conjugate
+            step = self._inward(step + blend)
+        if not self._predicts_once(step, len(conjugate)):
+            return False
+        # An error in a differenced Hessian can cancel a cubic term, but only on one side.
+        size = sum(map(abs, self._terms(step)))
+        rough = self.miss > SIGNIFICANT * self._model.noise + _ROUGH * size
+        lucky = rough and self._problem.derivatives.differenced_curvature
+        return not lucky or self._predicts_once(
+            self._inward(-(blend if len(conjugate) else step)), len(conjugate)
+        )
+
+    def _predicts_once(self, step: Array, count: int) -> bool:
         linear, quadratic = self._terms(step)
         self.miss = abs(self._change(step) - linear - quadratic)
         excess, size = self.miss - SIGNIFICANT * self._model.noise, abs(linear) + abs(quadratic)
         self.accurate = excess <= self._point.curvature.accuracy * size
         # The error allowed to the whole must not be able to hide that of any one direction.
-        holds = excess <= min(_AGREEMENT, 1 / max(4 * len(conjugate), 1)) * size
+        holds = excess <= min(_AGREEMENT, 1 / max(4 * count, 1)) * size
         self.faulted |= not holds
         return holds
 

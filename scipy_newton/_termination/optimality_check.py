@@ -87,6 +87,7 @@ class OptimalityCheck:
         )
         if doubtful is None or stalled or faked or (unsure and not worthwhile):
             doubtful = probes.all_directions()
+        probes.suspects = [*null, *(check.mispredicted if point.model.convex else doubtful)]
         escapes = problem.feasible_set.escape_directions(point)
         if lower := probes.lower_point(np.vstack([escapes, null, _besides(point, doubtful, null)])):
             return self._go_lower(point, lower, kinked, explained=trusted or kinked)
@@ -95,7 +96,11 @@ class OptimalityCheck:
         if (probes.flat or len(null)) and (lower := probes.lower_point_nearby()):
             return self._go_lower(point, lower, kinked, explained=True)
         # Unsuspected noise looks like flatness, and so does a variable whose size is misjudged.
-        if probes.flat and noisy and (better := derivatives.with_measured_noise(point)):
+        if (
+            (probes.flat or check.mispredicted)
+            and noisy
+            and (better := derivatives.with_measured_noise(point))
+        ):
             return improved(better)
         if better := self._resized(point, probes.distant):
             return improved(better)
@@ -117,7 +122,12 @@ class OptimalityCheck:
             free = point.model.free
             return self._at_kink(point, free.dimension == 1 == int(free.mask.sum()))
         if not (trusted and accurate) and (warning := diagnosis.curvature_fault(problem, point)):
+            probes.suspects = [*probes.all_directions()]
+            if lower := probes.lower_point(probes.all_directions()) or probes.lower_by_descent():
+                return self._go_lower(point, lower, kinked, explained=True)
             return TerminationReason(Status.CONVERGED, f"Converged: {reason}.{warning}")
+        if lower := probes.lower_by_descent():
+            return self._go_lower(point, lower, kinked, explained=True)
         running = self._divergence.running_off(point, probes.level, bool(flat))
         if running.any() and not _determines_any(point, [*flat, *probes.level]):
             return self._divergence.escape(point, running)

@@ -13,6 +13,7 @@ from scipy_newton._derivatives.stencil import LONGEST
 from scipy_newton._derivatives.step_basis import headroom
 from scipy_newton._linalg.dense import length, row_lengths
 from scipy_newton._linalg.generic import generic_weights
+from scipy_newton._termination.descent import descend_nearby
 from scipy_newton._termination.line_probe import LineProbe, Walk
 
 # The first step along a line has a predicted rise of this many times the threshold.
@@ -23,6 +24,8 @@ _FIRST_STEP = (1e-11, 1e-3)
 _CUTS = 4
 # f follows the model along a line if it misses the predicted rise by less than this fraction.
 _CLOSE = 0.05
+# If it only does so roughly, it is tested again at this multiple of the distance.
+_AGAIN = 4.0
 # A valley along which f first shows a rise after this fraction of x is as good as level.
 _UNDETERMINED = 1e-2
 # From this many soft directions on, they are tried together before they are tried one by one.
@@ -73,6 +76,8 @@ class Probes:
         self.distant: list[Array] = []  # steps at which f, level until then, rises both ways
         self._spans: list[Array] = []  # steps along soft directions, as far as f stays level
         self._blended_count = 0  # how many of those have been tried together already
+        self.suspects: list[Array] = []  # directions whose curvature is null or was mispredicted
+        self._rising: list[Array] = []  # steps at which f rises, but not as the model says
 
     def all_directions(self) -> Array:
         """The Newton step, the eigenvectors of the free variables, and the ways off the bounds."""
@@ -122,6 +127,12 @@ class Probes:
         soft = axes[self._are_soft(axes)]
         # A flat face with many soft axes is all too common, and costly to search.
         return (self.lower_point(soft) if len(soft) < _MANY else None) or self._between()
+
+    def lower_by_descent(self) -> Iterate | None:
+        """The same by Newton steps from nearby, where f has risen only at a higher order."""
+        if self.level or not self._rising:
+            return None
+        return descend_nearby(self._problem, self._point, np.array(self._rising), self._worthwhile)
 
     def _between(self) -> Iterate | None:
         """The same along blends of the soft directions that have been searched.
@@ -192,8 +203,9 @@ class Probes:
         )
 
     def _along(self, direction: Array) -> Iterate | None:
+        unexplained = any(np.array_equal(direction, other) for other in self.suspects)
         step = self._shortened(self._first_step(direction))
-        if self._rises_as_predicted(step):
+        if not unexplained and self._rises_as_predicted(step):
             return None
         if flat := self._is_flat(step):
             self.flat.append(direction)
@@ -207,6 +219,8 @@ class Probes:
         if soft:
             rises = min(distances) < math.inf
             self._spans.append(min(distances) * step if rises else self._sized(step[None])[0])
+        if (flat or unexplained) and max(distances) < math.inf and not walks[0].valley:
+            self._rising.append(min(distances) * step)
         if max(distances) < math.inf:
             if not walks[0].valley and self._is_distant(min(distances) * step):
                 self.distant.append(min(distances) * step)
@@ -218,14 +232,10 @@ class Probes:
 
     def _is_distant(self, step: Array) -> bool:
         """Whether the step is long, and f goes on rising beyond it faster than rounding would."""
-        line, point = self._line, self._point
-        if (np.abs(step) <= LONGEST * line.reach).all():
+        if (np.abs(step) <= LONGEST * self._line.reach).all():
             return False
         with self._problem.calls.context.far_probes():
-            near, far = (
-                sum(line.at(sign * times * step)[1] - point.value for sign in (1, -1))
-                for times in (1, _BEYOND)
-            )
+            near, far = self._second_difference(step), self._second_difference(_BEYOND * step)
         return bool(
             far > 2 * _BEYOND * max(near, self._threshold) or near > _PLAIN * self._threshold
         )
@@ -284,14 +294,23 @@ class Probes:
         vanished = self._problem.trials.is_negligible(point.value)
         multiple = shortest = min(line.stride**2, room) if vanished else 1.0
         while 1 <= multiple <= room:
-            seen = sum(line.at(sign * multiple * step)[1] for sign in (1, -1)) - 2 * point.value
+            seen = self._second_difference(multiple * step)
             expected = self._curvature(multiple * step)
             if not np.isfinite(seen):
                 return False
             if not max(abs(seen), abs(expected)) < 10 * self._threshold:
-                return not expected / 2 < seen < 2 * expected or self._climbs_out(multiple * step)
+                if not expected / 2 < seen < 2 * expected or self._climbs_out(multiple * step):
+                    return True
+                if abs(seen / expected - 1) < _CLOSE or _AGAIN * multiple > room:
+                    return False
+                # A quartic meets a parabola at one distance, so a rough match needs a second.
+                growth = self._second_difference(_AGAIN * multiple * step) / seen
+                return abs(growth / _AGAIN**2 - 1) > 1 / 2
             multiple *= line.stride
         return bool(multiple > shortest)
+
+    def _second_difference(self, step: Array) -> float:
+        return self._line.at(step)[1] + self._line.at(-step)[1] - 2 * self._point.value
 
     def _climbs_out(self, step: Array) -> bool:
         """Whether the rise is only that of leaving a level valley, which differences can miss."""
