@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import copy
 import math
 
 import numpy as np
 
 from scipy_newton._base import Array, Mask
+from scipy_newton._linalg.box import Box
 from scipy_newton._linalg.dense import all_of, any_of, length
 from scipy_newton._unconstrained.box_model import BoxModel
 
@@ -31,6 +33,14 @@ def bounded_step(model: BoxModel, radius: float) -> Array:
     if model.decrease(step) >= model.decrease(cauchy):
         return step
     return _by_active_sets(model, cauchy, ~_on_bound(model, cauchy), radius)[0]
+
+
+def confined_step(model: BoxModel, radius: float, limits: Array) -> Array:
+    """The same with each variable also kept within its limit."""
+    confined, box = copy.copy(model), model.box
+    limits = np.maximum(limits, np.abs(model.free.landing))
+    confined.box = Box(np.maximum(box.lower, -limits), np.minimum(box.upper, limits))
+    return bounded_step(confined, radius)
 
 
 def _by_active_sets(model: BoxModel, step: Array, free: Mask, radius: float) -> tuple[Array, bool]:

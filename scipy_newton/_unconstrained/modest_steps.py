@@ -6,15 +6,12 @@ term can make the region huge, and f then falls whatever becomes of the other va
 
 from __future__ import annotations
 
-import copy
-
 import numpy as np
 
 from scipy_newton._base import Array
 from scipy_newton._core.quadratic_model import QuadraticModel
-from scipy_newton._linalg.box import Box
 from scipy_newton._linalg.dense import length
-from scipy_newton._unconstrained.bounded_step import bounded_step
+from scipy_newton._unconstrained.bounded_step import bounded_step, confined_step
 from scipy_newton._unconstrained.box_model import BoxModel
 
 # A scaled eigenvalue below this is more than what standing beside a curved valley brings.
@@ -57,7 +54,7 @@ class ModestSteps:
         idle = (slopes * sizes < _NEGLIGIBLE * best) & (steep and best > _VISIBLE * model.noise)
         if (np.abs(step) <= np.where(idle, _IDLE_LIMIT * sizes, limits)).all():
             return step
-        step = _confined_step(model, radius, np.where(idle, np.minimum(slopes, limits), limits))
+        step = confined_step(model, radius, np.where(idle, np.minimum(slopes, limits), limits))
         self._held_back = bool((np.abs(step) >= limits).any()) and not idle.any()
         return step
 
@@ -75,10 +72,3 @@ class ModestSteps:
 
 def _indefinite(model: QuadraticModel, limit: float = _INDEFINITE) -> bool:
     return not model.convex and bool(model.free.factor.eigenvalues[0] < limit)
-
-
-def _confined_step(model: BoxModel, radius: float, limits: Array) -> Array:
-    confined, box = copy.copy(model), model.box
-    limits = np.maximum(limits, np.abs(model.free.landing))
-    confined.box = Box(np.maximum(box.lower, -limits), np.minimum(box.upper, limits))
-    return bounded_step(confined, radius)

@@ -18,6 +18,7 @@ from scipy_newton._termination.roughness import JumpWatch
 from scipy_newton._termination.valley import valley_correction
 from scipy_newton._unconstrained.extrapolation import BEATS_MODEL, extrapolated
 from scipy_newton._unconstrained.modest_steps import ModestSteps
+from scipy_newton._unconstrained.wall_step import step_along_wall
 
 # Takes a model and a radius, and gives a scaled step.
 StepRule: TypeAlias = Callable[[Any, float], Array]
@@ -54,6 +55,8 @@ _PATIENCE = 2
 _NEAR_NOISE = 1e5
 # So may one that promised less than this fraction of f, if f is computed in single precision.
 _SINGLE_PRECISION = 1e-6
+# A wall is in the way if it blocks a step that promises below this share of the Newton decrement.
+_BLOCKED = 1e-2
 
 
 class StepModels(Protocol):
@@ -99,12 +102,16 @@ class TrustRegion:
             self.radius = self._first_radius(point, model)
         # A radius left by other points must not hide a decrease in this one's noise.
         self.radius = max(self.radius, model.visible_radius())
-        opening, rejections = self.radius, 0
+        opening, rejections, failures = self.radius, 0, self._problem.trials.failures
         while True:
             step = self._limited_step(model)
             predicted = model.decrease(step)
+            least = model.noise
+            # Against a wall, steps whose part across it rounds away could go on without end.
+            if self._problem.trials.failures > failures:
+                least = max(least, min(_NEAR_NOISE * least, model.decrement / _NEAR_NOISE))
             # Where f is 0 it has no noise, and only underflow limits how short a step can be.
-            if not (predicted > model.noise and step.dot(step) > TINY):
+            if not (predicted > least and step.dot(step) > TINY):
                 self.radius = opening
                 return stalled(point)
             if new := self._attempt(point, model, step, predicted):
@@ -207,6 +214,7 @@ class CorrectedTrustRegion(TrustRegion):
         self._miss = math.nan  # by how much the last trial fell short of its predicted decrease
         self._first = True  # whether no step has been tried yet
         self._guessed = False  # whether the last step's Hessian came of secant updates alone
+        self._at_wall: Array | None = None  # the last x from which a step along a wall was sought
 
     def advance(self, point: Iterate) -> Step:
         """Quasi-Newton steps are taken whole, and their radius says nothing of Newton's."""
@@ -261,6 +269,12 @@ class CorrectedTrustRegion(TrustRegion):
         trial = super()._trial(point, model, step, predicted)
         actual = point.value - trial[1]
         self._miss = predicted - actual
+        blocked = math.isnan(actual) and predicted < _BLOCKED * model.decrement
+        if blocked and point.x is not self._at_wall:
+            self._at_wall = point.x
+            if along := step_along_wall(self._problem, self._limits, point, step, predicted):
+                self.radius = length((along[0] - point.x) * model.scale)
+                return along
         softness = abs(model.curvature_along(step)) / float(step @ step)
         wanted = GOOD if softness < _NARROW else POOR * (softness < _SOFT)
         clear = predicted > _NEAR_NOISE * model.noise and not point.curvature.guessed
