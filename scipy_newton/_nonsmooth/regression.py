@@ -50,6 +50,8 @@ _PRECISION = 0.08
 _MOST_SAMPLES = 24
 # A curvature is evidence once it is this many times its standard error.
 _RESOLVED = 4.0
+# Beyond the ellipsoid, f has to rise as the fit predicts to within this factor.
+_MISMATCH = 10.0
 # The search gives up after this many rounds.
 _ROUNDS = 15
 # A residual's weight is 1 / (1 + (r / cσ)²) with this c (Cauchy's loss, 95% efficient).
@@ -134,9 +136,23 @@ class Regression:
             if change > _SETTLED or length(step) > _CENTRAL:
                 continue
             if curvatures[0] * _PRECISION > fit.error or wanted >= _MOST_SAMPLES * coefficients:
-                return bool(curvatures[0] > _RESOLVED * fit.error)
+                return bool(curvatures[0] > _RESOLVED * fit.error) and self._holds_beyond()
             wanted *= 2
         return False
+
+    def _holds_beyond(self) -> bool:
+        """Whether f follows the fit beyond each axis. Nearby, a quadratic fits the foot of eˣ."""
+        axes = np.vstack([self._axes, -self._axes])
+        rises = np.einsum("ij,ij->i", axes @ self.hessian, axes) / 2
+        multiples = np.minimum(
+            2 * np.sqrt(_RISE * self.scatter / rises), headroom(axes, self._size)
+        )
+        steps, predicted = multiples[:, None] * axes, multiples**2 * rises
+        inside = (self._box.clip(self.centre + steps) == self.centre + steps).all(axis=1)
+        tested = inside & (predicted > _RISE * self.scatter)
+        values = self._evaluate(np.vstack([self.centre, self.centre + steps[tested]]))
+        ratios = (values[1:] - values[0]) / predicted[tested]
+        return not ((ratios < 1 / _MISMATCH) | (ratios > _MISMATCH)).any()
 
     def lowest(self, x: Array, value: float) -> tuple[Array, float]:
         """The answer and its value, given those of the last iterate.

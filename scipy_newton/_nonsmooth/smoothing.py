@@ -18,6 +18,8 @@ from scipy_newton._termination.roughness import is_discontinuous
 _MOST_VARIABLES = 12
 # Noise that comes of no jumps is heavy from this fraction of f's scale and its decrease so far.
 _HEAVY = 1e-4
+# Jumps below this fraction are only rounding.
+_ROUNDING = 1e-13
 # A stencil will do if its longest steps raise f by this many times the noise in every direction.
 _CLEAR = 1e3
 # The regression takes over once the Newton decrement is below this many times the noise.
@@ -48,7 +50,8 @@ class Smoothing:
     def _is_needed(self, point: Iterate) -> bool:
         problem = self._problem
         noise = problem.noise.level(point.value)
-        if not (problem.noise.rough or noise > _HEAVY * problem.magnitude(point.value)):
+        least = _ROUNDING if problem.noise.rough else _HEAVY
+        if not noise > least * problem.magnitude(point.value):
             return False
         if self._attempts == _ATTEMPTS or point.x.size > _MOST_VARIABLES:
             return False

@@ -129,7 +129,9 @@ class OptimalityCheck:
         if lower := probes.lower_by_descent():
             return self._go_lower(point, lower, kinked, explained=True)
         running = self._divergence.running_off(point, probes.level, bool(flat))
-        if running.any() and not _determines_any(point, [*flat, *probes.level]):
+        flat = [*null, *probes.flat_in_themselves()]
+        outward = [step * running for step in probes.level if step[running].any()]
+        if running.any() and not _determines_any(point, [*flat, *outward]):
             return self._divergence.escape(point, running)
         return diagnosis.minimum(problem, point, f"Converged: {reason}.", flat, running)
 

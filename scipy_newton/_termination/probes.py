@@ -34,6 +34,8 @@ _MANY = 3
 _HEAVY = 1e-4
 # Two directions count as one if the cosine between them is above this.
 _PARALLEL = 1 - 1e-6
+# A direction is an axis if every other variable has below this share of it.
+_ALONE = 1e-3
 # A rise far from x is tested again at this multiple of the distance,
 _BEYOND = 5.0
 # unless it is this many times the threshold.
@@ -133,6 +135,20 @@ class Probes:
         if self.level or not self._rising:
             return None
         return descend_nearby(self._problem, self._point, np.array(self._rising), self._worthwhile)
+
+    def flat_in_themselves(self) -> list[Array]:
+        """The flat directions, but for those that only mix a flat variable with firm ones."""
+        shares = [np.abs(direction * self._model.scale) for direction in self.flat]
+        moved = [share > _ALONE * share.max() for share in shares]
+        alone = np.any([mask for mask in moved if mask.sum() == 1], axis=0)
+
+        def only_mixes(direction: Array, mask: Mask) -> bool:
+            if not ((mask & alone).any() and (mask & ~alone).any()):
+                return False
+            rest = direction * ~alone
+            return not (self._is_soft(rest) or self._is_flat(self._first_step(rest)))
+
+        return [d for d, mask in zip(self.flat, moved, strict=True) if not only_mixes(d, mask)]
 
     def _between(self) -> Iterate | None:
         """The same along blends of the soft directions that have been searched.

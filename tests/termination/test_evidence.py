@@ -27,6 +27,26 @@ def test_a_wall_in_the_way_is_named():
     assert "wall" in result.message
 
 
+def channel(x):
+    """Least at (1, 2, 0), and at (c, 2c, 0) if x[0] is held at c."""
+    return np.hypot(1, [x[0] - 1, x[1] - 2 * x[0] + x[2], x[2]]) @ [1, 5, 1]
+
+
+@pytest.mark.parametrize("guard", [1e10, math.nan])
+@pytest.mark.parametrize("start", [[0.1, -6, 1], [0.01, -3, 0], [0.1, -2, -2]])
+def test_a_run_that_meets_a_wall_goes_along_it(start, guard):
+    result = newton(lambda x: guard if x[0] <= 0 else channel(x), start)
+    assert result.success
+    assert_allclose(result.x, [1, 2, 0], atol=1e-6)
+    assert result.nfev < 300
+
+
+def test_a_run_that_a_wall_stops_ends_at_the_lowest_point_on_it():
+    result = newton(lambda x: 1e10 if x[0] <= 2 else channel(x), [2.1, -3, 0])
+    assert result.status is Status.NOT_FINITE
+    assert_allclose(result.x, [2, 4, 0], atol=1e-3)
+
+
 def test_a_distant_smooth_ridge_is_no_wall():
     result = newton(lambda x: np.log1p((x[0] - 1) ** 2) + 5 * np.tanh(x[0] ** 2 / 9), [2.5])
     assert result.success
@@ -79,17 +99,34 @@ def test_rounding_at_a_far_probe_is_no_descent():
 
 
 def test_a_log_variance_that_runs_off_is_a_flagged_success():
-    data = 2 + 0.3 * np.cos(np.arange(40.0))
-
-    def likelihood(parameters):
+    def likelihood(parameters, data):
         variance = 1 + np.exp(parameters[1])
         return np.sum((data - parameters[0]) ** 2 / variance + np.log(variance)) / 2
 
-    result = newton(likelihood, [0.0, 0.0])
-    assert result.success
-    assert result.flat.tolist() == [False, True]
-    assert "x[1]" in result.message
-    assert_allclose(standard_errors(result, kind="nll")[0], 1 / math.sqrt(40), rtol=1e-3)
+    # In one run of forty, the rounding of 1 + eˣ passes for roughness.
+    for phase in [*range(40), 425, 529, 578, 926]:
+        data = 2 + 0.3 * np.cos(np.arange(40.0) + phase)
+        start = np.random.default_rng(phase).normal(size=2) * (phase > 0)
+        result = newton(likelihood, start, args=(data,))
+        assert result.success
+        assert result.flat.tolist() == [False, True]
+        assert "x[1]" in result.message
+        assert_allclose(standard_errors(result, kind="nll")[0], 1 / math.sqrt(40), rtol=1e-3)
+
+
+def test_a_regression_does_not_take_the_foot_of_an_exponential_for_a_bowl():
+    def rough(x):
+        return (
+            (x[0] - 1) ** 2
+            + 1
+            + round(math.exp(x[1]), 5)
+            + 1e-5 * math.sin(1e3 * (300 * x[0] // 1))
+        )
+
+    results = [newton(rough, start) for start in np.random.default_rng(0).normal(size=(8, 2))]
+    assert all(result.success for result in results)
+    assert all(result.flat[1] or result.hess_inv[1, 1] > 1e3 for result in results)
+    assert sum(result.flat[1] for result in results) >= 4
 
 
 def test_an_asymptote_with_nothing_determined_stays_unbounded():

@@ -1,0 +1,140 @@
+"""Random problems made of an awkward shape and a flaw, each drawn from its seed alone."""
+
+import math
+
+import numpy as np
+from scipy.optimize import minimize
+
+import scipy_newton
+
+# Each has a singular Hessian at zero, and falls from there only at third or fourth order.
+SADDLES = [
+    lambda a, b: a**3 + b**2,
+    lambda a, b: b**2 - a**4,
+    lambda a, b: a**2 * b,
+    lambda a, b: a**3 - 3 * a * b**2,
+    lambda a, b: (b - a**2) * (b - 3 * a**2),
+    lambda a, b: a**4 + b**4 - 3 * a**2 * b**2,
+    lambda a, b: a * b**3 + a**4,
+    lambda a, b: a**4 + b**4 - 2.5 * a**3 * b,
+]
+
+
+def bowl(u):
+    return np.sum(np.sqrt(1 + u * u) - 1 + 0.1 * np.sin(u) ** 2)
+
+
+# Each has the least value 0, and no other local minimum.
+SHAPES = {
+    "bowl": bowl,
+    "valley": lambda u: 100 * (u[1] - u[0] ** 2) ** 2 + bowl(u[2:]) + (u[0] - 1) ** 2,
+    "redundant": lambda u: bowl(u[: (u.size + 1) // 2]),
+    "product": lambda u: (u[0] * u[1] - 1) ** 2 + bowl(u[2:]),
+    "ring": lambda u: (u @ u - 1) ** 2,
+    "quartic": lambda u: np.sum(u[:2] ** 4) + bowl(u[2:]),
+    "inflection": lambda u: u[0] ** 3 + u[0] ** 4 + 27 / 256 + bowl(u[1:]),
+    "plateau": lambda u: 1 - np.exp(-3 * u @ u / u.size),
+    "asymptote": lambda u: np.exp(-u[0]) + bowl(u[1:]),
+    "slow asymptote": lambda u: 1 / np.sqrt(1 + u[0] ** 2) + bowl(u[1:]),
+    "kink": lambda u: u[0] * np.sign(u[0].real) + bowl(u - 0.3) - bowl(np.array([0.3])),
+}
+FLAWS = ["none", "wall", "nan", "noise", "steps", "jumps", "single", "bounds", "wrong jac", "tol"]
+
+
+class Case:
+    """A function of y, which the solver sees with its flaw, in x = origin + y / units."""
+
+    def __init__(self, seed):
+        self.random = random = np.random.default_rng(seed)
+        size = int(random.choice([2, 2, 3, 4, 7, 12]))
+        self.shape = str(random.choice([*SHAPES, "saddle", "saddle"]))
+        self.flaw = str(random.choice(["none", *FLAWS]))
+        self.with_jac = bool(random.integers(2)) or self.flaw == "wrong jac"
+        self.saddle = SADDLES[random.integers(len(SADDLES))]
+        turned, centred, scrambled, shifted, stationary = random.random(5) < (
+            0.5,
+            0.3,
+            0.4,
+            0.2,
+            0.15,
+        )
+        self.turn = np.linalg.qr(random.normal(size=(size, size)))[0] if turned else np.eye(size)
+        self.centre = random.normal(size=size) * (not centred)
+        away = random.normal(size=size) * (0.3 if self.shape == "saddle" else 1.5)
+        self.start = self.centre + away * (not stationary)
+        self.constant = random.choice([0, 1, 1, 100])
+        self.units = 10 ** (scrambled * random.uniform(-4, 4, size))
+        self.weight = 10 ** (scrambled * random.uniform(-4, 4))
+        self.origin = shifted * random.normal(size=size) * 10 ** random.uniform(0, 4) / self.units
+        self.level = 10 ** random.uniform(-10, -3) * (
+            self.flaw in ("noise", "steps", "jumps", "tol")
+        )
+        if self.flaw == "single":
+            self.level = 1e-7 * (1 + self.constant)
+        self.edge = self.start[0] - 10 ** random.uniform(-6, 0.5)
+        self.bias = random.normal(size=size) * 10 ** random.uniform(-6, -1)
+        self.cells = random.normal(size=size)
+
+    def __repr__(self):
+        return f"{self.shape} with {self.flaw}, {'with' if self.with_jac else 'no'} jac"
+
+    def smooth(self, y):
+        u = self.turn @ (y - self.centre)
+        if self.shape == "saddle":
+            return self.saddle(u[0], u[1]) + u[2:] @ u[2:] + 0.1 * (u @ u) ** 3
+        return SHAPES[self.shape](u)
+
+    def fun(self, x):
+        y, flaw = (x - self.origin) * self.units, self.flaw
+        if flaw in ("wall", "nan") and y[0] < self.edge:
+            return 1e10 if flaw == "wall" else math.nan
+        value = self.smooth(y) + self.constant
+        if flaw == "noise":
+            value += self.level * self.random.normal()
+        elif flaw == "steps":
+            value = self.level * np.round(value / self.level)
+        elif flaw == "jumps":
+            value += self.level * np.sin(1e3 * np.floor(300 * y) @ self.cells)
+        elif flaw == "single":
+            value = float(np.float32(value))
+        return self.weight * value
+
+    def jac(self, x):
+        y = (x - self.origin) * self.units
+        slopes = np.array([self.smooth(y + 1e-30j * axis).imag for axis in np.eye(y.size)]) * 1e30
+        return self.weight * self.units * (slopes + self.bias * (self.flaw == "wrong jac"))
+
+    def solve(self, method=scipy_newton.newton):
+        lower = np.full(self.start.size, -np.inf)
+        lower[0] = self.origin[0] + self.edge / self.units[0]
+        with np.errstate(all="ignore"):
+            return minimize(
+                self.fun,
+                self.origin + self.start / self.units,
+                method=method,
+                jac=self.jac if self.with_jac else None,
+                bounds=[(limit, None) for limit in lower] if self.flaw == "bounds" else None,
+                tol=self.level if self.flaw == "tol" else None,
+            )
+
+    def excess(self, x):
+        """The decrease that is left, as a multiple of what the flaw excuses."""
+        y, limited = (x - self.origin) * self.units, self.flaw in ("wall", "nan", "bounds")
+        with np.errstate(all="ignore"):
+            gain = (
+                self._gain_nearby(y, limited)
+                if limited or self.shape == "saddle"
+                else self.smooth(y)
+            )
+            progress = self.smooth(self.start) if self.flaw == "tol" else 1.0
+        return gain / (1e-6 + 100 * self.level * max(progress, 1.0))
+
+    def _gain_nearby(self, y, limited):
+        lower, upper = y - 0.1, y + 0.1
+        lower[0] = max(lower[0], min(self.edge, y[0])) if limited else lower[0]
+        starts = y + np.random.default_rng(0).uniform(-0.03, 0.03, (3, y.size))
+        ends = [
+            minimize(self.smooth, start, method="SLSQP", bounds=np.c_[lower, upper], tol=1e-12).fun
+            for start in np.clip(starts, lower, upper)
+        ]
+        return self.smooth(y) - min(ends)
