@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from typing import Any, cast
+from collections.abc import Iterator
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 
 from scipy_newton._base import Array
 from scipy_newton._constrained.active_set_model import ActiveSetModel, LagrangianModel
-from scipy_newton._constrained.feasibility import Feasibility
 from scipy_newton._constrained.iterate import ConstrainedIterate
 from scipy_newton._constrained.sparse_model import holding, room_in
 from scipy_newton._constrained.stack import Stack
@@ -18,10 +17,12 @@ from scipy_newton._constrained.trials import ConstrainedTrials
 from scipy_newton._constrained.units import Units
 from scipy_newton._core.bounds import bound_fields
 from scipy_newton._core.calls import Calls
-from scipy_newton._linalg.box import Box
 from scipy_newton._linalg.dense import length
-from scipy_newton._linalg.polytope import limit_on
+from scipy_newton._linalg.polytope import ActiveSet, limit_on
 from scipy_newton._linalg.quadratic_program import Quadratic, solve_quadratic
+from scipy_newton._linalg.sparse_active_set import SparseActiveSet
+
+AnyActiveSet: TypeAlias = ActiveSet | SparseActiveSet
 
 # Negative curvature is sought within this many natural units of a stationary point.
 _ESCAPE_RADIUS = 1e-3
@@ -29,6 +30,8 @@ _ESCAPE_RADIUS = 1e-3
 _ROUNDS = 6
 # and up to this many for their tolerances, while each step halves the gap.
 _MOST_ROUNDS = 24
+# The natural units are in doubt if their ratios to the sizes differ by this factor.
+_SKEWED = 10.0
 # An inactive row that a point crosses is corrected by this factor, so as to land inside it.
 _OVERCORRECTION = 1.1
 # A bound is in the way of feasibility if it takes this fraction of the violation's gradient.
@@ -82,9 +85,13 @@ class ConstraintSet:
     def project(self, point: ConstrainedIterate, x: Array) -> tuple[Array, float]:
         """x, brought back onto the active constraints, and its merit."""
         model = cast(LagrangianModel, point.model)
-        x, feasible = retracted(x, self._trials.constraints, self._box, model, point.feasibility)
-        if not feasible:
-            return x, math.nan
+        for active_set, units in _metrics(point, model):
+            found, feasible = self._retracted(point, x, active_set, units)
+            if feasible:
+                break
+        else:
+            return found, math.nan
+        x = found
         # Multipliers can be huge where constraints are degenerate, so f itself must agree.
         return x, max(self.merit(point, x), self._trials.value(x) - model.gap)
 
@@ -106,6 +113,36 @@ class ConstraintSet:
         fields["v"][:0] = stack.split(point.multipliers)
         fields["constr"][:0] = stack.split(point.first_order.values[1:])
         return {**fields, "multipliers": self._as_slsqp_has_them(point.multipliers)}
+
+    def _retracted(
+        self, point: ConstrainedIterate, x: Array, active_set: AnyActiveSet, units: Array
+    ) -> tuple[Array, bool]:
+        """x after chord steps onto the active set, and whether it is as feasible as the iterate."""
+        constraints, box, feasibility = self._trials.constraints, self._box, point.feasibility
+        norms = cast(LagrangianModel, point.model).norms
+        active, aims, previous = active_set.rows != 0, feasibility.aims, math.inf
+        x, settled = box.clip(x), 10 * feasibility.noise
+        for count in range(_MOST_ROUNDS):
+            values = constraints(x)
+            inward = _OVERCORRECTION * (aims.clip(values) - values)
+            gaps = np.where(active, limit_on(aims, active_set.rows) - values, inward)
+            size = length(gaps / norms)
+            enough = (
+                settled if count < _ROUNDS else np.where(active, feasibility.tolerances, settled)
+            )
+            if (np.abs(gaps) <= enough).all() or not size < previous / 2:
+                break
+            crossed = (active_set.rows == 0) & (gaps != 0)
+            if crossed.any():
+                active_set = active_set.including(crossed)
+            x = box.clip(x + units * active_set.reach(gaps / norms))
+            previous = size
+        # Only the active rows have a multiplier to price a small violation.
+        allowed = np.maximum(
+            np.where(active, feasibility.tolerances, settled), np.abs(feasibility.excess)
+        )
+        values = constraints(x)
+        return x, bool((np.abs(values - aims.clip(values)) <= allowed + feasibility.margins).all())
 
     def _as_slsqp_has_them(self, weights: Array) -> Array:
         """Equalities; then, for each constraint, its lower limits and its upper ones, as c >= 0."""
@@ -133,33 +170,17 @@ class ConstraintSet:
         return total
 
 
-def retracted(
-    x: Array,
-    constraints: Callable[[Array], Array],
-    box: Box,
-    model: LagrangianModel,
-    feasibility: Feasibility,
-) -> tuple[Array, bool]:
-    """x after chord steps onto the active set, and whether it is as feasible as the iterate."""
-    active_set = model.active_set
-    active, aims, previous = active_set.rows != 0, feasibility.aims, math.inf
-    x, settled = box.clip(x), 10 * feasibility.noise
-    for count in range(_MOST_ROUNDS):
-        values = constraints(x)
-        inward = _OVERCORRECTION * (aims.clip(values) - values)
-        gaps = np.where(active, limit_on(aims, active_set.rows) - values, inward)
-        size = length(gaps / model.norms)
-        enough = settled if count < _ROUNDS else np.where(active, feasibility.tolerances, settled)
-        if (np.abs(gaps) <= enough).all() or not size < previous / 2:
-            break
-        crossed = (active_set.rows == 0) & (gaps != 0)
-        if crossed.any():
-            active_set = active_set.including(crossed)
-        x = box.clip(x + model.units * active_set.reach(gaps / model.norms))
-        previous = size
-    # Only the active rows have a multiplier to price a small violation.
-    allowed = np.maximum(
-        np.where(active, feasibility.tolerances, settled), np.abs(feasibility.excess)
-    )
-    values = constraints(x)
-    return x, bool((np.abs(values - aims.clip(values)) <= allowed + feasibility.margins).all())
+def _metrics(
+    point: ConstrainedIterate, model: LagrangianModel
+) -> Iterator[tuple[AnyActiveSet, Array]]:
+    """The active set in the natural units, and then in the variables' sizes if those are far off.
+
+    At a stationary start the units are a guess, and may favour a variable that has no effect.
+    """
+    active_set, sizes = model.active_set, np.maximum(point.size, 1.0)
+    yield active_set, model.units
+    ratios = sizes / model.units
+    if isinstance(active_set, ActiveSet) and ratios.max() > _SKEWED * ratios.min():
+        ratios /= ratios.min()
+        matrix = active_set.matrix * ratios
+        yield ActiveSet(matrix, active_set.rows, active_set.bounds), ratios * model.units

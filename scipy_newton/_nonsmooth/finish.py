@@ -39,6 +39,8 @@ _PATIENCE_PER_VARIABLE = 4
 _SPARE_PATIENCE = 30
 # Once half of those steps are spent, a gap this many times larger is accepted.
 _LENIENCY = 100.0
+# However noisy f is, a gap above this fraction of f and its decrease so far proves nothing.
+_LARGEST_GAP = 1e-4
 # A proof is first attempted when the steps' own gap is this share of the one sought.
 _FIRST_ATTEMPT = 0.3
 # The proof allows for curvatures this many times smaller than the metric's or the survey's.
@@ -134,7 +136,9 @@ class Finish:
         scale = min(progress, abs(float(self._bundle.centre.values[0])) + _LEAST_VALUE * progress)
         gap = min(_PRECISION * scale, _MOST_NOISE * noise)
         gap = max(gap / self._doubt, self._least_gap)
-        return _LENIENCY * gap if 2 * self.idle > self._patience else gap
+        gap = _LENIENCY * gap if 2 * self.idle > self._patience else gap
+        size = max(abs(float(self._bundle.centre.values[0])), progress)
+        return min(gap, _LARGEST_GAP * size / self._doubt)
 
     @property
     def _doubt(self) -> float:

@@ -6,6 +6,7 @@ import numpy as np
 
 from scipy_newton._core.inverse_hessian import dense_fields
 from scipy_newton._core.iterate import Iterate
+from scipy_newton._core.noise_estimate import NOISE_SURPRISE
 from scipy_newton._core.problem import Move, Problem
 from scipy_newton._core.status import Status, TerminationReason
 from scipy_newton._core.stepper import Outcome, Step, Termination, Verdict, accepted, improved
@@ -76,7 +77,13 @@ class Smoothing:
         )
         settled = search.run()
         x, value = search.lowest(point.x, point.value)
-        problem.noise.record_roughness(search.scatter, value)
+        # The residuals also hold whatever part of f's own shape is no quadratic.
+        if search.scatter < NOISE_SURPRISE * noise or is_discontinuous(
+            problem, point, search.scatter
+        ):
+            problem.noise.record_roughness(search.scatter, value)
+        else:
+            settled = False
         new = problem.objective.move(point, x, value, Move.NEGLIGIBLE if settled else Move.JUMP)
         if new is None or not problem.feasible_set.contains(new):
             return None

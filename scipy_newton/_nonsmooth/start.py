@@ -85,9 +85,9 @@ def start_near(
             break
     line = _SHORT * units * generic_weights(x.size, seed + 1)
     base = DifferencingPoint(x, float(values[0]), box, point.size)
-    measured = measure_noise(sampler.values, base, line, np.abs(values) + response)
+    measured = _noise(sampler, base, line, np.abs(values) + response)
     if measured[0] > _SUSPECT * EPSILON * abs(values[0]):  # small kinks miss a shorter line
-        closer = measure_noise(sampler.values, base, _SHORT * line, np.abs(values) + response)
+        closer = _noise(sampler, base, _SHORT * line, np.abs(values) + response)
         measured = np.where(measured > _SUSPECT * closer, closer, measured)
     steps = units * math.sqrt(min(max(9 * measured[0] / response, 1e-12), 1e-2))
     basis = np.diag(np.maximum(steps, 16 * EPSILON * np.abs(x)))
@@ -102,6 +102,14 @@ def start_near(
     start = Start(sample, lengths, response, magnitudes, np.ones(values.size), wrong)
     roughness = measured / start.noise(sample, np.abs(sample.jacobian))
     return dataclasses.replace(start, roughness=np.where(roughness > _NOISY, roughness, 1.0))
+
+
+def _noise(sampler: Sampler, base: DifferencingPoint, line: Array, heights: Array) -> Array:
+    """The noise in each row. Constraints that change along a line hide that f's steps do not."""
+    levels = measure_noise(sampler.values, base, line, heights)
+    if levels.size > 1 and not levels[0]:
+        levels[:1] = measure_noise(lambda x: sampler.values(x)[:, 0], base, line, heights[0])
+    return levels
 
 
 def _units(sampler: Sampler, point: Iterate, values: Array, progress: float) -> tuple[Array, float]:

@@ -96,7 +96,7 @@ class ConvergenceTest:
     def _verdict(self, point: Iterate) -> Verdict | None:
         model, problem = point.model, self._problem
         if self._goes_round(point) and (floor := self._at_floor(point, stalled=True)):
-            return self._confirm(point, floor)
+            return self._confirm(point, floor, stalled=True)
         floor = None if self._tolerances.plain else self._at_floor(point)
         early, worthwhile = self._early_reason(point)
         if not (reason := floor or early):

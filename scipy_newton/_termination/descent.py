@@ -14,6 +14,7 @@ import numpy as np
 from scipy_newton._base import Array
 from scipy_newton._core.iterate import Iterate
 from scipy_newton._core.problem import Move, Problem
+from scipy_newton._derivatives.step_basis import headroom
 from scipy_newton._linalg.ball import exact_step
 from scipy_newton._linalg.dense import length, row_lengths
 
@@ -21,8 +22,8 @@ Trial: TypeAlias = tuple[Array, float]  # a feasible point and its merit
 
 # The starts lie where f has risen by about this many times the least change that counts.
 _RISE = 1e6
-# Where f is so coarse that this rise is over this fraction of its scale, no start would be nearby.
-_NEARBY = 1e-2
+# They move no variable by more than this fraction of its size, however coarse f is.
+_NEARBY = 0.2
 # A step is rescaled at most this often to give that rise, to within a factor of ten.
 _RESCALINGS = 3
 # Steps are dependent along a singular vector whose value is below this fraction of the largest.
@@ -42,11 +43,11 @@ _CUTS = 20
 
 def descend_nearby(problem: Problem, point: Iterate, steps: Array, margin: float) -> Iterate | None:
     """A point lower by `margin`, by descent from the span of the steps, which are rows."""
-    if _RISE * margin > _NEARBY * max(point.model.objective_scale, problem.magnitude(point.value)):
-        return None
+    reach = _NEARBY * np.maximum(point.size, 1.0)
 
     def both_ways(step: Array) -> list[Trial]:
-        ends = (problem.feasible_set.project(point, point.x + side) for side in (step, -step))
+        sides = (problem.box.turned_inward(point.x, side) for side in (step, -step))
+        ends = (problem.feasible_set.project(point, point.x + side) for side in sides)
         return sorted(ends, key=_height)
 
     def rescaled(step: Array) -> Array | None:
@@ -56,7 +57,7 @@ def descend_nearby(problem: Problem, point: Iterate, steps: Array, margin: float
             shortfall = _RISE * margin / max(abs(rise), margin)
             if shortfall < 10 and not 0 < shortfall < 0.1:
                 return step
-            step = step * shortfall**0.25
+            step = step * min(shortfall**0.25, headroom(step[None], reach)[0])
         return step if abs(rise) > margin else None
 
     # Each variable's unit is the furthest that it has been moved without a clear change in f.

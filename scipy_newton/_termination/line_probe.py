@@ -13,6 +13,7 @@ from scipy_newton._core.iterate import Iterate
 from scipy_newton._core.problem import Problem
 from scipy_newton._derivatives.step_basis import headroom
 from scipy_newton._linalg.dense import length
+from scipy_newton._termination.roughness import SMALL_SCATTER
 from scipy_newton._termination.valley import transverse_step
 
 # Each step is between these multiples of the last: the more precise f is, the longer the stride.
@@ -39,6 +40,8 @@ _MISJUDGED = 0.1
 _SAFE_CORRECTION = 0.1
 # Along a valley, f has to rise by this many times the threshold, if it is precise.
 _CLEAR = 30.0
+# Past a jump, f has risen only once it is higher by this many times that jump.
+_PAST_JUMP = 2.5
 # A change below this fraction of what a variable of ordinary effect would make may be rounding,
 _CANCELLED = 1e3 * EPSILON
 # unless it grows as a power of the distance when the step is lengthened by this factor.
@@ -109,7 +112,9 @@ class LineProbe:
                 self._futile = 0 if explained else self._futile + 1
             # A slight rise is too small for a correction to undo, so it does not end a valley.
             if not value <= lowest[1] + threshold * (self._clear if follows_valley else 1.0):
-                return Walk(*lowest, multiple, valley)
+                if multiple >= limit or not self._is_jump(multiple * step, straight):
+                    return Walk(*lowest, multiple, valley)
+                threshold = _PAST_JUMP * (straight - lowest[1])
             change = value - point.value
             rounding = change < -threshold and self._is_cancellation(x - point.x, change)
             if value < lowest[1] and not rounding:
@@ -126,6 +131,14 @@ class LineProbe:
                 # The sizes were far too small, and the valley has yet to be followed.
                 multiple, limit = walk.distance / stride, walk.distance * stride**2
             multiple *= stride
+
+    def _is_jump(self, step: Array, value: float) -> bool:
+        """Whether a small rise that the model did not predict is no larger a stride further on."""
+        point, rise = self._point, value - self._point.value
+        predicted = point.model.curvature_along(step * point.model.scale)
+        if not abs(predicted) < rise < SMALL_SCATTER * self._problem.magnitude(point.value):
+            return False
+        return self.at(self.stride * step)[1] - point.value < _PAST_JUMP * rise
 
     def back_to_valley(self, x: Array, value: float) -> tuple[Array, float]:
         """A straight line climbs out of a curved valley, even one that leads downhill."""

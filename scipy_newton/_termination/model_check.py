@@ -27,8 +27,6 @@ _LONGEST = 1e-2
 _CLEAR = 1e3
 # The model holds if it predicts a change in f to this fraction.
 _AGREEMENT = 0.2
-# If it misses by more than this fraction, it has to hold on the other side too.
-_ROUGH = 2e-3
 # Directions are tested together if the rises that they allow are within this factor.
 _GROUP = 100.0
 # The curvature is measured again, from values, over at most this many directions.
@@ -187,8 +185,7 @@ class ModelCheck:
         if not self._predicts_once(step, len(conjugate)):
             return False
         # An error in a differenced Hessian can cancel a cubic term, but only on one side.
-        size = sum(map(abs, self._terms(step)))
-        rough = self.miss > SIGNIFICANT * self._model.noise + _ROUGH * size
+        rough = self.miss > SIGNIFICANT * self._model.noise
         lucky = rough and self._problem.derivatives.differenced_curvature
         return not lucky or self._predicts_once(
             self._inward(-(blend if len(conjugate) else step)), len(conjugate)

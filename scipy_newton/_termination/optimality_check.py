@@ -8,7 +8,7 @@ import numpy as np
 
 from scipy_newton._base import Array
 from scipy_newton._core.iterate import Iterate
-from scipy_newton._core.problem import Problem
+from scipy_newton._core.problem import Move, Problem
 from scipy_newton._core.status import Status, TerminationReason
 from scipy_newton._core.stepper import Verdict, accepted, improved
 from scipy_newton._core.tolerances import TerminationOptions
@@ -41,6 +41,10 @@ _HARMLESS = 1e-10
 _UNSEEN = 10.0
 # A variable's size is raised to this multiple of the distance at which f first shows it.
 _WIDER = 10.0
+# A size below this is questioned wherever the model is in doubt.
+_TINY_SIZE = 1e-3
+# It stands for zero if the curvature over it is worth less than this many times the noise.
+_SEEN = 1e8
 # With noise of this fraction of f's scale, a curvature that is unresolved is no evidence,
 _DROWNED = 1e-3
 # and a change in f of this many times the noise counts.
@@ -71,10 +75,12 @@ class OptimalityCheck:
         if not trusted:
             if better := derivatives.with_measured_noise(point) or as_noise(problem, point):
                 return improved(better)
-            kinked = is_kink(problem, point)
-            if kinked and (better := derivatives.refreshed(point, suspect=True)):
+            if better := derivatives.refreshed(point, suspect=True):
                 return improved(better)
+            kinked = is_kink(problem, point)
         null, noisy = null_directions(point), not quiet <= _QUIET * point.model.noise
+        if (doubtful is None or len(doubtful) or len(null)) and (better := self._unsized(point)):
+            return improved(better)
         if len(null) and noisy and (better := derivatives.with_measured_noise(point)):
             return improved(better)
         probes = Probes(problem, point, self._threshold(point, stalled), worthwhile)
@@ -87,13 +93,16 @@ class OptimalityCheck:
         )
         if doubtful is None or stalled or faked or (unsure and not worthwhile):
             doubtful = probes.all_directions()
-        probes.suspects = [*null, *(check.mispredicted if point.model.convex else doubtful)]
+        probes.suspects = [
+            *null,
+            *(check.mispredicted if trusted and point.model.convex else doubtful),
+        ]
         escapes = problem.feasible_set.escape_directions(point)
         if lower := probes.lower_point(np.vstack([escapes, null, _besides(point, doubtful, null)])):
             return self._go_lower(point, lower, kinked, explained=trusted or kinked)
         if check.faulted and probes.unmoved and (lower := probes.lower_point(check.overrated())):
             return self._go_lower(point, lower, kinked, explained=True)
-        if (probes.flat or len(null)) and (lower := probes.lower_point_nearby()):
+        if (probes.flat or len(null)) and (lower := probes.lower_point_nearby(not trusted)):
             return self._go_lower(point, lower, kinked, explained=True)
         # Unsuspected noise looks like flatness, and so does a variable whose size is misjudged.
         if (
@@ -129,9 +138,9 @@ class OptimalityCheck:
         if lower := probes.lower_by_descent():
             return self._go_lower(point, lower, kinked, explained=True)
         running = self._divergence.running_off(point, probes.level, bool(flat))
-        flat = [*null, *probes.flat_in_themselves()]
-        outward = [step * running for step in probes.level if step[running].any()]
-        if running.any() and not _determines_any(point, [*flat, *outward]):
+        flat = [*null, *probes.unmixed(probes.flat)]
+        loose = [*null, *probes.unmixed([*probes.flat, *probes.level])] if running.any() else []
+        if loose and not _determines_any(point, loose):
             return self._divergence.escape(point, running)
         return diagnosis.minimum(problem, point, f"Converged: {reason}.", flat, running)
 
@@ -145,7 +154,7 @@ class OptimalityCheck:
             return fault
         probes = Probes(problem, point, SIGNIFICANT * point.model.noise)
         lower = probes.lower_point(probes.all_directions())
-        lower = lower or (probes.lower_point_nearby() if probes.flat else None)
+        lower = lower or (probes.lower_point_nearby(False) if probes.flat else None)
         if lower is not None and self._options.own_steps_only:
             return diagnosis.stuck(point, lower)
         if lower is not None and self._revivals < _REVIVALS:
@@ -232,6 +241,19 @@ class OptimalityCheck:
     def _at_kink(self, point: Iterate, enclosed: bool) -> Verdict:
         better = as_noise(self._problem, point)
         return improved(better) if better else diagnosis.kink(point, enclosed)
+
+    def _unsized(self, point: Iterate) -> Iterate | None:
+        """The iterate without the sizes that are too small for f to show, which stand for zero."""
+        model = point.model
+        if not hasattr(model.hessian, "diagonal"):
+            return None
+        sizes = point.size * model.scale
+        changes = np.abs(model.hessian.diagonal()) * sizes * sizes
+        unseen = model.free.mask & (point.size < _TINY_SIZE) & (changes < _SEEN * model.noise)
+        if not unseen.any():
+            return None
+        wider = dataclasses.replace(point, extent=np.where(unseen, 1.0, point.extent))
+        return self._problem.objective.move(wider, point.x, point.value, Move.JUMP)
 
     def _resized(self, point: Iterate, steps: list[Array]) -> Iterate | None:
         """The iterate differenced on a larger scale, if f showed a variable only beyond its size.

@@ -119,12 +119,12 @@ class Probes:
                 return lower
         return None
 
-    def lower_point_nearby(self) -> Iterate | None:
+    def lower_point_nearby(self, thorough: bool) -> Iterate | None:
         """The same along other lines, for use once some direction has proved flat."""
         axes = self._axes()
         # Under heavy noise, one difference across a jump can make any variable look stiff.
         noisy = self._threshold > _HEAVY * self._problem.magnitude(self._point.value)
-        if self.unmoved or noisy:
+        if self.unmoved or noisy or thorough:
             return self.lower_point(axes) or self._between() or self._afar(axes)
         soft = axes[self._are_soft(axes)]
         # A flat face with many soft axes is all too common, and costly to search.
@@ -136,9 +136,9 @@ class Probes:
             return None
         return descend_nearby(self._problem, self._point, np.array(self._rising), self._worthwhile)
 
-    def flat_in_themselves(self) -> list[Array]:
-        """The flat directions, but for those that only mix a flat variable with firm ones."""
-        shares = [np.abs(direction * self._model.scale) for direction in self.flat]
+    def unmixed(self, directions: list[Array]) -> list[Array]:
+        """The directions, but for those that only mix a flat variable with firm ones."""
+        shares = [np.abs(direction * self._model.scale) for direction in directions]
         moved = [share > _ALONE * share.max() for share in shares]
         alone = np.any([mask for mask in moved if mask.sum() == 1], axis=0)
 
@@ -148,7 +148,7 @@ class Probes:
             rest = direction * ~alone
             return not (self._is_soft(rest) or self._is_flat(self._first_step(rest)))
 
-        return [d for d, mask in zip(self.flat, moved, strict=True) if not only_mixes(d, mask)]
+        return [d for d, mask in zip(directions, moved, strict=True) if not only_mixes(d, mask)]
 
     def _between(self) -> Iterate | None:
         """The same along blends of the soft directions that have been searched.
@@ -235,10 +235,12 @@ class Probes:
         if soft:
             rises = min(distances) < math.inf
             self._spans.append(min(distances) * step if rises else self._sized(step[None])[0])
-        if (flat or unexplained) and max(distances) < math.inf and not walks[0].valley:
-            self._rising.append(min(distances) * step)
         if max(distances) < math.inf:
-            if not walks[0].valley and self._is_distant(min(distances) * step):
+            if all(walk.valley for walk in walks):
+                return None
+            if flat or unexplained:
+                self._rising.append(min(distances) * step)
+            if self._is_distant(min(distances) * step):
                 self.distant.append(min(distances) * step)
         elif min(distances) < math.inf:
             outward = step if distances[0] == math.inf else -step

@@ -30,7 +30,7 @@ _LINES = (1e-2, 1e-3, 1e-4, 3e-2, 0.1)
 # Shorter lines than these would meet too few of a table's kinks.
 _LONG_LINES = (1e-2, 3e-2, 0.1)
 # Scatter above this fraction of f, and of its decrease so far, is f's own shape.
-_SMALL = 1e-2
+SMALL_SCATTER = 1e-2
 # Rejected steps point to a jump if they move x by less than this fraction,
 _SHORT_STEP = 1e-2
 # and f misses its prediction by the same amount, to this fraction, as they shrink.
@@ -188,7 +188,7 @@ def _above_jumps(
 ) -> Iterate | None:
     """Noise shows again and again, on both sides, so every line of the survey has to meet some."""
     values, box, known = _merits(problem, point), problem.box, problem.noise.level(point.value)
-    largest = _SMALL * problem.magnitude(point.value)
+    largest = SMALL_SCATTER * problem.magnitude(point.value)
     size = np.minimum(point.size, np.maximum(np.abs(point.x), 1.0))  # a far start is no guide
     for fraction in lines:
         levels: list[float] = []

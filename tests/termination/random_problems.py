@@ -36,9 +36,13 @@ SHAPES = {
     "plateau": lambda u: 1 - np.exp(-3 * u @ u / u.size),
     "asymptote": lambda u: np.exp(-u[0]) + bowl(u[1:]),
     "slow asymptote": lambda u: 1 / np.sqrt(1 + u[0] ** 2) + bowl(u[1:]),
+    "cusp": lambda u: (u[0] * u[0]) ** 0.25 + bowl(u[1:] - 0.3),
     "kink": lambda u: u[0] * np.sign(u[0].real) + bowl(u - 0.3) - bowl(np.array([0.3])),
 }
-FLAWS = ["none", "wall", "nan", "noise", "steps", "jumps", "single", "bounds", "wrong jac", "tol"]
+FLAWS = [
+    *["none", "bounds", "tol", "tiny start", "wall", "nan"],
+    *["noise", "steps", "jumps", "single", "wrong jac", "wrong hess"],
+]
 
 
 class Case:
@@ -46,10 +50,10 @@ class Case:
 
     def __init__(self, seed):
         self.random = random = np.random.default_rng(seed)
-        size = int(random.choice([2, 2, 3, 4, 7, 12]))
+        size = int(random.choice([2, 2, 2, 3, 3, 4, 4, 7, 12, 20]))
         self.shape = str(random.choice([*SHAPES, "saddle", "saddle"]))
         self.flaw = str(random.choice(["none", *FLAWS]))
-        self.with_jac = bool(random.integers(2)) or self.flaw == "wrong jac"
+        self.with_jac = bool(random.integers(2)) or self.flaw.startswith("wrong")
         self.saddle = SADDLES[random.integers(len(SADDLES))]
         turned, centred, scrambled, shifted, stationary = random.random(5) < (
             0.5,
@@ -74,6 +78,10 @@ class Case:
         self.edge = self.start[0] - 10 ** random.uniform(-6, 0.5)
         self.bias = random.normal(size=size) * 10 ** random.uniform(-6, -1)
         self.cells = random.normal(size=size)
+        self.final_hessian = random.random() < 0.8
+        self.stiffness = 10 ** random.uniform(3, 25)
+        if self.flaw == "tiny start":
+            self.start = self.start * 10 ** random.uniform(-18, -6, size)
 
     def __repr__(self):
         return f"{self.shape} with {self.flaw}, {'with' if self.with_jac else 'no'} jac"
@@ -104,6 +112,9 @@ class Case:
         slopes = np.array([self.smooth(y + 1e-30j * axis).imag for axis in np.eye(y.size)]) * 1e30
         return self.weight * self.units * (slopes + self.bias * (self.flaw == "wrong jac"))
 
+    def hess(self, x):
+        return self.weight * self.stiffness * np.diag(self.units**2)
+
     def solve(self, method=scipy_newton.newton):
         lower = np.full(self.start.size, -np.inf)
         lower[0] = self.origin[0] + self.edge / self.units[0]
@@ -113,8 +124,10 @@ class Case:
                 self.origin + self.start / self.units,
                 method=method,
                 jac=self.jac if self.with_jac else None,
+                hess=self.hess if self.flaw == "wrong hess" else None,
                 bounds=[(limit, None) for limit in lower] if self.flaw == "bounds" else None,
                 tol=self.level if self.flaw == "tol" else None,
+                options={"final_hessian": self.final_hessian, "maxiter": 300},
             )
 
     def excess(self, x):
