@@ -148,7 +148,7 @@ class GradientDifferences:
 
     def _stretch_above_noise(self, base: DifferencingPoint) -> None:
         """Lengthen the steps until one is clear of the gradient's noise, before taking them all."""
-        error = self._gradient_error(base)
+        error, first = self._gradient_error(base), self._stretch
         for _ in range(_ROUNDS):
             if not error > _NOISY / 3:
                 break
@@ -158,6 +158,9 @@ class GradientDifferences:
                 self._stretch /= _LENGTHENING
                 break
             error = longer
+        # Along a curved line of minima the gradient is never linear, however long the step.
+        if error > _ALL_NOISE:
+            self._stretch = first
 
     def _gradient_error(self, base: DifferencingPoint) -> float:
         """The gradient's second difference along one step, as a fraction of its first."""
@@ -214,7 +217,7 @@ class GradientDifferences:
         longest = _FIRST_RELATIVE_STEP * self._stretch * base.size
         if self._extent is not None:
             cap = min(_LONGEST * self._stretch, 0.1) * base.reach
-            longest = np.maximum(100 * longest, np.minimum(30 * self._extent, cap))
+            longest = np.minimum(np.maximum(100 * longest, 30 * self._extent), cap)
         if base.value == 0 == base.rounding:  # no precision to take a length from
             return axis_basis(base.x, longest if self._extent is None else self._extent)
         guide = base.hessian
