@@ -2,13 +2,16 @@ import os
 from pathlib import Path
 
 import pytest
-from hypothesis import settings
+from hypothesis import Phase, settings
 from hypothesis.internal.conjecture import providers
 
 os.environ["MPLBACKEND"] = "Agg"  # the examples inherit it
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.register_profile("brief", settings.get_profile("seeded"), max_examples=10)
+settings.register_profile(
+    "unshrunk", settings.get_profile("seeded"), phases=[Phase.explicit, Phase.generate]
+)
 settings.load_profile(os.environ.get("HYPOTHESIS_PROFILE", "seeded"))
 # Hypothesis also draws from the literals of whichever modules are loaded, so the cases would change
 # with each edit and with the order of the tests. It has no setting for that.

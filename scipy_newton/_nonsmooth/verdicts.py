@@ -66,7 +66,7 @@ def failure(problem: Problem, point: Iterate, blocked: bool) -> TerminationReaso
     if not problem.feasible_set.contains(point):
         return diagnosis.infeasible(problem, point, blocked)
     if blocked:
-        return diagnosis.wall(point, problem.calls.walls)
+        return diagnosis.wall(problem, point)
     return TerminationReason(
         Status.STALLED,
         f"Stalled at f = {point.value:.6g}, where the problem is not smooth: no step gains more "

@@ -20,7 +20,8 @@ from scipy_newton._roots.arguments import RootOptions
 from scipy_newton._roots.objective import RootObjective
 from scipy_newton._roots.small_unknowns import SmallUnknowns
 from scipy_newton._termination.divergence import Divergence
-from scipy_newton._termination.optimality_check import OptimalityCheck
+from scipy_newton._termination.gradient_check import blame_gradient
+from scipy_newton._termination.stall import StallCheck
 
 # Broyden's matrix is believed about a zero only after a step as short as this fraction of x.
 _LOCAL_STEP = 1e-4
@@ -37,7 +38,7 @@ class RootTest:
         self._small_unknowns = SmallUnknowns(problem, calls, objective)
         self._problem, self._calls, self._options = problem, calls, options
         self._divergence = Divergence(problem)
-        self._check = OptimalityCheck(problem, TerminationOptions(), self._divergence)
+        self._check = StallCheck(problem, TerminationOptions(), self._divergence)
         # Whether the user has a tolerance, which has to be tested after every step.
         self.stops_early = any((options.xtol, options.xatol, options.ftol, options.fatol))
         self._first_size = math.nan
@@ -64,7 +65,7 @@ class RootTest:
 
     def after_stall(self, point: ResidualIterate, blocked: bool) -> Verdict:
         """The verdict once the search has tried every way out."""
-        if fault := self._check.blame_gradient(point, trusts_values=True):
+        if fault := blame_gradient(self._problem, point, trusts_values=True):
             return fault
         first_order = point.first_order
         row = int(np.argmax(np.abs(first_order.residuals)))

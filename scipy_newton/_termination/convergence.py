@@ -19,8 +19,10 @@ from scipy_newton._core.tolerances import Tolerances
 from scipy_newton._core.trials import NEGLIGIBLE_VALUE
 from scipy_newton._termination import diagnosis
 from scipy_newton._termination.divergence import Divergence
+from scipy_newton._termination.gradient_check import blame_gradient
 from scipy_newton._termination.last_steps import LastSteps
 from scipy_newton._termination.optimality_check import OptimalityCheck
+from scipy_newton._termination.stall import StallCheck
 
 # A Newton decrement within this many times the noise in f is at the floor.
 _FLOOR = 4.0
@@ -37,10 +39,8 @@ _AS_GOOD_AS_ZERO = (
 )
 # f is on its way to zero if it is at most this many decrements.
 _TO_ZERO = 100.0
-# A secant model must beat a user's tolerance by this factor, so that one Hessian confirms it.
-_MARGIN = 10.0
-# Steps count as having failed once this many measured Hessians in a row have brought no gain.
-_IDLE_HESSIANS = 2
+# Steps count as having failed once this many models in a row have brought no gain.
+_IDLE_MODELS = 2
 
 
 class ConvergenceTest:
@@ -59,9 +59,9 @@ class ConvergenceTest:
         self._verified = verified or problem.derivatives.refreshed
         self._problem, self._tolerances = problem, tolerances
         self._divergence = Divergence(problem, limits=True)
-        self._optimality = OptimalityCheck(problem, tolerances.termination, self._divergence)
+        self._stalls = StallCheck(problem, tolerances.termination, self._divergence)
         self._last_steps = LastSteps(problem, tolerances)
-        self._lowest, self._idle = math.inf, 0  # f at the last real gain, and the Hessians since
+        self._lowest, self._idle = math.inf, 0  # f at the last real gain, and the models since
 
     def examine(self, point: Iterate, provisional: bool) -> Verdict | None:
         """The verdict, or None if the method should take a step."""
@@ -69,8 +69,7 @@ class ConvergenceTest:
             return diverged
         if self._worth_examining(point, provisional) and (verdict := self._verdict(point)):
             return verdict
-        self._last_steps.forget_unless_at(point)
-        return self._optimality.audit(point)
+        return self._stalls.audit(point)
 
     def after_stall(self, point: Iterate, blocked: bool) -> Verdict:
         """The verdict when no step succeeds."""
@@ -78,8 +77,6 @@ class ConvergenceTest:
             self._problem.derivatives,
             self._problem.feasible_set.contains(point),
         )
-        if feasible:
-            _ = point.model  # what `refreshed` improves on
         if better := derivatives.refreshed(point):
             return improved(better)
         floor = self._at_floor(point, stalled=True) if feasible else None
@@ -87,11 +84,11 @@ class ConvergenceTest:
         if not settled and (better := derivatives.with_measured_noise(point)):
             return improved(better)
         if not feasible:
-            fault = self._optimality.blame_gradient(point)
+            fault = blame_gradient(self._problem, point)
             return fault or diagnosis.infeasible(self._problem, point, blocked)
         if floor:
             return self._last_steps.take(point, True) or self._confirm(point, floor, stalled=True)
-        return self._optimality.explain_stall(point, blocked)
+        return self._stalls.explain(point, blocked)
 
     def _verdict(self, point: Iterate) -> Verdict | None:
         model, problem = point.model, self._problem
@@ -100,7 +97,7 @@ class ConvergenceTest:
         floor = None if self._tolerances.plain else self._at_floor(point)
         early, worthwhile = self._early_reason(point)
         if not (reason := floor or early):
-            if point.fresh or model.decrement > _NEARLY * model.noise:
+            if model.decrement > _NEARLY * model.noise:
                 return None
             better = self._verified(point)
             return improved(better) if better else None
@@ -111,13 +108,13 @@ class ConvergenceTest:
         return polished or self._confirm(point, reason, worthwhile=worthwhile)
 
     def _goes_round(self, point: Iterate) -> bool:
-        """Whether measured Hessians keep promising a slight decrease that never comes."""
+        """Whether the models keep promising a slight decrease that never comes."""
         model = point.model
         if not (point.fresh and model.decrement <= model.resolution):
             return False
         gained = point.value < self._lowest - model.resolution
         self._lowest, self._idle = (point.value, 0) if gained else (self._lowest, self._idle + 1)
-        return self._idle >= _IDLE_HESSIANS and _FLOOR < model.decrement / model.noise < _NEARLY
+        return self._idle >= _IDLE_MODELS and _FLOOR < model.decrement / model.noise < _NEARLY
 
     def _at_floor(self, point: Iterate, stalled: bool = False) -> str | None:
         """In words, why no decrease worth having is left, if that is so."""
@@ -159,9 +156,7 @@ class ConvergenceTest:
         if tolerances.plain and (reason := tolerances.plainly_met(gradient)):
             return reason, 0.0
         progress = problem.trials.progress(point.value)
-        reason = tolerances.met(
-            point, gradient, point.model, progress / (1 if point.fresh else _MARGIN)
-        )
+        reason = tolerances.met(point, gradient, point.model, progress)
         return reason, getattr(tolerances, reason.partition("=")[0]) * progress if reason else 0.0
 
     def _sharpened(self, point: Iterate) -> Iterate | None:
@@ -174,7 +169,8 @@ class ConvergenceTest:
     def _confirm(
         self, point: Iterate, reason: str, stalled: bool = False, worthwhile: float = 0.0
     ) -> Verdict:
-        verdict = self._optimality.confirm(point, reason, stalled, worthwhile)
+        check = OptimalityCheck(self._problem, point, stalled, worthwhile)
+        verdict = check.verdict(reason, self._tolerances.termination, self._divergence)
         if isinstance(verdict, Step) and verdict.outcome is Outcome.ACCEPTED:
             self._last_steps.keep_below(verdict.point.value)
         return verdict

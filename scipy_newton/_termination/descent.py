@@ -55,7 +55,7 @@ def descend_nearby(problem: Problem, point: Iterate, steps: Array, margin: float
         for _ in range(_RESCALINGS):
             rise = _height(both_ways(step)[0]) - point.value
             shortfall = _RISE * margin / max(abs(rise), margin)
-            if shortfall < 10 and not 0 < shortfall < 0.1:
+            if 0.1 < shortfall < 10:
                 return step
             step = step * min(shortfall**0.25, headroom(step[None], reach)[0])
         return step if abs(rise) > margin else None

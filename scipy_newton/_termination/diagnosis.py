@@ -11,7 +11,6 @@ from scipy_newton._core.iterate import Iterate
 from scipy_newton._core.problem import Problem
 from scipy_newton._core.status import Status, TerminationReason
 from scipy_newton._core.text import listed
-from scipy_newton._core.walls import Walls
 from scipy_newton._linalg.matrices import SMALL
 from scipy_newton._termination.model_check import ModelCheck
 
@@ -50,8 +49,6 @@ def minimum(
 ) -> TerminationReason:
     """The end at a minimum, naming the variables that are flat or are `running` to infinity."""
     running = np.zeros(point.x.size, dtype=bool) if running is None else running
-    if not (flat or running.any()):
-        return TerminationReason(Status.CONVERGED, message)
     level, name = moving(point, flat) & ~running, problem.variables.name
     if level.any():
         names = listed([name(i) for i in np.flatnonzero(level).tolist()])
@@ -127,10 +124,10 @@ def infeasible(problem: Problem, point: Iterate, blocked: bool) -> TerminationRe
     )
 
 
-def wall(point: Iterate, walls: Walls | None = None) -> TerminationReason:
+def wall(problem: Problem, point: Iterate) -> TerminationReason:
     """The end at the edge of f's domain."""
-    cause = "f or its gradient is NaN or infinite"
-    if walls is not None and math.isfinite(walls.level):
+    cause, walls = "f or its gradient is NaN or infinite", problem.calls.walls
+    if math.isfinite(walls.level):
         cause = f"a wall is in the way: f jumps to {walls.value:.6g}, or is not finite,"
     return TerminationReason(
         Status.NOT_FINITE,

@@ -96,7 +96,7 @@ class Divergence:
             escaping &= self._problem.feasible_set.projected_gradient(point) * point.x <= 0
         else:
             escaping &= self._grown(point, _RUNAWAY_X) & (sizes > 1.2 * last.extent)
-            falling = self._limits and point.value <= trials.ceiling
+            falling = point.value <= trials.ceiling
             if falling and any_of(escaping) and self._horizon is None:
                 self._horizon = _BEYOND * self._turn(point, escaping) * np.maximum(sizes, 1.0)
             escaping &= sizes > (0.0 if self._horizon is None else self._horizon)
@@ -108,8 +108,6 @@ class Divergence:
     def running_off(self, point: Iterate, level: list[Array], singular: bool) -> Mask:
         """The variables that have been creeping along an asymptote, ahead of which f is level."""
         creeping = self._creeps > _STREAK
-        if not creeping.any():
-            return creeping
         running = self._grown(point, _FLAT_FAR_OUT) & singular
         for step in level:
             running |= (step * point.x > 0) & moving(point, [step])

@@ -13,6 +13,7 @@ from scipy_newton._core.differencing_point import DifferencingPoint
 from scipy_newton._core.iterate import Iterate
 from scipy_newton._core.problem import Problem, UserDerivatives
 from scipy_newton._core.status import Status, TerminationReason
+from scipy_newton._core.stepper import Verdict, improved
 from scipy_newton._core.text import listed
 from scipy_newton._derivatives.jacobian import axis_slopes
 from scipy_newton._linalg.box import Box
@@ -35,10 +36,6 @@ class GradientFault:
         axes = self._axes = _suspects(problem, point, user)
         box = Box(problem.box.lower[axes], problem.box.upper[axes])
         base = DifferencingPoint(point.x[axes], point.value, box, point.size[axes])
-        if axes.size == point.x.size and point.known_model is not None:
-            base = DifferencingPoint(
-                point.x, point.value, box, point.size, 0.0, point.gradient, scale=point.model.scale
-            )
         slopes = axis_slopes(self._evaluate, base, user.values, least_noise=user.noise)
         self._given, self._measured = self._columns(user.jacobian), slopes.values.T
         self._wrong: Mask = slopes.contradicts(self._given.T).T
@@ -107,11 +104,20 @@ class GradientFault:
         return dense(jacobian[:, self._axes])
 
 
-def gradient_fault(problem: Problem, point: Iterate) -> GradientFault | None:
-    """What is wrong with the first derivatives that were given, if anything."""
+def blame_gradient(problem: Problem, point: Iterate, trusts_values: bool = False) -> Verdict | None:
+    """The verdict if the user's first derivatives are wrong.
+
+    Differences take over if the error is slight, or if the method `trusts_values` alone to show an
+    answer, as they show a root.
+    """
     user = problem.derivatives.given(point)
-    fault = None if user is None else GradientFault(problem, point, user)
-    return fault if fault is not None and fault.found else None
+    if user is None or not (fault := GradientFault(problem, point, user)).found:
+        return None
+    better = problem.derivatives.differenced(point) if fault.slight or trusts_values else None
+    if better is None:
+        return fault.reason()
+    problem.calls.remarks["jac"] = f"Differences finished the run, as {fault.describe()}."
+    return improved(better)
 
 
 def _suspects(problem: Problem, point: Iterate, user: UserDerivatives) -> NDArray[Any]:

@@ -24,8 +24,6 @@ from scipy_newton._linalg.generic import generic_weights
 _RISE = 1e9
 # It is at most this fraction of each variable's size.
 _LONGEST = 1e-2
-# Where f is as good as zero, its noise is no guide, and the segment is at least this fraction.
-_SHORTEST = 1e-9
 # A second difference of this many times the rounding error can be compared with another.
 _CLEAR = 100.0
 # Across a kink a halving leaves at least 1/3 of the second difference, and on a parabola 1/4.
@@ -82,7 +80,7 @@ def _reach(along: Batch, noise: float, room: float) -> float:
         bend = np.diff(along(np.array([-reach, 0.0, reach])), 2)[0] / noise
         if not bend > -_FAINT:
             return 0.0
-        if bend < _BENDS[1] and (bend > _BENDS[0] or reach == room):
+        if _BENDS[0] < bend < _BENDS[1]:
             break
         short, long = (reach, long) if bend < _BENDS[1] else (short, reach)
         guess = reach * math.sqrt(math.sqrt(math.prod(_BENDS)) / max(bend, _FAINT))
@@ -122,8 +120,6 @@ def is_kink(problem: Problem, point: Iterate) -> bool:
     rise = _RISE * model.noise / point.x.size
     lengths = np.where(model.free.mask, math.sqrt(rise), rise / np.abs(model.gradient))
     lengths = np.fmin(lengths / model.scale, _LONGEST * point.size)
-    if problem.trials.is_negligible(point.value):
-        lengths = np.maximum(lengths, _SHORTEST * point.size)
     merit = partial(problem.feasible_set.merit, point)
 
     def merits(points: Array) -> Array:
@@ -138,7 +134,7 @@ def crosses_kink(evaluate: Batch, box: Box, x: Array, step: Array) -> bool:
     The segment keeps clear of the bounds, where a function such as √x has no derivative either.
     """
     step = np.copysign(np.minimum(np.abs(step), box.clearance(x) / 2), step)
-    if not (step.any() and np.isfinite(step).all()):
+    if not step.any():
         return False
     positions = np.linspace(-1.0, 1.0, 5)
     values = evaluate(x + positions[:, None] * step)

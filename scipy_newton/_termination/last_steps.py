@@ -21,8 +21,6 @@ _RATE = 10.0
 _ALLOWED_RISE = 4.0
 # A step of this fraction of x does not change the Hessian.
 _SAME_HESSIAN = 1e-8
-# Differences cannot see a gap to a bound that is worth less than this fraction of the noise.
-_BLURRED = 1e-3
 # The steps also bring the constraints within this fraction of their tolerance.
 _EXACTLY = 1e-4
 
@@ -34,16 +32,6 @@ class LastSteps:
         self._problem, self._tolerances = problem, tolerances
         self._before = math.inf
         self._ceiling = math.inf  # what they may not raise f above
-        self._made: Array | None = None  # where the last of them led
-
-    def forget_unless_at(self, point: Iterate) -> None:
-        """Start afresh if some other step has led to this iterate."""
-        if point.x is not self._made:
-            self.forget()
-
-    def forget(self) -> None:
-        """The run has moved on, so a later answer starts afresh."""
-        self._before = math.inf
 
     def keep_below(self, value: float) -> None:
         """Start afresh from a point that a probe found, and never give its gain back."""
@@ -57,28 +45,21 @@ class LastSteps:
         if not model.decrement < self._before / _RATE or not model.convex:
             return None
         step = model.newton_step if at_floor else model.free.landing
-        if not problem.derivatives.exact_gradient:
-            for side in (model.box.lower, model.box.upper):
-                step = np.where((side - step) ** 2 <= _BLURRED * model.noise, side, step)
         x = problem.displaced(point, step, margin=1e-3)
         lands = (problem.box.clearance(x) == 0) & (x != point.x)
         if not lands.any() and (np.abs(x - point.x) <= self._negligible(point)).all():
             return None
-        self._before = model.decrement
         x, value = problem.feasible_set.project(point, x)
-        rose = value > point.value + _ALLOWED_RISE * model.noise
+        allowed = point.value + _ALLOWED_RISE * model.noise
         # So short a step can hardly have raised f for real.
-        suspicious = rose and at_floor and problem.derivatives.exact_gradient
+        suspicious = value > allowed and problem.derivatives.exact_gradient
         if suspicious and (better := problem.derivatives.with_measured_noise(point)):
-            self.forget()
             return improved(better)
-        if not value <= min(
-            point.value + _ALLOWED_RISE * model.noise, problem.trials.ceiling, self._ceiling
-        ):
+        self._before = model.decrement
+        if not value <= min(allowed, problem.trials.ceiling, self._ceiling):
             return None
         kind = Move.NEGLIGIBLE if moves_within(model, _SAME_HESSIAN * point.size) else Move.STEP
         new = problem.objective.move(point, x, value, kind)
-        self._made = new.x if new else None
         return Step(Outcome.POLISHED, new) if new else None
 
     def _negligible(self, point: Iterate) -> Array | float:

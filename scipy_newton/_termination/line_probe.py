@@ -22,8 +22,6 @@ _STRIDES = (3.0, 30.0)
 _REMEMBERED = 8
 # A line is level only if f has not moved over this multiple of the variables' sizes.
 _FARTHEST = 1e20
-# From a stationary start, a level valley is followed for this multiple of them.
-_FARTHEST_VALLEY = 1e4
 # A rise is only that of leaving a curved valley if a correction removes this share of it.
 _EXPLAINED = 0.9
 # A correction is made if the model says that it removes this share of the rise.
@@ -34,8 +32,6 @@ _CORRECTIONS = 4
 _MOST_FUTILE = 4
 # Corrections end once this share of the rise is left.
 _LEFT = 0.02
-# One is tried again if f shows that its length is off by this fraction.
-_MISJUDGED = 0.1
 # A correction may move x by as much as the step did, or else by this fraction.
 _SAFE_CORRECTION = 0.1
 # Along a valley, f has to rise by this many times the threshold, if it is precise.
@@ -63,8 +59,6 @@ class LineProbe:
     def __init__(self, problem: Problem, point: Iterate, threshold: float) -> None:
         self._problem, self._point, self._threshold = problem, point, threshold
         self._recent: dict[bytes, tuple[Array, float]] = {}
-        # At a stationary start the variables' sizes are only guesses, so the search is wider.
-        self.unmoved = abs(problem.trials.first_value - point.value) <= threshold
         self._futile = 0  # corrections in a row that found no valley
         self.reach = np.maximum(point.size, 1.0)
         # A cubic term that one step cannot see grows by stride³, which has to stay far below f.
@@ -91,19 +85,12 @@ class LineProbe:
         point, model, threshold = self._point, self._point.model, self._threshold
         lowest, previous, valley, stride = (point.x, point.value), point.x, False, self.stride
         limit, multiple = float(headroom(step[None], self.reach)[0]), 1.0
-        farthest = limit * (_FARTHEST_VALLEY if self.unmoved else 1.0)
         while True:
             x, value = self.at(min(multiple, limit) * step)
             if multiple > 1 and np.array_equal(x, previous):
                 return Walk(*lowest, math.inf, valley)  # the bounds end the line
-            # A point that is not finite shows nothing of the way there.
-            if math.isnan(value) and follows_valley and multiple > 1 and stride > _STRIDES[0]:
-                stride = math.sqrt(stride)
-                multiple = min(multiple, limit) / stride
-                continue
             previous, straight = x, value
-            hopeful = self.unmoved or valley or self._futile < _MOST_FUTILE
-            if follows_valley and hopeful and value > lowest[1] + threshold:
+            if follows_valley and self._futile < _MOST_FUTILE and value > lowest[1] + threshold:
                 unexpected = value - lowest[1] > model.curvature_along((x - point.x) * model.scale)
                 with self._guard(x - point.x):
                     x, value = self.back_to_valley(x, value)
@@ -120,8 +107,6 @@ class LineProbe:
             if value < lowest[1] and not rounding:
                 lowest = x, value
             level = lowest[1] >= point.value - threshold
-            if multiple >= limit and valley and level and limit < farthest:
-                limit = farthest
             if multiple >= limit:
                 if valley or not level:
                     return Walk(*lowest, math.inf, valley)
@@ -146,13 +131,13 @@ class LineProbe:
         enough = max(self._threshold, _LEFT * (value - point.value))
         for _ in range(_CORRECTIONS if model.free.dimension > 1 else 0):
             rise = value - point.value
-            x, value = self._corrected(x, value, enough)
+            x, value = self._corrected(x, value)
             if not enough < value - point.value < rise / 2:
                 break
         return x, value
 
-    def _corrected(self, x: Array, value: float, enough: float) -> tuple[Array, float]:
-        """One step across the valley, if f is lower there. A rise below `enough` is left."""
+    def _corrected(self, x: Array, value: float) -> tuple[Array, float]:
+        """One step across the valley, if f is lower there."""
         problem, point, model = self._problem, self._point, self._point.model
         step = (x - point.x) * model.scale
         gradient = problem.derivatives.gradient_at(point, x, value) / model.scale
@@ -162,21 +147,8 @@ class LineProbe:
         wild = length(correction / model.scale / self.reach) > allowed
         if wild or not -slope / 2 > _PROMISING * max(value - point.value, 0.0):
             return x, value
-
-        def corrected(share: float) -> tuple[Array, float]:
-            ahead = problem.displaced(point, step + share * correction)
-            return problem.feasible_set.project(point, ahead)
-
-        trials = [(x, value), corrected(1.0)]
-        misjudged = abs(2 * (trials[1][1] - value) / slope - 1) > _MISJUDGED
-        if misjudged and trials[1][1] - point.value > enough:
-            # Either the gradient or the curvature may be wrong, so values alone give the length.
-            trials.append(corrected(0.5))
-            half, whole = trials[2][1] - value, trials[1][1] - value
-            share = (whole / 4 - half) / (whole - 2 * half) if whole > 2 * half else 0.0
-            if 0 < share < 2 / _PROMISING:
-                trials.append(corrected(share))
-        return min(trials, key=lambda trial: trial[1])
+        trial = problem.feasible_set.project(point, problem.displaced(point, step + correction))
+        return trial if trial[1] < value else (x, value)
 
     def _widen(self, step: Array, level: float) -> Walk:
         """Go on from the multiple at which f is still `level`, since a size is only a guess.
@@ -184,24 +156,24 @@ class LineProbe:
         The strides square, and bisection then finds where f first moves.
         """
         point, stride = self._point, self.stride
-        end, moved, distance, previous = level * _FARTHEST, math.inf, math.inf, point.x
+        end, moved = level * _FARTHEST, math.inf
         with self._problem.calls.context.far_probes():
             while level < end and moved > 1.01 * self.stride * level:
                 ahead = min(level * stride, end) if moved == math.inf else math.sqrt(level * moved)
                 x, value = self.at(ahead * step)
                 allowed = self._threshold + self._rounding(x - point.x)
-                if np.array_equal(x, previous) or allowed > 2 * point.model.objective_scale:
+                if allowed > 2 * point.model.objective_scale:
                     break
                 change = value - point.value
                 if abs(change) <= allowed or self._is_cancellation(ahead * step, change):
-                    level, stride, previous = ahead, stride * stride, x
+                    level, stride = ahead, stride * stride
                 elif change < 0:
                     return Walk(x, value, math.inf)
-                elif math.isnan(change) and moved == math.inf and stride > self.stride:
+                elif math.isnan(change):
                     break
                 else:
-                    moved, distance = ahead, math.inf if math.isnan(change) else ahead
-        return Walk(point.x, point.value, distance)
+                    moved = ahead
+        return Walk(point.x, point.value, moved)
 
     def _is_cancellation(self, step: Array, change: float) -> bool:
         """Whether a change is the rounding of terms that cancel, which has no trend."""

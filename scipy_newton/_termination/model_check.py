@@ -31,10 +31,6 @@ _AGREEMENT = 0.2
 _GROUP = 100.0
 # The curvature is measured again, from values, over at most this many directions.
 _MOST_REMEASURED = 30
-# If the noise is below this fraction of f's scale, the model should hold much further out.
-_PRECISE = 1e-11
-# By whether it is, the factor on the step that looks for a kink.
-_FURTHER = {False: 4.0, True: 100.0}
 
 
 class ModelCheck:
@@ -58,9 +54,8 @@ class ModelCheck:
         """The directions that have to be searched; None if the model fails in general."""
         groups, doubtful = self._groups()
         generic, none = self._generic_step(0), doubtful[:0]
-        # As a rule there is one group, whose steps are as short as the generic one.
-        short = bool(groups) and 2 * self._terms(groups[0][0])[1] < _GROUP * self._rise
-        if short and self._predicts(generic, groups[0]):
+        # As a rule there is one group, and one call tests it along with the generic step.
+        if groups and self._predicts(generic, groups[0]):
             groups = groups[1:]
         elif not self._predicts(generic, none):
             return None
@@ -68,12 +63,6 @@ class ModelCheck:
         found = [step for group in groups for step in self._mispredicted(group)]
         self.accurate, self.miss, self.mispredicted = accurate, miss, found
         return np.vstack([doubtful, *found])
-
-    def holds_further(self) -> bool:
-        """Whether the model also predicts f far beyond any stencil, as it would not at a kink."""
-        precise = self._model.noise < _PRECISE * self._model.objective_scale
-        step = self._generic_step(0, _FURTHER[precise] ** 2)
-        return self._predicts(step, np.zeros((0, step.size)))
 
     def overrated(self) -> Array:
         """The directions in which f has far less curvature than the model, from k² + k values.
@@ -105,19 +94,14 @@ class ModelCheck:
         if not len(directions):
             return [], directions
         lengths = headroom(directions, _LONGEST * np.maximum(point.size, 1.0))
-        if self._problem.box.bounded:
-            room = np.minimum(*(self._problem.box.room(point.x, s * directions) for s in (1, -1)))
-            lengths = np.minimum(lengths, room / 2)
         wanted = max(self._rise, _DECREMENTS * model.decrement)
         rises = np.minimum(curvatures * lengths * lengths / 2, wanted)
         soft = curvatures < free.softness * max(1.0, free.stiffest)
         # A given Hessian has no error to hide in, so one test may clear its small curvatures too.
         derivatives = self._problem.derivatives
-        exact = derivatives.exact_gradient and not derivatives.differenced_curvature
-        firm = (curvatures > 0) & (~soft | (exact and rises >= wanted))
-        # Differences of an exact gradient resolve curvature that is too slight for f to show.
-        resolved = derivatives.exact_gradient and derivatives.differenced_curvature
-        firm &= rises > (0.0 if resolved else _CLEAR / _RISE * self._rise)
+        firm = (curvatures > 0) & ~(soft & derivatives.differenced_curvature)
+        # An exact gradient resolves curvature that is too slight for f to show.
+        firm &= rises > (0.0 if derivatives.exact_gradient else _CLEAR / _RISE * self._rise)
         ranks = np.where(firm, np.ceil(np.log(wanted / rises) / math.log(_GROUP)), -1)
         groups = [
             directions[own] * np.sqrt(2 * rises[own].min() / curvatures[own])[:, None]
@@ -135,8 +119,6 @@ class ModelCheck:
         if sampled is not None:
             scaled = sampled * model.scale / row_lengths(sampled * model.scale)[:, None]
             return scaled / model.scale, np.einsum("ij,ij->i", scaled @ model.hessian, scaled)
-        if not free.factor.matrix.size:
-            return np.zeros((0, model.scale.size)), np.zeros(0)
         seen = ~free.factor.null
         vectors = free.expanded(free.factor.eigenvectors[:, seen]).T
         return vectors / model.scale, free.factor.eigenvalues[seen]
@@ -165,10 +147,10 @@ class ModelCheck:
         quadratic = near > _CLEAR * self._model.noise and abs(far - 16 * near) < near / 10
         return near / predicted if quadratic else math.nan
 
-    def _generic_step(self, seed: int, times: float = 1.0) -> Array:
+    def _generic_step(self, seed: int) -> Array:
         """It also leaves each active bound, which tests the sign of the gradient there."""
         model, point = self._model, self._point
-        rise = times * self._rise / math.sqrt(point.x.size)
+        rise = self._rise / math.sqrt(point.x.size)
         lengths = np.where(model.free.mask, math.sqrt(rise), rise / np.abs(model.gradient))
         lengths = np.minimum(lengths / model.scale, _LONGEST * point.size)
         step = lengths * generic_weights(point.x.size, seed)
@@ -179,17 +161,13 @@ class ModelCheck:
 
     def _predicts(self, step: Array, conjugate: Array) -> bool:
         """Whether f follows the model over `step` plus a generic combination of conjugate ones."""
-        if len(conjugate):
-            blend = generic_weights(len(conjugate), 1) @ conjugate
-            step = self._inward(step + blend)
+        step = self._inward(step + generic_weights(len(conjugate), 1) @ conjugate)
         if not self._predicts_once(step, len(conjugate)):
             return False
         # An error in a differenced Hessian can cancel a cubic term, but only on one side.
         rough = self.miss > SIGNIFICANT * self._model.noise
         lucky = rough and self._problem.derivatives.differenced_curvature
-        return not lucky or self._predicts_once(
-            self._inward(-(blend if len(conjugate) else step)), len(conjugate)
-        )
+        return not lucky or self._predicts_once(self._inward(-step), len(conjugate))
 
     def _predicts_once(self, step: Array, count: int) -> bool:
         linear, quadratic = self._terms(step)

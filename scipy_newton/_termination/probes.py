@@ -26,8 +26,6 @@ _CUTS = 4
 _CLOSE = 0.05
 # If it only does so roughly, it is tested again at this multiple of the distance.
 _AGAIN = 4.0
-# A valley along which f first shows a rise after this fraction of x is as good as level.
-_UNDETERMINED = 1e-2
 # From this many soft directions on, they are tried together before they are tried one by one.
 _MANY = 3
 # Noise is heavy if the threshold is this fraction of f, and of its decrease so far.
@@ -36,10 +34,8 @@ _HEAVY = 1e-4
 _PARALLEL = 1 - 1e-6
 # A direction is an axis if every other variable has below this share of it.
 _ALONE = 1e-3
-# A rise far from x is tested again at this multiple of the distance,
+# A rise far from x is tested again at this multiple of the distance.
 _BEYOND = 5.0
-# unless it is this many times the threshold.
-_PLAIN = 1e3
 
 
 def null_directions(point: Iterate) -> Array:
@@ -68,10 +64,9 @@ class Probes:
     ) -> None:
         self._problem, self._point, self._model = problem, point, point.model
         self._threshold, self._worthwhile = threshold, max(threshold, worthwhile)
-        self._tolerant = worthwhile > 0
         self._line = LineProbe(problem, point, threshold)
-        self.follows_valleys = False  # whether to do so even where f seems to be a parabola
-        self.unmoved = self._line.unmoved  # whether the run has gained nothing so far
+        # At a stationary start the variables' sizes are only guesses, so the search is wider.
+        self.unmoved = abs(problem.trials.first_value - point.value) <= threshold
         self.moved = False  # whether f has risen along any line
         self.flat: list[Array] = []  # directions in which f is not the parabola that H describes
         self.level: list[Array] = []  # steps along which f never rises, though it does behind
@@ -86,7 +81,7 @@ class Probes:
         model, free = self._model, self._model.free
         vectors = free.expanded(free.factor.eigenvectors).T
         step = free.expanded(free.reduced(model.newton_step))  # a probe stays on the active limits
-        newton = step[None][: int(free.dimension > 1 and step.any())]
+        newton = step[None][: int(step.any())]
         return np.vstack([newton, vectors, free.leaving_directions()]) / model.scale
 
     def _axes(self) -> Array:
@@ -112,8 +107,6 @@ class Probes:
                 self._spans += list(self._sized(directions[soft]))
                 self._blended_count += int(soft.sum())
                 directions = directions[~soft]
-            elif self._tolerant:  # the user has asked for no more than the likeliest
-                directions = directions[~soft | (np.cumsum(soft) <= _MANY)]
         for direction in directions:
             if lower := self._along(direction):
                 return lower
@@ -125,14 +118,14 @@ class Probes:
         # Under heavy noise, one difference across a jump can make any variable look stiff.
         noisy = self._threshold > _HEAVY * self._problem.magnitude(self._point.value)
         if self.unmoved or noisy or thorough:
-            return self.lower_point(axes) or self._between() or self._afar(axes)
+            return self.lower_point(axes) or self._between()
         soft = axes[self._are_soft(axes)]
         # A flat face with many soft axes is all too common, and costly to search.
         return (self.lower_point(soft) if len(soft) < _MANY else None) or self._between()
 
     def lower_by_descent(self) -> Iterate | None:
         """The same by Newton steps from nearby, where f has risen only at a higher order."""
-        if self.level or not self._rising:
+        if not self._rising:
             return None
         return descend_nearby(self._problem, self._point, np.array(self._rising), self._worthwhile)
 
@@ -163,14 +156,6 @@ class Probes:
         repeated = np.tril(np.abs(units @ units.T) > _PARALLEL, -1).any(axis=1)
         return self._blended(spans[~repeated], 4)[0] if (~repeated).sum() > 1 else None
 
-    def _afar(self, axes: Array) -> Iterate | None:
-        """The same along the flat directions and the axes, from steps that ignore f's noise."""
-        for direction in np.vstack([*self.flat, axes]):
-            step = _FIRST_STEP[1] * headroom(direction[None], self._point.size)[0] * direction
-            if lower := self._lower(self._walks(step, True)[-1]):
-                return lower
-        return None
-
     def _are_soft(self, directions: Array) -> Mask:
         return np.array([self._is_soft(direction) for direction in directions], dtype=bool)
 
@@ -196,27 +181,8 @@ class Probes:
             walks = self._walks(self._shortened(self._first_step(blend)), follows_valley=True)
             if lower := self._lower(walks[-1]):
                 return lower, False
-            symmetric &= all(self._is_level(walk, blend) for walk in walks)
+            symmetric &= all(walk.valley or walk.distance == math.inf for walk in walks)
         return None, symmetric
-
-    def _is_level(self, walk: Walk, direction: Array) -> bool:
-        far = float(headroom(self._first_step(direction)[None], self._line.reach)[0])
-        return (
-            walk.valley
-            or (walk.distance > far and self._mixes(direction))
-            or walk.distance == math.inf
-        )
-
-    def _mixes(self, direction: Array) -> bool:
-        """Whether each variable that it moves has curvature of its own, which the others cancel."""
-        hessian, scaled = self._model.hessian, np.abs(direction * self._model.scale)
-        if not hasattr(hessian, "diagonal"):
-            return True
-        return bool(
-            (np.abs(hessian.diagonal()) > self._model.free.softness)[
-                scaled > 1e-3 * scaled.max()
-            ].all()
-        )
 
     def _along(self, direction: Array) -> Iterate | None:
         unexplained = any(np.array_equal(direction, other) for other in self.suspects)
@@ -226,7 +192,7 @@ class Probes:
         if flat := self._is_flat(step):
             self.flat.append(direction)
         soft = flat or self._is_soft(direction)
-        walks = self._walks(step, soft or self.follows_valleys)
+        walks = self._walks(step, soft)
         if lower := self._lower(walks[-1]):
             return lower
         distances = [walk.distance for walk in walks]
@@ -254,9 +220,7 @@ class Probes:
             return False
         with self._problem.calls.context.far_probes():
             near, far = self._second_difference(step), self._second_difference(_BEYOND * step)
-        return bool(
-            far > 2 * _BEYOND * max(near, self._threshold) or near > _PLAIN * self._threshold
-        )
+        return bool(far > 2 * _BEYOND * max(near, self._threshold))
 
     def _walks(self, step: Array, follows_valley: bool) -> list[Walk]:
         """Both ways along a line, unless the first finds a lower point."""
@@ -294,8 +258,7 @@ class Probes:
     def _rises_as_predicted(self, step: Array) -> bool:
         """With an exact gradient, a parabola that holds on one side holds on the other."""
         problem, point, predicted = self._problem, self._point, self._curvature(step) / 2
-        inside = min(problem.box.room(point.x, step), problem.box.room(point.x, -step)) >= 1
-        if not (problem.derivatives.exact_gradient and inside and predicted > 10 * self._threshold):
+        if not problem.derivatives.exact_gradient:
             return False
         rise = self._line.at(step)[1] - point.value
         linear = float(self._model.gradient @ (step * self._model.scale))
@@ -308,36 +271,22 @@ class Probes:
         box, point, line = self._problem.box, self._point, self._line
         room = min(box.room(point.x, step), box.room(point.x, -step))
         room = min(room, headroom(step[None], line.reach)[0])
-        # Where f is as good as zero, so short a step would only show its rounding.
-        vanished = self._problem.trials.is_negligible(point.value)
-        multiple = shortest = min(line.stride**2, room) if vanished else 1.0
-        while 1 <= multiple <= room:
+        multiple = 1.0
+        while multiple <= room:
             seen = self._second_difference(multiple * step)
             expected = self._curvature(multiple * step)
             if not np.isfinite(seen):
                 return False
             if not max(abs(seen), abs(expected)) < 10 * self._threshold:
-                if not expected / 2 < seen < 2 * expected or self._climbs_out(multiple * step):
+                if not expected / 2 < seen < 2 * expected:
                     return True
-                if abs(seen / expected - 1) < _CLOSE or _AGAIN * multiple > room:
+                if abs(seen / expected - 1) < _CLOSE:
                     return False
                 # A quartic meets a parabola at one distance, so a rough match needs a second.
                 growth = self._second_difference(_AGAIN * multiple * step) / seen
                 return abs(growth / _AGAIN**2 - 1) > 1 / 2
             multiple *= line.stride
-        return bool(multiple > shortest)
+        return multiple > 1
 
     def _second_difference(self, step: Array) -> float:
         return self._line.at(step)[1] + self._line.at(-step)[1] - 2 * self._point.value
-
-    def _climbs_out(self, step: Array) -> bool:
-        """Whether the rise is only that of leaving a level valley, which differences can miss."""
-        model, point = self._model, self._point
-        size = length(step * model.scale)
-        soft = self._curvature(step) <= model.free.softness * size * size
-        if self._problem.derivatives.exact_gradient or not soft:
-            return False
-        if size > _UNDETERMINED * length(point.size * model.scale):
-            return True
-        x, value = self._line.at(step)
-        return self._line.back_to_valley(x, value)[1] - point.value < (value - point.value) / 2

@@ -82,13 +82,10 @@ class JumpWatch:
         size = float((np.abs(step) / point.size).max())
         (last_size, last_miss), self._last = self._last, (size, miss)
         jumps = size < min(last_size / 2, _SHORT_STEP) and abs(miss / last_miss - 1) < _SAME_MISS
-        if not jumps or self._surveys >= _MOST_SURVEYS or miss < _CLEAR * point.model.noise:
+        if not jumps or self._surveys >= _MOST_SURVEYS:
             return None
         self._surveys += 1
-        if not self._holds_jump(point, step, miss):
-            return None
-        derivatives = self._problem.derivatives
-        return _above_jumps(self._problem, point) or derivatives.with_measured_noise(point)
+        return _above_jumps(self._problem, point) if self._holds_jump(point, step, miss) else None
 
     def _holds_jump(self, point: Iterate, step: Array, miss: float) -> bool:
         """Whether bisection corners a share of the miss, as it would not among smooth ripples."""

@@ -1,0 +1,67 @@
+"""Finds why a run has stalled short of a minimum, or why it crawls."""
+
+from __future__ import annotations
+
+from scipy_newton._core.iterate import Iterate
+from scipy_newton._core.problem import Problem
+from scipy_newton._core.stepper import Verdict, accepted
+from scipy_newton._core.tolerances import TerminationOptions
+from scipy_newton._termination import diagnosis
+from scipy_newton._termination.divergence import Divergence
+from scipy_newton._termination.gradient_check import blame_gradient
+from scipy_newton._termination.kinks import is_kink
+from scipy_newton._termination.model_check import SIGNIFICANT, ModelCheck
+from scipy_newton._termination.probes import Probes
+
+# Probes can lead a run along a kink or a wall without end, so they revive it only this often.
+_REVIVALS = 20
+# A long crawl on a kink counts as this many of those.
+_CRAWL = 10
+# A run this long, and again each time that it doubles, is checked for a cause of slow progress.
+_FIRST_AUDIT = 64
+
+
+class StallCheck:
+    """Looks for a wrong gradient, a kink or a wall."""
+
+    def __init__(
+        self, problem: Problem, options: TerminationOptions, divergence: Divergence
+    ) -> None:
+        self._problem, self._options, self._divergence = problem, options, divergence
+        self._revivals, self._next_audit = 0, _FIRST_AUDIT
+
+    def explain(self, point: Iterate, blocked: bool) -> Verdict:
+        """After a stall short of the floor. `blocked` says that some trial was not finite."""
+        problem = self._problem
+        kinked = not blocked and is_kink(problem, point)
+        if not kinked and (fault := blame_gradient(problem, point)):
+            return fault
+        probes = Probes(problem, point, SIGNIFICANT * point.model.noise)
+        lower = probes.lower_point(probes.all_directions())
+        if lower and self._options.own_steps_only:
+            return diagnosis.stuck(point, lower)
+        if lower and self._revivals < _REVIVALS:
+            self._revivals += 1
+            return accepted(lower)
+        if blocked:
+            pole = problem.trials.minus_infinities
+            return self._divergence.pole(point) if pole else diagnosis.wall(problem, point)
+        if kinked:
+            return diagnosis.kink(point, enclosed=lower is None and point.x.size == 1)
+        return diagnosis.no_progress(problem, point)
+
+    def audit(self, point: Iterate, trusts_values: bool = False) -> Verdict | None:
+        """Now and then, look for a wrong gradient or a kink, which can keep a run crawling."""
+        problem, given = self._problem, self._problem.derivatives.exact_gradient
+        if problem.budget.iterations < self._next_audit:
+            return None
+        self._next_audit *= 2
+        if given and ModelCheck(problem, point).gradient_agrees():
+            return None
+        if is_kink(problem, point):
+            self._revivals += _CRAWL
+            return diagnosis.kink(point) if self._revivals > _REVIVALS else None
+        if not given:
+            return None
+        point = problem.derivatives.with_measured_noise(point) or point
+        return blame_gradient(problem, point, trusts_values)
