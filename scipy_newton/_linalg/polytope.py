@@ -148,7 +148,7 @@ def _snapped(box: Box, steps: Array, size: Array) -> Array:
 def _inward_direction(matrix: Array, excess: Array, step: Array, free: Mask, box: Box) -> Array:
     """The least-squares direction, with each variable fixed that it would push through a bound."""
     widest = math.sqrt(step.size) * float((box.upper - box.lower).max())
-    while free.any():
+    while free.any() and excess.size:
         left, values, right, _ = lapack.dgesvd(matrix[:, free], full_matrices=False)
         parts = np.where(values > _DEPENDENT, -excess @ left, 0.0)
         lengths = parts / np.maximum(values, _DEPENDENT)

@@ -97,7 +97,7 @@ class ConvergenceTest:
         floor = None if self._tolerances.plain else self._at_floor(point)
         early, worthwhile = self._early_reason(point)
         if not (reason := floor or early):
-            if model.decrement > _NEARLY * model.noise:
+            if point.fresh or model.decrement > _NEARLY * model.noise:
                 return None
             better = self._verified(point)
             return improved(better) if better else None

@@ -121,8 +121,13 @@ def between_jumps(problem: Problem, point: Iterate) -> Iterate | None:
             jumps.append(next((height for height in heights if least < height < largest), 0.0))
             if not jumps[-1]:
                 return None
-    problem.noise.record_roughness(min(jumps), point.value)
-    return problem.objective.move(point, x, point.value, Move.JUMP)
+    return _with_roughness(problem, point, min(jumps))
+
+
+def _with_roughness(problem: Problem, point: Iterate, level: float) -> Iterate | None:
+    """The iterate differenced afresh, with jumps of this height as noise from now on."""
+    problem.noise.record_roughness(level, point.value)
+    return problem.objective.move(point, point.x, point.value, Move.JUMP)
 
 
 def _least_jump(values: Batch, point: Iterate, step: Array) -> float | None:
@@ -199,8 +204,7 @@ def _above_jumps(
         else:
             if all(_is_smooth_on(values, point.x, line) for line in tried):
                 return None
-            problem.noise.record_roughness(float(np.median(levels)), point.value)
-            return problem.objective.move(point, point.x, point.value, Move.JUMP)
+            return _with_roughness(problem, point, float(np.median(levels)))
     return None
 
 

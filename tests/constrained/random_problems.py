@@ -112,6 +112,12 @@ class Case:
                 **self.seen(self.fun, self.weights[0], with_jac, self.flawed),
             )
 
+    def fault(self, result):
+        """What is wrong with the verdict, if anything."""
+        if not result.success:
+            return "no success"
+        return "false success" if self.gain_nearby(result.x) > 1e-6 + 100 * self.level else ""
+
     def violation(self, y):
         return max(abs(c(y)) if kind == "eq" else -c(y) for kind, c in self.constraints)
 

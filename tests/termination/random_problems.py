@@ -39,6 +39,15 @@ SHAPES = {
     "cusp": lambda u: (u[0] * u[0]) ** 0.25 + bowl(u[1:] - 0.3),
     "kink": lambda u: u[0] * np.sign(u[0].real) + bowl(u - 0.3) - bowl(np.array([0.3])),
 }
+# The entries of u that the shape's curvature at the minimum leaves undetermined.
+FLAT = {
+    "redundant": lambda size: list(range((size + 1) // 2, size)),
+    "product": lambda size: [0, 1],
+    "ring": lambda size: list(range(size)),
+    "quartic": lambda size: [0, 1],
+    "asymptote": lambda size: [0],
+    "slow asymptote": lambda size: [0],
+}
 FLAWS = [
     *["none", "bounds", "tol", "tiny start", "wall", "nan"],
     *["noise", "steps", "jumps", "single", "wrong jac", "wrong hess"],
@@ -129,6 +138,29 @@ class Case:
                 tol=self.level if self.flaw == "tol" else None,
                 options={"final_hessian": self.final_hessian, "maxiter": 300},
             )
+
+    def fault(self, result):
+        """What is wrong with the verdict and its flags, if anything."""
+        if not result.success:
+            y = (result.x - self.origin) * self.units
+            at_wall = self.flaw in ("wall", "nan") and y[0] < self.edge + 1e-3
+            excused = {
+                "wrong jac": "gradient is wrong" in result.message,
+                "wall": at_wall and "wall" in result.message,
+                "nan": at_wall and "NaN" in result.message,
+            }
+            return "" if excused.get(self.flaw) else "no success"
+        if self.excess(result.x) > 1:
+            return "false success"
+        if self.flaw in ("bounds", "wall", "nan", "tol") or self.shape == "saddle":
+            return ""
+        if result.smooth == (self.shape in ("kink", "cusp")):
+            return "wrong `smooth`"
+        flat = FLAT.get(self.shape, lambda size: [])(self.start.size)
+        involved = np.flatnonzero(self.turn[flat].any(axis=0))
+        exact = involved.size < self.start.size or not len(flat)
+        right = np.array_equal(np.flatnonzero(result.flat), involved) if exact else result.singular
+        return "" if right else "wrong `flat`"
 
     def excess(self, x):
         """The decrease that is left, as a multiple of what the flaw excuses."""
