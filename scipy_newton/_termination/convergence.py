@@ -141,16 +141,15 @@ class ConvergenceTest:
 
     def _worth_examining(self, point: Iterate, provisional: bool) -> bool:
         tolerances, feasible_set = self._tolerances, self._problem.feasible_set
-        if tolerances.termination.plain_gtol and tolerances.need_model:
-            return True
         if tolerances.plain:
-            return bool(tolerances.plainly_met(feasible_set.projected_gradient(point)))
+            gradient = feasible_set.projected_gradient(point)
+            return tolerances.need_model or bool(tolerances.plainly_met(gradient))
         return not provisional and feasible_set.contains(point, WELL_WITHIN)
 
     def _early_reason(self, point: Iterate) -> tuple[str | None, float]:
         """The user's reason to stop here, and the decrease that it would forgo."""
         tolerances, problem = self._tolerances, self._problem
-        if not (tolerances.plain or tolerances.need_model):
+        if not (tolerances.plain or tolerances.need_model):  # shortcut
             return None, 0.0
         gradient = problem.feasible_set.projected_gradient(point)
         if tolerances.plain and (reason := tolerances.plainly_met(gradient)):

@@ -79,7 +79,7 @@ def descend_nearby(problem: Problem, point: Iterate, steps: Array, margin: float
 
 
 def _height(trial: Trial) -> float:
-    return math.inf if math.isnan(trial[1]) else trial[1]
+    return float(np.fmin(trial[1], math.inf))  # NaN counts as the highest
 
 
 def _on_sphere(dimension: int) -> Array:
@@ -103,8 +103,6 @@ def _descend(
         here = problem.objective.move(here, x, value, Move.JUMP)
         if here is None or value < point.value:
             return here
-        if not problem.feasible_set.contains(here):
-            return None
         here = problem.derivatives.refreshed(here) or here
         model = here.model
         if model.convex and model.decrement < _BOWL * (value - point.value):

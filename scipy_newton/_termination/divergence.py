@@ -69,7 +69,7 @@ class Divergence:
     def observe(self, point: Iterate) -> TerminationReason | None:
         """Note the point, and end the run if it has run away."""
         last, trials = self._last, self._problem.trials
-        if last is not None and last.x is point.x:
+        if last is not None and last.x is point.x:  # shortcut
             return None
         self._last, self.at_limit = _Visit(point.x, point.value, point.extent), False
         if last is None:
@@ -90,7 +90,7 @@ class Divergence:
         if point.value < min(-_RUNAWAY_F * depth, 2 * last.value):
             return self.escape(point, outward)
         escaping = self._streaks >= (_STREAK if point.value <= trials.ceiling else 2)
-        if not any_of(escaping):
+        if not any_of(escaping):  # shortcut
             return None
         if 0 < abs(point.value) < _VANISHING:
             escaping &= self._problem.feasible_set.projected_gradient(point) * point.x <= 0

@@ -63,14 +63,12 @@ def kinks_pass_for_noise(problem: Problem, point: Iterate) -> bool:
     longest = np.minimum(np.maximum(point.size, 1.0), problem.box.clearance(x) / 2)
     step = np.fmin(math.sqrt(_BENDS[0] * noise / x.size) / model.scale, _LONGEST * point.size)
     step = np.minimum(step, longest) * generic_weights(x.size)
-    if not step.any():
-        return False
 
     def along(positions: Array) -> Array:
         return np.array([problem.feasible_set.merit(point, x + t * step) for t in positions])
 
-    reach = _reach(along, noise, float(np.nanmin(longest / np.abs(step))))
-    return reach > 0 and _is_convex_and_kinked(along, np.linspace(-reach, reach, 9), noise)
+    reach = _reach(along, noise, float(np.fmin.reduce(longest / np.abs(step))))
+    return _is_convex_and_kinked(along, np.linspace(-reach, reach, 9), noise)
 
 
 def _reach(along: Batch, noise: float, room: float) -> float:
@@ -84,7 +82,7 @@ def _reach(along: Batch, noise: float, room: float) -> float:
             break
         short, long = (reach, long) if bend < _BENDS[1] else (short, reach)
         guess = reach * math.sqrt(math.sqrt(math.prod(_BENDS)) / max(bend, _FAINT))
-        reach = math.sqrt(short * long) if short and long < math.inf else min(guess, room)
+        reach = math.sqrt(short * long) if 0 < short * long < math.inf else min(guess, room)
     return reach
 
 
@@ -134,8 +132,6 @@ def crosses_kink(evaluate: Batch, box: Box, x: Array, step: Array) -> bool:
     The segment keeps clear of the bounds, where a function such as √x has no derivative either.
     """
     step = np.copysign(np.minimum(np.abs(step), box.clearance(x) / 2), step)
-    if not step.any():
-        return False
     positions = np.linspace(-1.0, 1.0, 5)
     values = evaluate(x + positions[:, None] * step)
     # Each function's terms are taken to be as large as its slope along the step implies.

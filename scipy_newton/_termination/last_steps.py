@@ -70,7 +70,7 @@ class LastSteps:
             size = np.linalg.norm(feasible_set.projected_gradient(point), tolerances.norm)
             if size > tolerances.gtol:
                 return 0.0
-        if feasible_set.violation(point) > 0 and not feasible_set.contains(point, _EXACTLY):
+        if not feasible_set.contains(point, _EXACTLY):
             return 0.0
         limits: Array = _NEGLIGIBLE_STEP * (np.abs(point.x) + 1e-3 * point.size)
         return limits

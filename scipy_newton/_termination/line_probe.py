@@ -72,7 +72,7 @@ class LineProbe:
         if key not in self._recent:
             with self._guard(step):
                 self._recent[key] = problem.feasible_set.project(point, point.x + step)
-            if len(self._recent) > _REMEMBERED:
+            if len(self._recent) > _REMEMBERED:  # shortcut
                 del self._recent[next(iter(self._recent))]
         return self._recent[key]
 
@@ -83,13 +83,11 @@ class LineProbe:
     def walk(self, step: Array, follows_valley: bool) -> Walk:
         """Stride outward until f rises."""
         point, model, threshold = self._point, self._point.model, self._threshold
-        lowest, previous, valley, stride = (point.x, point.value), point.x, False, self.stride
+        lowest, valley, stride = (point.x, point.value), False, self.stride
         limit, multiple = float(headroom(step[None], self.reach)[0]), 1.0
         while True:
             x, value = self.at(min(multiple, limit) * step)
-            if multiple > 1 and np.array_equal(x, previous):
-                return Walk(*lowest, math.inf, valley)  # the bounds end the line
-            previous, straight = x, value
+            straight = value
             if follows_valley and self._futile < _MOST_FUTILE and value > lowest[1] + threshold:
                 unexpected = value - lowest[1] > model.curvature_along((x - point.x) * model.scale)
                 with self._guard(x - point.x):
@@ -111,7 +109,7 @@ class LineProbe:
                 if valley or not level:
                     return Walk(*lowest, math.inf, valley)
                 walk = self._widen(step, limit)
-                if not (follows_valley and walk.distance < math.inf):
+                if walk.distance == math.inf:
                     return walk
                 # The sizes were far too small, and the valley has yet to be followed.
                 multiple, limit = walk.distance / stride, walk.distance * stride**2

@@ -27,6 +27,8 @@ _LONGEST = 1e-2
 _CLEAR = 1e3
 # The model holds if it predicts a change in f to this fraction.
 _AGREEMENT = 0.2
+# If it misses by more than the noise, it has to hold at this multiple of the step too.
+_BEHIND = -0.4
 # Directions are tested together if the rises that they allow are within this factor.
 _GROUP = 100.0
 # The curvature is measured again, from values, over at most this many directions.
@@ -45,20 +47,22 @@ class ModelCheck:
         self._rise = _RISE * model.noise
         if vanished:
             self._rise = max(_RISE_FROM_ZERO * model.noise, _DECREMENTS * point.value)
+        self.trusted = True  # whether f has followed the model along a generic step
         self.accurate = True  # whether f has followed the model as closely as it should
         self.mispredicted: list[Array] = []  # the steps of clear curvature along which it has not
         self.faulted = False  # whether it has failed to follow it along any step
         self.miss = math.inf  # by how much the last check failed to predict f
 
-    def suspects(self) -> Array | None:
-        """The directions that have to be searched; None if the model fails in general."""
+    def suspects(self) -> Array:
+        """The directions that have to be searched, unless the model is not `trusted` at all."""
         groups, doubtful = self._groups()
         generic, none = self._generic_step(0), doubtful[:0]
         # As a rule there is one group, and one call tests it along with the generic step.
         if groups and self._predicts(generic, groups[0]):
             groups = groups[1:]
         elif not self._predicts(generic, none):
-            return None
+            self.trusted = False
+            return none
         accurate, miss = self.accurate, self.miss
         found = [step for group in groups for step in self._mispredicted(group)]
         self.accurate, self.miss, self.mispredicted = accurate, miss, found
@@ -81,9 +85,7 @@ class ModelCheck:
             )
         matrix = np.diag(own)
         matrix[rows, columns] = matrix[columns, rows] = (pairs - own[rows] - own[columns]) / 2
-        if not np.isfinite(matrix).all():
-            return directions[:0]
-        values, vectors = eigen(matrix)
+        values, vectors = eigen(np.nan_to_num(matrix))
         found: Array = vectors.T[values < _AGREEMENT * self._rise] @ steps
         return found
 
@@ -91,8 +93,6 @@ class ModelCheck:
         """Groups of conjugate steps with equal predicted rises, and the other directions."""
         model, point, free = self._model, self._point, self._model.free
         directions, curvatures = self._conjugate()
-        if not len(directions):
-            return [], directions
         lengths = headroom(directions, _LONGEST * np.maximum(point.size, 1.0))
         wanted = max(self._rise, _DECREMENTS * model.decrement)
         rises = np.minimum(curvatures * lengths * lengths / 2, wanted)
@@ -141,11 +141,9 @@ class ModelCheck:
         """f's curvature over the model's along a generic step; NaN if f is not quadratic there."""
         step = self._generic_step(seed)
         step = np.where(self._problem.box.clearance(self._point.x) > 4 * np.abs(step), step, 0.0)
-        if not (predicted := 2 * self._terms(step)[1]):
-            return math.nan
         near, far = (self._change(times * step) + self._change(-times * step) for times in (1, 4))
-        quadratic = near > _CLEAR * self._model.noise and abs(far - 16 * near) < near / 10
-        return near / predicted if quadratic else math.nan
+        quadratic = abs(far - 16 * near) < near / 10
+        return float(np.divide(near, 2 * self._terms(step)[1])) if quadratic else math.nan
 
     def _generic_step(self, seed: int) -> Array:
         """It also leaves each active bound, which tests the sign of the gradient there."""
@@ -164,10 +162,10 @@ class ModelCheck:
         step = self._inward(step + generic_weights(len(conjugate), 1) @ conjugate)
         if not self._predicts_once(step, len(conjugate)):
             return False
-        # An error in a differenced Hessian can cancel a cubic term, but only on one side.
+        # A differenced Hessian can match a cubic term on one side, or a kink at one distance.
         rough = self.miss > SIGNIFICANT * self._model.noise
         lucky = rough and self._problem.derivatives.differenced_curvature
-        return not lucky or self._predicts_once(self._inward(-step), len(conjugate))
+        return not lucky or self._predicts_once(self._inward(_BEHIND * step), len(conjugate))
 
     def _predicts_once(self, step: Array, count: int) -> bool:
         linear, quadratic = self._terms(step)

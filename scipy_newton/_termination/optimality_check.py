@@ -19,7 +19,7 @@ from scipy_newton._termination.model_check import ModelCheck
 from scipy_newton._termination.probes import Probes, null_directions
 from scipy_newton._termination.roughness import as_noise, between_jumps, between_kinks
 from scipy_newton._termination.sizes import with_sizes_from, without_unseen_sizes
-from scipy_newton._termination.threshold import HARMLESS, HEAVY, is_noisier_than, least_change
+from scipy_newton._termination.threshold import HEAVY, is_noisier_than, least_change
 
 # A model check that misses by less than this many times the noise confirms that noise.
 _QUIET = 30.0
@@ -38,44 +38,44 @@ class OptimalityCheck:
         self._problem, self._point, self._derivatives = problem, point, problem.derivatives
         self._stalled, self._worthwhile = stalled, worthwhile
         self._check = check = ModelCheck(problem, point)
-        doubtful = check.suspects()
-        self._trusted = doubtful is not None  # whether f follows the model along a generic step
+        self._doubtful, self._trusted = check.suspects(), check.trusted
         self._accurate, self._quiet = check.accurate, check.miss <= _QUIET * point.model.noise
         self._null = null_directions(point)
-        self._doubtful = self._null[:0] if doubtful is None else doubtful
 
     def verdict(self, reason: str, options: TerminationOptions, divergence: Divergence) -> Verdict:
         """Better derivatives, a lower point, or the end of the run for the model's `reason`."""
         problem, point = self._problem, self._point
         if better := self._corrected():
             return improved(better)
-        kinked = not self._trusted and is_kink(problem, point)
-        warning = "" if self._accurate or kinked else diagnosis.curvature_fault(problem, point)
         threshold = least_change(problem, point, self._stalled)
         probes = Probes(problem, point, threshold, self._worthwhile)
-        lower = self._searched(probes, self._trusted and not warning)
+        lower = self._searched(probes)
         if not lower and (better := self._corrected_after(probes)):
             return improved(better)
         if lower := lower or probes.lower_by_descent():
-            if not (self._trusted or kinked) and (fault := blame_gradient(problem, point)):
+            if not self._trusted and (fault := blame_gradient(problem, point)):
                 return fault
             own = options.own_steps_only
             return diagnosis.not_a_minimum(point, lower) if own else accepted(lower)
+        return self._ending(f"Converged: {reason}.", probes, divergence)
+
+    def _ending(self, message: str, probes: Probes, divergence: Divergence) -> TerminationReason:
+        """What kind of point this is, now that nothing lower has been found."""
+        problem, point = self._problem, self._point
         if len(self._null) and is_noisier_than(HEAVY, problem, point) and probes.moved:
             return diagnosis.drowned(point)
-        singular = bool(len(self._null) or probes.flat)
-        if singular and (lost := divergence.lost(point)).any():
+        flat = self._loose(probes, [])
+        if flat and (lost := divergence.lost(point)).any():
             return divergence.escape(point, lost)
-        if kinked:
+        if not self._trusted and is_kink(problem, point):
             free = point.model.free
             return diagnosis.kink(point, free.dimension == 1 == int(free.mask.sum()))
-        if warning:
-            return TerminationReason(Status.CONVERGED, f"Converged: {reason}.{warning}")
-        running = divergence.running_off(point, probes.level, singular)
+        if not self._accurate and (warning := diagnosis.curvature_fault(problem, point)):
+            return TerminationReason(Status.CONVERGED, message + warning)
+        running = divergence.running_off(point, probes.level, bool(flat))
         if running.any() and not _determines_any(point, self._loose(probes, probes.level)):
             return divergence.escape(point, running)
-        flat = self._loose(probes, [])
-        return diagnosis.minimum(problem, point, f"Converged: {reason}.", flat, running)
+        return diagnosis.minimum(problem, point, message, flat, running)
 
     def _corrected(self) -> Iterate | None:
         """The iterate with better derivatives, if jumps, noise or sizes have misled these."""
@@ -96,9 +96,9 @@ class OptimalityCheck:
             derivatives.with_measured_noise(point) if noisy else None
         )
 
-    def _searched(self, probes: Probes, trusted: bool) -> Iterate | None:
-        """A lower point along a direction that is in doubt, as all are unless `trusted`."""
-        point, null, doubtful = self._point, self._null, self._doubtful
+    def _searched(self, probes: Probes) -> Iterate | None:
+        """A lower point along a direction that is in doubt, as all are if the model has failed."""
+        point, null, doubtful, trusted = self._point, self._null, self._doubtful, self._trusted
         # At a stationary start, an error in the multipliers fakes curvature in the check too.
         exact = self._derivatives.exact_gradient or point.model.free.only_bounds_active
         if not trusted or self._stalled or (probes.unmoved and not exact):
@@ -111,18 +111,14 @@ class OptimalityCheck:
         return lower or (probes.lower_point_nearby(not trusted) if probes.flat else None)
 
     def _corrected_after(self, probes: Probes) -> Iterate | None:
-        """The same for flatness that comes of unsuspected noise, jumps, kinks or a small size."""
+        """The same for flatness that comes of unsuspected noise, small kinks or a small size."""
         problem, point, derivatives = self._problem, self._point, self._derivatives
-        unexplained = probes.flat or self._check.mispredicted
-        if unexplained and not self._quiet and (better := derivatives.with_measured_noise(point)):
+        if probes.flat and not self._quiet and (better := derivatives.with_measured_noise(point)):
             return better
         if better := with_sizes_from(problem, point, probes.distant):
             return better
-        if not (len(self._null) or probes.flat):
-            return None
-        if is_noisier_than(HARMLESS, problem, point) and (better := as_noise(problem, point)):
-            return better
-        return between_kinks(problem, point) if probes.moved else None
+        partly_flat = probes.moved and [*self._null, *probes.flat]
+        return between_kinks(problem, point) if partly_flat else None
 
     def _loose(self, probes: Probes, level: list[Array]) -> list[Array]:
         """The directions in which no curvature fixes x."""
@@ -131,8 +127,6 @@ class OptimalityCheck:
 
 def _besides(point: Iterate, directions: Array, known: Array) -> Array:
     """The directions that do not lie in the span of the known ones."""
-    if not len(known):
-        return directions
     basis = np.linalg.qr((known * point.model.scale).T)[0]
     scaled = directions * point.model.scale
     return directions[row_lengths(scaled @ basis) < 0.999 * row_lengths(scaled)]

@@ -42,7 +42,7 @@ def null_directions(point: Iterate) -> Array:
     """As rows, the free directions whose curvature cannot be told from zero."""
     model, unresolved = point.model, point.curvature.unresolved
     factor = model.free.factor
-    if factor.definite and (unresolved is None or not unresolved.size):
+    if factor.definite and (unresolved is None or not unresolved.size):  # shortcut
         return np.zeros((0, point.x.size))
     found = model.free.expanded(factor.eigenvectors[:, factor.null]).T
     if unresolved is not None:
@@ -138,8 +138,7 @@ class Probes:
         def only_mixes(direction: Array, mask: Mask) -> bool:
             if not ((mask & alone).any() and (mask & ~alone).any()):
                 return False
-            rest = direction * ~alone
-            return not (self._is_soft(rest) or self._is_flat(self._first_step(rest)))
+            return not self._is_flat(self._first_step(direction * ~alone))
 
         return [d for d, mask in zip(directions, moved, strict=True) if not only_mixes(d, mask)]
 
@@ -196,8 +195,6 @@ class Probes:
         if lower := self._lower(walks[-1]):
             return lower
         distances = [walk.distance for walk in walks]
-        if len(walks) < 2:
-            return None
         if soft:
             rises = min(distances) < math.inf
             self._spans.append(min(distances) * step if rises else self._sized(step[None])[0])

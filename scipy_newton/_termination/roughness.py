@@ -106,7 +106,7 @@ def as_noise(problem: Problem, point: Iterate) -> Iterate | None:
 
 def between_jumps(problem: Problem, point: Iterate) -> Iterate | None:
     """The same for a smooth dip with jumps on both sides. A smooth f pays two to eight calls."""
-    if problem.trials.is_negligible(point.value) or not problem.feasible_set.contains(point):
+    if problem.trials.is_negligible(point.value):
         return None
     values, box, x = _merits(problem, point), problem.box, point.x
     step = np.minimum(_WIDE * point.size, box.clearance(x) / 2) * generic_weights(x.size)
@@ -133,7 +133,7 @@ def _with_roughness(problem: Problem, point: Iterate, level: float) -> Iterate |
 def _least_jump(values: Batch, point: Iterate, step: Array) -> float | None:
     """The least jump that would matter, or None if f is too smooth over ±step to have one."""
     model, factor = point.model, point.model.free.factor
-    if not (step.any() and factor.matrix.size):
+    if not factor.matrix.size:
         return None
     directions = model.free.expanded(factor.eigenvectors).T / model.scale
     softest = (factor.eigenvalues * headroom(directions, _WIDE * point.size) ** 2).min()

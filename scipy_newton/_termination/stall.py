@@ -52,16 +52,16 @@ class StallCheck:
 
     def audit(self, point: Iterate, trusts_values: bool = False) -> Verdict | None:
         """Now and then, look for a wrong gradient or a kink, which can keep a run crawling."""
-        problem, given = self._problem, self._problem.derivatives.exact_gradient
+        problem = self._problem
         if problem.budget.iterations < self._next_audit:
             return None
         self._next_audit *= 2
-        if given and ModelCheck(problem, point).gradient_agrees():
+        if ModelCheck(problem, point).gradient_agrees():
             return None
         if is_kink(problem, point):
             self._revivals += _CRAWL
             return diagnosis.kink(point) if self._revivals > _REVIVALS else None
-        if not given:
+        if not problem.derivatives.exact_gradient:
             return None
         point = problem.derivatives.with_measured_noise(point) or point
         return blame_gradient(problem, point, trusts_values)
