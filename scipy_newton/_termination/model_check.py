@@ -27,8 +27,8 @@ _LONGEST = 1e-2
 _CLEAR = 1e3
 # The model holds if it predicts a change in f to this fraction.
 _AGREEMENT = 0.2
-# If it misses by more than the noise, it has to hold at this multiple of the step too.
-_BEHIND = -0.4
+# If it misses by more than the noise, it has to hold behind x too, at these shares of the steps.
+_BEHIND = (1.5, 0.5)
 # Directions are tested together if the rises that they allow are within this factor.
 _GROUP = 100.0
 # The curvature is measured again, from values, over at most this many directions.
@@ -159,13 +159,17 @@ class ModelCheck:
 
     def _predicts(self, step: Array, conjugate: Array) -> bool:
         """Whether f follows the model over `step` plus a generic combination of conjugate ones."""
-        step = self._inward(step + generic_weights(len(conjugate), 1) @ conjugate)
-        if not self._predicts_once(step, len(conjugate)):
+        count = len(conjugate)
+        weights = generic_weights(count, 1)
+        if not self._predicts_once(self._inward(step + weights @ conjugate), count):
             return False
-        # A differenced Hessian can match a cubic term on one side, or a kink at one distance.
+        # A differenced Hessian can match a cubic term on one side, or a kink at one distance, and
+        # a variable's parts in one combination can cancel.
         rough = self.miss > SIGNIFICANT * self._model.noise
-        lucky = rough and self._problem.derivatives.differenced_curvature
-        return not lucky or self._predicts_once(self._inward(_BEHIND * step), len(conjugate))
+        if not (rough and self._problem.derivatives.differenced_curvature):
+            return True
+        behind = (weights * np.linspace(*_BEHIND, count)) @ conjugate
+        return self._predicts_once(self._inward(_BEHIND[1] * step - behind), count)
 
     def _predicts_once(self, step: Array, count: int) -> bool:
         linear, quadratic = self._terms(step)
