@@ -30,6 +30,8 @@ def test_a_success_is_a_local_minimum(kind, seed, with_jac, final_hessian):
         (501, False),  # the same, where differences give one of the two a little curvature
         (506, False),  # each eigenvector of the differenced Hessian misses the way down
         (1349, False),  # an error in the multiplier looks like curvature
+        (366, False),  # the run has moved off zero by too little to show the sizes
+        (402, False),  # in the natural units, no probe gets back onto the constraint
         (332, True),  # every direction passes for null, though f has a slope
     ],
 )

@@ -7,9 +7,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from scipy.optimize import minimize, rosen, rosen_der, rosen_hess
+from scipy.optimize import linprog, minimize, rosen, rosen_der, rosen_hess
 
 from scipy_newton import Status, newton, standard_errors
+from tests.termination.random_problems import Case
 
 
 @pytest.mark.parametrize("start", [0.0, 1e-9, -1e-3, -0.5])
@@ -222,6 +223,14 @@ def test_no_success_has_a_lower_point_nearby(trouble, seed):
         assert smooth(result.x) - search.fun < 1e-6 + 100 * level
 
 
+@given(st.integers(0, 10**6))
+def test_no_awkward_shape_or_flaw_provokes_a_false_success(seed):
+    case = Case(seed)
+    result = case.solve()
+    # At a kink, the proof allows for a gap of up to a thousand times the noise.
+    assert not result.success or case.excess(result.x) <= (1 if result.smooth else 100)
+
+
 @pytest.mark.parametrize("seed", range(6))
 def test_heavy_noise_does_not_pass_for_flatness(seed):
     random = np.random.default_rng(seed)
@@ -232,3 +241,48 @@ def test_heavy_noise_does_not_pass_for_flatness(seed):
     result = newton(lambda x: energy(x) + 0.03 * random.normal(), random.uniform(-3, 3, 6))
     near = minimize(energy, result.x, bounds=np.c_[result.x - 0.3, result.x + 0.3])
     assert not result.success or energy(result.x) - near.fun < 0.5
+
+
+@pytest.mark.parametrize(
+    "seed",
+    [
+        620,  # a stationary start, with a Hessian that is far too large
+        1108,  # a differenced curvature matches an inflection on one side
+        2095,  # a degenerate saddle beside a bound
+        3301,  # f rises as predicted on one side of an inflection
+    ],
+)
+def test_a_point_that_deceives_the_model_is_left(seed):
+    case = Case(seed)
+    assert not case.fault(case.solve())
+
+
+@pytest.mark.parametrize("start", [[0.0, 0], [1e-20, -1e-25]])
+def test_small_jumps_at_the_start_do_not_hold_the_run(start):
+    def rough(x):
+        return rosen(x) + 1 + 1e-8 * math.sin(1e3 * np.floor(300 * x) @ [0.83, -0.31] + 4.7)
+
+    result = newton(rough, start)
+    assert result.success
+    assert_allclose(result.x, 1, atol=1e-2)
+
+
+def test_single_precision_at_a_kink_under_a_constraint_is_noticed():
+    losses = np.random.default_rng(0).normal(-1, 4, (60, 4))
+    budget = {"type": "eq", "fun": lambda w: w[:4].sum() - 1}
+
+    def risk(w):
+        return w[4] + 0.1 * np.maximum(losses @ w[:4] - w[4], 0).sum()
+
+    box = [(0, 1)] * 4 + [(None, None)]
+    best = linprog(
+        np.r_[np.zeros(4), 1, np.full(60, 0.1)],
+        np.c_[losses, -np.ones(60), -np.eye(60)],
+        np.zeros(60),
+        [np.r_[np.ones(4), np.zeros(61)]],
+        [1],
+        box + [(0, None)] * 60,
+    )
+    start = [0.25, 0.25, 0.25, 0.25, 0]
+    result = newton(lambda w: float(np.float32(risk(w))), start, bounds=box, constraints=budget)
+    assert not result.success or risk(result.x) - best.fun < 1e-3
