@@ -90,7 +90,7 @@ def _is_convex_and_kinked(along: Batch, positions: Array, noise: float) -> bool:
     """Whether the largest fourth difference fades as its window is halved, with f ever convex."""
     first = 0.0
     for values, largest in itertools.islice(halved_windows(along, positions), _HALVINGS):
-        first = first or largest
+        first = max(first, largest)
         if not (first > _FAINT * noise and np.diff(values, 2).min() > -_FADED * first):
             return False
         if largest < _FADED * first:

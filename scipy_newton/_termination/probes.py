@@ -28,8 +28,6 @@ _CLOSE = 0.05
 _AGAIN = 4.0
 # From this many soft directions on, they are tried together before they are tried one by one.
 _MANY = 3
-# Noise is heavy if the threshold is this fraction of f, and of its decrease so far.
-_HEAVY = 1e-4
 # Two directions count as one if the cosine between them is above this.
 _PARALLEL = 1 - 1e-6
 # A direction is an axis if every other variable has below this share of it.
@@ -113,19 +111,21 @@ class Probes:
         return None
 
     def lower_point_nearby(self, thorough: bool) -> Iterate | None:
-        """The same along other lines, for use once some direction has proved flat."""
+        """The same along the axes, once some direction has proved flat.
+
+        If the model is a mere guess, as `thorough` says, an axis that seems stiff may not be.
+        """
         axes = self._axes()
-        # Under heavy noise, one difference across a jump can make any variable look stiff.
-        noisy = self._threshold > _HEAVY * self._problem.magnitude(self._point.value)
-        if self.unmoved or noisy or thorough:
+        if self.unmoved or thorough:
             return self.lower_point(axes) or self._between()
         soft = axes[self._are_soft(axes)]
         # A flat face with many soft axes is all too common, and costly to search.
-        return (self.lower_point(soft) if len(soft) < _MANY else None) or self._between()
+        return self.lower_point(soft) if len(soft) < _MANY else None
 
     def lower_by_descent(self) -> Iterate | None:
         """The same by Newton steps from nearby, where f has risen only at a higher order."""
-        if not self._rising:
+        # Under a user's tolerance, the starts would have to lie far from x.
+        if not self._rising or self._worthwhile > self._threshold:
             return None
         return descend_nearby(self._problem, self._point, np.array(self._rising), self._worthwhile)
 
@@ -259,9 +259,7 @@ class Probes:
             return False
         rise = self._line.at(step)[1] - point.value
         linear = float(self._model.gradient @ (step * self._model.scale))
-        # The Newton decrement leaves out the slope along a direction that it takes for null.
-        bottomed = linear * linear < 4 * predicted * self._worthwhile
-        return bottomed and abs(rise - linear - predicted) < _CLOSE * predicted
+        return abs(rise - linear - predicted) < _CLOSE * predicted
 
     def _is_flat(self, step: Array) -> bool:
         """Whether f fails to curve as the model says, at the first distance where either shows."""

@@ -35,9 +35,7 @@ SMALL_SCATTER = 1e-2
 _SHORT_STEP = 1e-2
 # and f misses its prediction by the same amount, to this fraction, as they shrink.
 _SAME_MISS = 0.2
-# That leads to a survey at most this often in a run.
-_MOST_SURVEYS = 3
-# First this many bisections of the step
+# Before a survey, this many bisections of the step
 _BISECTIONS = 14
 # must leave an interval that holds this share of the miss.
 _CORNERED = 0.1
@@ -75,16 +73,15 @@ class JumpWatch:
     """Notices, at no cost, rejected steps whose error stays the same as they shrink."""
 
     def __init__(self, problem: Problem) -> None:
-        self._problem, self._last, self._surveys = problem, (math.nan, math.nan), 0
+        self._problem, self._last = problem, (math.nan, math.nan)
 
     def rejected(self, point: Iterate, step: Array, miss: float) -> Iterate | None:
         """Note by how much f missed its prediction, and start afresh if f proves to be rough."""
         size = float((np.abs(step) / point.size).max())
         (last_size, last_miss), self._last = self._last, (size, miss)
         jumps = size < min(last_size / 2, _SHORT_STEP) and abs(miss / last_miss - 1) < _SAME_MISS
-        if not jumps or self._surveys >= _MOST_SURVEYS:
+        if not jumps:
             return None
-        self._surveys += 1
         return _above_jumps(self._problem, point) if self._holds_jump(point, step, miss) else None
 
     def _holds_jump(self, point: Iterate, step: Array, miss: float) -> bool:
@@ -227,6 +224,6 @@ def _at_jump(problem: Problem, point: Iterate) -> bool:
 
 def _merits(problem: Problem, point: Iterate) -> Batch:
     """f, or with constraints the Lagrangian, which is NaN wherever f may not be called."""
-    if isinstance(problem.feasible_set, BoxSet):
+    if isinstance(problem.feasible_set, BoxSet):  # shortcut
         return problem.calls.values
     return lambda points: np.array([problem.feasible_set.merit(point, x) for x in points])
