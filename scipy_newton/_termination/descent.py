@@ -66,7 +66,7 @@ def descend_nearby(problem: Problem, point: Iterate, steps: Array, margin: float
     with problem.calls.context.far_probes():
         independent = (sizes[:, None] * axes * units)[sizes > _DEPENDENT * sizes[0]]
         basis = [step for step in map(rescaled, independent) if step is not None]
-        if not basis:
+        if not basis:  # shortcut
             return None
         pairs = [both_ways(blend) for blend in _on_sphere(len(basis)) @ basis]
         best = int(np.argmin([_height(pair[0]) for pair in pairs]))

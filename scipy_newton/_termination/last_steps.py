@@ -21,6 +21,8 @@ _RATE = 10.0
 _ALLOWED_RISE = 4.0
 # A step of this fraction of x does not change the Hessian.
 _SAME_HESSIAN = 1e-8
+# The steps also bring the constraints within this fraction of their tolerance.
+_EXACTLY = 1e-4
 
 
 class LastSteps:
@@ -60,11 +62,13 @@ class LastSteps:
         return Step(Outcome.POLISHED, new) if new else None
 
     def _negligible(self, point: Iterate) -> Array | float:
-        """No step is too short while `gtol`, which it could meet, is unmet."""
+        """No step is too short while a tolerance that it could meet is unmet."""
         feasible_set, tolerances = self._problem.feasible_set, self._tolerances
         if tolerances.gtol:
             size = np.linalg.norm(feasible_set.projected_gradient(point), tolerances.norm)
             if size > tolerances.gtol:
                 return 0.0
+        if not feasible_set.contains(point, _EXACTLY):
+            return 0.0
         limits: Array = _NEGLIGIBLE_STEP * (np.abs(point.x) + 1e-3 * point.size)
         return limits

@@ -259,7 +259,9 @@ class Probes:
             return False
         rise = self._line.at(step)[1] - point.value
         linear = float(self._model.gradient @ (step * self._model.scale))
-        return abs(rise - linear - predicted) < _CLOSE * predicted
+        # The Newton decrement leaves out the slope along a direction that it takes for null.
+        bottomed = linear * linear < 4 * predicted * self._worthwhile
+        return bottomed and abs(rise - linear - predicted) < _CLOSE * predicted
 
     def _is_flat(self, step: Array) -> bool:
         """Whether f fails to curve as the model says, at the first distance where either shows."""

@@ -61,5 +61,7 @@ class StallCheck:
         if is_kink(problem, point):
             self._revivals += _CRAWL
             return diagnosis.kink(point) if self._revivals > _REVIVALS else None
+        if not problem.derivatives.exact_gradient:
+            return None
         point = problem.derivatives.with_measured_noise(point) or point
         return blame_gradient(problem, point, trusts_values)
