@@ -16,6 +16,7 @@ from scipy_newton._termination.divergence import Divergence
 from scipy_newton._termination.gradient_check import blame_gradient
 from scipy_newton._termination.kinks import is_kink
 from scipy_newton._termination.model_check import ModelCheck
+from scipy_newton._termination.plateau import lower_on_the_way_back
 from scipy_newton._termination.probes import Probes, null_directions
 from scipy_newton._termination.roughness import as_noise, between_jumps, between_kinks
 from scipy_newton._termination.sizes import with_sizes_from, without_unseen_sizes
@@ -52,6 +53,8 @@ class OptimalityCheck:
         lower = self._searched(probes)
         if not lower and (better := self._corrected_after(probes)):
             return improved(better)
+        if not lower and probes.flat:
+            lower = lower_on_the_way_back(problem, point, max(threshold, self._worthwhile))
         if lower := lower or probes.lower_by_descent():
             if not self._trusted and (fault := blame_gradient(problem, point)):
                 return fault

@@ -177,6 +177,14 @@ def test_overlapping_atoms_throw_no_others_away(seed, hess):
     assert np.ptp(result.x.reshape(-1, 3), axis=0).max() < 10
 
 
+@pytest.mark.parametrize("seed", [0, 6])
+def test_atoms_that_differences_throw_away_are_brought_back(seed):
+    start = np.random.default_rng(seed).uniform(0, 3, 39)
+    result = newton(lambda x: lennard_jones(x)[0], start)
+    assert result.success
+    assert np.ptp(result.x.reshape(-1, 3), axis=0).max() < 10
+
+
 TROUBLES = ["wall", "noise", "steps", "origin", "tiny start", "wrong jac", "wrong hess"]
 
 
@@ -231,14 +239,17 @@ def test_no_awkward_shape_or_flaw_provokes_a_false_success(seed):
     assert not result.success or case.excess(result.x) <= (1 if result.smooth else 100)
 
 
-@pytest.mark.parametrize("seed", range(6))
-def test_heavy_noise_does_not_pass_for_flatness(seed):
+@pytest.mark.parametrize(
+    ("seed", "size", "noise"),
+    [*((seed, 6, 0.03) for seed in range(6)), *((seed, 14, 0.05) for seed in (0, 1, 2, 18))],
+)
+def test_heavy_noise_does_not_pass_for_flatness(seed, size, noise):
     random = np.random.default_rng(seed)
 
     def energy(x):
         return np.sum(0.5 * np.cos(x)) + 0.9 * np.sin(x[:-1]) @ np.sin(x[1:])
 
-    result = newton(lambda x: energy(x) + 0.03 * random.normal(), random.uniform(-3, 3, 6))
+    result = newton(lambda x: energy(x) + noise * random.normal(), random.uniform(-3, 3, size))
     near = minimize(energy, result.x, bounds=np.c_[result.x - 0.3, result.x + 0.3])
     assert not result.success or energy(result.x) - near.fun < 0.5
 

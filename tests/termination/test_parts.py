@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import LinearConstraint
 
+from scipy_newton._core.problem import Move
 from scipy_newton._core.tolerances import TerminationOptions, Tolerances
 from scipy_newton._driver.recipe import Recipe
 from scipy_newton._driver.solve import Request, solve
@@ -13,6 +14,7 @@ from scipy_newton._termination.descent import descend_nearby
 from scipy_newton._termination.divergence import Divergence
 from scipy_newton._termination.last_steps import LastSteps
 from scipy_newton._termination.line_probe import LineProbe
+from scipy_newton._termination.plateau import lower_on_the_way_back
 from scipy_newton._termination.probes import Probes
 from scipy_newton._termination.stall import StallCheck
 from tests.support import Recorded
@@ -94,3 +96,15 @@ def test_an_audit_does_not_measure_the_noise_when_no_gradient_was_given():
     tilt[0], problem.budget.iterations = 1.0, 64  # so the differences no longer predict f
     assert stall_check(problem).audit(point) is None
     assert not problem.noise.measured_at(point.x)
+
+
+def test_variables_that_were_thrown_far_return_together():
+    def fun(x):
+        return 1e3 * (x[1] - x[2] - 0.5) ** 2 - 1 / (1 + (x[0] - x[1]) ** 6) + 1
+
+    problem, point = at_start(fun, [0.0, 1, 0.5])
+    far = np.array([0, 1e5, 1e5 - 0.5])
+    thrown = problem.objective.move(point, far, fun(far), Move.JUMP)
+    lower = lower_on_the_way_back(problem, thrown, 1e-12)
+    assert lower.value < 0.999
+    assert_allclose(lower.x[1] - lower.x[2], 0.5)

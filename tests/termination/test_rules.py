@@ -8,7 +8,7 @@ import math
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy.optimize import LinearConstraint, NonlinearConstraint, minimize, rosen, rosen_der
+from scipy.optimize import LinearConstraint, NonlinearConstraint, rosen, rosen_der
 from scipy.sparse.linalg import aslinearoperator
 
 import scipy_newton
@@ -289,18 +289,6 @@ def test_a_tight_gradient_tolerance_is_met_by_steps_that_f_cannot_show():
 
     result = newton(fun, [-1.2, 1], jac=rosen_der, gtol=1e-13)
     assert np.abs(result.jac).max() <= 1e-13
-
-
-@pytest.mark.parametrize("seed", [0, 1, 2, 18])
-def test_under_heavy_noise_a_success_leaves_no_ten_deviations(seed):
-    random = np.random.default_rng(seed)
-
-    def energy(x):
-        return np.sum(0.5 * np.cos(x)) + 0.9 * np.sin(x[:-1]) @ np.sin(x[1:])
-
-    result = newton(lambda x: energy(x) + 0.05 * random.normal(), random.uniform(-3, 3, 14))
-    near = minimize(energy, result.x, bounds=np.c_[result.x - 0.3, result.x + 0.3])
-    assert not result.success or energy(result.x) - near.fun < 0.5
 
 
 def test_noise_on_a_level_function_hides_nothing():
