@@ -5,45 +5,49 @@ needs. A limit lies between the calls with those rules and the calls without one
 """
 
 NEWTON = [
-    (1492, 136),  # convergence.__init__, probes._along
+    (1492, 136),  # convergence.__init__, probes._along, descent._descend
     (1398, 45),  # convergence._at_floor, last_steps.take
     (1455, None),  # convergence._at_floor, optimality_check._ending
-    (1090, 793),  # convergence._at_floor
+    (1090, 834),  # convergence._at_floor
     (358, 756),  # convergence._confirm, roughness._above_jumps
-    (212, 647),  # convergence._confirm
-    (1681, 265),  # convergence._early_reason
+    (1450, 681),  # convergence._confirm
+    (475, 141),  # convergence._early_reason
     (391, 30),  # convergence._sharpened, optimality_check._ending
     (984, 70),  # convergence._verdict, optimality_check._ending
     (1650, 176),  # convergence._verdict
-    (1334, 372),  # convergence._verdict
+    (1415, 160),  # convergence._verdict
     (1424, None),  # convergence.after_stall
     (301, 433),  # descent._descend
     (1666, 436),  # descent._on_sphere
+    (1012, 550),  # descent.rescaled
     (442, 279),  # diagnosis.curvature_fault
     (939, None),  # divergence.observe, probes._along
-    (698, 303),  # divergence.observe, stall.audit
-    (567, 389),  # divergence.observe
-    (372, 374),  # divergence.observe
-    (1494, 1092),  # divergence.observe
+    (698, 331),  # divergence.observe, stall.audit
+    (567, 419),  # divergence.observe
+    (372, 384),  # divergence.observe
+    (1494, 1135),  # divergence.observe
     (333, 1213),  # gradient_check._suspects
     (959, 346),  # gradient_check.slight
     (65, 49),  # kinks._is_convex_and_kinked
     (270, 216),  # kinks._is_convex_and_kinked
-    (518, 150),  # kinks._reach
     (150, 31),  # kinks._reach
-    (1689, None),  # kinks._second_differences, stall.explain
+    (518, 150),  # kinks._reach
+    (537, 185),  # kinks._reach
+    (1689, None),  # kinks._second_differences, roughness.rejected, stall.explain
     (657, 202),  # kinks._second_differences
     (209, 149),  # kinks.crosses_kink
     (1523, 33),  # kinks.kinks_pass_for_noise
     (871, 46),  # last_steps.take
     (4, 487),  # last_steps.take
+    (800, 517),  # line_probe._is_jump
     (743, 325),  # line_probe._rounding, roughness.between_jumps
     (1235, 256),  # line_probe._widen
-    (934, 156),  # line_probe.back_to_valley
-    (154, 402),  # line_probe.walk, line_probe._corrected, line_probe._widen, roughness.rejected
+    (154, 256),  # line_probe._widen
+    (934, 148),  # line_probe.back_to_valley
+    (1024, 415),  # line_probe.walk, stall.explain
     (1008, 225),  # line_probe.walk
-    (97, 799),  # line_probe.walk
-    (678, 83),  # model_check.__init__
+    (97, 831),  # line_probe.walk
+    (678, 78),  # model_check.__init__
     (1556, 114),  # model_check._groups, last_steps.take, optimality_check.verdict
     (1537, 16),  # model_check._mispredicted
     (674, 291),  # optimality_check._corrected, probes.lower_point, probes._is_soft
@@ -56,21 +60,23 @@ NEWTON = [
     (539, 140),  # optimality_check._corrected_after
     (1112, None),  # optimality_check._ending
     (34, 174),  # optimality_check._ending, descent._descend
-    (54, 164),  # optimality_check._ending, probes.lower_point_nearby
+    (1448, 230),  # optimality_check._ending
     (394, None),  # optimality_check._ending
-    (8, 116),  # optimality_check._searched, probes._between, line_probe.walk
     (1027, 12),  # optimality_check._searched
     (487, 201),  # optimality_check._searched
+    (1583, 82),  # optimality_check._searched
     (280, 228),  # optimality_check.verdict, optimality_check._searched, probes.lower_point_nearby
     (1616, None),  # optimality_check.verdict, optimality_check._corrected
     (226, None),  # optimality_check.verdict
-    (1324, 460),  # probes._along, probes._rises_as_predicted
     (954, 213),  # probes._along
-    (800, 619),  # probes._is_distant, line_probe._is_jump
+    (1467, 152),  # probes._blended, line_probe.walk, line_probe._corrected
+    (1296, 238),  # probes._is_distant
     (48, 953),  # probes._is_flat
-    (1467, 174),  # probes.lower_point, probes._blended, line_probe.walk, line_probe._corrected
-    (1620, 106),  # probes.lower_point, probes._blended
-    (32, 439),  # probes.only_mixes
+    (1324, 298),  # probes._rises_as_predicted
+    (1620, 86),  # probes.lower_point, probes._blended
+    (936, 151),  # probes.lower_point
+    (119, 187),  # probes.lower_point_nearby
+    (675, 210),  # probes.only_mixes
     (62, 403),  # roughness._at_jump
     (516, 169),  # roughness._holds_jump
     (1662, 274),  # roughness._jump_on
@@ -78,14 +84,13 @@ NEWTON = [
     (206, 654),  # roughness.rejected
     (740, 105),  # sizes.with_sizes_from
     (432, None),  # stall.audit
-    (1524, None),  # stall.explain
     (5, 452),  # stall.explain
-    (1226, 296),  # threshold.least_change
+    (1226, 273),  # threshold.least_change
     (261, None),  # valley.valley_correction
 ]
 
 TEXTBOOK = [
-    (58, 362, "trust_exact"),  # convergence._sharpened
+    (58, 291, "trust_exact"),  # convergence._sharpened
     (286, None, "trust_exact"),  # convergence._worth_examining
     (69, None, "damped_newton"),  # convergence.after_stall
     (312, 86, "trust_exact"),  # gradient_check.slight, optimality_check.verdict, roughness._at_jump
@@ -93,7 +98,6 @@ TEXTBOOK = [
     (36, 130, "trust_exact"),  # line_probe._widen
     (138, None, "trust_exact"),  # line_probe._widen
     (280, None, "trust_exact"),  # probes._along, descent._descend, descent._step
-    (54, 211, "trust_exact"),  # probes.lower_point_nearby
     (48, 632, "trust_exact"),  # stall.explain
     (276, None, "trust_exact"),  # stall.explain
     (23, None, "damped_newton"),  # stall.explain
@@ -105,15 +109,17 @@ CONSTRAINED = [
     ("degenerate_saddle", 545, None, 484),  # convergence._goes_round, line_probe.walk
     ("degenerate_saddle", 161, None, 47),  # convergence._goes_round
     ("degenerate_saddle", 397, None, 69),  # convergence._goes_round
-    ("tiny_entries", 17, "single", 115),  # convergence._goes_round
+    ("tiny_entries", 17, "single", 109),  # convergence._goes_round
     ("degenerate_saddle", 49, None, 77),  # convergence._worth_examining
     ("degenerate_saddle", 87, None, 114),  # convergence.after_stall
     ("degenerate_saddle", 6, "noise", 560),  # convergence.after_stall
-    ("degenerate_saddle", 300, None, 225),  # descent.rescaled, descent._descend, line_probe.walk
+    ("degenerate_saddle", 66, None, None),  # descent._descend
     ("mixed_constraints", 37, "steps", 75),  # kinks._reach
     ("degenerate_saddle", 15, "noise", 224),  # kinks._second_differences
     ("degenerate_saddle", 261, None, 61),  # last_steps.take, optimality_check._searched
+    ("degenerate_saddle", 395, None, 72),  # line_probe._corrected
     ("degenerate_saddle", 21, "noise", 189),  # line_probe._corrected
+    ("degenerate_saddle", 300, None, 225),  # line_probe.walk, roughness.between_kinks
     ("degenerate_saddle", 560, None, None),  # line_probe.walk
     ("tiny_entries", 0, "noise", 2509),  # optimality_check._corrected, line_probe._corrected
     ("mixed_constraints", 35, "single", 81),  # optimality_check._corrected
@@ -126,7 +132,6 @@ CONSTRAINED = [
     ("degenerate_saddle", 433, None, 63),  # probes._blended
     ("degenerate_saddle", 2, "single", 3197),  # probes._is_soft, descent.rescaled, descent._descend
     ("degenerate_saddle", 497, None, 255),  # probes.lower_point_nearby, probes._along
-    ("degenerate_saddle", 66, None, 858),  # probes.lower_point_nearby, descent._descend
     ("degenerate_saddle", 154, None, 317),  # roughness._jump_on
     ("degenerate_saddle", 142, None, 153),  # threshold.least_change
 ]
