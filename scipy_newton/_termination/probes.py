@@ -186,7 +186,8 @@ class Probes:
     def _along(self, direction: Array) -> Iterate | None:
         unexplained = any(np.array_equal(direction, other) for other in self.suspects)
         step = self._shortened(self._first_step(direction))
-        if not unexplained and self._rises_as_predicted(step):
+        # A quartic can meet a parabola at one distance, but not at two.
+        if not unexplained and all(map(self._rises_as_predicted, (step, -2 * step))):
             return None
         if flat := self._is_flat(step):
             self.flat.append(direction)
@@ -253,7 +254,7 @@ class Probes:
         return step
 
     def _rises_as_predicted(self, step: Array) -> bool:
-        """With an exact gradient, a parabola that holds on one side holds on the other."""
+        """Whether an exact gradient and the curvature predict f, and leave nothing to gain."""
         problem, point, predicted = self._problem, self._point, self._curvature(step) / 2
         if not problem.derivatives.exact_gradient:
             return False

@@ -32,6 +32,7 @@ def test_a_success_is_a_local_minimum(kind, seed, with_jac, final_hessian):
         (1349, False),  # an error in the multiplier looks like curvature
         (366, False),  # the run has moved off zero by too little to show the sizes
         (402, False),  # in the natural units, no probe gets back onto the constraint
+        (50533, True),  # along a straight line, a curved valley matches the differenced curvature
         (332, True),  # every direction passes for null, though f has a slope
     ],
 )

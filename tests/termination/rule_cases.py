@@ -9,7 +9,6 @@ NEWTON = [
     (1398, 45),  # convergence._at_floor, last_steps.take
     (1455, None),  # convergence._at_floor, optimality_check._ending
     (1090, 834),  # convergence._at_floor
-    (358, 756),  # convergence._confirm, roughness._above_jumps
     (1450, 681),  # convergence._confirm
     (475, 141),  # convergence._early_reason
     (391, 30),  # convergence._sharpened, optimality_check._ending
@@ -19,14 +18,14 @@ NEWTON = [
     (1424, None),  # convergence.after_stall
     (301, 433),  # descent._descend
     (1666, 436),  # descent._on_sphere
-    (1012, 550),  # descent.rescaled
+    (1012, 551),  # descent.rescaled
     (442, 279),  # diagnosis.curvature_fault
     (939, None),  # divergence.observe, probes._along
     (698, 331),  # divergence.observe, stall.audit
     (567, 419),  # divergence.observe
     (372, 384),  # divergence.observe
     (1494, 1135),  # divergence.observe
-    (333, 1213),  # gradient_check._suspects
+    (333, 1221),  # gradient_check._suspects
     (959, 346),  # gradient_check.slight
     (65, 49),  # kinks._is_convex_and_kinked
     (270, 216),  # kinks._is_convex_and_kinked
@@ -52,11 +51,11 @@ NEWTON = [
     (1537, 16),  # model_check._mispredicted
     (674, 291),  # optimality_check._corrected, probes.lower_point, probes._is_soft
     (623, None),  # optimality_check._corrected, roughness.as_noise, roughness._at_jump
-    (428, 38),  # optimality_check._corrected, probes._along
+    (428, 39),  # optimality_check._corrected
     (1896, None),  # optimality_check._corrected
     (1130, 482),  # optimality_check._corrected_after, probes._along, sizes.with_sizes_from
     (421, 86),  # optimality_check._corrected_after, probes.null_directions
-    (311, 29),  # optimality_check._corrected_after
+    (311, 31),  # optimality_check._corrected_after
     (539, 140),  # optimality_check._corrected_after
     (1112, None),  # optimality_check._ending
     (34, 174),  # optimality_check._ending, descent._descend
@@ -68,19 +67,17 @@ NEWTON = [
     (280, 228),  # optimality_check.verdict, optimality_check._searched, probes.lower_point_nearby
     (1616, None),  # optimality_check.verdict, optimality_check._corrected
     (226, None),  # optimality_check.verdict
-    (954, 213),  # probes._along
     (1467, 152),  # probes._blended, line_probe.walk, line_probe._corrected
     (1296, 238),  # probes._is_distant
     (48, 953),  # probes._is_flat
     (1324, 298),  # probes._rises_as_predicted
     (1620, 86),  # probes.lower_point, probes._blended
     (936, 151),  # probes.lower_point
-    (119, 187),  # probes.lower_point_nearby
     (675, 210),  # probes.only_mixes
-    (62, 403),  # roughness._at_jump
+    (358, None),  # roughness._above_jumps
     (516, 169),  # roughness._holds_jump
     (1662, 274),  # roughness._jump_on
-    (1126, 89),  # roughness.between_kinks
+    (1126, 105),  # roughness.between_kinks
     (206, 654),  # roughness.rejected
     (740, 105),  # sizes.with_sizes_from
     (432, None),  # stall.audit
@@ -106,9 +103,9 @@ TEXTBOOK = [
 # These rows also have the kind of problem, and its flaw.
 CONSTRAINED = [
     ("degenerate_saddle", 115, None, None),  # convergence._at_floor
-    ("degenerate_saddle", 545, None, 484),  # convergence._goes_round, line_probe.walk
-    ("degenerate_saddle", 161, None, 47),  # convergence._goes_round
-    ("degenerate_saddle", 397, None, 69),  # convergence._goes_round
+    ("degenerate_saddle", 545, None, 490),  # convergence._goes_round, line_probe.walk
+    ("degenerate_saddle", 161, None, 53),  # convergence._goes_round
+    ("degenerate_saddle", 397, None, 83),  # convergence._goes_round
     ("tiny_entries", 17, "single", 109),  # convergence._goes_round
     ("degenerate_saddle", 49, None, 77),  # convergence._worth_examining
     ("degenerate_saddle", 87, None, 114),  # convergence.after_stall
@@ -116,22 +113,23 @@ CONSTRAINED = [
     ("degenerate_saddle", 66, None, None),  # descent._descend
     ("mixed_constraints", 37, "steps", 75),  # kinks._reach
     ("degenerate_saddle", 15, "noise", 224),  # kinks._second_differences
-    ("degenerate_saddle", 261, None, 61),  # last_steps.take, optimality_check._searched
+    ("degenerate_saddle", 261, None, 65),  # last_steps.take, optimality_check._searched
     ("degenerate_saddle", 395, None, 72),  # line_probe._corrected
-    ("degenerate_saddle", 21, "noise", 189),  # line_probe._corrected
+    ("degenerate_saddle", 21, "noise", 193),  # line_probe._corrected
     ("degenerate_saddle", 300, None, 225),  # line_probe.walk, roughness.between_kinks
     ("degenerate_saddle", 560, None, None),  # line_probe.walk
     ("tiny_entries", 0, "noise", 2509),  # optimality_check._corrected, line_probe._corrected
     ("mixed_constraints", 35, "single", 81),  # optimality_check._corrected
     ("degenerate_saddle", 130, None, 361),  # optimality_check._corrected
     ("degenerate_saddle", 8, "single", 2600),  # optimality_check._corrected
-    ("degenerate_saddle", 165, None, 72),  # optimality_check._searched, probes.lower_point_nearby
     ("degenerate_saddle", 412, None, 304),  # optimality_check._searched
-    ("degenerate_saddle", 573, None, 94),  # optimality_check._searched
+    ("degenerate_saddle", 333, None, 118),  # optimality_check._searched
+    ("degenerate_saddle", 573, None, 96),  # optimality_check._searched
     ("degenerate_saddle", 168, "noise", None),  # optimality_check._searched
     ("degenerate_saddle", 433, None, 63),  # probes._blended
     ("degenerate_saddle", 2, "single", 3197),  # probes._is_soft, descent.rescaled, descent._descend
-    ("degenerate_saddle", 497, None, 255),  # probes.lower_point_nearby, probes._along
+    ("degenerate_saddle", 497, None, 256),  # probes.lower_point_nearby, probes._along
+    ("degenerate_saddle", 165, None, 79),  # probes.lower_point_nearby, probes._between
     ("degenerate_saddle", 154, None, 317),  # roughness._jump_on
     ("degenerate_saddle", 142, None, 153),  # threshold.least_change
 ]

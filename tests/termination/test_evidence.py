@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import assume, given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.optimize import linprog, minimize, rosen, rosen_der, rosen_hess
@@ -234,6 +234,7 @@ def test_no_success_has_a_lower_point_nearby(trouble, seed):
 @given(st.integers(0, 10**6))
 def test_no_awkward_shape_or_flaw_provokes_a_false_success(seed):
     case = Case(seed)
+    assume(case.shape != "cusp")  # a limit that the manual states
     result = case.solve()
     # At a kink, the proof allows for a gap of up to a thousand times the noise.
     assert not result.success or case.excess(result.x) <= (1 if result.smooth else 100)
@@ -257,6 +258,7 @@ def test_heavy_noise_does_not_pass_for_flatness(seed, size, noise):
 @pytest.mark.parametrize(
     "seed",
     [
+        325,  # a difference across a jump makes the axis that leads down seem stiff
         620,  # a stationary start, with a Hessian that is far too large
         1108,  # a differenced curvature matches an inflection on one side
         2095,  # a degenerate saddle beside a bound

@@ -296,3 +296,28 @@ def test_noise_on_a_level_function_hides_nothing():
     result = newton(lambda x: 1e-3 * random.normal(), [0.0, 0.0])
     assert result.success
     assert result.flat.all()
+
+
+def test_a_tolerance_spares_the_descent_from_nearby():
+    result = newton(lambda x: 1 + np.sum(x**4), [1.0, -2], jac=lambda x: 4 * x**3, tol=1e-9)
+    assert "gtol" in result.message
+    assert result.nfev + result.njev <= 110
+
+
+def test_a_regular_minimum_far_out_is_not_searched_on_the_way_back():
+    result = newton(lambda x: bowl(x / 1e9), [0.0, 0], jac=lambda x: bowl_gradient(x / 1e9) / 1e9)
+    assert_allclose(result.x, 1e9)
+    assert calls_after_the_last_step(result) < 10
+
+
+def test_a_large_problem_with_idle_variables_is_a_flagged_success():
+    used = np.arange(600) < 598
+    result = newton(
+        lambda x: 1 + np.sum(used * (x - 1) ** 2),
+        np.full(600, 1e-5),
+        jac=lambda x: 2 * used * (x - 1),
+        hessp=lambda x, p: 2 * used * p,
+    )
+    assert result.success
+    assert result.singular
+    assert not result.flat[used].any()
