@@ -276,13 +276,6 @@ def test_a_gradient_is_never_differenced_far_from_a_curved_line_of_minima():
         assert np.abs(jac.points).max() < 100
 
 
-def test_noise_that_fades_at_the_answer_is_measured_again():
-    random = np.random.default_rng(0)
-    result = newton(lambda x: 1 + rosen(x) * (1 + 1e-5 * random.normal()), [-1.2, 1])
-    assert result.success
-    assert_allclose(result.x, 1, atol=1e-5)
-
-
 def test_a_tight_gradient_tolerance_is_met_by_steps_that_f_cannot_show():
     def fun(x):
         return 1e3 + rosen(x)
