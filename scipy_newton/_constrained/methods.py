@@ -20,8 +20,9 @@ from scipy_newton._constrained.sqp import Sqp
 from scipy_newton._constrained.stack import Stack
 from scipy_newton._core.budget import BudgetSpent
 from scipy_newton._core.differencing_point import DifferencingPoint
-from scipy_newton._core.loop import Plan, Stage
+from scipy_newton._core.loop import Plan
 from scipy_newton._core.stepper import StepLimits, Stepper
+from scipy_newton._core.transitions import Stage
 from scipy_newton._core.variables import typical_size
 from scipy_newton._derivatives.band_sparsity import looks_sparse
 from scipy_newton._driver.recipe import Setup

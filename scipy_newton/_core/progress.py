@@ -10,9 +10,10 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from scipy_newton._base import Array
+from scipy_newton._core.causes import Cause
+from scipy_newton._core.finding import Finding
 from scipy_newton._core.loop import Run
 from scipy_newton._core.result import current_state
-from scipy_newton._core.status import Status, TerminationReason
 from scipy_newton._linalg.dense import length
 
 _POSITIONAL = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
@@ -48,19 +49,17 @@ class Callback:
         self._wants_state = len(required) == 2
         self.wants_figures = self._wants_result or self._wants_state
 
-    def __call__(self, x: Array, state: OptimizeResult | None) -> TerminationReason | None:
-        """Report one iterate. Returns a reason if the callback asks to stop."""
+    def __call__(self, x: Array, state: OptimizeResult | None) -> Finding | None:
+        """Report one iterate. Returns a finding if the callback asks to stop."""
         try:
             if self._wants_result:
                 self._callback(intermediate_result=state)
             elif not self._wants_state:
                 self._callback(x)
             elif self._callback(x, state):
-                return TerminationReason(
-                    Status.CALLBACK, "`callback` asked to stop by returning True."
-                )
+                return Finding(Cause.CALLBACK_TRUE)
         except StopIteration:
-            return TerminationReason(Status.CALLBACK, "`callback` raised `StopIteration`.")
+            return Finding(Cause.CALLBACK_STOP)
         return None
 
 
@@ -73,7 +72,7 @@ class Progress:
         self._previous: Array | None = None
         self._points: list[Array] | None = [] if keep_points else None
 
-    def __call__(self, run: Run) -> TerminationReason | None:
+    def __call__(self, run: Run) -> Finding | None:
         """Record the run's current point."""
         problem, point = run.problem, run.point
         budget = problem.calls.budget

@@ -8,9 +8,11 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from scipy_newton._base import Array
+from scipy_newton._core.finding import Finding
 from scipy_newton._core.loop import Run
+from scipy_newton._core.messages import message
 from scipy_newton._core.printed_result import Result
-from scipy_newton._core.status import Status, TerminationReason
+from scipy_newton._core.status import Status
 from scipy_newton._linalg.polytope import sides
 
 
@@ -34,25 +36,25 @@ def current_state(run: Run) -> OptimizeResult:
         constr_violation=violation,
         maxcv=violation,
         **problem.calls.fields(point.x),
-        tr_radius=float(run.stage.stepper.radius),
+        tr_radius=run.radius,
         execution_time=problem.budget.elapsed,
     )
 
 
-def final_result(run: Run, reason: TerminationReason) -> OptimizeResult:
+def final_result(run: Run, finding: Finding) -> OptimizeResult:
     """The state, with the verdict and the curvature."""
     problem, point, variables = run.problem, run.point, run.problem.variables
     result, model = current_state(run), point.known_model
     flat, kinked = np.zeros((2, variables.count), dtype=bool)
-    flat[list(reason.flat)] = kinked[list(reason.kinked)] = True
+    flat[list(finding.flat)] = kinked[list(finding.kinked)] = True
     result.update(
-        success=reason.status is Status.CONVERGED,
-        status=reason.status,
-        message=" ".join([reason.message, *problem.calls.remarks.values()]),
+        success=finding.status is Status.CONVERGED,
+        status=finding.status,
+        message=message(problem, point, finding),
         method=run.method,
-        **{**problem.objective.fields(point), **reason.fields},
-        smooth=reason.smooth,
-        singular=bool(reason.flat),
+        **{**problem.objective.fields(point), **finding.fields},
+        smooth=finding.smooth,
+        singular=bool(finding.flat),
         flat=variables.expand(flat, False),
         kinked=variables.expand(kinked, False),
         decrement=math.nan if model is None else model.decrement,

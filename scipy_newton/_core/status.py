@@ -2,10 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
 from enum import IntEnum
-from typing import Any
 
 
 class Status(IntEnum):
@@ -60,15 +57,3 @@ class Status(IntEnum):
 
 # Pickles record this path, so they survive any move of the private module.
 Status.__module__ = "scipy_newton"
-
-
-@dataclass(frozen=True)
-class TerminationReason:
-    """The status, and a message that gives the cause, its figures, and what to try."""
-
-    status: Status
-    message: str
-    flat: tuple[int, ...] = ()  # the variables that move along a flat direction at a minimum
-    smooth: bool = True  # False if f or a constraint has a kink at x
-    kinked: tuple[int, ...] = ()  # the variables whose directions cross that kink
-    fields: Mapping[str, Any] = field(default_factory=dict)  # they replace the objective's own

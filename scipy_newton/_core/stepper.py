@@ -9,8 +9,8 @@ from typing import Any, NamedTuple, Protocol, TypeAlias
 
 from scipy_newton._base import Array
 from scipy_newton._core.budget import Budget
+from scipy_newton._core.finding import Finding
 from scipy_newton._core.iterate import Iterate
-from scipy_newton._core.status import TerminationReason
 from scipy_newton._linalg.dense import length
 
 
@@ -51,7 +51,7 @@ def stalled(point: Iterate) -> Step:
     return Step(Outcome.STALLED, point)
 
 
-Verdict: TypeAlias = Step | TerminationReason
+Verdict: TypeAlias = Step | Finding
 
 
 class Stepper(Protocol):

@@ -9,6 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from scipy_newton._base import TINY, Array
+from scipy_newton._core.causes import Cause
+from scipy_newton._core.finding import Finding
 from scipy_newton._core.iterate import Iterate
 from scipy_newton._core.quadratic_model import QuadraticModel
 
@@ -46,14 +48,14 @@ class Tolerances:
         """Whether the textbook's gradient test is in force."""
         return self.termination.plain_gtol and self.gtol > 0
 
-    def plainly_met(self, gradient: Array) -> str | None:
-        """That test, in words, if it holds."""
+    def plainly_met(self, gradient: Array) -> Finding | None:
+        """The finding if that test holds."""
         size = float(np.linalg.norm(gradient, self.norm))
-        return f"gtol={self.gtol:g} is met ({size:.1e})" if size <= self.gtol else None
+        return tolerance_met("gtol", self.gtol, size) if size <= self.gtol else None
 
     def met(
         self, point: Iterate, gradient: Array, model: QuadraticModel, progress: float
-    ) -> str | None:
+    ) -> Finding | None:
         """The first tolerance that holds both in its own terms and beside the decrease so far."""
         step = model.newton_step / model.scale
         least = TINY if self.termination.relative_ftol else 1.0
@@ -67,5 +69,10 @@ class Tolerances:
         for name, measure in measures.items():
             tolerance = getattr(self, name)
             if tolerance and model.decrement <= tolerance * progress and measure() <= tolerance:
-                return f"{name}={tolerance:g} is met ({measure():.1e})"
+                return tolerance_met(name, tolerance, measure())
         return None
+
+
+def tolerance_met(name: str, tolerance: float, measure: float) -> Finding:
+    """The finding that the option of this name is met."""
+    return Finding(Cause.TOLERANCE, {"name": name, "tolerance": tolerance, "measure": measure})

@@ -11,15 +11,16 @@ from typing import Any
 from scipy.optimize import OptimizeResult
 
 from scipy_newton._core.calls import Calls
+from scipy_newton._core.causes import Cause
 from scipy_newton._core.constraints import Constraint, read_constraints
 from scipy_newton._core.counted import CallContext
+from scipy_newton._core.finding import Finding
 from scipy_newton._core.functions import Schemes, read_functions, read_schemes
 from scipy_newton._core.inputs import read_bounds, read_names, read_point
 from scipy_newton._core.loop import Run
 from scipy_newton._core.options import Settings, read_domain_errors
 from scipy_newton._core.progress import Callback, Progress
 from scipy_newton._core.result import final_result
-from scipy_newton._core.status import Status, TerminationReason
 from scipy_newton._core.structured import Structured
 from scipy_newton._core.variables import Variables
 from scipy_newton._driver.evaluation import evaluation
@@ -48,7 +49,7 @@ class Request:
     scalar: bool = False  # whether the result's x is to be a number, as for `minimize_scalar`
 
 
-def solve(recipe: Recipe, request: Request) -> tuple[Run, OptimizeResult]:
+def solve(recipe: Recipe, request: Request) -> tuple[Finding, OptimizeResult]:
     """Check the request, run the recipe, and build the result."""
     settings, fun = Settings(request.options, recipe.defaults), request.fun
     tolerances = settings.tolerances(recipe.termination)
@@ -73,14 +74,9 @@ def solve(recipe: Recipe, request: Request) -> tuple[Run, OptimizeResult]:
         limits, feasibility_tol = settings.step_limits(calls.budget), settings.feasibility_tol()
         setup = Setup(recipe.name, calls, schemes, constraints, limits, tolerances, feasibility_tol)
 
-        def result(reason: TerminationReason) -> OptimizeResult:
-            built = final_result(run, reason)
+        def result(finding: Finding) -> OptimizeResult:
+            built = final_result(run, finding)
             built.update(progress.fields(), **names)
-            if reason.status is Status.NOT_FINITE and context.last_domain_error is not None:
-                built["message"] += (
-                    " The last exception that `domain_errors` took for NaN was "
-                    f"{context.last_domain_error.description}."
-                )
             if structured is not None:
                 structured._review(built, calls, schemes)
             if request.scalar:
@@ -91,11 +87,11 @@ def solve(recipe: Recipe, request: Request) -> tuple[Run, OptimizeResult]:
         with context:
             run = Run(*recipe.plan(setup))
             try:
-                return run, result(run.iterate(progress))
+                finding = run.iterate(progress)
+                return finding, result(finding)
             except KeyboardInterrupt as interrupt:
                 # A run nested in the objective has attached its own; the outermost is kept.
-                stop = TerminationReason(Status.CALLBACK, "Interrupted by the user.")
-                vars(interrupt)["result"] = result(stop)
+                vars(interrupt)["result"] = result(Finding(Cause.INTERRUPT))
                 raise
 
 

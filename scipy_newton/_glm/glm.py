@@ -11,8 +11,9 @@ from scipy.optimize import OptimizeResult
 from scipy_newton._base import Array
 from scipy_newton._core.calls import Calls
 from scipy_newton._core.functions import Functions, Schemes
-from scipy_newton._core.loop import Plan, Stage
+from scipy_newton._core.loop import Plan
 from scipy_newton._core.structured import Structured
+from scipy_newton._core.transitions import Stage
 from scipy_newton._core.variables import Variables
 from scipy_newton._driver.recipe import Setup
 from scipy_newton._glm.data import column_names, read_family, read_likelihood

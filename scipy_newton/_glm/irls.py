@@ -5,10 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from scipy_newton._base import Array
+from scipy_newton._core.causes import Cause
+from scipy_newton._core.finding import Finding
 from scipy_newton._core.iterate import Iterate
 from scipy_newton._core.problem import Move, Problem
 from scipy_newton._core.quadratic_model import QuadraticModel
-from scipy_newton._core.status import Status, TerminationReason
 from scipy_newton._core.stepper import Step, StepLimits, Termination, Verdict, accepted
 from scipy_newton._glm.likelihood import Evaluator
 from scipy_newton._glm.regression import data_start, solve_weighted
@@ -93,6 +94,5 @@ class SeparationTest:
         verdict = self._test.examine(point, provisional)
         free = np.ones(point.x.size, dtype=bool)
         if verdict is None and separates_all(self._evaluator.at(point.x), free):
-            message = "The coefficients separate the responses, so the best are infinite."
-            return TerminationReason(Status.UNBOUNDED, message)
+            return Finding(Cause.SEPARATION)
         return verdict

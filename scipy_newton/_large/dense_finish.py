@@ -11,12 +11,14 @@ from typing import Any, cast
 
 from scipy import sparse
 
+from scipy_newton._base import Array
 from scipy_newton._core.calls import Calls
+from scipy_newton._core.finding import Finding
 from scipy_newton._core.functions import Schemes
 from scipy_newton._core.iterate import Curvature
-from scipy_newton._core.loop import Stage
-from scipy_newton._core.status import Status, TerminationReason
-from scipy_newton._core.stepper import Step, Verdict, reconsidered
+from scipy_newton._core.problem import Move
+from scipy_newton._core.stepper import Step, reconsidered
+from scipy_newton._core.transitions import Event
 from scipy_newton._large.objective import LargeObjective
 from scipy_newton._linalg.matrices import dense, submatrix
 from scipy_newton._linalg.sparse_factors import SparseFactors
@@ -40,49 +42,26 @@ class SparseObjective(LargeObjective):
             return self.reserve.fields(point)
         return {**super().fields(point), "curvature_check": "hessian"}
 
+    def move(
+        self, point: ScalarIterate, x: Array, value: float, kind: Move = Move.STEP
+    ) -> ScalarIterate | None:
+        """The next iterate, from whichever objective made this one."""
+        move = super().move if point.source is self else self.reserve.move
+        return cast(ScalarIterate | None, move(point, x, value, kind))
 
-class DenseFinish:
-    """A stepper and its termination test, each of which passes an iterate to its own stage."""
-
-    def __init__(self, objective: SparseObjective, first: Stage, reserve: Stage) -> None:
-        self._objective, self._stage, self._reserve = objective, first, reserve
-
-    @property
-    def radius(self) -> float:
-        """That of the stage in use."""
-        return self._stage.stepper.radius
-
-    def advance(self, point: ScalarIterate) -> Step:
-        """A step of the stage in use."""
-        return self._stage.stepper.advance(point)
-
-    def examine(self, point: ScalarIterate, provisional: bool) -> Verdict | None:
-        """The verdict. The dense method takes over at once if the Hessian has no pattern."""
-        if self._stage is not self._reserve and not sparse.issparse(point.curvature.matrix):
-            return self._handed_over(point)
-        return self._reviewed(point, self._stage.termination.examine(point, provisional))
-
-    def after_stall(self, point: ScalarIterate, blocked: bool) -> Verdict:
-        """The verdict when no step succeeds."""
-        verdict = self._stage.termination.after_stall(point, blocked)
-        return self._reviewed(point, verdict) or verdict
-
-    def _reviewed(self, point: ScalarIterate, verdict: Verdict | None) -> Verdict | None:
-        if self._stage is self._reserve or not isinstance(verdict, TerminationReason):
-            return verdict
-        if verdict.status is Status.UNBOUNDED:
-            return verdict
-        plain = verdict.status is Status.CONVERGED and verdict.smooth and not verdict.flat
+    def offer_dense(
+        self, point: ScalarIterate, event: Event, finding: Finding | None
+    ) -> Step | None:
+        """The dense method takes over if the Hessian has no pattern, or the end is not plain."""
+        matrix, reserve = point.curvature.matrix, self.reserve
+        if finding is None and sparse.issparse(matrix):
+            return None
+        plain = finding is not None and event is Event.MINIMUM and not finding.flat
         # The user's own Hessian costs one more call, and has the entries of fixed variables.
-        if plain and not self._objective.sources.user_hessian and _is_strict(point):
-            return verdict
-        return self._handed_over(point)
-
-    def _handed_over(self, point: ScalarIterate) -> Step:
-        self._stage, matrix = self._reserve, point.curvature.matrix
-        self._objective.sources.sparse.lazy = False
+        if plain and not self.sources.user_hessian and _is_strict(point):
+            return None
+        self.sources.sparse.lazy = False
         estimate = Curvature(dense(matrix), age=1) if sparse.issparse(matrix) else None
-        reserve = self._objective.reserve
         moved = dataclasses.replace(point, source=reserve, carried=estimate, previous_scale=None)
         if estimate is None and point.value == reserve.trials.first_value:
             return reconsidered(cast(ScalarIterate, reserve.differentiated(moved)))

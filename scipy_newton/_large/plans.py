@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import math
 from typing import cast
 
 from scipy_newton._core.budget import BudgetSpent
 from scipy_newton._core.calls import Calls
 from scipy_newton._core.differencing_point import DifferencingPoint
-from scipy_newton._core.loop import Plan, Stage
+from scipy_newton._core.loop import Plan
+from scipy_newton._core.transitions import Phase, Stage
 from scipy_newton._core.variables import typical_size
 from scipy_newton._derivatives.band_sparsity import looks_sparse
 from scipy_newton._driver.recipe import Setup
-from scipy_newton._large.dense_finish import DenseFinish, SparseObjective
+from scipy_newton._large.dense_finish import SparseObjective
 from scipy_newton._large.objective import LargeObjective
 from scipy_newton._large.trust_region import LargeTrustRegion
 from scipy_newton._linalg.matrices import DENSE_LIMIT, SMALL
@@ -63,8 +65,8 @@ def large_plan(setup: Setup) -> Plan:
     dense, (reserve,) = trust_region_plan(setup)
     objective = SparseObjective(calls, schemes, cast(ScalarObjective, dense.objective))
     problem, (first,) = _trust_region_plan(setup, objective)
-    both = DenseFinish(objective, first, reserve)
-    return problem, [Stage("trust region", both, both)]
+    offers = {Phase.NEWTON: objective.offer_dense}
+    return problem, [dataclasses.replace(first, name=reserve.name, offers=offers, dense=reserve)]
 
 
 def _trust_region_plan(setup: Setup, objective: LargeObjective) -> Plan:

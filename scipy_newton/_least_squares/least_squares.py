@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
+from scipy_newton._core.finding import Finding
 from scipy_newton._core.loop import Plan
 from scipy_newton._core.problem import Problem
 from scipy_newton._core.tolerances import TerminationOptions
@@ -188,16 +189,15 @@ def least_squares(
         problems.append(planned[0])
         return planned
 
-    def converted(found: OptimizeResult) -> OptimizeResult:
+    def converted(found: OptimizeResult, finding: Finding | None = None) -> OptimizeResult:
         (problem,) = problems
         uncounted = method == "lm" and problem.derivatives.differenced_gradients
         njev = None if uncounted else found.njev
-        return least_squares_result(found, robust, problem.budget.trials, njev)
+        return least_squares_result(found, robust, problem.budget.trials, njev, finding)
 
     with converting_interrupts(converted):
-        result = converted(
-            solve(Recipe("least_squares", plan, termination=_TERMINATION), request)[1]
-        )
+        finding, found = solve(Recipe("least_squares", plan, termination=_TERMINATION), request)
+        result = converted(found, finding)
     if not (result.success or np.isfinite(result.fun).all()):
         row = int(np.argmin(np.isfinite(result.fun)))
         raise ValueError(

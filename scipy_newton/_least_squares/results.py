@@ -11,6 +11,8 @@ from scipy import linalg, sparse
 from scipy.optimize import OptimizeResult
 
 from scipy_newton._base import EPSILON, Array
+from scipy_newton._core.causes import Cause
+from scipy_newton._core.finding import Finding
 from scipy_newton._core.printed_result import Result
 from scipy_newton._core.status import Status
 from scipy_newton._least_squares.losses import Loss
@@ -24,7 +26,11 @@ _OPTIONAL = ("smooth", "kinked", "names", "jac_error")
 
 
 def least_squares_result(
-    result: OptimizeResult, loss: Loss | None, trials: int, njev: int | None
+    result: OptimizeResult,
+    loss: Loss | None,
+    trials: int,
+    njev: int | None,
+    finding: Finding | None,
 ) -> OptimizeResult:
     """With a loss, `jac` is such that JᵀJ is the Gauss-Newton Hessian of the cost."""
     residuals, jacobian = result.residuals, result.residual_jac
@@ -44,7 +50,9 @@ def least_squares_result(
         grad=gradient,
         nfev=trials,
         njev=njev,
-        status=_success_code(result) if result.success else _FAILURE_CODES.get(result.status, -1),
+        status=_success_code(finding)
+        if finding and result.success
+        else _FAILURE_CODES.get(result.status, -1),
         ncalls=result.nfev,
         **robust,
     )
@@ -61,12 +69,11 @@ def converting_interrupts(convert: Callable[[OptimizeResult], OptimizeResult]) -
         raise
 
 
-def _success_code(result: OptimizeResult) -> int:
+def _success_code(finding: Finding) -> int:
     """The nearest of scipy's reasons: 1 the gradient, 2 the decrease, 3 the step."""
-    reason = result.message.removeprefix("Converged: ")
-    if reason.startswith(("ftol", "the predicted")):
-        return 2
-    return 3 if reason.startswith("xrtol") else 1
+    if finding.cause is Cause.TOLERANCE:
+        return {"ftol": 2, "xrtol": 3}.get(finding.figures["name"], 1)
+    return 2 if "decrement" in finding.figures else 1
 
 
 def pivoted_factors(jacobian: Array, residuals: Array) -> dict[str, Any]:

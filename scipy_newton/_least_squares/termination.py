@@ -9,10 +9,11 @@ from typing import cast
 import numpy as np
 
 from scipy_newton._base import Array
+from scipy_newton._core.causes import Cause, Note
+from scipy_newton._core.finding import Finding, indices
 from scipy_newton._core.iterate import Iterate
 from scipy_newton._core.problem import Problem
 from scipy_newton._core.quadratic_model import moves_within
-from scipy_newton._core.status import Status, TerminationReason
 from scipy_newton._core.stepper import Verdict, improved
 from scipy_newton._core.tolerances import Tolerances
 from scipy_newton._derivatives.residual_expansion import ResidualExpansion
@@ -57,21 +58,21 @@ _DEAD = 1e-4
 _SHORT_OF_NOISE = 500.0
 
 
-def vanished(point: ResidualIterate, first_value: float) -> str | None:
-    """In words, why the residuals are as good as zero, if they are."""
+def vanished(point: ResidualIterate, first_value: float) -> Finding | None:
+    """Why the residuals are as good as zero, if they are."""
     first_order, noise = point.first_order, point.first_order.noise
     near_noise = point.value <= _NOISE_MULTIPLE**2 * float(noise @ noise)
     if near_noise and (np.abs(first_order.residuals) <= _NOISE_MULTIPLE * noise).all():
-        return f"{_largest(point)} is down to the noise"
+        return Finding(Cause.RESIDUAL_NOISE, {"residual": _largest(point)})
     if point.value > _ZERO_FALL * first_value or not point.model.decrement > point.value / 2:
         return None
     if moves_within(point.model, ZERO_STEP * (np.abs(point.x) + 1e-2 * np.minimum(point.size, 1))):
-        return f"a step of {ZERO_STEP:g} of x would remove {_largest(point)}"
+        return Finding(Cause.RESIDUAL_STEP, {"residual": _largest(point), "step": ZERO_STEP})
     return None
 
 
-def _largest(point: ResidualIterate) -> str:
-    return f"the largest residual ({np.abs(point.first_order.raw).max():.1e})"
+def _largest(point: ResidualIterate) -> float:
+    return float(np.abs(point.first_order.raw).max())
 
 
 def _clearly_determined(point: ResidualIterate) -> bool:
@@ -87,12 +88,10 @@ def _by_rank(point: ResidualIterate, verdict: Verdict) -> Verdict:
 
     A straight probe climbs out of a long curved valley, which then passes for a level one.
     """
-    if not (isinstance(verdict, TerminationReason) and verdict.flat):
-        return verdict
-    message, _, remark = verdict.message.partition(" The Hessian is singular")
-    if not remark or "infinity" in remark or not _clearly_determined(point):
-        return verdict
-    return dataclasses.replace(verdict, message=message, flat=())
+    flat = isinstance(verdict, Finding) and verdict.flat and not verdict.running
+    if isinstance(verdict, Finding) and flat and _clearly_determined(point):
+        return dataclasses.replace(verdict, flat=())
+    return verdict
 
 
 class _ResidualLastSteps(LastSteps):
@@ -173,7 +172,7 @@ class ResidualTest:
         self._patience *= _BACKOFF
         return True
 
-    def _at_zero(self, point: ResidualIterate, reason: str) -> Verdict:
+    def _at_zero(self, point: ResidualIterate, reason: Finding) -> Verdict:
         """No point anywhere is lower, so all that is left to find is whether x is unique."""
         first_order, model = point.first_order, point.model
         doubtful = first_order.grade is not Grade.FINE and first_order.has_weak_directions
@@ -181,7 +180,7 @@ class ResidualTest:
             return improved(better)
         wide = not first_order.is_dense and first_order.raw.size < point.x.size
         flat: list[Array] = [1 / model.scale] if wide else [*null_directions(point)]
-        return diagnosis.minimum(self._problem, point, f"Converged: {reason}.", flat)
+        return dataclasses.replace(reason, flat=indices(diagnosis.moving(point, flat)))
 
     def _at_strict_minimum(self, point: ResidualIterate, stalled: bool = False) -> Verdict | None:
         """The verdict if the Hessian is safely positive definite, and the decrement is noise."""
@@ -209,18 +208,10 @@ class ResidualTest:
         if expansion is not None and not self._confirms(point, expansion):
             better = self._derivatives.with_measured_roughness(point)
             return improved(better) if better else None
-        message = (
-            f"Converged: the predicted further decrease ({model.decrement:.1e}) is down to the "
-            f"noise in f ({noise:.1e})."
-        )
-        if derivatives.noise.rough_cost:
-            message += (
-                " The residuals are rough, as those from an ODE solver, a table or single "
-                "precision are, so the Jacobian was measured with long steps."
-            )
-        return TerminationReason(Status.CONVERGED, message)
+        note = Note.ROUGH_RESIDUALS if derivatives.noise.rough_cost else None
+        return Finding(Cause.NOISE_FLOOR, {"decrement": model.decrement, "level": noise}, note=note)
 
-    def _within_tolerance(self, point: ResidualIterate) -> TerminationReason | None:
+    def _within_tolerance(self, point: ResidualIterate) -> Finding | None:
         """The end at a user's tolerance, if the model with the measured S is clearly convex."""
         problem, tolerances = self._problem, self._tolerances
         if not tolerances.need_model or point.second.check == "none":
@@ -234,7 +225,7 @@ class ResidualTest:
             return None
         if self._derivatives.exact_gradient and not ModelCheck(problem, point).gradient_agrees():
             return None
-        return TerminationReason(Status.CONVERGED, f"Converged: {reason}.")
+        return reason
 
     def _confirms(self, point: ResidualIterate, expansion: ResidualExpansion) -> bool:
         """Whether the residuals follow the expansion over a step that matters to the errors."""

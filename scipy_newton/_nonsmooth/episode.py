@@ -8,7 +8,7 @@ import itertools
 import math
 from collections.abc import Generator
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 
@@ -16,13 +16,14 @@ from scipy_newton._base import EPSILON, Array
 from scipy_newton._constrained.constraint_jacobian import ConstraintJacobian
 from scipy_newton._constrained.iterate import ConstrainedIterate
 from scipy_newton._core.budget import BudgetSpent
+from scipy_newton._core.causes import Cause, Note
+from scipy_newton._core.finding import Finding, indices
+from scipy_newton._core.inverse_hessian import dense_fields
 from scipy_newton._core.iterate import Iterate
 from scipy_newton._core.problem import Move, Problem
 from scipy_newton._core.quadratic_model import QuadraticModel
-from scipy_newton._core.status import Status, TerminationReason
 from scipy_newton._core.stepper import Outcome, Step, Verdict, accepted, improved, reconsidered
 from scipy_newton._driver.recipe import Setup
-from scipy_newton._nonsmooth import verdicts
 from scipy_newton._nonsmooth.axes import Survey, survey
 from scipy_newton._nonsmooth.bundle import Bundle
 from scipy_newton._nonsmooth.curvature import hessian_fields, smooth_hessian
@@ -31,6 +32,7 @@ from scipy_newton._nonsmooth.sampler import Sample, Sampler
 from scipy_newton._nonsmooth.small_kinks import wide_hessian
 from scipy_newton._nonsmooth.start import Start, start_near
 from scipy_newton._nonsmooth.subproblem import Direction
+from scipy_newton._termination import diagnosis
 
 # Newton's method resumes after this many smooth steps in a row, doubled for each earlier episode.
 _SMOOTH_STEPS = 4
@@ -58,11 +60,8 @@ class Ending:
 
     verdict: Verdict
     # The verdict if Newton's method resumes, but is in trouble again before it is below `floor`.
-    fallback: TerminationReason | None = None
+    fallback: Finding | None = None
     floor: float = math.inf
-
-
-Steps: TypeAlias = Generator[Step, None, Ending]
 
 
 class Episode:
@@ -80,7 +79,7 @@ class Episode:
         sampler: Sampler,
         point: Iterate,
         own_result: bool,
-        success: TerminationReason | None,
+        success: Finding | None,
     ) -> None:
         self._problem, self._setup, self._sampler = problem, setup, sampler
         self._origin = self._point = point
@@ -90,7 +89,7 @@ class Episode:
         if isinstance(point, ConstrainedIterate):
             sampler.limits = point.feasibility.aims
 
-    def steps(self, earlier: int) -> Steps:
+    def steps(self, earlier: int) -> Generator[Step, None, Ending]:
         """Each lower iterate, and then the ending. There have been so many `earlier` episodes."""
         problem, stalls = self._problem, 0
         for seed in itertools.count(2 * _STARTS * earlier, 2):
@@ -112,11 +111,15 @@ class Episode:
         if self._success and problem.feasible_set.contains(self._point):
             return Ending(self._success)
         blocked = problem.trials.failures > self._failures
-        reason, point = verdicts.failure(problem, self._point, blocked), self._point
+        point = self._point
+        if not problem.feasible_set.contains(point):
+            return Ending(diagnosis.infeasible(problem, point, blocked))
+        if blocked:
+            return Ending(diagnosis.wall(problem))
         # A steep exponential can pass for a kink, so Newton's method has the last word.
-        resumed = self._resumed() if reason.status is Status.STALLED else None
+        stall, resumed = Finding(Cause.UNPROVED_KINK, smooth=False), self._resumed()
         floor = point.value - _CLEAR_GAIN * abs(point.value)
-        return Ending(resumed, reason, floor) if resumed else Ending(reason)
+        return Ending(resumed or stall, stall, floor)
 
     def _followed(
         self, bundle: Bundle, finish: Finish, smooth_steps: int
@@ -130,7 +133,7 @@ class Episode:
             if self._lead(bundle) > 0:
                 yield accepted(self._reported(bundle.centre, bundle.weights))
                 if first.values[0] - self._point.value > _UNBOUNDED * scale > 0:
-                    return Ending(verdicts.unbounded(self._point))
+                    return Ending(Finding(Cause.UNBOUNDED_KINK, smooth=False))
                 if bundle.shape.smooth_steps >= smooth_steps and (resumed := self._resumed()):
                     return Ending(resumed)
         feasible = self._problem.feasible_set.contains(self._point)
@@ -144,15 +147,21 @@ class Episode:
         yield Step(Outcome.POLISHED if moves else Outcome.IMPROVED, point)
         if self._success and self._success.fields:  # it has a Hessian from above the kinks
             return Ending(self._success)
+        minimum = proof.tolerance or Finding(Cause.GRADIENTS_CANCEL, {"gap": proof.gap})
         if not (self._own_result or proof.direction.weights[1:].any()):
-            hessian = _above_small_kinks(self._problem, self._setup, self._sampler, proof.survey)
-            if hessian is not None:
-                cause = f"Converged: {verdicts.cause(proof)}"
-                return Ending(verdicts.rough_minimum(self._problem, point.x, cause, hessian))
+            problem, setup, sampler = self._problem, self._setup, self._sampler
+            if wide := _above_small_kinks(problem, setup, sampler, proof.survey, minimum):
+                return Ending(wide)
         smooth = proof.smooth
         resumed = self._resumed() if smooth or self._own_result else None
         fields = {} if self._own_result else self._curvature(bundle.centre, proof, not resumed)
-        reason = verdicts.minimum(self._problem, proof, fields, smooth and not resumed)
+        reason = dataclasses.replace(
+            minimum,
+            flat=indices(proof.survey.idle),
+            smooth=smooth and not resumed,
+            kinked=indices(proof.survey.kinked),
+            fields={**fields, "curvature_check": "none"},
+        )
         if resumed and smooth:
             return Ending(resumed, reason, point.value - _AS_LOW * finish.level)
         if resumed:
@@ -172,7 +181,7 @@ class Episode:
         def progress() -> float:
             return max(problem.trials.progress(float(bundle.centre.values[0])), start.response)
 
-        def tolerated(direction: Direction) -> str | None:
+        def tolerated(direction: Direction) -> Finding | None:
             sample = dataclasses.replace(bundle.centre, jacobian=direction.jacobian)
             point, model = self._iterate(sample, direction.weights), QuadraticModel()
             model.scale, model.newton_step = np.ones(sample.x.size), direction.step
@@ -227,30 +236,34 @@ class Episode:
 
 
 def between_small_kinks(
-    problem: Problem, setup: Setup, sampler: Sampler, point: Iterate, reason: TerminationReason
-) -> TerminationReason:
-    """Newton's own success on a rough f, with a wider Hessian if small kinks lie all around."""
+    problem: Problem, setup: Setup, sampler: Sampler, point: Iterate
+) -> Finding | None:
+    """Newton's own minimum on a rough f with a wider Hessian, if small kinks lie all around."""
     response = _SURVEYED_RISE * _size(problem, point.value)
     if setup.constraints or not (setup.schemes.final_hessian and response > 0):
-        return reason
+        return None
     with contextlib.suppress(BudgetSpent):
         centre = Sample(point.x, np.array([point.value]), point.gradient[None])
         guess, reach = math.sqrt(_SURVEYED_RISE) * point.size, np.maximum(point.size, 1.0)
         found = survey(sampler, centre, np.ones(1), response, guess, reach)
-        if (hessian := _above_small_kinks(problem, setup, sampler, found)) is not None:
-            cause = "Converged: no decrease is left nearby"
-            return verdicts.rough_minimum(problem, point.x, cause, hessian)
-    return reason
+        return _above_small_kinks(problem, setup, sampler, found, Finding(Cause.NOTHING_NEARBY))
+    return None
 
 
 def _above_small_kinks(
-    problem: Problem, setup: Setup, sampler: Sampler, found: Survey
-) -> Array | None:
-    """The Hessian, if the kinks at the surveyed point are many and small."""
-    if setup.schemes.final_hessian and problem.box.clearance(found.x).all():
-        rise = _SMALL_RISE * _size(problem, float(found.values[0, 0]))
-        with contextlib.suppress(BudgetSpent):
-            return wide_hessian(sampler.values, problem.box, found, rise)
+    problem: Problem, setup: Setup, sampler: Sampler, found: Survey, minimum: Finding
+) -> Finding | None:
+    """The minimum with its Hessian, if the kinks at the surveyed point are many and small."""
+    if not (setup.schemes.final_hessian and problem.box.clearance(found.x).all()):
+        return None
+    rise = _SMALL_RISE * _size(problem, float(found.values[0, 0]))
+    with contextlib.suppress(BudgetSpent):
+        if (hessian := wide_hessian(sampler.values, problem.box, found, rise)) is not None:
+            fields = {
+                **dense_fields(problem.variables, found.x, hessian),
+                "curvature_check": "hessian",
+            }
+            return dataclasses.replace(minimum, note=Note.SMALL_KINKS, fields=fields)
     return None
 
 

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from scipy_newton._base import Array
+from scipy_newton._core.finding import Finding
 from scipy_newton._nonsmooth.axes import Survey, survey
 from scipy_newton._nonsmooth.bfgs import Bfgs
 from scipy_newton._nonsmooth.bundle import Bundle
@@ -69,7 +70,7 @@ class Proof:
     direction: Direction
     survey: Survey
     gap: float  # the decrease that may be left
-    tolerance: str | None  # the user's, if that is what was met
+    tolerance: Finding | None  # the user's, if that is what was met
 
     @property
     def smooth(self) -> bool:
@@ -84,7 +85,7 @@ class Goal:
 
     progress: Callable[[], float]  # the decrease so far
     fraction: float  # of that, the largest gap at which any of the user's tolerances could hold
-    tolerated: Callable[[Direction], str | None]  # the one that holds, in words
+    tolerated: Callable[[Direction], Finding | None]  # the one that holds
     feasible: Callable[[], bool]  # whether the centre meets the constraints
     reach: Array  # how far each variable is first moved in search of a change in f
 

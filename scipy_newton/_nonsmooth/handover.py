@@ -1,9 +1,8 @@
-"""Wraps a plan's stages, so that a bundle method takes over at a kink, and hands back past it."""
+"""Gives a plan's stages the phases for a function that is not smooth."""
 
 from __future__ import annotations
 
 import dataclasses
-import math
 
 import numpy as np
 
@@ -11,100 +10,89 @@ from scipy_newton._base import Array, cached
 from scipy_newton._constrained.derivatives import ConstrainedProblem
 from scipy_newton._constrained.iterate import ConstrainedIterate
 from scipy_newton._constrained.stack import Stack
+from scipy_newton._core.finding import Finding
 from scipy_newton._core.iterate import Iterate
-from scipy_newton._core.loop import Plan, Stage
+from scipy_newton._core.loop import Plan
 from scipy_newton._core.problem import Problem
-from scipy_newton._core.status import Status, TerminationReason
-from scipy_newton._core.stepper import Outcome, Step, Verdict, improved
+from scipy_newton._core.status import Status
+from scipy_newton._core.stepper import Step, Verdict, improved
+from scipy_newton._core.transitions import Event, Offer, Phase, Stage, Steps
 from scipy_newton._driver.recipe import Setup
 from scipy_newton._linalg.matrices import SMALL
-from scipy_newton._nonsmooth.episode import Ending, Episode, Steps, between_small_kinks
+from scipy_newton._nonsmooth.episode import Ending, Episode, between_small_kinks
 from scipy_newton._nonsmooth.sampler import Sampler
-from scipy_newton._nonsmooth.smoothing import Smoothing
+from scipy_newton._nonsmooth.smoothing import offer_regression
 from scipy_newton._nonsmooth.watch import Watch
 from scipy_newton._termination.kinks import crosses_kink, kinks_pass_for_noise
 from scipy_newton._termination.roughness import between_jumps
 
-# A stage hands over at most this often.
-_MOST_EPISODES = 8
-# A step below this fraction of x is a setback too, unless the steps are converging.
-# Differences that span a kink can make such steps succeed without end.
-_CRAWLING = 1e-6
-# Steps are converging while each is at most this fraction of the one before.
-_CONVERGING = 0.9
 
-
-def with_kinks(plan: Plan, setup: Setup, own_result: bool = False) -> Plan:
-    """The plan, able to finish at a kink if it has few enough variables for dense matrices.
-
-    With `own_result`, the plan's objective makes the last iterate, and gives the curvature.
-    """
+def with_kinks(plan: Plan, setup: Setup) -> Plan:
+    """The plan, able to finish at a kink."""
     problem, stages = plan
-    if problem.variables.count > SMALL:
-        return plan
-    wrappers = [(stage, _Handover(problem, stage, setup, own_result)) for stage in stages]
-    return problem, [
-        dataclasses.replace(stage, stepper=both, termination=both, sequel=both.sequel)
-        for stage, both in wrappers
-    ]
+    return problem, [Kinks(problem, stage, setup).stage() for stage in stages]
 
 
-class _Handover:
-    """A stepper and a termination in one. During an episode, each verdict is its next step."""
+class Kinks:
+    """Decides when the bundle method takes over from one stage's Newton steps."""
 
-    def __init__(self, problem: Problem, stage: Stage, setup: Setup, own_result: bool) -> None:
+    own_result = False  # whether the objective makes the last iterate, and gives the curvature
+
+    def __init__(self, problem: Problem, stage: Stage, setup: Setup) -> None:
         self._problem, self._stage, self._setup = problem, stage, setup
-        self._termination = (
-            stage.termination if own_result else Smoothing(problem, stage.termination)
-        )
-        self._own_result, self._watch, self._episodes = own_result, Watch(), 0
-        self._steps: Steps | None = None
-        self._ending: Ending | None = None  # of the last episode
-        self._last_size = math.inf  # of Newton's last step, as a fraction of x
+        self._watch, self._episodes = Watch(problem, stage.stepper), 0
+        self._ending: Ending | None = None  # of the last episode, if Newton's method resumed
 
-    @property
-    def radius(self) -> float:
-        """That of Newton's steps; the bundle method has none."""
-        return self._stage.stepper.radius if self._steps is None else math.nan
-
-    def sequel(self) -> str:
-        """What `res.method` says of the handover."""
-        if not self._episodes:
-            return ""
-        return (
-            ", then a bundle method at a kink"
-            if self._steps
-            else ", with a bundle method on the way"
+    def stage(self) -> Stage:
+        """The stage with these phases, if it has few enough variables for dense matrices."""
+        stage = self._stage
+        if self._problem.variables.count > SMALL:
+            return stage
+        return dataclasses.replace(
+            stage,
+            stepper=self._watch,
+            sequel=self._sequel,
+            offers={**stage.offers, **self._offers()},
+            dense=stage.dense and Kinks(self._problem, stage.dense, self._setup).stage(),
         )
 
-    def advance(self, point: Iterate) -> Step:
-        """Newton's step, which is watched."""
-        stepper, budget = self._stage.stepper, self._problem.budget
-        trials, radius = budget.trials, stepper.radius
-        step = stepper.advance(point)
-        size = float((np.abs(step.point.x - point.x) / point.size).max())
-        crawls, self._last_size = _CONVERGING * self._last_size < size < _CRAWLING, size
-        shrank = crawls or step.outcome is not Outcome.ACCEPTED or stepper.radius < radius
-        gradient = self._problem.feasible_set.projected_gradient(step.point)
-        self._watch.note(step.point.x - point.x, gradient, max(budget.trials - trials, 1) * shrank)
-        return step
+    def _offers(self) -> dict[Phase, Offer]:
+        return {
+            Phase.BUNDLE: self._offer_bundle,
+            Phase.ROUGHNESS: self._offer_roughness,
+            Phase.REGRESSION: lambda point, event, _: offer_regression(self._problem, point, event),
+        }
 
-    def examine(self, point: Iterate, provisional: bool) -> Verdict | None:
-        """The stage's own verdict, unless there is a kink."""
-        if self._steps is not None:
-            return self._continued(self._steps)
-        if self._watch.troubled and self._watch.allows_test(sum(self._problem.counts)):
-            fallback = self._fallback(point)
-            if fallback and fallback.status is Status.CONVERGED:
-                return fallback
-            if not fallback and self._finds_kink(point):
-                return self._begin(point)
-        verdict = self._termination.examine(point, provisional)
-        return verdict and self._reviewed(point, verdict)
+    def _sequel(self) -> str:
+        if self._ending:
+            return ", with a bundle method on the way"
+        return ", then a bundle method at a kink" if self._episodes else ""
 
-    def after_stall(self, point: Iterate, blocked: bool) -> Verdict:
-        """The same, when no step succeeds."""
-        return self._reviewed(point, self._termination.after_stall(point, blocked))
+    def _offer_roughness(
+        self, point: Iterate, event: Event, finding: Finding | None
+    ) -> Verdict | None:
+        """Newton's minimum, with a wider Hessian if small kinks lie all around."""
+        if finding is None or event is not Event.MINIMUM:
+            return None
+        if not (self._episodes or (self._is_rough() and not finding.flat)):
+            return None
+        return between_small_kinks(self._problem, self._setup, self._sampler, point)
+
+    def _offer_bundle(
+        self, point: Iterate, event: Event, finding: Finding | None
+    ) -> Steps | Verdict | None:
+        jacobian = point.first_order.jacobian if isinstance(point, ConstrainedIterate) else point.x
+        if not isinstance(jacobian, np.ndarray):
+            return None
+        if event is Event.ITERATE and not self._watch.calls_for_test():
+            return None
+        if event is Event.MINIMUM:  # it may rest on noise that f does not have
+            kinked = not self.own_result and kinks_pass_for_noise(self._problem, point)
+            return self._begin(point, finding) if kinked else None
+        if fallback := self._fallback(point):
+            return fallback if finding or fallback.status is Status.CONVERGED else None
+        kinked = not self._is_rough() and (event is Event.KINK or self._finds_kink(point))
+        return self._begin(point, None) if kinked else None
 
     @cached
     def _sampler(self) -> Sampler:
@@ -113,60 +101,33 @@ class _Handover:
             return Sampler(problem, problem.stack)
         return Sampler(problem, Stack(setup.calls, [], setup.schemes.gradient == "complex"))
 
-    def _may_begin(self, point: Iterate, despite_roughness: bool = False) -> bool:
-        jacobian = point.first_order.jacobian if isinstance(point, ConstrainedIterate) else point.x
-        allowed = despite_roughness or not self._problem.noise.rough
-        return allowed and self._episodes < _MOST_EPISODES and isinstance(jacobian, np.ndarray)
+    def _fallback(self, point: Iterate) -> Finding | None:
+        """The last episode's own finding, if Newton's method has not bettered it."""
+        ending = self._ending
+        near = ending and point.value >= ending.floor and self._problem.feasible_set.contains(point)
+        return ending.fallback if ending and near else None
+
+    def _is_rough(self) -> bool:
+        return self._problem.noise.rough
+
+    def _above_roughness(self, point: Iterate) -> Iterate | None:
+        """The iterate differenced afresh, if what passes for a kink is one of many jumps."""
+        return between_jumps(self._problem, point)
 
     def _finds_kink(self, point: Iterate) -> bool:
         def crosses(segment: Array) -> bool:
             return crosses_kink(self._sampler.values, self._problem.box, point.x, segment)
 
-        return self._may_begin(point) and any(map(crosses, self._watch.segments(point.size)))
+        return any(map(crosses, self._watch.segments(point.size)))
 
-    def _fallback(self, point: Iterate) -> TerminationReason | None:
-        """The last episode's own verdict, if Newton's method has not bettered it."""
-        ending = self._ending
-        near = ending and point.value >= ending.floor and self._problem.feasible_set.contains(point)
-        return ending.fallback if ending and near else None
+    def _begin(self, point: Iterate, success: Finding | None) -> Steps | Step:
+        better = self._above_roughness(point)
+        return improved(better) if better else self._episode(point, success)
 
-    def _reviewed(self, point: Iterate, verdict: Verdict) -> Verdict:
-        """The stage's verdict, unless it ends the run at a kink."""
-        if not isinstance(verdict, TerminationReason) or verdict.fields:
-            return verdict
-        stuck = verdict.status in (Status.STALLED, Status.INFEASIBLE)
-        if verdict.smooth and not stuck:
-            converged = verdict.status is Status.CONVERGED and not self._own_result
-            return self._questioned(point, verdict) if converged else verdict
-        if fallback := self._fallback(point):
-            return fallback
-        kinked = self._finds_kink(point) if verdict.smooth else self._may_begin(point)
-        return self._begin(point) if kinked else verdict
-
-    def _questioned(self, point: Iterate, success: TerminationReason) -> Verdict:
-        """Newton's own success, unless it rests on noise that f does not have."""
-        problem = self._problem
-        if self._episodes or (problem.noise.rough and not success.flat):
-            success = between_small_kinks(problem, self._setup, self._sampler, point, success)
-        if self._may_begin(point, despite_roughness=True) and kinks_pass_for_noise(problem, point):
-            return self._begin(point, success)
-        return success
-
-    def _begin(self, point: Iterate, success: TerminationReason | None = None) -> Verdict:
-        if not self._own_result and (better := between_jumps(self._problem, point)):
-            return improved(better)
-        episode = Episode(
-            self._problem, self._setup, self._sampler, point, self._own_result, success
-        )
-        self._steps = episode.steps(self._episodes)
-        self._episodes += 1
-        return self._continued(self._steps)
-
-    def _continued(self, steps: Steps) -> Verdict:
-        try:
-            return next(steps)
-        except StopIteration as end:
-            ending: Ending = end.value
-        if isinstance(ending.verdict, Step):
-            self._steps, self._ending = None, ending
+    def _episode(self, point: Iterate, success: Finding | None) -> Steps:
+        problem, earlier = self._problem, self._episodes
+        episode = Episode(problem, self._setup, self._sampler, point, self.own_result, success)
+        self._episodes, self._ending = earlier + 1, None
+        ending = yield from episode.steps(earlier)
+        self._ending = ending if isinstance(ending.verdict, Step) else None
         return ending.verdict

@@ -5,12 +5,16 @@ Near a smooth minimum the gradient shrinks with the steps. Near a kink only the 
 
 from __future__ import annotations
 
+import math
 from collections import deque
 
 import numpy as np
 
 from scipy_newton._base import Array
-from scipy_newton._linalg.dense import any_of, row_lengths
+from scipy_newton._core.iterate import Iterate
+from scipy_newton._core.problem import Problem
+from scipy_newton._core.stepper import Outcome, Step, Stepper
+from scipy_newton._linalg.dense import row_lengths
 from scipy_newton._linalg.generic import generic_weights
 
 # An early test needs setbacks that add up to this, and any other needs one recent setback.
@@ -31,30 +35,49 @@ _WAIT_SHARE = 0.2
 _NEAR = 6.0
 # A line misses the tip of a cone, such as a norm's. It looks like a kink from this many steps away.
 _FAR = 1e4
+# A step below this fraction of x is a setback too, unless the steps are converging.
+# Differences that span a kink can make such steps succeed without end.
+_CRAWLING = 1e-6
+# Steps are converging while each is at most this fraction of the one before.
+_CONVERGING = 0.9
 
 
 class Watch:
-    """Counts setbacks: the trials of each step after which the trust region was smaller."""
+    """A stepper that counts another's setbacks: the trials after which its region was smaller."""
 
-    def __init__(self) -> None:
+    def __init__(self, problem: Problem, stepper: Stepper) -> None:
+        self._problem, self._stepper = problem, stepper
         self._setbacks, self._tested_at = 0.0, 0
+        self._last_size = math.inf  # of the last step, as a fraction of x
         self._steps: deque[Array] = deque(maxlen=_MEMORY)
         self._gradients: deque[Array] = deque(maxlen=_MEMORY)
 
     @property
-    def troubled(self) -> bool:
-        """Whether there have been enough setbacks for a test."""
-        return self._setbacks >= 1 and bool(self._steps)
+    def radius(self) -> float:
+        """That of the stepper."""
+        return self._stepper.radius
 
-    def note(self, step: Array, gradient: Array, setbacks: int) -> None:
-        """Take note of an attempt at a step, which is zero if it failed."""
-        self._setbacks = _FADING * self._setbacks + min(setbacks, 2)
-        if any_of(step):
-            self._steps.append(step)
-            self._gradients.append(gradient)
+    def advance(self, point: Iterate) -> Step:
+        """The stepper's step."""
+        stepper, budget = self._stepper, self._problem.budget
+        trials, radius = budget.trials, stepper.radius
+        step = stepper.advance(point)
+        change = step.point.x - point.x
+        size = float((np.abs(change) / point.size).max())
+        crawls, self._last_size = _CONVERGING * self._last_size < size < _CRAWLING, size
+        self._setbacks *= _FADING
+        if crawls or step.outcome is not Outcome.ACCEPTED or stepper.radius < radius:
+            self._setbacks += 2 if budget.trials - trials > 1 else 1
+        if size:
+            self._steps.append(change)
+            self._gradients.append(self._problem.feasible_set.projected_gradient(step.point))
+        return step
 
-    def allows_test(self, calls: int) -> bool:
-        """Whether a test is worth its cost after so many calls. If so, it counts as made."""
+    def calls_for_test(self) -> bool:
+        """Whether a test is worth its cost now. If so, it counts as made."""
+        if self._setbacks < 1 or not self._steps:
+            return False
+        calls = sum(self._problem.counts)
         waited = calls - self._tested_at
         if waited < max(_SHORT_WAIT, _WAIT_SHARE * self._tested_at):
             return False

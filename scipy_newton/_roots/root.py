@@ -13,9 +13,10 @@ from scipy.linalg import lapack
 from scipy.optimize import OptimizeResult
 
 from scipy_newton._base import Array
-from scipy_newton._core.loop import Plan, Stage
+from scipy_newton._core.loop import Plan
 from scipy_newton._core.printed_result import Result
 from scipy_newton._core.status import Status
+from scipy_newton._core.transitions import Stage
 from scipy_newton._driver.recipe import Recipe, Setup
 from scipy_newton._driver.solve import Request, solve
 from scipy_newton._least_squares.derivatives import ResidualDerivatives

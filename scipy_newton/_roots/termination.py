@@ -7,10 +7,11 @@ import math
 import numpy as np
 
 from scipy_newton._base import EPSILON, Array
+from scipy_newton._core.causes import Cause
+from scipy_newton._core.finding import Finding
 from scipy_newton._core.problem import Problem
-from scipy_newton._core.status import Status, TerminationReason
 from scipy_newton._core.stepper import Step, Verdict, improved
-from scipy_newton._core.tolerances import TerminationOptions
+from scipy_newton._core.tolerances import TerminationOptions, tolerance_met
 from scipy_newton._least_squares.iterate import ResidualIterate
 from scipy_newton._least_squares.residual_calls import ResidualCalls
 from scipy_newton._least_squares.residual_jacobian import Grade
@@ -38,7 +39,7 @@ class RootTest:
         self._small_unknowns = SmallUnknowns(problem, calls, objective)
         self._problem, self._calls, self._options = problem, calls, options
         self._divergence = Divergence(problem)
-        self._check = StallCheck(problem, TerminationOptions(), self._divergence)
+        self._check = StallCheck(problem, TerminationOptions())
         # Whether the user has a tolerance, which has to be tested after every step.
         self.stops_early = any((options.xtol, options.xatol, options.ftol, options.fatol))
         self._first_size = math.nan
@@ -60,7 +61,7 @@ class RootTest:
             if step := self._small_unknowns.closer(point, converged=True):
                 return step
         if reason:
-            return TerminationReason(Status.CONVERGED, f"Converged: {reason}.")
+            return reason
         return self._check.audit(point, trusts_values=True) if derivatives.exact_gradient else None
 
     def after_stall(self, point: ResidualIterate, blocked: bool) -> Verdict:
@@ -70,16 +71,9 @@ class RootTest:
         first_order = point.first_order
         row = int(np.argmax(np.abs(first_order.residuals)))
         beyond = point.x + 1e-6 * point.size * np.sign(point.model.newton_step)
-        cause = (
-            "F is NaN or infinite just beyond x"
-            if blocked and math.isnan(self._problem.trials.value(beyond))
-            else "x is a local minimum of ‖F‖, or a jump in F, and no way out of it was found"
-        )
-        return TerminationReason(
-            Status.INFEASIBLE,
-            f"No root was found: F[{row}] is still {first_order.raw[row]:.3g}, and {cause}. Try "
-            "another start, and check that the equations have a solution.",
-        )
+        blocked = blocked and math.isnan(self._problem.trials.value(beyond))
+        cause = Cause.BLOCKED_ROOT if blocked else Cause.NO_ROOT
+        return Finding(cause, {"row": row, "residual": first_order.raw[row]})
 
     def after_crawl(self, point: ResidualIterate) -> Step | None:
         """A way to end a slow search whose F has all but vanished, as at a multiple root."""
@@ -94,25 +88,25 @@ class RootTest:
             return improved(point)
         return self._small_unknowns.closer(point, converged=False)
 
-    def _within_tolerance(self, point: ResidualIterate) -> str | None:
+    def _within_tolerance(self, point: ResidualIterate) -> Finding | None:
         raw, options = point.first_order.raw, self._options
         if not np.count_nonzero(raw):
-            return "every equation holds exactly"
+            return Finding(Cause.RESIDUAL_EXACT)
         limit = (min if options.together else max)(options.fatol, options.ftol * self._first_size)
         if limit > 0 and (size := options.norm(raw)) <= limit:
-            return f"the residual ({size:.1e}) is within the tolerance"
+            return Finding(Cause.RESIDUAL_TOLERANCE, {"residual": size})
         if point.x is self._negligible:
-            return f"the residual ({options.norm(raw):.1e}) is as rounding beside its values nearby"
+            return Finding(Cause.RESIDUAL_ROUNDING, {"residual": options.norm(raw)})
         return None
 
-    def _vanished(self, point: ResidualIterate) -> str | None:
+    def _vanished(self, point: ResidualIterate) -> Finding | None:
         options = self._options
         for name in ("xtol", "xatol"):
             tolerance = getattr(options, name)
             if tolerance and options.norm(point.first_order.raw) <= tolerance * self._first_size:
                 model = point.model
-                limit = tolerance * (options.norm(point.x) if name == "xtol" else 1.0)
-                small = options.norm(model.newton_step / model.scale) <= limit
-                if small and model.decrement > point.value / 2:
-                    return f"{name}={tolerance:g} is met"
+                step = options.norm(model.newton_step / model.scale)
+                unit = options.norm(point.x) if name == "xtol" else 1.0
+                if step <= tolerance * unit and model.decrement > point.value / 2:
+                    return tolerance_met(name, tolerance, step and step / unit)
         return vanished(point, self._problem.trials.first_value)

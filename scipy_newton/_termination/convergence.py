@@ -11,6 +11,8 @@ from collections.abc import Callable
 from typing import Any
 
 from scipy_newton._base import EPSILON
+from scipy_newton._core.causes import Cause
+from scipy_newton._core.finding import Finding
 from scipy_newton._core.iterate import Iterate
 from scipy_newton._core.problem import WELL_WITHIN, Problem
 from scipy_newton._core.quadratic_model import moves_within
@@ -59,7 +61,7 @@ class ConvergenceTest:
         self._verified = verified or problem.derivatives.refreshed
         self._problem, self._tolerances = problem, tolerances
         self._divergence = Divergence(problem, limits=True)
-        self._stalls = StallCheck(problem, tolerances.termination, self._divergence)
+        self._stalls = StallCheck(problem, tolerances.termination)
         self._last_steps = LastSteps(problem, tolerances)
         self._lowest, self._idle = math.inf, 0  # f at the last real gain, and the models since
 
@@ -116,20 +118,19 @@ class ConvergenceTest:
         self._lowest, self._idle = (point.value, 0) if gained else (self._lowest, self._idle + 1)
         return self._idle >= _IDLE_MODELS and _FLOOR < model.decrement / model.noise < _NEARLY
 
-    def _at_floor(self, point: Iterate, stalled: bool = False) -> str | None:
-        """In words, why no decrease worth having is left, if that is so."""
+    def _at_floor(self, point: Iterate, stalled: bool = False) -> Finding | None:
+        """Why no decrease worth having is left, if that is so."""
         model = point.model
         noise = model.noise + point.curvature.decrement_error
         if model.decrement <= (_STALLED_FLOOR if stalled else _FLOOR) * noise:
-            against = f"is down to the noise in f ({noise:.1e})"
+            cause, level = Cause.NOISE_FLOOR, noise
         elif stalled and model.decrement <= model.resolution:
-            against = f"is below what the derivatives can resolve ({model.resolution:.1e})"
+            cause, level = Cause.UNRESOLVED, model.resolution
         elif self._divergence.at_limit or self._as_good_as_zero(point):
-            progress = self._problem.trials.progress(point.value)
-            against = f"is negligible beside the decrease so far ({progress:.1e})"
+            cause, level = Cause.NEGLIGIBLE, self._problem.trials.progress(point.value)
         else:
             return None
-        return f"the predicted further decrease ({model.decrement:.1e}) {against}"
+        return Finding(cause, {"decrement": model.decrement, "level": level})
 
     def _as_good_as_zero(self, point: Iterate) -> bool:
         model, progress = point.model, self._problem.trials.progress(point.value)
@@ -146,7 +147,7 @@ class ConvergenceTest:
             return tolerances.need_model or bool(tolerances.plainly_met(gradient))
         return not provisional and feasible_set.contains(point, WELL_WITHIN)
 
-    def _early_reason(self, point: Iterate) -> tuple[str | None, float]:
+    def _early_reason(self, point: Iterate) -> tuple[Finding | None, float]:
         """The user's reason to stop here, and the decrease that it would forgo."""
         tolerances, problem = self._tolerances, self._problem
         if not (tolerances.plain or tolerances.need_model):  # shortcut
@@ -156,7 +157,7 @@ class ConvergenceTest:
             return reason, 0.0
         progress = problem.trials.progress(point.value)
         reason = tolerances.met(point, gradient, point.model, progress)
-        return reason, getattr(tolerances, reason.partition("=")[0]) * progress if reason else 0.0
+        return reason, reason.figures["tolerance"] * progress if reason else 0.0
 
     def _sharpened(self, point: Iterate) -> Iterate | None:
         """The iterate with a measurement in place of whatever was only carried or estimated."""
@@ -166,7 +167,7 @@ class ConvergenceTest:
         return better
 
     def _confirm(
-        self, point: Iterate, reason: str, stalled: bool = False, worthwhile: float = 0.0
+        self, point: Iterate, reason: Finding, stalled: bool = False, worthwhile: float = 0.0
     ) -> Verdict:
         check = OptimalityCheck(self._problem, point, stalled, worthwhile)
         verdict = check.verdict(reason, self._tolerances.termination, self._divergence)

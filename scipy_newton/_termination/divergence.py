@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from scipy_newton._base import Array, Mask
+from scipy_newton._core.causes import Cause
+from scipy_newton._core.finding import Finding, indices
 from scipy_newton._core.iterate import Iterate
 from scipy_newton._core.problem import Problem
-from scipy_newton._core.status import Status, TerminationReason
-from scipy_newton._core.text import listed
 from scipy_newton._linalg.dense import any_of
 from scipy_newton._termination.diagnosis import moving
 
@@ -66,7 +66,7 @@ class Divergence:
         self._last: _Visit | None = None
         self.at_limit = False  # whether x has run away while f has all but stopped falling
 
-    def observe(self, point: Iterate) -> TerminationReason | None:
+    def observe(self, point: Iterate) -> Finding | None:
         """Note the point, and end the run if it has run away."""
         last, trials = self._last, self._problem.trials
         if last is not None and last.x is point.x:  # shortcut
@@ -85,7 +85,7 @@ class Divergence:
         if not self._problem.feasible_set.contains(point, _ROUGHLY):
             return None
         if max(trials.minus_infinities, self._collapses) >= _SIGNS_OF_A_POLE:
-            return self.pole(point)
+            return Finding(Cause.POLE)
         depth = max(1.0, abs(trials.first_value), abs(first.value))
         if point.value < min(-_RUNAWAY_F * depth, 2 * last.value):
             return self.escape(point, outward)
@@ -136,27 +136,7 @@ class Divergence:
     def _grown(self, point: Iterate, factor: float) -> Mask:
         return np.abs(point.x) > factor * np.maximum((self._first or point).extent, 1)
 
-    def pole(self, point: Iterate) -> TerminationReason:
-        """The end beside a point where f is -inf."""
-        return TerminationReason(
-            Status.UNBOUNDED,
-            f"f is unbounded below: it is {point.value:.6g} at x, and falls to -inf close by. Look "
-            "for a logarithm or a division that can reach zero, and keep it away with `bounds`.",
-        )
-
-    def escape(self, point: Iterate, escaping: Mask) -> TerminationReason:
-        name = self._problem.variables.name
-        names = listed([f"{name(i)} = {point.x[i]:.3g}" for i in np.flatnonzero(escaping).tolist()])
-        cause = f", with {names} still growing" if names else ""
-        if point.value > self._problem.trials.ceiling:
-            return TerminationReason(
-                Status.NOT_A_MINIMUM,
-                f"The iterates diverge: f has risen to {point.value:.6g}{cause}. Use a smaller "
-                "`step_size`, or a method with a safeguard, such as `damped_newton`.",
-            )
-        return TerminationReason(
-            Status.UNBOUNDED,
-            "f is unbounded below, or has no minimum at finite x: it has fallen to "
-            f"{point.value:.6g}{cause}. Check its sign, add `bounds` or a penalty, or start nearer "
-            "to a local minimum.",
-        )
+    def escape(self, point: Iterate, escaping: Mask) -> Finding:
+        """The end of a run in which these variables leave for infinity."""
+        risen = point.value > self._problem.trials.ceiling
+        return Finding(Cause.DIVERGED if risen else Cause.UNBOUNDED, running=indices(escaping))

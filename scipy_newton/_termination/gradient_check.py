@@ -9,10 +9,11 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from scipy_newton._base import Array, Mask
+from scipy_newton._core.causes import Cause
 from scipy_newton._core.differencing_point import DifferencingPoint
+from scipy_newton._core.finding import Finding
 from scipy_newton._core.iterate import Iterate
 from scipy_newton._core.problem import Problem, UserDerivatives
-from scipy_newton._core.status import Status, TerminationReason
 from scipy_newton._core.stepper import Verdict, improved
 from scipy_newton._core.text import listed
 from scipy_newton._derivatives.jacobian import axis_slopes
@@ -78,14 +79,6 @@ class GradientFault:
             f"{self._measured[worst]:.6g}{others}"
         )
 
-    def reason(self) -> TerminationReason:
-        """The end of a run that this fault has stalled."""
-        return TerminationReason(
-            Status.STALLED,
-            f"The gradient is wrong: {self.describe()}. Correct it (`check_derivatives` compares "
-            "every entry), or leave it to differences. A complex step needs an analytic f.",
-        )
-
     def _name(self, row: int, index: int) -> str:
         return f"{self._user.name(row)}[{self._problem.variables.indices[self._axes[index]]}]"
 
@@ -115,7 +108,7 @@ def blame_gradient(problem: Problem, point: Iterate, trusts_values: bool = False
         return None
     better = problem.derivatives.differenced(point) if fault.slight or trusts_values else None
     if better is None:
-        return fault.reason()
+        return Finding(Cause.WRONG_GRADIENT, {"entries": fault.describe()})
     problem.calls.remarks["jac"] = f"Differences finished the run, as {fault.describe()}."
     return improved(better)
 

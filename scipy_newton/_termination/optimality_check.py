@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import dataclasses
+
 import numpy as np
 
 from scipy_newton._base import Array
+from scipy_newton._core.causes import Cause
+from scipy_newton._core.finding import Finding, indices
 from scipy_newton._core.iterate import Iterate
 from scipy_newton._core.problem import Problem
-from scipy_newton._core.status import Status, TerminationReason
 from scipy_newton._core.stepper import Verdict, accepted, improved
 from scipy_newton._core.tolerances import TerminationOptions
 from scipy_newton._linalg.dense import row_lengths
@@ -43,7 +46,9 @@ class OptimalityCheck:
         self._accurate, self._quiet = check.accurate, check.miss <= _QUIET * point.model.noise
         self._null = null_directions(point)
 
-    def verdict(self, reason: str, options: TerminationOptions, divergence: Divergence) -> Verdict:
+    def verdict(
+        self, reason: Finding, options: TerminationOptions, divergence: Divergence
+    ) -> Verdict:
         """Better derivatives, a lower point, or the end of the run for the model's `reason`."""
         problem, point = self._problem, self._point
         if better := self._corrected():
@@ -60,25 +65,28 @@ class OptimalityCheck:
                 return fault
             own = options.own_steps_only
             return diagnosis.not_a_minimum(point, lower) if own else accepted(lower)
-        return self._ending(f"Converged: {reason}.", probes, divergence)
+        return self._ending(reason, probes, divergence)
 
-    def _ending(self, message: str, probes: Probes, divergence: Divergence) -> TerminationReason:
+    def _ending(self, minimum: Finding, probes: Probes, divergence: Divergence) -> Finding:
         """What kind of point this is, now that nothing lower has been found."""
         problem, point = self._problem, self._point
         if len(self._null) and is_noisier_than(HEAVY, problem, point) and probes.moved:
-            return diagnosis.drowned(point)
+            return Finding(Cause.HIDDEN_CURVATURE, {"noise": point.model.noise})
         flat = self._loose(probes, [])
         if flat and (lost := divergence.lost(point)).any():
             return divergence.escape(point, lost)
         if not self._trusted and is_kink(problem, point):
             free = point.model.free
             return diagnosis.kink(point, free.dimension == 1 == int(free.mask.sum()))
-        if not self._accurate and (warning := diagnosis.curvature_fault(problem, point)):
-            return TerminationReason(Status.CONVERGED, message + warning)
+        if not self._accurate and (
+            warned := diagnosis.with_curvature_fault(problem, point, minimum)
+        ):
+            return warned
         running = divergence.running_off(point, probes.level, bool(flat))
         if running.any() and not _determines_any(point, self._loose(probes, probes.level)):
             return divergence.escape(point, running)
-        return diagnosis.minimum(problem, point, message, flat, running)
+        loose = indices(diagnosis.moving(point, flat) | running)
+        return dataclasses.replace(minimum, flat=loose, running=indices(running))
 
     def _corrected(self) -> Iterate | None:
         """The iterate with better derivatives, if jumps, noise or sizes have misled these."""

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from scipy_newton._core.causes import Cause
+from scipy_newton._core.finding import Finding
 from scipy_newton._core.iterate import Iterate
 from scipy_newton._core.problem import Problem
 from scipy_newton._core.stepper import Verdict, accepted
 from scipy_newton._core.tolerances import TerminationOptions
 from scipy_newton._termination import diagnosis
-from scipy_newton._termination.divergence import Divergence
 from scipy_newton._termination.gradient_check import blame_gradient
 from scipy_newton._termination.kinks import is_kink
 from scipy_newton._termination.model_check import SIGNIFICANT, ModelCheck
@@ -24,10 +25,8 @@ _FIRST_AUDIT = 64
 class StallCheck:
     """Looks for a wrong gradient, a kink or a wall."""
 
-    def __init__(
-        self, problem: Problem, options: TerminationOptions, divergence: Divergence
-    ) -> None:
-        self._problem, self._options, self._divergence = problem, options, divergence
+    def __init__(self, problem: Problem, options: TerminationOptions) -> None:
+        self._problem, self._options = problem, options
         self._revivals, self._next_audit = 0, _FIRST_AUDIT
 
     def explain(self, point: Iterate, blocked: bool) -> Verdict:
@@ -39,16 +38,18 @@ class StallCheck:
         probes = Probes(problem, point, SIGNIFICANT * point.model.noise)
         lower = probes.lower_point(probes.all_directions())
         if lower and self._options.own_steps_only:
-            return diagnosis.stuck(point, lower)
+            return Finding(Cause.NO_DESCENT, {"gain": point.value - lower.value})
         if lower and self._revivals < _REVIVALS:
             self._revivals += 1
             return accepted(lower)
         if blocked:
-            pole = problem.trials.minus_infinities
-            return self._divergence.pole(point) if pole else diagnosis.wall(problem, point)
+            return (
+                Finding(Cause.POLE) if problem.trials.minus_infinities else diagnosis.wall(problem)
+            )
         if kinked:
             return diagnosis.kink(point, enclosed=lower is None and point.x.size == 1)
-        return diagnosis.no_progress(problem, point)
+        figures = {"decrement": point.model.decrement, "noise": point.model.noise}
+        return Finding(Cause.NO_PROGRESS, figures)
 
     def audit(self, point: Iterate, trusts_values: bool = False) -> Verdict | None:
         """Now and then, look for a wrong gradient or a kink, which can keep a run crawling."""

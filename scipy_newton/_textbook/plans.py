@@ -9,11 +9,12 @@ from functools import partial
 from typing import TypeAlias
 
 from scipy_newton._base import Array
-from scipy_newton._core.loop import Plan, Stage
+from scipy_newton._core.loop import Plan
 from scipy_newton._core.problem import Problem
 from scipy_newton._core.quadratic_model import QuadraticModel
 from scipy_newton._core.stepper import StepLimits, Stepper
 from scipy_newton._core.tolerances import TerminationOptions
+from scipy_newton._core.transitions import Stage
 from scipy_newton._driver.recipe import Recipe, Setup
 from scipy_newton._large.objective import LargeObjective
 from scipy_newton._large.plans import is_large

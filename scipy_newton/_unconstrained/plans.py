@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from scipy_newton._core.loop import Plan, Stage
+from scipy_newton._core.loop import Plan
+from scipy_newton._core.transitions import Stage
 from scipy_newton._driver.recipe import Setup
 from scipy_newton._termination.convergence import ConvergenceTest
 from scipy_newton._unconstrained.derivatives import scalar_problem

@@ -5,13 +5,14 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import LinearConstraint
 
+from scipy_newton._core.causes import Cause
+from scipy_newton._core.loop import Run
 from scipy_newton._core.problem import Move
 from scipy_newton._core.tolerances import TerminationOptions, Tolerances
 from scipy_newton._driver.recipe import Recipe
 from scipy_newton._driver.solve import Request, solve
 from scipy_newton._newton import _plan
 from scipy_newton._termination.descent import descend_nearby
-from scipy_newton._termination.divergence import Divergence
 from scipy_newton._termination.last_steps import LastSteps
 from scipy_newton._termination.line_probe import LineProbe
 from scipy_newton._termination.plateau import lower_on_the_way_back
@@ -29,12 +30,20 @@ def _ignore_float_errors():
 def at_start(fun, x0, jac=None, hess=None, bounds=None, constraints=()):
     """The problem, and its first iterate."""
     request = Request(fun, x0, (), jac, hess, None, bounds, constraints, None, {"maxiter": 0})
-    run, _ = solve(Recipe("newton", _plan, takes_constraints=True), request)
-    return run.problem, run.point
+    runs = []
+
+    def planned(setup):
+        problem, stages = _plan(setup)
+        runs.append(Run(problem, stages))
+        runs[0].iterate(lambda run: None)
+        return problem, stages
+
+    solve(Recipe("newton", planned, takes_constraints=True), request)
+    return runs[0].problem, runs[0].point
 
 
 def stall_check(problem):
-    return StallCheck(problem, TerminationOptions(), Divergence(problem))
+    return StallCheck(problem, TerminationOptions())
 
 
 def test_a_probe_follows_a_slope_even_where_the_model_is_right():
@@ -86,8 +95,7 @@ def test_a_kink_with_a_lower_point_beside_it_is_never_a_minimum():
     problem, point = at_start(lambda x: 1 + max(1 - x[0], 2 - 2 * x[0]), [1.0])
     check = stall_check(problem)
     verdicts = [check.explain(point, blocked=False) for _ in range(25)]
-    assert "not smooth" in verdicts[-1].message
-    assert verdicts[-1].status
+    assert verdicts[-1].cause is Cause.KINK
 
 
 def test_an_audit_does_not_measure_the_noise_when_no_gradient_was_given():
