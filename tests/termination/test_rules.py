@@ -1,7 +1,4 @@
-"""Problems that each go wrong without some rule of the stopping test.
-
-`python -m benchmarks.ablation --all` shows which test misses which rule.
-"""
+"""Small problems with a closed form, each for one rule of the stopping test."""
 
 import math
 
@@ -13,35 +10,9 @@ from scipy.sparse.linalg import aslinearoperator
 
 import scipy_newton
 from scipy_newton import Status, newton
-from tests.constrained import random_problems as constrained
 from tests.support import Recorded
-from tests.termination import rule_cases
-from tests.termination.random_problems import Case
 
 MATRIX = np.array([[3.0, 1], [1, 2]])
-
-
-def check(case, result, most_calls):
-    assert not case.fault(result), result.message
-    assert result.nfev + result.njev <= (most_calls or math.inf)
-
-
-@pytest.mark.parametrize(("seed", "most_calls"), rule_cases.NEWTON)
-def test_newton(seed, most_calls):
-    case = Case(seed)
-    check(case, case.solve(), most_calls)
-
-
-@pytest.mark.parametrize(("seed", "most_calls", "method"), rule_cases.TEXTBOOK)
-def test_a_textbook_method(seed, most_calls, method):
-    case = Case(seed)
-    check(case, case.solve(getattr(scipy_newton, method)), most_calls)
-
-
-@pytest.mark.parametrize(("kind", "seed", "flaw", "most_calls"), rule_cases.CONSTRAINED)
-def test_with_constraints(kind, seed, flaw, most_calls):
-    case = constrained.Case(kind, seed, flaw)
-    check(case, case.solve(with_jac=seed % 2 == 1), most_calls)
 
 
 def bowl(x):

@@ -36,7 +36,6 @@ SHAPES = {
     "plateau": lambda u: 1 - np.exp(-3 * u @ u / u.size),
     "asymptote": lambda u: np.exp(-u[0]) + bowl(u[1:]),
     "slow asymptote": lambda u: 1 / np.sqrt(1 + u[0] ** 2) + bowl(u[1:]),
-    "cusp": lambda u: (u[0] * u[0]) ** 0.25 + bowl(u[1:] - 0.3),
     "kink": lambda u: u[0] * np.sign(u[0].real) + bowl(u - 0.3) - bowl(np.array([0.3])),
 }
 # The entries of u that the shape's curvature at the minimum leaves undetermined.
@@ -48,20 +47,17 @@ FLAT = {
     "asymptote": lambda size: [0],
     "slow asymptote": lambda size: [0],
 }
-FLAWS = [
-    *["none", "bounds", "tol", "tiny start", "wall", "nan"],
-    *["noise", "steps", "jumps", "single", "wrong jac", "wrong hess"],
-]
+SMOOTH = [shape for shape in SHAPES if shape != "kink"]
 
 
 class Case:
     """A function of y, which the solver sees with its flaw, in x = origin + y / units."""
 
-    def __init__(self, seed):
+    def __init__(self, seed, shapes, flaws):
         self.random = random = np.random.default_rng(seed)
         size = int(random.choice([2, 2, 2, 3, 3, 4, 4, 7, 12, 20]))
-        self.shape = str(random.choice([*SHAPES, "saddle", "saddle"]))
-        self.flaw = str(random.choice(["none", *FLAWS]))
+        self.shape = str(random.choice(shapes))
+        self.flaw = str(random.choice(flaws))
         self.with_jac = bool(random.integers(2)) or self.flaw.startswith("wrong")
         self.saddle = SADDLES[random.integers(len(SADDLES))]
         turned, centred, scrambled, shifted, stationary = random.random(5) < (
@@ -124,15 +120,15 @@ class Case:
     def hess(self, x):
         return self.weight * self.stiffness * np.diag(self.units**2)
 
-    def solve(self, method=scipy_newton.newton):
+    def solve(self, meter, method=scipy_newton.newton):
         lower = np.full(self.start.size, -np.inf)
         lower[0] = self.origin[0] + self.edge / self.units[0]
         with np.errstate(all="ignore"):
             return minimize(
-                self.fun,
+                meter(self.fun),
                 self.origin + self.start / self.units,
                 method=method,
-                jac=self.jac if self.with_jac else None,
+                jac=meter(self.jac) if self.with_jac else None,
                 hess=self.hess if self.flaw == "wrong hess" else None,
                 bounds=[(limit, None) for limit in lower] if self.flaw == "bounds" else None,
                 tol=self.level if self.flaw == "tol" else None,
@@ -150,11 +146,12 @@ class Case:
                 "nan": at_wall and "NaN" in result.message,
             }
             return "" if excused.get(self.flaw) else "no success"
-        if self.excess(result.x) > 1:
+        # At a kink, the proof allows for a gap of up to a thousand times the noise.
+        if self.excess(result.x) > (1 if result.smooth else 100):
             return "false success"
         if self.flaw in ("bounds", "wall", "nan", "tol") or self.shape == "saddle":
             return ""
-        if result.smooth == (self.shape in ("kink", "cusp")):
+        if result.smooth == (self.shape == "kink"):
             return "wrong `smooth`"
         flat = FLAT.get(self.shape, lambda size: [])(self.start.size)
         involved = np.flatnonzero(self.turn[flat].any(axis=0))
@@ -183,3 +180,30 @@ class Case:
             for start in np.clip(starts, lower, upper)
         ]
         return self.smooth(y) - min(ends)
+
+
+def _population(description, shapes, flaws):
+    def member(seed, meter):
+        case = Case(seed, shapes, flaws)
+        return case.fault(case.solve(meter))
+
+    member.__doc__ = description
+    return member
+
+
+shapes = _population("Flat, degenerate and level minima.", SMOOTH, ["none", "bounds", "tol"])
+saddles = _population("Starts on or near a degenerate saddle.", ["saddle"], ["none", "bounds"])
+guards = _population("A huge constant or NaN fences off the domain.", SMOOTH, ["wall", "nan"])
+noise = _population("Random noise, or coarse rounding, in f.", SMOOTH, ["noise", "steps"])
+jumps = _population("Many small jumps in f.", SMOOTH, ["jumps"])
+float32 = _population("f is rounded to single precision.", SMOOTH, ["single"])
+kinks = _population("A kink at the minimum.", ["kink"], ["none", "bounds", "single", "noise"])
+tiny_starts = _population("Entries of x0 that only stand for zero.", SMOOTH, ["tiny start"])
+bad_derivatives = _population("A wrong `jac` or `hess`.", SMOOTH, ["wrong jac", "wrong hess"])
+
+
+def textbook(seed, meter):
+    """The same shapes, by each safeguarded textbook method."""
+    name = ["trust_exact", "modified_newton", "cubic_newton", "trust_dogleg"][seed % 4]
+    case = Case(seed, [*SMOOTH, "saddle"], ["none", "single", "wrong jac"])
+    return case.fault(case.solve(meter, getattr(scipy_newton, name)))

@@ -98,18 +98,20 @@ class Case:
 
         return {"fun": fun, "jac": jac if with_jac else None}
 
-    def solve(self, with_jac, **options):
+    def solve(self, with_jac, meter=lambda function: function, **options):
         constraints = [
             {"type": str(kind), **self.seen(function, weight, with_jac)}
             for (kind, function), weight in zip(self.constraints, self.weights[1:], strict=True)
         ]
+        objective = self.seen(self.fun, self.weights[0], with_jac, self.flawed)
         with np.errstate(all="ignore"):
             return minimize(
-                x0=self.origin + self.start / self.units,
+                meter(objective["fun"]),
+                self.origin + self.start / self.units,
+                jac=meter(objective["jac"]),
                 method=scipy_newton.newton,
                 constraints=constraints,
                 options=options,
-                **self.seen(self.fun, self.weights[0], with_jac, self.flawed),
             )
 
     def fault(self, result):
@@ -139,3 +141,18 @@ class Case:
             if self.violation(other.x) < 1e-9:
                 gain = max(gain, self.fun(y) - other.fun)
         return gain
+
+
+def _judged(case, seed, meter):
+    return case.fault(case.solve(seed % 2 == 1, meter, final_hessian=seed % 5 > 0))
+
+
+def constraints(seed, meter):
+    """Curved constraints, some with tiny entries in x0, and half of them with a flaw in f."""
+    kind = ["tiny_entries", "mixed_constraints"][seed // 2 % 2]
+    return _judged(Case(kind, seed, [*FLAWS, None, None, None][seed // 4 % 6]), seed, meter)
+
+
+def constrained_saddles(seed, meter):
+    """Starts exactly on a constrained saddle that falls only at third or fourth order."""
+    return _judged(Case("degenerate_saddle", seed), seed, meter)

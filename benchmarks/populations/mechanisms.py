@@ -1,0 +1,8 @@
+from contextlib import contextmanager
+
+MECHANISMS = {}
+
+
+@contextmanager
+def switched_off(name):
+    yield
