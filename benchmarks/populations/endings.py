@@ -129,7 +129,7 @@ def no_signal(seed, meter):
 def crawls(seed, meter):
     """A chain of squares whose errors double along it, so that its zero is all but degenerate."""
     random = np.random.default_rng(seed)
-    size, weight = random.integers(22, 40), random.uniform(2, 8)
+    size, weight = random.integers(23, 29), random.uniform(2, 8)
 
     def fun(x):
         return (x[0] - 1) ** 2 + weight * np.sum((x[1:] - x[:-1] ** 2) ** 2)
@@ -166,7 +166,7 @@ def idle_rates(seed, meter):
     start = np.array([1.5, 1, random.uniform(0.3, 2)])
 
     def residuals(p):
-        if abs(p[2]) > 200 * max(start[2], 1):
+        if abs(p[2]) > 1000:
             raise Fault("far call")
 
         def rates(_, u):

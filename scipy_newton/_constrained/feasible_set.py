@@ -8,7 +8,7 @@ from typing import Any, TypeAlias, cast
 
 import numpy as np
 
-from scipy_newton._base import Array
+from scipy_newton._base import TINY, Array
 from scipy_newton._constrained.active_set_model import ActiveSetModel, LagrangianModel
 from scipy_newton._constrained.iterate import ConstrainedIterate
 from scipy_newton._constrained.sparse_model import holding, room_in
@@ -17,7 +17,7 @@ from scipy_newton._constrained.trials import ConstrainedTrials
 from scipy_newton._constrained.units import Units
 from scipy_newton._core.bounds import bound_fields
 from scipy_newton._core.calls import Calls
-from scipy_newton._linalg.dense import length
+from scipy_newton._linalg.dense import length, row_lengths
 from scipy_newton._linalg.polytope import ActiveSet, limit_on
 from scipy_newton._linalg.quadratic_program import Quadratic, solve_quadratic
 from scipy_newton._linalg.sparse_active_set import SparseActiveSet
@@ -81,6 +81,25 @@ class ConstraintSet:
         """The Lagrangian, shifted to equal f at the iterate."""
         change = self._trials.constraints(x) - point.first_order.values[1:]
         return self._trials.value(x) + float(point.multipliers @ change)
+
+    def tangent(self, point: ConstrainedIterate, steps: Array) -> Array:
+        """Each variable takes a share of the correction by its size, or its room if less."""
+        slopes, equal = point.first_order.slopes, self._stack.equal
+        if not (equal.any() and isinstance(slopes, np.ndarray)):
+            return steps
+        units = np.minimum(point.size, self._box.clearance(point.x))
+        rows = slopes[equal] / (row_lengths(slopes[equal] * units)[:, None] + TINY)
+        correction = np.linalg.lstsq(rows * units, rows @ steps.T, rcond=None)[0]
+        return np.asarray(steps - correction.T * units)
+
+    def merits(self, point: ConstrainedIterate, points: Array) -> Array:
+        """NaN where the equalities would take a point across a bound."""
+        moved = point.x + self.tangent(point, self._box.clip(points) - point.x)
+        values = np.full(len(points), math.nan)
+        for row, x in enumerate(self._box.clip(moved)):
+            if (np.abs(moved[row] - x) <= _BLOCKING * point.size).all():
+                values[row] = self.merit(point, x)
+        return values
 
     def project(self, point: ConstrainedIterate, x: Array) -> tuple[Array, float]:
         """x, brought back onto the active constraints, and its merit."""

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from scipy_newton._base import Array
+from scipy_newton._core.calls import Calls
 from scipy_newton._core.iterate import Iterate
 from scipy_newton._core.trials import Trials
 from scipy_newton._core.variables import Variables
@@ -15,8 +16,8 @@ from scipy_newton._core.variables import Variables
 class BoxSet:
     """Every iterate lies in the box, so none is ever infeasible."""
 
-    def __init__(self, trials: Trials, variables: Variables) -> None:
-        self._trials, self._variables, self._box = trials, variables, variables.box
+    def __init__(self, trials: Trials, calls: Calls) -> None:
+        self._trials, self._calls, self._box = trials, calls, calls.variables.box
 
     def violation(self, point: Iterate) -> float:
         """Zero."""
@@ -38,6 +39,14 @@ class BoxSet:
         """f."""
         return self._trials.value(x)
 
+    def tangent(self, point: Iterate, steps: Array) -> Array:
+        """The same steps."""
+        return steps
+
+    def merits(self, point: Iterate, points: Array) -> Array:
+        """f at each row."""
+        return self._calls.values(points)
+
     def project(self, point: Iterate, x: Array) -> tuple[Array, float]:
         """The nearest point in the box, and f there."""
         x = self._box.clip(x)
@@ -49,7 +58,9 @@ class BoxSet:
 
     def fields(self, point: Iterate, gradient: Array) -> dict[str, Any]:
         """The bounds' multipliers, as trust-constr reports them."""
-        return bound_fields(self._variables, point.x, self.projected_gradient(point), gradient)
+        return bound_fields(
+            self._calls.variables, point.x, self.projected_gradient(point), gradient
+        )
 
 
 def bound_fields(

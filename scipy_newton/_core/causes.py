@@ -30,6 +30,7 @@ class Cause(Enum):
         "the predicted further decrease ({decrement:.1e}) is negligible beside the decrease so "
         "far ({level:.1e})",
     )
+    STAGNANT = Status.CONVERGED, "what is left to gain is negligible (below about {level:.1e})"
     TOLERANCE = Status.CONVERGED, "{name}={tolerance:g} is met ({measure:.1e})"
     NOTHING_NEARBY = Status.CONVERGED, "no decrease is left nearby"
     REGRESSION = (

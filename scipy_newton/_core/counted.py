@@ -75,6 +75,7 @@ class CallContext:
     float_settings: FloatSettings = field(default_factory=FloatSettings)  # the user's
     tolerated: ErrorClasses = ()  # beside `domain_errors`, for the time being
     last_domain_error: Undefined | None = None
+    last_probe_error: Undefined | None = None
     _token: Any = None  # restores the floating-point settings; None outside the run
 
     def __enter__(self) -> CallContext:
@@ -117,9 +118,9 @@ class CallContext:
         finally:
             self.tolerated, self.float_settings = before
 
-    def far_probes(self) -> AbstractContextManager[None]:
-        """Points far from x are our own idea, so an arithmetic error at one counts as NaN."""
-        return self.tolerating(ArithmeticError, ValueError)
+    def probing(self) -> AbstractContextManager[None]:
+        """A probe is our own idea, so whatever a function raises there counts as NaN."""
+        return self.tolerating(Exception)
 
     def call(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """What a user's function returns, unchecked and uncounted, or else `Undefined`."""
@@ -139,7 +140,8 @@ class CallContext:
                 self.last_domain_error = Undefined(error)
                 return self.last_domain_error
             if isinstance(error, self.tolerated):
-                return Undefined(error, lasting=False)
+                self.last_probe_error = Undefined(error, lasting=False)
+                return self.last_probe_error
         raise self.outgoing(error)
 
     def outgoing(self, error: Exception) -> Exception:

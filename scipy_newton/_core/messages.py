@@ -19,6 +19,9 @@ def message(problem: Problem, point: Iterate, finding: Finding) -> str:
     if finding.status is Status.NOT_FINITE and context.last_domain_error is not None:
         error = context.last_domain_error.description
         sentences.append(f"The last exception that `domain_errors` took for NaN was {error}.")
+    if context.last_probe_error is not None:
+        error = context.last_probe_error.description
+        sentences.append(f"A function raised {error} at a point off the path, which was left out.")
     return " ".join(sentences)
 
 

@@ -125,6 +125,12 @@ class FeasibleSet(Protocol):
     def merit(self, point: Any, x: Array) -> float:
         """The function that the iterate's model describes, at x: f, or the Lagrangian."""
 
+    def tangent(self, point: Any, steps: Array) -> Array:
+        """The nearest steps that keep the equalities to first order, for a vector or each row."""
+
+    def merits(self, point: Any, points: Array) -> Array:
+        """That function at each row, once the step to it has been made `tangent`."""
+
     def project(self, point: Any, x: Array) -> tuple[Array, float]:
         """The feasible point nearest x, and its merit, which is NaN if there is none."""
 

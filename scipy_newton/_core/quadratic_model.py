@@ -114,6 +114,10 @@ class QuadraticModel:
         """How much the model falls over this scaled step."""
         return -float(step.dot(self.gradient + self.hessian @ step / 2))
 
+    def step_without(self, index: int, radius: float) -> Array:
+        """The best step within the radius that leaves one variable alone; zero if not known."""
+        return np.zeros(self.scale.size)
+
     def first_radius(self) -> float:
         """The Newton step's length where that leads to a clear minimum, or else a modest one."""
         whole = length(self.newton_step)

@@ -22,6 +22,7 @@ class TerminationOptions:
     plain_gtol: bool = False  # stop exactly when the gradient's norm is within `gtol`
     own_steps_only: bool = False  # report a lower point nearby, instead of going to it
     relative_ftol: bool = False  # `ftol` is a fraction of f even where f is below 1
+    any_limit: bool = False  # a limit at infinity is a minimum even if nothing is determined
 
 
 @dataclass(frozen=True)

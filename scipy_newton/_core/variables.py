@@ -17,6 +17,8 @@ from scipy_newton._linalg.matrices import Matrix, submatrix
 _ROUNDING = 8 * EPSILON
 # A smaller magnitude counts as zero: powers of its difference steps would underflow.
 _AS_ZERO = 1e-70
+# An open bound is moved inward by this fraction of the variable's size, as in scipy's fits.
+_INSIDE = 1e-10
 
 
 class Variables:
@@ -36,6 +38,16 @@ class Variables:
                 self.count = self.indices.size
                 self.box = Box(bounds.lower[room], bounds.upper[room])
         self.start = self._template[self.indices]
+        self._given = Box(self.box.lower.copy(), self.box.upper.copy())
+
+    def open_bounds(self, x: Array) -> None:
+        """Move each bound that x is on a little inward, unless it has been moved already."""
+        box, given = self.box, self._given
+        gap = _INSIDE * np.fmax(typical_size(self.start), np.abs(x))
+        gap = np.minimum(gap, (given.upper - given.lower) / 4)
+        box.lower[:] = np.where(x <= given.lower, given.lower + gap, box.lower)
+        box.upper[:] = np.where(x >= given.upper, given.upper - gap, box.upper)
+        self.bounds.lower[self.indices], self.bounds.upper[self.indices] = box.lower, box.upper
 
     def expand(self, x: NDArray[Any], fill: float | None = None) -> NDArray[Any]:
         """A new array of the user's length, for a point or for each row.

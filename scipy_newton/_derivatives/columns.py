@@ -88,6 +88,7 @@ class ColumnDifferences:
         self.evaluate, self.colouring, self._first_steps = evaluate, colouring, first_steps
         self.noise: Array | float = 0.0
         self.measured_scales: Array | float = np.inf  # where a second difference showed one
+        self.coarse = False  # whether a step that doubles would resolve has changed nothing
 
     def sensitivity(self, base: DifferencingPoint, centre: Array, matrix: Matrix) -> Sensitivity:
         """What this Jacobian says at the base point."""
@@ -190,6 +191,7 @@ class ColumnDifferences:
     def _forward(self, base: DifferencingPoint, centre: Array, lengths: Array) -> Columns:
         """Starts with steps of these lengths, and takes again those that prove unsuitable."""
         signs: Array | float = 1.0
+        floor: Array | float = 0.0
         ceiling: Array | float = np.inf
         for attempt in range(_ROUNDS):
             steps = signs * lengths
@@ -204,7 +206,10 @@ class ColumnDifferences:
             ideal = self.ideal_steps(base, found, 2)
             if attempt or np.count_nonzero(responds) < ideal.size:
                 longer = np.minimum(_GROWTH ** (1 + attempt) * lengths, LONGEST * base.reach)
-                ideal = np.minimum(np.where(responds, ideal, longer), ceiling)
+                # Coarse rounding hides a short step, though the ideal one allows only for doubles.
+                self.coarse |= bool((responds & (_TOO_LONG * ideal < floor)).any())
+                floor = np.where(responds, floor, longer)
+                ideal = np.minimum(np.where(responds, np.maximum(ideal, floor), longer), ceiling)
             amiss = (ideal > _TOO_SHORT * lengths) | (_TOO_LONG * ideal < lengths)
             if not np.count_nonzero(amiss):
                 errors = found.resolution / steps + steps / found.scale

@@ -26,6 +26,7 @@ from scipy_newton._least_squares.residual_calls import ResidualCalls
 from scipy_newton._least_squares.residual_jacobian import Grade
 from scipy_newton._linalg.dense import length
 from scipy_newton._linalg.matrices import scaled, symmetric_operator
+from scipy_newton._termination.evidence import reach
 
 # Steps for differencing a given Jacobian and a differenced one, as fractions of x.
 _PRODUCT_STEPS = {True: 1e-7, False: 1e-4}
@@ -63,7 +64,7 @@ class ResidualDerivatives:
     def problem(self) -> Problem:
         """The problem of minimising the objective within the bounds."""
         calls, trials = self._calls, self._objective.trials
-        feasible_set = BoxSet(trials, calls.variables)
+        feasible_set = BoxSet(trials, calls)
         return Problem(calls, trials, self.noise.estimate, self._objective, self, feasible_set)
 
     @property
@@ -75,6 +76,11 @@ class ResidualDerivatives:
     def differenced_gradients(self) -> int:
         """How many Jacobians have been found by differences."""
         return self._jacobians.differenced
+
+    @property
+    def coarse(self) -> bool:
+        """Whether differences have shown that the residuals are coarsely rounded."""
+        return self._jacobians.differences.coarse
 
     @property
     def description(self) -> str:
@@ -95,7 +101,9 @@ class ResidualDerivatives:
 
     def with_measured_noise(self, point: ResidualIterate) -> ResidualIterate | None:
         """With a Jacobian that suits the residuals' noise, if it proves far from its estimate."""
-        levels = self.noise.fine(point, self._jacobians.differences.measured_scales)
+        # A column of zeros may come of a scale that was shortened until rounding hid the steps.
+        scales = self._jacobians.differences.measured_scales
+        levels = self.noise.fine(point, np.where(point.first_order.lengths == 0, np.inf, scales))
         if levels is not None and not self._only_zeros and length(levels) > least_noisy(point):
             coarse = self.noise.rough(point)
             levels = levels if coarse is None else coarse
@@ -197,10 +205,10 @@ class ResidualDerivatives:
         first_order, box = point.first_order, self._calls.variables.box
         if not (point.model.free.dimension and first_order.gram.definite):
             return math.nan, math.nan
-        step = statistical_step(point, 1.0, math.inf)
+        step = statistical_step(point, 1.0, reach(point))
         ahead, behind = (float(box.room(point.x, sign * step)) for sign in (1, -1))
         x = point.x + step * (min(ahead, 1.0) if ahead >= behind else -min(behind, 1.0))
-        with self._calls.context.far_probes():
+        with self._calls.context.probing():
             change = self._calls.residuals_at(x) - first_order.raw
         miss = length(change - first_order.columns.matrix @ (x - point.x))
         return miss, length(first_order.jacobian @ (x - point.x))

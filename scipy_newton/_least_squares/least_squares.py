@@ -23,7 +23,7 @@ from scipy_newton._least_squares.methods import marquardt_plan
 from scipy_newton._least_squares.results import converting_interrupts, least_squares_result
 from scipy_newton._least_squares.sum_of_squares import SumOfSquares
 
-_TERMINATION = TerminationOptions(relative_ftol=True)
+_TERMINATION = TerminationOptions(relative_ftol=True, any_limit=True)
 
 
 def least_squares(
@@ -164,6 +164,7 @@ def least_squares(
         loss=robust,
         units=read.scales(x_scale, start.size),
         reports_hessian=False,
+        open_bounds=True,
         fewest=start.size if method == "lm" else 0,
     )
     options = {

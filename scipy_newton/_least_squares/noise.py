@@ -17,6 +17,7 @@ from scipy_newton._linalg.dense import length
 from scipy_newton._linalg.generic import generic_weights
 from scipy_newton._linalg.gram import Gram
 from scipy_newton._linalg.matrices import terms
+from scipy_newton._termination.roughness import is_smooth_on
 
 # Noise is measured on a line of this fraction of x.
 _NOISE_SPAN = 1e-6
@@ -26,6 +27,8 @@ _ROUGH_ERRORS = 10.0
 _ROUGH_SPAN = 0.03
 # Residuals are noisy if their scatter is this many times their rounding.
 _NOISY = 1e4
+# Scatter above this fraction of the change along its line is examined, over so many halvings.
+_RIVALS, _HALVINGS = 1e-3, 4
 
 
 class ResidualNoise:
@@ -67,11 +70,21 @@ class ResidualNoise:
         # On a staircase, a short difference finds no change.
         span = np.where(first_order.lengths > 0, span, _ROUGH_SPAN * point.length_scales)
         spans = np.array([calls.variables.box.turned_inward(x, sign * span) for sign in (1, -1)])
-        with calls.context.far_probes():
+        with calls.context.probing():
             levels = roughness(calls.residuals, x, spans, least_noisy(point))
+            if levels is not None and self._is_own_shape(point, spans[0], levels):
+                levels = None
         self._kinked |= kinked and levels is not None
         was_rough, self.rough_cost = self.rough_cost, 0.0 if levels is None else point.value
         return np.zeros(first_order.raw.size) if levels is None and was_rough else levels
+
+    def _is_own_shape(self, point: ResidualIterate, span: Array, levels: Array) -> bool:
+        """Whether scatter that rivals the whole change over the span is a steep, smooth feature."""
+        residuals, row = self._calls.residuals, int(np.argmax(levels))
+        change = residuals((point.x + span)[None])[0, row] - point.first_order.raw[row]
+        return levels[row] > _RIVALS * abs(change) and is_smooth_on(
+            lambda points: residuals(points)[:, row], point.x, span, _HALVINGS
+        )
 
 
 def least_noisy(point: ResidualIterate) -> float:

@@ -52,7 +52,8 @@ class ResidualObjective:
 
     def evaluated(self, point: Iterate) -> Iterate:
         """The first iterate, with its cost."""
-        return dataclasses.replace(point, value=self.trials.start())
+        value = self.trials.start()  # which may open a bound
+        return dataclasses.replace(point, x=self._calls.variables.box.clip(point.x), value=value)
 
     def differentiated(self, point: Iterate) -> Iterate:
         """The first iterate, with its Jacobian."""
@@ -65,8 +66,10 @@ class ResidualObjective:
         self, point: ResidualIterate, x: Array, value: float, kind: Move = Move.STEP
     ) -> ResidualIterate | None:
         """The next iterate. After a jump nothing is carried over."""
+        box = self._calls.variables.box
+        x = box.clip(x) if box.bounded else x  # the trial may have opened a bound
         extent = np.maximum(point.extent, np.abs(x))
-        base = DifferencingPoint(x, value, self._calls.variables.box, typical_size(extent))
+        base = DifferencingPoint(x, value, box, typical_size(extent))
         try:
             if kind is Move.JUMP:
                 return self.iterate(base, extent, self.jacobians.measure(base, None, False))

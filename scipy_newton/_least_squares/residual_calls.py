@@ -33,6 +33,7 @@ class ResidualForm:
     units: Array | None = field(default=None, compare=False)  # the user's scale of each variable
     fewest: int = 0  # residuals that the caller allows
     reports_hessian: bool = True  # whether the result has `hess` and `hess_inv`
+    open_bounds: bool = False  # whether a bound on which the function fails is moved inward
     sparse_array: bool = False  # whether the pattern was a sparse array, as against a matrix
 
 
@@ -67,6 +68,8 @@ class ResidualCalls(Calls):
         """The user's residuals at one point, which must not be changed."""
         if x is self._latest[0]:
             return self._latest[1]
+        if self.form.open_bounds and self.variables.box.bounded:
+            self._try_bounds(x)
         result: Array = self.fun.at(x)
         if result.size != self.size:
             self._note_size(result.size)
@@ -77,6 +80,16 @@ class ResidualCalls(Calls):
         if squares < math.inf:  # a NaN may be an exception that is excused only for now
             self._latest = x, result
         return result
+
+    def _try_bounds(self, x: Array) -> None:
+        """If the function fails where x is on a bound, keep off that bound from now on."""
+        reached = self.variables.box.clearance(x) <= 0
+        if reached.any() and not self.context.tolerated:
+            error = self.context.last_probe_error
+            with self.context.probing():
+                if not np.isfinite(self.fun.at(x)).all():
+                    self.variables.open_bounds(x)
+            self.context.last_probe_error = error
 
     def _unscreened(self, x: Array) -> float:
         residuals = self.fun.at(x)

@@ -23,6 +23,7 @@ from scipy_newton._linalg.dense import length, row_lengths
 from scipy_newton._linalg.matrices import dense
 from scipy_newton._unconstrained.box_model import BoxModel
 from scipy_newton._unconstrained.extrapolation import BEATS_MODEL
+from scipy_newton._unconstrained.modest_steps import near_step
 from scipy_newton._unconstrained.trust_region import GOOD, POOR, TrustRegion
 
 # A correction may be this fraction of its step (Transtrum and Sethna allow ¾ of half of it).
@@ -59,7 +60,7 @@ class Marquardt(TrustRegion):
     """Levenberg and Marquardt's method, with a second-order correction to each step."""
 
     def __init__(self, problem: Problem, calls: ResidualCalls, limits: StepLimits) -> None:
-        super().__init__(problem, best_step, limits)
+        super().__init__(problem, _near_step, limits)
         self._calls, self._noise, self._maybe_linear = calls, math.inf, True
         self._refusals = 0
 
@@ -124,7 +125,7 @@ class Marquardt(TrustRegion):
         x = problem.displaced(point, step)
         if self._limits.overshoot(x - point.x) > 1:
             return None
-        with self._calls.context.far_probes():
+        with self._calls.context.probing():
             value, change = problem.trials.value(x), self._calls.residuals_at(x) - first_order.raw
         miss = length(change - first_order.columns.matrix @ (x - point.x))
         self._maybe_linear = miss < _STRAIGHT * length(change)
@@ -234,6 +235,10 @@ class FullStepFirst(TrustRegion):
         """The longest fraction that lowers f enough."""
         self.radius = 1.02 * length(point.model.newton_step)
         return super().advance(point)
+
+
+def _near_step(model: BoxModel | LargeModel, radius: float) -> Array:
+    return near_step(model, radius) if isinstance(model, BoxModel) else model.step_within(radius)
 
 
 def _fraction_of_step(model: BoxModel | LargeModel, radius: float) -> Array:

@@ -23,7 +23,7 @@ from scipy_newton._least_squares.models import GaussNewtonModel
 from scipy_newton._least_squares.noise import statistical_step
 from scipy_newton._least_squares.residual_calls import ResidualCalls
 from scipy_newton._least_squares.residual_jacobian import Grade
-from scipy_newton._linalg.dense import length
+from scipy_newton._linalg.dense import any_of, length
 from scipy_newton._termination import diagnosis
 from scipy_newton._termination.convergence import ConvergenceTest
 from scipy_newton._termination.last_steps import LastSteps
@@ -120,12 +120,15 @@ class ResidualTest:
         self._test = ConvergenceTest(problem, tolerances)
         self._last_steps = _ResidualLastSteps(problem, tolerances)
         self._last = math.nan, math.nan  # the cost and the decrement at the last iterate
-        self._first, self._slow, self._patience = True, 0, _PATIENCE
+        self._slow, self._patience = 0, _PATIENCE
+        self._responding: int | None = None  # the columns of the last Jacobian that were not zero
 
     def examine(self, point: ResidualIterate, provisional: bool) -> Verdict | None:
         """The verdict at an iterate."""
         if reason := vanished(point, self._problem.trials.first_value):
             return self._at_zero(point, reason)
+        if verdict := self._test.by_path(point):
+            return verdict
         rough = self._derivatives.noise.rough_cost > 0
         if (rough or point.second.complete) and (verdict := self._at_strict_minimum(point)):
             return verdict
@@ -153,13 +156,16 @@ class ResidualTest:
         return _by_rank(point, self._test.after_stall(point, blocked))
 
     def _on_staircase(self, point: ResidualIterate) -> bool:
-        """Whether the first differences found no change in a variable, or in many residuals."""
-        first, self._first = self._first, False
-        matrix, steps = point.first_order.columns.matrix, point.first_order.columns.steps
-        if not (first and isinstance(matrix, np.ndarray) and steps.any()):
+        """Whether differences have found no change where there should be one."""
+        first_order, before = point.first_order, self._responding
+        matrix, steps = first_order.columns.matrix, first_order.columns.steps
+        if not (isinstance(matrix, np.ndarray) and any_of(steps)):
             return False
-        responding = int(matrix.any(axis=1).sum())
-        return responding < _RESPONDING * len(matrix) or not point.first_order.lengths.all()
+        self._responding = int(np.count_nonzero(first_order.lengths))
+        if before is not None:
+            return self._responding < before
+        few = matrix.any(axis=1).sum() < _RESPONDING * len(matrix)
+        return few or self._responding < point.x.size or self._derivatives.coarse
 
     def _crawls(self, point: ResidualIterate) -> bool:
         """Whether to look for roughness: steps gain far less than the model has just promised."""
@@ -190,6 +196,8 @@ class ResidualTest:
         noise = model.noise + point.curvature.decrement_error
         floor = (_STALLED_MULTIPLE if stalled else _NOISE_MULTIPLE) * noise
         if model.decrement > floor or not model.free.mask.any():
+            return None
+        if self._test.asymptote.suspected(point):
             return None
         derivatives = self._derivatives
         # Where the cost was far higher, the roughness says nothing about the answer.

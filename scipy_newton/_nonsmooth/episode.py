@@ -38,6 +38,8 @@ from scipy_newton._termination import diagnosis
 _SMOOTH_STEPS = 4
 # After a stall the method starts afresh, until it has stalled this often.
 _STARTS = 3
+# It also stalls if this many times its patience has passed without an iterate.
+_CATCHING_UP = 5
 # Values within this many times the gap that is sought are as good as equal.
 _AS_LOW = 10.0
 # f has no lower limit once it has fallen by this many times its scale at the start of the episode.
@@ -127,10 +129,15 @@ class Episode:
         """The iterates from one start, and their ending unless it is a stall."""
         first = bundle.centre
         scale = abs(first.values[0]) + np.abs(first.jacobian[0]) @ self._point.size
+        behind = 0  # steps since the centre was last below the iterate
         for _ in finish:
+            behind += 1
+            if behind > _CATCHING_UP * finish.patience:
+                return None
             if not finish.idle:
                 self._failures = self._problem.trials.failures
             if self._lead(bundle) > 0:
+                behind = 0
                 yield accepted(self._reported(bundle.centre, bundle.weights))
                 if first.values[0] - self._point.value > _UNBOUNDED * scale > 0:
                     return Ending(Finding(Cause.UNBOUNDED_KINK, smooth=False))

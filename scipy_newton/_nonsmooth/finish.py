@@ -96,7 +96,7 @@ class Finish:
     def __init__(self, sampler: Sampler, bundle: Bundle, goal: Goal) -> None:
         self._sampler, self._bundle, self._goal = sampler, bundle, goal
         self._survey: Survey | None = None
-        self._patience = _PATIENCE_PER_VARIABLE * bundle.centre.x.size + _SPARE_PATIENCE
+        self.patience = _PATIENCE_PER_VARIABLE * bundle.centre.x.size + _SPARE_PATIENCE
         self.idle = 0  # steps since the last real gain
         self.proof: Proof | None = None
 
@@ -114,7 +114,7 @@ class Finish:
             ):
                 yield
         lowest, share = bundle.centre.values, _FIRST_ATTEMPT
-        while self.idle < self._patience and (direction := bundle.direction(bundle.factor)):
+        while self.idle < self.patience and (direction := bundle.direction(bundle.factor)):
             bundle.adopt(direction)
             due = direction.gap <= max(share * self.level, 3 * bundle.noise)
             if due and self._settles(direction):
@@ -137,7 +137,7 @@ class Finish:
         scale = min(progress, abs(float(self._bundle.centre.values[0])) + _LEAST_VALUE * progress)
         gap = min(_PRECISION * scale, _MOST_NOISE * noise)
         gap = max(gap / self._doubt, self._least_gap)
-        gap = _LENIENCY * gap if 2 * self.idle > self._patience else gap
+        gap = _LENIENCY * gap if 2 * self.idle > self.patience else gap
         size = max(abs(float(self._bundle.centre.values[0])), progress)
         return min(gap, _LARGEST_GAP * size / self._doubt)
 

@@ -6,7 +6,7 @@ import dataclasses
 
 import numpy as np
 
-from scipy_newton._base import Array, cached
+from scipy_newton._base import cached
 from scipy_newton._constrained.derivatives import ConstrainedProblem
 from scipy_newton._constrained.iterate import ConstrainedIterate
 from scipy_newton._constrained.stack import Stack
@@ -115,10 +115,14 @@ class Kinks:
         return between_jumps(self._problem, point)
 
     def _finds_kink(self, point: Iterate) -> bool:
-        def crosses(segment: Array) -> bool:
-            return crosses_kink(self._sampler.values, self._problem.box, point.x, segment)
-
-        return any(map(crosses, self._watch.segments(point.size)))
+        problem = self._problem
+        segments = (
+            problem.feasible_set.tangent(point, s) for s in self._watch.segments(point.size)
+        )
+        with problem.calls.context.probing():
+            return any(
+                crosses_kink(self._sampler.values, problem.box, point.x, s) for s in segments
+            )
 
     def _begin(self, point: Iterate, success: Finding | None) -> Steps | Step:
         better = self._above_roughness(point)

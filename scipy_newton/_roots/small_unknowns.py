@@ -72,7 +72,7 @@ class SmallUnknowns:
     def _to_zero(self, point: ResidualIterate, movable: Mask, unmet: Mask) -> Step | None:
         """No step reaches a root at exactly zero, but it takes one call to try it."""
         x, first_order = np.where(movable, 0.0, point.x), point.first_order
-        with self._calls.context.far_probes():
+        with self._calls.context.probing():
             sizes = np.abs(self._calls.residuals_at(x))
         holds = (sizes == 0) | (
             ~unmet

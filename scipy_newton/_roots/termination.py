@@ -80,7 +80,7 @@ class RootTest:
         if point.value > EPSILON * self._problem.trials.first_value:
             return None
         reach = np.minimum(np.abs(point.x), 1.0) * generic_weights(point.x.size) / 2
-        with self._calls.context.far_probes():
+        with self._calls.context.probing():
             nearby = np.abs(self._calls.residuals(np.array([point.x + reach, point.x - reach])))
         # Beside the lesser of the two, since e⁻ˣ is tiny beside its value on one side.
         if (np.abs(point.first_order.raw) <= _NEGLIGIBLE * np.fmin(*nearby)).all():

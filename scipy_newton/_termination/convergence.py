@@ -16,14 +16,16 @@ from scipy_newton._core.finding import Finding
 from scipy_newton._core.iterate import Iterate
 from scipy_newton._core.problem import WELL_WITHIN, Problem
 from scipy_newton._core.quadratic_model import moves_within
-from scipy_newton._core.stepper import Outcome, Step, Verdict, improved
+from scipy_newton._core.stepper import Outcome, Step, Verdict, accepted, improved
 from scipy_newton._core.tolerances import Tolerances
 from scipy_newton._core.trials import NEGLIGIBLE_VALUE
 from scipy_newton._termination import diagnosis
+from scipy_newton._termination.asymptote import Asymptote
 from scipy_newton._termination.divergence import Divergence
 from scipy_newton._termination.gradient_check import blame_gradient
 from scipy_newton._termination.last_steps import LastSteps
 from scipy_newton._termination.optimality_check import OptimalityCheck
+from scipy_newton._termination.path import Path
 from scipy_newton._termination.stall import StallCheck
 
 # A Newton decrement within this many times the noise in f is at the floor.
@@ -43,6 +45,10 @@ _AS_GOOD_AS_ZERO = (
 _TO_ZERO = 100.0
 # Steps count as having failed once this many models in a row have brought no gain.
 _IDLE_MODELS = 2
+# Steps that have stagnated get this many more iterations, from a measured Hessian.
+_SECOND_CHANCE = 5
+# A probe then continues the run only if it gains this many times a negligible amount.
+_WORTHWHILE = 10.0
 
 
 class ConvergenceTest:
@@ -61,14 +67,18 @@ class ConvergenceTest:
         self._verified = verified or problem.derivatives.refreshed
         self._problem, self._tolerances = problem, tolerances
         self._divergence = Divergence(problem, limits=True)
+        self._path = Path(problem)
+        self.asymptote = Asymptote(problem, self._path)
+        self._stagnant_since = math.inf  # the iteration at which the steps first stagnated
+        self._probed = math.inf  # f where a probe last found a lower point
         self._stalls = StallCheck(problem, tolerances.termination)
         self._last_steps = LastSteps(problem, tolerances)
         self._lowest, self._idle = math.inf, 0  # f at the last real gain, and the models since
 
     def examine(self, point: Iterate, provisional: bool) -> Verdict | None:
         """The verdict, or None if the method should take a step."""
-        if diverged := self._divergence.observe(point):
-            return diverged
+        if verdict := self.by_path(point):
+            return verdict
         if self._worth_examining(point, provisional) and (verdict := self._verdict(point)):
             return verdict
         return self._stalls.audit(point)
@@ -90,7 +100,50 @@ class ConvergenceTest:
             return fault or diagnosis.infeasible(self._problem, point, blocked)
         if floor:
             return self._last_steps.take(point, True) or self._confirm(point, floor, stalled=True)
-        return self._stalls.explain(point, blocked)
+        verdict = self._stalls.explain(point, blocked)
+        least = self._path.negligible(point)
+        unexplained = isinstance(verdict, Finding) and verdict.cause is Cause.NO_PROGRESS
+        if unexplained and point.model.decrement <= least:
+            return self._confirm(point, Finding(Cause.STAGNANT, {"level": least}), True, least)
+        return verdict
+
+    def by_path(self, point: Iterate) -> Verdict | None:
+        """At each new x: the end of a divergence, a leap, or a Hessian for steps that stagnate."""
+        problem = self._problem
+        if not self._path.note(point):
+            return None
+        if diverged := self._divergence.observe(point):
+            return diverged
+        if self._tolerances.termination.plain_gtol or not problem.feasible_set.contains(point):
+            return None
+        if lower := self.asymptote.follow(point):
+            return accepted(lower)
+        if not self._path.stagnation(point):
+            self._stagnant_since = math.inf
+        elif self._stagnant_since == math.inf:
+            self._stagnant_since = problem.budget.iterations
+            if better := self._verified(point):
+                return improved(better)
+        return None
+
+    def _out_of_gains(self, point: Iterate) -> Verdict | None:
+        """The verdict once f is at its limit, or has stagnated in spite of a measured Hessian."""
+        asymptote, model = self.asymptote, point.model
+        stagnant = self._problem.budget.iterations >= self._stagnant_since + _SECOND_CHANCE
+        if not (stagnant or asymptote.reached):
+            return None
+        if better := self._sharpened(point):
+            return improved(better)
+        least = _WORTHWHILE * (self._path.stagnation(point) or self._path.negligible(point))
+        stalled = model.decrement > least
+        if stalled and not asymptote.reached and model.decrement > _NEARLY * least:
+            self._stagnant_since = math.inf
+            return self._stalls.explain(point, blocked=False)
+        verdict = self._confirm(point, Finding(Cause.STAGNANT, {"level": least}), stalled, least)
+        if stagnant or not isinstance(verdict, Finding) or asymptote.limit is not None:
+            return verdict
+        asymptote.refute()
+        return None
 
     def _verdict(self, point: Iterate) -> Verdict | None:
         model, problem = point.model, self._problem
@@ -98,6 +151,8 @@ class ConvergenceTest:
             return self._confirm(point, floor, stalled=True)
         floor = None if self._tolerances.plain else self._at_floor(point)
         early, worthwhile = self._early_reason(point)
+        if not early and (verdict := self._out_of_gains(point)):
+            return verdict
         if not (reason := floor or early):
             if point.fresh or model.decrement > _NEARLY * model.noise:
                 return None
@@ -169,8 +224,13 @@ class ConvergenceTest:
     def _confirm(
         self, point: Iterate, reason: Finding, stalled: bool = False, worthwhile: float = 0.0
     ) -> Verdict:
+        if self._probed - point.value < (negligible := self._path.negligible(point)):
+            worthwhile = max(worthwhile, _WORTHWHILE * negligible)  # the last probe led nowhere
         check = OptimalityCheck(self._problem, point, stalled, worthwhile)
-        verdict = check.verdict(reason, self._tolerances.termination, self._divergence)
+        verdict = check.verdict(
+            reason, self._tolerances.termination, self._divergence, self.asymptote
+        )
         if isinstance(verdict, Step) and verdict.outcome is Outcome.ACCEPTED:
             self._last_steps.keep_below(verdict.point.value)
+            self._probed = point.value
         return verdict

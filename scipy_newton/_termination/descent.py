@@ -17,6 +17,7 @@ from scipy_newton._core.problem import Move, Problem
 from scipy_newton._derivatives.step_basis import headroom
 from scipy_newton._linalg.ball import exact_step
 from scipy_newton._linalg.dense import length, row_lengths
+from scipy_newton._termination.evidence import persists
 
 Trial: TypeAlias = tuple[Array, float]  # a feasible point and its merit
 
@@ -63,7 +64,7 @@ def descend_nearby(problem: Problem, point: Iterate, steps: Array, margin: float
     # Each variable's unit is the furthest that it has been moved without a clear change in f.
     units = np.maximum(np.abs(steps).max(axis=0), math.sqrt(margin) / point.model.scale)
     _, sizes, axes = np.linalg.svd(steps / units, full_matrices=False)
-    with problem.calls.context.far_probes():
+    with problem.calls.context.probing():
         independent = (sizes[:, None] * axes * units)[sizes > _DEPENDENT * sizes[0]]
         basis = [step for step in map(rescaled, independent) if step is not None]
         if not basis:  # shortcut
@@ -99,6 +100,8 @@ def _descend(
     here: Iterate | None = point
     for _ in range(_MOST_STEPS):
         if not abs(value - point.value) > margin:
+            return None
+        if value < point.value and not persists(problem, point, x, value):
             return None
         here = problem.objective.move(here, x, value, Move.JUMP)
         if here is None or value < point.value:

@@ -12,14 +12,12 @@ from scipy_newton._core.finding import Finding, indices
 from scipy_newton._core.iterate import Iterate
 from scipy_newton._core.problem import Problem
 from scipy_newton._linalg.dense import any_of
-from scipy_newton._termination.diagnosis import moving
+from scipy_newton._termination.evidence import FARTHEST, probe
 
 # No sensible start leaves x to grow by this factor. Much further out, rounding hides the gradient.
 _RUNAWAY_X = 1e13
-# Before that is said, f is tried at these multiples of the variable,
-_FACTORS = (2.0, 30.0, 1e3, 1e7, 1e15)
-# and if it rises again, x may go this many times as far.
-_BEYOND = 10.0
+# Before that is said, f is tried this many times further out, for as long as it falls.
+_LOOKS = 7
 # No sensible start leaves f to fall to this multiple of its first size.
 _RUNAWAY_F = 1e30
 # After x has grown by this factor, a flat direction is an asymptote that rounding has hidden.
@@ -59,7 +57,6 @@ class Divergence:
     def __init__(self, problem: Problem, limits: bool = False) -> None:
         self._problem, self._limits = problem, limits
         self._streaks: Array = np.zeros(problem.variables.count)  # outward steps in a row
-        self._creeps: Array = np.zeros(problem.variables.count)  # those since the last real gain
         self._collapses = 0
         self._horizon: Array | None = None  # how far out f has been seen to rise again
         self._first: _Visit | None = None
@@ -69,7 +66,7 @@ class Divergence:
     def observe(self, point: Iterate) -> Finding | None:
         """Note the point, and end the run if it has run away."""
         last, trials = self._last, self._problem.trials
-        if last is not None and last.x is point.x:  # shortcut
+        if last is not None and last.x is point.x:
             return None
         self._last, self.at_limit = _Visit(point.x, point.value, point.extent), False
         if last is None:
@@ -79,7 +76,6 @@ class Divergence:
         outward = sizes > (1 + _OUTWARD) * last.extent
         self._streaks = (self._streaks + 1) * outward
         gain, progress = last.value - point.value, trials.progress(point.value)
-        self._creeps = outward + (self._creeps if abs(gain) <= _SLIGHT * progress else 0.0)
         if gain > _SLIGHT * progress and any_of(small := sizes < _COLLAPSE * point.extent):
             self._collapses += bool(sizes[small].any())
         if not self._problem.feasible_set.contains(point, _ROUGHLY):
@@ -98,20 +94,12 @@ class Divergence:
             escaping &= self._grown(point, _RUNAWAY_X) & (sizes > 1.2 * last.extent)
             falling = point.value <= trials.ceiling
             if falling and any_of(escaping) and self._horizon is None:
-                self._horizon = _BEYOND * self._turn(point, escaping) * np.maximum(sizes, 1.0)
+                self._horizon = self._turn(point, escaping) * np.maximum(sizes, 1.0)
             escaping &= sizes > (0.0 if self._horizon is None else self._horizon)
         if not any_of(escaping):
             return None
-        self.at_limit = self._limits and 0 <= gain <= _LIMIT * progress and not escaping.all()
+        self.at_limit = self._limits and 0 <= gain <= _LIMIT * progress
         return None if self.at_limit else self.escape(point, escaping)
-
-    def running_off(self, point: Iterate, level: list[Array], singular: bool) -> Mask:
-        """The variables that have been creeping along an asymptote, ahead of which f is level."""
-        creeping = self._creeps > _STREAK
-        running = self._grown(point, _FLAT_FAR_OUT) & singular
-        for step in level:
-            running |= (step * point.x > 0) & moving(point, [step])
-        return running & creeping
 
     def _turn(self, point: Iterate, escaping: Mask) -> float:
         """The factor on one escaping variable at which f rises again, or 0 if it never does.
@@ -120,12 +108,13 @@ class Divergence:
         """
         problem, lowest = self._problem, point.value
         axis = np.arange(point.x.size) == np.argmax(escaping)
-        with problem.calls.context.far_probes():
-            for factor in _FACTORS:
-                value = problem.feasible_set.project(point, np.where(axis, factor, 1) * point.x)[1]
-                if value > lowest + _SLIGHT * problem.trials.progress(point.value):
-                    return factor
-                lowest = min(lowest, value)
+        for factor in FARTHEST ** np.arange(1, _LOOKS + 1):
+            value = probe(problem, point, np.where(axis, factor, 1) * point.x)[1]
+            if value > lowest + _SLIGHT * problem.trials.progress(point.value):
+                return float(factor)
+            if not value < lowest - _LIMIT * problem.trials.progress(point.value):
+                break
+            lowest = value
         return 0.0
 
     def lost(self, point: Iterate) -> Mask:

@@ -9,7 +9,6 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Iterator
-from functools import partial
 
 import numpy as np
 
@@ -18,6 +17,7 @@ from scipy_newton._core.iterate import Iterate
 from scipy_newton._core.problem import Problem
 from scipy_newton._linalg.box import Box
 from scipy_newton._linalg.generic import generic_weights
+from scipy_newton._termination.evidence import merits, reach
 
 # At a minimum, the segment is as long as the model needs to predict a rise of this many times the
 # noise. That is well outside the stencil, within which differences take a kink for a parabola.
@@ -60,30 +60,30 @@ def kinks_pass_for_noise(problem: Problem, point: Iterate) -> bool:
     scale = max(abs(point.value), _LEAST_VALUE * problem.trials.progress(point.value))
     if not _PRECISION * scale < noise < abs(point.value):
         return False
-    longest = np.minimum(np.maximum(point.size, 1.0), problem.box.clearance(x) / 2)
+    longest = np.minimum(reach(point), problem.box.clearance(x) / 2)
     step = np.fmin(math.sqrt(_BENDS[0] * noise / x.size) / model.scale, _LONGEST * point.size)
     step = np.minimum(step, longest) * generic_weights(x.size)
 
     def along(positions: Array) -> Array:
-        return np.array([problem.feasible_set.merit(point, x + t * step) for t in positions])
+        return merits(problem, point)(x + positions[:, None] * step)
 
-    reach = _reach(along, noise, float(np.fmin.reduce(longest / np.abs(step))))
-    return _is_convex_and_kinked(along, np.linspace(-reach, reach, 9), noise)
+    half = _half_segment(along, noise, float(np.fmin.reduce(longest / np.abs(step))))
+    return _is_convex_and_kinked(along, np.linspace(-half, half, 9), noise)
 
 
-def _reach(along: Batch, noise: float, room: float) -> float:
+def _half_segment(along: Batch, noise: float, room: float) -> float:
     """Half of a segment over which f bends by several times the noise, or 0 if it bends down."""
-    reach, short, long = 1.0, 0.0, math.inf
+    half, short, long = 1.0, 0.0, math.inf
     for _ in range(_ROUNDS):
-        bend = np.diff(along(np.array([-reach, 0.0, reach])), 2)[0] / noise
+        bend = np.diff(along(np.array([-half, 0.0, half])), 2)[0] / noise
         if not bend > -_FAINT:
             return 0.0
         if _BENDS[0] < bend < _BENDS[1]:
             break
-        short, long = (reach, long) if bend < _BENDS[1] else (short, reach)
-        guess = reach * math.sqrt(math.sqrt(math.prod(_BENDS)) / max(bend, _FAINT))
-        reach = math.sqrt(short * long) if 0 < short * long < math.inf else min(guess, room)
-    return reach
+        short, long = (half, long) if bend < _BENDS[1] else (short, half)
+        guess = half * math.sqrt(math.sqrt(math.prod(_BENDS)) / max(bend, _FAINT))
+        half = math.sqrt(short * long) if 0 < short * long < math.inf else min(guess, room)
+    return half
 
 
 def _is_convex_and_kinked(along: Batch, positions: Array, noise: float) -> bool:
@@ -118,12 +118,8 @@ def is_kink(problem: Problem, point: Iterate) -> bool:
     rise = _RISE * model.noise / point.x.size
     lengths = np.where(model.free.mask, math.sqrt(rise), rise / np.abs(model.gradient))
     lengths = np.fmin(lengths / model.scale, _LONGEST * point.size)
-    merit = partial(problem.feasible_set.merit, point)
-
-    def merits(points: Array) -> Array:
-        return np.array([[merit(x)] for x in points])
-
-    return crosses_kink(merits, problem.box, point.x, lengths * generic_weights(point.x.size))
+    values, step = merits(problem, point), lengths * generic_weights(point.x.size)
+    return crosses_kink(lambda points: values(points)[:, None], problem.box, point.x, step)
 
 
 def crosses_kink(evaluate: Batch, box: Box, x: Array, step: Array) -> bool:

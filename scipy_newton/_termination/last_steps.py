@@ -12,6 +12,7 @@ from scipy_newton._core.problem import Move, Problem
 from scipy_newton._core.quadratic_model import moves_within
 from scipy_newton._core.stepper import Outcome, Step, improved
 from scipy_newton._core.tolerances import Tolerances
+from scipy_newton._termination.evidence import reach
 
 # They are taken while they move x by this fraction,
 _NEGLIGIBLE_STEP = 1e-10
@@ -43,6 +44,8 @@ class LastSteps:
         if self._tolerances.termination.own_steps_only:
             return None
         if not model.decrement < self._before / _RATE or not model.convex:
+            return None
+        if at_floor and not moves_within(model, reach(point)):
             return None
         step = model.newton_step if at_floor else model.free.landing
         x = problem.displaced(point, step, margin=1e-3)

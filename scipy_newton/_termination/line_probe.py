@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from contextlib import AbstractContextManager, nullcontext
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +12,7 @@ from scipy_newton._core.iterate import Iterate
 from scipy_newton._core.problem import Problem
 from scipy_newton._derivatives.step_basis import headroom
 from scipy_newton._linalg.dense import length
+from scipy_newton._termination.evidence import persists, probe, reach
 from scipy_newton._termination.roughness import SMALL_SCATTER
 from scipy_newton._termination.valley import transverse_step
 
@@ -20,8 +20,8 @@ from scipy_newton._termination.valley import transverse_step
 _STRIDES = (3.0, 30.0)
 # So many points are remembered, since bringing one back onto the constraints takes calls.
 _REMEMBERED = 8
-# A line is level only if f has not moved over this multiple of the variables' sizes.
-_FARTHEST = 1e20
+# A scale that is not known is sought up to this multiple of the variables' sizes.
+_LARGEST_SCALE = 1e20
 # A rise is only that of leaving a curved valley if a correction removes this share of it.
 _EXPLAINED = 0.9
 # A correction is made if the model says that it removes this share of the rise.
@@ -38,10 +38,8 @@ _SAFE_CORRECTION = 0.1
 _CLEAR = 30.0
 # Past a jump, f has risen only once it is higher by this many times that jump.
 _PAST_JUMP = 2.5
-# A change below this fraction of what a variable of ordinary effect would make may be rounding,
-_CANCELLED = 1e3 * EPSILON
-# unless it grows as a power of the distance when the step is lengthened by this factor.
-_FURTHER = 1.05
+# f is the same to the last bits if it changes by at most this fraction.
+_LAST_BITS = 2 * EPSILON
 
 
 class Walk(NamedTuple):
@@ -60,7 +58,7 @@ class LineProbe:
         self._problem, self._point, self._threshold = problem, point, threshold
         self._recent: dict[bytes, tuple[Array, float]] = {}
         self._futile = 0  # corrections in a row that found no valley
-        self.reach = np.maximum(point.size, 1.0)
+        self.reach = reach(point)
         # A cubic term that one step cannot see grows by stride³, which has to stay far below f.
         precision = point.model.objective_scale / threshold
         self.stride = min(max(precision**0.1, _STRIDES[0]), _STRIDES[1])
@@ -70,50 +68,39 @@ class LineProbe:
         """The feasible point nearest the end of a step, and its merit."""
         problem, point, key = self._problem, self._point, step.tobytes()
         if key not in self._recent:
-            with self._guard(step):
-                self._recent[key] = problem.feasible_set.project(point, point.x + step)
+            self._recent[key] = probe(problem, point, point.x + step)
             if len(self._recent) > _REMEMBERED:  # shortcut
                 del self._recent[next(iter(self._recent))]
         return self._recent[key]
 
-    def _guard(self, step: Array) -> AbstractContextManager[None]:
-        near = (np.abs(step) <= np.maximum(np.abs(self._point.x), 1.0) / 2).all()
-        return nullcontext() if near else self._problem.calls.context.far_probes()
-
-    def walk(self, step: Array, follows_valley: bool) -> Walk:
-        """Stride outward until f rises."""
+    def walk(self, step: Array, follows_valley: bool, limit: float | None = None) -> Walk:
+        """Stride outward until f rises, or up to this multiple of the step, or else the reach."""
         point, model, threshold = self._point, self._point.model, self._threshold
-        lowest, valley, stride = (point.x, point.value), False, self.stride
-        limit, multiple = float(headroom(step[None], self.reach)[0]), 1.0
-        while True:
+        lows, valley, distance = [(point.x, point.value)], False, math.inf
+        limit = limit or float(headroom(step[None], self.reach)[0])
+        for multiple in self.stride ** np.arange(max(math.log(limit, self.stride), 0.0) + 1):
             x, value = self.at(min(multiple, limit) * step)
-            straight = value
-            if follows_valley and self._futile < _MOST_FUTILE and value > lowest[1] + threshold:
-                unexpected = value - lowest[1] > model.curvature_along((x - point.x) * model.scale)
-                with self._guard(x - point.x):
+            straight, lowest = value, lows[-1][1]
+            if follows_valley and self._futile < _MOST_FUTILE and value > lowest + threshold:
+                unexpected = value - lowest > model.curvature_along((x - point.x) * model.scale)
+                with self._problem.calls.context.probing():
                     x, value = self.back_to_valley(x, value)
-                explained = value - lowest[1] < (1 - _EXPLAINED) * (straight - lowest[1])
+                explained = value - lowest < (1 - _EXPLAINED) * (straight - lowest)
                 valley |= unexpected and explained
                 self._futile = 0 if explained else self._futile + 1
             # A slight rise is too small for a correction to undo, so it does not end a valley.
-            if not value <= lowest[1] + threshold * (self._clear if follows_valley else 1.0):
+            if not value <= lowest + threshold * (self._clear if follows_valley else 1.0):
                 if multiple >= limit or not self._is_jump(multiple * step, straight):
-                    return Walk(*lowest, multiple, valley)
-                threshold = _PAST_JUMP * (straight - lowest[1])
-            change = value - point.value
-            rounding = change < -threshold and self._is_cancellation(x - point.x, change)
-            if value < lowest[1] and not rounding:
-                lowest = x, value
-            level = lowest[1] >= point.value - threshold
-            if multiple >= limit:
-                if valley or not level:
-                    return Walk(*lowest, math.inf, valley)
-                walk = self._widen(step, limit)
-                if walk.distance == math.inf:
-                    return walk
-                # The sizes were far too small, and the valley has yet to be followed.
-                multiple, limit = walk.distance / stride, walk.distance * stride**2
-            multiple *= stride
+                    distance = float(multiple)
+                    break
+                threshold = _PAST_JUMP * (straight - lowest)
+            if value < lowest:
+                lows.append((x, value))
+        return Walk(*next(low for low in lows[::-1] if self._is_real(*low)), distance, valley)
+
+    def _is_real(self, x: Array, value: float) -> bool:
+        slight = self._point.value - value <= self._threshold
+        return slight or persists(self._problem, self._point, x, value)
 
     def _is_jump(self, step: Array, value: float) -> bool:
         """Whether a small rise that the model did not predict is no larger a stride further on."""
@@ -148,43 +135,36 @@ class LineProbe:
         trial = problem.feasible_set.project(point, problem.displaced(point, step + correction))
         return trial if trial[1] < value else (x, value)
 
-    def _widen(self, step: Array, level: float) -> Walk:
-        """Go on from the multiple at which f is still `level`, since a size is only a guess.
+    def beyond_reach(self, step: Array, follows_valley: bool) -> Walk:
+        """Seek the scale of a line on which f is level within the reach, as a size is only a guess.
 
         The strides square, and bisection then finds where f first moves.
         """
         point, stride = self._point, self.stride
-        end, moved = level * _FARTHEST, math.inf
-        with self._problem.calls.context.far_probes():
-            while level < end and moved > 1.01 * self.stride * level:
-                ahead = min(level * stride, end) if moved == math.inf else math.sqrt(level * moved)
-                x, value = self.at(ahead * step)
-                allowed = self._threshold + self._rounding(x - point.x)
-                if allowed > 2 * point.model.objective_scale:
-                    break
-                change = value - point.value
-                if abs(change) <= allowed or self._is_cancellation(ahead * step, change):
-                    level, stride = ahead, stride * stride
-                elif change < 0:
-                    return Walk(x, value, math.inf)
-                elif math.isnan(change):
-                    break
-                else:
-                    moved = ahead
-        return Walk(point.x, point.value, moved)
+        level = float(headroom(step[None], self.reach)[0])
+        end, moved = level * _LARGEST_SCALE, math.inf
+        while level < end and moved > 1.01 * self.stride * level:
+            if moved == math.inf and not self._is_steady(level * step):
+                break
+            ahead = min(level * stride, end) if moved == math.inf else math.sqrt(level * moved)
+            change = self.at(ahead * step)[1] - point.value
+            if abs(change) <= self._threshold:
+                level, stride = ahead, stride * stride
+            elif math.isnan(change):
+                break
+            elif change < 0 and self._is_real(*self.at(ahead * step)):
+                return Walk(*self.at(ahead * step), math.inf)
+            else:
+                moved = ahead
+        if moved == math.inf or not persists(self._problem, point, *self.at(moved * step)):
+            return Walk(point.x, point.value, math.inf)
+        walk = self.walk(level * step, follows_valley, self.stride**2)
+        return walk._replace(distance=level * walk.distance)
 
-    def _is_cancellation(self, step: Array, change: float) -> bool:
-        """Whether a change is the rounding of terms that cancel, which has no trend."""
-        scale = max(self._point.model.objective_scale, abs(self._point.value))
-        terms = scale * float((np.abs(step) / self.reach).max())
-        if not abs(change) < _CANCELLED * terms:
-            return False
-        growth = (self.at(_FURTHER * step)[1] - self._point.value) / change
-        return not _FURTHER**0.5 < growth < _FURTHER**5
-
-    def _rounding(self, step: Array) -> float:
-        """What rounding can add to f at the end of a long step whose variables' effects cancel."""
-        model = self._point.model
-        diagonal = np.abs(model.hessian.diagonal()) if hasattr(model.hessian, "diagonal") else 1.0
-        terms = float((diagonal * (step * model.scale) ** 2).sum())
-        return 4 * EPSILON * terms if np.count_nonzero(step) > 1 else 0.0
+    def _is_steady(self, step: Array) -> bool:
+        """Whether f stays the same over the step, or changes ever more along it, unlike scatter."""
+        value = self._point.value
+        if abs(change := self.at(step)[1] - value) <= _LAST_BITS * abs(value):
+            return True
+        first, second = ((self.at(share * step)[1] - value) / change for share in (1 / 3, 2 / 3))
+        return 0 <= first <= min(second, 1 / 2) and second < 1

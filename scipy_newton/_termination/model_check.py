@@ -12,6 +12,7 @@ from scipy_newton._core.problem import Problem
 from scipy_newton._derivatives.step_basis import headroom
 from scipy_newton._linalg.dense import eigen, row_lengths
 from scipy_newton._linalg.generic import generic_weights
+from scipy_newton._termination.evidence import SIGNIFICANT
 
 # Along each direction, the step is long enough for a predicted rise of this many times the noise,
 _RISE = 1e5
@@ -19,10 +20,10 @@ _RISE = 1e5
 _DECREMENTS = 3e3
 # Where f is as good as zero, its noise grows with the step, so the rise is this multiple instead.
 _RISE_FROM_ZERO = 1e10
-# A change in f of this many times the noise is significant.
-SIGNIFICANT = 10.0
 # No step moves a variable by more than this fraction of its size.
 _LONGEST = 1e-2
+# Only a step within this fraction, as a difference step is, may leave the equalities.
+_DIFFERENCE_STEP = 1e-4
 # A second difference of this many times the noise gives the curvature to better than 1%.
 _CLEAR = 1e3
 # The model holds if it predicts a change in f to this fraction.
@@ -78,11 +79,10 @@ class ModelCheck:
             return directions[:0]
         steps = directions * np.sqrt(self._rise / np.abs(curvatures))[:, None]
         rows, columns = np.tril_indices(len(steps), -1)
-        with self._problem.calls.context.far_probes():
-            own, pairs = (
-                np.array([self._change(step) + self._change(-step) for step in group])
-                for group in (steps, steps[rows] + steps[columns])
-            )
+        own, pairs = (
+            np.array([self._change(step) + self._change(-step) for step in group])
+            for group in (steps, steps[rows] + steps[columns])
+        )
         matrix = np.diag(own)
         matrix[rows, columns] = matrix[columns, rows] = (pairs - own[rows] - own[columns]) / 2
         values, vectors = eigen(np.nan_to_num(matrix))
@@ -155,7 +155,9 @@ class ModelCheck:
         if (sampled := point.curvature.sampled) is not None:  # elsewhere the model is a guess
             weights = generic_weights(len(sampled), seed) * headroom(sampled, lengths)
             step = np.where(model.free.mask, weights @ sampled, step)
-        return self._inward(step)
+        step = self._inward(step)
+        short = (np.abs(step) <= _DIFFERENCE_STEP * point.size).all()
+        return step if short else self._inward(self._problem.feasible_set.tangent(point, step))
 
     def _predicts(self, step: Array, conjugate: Array) -> bool:
         """Whether f follows the model over `step` plus a generic combination of conjugate ones."""
@@ -193,4 +195,5 @@ class ModelCheck:
     def _change(self, step: Array) -> float:
         point = self._point
         x = self._problem.box.clip(point.x + step)
-        return self._problem.feasible_set.merit(point, x) - point.value
+        with self._problem.calls.context.probing():
+            return self._problem.feasible_set.merit(point, x) - point.value

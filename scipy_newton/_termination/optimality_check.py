@@ -15,6 +15,7 @@ from scipy_newton._core.stepper import Verdict, accepted, improved
 from scipy_newton._core.tolerances import TerminationOptions
 from scipy_newton._linalg.dense import row_lengths
 from scipy_newton._termination import diagnosis
+from scipy_newton._termination.asymptote import Asymptote
 from scipy_newton._termination.divergence import Divergence
 from scipy_newton._termination.gradient_check import blame_gradient
 from scipy_newton._termination.kinks import is_kink
@@ -47,46 +48,54 @@ class OptimalityCheck:
         self._null = null_directions(point)
 
     def verdict(
-        self, reason: Finding, options: TerminationOptions, divergence: Divergence
+        self,
+        reason: Finding,
+        options: TerminationOptions,
+        divergence: Divergence,
+        asymptote: Asymptote,
     ) -> Verdict:
         """Better derivatives, a lower point, or the end of the run for the model's `reason`."""
         problem, point = self._problem, self._point
         if better := self._corrected():
             return improved(better)
         threshold = least_change(problem, point, self._stalled)
-        probes = Probes(problem, point, threshold, self._worthwhile)
+        probes, margin = (
+            Probes(problem, point, threshold, self._worthwhile),
+            max(threshold, self._worthwhile),
+        )
         lower = self._searched(probes)
-        if not lower and (better := self._corrected_after(probes)):
+        flat = [] if lower else [*self._null, *probes.unmixed(probes.flat)]
+        if flat:
+            lower = asymptote.test(point, diagnosis.moving(point, flat), margin)
+        if not lower and asymptote.limit is None and (better := self._corrected_after(probes)):
             return improved(better)
         if not lower and probes.flat:
-            lower = lower_on_the_way_back(problem, point, max(threshold, self._worthwhile))
+            lower = lower_on_the_way_back(problem, point, margin)
         if lower := lower or probes.lower_by_descent():
             if not self._trusted and (fault := blame_gradient(problem, point)):
                 return fault
             own = options.own_steps_only
             return diagnosis.not_a_minimum(point, lower) if own else accepted(lower)
-        return self._ending(reason, probes, divergence)
-
-    def _ending(self, minimum: Finding, probes: Probes, divergence: Divergence) -> Finding:
-        """What kind of point this is, now that nothing lower has been found."""
-        problem, point = self._problem, self._point
         if len(self._null) and is_noisier_than(HEAVY, problem, point) and probes.moved:
             return Finding(Cause.HIDDEN_CURVATURE, {"noise": point.model.noise})
-        flat = self._loose(probes, [])
         if flat and (lost := divergence.lost(point)).any():
             return divergence.escape(point, lost)
+        if asymptote.limit is None:
+            return self._minimum(reason, flat)
+        running = asymptote.running(point)
+        if not (options.any_limit or _determines_any(point, flat or [asymptote.limit])):
+            return divergence.escape(point, running)
+        loose = diagnosis.moving(point, flat) | (asymptote.limit != 0)
+        return dataclasses.replace(reason, flat=indices(loose), running=indices(running))
+
+    def _minimum(self, reason: Finding, flat: list[Array]) -> Finding:
+        """What kind of finite minimum this is, now that nothing lower has been found."""
+        problem, point = self._problem, self._point
         if not self._trusted and is_kink(problem, point):
             free = point.model.free
             return diagnosis.kink(point, free.dimension == 1 == int(free.mask.sum()))
-        if not self._accurate and (
-            warned := diagnosis.with_curvature_fault(problem, point, minimum)
-        ):
-            return warned
-        running = divergence.running_off(point, probes.level, bool(flat))
-        if running.any() and not _determines_any(point, self._loose(probes, probes.level)):
-            return divergence.escape(point, running)
-        loose = indices(diagnosis.moving(point, flat) | running)
-        return dataclasses.replace(minimum, flat=loose, running=indices(running))
+        warned = None if self._accurate else diagnosis.with_curvature_fault(problem, point, reason)
+        return warned or dataclasses.replace(reason, flat=indices(diagnosis.moving(point, flat)))
 
     def _corrected(self) -> Iterate | None:
         """The iterate with better derivatives, if jumps, noise or sizes have misled these."""
@@ -130,10 +139,6 @@ class OptimalityCheck:
             return better
         partly_flat = probes.moved and [*self._null, *probes.flat]
         return between_kinks(problem, point) if partly_flat else None
-
-    def _loose(self, probes: Probes, level: list[Array]) -> list[Array]:
-        """The directions in which no curvature fixes x."""
-        return [*self._null, *probes.unmixed([*probes.flat, *level])]
 
 
 def _besides(point: Iterate, directions: Array, known: Array) -> Array:

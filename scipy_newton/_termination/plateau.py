@@ -25,7 +25,7 @@ def lower_on_the_way_back(problem: Problem, point: Iterate, margin: float) -> It
     offsets = _offsets(point.x, size)
     count = math.ceil(math.log(max(np.abs(offsets).max() / size, 1.0), _SHRINKAGE))
     lowest = point.x, point.value
-    with problem.calls.context.far_probes():
+    with problem.calls.context.probing():
         for share in _SHRINKAGE ** -np.arange(1.0, count + 1):
             x, value = problem.feasible_set.project(point, point.x - offsets + share * offsets)
             if value < lowest[1]:

@@ -15,6 +15,7 @@ from scipy_newton._linalg.dense import length, row_lengths
 from scipy_newton._linalg.generic import generic_weights
 from scipy_newton._termination.descent import descend_nearby
 from scipy_newton._termination.line_probe import LineProbe, Walk
+from scipy_newton._termination.path import NEGLIGIBLE
 
 # The first step along a line has a predicted rise of this many times the threshold.
 _FIRST_RISE = 15.0
@@ -34,6 +35,8 @@ _PARALLEL = 1 - 1e-6
 _ALONE = 1e-3
 # A rise far from x is tested again at this multiple of the distance.
 _BEYOND = 5.0
+# A variable's scale is known if Hᵢᵢ·reachᵢ² is this many times the threshold.
+_SEEN = 1e5
 
 
 def null_directions(point: Iterate) -> Array:
@@ -67,7 +70,6 @@ class Probes:
         self.unmoved = abs(problem.trials.first_value - point.value) <= threshold
         self.moved = False  # whether f has risen along any line
         self.flat: list[Array] = []  # directions in which f is not the parabola that H describes
-        self.level: list[Array] = []  # steps along which f never rises, though it does behind
         self.distant: list[Array] = []  # steps at which f, level until then, rises both ways
         self._spans: list[Array] = []  # steps along soft directions, as far as f stays level
         self._blended_count = 0  # how many of those have been tried together already
@@ -125,7 +127,8 @@ class Probes:
     def lower_by_descent(self) -> Iterate | None:
         """The same by Newton steps from nearby, where f has risen only at a higher order."""
         # Under a user's tolerance, the starts would have to lie far from x.
-        if not self._rising or self._worthwhile > self._threshold:
+        slight = 100 * NEGLIGIBLE * abs(self._point.value)
+        if not self._rising or self._worthwhile > max(self._threshold, slight):
             return None
         return descend_nearby(self._problem, self._point, np.array(self._rising), self._worthwhile)
 
@@ -206,28 +209,35 @@ class Probes:
                 self._rising.append(min(distances) * step)
             if self._is_distant(min(distances) * step):
                 self.distant.append(min(distances) * step)
-        elif min(distances) < math.inf:
-            outward = step if distances[0] == math.inf else -step
-            if self._problem.box.room(self._point.x, outward) == math.inf:
-                self.level.append(outward)
         return None
 
     def _is_distant(self, step: Array) -> bool:
         """Whether the step is long, and f goes on rising beyond it faster than rounding would."""
         if (np.abs(step) <= LONGEST * self._line.reach).all():
             return False
-        with self._problem.calls.context.far_probes():
-            near, far = self._second_difference(step), self._second_difference(_BEYOND * step)
+        near, far = self._second_difference(step), self._second_difference(_BEYOND * step)
         return bool(far > 2 * _BEYOND * max(near, self._threshold))
 
     def _walks(self, step: Array, follows_valley: bool) -> list[Walk]:
         """Both ways along a line, unless the first finds a lower point."""
-        first = self._line.walk(step, follows_valley)
-        if first.value < self._point.value - self._worthwhile:
-            return [first]
-        walks = [first, self._line.walk(-step, follows_valley)]
+        line, lower, walks = self._line, self._point.value - self._worthwhile, []
+        for follow in (line.walk, line.beyond_reach):
+            walks = [follow(step, follows_valley)]
+            if not walks[0].value < lower:
+                walks.append(follow(-step, follows_valley))
+            if any(walk.distance < math.inf or walk.valley or walk.value < lower for walk in walks):
+                break
+            # Where the variables' own effects are large, and only cancel, their scales are known.
+            if self._own_effects(step * headroom(step[None], line.reach)) > _SEEN * self._threshold:
+                break
         self.moved |= any(walk.distance < math.inf for walk in walks)
         return walks
+
+    def _own_effects(self, step: Array) -> float:
+        """Σ |Hᵢᵢ| sᵢ², or 0 if there is no matrix to say."""
+        model = self._model
+        diagonal = model.hessian.diagonal() if hasattr(model.hessian, "diagonal") else 0.0
+        return float((np.abs(diagonal) * (step * model.scale) ** 2).sum())
 
     def _lower(self, walk: Walk) -> Iterate | None:
         if not walk.value < self._point.value - self._worthwhile:

@@ -17,6 +17,7 @@ from scipy_newton._core.problem import Move, Problem
 from scipy_newton._derivatives.noise import measure_noise, scatter_along
 from scipy_newton._derivatives.step_basis import headroom
 from scipy_newton._linalg.generic import generic_weights
+from scipy_newton._termination.evidence import merits
 from scipy_newton._termination.kinks import halved_windows
 
 # Rounding shows along a line of this fraction of the variables' sizes.
@@ -66,7 +67,8 @@ def merit_scatter(problem: Problem, point: Iterate) -> float:
         merit, value = problem.feasible_set.merit, problem.trials.value
         return np.array([[merit(point, x), value(x)] for x in points])
 
-    return float(measure_noise(both, base, span, math.inf).max())
+    with problem.calls.context.probing():
+        return float(measure_noise(both, base, span, math.inf).max())
 
 
 class JumpWatch:
@@ -86,7 +88,7 @@ class JumpWatch:
 
     def _holds_jump(self, point: Iterate, step: Array, miss: float) -> bool:
         """Whether bisection corners a share of the miss, as it would not among smooth ripples."""
-        values, (low, high) = _merits(self._problem, point), (0.0, 1.0)
+        values, (low, high) = merits(self._problem, point), (0.0, 1.0)
         for _ in range(_BISECTIONS):
             places = np.array([low, (low + high) / 2, high])
             changes = np.abs(np.diff(values(point.x + places[:, None] * step)))
@@ -105,20 +107,23 @@ def between_jumps(problem: Problem, point: Iterate) -> Iterate | None:
     """The same for a smooth dip with jumps on both sides. A smooth f pays two to eight calls."""
     if problem.trials.is_negligible(point.value):
         return None
-    values, box, x = _merits(problem, point), problem.box, point.x
+    values, box, x = merits(problem, point), problem.box, point.x
     step = np.minimum(_WIDE * point.size, box.clearance(x) / 2) * generic_weights(x.size)
+    step = problem.feasible_set.tangent(point, step)
     largest = problem.magnitude(point.value)  # else it is a wall
     jumps: list[float] = []
-    with problem.calls.context.far_probes():
-        if (least := _least_jump(values, point, step)) is None:
+    if (least := _least_jump(values, point, step)) is None:
+        return None
+    least = max(least, _CLEAR * problem.noise.level(point.value))
+    for side in (step, -step):
+        lines = (box.turned_inward(x, reach * side) for reach in _REACHES)
+        heights = (_jump_on(values, x, line, least) for line in lines)
+        jumps.append(next((height for height in heights if least < height < largest), 0.0))
+        if not jumps[-1]:
             return None
-        for side in (step, -step):
-            lines = (box.turned_inward(x, reach * side) for reach in _REACHES)
-            heights = (_jump_on(values, x, line, least) for line in lines)
-            jumps.append(next((height for height in heights if least < height < largest), 0.0))
-            if not jumps[-1]:
-                return None
-    return _with_roughness(problem, point, min(jumps))
+    # Rounding error that has grown unnoticed shows such jumps too.
+    noisy = problem.derivatives.with_measured_noise(point)
+    return noisy or _with_roughness(problem, point, min(jumps))
 
 
 def _with_roughness(problem: Problem, point: Iterate, level: float) -> Iterate | None:
@@ -153,11 +158,10 @@ def _least_jump(values: Batch, point: Iterate, step: Array) -> float | None:
 
 def is_discontinuous(problem: Problem, point: Iterate, scatter: float) -> bool:
     """Whether scatter of this size comes of jumps or of chance, and not of ripples in f."""
-    values, box, x = _merits(problem, point), problem.box, point.x
+    values, box, x = merits(problem, point), problem.box, point.x
     step = _WIDE * point.size * generic_weights(x.size)
     lines = (box.turned_inward(x, reach * side) for reach in _REACHES for side in (step, -step))
-    with problem.calls.context.far_probes():
-        return any(_jump_on(values, x, line, _SHARE * scatter) for line in lines)
+    return any(_jump_on(values, x, line, _SHARE * scatter) for line in lines)
 
 
 def _fourth_differences(values: Batch, x: Array, line: Array, halvings: int) -> Iterator[float]:
@@ -186,7 +190,7 @@ def _above_jumps(
     problem: Problem, point: Iterate, lines: tuple[float, ...] = _LINES
 ) -> Iterate | None:
     """Noise shows again and again, on both sides, so every line of the survey has to meet some."""
-    values, box, known = _merits(problem, point), problem.box, problem.noise.level(point.value)
+    values, box, known = merits(problem, point), problem.box, problem.noise.level(point.value)
     largest = SMALL_SCATTER * problem.magnitude(point.value)
     size = np.minimum(point.size, np.maximum(np.abs(point.x), 1.0))  # a far start is no guide
     for fraction in lines:
@@ -199,16 +203,16 @@ def _above_jumps(
             if not NOISE_SURPRISE * known < levels[-1] < largest:
                 break
         else:
-            if all(_is_smooth_on(values, point.x, line) for line in tried):
+            if all(is_smooth_on(values, point.x, line) for line in tried):
                 return None
             return _with_roughness(problem, point, float(np.median(levels)))
     return None
 
 
-def _is_smooth_on(values: Batch, x: Array, line: Array) -> bool:
+def is_smooth_on(values: Batch, x: Array, line: Array, halvings: int = 2) -> bool:
     """Whether scatter is only f's own shape, whose fourth differences fall 16-fold per halving."""
-    sizes = list(_fourth_differences(values, x, line, 2))
-    return sizes[2] < _SMOOTH * sizes[0]
+    sizes = list(_fourth_differences(values, x, line, halvings))
+    return sizes[-1] < _SMOOTH * sizes[-3]
 
 
 def _at_jump(problem: Problem, point: Iterate) -> bool:
@@ -216,14 +220,7 @@ def _at_jump(problem: Problem, point: Iterate) -> bool:
     step = point.size * generic_weights(point.x.size)
     for fraction in _JUMP_STEPS:
         points = point.x + np.outer([1, -1, 8, -8], fraction * step)
-        near, far = (_merits(problem, point)(points) - point.value).reshape(2, 2).sum(axis=1)
+        near, far = (merits(problem, point)(points) - point.value).reshape(2, 2).sum(axis=1)
         if abs(near) > _CLEAR * problem.noise.level(point.value) and abs(far - near) < abs(near):
             return True
     return False
-
-
-def _merits(problem: Problem, point: Iterate) -> Batch:
-    """f, or with constraints the Lagrangian, which is NaN wherever f may not be called."""
-    if isinstance(problem.feasible_set, BoxSet):  # shortcut
-        return problem.calls.values
-    return lambda points: np.array([problem.feasible_set.merit(point, x) for x in points])

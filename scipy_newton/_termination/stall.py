@@ -9,9 +9,10 @@ from scipy_newton._core.problem import Problem
 from scipy_newton._core.stepper import Verdict, accepted
 from scipy_newton._core.tolerances import TerminationOptions
 from scipy_newton._termination import diagnosis
+from scipy_newton._termination.evidence import SIGNIFICANT
 from scipy_newton._termination.gradient_check import blame_gradient
 from scipy_newton._termination.kinks import is_kink
-from scipy_newton._termination.model_check import SIGNIFICANT, ModelCheck
+from scipy_newton._termination.model_check import ModelCheck
 from scipy_newton._termination.probes import Probes
 
 # Probes can lead a run along a kink or a wall without end, so they revive it only this often.

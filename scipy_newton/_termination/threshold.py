@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from scipy_newton._core.iterate import Iterate
 from scipy_newton._core.problem import Problem
-from scipy_newton._termination.model_check import SIGNIFICANT
+from scipy_newton._termination.evidence import SIGNIFICANT
 from scipy_newton._termination.roughness import merit_scatter
 
 # Noise that is only inferred needs no evidence while it is below this fraction of the values seen.

@@ -98,6 +98,14 @@ class BoxModel(QuadraticModel):
         gradient = self.gradient + self.hessian @ fixed if any_of(fixed) else self.gradient
         return exact_step(gradient[free], factor, radius, self.gradient_noise)
 
+    def step_without(self, index: int, radius: float) -> Array:
+        """The best step within the radius that leaves one variable alone."""
+        step, free = np.zeros(self.scale.size), self.free.mask.copy()
+        free[index] = False
+        if free.any():
+            step[free] = self.solve_free(step, free, radius)
+        return step
+
     def _subspace(self, free: Mask, landing: Array) -> FreeSubspace:
         return FreeVariables(self.hessian, free, landing)
 

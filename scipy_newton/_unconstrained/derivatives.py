@@ -134,5 +134,5 @@ class ScalarDerivatives:
 def scalar_problem(calls: Calls, objective: ScalarObjective) -> Problem:
     """The problem of minimising this objective within the bounds."""
     trials, derivatives = objective.trials, ScalarDerivatives(calls, objective)
-    feasible_set = BoxSet(trials, calls.variables)
+    feasible_set = BoxSet(trials, calls)
     return Problem(calls, trials, objective.sources.noise, objective, derivatives, feasible_set)

@@ -10,7 +10,7 @@ import numpy as np
 
 from scipy_newton._base import Array
 from scipy_newton._core.quadratic_model import QuadraticModel
-from scipy_newton._linalg.dense import length
+from scipy_newton._linalg.dense import any_of, length
 from scipy_newton._unconstrained.bounded_step import bounded_step, confined_step
 from scipy_newton._unconstrained.box_model import BoxModel
 
@@ -32,6 +32,31 @@ _NEGLIGIBLE = 0.1
 _VISIBLE = 1e5
 # Such a variable keeps to its own Newton step, if it would move by this fraction of its size.
 _IDLE_LIMIT = 0.1
+# f hardly depends on a variable if a move of its own size changes f by this fraction of its scale.
+_HARDLY = 1e-4
+# A step moves such a variable by at most this multiple of its size.
+_LONGEST = 10.0
+# It stays where it is if the others can gain this share of the decrease without it.
+_AS_GOOD = 0.9
+
+
+def near_step(model: BoxModel, radius: float) -> Array:
+    """`bounded_step`, but a variable that f hardly depends on goes no further than it has to.
+
+    It would otherwise take up whatever is left of the radius, and the others' gains would hide that
+    its own model is wrong.
+    """
+    step, sizes = bounded_step(model, radius), model.scaled_sizes
+    if not any_of(far := np.abs(step) > sizes):
+        return step
+    effects = np.abs(model.gradient) * sizes + np.abs(model.hessian.diagonal()) * sizes * sizes
+    if not any_of(far := far & (effects < _HARDLY * model.objective_scale)):
+        return step
+    held, limited = (
+        confined_step(model, radius, np.where(far, limit * sizes, np.inf))
+        for limit in (0, _LONGEST)
+    )
+    return held if model.decrease(held) > _AS_GOOD * model.decrease(limited) else limited
 
 
 class ModestSteps:
@@ -42,7 +67,7 @@ class ModestSteps:
         self.guessed = False  # whether the model is convex only because its updates keep it so
 
     def __call__(self, model: BoxModel, radius: float) -> Array:
-        step, self._held_back = bounded_step(model, radius), False
+        step, self._held_back = near_step(model, radius), False
         if not (self.guessed or _indefinite(model, _SLIGHTLY_INDEFINITE)):
             return step
         sizes, slopes = model.scaled_sizes, np.abs(model.gradient)

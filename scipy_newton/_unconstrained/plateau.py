@@ -32,7 +32,7 @@ def off_plateau(calls: Calls, x: Array, value: float) -> Array | None:
     if calls.value(x + box.turned_inward(x, _TEST_STEP * size * generic_weights(x.size))) != value:
         return None
     constant = True
-    with calls.context.far_probes():
+    with calls.context.probing():
         for candidate in map(box.clip, _candidates(x, size)):
             found = calls.value(candidate)
             if -np.inf < found < value / 2:

@@ -14,6 +14,7 @@ from scipy_newton._core.problem import Problem
 from scipy_newton._core.quadratic_model import QuadraticModel
 from scipy_newton._core.stepper import Step, StepLimits, accepted, improved, stalled
 from scipy_newton._linalg.dense import length
+from scipy_newton._termination.evidence import persists
 from scipy_newton._termination.roughness import JumpWatch
 from scipy_newton._termination.valley import valley_correction
 from scipy_newton._unconstrained.extrapolation import BEATS_MODEL, extrapolated
@@ -29,7 +30,9 @@ _ACCEPTABLE = 1e-4
 POOR = 0.25
 # The region grows above this ratio.
 GOOD = 0.75
-# It then grows to this multiple of the step.
+# Above this ratio the gain may be rounding error, which can grow greatly over one step.
+_SURPRISING = 10.0
+# After a good step the region grows to this multiple of the step.
 _GROWTH = 2.5
 # Between quasi-Newton steps it may grow by this factor, to take in the whole step.
 _FASTEST_GROWTH = 4.0
@@ -197,6 +200,8 @@ class TrustRegion:
         actual = point.value - value
         ratio = (actual + model.noise) / (predicted + model.noise)
         passes = actual > 0 and ratio > _ACCEPTABLE
+        if passes and ratio > _SURPRISING and not persists(self._problem, point, x, value):
+            passes, actual = False, math.nan
         new = self._problem.objective.move(point, x, value) if passes else None
         if new is None:
             self.radius = self._shrunk(model, length(step), float(model.gradient @ step), actual)

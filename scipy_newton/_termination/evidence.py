@@ -1,0 +1,57 @@
+"""Values of f at points that are the method's own idea, and whether a change in them is real."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from scipy_newton._base import Array, Batch
+from scipy_newton._core.iterate import Iterate
+from scipy_newton._core.problem import Problem
+from scipy_newton._derivatives.noise import scatter
+
+# A probe moves no variable by more than this multiple of its size, unless it seeks a scale.
+FARTHEST = 100.0
+# Within this fraction of each variable's size, f is taken to be as noisy as at the iterate.
+_SAME_NOISE = 1e-2
+# Further away, the noise is measured on this last fraction of the step.
+_LAST_STRETCH = 4e-3
+# A change in f of this many times the noise is significant.
+SIGNIFICANT = 10.0
+
+
+def reach(point: Iterate) -> Array:
+    """How far a probe first moves each variable. A small one may have any scale."""
+    return np.asarray(np.clip(1.0, point.size, FARTHEST * point.size))
+
+
+def probe(problem: Problem, point: Iterate, x: Array) -> tuple[Array, float]:
+    """The feasible point nearest x, and its merit, which is NaN if a function raises."""
+    with problem.calls.context.probing():
+        return problem.feasible_set.project(point, x)
+
+
+def merits(problem: Problem, point: Iterate) -> Batch:
+    """f, or with constraints the Lagrangian, at points that are first moved onto the equalities."""
+    feasible_set = problem.feasible_set
+
+    def values(points: Array) -> Array:
+        with problem.calls.context.probing():
+            return feasible_set.merits(point, points)
+
+    return values
+
+
+def persists(problem: Problem, point: Iterate, x: Array, value: float) -> bool:
+    """Whether the change in f from the iterate to x exceeds the noise at x as well.
+
+    Rounding error often grows as a variable does, so the iterate's own noise is no guide far away.
+    """
+    step, change = x - point.x, value - point.value
+    if (np.abs(step) <= _SAME_NOISE * point.size).all():
+        return True
+
+    def values(points: Array) -> Array:
+        return np.array([probe(problem, point, near)[1] for near in points])
+
+    # Beside a wall there are no values to judge by, and the benefit of the doubt is given.
+    return not abs(change) < SIGNIFICANT * scatter(values, x, -_LAST_STRETCH * step)
