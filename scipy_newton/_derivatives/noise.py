@@ -68,11 +68,6 @@ def measure_noise(
     return level
 
 
-def scatter(evaluate: Batch, x: Array, line: Array) -> float:
-    """The scatter of f about a cubic, on a line so short that f's own shape has no part in it."""
-    return float(_residual(_sample(evaluate, x, line), 3)[0])
-
-
 def scatter_along(evaluate: Batch, x: Array, line: Array) -> float:
     """The scatter of f about a cubic on one line; 0 if it is only f's own smooth shape."""
     values = _sample(evaluate, x, line)

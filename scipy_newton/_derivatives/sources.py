@@ -165,7 +165,7 @@ class Sources:
     def measure_noise(self, base: DifferencingPoint, scale: Array, expected: float) -> None:
         """Measure f's noise along a line as long as a stencil's steps would be."""
         span = math.sqrt(TARGET_RESPONSE * expected / base.x.size) / scale
-        span = np.clip(span, 1e-9 * np.abs(base.x), 1e-3 * base.size) * generic_weights(span.size)
+        span = np.clip(span, 1e-12 * np.abs(base.x), 1e-3 * base.size) * generic_weights(span.size)
         update_noise(self.noise, self._calls.values, base, span)
 
     def curvature(self, base: DifferencingPoint) -> Curvature:

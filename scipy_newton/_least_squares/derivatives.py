@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 from scipy.sparse.linalg import aslinearoperator
 
-from scipy_newton._base import Array
+from scipy_newton._base import Array, Mask
 from scipy_newton._core.bounds import BoxSet
 from scipy_newton._core.iterate import Curvature, Iterate
 from scipy_newton._core.noise_estimate import NOISE_SURPRISE
@@ -106,7 +106,7 @@ class ResidualDerivatives:
         levels = self.noise.fine(point, np.where(point.first_order.lengths == 0, np.inf, scales))
         if levels is not None and not self._only_zeros and length(levels) > least_noisy(point):
             coarse = self.noise.rough(point)
-            levels = levels if coarse is None else coarse
+            levels = levels if coarse is None else np.maximum(levels, coarse)
         return self._with_noise(point, levels)
 
     def with_measured_roughness(
@@ -114,6 +114,10 @@ class ResidualDerivatives:
     ) -> ResidualIterate | None:
         """With small jumps and kinks counted as noise, if a few standard errors span many."""
         return self._with_noise(point, self.noise.rough(point, kinked))
+
+    def without_solver_error(self, point: ResidualIterate, among: Mask) -> ResidualIterate | None:
+        """With the effect of these variables counted as noise, if it is no more than that."""
+        return self._with_noise(point, self.noise.through(point, among))
 
     def _with_noise(self, point: ResidualIterate, levels: Array | None) -> ResidualIterate | None:
         if levels is None:

@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field
 
-from scipy_newton._base import Array
+from scipy_newton._base import Array, Mask
 from scipy_newton._core.iterate import Iterate
 from scipy_newton._least_squares.residual_jacobian import ResidualJacobian
+
+# The residuals hardly depend on a variable if its whole size changes them by less than this · ‖r‖.
+HARDLY = 1e-4
 
 
 @dataclass(frozen=True)
@@ -34,3 +38,8 @@ class ResidualIterate(Iterate):
         """The change in each variable over which the Jacobian is expected to change."""
         known = self.first_order.columns.sensitivity
         return self.size if known is None else known.scale
+
+    @property
+    def insensitive(self) -> Mask:
+        """The variables that the residuals hardly depend on."""
+        return self.first_order.lengths * self.size <= HARDLY * math.sqrt(self.value)

@@ -6,11 +6,11 @@ import math
 
 import numpy as np
 
-from scipy_newton._base import EPSILON, TINY, Array
+from scipy_newton._base import EPSILON, TINY, Array, Mask
 from scipy_newton._core.noise_estimate import NoiseEstimate
 from scipy_newton._derivatives.noise import measure_noise
 from scipy_newton._derivatives.residual_roughness import plain_scatter, roughness
-from scipy_newton._least_squares.iterate import ResidualIterate
+from scipy_newton._least_squares.iterate import HARDLY, ResidualIterate
 from scipy_newton._least_squares.objective import plain_base
 from scipy_newton._least_squares.residual_calls import ResidualCalls
 from scipy_newton._linalg.dense import length
@@ -29,6 +29,10 @@ _ROUGH_SPAN = 0.03
 _NOISY = 1e4
 # Scatter above this fraction of the change along its line is examined, over so many halvings.
 _RIVALS, _HALVINGS = 1e-3, 4
+# A variable's own effect is sampled at these multiples of its size from x.
+_ACROSS = np.linspace(-0.7, 0.7, 8)
+# Residuals waver if their total variation is this many times their range.
+_WAVERS = 1.3
 
 
 class ResidualNoise:
@@ -38,6 +42,7 @@ class ResidualNoise:
         self._calls, self.estimate = calls, NoiseEstimate()
         self.rough_cost = 0.0  # the cost where the residuals last proved rough, if they are
         self._kinked = False  # whether the roughness was found at a kink
+        self._least: Array | None = None  # the scatter that `through` has found
         self._sought_at: Array | None = None
 
     def fine(self, point: ResidualIterate, scales: Array | float) -> Array | None:
@@ -74,9 +79,27 @@ class ResidualNoise:
             levels = roughness(calls.residuals, x, spans, least_noisy(point))
             if levels is not None and self._is_own_shape(point, spans[0], levels):
                 levels = None
+        if self._least is not None:
+            levels = self._least if levels is None else np.maximum(levels, self._least)
         self._kinked |= kinked and levels is not None
         was_rough, self.rough_cost = self.rough_cost, 0.0 if levels is None else point.value
         return np.zeros(first_order.raw.size) if levels is None and was_rough else levels
+
+    def through(self, point: ResidualIterate, variables: Mask) -> Array | None:
+        """The scatter as these variables move, if they only make the residuals waver slightly.
+
+        That is how a variable acts that reaches the residuals through a solver's error alone.
+        """
+        steps = np.outer(_ACROSS, variables * point.size * np.abs(generic_weights(point.x.size)))
+        with self._calls.context.probing():
+            values = self._calls.residuals(point.x + steps)
+        travelled = length(np.abs(np.diff(values, axis=0)).sum(axis=0))
+        levels: Array = values.std(axis=0)
+        slight = least_noisy(point) < length(levels) < HARDLY * math.sqrt(point.value)
+        if not (slight and travelled > _WAVERS * length(np.ptp(values, axis=0))):
+            return None
+        self.rough_cost, self._least = point.value, levels
+        return levels
 
     def _is_own_shape(self, point: ResidualIterate, span: Array, levels: Array) -> bool:
         """Whether scatter that rivals the whole change over the span is a steep, smooth feature."""

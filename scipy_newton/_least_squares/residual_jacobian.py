@@ -165,7 +165,8 @@ class ResidualJacobians:
             return self.build(base.x, raw, Columns.exact(operator), Grade.FORWARD)
         self._check_size(raw.size, base.x.size)
         if self.noisy and self.updates and base.x.size <= min(SMALL, raw.size):
-            near = near or self.differences.forward(base, raw, None)
+            if near is None or not column_lengths(near.matrix).all():  # a zero shows no scale
+                near = self.differences.forward(base, raw, None)
             columns = singular_steps.above_noise(self.differences, base, raw, dense(near.matrix))
             if columns is not None:
                 return self.build(base.x, raw, columns, Grade.FINE)

@@ -52,8 +52,6 @@ _BACKOFF = 4
 _RESPONDING = 0.6
 # A last step is never left out if it is above this fraction of a variable's length scale.
 _NEGLIGIBLE_STEP = 1e-8
-# A model is dead in a variable whose whole size changes the residuals by less than this fraction.
-_DEAD = 1e-4
 # A stall at a decrement of this many times the noise is not explained by it.
 _SHORT_OF_NOISE = 500.0
 
@@ -76,11 +74,11 @@ def _largest(point: ResidualIterate) -> float:
 
 
 def _clearly_determined(point: ResidualIterate) -> bool:
-    """Whether the Jacobian has full rank by a wide margin, and the model is dead in no variable."""
+    """Whether the Jacobian has full rank by a wide margin, and every variable has a real effect."""
     first_order = point.first_order
     if not first_order.is_dense or first_order.gram.inverse_root is None:
         return False
-    return bool((first_order.lengths * point.size > _DEAD * math.sqrt(point.value)).all())
+    return not point.insensitive.any()
 
 
 def _by_rank(point: ResidualIterate, verdict: Verdict) -> Verdict:
@@ -120,7 +118,7 @@ class ResidualTest:
         self._test = ConvergenceTest(problem, tolerances)
         self._last_steps = _ResidualLastSteps(problem, tolerances)
         self._last = math.nan, math.nan  # the cost and the decrement at the last iterate
-        self._slow, self._patience = 0, _PATIENCE
+        self._slow, self._patience, self._tested = 0, _PATIENCE, False
         self._responding: int | None = None  # the columns of the last Jacobian that were not zero
 
     def examine(self, point: ResidualIterate, provisional: bool) -> Verdict | None:
@@ -138,6 +136,8 @@ class ResidualTest:
             better := self._derivatives.with_measured_noise(point)
             or self._derivatives.with_measured_roughness(point)
         ):
+            return improved(better)
+        if better := self._without_solver_error(point):
             return improved(better)
         if self._crawls(point) and (better := self._derivatives.with_measured_roughness(point)):
             return improved(better)
@@ -166,6 +166,15 @@ class ResidualTest:
             return self._responding < before
         few = matrix.any(axis=1).sum() < _RESPONDING * len(matrix)
         return few or self._responding < point.x.size or self._derivatives.coarse
+
+    def _without_solver_error(self, point: ResidualIterate) -> ResidualIterate | None:
+        """Once the other variables have nearly settled, test those that have hardly any effect."""
+        settling = self._last[0] - point.value < _CRAWL * point.value
+        if self._tested or not (settling and point.first_order.is_dense):
+            return None
+        slight = point.insensitive & (point.first_order.lengths > 0)
+        self._tested = any_of(slight)
+        return self._derivatives.without_solver_error(point, slight) if self._tested else None
 
     def _crawls(self, point: ResidualIterate) -> bool:
         """Whether to look for roughness: steps gain far less than the model has just promised."""

@@ -6,7 +6,7 @@ import dataclasses
 
 import numpy as np
 
-from scipy_newton._base import cached
+from scipy_newton._base import Array, cached
 from scipy_newton._constrained.derivatives import ConstrainedProblem
 from scipy_newton._constrained.iterate import ConstrainedIterate
 from scipy_newton._constrained.stack import Stack
@@ -115,14 +115,16 @@ class Kinks:
         return between_jumps(self._problem, point)
 
     def _finds_kink(self, point: Iterate) -> bool:
-        problem = self._problem
-        segments = (
-            problem.feasible_set.tangent(point, s) for s in self._watch.segments(point.size)
-        )
+        problem, terms = self._problem, np.zeros(1)
+        if isinstance(point, ConstrainedIterate):  # along a tangent, an equality's terms cancel
+            terms = np.abs(point.first_order.jacobian) @ np.abs(point.x)
+
+        def crosses(segment: Array) -> bool:
+            step = problem.feasible_set.tangent(point, segment)
+            return crosses_kink(self._sampler.values, problem.box, point.x, step, terms)
+
         with problem.calls.context.probing():
-            return any(
-                crosses_kink(self._sampler.values, problem.box, point.x, s) for s in segments
-            )
+            return any(map(crosses, self._watch.segments(point.size)))
 
     def _begin(self, point: Iterate, success: Finding | None) -> Steps | Step:
         better = self._above_roughness(point)

@@ -16,7 +16,7 @@ from scipy_newton._core.iterate import Iterate
 from scipy_newton._core.problem import Move, Problem
 from scipy_newton._linalg.matrices import SMALL
 from scipy_newton._termination.evidence import SIGNIFICANT, persists, probe
-from scipy_newton._termination.path import LEAST_GROWTH, NEGLIGIBLE, Path, Trend
+from scipy_newton._termination.path import LEAST_GROWTH, NEGLIGIBLE, WORTHWHILE, Path, Trend
 
 # A leap multiplies the leading variable's distance from the start by at most one of these. The
 # second follows a leap that gained, and the third first tests a verdict.
@@ -42,6 +42,7 @@ class Asymptote:
         self._problem, self._path = problem, path
         self._patience = self._due = _PATIENCE + 2 * problem.variables.count
         self._leaping = False  # whether the last leap gained
+        self._led = np.zeros(problem.variables.count, dtype=bool)  # the variables of such leaps
         self._refuted: Mask | bool = False  # the variables that seemed to run off, and did not
         self._outward: Mask | bool = False  # those that seem to now
         self._scattered = False  # whether f was mere rounding error at the end of the last leap
@@ -67,12 +68,13 @@ class Asymptote:
         earlier, later = -np.diff(trend.values)
         if not 0 < later < earlier < trend.factor**_STEEPEST * later:
             return None
-        margin = max(negligible, _NOISE_AHEAD * point.model.noise)
+        margin = max(WORTHWHILE * negligible, _NOISE_AHEAD * point.model.noise)
         lower = self._leap(point, trend, np.arange(point.x.size) == trend.lead, margin)
         if later * later > SIGNIFICANT * margin * earlier:  # the trend denies that it was level
             self.limit = None
         # An ordinary step comes between two leaps, for the variables that they leave alone.
         self._leaping = lower is not None
+        self._led[trend.lead] |= self._leaping
         self._due = iterations + (2 if lower or leaping else iterations)
         return lower
 
@@ -84,9 +86,11 @@ class Asymptote:
     def test(self, point: Iterate, flat: Mask, margin: float) -> Iterate | None:
         """At a verdict: leaps, if one of the `flat` variables has been running outward."""
         within = max(_SLIGHT * self._problem.trials.progress(point.value), margin)
-        outward = self._path.moved_outward(within) if self.limit is None else None
+        flat = flat | self._led
+        outward = self._path.moved_outward(within) if self.limit is None and flat.any() else None
         if outward is None:
             return None
+        margin = max(margin, WORTHWHILE * self._path.negligible(point))
         # The short leap shows whether f turns to rounding error, before the long one could meet
         # errors so gross that they no longer scatter.
         for factor in (_SHORT_FACTOR, _FIRST_FACTOR):

@@ -25,7 +25,7 @@ from scipy_newton._termination.divergence import Divergence
 from scipy_newton._termination.gradient_check import blame_gradient
 from scipy_newton._termination.last_steps import LastSteps
 from scipy_newton._termination.optimality_check import OptimalityCheck
-from scipy_newton._termination.path import Path
+from scipy_newton._termination.path import WORTHWHILE, Path
 from scipy_newton._termination.stall import StallCheck
 
 # A Newton decrement within this many times the noise in f is at the floor.
@@ -47,8 +47,6 @@ _TO_ZERO = 100.0
 _IDLE_MODELS = 2
 # Steps that have stagnated get this many more iterations, from a measured Hessian.
 _SECOND_CHANCE = 5
-# A probe then continues the run only if it gains this many times a negligible amount.
-_WORTHWHILE = 10.0
 
 
 class ConvergenceTest:
@@ -134,7 +132,7 @@ class ConvergenceTest:
             return None
         if better := self._sharpened(point):
             return improved(better)
-        least = _WORTHWHILE * (self._path.stagnation(point) or self._path.negligible(point))
+        least = WORTHWHILE * (self._path.stagnation(point) or self._path.negligible(point))
         stalled = model.decrement > least
         if stalled and not asymptote.reached and model.decrement > _NEARLY * least:
             self._stagnant_since = math.inf
@@ -225,7 +223,7 @@ class ConvergenceTest:
         self, point: Iterate, reason: Finding, stalled: bool = False, worthwhile: float = 0.0
     ) -> Verdict:
         if self._probed - point.value < (negligible := self._path.negligible(point)):
-            worthwhile = max(worthwhile, _WORTHWHILE * negligible)  # the last probe led nowhere
+            worthwhile = max(worthwhile, WORTHWHILE * negligible)  # the last probe led nowhere
         check = OptimalityCheck(self._problem, point, stalled, worthwhile)
         verdict = check.verdict(
             reason, self._tolerances.termination, self._divergence, self.asymptote

@@ -7,14 +7,14 @@ import numpy as np
 from scipy_newton._base import Array, Batch
 from scipy_newton._core.iterate import Iterate
 from scipy_newton._core.problem import Problem
-from scipy_newton._derivatives.noise import scatter
+from scipy_newton._derivatives.noise import scatter_along
 
 # A probe moves no variable by more than this multiple of its size, unless it seeks a scale.
 FARTHEST = 100.0
 # Within this fraction of each variable's size, f is taken to be as noisy as at the iterate.
 _SAME_NOISE = 1e-2
 # Further away, the noise is measured on this last fraction of the step.
-_LAST_STRETCH = 4e-3
+_LAST_STRETCH = 0.04
 # A change in f of this many times the noise is significant.
 SIGNIFICANT = 10.0
 
@@ -53,5 +53,5 @@ def persists(problem: Problem, point: Iterate, x: Array, value: float) -> bool:
     def values(points: Array) -> Array:
         return np.array([probe(problem, point, near)[1] for near in points])
 
-    # Beside a wall there are no values to judge by, and the benefit of the doubt is given.
-    return not abs(change) < SIGNIFICANT * scatter(values, x, -_LAST_STRETCH * step)
+    line = _LAST_STRETCH * step
+    return abs(change) > SIGNIFICANT * scatter_along(values, x - line, line)

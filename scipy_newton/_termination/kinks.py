@@ -122,17 +122,20 @@ def is_kink(problem: Problem, point: Iterate) -> bool:
     return crosses_kink(lambda points: values(points)[:, None], problem.box, point.x, step)
 
 
-def crosses_kink(evaluate: Batch, box: Box, x: Array, step: Array) -> bool:
+def crosses_kink(
+    evaluate: Batch, box: Box, x: Array, step: Array, terms: Array | float = 0.0
+) -> bool:
     """Whether any column of a function has a kink between x - step and x + step, inside the box.
 
     The segment keeps clear of the bounds, where a function such as √x has no derivative either.
+    `terms` is the size of each column's terms, if that is known.
     """
     step = np.copysign(np.minimum(np.abs(step), box.clearance(x) / 2), step)
     positions = np.linspace(-1.0, 1.0, 5)
     values = evaluate(x + positions[:, None] * step)
     # Each function's terms are taken to be as large as its slope along the step implies.
     span = np.abs(x) @ np.abs(step) / (step @ step)
-    clear = _CLEAR * EPSILON * (np.abs(values).max(axis=0) + span * np.ptp(values, axis=0))
+    clear = _CLEAR * EPSILON * (terms + np.abs(values).max(axis=0) + span * np.ptp(values, axis=0))
     halves = np.abs(np.diff(values, 2, axis=0)).max(axis=0)
     shares = np.where(halves > clear, halves / np.abs(np.diff(values[::2], 2, axis=0)[0]), 0.0)
     column = int(np.argmax(shares))

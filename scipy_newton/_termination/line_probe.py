@@ -135,8 +135,8 @@ class LineProbe:
         trial = problem.feasible_set.project(point, problem.displaced(point, step + correction))
         return trial if trial[1] < value else (x, value)
 
-    def beyond_reach(self, step: Array, follows_valley: bool) -> Walk:
-        """Seek the scale of a line on which f is level within the reach, as a size is only a guess.
+    def beyond_reach(self, step: Array, follows_valley: bool, gain: float) -> Walk:
+        """Seek the scale of a line on which f neither rises nor makes this gain within the reach.
 
         The strides square, and bisection then finds where f first moves.
         """
@@ -148,7 +148,7 @@ class LineProbe:
                 break
             ahead = min(level * stride, end) if moved == math.inf else math.sqrt(level * moved)
             change = self.at(ahead * step)[1] - point.value
-            if abs(change) <= self._threshold:
+            if -gain <= change <= self._threshold:
                 level, stride = ahead, stride * stride
             elif math.isnan(change):
                 break
@@ -162,9 +162,9 @@ class LineProbe:
         return walk._replace(distance=level * walk.distance)
 
     def _is_steady(self, step: Array) -> bool:
-        """Whether f stays the same over the step, or changes ever more along it, unlike scatter."""
+        """Whether f stays the same over the step, or changes at least in proportion to it."""
         value = self._point.value
         if abs(change := self.at(step)[1] - value) <= _LAST_BITS * abs(value):
             return True
         first, second = ((self.at(share * step)[1] - value) / change for share in (1 / 3, 2 / 3))
-        return 0 <= first <= min(second, 1 / 2) and second < 1
+        return 0 <= first <= min(second, 0.4) and second < 1

@@ -65,13 +65,12 @@ class OptimalityCheck:
         )
         lower = self._searched(probes)
         flat = [] if lower else [*self._null, *probes.unmixed(probes.flat)]
-        if flat:
-            lower = asymptote.test(point, diagnosis.moving(point, flat), margin)
+        lower = lower or asymptote.test(point, diagnosis.moving(point, flat), margin)
         if not lower and asymptote.limit is None and (better := self._corrected_after(probes)):
             return improved(better)
         if not lower and probes.flat:
             lower = lower_on_the_way_back(problem, point, margin)
-        if lower := lower or probes.lower_by_descent():
+        if lower := lower or (probes.lower_by_descent() if asymptote.limit is None else None):
             if not self._trusted and (fault := blame_gradient(problem, point)):
                 return fault
             own = options.own_steps_only

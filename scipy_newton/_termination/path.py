@@ -14,6 +14,8 @@ from scipy_newton._linalg.dense import length
 
 # A gain is negligible if it is below this · min(|f|, the decrease so far).
 NEGLIGIBLE = 1e-8
+# Once gains are negligible, a probe has to gain this many times as much to continue the run.
+WORTHWHILE = 10.0
 # f is as good as zero if 0 ≤ f ≤ this · min(the decrease so far, Σ Hᵢᵢxᵢ²).
 _ZERO = 1e-14
 # A run stagnates if this many steps gain a negligible amount, or below `_SLIGHT` of such a zero.
@@ -22,7 +24,7 @@ _SLIGHT = 0.1
 # So many iterates are remembered, or as many as fit in `_NUMBERS`.
 _LONGEST = 200
 _NUMBERS = 1_000_000
-# A variable runs outward if it has not turned back in this many steps.
+# A variable runs outward if it has moved away in this many steps, and not turned back.
 _STREAK = 4
 # It has turned back if its distance from the start has shrunk by this fraction.
 _RETREAT = 1e-3
@@ -89,7 +91,7 @@ class Path:
         values = np.array(self._values)[-len(distances) :]
         since = int(np.flatnonzero(np.r_[True, np.abs(values - values[-1]) > within])[-1])
         rows = np.maximum(since, len(distances) - 1 - streaks), np.arange(streaks.size)
-        outward: Mask = (streaks >= _STREAK) & (distances[-1] > LEAST_GROWTH * distances[rows])
+        outward: Mask = (streaks > 0) & (distances[-1] > LEAST_GROWTH * distances[rows])
         outward &= np.abs(self._points[-1]) > LEAST_GROWTH * np.abs(np.array(self._points)[rows])
         return outward if outward.any() else None
 
@@ -98,7 +100,7 @@ class Path:
         distances, streaks = self._distances()
         # Zero must lie behind the variable, and not much further behind it than the start.
         outward = self._points[-1] / (self._points[-1] - self._start)
-        if not (among := among & (streaks >= _STREAK) & (outward > 0) & (outward < 2)).any():
+        if not (among := among & (streaks > 0) & (outward > 0) & (outward < 2)).any():
             return None
         lead = int(np.argmax(np.where(among, distances[-1] / distances[-1 - _STREAK], 0.0)))
         count = streaks[lead] + 1
@@ -113,7 +115,12 @@ class Path:
         return Trend(lead, factor, points, values, int(streaks[lead]))
 
     def _distances(self) -> tuple[Array, Array]:
-        """Each variable's distances from the start, and its steps since it last turned back."""
+        """Each variable's distances from the start, and its steps since it last turned back.
+
+        Those count as none unless several of them took it further.
+        """
         distances = np.abs(np.array(self._points) - self._start)
         onward = distances[1:] >= (1 - _RETREAT) * distances[:-1]
-        return distances, np.cumprod(onward[::-1], axis=0).sum(axis=0)
+        streak = np.cumprod(onward[::-1], axis=0)[::-1]
+        moves = (streak * (distances[1:] > (1 + _RETREAT) * distances[:-1])).sum(axis=0)
+        return distances, streak.sum(axis=0) * (moves >= _STREAK)

@@ -220,22 +220,26 @@ class Probes:
 
     def _walks(self, step: Array, follows_valley: bool) -> list[Walk]:
         """Both ways along a line, unless the first finds a lower point."""
-        line, lower, walks = self._line, self._point.value - self._worthwhile, []
-        for follow in (line.walk, line.beyond_reach):
-            walks = [follow(step, follows_valley)]
-            if not walks[0].value < lower:
-                walks.append(follow(-step, follows_valley))
-            if any(walk.distance < math.inf or walk.valley or walk.value < lower for walk in walks):
-                break
-            # Where the variables' own effects are large, and only cancel, their scales are known.
-            if self._own_effects(step * headroom(step[None], line.reach)) > _SEEN * self._threshold:
-                break
+        line, gain, value = self._line, self._worthwhile, self._point.value
+        walks = [line.walk(step, follows_valley)]
+        if not walks[0].value < value - gain:
+            walks.append(line.walk(-step, follows_valley))
+        if walks[-1].value < value - gain:
+            return walks
+        level = not any(walk.distance < math.inf or walk.valley for walk in walks)
+        # Where the variables' own effects are large, and only cancel, their scales are known.
+        unknown = level and self._own_effects(step) < _SEEN * self._threshold
+        for side, walk in enumerate(walks):
+            if walk.distance == math.inf and (unknown or walk.value < value - self._threshold):
+                walks[side] = line.beyond_reach((1 - 2 * side) * step, follows_valley, gain)
+                if walks[side].value < value - gain:
+                    return [walks[side]]
         self.moved |= any(walk.distance < math.inf for walk in walks)
         return walks
 
     def _own_effects(self, step: Array) -> float:
-        """Σ |Hᵢᵢ| sᵢ², or 0 if there is no matrix to say."""
-        model = self._model
+        """Σ |Hᵢᵢ| sᵢ² for the step s to the reach, or 0 if there is no matrix to say."""
+        model, step = self._model, step * headroom(step[None], self._line.reach)
         diagonal = model.hessian.diagonal() if hasattr(model.hessian, "diagonal") else 0.0
         return float((np.abs(diagonal) * (step * model.scale) ** 2).sum())
 
