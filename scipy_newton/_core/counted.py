@@ -104,23 +104,24 @@ class CallContext:
             settings.leave(token)
 
     @contextmanager
-    def tolerating(self, *classes: type[Exception]) -> Iterator[None]:
+    def tolerating(self, *classes: type[Exception], silent: bool = True) -> Iterator[None]:
         """Take these exceptions as NaN too, at points that are only the method's own idea.
 
-        numpy's floating-point errors are ignored meanwhile, and a warning that the user's filters
-        turn into an exception is also NaN. Such a NaN is not remembered. Calls are made one at a
-        time, in this process.
+        A warning that the user's filters turn into an exception is also NaN. Such a NaN is not
+        remembered. Calls are made one at a time, in this process, and if `silent`, with numpy's
+        floating-point errors ignored.
         """
         before = self.tolerated, self.float_settings
-        self.tolerated, self.float_settings = (*before[0], *classes, Warning), SILENT
+        self.tolerated = (*before[0], *classes, Warning)
+        self.float_settings = SILENT if silent else before[1]
         try:
             yield
         finally:
             self.tolerated, self.float_settings = before
 
-    def probing(self) -> AbstractContextManager[None]:
+    def probing(self, silent: bool = True) -> AbstractContextManager[None]:
         """A probe is our own idea, so whatever a function raises there counts as NaN."""
-        return self.tolerating(Exception)
+        return self.tolerating(Exception, silent=silent)
 
     def call(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """What a user's function returns, unchecked and uncounted, or else `Undefined`."""

@@ -72,7 +72,7 @@ class Kinks:
         self, point: Iterate, event: Event, finding: Finding | None
     ) -> Verdict | None:
         """Newton's minimum, with a wider Hessian if small kinks lie all around."""
-        if finding is None or event is not Event.MINIMUM:
+        if finding is None or event is not Event.MINIMUM or finding.running:
             return None
         if not (self._episodes or (self._is_rough() and not finding.flat)):
             return None
@@ -123,7 +123,7 @@ class Kinks:
             step = problem.feasible_set.tangent(point, segment)
             return crosses_kink(self._sampler.values, problem.box, point.x, step, terms)
 
-        with problem.calls.context.probing():
+        with problem.calls.context.probing(silent=False):
             return any(map(crosses, self._watch.segments(point.size)))
 
     def _begin(self, point: Iterate, success: Finding | None) -> Steps | Step:

@@ -19,6 +19,7 @@ from scipy_newton._core.quadratic_model import moves_within
 from scipy_newton._core.stepper import Outcome, Step, Verdict, accepted, improved
 from scipy_newton._core.tolerances import Tolerances
 from scipy_newton._core.trials import NEGLIGIBLE_VALUE
+from scipy_newton._linalg.dense import any_of
 from scipy_newton._termination import diagnosis
 from scipy_newton._termination.asymptote import Asymptote
 from scipy_newton._termination.divergence import Divergence
@@ -137,14 +138,15 @@ class ConvergenceTest:
         if stalled and not asymptote.reached and model.decrement > _NEARLY * least:
             self._stagnant_since = math.inf
             return self._stalls.explain(point, blocked=False)
-        verdict = self._confirm(point, Finding(Cause.STAGNANT, {"level": least}), stalled, least)
+        reason = Finding(Cause.STAGNANT, {"level": least})
+        verdict = self._polished(point, not stalled) or self._confirm(point, reason, stalled, least)
         if stagnant or not isinstance(verdict, Finding) or asymptote.limit is not None:
             return verdict
         asymptote.refute()
         return None
 
     def _verdict(self, point: Iterate) -> Verdict | None:
-        model, problem = point.model, self._problem
+        model = point.model
         if self._goes_round(point) and (floor := self._at_floor(point, stalled=True)):
             return self._confirm(point, floor, stalled=True)
         floor = None if self._tolerances.plain else self._at_floor(point)
@@ -158,9 +160,16 @@ class ConvergenceTest:
             return improved(better) if better else None
         if better := self._sharpened(point):
             return improved(better)
-        may_step = problem.budget.iterations + 1 <= problem.budget.maxiter
-        polished = self._last_steps.take(point, bool(floor)) if may_step else None
+        polished = self._polished(point, bool(floor))
         return polished or self._confirm(point, reason, worthwhile=worthwhile)
+
+    def _polished(self, point: Iterate, at_floor: bool) -> Step | None:
+        budget = self._problem.budget
+        return (
+            self._last_steps.take(point, at_floor)
+            if budget.iterations + 1 <= budget.maxiter
+            else None
+        )
 
     def _goes_round(self, point: Iterate) -> bool:
         """Whether the models keep promising a slight decrease that never comes."""
@@ -179,7 +188,7 @@ class ConvergenceTest:
             cause, level = Cause.NOISE_FLOOR, noise
         elif stalled and model.decrement <= model.resolution:
             cause, level = Cause.UNRESOLVED, model.resolution
-        elif self._divergence.at_limit or self._as_good_as_zero(point):
+        elif any_of(self._divergence.at_limit) or self._as_good_as_zero(point):
             cause, level = Cause.NEGLIGIBLE, self._problem.trials.progress(point.value)
         else:
             return None

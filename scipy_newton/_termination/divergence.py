@@ -61,14 +61,15 @@ class Divergence:
         self._horizon: Array | None = None  # how far out f has been seen to rise again
         self._first: _Visit | None = None
         self._last: _Visit | None = None
-        self.at_limit = False  # whether x has run away while f has all but stopped falling
+        self._none = np.zeros(problem.variables.count, dtype=bool)
+        self.at_limit: Mask = self._none  # those that have run away as f all but stopped falling
 
     def observe(self, point: Iterate) -> Finding | None:
         """Note the point, and end the run if it has run away."""
         last, trials = self._last, self._problem.trials
         if last is not None and last.x is point.x:
             return None
-        self._last, self.at_limit = _Visit(point.x, point.value, point.extent), False
+        self._last, self.at_limit = _Visit(point.x, point.value, point.extent), self._none
         if last is None:
             return None
         first = self._first = self._first or self._last
@@ -98,8 +99,10 @@ class Divergence:
             escaping &= sizes > (0.0 if self._horizon is None else self._horizon)
         if not any_of(escaping):
             return None
-        self.at_limit = self._limits and 0 <= gain <= _LIMIT * progress
-        return None if self.at_limit else self.escape(point, escaping)
+        if not (self._limits and 0 <= gain <= _LIMIT * progress):
+            return self.escape(point, escaping)
+        self.at_limit = escaping
+        return None
 
     def _turn(self, point: Iterate, escaping: Mask) -> float:
         """The factor on one escaping variable at which f rises again, or 0 if it never does.

@@ -5,8 +5,6 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-import numpy as np
-
 from scipy_newton._base import EPSILON, Array
 from scipy_newton._core.iterate import Iterate
 from scipy_newton._core.problem import Problem
@@ -18,6 +16,8 @@ from scipy_newton._termination.valley import transverse_step
 
 # Each step is between these multiples of the last: the more precise f is, the longer the stride.
 _STRIDES = (3.0, 30.0)
+# A line gets at most this many of them.
+_MOST_STRIDES = 60
 # So many points are remembered, since bringing one back onto the constraints takes calls.
 _REMEMBERED = 8
 # A scale that is not known is sought up to this multiple of the variables' sizes.
@@ -39,7 +39,9 @@ _CLEAR = 30.0
 # Past a jump, f has risen only once it is higher by this many times that jump.
 _PAST_JUMP = 2.5
 # f is the same to the last bits if it changes by at most this fraction.
-_LAST_BITS = 2 * EPSILON
+_LAST_BITS = 64 * EPSILON
+# Beyond the reach, a change below this fraction of f may be the rounding of terms that cancel.
+_CANCELLED = 1e-10
 
 
 class Walk(NamedTuple):
@@ -78,7 +80,7 @@ class LineProbe:
         point, model, threshold = self._point, self._point.model, self._threshold
         lows, valley, distance = [(point.x, point.value)], False, math.inf
         limit = limit or float(headroom(step[None], self.reach)[0])
-        for multiple in self.stride ** np.arange(max(math.log(limit, self.stride), 0.0) + 1):
+        for multiple in (self.stride**count for count in range(_MOST_STRIDES)):
             x, value = self.at(min(multiple, limit) * step)
             straight, lowest = value, lows[-1][1]
             if follows_valley and self._futile < _MOST_FUTILE and value > lowest + threshold:
@@ -91,11 +93,13 @@ class LineProbe:
             # A slight rise is too small for a correction to undo, so it does not end a valley.
             if not value <= lowest + threshold * (self._clear if follows_valley else 1.0):
                 if multiple >= limit or not self._is_jump(multiple * step, straight):
-                    distance = float(multiple)
+                    distance = multiple
                     break
                 threshold = _PAST_JUMP * (straight - lowest)
             if value < lowest:
                 lows.append((x, value))
+            if not multiple < limit:
+                break
         return Walk(*next(low for low in lows[::-1] if self._is_real(*low)), distance, valley)
 
     def _is_real(self, x: Array, value: float) -> bool:
@@ -148,7 +152,7 @@ class LineProbe:
                 break
             ahead = min(level * stride, end) if moved == math.inf else math.sqrt(level * moved)
             change = self.at(ahead * step)[1] - point.value
-            if -gain <= change <= self._threshold:
+            if -gain <= change <= self._threshold or abs(change) < _CANCELLED * abs(point.value):
                 level, stride = ahead, stride * stride
             elif math.isnan(change):
                 break
@@ -166,5 +170,5 @@ class LineProbe:
         value = self._point.value
         if abs(change := self.at(step)[1] - value) <= _LAST_BITS * abs(value):
             return True
-        first, second = ((self.at(share * step)[1] - value) / change for share in (1 / 3, 2 / 3))
-        return 0 <= first <= min(second, 0.4) and second < 1
+        first, second = ((self.at(share * step)[1] - value) / change for share in (1 / 3, 0.95))
+        return 0 <= first <= 0.4 < second < 0.99

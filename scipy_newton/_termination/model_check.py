@@ -22,7 +22,7 @@ _DECREMENTS = 3e3
 _RISE_FROM_ZERO = 1e10
 # No step moves a variable by more than this fraction of its size.
 _LONGEST = 1e-2
-# Only a step within this fraction, as a difference step is, may leave the equalities.
+# Nor does one leave the equalities by more than this fraction, as a difference step may.
 _DIFFERENCE_STEP = 1e-4
 # A second difference of this many times the noise gives the curvature to better than 1%.
 _CLEAR = 1e3
@@ -156,8 +156,8 @@ class ModelCheck:
             weights = generic_weights(len(sampled), seed) * headroom(sampled, lengths)
             step = np.where(model.free.mask, weights @ sampled, step)
         step = self._inward(step)
-        short = (np.abs(step) <= _DIFFERENCE_STEP * point.size).all()
-        return step if short else self._inward(self._problem.feasible_set.tangent(point, step))
+        across = step - self._problem.feasible_set.tangent(point, step)
+        return step / max(float(np.abs(across / point.size).max()) / _DIFFERENCE_STEP, 1.0)
 
     def _predicts(self, step: Array, conjugate: Array) -> bool:
         """Whether f follows the model over `step` plus a generic combination of conjugate ones."""
@@ -195,5 +195,5 @@ class ModelCheck:
     def _change(self, step: Array) -> float:
         point = self._point
         x = self._problem.box.clip(point.x + step)
-        with self._problem.calls.context.probing():
+        with self._problem.calls.context.probing(silent=False):
             return self._problem.feasible_set.merit(point, x) - point.value

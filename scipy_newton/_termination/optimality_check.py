@@ -70,7 +70,11 @@ class OptimalityCheck:
             return improved(better)
         if not lower and probes.flat:
             lower = lower_on_the_way_back(problem, point, margin)
-        if lower := lower or (probes.lower_by_descent() if asymptote.limit is None else None):
+        # Under a user's tolerance, the descent would have to start far from x.
+        tolerant = reason.cause is Cause.TOLERANCE and margin > threshold
+        if not (lower or tolerant or asymptote.limit is not None):
+            lower = probes.lower_by_descent()
+        if lower:
             if not self._trusted and (fault := blame_gradient(problem, point)):
                 return fault
             own = options.own_steps_only
@@ -79,13 +83,14 @@ class OptimalityCheck:
             return Finding(Cause.HIDDEN_CURVATURE, {"noise": point.model.noise})
         if flat and (lost := divergence.lost(point)).any():
             return divergence.escape(point, lost)
-        if asymptote.limit is None:
+        if not (running := asymptote.running(point) | divergence.at_limit).any():
             return self._minimum(reason, flat)
-        running = asymptote.running(point)
-        if not (options.any_limit or _determines_any(point, flat or [asymptote.limit])):
+        loose = flat or [running * point.x]
+        if not (options.any_limit or probes.rising or _determines_any(point, loose)):
             return divergence.escape(point, running)
-        loose = diagnosis.moving(point, flat) | (asymptote.limit != 0)
-        return dataclasses.replace(reason, flat=indices(loose), running=indices(running))
+        along = running if asymptote.limit is None else running | (asymptote.limit != 0)
+        flagged = indices(diagnosis.moving(point, flat) | along)
+        return dataclasses.replace(reason, flat=flagged, running=indices(running))
 
     def _minimum(self, reason: Finding, flat: list[Array]) -> Finding:
         """What kind of finite minimum this is, now that nothing lower has been found."""
@@ -93,7 +98,9 @@ class OptimalityCheck:
         if not self._trusted and is_kink(problem, point):
             free = point.model.free
             return diagnosis.kink(point, free.dimension == 1 == int(free.mask.sum()))
-        warned = None if self._accurate else diagnosis.with_curvature_fault(problem, point, reason)
+        # Differences misstate the curvature along a flat direction, through no fault of the user.
+        excused = self._accurate or (flat and self._derivatives.differenced_curvature)
+        warned = None if excused else diagnosis.with_curvature_fault(problem, point, reason)
         return warned or dataclasses.replace(reason, flat=indices(diagnosis.moving(point, flat)))
 
     def _corrected(self) -> Iterate | None:
@@ -148,7 +155,7 @@ def _besides(point: Iterate, directions: Array, known: Array) -> Array:
 
 
 def _determines_any(point: Iterate, loose: list[Array]) -> bool:
-    """Whether a bound or real curvature fixes x in some direction beside these."""
+    """Whether a limit or real curvature fixes x in some direction beside these."""
     free, scaled = point.model.free, np.array(loose) * point.model.scale
     rank = np.linalg.matrix_rank(scaled / row_lengths(scaled)[:, None], tol=0.1)
-    return bool(rank < free.dimension or not free.mask.all())
+    return bool(rank < free.dimension or free.dimension < point.x.size)

@@ -15,7 +15,6 @@ from scipy_newton._linalg.dense import length, row_lengths
 from scipy_newton._linalg.generic import generic_weights
 from scipy_newton._termination.descent import descend_nearby
 from scipy_newton._termination.line_probe import LineProbe, Walk
-from scipy_newton._termination.path import NEGLIGIBLE
 
 # The first step along a line has a predicted rise of this many times the threshold.
 _FIRST_RISE = 15.0
@@ -74,7 +73,7 @@ class Probes:
         self._spans: list[Array] = []  # steps along soft directions, as far as f stays level
         self._blended_count = 0  # how many of those have been tried together already
         self.suspects: list[Array] = []  # directions whose curvature is null or was mispredicted
-        self._rising: list[Array] = []  # steps at which f rises, but not as the model says
+        self.rising: list[Array] = []  # steps at which f rises, but not as the model says
 
     def all_directions(self) -> Array:
         """The Newton step, the eigenvectors of the free variables, and the ways off the bounds."""
@@ -126,11 +125,9 @@ class Probes:
 
     def lower_by_descent(self) -> Iterate | None:
         """The same by Newton steps from nearby, where f has risen only at a higher order."""
-        # Under a user's tolerance, the starts would have to lie far from x.
-        slight = 100 * NEGLIGIBLE * abs(self._point.value)
-        if not self._rising or self._worthwhile > max(self._threshold, slight):
+        if not self.rising:
             return None
-        return descend_nearby(self._problem, self._point, np.array(self._rising), self._worthwhile)
+        return descend_nearby(self._problem, self._point, np.array(self.rising), self._worthwhile)
 
     def unmixed(self, directions: list[Array]) -> list[Array]:
         """The directions, but for those that only mix a flat variable with firm ones."""
@@ -206,7 +203,7 @@ class Probes:
             if all(walk.valley for walk in walks):
                 return None
             if flat or unexplained:
-                self._rising.append(min(distances) * step)
+                self.rising.append(min(distances) * step)
             if self._is_distant(min(distances) * step):
                 self.distant.append(min(distances) * step)
         return None
@@ -282,7 +279,7 @@ class Probes:
         """Whether f fails to curve as the model says, at the first distance where either shows."""
         box, point, line = self._problem.box, self._point, self._line
         room = min(box.room(point.x, step), box.room(point.x, -step))
-        room = min(room, headroom(step[None], line.reach)[0])
+        room = min(room, headroom(step[None], np.maximum(point.size, 1.0))[0])
         multiple = 1.0
         while multiple <= room:
             seen = self._second_difference(multiple * step)

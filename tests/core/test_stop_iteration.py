@@ -43,9 +43,15 @@ def test_at_any_call(function, call):
 
     count, stop = itertools.count(), StopIteration("mine")
     call(stopping_at(-1))
-    total = next(count)
+    total, excused = next(count), 0
     for last in np.linspace(0, total - 1, 12).astype(int):
         count = itertools.count()
-        with pytest.raises(StopIteration) as caught:
-            call(stopping_at(last))
-        assert caught.value is stop
+        try:
+            result = call(stopping_at(last))
+        except StopIteration as caught:
+            assert caught is stop
+        else:  # it was raised at a probe
+            excused += 1
+            (result,) = [result] if "message" in result else result.values()
+            assert "StopIteration('mine')" in result.message
+    assert excused <= 4

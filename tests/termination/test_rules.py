@@ -183,13 +183,13 @@ def test_a_fall_that_rounding_hides_far_out_is_no_minimum(angle):
     assert not newton(fun, [1.0, 0.5], maxiter=300).success
 
 
-def test_a_noisy_minimum_far_out_is_a_minimum():
-    random, sizes = np.random.default_rng(0), np.array([1e10, 1])
-    result = newton(
-        lambda x: 1e-3 * np.sum((x / sizes - 1) ** 2) + 1 + 1e-7 * random.normal(), [0.0, 0]
-    )
+def test_scatter_is_no_reason_to_search_far_away():
+    random = np.random.default_rng(0)
+    fun = Recorded(lambda x: 1e-3 * (x[1] - 1) ** 2 + 1 + 1e-7 * random.normal())
+    result = newton(fun, [1.0, 0])
     assert result.success
-    assert_allclose(result.x, sizes, rtol=0.1)
+    assert result.flat.tolist() == [True, False]
+    assert np.abs(fun.points).max() < 100
 
 
 def test_a_huge_scale_is_not_flat_when_it_starts_at_its_best():
@@ -208,14 +208,16 @@ def test_a_textbook_method_takes_no_step_once_gtol_is_met():
     assert scipy_newton.pure_newton(bowl, [1.001, 1], jac=bowl_gradient, gtol=0.01).nit == 0
 
 
-def test_an_error_at_a_probe_nearby_reaches_the_user():
+@pytest.mark.parametrize("error", [ValueError, AssertionError, KeyError])
+def test_an_error_at_a_probe_ends_that_probe_and_is_reported(error):
     def fun(x):
-        if 1e-4 < abs(x[1]) < 0.09 and x[0] == 1:
-            raise ValueError("a mistake of the user's")
+        if abs(x[1]) > 1e-4:
+            raise error("a check of the user's")
         return 1 + (x[0] - 1) ** 2
 
-    with pytest.raises(ValueError, match="a mistake of the user's"):
-        newton(fun, [1.0, 0], jac=lambda x: np.array([2 * (x[0] - 1), 0]), hess=diagonal(2, 0))
+    result = newton(fun, [1.0, 0], jac=lambda x: np.array([2 * (x[0] - 1), 0]), hess=diagonal(2, 0))
+    assert result.success
+    assert f"""raised {error.__name__}("a check of the user's")""" in result.message
 
 
 def diagonal(*entries):
