@@ -45,8 +45,6 @@ _NEAREST = 1e-8
 _STILL = 1e-6
 # A variable is vanishing once it is this fraction of the largest that it has been.
 _VANISHING = 1e-2
-# A row is rounding if it is below this in x, and f would feel that much x by this fraction.
-_ROUNDING = 1e-10
 # A row that grows this many times steeper than it was at the start is nearing a pole.
 _STEEPENING = 1e4
 # A multiplier above this many natural units comes from rows that vanish or are all but dependent.
@@ -57,7 +55,7 @@ _MODEST = 1e-2
 _UNEVEN = 1e5
 # Evening them out stretches a unit by at most this factor, since a curvature may be truly small.
 _MOST_STRETCHED = 1e3
-# An effect below this fraction of a typical variable's is rounding.
+# An effect on f, or a row, is only rounding if it is below this fraction of a typical one.
 _ROUNDING = 1e-14
 # f's unit is at least this fraction of its median curvature over a unit of each variable.
 _CURVATURE_SHARE = 0.01

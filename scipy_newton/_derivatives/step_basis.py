@@ -72,7 +72,8 @@ def eigen_basis(
         stretch = 1 / np.sqrt(np.maximum(np.abs(values), EPSILON))
         rotated, firm = vectors.T * scale, values > _FIRM
         if unmixed and np.count_nonzero(firm) > 1:
-            rotated[firm] = _towards_axes(vectors.T[firm] * stretch[firm, None]) * scale
+            relative = rotated[firm] * stretch[firm, None] / longest[inner]
+            rotated[firm] = _towards_axes(relative) * longest[inner]
             stretch[firm] = 1.0
         steps[block] = rotated * np.minimum(stretch, headroom(rotated, longest[inner]))[:, None]
     return steps * np.maximum(least_factor(steps, base.x), 1.0)[:, None]
@@ -82,7 +83,8 @@ def _towards_axes(steps: Array) -> Array:
     """Steps that are just as conjugate, but that each move as few variables as they can.
 
     Eigenvectors of like eigenvalues are arbitrary mixtures, so one variable that is far from
-    quadratic would force every step to be short.
+    quadratic would force every step to be short. The variable that moves furthest is the likeliest
+    to be one, and only one step moves it.
     """
     packed, order = lapack.dgeqp3(steps)[:2]
     places = order.argsort()

@@ -61,6 +61,7 @@ class Divergence:
         self._horizon: Array | None = None  # how far out f has been seen to rise again
         self._first: _Visit | None = None
         self._last: _Visit | None = None
+        self._extent: Array | float = np.inf  # the largest |x| up to the last real gain
         self._none = np.zeros(problem.variables.count, dtype=bool)
         self.at_limit: Mask = self._none  # those that have run away as f all but stopped falling
 
@@ -77,8 +78,9 @@ class Divergence:
         outward = sizes > (1 + _OUTWARD) * last.extent
         self._streaks = (self._streaks + 1) * outward
         gain, progress = last.value - point.value, trials.progress(point.value)
-        if gain > _SLIGHT * progress and any_of(small := sizes < _COLLAPSE * point.extent):
-            self._collapses += bool(sizes[small].any())
+        if gain > _SLIGHT * progress:
+            self._extent = point.extent
+            self._collapses += any_of((sizes > 0) & (sizes < _COLLAPSE * point.extent))
         if not self._problem.feasible_set.contains(point, _ROUGHLY):
             return None
         if max(trials.minus_infinities, self._collapses) >= _SIGNS_OF_A_POLE:
@@ -121,9 +123,13 @@ class Divergence:
         return 0.0
 
     def lost(self, point: Iterate) -> Mask:
-        """The variables that have gone so far out that rounding hides whether f still falls."""
-        hidden = point.model.noise > _SLIGHT * self._problem.trials.progress(point.value)
-        return self._grown(point, _FLAT_FAR_OUT) & hidden
+        """The variables so far out that rounding hides whether f falls, or the constraints hold."""
+        problem = self._problem
+        hidden = point.model.noise > _SLIGHT * problem.trials.progress(point.value)
+        # A constraint's tolerance grows with its terms, and so with a variable that runs off.
+        excused = problem.feasible_set.violation(point) > _SLIGHT
+        ran_off = np.abs(point.x) > FARTHEST * self._extent
+        return self._grown(point, _FLAT_FAR_OUT) & (hidden | excused & ran_off)
 
     def _grown(self, point: Iterate, factor: float) -> Mask:
         return np.abs(point.x) > factor * np.maximum((self._first or point).extent, 1)

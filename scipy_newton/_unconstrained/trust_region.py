@@ -132,11 +132,15 @@ class TrustRegion:
             if rejections >= self._patience(point) and (better := derivatives.refreshed(point)):
                 self.radius = self._reopened(opening, rejections)
                 return improved(better)
-            if predicted < _NEAR_NOISE * model.noise and (
-                better := derivatives.refreshed(point) or derivatives.with_measured_noise(point)
-            ):
+            if predicted < _NEAR_NOISE * model.noise and (better := self._sharpened(point)):
                 self.radius = opening
                 return improved(better)
+
+    def _sharpened(self, point: Iterate) -> Iterate | None:
+        """Lanczos steps stand in for a Hessian that is not wanted, so they are kept for now."""
+        derivatives, curvature = self._problem.derivatives, point.known_curvature
+        kept = curvature is not None and curvature.sampled is not None
+        return (not kept and derivatives.refreshed(point)) or derivatives.with_measured_noise(point)
 
     def _rejected(
         self, point: Any, model: QuadraticModel, step: Array, predicted: float
