@@ -65,7 +65,8 @@ class OptimalityCheck:
         )
         lower = self._searched(probes)
         flat = [] if lower else [*self._null, *probes.unmixed(probes.flat)]
-        lower = lower or asymptote.test(point, diagnosis.moving(point, flat), margin)
+        unclear = diagnosis.moving(point, [*flat, *self._doubtful])
+        lower = lower or asymptote.test(point, unclear, margin)
         if not lower and asymptote.limit is None and (better := self._corrected_after(probes)):
             return improved(better)
         if not lower and probes.flat:

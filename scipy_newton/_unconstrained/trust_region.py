@@ -15,6 +15,7 @@ from scipy_newton._core.quadratic_model import QuadraticModel
 from scipy_newton._core.stepper import Step, StepLimits, accepted, improved, stalled
 from scipy_newton._linalg.dense import length
 from scipy_newton._termination.evidence import persists
+from scipy_newton._termination.path import LEAST_GROWTH
 from scipy_newton._termination.roughness import JumpWatch
 from scipy_newton._termination.valley import valley_correction
 from scipy_newton._unconstrained.extrapolation import BEATS_MODEL, extrapolated
@@ -32,6 +33,8 @@ POOR = 0.25
 GOOD = 0.75
 # Above this ratio the gain may be rounding error, which can grow greatly over one step.
 _SURPRISING = 10.0
+# A gain is slight if it is below this · the decrease so far.
+_SLIGHT = 1e-3
 # After a good step the region grows to this multiple of the step.
 _GROWTH = 2.5
 # Between quasi-Newton steps it may grow by this factor, to take in the whole step.
@@ -96,7 +99,7 @@ class TrustRegion:
     ) -> None:
         self._problem, self._rule, self._limits = problem, rule, limits
         self._models = models or OwnModels()
-        self.radius = math.nan
+        self.radius = self._gain = math.nan  # the gain is that of the last step
 
     def advance(self, point: Any) -> Step:
         """Shrink the region until a step is accepted, or none is worth trying."""
@@ -204,14 +207,20 @@ class TrustRegion:
         actual = point.value - value
         ratio = (actual + model.noise) / (predicted + model.noise)
         passes = actual > 0 and ratio > _ACCEPTABLE
-        if passes and ratio > _SURPRISING and not persists(self._problem, point, x, value):
+        doubted = passes and (ratio > _SURPRISING or self._breaks_trend(point, x, actual))
+        if doubted and not persists(self._problem, point, x, value):
             passes, actual = False, math.nan
         new = self._problem.objective.move(point, x, value) if passes else None
         if new is None:
             self.radius = self._shrunk(model, length(step), float(model.gradient @ step), actual)
         else:
-            self.radius = self._resized(length(step), ratio)
+            self.radius, self._gain = self._resized(length(step), ratio), actual
         return new
+
+    def _breaks_trend(self, point: Iterate, x: Array, gain: float) -> bool:
+        """Whether gains that had become slight grow again, as x goes further out than before."""
+        slight = self._gain < gain < _SLIGHT * self._problem.trials.progress(point.value)
+        return slight and bool((np.abs(x) > LEAST_GROWTH * point.size).any())
 
 
 class CorrectedTrustRegion(TrustRegion):
