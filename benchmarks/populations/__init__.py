@@ -13,9 +13,10 @@ from benchmarks.populations.meter import Fault, Meter
 _MEMBERS = {
     ordinary: "ordinary",
     fits: "curve_fits roots clusters",
-    awkward: "shapes saddles guards noise jumps float32 kinks tiny_starts bad_derivatives textbook",
+    awkward: "shapes saddles exact_saddles guards noise jumps float32 kinks tiny_starts "
+    "bad_derivatives textbook",
     constrained: "constraints constrained_saddles",
-    rough: "tables ode_fits float32_fits",
+    rough: "tables coarse_tables ode_fits float32_fits sawteeth simulations",
     endings: "likelihood_limits valleys no_signal crawls steps idle_rates checked_inputs",
 }
 POPULATIONS = {

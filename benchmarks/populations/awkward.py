@@ -202,6 +202,13 @@ tiny_starts = _population("Entries of x0 that only stand for zero.", SMOOTH, ["t
 bad_derivatives = _population("A wrong `jac` or `hess`.", SMOOTH, ["wrong jac", "wrong hess"])
 
 
+def exact_saddles(seed, meter):
+    """Starts exactly on a degenerate saddle."""
+    case = Case(seed, ["saddle"], ["none"])
+    case.start = case.centre
+    return case.fault(case.solve(meter))
+
+
 def textbook(seed, meter):
     """The same shapes, by each safeguarded textbook method."""
     name = ["trust_exact", "modified_newton", "cubic_newton", "trust_dogleg"][seed % 4]

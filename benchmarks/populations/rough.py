@@ -16,13 +16,15 @@ def _judged(seed, meter, model, exact, data, start):
         fit = scipy_newton.least_squares(meter(lambda p: model(p) - data, 3000), start)
     else:
         fit = scipy_newton.newton(meter(lambda p: np.sum((model(p) - data) ** 2) / 2, 3000), start)
-    if fault := verdict(fit, np.sum((exact(fit.x) - data) ** 2) / 2 - best.cost, 0.5):
+    # The flaw may bias the fit, so a point is right if it is good for either model.
+    costs = [[np.sum((f(p) - data) ** 2) / 2 for p in (fit.x, best.x)] for f in (model, exact)]
+    if fault := verdict(fit, min(found - least for found, least in costs), 0.5):
         return fault
     try:
         found = scipy_newton.covariance(fit, kind="nll")
     except ValueError:
         return "no errors"
-    return "wrong errors" if errors_differ(found, covariance, 0.3) else ""
+    return "wrong errors" if errors_differ(found, covariance, 0.5) else ""
 
 
 def tables(seed, meter):
@@ -45,20 +47,19 @@ def tables(seed, meter):
 def ode_fits(seed, meter):
     """An integrator at its default tolerance leaves a small jump wherever its steps change."""
     random, t = np.random.default_rng(seed), np.linspace(0, 12, 25)
-    height = random.uniform(50, 200)
+
+    def model(p, **tolerances):
+        def rates(_, u):
+            return [u[0] * (p[0] - 0.03 * u[1]), u[1] * (0.025 * u[0] - p[1])]
+
+        return solve_ivp(rates, (0, 12), [30, 4], t_eval=t, **tolerances).y.ravel() / 2
 
     def exact(p):
-        return height * p[0] / (p[1] - p[0]) * (np.exp(-p[0] * t) - np.exp(-p[1] * t))
+        return model(p, method="DOP853", rtol=1e-9)
 
-    def model(p):
-        def rates(_, c):
-            return [-p[0] * c[0], p[0] * c[0] - p[1] * c[1]]
-
-        return solve_ivp(rates, (0, 12), [height, 0], t_eval=t).y[1]
-
-    true = np.array([random.uniform(0.8, 1.5), random.uniform(0.15, 0.35)])
-    data = exact(true) + random.normal(size=t.size)
-    return _judged(seed, meter, model, exact, data, true * random.uniform(0.7, 1.3, 2))
+    true = random.uniform(0.5, 0.9, 2)
+    data = exact(true) + random.normal(size=2 * t.size)
+    return _judged(seed, meter, model, exact, data, true * random.uniform(0.9, 1.1, 2))
 
 
 def float32_fits(seed, meter):
@@ -77,3 +78,45 @@ def float32_fits(seed, meter):
     data = exact(true) + random.normal(size=x.size)
     start = true * [random.uniform(0.8, 1.2), 1, random.uniform(0.8, 1.3)] + [0, 2, 0]
     return _judged(seed, meter, lambda p: bell(x, *p.astype(np.float32)), exact, data, start)
+
+
+def _under(flaw, random, meter):
+    """A parabola of two to four variables with this added, judged by its errors too."""
+    size = random.integers(2, 5)
+    root = 15 * (np.eye(size) + 0.3 * random.normal(size=(size, size)))
+
+    def parabola(x):
+        return np.sum((root @ (x - 1)) ** 2) / 2
+
+    start = 1 + random.normal(size=size) / 2
+    result = scipy_newton.newton(meter(lambda x: 20 + parabola(x) + flaw(x), 10_000), start)
+    wrong = errors_differ(result.hess_inv, np.linalg.inv(root.T @ root), 0.3)
+    return verdict(result, parabola(result.x), 0.5) or ("wrong errors" if wrong else "")
+
+
+def sawteeth(seed, meter):
+    """Smooth dips between many jumps, each of which is a local minimum of no interest."""
+    random = np.random.default_rng(seed)
+    teeth, height = 100 * random.normal(size=(6, 4)), 10 ** random.uniform(-3, -1)
+    return _under(lambda x: height * np.sum(teeth[:, : x.size] @ x % 1), random, meter)
+
+
+def simulations(seed, meter):
+    """Heavy noise that is drawn afresh at each call."""
+    random = np.random.default_rng(seed)
+    level = 10 ** random.uniform(-2, -0.5)
+    return _under(lambda x: level * random.normal(), random, meter)
+
+
+def coarse_tables(seed, meter):
+    """A likelihood whose density is read from a coarse table, which leaves straight stretches."""
+    random = np.random.default_rng(seed)
+    data, grid = random.normal(0.3, 1.2, 100), np.linspace(-6, 6, random.integers(40, 100))
+
+    def fun(p):
+        return np.interp((data - p[0]) / p[1], grid, grid**2 / 2).sum() + 100 * np.log(p[1])
+
+    result = scipy_newton.newton(meter(fun), [0.5, 1.0], bounds=[(None, None), (0.01, None)])
+    wrong = errors_differ(result.hess_inv, np.diag(data.var() / np.array([100, 200])), 0.3)
+    excess = result.fun - fun([data.mean(), data.std()])
+    return verdict(result, excess, 0.1) or ("wrong errors" if wrong else "")

@@ -13,9 +13,9 @@ from typing import Any, Protocol, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from scipy_newton._base import Array
+from scipy_newton._base import Array, cached
 from scipy_newton._core.budget import Budget
-from scipy_newton._core.float_settings import SILENT, FloatSettings
+from scipy_newton._core.float_settings import SILENT, FloatSettings, without_warnings
 from scipy_newton._core.returns import BadReturn, Undefined, nan_like
 from scipy_newton._core.variables import Variables
 from scipy_newton._linalg.matrices import DENSE_LIMIT, SMALL
@@ -78,6 +78,10 @@ class CallContext:
     last_probe_error: Undefined | None = None
     _token: Any = None  # restores the floating-point settings; None outside the run
 
+    @cached
+    def _quiet(self) -> FloatSettings:
+        return without_warnings(self.float_settings)
+
     def __enter__(self) -> CallContext:
         self._token = SILENT.enter()
         return self
@@ -108,12 +112,12 @@ class CallContext:
         """Take these exceptions as NaN too, at points that are only the method's own idea.
 
         A warning that the user's filters turn into an exception is also NaN. Such a NaN is not
-        remembered. Calls are made one at a time, in this process, and if `silent`, with numpy's
-        floating-point errors ignored.
+        remembered. Calls are made one at a time, in this process, and if `silent`, without
+        numpy's floating-point warnings.
         """
         before = self.tolerated, self.float_settings
         self.tolerated = (*before[0], *classes, Warning)
-        self.float_settings = SILENT if silent else before[1]
+        self.float_settings = self._quiet if silent else before[1]
         try:
             yield
         finally:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from scipy_newton._base import TINY, Array, Batch
+from scipy_newton._base import Array, Batch
 from scipy_newton._core.differencing_point import DifferencingPoint
 from scipy_newton._core.iterate import Curvature
 from scipy_newton._core.noise_estimate import NoiseEstimate
@@ -24,19 +24,16 @@ from scipy_newton._derivatives.stencil import (
     Stencil,
 )
 from scipy_newton._derivatives.step_basis import (
-    REUSE_SIZE,
-    UNCHANGED,
     axis_basis,
     badly_aimed,
     dual,
     eigen_basis,
     fitted,
-    inherited_errors,
     inverse_diagonal,
     resolve,
 )
 from scipy_newton._derivatives.value_sparsity import ValueSparsity
-from scipy_newton._linalg.dense import any_of, length, median, symmetrised
+from scipy_newton._linalg.dense import any_of, symmetrised
 from scipy_newton._linalg.generic import generic_weights
 
 # About the cube root of the machine precision: right for a smooth function of ordinary scale.
@@ -59,8 +56,6 @@ class ValueDifferences:
         self._extent: Array | None = None  # how far the last basis moved each variable
         self.sparsity = ValueSparsity()  # while it serves, a Hessian's steps go along the axes
         self.last_cost = math.inf  # of a Hessian, in gradients
-        self._last: Curvature | None = None
-        self._error = math.inf  # the last Hessian's, as a fraction
 
     def gradient(self, base: DifferencingPoint, expected_decrease: float) -> Array:
         """A cheap gradient, which leans on the point's Hessian to cancel the curvature."""
@@ -88,14 +83,14 @@ class ValueDifferences:
         if not stencil.finite.all():
             return Curvature(np.full((base.x.size,) * 2, np.nan), gradient=base.x * np.nan)
         second = np.abs(stencil.second[:, 0])
-        measured, errors = self._updated(base, stencil) or self._responses(base, stencil)
+        measured, errors = self._responses(base, stencil)
         responses, lost = resolve(measured, errors)
         inverse, variances = dual(stencil.steps), inverse_diagonal(responses, errors)
         matrix = inverse @ responses @ inverse.T
         gradient, decrement_error = _slopes(stencil, inverse, variances)
         improvable = badly_aimed(second, errors, variances)
         self.sparsity.abandoned |= improvable
-        self._last = Curvature(
+        return Curvature(
             symmetrised(matrix),
             unresolved=lost @ stencil.steps,
             improvable=improvable,
@@ -105,7 +100,6 @@ class ValueDifferences:
             # A step within it must leave an error in the decrement that is below the noise.
             dual=inverse * np.maximum(errors * np.sqrt(variances / stencil.noise[:, 0]), 1.0),
         )
-        return dataclasses.replace(self._last)
 
     def stencil(self, base: DifferencingPoint, along_axes: bool = False) -> Stencil:
         """Calibrated differences along every step of the basis."""
@@ -185,31 +179,6 @@ class ValueDifferences:
             typical = float(np.sort(ideal, axis=None)[ideal.size // 4])
             self._response = min(max(typical, _LEAST_RESPONSE), TARGET_RESPONSE)
 
-    def _updated(self, base: DifferencingPoint, stencil: Stencil) -> tuple[Array, Array] | None:
-        """The last Hessian, if the stencil agrees, with its small curvatures measured again."""
-        last, steps, second = self._last, stencil.steps, stencil.second[:, 0]
-        if last is None or len(steps) <= REUSE_SIZE or not last.may_hold_at(base.x):
-            return None
-        responses, errors = steps @ last.matrix @ steps.T, stencil.second_error[:, 0]
-        misses = np.abs(responses.diagonal() - second)
-        sizes = inherited_errors(steps, last.matrix, 1.0)[0] + TINY
-        error = max(self._error, median(np.maximum(misses - errors, 0.0) / sizes))
-        inherited, soft = inherited_errors(steps, last.matrix, error)
-        soft |= misses > UNCHANGED * np.abs(second) + 2 * (errors + inherited)
-        if error > UNCHANGED + self._error or (~soft).sum() < REUSE_SIZE:
-            return None
-        np.fill_diagonal(responses, second)
-        weights = np.abs(generic_weights(len(steps))) * ~soft
-        unexplained = self._rises(base, (weights @ steps)[None])[0] - stencil.unmixed(weights)[0]
-        unexplained -= weights @ np.tril(responses, -1) @ weights
-        if not abs(unexplained) <= UNCHANGED * length(second[~soft]) + 2 * errors[~soft].sum():
-            return None
-        rows, columns = np.nonzero(np.tril(soft | soft[:, None], -1))
-        mixed = self._mixed(base, stencil, rows, columns)[:, 0] if rows.size else 0.0
-        responses[rows, columns] = responses[columns, rows] = mixed
-        self._error = error
-        return responses, errors + np.where(soft, 0.0, inherited)
-
     def _responses(self, base: DifferencingPoint, stencil: Stencil) -> tuple[Array, Array]:
         """The matrix of sᵀHt over all pairs of steps s and t, and the error of its diagonal."""
         responses = np.diag(stencil.second[:, 0])
@@ -219,9 +188,7 @@ class ValueDifferences:
         for rows, columns, entries in found:
             self.last_cost += rows.size / base.x.size
             responses[rows, columns] = responses[columns, rows] = entries[:, 0]
-        errors = stencil.second_error[:, 0]
-        self._error = median(errors / (np.abs(responses.diagonal()) + errors))
-        return responses, errors
+        return responses, stencil.second_error[:, 0]
 
     def _mixed(
         self, base: DifferencingPoint, stencil: Stencil, rows: NDArray[Any], columns: NDArray[Any]

@@ -73,8 +73,8 @@ class LargeModel(QuadraticModel):
 
     @property
     def convex(self) -> bool:
-        """Whether the solve met only positive curvature, and that is not lost in its error."""
-        return not (self.descent.negative or self.resolution)
+        """Whether the solve met only positive curvature."""
+        return not self.descent.negative
 
     def first_radius(self) -> float:
         """The Newton step's length, unless negative curvature makes that meaningless."""

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections import deque
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -19,7 +18,7 @@ from scipy_newton._core.functions import Schemes
 from scipy_newton._core.iterate import Curvature
 from scipy_newton._core.problem import Move, NotFinite
 from scipy_newton._core.scaling import GRADIENT_WEIGHT, lagging
-from scipy_newton._core.trials import NEGLIGIBLE_VALUE, Trials
+from scipy_newton._core.trials import Trials
 from scipy_newton._derivatives.quasi_newton import LimitedMemory
 from scipy_newton._derivatives.sources import Sources, describe
 from scipy_newton._derivatives.sparse_hessian import differenced_product, first_lengths
@@ -42,12 +41,6 @@ from scipy_newton._unconstrained.derivatives import ScalarIterate, first_iterate
 
 # Forward differences cannot resolve a scaled curvature much below this.
 _SOFT = 1e-5
-# Once f is as good as zero, the run ends if this many steps in a row,
-_CRAWL_STEPS = 10
-# none of which moves a variable by more than this fraction of its size,
-_CRAWL_LENGTH = 1e-5
-# have together cut f by less than this factor.
-_CRAWL_GAIN = 10.0
 # A repeated value of f may differ from the first by this multiple of its noise.
 _REPEAT_NOISE = 100.0
 
@@ -69,9 +62,6 @@ class LargeObjective:
             self._memory = LimitedMemory(schemes.first_hessian.diagonal().copy())
             self._warm_start = Symmetric(schemes.first_hessian).solve
         self._latest_step: Array | None = None
-        self._crawl: deque[float] = deque(
-            maxlen=_CRAWL_STEPS
-        )  # f after each of the last tiny steps
         self._record: RecordedCall | None = None  # of the first gradient, or of a later product
 
     @property
@@ -116,7 +106,6 @@ class LargeObjective:
             self._latest_step = x - point.x
             if self._memory is not None:
                 self._memory.learn(self._latest_step, new.gradient - point.gradient)
-        self._note_crawl(new, x - point.x)
         carried = None
         if kind is Move.NEGLIGIBLE and point.fresh and sparse.issparse(point.curvature.matrix):
             carried = point.curvature
@@ -145,10 +134,7 @@ class LargeObjective:
             users = self._preconditioner and partial(self._preconditioner, self._calls, point.x)
             self._solver.outside = partial(self._preconditioned, users, scale, point.fresh)
         kind = LargeModel if point.fresh else SecantModel
-        model = kind(base, noise, scale, hessian, self._solver, self._latest_step)
-        if len(self._crawl) == _CRAWL_STEPS and _CRAWL_GAIN * point.value > self._crawl[0]:
-            model.resolution = NEGLIGIBLE_VALUE * base.progress
-        return model
+        return kind(base, noise, scale, hessian, self._solver, self._latest_step)
 
     def differencing_point(self, point: ScalarIterate) -> DifferencingPoint:
         """The iterate as differencing sees it, with the scale standing in for the Hessian."""
@@ -181,15 +167,6 @@ class LargeObjective:
         records = self._records(point) if is_operator(matrix) else []
         fields = hessian_fields(self._calls.variables, point, matrix, records)
         return {**fields, "curvature_check": "hessian" if exact else "lanczos"}
-
-    def _note_crawl(self, point: ScalarIterate, step: Array) -> None:
-        """At a quartic zero of f the curvature is lost in a Hessian's error, and steps crawl."""
-        if point.value >= 0 and self.trials.is_negligible(point.value):
-            sizes = np.minimum(point.size, np.maximum(np.abs(point.x), 1.0))
-            if (np.abs(step) <= _CRAWL_LENGTH * sizes).all():
-                self._crawl.append(point.value)
-                return
-        self._crawl.clear()
 
     def _records(self, point: ScalarIterate) -> list[RecordedCall]:
         """Calls that show whether the functions change later.

@@ -9,7 +9,7 @@ from scipy_newton._base import Array
 from scipy_newton._core.iterate import Iterate
 from scipy_newton._core.problem import Problem
 from scipy_newton._core.quadratic_model import QuadraticModel
-from scipy_newton._core.stepper import Outcome, Step, StepLimits, stalled
+from scipy_newton._core.stepper import Outcome, Step, StepLimits
 from scipy_newton._large.matrix_free_model import LargeModel
 from scipy_newton._linalg.dense import length
 from scipy_newton._unconstrained.bounded_step import bounded_step
@@ -50,8 +50,6 @@ class LargeTrustRegion(TrustRegion):
 
     def advance(self, point: ScalarIterate) -> Step:
         """Shrink the region until a step is accepted, or none is worth trying."""
-        if point.model.decrement <= point.model.resolution > 0:
-            return stalled(point)
         step = super().advance(point)
         carried = step.point.carried if isinstance(step.point, ScalarIterate) else None
         if (carried and carried.age) or (step.outcome is not Outcome.IMPROVED and not point.fresh):

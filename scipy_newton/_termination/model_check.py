@@ -10,7 +10,7 @@ from scipy_newton._base import Array
 from scipy_newton._core.iterate import Iterate
 from scipy_newton._core.problem import Problem
 from scipy_newton._derivatives.step_basis import headroom
-from scipy_newton._linalg.dense import eigen, row_lengths
+from scipy_newton._linalg.dense import row_lengths
 from scipy_newton._linalg.generic import generic_weights
 from scipy_newton._termination.evidence import SIGNIFICANT
 
@@ -32,8 +32,6 @@ _AGREEMENT = 0.2
 _BEHIND = (1.5, 0.5)
 # Directions are tested together if the rises that they allow are within this factor.
 _GROUP = 100.0
-# The curvature is measured again, from values, over at most this many directions.
-_MOST_REMEASURED = 30
 
 
 class ModelCheck:
@@ -51,7 +49,6 @@ class ModelCheck:
         self.trusted = True  # whether f has followed the model along a generic step
         self.accurate = True  # whether f has followed the model as closely as it should
         self.mispredicted: list[Array] = []  # the steps of clear curvature along which it has not
-        self.faulted = False  # whether it has failed to follow it along any step
         self.miss = math.inf  # by how much the last check failed to predict f
 
     def suspects(self) -> Array:
@@ -68,26 +65,6 @@ class ModelCheck:
         found = [step for group in groups for step in self._mispredicted(group)]
         self.accurate, self.miss, self.mispredicted = accurate, miss, found
         return np.vstack([doubtful, *found])
-
-    def overrated(self) -> Array:
-        """The directions in which f has far less curvature than the model, from k² + k values.
-
-        Each eigenvector of a slightly wrong Hessian may mix such a direction with firm ones.
-        """
-        directions, curvatures = self._conjugate()
-        if not 1 < len(directions) <= _MOST_REMEASURED:
-            return directions[:0]
-        steps = directions * np.sqrt(self._rise / np.abs(curvatures))[:, None]
-        rows, columns = np.tril_indices(len(steps), -1)
-        own, pairs = (
-            np.array([self._change(step) + self._change(-step) for step in group])
-            for group in (steps, steps[rows] + steps[columns])
-        )
-        matrix = np.diag(own)
-        matrix[rows, columns] = matrix[columns, rows] = (pairs - own[rows] - own[columns]) / 2
-        values, vectors = eigen(np.nan_to_num(matrix))
-        found: Array = vectors.T[values < _AGREEMENT * self._rise] @ steps
-        return found
 
     def _groups(self) -> tuple[list[Array], Array]:
         """Groups of conjugate steps with equal predicted rises, and the other directions."""
@@ -179,9 +156,7 @@ class ModelCheck:
         excess, size = self.miss - SIGNIFICANT * self._model.noise, abs(linear) + abs(quadratic)
         self.accurate = excess <= self._point.curvature.accuracy * size
         # The error allowed to the whole must not be able to hide that of any one direction.
-        holds = excess <= min(_AGREEMENT, 1 / max(4 * count, 1)) * size
-        self.faulted |= not holds
-        return holds
+        return excess <= min(_AGREEMENT, 1 / max(4 * count, 1)) * size
 
     def _inward(self, step: Array) -> Array:
         x, box = self._point.x, self._problem.box

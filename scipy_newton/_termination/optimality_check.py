@@ -99,9 +99,7 @@ class OptimalityCheck:
         if not self._trusted and is_kink(problem, point):
             free = point.model.free
             return diagnosis.kink(point, free.dimension == 1 == int(free.mask.sum()))
-        # Differences misstate the curvature along a flat direction, through no fault of the user.
-        excused = self._accurate or (flat and self._derivatives.differenced_curvature)
-        warned = None if excused else diagnosis.with_curvature_fault(problem, point, reason)
+        warned = None if self._accurate else diagnosis.with_curvature_fault(problem, point, reason)
         return warned or dataclasses.replace(reason, flat=indices(diagnosis.moving(point, flat)))
 
     def _corrected(self) -> Iterate | None:
@@ -133,8 +131,6 @@ class OptimalityCheck:
         probes.suspects = [*null, *(self._check.mispredicted if trusted else doubtful)]
         escapes = self._problem.feasible_set.escape_directions(point)
         lower = probes.lower_point(np.vstack([escapes, null, _besides(point, doubtful, null)]))
-        if not lower and self._check.faulted and probes.unmoved:
-            lower = probes.lower_point(self._check.overrated())
         return lower or (probes.lower_point_nearby(not trusted) if probes.flat else None)
 
     def _corrected_after(self, probes: Probes) -> Iterate | None:

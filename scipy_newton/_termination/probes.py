@@ -28,8 +28,6 @@ _CLOSE = 0.05
 _AGAIN = 4.0
 # From this many soft directions on, they are tried together before they are tried one by one.
 _MANY = 3
-# Two directions count as one if the cosine between them is above this.
-_PARALLEL = 1 - 1e-6
 # A direction is an axis if every other variable has below this share of it.
 _ALONE = 1e-3
 # A rise far from x is tested again at this multiple of the distance.
@@ -70,8 +68,6 @@ class Probes:
         self.moved = False  # whether f has risen along any line
         self.flat: list[Array] = []  # directions in which f is not the parabola that H describes
         self.distant: list[Array] = []  # steps at which f, level until then, rises both ways
-        self._spans: list[Array] = []  # steps along soft directions, as far as f stays level
-        self._blended_count = 0  # how many of those have been tried together already
         self.suspects: list[Array] = []  # directions whose curvature is null or was mispredicted
         self.rising: list[Array] = []  # steps at which f rises, but not as the model says
 
@@ -98,13 +94,11 @@ class Probes:
         """A clearly lower point along one of the directions."""
         soft = self._are_soft(directions)
         if soft.sum() >= _MANY:
-            lower, symmetric = self._blended(self._sized(directions[soft]), 2)
+            lower, symmetric = self._blended(directions[soft])
             if lower is not None:
                 return lower
             if symmetric:
                 self.flat += list(directions[soft])
-                self._spans += list(self._sized(directions[soft]))
-                self._blended_count += int(soft.sum())
                 directions = directions[~soft]
         for direction in directions:
             if lower := self._along(direction):
@@ -118,7 +112,7 @@ class Probes:
         """
         axes = self._axes()
         if self.unmoved or thorough:
-            return self.lower_point(axes) or self._between()
+            return self.lower_point(axes)
         soft = axes[self._are_soft(axes)]
         # A flat face with many soft axes is all too common, and costly to search.
         return self.lower_point(soft) if len(soft) < _MANY else None
@@ -142,19 +136,6 @@ class Probes:
 
         return [d for d, mask in zip(directions, moved, strict=True) if not only_mixes(d, mask)]
 
-    def _between(self) -> Iterate | None:
-        """The same along blends of the soft directions that have been searched.
-
-        xyz is level along every axis through the origin, yet that is no minimum.
-        """
-        if len(self._spans) < max(2, self._blended_count + 1):
-            return None
-        spans = np.array(self._spans[::-1])  # the axes come last, and are the purest
-        units = spans / self._point.size
-        units /= row_lengths(units)[:, None]
-        repeated = np.tril(np.abs(units @ units.T) > _PARALLEL, -1).any(axis=1)
-        return self._blended(spans[~repeated], 4)[0] if (~repeated).sum() > 1 else None
-
     def _are_soft(self, directions: Array) -> Mask:
         return np.array([self._is_soft(direction) for direction in directions], dtype=bool)
 
@@ -166,17 +147,12 @@ class Probes:
             invisible or abs(self._curvature(direction)) < self._model.free.softness * size * size
         )
 
-    def _sized(self, directions: Array) -> Array:
-        """Steps as large as x, for directions in which f gives no length."""
-        steps: Array = directions * headroom(directions, self._point.size)[:, None]
-        return steps
-
-    def _blended(self, alike: Array, count: int) -> tuple[Iterate | None, bool]:
-        """A lower point along generic blends of steps, and whether f is level along each blend."""
-        weights = [np.abs(generic_weights(len(alike)))]
-        weights += [generic_weights(len(alike), seed) for seed in range(count - 1)]
+    def _blended(self, directions: Array) -> tuple[Iterate | None, bool]:
+        """A lower point along two generic blends, and whether f is level along both."""
+        steps = directions * headroom(directions, self._point.size)[:, None]
+        weights = generic_weights(len(steps))
         symmetric = True
-        for blend in np.array(weights[::-1]) @ alike:
+        for blend in (weights @ steps, np.abs(weights) @ steps):
             walks = self._walks(self._shortened(self._first_step(blend)), follows_valley=True)
             if lower := self._lower(walks[-1]):
                 return lower, False
@@ -191,14 +167,10 @@ class Probes:
             return None
         if flat := self._is_flat(step):
             self.flat.append(direction)
-        soft = flat or self._is_soft(direction)
-        walks = self._walks(step, soft)
+        walks = self._walks(step, flat or self._is_soft(direction))
         if lower := self._lower(walks[-1]):
             return lower
         distances = [walk.distance for walk in walks]
-        if soft:
-            rises = min(distances) < math.inf
-            self._spans.append(min(distances) * step if rises else self._sized(step[None])[0])
         if max(distances) < math.inf:
             if all(walk.valley for walk in walks):
                 return None
