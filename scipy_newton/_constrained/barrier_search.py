@@ -13,20 +13,18 @@ from scipy_newton._constrained.barrier_parameter import Candidate, to_boundary
 from scipy_newton._constrained.derivatives import ConstrainedProblem
 from scipy_newton._constrained.filter import Filter
 from scipy_newton._constrained.iterate import ConstrainedIterate
+from scipy_newton._constrained.sqp import SWITCHING
+from scipy_newton._core.levels import CORRECTIONS
 from scipy_newton._core.stepper import StepLimits
 
 # The switching condition of Wächter and Biegler. Below this violation, in natural units,
 _NEARLY_FEASIBLE = 1e-3
-# a step that promises more than this multiple of the squared violation
-_SWITCHING = 1e-2
 # has to lower the barrier function by this fraction of its promise.
 _ARMIJO = 1e-6
 # The most step lengths that are tried along one direction.
 _BACKTRACKS = 14
 # The first this many rejections halve the step, and later ones quarter it.
 _HALVINGS = 4
-# The most second-order corrections of the first trial.
-_CORRECTIONS = 2
 # No trial moves a variable by more than this many units,
 _LONGEST = 10.0
 # or by this multiple of the last step if that is more.
@@ -72,7 +70,7 @@ class BarrierSearch:
         primal /= max(1.0, 0.0 if widely else primal * reach / self.radius, overshoot)
         for attempt in range(_BACKTRACKS if np.ndim(targets) == 0 else 1):
             trial, residuals = iterate.moved(direction, primal, dual), primal * equations.residuals
-            for _ in range(1 if attempt else 1 + _CORRECTIONS):
+            for _ in range(1 if attempt else 1 + CORRECTIONS):
                 new, left = self._try(point, equations, parameter, trial, -primal * derivative)
                 if new is not None:
                     self._note_step(primal, reach)
@@ -120,7 +118,7 @@ class BarrierSearch:
         violation = self.filter.measure(residuals)
         must_fall = (
             violation < _NEARLY_FEASIBLE
-            and promised > _SWITCHING * equations.objective_scale * violation**2
+            and promised > SWITCHING * equations.objective_scale * violation**2
         )
         if not self.filter.accepts(point, (before, residuals), after, left):
             return None, left

@@ -15,9 +15,10 @@ from scipy_newton._constrained.precision import Precision
 from scipy_newton._constrained.stack import Group, Stack
 from scipy_newton._core.differencing_point import DifferencingPoint
 from scipy_newton._core.functions import Schemes
+from scipy_newton._core.levels import SHORTEST_STEP, SIGNIFICANT
 from scipy_newton._derivatives.extrapolation import extrapolated_derivatives
 from scipy_newton._derivatives.jacobian import axis_slopes
-from scipy_newton._derivatives.row_stencil import HESSIAN_ERROR, VISIBLE, Parabolas, RowStencil
+from scipy_newton._derivatives.row_stencil import HESSIAN_ERROR, Parabolas, RowStencil
 from scipy_newton._linalg.dense import length
 from scipy_newton._linalg.generic import generic_weights
 
@@ -45,8 +46,6 @@ _ARRIVING_BY_BFGS = 1.0
 _HARDLY_MOVED = 1e-2
 # A Jacobian predicted from measured Hessians errs by about this fraction of its change.
 _PREDICTION_ERROR = 1e-6
-# A forward step moves its variable by at least this fraction, so that rounding leaves its length.
-_SHORTEST = 1e3 * EPSILON
 # A linear part is checked over a step of at most this fraction of each variable's reach.
 _LINEAR_CHECK = 1e-3
 
@@ -157,7 +156,7 @@ class ConstraintDifferences:
         sizes = np.abs(step)
         terms = np.abs(old.values[rows]) + np.abs(old.jacobian[rows]) @ (np.abs(old.x) + sizes)
         noise = self._noise[rows] + EPSILON * terms
-        allowance: Array = VISIBLE * noise + _SIGNIFICANT * (old.errors[rows] @ sizes)
+        allowance: Array = SIGNIFICANT * noise + _SIGNIFICANT * (old.errors[rows] @ sizes)
         return allowance
 
     def _find_linear_parts(self, base: DifferencingPoint, first: ConstraintJacobian) -> None:
@@ -166,8 +165,8 @@ class ConstraintDifferences:
         stencil, group = first.stencil[1], self.varying
         line = base.x + stencil.weights * stencil.lengths
         coupling = stencil.coupling(group.values(line[None])[0] - first.values[group.rows])
-        straight = (np.abs(stencil.second) <= VISIBLE * stencil.noise).all(axis=0)
-        straight &= np.abs(coupling) <= VISIBLE * np.hypot.reduce(stencil.noise, axis=0)
+        straight = (np.abs(stencil.second) <= SIGNIFICANT * stencil.noise).all(axis=0)
+        straight &= np.abs(coupling) <= SIGNIFICANT * np.hypot.reduce(stencil.noise, axis=0)
         curved = np.zeros(first.values.size, dtype=bool)
         curved[group.rows] = ~straight
         self._straight = {part for part, at in group.members if not curved[at].any()}
@@ -236,7 +235,7 @@ class ConstraintDifferences:
     ) -> bool:
         """One call for each axis. False if any is not finite."""
         group, x = self.varying, base.x
-        lengths = np.maximum(self._forward_lengths, _SHORTEST * np.abs(x))
+        lengths = np.maximum(self._forward_lengths, SHORTEST_STEP * np.abs(x))
         if base.box.bounded:
             lengths = base.box.turned_inward(x, lengths)
         lengths, centre = (x + lengths) - x, new.values[group.rows]

@@ -6,6 +6,7 @@ import numpy as np
 
 from scipy_newton._base import EPSILON, TINY, Array, cached
 from scipy_newton._constrained.stack import Stack
+from scipy_newton._core.levels import SIGNIFICANT
 from scipy_newton._linalg.box import Box
 from scipy_newton._linalg.matrices import Matrix, row_maxima
 
@@ -13,8 +14,6 @@ from scipy_newton._linalg.matrices import Matrix, row_maxima
 _FEASIBLE = 1e-9
 # A row whose terms all vanish takes this fraction of its natural unit as its size.
 _LEAST_SIZE = 0.01
-# No tolerance is below this many times the row's noise.
-_ABOVE_NOISE = 10.0
 # Rows with `keep_feasible` are aimed this fraction of their size inside, clear of rounding.
 _MARGIN = 1e-14
 # Where f is differenced they are aimed this fraction inside, to leave room for its steps.
@@ -38,7 +37,7 @@ class Feasibility:
         self.noise: Array = noise + EPSILON * (magnitudes + total) + TINY
         self._sizes = np.fmax(np.fmax(row_maxima(terms), magnitudes), _LEAST_SIZE * units)
         self.tolerances: Array = np.fmax(
-            tolerance or _FEASIBLE * self._sizes, _ABOVE_NOISE * self.noise
+            tolerance or _FEASIBLE * self._sizes, SIGNIFICANT * self.noise
         )
         self.excess = stack.excess(values)
         self.worst = float((np.abs(self.excess) / self.tolerances).max(initial=0.0))

@@ -9,6 +9,7 @@ import numpy as np
 from scipy_newton._base import Array
 from scipy_newton._constrained.derivatives import ConstrainedProblem
 from scipy_newton._constrained.iterate import ConstrainedIterate
+from scipy_newton._core.levels import SIGNIFICANT
 
 # A point beats an entry in violation if it is lower by this fraction.
 _VIOLATION_MARGIN = 1e-3
@@ -18,8 +19,6 @@ _VALUE_MARGIN = 1e-5
 WORST = 1.0
 # Then it may be violated by this many times as much as the first.
 _WORST_GROWTH = 1.5
-# A violation within this many times the constraints' noise is always acceptable.
-_ROUNDING = 10.0
 
 
 class Filter:
@@ -66,7 +65,7 @@ class Filter:
         return all(
             value <= other - margin or violation <= (1 - _VIOLATION_MARGIN) * its_violation
             for other, its_violation in entries
-        ) or violation <= _ROUNDING * self.measure(point.feasibility.noise)
+        ) or violation <= SIGNIFICANT * self.measure(point.feasibility.noise)
 
     def add(self, value: float, excess: Array) -> None:
         """Forbid a return to this pair."""

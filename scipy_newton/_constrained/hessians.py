@@ -11,18 +11,19 @@ import dataclasses
 
 import numpy as np
 
-from scipy_newton._base import Array, Mask
+from scipy_newton._base import Array, Batch, Mask
 from scipy_newton._constrained.constraint_jacobian import ConstraintJacobian, RowHessians
 from scipy_newton._constrained.differences import ConstraintDifferences
 from scipy_newton._constrained.precision import Precision
 from scipy_newton._constrained.stack import Group, Stack
 from scipy_newton._core.differencing_point import DifferencingPoint
 from scipy_newton._core.functions import Schemes
+from scipy_newton._core.levels import GRADIENT_STEP, SIGNIFICANT
 from scipy_newton._derivatives import row_hessians
 from scipy_newton._derivatives.gradient_sparsity import GradientSparsity
-from scipy_newton._derivatives.mixed_differences import MixedDifferences
-from scipy_newton._derivatives.quasi_newton import sr1_updates
-from scipy_newton._derivatives.row_stencil import VISIBLE
+from scipy_newton._derivatives.mixed_differences import FEWEST_VARIABLES, MixedDifferences
+from scipy_newton._derivatives.quasi_newton import bfgs_update, sr1_updates
+from scipy_newton._derivatives.sources import SHORTEST_PERIOD
 from scipy_newton._linalg.dense import cholesky, length, row_lengths
 from scipy_newton._linalg.generic import generic_weights
 
@@ -30,16 +31,10 @@ from scipy_newton._linalg.generic import generic_weights
 _MOST_ENTRIES = 4_000_000
 # Such a sum is measured again once the weights differ from its own by this fraction.
 _WEIGHT_CHANGE = 0.1
-# The step for differencing a Jacobian, as a fraction of a variable's unit.
-_JACOBIAN_STEP = 1e-7
 # Noise lengthens that step to at most this fraction of the unit.
 _LONGEST_JACOBIAN_STEP = 1e-2
 # SR1's skipping threshold for one row. Most rows curve in few directions, which most steps miss.
 _ROW_SR1_SKIP = 1e-4
-# However cheap a Hessian is, it serves for this many steps.
-_SHORTEST_PERIOD = 4
-# With fewer variables than this, even a dense Hessian from values costs only a few steps.
-_EXPENSIVE_FROM_VALUES = 6
 # With fewer variables than this, even a dense Hessian from gradients costs only a few steps.
 _EXPENSIVE_FROM_GRADIENTS = 10
 # With fewer variables than this, a Hessian from values costs less than Lanczos steps do.
@@ -56,8 +51,6 @@ _LEAST_RESCALING = 0.01
 _OVERSTATED = 10.0
 # over this many steps in a row,
 _OVERSTATEMENTS = 3
-# and then over one of this many natural units.
-_TEST_STEP = 1e-7
 # Powell's damping keeps sᵀy above this fraction of sᵀBs (Nocedal and Wright, 18.15).
 _DAMPING = 0.2
 # f is quadratic if the trapezoid rule on its gradient errs by less than this fraction of sᵀy.
@@ -147,11 +140,11 @@ class ConstraintHessians:
         if self._given is None or self._given[0] is not old.x or 0 in self._stack.inexact.rows:
             return False
         (x, given), self._given = self._given, None
-        errors = VISIBLE * (new.errors[0] + old.errors[0])
+        errors = SIGNIFICANT * (new.errors[0] + old.errors[0])
         wrong = self._overstates(given @ (new.x - x), np.abs(new.gradient - old.gradient) + errors)
         if wrong and self._overstatements + 1 == _OVERSTATEMENTS:
             # Those steps may have spanned whole waves of f, which a tiny one cannot.
-            step = _TEST_STEP * self._units.variables * generic_weights(x.size)
+            step = GRADIENT_STEP * self._units.variables * generic_weights(x.size)
             moved = base.box.clip(x + base.box.turned_inward(x, step))
             change = self._stack.members[0][0].jacobian_at(moved)[0] - old.gradient
             wrong = self._overstates(given @ (moved - x), np.abs(change) + errors)
@@ -167,14 +160,13 @@ class ConstraintHessians:
         units, matrices = self._units.variables, known.matrices
         if known.weights is not None:
             changes, noise = known.weights[None] @ changes, np.abs(known.weights)[None] @ noise
-        errors = VISIBLE * row_lengths(noise * units)
+        errors = SIGNIFICANT * row_lengths(noise * units)
         missed = row_lengths((changes - matrices @ step) * units) > errors
         updated = matrices
-        if missed[0] and self._stack.members[0][0].hessian is None:
-            image = matrices[0] @ step
-            if changes[0] @ step > 0 and cholesky(matrices[0]) is not None:
-                updated, missed[0] = matrices.copy(), False
-                updated[0] = _bfgs(matrices[0], step, image, changes[0])
+        of_objective = missed[0] and self._stack.members[0][0].hessian is None
+        if of_objective and changes[0] @ step > 0 and cholesky(matrices[0]) is not None:
+            updated, missed[0] = matrices.copy(), False
+            updated[0] = bfgs_update(matrices[0], step, changes[0])
         if not missed.any():
             return updated
         return sr1_updates(
@@ -221,11 +213,10 @@ class ConstraintHessians:
             curvatures = typical / lengths**2
         else:
             group = self._differences.varying
-            if size < _EXPENSIVE_FROM_VALUES or 0 not in group.rows:
+            if size < FEWEST_VARIABLES or 0 not in group.rows:
                 return None
             stencil = self._differences.stencil(base, first_order, group)
-            centre = first_order.values[group.rows]
-            if not MixedDifferences(group.values, base.x, centre, stencil).first_is_dense():
+            if not MixedDifferences(_rises(group, first_order), stencil).first_is_dense():
                 return None
             self._coupled = np.ones((size, size), dtype=bool)
             curvatures = np.abs(stencil.second @ weights[group.rows]) / stencil.lengths**2
@@ -258,14 +249,14 @@ class ConstraintHessians:
         steps = size
         if self._coupled is not None and not self._expensive:
             steps = min(size, 2 * (1 + int(self._coupled.sum()) // size))
-        return max(steps, _SHORTEST_PERIOD) - 1
+        return max(steps, SHORTEST_PERIOD) - 1
 
     def _jacobian_steps(self, group: Group, first_order: ConstraintJacobian) -> Array:
         """Longer steps for a noisy function, whose Jacobian will be noisy too."""
         units = self._units.variables
         sizes = np.abs(first_order.values) + np.abs(first_order.jacobian) @ units
         noise = float(np.nan_to_num(self._noise / sizes)[group.rows].max())
-        lengths: Array = min(max(_JACOBIAN_STEP, noise**0.5), _LONGEST_JACOBIAN_STEP) * units
+        lengths: Array = min(max(GRADIENT_STEP, noise**0.5), _LONGEST_JACOBIAN_STEP) * units
         return lengths
 
     def _from_jacobians(
@@ -307,7 +298,7 @@ class ConstraintHessians:
             and stencil.agrees(carried, base.x, known.origin)
         ):
             return carried
-        mixed = MixedDifferences(group.values, base.x, first_order.values[group.rows], stencil)
+        mixed = MixedDifferences(_rises(group, first_order), stencil)
         hessians = mixed.hessians(self._coupled, mix)
         self._coupled = mixed.coupled
         return hessians
@@ -316,6 +307,10 @@ class ConstraintHessians:
 def made_due(known: RowHessians | None) -> RowHessians | None:
     """The same Hessians, to be checked or measured before they are used again."""
     return known and dataclasses.replace(known, age=0, due=True)
+
+
+def _rises(group: Group, first_order: ConstraintJacobian) -> Batch:
+    return lambda moves: group.values(first_order.x + moves) - first_order.values[group.rows]
 
 
 def _rescaled(matrix: Array, step: Array, change: Array) -> Array:
@@ -337,14 +332,7 @@ def _damped_bfgs(matrix: Array, step: Array, change: Array, units: Array) -> Arr
     if seen < _DAMPING * expected:
         share = (1 - _DAMPING) * expected / (expected - seen)
         change = share * change + (1 - share) * image
-    return _bfgs(matrix, step, image, change)
-
-
-def _bfgs(matrix: Array, step: Array, image: Array, change: Array) -> Array:
-    """The update for a step whose `image` under the matrix should have been this `change`."""
-    removed, added = image / image.dot(step), change / change.dot(step)
-    updated: Array = matrix - removed[:, None] * image + added[:, None] * change
-    return updated if np.isfinite(updated).all() else matrix
+    return bfgs_update(matrix, step, change)
 
 
 def _is_quadratic(old: ConstraintJacobian, new: ConstraintJacobian) -> bool:

@@ -17,6 +17,7 @@ from scipy_newton._constrained.iterate import ConstrainedIterate
 from scipy_newton._constrained.restoration import Restoration, SparseRestoration
 from scipy_newton._constrained.sparse_model import RESOLUTION, SparseActiveSetModel
 from scipy_newton._constrained.sqp import Sqp
+from scipy_newton._core.levels import NEGLIGIBLE_STEP
 from scipy_newton._core.problem import WELL_WITHIN, Move
 from scipy_newton._core.stepper import Step, StepLimits, accepted, reconsidered, stalled
 from scipy_newton._linalg.kkt import KktAssembly
@@ -45,8 +46,6 @@ _ACTIVE_SET_STEPS = 4
 _ALLOWED_GROWTH = 100.0
 # A variable within this many units of an active bound can be put on it with nothing else moved.
 _NEGLIGIBLE_GAP = 1e-11
-# A step of at most this many units does not change the Hessian.
-_NEGLIGIBLE_STEP = 1e-8
 
 
 class InteriorPoint(CentralPath):
@@ -192,7 +191,7 @@ class SparseInteriorPoint(CentralPath):
         rise = problem.feasible_set.merit(point, x) - point.value
         if not rise <= model.resolution + model.decrement:
             return None
-        short = (np.abs(x - point.x) <= _NEGLIGIBLE_STEP * model.units).all()
+        short = (np.abs(x - point.x) <= NEGLIGIBLE_STEP * model.units).all()
         kind = Move.NEGLIGIBLE if short else Move.STEP
         new = problem.objective.move_with(point, x, multipliers, None, kind)
         if new is None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import itertools
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from scipy_newton._base import Array
 from scipy_newton._constrained.active_set_model import ActiveSetModel
 from scipy_newton._constrained.constraint_jacobian import ConstraintJacobian
 from scipy_newton._constrained.stack import Group
+from scipy_newton._derivatives.lanczos import lanczos_steps
 from scipy_newton._linalg.box import Box
 from scipy_newton._linalg.dense import eigen, length, symmetrised
 from scipy_newton._linalg.generic import generic_weights
@@ -24,9 +25,6 @@ _RESPONSE = 1e7
 _LONGEST = 1e-3
 # However stiff the model is, no step is shorter than this many natural units.
 _SHORTEST = 1e-8
-# A product with less than this fraction outside the span so far adds no new direction.
-_INVARIANT = 1e-3
-
 # If the curvatures found span more than this ratio, a few steps may have missed a lower one.
 _WIDEST_SPREAD = 0.02
 
@@ -73,7 +71,7 @@ class ReducedCurvature:
         else:
             start = generic_weights(count) / np.sqrt(count)
             start = start + self._gradient / (length(self._gradient) or 1.0)
-            basis, images = _lanczos(product, start, steps)
+            *_, (basis, images, _) = itertools.islice(lanczos_steps(product, start), steps)
         if not np.isfinite(images).all():
             return None
         lacking = symmetrised(basis @ (images - basis * self._expected).T)
@@ -107,17 +105,3 @@ class ReducedCurvature:
         rises = (group.values(points) - first_order.values[group.rows]) @ self._weights[group.rows]
         image: Array = rises[:count] - rises[count:-1] - rises[-1]
         return image
-
-
-def _lanczos(product: Callable[[Array], Array], start: Array, steps: int) -> tuple[Array, Array]:
-    """As rows, an orthonormal basis of a Krylov space, and the matrix times each vector."""
-    basis, images = [start / length(start)], []
-    for count in range(1, steps + 1):
-        images.append(product(basis[-1]))
-        known = np.array(basis)
-        rest = images[-1] - (known @ images[-1]) @ known
-        if count == steps or not length(rest) > _INVARIANT * length(images[-1]):
-            break
-        rest -= (known @ rest) @ known
-        basis.append(rest / length(rest))
-    return np.array(basis), np.array(images)

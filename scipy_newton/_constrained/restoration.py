@@ -12,6 +12,7 @@ from scipy_newton._base import EPSILON, Array
 from scipy_newton._constrained.derivatives import ConstrainedProblem
 from scipy_newton._constrained.iterate import ConstrainedIterate
 from scipy_newton._core.differencing_point import DifferencingPoint
+from scipy_newton._core.levels import ACCEPTABLE, BRISK, GOOD, GROWTH, POOR
 from scipy_newton._core.problem import Move
 from scipy_newton._core.quadratic_model import QuadraticModel
 from scipy_newton._core.stepper import Step, StepLimits, accepted, improved, stalled
@@ -25,14 +26,7 @@ from scipy_newton._linalg.polytope import Polytope
 from scipy_newton._linalg.quadratic_program import Quadratic, solve_quadratic
 from scipy_newton._unconstrained.bounded_step import bounded_step
 from scipy_newton._unconstrained.box_model import BoxModel
-from scipy_newton._unconstrained.trust_region import GOOD, POOR
 
-# A step is accepted if the actual decrease is above this fraction of the predicted one.
-_ACCEPTABLE = 1e-4
-# After a good step, the radius is at least this multiple of its length.
-_GROWTH = 2.5
-# Gauss-Newton steps serve while they remove this fraction; slower progress calls for curvature.
-_BRISK = 0.2
 # A step that promises less than this fraction of the squared violation is not worth trying.
 _SETTLED = 1e-11
 # The same for Gauss-Newton steps alone, which near a stationary point only linearly.
@@ -66,7 +60,7 @@ class RestorationStepper(ABC):
             x = problem.box.landed(point.x + step / model.scale, step, model.box)
             actual = squares - self._squares(point, x)
             ratio = actual / model.decrease(step)
-            if ratio > _ACCEPTABLE and (new := self._accept(point, x)) is not None:
+            if ratio > ACCEPTABLE and (new := self._accept(point, x)) is not None:
                 self._adapt(step, ratio, actual / squares)
                 return accepted(new)
             if tries == _PATIENCE and (better := problem.derivatives.refreshed(point)):
@@ -150,7 +144,7 @@ class Restoration(RestorationStepper):
         while True:
             step = self._step(point, model)
             predicted = model.decrease(step)
-            if not self._slow and (predicted < _BRISK * squares or rejections > 1):
+            if not self._slow and (predicted < BRISK * squares or rejections > 1):
                 self._slow = True
                 model = self._model(point, residuals, noise)
             elif predicted > max(noise, _SETTLED * squares):
@@ -161,9 +155,9 @@ class Restoration(RestorationStepper):
                 return
 
     def _adapt(self, step: Array, ratio: float, removed: float) -> None:
-        self._slow = removed < _BRISK
+        self._slow = removed < BRISK
         if ratio > GOOD:
-            self.radius = max(self.radius, _GROWTH * length(step))
+            self.radius = max(self.radius, GROWTH * length(step))
         elif ratio < POOR:
             self.radius = length(step) / 2
 

@@ -13,6 +13,7 @@ from scipy_newton._constrained.iterate import ConstrainedIterate
 from scipy_newton._constrained.open_bounds import OpenBounds
 from scipy_newton._constrained.restoration import Restoration
 from scipy_newton._constrained.sparse_model import RESOLUTION
+from scipy_newton._core.levels import CLEAR, CORRECTIONS, FLOOR, PATIENCE, POOR
 from scipy_newton._core.problem import WELL_WITHIN
 from scipy_newton._core.stepper import Outcome, Step, StepLimits, accepted, improved, stalled
 from scipy_newton._derivatives.row_stencil import HESSIAN_ERROR
@@ -29,14 +30,8 @@ _FIRST_FRACTION_TO_BOUND = 0.5
 _SMALLEST_RADIUS = 1e-14
 # A step that has to lower f must gain this fraction of the predicted decrease.
 _ACCEPTABLE = 0.01
-# One that gains less than this fraction halves the radius.
-_POOR = 0.25
 # One that gains this many times the predicted decrease fell short, and is extrapolated.
 _BEATS_MODEL = 1.2
-# That ratio means something only if the predicted decrease is this many times the noise.
-_CLEAR = 100.0
-# A change in f of this many times the noise would keep the convergence test from passing.
-_VISIBLE = 3.0
 # A violation of this fraction of the step's length explains no gain in f.
 _AS_FEASIBLE = 1e-7
 # A step is doubled at most this often.
@@ -52,13 +47,11 @@ _FAST_GROWTH = 10.0
 # After a rejection, the radius is this fraction of the step.
 _SHRINKAGE = 0.33
 # A step has to lower f if it promises more than this times the squared violation.
-_SWITCHING = 1e-2
+SWITCHING = 1e-2
 # Linearised constraints conflict if the region leaves more than this fraction of the violation.
 _CONFLICTING = 0.9
 # Restoration goes on until the violation is this fraction of what it was.
 _RESTORED = 0.5
-# So many second-order corrections are tried on one step.
-_CORRECTIONS = 2
 # A correction is tried only if it is between these fractions of the step.
 _USEFUL_CORRECTION = (1e-6, 0.7)
 # A row with `keep_feasible` that a step crosses is corrected by this factor, to land inside.
@@ -71,8 +64,6 @@ _SUSPICIOUSLY_SHORT = 1e-4
 _PLAINLY_NOT_STATIONARY = 1e-2
 # So many steps in a row that change f only by its noise count as a stall.
 _MOST_IDLE = 3
-# Stale derivatives are measured again after this many rejections; twice as many, from values.
-_PATIENCE = 2
 # A BFGS matrix stands in for an expensive Hessian, and gets this many.
 _BFGS_PATIENCE = 8
 
@@ -164,7 +155,7 @@ class Sqp:
         known = point.first_order.hessians
         if known is not None and known.bfgs:
             return _BFGS_PATIENCE
-        return _PATIENCE * (2 if self._problem.stack.inexact.members else 1)
+        return PATIENCE * (2 if self._problem.stack.inexact.members else 1)
 
     def _refreshed(self, point: ConstrainedIterate) -> ConstrainedIterate | None:
         derivatives, known = self._problem.derivatives, point.first_order.hessians
@@ -235,7 +226,7 @@ class Sqp:
         # Where constraints are degenerate, that would never end.
         visible = feasibility.worst > WELL_WITHIN or (
             np.abs(multipliers) @ np.abs(feasibility.excess)
-            > _VISIBLE * noise + EPSILON * linearisation.objective_scale
+            > FLOOR * noise + EPSILON * linearisation.objective_scale
             and self._problem.units.are_modest(multipliers)
         )
         return bool(visible) and left <= _CONFLICTING * measure(feasibility.excess)
@@ -261,12 +252,12 @@ class Sqp:
         violation = self._filter.measure(current[1])
         # The violation that the predicted decrease is worth. A step may not create more, or along
         # a curved line of minima it would give up feasibility for next to nothing.
-        worth = math.sqrt(max(predicted, 0.0) / _SWITCHING / linearisation.objective_scale)
+        worth = math.sqrt(max(predicted, 0.0) / SWITCHING / linearisation.objective_scale)
         must_fall = violation < worth
         # A decrease that the tolerances could hide is not worth leaving the feasible set for.
         slight = point.feasible and predicted < RESOLUTION * linearisation.objective_scale
         step: Array | None = solution.step
-        for _ in range(1 + _CORRECTIONS):
+        for _ in range(1 + CORRECTIONS):
             if step is None:
                 break
             x = self._trial(point, step)
@@ -279,7 +270,7 @@ class Sqp:
             if fair and self._filter.accepts(point, current, value, excess):
                 # With no minimum along the step, f may only be gaining from the violation.
                 genuine = ratio < 2 or after <= _AS_FEASIBLE * solution.size
-                clear = must_fall and predicted > _CLEAR * noise
+                clear = must_fall and predicted > CLEAR * noise
                 self._fell_short = clear and genuine and ratio > _BEATS_MODEL
                 if self._fell_short:
                     x = self._extrapolated(point, solution, x, ratio)
@@ -346,7 +337,7 @@ class Sqp:
 
     def _resize(self, size: float, ratio: float, before: float, after: float) -> None:
         """`ratio` is NaN after a step whose aim was to cut the violation, from `before`."""
-        if ratio < _POOR or (math.isnan(ratio) and after > before):
+        if ratio < POOR or (math.isnan(ratio) and after > before):
             self.radius = min(self.radius, size / 2)
         elif size > 0.99 * self.radius:
             exact = abs(ratio - 1) < _EXACT and after < _EXACT * size

@@ -11,6 +11,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from scipy_newton._base import EPSILON, Array
+from scipy_newton._core.levels import FARTHEST
 from scipy_newton._linalg.box import Box
 from scipy_newton._linalg.dense import row_lengths
 from scipy_newton._linalg.matrices import Matrix, row_maxima, with_entries
@@ -37,8 +38,6 @@ _SPARSE_FITS = (1, 2, 4, 8, 16)
 _FIT_PERIOD = 32
 # It is also made when a variable has grown to this many times its size and its unit.
 _OUTGROWN = 1e3
-# A derivative that fades away would stretch its variable's unit without end; this many sizes do.
-_FARTHEST = 100.0
 # A variable that vanishes would shrink its own unit without end; this fraction of the first does.
 _NEAREST = 1e-8
 # A variable within this many units of zero says nothing about its size.
@@ -99,12 +98,12 @@ class Units:
         fitted = np.minimum(self._fit(extent), self._ranges)
         if self._seen == 1:
             # A tiny entry, as at a stationary start, must not outweigh a size that is known.
-            farthest = np.where(extent > 0, _FARTHEST * np.maximum(extent, 1.0), np.inf)
+            farthest = np.where(extent > 0, FARTHEST * np.maximum(extent, 1.0), np.inf)
             fitted = self._first = np.minimum(fitted, farthest)
         fitted = np.maximum(
             fitted, _NEAREST * np.minimum(self._first, np.where(extent > 0, extent, np.inf))
         )
-        self.variables = np.minimum(fitted, _FARTHEST * np.maximum(self._first, extent))
+        self.variables = np.minimum(fitted, FARTHEST * np.maximum(self._first, extent))
         self._outgrown = _OUTGROWN * np.maximum(self.variables, extent)
         self._set_rows(self._magnitudes)
 

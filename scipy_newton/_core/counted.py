@@ -13,15 +13,15 @@ from typing import Any, Protocol, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from scipy_newton._base import Array, cached
+from scipy_newton._base import Array
 from scipy_newton._core.budget import Budget
-from scipy_newton._core.float_settings import SILENT, FloatSettings, without_warnings
+from scipy_newton._core.float_settings import SILENT, FloatSettings
 from scipy_newton._core.returns import BadReturn, Undefined, nan_like
 from scipy_newton._core.variables import Variables
 from scipy_newton._linalg.matrices import DENSE_LIMIT, SMALL
 
 # Each function's results are remembered in about this many bytes.
-_MEMORY = 32_000_000
+MEMORY = 32_000_000
 # The bytes that Python needs for a remembered result, beside those of its arrays.
 _ENTRY_OVERHEAD = 200
 # An iterate, a trial point and one more are remembered however large they are.
@@ -78,10 +78,6 @@ class CallContext:
     last_probe_error: Undefined | None = None
     _token: Any = None  # restores the floating-point settings; None outside the run
 
-    @cached
-    def _quiet(self) -> FloatSettings:
-        return without_warnings(self.float_settings)
-
     def __enter__(self) -> CallContext:
         self._token = SILENT.enter()
         return self
@@ -112,12 +108,12 @@ class CallContext:
         """Take these exceptions as NaN too, at points that are only the method's own idea.
 
         A warning that the user's filters turn into an exception is also NaN. Such a NaN is not
-        remembered. Calls are made one at a time, in this process, and if `silent`, without
-        numpy's floating-point warnings.
+        remembered. Calls are made one at a time, in this process, and if `silent`, with numpy's
+        floating-point errors ignored.
         """
         before = self.tolerated, self.float_settings
         self.tolerated = (*before[0], *classes, Warning)
-        self.float_settings = self._quiet if silent else before[1]
+        self.float_settings = SILENT if silent else before[1]
         try:
             yield
         finally:
@@ -291,7 +287,7 @@ class Counted:
 
     def _make_room(self, x: NDArray[Any], result: Any, least: int = 0) -> None:
         """Drop the oldest results that do not fit in memory."""
-        fitting = _MEMORY // (_ENTRY_OVERHEAD + x.nbytes + _bytes(result))
+        fitting = MEMORY // (_ENTRY_OVERHEAD + x.nbytes + _bytes(result))
         self._capacity = max(self._capacity, fitting, least, _FEWEST_ENTRIES)
         while len(self._known) > self._capacity:
             self._known.popitem(last=False)

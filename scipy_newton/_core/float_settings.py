@@ -36,13 +36,3 @@ class FloatSettings:
 
 with np.errstate(all="ignore"):
     SILENT = FloatSettings()
-
-
-def without_warnings(settings: FloatSettings) -> FloatSettings:
-    """The same settings, but that they ignore what they would warn of."""
-    token = settings.enter()
-    ways: dict[str, Any] = {kind: "ignore" for kind, way in np.geterr().items() if way == "warn"}
-    with np.errstate(**ways):
-        quiet = FloatSettings()
-    settings.leave(token)
-    return quiet

@@ -7,11 +7,10 @@ import math
 import numpy as np
 
 from scipy_newton._base import EPSILON, TINY, Array
+from scipy_newton._core.levels import CERTAIN
 
 # A measurement that differs from the estimate by this factor calls for new difference steps.
 NOISE_SURPRISE = 5.0
-# A value within this many times the noise of zero says nothing about f's size.
-_LOST = 30.0
 
 
 class NoiseEstimate:
@@ -27,7 +26,7 @@ class NoiseEstimate:
 
     def level(self, value: float) -> float:
         """The noise expected where f has this value."""
-        size = max(abs(value), _LOST * self._level)
+        size = max(abs(value), CERTAIN * self._level)
         fall = size / abs(self._value) if size < abs(self._value) else 1.0
         level = max(EPSILON * abs(value), self._level * math.pow(fall, self._exponent), TINY)
         return max(level, self._rough_level(value)) if self._roughness else level
@@ -41,7 +40,9 @@ class NoiseEstimate:
         level = self.level(value)
         if level <= max(10 * EPSILON * abs(value) + TINY, self._rough_level(value)):
             return False
-        return abs(value - self._value) > min(1e4 * level, max(abs(self._value) / 2, _LOST * level))
+        return abs(value - self._value) > min(
+            1e4 * level, max(abs(self._value) / 2, CERTAIN * level)
+        )
 
     def record(self, level: float, x: Array, value: float) -> None:
         """Take note of a measurement at x, where f has this value."""
@@ -57,9 +58,9 @@ class NoiseEstimate:
 
     def record_roughness(self, level: float, value: float) -> None:
         """Take note of many small jumps, which later measurements on short lines cannot undo."""
-        self._roughness, self._rough_value = level, max(abs(value), _LOST * level)
+        self._roughness, self._rough_value = level, max(abs(value), CERTAIN * level)
 
     def _rough_level(self, value: float) -> float:
         """Jumps in the terms of a sum of squares move it in proportion to its root."""
-        size = max(abs(value), _LOST * self._roughness)
+        size = max(abs(value), CERTAIN * self._roughness)
         return self._roughness and self._roughness * math.sqrt(min(size / self._rough_value, 1.0))

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from scipy_newton._base import Array, Batch
+from scipy_newton._base import TINY, Array, Batch
 from scipy_newton._core.differencing_point import DifferencingPoint
 from scipy_newton._linalg.generic import generic_weights
 from scipy_newton._linalg.matrices import DENSE_LIMIT, Matrix, entry_rows, with_entries
@@ -81,6 +81,13 @@ def looks_sparse(function: Batch, base: DifferencingPoint) -> bool:
     """
     rows = _entries(column_sampler(function, base)(int(_FIRST_PLACES[0] * base.x.size)))
     return rows.size <= min(_MOST_DIAGONALS, _SPARSE_SHARE * base.x.size)
+
+
+def misfits(matrix: Matrix, step: Array, change: Array, weights: Array | float = 1.0) -> Array:
+    """How badly each row of a matrix predicts the change over a step, beside its weighted terms."""
+    sizes = (abs(matrix) @ np.abs(step)) * weights
+    misses = np.abs(change - matrix @ step) * weights
+    return np.asarray(np.nan_to_num(misses / (sizes + sizes.mean() / 10 + TINY)))
 
 
 def _entries(column: Array) -> NDArray[Any]:

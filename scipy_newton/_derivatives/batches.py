@@ -9,12 +9,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 # 16 MB of points or results: every mixed difference of 150 variables, or 2000 points of 1000.
-_MOST_ENTRIES = 2_000_000
+MOST_ENTRIES = 2_000_000
 
 
 def batches(count: int, entries_each: int) -> Iterator[slice]:
     """Consecutive runs of `count` items, each of which takes this many numbers to hold."""
-    most = max(_MOST_ENTRIES // max(entries_each, 1), 1)
+    most = max(MOST_ENTRIES // max(entries_each, 1), 1)
     return (slice(start, min(start + most, count)) for start in range(0, count, most))
 
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from scipy_newton._base import EPSILON, TINY, Array, Batch, Mask
 from scipy_newton._core.differencing_point import DifferencingPoint
+from scipy_newton._core.levels import AMPLE, CLEAR, FLOOR, ROUNDS
 from scipy_newton._derivatives.batches import batches
 from scipy_newton._derivatives.colouring import Colouring
 from scipy_newton._derivatives.residual_expansion import ResidualExpansion
@@ -21,8 +22,6 @@ from scipy_newton._linalg.matrices import Matrix, column_lengths, scaled
 
 # The relative error of a Jacobian that is given, or comes from the complex step.
 EXACT_ERROR = 50 * EPSILON
-# A step changes the residuals by at least this many times their noise, if its variable allows.
-_SIGNAL = 1e5
 # No step is shorter than this fraction of its variable, which is a few units in the last place.
 _SHORTEST = 16 * EPSILON
 # A forward step is taken again if the ideal one proves this many times as long.
@@ -33,12 +32,8 @@ _TOO_LONG = 1000.0
 _GROWTH = 1000.0
 # A step shrinks by this factor after NaN on both sides, or after it spanned a whole feature.
 _SHRINKAGE = 30.0
-# The steps of one Jacobian are adjusted at most this many times.
-_ROUNDS = 8
 # A truncation error below this fraction of a column is harmless.
 _HARMLESS = 3e-9
-# So is one below this many times the error from noise.
-_DOMINANT = 100.0
 # A first step that changes the residuals by this fraction may be wider than a feature of the model.
 _SUSPICIOUS_CHANGE = 1e-3
 # A second difference above this fraction of the first shows a step that is far too long.
@@ -47,8 +42,6 @@ _GROSS = 0.1
 _LEAST_SCALE = 0.05
 # A variable whose term is below this fraction of the others is taken to be small by accident.
 _ACCIDENT = 1e-3
-# A second difference below this many times the noise shows no curvature.
-_LINEAR = 4.0
 
 
 class Sensitivity(NamedTuple):
@@ -72,7 +65,6 @@ class Columns:
     shortened: bool = False  # by curvature, or by noise that passed for curvature
     expansion: ResidualExpansion | None = None  # if the second derivatives were measured too
     ill_conditioned: bool = False  # whether differences along the axes would miss a direction
-    concave: bool = False  # whether the sum of squares clearly curved downward over some step
 
     @classmethod
     def exact(cls, matrix: Matrix) -> Columns:
@@ -111,7 +103,7 @@ class ColumnDifferences:
     def ideal_steps(self, base: DifferencingPoint, known: Sensitivity, order: int) -> Array:
         """The steps that balance noise and truncation: `order` is 2 for forward, 3 for central."""
         share = known.resolution / known.scale
-        steps = known.scale * np.maximum(share ** (1 / order), np.minimum(_SIGNAL * share, 1e-2))
+        steps = known.scale * np.maximum(share ** (1 / order), np.minimum(AMPLE * share, 1e-2))
         if np.count_nonzero(known.lengths) < steps.size:
             steps = np.where(known.lengths > 0, steps, 1e-4 * base.reach)
         limited: Array = np.minimum(steps, LONGEST * base.reach)
@@ -148,7 +140,7 @@ class ColumnDifferences:
         """A dense Jacobian, with each column in which the residuals are linear from a long step."""
         known = self.sensitivity(base, centre, columns.matrix)
         matrix, curvatures, steps = self._three_points(base, centre, LONGEST * known.scale)
-        rounding = _LINEAR * known.resolution / steps
+        rounding = FLOOR * known.resolution / steps
         linear = (curvatures * steps < rounding * known.lengths) & (steps > columns.steps)
         errors = np.diag(columns.errors) if columns.errors.ndim == 1 else columns.errors
         errors = np.vstack([errors * ~linear, np.diag(rounding)[linear]])
@@ -176,11 +168,11 @@ class ColumnDifferences:
         """
         if not np.count_nonzero((curvatures * steps) ** 2 > 6 * _HARMLESS * known.lengths**2):
             return False
-        visible = curvatures * steps**2 > _DOMINANT * known.resolution * known.lengths
+        visible = curvatures * steps**2 > CLEAR * known.resolution * known.lengths
         # Where a derivative passes through zero, its curvature is no sign of a short scale.
         scales = np.maximum(known.lengths / curvatures, steps / _GROSS)
         truncation = (steps / scales) ** 2 / 6
-        long = visible & (truncation > np.maximum(_HARMLESS, _DOMINANT * known.resolution / steps))
+        long = visible & (truncation > np.maximum(_HARMLESS, CLEAR * known.resolution / steps))
         if not long.any():
             return False
         self.measured_scales = np.where(long, scales, self.measured_scales)
@@ -193,7 +185,7 @@ class ColumnDifferences:
         signs: Array | float = 1.0
         floor: Array | float = 0.0
         ceiling: Array | float = np.inf
-        for attempt in range(_ROUNDS):
+        for attempt in range(ROUNDS):
             steps = signs * lengths
             steps = base.box.turned_inward(base.x, steps) if base.box.bounded else steps
             (matrix,), steps = self._quotients(base, centre, steps), np.abs(steps)
@@ -216,7 +208,7 @@ class ColumnDifferences:
                 return Columns(matrix, errors * responds, steps, found)
             ceiling = np.where(amiss & (ideal < lengths), lengths / _TOO_SHORT, ceiling)
             lengths = np.where(amiss, ideal, lengths)
-        return Columns(matrix, np.full(base.x.size, 1 / _SIGNAL), steps)
+        return Columns(matrix, np.full(base.x.size, 1 / AMPLE), steps)
 
     def _narrowed(
         self, base: DifferencingPoint, centre: Array, steps: Array, known: Sensitivity
@@ -229,11 +221,11 @@ class ColumnDifferences:
         searching: Mask = np.ones(steps.size, dtype=bool)
         before: Array = np.zeros(steps.size)
         scales = np.full(steps.size, np.inf)
-        for attempt in range(_ROUNDS):
+        for attempt in range(ROUNDS):
             matrix, curvatures, taken = self._three_points(base, centre, steps)
             lengths = column_lengths(matrix)
             gross = curvatures * taken > _GROSS * lengths
-            gross &= curvatures * taken**2 > _DOMINANT * known.resolution * known.lengths
+            gross &= curvatures * taken**2 > CLEAR * known.resolution * known.lengths
             parabola = np.abs(curvatures - before) < _GROSS * before
             found = searching & np.where(parabola, attempt > 1, ~gross & (attempt > 0))
             found &= lengths > 0

@@ -9,15 +9,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from scipy_newton._base import Array, Batch
+from scipy_newton._core.levels import COMPLEX_STEP
 from scipy_newton._derivatives.batches import batches
-
-# No subtraction is made, so the step can be far below any scale on which f curves.
-_RELATIVE_STEP = 1e-30
 
 
 def complex_step(evaluate: Batch, x: Array, size: Array) -> Array:
     """The derivative of the function along each axis, one in each row."""
-    steps = _RELATIVE_STEP * size
+    steps = COMPLEX_STEP * size
     derivatives: Array = (evaluate(x + 1j * np.diag(steps)).imag.T / steps).T
     return derivatives
 

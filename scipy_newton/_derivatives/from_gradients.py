@@ -10,6 +10,7 @@ import numpy as np
 from scipy_newton._base import EPSILON, TINY, Array, Batch
 from scipy_newton._core.differencing_point import DifferencingPoint
 from scipy_newton._core.iterate import Curvature
+from scipy_newton._core.levels import GRADIENT_STEP
 from scipy_newton._core.noise_estimate import NoiseEstimate
 from scipy_newton._derivatives.gradient_sparsity import GradientSparsity
 from scipy_newton._derivatives.lanczos import Products
@@ -30,8 +31,6 @@ from scipy_newton._derivatives.step_basis import (
 from scipy_newton._linalg.dense import length, symmetrised
 from scipy_newton._linalg.generic import generic_weights
 
-# A little above the square root of the machine precision, as gradients carry some noise.
-_FIRST_RELATIVE_STEP = 1e-7
 # The response sᵀHs aimed for, in units of f's noise. A gradient resolves what f cannot.
 _RESPONSE = 100.0
 # Responses within these factors of the aim are kept: a step 100 times short to 1000 times long.
@@ -212,9 +211,9 @@ class GradientDifferences:
             given = self._first_steps
             return axis_basis(
                 base.x,
-                self._stretch * (_FIRST_RELATIVE_STEP * base.size if given is None else given),
+                self._stretch * (GRADIENT_STEP * base.size if given is None else given),
             )
-        longest = _FIRST_RELATIVE_STEP * self._stretch * base.size
+        longest = GRADIENT_STEP * self._stretch * base.size
         if self._extent is not None:
             cap = min(_LONGEST * self._stretch, 0.1) * base.reach
             longest = np.minimum(np.maximum(100 * longest, 30 * self._extent), cap)

@@ -4,18 +4,22 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from scipy_newton._base import Array, Batch
+from scipy_newton._base import Array, Batch, Mask
 from scipy_newton._core.differencing_point import DifferencingPoint
 from scipy_newton._core.iterate import Curvature
+from scipy_newton._core.levels import CLEAR
 from scipy_newton._core.noise_estimate import NoiseEstimate
+from scipy_newton._derivatives.batches import pair_batches
 from scipy_newton._derivatives.lanczos import Products
+from scipy_newton._derivatives.mixed_differences import FEWEST_VARIABLES, MixedDifferences
 from scipy_newton._derivatives.noise import update_noise
+from scipy_newton._derivatives.row_hessians import DENSE_SHARE
+from scipy_newton._derivatives.row_stencil import RowStencil
 from scipy_newton._derivatives.stencil import (
     LONGEST,
     NOISY_RESPONSE,
@@ -32,14 +36,11 @@ from scipy_newton._derivatives.step_basis import (
     inverse_diagonal,
     resolve,
 )
-from scipy_newton._derivatives.value_sparsity import ValueSparsity
 from scipy_newton._linalg.dense import any_of, symmetrised
 from scipy_newton._linalg.generic import generic_weights
 
 # About the cube root of the machine precision: right for a smooth function of ordinary scale.
 FIRST_RELATIVE_STEP = 1e-5
-# The least second difference aimed for, and the range for forward steps, in units of the noise.
-_LEAST_RESPONSE = 100.0
 _FORWARD_RESPONSE = (10.0, 1e4)
 
 
@@ -54,7 +55,8 @@ class ValueDifferences:
         self._central, self._adaptive = scheme == "central", scheme != "forward"
         self._response = TARGET_RESPONSE
         self._extent: Array | None = None  # how far the last basis moved each variable
-        self.sparsity = ValueSparsity()  # while it serves, a Hessian's steps go along the axes
+        self.dense = False  # until that is known, a Hessian's steps go along the axes
+        self._coupled: Mask | None = None  # the pairs of variables that have ever responded
         self.last_cost = math.inf  # of a Hessian, in gradients
 
     def gradient(self, base: DifferencingPoint, expected_decrease: float) -> Array:
@@ -79,17 +81,18 @@ class ValueDifferences:
 
     def curvature(self, base: DifferencingPoint) -> Curvature:
         """A fresh Hessian, and the gradient from the same stencil."""
-        stencil = self.stencil(base, along_axes=self.sparsity.serves(base.x.size))
+        self.dense |= base.x.size < FEWEST_VARIABLES
+        stencil = self.stencil(base, along_axes=not self.dense)
         if not stencil.finite.all():
             return Curvature(np.full((base.x.size,) * 2, np.nan), gradient=base.x * np.nan)
         second = np.abs(stencil.second[:, 0])
-        measured, errors = self._responses(base, stencil)
+        measured, errors = self._responses(base, stencil), stencil.second_error[:, 0]
         responses, lost = resolve(measured, errors)
         inverse, variances = dual(stencil.steps), inverse_diagonal(responses, errors)
         matrix = inverse @ responses @ inverse.T
         gradient, decrement_error = _slopes(stencil, inverse, variances)
         improvable = badly_aimed(second, errors, variances)
-        self.sparsity.abandoned |= improvable
+        self.dense |= improvable
         return Curvature(
             symmetrised(matrix),
             unresolved=lost @ stencil.steps,
@@ -177,18 +180,32 @@ class ValueDifferences:
         ideal = np.where(stencil.curved, ideal, 4 * self._response)[stencil.finite]
         if ideal.size:
             typical = float(np.sort(ideal, axis=None)[ideal.size // 4])
-            self._response = min(max(typical, _LEAST_RESPONSE), TARGET_RESPONSE)
+            self._response = min(max(typical, CLEAR), TARGET_RESPONSE)
 
-    def _responses(self, base: DifferencingPoint, stencil: Stencil) -> tuple[Array, Array]:
-        """The matrix of sᵀHt over all pairs of steps s and t, and the error of its diagonal."""
-        responses = np.diag(stencil.second[:, 0])
-        rises, mixed = partial(self._rises, base), partial(self._mixed, base, stencil)
-        found = self.sparsity.measure(rises, stencil, mixed, 2 * base.x.size)
+    def _responses(self, base: DifferencingPoint, stencil: Stencil) -> Array:
+        """The matrix of sᵀHt over all pairs of steps s and t."""
+        responses, size = np.diag(stencil.second[:, 0]), base.x.size
         self.last_cost = 3.0
-        for rows, columns, entries in found:
-            self.last_cost += rows.size / base.x.size
+
+        def mixed(rows: NDArray[Any], columns: NDArray[Any]) -> Array:
+            entries = self._mixed(base, stencil, rows, columns)
             responses[rows, columns] = responses[columns, rows] = entries[:, 0]
-        return responses, stencil.second_error[:, 0]
+            self.last_cost += rows.size / size
+            return entries
+
+        if not self.dense:
+            search = MixedDifferences(
+                lambda moves: self._rises(base, moves)[:, None], RowStencil.of(stencil), mixed
+            )
+            self.dense = self._coupled is None and search.first_is_dense()
+        if self.dense:
+            for pairs in pair_batches(size, 2 * size):
+                mixed(*pairs)
+        else:
+            search.find(self._coupled)
+            self._coupled = search.coupled | (self._coupled is not None and self._coupled)
+            self.dense = self._coupled.sum() > DENSE_SHARE * size * (size - 1) / 2
+        return responses
 
     def _mixed(
         self, base: DifferencingPoint, stencil: Stencil, rows: NDArray[Any], columns: NDArray[Any]

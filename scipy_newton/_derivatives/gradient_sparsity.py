@@ -46,15 +46,14 @@ class GradientSparsity:
 
         None if there is nothing to save. Where the Jacobian is not finite, nor is the result.
         """
-        calls = 0
+        calls = 1  # the check
 
         def changes(moves: Array) -> Array:
             nonlocal calls
             calls += len(moves)
             return jacobians(x + moves).reshape(len(moves), *centre.shape) - centre
 
-        generic = (x + np.abs(generic_weights(x.size)) * steps) - x
-        check = _Check(x, centre, generic, changes(generic[None])[0])
+        check = GenericCheck(jacobians, x, centre, steps)
         hessians = np.zeros((*centre.shape, x.size)) if self._last is None else self._last.copy()
         failed = check.failures(hessians)
         for guess in range(2 if self._pattern is None else 1):
@@ -103,18 +102,21 @@ class GradientSparsity:
         self._last, self._pattern = np.nan_to_num(hessians), seen
 
 
-class _Check:
+class GenericCheck:
     """The change in the Jacobian over one step in all the variables."""
 
-    def __init__(self, x: Array, centre: Array, step: Array, change: Array) -> None:
-        self._step, self._change = step, change
+    def __init__(self, jacobians: Batch, x: Array, centre: Array, steps: Array) -> None:
+        step = self._step = (x + np.abs(generic_weights(x.size)) * steps) - x
+        self._change = jacobians((x + step)[None]).reshape(centre.shape) - centre
         self._rounding = _ROUNDINGS * np.abs(centre)
         self._weights = _AGREEMENT * np.abs(step) + _ROUNDINGS * np.abs(x)
 
     def misses(self, hessians: Array) -> Array:
+        """By how much these Hessians fail to predict each entry."""
         misses: Array = np.abs(self._change - hessians @ self._step)
         return misses
 
     def failures(self, hessians: Array) -> NDArray[Any]:
+        """The variables whose entries they miss."""
         allowed = np.abs(hessians) @ self._weights + self._rounding
         return np.flatnonzero(~(self.misses(hessians) <= allowed).all(axis=0))

@@ -8,14 +8,13 @@ import numpy as np
 
 from scipy_newton._base import EPSILON, Array, Batch, Mask
 from scipy_newton._core.differencing_point import DifferencingPoint
+from scipy_newton._core.levels import CLEAR
 from scipy_newton._derivatives.from_values import FIRST_RELATIVE_STEP
 from scipy_newton._derivatives.noise import measure_noise
 from scipy_newton._derivatives.stencil import LONGEST, Sampler, Stencil
 from scipy_newton._derivatives.step_basis import axis_basis, fitted
 from scipy_newton._linalg.generic import generic_weights
 
-# An error estimate rests on few samples, so it gets a wide margin.
-_ERROR_MARGIN = 100.0
 # Entries that agree to this fraction are right: it allows for single precision.
 _AGREEMENT = 1e-6
 # A first difference this fraction of the value has lost too many digits to be kept.
@@ -37,7 +36,7 @@ class Slopes:
 
     def contradicts(self, given: Array) -> Mask:
         """Which given entries differ from these by more than the errors of either can explain."""
-        allowed = _ERROR_MARGIN * self.errors + _AGREEMENT * np.abs(self.values)
+        allowed = CLEAR * self.errors + _AGREEMENT * np.abs(self.values)
         return np.isfinite(self.values) & ~(np.abs(given - self.values) <= allowed)
 
     def keep_better(self, stencil: Stencil) -> None:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -50,7 +51,13 @@ def lanczos_corrected(
     inside = np.asarray(~steps[:, ~free].any(axis=1))
     slopes = np.where(inside, steps @ base.gradient, 0.0)
     start = inside * generic_weights(len(steps)) / np.sqrt(inside.sum())
-    basis, images = _krylov(products, start + slopes / (length(slopes) or 1.0), inside)
+    steps_taken = lanczos_steps(products.times, start + slopes / (length(slopes) or 1.0), inside)
+    if not inside.any():
+        return Curvature(estimate, sampled=steps[:0])
+    for basis, images, rest in itertools.islice(steps_taken, _MOST_STEPS):
+        values, vectors = eigen(symmetrised(basis @ images.T))
+        if len(basis) >= FEWEST_STEPS and rest * abs(vectors[-1, 0]) < abs(values[0]):
+            break
     if not np.isfinite(images).all():
         return None
     values, vectors = eigen(symmetrised(basis @ images.T))
@@ -63,20 +70,23 @@ def lanczos_corrected(
     return Curvature(symmetrised(matrix), unresolved=ritz[lost], sampled=ritz)
 
 
-def _krylov(products: Products, vector: Array, inside: Mask) -> tuple[Array, Array]:
-    """An orthonormal basis and its images, as rows."""
+def lanczos_steps(
+    product: Callable[[Array], Array], vector: Array, inside: Mask | None = None, least: float = 0.0
+) -> Iterator[tuple[Array, Array, float]]:
+    """After each step: an orthonormal basis and its images as rows, and what is left of the last.
+
+    The basis keeps to the coordinates that are `inside`. Once what is left is below `least`, or all
+    but nothing, a generic vector continues it. A product that is not finite is the last.
+    """
+    inside = np.ones(vector.size, dtype=bool) if inside is None else inside
     basis, images = np.zeros((2, 0, vector.size))
-    for count in range(1, min(_MOST_STEPS, int(inside.sum())) + 1):
+    while len(basis) < inside.sum() and np.isfinite(images).all():
         basis = np.vstack([basis, vector / length(vector)])
-        images = np.vstack([images, products.times(basis[-1])])
+        images = np.vstack([images, product(basis[-1])])
         vector = _orthogonal(images[-1] * inside, basis)
-        values, vectors = eigen(symmetrised(basis @ images.T))
-        bound = length(vector) * abs(vectors[-1, 0])
-        if not np.isfinite(bound) or (count >= FEWEST_STEPS and bound < abs(values[0])):
-            break
-        if length(vector) <= _EXHAUSTED * length(images[-1]):
-            vector = _orthogonal(inside * generic_weights(vector.size, count), basis)
-    return basis, images
+        yield basis, images, length(vector)
+        if length(vector) <= max(least, _EXHAUSTED * length(images[-1])):
+            vector = _orthogonal(inside * generic_weights(vector.size, len(basis)), basis)
 
 
 def _orthogonal(vector: Array, basis: Array) -> Array:

@@ -2,16 +2,23 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 from scipy_newton._base import Array, Batch, Mask
+from scipy_newton._core.levels import SIGNIFICANT
 from scipy_newton._derivatives.batches import batches
 from scipy_newton._derivatives.row_hessians import DENSE_SHARE
-from scipy_newton._derivatives.row_stencil import HESSIAN_ERROR, VISIBLE, RowStencil
+from scipy_newton._derivatives.row_stencil import HESSIAN_ERROR, RowStencil
 
+# From the two variables of each pair to its mixed difference, with a column for each output.
+Mixed: TypeAlias = Callable[[NDArray[Any], NDArray[Any]], Array]
+
+# With fewer variables than this, a search for sparsity would cost more than it could save.
+FEWEST_VARIABLES = 6
 # So many mixed differences show whether a Hessian is dense.
 _SAMPLED_PAIRS = 4
 # Every pair is tried at once in a row that depends on at most this many variables.
@@ -25,18 +32,20 @@ class MixedDifferences:
 
     A value on the generic line shows whether the pairs measured so far explain every row. If not,
     n more give each Hessian's product with that line, which shows where entries are still missing.
+    `rises` takes displacements, and `mixed` may replace forward differences.
     """
 
-    def __init__(self, evaluate: Batch, x: Array, centre: Array, stencil: RowStencil) -> None:
-        self._evaluate, self._x, self._centre, self._stencil = evaluate, x, centre, stencil
+    def __init__(self, rises: Batch, stencil: RowStencil, mixed: Mixed | None = None) -> None:
+        self._rises, self._stencil, self._mixed = rises, stencil, mixed or self._forward
         self._steps, self._weights = np.diag(stencil.lengths), stencil.weights
-        self._rise = self._rises((self._weights * stencil.lengths)[None])[0]
+        self._size, self._outputs = stencil.once.shape
+        self._rise = rises((self._weights * stencil.lengths)[None])[0]
         self._unexplained = stencil.coupling(self._rise)
         self._tolerance = stencil.tolerance
         self._found: list[tuple[NDArray[Any], NDArray[Any], Array]] = []
-        self._untried: Mask = np.tri(x.size, k=-1, dtype=bool)
+        self._untried: Mask = np.tri(self._size, k=-1, dtype=bool)
         self._products: Array = np.zeros(stencil.once.shape)  # the part that has been explained
-        self.coupled: Mask = np.zeros((x.size, x.size), dtype=bool)  # below the diagonal
+        self.coupled: Mask = np.zeros((self._size, self._size), dtype=bool)  # below the diagonal
 
     @property
     def _explained(self) -> Mask:
@@ -47,45 +56,45 @@ class MixedDifferences:
         """Whether the first row couples most of a few pairs that are not neighbours."""
         if self._explained[0]:
             return False
-        size = self._x.size
+        size = self._size
         ones = np.arange(_SAMPLED_PAIRS) * size // _SAMPLED_PAIRS
         others = (ones + 2 + np.arange(_SAMPLED_PAIRS) * (size - 3) // _SAMPLED_PAIRS) % size
         return bool(np.mean(self._responses(ones, others)[:, 0] != 0) > DENSE_SHARE)
 
     def hessians(self, likely: Mask | None, mix: Array | None) -> Array:
         """One for each row, or for each combination in `mix`. The `likely` pairs go first."""
-        self._search(likely)
-        size, lengths = self._x.size, self._stencil.lengths
-        hessians = np.zeros((self._centre.size if mix is None else len(mix), size, size))
+        self.find(likely)
+        size, lengths = self._size, self._stencil.lengths
+        hessians = np.zeros((self._outputs if mix is None else len(mix), size, size))
         second, axes = self._stencil.second, np.arange(size)
-        diagonal = np.where(np.abs(second) > VISIBLE * self._stencil.noise, second, 0.0)
+        diagonal = np.where(np.abs(second) > SIGNIFICANT * self._stencil.noise, second, 0.0)
         for rows, columns, responses in [(axes, axes, diagonal), *self._found]:
             entries = responses.T / lengths[rows] / lengths[columns]
             entries = entries if mix is None else mix @ entries
             hessians[:, rows, columns] = hessians[:, columns, rows] = entries
         return hessians
 
-    def _search(self, likely: Mask | None) -> None:
-        """The likely pairs, then those of narrow rows, and then the rest that could matter."""
+    def find(self, likely: Mask | None) -> None:
+        """Measure the likely pairs, those of narrow rows, and then any others that matter."""
         if likely is not None:
             self._measure(likely)
-        if self._untried.sum() > self._x.size and not self._explained.all():
+        if self._untried.sum() > self._size and not self._explained.all():
             depends = (self._stencil.once != 0) & ~self._explained
             self._measure(_sharing_a_row(depends[:, depends.sum(axis=0) <= _NARROW_ROW]))
         if self._explained.all():
             return
-        if self._untried.sum() > 2 * self._x.size:
+        if self._untried.sum() > 2 * self._size:
             self._follow_products()
         else:
             self._measure(self._untried)
 
     def _follow_products(self) -> None:
         """Try the partners of the variable that misses most, until no two variables miss."""
-        stencil, weights, size = self._stencil, self._weights, self._x.size
+        stencil, weights, size = self._stencil, self._weights, self._size
         line = weights * stencil.lengths
         products = self._rises(line + self._steps) - self._rise - stencil.once
         products -= weights[:, None] * stencil.second
-        allowed = VISIBLE * stencil.noise + stencil.truncation / 4
+        allowed = SIGNIFICANT * stencil.noise + stencil.truncation / 4
         allowed = allowed + HESSIAN_ERROR * np.abs(stencil.second)
         places, dense_before = np.arange(size), False
         while not self._explained.all():
@@ -109,7 +118,7 @@ class MixedDifferences:
         all_rows, all_columns = np.nonzero(pairs & self._untried)
         self._untried[all_rows, all_columns] = False
         weights = self._weights
-        for batch in batches(all_rows.size, 2 * self._x.size + self._centre.size):
+        for batch in batches(all_rows.size, 2 * self._size + self._outputs):
             rows, columns = all_rows[batch], all_columns[batch]
             responses = self._responses(rows, columns)
             coupled = responses.any(axis=1)
@@ -121,14 +130,14 @@ class MixedDifferences:
             np.add.at(self._products, columns, weights[rows, None] * responses)
 
     def _responses(self, rows: NDArray[Any], columns: NDArray[Any]) -> Array:
-        once, noise = self._stencil.once, self._stencil.noise
-        mixed = self._rises(self._steps[rows] + self._steps[columns]) - once[rows] - once[columns]
+        mixed, noise = self._mixed(rows, columns), self._stencil.noise
         return np.where(
-            np.abs(mixed) > VISIBLE * np.maximum(noise[rows], noise[columns]), mixed, 0.0
+            np.abs(mixed) > SIGNIFICANT * np.maximum(noise[rows], noise[columns]), mixed, 0.0
         )
 
-    def _rises(self, moves: Array) -> Array:
-        return self._evaluate(self._x + moves) - self._centre
+    def _forward(self, rows: NDArray[Any], columns: NDArray[Any]) -> Array:
+        steps, once = self._steps, self._stencil.once
+        return np.asarray(self._rises(steps[rows] + steps[columns]) - once[rows] - once[columns])
 
 
 def _sharing_a_row(members: Mask) -> Mask:

@@ -9,19 +9,22 @@ import numpy as np
 
 from scipy_newton._base import EPSILON, Array, Batch
 from scipy_newton._core.differencing_point import DifferencingPoint
+from scipy_newton._core.levels import AMPLE, ROUNDS
 from scipy_newton._core.noise_estimate import NoiseEstimate
+from scipy_newton._linalg.dense import length
 
 # Uneven, so that periodic rounding cannot hide. Zero is left out: an iterate's value is
 # biased low, and it may sit on a kink.
 _POSITIONS = np.array([0.131, 0.237, 0.383, 0.479, 0.617, 0.761, 0.859, 1.0])
-_ATTEMPTS = 8
 _RESPACING = 30.0
 # Residuals of successive degrees within this factor are noise, not signal (Moré and Wild).
 _PLATEAU = 4.0
-# Noise this far above rounding is confirmed on a second stretch, which a lone kink fails.
-_SURPRISING = 1e5
 # "Noise" that is this fraction of f may be f's own shape on too coarse a line: look closer first.
 _SUSPICIOUS = 1e-3
+# Over a long stretch, smooth outputs scatter about a cubic by > this · as about a quartic.
+_WIDE_PLATEAU = 10.0
+# Scatter in less than this fraction of the outputs that change is a few kinks, as of a knot.
+_WIDESPREAD = 0.15
 
 
 def update_noise(
@@ -42,7 +45,7 @@ def measure_noise(
     x = base.x
     level: Array = np.zeros(1)
     narrowed = False
-    for _ in range(_ATTEMPTS):
+    for _ in range(ROUNDS):
         line = base.box.turned_inward(x, 2 * span) / 2
         values = _sample(evaluate, x, line)
         if not np.isfinite(values).all():
@@ -57,7 +60,7 @@ def measure_noise(
             span = span * _RESPACING
         elif (cubic > _PLATEAU * np.maximum(quartic, rounding)).any():
             level, span, narrowed = quartic, span / _RESPACING, True
-        elif not (cubic > _SURPRISING * rounding).any():
+        elif not (cubic > AMPLE * rounding).any():
             return cubic
         elif (cubic > _SUSPICIOUS * height).any() and _smooth_closer(evaluate, x, line, cubic):
             level, span, narrowed = 0 * cubic, span / _RESPACING, True
@@ -73,6 +76,36 @@ def scatter_along(evaluate: Batch, x: Array, line: Array) -> float:
     values = _sample(evaluate, x, line)
     cubic, quartic = (float(_residual(values, degree)[0]) for degree in (3, 4))
     return cubic if cubic <= _PLATEAU * quartic else 0.0
+
+
+def roughness(evaluate: Batch, x: Array, lines: Array, least: float) -> Array | None:
+    """The scatter of each output, if each of these lines shows more than `least`.
+
+    That is how an ODE solver or a table leaves residuals. One jump or kink shows on one line at
+    most, and smooth outputs show on none.
+    """
+    squares = []
+    for line in lines:
+        values = _sample(evaluate, x, line)
+        cubic = _residual(values, 3)
+        if not least < length(cubic) < _WIDE_PLATEAU * length(_residual(values, 4)):
+            return None
+        squares.append(cubic * cubic)
+    levels: Array = np.sqrt(np.mean(squares, axis=0))
+    return levels if _spread(levels) > _WIDESPREAD * _spread(values[-1] - values[0]) else None
+
+
+def plain_scatter(evaluate: Batch, x: Array, line: Array, most: float) -> Array | None:
+    """The scatter of each output on one line, if all of it is below `most`."""
+    values = _sample(evaluate, x, line)
+    levels = _residual(values, 3)
+    moves = np.diff(values, axis=0).any(axis=1).all()  # equal values could hide coarse steps
+    return levels if moves and length(levels) < most else None
+
+
+def _spread(vector: Array) -> float:
+    """About how many entries share the vector's length."""
+    return 1 / float(np.sum((vector / length(vector)) ** 4))
 
 
 def _smooth_closer(evaluate: Batch, x: Array, line: Array, level: Array) -> bool:

@@ -12,6 +12,7 @@ import numpy as np
 
 from scipy_newton._base import EPSILON, Array, Batch
 from scipy_newton._core.differencing_point import DifferencingPoint
+from scipy_newton._core.levels import FLOOR
 from scipy_newton._derivatives.stencil import Stencil
 from scipy_newton._linalg.dense import length
 
@@ -22,8 +23,6 @@ _SPARSE = 0.35
 # If derivatives differ by this factor between variables, so do the units, and quasi-Newton
 # steps would crawl.
 _BADLY_SCALED = 1e3
-# A mixed difference of this many times its error shows that two variables are coupled.
-_VISIBLE = 3.0
 
 
 def guess_from_gradients(gradients: Batch, base: DifferencingPoint) -> Array | None:
@@ -56,7 +55,7 @@ def guess_from_values(values: Batch, base: DifferencingPoint, stencil: Stencil) 
     once, errors = stencil.rises[0, :, 0], stencil.second_error[:, 0]
     rises = values(base.x + stencil.steps[rows] + stencil.steps[columns]) - base.value
     mixed = np.abs(rises - once[rows] - once[columns])
-    if not (mixed > _VISIBLE * np.maximum(errors[rows], errors[columns])).any():
+    if not (mixed > FLOOR * np.maximum(errors[rows], errors[columns])).any():
         return None
     curvatures = (np.abs(stencil.second[:, 0]) + errors) / lengths / lengths
     # No variable's first step is longer than its reach.

@@ -32,12 +32,17 @@ def secant_update(hessian: Array, step: Array, change: Array, scale: Array) -> A
     BFGS serves while all the curvature seen is positive, since SR1 would then make up negative
     curvature of its own. Otherwise SR1 does, which can keep what is real.
     """
+    if change.dot(step) > 0 and cholesky(hessian) is not None:
+        return bfgs_update(hessian, step, change)
+    updated: Array = sr1_updates(hessian[None], step, change[None], 1 / scale)[0]
+    return updated if all_of(np.isfinite(updated)) else hessian
+
+
+def bfgs_update(hessian: Array, step: Array, change: Array) -> Array:
+    """The BFGS update, unless it is not finite."""
     image = hessian @ step
-    expected, seen = float(image.dot(step)), float(change.dot(step))
-    if expected > 0 and seen > 0 and cholesky(hessian) is not None:
-        updated = hessian - (image / expected)[:, None] * image + (change / seen)[:, None] * change
-    else:
-        updated = sr1_updates(hessian[None], step, change[None], 1 / scale)[0]
+    removed, added = image / image.dot(step), change / change.dot(step)
+    updated: Array = hessian - removed[:, None] * image + added[:, None] * change
     return updated if all_of(np.isfinite(updated)) else hessian
 
 

@@ -14,20 +14,17 @@ import numpy as np
 
 from scipy_newton._base import EPSILON, TINY, Array, Batch, Mask
 from scipy_newton._core.differencing_point import DifferencingPoint
+from scipy_newton._core.levels import AMPLE, CERTAIN, ROUNDS, SIGNIFICANT
 from scipy_newton._derivatives.stencil import LONGEST, Stencil
 from scipy_newton._derivatives.step_basis import axis_basis, fitted
 from scipy_newton._linalg.generic import generic_weights
 
-# A difference within this many times its noise is taken as zero, so a linear row stays linear.
-VISIBLE = 10.0
 # The relative error of a Hessian from values. A carried one that is this close is still right.
 HESSIAN_ERROR = 1e-4
 # Within this many steps of a measurement, the diagonal shows how far a Hessian has drifted.
 _NEARBY = 30.0
 # A drift of this fraction is not worth the mixed differences.
 _DRIFT = 5e-4
-# A second difference is clear at this multiple of the noise.
-_CLEAR_SECOND = 1e5
 # A row with no visible second difference is clear once its first is this multiple of the noise.
 _CLEAR_FIRST = 2e9
 # Steps are lengthened until the faintest row is this many times clearer than it has to be.
@@ -42,10 +39,6 @@ _FASTEST_GROWTH = 1e3
 _FASTEST_SHRINKAGE = 1e-2
 # A step is sampled again only if its length should change by more than this factor.
 _WORTH_RESAMPLING = 2.0
-# Enough rounds for a step to grow from a start such as 1e-16 to a variable of size 1.
-_ROUNDS = 8
-# The line check's own noise, as a multiple of the noise in one value.
-_LINE_NOISE = 30.0
 # An error in the first differences of this fraction of the second moves x by that much of a step.
 _HARMLESS_BIAS = 1e-6
 # An error of this fraction of the first differences themselves turns a gradient by as little.
@@ -97,7 +90,7 @@ class RowStencil:
     @property
     def tolerance(self) -> Array:
         """How closely a quadratic model can predict each output on the generic line."""
-        tolerance: Array = self.truncation + _LINE_NOISE * np.hypot.reduce(self.noise, axis=0)
+        tolerance: Array = self.truncation + CERTAIN * np.hypot.reduce(self.noise, axis=0)
         return tolerance
 
     def agrees(self, hessians: Array, x: Array, origin: Array | None) -> bool:
@@ -105,7 +98,7 @@ class RowStencil:
         if self.confirms or origin is None or (np.abs((x - origin) / self.lengths) > _NEARBY).any():
             return self.confirms
         expected = hessians.diagonal(axis1=1, axis2=2).T * self.lengths[:, None] ** 2
-        allowed = _DRIFT * np.abs(self.second) + VISIBLE * self.noise
+        allowed = _DRIFT * np.abs(self.second) + SIGNIFICANT * self.noise
         return bool((np.abs(self.second - expected) <= allowed).all())
 
     def coupling(self, rise: Array, fraction: float = 1.0) -> Array:
@@ -151,7 +144,7 @@ class Parabolas:
     def measured(self, lengths: Array, rough: bool) -> RowStencil | None:
         """A stencil from two values on each axis, or None if that is not enough."""
         shrunk = False
-        for _ in range(_ROUNDS):
+        for _ in range(ROUNDS):
             lengths, one_sided = self._fitted(lengths)
             others = np.where(one_sided, 2.0, -1.0) * lengths
             rises = self._rises(np.concatenate([np.diag(lengths), np.diag(others)]))
@@ -178,7 +171,7 @@ class Parabolas:
         noise = np.hypot.reduce(stencil.noise, axis=0)
         first, second = np.abs(stencil.first).sum(axis=0), np.abs(stencil.second).sum(axis=0)
         # A bias b in a first difference leaves a decrement of b² / second.
-        allowed = _LINE_NOISE * noise + np.sqrt(second * noise * len(stencil.once))
+        allowed = CERTAIN * noise + np.sqrt(second * noise * len(stencil.once))
         allowed += _HARMLESS_BIAS * second + _HARMLESS_TURN * first
         stencil.truncation = 4 * miss
         stencil.precise = bool((miss <= allowed).all())
@@ -223,8 +216,8 @@ def _factors(stencil: RowStencil, shrink: bool = False) -> Array:
     """The factor on each step that would make every row that feels it clear."""
     first, second = np.abs(stencil.first) / stencil.noise, np.abs(stencil.second) / stencil.noise
     silent = (first == 0) & (second == 0)
-    needed = np.where(second > VISIBLE, np.sqrt(_CLEAR_SECOND / second), _CLEAR_FIRST / first)
-    aimed = needed * np.where(second > VISIBLE, math.sqrt(_MARGIN), _MARGIN)
+    needed = np.where(second > SIGNIFICANT, np.sqrt(AMPLE / second), _CLEAR_FIRST / first)
+    aimed = needed * np.where(second > SIGNIFICANT, math.sqrt(_MARGIN), _MARGIN)
     # A row that ignores an axis has no say in it while another one responds.
     voting = ~silent | silent.all(axis=1, keepdims=True)
     wanted = np.where(voting, aimed, 0.0).max(axis=1)

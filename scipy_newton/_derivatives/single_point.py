@@ -20,6 +20,7 @@ from scipy_newton._core.problem import REFINEMENTS, NotFinite
 from scipy_newton._core.returns import as_numbers
 from scipy_newton._core.scaling import curvature_scale
 from scipy_newton._core.variables import Variables, typical_size
+from scipy_newton._derivatives.batches import MOST_ENTRIES
 from scipy_newton._derivatives.complex_step import complex_step
 from scipy_newton._derivatives.extrapolation import extrapolated_derivatives
 from scipy_newton._derivatives.from_values import FIRST_RELATIVE_STEP
@@ -32,8 +33,6 @@ from scipy_newton._linalg.matrices import DENSE_LIMIT
 
 # Steps are held as a square matrix, so at most this many variables are differenced together.
 _WIDEST_BLOCK = 100
-# Fewer are, if a stencil's results would take more than this many numbers (16 MB).
-_BLOCK_ENTRIES = 2_000_000
 # No block starts with steps above this fraction of its variables, lest they leap over a feature.
 _LONGEST_FIRST_STEP = 1e-2
 
@@ -114,7 +113,7 @@ class Outputs:
     @cached
     def _width(self) -> int:
         entries_each = 3 * max(self.centre.size, 1)  # a stencil has three points for each variable
-        return max(min(_BLOCK_ENTRIES // entries_each, _WIDEST_BLOCK), 1)
+        return max(min(MOST_ENTRIES // entries_each, _WIDEST_BLOCK), 1)
 
     @cached
     def _least_noise(self) -> Array | float:

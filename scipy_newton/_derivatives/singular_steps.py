@@ -15,10 +15,10 @@ from scipy.linalg import lapack
 
 from scipy_newton._base import TINY, Array
 from scipy_newton._core.differencing_point import DifferencingPoint
+from scipy_newton._core.levels import FLOOR
 from scipy_newton._derivatives.columns import ColumnDifferences, Columns, Sensitivity
 from scipy_newton._derivatives.residual_expansion import ResidualExpansion
 from scipy_newton._derivatives.stencil import LONGEST
-from scipy_newton._derivatives.step_basis import headroom
 from scipy_newton._linalg.dense import eigen, length, row_lengths
 from scipy_newton._linalg.gram import Gram, column_errors
 
@@ -30,8 +30,6 @@ WELL_RESOLVED = 1e4
 _LONGEST_STRETCH = 100.0
 # A variable keeps to its axis if other residuals than its own have this many times their noise.
 _FOREIGN_NOISE = 30.0
-# A second difference is rounding alone unless it is this many times the noise.
-_VISIBLE = 4.0
 # Second derivatives are kept if their error in the Hessian is below this fraction of JᵀJ.
 _HESSIAN_ERROR = 0.05
 # The first step along a weak direction, as a fraction of the variables' scales.
@@ -42,16 +40,6 @@ _LENGTHENING = 100.0
 _FAINT = 1e-2
 # The error of a difference is taken as this many times its estimate.
 _MARGIN = 4.0
-# With noise, the directions are chosen at most this many times, and so are the steps along them.
-_NOISY_ROUNDS = 3
-# Such a step is taken again if the ideal one is below this fraction of it.
-_TOO_LONG = 0.5
-# It then shrinks by at most this factor.
-_SHORTENING = 0.05
-# It keeps changing the residuals by at least this many times their noise.
-_CLEAR = 20.0
-# The directions are kept if each step changes the residuals by this fraction of what was expected.
-_AS_EXPECTED = 0.3
 # Forward differences cannot follow a singular value below this.
 _FORWARD_LIMIT = 1e-7
 
@@ -77,59 +65,18 @@ def expanded(
         matrix = (dual @ first).T
         found = differences.sensitivity(base, centre, matrix)
         sizes = np.sqrt((second * second).sum(axis=2))
-        second *= (sizes > _VISIBLE * np.maximum(noise, noise[:, None]))[:, :, None]
+        second *= (sizes > FLOOR * np.maximum(noise, noise[:, None]))[:, :, None]
         curvatures = row_lengths(np.einsum("ji,ijm->jm", dual, dual @ second))
         if differences.shorten(base, centre, found, curvatures, lengths):
             continue
         truncation = sizes.diagonal() * (np.abs(steps) / found.scale).max(axis=1) / 6
         errors = (noise + truncation)[:, None] * dual.T / (found.lengths + TINY)
         columns = Columns(matrix, errors, lengths, found, shortened)
-        if _VISIBLE * length(centre * found.noise) < _HESSIAN_ERROR * (first * first).sum(1).min():
+        if FLOOR * length(centre * found.noise) < _HESSIAN_ERROR * (first * first).sum(1).min():
             reach = EXPANSION_REACH * found.scale
             columns.expansion = ResidualExpansion(base.x, dual, first, second, reach)
         return columns
     return None
-
-
-def above_noise(
-    differences: ColumnDifferences, base: DifferencingPoint, centre: Array, matrix: Array
-) -> Columns | None:
-    """The Jacobian of noisy residuals, each direction with the step that its curvature allows.
-
-    `matrix` is a Jacobian from nearby, which the noise may have spoilt. None means that
-    differences along the axes have to serve.
-    """
-    x = base.x
-    for _ in range(_NOISY_ROUNDS):
-        known = differences.sensitivity(base, centre, matrix)
-        lengths = differences.ideal_steps(base, known, 3)
-        steps, far, noise = _conjugate_steps(base, matrix, known, lengths)
-        steps = steps * np.minimum(headroom(steps, LONGEST * base.reach), 1.0)[:, None]
-        expected = row_lengths(steps @ matrix.T)
-        for _ in range(_NOISY_ROUNDS):
-            steps = (x + steps) - x
-            first, second = _central(differences, x, centre, steps, far)[:2]
-            # The third difference is guessed from the second, and falls as the step's cube.
-            terms = row_lengths(steps * known.lengths)
-            truncation = row_lengths(second) ** 2 / (6 * terms + TINY)
-            factor = np.maximum(np.cbrt(noise / truncation), _CLEAR * noise / row_lengths(first))
-            factor = np.where(np.isfinite(truncation), factor, _SHORTENING)
-            if not (long := factor < _TOO_LONG).any():
-                break
-            factor = np.where(long, np.maximum(factor, _SHORTENING), 1.0)
-            taken, steps, expected = steps, steps * factor[:, None], expected * factor
-        else:
-            steps = taken
-        dual = _dual(steps, lengths)
-        if dual is None or not np.isfinite(first).all():
-            return None
-        matrix, errors = (dual @ first).T, (noise + truncation)[:, None] * dual.T
-        if (row_lengths(first) + noise > _AS_EXPECTED * expected).all():
-            break
-    found = differences.sensitivity(base, centre, matrix)
-    curvatures = (first * first).sum(axis=1) + second @ centre
-    concave = bool((curvatures < -_CLEAR * length(centre * found.noise)).any())
-    return Columns(matrix, errors / (found.lengths + TINY), lengths, found, concave=concave)
 
 
 def _dual(steps: Array, lengths: Array) -> Array | None:
@@ -171,25 +118,14 @@ def _differences(
     differences: ColumnDifferences, x: Array, centre: Array, steps: Array, far: Array
 ) -> tuple[Array, Array]:
     """The first differences along each step, and the second ones along each pair of steps."""
-    rows, columns, diagonal = _pairs(x.size)
-    first, own, near, mixed = _central(
-        differences, x, centre, steps, far, steps[rows] + steps[columns]
-    )
+    (rows, columns, diagonal), far = _pairs(x.size), far[:, None]
+    moves = np.concatenate([steps, far * steps, steps[rows] + steps[columns]])
+    near, other, mixed = np.split(differences.evaluate(x + moves) - centre, [x.size, 2 * x.size])
+    half_second = (near - other / far) / (1 - far)
     second = np.empty((x.size, x.size, centre.size))
-    second[diagonal, diagonal] = own
+    second[diagonal, diagonal] = 2 * half_second
     second[rows, columns] = second[columns, rows] = mixed - near[rows] - near[columns]
-    return first, second
-
-
-def _central(
-    differences: ColumnDifferences, x: Array, centre: Array, steps: Array, far: Array, *more: Array
-) -> tuple[Array, Array, Array, Array]:
-    """The first and second difference along each step; and the change over it, and over `more`."""
-    size, far = x.size, far[:, None]
-    changes = differences.evaluate(x + np.concatenate([steps, far * steps, *more])) - centre
-    near = changes[:size]
-    half_second = (near - changes[size : 2 * size] / far) / (1 - far)
-    return near - half_second, 2 * half_second, near, changes[2 * size :]
+    return near - half_second, second
 
 
 @lru_cache(maxsize=16)
@@ -265,7 +201,7 @@ def _along(
         multiple = min(multiple, longest)
         ahead, behind = differences.evaluate(x + np.outer([multiple, -multiple], direction))
         derivative, second = (ahead - behind) / (2 * multiple), ahead + behind - 2 * centre
-        straight = length(second) < _VISIBLE * noise
+        straight = length(second) < FLOOR * noise
         truncation = 0.0 if straight else length(_beyond(second, others)) * multiple / unit / 6
         error = _MARGIN * (noise + truncation) / multiple
         if not error < (best[1] if best else np.inf):

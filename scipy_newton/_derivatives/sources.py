@@ -33,7 +33,7 @@ from scipy_newton._linalg.generic import generic_weights
 from scipy_newton._linalg.matrices import Matrix, is_finite
 
 # With few variables, a Hessian at every other step costs more calls than it saves.
-_SHORTEST_PERIOD = 4
+SHORTEST_PERIOD = 4
 # With this many variables, the user's Hessian likely costs several gradients,
 _EXPENSIVE_SIZE = 50
 # so it may serve for this many steps.
@@ -46,7 +46,7 @@ _ACCURACY = 2e-3
 
 def secant_period(size: int) -> int:
     """Steps from one differenced Hessian to the next, so that each costs a gradient a step."""
-    return max(size, _SHORTEST_PERIOD)
+    return max(size, SHORTEST_PERIOD)
 
 
 def describe(functions: Functions, user_gradient: bool) -> str:
@@ -135,7 +135,7 @@ class Sources:
 
     def _expect_dense(self) -> None:
         """Spend no calls on guesses at the Hessian's sparsity."""
-        self._gradients.sparsity.abandoned = self._values.sparsity.abandoned = True
+        self._gradients.sparsity.abandoned = self._values.dense = True
 
     @property
     def _coloured(self) -> bool:

@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import cast
 
 import numpy as np
+from scipy.sparse.linalg import LinearOperator
 
 from scipy_newton._base import EPSILON, TINY, Array, Batch
 from scipy_newton._core.differencing_point import DifferencingPoint
+from scipy_newton._core.levels import GRADIENT_STEP
+from scipy_newton._derivatives import band_sparsity
 from scipy_newton._derivatives.band_sparsity import (
     AGREEMENT,
     WIDENINGS,
@@ -24,8 +28,6 @@ from scipy_newton._linalg.dense import length
 from scipy_newton._linalg.generic import generic_weights
 from scipy_newton._linalg.matrices import Matrix, is_finite
 
-# The first difference step, as a fraction of x.
-_FIRST_RELATIVE_STEP = 1e-7
 # The first steps are taken again if they prove this many times too long or too short.
 _AMISS = 300.0
 
@@ -46,9 +48,19 @@ def differenced_product(
     return product
 
 
+def differenced_operator(function: Batch, base: DifferencingPoint, centre: Array) -> Matrix:
+    """The function's square Jacobian as an operator, each product of which takes one call."""
+    base, lengths = dataclasses.replace(base, gradient=centre), first_lengths(base) / 3
+    return LinearOperator(
+        (centre.size, base.x.size),
+        matvec=lambda vector: differenced_product(function, base, np.ravel(vector), lengths),
+        dtype=float,
+    )
+
+
 def first_lengths(base: DifferencingPoint) -> Array:
     """Steps for a Hessian of which nothing is known. A lone small x is taken for an accident."""
-    return _FIRST_RELATIVE_STEP * np.maximum(base.size, 0.1 * float(np.median(base.size)))
+    return GRADIENT_STEP * np.maximum(base.size, 0.1 * float(np.median(base.size)))
 
 
 class SparseHessian:
@@ -141,7 +153,7 @@ class SparseHessian:
         ahead = np.abs(base.gradient) @ np.minimum(np.abs(base.gradient) / curvatures, base.size)
         share = max(abs(base.value), base.progress, float(ahead)) / base.x.size
         rounding = EPSILON * (abs(matrix) @ np.abs(base.x) + np.abs(base.gradient)) / curvatures
-        extent = np.minimum(np.sqrt(share / curvatures), plain / _FIRST_RELATIVE_STEP)
+        extent = np.minimum(np.sqrt(share / curvatures), plain / GRADIENT_STEP)
         rounding = np.clip(rounding, EPSILON * extent, 1e-5 * plain)
         extent = np.maximum(extent, 1e6 * rounding)
         ideal = extent * (rounding / extent) ** (1 / 3 if self.central else 1 / 2)
@@ -173,8 +185,4 @@ class SparseHessian:
         else:
             change = self._gradients((base.x + step)[None])[0] - base.gradient
         # In the energy of each variable's step, so that a row with no curvature is not all error.
-        sizes = (abs(matrix) @ np.abs(step)) * np.abs(step)
-        misfits: Array = np.abs((change - matrix @ step) * step) / (
-            sizes + sizes.mean() / 10 + TINY
-        )
-        return np.nan_to_num(misfits)
+        return band_sparsity.misfits(matrix, step, change, np.abs(step))

@@ -9,22 +9,19 @@ import numpy as np
 
 from scipy_newton._base import EPSILON, TINY, Array, Batch, Mask, cached
 from scipy_newton._core.differencing_point import DifferencingPoint
+from scipy_newton._core.levels import AMPLE, CERTAIN
 from scipy_newton._derivatives.step_basis import headroom, least_factor, place
 from scipy_newton._linalg.dense import all_of, any_of
 
 # The second difference aimed for, in units of the noise. Noise and truncation balance near here
 # for a function that is exact to double precision.
 TARGET_RESPONSE = 1e6
-# A step is long enough once its second difference is this many times the noise,
-_CLEAR_SECOND = 1e5
 # or its first difference this many times.
 _CLEAR_FIRST = 1e13
 # A third difference below this many times the noise may be nothing but noise.
 _VISIBLE_THIRD = 12.0
 # One above this many times the noise shows that the step is too long.
 _EXCESSIVE_THIRD = 60.0
-# Noise alone makes a difference of up to this many times its standard deviation.
-_UNLUCKY = 30.0
 # Where truncation holds a second difference below this, mixed differences need to be central.
 NOISY_RESPONSE = 1e4
 # No step moves a variable by more than this fraction of its reach.
@@ -56,7 +53,7 @@ class Stencil:
             self.third = np.where(sided, other - 3 * twice + 3 * once, self.third)
             self.second = np.where(sided, twice - 2 * once - self.third, self.second)
         # With no second difference to see, a modest third one is more likely unlucky noise.
-        plausible = np.maximum(np.abs(self.second), np.abs(self.third)) > _UNLUCKY * self.noise
+        plausible = np.maximum(np.abs(self.second), np.abs(self.third)) > CERTAIN * self.noise
         self.curved: Mask = plausible & (np.abs(self.third) > _VISIBLE_THIRD * self.noise)
         self.finite: Mask = np.isfinite(self.third).all(axis=1)
 
@@ -70,12 +67,6 @@ class Stencil:
     def of_outputs(self, chosen: Mask) -> Stencil:
         """The same stencil for some of the outputs."""
         return Stencil(self.steps, self.one_sided, self.rises[:, :, chosen], self.noise[:, chosen])
-
-    def unmixed(self, weights: Array) -> Array:
-        """The rise over a combination of the steps, were no two of them coupled."""
-        cubic = np.where(self.one_sided[:, None] | self.curved, self.third, 0.0)
-        rise: Array = weights @ self.first + weights**2 @ self.second / 2 + weights**3 @ cubic / 6
-        return rise
 
     @property
     def first_error(self) -> Array:
@@ -103,7 +94,7 @@ class Stencil:
     @property
     def too_short(self) -> Mask:
         """Where a longer step would rise further above the noise, at no cost in truncation."""
-        faint = np.abs(self.second) < _CLEAR_SECOND * self.noise
+        faint = np.abs(self.second) < AMPLE * self.noise
         short: Mask = faint & ~self.curved & (np.abs(self.first) < _CLEAR_FIRST * self.noise)
         return short
 
@@ -149,7 +140,7 @@ class Sampler:
             if (factor > 1).any():
                 # Under heavy noise, a step goes beyond x's own size only if that shows nothing.
                 noisy = stencil.noise > _HEAVY_NOISE * np.abs(self._centre)
-                shows = (noisy & (np.abs(stencil.second) > _UNLUCKY * stencil.noise)).any(axis=1)
+                shows = (noisy & (np.abs(stencil.second) > CERTAIN * stencil.noise)).any(axis=1)
                 modest = np.maximum(headroom(steps, LONGEST * base.size), taken)
                 untried = noisy.any(axis=1) & (modest > 1.5 * taken)
                 proposed = np.where(shows | untried, np.minimum(proposed, modest), proposed)

@@ -11,6 +11,7 @@ from scipy.linalg import lapack
 
 from scipy_newton._base import EPSILON, TINY, Array, Mask
 from scipy_newton._core.differencing_point import DifferencingPoint
+from scipy_newton._core.levels import SHORTEST_STEP
 from scipy_newton._linalg.dense import any_of, eigen, unit_diagonal
 
 # A variable within this many steps of a bound is differenced along its own axis.
@@ -24,8 +25,6 @@ _FAINT = 0.1
 # and another variable's is this fraction of that. Under heavy noise all the steps are long.
 _FAINTER = 1e-2
 _FIRM = 0.02  # a scaled curvature above this belongs to no valley
-# A step moves some variable by at least this fraction, so that rounding leaves it its direction.
-_SHORTEST = 1e3 * EPSILON
 # A Hessian stands for another point if it predicts each curvature there to this fraction.
 UNCHANGED = 2e-4
 # With fewer variables than this, that check would cost nearly as much as a new Hessian.
@@ -44,7 +43,7 @@ _MASKED = 0.1
 
 def axis_basis(x: Array, lengths: Array) -> Array:
     """One step along each axis, exactly representable from x. Rows are steps."""
-    lengths = np.maximum(lengths, _SHORTEST * np.abs(x))
+    lengths = np.maximum(lengths, SHORTEST_STEP * np.abs(x))
     return np.diag((x + lengths) - x)
 
 
@@ -100,7 +99,7 @@ def headroom(steps: Array, longest: Array) -> Array:
 
 def least_factor(steps: Array, x: Array) -> Array:
     """The factor by which each step can shrink before rounding swallows it."""
-    return headroom(steps, np.maximum(_SHORTEST * np.abs(x), TINY))
+    return headroom(steps, np.maximum(SHORTEST_STEP * np.abs(x), TINY))
 
 
 def place(wanted: Array, ahead: Array, behind: Array) -> tuple[Array, Mask]:

@@ -16,6 +16,7 @@ from scipy_newton._core.calls import Calls
 from scipy_newton._core.differencing_point import DifferencingPoint
 from scipy_newton._core.functions import Schemes
 from scipy_newton._core.iterate import Curvature
+from scipy_newton._core.levels import CLEAR
 from scipy_newton._core.problem import Move, NotFinite
 from scipy_newton._core.scaling import GRADIENT_WEIGHT, lagging
 from scipy_newton._core.trials import Trials
@@ -41,8 +42,6 @@ from scipy_newton._unconstrained.derivatives import ScalarIterate, first_iterate
 
 # Forward differences cannot resolve a scaled curvature much below this.
 _SOFT = 1e-5
-# A repeated value of f may differ from the first by this multiple of its noise.
-_REPEAT_NOISE = 100.0
 
 
 class LargeObjective:
@@ -175,7 +174,7 @@ class LargeObjective:
         from the run that was not zero. f comes last, for functions that keep the last x.
         """
         calls, model = self._calls, point.known_model
-        noise = 0.0 if model is None else _REPEAT_NOISE * model.noise
+        noise = 0.0 if model is None else CLEAR * model.noise
         noise += EPSILON * self.trials.progress(point.value)
         value = RecordedCall(lambda: _forgetful(calls).value(point.x), point.value, noise)
         return [value] if self._record is None else [self._record, value]
@@ -252,15 +251,10 @@ def _forgetful(calls: Calls) -> Calls:
     return calls
 
 
-def sparse_scale(base: DifferencingPoint, hessian: Matrix, previous: Array | None) -> Array:
-    """√|diag H|, raised where the gradient or a neighbour's coupling would outweigh it."""
-    return scaled_sparse(base, hessian, previous)[0]
-
-
 def scaled_sparse(
     base: DifferencingPoint, hessian: Matrix, previous: Array | None
 ) -> tuple[Array, Matrix]:
-    """That scale, and the Hessian in the scaled variables."""
+    """√|diag H|, raised where the gradient or a coupling would outweigh it, and H in that scale."""
     root = math.sqrt(base.objective_scale)
     scale: Array = np.sqrt(np.abs(hessian.diagonal()))
     np.maximum(scale, np.abs(base.gradient) * (GRADIENT_WEIGHT / root), out=scale)

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from scipy_newton._base import EPSILON, TINY, Array, Mask
+from scipy_newton._core.levels import NEAR_FLOOR
 from scipy_newton._linalg.box_interior import interior_minimum
 from scipy_newton._linalg.conjugate import (
     BoxQuadratic,
@@ -46,8 +47,6 @@ _SHIFT_GROWTH = 10.0
 _FORCING = 0.01
 # A solve with factors or a cycle for its preconditioner ends with this share of the noise left.
 _POLISH = 1e-5
-# A decrease above this multiple of the noise in f shows that the answer is still far away.
-_FAR = 1e4
 
 
 class QuadraticSolver:
@@ -154,7 +153,10 @@ class QuadraticSolver:
                 if self._largest_decrease
                 else _FORCING
             )
-            if size <= forcing * first.setdefault(self._solve, size) and decrease > _FAR * noise:
+            if (
+                size <= forcing * first.setdefault(self._solve, size)
+                and decrease > NEAR_FLOOR * noise
+            ):
                 return True
             if self._solve is not None and size <= _POLISH * noise and not fresh:
                 return True
@@ -165,7 +167,7 @@ class QuadraticSolver:
     def _direct(self, quadratic: BoxQuadratic, start: Descent, noise: float) -> Descent:
         found = self._by_active_sets(quadratic, start)
         # The exact active set is not worth a dozen factorisations if the step will be cut short.
-        rough = self.shortened and found.decrease(quadratic) > _FAR**2 * noise
+        rough = self.shortened and found.decrease(quadratic) > NEAR_FLOOR**2 * noise
         if _unfinished(found) and not rough:
             reach = float(np.abs(found.step).mean()) or 1.0
             everything = np.ones(found.step.size, dtype=bool)

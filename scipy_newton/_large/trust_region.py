@@ -7,6 +7,7 @@ from typing import cast
 
 from scipy_newton._base import Array
 from scipy_newton._core.iterate import Iterate
+from scipy_newton._core.levels import GOOD, POOR
 from scipy_newton._core.problem import Problem
 from scipy_newton._core.quadratic_model import QuadraticModel
 from scipy_newton._core.stepper import Outcome, Step, StepLimits
@@ -16,17 +17,12 @@ from scipy_newton._unconstrained.bounded_step import bounded_step
 from scipy_newton._unconstrained.box_model import BoxModel
 from scipy_newton._unconstrained.derivatives import ScalarIterate
 from scipy_newton._unconstrained.extrapolation import BEATS_MODEL
-from scipy_newton._unconstrained.trust_region import GOOD, POOR, TrustRegion
+from scipy_newton._unconstrained.trust_region import BEATS_GUESS, SOFT, TrustRegion
 
-# A quasi-Newton step is lengthened if its decrease is this multiple of the predicted one. It is
-# above that for Newton's step, since the model's curvature is only a guess.
-_BEATS_SECANT_MODEL = 1.7
 # A step is lengthened at most this many times.
 _LENGTHENINGS = 10
 # A quasi-Newton model gives way to Hessian products after this many rejections in a row.
 _SECANT_PATIENCE = 6
-# A step whose scaled curvature is below this runs along a valley.
-_SOFT = 0.01
 # At most this many Newton steps lead from the end of such a step back to the valley's floor.
 _RETURNS = 3
 # They cost Hessians, so they wait until this many poor steps have shown that the valley is long.
@@ -63,13 +59,13 @@ class LargeTrustRegion(TrustRegion):
         self, point: Iterate, model: QuadraticModel, step: Array, predicted: float
     ) -> tuple[Array, float]:
         trial = super()._trial(point, model, step, predicted)
-        beats, factor = (BEATS_MODEL, 2.0) if point.fresh else (_BEATS_SECANT_MODEL, 3.0)
+        beats, factor = (BEATS_MODEL, 2.0) if point.fresh else (BEATS_GUESS, 3.0)
         if point.value - trial[1] > beats * predicted + 10 * model.noise:
             return self._lengthened(point, step, trial, factor, _LENGTHENINGS)
         # A trial that undoes all the progress so far is on no valley's wall.
         highest = model.objective_scale + self._problem.trials.progress(point.value)
         poor = POOR * predicted > point.value - trial[1] > -highest
-        if poor and point.fresh and abs(model.curvature_along(step)) < _SOFT * (step @ step):
+        if poor and point.fresh and abs(model.curvature_along(step)) < SOFT * (step @ step):
             if self._skips:
                 self._skips -= 1
                 return trial

@@ -24,14 +24,13 @@ from scipy_newton._least_squares.noise import ResidualNoise, least_noisy, statis
 from scipy_newton._least_squares.objective import ResidualObjective, plain_base
 from scipy_newton._least_squares.residual_calls import ResidualCalls
 from scipy_newton._least_squares.residual_jacobian import Grade
+from scipy_newton._least_squares.second_order import NEGLIGIBLE_SHARE
 from scipy_newton._linalg.dense import length
 from scipy_newton._linalg.matrices import scaled, symmetric_operator
 from scipy_newton._termination.evidence import reach
 
 # Steps for differencing a given Jacobian and a differenced one, as fractions of x.
 _PRODUCT_STEPS = {True: 1e-7, False: 1e-4}
-# S is left out if it cannot be above this fraction of JᵀJ.
-_NEGLIGIBLE = 0.1
 # A Jacobian that misses the change over one standard error by this fraction may be rough.
 ROUGH_MISS = 0.1
 
@@ -188,7 +187,10 @@ class ResidualDerivatives:
             return dataclasses.replace(point, source=kept, second=SecondOrderTerm(check="lanczos"))
         miss, change = self._linear_miss(point)
         # |sᵀSs| ≤ 2‖r‖·miss, and a generic step holds about 1/n of every direction.
-        if 2 * math.sqrt(2 * point.value) * miss * model.free.dimension < _NEGLIGIBLE * change**2:
+        if (
+            2 * math.sqrt(2 * point.value) * miss * model.free.dimension
+            < NEGLIGIBLE_SHARE * change**2
+        ):
             second = second_order.complete(point.first_order, self._calls.form.loss, None)
             return dataclasses.replace(point, second=second)
         doubtful = miss > ROUGH_MISS * change and not self._jacobians.exact

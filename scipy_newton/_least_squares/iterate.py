@@ -7,10 +7,8 @@ from dataclasses import dataclass, field
 
 from scipy_newton._base import Array, Mask
 from scipy_newton._core.iterate import Iterate
+from scipy_newton._core.levels import HARDLY
 from scipy_newton._least_squares.residual_jacobian import ResidualJacobian
-
-# The residuals hardly depend on a variable if its whole size changes them by less than this · ‖r‖.
-HARDLY = 1e-4
 
 
 @dataclass(frozen=True)

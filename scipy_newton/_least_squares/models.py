@@ -14,6 +14,7 @@ from scipy_newton._base import EPSILON, TINY, Array, Mask, cached
 from scipy_newton._core.differencing_point import DifferencingPoint
 from scipy_newton._core.functions import Schemes
 from scipy_newton._core.iterate import Curvature
+from scipy_newton._core.levels import NEAR_FLOOR, PRECISE
 from scipy_newton._core.quadratic_model import QuadraticModel
 from scipy_newton._core.scaling import lagging
 from scipy_newton._large.matrix_free_model import LargeModel
@@ -39,10 +40,6 @@ _CAUTION = 0.5
 _LEAST_CURVATURE = 0.05
 # The error of a Jacobian can excuse a decrement of this fraction of the cost with no step tried.
 _UNTRIED = 1e-12
-# A singular value of this many times its error is beyond doubt.
-_CLEAR = 1e3
-# Variables have settled if their step would gain less than this many times the noise.
-_SETTLED = 1e4
 
 
 class _GramSubspace(FreeVariables):
@@ -61,7 +58,7 @@ class _GramSubspace(FreeVariables):
     def softness(self) -> float:  # type: ignore[override]
         """Just above the largest eigenvalue that is not well resolved."""
         factor = cast(Gram, self.factor)
-        doubtful = factor.eigenvalues < (_CLEAR * factor.uncertainties) ** 2
+        doubtful = factor.eigenvalues < (PRECISE * factor.uncertainties) ** 2
         return 2 * float(factor.eigenvalues[doubtful].max(initial=0.0))
 
     def damped_step(self, gradient: Array, damping: float) -> Array:
@@ -117,7 +114,7 @@ class GaussNewtonModel(BoxModel):
             change = self._root[:, inner] @ self.gram.least_squares(self._offset)
             # If columns are nearly parallel, the rounding of the inner variables decides the sign
             # of the others' gradient, unless their last step is allowed for.
-            if change @ change < _SETTLED * self.noise:
+            if change @ change < NEAR_FLOOR * self.noise:
                 reduced = (self._offset + change) @ self._root
                 self.gradient = np.where(inner, self.gradient, reduced)
         free, landing = free_variables(self, self.hessian.diagonal())

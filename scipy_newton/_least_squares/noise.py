@@ -7,10 +7,10 @@ import math
 import numpy as np
 
 from scipy_newton._base import EPSILON, TINY, Array, Mask
+from scipy_newton._core.levels import HARDLY
 from scipy_newton._core.noise_estimate import NoiseEstimate
-from scipy_newton._derivatives.noise import measure_noise
-from scipy_newton._derivatives.residual_roughness import plain_scatter, roughness
-from scipy_newton._least_squares.iterate import HARDLY, ResidualIterate
+from scipy_newton._derivatives.noise import measure_noise, plain_scatter, roughness
+from scipy_newton._least_squares.iterate import ResidualIterate
 from scipy_newton._least_squares.objective import plain_base
 from scipy_newton._least_squares.residual_calls import ResidualCalls
 from scipy_newton._linalg.dense import length

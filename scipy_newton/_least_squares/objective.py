@@ -12,6 +12,7 @@ from scipy_newton._base import Array
 from scipy_newton._core.calls import Calls
 from scipy_newton._core.differencing_point import DifferencingPoint
 from scipy_newton._core.iterate import Iterate
+from scipy_newton._core.levels import NEAR_FLOOR
 from scipy_newton._core.problem import Move, NotFinite
 from scipy_newton._core.trials import Trials
 from scipy_newton._core.variables import typical_size
@@ -26,8 +27,6 @@ from scipy_newton._least_squares.second_order import StepReview
 from scipy_newton._linalg.matrices import is_finite
 from scipy_newton._unconstrained.plateau import off_plateau
 
-# Within this many times the error that forward differences leave, central ones take over.
-_NEAR_ERROR = 1e4
 # They stay in use while steps gain less than this fraction of the cost.
 _SLIGHT_FALL = 1e-6
 # An expansion is taken once the rest of the way is expected to be this fraction of its reach.
@@ -151,7 +150,7 @@ class ResidualObjective:
         """Always a measurement: far from the answer, Broyden's update leads into worse minima."""
         old, fall = point.first_order, point.value - base.value
         if not old.is_dense:
-            fine = fall < _NEAR_ERROR * point.model.noise or (
+            fine = fall < NEAR_FLOOR * point.model.noise or (
                 old.grade is Grade.FINE and fall < _SLIGHT_FALL * point.value
             )
             return self.jacobians.measure(base, old.columns, fine), SecondOrderTerm()
@@ -163,10 +162,10 @@ class ResidualObjective:
         if expand := self.jacobians.expands and review.nears_minimum(self._expansion_distance):
             fine = True
         elif old.grade is Grade.FINE:
-            slight = max(_SLIGHT_FALL * point.value, _NEAR_ERROR * point.model.noise)
+            slight = max(_SLIGHT_FALL * point.value, NEAR_FLOOR * point.model.noise)
             fine = old.columns.ill_conditioned or fall < slight
         else:
-            fine = fall < _NEAR_ERROR * (point.model.noise + point.curvature.decrement_error)
+            fine = fall < NEAR_FLOOR * (point.model.noise + point.curvature.decrement_error)
         new = self.jacobians.measure(base, old.columns, fine, expand)
         learns = self._learns_second and not self.jacobians.noisy
         if not (learns and new.is_dense and new.columns.expansion is None):

@@ -12,7 +12,8 @@ import numpy as np
 from scipy_newton._base import EPSILON, TINY, Array, cached
 from scipy_newton._core.differencing_point import DifferencingPoint
 from scipy_newton._core.functions import Schemes
-from scipy_newton._derivatives import singular_steps
+from scipy_newton._core.levels import COMPLEX_STEP
+from scipy_newton._derivatives import band_sparsity, singular_steps
 from scipy_newton._derivatives.band_sparsity import (
     AGREEMENT,
     WIDENINGS,
@@ -22,8 +23,9 @@ from scipy_newton._derivatives.band_sparsity import (
 from scipy_newton._derivatives.colouring import Colouring
 from scipy_newton._derivatives.columns import ColumnDifferences, Columns, Sensitivity
 from scipy_newton._derivatives.extrapolation import extrapolated_derivatives
-from scipy_newton._least_squares import unknown_pattern
+from scipy_newton._derivatives.sparse_hessian import differenced_operator
 from scipy_newton._least_squares.residual_calls import ResidualCalls
+from scipy_newton._linalg.generic import generic_weights
 from scipy_newton._linalg.gram import Gram, triangular
 from scipy_newton._linalg.matrices import (
     DENSE_LIMIT,
@@ -37,8 +39,6 @@ from scipy_newton._linalg.matrices import (
     terms,
 )
 
-# No subtraction is made, so the complex step can be far below any scale on which r curves.
-_COMPLEX_STEP = 1e-30
 # Up to this many variables, all the second differences cost less than the Jacobians that they save.
 _MOST_EXPANDED = 10
 # They are taken only if they fit in this many numbers, which is 160 MB.
@@ -161,15 +161,9 @@ class ResidualJacobians:
         if self._may_guess and (guessed := self._with_guessed_pattern(base, raw, near, fine)):
             return guessed
         if self.differences.colouring.pattern is None and base.x.size > self.products_beyond:
-            operator = unknown_pattern.differenced_operator(self._calls.residuals, base, raw)
+            operator = differenced_operator(self._calls.residuals, base, raw)
             return self.build(base.x, raw, Columns.exact(operator), Grade.FORWARD)
         self._check_size(raw.size, base.x.size)
-        if self.noisy and self.updates and base.x.size <= min(SMALL, raw.size):
-            if near is None or not column_lengths(near.matrix).all():  # a zero shows no scale
-                near = self.differences.forward(base, raw, None)
-            columns = singular_steps.above_noise(self.differences, base, raw, dense(near.matrix))
-            if columns is not None:
-                return self.build(base.x, raw, columns, Grade.FINE)
         if expand and near is not None and self.expands and not near.ill_conditioned:
             columns = singular_steps.expanded(self.differences, base, raw, near)
             if columns is not None:
@@ -214,7 +208,10 @@ class ResidualJacobians:
             if pattern is not differences.colouring.pattern:
                 differences.colouring = Colouring(pattern)
             found = self._differenced(base, raw, near, fine)
-            misfits = unknown_pattern.misfits(residuals, base, raw, found.columns)
+            step = found.columns.steps * generic_weights(base.x.size, 1)
+            moved = base.x + base.box.turned_inward(base.x, step)
+            change = residuals(moved[None])[0] - raw
+            misfits = band_sparsity.misfits(found.columns.matrix, moved - base.x, change)
             if not misfits.max() > AGREEMENT:
                 return found
             pattern = self._guess.widened(misfits)
@@ -260,7 +257,7 @@ class ResidualJacobians:
         return self.build(base.x, found.raw, columns, found.grade)
 
     def _complex_step(self, base: DifferencingPoint) -> Columns:
-        lengths, masks = _COMPLEX_STEP * base.size, self.differences.colour_masks(2)
+        lengths, masks = COMPLEX_STEP * base.size, self.differences.colour_masks(2)
         parts = [self._calls.residuals(base.x + 1j * (moved * lengths)).imag for moved in masks]
         return Columns.exact(self.differences.colouring.quotients(np.concatenate(parts), lengths))
 

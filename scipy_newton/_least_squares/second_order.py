@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-import math
+import itertools
 from collections.abc import Callable
 
 import numpy as np
 
 from scipy_newton._base import TINY, Array
 from scipy_newton._core.differencing_point import DifferencingPoint
+from scipy_newton._core.levels import BRISK
 from scipy_newton._core.quadratic_model import QuadraticModel, damping_of
+from scipy_newton._derivatives.lanczos import lanczos_steps
 from scipy_newton._derivatives.quasi_newton import secant_update
 from scipy_newton._derivatives.residual_expansion import ResidualExpansion
 from scipy_newton._least_squares.iterate import ResidualIterate, SecondOrderTerm
@@ -20,8 +22,6 @@ from scipy_newton._linalg.generic import generic_weights
 from scipy_newton._linalg.gram import column_errors
 from scipy_newton._linalg.matrices import column_lengths, dense, is_operator
 
-# A step that removes this fraction of the cost shows small residuals, where Gauss-Newton serves.
-_BRISK = 0.2
 # Learning starts after the steps that leave less than this fraction of the cost, and so of S.
 _OUTGROWN = 0.1
 # A step is damped if the damping adds this fraction to the curvature along it.
@@ -29,7 +29,7 @@ _DAMPED = 1e-3
 # Gauss-Newton is expected to leave at least this fraction of a step still to go.
 _LEAST_RATE = 1e-3
 # S cannot turn a minimum into a saddle while it is this small beside the model's curvature.
-_NEGLIGIBLE = 0.1
+NEGLIGIBLE_SHARE = 0.1
 # At most this many Lanczos steps measure S, each of which costs a Jacobian.
 _MOST_PRODUCTS = 10
 # Softer directions than this are left to the probes: differences of J cannot resolve them.
@@ -81,7 +81,7 @@ class StepReview:
             matrix = secant_update(second, step, change, old.model.scale)
         fall = old.value - self._value
         if fall > 100 * old.model.noise:
-            used = 1e-3 * fall < abs(omitted) and fall < _BRISK * old.value
+            used = 1e-3 * fall < abs(omitted) and fall < BRISK * old.value
             used = used and abs(omitted - float(step @ second @ step) / 2) <= abs(omitted)
         return SecondOrderTerm(matrix, used)
 
@@ -115,7 +115,7 @@ def matters(second: Array, model: QuadraticModel) -> bool:
     factor = model.free.factor
     reduced = model.free.reduced_matrix(second / model.scale[:, None] / model.scale)
     whitening = (factor.eigenvectors / np.sqrt(np.abs(factor.eigenvalues)))[:, ~factor.null]
-    return bool(np.sum((whitening.T @ reduced @ whitening) ** 2) > _NEGLIGIBLE**2)
+    return bool(np.sum((whitening.T @ reduced @ whitening) ** 2) > NEGLIGIBLE_SHARE**2)
 
 
 def measured(
@@ -131,30 +131,22 @@ def measured(
     stretches = np.sqrt(np.maximum(np.abs(factor.eigenvalues[seen]), _SOFTEST))
     axes = model.free.expanded(vectors / stretches) / model.scale[:, None]
     duals = model.free.expanded(vectors * stretches) * model.scale[:, None]
-    size = stretches.size
-    basis, generic = np.zeros((0, size)), True
-    vector = generic_weights(size)
-    while len(basis) < min(size, _MOST_PRODUCTS):
-        vector = vector - (basis @ vector) @ basis
-        vector = vector / length(vector)
-        basis, step = np.vstack([basis, vector]), axes @ vector
-        change = product(step)
-        if not np.isfinite(change).all():
+    size, generic = stretches.size, True
+    if not size:
+        return second, True
+
+    def error(vector: Array) -> Array:
+        return np.asarray((product(axes @ vector) - second @ (axes @ vector)) @ axes)
+
+    taken = lanczos_steps(error, generic_weights(size), least=NEGLIGIBLE_SHARE)
+    for basis, images, rest in itertools.islice(taken, _MOST_PRODUCTS):
+        if not np.isfinite(images).all():
             return second, False
-        error = (change - second @ step) @ axes
-        second = _fitted(second, step, change, duals @ vector)
         # A generic direction holds about 1/√n of every other.
-        vector = error - (basis @ error) @ basis
-        if generic and length(error) * math.sqrt(size) < _NEGLIGIBLE:
-            return second, True
-        generic = length(vector) < _NEGLIGIBLE
-        vector = generic_weights(size, len(basis)) if generic else vector
-    return second, len(basis) == size
-
-
-def _fitted(matrix: Array, step: Array, change: Array, dual: Array) -> Array:
-    """The symmetric rank-two change along `dual`, where dual·step = 1, that fits `change`."""
-    miss = change - matrix @ step
-    mixed = np.outer(miss - dual * (float(miss @ step) / 2), dual)
-    updated: Array = matrix + mixed + mixed.T
-    return updated if np.isfinite(updated).all() else matrix
+        if whole := len(basis) == size or (
+            generic and length(images[-1]) < NEGLIGIBLE_SHARE / size**0.5
+        ):
+            break
+        generic = rest <= NEGLIGIBLE_SHARE
+    half = duals @ basis.T @ (images - basis @ images.T @ basis / 2) @ duals.T
+    return second + half + half.T, whole

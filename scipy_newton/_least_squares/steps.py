@@ -9,6 +9,7 @@ import numpy as np
 
 from scipy_newton._base import Array
 from scipy_newton._core.iterate import Iterate
+from scipy_newton._core.levels import CORRECTIONS, GOOD, NEARBY, POOR, PRECISE
 from scipy_newton._core.problem import Move, Problem
 from scipy_newton._core.quadratic_model import QuadraticModel, damping_of
 from scipy_newton._core.stepper import Step, StepLimits, accepted
@@ -24,12 +25,10 @@ from scipy_newton._linalg.matrices import dense
 from scipy_newton._unconstrained.box_model import BoxModel
 from scipy_newton._unconstrained.extrapolation import BEATS_MODEL
 from scipy_newton._unconstrained.modest_steps import near_step
-from scipy_newton._unconstrained.trust_region import GOOD, POOR, TrustRegion
+from scipy_newton._unconstrained.trust_region import TrustRegion
 
 # A correction may be this fraction of its step (Transtrum and Sethna allow ¾ of half of it).
 _LONGEST_CORRECTION = 0.5
-# A step is corrected at most this many times.
-_CORRECTIONS = 2
 # Rejections before a Jacobian of each grade is replaced by a better one.
 _PATIENCE = {Grade.UPDATED: 1, Grade.FORWARD: 6, Grade.FINE: 6}
 # A step cut to less than this fraction points nowhere useful, as J is all but singular.
@@ -38,16 +37,12 @@ _HOPELESS = 1e-4
 _POOR_START = 3.0
 # Up to this many variables, a poor start is worth a call for each to find the linear ones.
 _MOST_TESTED = 30
-# That call moves the variable by this fraction of its length scale.
-_TEST_STEP = 1e-2
 # The variable is linear if the Jacobian predicts the change to this fraction.
 _LINEAR = 1e-4
 # The linear variables are fitted alone if that promises this share of the whole decrease.
 _LINEAR_SHARE = 0.9
 # They are not if their terms would be this many times the residuals, and so cancel each other.
 _CANCELLATION = 3.0
-# The region starts afresh when the noise proves this many times what it was taken to be.
-_NEW_NOISE = 1e3
 # The residuals are linear over a long step if the Jacobian predicts their change to this fraction.
 _STRAIGHT = 0.1
 # A first step is turned down at most this often for a loss of rank.
@@ -69,7 +64,7 @@ class Marquardt(TrustRegion):
         first = math.isnan(self.radius) and not self._problem.budget.iterations
         if first and (new := self._linear_fit(point)):
             return accepted(new)
-        if point.model.noise > _NEW_NOISE * self._noise:  # it was the noise that shrank the region
+        if point.model.noise > PRECISE * self._noise:  # it was the noise that shrank the region
             self.radius = math.nan
         self._noise = point.model.noise
         if point.first_order.columns.ill_conditioned and (new := self._whole_step(point)):
@@ -88,7 +83,7 @@ class Marquardt(TrustRegion):
         longest = _POOR_START * self._first_radius(point, model)
         if not (length(model.newton_step) > longest and isinstance(model, GaussNewtonModel)):
             return None
-        steps = problem.box.turned_inward(point.x, _TEST_STEP * point.length_scales)
+        steps = problem.box.turned_inward(point.x, NEARBY * point.length_scales)
         changes = self._calls.residuals(point.x + np.diag(steps)) - first_order.raw
         misses = row_lengths(changes - dense(first_order.columns.matrix).T * steps[:, None])
         linear = (misses < _LINEAR * row_lengths(changes)) & model.free.mask
@@ -203,7 +198,7 @@ class Marquardt(TrustRegion):
         expected = first_order.residuals + first_order.jacobian @ (step / model.scale)
         free = model.free.mask & (model.box.lower < step) & (step < model.box.upper)
         damping = damping_of(model, step)
-        for _ in range(_CORRECTIONS):
+        for _ in range(CORRECTIONS):
             found = self._calls.weighted_at(x)
             gradient = first_order.jacobian.T @ (found - expected) / model.scale
             correction = (

@@ -12,6 +12,7 @@ from scipy_newton._base import Array
 from scipy_newton._core.causes import Cause, Note
 from scipy_newton._core.finding import Finding, indices
 from scipy_newton._core.iterate import Iterate
+from scipy_newton._core.levels import CERTAIN, FLOOR, NEARBY, NEGLIGIBLE_STEP
 from scipy_newton._core.problem import Problem
 from scipy_newton._core.quadratic_model import moves_within
 from scipy_newton._core.stepper import Verdict, improved
@@ -25,23 +26,17 @@ from scipy_newton._least_squares.residual_calls import ResidualCalls
 from scipy_newton._least_squares.residual_jacobian import Grade
 from scipy_newton._linalg.dense import any_of, length
 from scipy_newton._termination import diagnosis
-from scipy_newton._termination.convergence import ConvergenceTest
+from scipy_newton._termination.convergence import STALLED_FLOOR, ConvergenceTest
 from scipy_newton._termination.last_steps import LastSteps
 from scipy_newton._termination.model_check import ModelCheck
 from scipy_newton._termination.probes import null_directions
 
-# A residual or a decrement is noise within this many times its estimate.
-_NOISE_MULTIPLE = 4.0
-# Once steps on rough residuals have failed, a decrement of this many times the noise will do.
-_STALLED_MULTIPLE = 20.0
 # Roughness is measured again at the answer if it was measured at this many times the cost.
 _OUTDATED = 1.5
 # Residuals are as good as zero if a step of this fraction of x would remove them.
 ZERO_STEP = 1e-10
 # That is believed only once the cost has fallen to this fraction of its first value.
 _ZERO_FALL = 1e-12
-# The step that tests an expansion moves no variable by more than this fraction of its scale.
-_LONGEST = 1e-2
 # A step is slow if it gains less than this fraction of the decrement and of the variance.
 _CRAWL = 0.03
 # Roughness is first sought after this many slow steps.
@@ -50,17 +45,13 @@ _PATIENCE = 2
 _BACKOFF = 4
 # Residuals may be rounded coarsely if fewer than this fraction respond to the first differences.
 _RESPONDING = 0.6
-# A last step is never left out if it is above this fraction of a variable's length scale.
-_NEGLIGIBLE_STEP = 1e-8
-# A stall at a decrement of this many times the noise is not explained by it.
-_SHORT_OF_NOISE = 500.0
 
 
 def vanished(point: ResidualIterate, first_value: float) -> Finding | None:
     """Why the residuals are as good as zero, if they are."""
     first_order, noise = point.first_order, point.first_order.noise
-    near_noise = point.value <= _NOISE_MULTIPLE**2 * float(noise @ noise)
-    if near_noise and (np.abs(first_order.residuals) <= _NOISE_MULTIPLE * noise).all():
+    near_noise = point.value <= FLOOR**2 * float(noise @ noise)
+    if near_noise and (np.abs(first_order.residuals) <= FLOOR * noise).all():
         return Finding(Cause.RESIDUAL_NOISE, {"residual": _largest(point)})
     if point.value > _ZERO_FALL * first_value or not point.model.decrement > point.value / 2:
         return None
@@ -97,7 +88,7 @@ class _ResidualLastSteps(LastSteps):
 
     def _negligible(self, point: Iterate) -> Array:
         scales = cast(ResidualIterate, point).length_scales
-        return np.asarray(np.minimum(super()._negligible(point), _NEGLIGIBLE_STEP * scales))
+        return np.asarray(np.minimum(super()._negligible(point), NEGLIGIBLE_STEP * scales))
 
 
 class ResidualTest:
@@ -130,7 +121,7 @@ class ResidualTest:
         rough = self._derivatives.noise.rough_cost > 0
         if (rough or point.second.complete) and (verdict := self._at_strict_minimum(point)):
             return verdict
-        if rough and point.model.decrement > _NOISE_MULTIPLE * point.model.noise:
+        if rough and point.model.decrement > FLOOR * point.model.noise:
             return None
         if self._on_staircase(point) and (
             better := self._derivatives.with_measured_noise(point)
@@ -148,7 +139,7 @@ class ResidualTest:
         """The verdict when no step succeeds."""
         if self._derivatives.noise.rough_cost and (verdict := self._at_strict_minimum(point, True)):
             return verdict
-        short = point.model.decrement > _SHORT_OF_NOISE * point.model.noise
+        short = point.model.decrement > STALLED_FLOOR * point.model.noise
         if short and (better := self._derivatives.with_measured_roughness(point)):
             return improved(better)
         if point.first_order.is_dense and not self._derivatives.exact_gradient:
@@ -203,7 +194,7 @@ class ResidualTest:
         if not (isinstance(model, GaussNewtonModel) and model.gram.definite):
             return None
         noise = model.noise + point.curvature.decrement_error
-        floor = (_STALLED_MULTIPLE if stalled else _NOISE_MULTIPLE) * noise
+        floor = (CERTAIN if stalled else FLOOR) * noise
         if model.decrement > floor or not model.free.mask.any():
             return None
         if self._test.asymptote.suspected(point):
@@ -218,8 +209,6 @@ class ResidualTest:
         if not spent and (step := self._last_steps.take(point, True)):
             return step
         if problem.box.bounded and (model.free.mask & (problem.box.clearance(point.x) == 0)).any():
-            return None
-        if point.first_order.columns.concave:
             return None
         expansion = point.first_order.columns.expansion
         if expansion is not None and not self._confirms(point, expansion):
@@ -247,7 +236,7 @@ class ResidualTest:
     def _confirms(self, point: ResidualIterate, expansion: ResidualExpansion) -> bool:
         """Whether the residuals follow the expansion over a step that matters to the errors."""
         first_order = point.first_order
-        step = statistical_step(point, 1.0, _LONGEST * point.length_scales)
+        step = statistical_step(point, 1.0, NEARBY * point.length_scales)
         step = self._problem.box.clip(point.x + step) - point.x
         linear, quadratic = first_order.columns.matrix @ step, expansion.along(step) / 2
         change = self._calls.residuals_at(point.x + step) - first_order.raw

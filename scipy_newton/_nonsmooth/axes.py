@@ -8,13 +8,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from scipy_newton._base import EPSILON, Array, Mask
+from scipy_newton._core.levels import ROUNDS
 from scipy_newton._linalg.box import Box
 from scipy_newton._nonsmooth.sampler import Sample, Sampler
 
 # A step is found once its response is within this factor of the one sought.
 _NEAR_ENOUGH = 10.0
-# The search takes at most this many rounds.
-_ROUNDS = 8
 # In one round, a step changes by at most this factor.
 _FASTEST = 1e3
 # A response below this fraction of the one sought may be rounding alone.
@@ -35,7 +34,7 @@ def axis_steps(
     longest, modest = room, np.minimum(room, _FIRST_REACH * reach)
     steps, powers = np.fmin(guess, modest), np.ones(room.size)
     found = response(steps, np.ones(steps.size, dtype=bool))
-    for _ in range(_ROUNDS):
+    for _ in range(ROUNDS):
         longest = np.where(np.isnan(found), steps / _NEAR_ENOUGH, longest)
         factors = np.clip(np.nan_to_num(found) ** (-1 / powers), 1 / _FASTEST, _FASTEST)
         wanted = np.minimum(steps * factors, longest)

@@ -9,17 +9,14 @@ from __future__ import annotations
 import math
 from collections import deque
 
-from scipy_newton._nonsmooth.bundle import Bundle
+from scipy_newton._core.levels import ACCEPTABLE
+from scipy_newton._nonsmooth.bundle import TRIALS, Bundle
 from scipy_newton._nonsmooth.metric import secant_updated
 from scipy_newton._nonsmooth.sampler import Sample
 from scipy_newton._nonsmooth.subproblem import Direction
 
-# A step must gain this fraction of the decrease that its slope promises (Armijo).
-_ARMIJO = 1e-4
 # At its end, the slope must have risen to this fraction of its first value (weak Wolfe).
 _WOLFE = 0.5
-# A line search makes at most this many trials.
-_TRIALS = 30
 # Progress is judged over this many steps for each variable.
 _WINDOW = 3
 # BFGS gives way to the bundle method unless each window gains at most this share of the last one.
@@ -62,11 +59,11 @@ class Bfgs:
         bundle, step, centre = self._bundle, direction.step, self._bundle.centre
         slope, longest = float(centre.jacobian[0] @ step), bundle.room(step)
         low, high, fraction, best = 0.0, math.inf, min(1.0, longest), centre
-        for _ in range(_TRIALS):
+        for _ in range(TRIALS):
             if not -slope * (high - low) > bundle.noise:
                 break
             x, values = bundle.trial(centre.x, fraction * step)
-            falls = values[0] < centre.values[0] + _ARMIJO * fraction * slope
+            falls = values[0] < centre.values[0] + ACCEPTABLE * fraction * slope
             sample = bundle.sample(x, values) if falls else None
             if sample is None:
                 high = fraction

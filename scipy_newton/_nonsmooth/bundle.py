@@ -13,6 +13,7 @@ from collections.abc import Callable
 import numpy as np
 
 from scipy_newton._base import EPSILON, Array
+from scipy_newton._core.levels import CLEAR
 from scipy_newton._linalg.box import Box
 from scipy_newton._linalg.dense import length, row_lengths
 from scipy_newton._linalg.generic import generic_weights
@@ -59,14 +60,12 @@ _RELAXATIONS = (1.0, 0.3, 0.03, 1e-3)
 _CONCAVE = 0.1
 # Along a smooth step, the trapezoid rule misses by less than this share of the curvature's part.
 _SMOOTH = 0.05
-# A change of this many times the noise is real.
-_CLEAR = 100.0
 # The plane that stops a direction is sought where f has risen by this many times the gap sought.
 _EXPLORED_RISE = 20.0
 # The start's units no longer suit once f's slopes are this fraction of what they were there.
 _FLATTER = 1e-4
 # A search along a direction makes at most this many trials.
-_TRIALS = 30
+TRIALS = 30
 
 
 @dataclasses.dataclass
@@ -159,7 +158,7 @@ class Bundle:
     def explore(self, direction: Direction, level: float, learn: bool = True) -> bool:
         """Move along a direction if f falls by `level`. If not, `learn` the plane that stops it."""
         fraction, allowed = 1.0, _EXPLORED_RISE * level
-        for _ in range(_TRIALS):
+        for _ in range(TRIALS):
             x, values = self.trial(self.centre.x, fraction * direction.step)
             rise = -self._fall(values)
             if rise < -level and self.jump(x, values):
@@ -210,7 +209,7 @@ class Bundle:
     def trial(self, x: Array, step: Array) -> tuple[Array, Array]:
         """The point after a step, exactly on each bound that it reaches, and its values."""
         box = self._sampler.box
-        for _ in range(_TRIALS):
+        for _ in range(TRIALS):
             moved = box.landed(x + step, step, Box(box.lower - x, box.upper - x), 4 * EPSILON)
             if (overshoot := self._overshoot(moved)) <= 1:
                 return moved, self._sampler.trial(moved)
@@ -256,7 +255,7 @@ class Bundle:
             factor = _GROWTH * factor
         self.factor = evened(factor, self._start.lengths)
         supports = self._supports()
-        allowed = _CONCAVE * direction.gap + _CLEAR * self.noise
+        allowed = _CONCAVE * direction.gap + CLEAR * self.noise
         self.shape.convex &= all(self._error(old, sample) > -allowed for old in supports)
         smooth = all(self._is_smooth_between(old, sample) for old in supports)
         self.shape.smooth_steps = self.shape.smooth_steps + 1 if smooth else 0
@@ -265,8 +264,8 @@ class Bundle:
         """Whether the Lagrangian curves, and the trapezoid rule holds for each of its rows."""
         first, last = (end.jacobian @ (new.x - old.x) for end in (old, new))
         miss = np.abs(new.values - old.values - (first + last) / 2)
-        missed = miss > _SMOOTH * np.abs(last - first) / 2 + _CLEAR * self._noise
-        curves = _SMOOTH * abs(self.weights @ (last - first)) > 2 * _CLEAR * self.noise
+        missed = miss > _SMOOTH * np.abs(last - first) / 2 + CLEAR * self._noise
+        curves = _SMOOTH * abs(self.weights @ (last - first)) > 2 * CLEAR * self.noise
         return bool(curves) and not missed[self.weights != 0].any()
 
     def move(self, sample: Sample) -> None:

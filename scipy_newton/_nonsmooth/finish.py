@@ -14,6 +14,7 @@ import numpy as np
 
 from scipy_newton._base import Array
 from scipy_newton._core.finding import Finding
+from scipy_newton._core.levels import CERTAIN, NEAR_FLOOR, PRECISE
 from scipy_newton._nonsmooth.axes import Survey, survey
 from scipy_newton._nonsmooth.bfgs import Bfgs
 from scipy_newton._nonsmooth.bundle import Bundle
@@ -28,12 +29,6 @@ _BFGS_GAP = 1e-4
 _PRECISION = 1e-10
 # For that purpose f counts as at least this fraction of the decrease so far.
 _LEAST_VALUE = 1e-5
-# The gap that is sought is at most this many times the noise.
-_MOST_NOISE = 1e4
-# With gradients that are given, it is at least this many times the noise.
-_LEAST_NOISE = 30.0
-# With differences, it is at least this many times the noise.
-_LEAST_NOISE_IN_DIFFERENCES = 1e3
 # The search has stalled after this many steps without a gain for each variable.
 _PATIENCE_PER_VARIABLE = 4
 # It is given this many such steps more.
@@ -135,7 +130,7 @@ class Finish:
         """The gap that is sought, whatever the user's tolerances."""
         noise, progress = self._bundle.noise, self._goal.progress()
         scale = min(progress, abs(float(self._bundle.centre.values[0])) + _LEAST_VALUE * progress)
-        gap = min(_PRECISION * scale, _MOST_NOISE * noise)
+        gap = min(_PRECISION * scale, NEAR_FLOOR * noise)
         gap = max(gap / self._doubt, self._least_gap)
         gap = _LENIENCY * gap if 2 * self.idle > self.patience else gap
         size = max(abs(float(self._bundle.centre.values[0])), progress)
@@ -147,7 +142,7 @@ class Finish:
 
     @property
     def _least_gap(self) -> float:
-        least = _LEAST_NOISE_IN_DIFFERENCES if self._sampler.differences else _LEAST_NOISE
+        least = PRECISE if self._sampler.differences else CERTAIN
         return least * self._bundle.noise
 
     def _settles(self, direction: Direction) -> bool:

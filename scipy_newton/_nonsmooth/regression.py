@@ -15,6 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from scipy_newton._base import TINY, Array, Batch
+from scipy_newton._core.levels import FLOOR
 from scipy_newton._derivatives.step_basis import dual, headroom
 from scipy_newton._linalg.box import Box
 from scipy_newton._linalg.dense import eigen, length, row_lengths
@@ -64,8 +65,6 @@ _NUDGE = 1e-9
 _REPEATABLE = 1e-4
 # Its lowest value is then sought within these fractions of the ellipsoid, one after another.
 _SEARCH_RADII = (0.25, 0.12, 0.06)
-# Otherwise the last iterate's value may be too low, by luck, by this many times the scatter.
-_LUCK = 4.0
 
 
 class Fit(NamedTuple):
@@ -162,7 +161,7 @@ class Regression:
         nudged = self._box.clip(self.centre + _NUDGE * self._axes[0])
         centre, beside = self._evaluate(np.array([self.centre, nudged]))
         if not abs(centre - beside) < _REPEATABLE * self.scatter:
-            return (self.centre, centre) if centre < value + _LUCK * self.scatter else (x, value)
+            return (self.centre, centre) if centre < value + FLOOR * self.scatter else (x, value)
         best = min((x, value), (self.centre, centre), key=lambda pair: pair[1])
         for radius in _SEARCH_RADII:
             if len(points := self._drawn(2 * x.size + 6, radius, best[0])):

@@ -11,13 +11,12 @@ import math
 import numpy as np
 
 from scipy_newton._base import Array, Batch, Mask
+from scipy_newton._core.levels import ROUNDS
 from scipy_newton._linalg.box import Box
 from scipy_newton._linalg.dense import cholesky, symmetrised
 from scipy_newton._linalg.generic import generic_weights
 from scipy_newton._nonsmooth.axes import Survey, axis_steps
 
-# The step is resized at most this often.
-_MOST_RESIZINGS = 8
 # Each time it grows by at most this factor, as f may be straight up to the next kink.
 _FASTEST = 100.0
 # It has the right size once its second difference is within this factor of the one sought.
@@ -48,7 +47,7 @@ def wide_hessian(evaluate: Batch, box: Box, survey: Survey, wanted: float) -> Ar
     first = survey.steps * (survey.kinked if survey.kinked.any() else 1.0) * generic_weights(x.size)
     near = rise = float(second_differences(first[None])[0])
     multiple = 1.0
-    for _ in range(_MOST_RESIZINGS):
+    for _ in range(ROUNDS):
         if not rise > 0 or 1 / _NEAR_ENOUGH < rise / wanted < _NEAR_ENOUGH:
             break
         multiple *= min(math.sqrt(wanted / rise), _FASTEST)

@@ -8,6 +8,7 @@ from scipy_newton._core.causes import Cause
 from scipy_newton._core.finding import Finding
 from scipy_newton._core.inverse_hessian import dense_fields
 from scipy_newton._core.iterate import Iterate
+from scipy_newton._core.levels import CLEAR, PRECISE
 from scipy_newton._core.noise_estimate import NOISE_SURPRISE
 from scipy_newton._core.problem import Move, Problem
 from scipy_newton._core.stepper import Outcome, Step, accepted, improved
@@ -23,17 +24,13 @@ _MOST_VARIABLES = 12
 _HEAVY = 1e-4
 # Jumps below this fraction are only rounding.
 _ROUNDING = 1e-13
-# A stencil will do if its longest steps raise f by this many times the noise in every direction.
-_CLEAR = 1e3
-# The regression takes over once the Newton decrement is below this many times the noise.
-_NEAR = 100.0
 
 
 def offer_regression(problem: Problem, point: Iterate, event: Event) -> Steps | None:
     """The regression takes over once steps have failed, or have little left to gain."""
     if not _is_needed(problem, point):
         return None
-    near = event is Event.STALL or point.model.decrement < _NEAR * point.model.noise
+    near = event is Event.STALL or point.model.decrement < CLEAR * point.model.noise
     return _regression(problem, point) if near else None
 
 
@@ -50,7 +47,7 @@ def _is_needed(problem: Problem, point: Iterate) -> bool:
     if not (free.only_bounds_active and isinstance(point.curvature.matrix, np.ndarray)):
         return False
     softest = eigen(point.curvature.matrix * longest[:, None] * longest)[0][0]
-    return bool(softest < _CLEAR * noise)
+    return bool(softest < PRECISE * noise)
 
 
 def _regression(problem: Problem, point: Iterate) -> Steps:

@@ -17,6 +17,7 @@ from scipy_newton._base import EPSILON, TINY, Array, Mask
 from scipy_newton._constrained.iterate import ConstrainedIterate
 from scipy_newton._core.differencing_point import DifferencingPoint
 from scipy_newton._core.iterate import Iterate
+from scipy_newton._core.levels import FLOOR, PRECISE
 from scipy_newton._derivatives.noise import measure_noise
 from scipy_newton._linalg.generic import generic_weights
 from scipy_newton._nonsmooth.axes import along_axes, axis_steps
@@ -37,10 +38,6 @@ _LEAST_MAGNITUDE = 1e-4
 _SHORT = 1e-3
 # A gradient is wrong if it misses the change along that line by this fraction of its terms.
 _WRONG = 1e-2
-# Measured noise counts if it is this many times the rounding error.
-_NOISY = 3.0
-# It comes of kinks if it is this many times both that error and what a shorter line shows.
-_SUSPECT = 1e3
 # Beside a wall, the start is moved back towards x0 by this fraction of the way.
 _INWARD = 0.03
 # Multiples of the displacement and of that move, which are tried until f is finite.
@@ -86,9 +83,9 @@ def start_near(
     line = _SHORT * units * generic_weights(x.size, seed + 1)
     base = DifferencingPoint(x, float(values[0]), box, point.size)
     measured = _noise(sampler, base, line, np.abs(values) + response)
-    if measured[0] > _SUSPECT * EPSILON * abs(values[0]):  # small kinks miss a shorter line
+    if measured[0] > PRECISE * EPSILON * abs(values[0]):  # small kinks miss a shorter line
         closer = _noise(sampler, base, _SHORT * line, np.abs(values) + response)
-        measured = np.where(measured > _SUSPECT * closer, closer, measured)
+        measured = np.where(measured > PRECISE * closer, closer, measured)
     steps = units * math.sqrt(min(max(9 * measured[0] / response, 1e-12), 1e-2))
     basis = np.diag(np.maximum(steps, 16 * EPSILON * np.abs(x)))
     sample = sampler.sample(x, values, basis)
@@ -101,7 +98,7 @@ def start_near(
     lengths = _FIRST_STEP * units / math.sqrt(response)
     start = Start(sample, lengths, response, magnitudes, np.ones(values.size), wrong)
     roughness = measured / start.noise(sample, np.abs(sample.jacobian))
-    return dataclasses.replace(start, roughness=np.where(roughness > _NOISY, roughness, 1.0))
+    return dataclasses.replace(start, roughness=np.where(roughness > FLOOR, roughness, 1.0))
 
 
 def _noise(sampler: Sampler, base: DifferencingPoint, line: Array, heights: Array) -> Array:

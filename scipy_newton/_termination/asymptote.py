@@ -13,9 +13,10 @@ import numpy as np
 
 from scipy_newton._base import Array, Mask
 from scipy_newton._core.iterate import Iterate
+from scipy_newton._core.levels import CLEAR, SIGNIFICANT, SLIGHT
 from scipy_newton._core.problem import Move, Problem
 from scipy_newton._linalg.matrices import SMALL
-from scipy_newton._termination.evidence import SIGNIFICANT, persists, probe
+from scipy_newton._termination.evidence import persists, probe
 from scipy_newton._termination.path import LEAST_GROWTH, NEGLIGIBLE, WORTHWHILE, Path, Trend
 
 # A leap multiplies the leading variable's distance from the start by at most one of these. The
@@ -25,12 +26,8 @@ _FIRST_FACTOR, _LATER_FACTOR, _SHORT_FACTOR = 2.0, 4.0, 1.3
 _PATIENCE = 8
 # Its gains must fall, but no faster than the distance to this power, or Newton's steps will do.
 _STEEPEST = 3.0
-# A leap is level if it changes f by less than this many times the noise, which grows on the way.
-_NOISE_AHEAD = 100.0
 # A leap gets at most this many corrections.
 _CORRECTIONS = 4
-# A variable may be running off if it has moved outward for at most this share of the decrease.
-_SLIGHT = 1e-5
 # A variable moves along a valley if Hᵢᵢ·Δxᵢ² is this many times the gain over the same stretch.
 _COUPLED = 1e3
 
@@ -68,7 +65,7 @@ class Asymptote:
         earlier, later = -np.diff(trend.values)
         if not 0 < later < earlier < trend.factor**_STEEPEST * later:
             return None
-        margin = max(WORTHWHILE * negligible, _NOISE_AHEAD * point.model.noise)
+        margin = max(WORTHWHILE * negligible, CLEAR * point.model.noise)
         lower = self._leap(point, trend, np.arange(point.x.size) == trend.lead, margin)
         if later * later > SIGNIFICANT * margin * earlier:  # the trend denies that it was level
             self.limit = None
@@ -80,12 +77,12 @@ class Asymptote:
 
     def suspected(self, point: Iterate) -> bool:
         """Whether some variable has run outward for a slight gain."""
-        slight = _SLIGHT / NEGLIGIBLE * self._path.negligible(point)
+        slight = SLIGHT / NEGLIGIBLE * self._path.negligible(point)
         return self.reached or self._path.moved_outward(slight) is not None
 
     def test(self, point: Iterate, flat: Mask, margin: float) -> Iterate | None:
         """At a verdict: leaps, if one of the `flat` variables has been running outward."""
-        within = max(_SLIGHT * self._problem.trials.progress(point.value), margin)
+        within = max(SLIGHT * self._problem.trials.progress(point.value), margin)
         flat = flat | self._led
         outward = self._path.moved_outward(within) if self.limit is None and flat.any() else None
         if outward is None:

@@ -14,6 +14,7 @@ from scipy_newton._base import EPSILON
 from scipy_newton._core.causes import Cause
 from scipy_newton._core.finding import Finding
 from scipy_newton._core.iterate import Iterate
+from scipy_newton._core.levels import FLOOR, NEAR_FLOOR
 from scipy_newton._core.problem import WELL_WITHIN, Problem
 from scipy_newton._core.quadratic_model import moves_within
 from scipy_newton._core.stepper import Outcome, Step, Verdict, accepted, improved
@@ -29,13 +30,9 @@ from scipy_newton._termination.optimality_check import OptimalityCheck
 from scipy_newton._termination.path import WORTHWHILE, Path
 from scipy_newton._termination.stall import StallCheck
 
-# A Newton decrement within this many times the noise in f is at the floor.
-_FLOOR = 4.0
 # Once steps have failed, this many times will do: an iterate's value is the luckiest of several
 # noisy ones, and the probes then search every direction.
-_STALLED_FLOOR = 500.0
-# Within this many times the noise, one measured Hessian finishes the run.
-_NEARLY = 1e4
+STALLED_FLOOR = 500.0
 # Noise vanishes with f where the minimum is exactly zero. There it is enough for f and the
 # decrement to be the first fraction of the decrease so far, and the Newton step the second of x.
 _AS_GOOD_AS_ZERO = (
@@ -135,7 +132,7 @@ class ConvergenceTest:
             return improved(better)
         least = WORTHWHILE * (self._path.stagnation(point) or self._path.negligible(point))
         stalled = model.decrement > least
-        if stalled and not asymptote.reached and model.decrement > _NEARLY * least:
+        if stalled and not asymptote.reached and model.decrement > NEAR_FLOOR * least:
             self._stagnant_since = math.inf
             return self._stalls.explain(point, blocked=False)
         reason = Finding(Cause.STAGNANT, {"level": least})
@@ -154,7 +151,7 @@ class ConvergenceTest:
         if not early and (verdict := self._out_of_gains(point)):
             return verdict
         if not (reason := floor or early):
-            if point.fresh or model.decrement > _NEARLY * model.noise:
+            if point.fresh or model.decrement > NEAR_FLOOR * model.noise:
                 return None
             better = self._verified(point)
             return improved(better) if better else None
@@ -178,13 +175,13 @@ class ConvergenceTest:
             return False
         gained = point.value < self._lowest - model.resolution
         self._lowest, self._idle = (point.value, 0) if gained else (self._lowest, self._idle + 1)
-        return self._idle >= _IDLE_MODELS and _FLOOR < model.decrement / model.noise < _NEARLY
+        return self._idle >= _IDLE_MODELS and FLOOR < model.decrement / model.noise < NEAR_FLOOR
 
     def _at_floor(self, point: Iterate, stalled: bool = False) -> Finding | None:
         """Why no decrease worth having is left, if that is so."""
         model = point.model
         noise = model.noise + point.curvature.decrement_error
-        if model.decrement <= (_STALLED_FLOOR if stalled else _FLOOR) * noise:
+        if model.decrement <= (STALLED_FLOOR if stalled else FLOOR) * noise:
             cause, level = Cause.NOISE_FLOOR, noise
         elif stalled and model.decrement <= model.resolution:
             cause, level = Cause.UNRESOLVED, model.resolution

@@ -13,6 +13,7 @@ import numpy as np
 
 from scipy_newton._base import Array
 from scipy_newton._core.iterate import Iterate
+from scipy_newton._core.levels import SHRINKAGE
 from scipy_newton._core.problem import Move, Problem
 from scipy_newton._derivatives.step_basis import headroom
 from scipy_newton._linalg.ball import exact_step
@@ -36,8 +37,6 @@ _MOST_STEPS = 4
 # In a convex bowl of degree p around x, the Newton decrement is p / (2p - 2) of the rise from x.
 # Below this share, the degree is above 2, so the directions of real curvature hide nothing.
 _BOWL = 0.9
-# A step that does not lower f is cut by this factor,
-_SHRINKAGE = 0.25
 # at most this often.
 _CUTS = 20
 
@@ -129,5 +128,5 @@ def _step(problem: Problem, here: Iterate, radius: float, margin: float) -> Tria
         x, value = problem.feasible_set.project(here, here.x + step / model.scale)
         if value < here.value:
             return x, value
-        radius = _SHRINKAGE * length(reduced)
+        radius = SHRINKAGE * length(reduced)
     return None

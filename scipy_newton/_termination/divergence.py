@@ -10,9 +10,10 @@ from scipy_newton._base import Array, Mask
 from scipy_newton._core.causes import Cause
 from scipy_newton._core.finding import Finding, indices
 from scipy_newton._core.iterate import Iterate
+from scipy_newton._core.levels import FARTHEST, SLIGHT
 from scipy_newton._core.problem import Problem
 from scipy_newton._linalg.dense import any_of
-from scipy_newton._termination.evidence import FARTHEST, probe
+from scipy_newton._termination.evidence import probe
 
 # No sensible start leaves x to grow by this factor. Much further out, rounding hides the gradient.
 _RUNAWAY_X = 1e13
@@ -28,8 +29,6 @@ _VANISHING = 1e-250
 _OUTWARD = 1e-4
 # It is running off once it has done so in this many steps.
 _STREAK = 4
-# A step that gains less than this fraction of the decrease so far gains next to nothing.
-_SLIGHT = 1e-5
 # f has reached its limit once a step far out gains less than this fraction.
 _LIMIT = 1e-10
 # A variable that has shrunk by this factor, while f falls as fast as ever, is nearing a pole.
@@ -78,7 +77,7 @@ class Divergence:
         outward = sizes > (1 + _OUTWARD) * last.extent
         self._streaks = (self._streaks + 1) * outward
         gain, progress = last.value - point.value, trials.progress(point.value)
-        if gain > _SLIGHT * progress:
+        if gain > SLIGHT * progress:
             self._extent = point.extent
             self._collapses += any_of((sizes > 0) & (sizes < _COLLAPSE * point.extent))
         if not self._problem.feasible_set.contains(point, _ROUGHLY):
@@ -115,7 +114,7 @@ class Divergence:
         axis = np.arange(point.x.size) == np.argmax(escaping)
         for factor in FARTHEST ** np.arange(1, _LOOKS + 1):
             value = probe(problem, point, np.where(axis, factor, 1) * point.x)[1]
-            if value > lowest + _SLIGHT * problem.trials.progress(point.value):
+            if value > lowest + SLIGHT * problem.trials.progress(point.value):
                 return float(factor)
             if not value < lowest - _LIMIT * problem.trials.progress(point.value):
                 break
@@ -125,9 +124,9 @@ class Divergence:
     def lost(self, point: Iterate) -> Mask:
         """The variables so far out that rounding hides whether f falls, or the constraints hold."""
         problem = self._problem
-        hidden = point.model.noise > _SLIGHT * problem.trials.progress(point.value)
+        hidden = point.model.noise > SLIGHT * problem.trials.progress(point.value)
         # A constraint's tolerance grows with its terms, and so with a variable that runs off.
-        excused = problem.feasible_set.violation(point) > _SLIGHT
+        excused = problem.feasible_set.violation(point) > SLIGHT
         ran_off = np.abs(point.x) > FARTHEST * self._extent
         return self._grown(point, _FLAT_FAR_OUT) & (hidden | excused & ran_off)
 

@@ -6,17 +6,14 @@ import numpy as np
 
 from scipy_newton._base import Array, Batch
 from scipy_newton._core.iterate import Iterate
+from scipy_newton._core.levels import FARTHEST, NEARBY, SIGNIFICANT
 from scipy_newton._core.problem import Problem
 from scipy_newton._derivatives.noise import scatter_along
 
-# A probe moves no variable by more than this multiple of its size, unless it seeks a scale.
-FARTHEST = 100.0
-# Within this fraction of each variable's size, f is taken to be as noisy as at the iterate.
-_SAME_NOISE = 1e-2
 # Further away, the noise is measured on this last fraction of the step.
 _LAST_STRETCH = 0.04
-# A change in f of this many times the noise is significant.
-SIGNIFICANT = 10.0
+# Up to this multiple of x's size away, the user's floating-point settings hold, as for a step.
+_LIKE_A_STEP = 3.0
 
 
 def reach(point: Iterate) -> Array:
@@ -26,7 +23,8 @@ def reach(point: Iterate) -> Array:
 
 def probe(problem: Problem, point: Iterate, x: Array) -> tuple[Array, float]:
     """The feasible point nearest x, and its merit, which is NaN if a function raises."""
-    with problem.calls.context.probing():
+    far = (np.abs(x - point.x) > _LIKE_A_STEP * point.size).any()
+    with problem.calls.context.probing(silent=bool(far)):
         return problem.feasible_set.project(point, x)
 
 
@@ -47,7 +45,7 @@ def persists(problem: Problem, point: Iterate, x: Array, value: float) -> bool:
     Rounding error often grows as a variable does, so the iterate's own noise is no guide far away.
     """
     step, change = x - point.x, value - point.value
-    if (np.abs(step) <= _SAME_NOISE * point.size).all():
+    if (np.abs(step) <= NEARBY * point.size).all():
         return True
 
     def values(points: Array) -> Array:

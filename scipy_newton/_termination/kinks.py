@@ -14,6 +14,7 @@ import numpy as np
 
 from scipy_newton._base import EPSILON, Array, Batch
 from scipy_newton._core.iterate import Iterate
+from scipy_newton._core.levels import CLEAR, HARMLESS, NEARBY, ROUNDS
 from scipy_newton._core.problem import Problem
 from scipy_newton._linalg.box import Box
 from scipy_newton._linalg.generic import generic_weights
@@ -22,10 +23,6 @@ from scipy_newton._termination.evidence import merits, reach
 # At a minimum, the segment is as long as the model needs to predict a rise of this many times the
 # noise. That is well outside the stencil, within which differences take a kink for a parabola.
 _RISE = 1e9
-# It is at most this fraction of each variable's size.
-_LONGEST = 1e-2
-# A second difference of this many times the rounding error can be compared with another.
-_CLEAR = 100.0
 # Across a kink a halving leaves at least 1/3 of the second difference, and on a parabola 1/4.
 _SMOOTH = 0.3
 # In noise, three halvings leave more than this fraction of it.
@@ -36,14 +33,10 @@ _HALVINGS = 10
 _FEWEST_HALVINGS = 5
 # Over them, the second difference goes as a power of the length between these. A kink's is 1.
 _POWERS = (0.4, 1.3)
-# Noise is questioned if it is above this fraction of f, unless it is larger than f itself.
-_PRECISION = 1e-10
 # For that purpose f counts as at least this fraction of the decrease so far.
 _LEAST_VALUE = 1e-4
 # Noise is questioned on a segment whose second difference is between these multiples of it.
 _BENDS = (5.0, 50.0)
-# The search for that segment takes at most this many rounds.
-_ROUNDS = 8
 # Fourth differences below this fraction of the noise do not account for it.
 _FAINT = 1e-2
 # f is continuous if halvings cut its fourth differences to this fraction.
@@ -58,10 +51,10 @@ def kinks_pass_for_noise(problem: Problem, point: Iterate) -> bool:
     """
     model, x, noise = point.model, point.x, point.model.noise
     scale = max(abs(point.value), _LEAST_VALUE * problem.trials.progress(point.value))
-    if not _PRECISION * scale < noise < abs(point.value):
+    if not HARMLESS * scale < noise < abs(point.value):
         return False
     longest = np.minimum(reach(point), problem.box.clearance(x) / 2)
-    step = np.fmin(math.sqrt(_BENDS[0] * noise / x.size) / model.scale, _LONGEST * point.size)
+    step = np.fmin(math.sqrt(_BENDS[0] * noise / x.size) / model.scale, NEARBY * point.size)
     step = np.minimum(step, longest) * generic_weights(x.size)
 
     def along(positions: Array) -> Array:
@@ -74,7 +67,7 @@ def kinks_pass_for_noise(problem: Problem, point: Iterate) -> bool:
 def _half_segment(along: Batch, noise: float, room: float) -> float:
     """Half of a segment over which f bends by several times the noise, or 0 if it bends down."""
     half, short, long = 1.0, 0.0, math.inf
-    for _ in range(_ROUNDS):
+    for _ in range(ROUNDS):
         bend = np.diff(along(np.array([-half, 0.0, half])), 2)[0] / noise
         if not bend > -_FAINT:
             return 0.0
@@ -98,15 +91,18 @@ def _is_convex_and_kinked(along: Batch, positions: Array, noise: float) -> bool:
     return False
 
 
-def halved_windows(along: Batch, positions: Array) -> Iterator[tuple[Array, float]]:
-    """Nine values and their largest fourth difference, then the same for the half that holds it."""
-    values = along(positions)
+def halved_windows(
+    along: Batch, positions: Array, values: Array | None = None
+) -> Iterator[tuple[Array, float]]:
+    """2k + 1 values and their largest difference of order k; then the same for the half with it."""
+    order, values = len(positions) // 2, along(positions) if values is None else values
     while True:
-        differences = np.abs(np.diff(values, 4))
+        differences = np.abs(np.diff(values, order))
         start = int(np.argmax(differences))
         yield values, float(differences[start])
-        positions = np.linspace(positions[start], positions[start + 4], 9)
-        values = np.insert(values[start : start + 5], [1, 2, 3, 4], along(positions[1::2]))
+        positions = np.linspace(positions[start], positions[start + order], len(positions))
+        kept = values[start : start + order + 1]
+        values = np.insert(kept, np.arange(1, order + 1), along(positions[1::2]))
 
 
 def is_kink(problem: Problem, point: Iterate) -> bool:
@@ -117,7 +113,7 @@ def is_kink(problem: Problem, point: Iterate) -> bool:
     model = point.model
     rise = _RISE * model.noise / point.x.size
     lengths = np.where(model.free.mask, math.sqrt(rise), rise / np.abs(model.gradient))
-    lengths = np.fmin(lengths / model.scale, _LONGEST * point.size)
+    lengths = np.fmin(lengths / model.scale, NEARBY * point.size)
     values, step = merits(problem, point), lengths * generic_weights(point.x.size)
     return crosses_kink(lambda points: values(points)[:, None], problem.box, point.x, step)
 
@@ -135,7 +131,7 @@ def crosses_kink(
     values = evaluate(x + positions[:, None] * step)
     # Each function's terms are taken to be as large as its slope along the step implies.
     span = np.abs(x) @ np.abs(step) / (step @ step)
-    clear = _CLEAR * EPSILON * (terms + np.abs(values).max(axis=0) + span * np.ptp(values, axis=0))
+    clear = CLEAR * EPSILON * (terms + np.abs(values).max(axis=0) + span * np.ptp(values, axis=0))
     halves = np.abs(np.diff(values, 2, axis=0)).max(axis=0)
     shares = np.where(halves > clear, halves / np.abs(np.diff(values[::2], 2, axis=0)[0]), 0.0)
     column = int(np.argmax(shares))
@@ -155,17 +151,12 @@ def crosses_kink(
 def _second_differences(along: Batch, positions: Array, values: Array, clear: float) -> list[float]:
     """The largest at each halving, until noise hides it. There are none if f proves smooth."""
     sizes: list[float] = []
-    while True:
-        differences = np.abs(np.diff(values, 2))
-        first = int(np.argmax(differences))
-        sizes.append(float(differences[first]))
-        if not sizes[-1] > clear:
-            return sizes[:-1]
-        if len(sizes) > 1 and sizes[-1] < _SMOOTH * sizes[-2]:
+    for _, largest in itertools.islice(halved_windows(along, positions, values), _HALVINGS + 1):
+        if not largest > clear:
+            break
+        if sizes and largest < _SMOOTH * sizes[-1]:
             return []
-        if len(sizes) > 3 and sizes[-1] > _NOISY * sizes[-4]:
-            return sizes[:-3]
-        if len(sizes) > _HALVINGS:
-            return sizes
-        positions = np.linspace(positions[first], positions[first + 2], 5)
-        values = np.insert(values[first : first + 3], [1, 2], along(positions[1::2]))
+        if len(sizes) > 2 and largest > _NOISY * sizes[-3]:
+            return sizes[:-2]
+        sizes.append(largest)
+    return sizes

@@ -8,6 +8,7 @@ import numpy as np
 
 from scipy_newton._base import Array
 from scipy_newton._core.iterate import Iterate
+from scipy_newton._core.levels import FLOOR, NEGLIGIBLE_STEP
 from scipy_newton._core.problem import Move, Problem
 from scipy_newton._core.quadratic_model import moves_within
 from scipy_newton._core.stepper import Outcome, Step, improved
@@ -18,10 +19,6 @@ from scipy_newton._termination.evidence import reach
 _NEGLIGIBLE_STEP = 1e-10
 # and each cuts the Newton decrement by this factor.
 _RATE = 10.0
-# f may rise over one by this many times the noise.
-_ALLOWED_RISE = 4.0
-# A step of this fraction of x does not change the Hessian.
-_SAME_HESSIAN = 1e-8
 # The steps also bring the constraints within this fraction of their tolerance.
 _EXACTLY = 1e-4
 
@@ -53,14 +50,14 @@ class LastSteps:
         if not lands.any() and (np.abs(x - point.x) <= self._negligible(point)).all():
             return None
         x, value = problem.feasible_set.project(point, x)
-        allowed = point.value + _ALLOWED_RISE * model.noise
+        allowed = point.value + FLOOR * model.noise
         # So short a step can hardly have raised f for real.
         if value > allowed and (better := problem.derivatives.with_measured_noise(point)):
             return improved(better)
         self._before = model.decrement
         if not value <= min(allowed, problem.trials.ceiling, self._ceiling):
             return None
-        kind = Move.NEGLIGIBLE if moves_within(model, _SAME_HESSIAN * point.size) else Move.STEP
+        kind = Move.NEGLIGIBLE if moves_within(model, NEGLIGIBLE_STEP * point.size) else Move.STEP
         new = problem.objective.move(point, x, value, kind)
         return Step(Outcome.POLISHED, new) if new else None
 

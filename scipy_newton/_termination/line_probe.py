@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from scipy_newton._base import EPSILON, Array
 from scipy_newton._core.iterate import Iterate
+from scipy_newton._core.levels import HARMLESS
 from scipy_newton._core.problem import Problem
 from scipy_newton._derivatives.step_basis import headroom
 from scipy_newton._linalg.dense import length
@@ -40,8 +41,6 @@ _CLEAR = 30.0
 _PAST_JUMP = 2.5
 # f is the same to the last bits if it changes by at most this fraction.
 _LAST_BITS = 64 * EPSILON
-# Beyond the reach, a change below this fraction of f may be the rounding of terms that cancel.
-_CANCELLED = 1e-10
 
 
 class Walk(NamedTuple):
@@ -152,7 +151,7 @@ class LineProbe:
                 break
             ahead = min(level * stride, end) if moved == math.inf else math.sqrt(level * moved)
             change = self.at(ahead * step)[1] - point.value
-            if -gain <= change <= self._threshold or abs(change) < _CANCELLED * abs(point.value):
+            if -gain <= change <= self._threshold or abs(change) < HARMLESS * abs(point.value):
                 level, stride = ahead, stride * stride
             elif math.isnan(change):
                 break

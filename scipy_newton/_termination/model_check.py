@@ -8,24 +8,18 @@ import numpy as np
 
 from scipy_newton._base import Array
 from scipy_newton._core.iterate import Iterate
+from scipy_newton._core.levels import AMPLE, NEARBY, PRECISE, SIGNIFICANT
 from scipy_newton._core.problem import Problem
 from scipy_newton._derivatives.step_basis import headroom
 from scipy_newton._linalg.dense import row_lengths
 from scipy_newton._linalg.generic import generic_weights
-from scipy_newton._termination.evidence import SIGNIFICANT
 
-# Along each direction, the step is long enough for a predicted rise of this many times the noise,
-_RISE = 1e5
 # and this many times the Newton decrement, so that a cubic term would outweigh the quadratic one.
 _DECREMENTS = 3e3
 # Where f is as good as zero, its noise grows with the step, so the rise is this multiple instead.
 _RISE_FROM_ZERO = 1e10
-# No step moves a variable by more than this fraction of its size.
-_LONGEST = 1e-2
 # Nor does one leave the equalities by more than this fraction, as a difference step may.
 _DIFFERENCE_STEP = 1e-4
-# A second difference of this many times the noise gives the curvature to better than 1%.
-_CLEAR = 1e3
 # The model holds if it predicts a change in f to this fraction.
 _AGREEMENT = 0.2
 # If it misses by more than the noise, it has to hold behind x too, at these shares of the steps.
@@ -43,7 +37,7 @@ class ModelCheck:
     def __init__(self, problem: Problem, point: Iterate) -> None:
         self._problem, self._point, self._model = problem, point, point.model
         model, vanished = point.model, problem.trials.is_negligible(point.value)
-        self._rise = _RISE * model.noise
+        self._rise = AMPLE * model.noise
         if vanished:
             self._rise = max(_RISE_FROM_ZERO * model.noise, _DECREMENTS * point.value)
         self.trusted = True  # whether f has followed the model along a generic step
@@ -70,7 +64,7 @@ class ModelCheck:
         """Groups of conjugate steps with equal predicted rises, and the other directions."""
         model, point, free = self._model, self._point, self._model.free
         directions, curvatures = self._conjugate()
-        lengths = headroom(directions, _LONGEST * np.maximum(point.size, 1.0))
+        lengths = headroom(directions, NEARBY * np.maximum(point.size, 1.0))
         wanted = max(self._rise, _DECREMENTS * model.decrement)
         rises = np.minimum(curvatures * lengths * lengths / 2, wanted)
         soft = curvatures < free.softness * max(1.0, free.stiffest)
@@ -78,7 +72,7 @@ class ModelCheck:
         derivatives = self._problem.derivatives
         firm = (curvatures > 0) & ~(soft & derivatives.differenced_curvature)
         # An exact gradient resolves curvature that is too slight for f to show.
-        firm &= rises > (0.0 if derivatives.exact_gradient else _CLEAR / _RISE * self._rise)
+        firm &= rises > (0.0 if derivatives.exact_gradient else PRECISE / AMPLE * self._rise)
         ranks = np.where(firm, np.ceil(np.log(wanted / rises) / math.log(_GROUP)), -1)
         groups = [
             directions[own] * np.sqrt(2 * rises[own].min() / curvatures[own])[:, None]
@@ -127,7 +121,7 @@ class ModelCheck:
         model, point = self._model, self._point
         rise = self._rise / math.sqrt(point.x.size)
         lengths = np.where(model.free.mask, math.sqrt(rise), rise / np.abs(model.gradient))
-        lengths = np.minimum(lengths / model.scale, _LONGEST * point.size)
+        lengths = np.minimum(lengths / model.scale, NEARBY * point.size)
         step = lengths * generic_weights(point.x.size, seed)
         if (sampled := point.curvature.sampled) is not None:  # elsewhere the model is a guess
             weights = generic_weights(len(sampled), seed) * headroom(sampled, lengths)

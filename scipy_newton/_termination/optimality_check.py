@@ -10,6 +10,7 @@ from scipy_newton._base import Array
 from scipy_newton._core.causes import Cause
 from scipy_newton._core.finding import Finding, indices
 from scipy_newton._core.iterate import Iterate
+from scipy_newton._core.levels import CERTAIN
 from scipy_newton._core.problem import Problem
 from scipy_newton._core.stepper import Verdict, accepted, improved
 from scipy_newton._core.tolerances import TerminationOptions
@@ -26,9 +27,6 @@ from scipy_newton._termination.roughness import as_noise, between_jumps, between
 from scipy_newton._termination.sizes import with_sizes_from, without_unseen_sizes
 from scipy_newton._termination.threshold import HEAVY, is_noisier_than, least_change
 
-# A model check that misses by less than this many times the noise confirms that noise.
-_QUIET = 30.0
-
 
 class OptimalityCheck:
     """The examination of one point: correct the model, search where it is in doubt, and judge.
@@ -44,7 +42,7 @@ class OptimalityCheck:
         self._stalled, self._worthwhile = stalled, worthwhile
         self._check = check = ModelCheck(problem, point)
         self._doubtful, self._trusted = check.suspects(), check.trusted
-        self._accurate, self._quiet = check.accurate, check.miss <= _QUIET * point.model.noise
+        self._accurate, self._quiet = check.accurate, check.miss <= CERTAIN * point.model.noise
         self._null = null_directions(point)
 
     def verdict(

@@ -8,6 +8,7 @@ import numpy as np
 
 from scipy_newton._base import Array, Mask
 from scipy_newton._core.iterate import Iterate
+from scipy_newton._core.levels import AMPLE
 from scipy_newton._core.problem import Move, Problem
 from scipy_newton._derivatives.stencil import LONGEST
 from scipy_newton._derivatives.step_basis import headroom
@@ -32,8 +33,6 @@ _MANY = 3
 _ALONE = 1e-3
 # A rise far from x is tested again at this multiple of the distance.
 _BEYOND = 5.0
-# A variable's scale is known if Hᵢᵢ·reachᵢ² is this many times the threshold.
-_SEEN = 1e5
 
 
 def null_directions(point: Iterate) -> Array:
@@ -197,7 +196,7 @@ class Probes:
             return walks
         level = not any(walk.distance < math.inf or walk.valley for walk in walks)
         # Where the variables' own effects are large, and only cancel, their scales are known.
-        unknown = level and self._own_effects(step) < _SEEN * self._threshold
+        unknown = level and self._own_effects(step) < AMPLE * self._threshold
         for side, walk in enumerate(walks):
             if walk.distance == math.inf and (unknown or walk.value < value - self._threshold):
                 walks[side] = line.beyond_reach((1 - 2 * side) * step, follows_valley, gain)
@@ -261,9 +260,9 @@ class Probes:
             if not max(abs(seen), abs(expected)) < 10 * self._threshold:
                 if not expected / 2 < seen < 2 * expected:
                     return True
-                if abs(seen / expected - 1) < _CLOSE:
+                if abs(seen / expected - 1) < _CLOSE and (abs(multiple * step) < point.size).all():
                     return False
-                # A quartic meets a parabola at one distance, so a rough match needs a second.
+                # Other curves meet a parabola once, so a rough or distant match needs a second.
                 growth = self._second_difference(_AGAIN * multiple * step) / seen
                 return abs(growth / _AGAIN**2 - 1) > 1 / 2
             multiple *= line.stride

@@ -12,6 +12,7 @@ from scipy_newton._base import Array, Batch
 from scipy_newton._core.bounds import BoxSet
 from scipy_newton._core.differencing_point import DifferencingPoint
 from scipy_newton._core.iterate import Iterate
+from scipy_newton._core.levels import CERTAIN, NEARBY
 from scipy_newton._core.noise_estimate import NOISE_SURPRISE
 from scipy_newton._core.problem import Move, Problem
 from scipy_newton._derivatives.noise import measure_noise, scatter_along
@@ -24,21 +25,15 @@ from scipy_newton._termination.kinks import halved_windows
 _SHORT_LINE = 1e-9
 # A jump beside x is looked for at these fractions of them,
 _JUMP_STEPS = (1e-8, 1e-6, 1e-4)
-# and has to be this many times the noise that is known.
-_CLEAR = 30.0
 # Other jumps are looked for on lines of these fractions, until one length meets some.
 _LINES = (1e-2, 1e-3, 1e-4, 3e-2, 0.1)
 # Shorter lines than these would meet too few of a table's kinks.
 _LONG_LINES = (1e-2, 3e-2, 0.1)
 # Scatter above this fraction of f, and of its decrease so far, is f's own shape.
 SMALL_SCATTER = 1e-2
-# Rejected steps point to a jump if they move x by less than this fraction,
-_SHORT_STEP = 1e-2
 # and f misses its prediction by the same amount, to this fraction, as they shrink.
 _SAME_MISS = 0.2
-# Before a survey, this many bisections of the step
-_BISECTIONS = 14
-# must leave an interval that holds this share of the miss.
+# Before a survey, halving the step again and again must leave this share of the miss in one piece.
 _CORNERED = 0.1
 # A smooth minimum is compared with f at this fraction of the variables' sizes.
 _WIDE = 0.02
@@ -81,21 +76,16 @@ class JumpWatch:
         """Note by how much f missed its prediction, and start afresh if f proves to be rough."""
         size = float((np.abs(step) / point.size).max())
         (last_size, last_miss), self._last = self._last, (size, miss)
-        jumps = size < min(last_size / 2, _SHORT_STEP) and abs(miss / last_miss - 1) < _SAME_MISS
+        jumps = size < min(last_size / 2, NEARBY) and abs(miss / last_miss - 1) < _SAME_MISS
         if not jumps:
             return None
         return _above_jumps(self._problem, point) if self._holds_jump(point, step, miss) else None
 
     def _holds_jump(self, point: Iterate, step: Array, miss: float) -> bool:
         """Whether bisection corners a share of the miss, as it would not among smooth ripples."""
-        values, (low, high) = merits(self._problem, point), (0.0, 1.0)
-        for _ in range(_BISECTIONS):
-            places = np.array([low, (low + high) / 2, high])
-            changes = np.abs(np.diff(values(point.x + places[:, None] * step)))
-            if not changes.max() > _CORNERED * miss:
-                return False
-            low, high = places[int(np.argmax(changes)) :][:2]
-        return True
+        values, ends = merits(self._problem, point), np.linspace(0.0, 1.0, 3)
+        windows = halved_windows(lambda at: values(point.x + at[:, None] * step), ends)
+        return all(rise > _CORNERED * miss for _, rise in itertools.islice(windows, _HALVINGS))
 
 
 def as_noise(problem: Problem, point: Iterate) -> Iterate | None:
@@ -114,7 +104,7 @@ def between_jumps(problem: Problem, point: Iterate) -> Iterate | None:
     jumps: list[float] = []
     if (least := _least_jump(values, point, step)) is None:
         return None
-    least = max(least, _CLEAR * problem.noise.level(point.value))
+    least = max(least, CERTAIN * problem.noise.level(point.value))
     for side in (step, -step):
         lines = (box.turned_inward(x, reach * side) for reach in _REACHES)
         heights = (_jump_on(values, x, line, least) for line in lines)
@@ -145,7 +135,7 @@ def _least_jump(values: Batch, point: Iterate, step: Array) -> float | None:
 
     rise = float(np.sum(wide := changes(-1, 1)))
     # In a steep dip the model's curvature is no guide, so the rise that was seen caps it.
-    least = max(_MATTERS * min(softest, abs(rise)), _FAINTEST * abs(rise), _CLEAR * model.noise)
+    least = max(_MATTERS * min(softest, abs(rise)), _FAINTEST * abs(rise), CERTAIN * model.noise)
     if not abs(rise - model.curvature_along(step * model.scale)) > least:
         return None
     if not abs(rise - 4 * np.sum(narrow := changes(-0.5, 0.5))) > least:
@@ -221,6 +211,6 @@ def _at_jump(problem: Problem, point: Iterate) -> bool:
     for fraction in _JUMP_STEPS:
         points = point.x + np.outer([1, -1, 8, -8], fraction * step)
         near, far = (merits(problem, point)(points) - point.value).reshape(2, 2).sum(axis=1)
-        if abs(near) > _CLEAR * problem.noise.level(point.value) and abs(far - near) < abs(near):
+        if abs(near) > CERTAIN * problem.noise.level(point.value) and abs(far - near) < abs(near):
             return True
     return False

@@ -8,9 +8,9 @@ import numpy as np
 
 from scipy_newton._base import Array
 from scipy_newton._core.iterate import Iterate
+from scipy_newton._core.levels import HARMLESS
 from scipy_newton._core.problem import Move, Problem
 from scipy_newton._derivatives.stencil import LONGEST
-from scipy_newton._termination.threshold import HARMLESS
 
 # A size below this is questioned wherever the model is in doubt.
 _TINY_SIZE = 1e-3

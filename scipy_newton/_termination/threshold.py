@@ -3,20 +3,16 @@
 from __future__ import annotations
 
 from scipy_newton._core.iterate import Iterate
+from scipy_newton._core.levels import HARMLESS, SIGNIFICANT
 from scipy_newton._core.problem import Problem
-from scipy_newton._termination.evidence import SIGNIFICANT
 from scipy_newton._termination.roughness import merit_scatter
 
-# Noise that is only inferred needs no evidence while it is below this fraction of the values seen.
-HARMLESS = 1e-10
 # With noise of this fraction of f's scale, neither the decrement nor a curvature excuses anything.
 HEAVY = 1e-3
 # Under such noise, a change in f of this many times the noise counts.
 _LEAST_SIGNIFICANT = 6.0
 # A change in f has to be this many times the decrease that the model concedes, beyond the noise.
 _CONCEDED = 3.0
-# Noise that is only inferred counts for at most this many times the scatter that f shows.
-_UNSEEN = 10.0
 
 
 def is_noisier_than(fraction: float, problem: Problem, point: Iterate) -> bool:
@@ -30,8 +26,8 @@ def least_change(problem: Problem, point: Iterate, stalled: bool) -> float:
     model, seen = point.model, problem.magnitude(point.value)
     noise, measured = model.noise, problem.noise.level(point.value)
     conceded = min(model.resolution, 10 * HARMLESS * seen) if stalled else model.decrement
-    if noise > max(_UNSEEN * measured, HARMLESS * seen):
-        noise = min(noise, _UNSEEN * max(measured, merit_scatter(problem, point)))
+    if noise > max(SIGNIFICANT * measured, HARMLESS * seen):
+        noise = min(noise, SIGNIFICANT * max(measured, merit_scatter(problem, point)))
         conceded = min(conceded, _CONCEDED * noise)
     if is_noisier_than(HEAVY, problem, point):
         return _LEAST_SIGNIFICANT * noise

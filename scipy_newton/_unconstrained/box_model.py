@@ -8,17 +8,11 @@ import numpy as np
 
 from scipy_newton._base import EPSILON, Array, Mask, cached
 from scipy_newton._core.differencing_point import DifferencingPoint
+from scipy_newton._core.levels import AMPLE, CLEAR, HARMLESS
 from scipy_newton._core.quadratic_model import FIRST_RADIUS_FRACTION, FreeSubspace, QuadraticModel
 from scipy_newton._linalg.ball import exact_step
 from scipy_newton._linalg.box import Box
 from scipy_newton._linalg.dense import Symmetric, all_of, any_of, length
-
-# Differences of rounding errors can show a gradient worth this many times the noise in f.
-_FAINT_GRADIENT = 100.0
-# They can show a curvature worth this many times the noise in f.
-_FAINT_CURVATURE = 1e5
-# Noise above this fraction of f's scale is no rounding, and real derivatives may be that faint.
-_MOST_ROUNDING = 1e-10
 
 
 class FreeVariables(FreeSubspace):
@@ -81,7 +75,7 @@ class BoxModel(QuadraticModel):
     def scaled_sizes(self) -> Array:
         """Each variable's size, or a generous guess if it is zero or too small for f to show."""
         sizes, reaches = self._base.size * self.scale, self._base.reach * self.scale
-        known = (self._base.x != 0) & (sizes * sizes > _FAINT_CURVATURE * self.noise)
+        known = (self._base.x != 0) & (sizes * sizes > AMPLE * self.noise)
         return np.where(known, sizes, np.maximum(reaches, np.abs(self.gradient)))
 
     def first_radius(self) -> float:
@@ -141,18 +135,18 @@ def without_rounding(
 
     Their derivatives are mere rounding, and taken at their word would send them far away.
     """
-    noise = min(noise, _MOST_ROUNDING * max(base.objective_scale, base.progress))
+    noise = min(noise, HARMLESS * max(base.objective_scale, base.progress))
     curvatures, reach = np.abs(hessian.diagonal()), base.reach
-    idle = curvatures * reach * reach <= _FAINT_CURVATURE * noise
+    idle = curvatures * reach * reach <= AMPLE * noise
     if not any_of(idle):
         return base.gradient, hessian
     slopes = np.abs(base.gradient)
-    idle &= slopes * reach <= _FAINT_GRADIENT * noise
+    idle &= slopes * reach <= CLEAR * noise
     if exact_curvature:  # in huge units they are as faint, but together promise a real decrease
         idle &= (curvatures == 0) | (slopes * slopes <= 1e6 * noise * curvatures)
     if not idle.any():
         return base.gradient, hessian
-    roots = np.sqrt(np.maximum(curvatures, _FAINT_CURVATURE * noise / reach / reach))
+    roots = np.sqrt(np.maximum(curvatures, AMPLE * noise / reach / reach))
     faint = np.abs(hessian) <= np.outer(roots, roots)
     cleaned = np.where(faint & (idle | idle[:, None]), 0.0, hessian)
     return np.where(idle, 0.0, base.gradient), cleaned

@@ -8,9 +8,10 @@ import numpy as np
 
 from scipy_newton._base import EPSILON, TINY, Array
 from scipy_newton._core.iterate import Iterate
+from scipy_newton._core.levels import GOOD, POOR
 from scipy_newton._core.quadratic_model import QuadraticModel
 from scipy_newton._linalg.dense import length
-from scipy_newton._unconstrained.trust_region import GOOD, POOR, TrustRegion
+from scipy_newton._unconstrained.trust_region import TrustRegion
 
 _TOLERANCE = 1e-9
 _MOST_ITERATIONS = 100

@@ -10,17 +10,15 @@ from typing import Any, cast
 import numpy as np
 
 from scipy_newton._base import TINY, Array
+from scipy_newton._core.counted import MEMORY
 from scipy_newton._core.differencing_point import DifferencingPoint
 from scipy_newton._core.iterate import Iterate
+from scipy_newton._core.levels import GRADIENT_STEP
 from scipy_newton._core.problem import Move, NotFinite, Problem
 from scipy_newton._core.quadratic_model import QuadraticModel
 from scipy_newton._linalg.box import Box
 from scipy_newton._linalg.dense import length
 from scipy_newton._unconstrained.derivatives import ScalarIterate, ScalarObjective
-
-_MEMORY = 32_000_000  # bytes
-# Steps for differencing the gradient along a vector, as a fraction of the variables' sizes.
-_PRODUCT_STEP = 1e-7
 
 
 class _Operator:
@@ -35,7 +33,7 @@ class _Operator:
         if key in self._known:
             return self._known[key]
         image = self._product(vector) if vector.any() else vector
-        if 2 * len(key) * len(self._known) < _MEMORY:
+        if 2 * len(key) * len(self._known) < MEMORY:
             self._known[key] = image
         return image
 
@@ -132,7 +130,7 @@ class ProductModels:
             return curvature.matrix @ vector
         if self._objective.sources.user_hessian:
             return self._problem.calls.second.product(point.x, vector)
-        multiple = _PRODUCT_STEP / float(np.abs(vector / point.size).max())
+        multiple = GRADIENT_STEP / float(np.abs(vector / point.size).max())
         x = point.x + multiple * vector
         ahead = self._problem.derivatives.gradient_at(point, x, point.value)
         return (ahead - point.gradient) / multiple

@@ -9,13 +9,14 @@ from __future__ import annotations
 import numpy as np
 
 from scipy_newton._base import Array
+from scipy_newton._core.levels import AMPLE, HARDLY
 from scipy_newton._core.quadratic_model import QuadraticModel
 from scipy_newton._linalg.dense import any_of, length
 from scipy_newton._unconstrained.bounded_step import bounded_step, confined_step
 from scipy_newton._unconstrained.box_model import BoxModel
 
 # A scaled eigenvalue below this is more than what standing beside a curved valley brings.
-_INDEFINITE = -0.01
+INDEFINITE = -0.01
 # Beside a steep term, one below this is enough to call for care.
 _SLIGHTLY_INDEFINITE = -1e-4
 # Until the model has earned more, a variable moves by at most this fraction of its size.
@@ -28,12 +29,8 @@ _ORDINARY = 1.5
 _GROWTH = 3.0
 # f cannot vouch for a variable whose gradient promises below this share of another's decrease,
 _NEGLIGIBLE = 0.1
-# provided that the other's is this many times the noise, as it is not at a saddle.
-_VISIBLE = 1e5
 # Such a variable keeps to its own Newton step, if it would move by this fraction of its size.
 _IDLE_LIMIT = 0.1
-# f hardly depends on a variable if a move of its own size changes f by this fraction of its scale.
-_HARDLY = 1e-4
 # A step moves such a variable by at most this multiple of its size.
 _LONGEST = 10.0
 # It stays where it is if the others can gain this share of the decrease without it.
@@ -50,7 +47,7 @@ def near_step(model: BoxModel, radius: float) -> Array:
     if not any_of(far := np.abs(step) > sizes):
         return step
     effects = np.abs(model.gradient) * sizes + np.abs(model.hessian.diagonal()) * sizes * sizes
-    if not any_of(far := far & (effects < _HARDLY * model.objective_scale)):
+    if not any_of(far := far & (effects < HARDLY * model.objective_scale)):
         return step
     held, limited = (
         confined_step(model, radius, np.where(far, limit * sizes, np.inf))
@@ -76,7 +73,7 @@ class ModestSteps:
             return step
         limits = self._limit * sizes * (1.0 if steep else _ORDINARY)
         best = float((slopes * np.minimum(slopes, limits))[model.free.mask].max(initial=0.0))
-        idle = (slopes * sizes < _NEGLIGIBLE * best) & (steep and best > _VISIBLE * model.noise)
+        idle = (slopes * sizes < _NEGLIGIBLE * best) & (steep and best > AMPLE * model.noise)
         if (np.abs(step) <= np.where(idle, _IDLE_LIMIT * sizes, limits)).all():
             return step
         step = confined_step(model, radius, np.where(idle, np.minimum(slopes, limits), limits))
@@ -95,5 +92,5 @@ class ModestSteps:
         self._limit = max(factor * self._limit, _FIRST_LIMIT)
 
 
-def _indefinite(model: QuadraticModel, limit: float = _INDEFINITE) -> bool:
+def _indefinite(model: QuadraticModel, limit: float = INDEFINITE) -> bool:
     return not model.convex and bool(model.free.factor.eigenvalues[0] < limit)

@@ -13,6 +13,7 @@ from scipy_newton._core.differencing_point import DifferencingPoint
 from scipy_newton._core.functions import Schemes
 from scipy_newton._core.inverse_hessian import dense_fields
 from scipy_newton._core.iterate import Curvature
+from scipy_newton._core.levels import NEAR_FLOOR
 from scipy_newton._core.problem import REFINEMENTS, Move, NotFinite
 from scipy_newton._core.quadratic_model import QuadraticModel
 from scipy_newton._core.scaling import curvature_scale
@@ -22,19 +23,16 @@ from scipy_newton._derivatives.quasi_newton import LimitedMemory, Strategy, seca
 from scipy_newton._derivatives.sources import Sources, describe
 from scipy_newton._unconstrained.box_model import BoxModel, without_rounding
 from scipy_newton._unconstrained.derivatives import ScalarIterate, first_iterate
+from scipy_newton._unconstrained.modest_steps import INDEFINITE
 from scipy_newton._unconstrained.plateau import off_plateau
 from scipy_newton._unconstrained.schedule import HessianSchedule
 
 # An expensive `hess` is not called while the model predicts the gradient to this relative error.
 _PREDICTED = 0.4
-# Reuse `hess` over a step whose Newton decrement is below this multiple of the noise in f,
-_REUSE_DECREMENT = 1e4
 # provided that the model predicted the gradient to this relative error.
 _REUSE_ERROR = 1e-5
 # Lanczos steps need not be repeated until f has fallen by this multiple of its noise.
 _SAME_CHECK = 1e6
-# Below this scaled eigenvalue, SR1 serves worse than the quasi-Newton steps that went first.
-_INDEFINITE = -0.01
 
 
 class DenseObjective:
@@ -264,7 +262,7 @@ class DenseObjective:
         """The Hessian for the end of a step over which the gradient made this change."""
         model, period = old.model, self.sources.period
         if self._calls.functions.hess is not None and self.sources.user_hessian:
-            last = old.fresh and model.decrement < _REUSE_DECREMENT * model.noise
+            last = old.fresh and model.decrement < NEAR_FLOOR * model.noise
             if last and self._may_keep(carried) and _predicted(model, step, change, _REUSE_ERROR):
                 return old.curvature
             if period == 1 or not _predicted(model, step, change, _PREDICTED):
@@ -298,7 +296,7 @@ def _best_gradient(point: ScalarIterate) -> Array:
 
 
 def _far_from_convex(model: QuadraticModel) -> bool:
-    return not model.convex and bool(model.free.factor.eigenvalues[0] < _INDEFINITE)
+    return not model.convex and bool(model.free.factor.eigenvalues[0] < INDEFINITE)
 
 
 def _predicted(model: QuadraticModel, step: Array, change: Array, fraction: float) -> bool:

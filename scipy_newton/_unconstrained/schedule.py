@@ -6,17 +6,14 @@ import math
 from collections import deque
 
 from scipy_newton._core.budget import Budget
+from scipy_newton._core.levels import NEAR_FLOOR, PATIENCE
 
 # The rate of convergence is taken over this many steps.
 _WINDOW = 3
-# The run has all but converged once a step gains this multiple of the noise in f.
-_CONVERGED = 1e4
 # However briskly it converges, a Hessian is measured after this many periods.
 _LONGEST = 3
 # Secant steps take at most this share of `maxiter`, which leaves Newton's method enough.
 _SHARE = 1 / 3
-# Any Hessian is allowed this many rejected steps in a row,
-_PATIENCE = 2
 # and one more for every this many gradients of a new one's cost that steps have not yet matched.
 _CALLS_PER_REJECTION = 4
 
@@ -44,7 +41,7 @@ class HessianSchedule:
 
     def patience(self, age: int, period: int) -> int:
         """How many rejected steps in a row show that the updates have failed."""
-        return _PATIENCE + max(period - age, 0) // _CALLS_PER_REJECTION
+        return PATIENCE + max(period - age, 0) // _CALLS_PER_REJECTION
 
     def _steps_left(self, noise: float) -> float:
         """How many more steps the run needs at its present rate."""
@@ -52,4 +49,4 @@ class HessianSchedule:
         if len(gains) <= _WINDOW or not 0 < gains[-1] < min(gains[0], gains[-2]):
             return math.inf
         rate = math.log(gains[0] / gains[-1]) / _WINDOW
-        return max(math.log(gains[-1]) - math.log(_CONVERGED * noise), 0.0) / rate
+        return max(math.log(gains[-1]) - math.log(NEAR_FLOOR * noise), 0.0) / rate

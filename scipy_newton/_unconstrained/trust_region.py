@@ -10,6 +10,7 @@ import numpy as np
 
 from scipy_newton._base import TINY, Array
 from scipy_newton._core.iterate import Iterate
+from scipy_newton._core.levels import ACCEPTABLE, AMPLE, GOOD, GROWTH, PATIENCE, POOR
 from scipy_newton._core.problem import Problem
 from scipy_newton._core.quadratic_model import QuadraticModel
 from scipy_newton._core.stepper import Step, StepLimits, accepted, improved, stalled
@@ -25,26 +26,18 @@ from scipy_newton._unconstrained.wall_step import step_along_wall
 # Takes a model and a radius, and gives a scaled step.
 StepRule: TypeAlias = Callable[[Any, float], Array]
 
-# A step is accepted if the actual decrease is above this fraction of the predicted one.
-_ACCEPTABLE = 1e-4
-# The region shrinks below this ratio of the two (Nocedal and Wright, algorithm 4.1).
-POOR = 0.25
-# The region grows above this ratio.
-GOOD = 0.75
 # Above this ratio the gain may be rounding error, which can grow greatly over one step.
 _SURPRISING = 10.0
 # A gain is slight if it is below this · the decrease so far.
 _SLIGHT = 1e-3
-# After a good step the region grows to this multiple of the step.
-_GROWTH = 2.5
 # Between quasi-Newton steps it may grow by this factor, to take in the whole step.
 _FASTEST_GROWTH = 4.0
 # A quasi-Newton step is often short, so it is lengthened only above this ratio.
-_BEATS_GUESS = 1.7
+BEATS_GUESS = 1.7
 # After a rejection, the radius is between these fractions of the step.
 _SHRINKAGE = (0.1, 0.5)
 # A step whose scaled curvature is below this runs along a valley.
-_SOFT = 0.01
+SOFT = 0.01
 # Below this the valley is narrow,
 _NARROW = 1e-5
 # and a step gets up to this many corrections.
@@ -55,10 +48,6 @@ _PROMISE = 0.5
 _BOLD = 1.5
 # f must then bear out the model where the variable has moved by this fraction of it.
 _CAUTIOUS = 0.75
-# A stale Hessian is replaced after this many rejections in a row.
-_PATIENCE = 2
-# A failed step that promised less than this many times the noise may have failed by noise.
-_NEAR_NOISE = 1e5
 # So may one that promised less than this fraction of f, if f is computed in single precision.
 _SINGLE_PRECISION = 1e-6
 # A wall is in the way if it blocks a step that promises below this share of the Newton decrement.
@@ -115,7 +104,7 @@ class TrustRegion:
             least = model.noise
             # Against a wall, steps whose part across it rounds away could go on without end.
             if self._problem.trials.failures > failures:
-                least = max(least, min(_NEAR_NOISE * least, model.decrement / _NEAR_NOISE))
+                least = max(least, min(AMPLE * least, model.decrement / AMPLE))
             # Where f is 0 it has no noise, and only underflow limits how short a step can be.
             if not (predicted > least and step.dot(step) > TINY):
                 self.radius = opening
@@ -127,7 +116,7 @@ class TrustRegion:
                 return improved(better)
             rejections += 1
             # Noise is cheaper to rule out than a Hessian that is worth waiting for.
-            waiting = _PATIENCE < rejections < self._patience(point)
+            waiting = PATIENCE < rejections < self._patience(point)
             slight = waiting and predicted < _SINGLE_PRECISION * abs(point.value)
             if slight and (better := derivatives.with_measured_noise(point)):
                 self.radius = opening
@@ -135,7 +124,7 @@ class TrustRegion:
             if rejections >= self._patience(point) and (better := derivatives.refreshed(point)):
                 self.radius = self._reopened(opening, rejections)
                 return improved(better)
-            if predicted < _NEAR_NOISE * model.noise and (better := self._sharpened(point)):
+            if predicted < AMPLE * model.noise and (better := self._sharpened(point)):
                 self.radius = opening
                 return improved(better)
 
@@ -156,7 +145,7 @@ class TrustRegion:
 
     def _patience(self, point: Any) -> int:
         """How many rejections in a row are blamed on the derivatives, if they are stale."""
-        return _PATIENCE
+        return PATIENCE
 
     def _reopened(self, opening: float, rejections: int) -> float:
         """The radius for derivatives that have just been improved."""
@@ -165,7 +154,7 @@ class TrustRegion:
     def _resized(self, size: float, ratio: float) -> float:
         """The radius after an accepted step of this length."""
         if ratio > GOOD:
-            return max(self.radius, _GROWTH * size)
+            return max(self.radius, GROWTH * size)
         return size / 2 if ratio < POOR else self.radius
 
     def _shrunk(self, model: QuadraticModel, size: float, slope: float, actual: float) -> float:
@@ -206,8 +195,9 @@ class TrustRegion:
         x, value = self._trial(point, model, step, predicted)
         actual = point.value - value
         ratio = (actual + model.noise) / (predicted + model.noise)
-        passes = actual > 0 and ratio > _ACCEPTABLE
-        doubted = passes and (ratio > _SURPRISING or self._breaks_trend(point, x, actual))
+        passes = actual > 0 and ratio > ACCEPTABLE
+        unforeseen = passes and not GOOD < ratio < 1 / GOOD
+        doubted = unforeseen and (ratio > _SURPRISING or self._breaks_trend(point, x, actual))
         if doubted and not persists(self._problem, point, x, value):
             passes, actual = False, math.nan
         new = self._problem.objective.move(point, x, value) if passes else None
@@ -256,13 +246,10 @@ class CorrectedTrustRegion(TrustRegion):
             return radius
         part = step * _CAUTIOUS / boldness
         predicted = model.decrease(part)
-        if (
-            not predicted > _NEAR_NOISE * model.noise
-            or self._limits.overshoot(part / model.scale) > 1
-        ):
+        if not predicted > AMPLE * model.noise or self._limits.overshoot(part / model.scale) > 1:
             return radius
         actual = point.value - self._problem.trials.value(self._problem.displaced(point, part))
-        miss = abs(predicted - actual) - _NEAR_NOISE * model.noise
+        miss = abs(predicted - actual) - AMPLE * model.noise
         if not actual > GOOD * predicted:
             return length(part)
         # The miss grows as the cube of the length, and the decrease at most in proportion.
@@ -294,11 +281,11 @@ class CorrectedTrustRegion(TrustRegion):
                 self.radius = length((along[0] - point.x) * model.scale)
                 return along
         softness = abs(model.curvature_along(step)) / float(step @ step)
-        wanted = GOOD if softness < _NARROW else POOR * (softness < _SOFT)
-        clear = predicted > _NEAR_NOISE * model.noise and not point.curvature.guessed
+        wanted = GOOD if softness < _NARROW else POOR * (softness < SOFT)
+        clear = predicted > AMPLE * model.noise and not point.curvature.guessed
         if wanted and clear and actual < wanted * predicted:
             return self._corrected(point, step, trial, wanted * predicted, softness < _NARROW)
-        enough = _BEATS_GUESS if point.curvature.guessed else BEATS_MODEL
+        enough = BEATS_GUESS if point.curvature.guessed else BEATS_MODEL
         if actual + model.noise > enough * (predicted + model.noise):
             return self._lengthened(point, step, trial)
         return trial

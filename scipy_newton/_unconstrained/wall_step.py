@@ -11,14 +11,12 @@ import numpy as np
 
 from scipy_newton._base import Array
 from scipy_newton._core.iterate import Iterate
+from scipy_newton._core.levels import SHRINKAGE
 from scipy_newton._core.problem import Problem
 from scipy_newton._core.stepper import StepLimits
 from scipy_newton._linalg.dense import length
 from scipy_newton._unconstrained.bounded_step import confined_step
 from scipy_newton._unconstrained.box_model import BoxModel
-
-# A step that does not lower f is cut by this factor.
-_SHRINKAGE = 0.25
 
 
 def step_along_wall(
@@ -45,5 +43,5 @@ def step_along_wall(
             x, value = trial(step)
             if value < point.value - wanted:
                 return x, value
-        radius = _SHRINKAGE * min(radius, length(step))
+        radius = SHRINKAGE * min(radius, length(step))
     return None
