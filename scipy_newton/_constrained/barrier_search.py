@@ -17,21 +17,21 @@ from scipy_newton._constrained.sqp import SWITCHING
 from scipy_newton._core.levels import CORRECTIONS
 from scipy_newton._core.stepper import StepLimits
 
-# The switching condition of Wächter and Biegler. Below this violation, in natural units,
+# The switching condition of Wächter and Biegler applies below this violation, in natural units.
 _NEARLY_FEASIBLE = 1e-3
-# has to lower the barrier function by this fraction of its promise.
+# A step that meets the switching condition has to lower the barrier by this share of its promise.
 _ARMIJO = 1e-6
 # The most step lengths that are tried along one direction.
 _BACKTRACKS = 14
 # The first this many rejections halve the step, and later ones quarter it.
 _HALVINGS = 4
-# No trial moves a variable by more than this many units,
+# A trial may move a variable by this many units.
 _LONGEST = 10.0
-# or by this multiple of the last step if that is more.
+# A trial may also move a variable by this multiple of the last step.
 _LENGTHENING = 10.0
-# A step is a sign of a jam if it is less than this fraction of its direction,
+# A step is a sign of a jam if it is less than this fraction of its direction.
 _SHORT_FRACTION = 1e-2
-# or moves no variable by this many units.
+# A step is a sign of a jam if it moves no variable by this many units.
 _SHORT_LENGTH = 1e-8
 
 

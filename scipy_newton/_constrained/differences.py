@@ -15,15 +15,13 @@ from scipy_newton._constrained.precision import Precision
 from scipy_newton._constrained.stack import Group, Stack
 from scipy_newton._core.differencing_point import DifferencingPoint
 from scipy_newton._core.functions import Schemes
-from scipy_newton._core.levels import SHORTEST_STEP, SIGNIFICANT
+from scipy_newton._core.levels import SECOND_STEP, SHORTEST_STEP, SIGNIFICANT
 from scipy_newton._derivatives.extrapolation import extrapolated_derivatives
 from scipy_newton._derivatives.jacobian import axis_slopes
 from scipy_newton._derivatives.row_stencil import HESSIAN_ERROR, Parabolas, RowStencil
 from scipy_newton._linalg.dense import length
 from scipy_newton._linalg.generic import generic_weights
 
-# The first central step, as a fraction of its variable's size.
-_FIRST_STEP = 1e-4
 # A forward step is long enough for a first difference of this many times the noise.
 _FORWARD_SIGNAL = 1e8
 # A forward step is at least this fraction of the central one.
@@ -42,8 +40,6 @@ _COVERED_BY_BFGS = 0.03
 _ARRIVING = 30.0
 # A BFGS matrix converges more slowly, so there the step has to be at most this many.
 _ARRIVING_BY_BFGS = 1.0
-# Over a step of more than this many natural units, only a quadratic keeps its Hessian.
-_HARDLY_MOVED = 1e-2
 # A Jacobian predicted from measured Hessians errs by about this fraction of its change.
 _PREDICTION_ERROR = 1e-6
 # A linear part is checked over a step of at most this fraction of each variable's reach.
@@ -289,7 +285,7 @@ class ConstraintDifferences:
     ) -> RowStencil | None:
         rows = self.varying.rows
         if not self._lengths.size:
-            self._lengths = _FIRST_STEP * base.size
+            self._lengths = SECOND_STEP * base.size
         noise = self._noise[rows]
         if self._noisy or self._scheme == "numdifftools":
             return None
@@ -301,10 +297,7 @@ class ConstraintDifferences:
             self._curvatures[rows] if hessians is None else hessians.diagonal(axis1=1, axis2=2)
         )
         self._lengths = parabolas.adapted(self._lengths, old.jacobian[rows].T, curvatures.T)
-        confirmed = None
-        if hessians is not None and self._scheme == "auto" and _may_be_constant(old):
-            confirmed = parabolas.confirmed(self._lengths, hessians)
-        return confirmed or parabolas.measured(self._lengths, rough)
+        return parabolas.measured(self._lengths, rough)
 
     def _four_points(
         self, base: DifferencingPoint, new: ConstraintJacobian
@@ -320,11 +313,6 @@ class ConstraintDifferences:
 
     def _count(self) -> None:
         self.differenced_gradients += int(self.varying.rows[0] == 0)
-
-
-def _may_be_constant(old: ConstraintJacobian) -> bool:
-    """Whether its Hessians are worth checking: they have predicted well, or x has hardly moved."""
-    return old.predicted or (old.hessians is not None and old.hessians.stride < _HARDLY_MOVED)
 
 
 def _blur(stencil: RowStencil) -> float:

@@ -26,9 +26,9 @@ AnyActiveSet: TypeAlias = ActiveSet | SparseActiveSet
 
 # Negative curvature is sought within this many natural units of a stationary point.
 _ESCAPE_RADIUS = 1e-3
-# Chord steps bring a point back onto the constraints. This many aim for their rounding,
+# Chord steps bring a point back onto the constraints. This many aim for their rounding.
 _ROUNDS = 6
-# and up to this many for their tolerances, while each step halves the gap.
+# Up to this many chord steps aim for the tolerances, while each halves the gap.
 _MOST_ROUNDS = 24
 # The natural units are in doubt if their ratios to the sizes differ by this factor.
 _SKEWED = 10.0

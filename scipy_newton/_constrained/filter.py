@@ -17,7 +17,7 @@ _VIOLATION_MARGIN = 1e-3
 _VALUE_MARGIN = 1e-5
 # No point may be violated by more than this many natural units, unless the first one was.
 WORST = 1.0
-# Then it may be violated by this many times as much as the first.
+# After a badly violated start, a point may be violated by this many times as much.
 _WORST_GROWTH = 1.5
 
 

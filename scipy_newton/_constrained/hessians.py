@@ -29,7 +29,7 @@ from scipy_newton._linalg.generic import generic_weights
 
 # Beyond this many entries, the rows' Hessians are kept only as their weighted sum.
 _MOST_ENTRIES = 4_000_000
-# Such a sum is measured again once the weights differ from its own by this fraction.
+# A weighted sum is measured again once the weights differ from its own by this fraction.
 _WEIGHT_CHANGE = 0.1
 # Noise lengthens that step to at most this fraction of the unit.
 _LONGEST_JACOBIAN_STEP = 1e-2
@@ -43,13 +43,13 @@ _LANCZOS_FROM_VALUES = 12
 _LEAVING = 1e-3
 # No curvature of a first BFGS matrix is below this, in natural units.
 _LEAST_CURVATURE = 1e-3
-# That matrix is rescaled to fit each of its first so many steps (Oren and Luenberger).
+# A first BFGS matrix is rescaled to fit each of this many steps (Oren and Luenberger).
 _SCALED_STEPS = 3
 # One such rescaling leaves at least this fraction of the matrix.
 _LEAST_RESCALING = 0.01
-# The user's Hessian is far too large if it predicts this many times the gradient's change,
+# The user's Hessian is far too large if ‖Hs‖ > this · ‖the gradient's change‖.
 _OVERSTATED = 10.0
-# over this many steps in a row,
+# A Hessian is set aside once it is far too large over this many steps, the last of them tiny.
 _OVERSTATEMENTS = 3
 # Powell's damping keeps sᵀy above this fraction of sᵀBs (Nocedal and Wright, 18.15).
 _DAMPING = 0.2
@@ -96,9 +96,7 @@ class ConstraintHessians:
             if part.hessian is not None and weights[at].any():
                 if at.start == 0 and self._overstatements == _OVERSTATEMENTS and part.jacobian:
                     group = Group(self._stack.members[:1])
-                    given = (
-                        weights[0] * self._from_jacobians(group, base, first_order, None, None)[0]
-                    )
+                    given = weights[0] * self._from_jacobians(group, base, first_order, None)[0]
                 else:
                     given = part.hessian(base.x, weights[at])
                     if at.start == 0 and weights[0] == 1:
@@ -226,21 +224,18 @@ class ConstraintHessians:
     def _measured(
         self, base: DifferencingPoint, first_order: ConstraintJacobian, weights: Array
     ) -> RowHessians:
-        lacking, size, known = self._stack.without_hessian, base.x.size, first_order.hessians
+        lacking, size = self._stack.without_hessian, base.x.size
         summed = lacking.rows.size * size * size > _MOST_ENTRIES
         matrices = np.zeros((1 if summed else lacking.rows.size, size, size))
         exact = [member for member in lacking.members if member[0].jacobian is not None]
         inexact = [
             member for member in self._differences.varying.members if member in lacking.members
         ]
-        for members, measure in ((exact, self._from_jacobians), (inexact, self._from_values)):
-            if members:
-                group = Group(members)
-                places = np.searchsorted(lacking.rows, group.rows)
-                mix = weights[None, group.rows] if summed else None
-                carried = known.matrices[places] if known and known.weights is None else None
-                found = measure(group, base, first_order, mix, carried)
-                matrices[slice(None) if summed else places] += found
+        for group in (Group(members) for members in (exact, inexact) if members):
+            measure = self._from_jacobians if group.members is exact else self._from_values
+            mix = weights[None, group.rows] if summed else None
+            places = slice(None) if summed else np.searchsorted(lacking.rows, group.rows)
+            matrices[places] += measure(group, base, first_order, mix)
         mix = weights[lacking.rows] if summed else None
         return RowHessians(matrices, mix, origin=base.x, wait=self._period(size))
 
@@ -265,21 +260,10 @@ class ConstraintHessians:
         base: DifferencingPoint,
         first_order: ConstraintJacobian,
         mix: Array | None,
-        carried: Array | None,
     ) -> Array:
         lengths = self._jacobian_steps(group, first_order)
         central = self._schemes.hessian not in ("auto", "forward")
         sparsity = self._sparsity.setdefault(group.rows.tobytes(), GradientSparsity())
-        # The check costs a call, which is wasted unless x has hardly moved or colours share it.
-        near = first_order.hessians is not None and first_order.hessians.stride < _LEAVING
-        worthwhile = sparsity.serves(base.x.size) or (near and base.x.size > 1)
-        if (
-            carried is not None
-            and worthwhile
-            and not central
-            and row_hessians.still_hold(group.jacobian, base, lengths, carried)
-        ):
-            return carried
         return row_hessians.from_jacobians(group.jacobian, base, lengths, mix, central, sparsity)
 
     def _from_values(
@@ -288,16 +272,13 @@ class ConstraintHessians:
         base: DifferencingPoint,
         first_order: ConstraintJacobian,
         mix: Array | None,
-        carried: Array | None,
     ) -> Array:
         stencil = self._differences.stencil(base, first_order, group)
         known = first_order.hessians
-        if (
-            carried is not None
-            and known is not None
-            and stencil.agrees(carried, base.x, known.origin)
-        ):
-            return carried
+        if known is not None and known.weights is None and known.origin is not None:
+            carried = known.matrices[np.searchsorted(self._stack.without_hessian.rows, group.rows)]
+            if stencil.agrees(carried, base.x - known.origin):
+                return carried
         mixed = MixedDifferences(_rises(group, first_order), stencil)
         hessians = mixed.hessians(self._coupled, mix)
         self._coupled = mixed.coupled

@@ -24,25 +24,25 @@ from scipy_newton._linalg.kkt import KktAssembly
 from scipy_newton._linalg.polytope import Sides, limit_on
 
 _DENSE = BarrierOptions(smallest_parameter=1e-12, widening=1e-8, worst=WORST, damped=True)
-# SQP takes over once the error, in natural units, is below this,
+# SQP takes over once the error, in natural units, is below this.
 _FINISH = 1e-8
-# or below this if no step succeeds,
+# If no step succeeds, SQP takes over at an error below this.
 _FINISH_IF_STUCK = 1e-3
-# or after this many iterations.
+# SQP takes over after this many iterations in any case.
 _ENOUGH = 200
 # An iteration with the barrier all but gone counts as this many.
 _OVERTIME_RATE = 10
 # A sparse run first tries a Newton step on the active set when the error is below this.
 _NEARLY_SOLVED = 1e-6
-# It tries again each time that the error has fallen by this factor.
+# A step on the active set is tried again each time that the error has fallen by this factor.
 _RETRY = 30.0
-# The path ends when the error is below this,
+# The path ends when the error is below this.
 _SOLVED = 1e-8
-# or when it is nearly solved, and this many iterations in a row have not halved the error.
+# A nearly solved path ends once this many iterations in a row have not halved the error.
 _IDLE_STEPS = 5
 # The most steps in a row on the active set. If they do not finish the run, the path is resumed.
 _ACTIVE_SET_STEPS = 4
-# Such a step is refused if it leaves a violation above this multiple of the error before it.
+# A step on the active set is refused if its violation > this · the error before it.
 _ALLOWED_GROWTH = 100.0
 # A variable within this many units of an active bound can be put on it with nothing else moved.
 _NEGLIGIBLE_GAP = 1e-11

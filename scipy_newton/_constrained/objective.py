@@ -17,7 +17,7 @@ from scipy_newton._constrained.stack import Stack
 from scipy_newton._constrained.trials import ConstrainedTrials
 from scipy_newton._core.calls import Calls
 from scipy_newton._core.differencing_point import DifferencingPoint
-from scipy_newton._core.problem import Move, NotFinite
+from scipy_newton._core.problem import Move, NotFinite, none_if_not_finite
 from scipy_newton._core.variables import typical_size
 from scipy_newton._linalg.matrices import Matrix, is_finite
 from scipy_newton._linalg.polytope import Sides
@@ -66,7 +66,7 @@ class ConstrainedObjective:
     def __init__(
         self, calls: Calls, trials: ConstrainedTrials, stack: Stack, matrices: Matrices
     ) -> None:
-        self._variables, self._trials, self._stack = calls.variables, trials, stack
+        self._variables, self.trials, self._stack = calls.variables, trials, stack
         self._matrices, self._units = matrices, matrices.precision.units
         self.fields = matrices.fields
 
@@ -80,7 +80,7 @@ class ConstrainedObjective:
 
     def evaluated(self, point: ConstrainedIterate) -> ConstrainedIterate:
         """The first iterate, with its values."""
-        return self._without_jacobian(point.x, self._trials.start())
+        return self._without_jacobian(point.x, self.trials.start())
 
     def differentiated(self, point: ConstrainedIterate) -> ConstrainedIterate:
         """The first iterate, with its Jacobian."""
@@ -107,6 +107,7 @@ class ConstrainedObjective:
         dense = isinstance(point.first_order.jacobian, np.ndarray)
         return self.move_with(point, x, None if dense else point.known_multipliers, None, kind)
 
+    @none_if_not_finite
     def move_with(
         self,
         point: ConstrainedIterate,
@@ -114,18 +115,14 @@ class ConstrainedObjective:
         multipliers: Array | None,
         active: tuple[Sides, Sides] | None,
         kind: Move = Move.STEP,
-    ) -> ConstrainedIterate | None:
+    ) -> ConstrainedIterate:
         """The next iterate, with these; None if its Jacobian is not finite."""
-        values = self._trials.stacked(x, self._trials.value(x))
+        values = self.trials.stacked(x, self.trials.value(x))
         extent = self._units.extended(point.extent, x)
-        try:
-            return self._iterate(x, extent, values, point, kind, multipliers, active)
-        except NotFinite:
-            self._trials.note_failure()
-            return None
+        return self._iterate(x, extent, values, point, kind, multipliers, active)
 
     def _without_jacobian(self, x: Array, value: float) -> ConstrainedIterate:
-        unknown = self._matrices.unknown(self._trials.stacked(x, value))
+        unknown = self._matrices.unknown(self.trials.stacked(x, value))
         return ConstrainedIterate(x, value, np.abs(x), unknown.gradient, self._matrices, unknown)
 
     def _iterate(
@@ -150,6 +147,6 @@ class ConstrainedObjective:
         point = ConstrainedIterate(
             x, value, extent, first_order.gradient, matrices, first_order, *inherited
         )
-        self._trials.note_iterate(value)
+        self.trials.note_iterate(value)
         matrices.adopt(point, old, kind)
         return point

@@ -29,7 +29,7 @@ from scipy_newton._unconstrained.box_model import BoxModel
 
 # A step that promises less than this fraction of the squared violation is not worth trying.
 _SETTLED = 1e-11
-# The same for Gauss-Newton steps alone, which near a stationary point only linearly.
+# Gauss-Newton steps converge only linearly, so they must promise this share of the violation².
 _ROUGHLY_SETTLED = 1e-7
 # The radius is at least this fraction of the violation, however far away the constraints are.
 _LEAST_RADIUS = 1e-6

@@ -11,6 +11,7 @@ from scipy import sparse
 from scipy_newton._base import EPSILON, Array
 from scipy_newton._constrained.parts import Part
 from scipy_newton._core.differencing_point import DifferencingPoint
+from scipy_newton._derivatives.batches import MOST_KEPT
 from scipy_newton._derivatives.sparse_hessian import SparseHessian
 from scipy_newton._linalg.dense import length
 from scipy_newton._linalg.matrices import (
@@ -29,8 +30,6 @@ _STEP = 1e-6
 _PREDICTED = 0.1
 # An old Hessian counts as measured if it predicts a product along a new direction to this error.
 _UNCHANGED = 1e-5
-# The Jacobians behind a Hessian are kept for other weights, if they hold at most this many entries.
-_MOST_KEPT = 20_000_000
 
 
 @dataclass
@@ -172,7 +171,7 @@ class PartCurvature:
             gradients.append(self._weights @ jacobian)
             if self._stencil is not None:
                 self._stencil[key] = jacobian
-                if len(self._stencil) * (jacobian.size + points.shape[1]) > _MOST_KEPT:
+                if len(self._stencil) * (jacobian.size + points.shape[1]) > MOST_KEPT:
                     self._stencil = None
         return np.array(gradients)
 

@@ -23,11 +23,11 @@ from scipy_newton._linalg.subspace import Subspace
 RESOLUTION = 1e-10
 # Inverse iterations that seek the softest direction, when the inertia shows it to be positive.
 _CHECKS = 2
-# The same, when the inertia shows a way down.
+# Inverse iterations that seek the softest direction, when the inertia shows a way down.
 _SEARCHES = 20
 # The most active sets that are tried for the minimum of the quadratic program.
 _ROUNDS = 4
-# That minimum may cross a limit by this many units.
+# The minimum of the quadratic program may cross a limit by this many units.
 _CROSSING = 1e-13
 # One of its multipliers may have the wrong sign by this many units.
 _WRONG_SIGN = 1e-9

@@ -38,7 +38,7 @@ _AS_FEASIBLE = 1e-7
 _DOUBLINGS = 4
 # The radius grows by this factor after a good step to the region's edge.
 _GROWTH = 3.0
-# It grows by at most this factor if a longer step has just been rejected.
+# The radius grows by at most this factor if a longer step has just been rejected.
 _CAUTIOUS_GROWTH = 1.7
 # The model was exact if it missed the decrease, and the violation, by less than this fraction.
 _EXACT = 0.01

@@ -30,13 +30,13 @@ _REWEIGHTINGS = 3
 _OUTLIER = 2.0
 # An entry is remembered at this fraction for each step, so that it can pass through zero.
 _MEMORY = 0.5
-# The fit is made at these iterates,
+# The units are fitted at these iterates.
 _EARLY_FITS = (1, 4, 16)
-# or at these in a sparse problem,
+# In a sparse problem, the units are fitted at these iterates.
 _SPARSE_FITS = (1, 2, 4, 8, 16)
-# and then at every multiple of this one.
+# Later on, the units are fitted at every multiple of this iterate.
 _FIT_PERIOD = 32
-# It is also made when a variable has grown to this many times its size and its unit.
+# The units are also fitted when a variable has grown to this many times its size and its unit.
 _OUTGROWN = 1e3
 # A variable that vanishes would shrink its own unit without end; this fraction of the first does.
 _NEAREST = 1e-8

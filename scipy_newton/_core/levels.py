@@ -34,6 +34,8 @@ HARDLY = 1e-4
 SHORTEST_STEP = 1e3 * EPSILON
 # A first step for differencing a gradient is a little above √ε, since gradients carry some noise.
 GRADIENT_STEP = 1e-7
+# A first step for a second difference is about ε^¼, which even single precision resolves.
+SECOND_STEP = 1e-4
 # No subtraction is made, so the complex step can be far below any scale on which f curves.
 COMPLEX_STEP = 1e-30
 # A step ≤ NEGLIGIBLE_STEP·|x| does not change the Hessian.
@@ -44,6 +46,8 @@ NEARBY = 1e-2
 FARTHEST = 100.0
 # A search for step lengths takes at most this many rounds, enough to grow from 1e-16 to 1.
 ROUNDS = 8
+# In one such round a step grows by at most this factor.
+FASTEST_GROWTH = 1e3
 
 # A trust region goes by ρ = actual decrease / predicted decrease (Nocedal and Wright, 4.1).
 

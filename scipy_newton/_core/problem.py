@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum, auto
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
@@ -24,9 +24,24 @@ REFINEMENTS = 2
 # Steps go on until each violation is this fraction of its tolerance, unless they fail first.
 WELL_WITHIN = 1e-2
 
+_Made = TypeVar("_Made", bound=Iterate)
+
 
 class NotFinite(Exception):
     """There is no finite derivative at a point that the run cannot back away from."""
+
+
+def none_if_not_finite(move: Callable[..., _Made]) -> Callable[..., _Made | None]:
+    """Makes an objective's move count a failed trial, and give None, on meeting `NotFinite`."""
+
+    def guarded(objective: Any, *arguments: Any) -> _Made | None:
+        try:
+            return move(objective, *arguments)
+        except NotFinite:
+            objective.trials.note_failure()
+            return None
+
+    return guarded
 
 
 class Move(Enum):

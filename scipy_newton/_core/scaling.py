@@ -20,7 +20,7 @@ GRADIENT_WEIGHT = 0.1
 # Where f is not convex, a curvature may be near zero by accident. Dᵢ·|xᵢ| is then raised to this
 # share of its median over the variables.
 _LEAST_SHARE = 0.3
-# That raises Dᵢ by at most this factor, since the size of a variable can mislead.
+# A variable's size raises Dᵢ by at most this factor, since it can mislead.
 _MOST_RAISED = 100.0
 
 

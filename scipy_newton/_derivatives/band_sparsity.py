@@ -16,13 +16,12 @@ from scipy import sparse
 
 from scipy_newton._base import TINY, Array, Batch
 from scipy_newton._core.differencing_point import DifferencingPoint
+from scipy_newton._core.levels import SECOND_STEP
 from scipy_newton._linalg.generic import generic_weights
 from scipy_newton._linalg.matrices import DENSE_LIMIT, Matrix, entry_rows, with_entries
 
 # A start often hides entries, so columns are sampled this fraction of x away from it.
 _DISPLACEMENT = 1e-2
-# The step that samples a column, as a fraction of x. Only zeros matter, so it can be long.
-_STEP = 1e-4
 # The first columns to be sampled, as fractions of n that are unlikely to fall on a grid's edge.
 _FIRST_PLACES = (0.618, 0.236, 0.854, 0.382)
 # A guess has at most this many diagonals, and a column with more entries counts as dense.
@@ -63,7 +62,7 @@ def column_sampler(function: Batch, base: DifferencingPoint) -> Sampler:
     sizes = np.maximum(base.size, 0.1 * float(np.median(base.size)))
     centre, steps = (
         function(x[None])[0],
-        base.box.turned_inward(x, _STEP * sizes * generic_weights(x.size, 1)),
+        base.box.turned_inward(x, SECOND_STEP * sizes * generic_weights(x.size, 1)),
     )
 
     def column(index: int | NDArray[Any]) -> Array:

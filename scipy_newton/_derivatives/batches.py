@@ -10,6 +10,8 @@ from numpy.typing import NDArray
 
 # 16 MB of points or results: every mixed difference of 150 variables, or 2000 points of 1000.
 MOST_ENTRIES = 2_000_000
+# Results that are kept for later use may take this many numbers, which is 160 MB.
+MOST_KEPT = 20_000_000
 
 
 def batches(count: int, entries_each: int) -> Iterator[slice]:

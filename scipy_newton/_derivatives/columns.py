@@ -12,7 +12,7 @@ import numpy as np
 
 from scipy_newton._base import EPSILON, TINY, Array, Batch, Mask
 from scipy_newton._core.differencing_point import DifferencingPoint
-from scipy_newton._core.levels import AMPLE, CLEAR, FLOOR, ROUNDS
+from scipy_newton._core.levels import AMPLE, CLEAR, FASTEST_GROWTH, FLOOR, ROUNDS
 from scipy_newton._derivatives.batches import batches
 from scipy_newton._derivatives.colouring import Colouring
 from scipy_newton._derivatives.residual_expansion import ResidualExpansion
@@ -26,10 +26,8 @@ EXACT_ERROR = 50 * EPSILON
 _SHORTEST = 16 * EPSILON
 # A forward step is taken again if the ideal one proves this many times as long.
 _TOO_SHORT = 100.0
-# It is also taken again if it proves this many times as long as the ideal one.
+# A forward step is taken again if it proves this many times as long as the ideal one.
 _TOO_LONG = 1000.0
-# A step that changed nothing grows by this factor, and by its square the next time.
-_GROWTH = 1000.0
 # A step shrinks by this factor after NaN on both sides, or after it spanned a whole feature.
 _SHRINKAGE = 30.0
 # A truncation error below this fraction of a column is harmless.
@@ -197,7 +195,7 @@ class ColumnDifferences:
                 continue
             ideal = self.ideal_steps(base, found, 2)
             if attempt or np.count_nonzero(responds) < ideal.size:
-                longer = np.minimum(_GROWTH ** (1 + attempt) * lengths, LONGEST * base.reach)
+                longer = np.minimum(FASTEST_GROWTH ** (1 + attempt) * lengths, LONGEST * base.reach)
                 # Coarse rounding hides a short step, though the ideal one allows only for doubles.
                 self.coarse |= bool((responds & (_TOO_LONG * ideal < floor)).any())
                 floor = np.where(responds, floor, longer)

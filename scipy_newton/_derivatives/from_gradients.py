@@ -10,7 +10,7 @@ import numpy as np
 from scipy_newton._base import EPSILON, TINY, Array, Batch
 from scipy_newton._core.differencing_point import DifferencingPoint
 from scipy_newton._core.iterate import Curvature
-from scipy_newton._core.levels import GRADIENT_STEP
+from scipy_newton._core.levels import CLEAR, GRADIENT_STEP
 from scipy_newton._core.noise_estimate import NoiseEstimate
 from scipy_newton._derivatives.gradient_sparsity import GradientSparsity
 from scipy_newton._derivatives.lanczos import Products
@@ -31,8 +31,6 @@ from scipy_newton._derivatives.step_basis import (
 from scipy_newton._linalg.dense import length, symmetrised
 from scipy_newton._linalg.generic import generic_weights
 
-# The response sᵀHs aimed for, in units of f's noise. A gradient resolves what f cannot.
-_RESPONSE = 100.0
 # Responses within these factors of the aim are kept: a step 100 times short to 1000 times long.
 _ACCEPTED = (1e-4, 1e6)
 _LONGEST = 1e-4  # as a fraction of a variable's reach
@@ -46,9 +44,9 @@ _MANY = 12
 _DRIFT = 5.0
 # Above this relative error, a difference is too noisy to show whether a longer step is better.
 _ALL_NOISE = 0.3
-# The Hessian stands for points within this fraction of the distance over which f changes greatly,
+# The Hessian holds within this fraction of the distance over which f changes greatly.
 _VALID = 1e-5
-# and at most this many difference steps away.
+# The Hessian holds for at most this many difference steps.
 _VALID_STEPS = 30.0
 
 
@@ -203,8 +201,8 @@ class GradientDifferences:
         # Rounding in x puts an error of `blur` on the gradient, over a scale of `extent`.
         blurred = blur * min(max(extent, 1e8 * blur), 1e14 * blur)
         # The stretch stands in for noise that f has not shown yet, so the two do not multiply.
-        least = _RESPONSE * (EPSILON * abs(base.value) + TINY + base.rounding) + blurred
-        return least * self._stretch**2 + _RESPONSE * self._noise.level(base.value)
+        least = CLEAR * (EPSILON * abs(base.value) + TINY + base.rounding) + blurred
+        return least * self._stretch**2 + CLEAR * self._noise.level(base.value)
 
     def _basis(self, base: DifferencingPoint, conjugate: bool = False) -> Array:
         if base.hessian is None:

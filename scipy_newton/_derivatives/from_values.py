@@ -16,10 +16,9 @@ from scipy_newton._core.levels import CLEAR
 from scipy_newton._core.noise_estimate import NoiseEstimate
 from scipy_newton._derivatives.batches import pair_batches
 from scipy_newton._derivatives.lanczos import Products
-from scipy_newton._derivatives.mixed_differences import FEWEST_VARIABLES, MixedDifferences
+from scipy_newton._derivatives.mixed_differences import FEWEST_VARIABLES, coupled_pairs
 from scipy_newton._derivatives.noise import update_noise
 from scipy_newton._derivatives.row_hessians import DENSE_SHARE
-from scipy_newton._derivatives.row_stencil import RowStencil
 from scipy_newton._derivatives.stencil import (
     LONGEST,
     NOISY_RESPONSE,
@@ -194,9 +193,7 @@ class ValueDifferences:
             return entries
 
         if not self.dense:
-            search = MixedDifferences(
-                lambda moves: self._rises(base, moves)[:, None], RowStencil.of(stencil), mixed
-            )
+            search = coupled_pairs(self._evaluate, base, stencil, mixed)
             self.dense = self._coupled is None and search.first_is_dense()
         if self.dense:
             for pairs in pair_batches(size, 2 * size):

@@ -16,9 +16,9 @@ from scipy_newton._base import EPSILON, Array, Batch, Mask
 from scipy_newton._derivatives.colouring import greedy_colours
 from scipy_newton._linalg.generic import generic_weights
 
-# A row passes if it predicts the check to this fraction of its terms,
+# A row passes if it predicts the check to this fraction of its terms.
 _AGREEMENT = 1e-5
-# or to this fraction of the gradient, which is a few roundings.
+# A miss below this fraction of the gradient is a few roundings.
 _ROUNDINGS = 4 * EPSILON
 _FEWEST_VARIABLES = 4
 # Before any pattern is known, a band is tried that takes this share of the calls of the axes.
@@ -53,7 +53,7 @@ class GradientSparsity:
             calls += len(moves)
             return jacobians(x + moves).reshape(len(moves), *centre.shape) - centre
 
-        check = GenericCheck(jacobians, x, centre, steps)
+        check = _Check(jacobians, x, centre, steps)
         hessians = np.zeros((*centre.shape, x.size)) if self._last is None else self._last.copy()
         failed = check.failures(hessians)
         for guess in range(2 if self._pattern is None else 1):
@@ -102,7 +102,7 @@ class GradientSparsity:
         self._last, self._pattern = np.nan_to_num(hessians), seen
 
 
-class GenericCheck:
+class _Check:
     """The change in the Jacobian over one step in all the variables."""
 
     def __init__(self, jacobians: Batch, x: Array, centre: Array, steps: Array) -> None:

@@ -8,11 +8,11 @@ from scipy_newton._base import Array, Batch
 from scipy_newton._core.differencing_point import DifferencingPoint
 from scipy_newton._linalg.generic import generic_weights
 
-# It is tested over this fraction of x,
+# The Hessian is tested over this fraction of x.
 _TEST_STEP = 1e-6
-# and is wrong if it predicts this many times the change in an entry of the gradient,
+# A row is far too large if it predicts this many times the change in the gradient's entry.
 _OVERSTATED = 100.0
-# and misses by more than this fraction of the entry, which rounding could explain.
+# A miss below this fraction of the gradient's entry may be rounding.
 _ROUNDING = 1e-9
 
 

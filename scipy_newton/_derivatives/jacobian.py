@@ -11,14 +11,12 @@ from scipy_newton._core.differencing_point import DifferencingPoint
 from scipy_newton._core.levels import CLEAR
 from scipy_newton._derivatives.from_values import FIRST_RELATIVE_STEP
 from scipy_newton._derivatives.noise import measure_noise
-from scipy_newton._derivatives.stencil import LONGEST, Sampler, Stencil
-from scipy_newton._derivatives.step_basis import axis_basis, fitted
+from scipy_newton._derivatives.stencil import Sampler, Stencil
+from scipy_newton._derivatives.step_basis import axis_basis
 from scipy_newton._linalg.generic import generic_weights
 
 # Entries that agree to this fraction are right: it allows for single precision.
 _AGREEMENT = 1e-6
-# A first difference this fraction of the value has lost too many digits to be kept.
-_FAINT = 1e-11
 
 
 @dataclasses.dataclass
@@ -71,19 +69,3 @@ def axis_slopes(
     best = Slopes(np.full(slopes.shape, np.nan), np.full(slopes.shape, np.inf), look)
     sampler.calibrated(steps, noise, best.keep_better)
     return best
-
-
-def forward_slopes(
-    evaluate: Batch, base: DifferencingPoint, centre: Array, first_steps: Array | None = None
-) -> Array:
-    """One call for each axis, and more only for a step that the function barely feels."""
-    lengths = np.sqrt(EPSILON) * base.size if first_steps is None else first_steps
-    while True:
-        steps, _ = fitted(base, axis_basis(base.x, lengths))
-        rises = evaluate(base.x + steps) - centre
-        faint = (np.abs(rises) <= _FAINT * np.abs(centre)).all(axis=1)
-        faint &= 100 * lengths <= LONGEST * base.reach
-        if not faint.any():
-            slopes: Array = rises / steps.diagonal()[:, None]
-            return slopes
-        lengths = np.where(faint, 100 * lengths, lengths)

@@ -15,9 +15,9 @@ from scipy_newton._derivatives.step_basis import dual
 from scipy_newton._linalg.dense import eigen, length, symmetrised
 from scipy_newton._linalg.generic import generic_weights
 
-# This many steps are always taken,
+# This many steps are always taken.
 FEWEST_STEPS = 4
-# and up to this many while the least Ritz value's error bound reaches below zero.
+# Up to this many steps are taken while the least Ritz value's error bound reaches below zero.
 _MOST_STEPS = 12
 # The Krylov space is exhausted once a new vector is this fraction of the product that gave it.
 _EXHAUSTED = 1e-3

@@ -12,12 +12,11 @@ import numpy as np
 
 from scipy_newton._base import EPSILON, Array, Batch
 from scipy_newton._core.differencing_point import DifferencingPoint
-from scipy_newton._core.levels import FLOOR
+from scipy_newton._core.levels import SECOND_STEP
+from scipy_newton._derivatives.mixed_differences import coupled_pairs
 from scipy_newton._derivatives.stencil import Stencil
 from scipy_newton._linalg.dense import length
 
-# One variable moves by this fraction of its size, which even single precision resolves.
-_STEP = 1e-4
 # The Hessian counts as sparse if that moves at most this share of the gradient's entries.
 _SPARSE = 0.35
 # If derivatives differ by this factor between variables, so do the units, and quasi-Newton
@@ -29,7 +28,7 @@ def guess_from_gradients(gradients: Batch, base: DifferencingPoint) -> Array | N
     """Judges by one column of the Hessian."""
     count, step = base.x.size, np.zeros_like(base.x)
     middle = count // 2
-    step[middle] = _STEP * base.size[middle]
+    step[middle] = SECOND_STEP * base.size[middle]
     step = base.box.turned_inward(base.x, step)
     column = gradients((base.x + step)[None])[0] - base.gradient
     moved = np.abs(column) > 4 * EPSILON * np.abs(base.gradient)
@@ -47,16 +46,10 @@ def guess_from_gradients(gradients: Batch, base: DifferencingPoint) -> Array | N
 
 
 def guess_from_values(values: Batch, base: DifferencingPoint, stencil: Stencil) -> Array | None:
-    """Judges by two pairs of variables that no band would hold, given a stencil along the axes."""
-    count, lengths = base.x.size, stencil.steps.diagonal()
-    rows, columns = np.array([count // 4, count // 3]), np.array([3 * count // 4, count - 2])
-    if not stencil.finite.all():
+    """Judges by a few pairs of variables that no band would hold, in a stencil along the axes."""
+    if not (stencil.finite.all() and coupled_pairs(values, base, stencil).first_is_dense()):
         return None
-    once, errors = stencil.rises[0, :, 0], stencil.second_error[:, 0]
-    rises = values(base.x + stencil.steps[rows] + stencil.steps[columns]) - base.value
-    mixed = np.abs(rises - once[rows] - once[columns])
-    if not (mixed > FLOOR * np.maximum(errors[rows], errors[columns])).any():
-        return None
+    lengths, errors = stencil.steps.diagonal(), stencil.second_error[:, 0]
     curvatures = (np.abs(stencil.second[:, 0]) + errors) / lengths / lengths
     # No variable's first step is longer than its reach.
     diagonal: Array = np.maximum(curvatures, np.abs(stencil.first[:, 0] / lengths) / base.reach)

@@ -16,11 +16,11 @@ from scipy_newton._linalg.sparse_factors import Solver
 
 # SR1 is skipped when |sᵀ(y − Bs)| < this · ‖s‖‖y − Bs‖ (Nocedal and Wright, 6.26).
 _SR1_SKIP = 1e-8
-# Limited-memory BFGS keeps as many pairs as fit in this many numbers,
+# Limited-memory BFGS keeps as many pairs as fit in this many numbers.
 _NUMBERS = 1_000_000
-# but at least this many,
+# Limited-memory BFGS keeps at least this many pairs.
 _FEWEST = 6
-# and at most this many.
+# Limited-memory BFGS keeps at most this many pairs.
 _MOST = 40
 # A step whose curvature is below this fraction of its factors' lengths teaches nothing.
 _LEAST_COSINE = 1e-10

@@ -15,7 +15,7 @@ from scipy_newton._base import EPSILON, Array, Batch
 from scipy_newton._core.differencing_point import DifferencingPoint
 from scipy_newton._core.levels import SHORTEST_STEP, SIGNIFICANT
 from scipy_newton._derivatives.batches import batches
-from scipy_newton._derivatives.gradient_sparsity import GenericCheck, GradientSparsity
+from scipy_newton._derivatives.gradient_sparsity import GradientSparsity
 
 # A Hessian is dense if more than this share of the entries that were sampled is not zero.
 DENSE_SHARE = 0.6
@@ -40,13 +40,6 @@ def from_jacobians(
         hessians = _by_axes(jacobians, base, centre, steps, mix, central)
     symmetric: Array = (hessians + hessians.transpose(0, 2, 1)) / 2
     return symmetric
-
-
-def still_hold(jacobians: Batch, base: DifferencingPoint, lengths: Array, hessians: Array) -> bool:
-    """Whether these Hessians predict the Jacobian's change over one generic step."""
-    x = base.x
-    steps = base.box.clip(x + _inward_steps(base, lengths)) - x
-    return not GenericCheck(jacobians, x, jacobians(x[None])[0], steps).failures(hessians).size
 
 
 def curvature_if_dense(jacobians: Batch, base: DifferencingPoint, lengths: Array) -> float | None:

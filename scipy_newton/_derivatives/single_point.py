@@ -21,10 +21,12 @@ from scipy_newton._core.returns import as_numbers
 from scipy_newton._core.scaling import curvature_scale
 from scipy_newton._core.variables import Variables, typical_size
 from scipy_newton._derivatives.batches import MOST_ENTRIES
+from scipy_newton._derivatives.colouring import Colouring
+from scipy_newton._derivatives.columns import ColumnDifferences
 from scipy_newton._derivatives.complex_step import complex_step
 from scipy_newton._derivatives.extrapolation import extrapolated_derivatives
 from scipy_newton._derivatives.from_values import FIRST_RELATIVE_STEP
-from scipy_newton._derivatives.jacobian import Slopes, axis_slopes, forward_slopes
+from scipy_newton._derivatives.jacobian import Slopes, axis_slopes
 from scipy_newton._derivatives.noise import measure_noise
 from scipy_newton._derivatives.sources import Sources
 from scipy_newton._linalg.box import Box
@@ -71,7 +73,8 @@ class Outputs:
             if schemes.gradient == "complex":
                 rows = complex_step(evaluate, base.x, base.size)
             elif schemes.gradient == "forward":
-                rows = forward_slopes(evaluate, base, centre, first_steps)
+                differences = ColumnDifferences(evaluate, Colouring(base.x.size), first_steps)
+                rows = differences.forward(base, centre, None).matrix.T
             else:
                 central = self._central(evaluate, base, first_steps)
                 rows = central.values

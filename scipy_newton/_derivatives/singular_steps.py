@@ -38,8 +38,6 @@ _FIRST_FRACTION = 1e-3
 _LENGTHENING = 100.0
 # A column with a relative error above this is too faint to be part of a weak direction.
 _FAINT = 1e-2
-# The error of a difference is taken as this many times its estimate.
-_MARGIN = 4.0
 # Forward differences cannot follow a singular value below this.
 _FORWARD_LIMIT = 1e-7
 
@@ -203,7 +201,7 @@ def _along(
         derivative, second = (ahead - behind) / (2 * multiple), ahead + behind - 2 * centre
         straight = length(second) < FLOOR * noise
         truncation = 0.0 if straight else length(_beyond(second, others)) * multiple / unit / 6
-        error = _MARGIN * (noise + truncation) / multiple
+        error = FLOOR * (noise + truncation) / multiple
         if not error < (best[1] if best else np.inf):
             return best
         best = derivative, error, straight

@@ -34,9 +34,9 @@ from scipy_newton._linalg.matrices import Matrix, is_finite
 
 # With few variables, a Hessian at every other step costs more calls than it saves.
 SHORTEST_PERIOD = 4
-# With this many variables, the user's Hessian likely costs several gradients,
+# With this many variables, the user's Hessian likely costs several gradients.
 _EXPENSIVE_SIZE = 50
-# so it may serve for this many steps.
+# An expensive Hessian from the user may serve for this many steps.
 _EXPENSIVE_PERIOD = 8
 # A differenced Hessian that costs this many gradients waits for quasi-Newton steps.
 _EXPENSIVE_COST = 9

@@ -16,7 +16,7 @@ from scipy_newton._linalg.dense import all_of, any_of
 # The second difference aimed for, in units of the noise. Noise and truncation balance near here
 # for a function that is exact to double precision.
 TARGET_RESPONSE = 1e6
-# or its first difference this many times.
+# A step is long enough, whatever its curvature, once its first difference > this · the noise.
 _CLEAR_FIRST = 1e13
 # A third difference below this many times the noise may be nothing but noise.
 _VISIBLE_THIRD = 12.0
@@ -29,9 +29,9 @@ LONGEST = 0.1
 _ROUNDS = 12
 # Noise of this fraction of f calls for steps that are long enough to leave its domain.
 _HEAVY_NOISE = 1e-5
-# In one round of calibration a step grows by at most this factor,
+# In one round of calibration a step grows by at most this factor.
 _FASTEST_GROWTH = 100.0
-# or shrinks by at most this one.
+# In one round of calibration a step shrinks by at most this factor.
 _FASTEST_SHRINKAGE = 1e-4
 
 
@@ -63,10 +63,6 @@ class Stencil:
         cubic = np.where(self.one_sided[:, None] | self.curved, self.third / 6, 0.0)
         first: Array = self.rises[0] - self.second / 2 - cubic
         return first
-
-    def of_outputs(self, chosen: Mask) -> Stencil:
-        """The same stencil for some of the outputs."""
-        return Stencil(self.steps, self.one_sided, self.rises[:, :, chosen], self.noise[:, chosen])
 
     @property
     def first_error(self) -> Array:

@@ -16,13 +16,11 @@ from scipy_newton._linalg.dense import any_of, eigen, unit_diagonal
 
 # A variable within this many steps of a bound is differenced along its own axis.
 _NEAR_BOUND = 10.0
-# So is one whose correlations with the others sum to less than this. Mixing it in would gain
-# nothing, and if it is not quadratic, would force short steps on all of them.
+# A variable keeps to its axis if Σ|its correlations| < this, since mixing would gain nothing.
 _UNCOUPLED = 0.1
-# So is one that f hardly feels, whose correlations are mostly noise: its step is this fraction of
-# the longest allowed,
+# A variable whose step > this · the longest allowed has correlations that are mostly noise.
 _FAINT = 0.1
-# and another variable's is this fraction of that. Under heavy noise all the steps are long.
+# Under heavy noise all steps are long, so none is faint unless the shortest < this · `_FAINT`.
 _FAINTER = 1e-2
 _FIRM = 0.02  # a scaled curvature above this belongs to no valley
 # A Hessian stands for another point if it predicts each curvature there to this fraction.
@@ -33,11 +31,11 @@ REUSE_SIZE = 3
 _BETTER = 20.0
 # A step shows its curvature clearly if that is this many times its error.
 _CLEAR = 6.0
-# Steps are badly aimed if their correlation inflates a variance by this factor,
+# Steps may be badly aimed if their correlation inflates a variance by this factor.
 _INFLATED = 10.0
-# and leaves it with this relative error;
+# An inflated variance matters if its relative error is above this.
 _BLURRED = 1e-3
-# or if they double it, and leave it with this one.
+# A variance that is merely doubled matters if its relative error is above this.
 _MASKED = 0.1
 
 

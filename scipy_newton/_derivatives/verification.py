@@ -10,6 +10,7 @@ import numpy as np
 from scipy_newton._base import Array, Mask
 from scipy_newton._core.calls import Calls
 from scipy_newton._core.functions import Functions, Schemes
+from scipy_newton._core.levels import SIGNIFICANT
 from scipy_newton._core.returns import as_numbers, as_square
 from scipy_newton._derivatives.single_point import Outputs, hessian_at, with_many_outputs
 
@@ -17,8 +18,6 @@ from scipy_newton._derivatives.single_point import Outputs, hessian_at, with_man
 _MOST_LINES = 20
 # Second differences of values are right to this fraction of the scale of their row and column.
 _AGREEMENT = 1e-4
-# They are also allowed this multiple of what forward and central differences disagree by.
-_DISAGREEMENT_MARGIN = 10.0
 
 
 @dataclass(frozen=True, repr=False)
@@ -148,7 +147,7 @@ def _compare_with_values(calls: Calls, given: Array) -> tuple[Array, Array, Mask
     allowed = _AGREEMENT * (np.outer(scale, scale) + np.abs(central))
     # A curvature that differences could not resolve is reported at the level of their error.
     unresolved = np.sqrt(Outputs(calls, attrgetter("values"), "fun").second_errors())
-    allowed += _DISAGREEMENT_MARGIN * (np.abs(central - forward) + np.outer(unresolved, unresolved))
+    allowed += SIGNIFICANT * (np.abs(central - forward) + np.outer(unresolved, unresolved))
     return given, central, np.isfinite(central) & ~(np.abs(given - central) <= allowed)
 
 

@@ -22,7 +22,7 @@ from scipy_newton._unconstrained.box_model import free_variables, scaled_box
 
 # Lanczos steps that check the curvature, where each is one product with a sparse matrix.
 _CHEAP_CHECKS = 100
-# The same, where each takes a call of the user's functions or a preconditioner.
+# Lanczos steps that check the curvature, where each takes a call or a preconditioner.
 _EXPENSIVE_CHECKS = 10
 
 

@@ -17,7 +17,7 @@ from scipy_newton._core.differencing_point import DifferencingPoint
 from scipy_newton._core.functions import Schemes
 from scipy_newton._core.iterate import Curvature
 from scipy_newton._core.levels import CLEAR
-from scipy_newton._core.problem import Move, NotFinite
+from scipy_newton._core.problem import Move, NotFinite, none_if_not_finite
 from scipy_newton._core.scaling import GRADIENT_WEIGHT, lagging
 from scipy_newton._core.trials import Trials
 from scipy_newton._derivatives.quasi_newton import LimitedMemory
@@ -91,16 +91,13 @@ class LargeObjective:
             self._record = RecordedCall(lambda: _forgetful(calls).gradients(start), first)
         return dataclasses.replace(point, gradient=gradient)
 
+    @none_if_not_finite
     def move(
         self, point: ScalarIterate, x: Array, value: float, kind: Move = Move.STEP
-    ) -> ScalarIterate | None:
+    ) -> ScalarIterate:
         """The next iterate, with its gradient. Only a negligible step keeps the Hessian."""
         model, extent = point.model, np.maximum(point.extent, np.abs(x))
-        try:
-            new = self.differentiated(ScalarIterate(x, value, extent, x[:0], self))
-        except NotFinite:
-            self.trials.note_failure()
-            return None
+        new = self.differentiated(ScalarIterate(x, value, extent, x[:0], self))
         if point.value - value > 100 * model.noise:
             self._latest_step = x - point.x
             if self._memory is not None:

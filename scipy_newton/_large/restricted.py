@@ -26,7 +26,7 @@ from scipy_newton._linalg.sparse_factors import Solver, SparseFactors
 
 # Conjugate gradients cut the residual by this factor.
 _TOLERANCE = 1e-10
-# They take at most this many iterations for each variable.
+# Conjugate gradients take at most this many iterations for each variable.
 _SWEEPS = 10
 
 

@@ -33,9 +33,9 @@ _CYCLE_ITERATIONS = 30
 _OLD_FACTOR_ITERATIONS = 20
 # Factors that would cost more than this many products would not fit in memory either.
 _UNAFFORDABLE = 1e5
-# Conjugate gradients take at most this many iterations for each variable,
+# Conjugate gradients take at most this many iterations for each variable.
 _SWEEPS = 2
-# and at most this many in all.
+# Conjugate gradients take at most this many iterations in all.
 _MOST_ITERATIONS = 20_000
 # This many active sets are tried before the interior-point method is asked.
 _ROUNDS = 4

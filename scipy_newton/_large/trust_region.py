@@ -25,7 +25,7 @@ _LENGTHENINGS = 10
 _SECANT_PATIENCE = 6
 # At most this many Newton steps lead from the end of such a step back to the valley's floor.
 _RETURNS = 3
-# They cost Hessians, so they wait until this many poor steps have shown that the valley is long.
+# Returns to the floor cost Hessians, so they wait until this many steps have been poor.
 _FIRST_SKIPS = 8
 
 

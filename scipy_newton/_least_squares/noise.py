@@ -15,7 +15,6 @@ from scipy_newton._least_squares.objective import plain_base
 from scipy_newton._least_squares.residual_calls import ResidualCalls
 from scipy_newton._linalg.dense import length
 from scipy_newton._linalg.generic import generic_weights
-from scipy_newton._linalg.gram import Gram
 from scipy_newton._linalg.matrices import terms
 from scipy_newton._termination.roughness import is_smooth_on
 
@@ -23,7 +22,7 @@ from scipy_newton._termination.roughness import is_smooth_on
 _NOISE_SPAN = 1e-6
 # Roughness is measured over this many standard errors on each side of x.
 _ROUGH_ERRORS = 10.0
-# That moves no variable by more than this fraction of its length scale, or at a kink of its size.
+# Roughness is measured within this fraction of each length scale, or at a kink of each size.
 _ROUGH_SPAN = 0.03
 # Residuals are noisy if their scatter is this many times their rounding.
 _NOISY = 1e4
@@ -122,11 +121,7 @@ def statistical_step(point: ResidualIterate, errors: float, longest: Array | flo
 
     It moves no variable by more than `longest`.
     """
-    model, factor = point.model, point.model.free.factor
-    if isinstance(factor, Gram):
-        whitening = factor.whitening()
-    else:
-        whitening = (factor.eigenvectors / np.sqrt(np.abs(factor.eigenvalues)))[:, ~factor.null]
+    model, whitening = point.model, point.model.free.factor.whitening()
     weights = generic_weights(whitening.shape[1])
     deviation = math.sqrt(2 * point.value / max(point.first_order.raw.size - point.x.size, 1))
     step = whitening.dot(weights * (errors * deviation / (length(weights) + TINY)))

@@ -13,7 +13,7 @@ from scipy_newton._core.calls import Calls
 from scipy_newton._core.differencing_point import DifferencingPoint
 from scipy_newton._core.iterate import Iterate
 from scipy_newton._core.levels import NEAR_FLOOR
-from scipy_newton._core.problem import Move, NotFinite
+from scipy_newton._core.problem import Move, NotFinite, none_if_not_finite
 from scipy_newton._core.trials import Trials
 from scipy_newton._core.variables import typical_size
 from scipy_newton._derivatives.singular_steps import EXPANSION_REACH
@@ -27,11 +27,11 @@ from scipy_newton._least_squares.second_order import StepReview
 from scipy_newton._linalg.matrices import is_finite
 from scipy_newton._unconstrained.plateau import off_plateau
 
-# They stay in use while steps gain less than this fraction of the cost.
+# Central differences stay in use while steps gain less than this fraction of the cost.
 _SLIGHT_FALL = 1e-6
 # An expansion is taken once the rest of the way is expected to be this fraction of its reach.
 _WITHIN_REACH = 0.5
-# That fraction is divided by this each time that a step leaves an expansion behind.
+# Expansions are taken this many times nearer the end, each time that a step leaves one behind.
 _BACKOFF = 10.0
 
 
@@ -61,29 +61,22 @@ class ResidualObjective:
         base = plain_base(self._calls, point := self._off_plateau(point))
         return self.iterate(base, point.extent, self.jacobians.measure(base, None, False))
 
+    @none_if_not_finite
     def move(
         self, point: ResidualIterate, x: Array, value: float, kind: Move = Move.STEP
-    ) -> ResidualIterate | None:
+    ) -> ResidualIterate:
         """The next iterate. After a jump nothing is carried over."""
         box = self._calls.variables.box
         x = box.clip(x) if box.bounded else x  # the trial may have opened a bound
         extent = np.maximum(point.extent, np.abs(x))
         base = DifferencingPoint(x, value, box, typical_size(extent))
-        try:
-            if kind is Move.JUMP:
-                return self.iterate(base, extent, self.jacobians.measure(base, None, False))
-            first_order, second = self._next_derivatives(point, base, kind)
-            return self.iterate(
-                base,
-                extent,
-                first_order,
-                second=second,
-                previous_scale=point.model.scale,
-                last_step=x - point.x,
-            )
-        except NotFinite:
-            self.trials.note_failure()
-            return None
+        if kind is Move.JUMP:
+            return self.iterate(base, extent, self.jacobians.measure(base, None, False))
+        first_order, second = self._next_derivatives(point, base, kind)
+        scale, step = point.model.scale, x - point.x
+        return self.iterate(
+            base, extent, first_order, second=second, previous_scale=scale, last_step=step
+        )
 
     def iterate(
         self, base: DifferencingPoint, extent: Array, first_order: ResidualJacobian, **carried: Any

@@ -20,6 +20,7 @@ from scipy_newton._derivatives.band_sparsity import (
     PatternGuess,
     column_sampler,
 )
+from scipy_newton._derivatives.batches import MOST_KEPT
 from scipy_newton._derivatives.colouring import Colouring
 from scipy_newton._derivatives.columns import ColumnDifferences, Columns, Sensitivity
 from scipy_newton._derivatives.extrapolation import extrapolated_derivatives
@@ -41,8 +42,6 @@ from scipy_newton._linalg.matrices import (
 
 # Up to this many variables, all the second differences cost less than the Jacobians that they save.
 _MOST_EXPANDED = 10
-# They are taken only if they fit in this many numbers, which is 160 MB.
-_EXPANSION_ENTRIES = 20_000_000
 # Up to this many variables, n × n matrices are formed however few the residuals are.
 _ALWAYS_DENSE = 1000
 # Past that, they are not if there are this many times more variables than residuals.
@@ -134,7 +133,7 @@ class ResidualJacobians:
     def expands(self) -> bool:
         """Whether the residuals' second derivatives are affordable, and need differences."""
         size, rows = self._calls.variables.count, self._calls.size or 0
-        small = size <= min(_MOST_EXPANDED, rows) and rows * size * size <= _EXPANSION_ENTRIES
+        small = size <= min(_MOST_EXPANDED, rows) and rows * size * size <= MOST_KEPT
         return small and self.updates
 
     def abandon(self) -> None:

@@ -112,9 +112,8 @@ def complete(
 
 def matters(second: Array, model: QuadraticModel) -> bool:
     """Whether S is large enough beside the model's Hessian to show in a spot check."""
-    factor = model.free.factor
     reduced = model.free.reduced_matrix(second / model.scale[:, None] / model.scale)
-    whitening = (factor.eigenvectors / np.sqrt(np.abs(factor.eigenvalues)))[:, ~factor.null]
+    whitening = model.free.factor.whitening()
     return bool(np.sum((whitening.T @ reduced @ whitening) ** 2) > NEGLIGIBLE_SHARE**2)
 
 

@@ -13,7 +13,6 @@ from scipy_newton._core.levels import CORRECTIONS, GOOD, NEARBY, POOR, PRECISE
 from scipy_newton._core.problem import Move, Problem
 from scipy_newton._core.quadratic_model import QuadraticModel, damping_of
 from scipy_newton._core.stepper import Step, StepLimits, accepted
-from scipy_newton._derivatives.residual_expansion import ResidualExpansion
 from scipy_newton._large.matrix_free_model import LargeModel
 from scipy_newton._large.trust_region import best_step
 from scipy_newton._least_squares.iterate import ResidualIterate
@@ -41,13 +40,13 @@ _MOST_TESTED = 30
 _LINEAR = 1e-4
 # The linear variables are fitted alone if that promises this share of the whole decrease.
 _LINEAR_SHARE = 0.9
-# They are not if their terms would be this many times the residuals, and so cancel each other.
+# Linear variables are not fitted alone if their terms > this · the residuals, and so cancel.
 _CANCELLATION = 3.0
 # The residuals are linear over a long step if the Jacobian predicts their change to this fraction.
 _STRAIGHT = 0.1
 # A first step is turned down at most this often for a loss of rank.
 _REFUSALS = 2
-# That is only if Σ (error / singular value)² was below this before it.
+# A step loses rank only if Σ (error / singular value)² was below this before it.
 _WELL_RESOLVED = 1e-8
 
 
@@ -161,8 +160,6 @@ class Marquardt(TrustRegion):
     def _trial(
         self, point: ResidualIterate, model: QuadraticModel, step: Array, predicted: float
     ) -> tuple[Array, float]:
-        if (expansion := point.first_order.columns.expansion) is not None:
-            step = self._on_expansion(point, expansion, step)
         x, value = super()._trial(point, model, step, predicted)
         actual = point.value - value
         if math.isfinite(value) and actual < GOOD * predicted:
@@ -172,22 +169,6 @@ class Marquardt(TrustRegion):
         if actual > BEATS_MODEL * predicted + 10 * model.noise:
             return self._lengthened(point, step, (x, value))
         return x, value
-
-    def _on_expansion(
-        self, point: ResidualIterate, expansion: ResidualExpansion, step: Array
-    ) -> Array:
-        """A whole Newton step, followed by another on the expansion, which takes no call."""
-        model, first_order, loss = point.model, point.first_order, self._calls.form.loss
-        move = step / model.scale
-        whole = isinstance(model, GaussNewtonModel) and length(step) < 0.99 * self.radius
-        if not (whole and expansion.covers(point.x + move)):
-            return step
-        jacobian = expansion.jacobian(point.x + move)
-        residuals = first_order.raw + (first_order.columns.matrix + jacobian).dot(move) / 2
-        gradient = (residuals if loss is None else loss.derivatives(residuals)[0]).dot(jacobian)
-        correction = model.free.damped_step(gradient / model.scale, 0.0)
-        small = length(correction) < _LONGEST_CORRECTION * length(step)
-        return model.box.clip(step + correction) if small else step
 
     def _corrected(
         self, point: ResidualIterate, step: Array, x: Array, value: float, predicted: float

@@ -35,7 +35,7 @@ from scipy_newton._termination.probes import null_directions
 _OUTDATED = 1.5
 # Residuals are as good as zero if a step of this fraction of x would remove them.
 ZERO_STEP = 1e-10
-# That is believed only once the cost has fallen to this fraction of its first value.
+# Residuals count as zero only once the cost has fallen to this fraction of its first value.
 _ZERO_FALL = 1e-12
 # A step is slow if it gains less than this fraction of the decrement and of the variance.
 _CRAWL = 0.03

@@ -112,6 +112,10 @@ class Symmetric:
         """Whether no eigenvalue is negative beyond rounding."""
         return self.definite or all_of(self.eigenvalues > 0)
 
+    def whitening(self) -> Array:
+        """As columns, conjugate steps of unit curvature, which leave out the null directions."""
+        return (self.eigenvectors / np.sqrt(np.abs(self.eigenvalues)))[:, ~self.null]
+
     def components(self, vector: Array, noise: float) -> Array:
         """`vector` in the eigenbasis, less the noise that a null eigenvalue would blow up."""
         components: Array = vector @ self.eigenvectors

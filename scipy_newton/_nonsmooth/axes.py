@@ -3,53 +3,49 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass
 
 import numpy as np
 
 from scipy_newton._base import EPSILON, Array, Mask
-from scipy_newton._core.levels import ROUNDS
+from scipy_newton._core.levels import FASTEST_GROWTH, ROUNDS
+from scipy_newton._derivatives.stencil import LONGEST
 from scipy_newton._linalg.box import Box
 from scipy_newton._nonsmooth.sampler import Sample, Sampler
 
 # A step is found once its response is within this factor of the one sought.
 _NEAR_ENOUGH = 10.0
-# In one round, a step changes by at most this factor.
-_FASTEST = 1e3
 # A response below this fraction of the one sought may be rounding alone.
 _FAINT = 1e-4
-# The first step is at most this fraction of the variable's reach, and so is that of an idle one.
-_FIRST_REACH = 0.1
 # Over a quarter of the step, a kink's response is 4 times smaller and a parabola's 16 times.
 _KINK_RATIO = 10.0
 
 
 def axis_steps(
-    response: Callable[[Array, Mask], Array], guess: Array, reach: Array, room: Array
+    sampler: Sampler,
+    response: Callable[[Array, Mask], Array],
+    guess: Array,
+    reach: Array,
+    room: Array,
 ) -> tuple[Array, Array]:
     """For each variable, a step within its `room` whose response is about 1, and that response.
 
     `response(steps, chosen)` measures it for the chosen variables, as one batch.
     """
-    longest, modest = room, np.minimum(room, _FIRST_REACH * reach)
+    longest, modest = room, np.minimum(room, LONGEST * reach)
     steps, powers = np.fmin(guess, modest), np.ones(room.size)
     found = response(steps, np.ones(steps.size, dtype=bool))
     for _ in range(ROUNDS):
         longest = np.where(np.isnan(found), steps / _NEAR_ENOUGH, longest)
-        factors = np.clip(np.nan_to_num(found) ** (-1 / powers), 1 / _FASTEST, _FASTEST)
+        factors = np.clip(np.nan_to_num(found) ** (-1 / powers), 1 / FASTEST_GROWTH, FASTEST_GROWTH)
         wanted = np.minimum(steps * factors, longest)
         chosen = ~(found <= _NEAR_ENOUGH) | ((found < 1 / _NEAR_ENOUGH) & (wanted > 2 * steps))
         if not chosen.any():
             break
         before = found.copy()
-        try:
+        with sampler.probing() if (wanted > reach)[chosen].any() else nullcontext():
             found[chosen] = response(wanted, chosen)
-        except (ArithmeticError, ValueError, Warning):
-            far = chosen & (wanted > reach)  # such points are our own idea
-            if not far.any():
-                raise
-            longest = np.where(far, steps, longest)
-            continue
         powers = np.clip(np.nan_to_num(np.log(found / before) / np.log(wanted / steps)), 1.0, 4.0)
         steps = np.where(chosen, wanted, steps)
     return np.where(found > _FAINT, steps, np.minimum(steps, modest)), found
@@ -103,7 +99,9 @@ def survey(
         return np.where(np.isnan(sides).all(axis=0), np.nan, np.nansum(sides, axis=0)) / response
 
     room = np.maximum(box.upper - x, x - box.lower)
-    steps, found = axis_steps(change, np.maximum(guess, 64 * EPSILON * np.abs(x)), reach, room)
+    steps, found = axis_steps(
+        sampler, change, np.maximum(guess, 64 * EPSILON * np.abs(x)), reach, room
+    )
     flat = found < _FAINT
     near = np.zeros((2, x.size))
     if not flat.all():

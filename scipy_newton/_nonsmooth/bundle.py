@@ -24,29 +24,25 @@ from scipy_newton._nonsmooth.subproblem import BOUND, Direction, Planes, Subprob
 
 # The bundle holds this many samples for each variable.
 _SAMPLES_PER_VARIABLE = 3
-# It holds this many samples more.
+# The bundle holds this many samples, beside those for each variable.
 _SPARE_SAMPLES = 10
 # The metric grows after a step that gains this share of the gap.
 _GOOD = 0.9
-# Its factor L then grows by this much.
+# After a good step, the metric's factor L grows by this much.
 _GROWTH = 1.5
 # The metric does not grow while it accounts for less than this share of the gap.
 _SLACK_METRIC = 1e-4
 # The metric gets a BFGS update after a trial that rises by this many times the gap.
 _OVERSHOOT = 3.0
-# Its factor L then also shrinks by this much.
+# After an overshoot, the metric's factor L shrinks by this much.
 _SHRINKAGE = 0.8
 # A failed trial has taught nothing if the next gap is within this fraction of its own.
 _UNCHANGED = 0.01
 # After such a trial, or one that is NaN, L is shortened along the step by this factor.
 _RETREAT = 3.0
-# A second-order correction is at most this fraction of its step.
-_LONGEST_CORRECTION = 0.3
-# A corrected point is sampled if it gains this share of the gap.
-_FAIR = 0.1
 # A trial aims beside the kinks, so that its differences span none, by this many √(noise · gap).
 _OFFSET = 1e3
-# That offset is at most this share of the gap.
+# A trial's offset from the kinks is at most this share of the gap.
 _LARGEST_OFFSET = 0.2
 # A forward difference step is this many times √noise, in a metric that knows the kinks.
 _DIFFERENCE_STEP = 3.0
@@ -106,7 +102,9 @@ class Bundle:
 
     def merit(self, values: Array) -> float:
         """The penalty function."""
-        excess = np.maximum(self._sampler.excess(values[1:]) - self._noise[1:], 0.0)
+        excess = np.maximum(
+            np.abs(values[1:] - self._sampler.limits.clip(values[1:])) - self._noise[1:], 0.0
+        )
         return float(values[0] + self._penalties @ excess)
 
     def direction(self, factor: Array, alone: bool = False) -> Direction | None:
@@ -149,8 +147,6 @@ class Bundle:
             size = _RETREAT * length(direction.coordinates)
             self.factor = resized(self.factor, direction.step, size)
         elif not sample.forbidden:
-            if not self._fall(sample.values) > 0:
-                sample = self._corrected(sample, direction) or sample
             self._learn(sample, direction)
             if self._fall(sample.values) > 0:
                 self.move(sample)
@@ -215,15 +211,6 @@ class Bundle:
                 return moved, self._sampler.trial(moved)
             step = 0.9 * step / overshoot
         return x, self.centre.values * math.nan
-
-    def _corrected(self, sample: Sample, direction: Direction) -> Sample | None:
-        """A sample back towards a kink that curves away from the step, if that one is lower."""
-        jump = self.weights @ (sample.jacobian - direction.jacobian) @ self.factor
-        back = (direction.gap - self._fall(sample.values)) / (jump @ jump) * jump
-        if not length(back) < _LONGEST_CORRECTION * length(direction.coordinates):
-            return None
-        x, values = self.trial(sample.x, -self.factor @ back)
-        return self.sample(x, values) if self._fall(values) > _FAIR * direction.gap else None
 
     def sample(self, x: Array, values: Array) -> Sample | None:
         """The sample at a trial point, which joins the bundle. None if it is not finite."""

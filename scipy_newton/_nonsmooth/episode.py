@@ -38,7 +38,7 @@ from scipy_newton._termination import diagnosis
 _SMOOTH_STEPS = 4
 # After a stall the method starts afresh, until it has stalled this often.
 _STARTS = 3
-# It also stalls if this many times its patience has passed without an iterate.
+# The method stalls if this many times its patience has passed without an iterate.
 _CATCHING_UP = 5
 # Values within this many times the gap that is sought are as good as equal.
 _AS_LOW = 10.0
@@ -265,7 +265,7 @@ def _above_small_kinks(
         return None
     rise = _SMALL_RISE * _size(problem, float(found.values[0, 0]))
     with contextlib.suppress(BudgetSpent):
-        if (hessian := wide_hessian(sampler.values, problem.box, found, rise)) is not None:
+        if (hessian := wide_hessian(sampler, found, rise)) is not None:
             fields = {
                 **dense_fields(problem.variables, found.x, hessian),
                 "curvature_check": "hessian",

@@ -23,7 +23,7 @@ from scipy_newton._nonsmooth.subproblem import Direction
 
 # With more variables than this, and no constraints, BFGS takes the first steps.
 _FEW = 20
-# It goes on to this fraction of the gap that is sought, so that many of its samples are near x.
+# BFGS goes on to this fraction of the gap that is sought, so that many samples are near x.
 _BFGS_GAP = 1e-4
 # The gap that is sought is this fraction of f, or of the decrease so far if that is smaller.
 _PRECISION = 1e-10
@@ -31,7 +31,7 @@ _PRECISION = 1e-10
 _LEAST_VALUE = 1e-5
 # The search has stalled after this many steps without a gain for each variable.
 _PATIENCE_PER_VARIABLE = 4
-# It is given this many such steps more.
+# The search is allowed this many steps without a gain, beside those for each variable.
 _SPARE_PATIENCE = 30
 # Once half of those steps are spent, a gap this many times larger is accepted.
 _LENIENCY = 100.0

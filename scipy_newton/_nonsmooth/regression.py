@@ -26,7 +26,7 @@ from scipy_newton._linalg.quadratic_program import Quadratic, solve_quadratic
 _RISE = 15.0
 # The first ellipsoid's shortest axis is at least this fraction of x's size, to span some jumps,
 _LEAST_REACH = 0.005
-# and its longest at most this fraction.
+# The first ellipsoid's longest axis is at most this fraction of x's size.
 _FIRST_REACH = 0.05
 # No later one moves a variable by more than this fraction of its size.
 _REACH = 0.5
@@ -37,7 +37,7 @@ _LEAST_SCATTER = 1 / 3
 _RESHAPING = (0.1, 2.5)
 # The shape has settled once no axis changes by this factor,
 _SETTLED = 1.5
-# and the minimum lies within this fraction of the way to the edge.
+# A settled fit has its minimum within this fraction of the way to the ellipsoid's edge.
 _CENTRAL = 0.3
 # Earlier samples are used again up to this multiple of the way to the edge.
 _REUSED = 1.2
@@ -47,10 +47,8 @@ _SAMPLES = 3
 _NEW_SAMPLES = 30
 # The samples double until each curvature has this relative standard error,
 _PRECISION = 0.08
-# or there are this many for each coefficient.
+# A fit has at most this many samples for each coefficient.
 _MOST_SAMPLES = 24
-# A curvature is evidence once it is this many times its standard error.
-_RESOLVED = 4.0
 # Beyond the ellipsoid, f has to rise as the fit predicts to within this factor.
 _MISMATCH = 10.0
 # The search gives up after this many rounds.
@@ -61,9 +59,9 @@ _CAUCHY = 2.385
 _REWEIGHTINGS = 4
 # f is repeatable if a step of this fraction of an axis
 _NUDGE = 1e-9
-# changes it by less than this fraction of its scatter.
+# f is repeatable if a nudge changes it by less than this fraction of its scatter.
 _REPEATABLE = 1e-4
-# Its lowest value is then sought within these fractions of the ellipsoid, one after another.
+# A repeatable f's lowest value is sought within these fractions of the ellipsoid, in turn.
 _SEARCH_RADII = (0.25, 0.12, 0.06)
 
 
@@ -135,7 +133,7 @@ class Regression:
             if change > _SETTLED or length(step) > _CENTRAL:
                 continue
             if curvatures[0] * _PRECISION > fit.error or wanted >= _MOST_SAMPLES * coefficients:
-                return bool(curvatures[0] > _RESOLVED * fit.error) and self._holds_beyond()
+                return bool(curvatures[0] > FLOOR * fit.error) and self._holds_beyond()
             wanted *= 2
         return False
 

@@ -38,7 +38,7 @@ class Sampler:
         self._whole, self._given = Group(stack.members), stack.exact
         self._differenced = stack.inexact
         self.limits: Box = stack.limits
-        self.first = problem.variables.start
+        self.first, self.probing = problem.variables.start, problem.calls.context.probing
         # The rows that f may not be called beyond, and that a plane does not describe exactly.
         self.walled: Mask = np.isin(np.arange(stack.kept.size + 1), stack.curved.rows)
         self.walled &= np.append(False, stack.kept)
@@ -60,13 +60,9 @@ class Sampler:
         self._differenced = self._stack.curved
         self._given = Group([member for member in self._stack.members if member[0].linear])
 
-    def constraints(self, x: Array) -> Array:
-        """The constraints alone, at one point."""
-        return self._stack.constraints.values(x[None]).reshape(-1)
-
     def trial(self, x: Array) -> Array:
         """Every row at a trial point; f is NaN if any of them is not finite."""
-        return np.append(self._trials.value(x), self.constraints(x))
+        return np.append(self._trials.value(x), self._stack.constraints.value(x))
 
     def values(self, points: Array) -> Array:
         """Every row at each of these points, which serve for differencing."""
@@ -75,11 +71,6 @@ class Sampler:
     def jacobians(self, points: Array) -> Array:
         """The Jacobian at each of these points, if no row needs differences."""
         return self._given.jacobian(points)
-
-    def excess(self, constraints: Array) -> Array:
-        """By how much each constraint is beyond a limit."""
-        excess: Array = np.abs(constraints - self.limits.clip(constraints))
-        return excess
 
     def sample(
         self, x: Array, values: Array, basis: Array, centre: Sample | None = None

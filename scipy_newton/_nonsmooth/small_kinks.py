@@ -12,14 +12,14 @@ import numpy as np
 
 from scipy_newton._base import Array, Batch, Mask
 from scipy_newton._core.levels import ROUNDS
-from scipy_newton._linalg.box import Box
 from scipy_newton._linalg.dense import cholesky, symmetrised
 from scipy_newton._linalg.generic import generic_weights
 from scipy_newton._nonsmooth.axes import Survey, axis_steps
+from scipy_newton._nonsmooth.sampler import Sampler
 
-# Each time it grows by at most this factor, as f may be straight up to the next kink.
+# In a round the step grows by at most this factor, as f may be straight up to the next kink.
 _FASTEST = 100.0
-# It has the right size once its second difference is within this factor of the one sought.
+# The step is found once its second difference is within this factor of the one sought.
 _NEAR_ENOUGH = 2.0
 # f is a parabola if over 4 times the step its second difference grows by between these factors.
 _PARABOLIC = (10.0, 26.0)
@@ -31,14 +31,14 @@ _SCATTER = 1e-2
 _PASSES = 2
 
 
-def wide_hessian(evaluate: Batch, box: Box, survey: Survey, wanted: float) -> Array | None:
+def wide_hessian(sampler: Sampler, survey: Survey, wanted: float) -> Array | None:
     """f's Hessian above its kinks, if they are many and it is a parabola over the `wanted` rise."""
-    x, value = survey.x, float(survey.values[0, 0])
+    box, x, value = sampler.box, survey.x, float(survey.values[0, 0])
 
     def rises(steps: Array) -> Array:
         if (np.abs(steps) > box.clearance(x)).any():
             return np.full(len(steps), math.nan)
-        return evaluate(x + steps)[:, 0] - value
+        return sampler.values(x + steps)[:, 0] - value
 
     def second_differences(steps: Array) -> Array:
         both: Array = rises(np.vstack([steps, -steps])).reshape(2, -1).sum(axis=0)
@@ -68,7 +68,9 @@ def wide_hessian(evaluate: Batch, box: Box, survey: Survey, wanted: float) -> Ar
         return np.abs(second_differences(np.diag(steps)[chosen])) / rise
 
     guess = np.where(survey.kinked, np.abs(step), survey.steps * math.sqrt(rise / survey.response))
-    lengths, _ = axis_steps(response, guess, np.maximum(np.abs(x), 10 * guess), box.clearance(x))
+    lengths, _ = axis_steps(
+        sampler, response, guess, np.maximum(np.abs(x), 10 * guess), box.clearance(x)
+    )
     return _central_hessian(second_differences, np.diag(lengths), rise)
 
 

@@ -25,7 +25,7 @@ from scipy_newton._nonsmooth.sampler import Sample, Sampler
 
 # A unit of each variable changes f by this fraction of the decrease so far, or of f's scale.
 _SHARE = 1e-2
-# It changes f by no less than this fraction of f's scale.
+# A unit of each variable changes f by at least this fraction of f's scale.
 _LEAST_SHARE = 1e-8
 # The slope in f's scale is taken over this fraction of each variable's size.
 _PROBE = 1e-6
@@ -133,7 +133,7 @@ def _units(sampler: Sampler, point: Iterate, values: Array, progress: float) -> 
 
     room = np.maximum(box.upper - x, x - box.lower)
     guess = responses[0] / scales[0] * magnitudes
-    steps, found = axis_steps(response, guess, np.maximum(point.size, 1.0), room)
+    steps, found = axis_steps(sampler, response, guess, np.maximum(point.size, 1.0), room)
     return steps / np.clip(np.nan_to_num(found, nan=1.0), 1.0, None), float(responses[0])
 
 

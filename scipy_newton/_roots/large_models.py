@@ -21,7 +21,7 @@ _LOOSEST_FORCING = 0.03
 _TIGHTEST_FORCING = 1e-4
 # LGMRES restarts at most this many times in one solve.
 _RESTARTS = 30
-# It carries this many vectors from one restart, and one solve, to the next.
+# LGMRES carries this many vectors from one restart, and one solve, to the next.
 _RECYCLED = 10
 # The name of its relative tolerance changed in scipy 1.12.
 _RELATIVE = "rtol" if "rtol" in inspect.signature(lgmres).parameters else "tol"

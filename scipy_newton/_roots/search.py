@@ -23,7 +23,7 @@ from scipy_newton._roots.termination import RootTest
 
 # A descent is judged by its progress over this many steps.
 _WINDOW = 8
-# It is slow if they leave more than this fraction of the cost.
+# A descent is slow if a window of steps leaves more than this fraction of the cost.
 _SLOW = 0.5
 # A way out of a local minimum leads below this fraction of its cost.
 _BETTER = 0.8
@@ -31,7 +31,7 @@ _BETTER = 0.8
 _CLEAR_DESCENT = 1e-4
 # A way out by Newton's steps, or by a descent from nearby, gets this many steps.
 _NEWTON_STEPS = 25
-# That descent starts this fraction of x away.
+# A descent from nearby starts this fraction of x away.
 _ASIDE = 0.2
 # Branin's curve is followed for this many steps each way.
 _CURVE_STEPS = 40

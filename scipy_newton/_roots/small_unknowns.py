@@ -21,7 +21,7 @@ _BACKWARD_ERROR = 1e-8
 _ROUNDING = 1e-12
 # An unknown has shrunk if it is below this fraction of its largest size so far.
 _SHRUNK = 1e-2
-# Below this fraction, only a measured Jacobian can judge it.
+# Only a measured Jacobian can judge an unknown below this fraction of its largest size.
 _TINY = 1e-4
 # An equation's derivatives have collapsed if they are below this fraction of those at the start.
 _COLLAPSED = 1e-3
@@ -29,7 +29,7 @@ _COLLAPSED = 1e-3
 _AS_ZERO = 1e-60
 # At most this many more Newton steps refine small unknowns. Each adds eight digits or more.
 _REFINEMENTS = 6
-# Such a step has to cut the residuals of the equations that do not hold by this factor.
+# A refining step has to cut the residuals of the equations that do not hold by this factor.
 _GAIN = 10.0
 # Up to this many unknowns, the Jacobian is measured again after each such step.
 _REMEASURED = 30

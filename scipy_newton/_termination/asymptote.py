@@ -18,16 +18,15 @@ from scipy_newton._core.problem import Move, Problem
 from scipy_newton._linalg.matrices import SMALL
 from scipy_newton._termination.evidence import persists, probe
 from scipy_newton._termination.path import LEAST_GROWTH, NEGLIGIBLE, WORTHWHILE, Path, Trend
+from scipy_newton._termination.valley import VALLEY_CORRECTIONS
 
 # A leap multiplies the leading variable's distance from the start by at most one of these. The
 # second follows a leap that gained, and the third first tests a verdict.
 _FIRST_FACTOR, _LATER_FACTOR, _SHORT_FACTOR = 2.0, 4.0, 1.3
 # A trend is followed once it has lasted this + 2n iterations, which cost as much as a few leaps.
 _PATIENCE = 8
-# Its gains must fall, but no faster than the distance to this power, or Newton's steps will do.
+# A trend's gains fall no faster than the distance to this power, or Newton's steps will do.
 _STEEPEST = 3.0
-# A leap gets at most this many corrections.
-_CORRECTIONS = 4
 # A variable moves along a valley if Hᵢᵢ·Δxᵢ² is this many times the gain over the same stretch.
 _COUPLED = 1e3
 
@@ -131,7 +130,7 @@ class Asymptote:
         """Newton steps in the other variables, back to a floor that has turned on the way."""
         problem, here = self._problem, point
         with problem.calls.context.probing():
-            for _ in range(_CORRECTIONS if point.x.size <= SMALL else 0):
+            for _ in range(VALLEY_CORRECTIONS if point.x.size <= SMALL else 0):
                 if (moved := problem.objective.move(here, x, value, Move.JUMP)) is None:
                     break
                 here, radius = moved, SIGNIFICANT * math.sqrt(abs(value - point.value))

@@ -209,7 +209,7 @@ class ConvergenceTest:
     def _early_reason(self, point: Iterate) -> tuple[Finding | None, float]:
         """The user's reason to stop here, and the decrease that it would forgo."""
         tolerances, problem = self._tolerances, self._problem
-        if not (tolerances.plain or tolerances.need_model):  # shortcut
+        if not (tolerances.plain or tolerances.need_model):
             return None, 0.0
         gradient = problem.feasible_set.projected_gradient(point)
         if tolerances.plain and (reason := tolerances.plainly_met(gradient)):

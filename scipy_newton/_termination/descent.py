@@ -24,7 +24,7 @@ Trial: TypeAlias = tuple[Array, float]  # a feasible point and its merit
 
 # The starts lie where f has risen by about this many times the least change that counts.
 _RISE = 1e6
-# They move no variable by more than this fraction of its size, however coarse f is.
+# The starts move no variable by more than this fraction of its size, however coarse f is.
 _NEARBY = 0.2
 # A step is rescaled at most this often to give that rise, to within a factor of ten.
 _RESCALINGS = 3
@@ -37,7 +37,7 @@ _MOST_STEPS = 4
 # In a convex bowl of degree p around x, the Newton decrement is p / (2p - 2) of the rise from x.
 # Below this share, the degree is above 2, so the directions of real curvature hide nothing.
 _BOWL = 0.9
-# at most this often.
+# A step that does not lower f is cut at most this often.
 _CUTS = 20
 
 
@@ -66,7 +66,7 @@ def descend_nearby(problem: Problem, point: Iterate, steps: Array, margin: float
     with problem.calls.context.probing():
         independent = (sizes[:, None] * axes * units)[sizes > _DEPENDENT * sizes[0]]
         basis = [step for step in map(rescaled, independent) if step is not None]
-        if not basis:  # shortcut
+        if not basis:
             return None
         pairs = [both_ways(blend) for blend in _on_sphere(len(basis)) @ basis]
         best = int(np.argmin([_height(pair[0]) for pair in pairs]))

@@ -14,6 +14,7 @@ from scipy_newton._core.levels import FARTHEST, SLIGHT
 from scipy_newton._core.problem import Problem
 from scipy_newton._linalg.dense import any_of
 from scipy_newton._termination.evidence import probe
+from scipy_newton._termination.path import STREAK
 
 # No sensible start leaves x to grow by this factor. Much further out, rounding hides the gradient.
 _RUNAWAY_X = 1e13
@@ -27,13 +28,11 @@ _FLAT_FAR_OUT = 1e8
 _VANISHING = 1e-250
 # A variable moves outward if |x| passes its largest value so far by this fraction.
 _OUTWARD = 1e-4
-# It is running off once it has done so in this many steps.
-_STREAK = 4
 # f has reached its limit once a step far out gains less than this fraction.
 _LIMIT = 1e-10
 # A variable that has shrunk by this factor, while f falls as fast as ever, is nearing a pole.
 _COLLAPSE = 1e-60
-# That many such steps, or values of -inf, show the pole.
+# This many steps with a collapsed variable, or values of -inf, show a pole.
 _SIGNS_OF_A_POLE = 20
 # Only points that meet the constraints within this many tolerances say anything about f.
 _ROUGHLY = 1e6
@@ -87,8 +86,8 @@ class Divergence:
         depth = max(1.0, abs(trials.first_value), abs(first.value))
         if point.value < min(-_RUNAWAY_F * depth, 2 * last.value):
             return self.escape(point, outward)
-        escaping = self._streaks >= (_STREAK if point.value <= trials.ceiling else 2)
-        if not any_of(escaping):  # shortcut
+        escaping = self._streaks >= (STREAK if point.value <= trials.ceiling else 2)
+        if not any_of(escaping):
             return None
         if 0 < abs(point.value) < _VANISHING:
             escaping &= self._problem.feasible_set.projected_gradient(point) * point.x <= 0

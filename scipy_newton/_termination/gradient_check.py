@@ -16,6 +16,7 @@ from scipy_newton._core.iterate import Iterate
 from scipy_newton._core.problem import Problem, UserDerivatives
 from scipy_newton._core.stepper import Verdict, improved
 from scipy_newton._core.text import listed
+from scipy_newton._derivatives.from_values import FIRST_RELATIVE_STEP
 from scipy_newton._derivatives.jacobian import axis_slopes
 from scipy_newton._linalg.box import Box
 from scipy_newton._linalg.dense import length
@@ -26,7 +27,6 @@ from scipy_newton._linalg.matrices import SMALL, Matrix, dense, is_operator
 _IMPRECISION = 1e-8
 # In a large problem, only this many of the steepest variables are checked, and as many others.
 _SUSPECTS = 5
-_STEP = 1e-5  # of x
 
 
 class GradientFault:
@@ -126,7 +126,7 @@ def _suspects(problem: Problem, point: Iterate, user: UserDerivatives) -> NDArra
 def _by_halving(problem: Problem, point: Iterate, user: UserDerivatives) -> int:
     """A variable whose derivative is wrong, if any is: keep the half that mispredicts more."""
     x = point.x
-    whole = problem.box.turned_inward(x, _STEP * point.size * generic_weights(x.size))
+    whole = problem.box.turned_inward(x, FIRST_RELATIVE_STEP * point.size * generic_weights(x.size))
 
     def misfit(indices: NDArray[Any]) -> float:
         step = np.zeros(x.size)

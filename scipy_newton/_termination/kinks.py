@@ -27,9 +27,9 @@ _RISE = 1e9
 _SMOOTH = 0.3
 # In noise, three halvings leave more than this fraction of it.
 _NOISY = 0.6
-# A kink has to last for this many halvings, which tells it from a sharp but smooth turn,
+# A kink has to last for this many halvings, which tells it from a sharp but smooth turn.
 _HALVINGS = 10
-# or for this many, if noise or rounding hides it after that.
+# A kink that noise or rounding then hides has to last for this many halvings.
 _FEWEST_HALVINGS = 5
 # Over them, the second difference goes as a power of the length between these. A kink's is 1.
 _POWERS = (0.4, 1.3)

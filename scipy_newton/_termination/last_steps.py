@@ -15,9 +15,9 @@ from scipy_newton._core.stepper import Outcome, Step, improved
 from scipy_newton._core.tolerances import Tolerances
 from scipy_newton._termination.evidence import reach
 
-# They are taken while they move x by this fraction,
+# The last steps go on while they move x by this fraction.
 _NEGLIGIBLE_STEP = 1e-10
-# and each cuts the Newton decrement by this factor.
+# Each of the last steps has to cut the Newton decrement by this factor.
 _RATE = 10.0
 # The steps also bring the constraints within this fraction of their tolerance.
 _EXACTLY = 1e-4

@@ -13,7 +13,7 @@ from scipy_newton._derivatives.step_basis import headroom
 from scipy_newton._linalg.dense import length
 from scipy_newton._termination.evidence import persists, probe, reach
 from scipy_newton._termination.roughness import SMALL_SCATTER
-from scipy_newton._termination.valley import transverse_step
+from scipy_newton._termination.valley import VALLEY_CORRECTIONS, transverse_step
 
 # Each step is between these multiples of the last: the more precise f is, the longer the stride.
 _STRIDES = (3.0, 30.0)
@@ -27,8 +27,6 @@ _LARGEST_SCALE = 1e20
 _EXPLAINED = 0.9
 # A correction is made if the model says that it removes this share of the rise.
 _PROMISING = 0.03
-# Corrections go on, at most this often, while each halves what is left.
-_CORRECTIONS = 4
 # No more valleys are sought once this many rises in a row have proved to be none.
 _MOST_FUTILE = 4
 # Corrections end once this share of the rise is left.
@@ -70,7 +68,7 @@ class LineProbe:
         problem, point, key = self._problem, self._point, step.tobytes()
         if key not in self._recent:
             self._recent[key] = probe(problem, point, point.x + step)
-            if len(self._recent) > _REMEMBERED:  # shortcut
+            if len(self._recent) > _REMEMBERED:
                 del self._recent[next(iter(self._recent))]
         return self._recent[key]
 
@@ -117,7 +115,7 @@ class LineProbe:
         """A straight line climbs out of a curved valley, even one that leads downhill."""
         point, model = self._point, self._point.model
         enough = max(self._threshold, _LEFT * (value - point.value))
-        for _ in range(_CORRECTIONS if model.free.dimension > 1 else 0):
+        for _ in range(VALLEY_CORRECTIONS if model.free.dimension > 1 else 0):
             rise = value - point.value
             x, value = self._corrected(x, value)
             if not enough < value - point.value < rise / 2:

@@ -8,18 +8,16 @@ import numpy as np
 
 from scipy_newton._base import Array
 from scipy_newton._core.iterate import Iterate
-from scipy_newton._core.levels import AMPLE, NEARBY, PRECISE, SIGNIFICANT
+from scipy_newton._core.levels import AMPLE, NEARBY, PRECISE, SECOND_STEP, SIGNIFICANT
 from scipy_newton._core.problem import Problem
 from scipy_newton._derivatives.step_basis import headroom
 from scipy_newton._linalg.dense import row_lengths
 from scipy_newton._linalg.generic import generic_weights
 
-# and this many times the Newton decrement, so that a cubic term would outweigh the quadratic one.
+# The predicted rise ≥ this · the Newton decrement, so that a cubic term would outweigh it.
 _DECREMENTS = 3e3
 # Where f is as good as zero, its noise grows with the step, so the rise is this multiple instead.
 _RISE_FROM_ZERO = 1e10
-# Nor does one leave the equalities by more than this fraction, as a difference step may.
-_DIFFERENCE_STEP = 1e-4
 # The model holds if it predicts a change in f to this fraction.
 _AGREEMENT = 0.2
 # If it misses by more than the noise, it has to hold behind x too, at these shares of the steps.
@@ -128,7 +126,7 @@ class ModelCheck:
             step = np.where(model.free.mask, weights @ sampled, step)
         step = self._inward(step)
         across = step - self._problem.feasible_set.tangent(point, step)
-        return step / max(float(np.abs(across / point.size).max()) / _DIFFERENCE_STEP, 1.0)
+        return step / max(float(np.abs(across / point.size).max()) / SECOND_STEP, 1.0)
 
     def _predicts(self, step: Array, conjugate: Array) -> bool:
         """Whether f follows the model over `step` plus a generic combination of conjugate ones."""

@@ -25,8 +25,8 @@ _SLIGHT = 0.1
 _LONGEST = 200
 _NUMBERS = 1_000_000
 # A variable runs outward if it has moved away in this many steps, and not turned back.
-_STREAK = 4
-# It has turned back if its distance from the start has shrunk by this fraction.
+STREAK = 4
+# A variable has turned back if its distance from the start has shrunk by this fraction.
 _RETREAT = 1e-3
 # A stretch of the path shows a trend if it multiplies that distance by at least this.
 LEAST_GROWTH = 1.1
@@ -54,7 +54,7 @@ class Path:
 
     def __init__(self, problem: Problem) -> None:
         self._problem, self._start = problem, problem.variables.start
-        count = min(max(_NUMBERS // (self._start.size + 1), 2 * _STREAK), _LONGEST)
+        count = min(max(_NUMBERS // (self._start.size + 1), 2 * STREAK), _LONGEST)
         self._points: deque[Array] = deque(maxlen=count)
         self._values: deque[float] = deque(maxlen=_LONGEST)
 
@@ -85,7 +85,7 @@ class Path:
 
     def moved_outward(self, within: float) -> Mask | None:
         """The variables that have run a good way outward while f changed by at most `within`."""
-        if len(self._points) <= _STREAK or not abs(self._values[-2] - self._values[-1]) <= within:
+        if len(self._points) <= STREAK or not abs(self._values[-2] - self._values[-1]) <= within:
             return None
         distances, streaks = self._distances()
         values = np.array(self._values)[-len(distances) :]
@@ -102,11 +102,11 @@ class Path:
         outward = self._points[-1] / (self._points[-1] - self._start)
         if not (among := among & (streaks > 0) & (outward > 0) & (outward < 2)).any():
             return None
-        lead = int(np.argmax(np.where(among, distances[-1] / distances[-1 - _STREAK], 0.0)))
+        lead = int(np.argmax(np.where(among, distances[-1] / distances[-1 - STREAK], 0.0)))
         count = streaks[lead] + 1
         own = np.maximum.accumulate(distances[-count:, lead])
         factor = min(factor, np.sqrt(own[-1] / own[0]))
-        if not (factor > LEAST_GROWTH and own[-1] > (1 + _STREAK * _RETREAT) * own[-1 - _STREAK]):
+        if not (factor > LEAST_GROWTH and own[-1] > (1 + STREAK * _RETREAT) * own[-1 - STREAK]):
             return None
         places = np.interp(own[-1] / factor ** np.array([2, 1, 0]), own, np.arange(count))
         places[-1] = count - 1
@@ -123,4 +123,4 @@ class Path:
         onward = distances[1:] >= (1 - _RETREAT) * distances[:-1]
         streak = np.cumprod(onward[::-1], axis=0)[::-1]
         moves = (streak * (distances[1:] > (1 + _RETREAT) * distances[:-1])).sum(axis=0)
-        return distances, streak.sum(axis=0) * (moves >= _STREAK)
+        return distances, streak.sum(axis=0) * (moves >= STREAK)

@@ -19,9 +19,9 @@ from scipy_newton._termination.line_probe import LineProbe, Walk
 
 # The first step along a line has a predicted rise of this many times the threshold.
 _FIRST_RISE = 15.0
-# It moves the variables by between these fractions of their sizes.
+# The first step moves the variables by between these fractions of their sizes.
 _FIRST_STEP = (1e-11, 1e-3)
-# It is cut back at most this often, where a size far above the scale of f made it too long.
+# The first step is cut back at most this often, where a size far above f's scale made it too long.
 _CUTS = 4
 # f follows the model along a line if it misses the predicted rise by less than this fraction.
 _CLOSE = 0.05
@@ -39,7 +39,7 @@ def null_directions(point: Iterate) -> Array:
     """As rows, the free directions whose curvature cannot be told from zero."""
     model, unresolved = point.model, point.curvature.unresolved
     factor = model.free.factor
-    if factor.definite and (unresolved is None or not unresolved.size):  # shortcut
+    if factor.definite and (unresolved is None or not unresolved.size):
         return np.zeros((0, point.x.size))
     found = model.free.expanded(factor.eigenvectors[:, factor.null]).T
     if unresolved is not None:

@@ -23,7 +23,7 @@ from scipy_newton._termination.kinks import halved_windows
 
 # Rounding shows along a line of this fraction of the variables' sizes.
 _SHORT_LINE = 1e-9
-# A jump beside x is looked for at these fractions of them,
+# A jump beside x is looked for at these fractions of the variables' sizes.
 _JUMP_STEPS = (1e-8, 1e-6, 1e-4)
 # Other jumps are looked for on lines of these fractions, until one length meets some.
 _LINES = (1e-2, 1e-3, 1e-4, 3e-2, 0.1)
@@ -31,21 +31,21 @@ _LINES = (1e-2, 1e-3, 1e-4, 3e-2, 0.1)
 _LONG_LINES = (1e-2, 3e-2, 0.1)
 # Scatter above this fraction of f, and of its decrease so far, is f's own shape.
 SMALL_SCATTER = 1e-2
-# and f misses its prediction by the same amount, to this fraction, as they shrink.
+# Shrinking steps point to a jump if f misses its prediction by the same amount, to this fraction.
 _SAME_MISS = 0.2
 # Before a survey, halving the step again and again must leave this share of the miss in one piece.
 _CORNERED = 0.1
 # A smooth minimum is compared with f at this fraction of the variables' sizes.
 _WIDE = 0.02
-# A jump there matters if it is this fraction of the rise in the softest direction,
+# A jump nearby matters if it is this fraction of the rise in the softest direction.
 _MATTERS = 0.02
-# and this fraction of the rise in a generic one, which is above what smooth terms leave.
+# Smooth terms may leave this fraction of the rise in a generic direction, so a jump is above it.
 _FAINTEST = 1e-4
 # Each side is searched for a jump as far as these multiples of that distance.
 _REACHES = (1, 3, 9)
-# A jump's fourth difference lasts through this many halvings, which fine ripples do not,
+# A jump lasts through this many halvings, which fine ripples do not.
 _HALVINGS = 14
-# and keeps this fraction of its first size, where a kink's would halve each time.
+# A jump's fourth difference keeps this fraction of its size, where a kink's halves each time.
 _FADED = 0.03
 # Two halvings leave less than this fraction of a smooth f's, and about a quarter of a kink's.
 _SMOOTH = 0.02

@@ -14,7 +14,7 @@ from scipy_newton._derivatives.stencil import LONGEST
 
 # A size below this is questioned wherever the model is in doubt.
 _TINY_SIZE = 1e-3
-# It stands for zero if the curvature over it is worth less than this many times the noise.
+# A size stands for zero if Hᵢᵢ·sizeᵢ² < this · the noise.
 _SEEN = 1e8
 # A variable's size is raised to this multiple of the distance at which f first shows it.
 _WIDER = 10.0

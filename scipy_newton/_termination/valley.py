@@ -14,6 +14,8 @@ from scipy_newton._linalg.dense import length
 _CAUCHY_LENGTHS = 3.0
 # A probe's correction is damped by this fraction of the curvature along the gradient.
 _DAMPING = 1e-3
+# A probe or a leap is corrected back to the floor at most this often.
+VALLEY_CORRECTIONS = 4
 
 
 def valley_correction(model: QuadraticModel, step: Array, gradient: Array) -> tuple[Array, float]:

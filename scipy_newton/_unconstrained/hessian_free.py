@@ -14,7 +14,7 @@ from scipy_newton._core.counted import MEMORY
 from scipy_newton._core.differencing_point import DifferencingPoint
 from scipy_newton._core.iterate import Iterate
 from scipy_newton._core.levels import GRADIENT_STEP
-from scipy_newton._core.problem import Move, NotFinite, Problem
+from scipy_newton._core.problem import Move, Problem, none_if_not_finite
 from scipy_newton._core.quadratic_model import QuadraticModel
 from scipy_newton._linalg.box import Box
 from scipy_newton._linalg.dense import length
@@ -68,7 +68,7 @@ class HessianFreeObjective:
     """Makes iterates with a gradient alone. Only the convergence test asks for their Hessian."""
 
     def __init__(self, inner: ScalarObjective) -> None:
-        self._inner = inner
+        self._inner, self.trials = inner, inner.trials
         self.start, self.evaluated, self.fields = inner.start, inner.evaluated, inner.fields
 
     def differentiated(self, point: ScalarIterate, last_decrease: float = 0.0) -> Iterate:
@@ -79,15 +79,12 @@ class HessianFreeObjective:
             return inner.remeasured(point)
         return dataclasses.replace(point, gradient=gradient)
 
-    def move(self, point: Any, x: Array, value: float, kind: Move = Move.STEP) -> Iterate | None:
+    @none_if_not_finite
+    def move(self, point: Any, x: Array, value: float, kind: Move = Move.STEP) -> Iterate:
         """The next iterate."""
         extent, unknown = np.maximum(point.extent, np.abs(x)), np.full(x.size, np.nan)
-        try:
-            new = ScalarIterate(x, value, extent, unknown, self._inner)
-            return self.differentiated(new, point.value - value)
-        except NotFinite:
-            self._inner.trials.note_failure()
-            return None
+        new = ScalarIterate(x, value, extent, unknown, self._inner)
+        return self.differentiated(new, point.value - value)
 
 
 class ProductModels:

@@ -21,19 +21,19 @@ INDEFINITE = -0.01
 _SLIGHTLY_INDEFINITE = -1e-4
 # Until the model has earned more, a variable moves by at most this fraction of its size.
 _FIRST_LIMIT = 0.5
-# That is for a scaled step longer than this multiple of the median scaled size.
+# A step is steep if its scaled length > this · the median scaled size.
 _DWARFS = 3.0
-# For any other it is this many times wider, but short of zero, where many a model is singular.
+# Unless a step is steep, its limit is this many times wider, but short of zero.
 _ORDINARY = 1.5
 # The limit grows by this factor with each good step that it held back.
 _GROWTH = 3.0
-# f cannot vouch for a variable whose gradient promises below this share of another's decrease,
+# f cannot vouch for a variable whose gradient promises below this share of another's decrease.
 _NEGLIGIBLE = 0.1
-# Such a variable keeps to its own Newton step, if it would move by this fraction of its size.
+# A variable that f cannot vouch for keeps to its own Newton step, past this fraction of its size.
 _IDLE_LIMIT = 0.1
-# A step moves such a variable by at most this multiple of its size.
+# A step moves a variable that f hardly depends on by at most this multiple of its size.
 _LONGEST = 10.0
-# It stays where it is if the others can gain this share of the decrease without it.
+# A variable that f hardly depends on stays put if the others can gain this share without it.
 _AS_GOOD = 0.9
 
 

@@ -14,14 +14,14 @@ from scipy_newton._core.functions import Schemes
 from scipy_newton._core.inverse_hessian import dense_fields
 from scipy_newton._core.iterate import Curvature
 from scipy_newton._core.levels import NEAR_FLOOR
-from scipy_newton._core.problem import REFINEMENTS, Move, NotFinite
+from scipy_newton._core.problem import REFINEMENTS, Move, none_if_not_finite
 from scipy_newton._core.quadratic_model import QuadraticModel
 from scipy_newton._core.scaling import curvature_scale
 from scipy_newton._core.trials import Trials
 from scipy_newton._derivatives.hessian_check import overstated_row
 from scipy_newton._derivatives.quasi_newton import LimitedMemory, Strategy, secant_update
 from scipy_newton._derivatives.sources import Sources, describe
-from scipy_newton._unconstrained.box_model import BoxModel, without_rounding
+from scipy_newton._unconstrained.box_model import BoxModel
 from scipy_newton._unconstrained.derivatives import ScalarIterate, first_iterate
 from scipy_newton._unconstrained.modest_steps import INDEFINITE
 from scipy_newton._unconstrained.plateau import off_plateau
@@ -29,7 +29,7 @@ from scipy_newton._unconstrained.schedule import HessianSchedule
 
 # An expensive `hess` is not called while the model predicts the gradient to this relative error.
 _PREDICTED = 0.4
-# provided that the model predicted the gradient to this relative error.
+# Near the floor, `hess` is reused if the model predicted the gradient to this relative error.
 _REUSE_ERROR = 1e-5
 # Lanczos steps need not be repeated until f has fallen by this multiple of its noise.
 _SAME_CHECK = 1e6
@@ -82,15 +82,36 @@ class DenseObjective:
             return self.remeasured(point)
         return dataclasses.replace(point, gradient=guess.gradient, carried=guess)
 
+    @none_if_not_finite
     def move(
         self, point: ScalarIterate, x: Array, value: float, kind: Move = Move.STEP
-    ) -> ScalarIterate | None:
+    ) -> ScalarIterate:
         """The next iterate, which keeps a Hessian whose stencil it lies in."""
-        try:
-            return self._next(point, x, value, kind)
-        except NotFinite:
-            self.trials.note_failure()
-            return None
+        model, old, sources = point.model, point.curvature, self.sources
+        step, extent = x - point.x, np.maximum(point.extent, np.abs(x))
+        if kind is Move.JUMP and not step.any():  # the derivatives so far were misled by noise
+            kept = point.gradient if sources.exact_gradient else np.nan * x
+            return self.remeasured(ScalarIterate(x, value, extent, kept, self))
+        known = _best_gradient(point)
+        expected = known + old.matrix @ step
+        keep = self._keeps_hessian(point, x, value, kind)
+        self._schedule.record(point.value - value)
+        carried = old if keep else self._aged(old, old.age + 1, model.noise)
+        carried.due |= kind is Move.JUMP and not keep and old.sampled is None
+        refinements, scale = point.refinements if keep else 0, None if old.guessed else model.scale
+        new = ScalarIterate(x, value, extent, expected, self, carried, scale, refinements)
+        if not sources.exact_gradient:
+            if keep:
+                return new
+            budget = self._calls.budget
+            if carried.due and budget.iterations + 2 <= budget.maxiter:
+                return self.remeasured(new)
+        gradient = sources.finite_gradient(self.differencing_point(new), point.value - value)
+        if gradient is None:
+            return self.remeasured(new)
+        if not keep:
+            carried = self._updated(point, carried, step, gradient - known)
+        return ScalarIterate(x, value, extent, gradient, self, carried, scale, refinements)
 
     def curvature(self, point: ScalarIterate) -> Curvature:
         """The Hessian that the iterate came with, unless a new one is due."""
@@ -102,14 +123,9 @@ class DenseObjective:
         """The quadratic model at the iterate."""
         curvature, base = point.curvature, self.differencing_point(point)
         noise = self.sources.noise.level(point.value) + base.rounding
-        gradient, hessian = without_rounding(
-            base, curvature.matrix, noise, self.sources.user_hessian
-        )
-        if hessian is not curvature.matrix:
-            base = dataclasses.replace(base, gradient=gradient, hessian=hessian)
-        scale = curvature_scale(base, hessian, point.previous_scale)
+        scale = curvature_scale(base, curvature.matrix, point.previous_scale)
         resolved = curvature.unresolved is None or not curvature.unresolved.size
-        return BoxModel(base, hessian, noise, scale, resolved)
+        return BoxModel(base, curvature.matrix, noise, scale, resolved)
 
     def differencing_point(self, point: ScalarIterate) -> DifferencingPoint:
         """The iterate with the best derivatives that are known without a call."""
@@ -198,33 +214,6 @@ class DenseObjective:
                 "differences took its place."
             )
         return row is not None
-
-    def _next(self, point: ScalarIterate, x: Array, value: float, kind: Move) -> ScalarIterate:
-        model, old, sources = point.model, point.curvature, self.sources
-        step, extent = x - point.x, np.maximum(point.extent, np.abs(x))
-        if kind is Move.JUMP and not step.any():  # the derivatives so far were misled by noise
-            kept = point.gradient if sources.exact_gradient else np.nan * x
-            return self.remeasured(ScalarIterate(x, value, extent, kept, self))
-        known = _best_gradient(point)
-        expected = known + old.matrix @ step
-        keep = self._keeps_hessian(point, x, value, kind)
-        self._schedule.record(point.value - value)
-        carried = old if keep else self._aged(old, old.age + 1, model.noise)
-        carried.due |= kind is Move.JUMP and not keep and old.sampled is None
-        refinements, scale = point.refinements if keep else 0, None if old.guessed else model.scale
-        new = ScalarIterate(x, value, extent, expected, self, carried, scale, refinements)
-        if not sources.exact_gradient:
-            if keep:
-                return new
-            budget = self._calls.budget
-            if carried.due and budget.iterations + 2 <= budget.maxiter:
-                return self.remeasured(new)
-        gradient = sources.finite_gradient(self.differencing_point(new), point.value - value)
-        if gradient is None:
-            return self.remeasured(new)
-        if not keep:
-            carried = self._updated(point, carried, step, gradient - known)
-        return ScalarIterate(x, value, extent, gradient, self, carried, scale, refinements)
 
     def _keeps_hessian(self, point: ScalarIterate, x: Array, value: float, kind: Move) -> bool:
         """Whether the step is so short that the iterate's Hessian counts as measured at x."""

@@ -14,7 +14,7 @@ _WINDOW = 3
 _LONGEST = 3
 # Secant steps take at most this share of `maxiter`, which leaves Newton's method enough.
 _SHARE = 1 / 3
-# and one more for every this many gradients of a new one's cost that steps have not yet matched.
+# One more rejected step is allowed for every this many gradients of a new Hessian's unmatched cost.
 _CALLS_PER_REJECTION = 4
 
 

@@ -26,7 +26,7 @@ from scipy_newton._unconstrained.wall_step import step_along_wall
 # Takes a model and a radius, and gives a scaled step.
 StepRule: TypeAlias = Callable[[Any, float], Array]
 
-# Above this ratio the gain may be rounding error, which can grow greatly over one step.
+# A gain > this · the predicted one may be rounding error, which can grow greatly over one step.
 _SURPRISING = 10.0
 # A gain is slight if it is below this · the decrease so far.
 _SLIGHT = 1e-3
@@ -38,9 +38,9 @@ BEATS_GUESS = 1.7
 _SHRINKAGE = (0.1, 0.5)
 # A step whose scaled curvature is below this runs along a valley.
 SOFT = 0.01
-# Below this the valley is narrow,
+# A step whose scaled curvature is below this runs along a narrow valley.
 _NARROW = 1e-5
-# and a step gets up to this many corrections.
+# In a narrow valley, a step gets up to this many corrections.
 _CORRECTIONS = 6
 # A correction has to promise this share of what the step lacks.
 _PROMISE = 0.5
@@ -48,7 +48,7 @@ _PROMISE = 0.5
 _BOLD = 1.5
 # f must then bear out the model where the variable has moved by this fraction of it.
 _CAUTIOUS = 0.75
-# So may one that promised less than this fraction of f, if f is computed in single precision.
+# A step that promised < this · |f| may have failed because f is computed in single precision.
 _SINGLE_PRECISION = 1e-6
 # A wall is in the way if it blocks a step that promises below this share of the Newton decrement.
 _BLOCKED = 1e-2
