@@ -15,7 +15,7 @@ from scipy_newton._constrained.precision import Precision
 from scipy_newton._constrained.stack import Group, Stack
 from scipy_newton._core.differencing_point import DifferencingPoint
 from scipy_newton._core.functions import Schemes
-from scipy_newton._core.levels import SECOND_STEP, SHORTEST_STEP, SIGNIFICANT
+from scipy_newton._core.levels import NEARBY, SECOND_STEP, SHORTEST_STEP, SIGNIFICANT
 from scipy_newton._derivatives.extrapolation import extrapolated_derivatives
 from scipy_newton._derivatives.jacobian import axis_slopes
 from scipy_newton._derivatives.row_stencil import HESSIAN_ERROR, Parabolas, RowStencil
@@ -297,7 +297,10 @@ class ConstraintDifferences:
             self._curvatures[rows] if hessians is None else hessians.diagonal(axis1=1, axis2=2)
         )
         self._lengths = parabolas.adapted(self._lengths, old.jacobian[rows].T, curvatures.T)
-        return parabolas.measured(self._lengths, rough)
+        confirmed = None
+        if hessians is not None and self._scheme == "auto" and _may_be_constant(old):
+            confirmed = parabolas.confirmed(self._lengths, hessians)
+        return confirmed or parabolas.measured(self._lengths, rough)
 
     def _four_points(
         self, base: DifferencingPoint, new: ConstraintJacobian
@@ -313,6 +316,11 @@ class ConstraintDifferences:
 
     def _count(self) -> None:
         self.differenced_gradients += int(self.varying.rows[0] == 0)
+
+
+def _may_be_constant(old: ConstraintJacobian) -> bool:
+    """Whether its Hessians are worth checking: they have predicted well, or x has hardly moved."""
+    return old.predicted or (old.hessians is not None and old.hessians.stride < NEARBY)
 
 
 def _blur(stencil: RowStencil) -> float:

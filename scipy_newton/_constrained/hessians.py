@@ -22,6 +22,7 @@ from scipy_newton._core.levels import GRADIENT_STEP, SIGNIFICANT
 from scipy_newton._derivatives import row_hessians
 from scipy_newton._derivatives.gradient_sparsity import GradientSparsity
 from scipy_newton._derivatives.mixed_differences import FEWEST_VARIABLES, MixedDifferences
+from scipy_newton._derivatives.pricing import guess_from_gradients
 from scipy_newton._derivatives.quasi_newton import bfgs_update, sr1_updates
 from scipy_newton._derivatives.sources import SHORTEST_PERIOD
 from scipy_newton._linalg.dense import cholesky, length, row_lengths
@@ -201,14 +202,14 @@ class ConstraintHessians:
         if schemes.first_hessian is not None or schemes.hessian != "auto":
             return schemes.first_hessian
         if objective.jacobian is not None:
-            if size < _EXPENSIVE_FROM_GRADIENTS:
+            jacobians, base = (
+                objective.jacobian_at,
+                dataclasses.replace(base, gradient=first_order.gradient),
+            )
+            large = size >= _EXPENSIVE_FROM_GRADIENTS
+            if not large or guess_from_gradients(lambda near: jacobians(near)[:, 0], base) is None:
                 return None
-            group = Group(self._stack.members[:1])
-            lengths = self._jacobian_steps(group, first_order)
-            typical = row_hessians.curvature_if_dense(group.jacobian, base, lengths)
-            if typical is None:
-                return None
-            curvatures = typical / lengths**2
+            curvatures = self._units.rows[0] / self._units.variables**2
         else:
             group = self._differences.varying
             if size < FEWEST_VARIABLES or 0 not in group.rows:
@@ -275,9 +276,9 @@ class ConstraintHessians:
     ) -> Array:
         stencil = self._differences.stencil(base, first_order, group)
         known = first_order.hessians
-        if known is not None and known.weights is None and known.origin is not None:
+        if known is not None and known.weights is None:
             carried = known.matrices[np.searchsorted(self._stack.without_hessian.rows, group.rows)]
-            if stencil.agrees(carried, base.x - known.origin):
+            if stencil.agrees(carried, base.x, known.origin):
                 return carried
         mixed = MixedDifferences(_rises(group, first_order), stencil)
         hessians = mixed.hessians(self._coupled, mix)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -53,9 +54,7 @@ class PartCurvature:
         self._weights: Array = np.zeros(part.count)
         self._operator: Matrix | None = None
         self._measurer: SparseHessian | None = None
-        # The ways to a pattern that have not failed yet, from the cheapest to the surest.
-        kind = PartCurvature
-        self._searches = [kind._given, kind._diagonal, kind._shared, kind._guessed, kind._surveyed]
+        self._tried = 0  # how many of the ways to a pattern have failed
         self._last: _Measurement | None = None
         self._stencil: dict[bytes, Matrix] | None = None  # the Jacobians of that measurement
         self._previous: tuple[Array, Matrix] | None = None  # the last x, and its Jacobian
@@ -106,18 +105,13 @@ class PartCurvature:
         return measurer.coloured(base, _STEP * base.size)
 
     def _measured(self, base: DifferencingPoint, fresh: bool) -> Matrix | None:
-        measurer = self._measurer
-        searches = self._searches or [PartCurvature._surveyed]
-        while measurer is not None or searches:
-            measurer = measurer or searches.pop(0)(self, base)
-            if measurer is None:
-                continue
+        for measurer in self._measurers(base):
             self._measurer, self._stencil, measurer.insist = measurer, {}, fresh
             if (matrix := measurer.measure(base, _STEP * base.size)) is not None:
                 return matrix if is_finite(matrix) else None
             if self._pattern is not None:
                 self._pattern, self.misfit = None, measurer.misfit
-            measurer = self._measurer = None
+            self._measurer = None
         if base.x.size > DENSE_LIMIT:
             raise ValueError(
                 f"The Hessian of {self._part.name} has no sparse pattern that could be found, and "
@@ -126,27 +120,21 @@ class PartCurvature:
             )
         return None
 
-    def _given(self, base: DifferencingPoint) -> SparseHessian | None:
-        return None if self._pattern is None else self._with_pattern(self._pattern)
-
-    def _diagonal(self, base: DifferencingPoint) -> SparseHessian | None:
-        return self._with_pattern(sparse.identity(base.x.size, format="csr"))
-
-    def _shared(self, base: DifferencingPoint) -> SparseHessian | None:
-        """Two variables can meet in a row's Hessian only if the row depends on both."""
-        jacobian = self._part.sparse_jacobian(base.x)
-        if jacobian.shape[0] == 1:
-            return None
-        shared = gram(with_entries(jacobian, np.ones(jacobian.nnz)))
-        return self._with_pattern(shared) if sparse.issparse(shared) else None
-
-    def _guessed(self, base: DifferencingPoint) -> SparseHessian | None:
-        return self._with_pattern(None)
-
-    def _surveyed(self, base: DifferencingPoint) -> SparseHessian | None:
-        self._stencil = None
-        pattern = self._with_pattern(None).surveyed(base)
-        return None if pattern is None else self._with_pattern(pattern)
+    def _measurers(self, base: DifferencingPoint) -> Iterator[SparseHessian]:
+        """The one in use, then the untried ways to a pattern, from cheapest to surest."""
+        if self._measurer is not None:
+            yield self._measurer
+        ways = (
+            lambda: self._pattern,
+            lambda: sparse.identity(base.x.size, format="csr"),
+            lambda: _shared_rows(self._part.sparse_jacobian(base.x)),
+            None,  # a guess from a few columns
+            lambda: self._with_pattern(None).surveyed(base),
+        )
+        for way in ways[min(self._tried, len(ways) - 1) :]:
+            self._tried, self._stencil = self._tried + 1, None
+            if (pattern := way and way()) is not None or way is None:
+                yield self._with_pattern(pattern)
 
     def _with_pattern(self, pattern: Matrix | None) -> SparseHessian:
         product = None if self._operator is None else self._product
@@ -178,6 +166,12 @@ class PartCurvature:
     def _product(self, x: Array, vector: Array) -> Array:
         operator: Matrix = self._operator
         return np.asarray(operator @ vector)
+
+
+def _shared_rows(jacobian: Matrix) -> Matrix | None:
+    """Two variables can meet in a row's Hessian only if the row depends on both."""
+    shared = jacobian.shape[0] > 1 and gram(with_entries(jacobian, np.ones(jacobian.nnz)))
+    return shared if sparse.issparse(shared) else None
 
 
 def _predicts(

@@ -16,9 +16,8 @@ from scipy_newton._core.levels import CLEAR
 from scipy_newton._core.noise_estimate import NoiseEstimate
 from scipy_newton._derivatives.batches import pair_batches
 from scipy_newton._derivatives.lanczos import Products
-from scipy_newton._derivatives.mixed_differences import FEWEST_VARIABLES, coupled_pairs
+from scipy_newton._derivatives.mixed_differences import DENSE_SHARE, FEWEST_VARIABLES, coupled_pairs
 from scipy_newton._derivatives.noise import update_noise
-from scipy_newton._derivatives.row_hessians import DENSE_SHARE
 from scipy_newton._derivatives.stencil import (
     LONGEST,
     NOISY_RESPONSE,

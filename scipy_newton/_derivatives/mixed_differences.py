@@ -12,7 +12,6 @@ from scipy_newton._base import Array, Batch, Mask
 from scipy_newton._core.differencing_point import DifferencingPoint
 from scipy_newton._core.levels import SIGNIFICANT
 from scipy_newton._derivatives.batches import batches
-from scipy_newton._derivatives.row_hessians import DENSE_SHARE
 from scipy_newton._derivatives.row_stencil import HESSIAN_ERROR, RowStencil
 from scipy_newton._derivatives.stencil import Stencil
 
@@ -21,6 +20,8 @@ Mixed: TypeAlias = Callable[[NDArray[Any], NDArray[Any]], Array]
 
 # With fewer variables than this, a search for sparsity would cost more than it could save.
 FEWEST_VARIABLES = 6
+# A Hessian is dense if more than this share of the entries that were sampled is not zero.
+DENSE_SHARE = 0.6
 # So many mixed differences show whether a Hessian is dense.
 _SAMPLED_PAIRS = 4
 # Every pair is tried at once in a row that depends on at most this many variables.

@@ -17,9 +17,6 @@ from scipy_newton._core.levels import SHORTEST_STEP, SIGNIFICANT
 from scipy_newton._derivatives.batches import batches
 from scipy_newton._derivatives.gradient_sparsity import GradientSparsity
 
-# A Hessian is dense if more than this share of the entries that were sampled is not zero.
-DENSE_SHARE = 0.6
-
 
 def from_jacobians(
     jacobians: Batch,
@@ -32,7 +29,7 @@ def from_jacobians(
     """One Hessian for each row, or for each combination of rows in `mix`."""
     x = base.x
     centre = jacobians(x[None])[0]
-    steps = _inward_steps(base, lengths)
+    steps = base.box.turned_inward(x, np.maximum(lengths, SHORTEST_STEP * np.abs(x)))
     hessians = None
     if mix is None and not central and sparsity.serves(x.size):
         hessians = _by_sparsity(sparsity, jacobians, x, centre, base.box.clip(x + steps) - x)
@@ -40,23 +37,6 @@ def from_jacobians(
         hessians = _by_axes(jacobians, base, centre, steps, mix, central)
     symmetric: Array = (hessians + hessians.transpose(0, 2, 1)) / 2
     return symmetric
-
-
-def curvature_if_dense(jacobians: Batch, base: DifferencingPoint, lengths: Array) -> float | None:
-    """The first row's typical sᵀHs for a step along one axis; None unless its Hessian is dense."""
-    x, steps, total = base.x, _inward_steps(base, lengths), 0.0
-    centre = jacobians(x[None])[0, 0]
-    for axis in (x.size // 3, 2 * x.size // 3):
-        moved = base.box.clip(x + steps * (np.arange(x.size) == axis))
-        change = jacobians(moved[None])[0, 0] - centre
-        if not np.mean(np.abs(change) > SIGNIFICANT * EPSILON * np.abs(centre)) > DENSE_SHARE:
-            return None
-        total += abs(float(change[axis] * steps[axis]))
-    return total / 2
-
-
-def _inward_steps(base: DifferencingPoint, lengths: Array) -> Array:
-    return base.box.turned_inward(base.x, np.maximum(lengths, SHORTEST_STEP * np.abs(base.x)))
 
 
 def _by_sparsity(

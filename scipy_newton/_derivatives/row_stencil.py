@@ -58,6 +58,7 @@ class RowStencil:
     noise: Array  # in one value
     truncation: Array  # for each output, what third derivatives add along the generic line
     precise: bool = True  # whether the truncation is too small to bias an answer
+    confirms: bool = False  # whether it rests on Hessians that it has shown to be still right
 
     @classmethod
     def of(cls, stencil: Stencil) -> RowStencil:
@@ -90,17 +91,18 @@ class RowStencil:
         tolerance: Array = self.truncation + CERTAIN * np.hypot.reduce(self.noise, axis=0)
         return tolerance
 
-    def agrees(self, hessians: Array, offset: Array) -> bool:
-        """Whether Hessians that were measured this far from the stencil still hold at it."""
-        if (np.abs(offset / self.lengths) > _NEARBY).any():
-            return False
+    def agrees(self, hessians: Array, x: Array, origin: Array | None) -> bool:
+        """Whether Hessians measured at `origin` still hold at x, where this stencil was taken."""
+        if self.confirms or origin is None or (np.abs((x - origin) / self.lengths) > _NEARBY).any():
+            return self.confirms
         expected = hessians.diagonal(axis1=1, axis2=2).T * self.lengths[:, None] ** 2
         allowed = _DRIFT * np.abs(self.second) + SIGNIFICANT * self.noise
         return bool((np.abs(self.second - expected) <= allowed).all())
 
-    def coupling(self, rise: Array) -> Array:
-        """The part of a rise over the generic line that the axes do not explain."""
-        coupling: Array = rise - self.weights @ self.first - self.weights**2 @ self.second / 2
+    def coupling(self, rise: Array, fraction: float = 1.0) -> Array:
+        """The part of a rise, this far along the generic line, that the axes do not explain."""
+        weights = fraction * self.weights
+        coupling: Array = rise - weights @ self.first - weights**2 @ self.second / 2
         return coupling
 
 
@@ -118,6 +120,24 @@ class Parabolas:
         first, second = slopes * lengths[:, None], curvatures * lengths[:, None] ** 2
         stencil = self._stencil(lengths, first + second / 2, second)
         return self._rescaled(lengths, _factors(stencil, shrink=True))
+
+    def confirmed(self, lengths: Array, hessians: Array) -> RowStencil | None:
+        """A stencil from one value on each axis, if these Hessians explain the generic line."""
+        lengths = self._fitted(lengths)[0]
+        once = self._rises(np.diag(lengths))
+        second = hessians.diagonal(axis1=1, axis2=2).T * lengths[:, None] ** 2
+        stencil = self._stencil(lengths, once, second)
+        if not np.isfinite(once).all() or self._changed(lengths, _factors(stencil)) is not None:
+            return None
+        line = stencil.weights * lengths
+        mixed = (hessians @ line @ line - stencil.weights**2 @ second) / 2
+        stencil.truncation = HESSIAN_ERROR * np.abs(second).mean(axis=0)
+        for fraction, rise in zip((0.5, 1.0), self._on_line(stencil), strict=True):
+            miss = stencil.coupling(rise, fraction) - fraction**2 * mixed
+            if not (np.abs(miss) <= fraction**2 * stencil.tolerance).all():
+                return None
+        stencil.confirms = True
+        return stencil
 
     def measured(self, lengths: Array, rough: bool) -> RowStencil | None:
         """A stencil from two values on each axis, or None if that is not enough."""
@@ -144,7 +164,7 @@ class Parabolas:
 
     def _passes(self, stencil: RowStencil, rough: bool) -> bool:
         """Compare the first differences with the slope on the generic line, and note the miss."""
-        half, whole = self._rises(np.outer([0.5, 1.0], stencil.weights * stencil.lengths))
+        half, whole = self._on_line(stencil)
         miss = np.abs(4 * half - whole - stencil.weights @ stencil.first)
         noise = np.hypot.reduce(stencil.noise, axis=0)
         first, second = np.abs(stencil.first).sum(axis=0), np.abs(stencil.second).sum(axis=0)
@@ -163,6 +183,9 @@ class Parabolas:
 
     def _rises(self, moves: Array) -> Array:
         return self._evaluate(self._base.x + moves) - self._centre
+
+    def _on_line(self, stencil: RowStencil) -> Array:
+        return self._rises(np.array([[0.5], [1.0]]) * (stencil.weights * stencil.lengths))
 
     def _stencil(self, lengths: Array, once: Array, second: Array) -> RowStencil:
         first, steps_to_zero = once - second / 2, np.abs(self._base.x / lengths)

@@ -16,11 +16,12 @@ from scipy_newton._linalg.dense import length
 NEGLIGIBLE = 1e-8
 # Once gains are negligible, a probe has to gain this many times as much to continue the run.
 WORTHWHILE = 10.0
-# f is as good as zero if 0 ≤ f ≤ this · min(the decrease so far, Σ Hᵢᵢxᵢ²).
+# f is as good as zero if 0 ≤ f ≤ this · min(the decrease so far, Σ Hᵢᵢ·sizeᵢ²).
 _ZERO = 1e-14
-# A run stagnates if this many steps gain a negligible amount, or below `_SLIGHT` of such a zero.
+# A run stagnates if this many steps gain a negligible amount.
 _WINDOW = 12
-_SLIGHT = 0.1
+# At a zero they stagnate if they gain ≤ this · f, or the second figure once f itself is negligible.
+_SLOW_FALL = {False: 0.1, True: 10.0}
 # So many iterates are remembered, or as many as fit in `_NUMBERS`.
 _LONGEST = 200
 _NUMBERS = 1_000_000
@@ -78,8 +79,10 @@ class Path:
         gain, progress = abs(first - point.value), self._problem.trials.progress(point.value)
         if abs(middle - point.value) < gain / 4:
             return 0.0
-        small = 0 < point.value <= _ZERO * progress and gain <= _SLIGHT * point.value
-        if small and point.value <= _ZERO * length(point.model.scale * point.x) ** 2:
+        share = _SLOW_FALL[self._problem.trials.is_negligible(point.value)]
+        small = 0 < point.value <= _ZERO * progress and gain <= share * point.value
+        sizes = np.minimum(point.size, np.maximum(np.abs(point.x), 1.0))  # a far start is no guide
+        if small and point.value <= _ZERO * length(point.model.scale * sizes) ** 2:
             return point.value
         return self.negligible(point) if gain <= self.negligible(point) else 0.0
 

@@ -19,6 +19,7 @@ from scipy_newton._core.quadratic_model import QuadraticModel
 from scipy_newton._linalg.box import Box
 from scipy_newton._linalg.dense import length
 from scipy_newton._unconstrained.derivatives import ScalarIterate, ScalarObjective
+from scipy_newton._unconstrained.trust_region import StepModels
 
 
 class _Operator:
@@ -87,7 +88,7 @@ class HessianFreeObjective:
         return self.differentiated(new, point.value - value)
 
 
-class ProductModels:
+class ProductModels(StepModels):
     """The models that such a method steps by. Each keeps its products while the run stays put.
 
     With `whole`, the Hessian is cheap enough to be measured for its products. `preconditioner`

@@ -15,7 +15,7 @@ from scipy_newton._core.options import read_number
 from scipy_newton._core.problem import NotFinite, Problem
 from scipy_newton._core.quadratic_model import QuadraticModel
 from scipy_newton._core.stepper import Step, StepLimits, accepted, stalled
-from scipy_newton._unconstrained.trust_region import OwnModels, StepModels
+from scipy_newton._unconstrained.trust_region import StepModels
 
 # With armijo = ½, Newton's step on a quadratic passes with equality, so rounding gets the benefit.
 _ROUNDING = 1e-10
@@ -44,7 +44,7 @@ class LineSearch:
         models: StepModels | None = None,
     ) -> None:
         self._problem, self._direction, self._rule, self._limits = problem, direction, rule, limits
-        self._models, self.radius = models or OwnModels(), math.nan
+        self._models, self.radius = models or StepModels(), math.nan
 
     def advance(self, point: Iterate) -> Step:
         """The next point along the direction."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any, Protocol, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 
@@ -54,25 +54,15 @@ _SINGLE_PRECISION = 1e-6
 _BLOCKED = 1e-2
 
 
-class StepModels(Protocol):
-    """Where a method gets the model that it steps by."""
+class StepModels:
+    """The models that a method steps by: here each iterate's own, which the verdict shares."""
 
     def at(self, point: Any) -> QuadraticModel:
         """The model at the iterate."""
+        return cast(Iterate, point).model
 
     def provisional(self, point: Iterate) -> bool:
         """Whether a new iterate is too far from an answer to be worth examining."""
-
-
-class OwnModels:
-    """Each iterate's own model, which the convergence test shares."""
-
-    def at(self, point: Iterate) -> QuadraticModel:
-        """The model at the iterate."""
-        return point.model
-
-    def provisional(self, point: Iterate) -> bool:
-        """Never, since it costs nothing more to examine."""
         return False
 
 
@@ -87,7 +77,7 @@ class TrustRegion:
         models: StepModels | None = None,
     ) -> None:
         self._problem, self._rule, self._limits = problem, rule, limits
-        self._models = models or OwnModels()
+        self._models = models or StepModels()
         self.radius = self._gain = math.nan  # the gain is that of the last step
 
     def advance(self, point: Any) -> Step:

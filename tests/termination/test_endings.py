@@ -105,3 +105,14 @@ def test_probes_keep_to_a_linear_equality():
     result = newton(fun, np.full(4, 0.25), bounds=(1e-9, 1), constraints=total)
     assert_allclose(result.x, counts / 100, atol=1e-7)
     assert np.abs(np.sum(fun.points, axis=1) - 1).max() < 1e-3
+
+
+def test_a_large_run_ends_at_a_quartic_zero_whose_curvature_is_lost():
+    def pair(x):
+        sums, gaps = x[::2] + 7 * x[1::2], x[::2] - x[1::2]
+        gradient = np.column_stack([2 * sums + 4 * gaps**3, 14 * sums - 4 * gaps**3])
+        return sums @ sums + np.sum(gaps**4), gradient.ravel()
+
+    result = newton(pair, np.tile([3.0, -1.0], 800), jac=True, maxfev=3000)
+    assert result.success
+    assert result.fun < 1e-12
