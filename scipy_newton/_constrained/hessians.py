@@ -206,10 +206,12 @@ class ConstraintHessians:
                 objective.jacobian_at,
                 dataclasses.replace(base, gradient=first_order.gradient),
             )
-            large = size >= _EXPENSIVE_FROM_GRADIENTS
-            if not large or guess_from_gradients(lambda near: jacobians(near)[:, 0], base) is None:
+            if size < _EXPENSIVE_FROM_GRADIENTS:
                 return None
-            curvatures = self._units.rows[0] / self._units.variables**2
+            guess = guess_from_gradients(lambda near: jacobians(near)[:, 0], base)
+            if guess is None:
+                return None
+            curvatures = guess * (self._units.variables[size // 2] / self._units.variables) ** 2
         else:
             group = self._differences.varying
             if size < FEWEST_VARIABLES or 0 not in group.rows:

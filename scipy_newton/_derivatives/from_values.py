@@ -194,13 +194,13 @@ class ValueDifferences:
         if not self.dense:
             search = coupled_pairs(self._evaluate, base, stencil, mixed)
             self.dense = self._coupled is None and search.first_is_dense()
-        if self.dense:
-            for pairs in pair_batches(size, 2 * size):
-                mixed(*pairs)
-        else:
+        if not self.dense:
             search.find(self._coupled)
             self._coupled = search.coupled | (self._coupled is not None and self._coupled)
-            self.dense = self._coupled.sum() > DENSE_SHARE * size * (size - 1) / 2
+            share = self._coupled.sum() / (size * (size - 1) / 2)
+            self.dense = share > DENSE_SHARE or not search.explained.all()
+        for pairs in pair_batches(size, 2 * size) if self.dense else ():
+            mixed(*pairs)
         return responses
 
     def _mixed(

@@ -51,13 +51,13 @@ class MixedDifferences:
         self.coupled: Mask = np.zeros((self._size, self._size), dtype=bool)  # below the diagonal
 
     @property
-    def _explained(self) -> Mask:
+    def explained(self) -> Mask:
         """The rows whose value on the line the entries found so far predict."""
         return np.abs(self._unexplained) <= self._tolerance
 
     def first_is_dense(self) -> bool:
         """Whether the first row couples most of a few pairs that are not neighbours."""
-        if self._explained[0]:
+        if self.explained[0]:
             return False
         size = self._size
         ones = np.arange(_SAMPLED_PAIRS) * size // _SAMPLED_PAIRS
@@ -81,10 +81,10 @@ class MixedDifferences:
         """Measure the likely pairs, those of narrow rows, and then any others that matter."""
         if likely is not None:
             self._measure(likely)
-        if self._untried.sum() > self._size and not self._explained.all():
-            depends = (self._stencil.once != 0) & ~self._explained
+        if self._untried.sum() > self._size and not self.explained.all():
+            depends = (self._stencil.once != 0) & ~self.explained
             self._measure(_sharing_a_row(depends[:, depends.sum(axis=0) <= _NARROW_ROW]))
-        if self._explained.all():
+        if self.explained.all():
             return
         if self._untried.sum() > 2 * self._size:
             self._follow_products()
@@ -100,9 +100,9 @@ class MixedDifferences:
         allowed = SIGNIFICANT * stencil.noise + stencil.truncation / 4
         allowed = allowed + HESSIAN_ERROR * np.abs(stencil.second)
         places, dense_before = np.arange(size), False
-        while not self._explained.all():
+        while not self.explained.all():
             misses = np.nan_to_num(np.abs(products - self._products) / allowed, nan=np.inf)
-            missing = (misses > 1) & ~self._explained
+            missing = (misses > 1) & ~self.explained
             possible = _sharing_a_row(missing) & (self._untried | self._untried.T)
             if not possible.any():
                 return

@@ -63,7 +63,7 @@ class RowStencil:
     @classmethod
     def of(cls, stencil: Stencil) -> RowStencil:
         """The same from four values on each axis."""
-        truncation = 2 * stencil.second_error.sum(axis=0)
+        truncation = stencil.second_error.sum(axis=0)
         lengths, once = stencil.steps.diagonal(), stencil.rises[0]
         return cls(lengths, once, stencil.first, stencil.second, stencil.noise, truncation)
 

@@ -62,7 +62,7 @@ class OptimalityCheck:
             max(threshold, self._worthwhile),
         )
         lower = self._searched(probes)
-        flat = [] if lower else [*self._null, *probes.unmixed(probes.flat)]
+        flat = [] if lower else [*self._null, *probes.flat]
         unclear = diagnosis.moving(point, [*flat, *self._doubtful])
         lower = lower or asymptote.test(point, unclear, margin)
         if not lower and asymptote.limit is None and (better := self._corrected_after(probes)):

@@ -21,16 +21,12 @@ from scipy_newton._termination.line_probe import LineProbe, Walk
 _FIRST_RISE = 15.0
 # The first step moves the variables by between these fractions of their sizes.
 _FIRST_STEP = (1e-11, 1e-3)
-# The first step is cut back at most this often, where a size far above f's scale made it too long.
-_CUTS = 4
 # f follows the model along a line if it misses the predicted rise by less than this fraction.
 _CLOSE = 0.05
 # If it only does so roughly, it is tested again at this multiple of the distance.
 _AGAIN = 4.0
 # From this many soft directions on, they are tried together before they are tried one by one.
 _MANY = 3
-# A direction is an axis if every other variable has below this share of it.
-_ALONE = 1e-3
 # A rise far from x is tested again at this multiple of the distance.
 _BEYOND = 5.0
 
@@ -122,19 +118,6 @@ class Probes:
             return None
         return descend_nearby(self._problem, self._point, np.array(self.rising), self._worthwhile)
 
-    def unmixed(self, directions: list[Array]) -> list[Array]:
-        """The directions, but for those that only mix a flat variable with firm ones."""
-        shares = [np.abs(direction * self._model.scale) for direction in directions]
-        moved = [share > _ALONE * share.max() for share in shares]
-        alone = np.any([mask for mask in moved if mask.sum() == 1], axis=0)
-
-        def only_mixes(direction: Array, mask: Mask) -> bool:
-            if not ((mask & alone).any() and (mask & ~alone).any()):
-                return False
-            return not self._is_flat(self._first_step(direction * ~alone))
-
-        return [d for d, mask in zip(directions, moved, strict=True) if not only_mixes(d, mask)]
-
     def _are_soft(self, directions: Array) -> Mask:
         return np.array([self._is_soft(direction) for direction in directions], dtype=bool)
 
@@ -152,7 +135,7 @@ class Probes:
         weights = generic_weights(len(steps))
         symmetric = True
         for blend in (weights @ steps, np.abs(weights) @ steps):
-            walks = self._walks(self._shortened(self._first_step(blend)), follows_valley=True)
+            walks = self._walks(self._first_step(blend), follows_valley=True)
             if lower := self._lower(walks[-1]):
                 return lower, False
             symmetric &= all(walk.valley or walk.distance == math.inf for walk in walks)
@@ -160,7 +143,7 @@ class Probes:
 
     def _along(self, direction: Array) -> Iterate | None:
         unexplained = any(np.array_equal(direction, other) for other in self.suspects)
-        step = self._shortened(self._first_step(direction))
+        step = self._first_step(direction)
         # A quartic can meet a parabola at one distance, but not at two.
         if not unexplained and all(map(self._rises_as_predicted, (step, -2 * step))):
             return None
@@ -226,15 +209,6 @@ class Probes:
         step: Array = min(max(factor, _FIRST_STEP[0] * unit), _FIRST_STEP[1] * unit) * direction
         return step
 
-    def _shortened(self, step: Array) -> Array:
-        """The first step, cut back while it leaps over where f starts to move."""
-        line = self._line
-        for _ in range(_CUTS):
-            if not line.at(step)[1] - self._point.value > line.stride**4 * self._threshold:
-                break
-            step = step / line.stride
-        return step
-
     def _rises_as_predicted(self, step: Array) -> bool:
         """Whether an exact gradient and the curvature predict f, and leave nothing to gain."""
         problem, point, predicted = self._problem, self._point, self._curvature(step) / 2
@@ -260,7 +234,8 @@ class Probes:
             if not max(abs(seen), abs(expected)) < 10 * self._threshold:
                 if not expected / 2 < seen < 2 * expected:
                     return True
-                if abs(seen / expected - 1) < _CLOSE and (abs(multiple * step) < point.size).all():
+                near = (np.abs(multiple * step) < LONGEST * point.size).all()
+                if abs(seen / expected - 1) < _CLOSE and near:
                     return False
                 # Other curves meet a parabola once, so a rough or distant match needs a second.
                 growth = self._second_difference(_AGAIN * multiple * step) / seen

@@ -8,7 +8,7 @@ import numpy as np
 
 from scipy_newton._base import EPSILON, Array, Mask, cached
 from scipy_newton._core.differencing_point import DifferencingPoint
-from scipy_newton._core.levels import AMPLE
+from scipy_newton._core.levels import AMPLE, CLEAR, HARMLESS
 from scipy_newton._core.quadratic_model import FIRST_RADIUS_FRACTION, FreeSubspace, QuadraticModel
 from scipy_newton._linalg.ball import exact_step
 from scipy_newton._linalg.box import Box
@@ -126,3 +126,27 @@ def free_variables(model: QuadraticModel, curvatures: Array | float) -> tuple[Ma
     pressed = np.abs(model.gradient) > np.abs(gap) * np.maximum(curvatures, 0.0)
     free = ~(pressed & (np.abs(model.gradient * gap) <= model.noise))
     return free, np.where(free, 0.0, gap)
+
+
+def without_rounding(
+    base: DifferencingPoint, hessian: Array, noise: float, exact_curvature: bool
+) -> tuple[Array, Array]:
+    """The gradient and the Hessian, with zeros for the variables that f does not depend on.
+
+    Their derivatives are mere rounding, and taken at their word would send them far away.
+    """
+    noise = min(noise, HARMLESS * max(base.objective_scale, base.progress))
+    curvatures, reach = np.abs(hessian.diagonal()), base.reach
+    idle = curvatures * reach * reach <= AMPLE * noise
+    if not any_of(idle):
+        return base.gradient, hessian
+    slopes = np.abs(base.gradient)
+    idle &= slopes * reach <= CLEAR * noise
+    if exact_curvature:  # in huge units they are as faint, but together promise a real decrease
+        idle &= (curvatures == 0) | (slopes * slopes <= 1e6 * noise * curvatures)
+    if not idle.any():
+        return base.gradient, hessian
+    roots = np.sqrt(np.maximum(curvatures, AMPLE * noise / reach / reach))
+    faint = np.abs(hessian) <= np.outer(roots, roots)
+    cleaned = np.where(faint & (idle | idle[:, None]), 0.0, hessian)
+    return np.where(idle, 0.0, base.gradient), cleaned

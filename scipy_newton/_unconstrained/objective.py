@@ -21,7 +21,7 @@ from scipy_newton._core.trials import Trials
 from scipy_newton._derivatives.hessian_check import overstated_row
 from scipy_newton._derivatives.quasi_newton import LimitedMemory, Strategy, secant_update
 from scipy_newton._derivatives.sources import Sources, describe
-from scipy_newton._unconstrained.box_model import BoxModel
+from scipy_newton._unconstrained.box_model import BoxModel, without_rounding
 from scipy_newton._unconstrained.derivatives import ScalarIterate, first_iterate
 from scipy_newton._unconstrained.modest_steps import INDEFINITE
 from scipy_newton._unconstrained.plateau import off_plateau
@@ -123,9 +123,14 @@ class DenseObjective:
         """The quadratic model at the iterate."""
         curvature, base = point.curvature, self.differencing_point(point)
         noise = self.sources.noise.level(point.value) + base.rounding
-        scale = curvature_scale(base, curvature.matrix, point.previous_scale)
+        gradient, hessian = without_rounding(
+            base, curvature.matrix, noise, self.sources.user_hessian
+        )
+        if hessian is not curvature.matrix:
+            base = dataclasses.replace(base, gradient=gradient, hessian=hessian)
+        scale = curvature_scale(base, hessian, point.previous_scale)
         resolved = curvature.unresolved is None or not curvature.unresolved.size
-        return BoxModel(base, curvature.matrix, noise, scale, resolved)
+        return BoxModel(base, hessian, noise, scale, resolved)
 
     def differencing_point(self, point: ScalarIterate) -> DifferencingPoint:
         """The iterate with the best derivatives that are known without a call."""

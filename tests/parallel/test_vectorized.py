@@ -50,8 +50,8 @@ def test_the_run_is_the_serial_one(start, scheme):
 def test_all_the_mixed_differences_are_one_call_once_they_are_known_to_be_needed(scheme, sides):
     fun = Recorded(lambda x: np.sum((x - 1) ** 2, axis=0) + np.sum(x, axis=0) ** 4)
     run(fun, np.full(12, 0.1), ON | {"derivatives": scheme})
-    first_bands = [sides * pairs for pairs in (11, 10 + 9, 8 + 7 + 6 + 5 + 4 + 3, 2 + 1)]
-    assert str(first_bands)[1:-1] in str(widths(fun))
+    # The first time, four pairs show that the Hessian is dense, and the others follow at once.
+    assert str([sides * 4, sides * (12 * 11 // 2 - 4)])[1:-1] in str(widths(fun))
     assert sides * 12 * 11 // 2 in widths(fun)
 
 
