@@ -211,7 +211,11 @@ class ConstraintHessians:
             guess = guess_from_gradients(lambda near: jacobians(near)[:, 0], base)
             if guess is None:
                 return None
-            curvatures = guess * (self._units.variables[size // 2] / self._units.variables) ** 2
+            # A variable on a bound, or beside one, is often far stiffer than the others.
+            units, axes = self._units.variables, np.eye(size)[[size // 3, 2 * size // 3]]
+            steps = axes * base.box.turned_inward(base.x, GRADIENT_STEP * units)
+            changes = jacobians(base.x + steps)[:, 0] - base.gradient
+            curvatures = np.abs(changes * steps).sum() / 2 / (GRADIENT_STEP * units) ** 2
         else:
             group = self._differences.varying
             if size < FEWEST_VARIABLES or 0 not in group.rows:
