@@ -28,7 +28,7 @@ from scipy_newton._derivatives.step_basis import (
     least_factor,
     resolve,
 )
-from scipy_newton._linalg.dense import length, symmetrised
+from scipy_newton._linalg.dense import length, median, symmetrised
 from scipy_newton._linalg.generic import generic_weights
 
 # Responses within these factors of the aim are kept: a step 100 times short to 1000 times long.
@@ -289,6 +289,5 @@ def _shared_out(asymmetry: Array, diagonal: Array) -> Array:
 
 
 def _relative_error(responses: Array, errors: Array) -> float:
-    """The median error, as a fraction of the response. `np.median` is slow on so few numbers."""
-    ranked, half = np.sort(errors / (np.abs(responses.diagonal()) + errors)), errors.size // 2
-    return float(ranked[half] + ranked[-1 - half]) / 2 if np.isfinite(ranked[-1]) else math.nan
+    """The median error, as a fraction of the response."""
+    return median(errors / (np.abs(responses.diagonal()) + errors))

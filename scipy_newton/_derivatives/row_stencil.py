@@ -63,7 +63,8 @@ class RowStencil:
     @classmethod
     def of(cls, stencil: Stencil) -> RowStencil:
         """The same from four values on each axis."""
-        truncation = stencil.second_error.sum(axis=0)
+        # `second_error` holds half of a third difference, and the cubic term is a sixth of one.
+        truncation = stencil.second_error.sum(axis=0) / 3
         lengths, once = stencil.steps.diagonal(), stencil.rises[0]
         return cls(lengths, once, stencil.first, stencil.second, stencil.noise, truncation)
 

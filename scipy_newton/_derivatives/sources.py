@@ -44,11 +44,6 @@ _EXPENSIVE_COST = 9
 _ACCURACY = 2e-3
 
 
-def secant_period(size: int) -> int:
-    """Steps from one differenced Hessian to the next, so that each costs a gradient a step."""
-    return max(size, SHORTEST_PERIOD)
-
-
 def describe(functions: Functions, user_gradient: bool) -> str:
     """The objective's derivatives, in the user's terms."""
     first = "JAX gradient" if isinstance(functions.jac, Compiled) else "jac"
@@ -95,7 +90,9 @@ class Sources:
         if self._calls.functions.hess is not None and self.user_hessian:
             expensive = self.exact_gradient and self._calls.variables.count >= _EXPENSIVE_SIZE
             return _EXPENSIVE_PERIOD if expensive else 1
-        return self.sparse.cost if self._coloured else secant_period(self._calls.variables.count)
+        # So many steps that a differenced Hessian costs one gradient for each.
+        dense = max(self._calls.variables.count, SHORTEST_PERIOD)
+        return self.sparse.cost if self._coloured else dense
 
     @property
     def hessian_cost(self) -> float:

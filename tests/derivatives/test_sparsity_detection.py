@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.optimize import LinearConstraint, rosen_der, rosen_hess
@@ -35,6 +35,7 @@ class Network:
 @pytest.mark.parametrize("constrained", [False, True])
 @pytest.mark.parametrize("with_gradient", [False, True])
 @given(st.integers(0, 10**6))
+@example(805506)  # a link of a thousandth of the diagonal
 def test_entries_that_the_start_hides_are_found(constrained, with_gradient, seed):
     network = Network(seed)
     constraints = [LinearConstraint(np.ones(12), 1, 1)] * constrained
