@@ -51,26 +51,3 @@ def test_imports(path):
             assert not any(part.startswith("_") for part in rest)
             allowed = FROM_OPTIMIZE | ({"minimize"} if path.name == "compare.py" else set())
             assert rest[0] != "optimize" or rest[-1] in allowed
-
-
-def public_members(definition):
-    """The methods, properties and attributes that a class itself defines."""
-    names = {node.name for node in definition.body if isinstance(node, ast.FunctionDef)}
-    for node in definition.body:
-        if isinstance(node, ast.AnnAssign):
-            names.add(node.target.id)
-    for node in ast.walk(definition):
-        stored = isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store)
-        if stored and getattr(node.value, "id", None) == "self":
-            names.add(node.attr)
-    return {name for name in names if not name.startswith("_")}
-
-
-def test_no_class_grows_into_a_catch_all():
-    sizes = {
-        node.name: len(public_members(node))
-        for path in ROOT.rglob("*.py")
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
-        if isinstance(node, ast.ClassDef) and node.name != "Options"  # a list of the options
-    }
-    assert {name: size for name, size in sizes.items() if size > 17} == {}

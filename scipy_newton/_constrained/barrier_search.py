@@ -10,9 +10,9 @@ import numpy as np
 from scipy_newton._base import Array
 from scipy_newton._constrained.barrier import NewtonEquations, NewtonSteps, PrimalDual, longest_step
 from scipy_newton._constrained.barrier_parameter import Candidate, to_boundary
-from scipy_newton._constrained.derivatives import ConstrainedProblem
 from scipy_newton._constrained.filter import Filter
 from scipy_newton._constrained.iterate import ConstrainedIterate
+from scipy_newton._constrained.objective import ConstrainedProblem
 from scipy_newton._constrained.sqp import SWITCHING
 from scipy_newton._core.levels import CORRECTIONS
 from scipy_newton._core.stepper import StepLimits
@@ -124,7 +124,7 @@ class BarrierSearch:
             return None, left
         if must_fall and not after <= before - _ARMIJO * promised:
             return None, left
-        new = problem.objective.move_with(point, x, trial.multipliers, None)
+        new = problem.move_with(point, x, trial.multipliers, None)
         if new is not None and not must_fall:
             self.filter.add(before, residuals)
         return new, left

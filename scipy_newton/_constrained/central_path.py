@@ -14,8 +14,8 @@ from scipy_newton._base import Array
 from scipy_newton._constrained.barrier import Barrier, NewtonEquations, PrimalDual
 from scipy_newton._constrained.barrier_parameter import BarrierParameter
 from scipy_newton._constrained.barrier_search import BarrierSearch
-from scipy_newton._constrained.derivatives import ConstrainedProblem
 from scipy_newton._constrained.iterate import ConstrainedIterate
+from scipy_newton._constrained.objective import ConstrainedProblem
 from scipy_newton._constrained.restoration import RestorationStepper
 from scipy_newton._core.stepper import Step, StepLimits, accepted, improved
 from scipy_newton._linalg.box import Box
@@ -120,7 +120,7 @@ class CentralPath(ABC):
             usable = (
                 math.isfinite(problem.trials.value(x)) and self._limits.overshoot(x - point.x) <= 1
             )
-            pushed = problem.objective.move_with(point, x, None, None) if usable else None
+            pushed = problem.move_with(point, x, None, None) if usable else None
             if pushed is None:
                 return None
             point = pushed
@@ -161,13 +161,13 @@ class CentralPath(ABC):
         return NewtonEquations(barrier, iterate, point.first_order, objective_scale)
 
     def _follow_path(self, point: ConstrainedIterate, iterate: PrimalDual) -> Step:
-        derivatives = self._problem.derivatives
+        problem = self._problem
         equations = self._equations(point, self._barrier(), iterate)
         if (ending := self._ending(point, equations)) is not None:
             return ending
         if (new := self._step(point, equations)) is not None:
             return accepted(new, provisional=True)
-        if derivatives.stale(point) and (better := derivatives.refreshed(point)):
+        if problem.stale(point) and (better := problem.refreshed(point)):
             return improved(better)
         self._restarts += 1
         error = max(equations.error, equations.complementarity)

@@ -16,8 +16,8 @@ from scipy_newton._constrained.differences import ConstraintDifferences
 from scipy_newton._constrained.hessians import ConstraintHessians, made_due
 from scipy_newton._constrained.iterate import ConstrainedIterate, with_objective
 from scipy_newton._constrained.lanczos import ReducedCurvature
-from scipy_newton._constrained.linearisation import Linearisation
-from scipy_newton._constrained.precision import Precision, objective_size
+from scipy_newton._constrained.objective import ConstrainedProblem
+from scipy_newton._constrained.precision import objective_size
 from scipy_newton._constrained.stack import Group, Stack
 from scipy_newton._constrained.units import Units
 from scipy_newton._core.calls import Calls
@@ -45,45 +45,45 @@ _SAME_SAMPLE = 1e-5
 _MOST_TOLERATED = 1e-3
 
 
-class DenseMatrices:
+class DenseConstrainedProblem(ConstrainedProblem):
     """Any derivative may be missing, and secant updates carry the Hessians that are."""
-
-    description = ""
 
     def __init__(
         self, calls: Calls, schemes: Schemes, stack: Stack, tolerance: float | None
     ) -> None:
-        self._calls, self._stack, self._box = calls, stack, calls.variables.box
+        super().__init__(calls, stack, Units(calls.variables.box, stack.kept.size + 1), tolerance)
         self._equilibrated: Array | None = None  # the x at which the units last were
-        self._units = Units(self._box, stack.kept.size + 1)
-        self.precision = Precision(calls, stack, self._units, tolerance)
         self._differences = ConstraintDifferences(stack, schemes, self.precision)
         self._hessians = ConstraintHessians(stack, schemes, self._differences, self.precision)
-        self.feasibility = self.precision.feasibility
-        self.first_order = self._differences.first_order
+
+    def first_order(
+        self, base: DifferencingPoint, values: Array, old: ConstraintJacobian | None
+    ) -> ConstraintJacobian:
+        """The values with their Jacobian."""
+        return self._differences.first_order(base, values, old)
 
     @property
     def differenced_gradients(self) -> int:
         """How many gradients of f have been found by differences."""
         return self._differences.differenced_gradients
 
-    def unknown(self, values: Array) -> ConstraintJacobian:
+    def _unknown(self, values: Array) -> ConstraintJacobian:
         """The values, with NaN for their Jacobian."""
-        unknown = np.full((values.size, self._calls.variables.count), np.nan)
+        unknown = np.full((values.size, self.variables.count), np.nan)
         return ConstraintJacobian(values, unknown, unknown)
 
-    def adopt(self, point: ConstrainedIterate, old: ConstrainedIterate | None, kind: Move) -> None:
+    def _adopt(self, point: ConstrainedIterate, old: ConstrainedIterate | None, kind: Move) -> None:
         """Let the units learn from a new iterate, and carry the old one's Hessians to it."""
-        new, units = point.first_order, self._units
+        new, units = point.first_order, self.units
         before = units.rows
-        units.observe(point.extent, new.jacobian, self._stack.distances(new.values))
+        units.observe(point.extent, new.jacobian, self.stack.distances(new.values))
         if units.rows is not before and old is not None:
             units.keep_vanishing_rows(before, point.x, point.extent)
         if old is None:
             return
         known = old.first_order.hessians
         if self._hessians.sets_hess_aside(self._base(point), old.first_order, new):
-            self._calls.remarks["hess"] = (
+            self.calls.remarks["hess"] = (
                 "The Hessian that was given is far too large, so differences took its place."
             )
         if known is None:
@@ -100,22 +100,17 @@ class DenseMatrices:
             weights = with_objective(point.hessian_multipliers if known.bfgs else point.multipliers)
             new.hessians = self._hessians.carried(known, old.first_order, new, weights)
 
-    def linearisation(self, point: ConstrainedIterate) -> Linearisation:
-        """The problem to first order at the iterate."""
-        limits = point.feasibility.aims
-        return Linearisation(point.x, self._box, point.first_order, limits, self._units)
-
     def estimated_multipliers(self, point: ConstrainedIterate) -> Array:
         """Those of the projected gradient, unless there is no constraint's Hessian to weight."""
-        if self._stack.curved.rows.size == 1:
-            return np.zeros(self._stack.kept.size)
+        if self.stack.curved.rows.size == 1:
+            return np.zeros(self.stack.kept.size)
         return point.linearisation.user_multipliers(self._descent(point).multipliers)
 
     def curvature(self, point: ConstrainedIterate) -> Curvature:
         """The Hessian of the Lagrangian."""
         matrix = self.weighted_hessian(point, with_objective(point.hessian_multipliers))
-        if self._units.are_modest(point.hessian_multipliers):
-            self._units.observe_curvature(matrix)
+        if self.units.are_modest(point.hessian_multipliers):
+            self.units.observe_curvature(matrix)
         known = point.first_order.hessians
         sampled = (
             known.sampled if known and known.sampled is not None and known.sampled.size else None
@@ -139,7 +134,7 @@ class DenseMatrices:
         hessian = point.curvature.matrix
         noise = self.precision.in_lagrangian(point, multipliers)
         model = ActiveSetModel(linearisation, descent, hessian, noise)
-        if point.active is None and self._stack.without_hessian.members:
+        if point.active is None and self.stack.without_hessian.members:
             model.free.softness = _UNTRIED_SOFTNESS
         elif self._differences.varying.members:
             model.free.softness = HESSIAN_ERROR
@@ -150,7 +145,7 @@ class DenseMatrices:
         model.resolution += min(worth, _MOST_TOLERATED * scale)
         return model
 
-    def refreshed(self, point: ConstrainedIterate) -> ConstrainedIterate | None:
+    def _refreshed(self, point: ConstrainedIterate) -> ConstrainedIterate | None:
         """With stale derivatives measured, or a Hessian rebuilt for the model's own multipliers."""
         if self.stale(point):
             sampled = None if self._hessians.ends_with_measurement else self._sampled(point)
@@ -159,11 +154,11 @@ class DenseMatrices:
         if not isinstance(model, ActiveSetModel):
             return None
         if self._equilibrated is not point.x and self._equilibrate(point, model):
-            extent = np.where(point.extent > 0, point.extent, self._units.variables)
+            extent = np.where(point.extent > 0, point.extent, self.units.variables)
             return dataclasses.replace(point, extent=extent, inherited=point.hessian_multipliers)
         if point.refinements == REFINEMENTS or (known is not None and known.bfgs):
             return None
-        curved, norms = self._stack.curved.rows[1:] - 1, point.linearisation.norms
+        curved, norms = self.stack.curved.rows[1:] - 1, point.linearisation.norms
         change = length(((model.multipliers - point.hessian_multipliers) * norms)[curved])
         if change <= _MULTIPLIER_CHANGE * length(model.multipliers * norms) + model.noise:
             return None
@@ -179,7 +174,7 @@ class DenseMatrices:
 
     def fields(self, point: ConstrainedIterate) -> dict[str, Any]:
         """The inverse is Z(ZᵀHZ)⁻¹Zᵀ, which has no variance across the active constraints."""
-        variables, model, known = self._calls.variables, point.known_model, point.known_curvature
+        variables, model, known = self.variables, point.known_model, point.known_curvature
         if known is None:
             return {**hessian_fields(variables, point, None), "curvature_check": "none"}
         inverse = None
@@ -187,8 +182,8 @@ class DenseMatrices:
             directions = model.active_set.null / model.scale[:, None]
             inverse = symmetrised(directions @ model.free.factor.inverse() @ directions.T)
         fields = dense_fields(variables, point.x, known.matrix, inverse)
-        alone = not (self._stack.kept.size or "hess" in self._calls.remarks)
-        if alone and (given := self._calls.second.known(point.x)) is not None:
+        alone = not (self.stack.kept.size or "hess" in self.calls.remarks)
+        if alone and (given := self.calls.second.known(point.x)) is not None:
             fields["hess"] = given  # it has the entries of fixed variables too
         hessians = point.first_order.hessians
         check = "lanczos" if hessians is not None and hessians.bfgs else "hessian"
@@ -199,16 +194,16 @@ class DenseMatrices:
         self._equilibrated, known = point.x, point.first_order.hessians
         free = model.free
         soft = free.dimension and free.factor.eigenvalues[0] < _SOFT * max(free.stiffest, 1.0)
-        if not (soft and self._units.are_modest(point.hessian_multipliers)):
+        if not (soft and self.units.are_modest(point.hessian_multipliers)):
             return False
         diagonal = np.abs(point.curvature.matrix.diagonal())
         # In the Lagrangian, a constraint's curvature may cancel f's.
-        if self._stack.curved.rows.size > 1 and (known is None or known.weights is None):
-            own = self.weighted_hessian(point, with_objective(np.zeros(self._stack.kept.size)))
+        if self.stack.curved.rows.size > 1 and (known is None or known.weights is None):
+            own = self.weighted_hessian(point, with_objective(np.zeros(self.stack.kept.size)))
             diagonal = np.maximum(diagonal, np.abs(own.diagonal()))
         # A diagonal entry far too small for the rest of its row is only rounding, or an accident.
         implied = (point.curvature.matrix**2 / np.where(diagonal > 0, diagonal, np.inf)).max(axis=1)
-        return self._units.equilibrate(np.maximum(diagonal, implied), point.extent)
+        return self.units.equilibrate(np.maximum(diagonal, implied), point.extent)
 
     def _sampled(self, point: ConstrainedIterate) -> ConstrainedIterate | None:
         """The iterate with its Hessian corrected along a few free directions, if bounds allow."""
@@ -217,10 +212,10 @@ class DenseMatrices:
             return None
         if old.hessians.origin is None and old.hessians.age <= _FEW_STEPS:
             return None
-        stack, weights = self._stack, with_objective(point.hessian_multipliers)
+        stack, weights = self.stack, with_objective(point.hessian_multipliers)
         new = self._differences.sharpened(self._base(point), old) if old.rough else copy.copy(old)
         exact = Group([member for member in stack.curved.members if member[0].jacobian])
-        reduced = ReducedCurvature(model, new, weights, self._box)
+        reduced = ReducedCurvature(model, new, weights, self.box)
         if (found := reduced.correction(exact, self._differences.varying)) is None:
             return None
         own = weights[stack.without_hessian.rows]
@@ -241,7 +236,7 @@ class DenseMatrices:
         )
 
     def _base(self, point: ConstrainedIterate) -> DifferencingPoint:
-        return DifferencingPoint(point.x, point.value, self._box, point.size)
+        return DifferencingPoint(point.x, point.value, self.box, point.size)
 
     def _descent(self, point: ConstrainedIterate) -> Solution:
         linearisation = point.linearisation

@@ -15,7 +15,7 @@ from scipy_newton._constrained.sparse_model import holding, room_in
 from scipy_newton._constrained.stack import Stack
 from scipy_newton._constrained.trials import ConstrainedTrials
 from scipy_newton._constrained.units import Units
-from scipy_newton._core.bounds import bound_fields
+from scipy_newton._core.bounds import BoxSet, bound_fields
 from scipy_newton._core.calls import Calls
 from scipy_newton._linalg.dense import length, row_lengths
 from scipy_newton._linalg.polytope import ActiveSet, limit_on
@@ -38,12 +38,13 @@ _OVERCORRECTION = 1.1
 _BLOCKING = 1e-6
 
 
-class ConstraintSet:
+class ConstraintSet(BoxSet):
     """The feasible set of a problem with general constraints."""
 
     def __init__(self, calls: Calls, trials: ConstrainedTrials, stack: Stack, units: Units) -> None:
         self._variables, self._box = calls.variables, calls.variables.box
-        self._trials, self._stack, self._units = trials, stack, units
+        self._trials: ConstrainedTrials = trials
+        self._stack, self._units = stack, units
 
     def violation(self, point: ConstrainedIterate) -> float:
         """The largest violation of a constraint."""

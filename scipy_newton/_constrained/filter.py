@@ -7,8 +7,8 @@ import math
 import numpy as np
 
 from scipy_newton._base import Array
-from scipy_newton._constrained.derivatives import ConstrainedProblem
 from scipy_newton._constrained.iterate import ConstrainedIterate
+from scipy_newton._constrained.objective import ConstrainedProblem
 from scipy_newton._core.levels import SIGNIFICANT
 
 # A point beats an entry in violation if it is lower by this fraction.

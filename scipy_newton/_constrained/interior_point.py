@@ -11,9 +11,9 @@ import numpy as np
 from scipy_newton._base import Array
 from scipy_newton._constrained.barrier import NewtonEquations
 from scipy_newton._constrained.central_path import RESTARTS, BarrierOptions, CentralPath
-from scipy_newton._constrained.derivatives import ConstrainedProblem
 from scipy_newton._constrained.filter import WORST
 from scipy_newton._constrained.iterate import ConstrainedIterate
+from scipy_newton._constrained.objective import ConstrainedProblem
 from scipy_newton._constrained.restoration import Restoration, SparseRestoration
 from scipy_newton._constrained.sparse_model import RESOLUTION, SparseActiveSetModel
 from scipy_newton._constrained.sqp import Sqp
@@ -193,7 +193,7 @@ class SparseInteriorPoint(CentralPath):
             return None
         short = (np.abs(x - point.x) <= NEGLIGIBLE_STEP * model.units).all()
         kind = Move.NEGLIGIBLE if short else Move.STEP
-        new = problem.objective.move_with(point, x, multipliers, None, kind)
+        new = problem.move_with(point, x, multipliers, None, kind)
         if new is None:
             return None
         self._latest = new.x

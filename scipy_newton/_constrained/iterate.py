@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,28 +12,18 @@ from scipy_newton._constrained.active_set_model import LagrangianModel
 from scipy_newton._constrained.constraint_jacobian import ConstraintJacobian
 from scipy_newton._constrained.feasibility import Feasibility
 from scipy_newton._constrained.linearisation import Linearisation
-from scipy_newton._core.iterate import Iterate, SecondOrderSource
+from scipy_newton._core.iterate import Iterate
 from scipy_newton._linalg.polytope import Sides
 
-
-class ConstraintSource(SecondOrderSource, Protocol):
-    """What works out the rest of such an iterate, when it is first asked for."""
-
-    def feasibility(self, point: Any) -> Feasibility:
-        """How well the constraints hold."""
-
-    def linearisation(self, point: Any) -> Linearisation:
-        """The problem to first order, in natural units."""
-
-    def estimated_multipliers(self, point: Any) -> Array:
-        """Multipliers for an iterate that came with none."""
+if TYPE_CHECKING:
+    from scipy_newton._constrained.objective import ConstrainedProblem
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class ConstrainedIterate(Iterate):
     """The Lagrangian is f + yᵀc, so y is positive on an upper limit and negative on a lower one."""
 
-    source: ConstraintSource
+    source: ConstrainedProblem
     first_order: ConstraintJacobian
     inherited: Array | None = None  # the multipliers of the step that led here
     active: tuple[Sides, Sides] | None = None  # the rows and bounds that this step ended on
@@ -42,12 +32,13 @@ class ConstrainedIterate(Iterate):
     @cached
     def feasibility(self) -> Feasibility:
         """How well the constraints hold."""
-        return self.source.feasibility(self)
+        return self.source.precision.feasibility(self)
 
     @cached
     def linearisation(self) -> Linearisation:
         """The problem to first order. Only a dense problem has one."""
-        return self.source.linearisation(self)
+        source, limits = self.source, self.feasibility.aims
+        return Linearisation(self.x, source.box, self.first_order, limits, source.units)
 
     @cached
     def hessian_multipliers(self) -> Array:

@@ -11,11 +11,11 @@ import numpy as np
 from scipy import sparse
 
 from scipy_newton._base import Array
-from scipy_newton._constrained.dense import DenseMatrices
-from scipy_newton._constrained.derivatives import ConstrainedProblem, constrained_problem
+from scipy_newton._constrained.dense import DenseConstrainedProblem
 from scipy_newton._constrained.interior_point import InteriorPoint, SparseInteriorPoint
+from scipy_newton._constrained.objective import ConstrainedProblem
 from scipy_newton._constrained.parts import Part
-from scipy_newton._constrained.sparse import SparseMatrices
+from scipy_newton._constrained.sparse import SparseConstrainedProblem
 from scipy_newton._constrained.sqp import Sqp
 from scipy_newton._constrained.stack import Stack
 from scipy_newton._core.budget import BudgetSpent
@@ -74,8 +74,7 @@ def _stack(setup: Setup) -> Stack:
 def _dense_plan(setup: Setup, stack: Stack, names: list[str], has_large_path: bool) -> Plan:
     setup.refuse_size(has_large_path)
     setup.refuse_unused("hess_sparsity")
-    matrices = DenseMatrices(setup.calls, setup.schemes, stack, setup.feasibility_tol)
-    problem = constrained_problem(setup.calls, stack, matrices)
+    problem = DenseConstrainedProblem(setup.calls, setup.schemes, stack, setup.feasibility_tol)
     return problem, [
         Stage(
             name,
@@ -83,16 +82,15 @@ def _dense_plan(setup: Setup, stack: Stack, names: list[str], has_large_path: bo
             ConvergenceTest(problem, setup.tolerances),
             _PATIENCE,
             leaves_start=True,
-            restart=problem.objective.restarted,
+            restart=problem.restarted,
         )
         for name in names
     ]
 
 
 def _sparse_plan(setup: Setup, stack: Stack) -> Plan:
-    matrices = SparseMatrices(setup.calls, setup.schemes, stack, setup.feasibility_tol)
-    problem = constrained_problem(setup.calls, stack, matrices)
-    stepper = SparseInteriorPoint(problem, setup.limits, matrices.assembly)
+    problem = SparseConstrainedProblem(setup.calls, setup.schemes, stack, setup.feasibility_tol)
+    stepper = SparseInteriorPoint(problem, setup.limits, problem.assembly)
     test = ConvergenceTest(problem, setup.tolerances)
     return problem, [Stage("interior_point", stepper, test, leaves_start=True)]
 

@@ -1,78 +1,58 @@
-"""Makes the iterates of a problem with general constraints."""
+"""A problem with general constraints, whether its matrices are dense or sparse."""
 
 from __future__ import annotations
 
 import dataclasses
 import math
-from typing import Any, Protocol
+from abc import abstractmethod
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from scipy_newton._base import Array
 from scipy_newton._constrained.constraint_jacobian import ConstraintJacobian
-from scipy_newton._constrained.iterate import ConstrainedIterate, ConstraintSource
+from scipy_newton._constrained.feasible_set import ConstraintSet
+from scipy_newton._constrained.iterate import ConstrainedIterate, with_objective
 from scipy_newton._constrained.precision import Precision
-from scipy_newton._constrained.stack import Stack
+from scipy_newton._constrained.stack import Group, Stack
 from scipy_newton._constrained.trials import ConstrainedTrials
+from scipy_newton._constrained.units import Units
 from scipy_newton._core.calls import Calls
 from scipy_newton._core.differencing_point import DifferencingPoint
-from scipy_newton._core.problem import Move, NotFinite, none_if_not_finite
+from scipy_newton._core.iterate import Curvature
+from scipy_newton._core.problem import (
+    REFINEMENTS,
+    Move,
+    NotFinite,
+    Problem,
+    UserDerivatives,
+    none_if_not_finite,
+)
+from scipy_newton._core.quadratic_model import QuadraticModel
 from scipy_newton._core.variables import typical_size
+from scipy_newton._derivatives.sources import describe
 from scipy_newton._linalg.matrices import Matrix, is_finite
 from scipy_newton._linalg.polytope import Sides
 
 
-class Matrices(ConstraintSource, Protocol):
-    """The way in which a problem holds its Jacobian and Hessian: as arrays, or sparsely."""
-
-    precision: Precision
-    description: str  # what it adds to the description of the derivatives
-
-    @property
-    def differenced_gradients(self) -> int:
-        """How many gradients of f have been found by differences."""
-
-    def unknown(self, values: Array) -> ConstraintJacobian:
-        """The values, with NaN for their Jacobian."""
-
-    def first_order(
-        self, base: DifferencingPoint, values: Array, old: ConstraintJacobian | None
-    ) -> ConstraintJacobian:
-        """The values with their Jacobian."""
-
-    def adopt(self, point: ConstrainedIterate, old: ConstrainedIterate | None, kind: Move) -> None:
-        """Let the units learn from a new iterate, and carry the old one's Hessians to it."""
-
-    def weighted_hessian(self, point: ConstrainedIterate, weights: Array) -> Matrix:
-        """The Hessian of a weighted sum of f and the constraints."""
-
-    def stale(self, point: ConstrainedIterate) -> bool:
-        """Whether any derivative at the iterate is less accurate than it could be."""
-
-    def refreshed(self, point: ConstrainedIterate) -> ConstrainedIterate | None:
-        """The iterate with better derivatives, if there are any to be had."""
-
-    def remeasured(self, point: ConstrainedIterate) -> ConstrainedIterate:
-        """The iterate without whatever rests on the old estimate of the noise."""
-
-    def fields(self, point: ConstrainedIterate) -> dict[str, Any]:
-        """The result's `hess`, `hess_inv` and `curvature_check`."""
-
-
-class ConstrainedObjective:
+class ConstrainedProblem(Problem):
     """Each iterate has the values and the Jacobian of f and the constraints."""
 
-    def __init__(
-        self, calls: Calls, trials: ConstrainedTrials, stack: Stack, matrices: Matrices
-    ) -> None:
-        self._variables, self.trials, self._stack = calls.variables, trials, stack
-        self._matrices, self._units = matrices, matrices.precision.units
-        self.fields = matrices.fields
+    trials: ConstrainedTrials
+
+    def __init__(self, calls: Calls, stack: Stack, units: Units, tolerance: float | None) -> None:
+        self.stack, self.units = stack, units
+        self.precision, trials = (
+            Precision(calls, stack, units, tolerance),
+            ConstrainedTrials(calls, stack),
+        )
+        feasible_set = ConstraintSet(calls, trials, stack, units)
+        super().__init__(calls, trials, self.precision.noise, feasible_set)
 
     def start(self) -> ConstrainedIterate:
         """The first iterate before any call of f."""
-        x, stack = self._variables.start, self._stack
+        x, stack = self.variables.start, self.stack
         if (outside := stack.trespass(x)).any():
             name = stack.name(int(np.argmax(outside)) + 1)
             raise ValueError(f"`x0` is infeasible for `{name}`, which has `keep_feasible` set.")
@@ -87,14 +67,14 @@ class ConstrainedObjective:
         values = point.first_order.values
         if not np.isfinite(values).all():
             row = int(np.argmin(np.isfinite(values)))
-            raise NotFinite(f"`{self._stack.name(row)}` is {values[row]}")
+            raise NotFinite(f"`{self.stack.name(row)}` is {values[row]}")
         return self._iterate(point.x, point.extent, values, None, Move.JUMP)
 
     def restarted(self, start: ConstrainedIterate) -> ConstrainedIterate:
         """The first iterate again, with the units that it had then."""
-        self._units.reset()
+        self.units.reset()
         point = dataclasses.replace(start, inherited=None)
-        self._matrices.adopt(point, None, Move.JUMP)
+        self._adopt(point, None, Move.JUMP)
         return point
 
     def move(
@@ -118,12 +98,12 @@ class ConstrainedObjective:
     ) -> ConstrainedIterate:
         """The next iterate, with these; None if its Jacobian is not finite."""
         values = self.trials.stacked(x, self.trials.value(x))
-        extent = self._units.extended(point.extent, x)
+        extent = self.units.extended(point.extent, x)
         return self._iterate(x, extent, values, point, kind, multipliers, active)
 
     def _without_jacobian(self, x: Array, value: float) -> ConstrainedIterate:
-        unknown = self._matrices.unknown(self.trials.stacked(x, value))
-        return ConstrainedIterate(x, value, np.abs(x), unknown.gradient, self._matrices, unknown)
+        unknown = self._unknown(self.trials.stacked(x, value))
+        return ConstrainedIterate(x, value, np.abs(x), unknown.gradient, self, unknown)
 
     def _iterate(
         self,
@@ -134,19 +114,138 @@ class ConstrainedObjective:
         kind: Move,
         *inherited: Any,
     ) -> ConstrainedIterate:
-        matrices, value = self._matrices, float(values[0])
-        base = DifferencingPoint(x, value, self._variables.box, typical_size(extent))
-        first_order = matrices.first_order(base, values, old.first_order if old else None)
+        value = float(values[0])
+        base = DifferencingPoint(x, value, self.box, typical_size(extent))
+        first_order = self.first_order(base, values, old.first_order if old else None)
         if not is_finite(first_order.jacobian):
             entries = sparse.coo_matrix(first_order.jacobian)
             first = int(np.argmin(np.isfinite(entries.data)))
             raise NotFinite(
-                f"The derivative of {self._stack.name(int(entries.row[first]))} is not finite for "
-                f"{self._variables.name(int(entries.col[first]))}"
+                f"The derivative of {self.stack.name(int(entries.row[first]))} is not finite for "
+                f"{self.variables.name(int(entries.col[first]))}"
             )
         point = ConstrainedIterate(
-            x, value, extent, first_order.gradient, matrices, first_order, *inherited
+            x, value, extent, first_order.gradient, self, first_order, *inherited
         )
         self.trials.note_iterate(value)
-        matrices.adopt(point, old, kind)
+        self._adopt(point, old, kind)
         return point
+
+    @property
+    def exact_gradient(self) -> bool:
+        """Whether any row that is not linear has its Jacobian."""
+        return any(part.jacobian is not None for part, _ in self.stack.curved.members)
+
+    @property
+    def differenced_curvature(self) -> bool:
+        """Whether any row's Hessian comes from differences."""
+        return bool(self.stack.without_hessian.rows.size)
+
+    @property
+    def description(self) -> str:
+        """The objective's derivatives."""
+        functions, abandoned = self.calls.functions, 0 in self.stack.inexact.rows
+        return describe(functions, functions.has_gradient and not abandoned)
+
+    def with_measured_noise(self, point: ConstrainedIterate) -> ConstrainedIterate | None:
+        """With derivatives that suit the noise here, if it proves far from its estimate."""
+        return self.remeasured(point) if self.precision.measure(point) else None
+
+    def differenced(self, point: ConstrainedIterate) -> ConstrainedIterate | None:
+        """With differences in place of the user's Jacobians, unless the problem is sparse."""
+        if not isinstance(point.first_order.jacobian, np.ndarray):
+            return None
+        for part, _ in self._supplied().members:
+            part.jacobian = None
+        self.stack.regroup()
+        return self.remeasured(point)
+
+    def gradient_at(self, point: ConstrainedIterate, x: Array, value: float) -> Array:
+        """The gradient of the Lagrangian at x."""
+        base = DifferencingPoint(x, point.value, self.box, point.size)
+        values = self.trials.stacked(x, self.trials.value(x))
+        # The point of asking is to see what the Hessians do not predict.
+        known = point.first_order.hessians
+        known = known and dataclasses.replace(known, age=1, wait=1)
+        old = dataclasses.replace(point.first_order, hessians=known, predicted=False)
+        trial = self.first_order(base, values, old)
+        gradient: Array = with_objective(point.multipliers) @ trial.jacobian
+        return gradient
+
+    def given(self, point: ConstrainedIterate) -> UserDerivatives | None:
+        """The Jacobians that were given, apart from those of linear constraints."""
+        group, first_order = self._supplied(), point.first_order
+        precision = self.precision
+        if not group.rows.size:
+            return None
+        rows, units = group.rows, precision.units
+        dense = isinstance(first_order.jacobian, np.ndarray)
+        return UserDerivatives(
+            group.values,
+            group.jacobian if dense else group.sparse_jacobian,
+            first_order.values[rows],
+            first_order.jacobian[rows],
+            precision.in_rows(point)[rows],
+            None if units.steepest is None else units.steepest[rows],
+            math.sqrt(units.rows[0]) / units.rows[rows],
+            units.variables,
+            lambda row: self.stack.name(int(rows[row]), ".jac") if rows[row] else "jac",
+        )
+
+    def _supplied(self) -> Group:
+        return Group([m for m in self.stack.curved.members if m[0].jacobian is not None])
+
+    def refreshed(
+        self, point: ConstrainedIterate, suspect: bool = False
+    ) -> ConstrainedIterate | None:
+        """With measurements in place of stale or `suspect` derivatives, or better multipliers."""
+        known = point.first_order.hessians
+        if not suspect or known is None:
+            return self._refreshed(point)
+        if known.bfgs or self.stale(point):
+            return self.remeasured(point)
+        if point.refinements >= REFINEMENTS or not self.stack.inexact.members:
+            return self._refreshed(point)
+        return self.remeasured(dataclasses.replace(point, refinements=REFINEMENTS))
+
+    @abstractmethod
+    def _unknown(self, values: Array) -> ConstraintJacobian:
+        """The values, with NaN for their Jacobian."""
+
+    @abstractmethod
+    def first_order(
+        self, base: DifferencingPoint, values: Array, old: ConstraintJacobian | None
+    ) -> ConstraintJacobian:
+        """The values with their Jacobian."""
+
+    @abstractmethod
+    def _adopt(self, point: ConstrainedIterate, old: ConstrainedIterate | None, kind: Move) -> None:
+        """Let the units learn from a new iterate, and carry the old one's Hessians to it."""
+
+    @abstractmethod
+    def weighted_hessian(self, point: ConstrainedIterate, weights: Array) -> Matrix:
+        """The Hessian of a weighted sum of f and the constraints."""
+
+    @abstractmethod
+    def stale(self, point: ConstrainedIterate) -> bool:
+        """Whether any derivative at the iterate is less accurate than it could be."""
+
+    @abstractmethod
+    def _refreshed(self, point: ConstrainedIterate) -> ConstrainedIterate | None:
+        """The iterate with better derivatives, if there are any to be had."""
+
+    @abstractmethod
+    def remeasured(self, point: ConstrainedIterate) -> ConstrainedIterate:
+        """The iterate without whatever rests on the old estimate of the noise."""
+
+    @abstractmethod
+    def curvature(self, point: ConstrainedIterate) -> Curvature:
+        """The Hessian of the Lagrangian."""
+
+    @abstractmethod
+    def model(self, point: ConstrainedIterate) -> QuadraticModel:
+        """The model over the active constraints."""
+
+    def estimated_multipliers(self, point: ConstrainedIterate) -> Array:
+        """Multipliers for an iterate that came with none."""
+        return np.zeros(self.stack.kept.size)

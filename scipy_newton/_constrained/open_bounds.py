@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from scipy_newton._base import Array
-from scipy_newton._constrained.derivatives import ConstrainedProblem
+from scipy_newton._constrained.objective import ConstrainedProblem
 from scipy_newton._linalg.box import Box
 from scipy_newton._linalg.polytope import Polytope, sides
 

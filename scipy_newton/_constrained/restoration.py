@@ -9,8 +9,8 @@ import numpy as np
 from scipy import sparse
 
 from scipy_newton._base import EPSILON, Array
-from scipy_newton._constrained.derivatives import ConstrainedProblem
 from scipy_newton._constrained.iterate import ConstrainedIterate
+from scipy_newton._constrained.objective import ConstrainedProblem
 from scipy_newton._core.differencing_point import DifferencingPoint
 from scipy_newton._core.levels import ACCEPTABLE, BRISK, GOOD, GROWTH, POOR
 from scipy_newton._core.problem import Move
@@ -63,9 +63,9 @@ class RestorationStepper(ABC):
             if ratio > ACCEPTABLE and (new := self._accept(point, x)) is not None:
                 self._adapt(step, ratio, actual / squares)
                 return accepted(new)
-            if tries == _PATIENCE and (better := problem.derivatives.refreshed(point)):
+            if tries == _PATIENCE and (better := problem.refreshed(point)):
                 return improved(better)
-        better = problem.derivatives.refreshed(point)
+        better = problem.refreshed(point)
         return improved(better) if better else self._probe(point, squares)
 
     @abstractmethod
@@ -96,9 +96,7 @@ class RestorationStepper(ABC):
         if self._limits.overshoot(x - point.x) > 1:
             return None
         value = self._problem.trials.value(x)
-        return (
-            self._problem.objective.move(point, x, value, Move.JUMP) if np.isfinite(value) else None
-        )
+        return self._problem.move(point, x, value, Move.JUMP) if np.isfinite(value) else None
 
     def _base_point(
         self, point: ConstrainedIterate, residuals: Array
@@ -165,7 +163,7 @@ class Restoration(RestorationStepper):
         problem, rows = self._problem, self._problem.units.rows[1:]
         base, hessian = self._base_point(point, residuals)
         if self._slow:
-            hessian += problem.derivatives.weighted_hessian(point, np.append(0.0, residuals / rows))
+            hessian += problem.weighted_hessian(point, np.append(0.0, residuals / rows))
         return BoxModel(base, hessian, noise + EPSILON * base.value, 1 / problem.units.variables)
 
     def _step(self, point: ConstrainedIterate, model: BoxModel) -> Array:

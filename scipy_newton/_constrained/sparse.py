@@ -11,9 +11,8 @@ from scipy import sparse
 from scipy_newton._base import Array
 from scipy_newton._constrained.constraint_jacobian import ConstraintJacobian
 from scipy_newton._constrained.iterate import ConstrainedIterate, with_objective
-from scipy_newton._constrained.linearisation import Linearisation
+from scipy_newton._constrained.objective import ConstrainedProblem
 from scipy_newton._constrained.parts import Part
-from scipy_newton._constrained.precision import Precision
 from scipy_newton._constrained.sparse_curvature import PartCurvature
 from scipy_newton._constrained.sparse_model import SparseActiveSetModel, room_in
 from scipy_newton._constrained.stack import Stack
@@ -29,18 +28,17 @@ from scipy_newton._linalg.kkt import KktAssembly
 from scipy_newton._linalg.matrices import Matrix, as_csr, stacked_rows, with_entries
 
 
-class SparseMatrices:
+class SparseConstrainedProblem(ConstrainedProblem):
     """Every first derivative is given. `assembly` serves all the KKT matrices of the run."""
 
-    description, differenced_gradients = ", sparse", 0
+    differenced_gradients = 0
 
     def __init__(
         self, calls: Calls, schemes: Schemes, stack: Stack, tolerance: float | None
     ) -> None:
-        self._calls, self._stack, self._box = calls, stack, calls.variables.box
-        self._units = SparseUnits(self._box, stack.kept.size + 1)
-        self.precision = Precision(calls, stack, self._units, tolerance)
-        self.feasibility = self.precision.feasibility
+        super().__init__(
+            calls, stack, SparseUnits(calls.variables.box, stack.kept.size + 1), tolerance
+        )
         self.assembly = KktAssembly()
         self._full_row = sparse.csr_matrix(np.ones((1, calls.variables.count)))
         self._kept: tuple[Array, Curvature] | None = None  # an x, and the Hessian that it keeps
@@ -49,9 +47,14 @@ class SparseMatrices:
             (PartCurvature(part, schemes.pattern), at) for part, at in stack.curved.members
         ]
 
-    def unknown(self, values: Array) -> ConstraintJacobian:
+    @property
+    def description(self) -> str:
+        """The objective's derivatives."""
+        return f"{super().description}, sparse"
+
+    def _unknown(self, values: Array) -> ConstraintJacobian:
         """The values, with NaN for the gradient."""
-        shape = values.size, self._calls.variables.count
+        shape = values.size, self.variables.count
         unknown = sparse.csr_matrix(np.full((1, shape[1]), np.nan))
         unknown.resize(shape)
         return ConstraintJacobian(values, unknown, None)
@@ -60,7 +63,7 @@ class SparseMatrices:
         self, base: DifferencingPoint, values: Array, old: ConstraintJacobian | None
     ) -> ConstraintJacobian:
         """The values with their Jacobian."""
-        (objective, _), *constraints = self._stack.members
+        (objective, _), *constraints = self.stack.members
         gradient = objective.jacobian_at(base.x).reshape(-1)
         blocks = [self._block(part, base.x) for part, _ in constraints]
         slopes = blocks[0] if len(blocks) == 1 else stacked_rows(blocks, base.x.size)
@@ -78,22 +81,14 @@ class SparseMatrices:
             self._linear_blocks[part] = block
         return block
 
-    def adopt(self, point: ConstrainedIterate, old: ConstrainedIterate | None, kind: Move) -> None:
+    def _adopt(self, point: ConstrainedIterate, old: ConstrainedIterate | None, kind: Move) -> None:
         """Let the units learn from a new iterate, which keeps the Hessian over a tiny step."""
         known = old.known_curvature if old and kind is Move.NEGLIGIBLE else None
         self._kept = (point.x, known) if known and not known.age else None
         first_order = point.first_order
-        self._units.observe(
-            point.extent, first_order.jacobian, self._stack.distances(first_order.values)
+        self.units.observe(
+            point.extent, first_order.jacobian, self.stack.distances(first_order.values)
         )
-
-    def linearisation(self, point: ConstrainedIterate) -> Linearisation:
-        """There is none, since it would be dense."""
-        raise TypeError("A sparse problem has no dense linearisation.")
-
-    def estimated_multipliers(self, point: ConstrainedIterate) -> Array:
-        """Zeros."""
-        return np.zeros(self._stack.kept.size)
 
     def curvature(self, point: ConstrainedIterate) -> Curvature:
         """The Hessian of the Lagrangian."""
@@ -101,7 +96,7 @@ class SparseMatrices:
             return self._kept[1]
         weights = with_objective(point.hessian_multipliers)
         curvature = self._weighted(point, weights, fresh=point.refinements > 0)
-        self._units.observe_curvature(curvature.matrix)
+        self.units.observe_curvature(curvature.matrix)
         return curvature
 
     def weighted_hessian(self, point: ConstrainedIterate, weights: Array) -> Matrix:
@@ -109,9 +104,9 @@ class SparseMatrices:
         return self._weighted(point, weights, fresh=True).matrix
 
     def _weighted(self, point: ConstrainedIterate, weights: Array, fresh: bool) -> Curvature:
-        total, calls, stale = None, self._calls, False
-        sizes = np.maximum(self._units.variables, abs(point.x))
-        base = DifferencingPoint(point.x, point.value, self._box, sizes)
+        total, calls, stale = None, self.calls, False
+        sizes = np.maximum(self.units.variables, abs(point.x))
+        base = DifferencingPoint(point.x, point.value, self.box, sizes)
         for curvature, at in self._curvatures:
             if weights[at].any():
                 term, measured = curvature.at(base, weights[at], fresh)
@@ -125,7 +120,7 @@ class SparseMatrices:
         """Whether any part of the Hessian was measured at an earlier point."""
         return point.known_curvature is not None and not point.fresh
 
-    def refreshed(self, point: ConstrainedIterate) -> ConstrainedIterate | None:
+    def _refreshed(self, point: ConstrainedIterate) -> ConstrainedIterate | None:
         """The iterate with a Hessian measured here, if it had an older one."""
         return dataclasses.replace(point, refinements=1) if self.stale(point) else None
 
@@ -141,17 +136,17 @@ class SparseMatrices:
             point.curvature.matrix,
         )
         multipliers = point.hessian_multipliers
-        rooms = room_in(feasibility.aims, first_order.values[1:]), room_in(self._box, point.x)
+        rooms = room_in(feasibility.aims, first_order.values[1:]), room_in(self.box, point.x)
         noise = self.precision.in_lagrangian(point, multipliers)
         model = SparseActiveSetModel(
-            first_order, hessian, multipliers, rooms, self._units, noise, self.assembly
+            first_order, hessian, multipliers, rooms, self.units, noise, self.assembly
         )
         model.resolution += 2 * float(np.abs(multipliers) @ feasibility.margins)
         return model
 
     def fields(self, point: ConstrainedIterate) -> dict[str, Any]:
         """The inertia of a factorisation proves a minimum; failing that, directions sample it."""
-        variables, model, known = self._calls.variables, point.known_model, point.known_curvature
+        variables, model, known = self.variables, point.known_model, point.known_curvature
         hessian = known and known.matrix
         if not isinstance(model, SparseActiveSetModel):
             return {**hessian_fields(variables, point, hessian), "curvature_check": "none"}

@@ -7,9 +7,9 @@ import math
 import numpy as np
 
 from scipy_newton._base import EPSILON, Array
-from scipy_newton._constrained.derivatives import ConstrainedProblem
 from scipy_newton._constrained.filter import Filter
 from scipy_newton._constrained.iterate import ConstrainedIterate
+from scipy_newton._constrained.objective import ConstrainedProblem
 from scipy_newton._constrained.open_bounds import OpenBounds
 from scipy_newton._constrained.restoration import Restoration
 from scipy_newton._constrained.sparse_model import RESOLUTION
@@ -107,7 +107,7 @@ class Sqp:
 
     def _optimise(self, point: ConstrainedIterate) -> Step:
         """Shrink the region until a step is accepted, or none is worth trying."""
-        problem, derivatives = self._problem, self._problem.derivatives
+        problem = self._problem
         hessian, linearisation = point.curvature.matrix, point.linearisation
         multipliers = point.known_multipliers
         quadratic = Quadratic(
@@ -133,7 +133,7 @@ class Sqp:
                     self._idle = idle + 1
                 unmoved = new.value == point.value and predicted > noise
                 if unmoved and solution.size < _SUSPICIOUSLY_SHORT:
-                    new = derivatives.with_measured_noise(new) or new  # f may be quantised
+                    new = problem.with_measured_noise(new) or new  # f may be quantised
                 return accepted(new, not self._idle and self._plainly_not_stationary(new))
             self.radius, rejections = _SHRINKAGE * min(solution.size, self.radius), rejections + 1
             patience = self._patience(point)
@@ -141,7 +141,7 @@ class Sqp:
                 self.radius = math.sqrt(self.radius * opening)
                 return improved(better)
             suspicious = rejections == patience and solution.size < _SUSPICIOUSLY_SHORT
-            if suspicious and (better := derivatives.with_measured_noise(point)):
+            if suspicious and (better := problem.with_measured_noise(point)):
                 self.radius = opening
                 return improved(better)
         if not point.feasible:
@@ -158,9 +158,9 @@ class Sqp:
         return PATIENCE * (2 if self._problem.stack.inexact.members else 1)
 
     def _refreshed(self, point: ConstrainedIterate) -> ConstrainedIterate | None:
-        derivatives, known = self._problem.derivatives, point.first_order.hessians
-        measured = not derivatives.stale(point) and not (known is not None and known.bfgs)
-        return None if measured else derivatives.refreshed(point, suspect=True)
+        problem, known = self._problem, point.first_order.hessians
+        measured = not problem.stale(point) and not (known is not None and known.bfgs)
+        return None if measured else problem.refreshed(point, suspect=True)
 
     def _plainly_not_stationary(self, point: ConstrainedIterate) -> bool:
         units = self._problem.units
@@ -188,7 +188,7 @@ class Sqp:
         gradient = problem.feasible_set.projected_gradient(point) * linearisation.units
         error = length(gradient) / linearisation.objective_scale
         error += self._filter.measure(point.feasibility.excess)
-        if problem.derivatives.differenced_curvature:
+        if problem.differenced_curvature:
             error += HESSIAN_ERROR if problem.stack.inexact.members else _JACOBIAN_HESSIAN_ERROR
         lowest = float(reduced.eigenvalues[0])
         if -lowest > min(error, 1.0) * float(np.abs(hessian).max()):
@@ -333,7 +333,7 @@ class Sqp:
         bounds = sides(x, box) if box.bounded else np.zeros(x.size, dtype=int)
         multipliers = point.linearisation.user_multipliers(solution.multipliers)
         active = solution.active_set.rows, bounds
-        return self._problem.objective.move_with(point, x, multipliers, active)
+        return self._problem.move_with(point, x, multipliers, active)
 
     def _resize(self, size: float, ratio: float, before: float, after: float) -> None:
         """`ratio` is NaN after a step whose aim was to cut the violation, from `before`."""

@@ -5,6 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any, Protocol
 
+import numpy as np
+
 from scipy_newton._base import Array, cached
 from scipy_newton._core.quadratic_model import QuadraticModel
 from scipy_newton._core.variables import typical_size
@@ -46,21 +48,24 @@ class Curvature:
         return distance <= _NEAR_STENCIL if distance else self.improvable
 
 
+UNKNOWN = Curvature(np.zeros((0, 0)), age=1, due=True)
+
+
 class SecondOrderSource(Protocol):
-    """What works out an iterate's Hessian and model, when they are first asked for."""
+    """What builds an iterate's Hessian and model from the derivatives that it holds."""
 
     def curvature(self, point: Any) -> Curvature:
-        """The Hessian, measured afresh if that is due."""
+        """The Hessian."""
 
     def model(self, point: Any) -> QuadraticModel:
         """The quadratic model."""
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Iterate:
     """A point of a run. It never changes: better derivatives at the same x make a new one.
 
-    The Hessian and the model may cost calls, so each is worked out on first use.
+    The model is built on first use, from what the point holds.
     """
 
     x: Array

@@ -50,14 +50,14 @@ class Run:
     def __init__(self, problem: Problem, stages: list[Stage]) -> None:
         self.problem, self._stages, self._phases = problem, stages, Phases(stages[0])
         self._attempts: list[_Attempt] = []
-        self.point = problem.objective.start()
+        self.point = problem.start()
 
     @property
     def method(self) -> str:
         """The stage that gave the point, and what became of the others."""
         others = [str(attempt) for attempt in self._attempts if attempt.phases is not self._phases]
         stage = self._phases.stage
-        own = f"{stage.name} ({self.problem.derivatives.description}){stage.sequel()}"
+        own = f"{stage.name} ({self.problem.description}){stage.sequel()}"
         return f"{own}; also tried {', '.join(others)}" if others else own
 
     @property
@@ -79,12 +79,12 @@ class Run:
             return Finding(Cause.NOT_FINITE, {"error": str(error)})
 
     def _start(self) -> Finding | None:
-        objective, feasible_set = self.problem.objective, self.problem.feasible_set
-        self.point = objective.evaluated(self.point)
+        problem, feasible_set = self.problem, self.problem.feasible_set
+        self.point = problem.evaluated(self.point)
         try:
             if not math.isfinite(self.point.value):
                 return Finding(Cause.NOT_FINITE_START)
-            self.point = objective.differentiated(self.point)
+            self.point = problem.differentiated(self.point)
         finally:
             self._observe(self)
         if self.point.x.size:
@@ -145,6 +145,8 @@ class Run:
         budget, trials, phases = self.problem.budget, self.problem.trials, self._phases
         failures = trials.failures
         for _ in range(_TURNS):
+            if phases.phase <= Phase.NEWTON and not self.problem.hessian_free:
+                self.point = self.problem.prepared(self.point)
             verdict = phases.examine(self.point, provisional)
             if verdict is None:
                 budget.check_iteration()

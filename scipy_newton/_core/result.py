@@ -52,7 +52,7 @@ def final_result(run: Run, finding: Finding) -> OptimizeResult:
         status=finding.status,
         message=message(problem, point, finding),
         method=run.method,
-        **{**problem.objective.fields(point), **finding.fields},
+        **{**problem.fields(point), **finding.fields},
         smooth=finding.smooth,
         singular=bool(finding.flat),
         flat=variables.expand(flat, False),

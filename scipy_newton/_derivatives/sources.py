@@ -28,6 +28,7 @@ from scipy_newton._derivatives.noise import update_noise
 from scipy_newton._derivatives.pricing import guess_from_gradients, guess_from_values
 from scipy_newton._derivatives.sparse_hessian import SparseHessian
 from scipy_newton._derivatives.stencil import TARGET_RESPONSE
+from scipy_newton._derivatives.updates import patience
 from scipy_newton._linalg.dense import symmetrised
 from scipy_newton._linalg.generic import generic_weights
 from scipy_newton._linalg.matrices import Matrix, is_finite
@@ -113,7 +114,7 @@ class Sources:
                 self._expect_dense()
             base = dataclasses.replace(base, hessian=given)
             slopes = None if self.exact_gradient else self.finite_gradient(base, math.inf)
-            return Curvature(given, age=1, gradient=slopes)
+            return Curvature(given, 1, False, patience(1, self.hessian_cost), gradient=slopes)
         chosen = self._schemes.hessian in ("complex", "numdifftools") or self._coloured
         if chosen or self.hessian_cost < _EXPENSIVE_COST:
             return None
@@ -128,7 +129,8 @@ class Sources:
         if diagonal is None or not (np.isfinite(diagonal).all() and diagonal.all()):
             return None
         self._expect_dense()
-        return Curvature(np.diag(diagonal), age=1, guessed=True, gradient=gradient)
+        waiting = patience(1, self.hessian_cost)
+        return Curvature(np.diag(diagonal), 1, False, waiting, guessed=True, gradient=gradient)
 
     def _expect_dense(self) -> None:
         """Spend no calls on guesses at the Hessian's sparsity."""

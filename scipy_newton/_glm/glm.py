@@ -22,8 +22,7 @@ from scipy_newton._glm.likelihood import Evaluator, Fit, LikelihoodFunctions
 from scipy_newton._glm.regression import start_in_domain
 from scipy_newton._glm.statistics import review
 from scipy_newton._termination.convergence import ConvergenceTest
-from scipy_newton._unconstrained.derivatives import scalar_problem
-from scipy_newton._unconstrained.plans import dense_objective
+from scipy_newton._unconstrained.plans import dense_problem
 
 
 class GLM(Structured):
@@ -172,7 +171,7 @@ def _refuse_args(args: tuple[Any, ...]) -> None:
 
 def irls_plan(setup: Setup) -> Plan:
     """Reweighted least-squares steps, with a test for separation."""
-    problem = scalar_problem(setup.calls, dense_objective(setup, False, False))
+    problem = dense_problem(setup, False, False)
     evaluator = cast(LikelihoodFunctions, setup.calls.functions).evaluator
     test = SeparationTest(evaluator, ConvergenceTest(problem, setup.tolerances))
     return problem, [Stage("irls", Irls(problem, evaluator, setup.limits), test)]

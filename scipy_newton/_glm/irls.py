@@ -59,7 +59,7 @@ class Irls:
         x, value = extrapolated(
             problem, self._limits, point, plain, lambda times: point.x + times * step, _LENGTHENING
         )
-        return problem.objective.move(point, x, value) if value < plain[1] else None
+        return problem.move(point, x, value) if value < plain[1] else None
 
     def _from_responses(self, point: Iterate) -> Iterate | None:
         data = self._evaluator.likelihood
@@ -69,11 +69,7 @@ class Irls:
         if self._limits.overshoot(x - point.x) > 1:
             return None
         value = self._problem.trials.value(x)
-        return (
-            self._problem.objective.move(point, x, value, Move.JUMP)
-            if value < point.value
-            else None
-        )
+        return self._problem.move(point, x, value, Move.JUMP) if value < point.value else None
 
     def _direction(self, model: QuadraticModel) -> Array:
         if model.free.factor.convex:

@@ -7,7 +7,7 @@ steps cannot find those, so an answer that is not plainly strict goes to the den
 from __future__ import annotations
 
 import dataclasses
-from typing import Any, cast
+from typing import Any
 
 from scipy import sparse
 
@@ -15,29 +15,29 @@ from scipy_newton._base import Array
 from scipy_newton._core.calls import Calls
 from scipy_newton._core.finding import Finding
 from scipy_newton._core.functions import Schemes
-from scipy_newton._core.iterate import Curvature
+from scipy_newton._core.iterate import UNKNOWN, Curvature
 from scipy_newton._core.problem import Move
 from scipy_newton._core.stepper import Step, reconsidered
 from scipy_newton._core.transitions import Event
-from scipy_newton._large.objective import LargeObjective
+from scipy_newton._large.objective import LargeProblem
 from scipy_newton._linalg.matrices import dense, submatrix
 from scipy_newton._linalg.sparse_factors import SparseFactors
-from scipy_newton._unconstrained.derivatives import ScalarIterate, ScalarObjective
+from scipy_newton._unconstrained.objective import DenseProblem
+from scipy_newton._unconstrained.problem import ScalarIterate
 
 # A minimum is plainly strict if every scaled curvature is above this, which differences resolve.
 _STRICT = 1e-5
 
 
-class SparseObjective(LargeObjective):
-    """Shares its counts and its estimate of the noise with the dense objective in `reserve`."""
+class SparseProblem(LargeProblem):
+    """Shares its counts and its estimate of the noise with the dense problem in `reserve`."""
 
-    def __init__(self, calls: Calls, schemes: Schemes, reserve: ScalarObjective) -> None:
-        super().__init__(calls, schemes)
-        self.reserve, self.trials, self.sources = reserve, reserve.trials, reserve.sources
-        self.sources.sparse.lazy = True
+    def __init__(self, calls: Calls, schemes: Schemes, reserve: DenseProblem) -> None:
+        super().__init__(calls, schemes, reserve.sources)
+        self.reserve, self.trials, self.feasible_set = reserve, reserve.trials, reserve.feasible_set
 
     def fields(self, point: ScalarIterate) -> dict[str, Any]:
-        """Arrays, from whichever objective made the iterate."""
+        """Arrays, from whichever problem made the iterate."""
         if point.source is not self:
             return self.reserve.fields(point)
         return {**super().fields(point), "curvature_check": "hessian"}
@@ -45,9 +45,13 @@ class SparseObjective(LargeObjective):
     def move(
         self, point: ScalarIterate, x: Array, value: float, kind: Move = Move.STEP
     ) -> ScalarIterate | None:
-        """The next iterate, from whichever objective made this one."""
+        """The next iterate, from whichever problem made this one."""
         move = super().move if point.source is self else self.reserve.move
-        return cast(ScalarIterate | None, move(point, x, value, kind))
+        return move(point, x, value, kind)
+
+    def prepared(self, point: ScalarIterate) -> ScalarIterate:
+        """The iterate with its Hessian, from whichever problem made it."""
+        return super().prepared(point) if point.source is self else self.reserve.prepared(point)
 
     def offer_dense(
         self, point: ScalarIterate, event: Event, finding: Finding | None
@@ -61,10 +65,10 @@ class SparseObjective(LargeObjective):
         if plain and not self.sources.user_hessian and _is_strict(point):
             return None
         self.sources.sparse.lazy = False
-        estimate = Curvature(dense(matrix), age=1) if sparse.issparse(matrix) else None
-        moved = dataclasses.replace(point, source=reserve, carried=estimate, previous_scale=None)
-        if estimate is None and point.value == reserve.trials.first_value:
-            return reconsidered(cast(ScalarIterate, reserve.differentiated(moved)))
+        estimate = Curvature(dense(matrix), age=1) if sparse.issparse(matrix) else UNKNOWN
+        moved = dataclasses.replace(point, source=reserve, curvature=estimate, previous_scale=None)
+        if estimate is UNKNOWN and point.value == reserve.trials.first_value:
+            return reconsidered(reserve.differentiated(moved))
         return reconsidered(reserve.remeasured(moved))
 
 

@@ -15,13 +15,12 @@ from scipy_newton._base import EPSILON, Array, Mask
 from scipy_newton._core.calls import Calls
 from scipy_newton._core.differencing_point import DifferencingPoint
 from scipy_newton._core.functions import Schemes
-from scipy_newton._core.iterate import Curvature
+from scipy_newton._core.iterate import UNKNOWN, Curvature
 from scipy_newton._core.levels import CLEAR
-from scipy_newton._core.problem import Move, NotFinite, none_if_not_finite
+from scipy_newton._core.problem import Move, NotFinite
 from scipy_newton._core.scaling import GRADIENT_WEIGHT, lagging
-from scipy_newton._core.trials import Trials
 from scipy_newton._derivatives.quasi_newton import LimitedMemory
-from scipy_newton._derivatives.sources import Sources, describe
+from scipy_newton._derivatives.sources import Sources
 from scipy_newton._derivatives.sparse_hessian import differenced_product, first_lengths
 from scipy_newton._large.matrix_free_model import LargeModel, SecantModel
 from scipy_newton._large.result_fields import hessian_fields
@@ -38,22 +37,23 @@ from scipy_newton._linalg.matrices import (
     symmetric_operator,
 )
 from scipy_newton._linalg.sparse_factors import Solver
-from scipy_newton._unconstrained.derivatives import ScalarIterate, first_iterate
+from scipy_newton._unconstrained.problem import ScalarIterate, ScalarProblem
 
 # Forward differences cannot resolve a scaled curvature much below this.
 _SOFT = 1e-5
 
 
-class LargeObjective:
+class LargeProblem(ScalarProblem):
     """The Hessian is a sparse matrix or an operator.
 
-    If neither is cheap and `updates` allows, quasi-Newton steps serve until the answer is near.
+    If neither is cheap, quasi-Newton steps serve until the answer is near.
     """
 
-    def __init__(self, calls: Calls, schemes: Schemes, updates: bool = True) -> None:
-        self._calls, self._updates = calls, updates
-        self.trials, self.sources = Trials(calls), Sources(calls, schemes, updates)
-        self.sources.sparse.lazy = updates
+    def __init__(
+        self, calls: Calls, schemes: Schemes, sources: Sources, hessian_free: bool = False
+    ) -> None:
+        super().__init__(calls, sources, hessian_free)
+        sources.sparse.lazy = not hessian_free
         self._solver, self._preconditioner = QuadraticSolver(), schemes.preconditioner
         self._memory: LimitedMemory | None = None
         self._warm_start: Solver | None = None  # applies `hess_inv0`
@@ -66,52 +66,47 @@ class LargeObjective:
     @property
     def description(self) -> str:
         """The derivatives in use, in the user's terms."""
-        given = describe(self._calls.functions, self.sources.user_gradient)
-        if self._calls.functions.hess is not None:
+        given = super().description
+        if self.calls.functions.hess is not None:
             return given
         found = self._preconditioner is None and not self.sources.sparse.abandoned
         return f"{given}, {'sparse' if found else 'matrix-free'}"
-
-    def start(self) -> ScalarIterate:
-        """The first iterate before any call."""
-        return first_iterate(self._calls, self)
-
-    def evaluated(self, point: ScalarIterate) -> ScalarIterate:
-        """The first iterate, with its value."""
-        return dataclasses.replace(point, value=self.trials.start())
 
     def differentiated(self, point: ScalarIterate) -> ScalarIterate:
         """The iterate, with its gradient."""
         gradient = self.sources.finite_gradient(self.differencing_point(point), 0.0)
         if gradient is None:
             raise NotFinite("f is NaN or infinite at the points needed for its gradient")
-        if self._record is None and self._calls.known_gradient(point.x) is not None:
-            calls, start = self._calls, point.x[None]
+        if (
+            self._record is None
+            and not self.hessian_free
+            and self.calls.known_gradient(point.x) is not None
+        ):
+            calls, start = self.calls, point.x[None]
             first = calls.gradients(start)
             self._record = RecordedCall(lambda: _forgetful(calls).gradients(start), first)
         return dataclasses.replace(point, gradient=gradient)
 
-    @none_if_not_finite
-    def move(
-        self, point: ScalarIterate, x: Array, value: float, kind: Move = Move.STEP
-    ) -> ScalarIterate:
-        """The next iterate, with its gradient. Only a negligible step keeps the Hessian."""
-        model, extent = point.model, np.maximum(point.extent, np.abs(x))
-        new = self.differentiated(ScalarIterate(x, value, extent, x[:0], self))
-        if point.value - value > 100 * model.noise:
-            self._latest_step = x - point.x
+    def _after_step(self, point: ScalarIterate, new: ScalarIterate, kind: Move) -> ScalarIterate:
+        """Only a negligible step keeps the Hessian."""
+        new = self.differentiated(new)
+        if point.value - new.value > CLEAR * point.model.noise:
+            self._latest_step = new.x - point.x
             if self._memory is not None:
                 self._memory.learn(self._latest_step, new.gradient - point.gradient)
-        carried = None
         if kind is Move.NEGLIGIBLE and point.fresh and sparse.issparse(point.curvature.matrix):
-            carried = point.curvature
+            new.curvature = point.curvature
         elif self._uses_secants:
-            carried = Curvature(self._operator(new), age=1)
-        return dataclasses.replace(new, carried=carried, previous_scale=model.scale)
+            new.curvature = Curvature(self._operator(new), age=1)
+        new.previous_scale = point.model.scale
+        return new
 
-    def curvature(self, point: ScalarIterate) -> Curvature:
-        """The Hessian that the iterate came with, or else a new one."""
-        return point.carried or Curvature(self._measured(point), int(self._uses_secants))
+    def prepared(self, point: ScalarIterate) -> ScalarIterate:
+        """The iterate with a Hessian. An operator is not fresh while secants stand in for it."""
+        if not point.curvature.due:
+            return point
+        curvature = Curvature(self._measured(point), int(self._uses_secants))
+        return dataclasses.replace(point, curvature=curvature)
 
     def model(self, point: ScalarIterate) -> LargeModel:
         """The quadratic model at the iterate."""
@@ -127,7 +122,7 @@ class LargeObjective:
         noise = self.sources.noise.level(point.value) + summing + base.rounding
         self._solver.outside = None
         if self._preconditioner is not None or not sparse.issparse(matrix):
-            users = self._preconditioner and partial(self._preconditioner, self._calls, point.x)
+            users = self._preconditioner and partial(self._preconditioner, self.calls, point.x)
             self._solver.outside = partial(self._preconditioned, users, scale, point.fresh)
         kind = LargeModel if point.fresh else SecantModel
         return kind(base, noise, scale, hessian, self._solver, self._latest_step)
@@ -136,32 +131,31 @@ class LargeObjective:
         """The iterate as differencing sees it, with the scale standing in for the Hessian."""
         model, progress = point.known_model, self.trials.progress(point.value)
         scale = point.previous_scale if model is None else model.scale
-        box = self._calls.variables.box
         return DifferencingPoint(
-            point.x, point.value, box, point.size, progress, point.gradient, None, scale
+            point.x, point.value, self.box, point.size, progress, point.gradient, None, scale
         )
 
     def remeasured(self, point: ScalarIterate) -> ScalarIterate:
         """The iterate with a Hessian measured now."""
-        return dataclasses.replace(point, carried=Curvature(self._measured(point)))
+        return dataclasses.replace(point, curvature=Curvature(self._measured(point)))
 
-    def refreshed(self, point: ScalarIterate, suspect: bool) -> ScalarIterate | None:
+    def refreshed(self, point: ScalarIterate, suspect: bool = False) -> ScalarIterate | None:
         """With products in place of a quasi-Newton model, or with the Hessian's pattern checked."""
-        if point.best_curvature is None:
+        if point.curvature is UNKNOWN:
             return None
         if point.fresh:
             unchecked = point.curvature.matrix is self.sources.sparse.unchecked
             self.sources.sparse.insist |= unchecked
             return self.remeasured(point) if unchecked else None
-        return dataclasses.replace(point, carried=Curvature(self._operator(point)))
+        return dataclasses.replace(point, curvature=Curvature(self._operator(point)))
 
     def fields(self, point: ScalarIterate) -> dict[str, Any]:
         """A factorisation proves that the Hessian is positive definite; Lanczos steps sample it."""
-        model, curvature = point.known_model, point.best_curvature
+        model, curvature = point.known_model, point.curvature
         exact = isinstance(model, LargeModel) and "descent" in vars(model) and model.descent.exact
-        matrix = curvature and curvature.matrix
+        matrix = None if curvature is UNKNOWN else curvature.matrix
         records = self._records(point) if is_operator(matrix) else []
-        fields = hessian_fields(self._calls.variables, point, matrix, records)
+        fields = hessian_fields(self.calls.variables, point, matrix, records)
         return {**fields, "curvature_check": "hessian" if exact else "lanczos"}
 
     def _records(self, point: ScalarIterate) -> list[RecordedCall]:
@@ -170,7 +164,7 @@ class LargeObjective:
         At an exact fit f and its gradient are zero whatever the weights, so one is a derivative
         from the run that was not zero. f comes last, for functions that keep the last x.
         """
-        calls, model = self._calls, point.known_model
+        calls, model = self.calls, point.known_model
         noise = 0.0 if model is None else CLEAR * model.noise
         noise += EPSILON * self.trials.progress(point.value)
         value = RecordedCall(lambda: _forgetful(calls).value(point.x), point.value, noise)
@@ -194,8 +188,8 @@ class LargeObjective:
         """The Hessian as it was given, or in a few differences, or else as an operator."""
         matrix: Matrix = None
         self.sources.sparse.central |= self._solver.softest < _SOFT
-        if self._calls.functions.hess is not None:
-            matrix = self._calls.second.large(point.x)
+        if self.calls.functions.hess is not None:
+            matrix = self.calls.second.large(point.x)
             matrix = self._recording(matrix) if is_operator(matrix) else matrix
         if (matrix is None or not is_finite(matrix)) and self._preconditioner is None:
             matrix = self.sources.sparse_hessian(self.differencing_point(point))
@@ -205,11 +199,11 @@ class LargeObjective:
     def _uses_secants(self) -> bool:
         """Whether each product would cost a gradient, which a quasi-Newton step uses better."""
         no_pattern = self.sources.sparse.abandoned or self._preconditioner is not None
-        return self._updates and no_pattern and not self.sources.user_hessian
+        return not self.hessian_free and no_pattern and not self.sources.user_hessian
 
     def _operator(self, point: ScalarIterate) -> Matrix:
-        if self._calls.functions.hessp is not None:
-            given = partial(self._calls.second.product, point.x)
+        if self.calls.functions.hessp is not None:
+            given = partial(self.calls.second.product, point.x)
             return self._recording(symmetric_operator(point.x.size, given))
         base = self.differencing_point(point)
         lengths = first_lengths(base) / 3

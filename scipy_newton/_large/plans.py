@@ -14,13 +14,14 @@ from scipy_newton._core.loop import Plan
 from scipy_newton._core.transitions import Phase, Stage
 from scipy_newton._core.variables import typical_size
 from scipy_newton._derivatives.band_sparsity import looks_sparse
+from scipy_newton._derivatives.sources import Sources
 from scipy_newton._driver.recipe import Setup
-from scipy_newton._large.dense_finish import SparseObjective
-from scipy_newton._large.objective import LargeObjective
+from scipy_newton._large.dense_finish import SparseProblem
+from scipy_newton._large.objective import LargeProblem
 from scipy_newton._large.trust_region import LargeTrustRegion
 from scipy_newton._linalg.matrices import DENSE_LIMIT, SMALL
 from scipy_newton._termination.convergence import ConvergenceTest
-from scipy_newton._unconstrained.derivatives import ScalarObjective, scalar_problem
+from scipy_newton._unconstrained.objective import DenseProblem
 from scipy_newton._unconstrained.plans import trust_region_plan
 
 # From this many variables on, a step with a sparse Hessian is quicker than one with a dense one.
@@ -61,16 +62,16 @@ def large_plan(setup: Setup) -> Plan:
     calls, schemes = setup.calls, setup.schemes
     small = calls.variables.count <= SMALL and calls.variables.total <= DENSE_LIMIT
     if not small or schemes.preconditioner is not None:
-        return _trust_region_plan(setup, LargeObjective(calls, schemes))
+        return _trust_region_plan(
+            setup, LargeProblem(calls, schemes, Sources(calls, schemes, True))
+        )
     dense, (reserve,) = trust_region_plan(setup)
-    objective = SparseObjective(calls, schemes, cast(ScalarObjective, dense.objective))
-    problem, (first,) = _trust_region_plan(setup, objective)
-    offers = {Phase.NEWTON: objective.offer_dense}
+    problem = SparseProblem(calls, schemes, cast(DenseProblem, dense))
+    (first,), offers = _trust_region_plan(setup, problem)[1], {Phase.NEWTON: problem.offer_dense}
     return problem, [dataclasses.replace(first, name=reserve.name, offers=offers, dense=reserve)]
 
 
-def _trust_region_plan(setup: Setup, objective: LargeObjective) -> Plan:
-    problem = scalar_problem(setup.calls, objective)
+def _trust_region_plan(setup: Setup, problem: LargeProblem) -> Plan:
     stepper = LargeTrustRegion(problem, setup.limits)
     return problem, [
         Stage("large trust region", stepper, ConvergenceTest(problem, setup.tolerances))

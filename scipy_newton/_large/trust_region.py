@@ -15,8 +15,8 @@ from scipy_newton._large.matrix_free_model import LargeModel
 from scipy_newton._linalg.dense import length
 from scipy_newton._unconstrained.bounded_step import bounded_step
 from scipy_newton._unconstrained.box_model import BoxModel
-from scipy_newton._unconstrained.derivatives import ScalarIterate
 from scipy_newton._unconstrained.extrapolation import BEATS_MODEL
+from scipy_newton._unconstrained.problem import ScalarIterate
 from scipy_newton._unconstrained.trust_region import BEATS_GUESS, SOFT, TrustRegion
 
 # A step is lengthened at most this many times.
@@ -47,8 +47,8 @@ class LargeTrustRegion(TrustRegion):
     def advance(self, point: ScalarIterate) -> Step:
         """Shrink the region until a step is accepted, or none is worth trying."""
         step = super().advance(point)
-        carried = step.point.carried if isinstance(step.point, ScalarIterate) else None
-        if (carried and carried.age) or (step.outcome is not Outcome.IMPROVED and not point.fresh):
+        secants = not (step.point.curvature.due or step.point.fresh)
+        if secants or (step.outcome is not Outcome.IMPROVED and not point.fresh):
             self.radius = math.nan
         return step
 
@@ -84,8 +84,8 @@ class LargeTrustRegion(TrustRegion):
         """
         problem, (x, value), wall = self._problem, trial, point
         for _ in range(_RETURNS):
-            moved = problem.objective.move(wall, x, value)
-            if moved is None or not moved.fresh:
+            moved = problem.move(wall, x, value)
+            if moved is None or not (moved := problem.prepared(moved)).fresh:
                 break
             wall, model = moved, cast(LargeModel, moved.model)
             step = best_step(model, radius)

@@ -9,11 +9,10 @@ from functools import partial
 import numpy as np
 from scipy.sparse.linalg import aslinearoperator
 
-from scipy_newton._base import Array, Mask
-from scipy_newton._core.bounds import BoxSet
+from scipy_newton._base import Array, Mask, cached
 from scipy_newton._core.iterate import Curvature, Iterate
 from scipy_newton._core.noise_estimate import NOISE_SURPRISE
-from scipy_newton._core.problem import Problem, UserDerivatives
+from scipy_newton._core.problem import UserDerivatives
 from scipy_newton._core.quadratic_model import QuadraticModel, moves_within
 from scipy_newton._derivatives.singular_steps import EXPANSION_REACH
 from scipy_newton._derivatives.step_basis import headroom
@@ -21,8 +20,7 @@ from scipy_newton._large.matrix_free_model import LargeModel
 from scipy_newton._least_squares import second_order
 from scipy_newton._least_squares.iterate import ResidualIterate, SecondOrderTerm
 from scipy_newton._least_squares.noise import ResidualNoise, least_noisy, statistical_step
-from scipy_newton._least_squares.objective import ResidualObjective, plain_base
-from scipy_newton._least_squares.residual_calls import ResidualCalls
+from scipy_newton._least_squares.objective import ResidualIterates, plain_base
 from scipy_newton._least_squares.residual_jacobian import Grade
 from scipy_newton._least_squares.second_order import NEGLIGIBLE_SHARE
 from scipy_newton._linalg.dense import length
@@ -49,42 +47,37 @@ class _KeptModel:
         return self.kept_model
 
 
-class ResidualDerivatives:
-    """With `only_zeros`, forward differences are as good as it gets, since they find a zero."""
+class ResidualProblem(ResidualIterates):
+    """Minimise half the squared length of a vector of residuals, in a box."""
 
     differenced_curvature = False  # the curvature is the Jacobian's, not from second differences
 
-    def __init__(
-        self, calls: ResidualCalls, objective: ResidualObjective, only_zeros: bool = False
-    ) -> None:
-        self._calls, self._objective, self._jacobians = calls, objective, objective.jacobians
-        self._only_zeros, self.noise = only_zeros, ResidualNoise(calls)
+    _only_zeros = False  # if only a zero is sought, forward differences are as good as it gets
 
-    def problem(self) -> Problem:
-        """The problem of minimising the objective within the bounds."""
-        calls, trials = self._calls, self._objective.trials
-        feasible_set = BoxSet(trials, calls)
-        return Problem(calls, trials, self.noise.estimate, self._objective, self, feasible_set)
+    @cached
+    def scatter(self) -> ResidualNoise:
+        """What measures the noise in each residual."""
+        return ResidualNoise(self.calls, self.noise)
 
     @property
     def exact_gradient(self) -> bool:
         """Whether the Jacobian is right to rounding."""
-        return self._jacobians.exact
+        return self.jacobians.exact
 
     @property
     def differenced_gradients(self) -> int:
         """How many Jacobians have been found by differences."""
-        return self._jacobians.differenced
+        return self.jacobians.differenced
 
     @property
     def coarse(self) -> bool:
         """Whether differences have shown that the residuals are coarsely rounded."""
-        return self._jacobians.differences.coarse
+        return self.jacobians.differences.coarse
 
     @property
     def description(self) -> str:
         """The derivatives in use, in the user's terms."""
-        return "jac" if self._jacobians.given else "differenced Jacobian"
+        return "jac" if self.jacobians.given else "differenced Jacobian"
 
     def refreshed(self, point: ResidualIterate, suspect: bool = False) -> ResidualIterate | None:
         """With a Jacobian of the next grade, or else with the rest of the Hessian measured."""
@@ -94,17 +87,17 @@ class ResidualDerivatives:
         if grade is Grade.FINE:
             return self._with_second_order(point) if point.second.check == "none" else None
         point = self._remeasured(point, grade is Grade.FORWARD)
-        if point.first_order.columns.shortened and not np.any(self._jacobians.differences.noise):
+        if point.first_order.columns.shortened and not np.any(self.jacobians.differences.noise):
             return self.with_measured_noise(point) or point
         return point
 
     def with_measured_noise(self, point: ResidualIterate) -> ResidualIterate | None:
         """With a Jacobian that suits the residuals' noise, if it proves far from its estimate."""
         # A column of zeros may come of a scale that was shortened until rounding hid the steps.
-        scales = self._jacobians.differences.measured_scales
-        levels = self.noise.fine(point, np.where(point.first_order.lengths == 0, np.inf, scales))
+        scales = self.jacobians.differences.measured_scales
+        levels = self.scatter.fine(point, np.where(point.first_order.lengths == 0, np.inf, scales))
         if levels is not None and not self._only_zeros and length(levels) > least_noisy(point):
-            coarse = self.noise.rough(point)
+            coarse = self.scatter.rough(point)
             levels = levels if coarse is None else np.maximum(levels, coarse)
         return self._with_noise(point, levels)
 
@@ -112,16 +105,16 @@ class ResidualDerivatives:
         self, point: ResidualIterate, kinked: bool = False
     ) -> ResidualIterate | None:
         """With small jumps and kinks counted as noise, if a few standard errors span many."""
-        return self._with_noise(point, self.noise.rough(point, kinked))
+        return self._with_noise(point, self.scatter.rough(point, kinked))
 
     def without_solver_error(self, point: ResidualIterate, among: Mask) -> ResidualIterate | None:
         """With the effect of these variables counted as noise, if it is no more than that."""
-        return self._with_noise(point, self.noise.through(point, among))
+        return self._with_noise(point, self.scatter.through(point, among))
 
     def _with_noise(self, point: ResidualIterate, levels: Array | None) -> ResidualIterate | None:
         if levels is None:
             return None
-        old, jacobians = point.first_order, self._jacobians
+        old, jacobians = point.first_order, self.jacobians
         jacobians.differences.noise = levels
         columns = dataclasses.replace(old.columns, sensitivity=None, expansion=None)
         new = jacobians.build(point.x, old.raw, columns, old.grade)
@@ -130,30 +123,30 @@ class ResidualDerivatives:
             return None
         jacobians.noisy = not self._only_zeros and length(levels) > least_noisy(point)
         jacobians.differences.measured_scales = np.inf  # the noise may have passed for curvature
-        point = dataclasses.replace(point, source=self._objective.models, first_order=new)
+        point = dataclasses.replace(point, source=self.models, first_order=new)
         point = point if jacobians.exact else self._remeasured(point, old.grade is Grade.FINE)
-        self.noise.estimate.record(jacobians.noisy * point.model.noise, point.x, point.value)
+        self.noise.record(jacobians.noisy * point.model.noise, point.x, point.value)
         return point
 
     def differenced(self, point: ResidualIterate) -> ResidualIterate:
         """With differences of the residuals, from now on."""
-        self._jacobians.abandon()
+        self.jacobians.abandon()
         return self._remeasured(point, True)
 
     def gradient_at(self, point: ResidualIterate, x: Array, value: float) -> Array:
         """Jᵀr at a trial point, with the iterate's Jacobian."""
-        gradient: Array = point.first_order.jacobian.T @ self._calls.weighted_at(x)
+        gradient: Array = point.first_order.jacobian.T @ self.calls.weighted_at(x)
         return gradient
 
     def given(self, point: ResidualIterate) -> UserDerivatives | None:
         """The Jacobian, unless it comes from differences."""
-        if not self._jacobians.exact:
+        if not self.jacobians.exact:
             return None
-        calls, first_order = self._calls, point.first_order
+        calls, first_order = self.calls, point.first_order
         return UserDerivatives(
             calls.residuals,
             lambda x: (
-                self._jacobians.measure(plain_base(calls, point, x), None, True).columns.matrix
+                self.jacobians.measure(plain_base(calls, point, x), None, True).columns.matrix
             ),
             first_order.raw,
             first_order.columns.matrix,
@@ -165,14 +158,14 @@ class ResidualDerivatives:
         )
 
     def _remeasured(self, point: ResidualIterate, fine: bool) -> ResidualIterate:
-        base = plain_base(self._calls, point)
+        base = plain_base(self.calls, point)
         second = SecondOrderTerm(point.second.matrix, point.second.used)
         expand = fine and moves_within(point.model, EXPANSION_REACH * point.length_scales)
-        return self._objective.iterate(
+        return self.iterate(
             base,
             point.extent,
-            self._jacobians.measure(base, point.first_order.columns, fine, expand),
-            second=SecondOrderTerm() if self._jacobians.noisy else second,
+            self.jacobians.measure(base, point.first_order.columns, fine, expand),
+            second=SecondOrderTerm() if self.jacobians.noisy else second,
             previous_scale=point.previous_scale,
             last_step=point.last_step,
         )
@@ -191,13 +184,13 @@ class ResidualDerivatives:
             2 * math.sqrt(2 * point.value) * miss * model.free.dimension
             < NEGLIGIBLE_SHARE * change**2
         ):
-            second = second_order.complete(point.first_order, self._calls.form.loss, None)
+            second = second_order.complete(point.first_order, self.calls.form.loss, None)
             return dataclasses.replace(point, second=second)
-        doubtful = miss > ROUGH_MISS * change and not self._jacobians.exact
+        doubtful = miss > ROUGH_MISS * change and not self.jacobians.exact
         if doubtful and (better := self.with_measured_roughness(point)):
             return better
         old = point.second
-        if old.used and not point.first_order.gram.definite and self._objective.redundant:
+        if old.used and not point.first_order.gram.definite and self.redundant:
             # A secant estimate's error would pass for curvature along a line of minima.
             return self._with_second_order(dataclasses.replace(point, second=SecondOrderTerm()))
         start = old.matrix if old.used and old.matrix is not None else np.zeros((point.x.size,) * 2)
@@ -208,30 +201,30 @@ class ResidualDerivatives:
 
     def _linear_miss(self, point: ResidualIterate) -> tuple[float, float]:
         """The Jacobian's miss over a step of one standard error, and the change it predicts."""
-        first_order, box = point.first_order, self._calls.variables.box
+        first_order, box = point.first_order, self.box
         if not (point.model.free.dimension and first_order.gram.definite):
             return math.nan, math.nan
         step = statistical_step(point, 1.0, reach(point))
         ahead, behind = (float(box.room(point.x, sign * step)) for sign in (1, -1))
         x = point.x + step * (min(ahead, 1.0) if ahead >= behind else -min(behind, 1.0))
-        with self._calls.context.probing():
-            change = self._calls.residuals_at(x) - first_order.raw
+        with self.calls.context.probing():
+            change = self.calls.residuals_at(x) - first_order.raw
         miss = length(change - first_order.columns.matrix @ (x - point.x))
         return miss, length(first_order.jacobian @ (x - point.x))
 
     def _second_product(self, point: ResidualIterate, vector: Array) -> Array:
         """S·vector, from the Jacobian a short way along it."""
-        first_order, box = point.first_order, self._calls.variables.box
+        first_order, box = point.first_order, self.box
         if not vector.any():
             return vector
         sizes = np.maximum(np.abs(point.x), 1e-2 * point.size)
-        multiple = _PRODUCT_STEPS[self._jacobians.exact] * float(headroom(vector[None], sizes)[0])
+        multiple = _PRODUCT_STEPS[self.jacobians.exact] * float(headroom(vector[None], sizes)[0])
         ahead, behind = (float(box.room(point.x, sign * vector)) for sign in (1, -1))
         multiple = (
             min(multiple, ahead) if ahead >= min(multiple, behind) else -min(multiple, behind)
         )
         if not multiple:
             return np.full(vector.size, np.nan)
-        base = plain_base(self._calls, point, box.clip(point.x + multiple * vector))
-        after = self._jacobians.measure(base, first_order.columns, False)
+        base = plain_base(self.calls, point, box.clip(point.x + multiple * vector))
+        after = self.jacobians.measure(base, first_order.columns, False)
         return second_order.gradient_change(first_order, after, first_order.residuals) / multiple

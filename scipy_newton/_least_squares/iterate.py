@@ -21,7 +21,7 @@ class SecondOrderTerm:
     complete: bool = False  # whether the residuals' own values vouch for it in every direction
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class ResidualIterate(Iterate):
     """An iterate with its residuals and their Jacobian."""
 

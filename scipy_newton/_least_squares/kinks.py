@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
-from typing import Any, cast
+from typing import Any
 
 from scipy_newton._core.budget import BudgetSpent
 from scipy_newton._core.finding import Finding
@@ -12,9 +12,8 @@ from scipy_newton._core.iterate import Iterate
 from scipy_newton._core.status import Status
 from scipy_newton._core.stepper import Verdict, improved
 from scipy_newton._core.transitions import Event, Offer, Phase
-from scipy_newton._least_squares.derivatives import ResidualDerivatives
-from scipy_newton._least_squares.objective import ResidualObjective, plain_base
-from scipy_newton._least_squares.residual_calls import ResidualCalls
+from scipy_newton._least_squares.derivatives import ResidualProblem
+from scipy_newton._least_squares.objective import plain_base
 from scipy_newton._linalg.matrices import is_finite
 from scipy_newton._nonsmooth.handover import Kinks
 
@@ -23,28 +22,24 @@ class ResidualKinks(Kinks):
     """Roughness is sought in the residuals, where the bundle method begins and where it ends."""
 
     own_result = True
-
-    @property
-    def _derivatives(self) -> ResidualDerivatives:
-        return cast(ResidualDerivatives, self._problem.derivatives)
+    _problem: ResidualProblem
 
     def _offers(self) -> dict[Phase, Offer]:
         return {Phase.BUNDLE: self._offer_bundle, Phase.ROUGHNESS: self._offer_roughness}
 
     def _is_rough(self) -> bool:
-        return self._derivatives.noise.rough_cost > 0
+        return self._problem.scatter.rough_cost > 0
 
     def _above_roughness(self, point: Any) -> Iterate | None:
-        return self._derivatives.with_measured_roughness(point)
+        return self._problem.with_measured_roughness(point)
 
     def _offer_roughness(self, point: Any, event: Event, finding: Finding | None) -> Verdict | None:
         """Failing that, the covariance comes from the mean of the Jacobians on the two sides."""
         if finding is None or finding.smooth or finding.status is not Status.CONVERGED:
             return None
-        calls = cast(ResidualCalls, self._problem.calls)
-        jacobians = cast(ResidualObjective, self._problem.objective).jacobians
+        calls, jacobians = self._problem.calls, self._problem.jacobians
         with contextlib.suppress(BudgetSpent):
-            if better := self._derivatives.with_measured_roughness(point, kinked=True):
+            if better := self._problem.with_measured_roughness(point, kinked=True):
                 return improved(better)
             if jacobians.exact:
                 return None

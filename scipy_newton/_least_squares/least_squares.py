@@ -192,7 +192,7 @@ def least_squares(
 
     def converted(found: OptimizeResult, finding: Finding | None = None) -> OptimizeResult:
         (problem,) = problems
-        uncounted = method == "lm" and problem.derivatives.differenced_gradients
+        uncounted = method == "lm" and problem.differenced_gradients
         njev = None if uncounted else found.njev
         return least_squares_result(found, robust, problem.budget.trials, njev, finding)
 

@@ -8,10 +8,9 @@ from scipy_newton._core.loop import Plan
 from scipy_newton._core.problem import Problem
 from scipy_newton._core.transitions import Stage
 from scipy_newton._driver.recipe import Setup
-from scipy_newton._least_squares.derivatives import ResidualDerivatives
+from scipy_newton._least_squares.derivatives import ResidualProblem
 from scipy_newton._least_squares.kinks import ResidualKinks
 from scipy_newton._least_squares.models import ResidualModels
-from scipy_newton._least_squares.objective import ResidualObjective
 from scipy_newton._least_squares.residual_calls import ResidualCalls
 from scipy_newton._least_squares.steps import FullStepFirst, Marquardt
 from scipy_newton._least_squares.termination import ResidualTest
@@ -33,8 +32,5 @@ def gauss_newton_plan(setup: Setup) -> Plan:
 def _parts(setup: Setup, learns_second: bool) -> tuple[ResidualCalls, Problem, ResidualTest]:
     setup.refuse_unused("hess_sparsity", "preconditioner")
     calls = cast(ResidualCalls, setup.calls)
-    objective = ResidualObjective(calls, ResidualModels(calls, setup.schemes), learns_second)
-    derivatives = ResidualDerivatives(calls, objective)
-    problem = derivatives.problem()
-    test = ResidualTest(problem, calls, derivatives, setup.tolerances)
-    return calls, problem, test
+    problem = ResidualProblem(calls, ResidualModels(calls, setup.schemes), learns_second)
+    return calls, problem, ResidualTest(problem, setup.tolerances)

@@ -37,8 +37,8 @@ _WAVERS = 1.3
 class ResidualNoise:
     """Measures each residual's scatter, at most once on each scale at one point."""
 
-    def __init__(self, calls: ResidualCalls) -> None:
-        self._calls, self.estimate = calls, NoiseEstimate()
+    def __init__(self, calls: ResidualCalls, estimate: NoiseEstimate) -> None:
+        self._calls, self._estimate = calls, estimate
         self.rough_cost = 0.0  # the cost where the residuals last proved rough, if they are
         self._kinked = False  # whether the roughness was found at a kink
         self._least: Array | None = None  # the scatter that `through` has found
@@ -46,7 +46,7 @@ class ResidualNoise:
 
     def fine(self, point: ResidualIterate, scales: Array | float) -> Array | None:
         """The scatter on a short line. `scales` are the variables' own, where they are known."""
-        if self.rough_cost or self.estimate.measured_at(point.x):
+        if self.rough_cost or self._estimate.measured_at(point.x):
             return None
         calls, raw, sizes = self._calls, point.first_order.raw, np.abs(point.x)
         span = _NOISE_SPAN * np.minimum(np.maximum(sizes, 1e-2 * point.size), scales)
@@ -57,7 +57,7 @@ class ResidualNoise:
         levels = plain_scatter(calls.residuals, point.x, line, least_noisy(point))
         if levels is None:
             levels = measure_noise(calls.residuals, plain_base(calls, point), span, largest)
-        self.estimate.record(0.0, point.x, point.value)
+        self._estimate.record(0.0, point.x, point.value)
         return np.broadcast_to(levels, raw.shape)
 
     def rough(self, point: ResidualIterate, kinked: bool = False) -> Array | None:

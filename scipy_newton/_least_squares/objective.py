@@ -13,7 +13,8 @@ from scipy_newton._core.calls import Calls
 from scipy_newton._core.differencing_point import DifferencingPoint
 from scipy_newton._core.iterate import Iterate
 from scipy_newton._core.levels import NEAR_FLOOR
-from scipy_newton._core.problem import Move, NotFinite, none_if_not_finite
+from scipy_newton._core.noise_estimate import NoiseEstimate
+from scipy_newton._core.problem import Move, NotFinite, Problem, none_if_not_finite
 from scipy_newton._core.trials import Trials
 from scipy_newton._core.variables import typical_size
 from scipy_newton._derivatives.singular_steps import EXPANSION_REACH
@@ -35,30 +36,27 @@ _WITHIN_REACH = 0.5
 _BACKOFF = 10.0
 
 
-class ResidualObjective:
+class ResidualIterates(Problem):
     """Makes iterates whose Jacobians are as good as the decrease still to come calls for."""
 
+    calls: ResidualCalls
+
     def __init__(self, calls: ResidualCalls, models: ResidualModels, learns_second: bool) -> None:
-        self._calls, self.models, self._learns_second = calls, models, learns_second
-        self.trials, self.jacobians = Trials(calls), models.jacobians
+        super().__init__(calls, Trials(calls), NoiseEstimate())
+        self.models, self.jacobians, self._learns_second = models, models.jacobians, learns_second
         self.redundant = True  # until some Jacobian has full rank
         self._expansion_distance = _WITHIN_REACH * EXPANSION_REACH
 
     def start(self) -> Iterate:
         """The first iterate before any call."""
-        x = self._calls.variables.start
+        x = self.calls.variables.start
         return Iterate(x, math.nan, np.abs(x), np.full(x.size, np.nan), self.models)
-
-    def evaluated(self, point: Iterate) -> Iterate:
-        """The first iterate, with its cost."""
-        value = self.trials.start()  # which may open a bound
-        return dataclasses.replace(point, x=self._calls.variables.box.clip(point.x), value=value)
 
     def differentiated(self, point: Iterate) -> Iterate:
         """The first iterate, with its Jacobian."""
         if not point.x.size:
             return point
-        base = plain_base(self._calls, point := self._off_plateau(point))
+        base = plain_base(self.calls, point := self._off_plateau(point))
         return self.iterate(base, point.extent, self.jacobians.measure(base, None, False))
 
     @none_if_not_finite
@@ -66,10 +64,9 @@ class ResidualObjective:
         self, point: ResidualIterate, x: Array, value: float, kind: Move = Move.STEP
     ) -> ResidualIterate:
         """The next iterate. After a jump nothing is carried over."""
-        box = self._calls.variables.box
-        x = box.clip(x) if box.bounded else x  # the trial may have opened a bound
+        x = self.box.clip(x) if self.box.bounded else x  # the trial may have opened a bound
         extent = np.maximum(point.extent, np.abs(x))
-        base = DifferencingPoint(x, value, box, typical_size(extent))
+        base = DifferencingPoint(x, value, self.box, typical_size(extent))
         if kind is Move.JUMP:
             return self.iterate(base, extent, self.jacobians.measure(base, None, False))
         first_order, second = self._next_derivatives(point, base, kind)
@@ -84,17 +81,17 @@ class ResidualObjective:
         """The iterate with this Jacobian, which has to be finite."""
         gradient = self.models.gradient(first_order)
         if not (math.isfinite(gradient.dot(gradient)) or is_finite(first_order.jacobian)):
-            name = self._calls.variables.name(int(np.argmin(np.isfinite(first_order.lengths))))
+            name = self.calls.variables.name(int(np.argmin(np.isfinite(first_order.lengths))))
             raise NotFinite(f"The Jacobian is not finite for {name}")
         if (expansion := first_order.columns.expansion) is not None:
-            carried["second"] = second_order.complete(first_order, self._calls.form.loss, expansion)
+            carried["second"] = second_order.complete(first_order, self.calls.form.loss, expansion)
         return ResidualIterate(
             base.x, base.value, extent, gradient, self.models, first_order, **carried
         )
 
     def fields(self, point: Iterate) -> dict[str, Any]:
         """The residuals and their Jacobian, beside the Hessian."""
-        calls, fields = self._calls, {}
+        calls, fields = self.calls, {}
         if calls.form.reports_hessian:
             hessian = None if point.known_model is None else point.curvature.matrix
             fields = hessian_fields(calls.variables, point, hessian)
@@ -110,7 +107,7 @@ class ResidualObjective:
 
     def _off_plateau(self, point: Iterate) -> Iterate:
         """The first iterate, moved if the residuals are a huge constant there, as from a guard."""
-        calls = self._calls
+        calls = self.calls
         weighting, calls.weighting = calls.weighting, None  # a loss would disguise the constant
         try:
             x = off_plateau(calls, point.x, calls.value(point.x))
@@ -149,7 +146,7 @@ class ResidualObjective:
             return self.jacobians.measure(base, old.columns, fine), SecondOrderTerm()
         if self.redundant and isinstance(point.model, GaussNewtonModel):
             self.redundant = not point.model.gram.definite
-        review = StepReview(point, base, self._calls.weighted_at(base.x))
+        review = StepReview(point, base, self.calls.weighted_at(base.x))
         if old.columns.expansion is not None:  # the last forecast was too hopeful
             self._expansion_distance /= _BACKOFF
         if expand := self.jacobians.expands and review.nears_minimum(self._expansion_distance):

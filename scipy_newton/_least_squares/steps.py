@@ -105,7 +105,7 @@ class Marquardt(TrustRegion):
         value = problem.trials.value(x)
         if not point.value - value > GOOD * predicted:
             return None
-        return problem.objective.move(point, x, value, Move.JUMP)
+        return problem.move(point, x, value, Move.JUMP)
 
     def _whole_step(self, point: ResidualIterate) -> Iterate | None:
         """The Gauss-Newton step far beyond the region, if the residuals prove linear along it.
@@ -124,7 +124,7 @@ class Marquardt(TrustRegion):
         miss = length(change - first_order.columns.matrix @ (x - point.x))
         self._maybe_linear = miss < _STRAIGHT * length(change)
         linear = self._maybe_linear and value < point.value
-        return problem.objective.move(point, x, value) if linear else None
+        return problem.move(point, x, value) if linear else None
 
     def _first_radius(self, point: ResidualIterate, model: QuadraticModel) -> float:
         """At most enough to double x: a longer first step can land where the model is dead."""

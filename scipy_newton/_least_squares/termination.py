@@ -13,16 +13,14 @@ from scipy_newton._core.causes import Cause, Note
 from scipy_newton._core.finding import Finding, indices
 from scipy_newton._core.iterate import Iterate
 from scipy_newton._core.levels import CERTAIN, FLOOR, NEARBY, NEGLIGIBLE_STEP
-from scipy_newton._core.problem import Problem
 from scipy_newton._core.quadratic_model import moves_within
 from scipy_newton._core.stepper import Verdict, improved
 from scipy_newton._core.tolerances import Tolerances
 from scipy_newton._derivatives.residual_expansion import ResidualExpansion
-from scipy_newton._least_squares.derivatives import ROUGH_MISS, ResidualDerivatives
+from scipy_newton._least_squares.derivatives import ROUGH_MISS, ResidualProblem
 from scipy_newton._least_squares.iterate import ResidualIterate
 from scipy_newton._least_squares.models import GaussNewtonModel
 from scipy_newton._least_squares.noise import statistical_step
-from scipy_newton._least_squares.residual_calls import ResidualCalls
 from scipy_newton._least_squares.residual_jacobian import Grade
 from scipy_newton._linalg.dense import any_of, length
 from scipy_newton._termination import diagnosis
@@ -97,15 +95,8 @@ class ResidualTest:
     Every other point is left to the general test.
     """
 
-    def __init__(
-        self,
-        problem: Problem,
-        calls: ResidualCalls,
-        derivatives: ResidualDerivatives,
-        tolerances: Tolerances,
-    ) -> None:
-        self._problem, self._calls, self._derivatives = problem, calls, derivatives
-        self._tolerances = tolerances
+    def __init__(self, problem: ResidualProblem, tolerances: Tolerances) -> None:
+        self._problem, self._calls, self._tolerances = problem, problem.calls, tolerances
         self._test = ConvergenceTest(problem, tolerances)
         self._last_steps = _ResidualLastSteps(problem, tolerances)
         self._last = math.nan, math.nan  # the cost and the decrement at the last iterate
@@ -118,31 +109,31 @@ class ResidualTest:
             return self._at_zero(point, reason)
         if verdict := self._test.by_path(point):
             return verdict
-        rough = self._derivatives.noise.rough_cost > 0
+        rough = self._problem.scatter.rough_cost > 0
         if (rough or point.second.complete) and (verdict := self._at_strict_minimum(point)):
             return verdict
         if rough and point.model.decrement > FLOOR * point.model.noise:
             return None
         if self._on_staircase(point) and (
-            better := self._derivatives.with_measured_noise(point)
-            or self._derivatives.with_measured_roughness(point)
+            better := self._problem.with_measured_noise(point)
+            or self._problem.with_measured_roughness(point)
         ):
             return improved(better)
         if better := self._without_solver_error(point):
             return improved(better)
-        if self._crawls(point) and (better := self._derivatives.with_measured_roughness(point)):
+        if self._crawls(point) and (better := self._problem.with_measured_roughness(point)):
             return improved(better)
         verdict = self._within_tolerance(point) or self._test.examine(point, provisional)
         return verdict and _by_rank(point, verdict)
 
     def after_stall(self, point: ResidualIterate, blocked: bool) -> Verdict:
         """The verdict when no step succeeds."""
-        if self._derivatives.noise.rough_cost and (verdict := self._at_strict_minimum(point, True)):
+        if self._problem.scatter.rough_cost and (verdict := self._at_strict_minimum(point, True)):
             return verdict
         short = point.model.decrement > STALLED_FLOOR * point.model.noise
-        if short and (better := self._derivatives.with_measured_roughness(point)):
+        if short and (better := self._problem.with_measured_roughness(point)):
             return improved(better)
-        if point.first_order.is_dense and not self._derivatives.exact_gradient:
+        if point.first_order.is_dense and not self._problem.exact_gradient:
             point = dataclasses.replace(point, stalled=True)
         return _by_rank(point, self._test.after_stall(point, blocked))
 
@@ -156,7 +147,7 @@ class ResidualTest:
         if before is not None:
             return self._responding < before
         few = matrix.any(axis=1).sum() < _RESPONDING * len(matrix)
-        return few or self._responding < point.x.size or self._derivatives.coarse
+        return few or self._responding < point.x.size or self._problem.coarse
 
     def _without_solver_error(self, point: ResidualIterate) -> ResidualIterate | None:
         """Once the other variables have nearly settled, test those that have hardly any effect."""
@@ -165,7 +156,7 @@ class ResidualTest:
             return None
         slight = point.insensitive & (point.first_order.lengths > 0)
         self._tested = any_of(slight)
-        return self._derivatives.without_solver_error(point, slight) if self._tested else None
+        return self._problem.without_solver_error(point, slight) if self._tested else None
 
     def _crawls(self, point: ResidualIterate) -> bool:
         """Whether to look for roughness: steps gain far less than the model has just promised."""
@@ -182,7 +173,7 @@ class ResidualTest:
         """No point anywhere is lower, so all that is left to find is whether x is unique."""
         first_order, model = point.first_order, point.model
         doubtful = first_order.grade is not Grade.FINE and first_order.has_weak_directions
-        if doubtful and (better := self._derivatives.refreshed(point)):
+        if doubtful and (better := self._problem.refreshed(point)):
             return improved(better)
         wide = not first_order.is_dense and first_order.raw.size < point.x.size
         flat: list[Array] = [1 / model.scale] if wide else [*null_directions(point)]
@@ -199,10 +190,10 @@ class ResidualTest:
             return None
         if self._test.asymptote.suspected(point):
             return None
-        derivatives = self._derivatives
+        problem = self._problem
         # Where the cost was far higher, the roughness says nothing about the answer.
-        outdated = derivatives.noise.rough_cost > _OUTDATED * point.value
-        if outdated and (better := derivatives.with_measured_roughness(point)):
+        outdated = problem.scatter.rough_cost > _OUTDATED * point.value
+        if outdated and (better := problem.with_measured_roughness(point)):
             return improved(better)
         budget = problem.budget
         spent = budget.iterations + 1 > budget.maxiter or budget.trials + 1 > budget.maxfun
@@ -212,9 +203,9 @@ class ResidualTest:
             return None
         expansion = point.first_order.columns.expansion
         if expansion is not None and not self._confirms(point, expansion):
-            better = self._derivatives.with_measured_roughness(point)
+            better = self._problem.with_measured_roughness(point)
             return improved(better) if better else None
-        note = Note.ROUGH_RESIDUALS if derivatives.noise.rough_cost else None
+        note = Note.ROUGH_RESIDUALS if problem.scatter.rough_cost else None
         return Finding(Cause.NOISE_FLOOR, {"decrement": model.decrement, "level": noise}, note=note)
 
     def _within_tolerance(self, point: ResidualIterate) -> Finding | None:
@@ -229,7 +220,7 @@ class ResidualTest:
         reason = tolerances.met(point, gradient, model, progress)
         if not reason or model.free.landing.any():
             return None
-        if self._derivatives.exact_gradient and not ModelCheck(problem, point).gradient_agrees():
+        if self._problem.exact_gradient and not ModelCheck(problem, point).gradient_agrees():
             return None
         return reason
 

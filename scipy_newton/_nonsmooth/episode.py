@@ -227,7 +227,7 @@ class Episode:
             return None
         if np.array_equal(point.x, origin.x):
             return improved(origin)
-        new = self._problem.objective.move(origin, point.x, point.value, Move.JUMP)
+        new = self._problem.move(origin, point.x, point.value, Move.JUMP)
         return None if new is None else reconsidered(new)
 
     def _curvature(self, centre: Sample, proof: Proof, wanted: bool) -> dict[str, Any]:

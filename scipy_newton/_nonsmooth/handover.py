@@ -7,8 +7,8 @@ import dataclasses
 import numpy as np
 
 from scipy_newton._base import Array, cached
-from scipy_newton._constrained.derivatives import ConstrainedProblem
 from scipy_newton._constrained.iterate import ConstrainedIterate
+from scipy_newton._constrained.objective import ConstrainedProblem
 from scipy_newton._constrained.stack import Stack
 from scipy_newton._core.finding import Finding
 from scipy_newton._core.iterate import Iterate

@@ -41,7 +41,7 @@ def _is_needed(problem: Problem, point: Iterate) -> bool:
         return False
     if point.x.size > _MOST_VARIABLES or problem.trials.is_negligible(point.value):
         return False
-    if problem.derivatives.exact_gradient or not problem.feasible_set.contains(point):
+    if problem.exact_gradient or not problem.feasible_set.contains(point):
         return False
     free, longest = point.model.free, LONGEST * point.size
     if not (free.only_bounds_active and isinstance(point.curvature.matrix, np.ndarray)):
@@ -65,7 +65,7 @@ def _regression(problem: Problem, point: Iterate) -> Steps:
         problem.noise.record_roughness(search.scatter, value)
     else:
         settled = False
-    new = problem.objective.move(point, x, value, Move.NEGLIGIBLE if settled else Move.JUMP)
+    new = problem.move(point, x, value, Move.NEGLIGIBLE if settled else Move.JUMP)
     if new is None or not problem.feasible_set.contains(new):
         return None
     if not settled:

@@ -17,9 +17,10 @@ from scipy_newton._core.functions import Schemes
 from scipy_newton._core.iterate import Curvature, Iterate
 from scipy_newton._derivatives.columns import Columns
 from scipy_newton._large.matrix_free_model import LargeModel
+from scipy_newton._least_squares.derivatives import ResidualProblem
 from scipy_newton._least_squares.iterate import ResidualIterate, SecondOrderTerm
 from scipy_newton._least_squares.models import ResidualModels
-from scipy_newton._least_squares.objective import ResidualObjective, plain_base
+from scipy_newton._least_squares.objective import plain_base
 from scipy_newton._least_squares.residual_calls import ResidualCalls
 from scipy_newton._least_squares.residual_jacobian import Grade, ResidualJacobian
 from scipy_newton._least_squares.termination import ZERO_STEP
@@ -77,12 +78,14 @@ class RootModels(ResidualModels):
         return model
 
 
-class RootObjective(ResidualObjective):
+class RootProblem(ResidualProblem):
     """½‖WF‖², where W weights each equation by the size of its terms at the start."""
+
+    _only_zeros = True
 
     def differentiated(self, point: Iterate) -> Iterate:
         """The first iterate, with its Jacobian and its weighted value."""
-        base = plain_base(self._calls, point := self._off_plateau(point))
+        base = plain_base(self.calls, point := self._off_plateau(point))
         plain = self.jacobians.measure(base, None, False)
         first = self.iterate(base, point.extent, plain)
         return first if is_operator(plain.jacobian) else self._weighted(first, point.extent)
@@ -91,13 +94,13 @@ class RootObjective(ResidualObjective):
         """The same x as a new start, at which these unknowns have their present size."""
         self.jacobians.differences.noise = 0.0  # it was measured where the terms were far larger
         extent = np.where(shrunk, np.abs(point.x), point.extent)
-        base = plain_base(self._calls, dataclasses.replace(point, extent=extent))
+        base = plain_base(self.calls, dataclasses.replace(point, extent=extent))
         first = self.iterate(base, extent, self.jacobians.measure(base, None, False))
         return self._weighted(first, extent)
 
     def _weighted(self, point: ResidualIterate, extent: Array) -> ResidualIterate:
         """Weight each equation by the size of its terms here."""
-        calls, old = self._calls, point.first_order
+        calls, old = self.calls, point.first_order
         sizes = terms(old.columns.matrix, point.size) + np.abs(old.raw)
         self._weights = 1 / np.where(sizes > 0, sizes, sizes.max() or 1)
         calls.weighting = partial(_weighted, self._weights)
@@ -112,7 +115,7 @@ class RootObjective(ResidualObjective):
 
         They need no trust region, and so none of the work of a model.
         """
-        calls, first_order, x, value = self._calls, point.first_order, point.x, point.value
+        calls, first_order, x, value = self.calls, point.first_order, point.x, point.value
         raw, matrix, step = first_order.raw, first_order.columns.matrix, point.last_step
         weights, limits = self._weights, ZERO_STEP * np.abs(x)
         for _ in range(_MOST_CONTINUED):
@@ -142,7 +145,7 @@ class RootObjective(ResidualObjective):
 
     def _updated(self, old: ResidualJacobian, x: Array, matrix: Array) -> ResidualJacobian:
         columns = Columns(matrix, old.columns.errors, np.zeros(x.size))
-        return self.jacobians.build(x, self._calls.residuals_at(x), columns, Grade.UPDATED)
+        return self.jacobians.build(x, self.calls.residuals_at(x), columns, Grade.UPDATED)
 
     def _after_step(
         self, point: ResidualIterate, base: DifferencingPoint
@@ -150,7 +153,7 @@ class RootObjective(ResidualObjective):
         """Broyden's update after a good step, and otherwise forward differences."""
         old, jacobians = point.first_order, self.jacobians
         if jacobians.updates and base.value < (1 - _WORTH_UPDATING) * point.value:
-            raw, step = self._calls.residuals_at(base.x), base.x - point.x
+            raw, step = self.calls.residuals_at(base.x), base.x - point.x
             matrix = _broyden(old.columns.matrix, step, raw - old.raw, point.model.scale)
             return self._updated(old, base.x, matrix), point.second
         return jacobians.measure(base, old.columns, False), point.second

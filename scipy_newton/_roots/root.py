@@ -19,13 +19,12 @@ from scipy_newton._core.status import Status
 from scipy_newton._core.transitions import Stage
 from scipy_newton._driver.recipe import Recipe, Setup
 from scipy_newton._driver.solve import Request, solve
-from scipy_newton._least_squares.derivatives import ResidualDerivatives
 from scipy_newton._least_squares.residual_calls import ResidualCalls
 from scipy_newton._least_squares.results import converting_interrupts, pivoted_factors
 from scipy_newton._least_squares.sum_of_squares import SumOfSquares
 from scipy_newton._linalg.gram import normal_inverse
 from scipy_newton._roots.arguments import Equations, RootOptions, RootSettings
-from scipy_newton._roots.objective import RootModels, RootObjective
+from scipy_newton._roots.objective import RootModels, RootProblem
 from scipy_newton._roots.search import RootSearch
 from scipy_newton._roots.termination import RootTest
 
@@ -135,12 +134,9 @@ def root(
 
 def _plan(options: RootOptions, setup: Setup) -> Plan:
     calls = cast(ResidualCalls, setup.calls)
-    objective = RootObjective(calls, RootModels(calls, setup.schemes, options), learns_second=False)
-    problem = ResidualDerivatives(calls, objective, only_zeros=True).problem()
-    test = RootTest(problem, calls, objective, options)
-    return problem, [
-        Stage("newton", RootSearch(problem, calls, objective, test, setup.limits), test)
-    ]
+    problem = RootProblem(calls, RootModels(calls, setup.schemes, options), learns_second=False)
+    test = RootTest(problem, options)
+    return problem, [Stage("newton", RootSearch(problem, test, setup.limits), test)]
 
 
 def _root_result(result: OptimizeResult, method: str) -> OptimizeResult:

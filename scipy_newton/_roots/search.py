@@ -9,16 +9,15 @@ from typing import cast
 import numpy as np
 
 from scipy_newton._base import Array
-from scipy_newton._core.problem import Move, Problem
+from scipy_newton._core.problem import Move
 from scipy_newton._core.quadratic_model import QuadraticModel
 from scipy_newton._core.stepper import Outcome, Step, StepLimits, accepted, improved
 from scipy_newton._least_squares.iterate import ResidualIterate
-from scipy_newton._least_squares.residual_calls import ResidualCalls
 from scipy_newton._least_squares.residual_jacobian import Grade
 from scipy_newton._least_squares.steps import Marquardt
 from scipy_newton._linalg.dense import length
 from scipy_newton._linalg.generic import generic_weights
-from scipy_newton._roots.objective import FAST, RootObjective
+from scipy_newton._roots.objective import FAST, RootProblem
 from scipy_newton._roots.termination import RootTest
 
 # A descent is judged by its progress over this many steps.
@@ -48,16 +47,8 @@ _BISECTIONS = 30
 class RootSearch:
     """A stepper that stalls only when every way out has been tried."""
 
-    def __init__(
-        self,
-        problem: Problem,
-        calls: ResidualCalls,
-        objective: RootObjective,
-        test: RootTest,
-        limits: StepLimits,
-    ) -> None:
-        self._problem, self._calls, self._test, self._limits = problem, calls, test, limits
-        self._objective = objective
+    def __init__(self, problem: RootProblem, test: RootTest, limits: StepLimits) -> None:
+        self._problem, self._calls, self._test, self._limits = problem, problem.calls, test, limits
         self._begin(None)
 
     def _begin(self, start: ResidualIterate | None) -> None:
@@ -76,11 +67,11 @@ class RootSearch:
         """A step of descent, or a leap to a lower point."""
         if self._start is None or self._weighting is not self._calls.weighting:
             self._begin(point)
-        derivatives, recent = self._problem.derivatives, self._recent
+        problem, recent = self._problem, self._recent
         if len(recent) == recent.maxlen and point.value > _SLOW * recent[0]:
             if ending := self._test.after_crawl(point):
                 return ending
-            if better := derivatives.refreshed(point):
+            if better := problem.refreshed(point):
                 return improved(better)
             self._recent = deque(maxlen=4 * len(recent))
             if leap := self._way_out(point):
@@ -92,10 +83,10 @@ class RootSearch:
             new = cast(ResidualIterate, step.point)
             updated = new.first_order.grade is Grade.UPDATED and new.value < FAST * point.value
             if updated and new.first_order.raw.size == new.x.size and not self._test.stops_early:
-                return accepted(self._objective.continued(new, point.model.scale))
+                return accepted(self._problem.continued(new, point.model.scale))
         if step.outcome is not Outcome.STALLED:
             return step
-        if better := derivatives.refreshed(point) or derivatives.with_measured_noise(point):
+        if better := problem.refreshed(point) or problem.with_measured_noise(point):
             return improved(better)
         if ending := self._test.after_crawl(point):
             return ending
@@ -109,7 +100,7 @@ class RootSearch:
     def _misled(self, point: ResidualIterate) -> bool:
         """Whether steps fail along a clear gradient, which is no minimum but a wrong Jacobian."""
         steep = length(point.model.gradient) ** 2 > _CLEAR_DESCENT * point.value
-        return steep and self._problem.derivatives.exact_gradient
+        return steep and self._problem.exact_gradient
 
     def _way_out(self, point: ResidualIterate) -> ResidualIterate | None:
         goal = _BETTER * point.value
@@ -127,9 +118,7 @@ class RootSearch:
         value = self._problem.trials.value(x)
         if not math.isfinite(value):
             return None
-        return cast(
-            ResidualIterate | None, self._problem.objective.move(point, x, value, Move.JUMP)
-        )
+        return self._problem.move(point, x, value, Move.JUMP)
 
     def _by_full_steps(self, point: ResidualIterate, goal: float) -> ResidualIterate | None:
         """Undamped Newton steps often cross a ridge that no descent can."""

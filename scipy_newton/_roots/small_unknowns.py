@@ -8,12 +8,11 @@ from __future__ import annotations
 import numpy as np
 
 from scipy_newton._base import Array, Mask
-from scipy_newton._core.problem import Move, Problem
+from scipy_newton._core.problem import Move
 from scipy_newton._core.stepper import Outcome, Step, improved
 from scipy_newton._least_squares.iterate import ResidualIterate
-from scipy_newton._least_squares.residual_calls import ResidualCalls
 from scipy_newton._linalg.matrices import is_operator, terms
-from scipy_newton._roots.objective import RootObjective
+from scipy_newton._roots.objective import RootProblem
 
 # An equation holds if its residual is below this fraction of its terms, Σ|Jᵢⱼxⱼ|.
 _BACKWARD_ERROR = 1e-8
@@ -38,8 +37,8 @@ _REMEASURED = 30
 class SmallUnknowns:
     """Continues a search whose residuals are small only beside those at the start."""
 
-    def __init__(self, problem: Problem, calls: ResidualCalls, objective: RootObjective) -> None:
-        self._problem, self._calls, self._objective = problem, calls, objective
+    def __init__(self, problem: RootProblem) -> None:
+        self._problem, self._calls = problem, problem.calls
         self._refinements = 0
 
     def closer(self, point: ResidualIterate, converged: bool) -> Step | None:
@@ -52,7 +51,7 @@ class SmallUnknowns:
         shrunk = sizes < _SHRUNK * point.size
         if not shrunk.any() or is_operator(matrix):
             return None
-        noise = self._objective.jacobians.differences.noise
+        noise = self._problem.jacobians.differences.noise
         unmet = ~(np.abs(raw) <= _BACKWARD_ERROR * terms(matrix, sizes) + 4 * noise)
         involved = shrunk & (unmet @ abs(matrix) > 0)
         movable = involved & (sizes > _AS_ZERO)
@@ -60,13 +59,13 @@ class SmallUnknowns:
             return step
         # Broyden's update fills in small entries, whose terms would excuse any residual.
         tiny = ((sizes > 0) & (sizes < _TINY * point.size)).any()
-        if tiny and (better := self._problem.derivatives.refreshed(point)):
+        if tiny and (better := self._problem.refreshed(point)):
             return improved(better)
         if not involved.any():
             return None
         collapsed = unmet & (terms(point.first_order.jacobian, point.size) < _COLLAPSED)
         if movable.any() and collapsed.any():
-            return improved(self._objective.restarted(point, movable))
+            return improved(self._problem.restarted(point, movable))
         return self._refined(point, unmet) if converged else None
 
     def _to_zero(self, point: ResidualIterate, movable: Mask, unmet: Mask) -> Step | None:
@@ -100,5 +99,5 @@ class SmallUnknowns:
         return self._step(point, x, kind) if gains else None
 
     def _step(self, point: ResidualIterate, x: Array, kind: Move) -> Step | None:
-        new = self._objective.move(point, x, self._problem.trials.value(x), kind)
+        new = self._problem.move(point, x, self._problem.trials.value(x), kind)
         return None if new is None else Step(Outcome.POLISHED, new)

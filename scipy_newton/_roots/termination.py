@@ -9,16 +9,14 @@ import numpy as np
 from scipy_newton._base import EPSILON, Array
 from scipy_newton._core.causes import Cause
 from scipy_newton._core.finding import Finding
-from scipy_newton._core.problem import Problem
 from scipy_newton._core.stepper import Step, Verdict, improved
 from scipy_newton._core.tolerances import TerminationOptions, tolerance_met
 from scipy_newton._least_squares.iterate import ResidualIterate
-from scipy_newton._least_squares.residual_calls import ResidualCalls
 from scipy_newton._least_squares.residual_jacobian import Grade
 from scipy_newton._least_squares.termination import vanished
 from scipy_newton._linalg.generic import generic_weights
 from scipy_newton._roots.arguments import RootOptions
-from scipy_newton._roots.objective import RootObjective
+from scipy_newton._roots.objective import RootProblem
 from scipy_newton._roots.small_unknowns import SmallUnknowns
 from scipy_newton._termination.divergence import Divergence
 from scipy_newton._termination.gradient_check import blame_gradient
@@ -33,11 +31,9 @@ _NEGLIGIBLE = 100 * EPSILON
 class RootTest:
     """Decides whether an iterate is a root, and says why a search has failed."""
 
-    def __init__(
-        self, problem: Problem, calls: ResidualCalls, objective: RootObjective, options: RootOptions
-    ) -> None:
-        self._small_unknowns = SmallUnknowns(problem, calls, objective)
-        self._problem, self._calls, self._options = problem, calls, options
+    def __init__(self, problem: RootProblem, options: RootOptions) -> None:
+        self._small_unknowns = SmallUnknowns(problem)
+        self._problem, self._calls, self._options = problem, problem.calls, options
         self._divergence = Divergence(problem)
         self._check = StallCheck(problem, TerminationOptions())
         # Whether the user has a tolerance, which has to be tested after every step.
@@ -47,7 +43,7 @@ class RootTest:
 
     def examine(self, point: ResidualIterate, provisional: bool) -> Verdict | None:
         """The verdict at an iterate, or None if the search should go on."""
-        derivatives = self._problem.derivatives
+        problem = self._problem
         if math.isnan(self._first_size):
             self._first_size = self._options.norm(point.first_order.raw)
         if diverged := self._divergence.observe(point):
@@ -56,13 +52,13 @@ class RootTest:
         if reason is None and (reason := self._vanished(point)):
             stale = point.first_order.grade is Grade.UPDATED
             stale = stale and bool((np.abs(point.last_step) > _LOCAL_STEP * point.size).any())
-            if stale and (better := derivatives.refreshed(point)):
+            if stale and (better := problem.refreshed(point)):
                 return improved(better)
             if step := self._small_unknowns.closer(point, converged=True):
                 return step
         if reason:
             return reason
-        return self._check.audit(point, trusts_values=True) if derivatives.exact_gradient else None
+        return self._check.audit(point, trusts_values=True) if problem.exact_gradient else None
 
     def after_stall(self, point: ResidualIterate, blocked: bool) -> Verdict:
         """The verdict once the search has tried every way out."""

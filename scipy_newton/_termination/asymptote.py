@@ -123,7 +123,7 @@ class Asymptote:
         if self._scattered or not abs(value - point.value) > margin:
             self.limit = step
         elif value < point.value:
-            return problem.objective.move(point, x, value, Move.JUMP)
+            return problem.move(point, x, value, Move.JUMP)
         return None
 
     def _corrected(self, point: Iterate, x: Array, value: float, lead: int) -> tuple[Array, float]:
@@ -131,9 +131,12 @@ class Asymptote:
         problem, here = self._problem, point
         with problem.calls.context.probing():
             for _ in range(VALLEY_CORRECTIONS if point.x.size <= SMALL else 0):
-                if (moved := problem.objective.move(here, x, value, Move.JUMP)) is None:
+                if (moved := problem.move(here, x, value, Move.JUMP)) is None:
                     break
-                here, radius = moved, SIGNIFICANT * math.sqrt(abs(value - point.value))
+                here, radius = (
+                    problem.prepared(moved),
+                    SIGNIFICANT * math.sqrt(abs(value - point.value)),
+                )
                 step = here.model.step_without(lead, radius)
                 ahead, lower = probe(problem, here, problem.displaced(here, step))
                 if not lower < value:

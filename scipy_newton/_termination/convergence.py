@@ -17,7 +17,7 @@ from scipy_newton._core.iterate import Iterate
 from scipy_newton._core.levels import FLOOR, NEAR_FLOOR
 from scipy_newton._core.problem import WELL_WITHIN, Problem
 from scipy_newton._core.quadratic_model import moves_within
-from scipy_newton._core.stepper import Outcome, Step, Verdict, accepted, improved
+from scipy_newton._core.stepper import Outcome, Step, Verdict, accepted, improved, reconsidered
 from scipy_newton._core.tolerances import Tolerances
 from scipy_newton._core.trials import NEGLIGIBLE_VALUE
 from scipy_newton._linalg.dense import any_of
@@ -60,7 +60,7 @@ class ConvergenceTest:
         tolerances: Tolerances,
         verified: Callable[[Any], Iterate | None] | None = None,
     ) -> None:
-        self._verified = verified or problem.derivatives.refreshed
+        self._verified = verified or problem.refreshed
         self._problem, self._tolerances = problem, tolerances
         self._divergence = Divergence(problem, limits=True)
         self._path = Path(problem)
@@ -81,15 +81,12 @@ class ConvergenceTest:
 
     def after_stall(self, point: Iterate, blocked: bool) -> Verdict:
         """The verdict when no step succeeds."""
-        derivatives, feasible = (
-            self._problem.derivatives,
-            self._problem.feasible_set.contains(point),
-        )
-        if better := derivatives.refreshed(point):
+        problem, feasible = self._problem, self._problem.feasible_set.contains(point)
+        if better := problem.refreshed(point):
             return improved(better)
         floor = self._at_floor(point, stalled=True) if feasible else None
-        settled = derivatives.exact_gradient and floor
-        if not settled and (better := derivatives.with_measured_noise(point)):
+        settled = problem.exact_gradient and floor
+        if not settled and (better := problem.with_measured_noise(point)):
             return improved(better)
         if not feasible:
             fault = blame_gradient(self._problem, point)
@@ -143,6 +140,8 @@ class ConvergenceTest:
         return None
 
     def _verdict(self, point: Iterate) -> Verdict | None:
+        if self._problem.hessian_free and point.curvature.due:
+            return reconsidered(self._problem.prepared(point))
         model = point.model
         if self._goes_round(point) and (floor := self._at_floor(point, stalled=True)):
             return self._confirm(point, floor, stalled=True)
@@ -222,7 +221,7 @@ class ConvergenceTest:
         """The iterate with a measurement in place of whatever was only carried or estimated."""
         problem, better = self._problem, self._verified(point)
         if better is None and problem.noise.outdated(point.value):
-            return problem.derivatives.with_measured_noise(point)
+            return problem.with_measured_noise(point)
         return better
 
     def _confirm(

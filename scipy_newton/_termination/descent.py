@@ -102,10 +102,10 @@ def _descend(
             return None
         if value < point.value and not persists(problem, point, x, value):
             return None
-        here = problem.objective.move(here, x, value, Move.JUMP)
+        here = problem.move(here, x, value, Move.JUMP)
         if here is None or value < point.value:
             return here
-        here = problem.derivatives.refreshed(here) or here
+        here = problem.prepared(problem.refreshed(here) or here)
         model = here.model
         if model.convex and model.decrement < _BOWL * (value - point.value):
             return None

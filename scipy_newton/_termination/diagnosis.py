@@ -26,7 +26,7 @@ _INVOLVED = 0.1
 def with_curvature_fault(problem: Problem, point: Iterate, minimum: Finding) -> Finding | None:
     """The minimum with a warning, if the user's derivatives misstate its curvature."""
     functions, check = problem.calls.functions, ModelCheck(problem, point)
-    given = problem.derivatives.exact_gradient or functions.hess or functions.hessp
+    given = problem.exact_gradient or functions.hess or functions.hessp
     for seed in range(_DIRECTIONS if given else 0):
         ratio = check.curvature_ratio(seed)
         if math.isnan(ratio):

@@ -123,7 +123,7 @@ class Divergence:
     def lost(self, point: Iterate) -> Mask:
         """The variables so far out that rounding hides whether f falls, or the constraints hold."""
         problem = self._problem
-        hidden = point.model.noise > SLIGHT * problem.trials.progress(point.value)
+        hidden = problem.prepared(point).model.noise > SLIGHT * problem.trials.progress(point.value)
         # A constraint's tolerance grows with its terms, and so with a variable that runs off.
         excused = problem.feasible_set.violation(point) > SLIGHT
         ran_off = np.abs(point.x) > FARTHEST * self._extent

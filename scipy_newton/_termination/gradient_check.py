@@ -103,10 +103,10 @@ def blame_gradient(problem: Problem, point: Iterate, trusts_values: bool = False
     Differences take over if the error is slight, or if the method `trusts_values` alone to show an
     answer, as they show a root.
     """
-    user = problem.derivatives.given(point)
+    user = problem.given(point)
     if user is None or not (fault := GradientFault(problem, point, user)).found:
         return None
-    better = problem.derivatives.differenced(point) if fault.slight or trusts_values else None
+    better = problem.differenced(point) if fault.slight or trusts_values else None
     if better is None:
         return Finding(Cause.WRONG_GRADIENT, {"entries": fault.describe()})
     problem.calls.remarks["jac"] = f"Differences finished the run, as {fault.describe()}."

@@ -45,20 +45,25 @@ class LastSteps:
         if at_floor and not moves_within(model, reach(point)):
             return None
         step = model.newton_step if at_floor else model.free.landing
-        x = problem.displaced(point, step, margin=1e-3)
-        lands = (problem.box.clearance(x) == 0) & (x != point.x)
+        x, box = problem.displaced(point, step, margin=1e-3), problem.box
+        if box.bounded:  # a minimum with no slope on a bound is otherwise missed by its own error
+            gap = _NEGLIGIBLE_STEP * np.abs(x)
+            x = np.where(
+                x - gap <= box.lower, box.lower, np.where(x + gap >= box.upper, box.upper, x)
+            )
+        lands = (box.clearance(x) == 0) & (x != point.x)
         if not lands.any() and (np.abs(x - point.x) <= self._negligible(point)).all():
             return None
         x, value = problem.feasible_set.project(point, x)
         allowed = point.value + FLOOR * model.noise
         # So short a step can hardly have raised f for real.
-        if value > allowed and (better := problem.derivatives.with_measured_noise(point)):
+        if value > allowed and (better := problem.with_measured_noise(point)):
             return improved(better)
         self._before = model.decrement
         if not value <= min(allowed, problem.trials.ceiling, self._ceiling):
             return None
         kind = Move.NEGLIGIBLE if moves_within(model, NEGLIGIBLE_STEP * point.size) else Move.STEP
-        new = problem.objective.move(point, x, value, kind)
+        new = problem.move(point, x, value, kind)
         return Step(Outcome.POLISHED, new) if new else None
 
     def _negligible(self, point: Iterate) -> Array | float:

@@ -126,7 +126,7 @@ class LineProbe:
         """One step across the valley, if f is lower there."""
         problem, point, model = self._problem, self._point, self._point.model
         step = (x - point.x) * model.scale
-        gradient = problem.derivatives.gradient_at(point, x, value) / model.scale
+        gradient = problem.gradient_at(point, x, value) / model.scale
         correction = transverse_step(model, step, gradient)
         slope = float(correction @ gradient)
         allowed = max(length((x - point.x) / self.reach), _SAFE_CORRECTION)

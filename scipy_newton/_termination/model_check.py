@@ -67,10 +67,10 @@ class ModelCheck:
         rises = np.minimum(curvatures * lengths * lengths / 2, wanted)
         soft = curvatures < free.softness * max(1.0, free.stiffest)
         # A given Hessian has no error to hide in, so one test may clear its small curvatures too.
-        derivatives = self._problem.derivatives
-        firm = (curvatures > 0) & ~(soft & derivatives.differenced_curvature)
+        problem = self._problem
+        firm = (curvatures > 0) & ~(soft & problem.differenced_curvature)
         # An exact gradient resolves curvature that is too slight for f to show.
-        firm &= rises > (0.0 if derivatives.exact_gradient else PRECISE / AMPLE * self._rise)
+        firm &= rises > (0.0 if problem.exact_gradient else PRECISE / AMPLE * self._rise)
         ranks = np.where(firm, np.ceil(np.log(wanted / rises) / math.log(_GROUP)), -1)
         groups = [
             directions[own] * np.sqrt(2 * rises[own].min() / curvatures[own])[:, None]
@@ -137,7 +137,7 @@ class ModelCheck:
         # A differenced Hessian can match a cubic term on one side, or a kink at one distance, and
         # a variable's parts in one combination can cancel.
         rough = self.miss > SIGNIFICANT * self._model.noise
-        if not (rough and self._problem.derivatives.differenced_curvature):
+        if not (rough and self._problem.differenced_curvature):
             return True
         behind = (weights * np.linspace(*_BEHIND, count)) @ conjugate
         return self._predicts_once(self._inward(_BEHIND[1] * step - behind), count)

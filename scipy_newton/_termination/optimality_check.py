@@ -38,7 +38,7 @@ class OptimalityCheck:
     def __init__(
         self, problem: Problem, point: Iterate, stalled: bool = False, worthwhile: float = 0.0
     ) -> None:
-        self._problem, self._point, self._derivatives = problem, point, problem.derivatives
+        self._problem, self._point = problem, point
         self._stalled, self._worthwhile = stalled, worthwhile
         self._check = check = ModelCheck(problem, point)
         self._doubtful, self._trusted = check.suspects(), check.trusted
@@ -102,28 +102,28 @@ class OptimalityCheck:
 
     def _corrected(self) -> Iterate | None:
         """The iterate with better derivatives, if jumps, noise or sizes have misled these."""
-        problem, point, derivatives = self._problem, self._point, self._derivatives
-        if not derivatives.exact_gradient and (better := between_jumps(problem, point)):
+        problem, point = self._problem, self._point
+        if not problem.exact_gradient and (better := between_jumps(problem, point)):
             return better
         if not self._trusted:
             return (
-                derivatives.with_measured_noise(point)
+                problem.with_measured_noise(point)
                 or as_noise(problem, point)
-                or derivatives.refreshed(point, suspect=True)
+                or problem.refreshed(point, suspect=True)
                 or without_unseen_sizes(problem, point)
             )
         if not len(self._null) + len(self._doubtful):
             return None
         noisy = len(self._null) and not self._quiet
         return without_unseen_sizes(problem, point) or (
-            derivatives.with_measured_noise(point) if noisy else None
+            problem.with_measured_noise(point) if noisy else None
         )
 
     def _searched(self, probes: Probes) -> Iterate | None:
         """A lower point along a direction that is in doubt, as all are if the model has failed."""
         point, null, doubtful, trusted = self._point, self._null, self._doubtful, self._trusted
         # At a stationary start, an error in the multipliers fakes curvature in the check too.
-        exact = self._derivatives.exact_gradient or point.model.free.only_bounds_active
+        exact = self._problem.exact_gradient or point.model.free.only_bounds_active
         if not trusted or self._stalled or (probes.unmoved and not exact):
             doubtful = probes.all_directions()
         probes.suspects = [*null, *(self._check.mispredicted if trusted else doubtful)]
@@ -133,8 +133,8 @@ class OptimalityCheck:
 
     def _corrected_after(self, probes: Probes) -> Iterate | None:
         """The same for flatness that comes of unsuspected noise, small kinks or a small size."""
-        problem, point, derivatives = self._problem, self._point, self._derivatives
-        if probes.flat and not self._quiet and (better := derivatives.with_measured_noise(point)):
+        problem, point = self._problem, self._point
+        if probes.flat and not self._quiet and (better := problem.with_measured_noise(point)):
             return better
         if better := with_sizes_from(problem, point, probes.distant):
             return better

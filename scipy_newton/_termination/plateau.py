@@ -32,7 +32,7 @@ def lower_on_the_way_back(problem: Problem, point: Iterate, margin: float) -> It
                 lowest = x, value
     if not lowest[1] < point.value - margin:
         return None
-    return problem.objective.move(point, *lowest, Move.JUMP)
+    return problem.move(point, *lowest, Move.JUMP)
 
 
 def _offsets(x: Array, size: float) -> Array:

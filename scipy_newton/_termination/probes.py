@@ -197,7 +197,7 @@ class Probes:
     def _lower(self, walk: Walk) -> Iterate | None:
         if not walk.value < self._point.value - self._worthwhile:
             return None
-        return self._problem.objective.move(self._point, walk.x, walk.value, Move.JUMP)
+        return self._problem.move(self._point, walk.x, walk.value, Move.JUMP)
 
     def _curvature(self, step: Array) -> float:
         return self._model.curvature_along(step * self._model.scale)
@@ -212,7 +212,7 @@ class Probes:
     def _rises_as_predicted(self, step: Array) -> bool:
         """Whether an exact gradient and the curvature predict f, and leave nothing to gain."""
         problem, point, predicted = self._problem, self._point, self._curvature(step) / 2
-        if not problem.derivatives.exact_gradient:
+        if not problem.exact_gradient:
             return False
         rise = self._line.at(step)[1] - point.value
         linear = float(self._model.gradient @ (step * self._model.scale))

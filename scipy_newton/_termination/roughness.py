@@ -112,14 +112,14 @@ def between_jumps(problem: Problem, point: Iterate) -> Iterate | None:
         if not jumps[-1]:
             return None
     # Rounding error that has grown unnoticed shows such jumps too.
-    noisy = problem.derivatives.with_measured_noise(point)
+    noisy = problem.with_measured_noise(point)
     return noisy or _with_roughness(problem, point, min(jumps))
 
 
 def _with_roughness(problem: Problem, point: Iterate, level: float) -> Iterate | None:
     """The iterate differenced afresh, with jumps of this height as noise from now on."""
     problem.noise.record_roughness(level, point.value)
-    return problem.objective.move(point, point.x, point.value, Move.JUMP)
+    return problem.move(point, point.x, point.value, Move.JUMP)
 
 
 def _least_jump(values: Batch, point: Iterate, step: Array) -> float | None:
@@ -172,7 +172,7 @@ def _jump_on(values: Batch, x: Array, line: Array, least: float) -> float:
 
 def between_kinks(problem: Problem, point: Iterate) -> Iterate | None:
     """The same for a short straight stretch, as a function that interpolates a table has."""
-    plain = isinstance(problem.feasible_set, BoxSet) and not problem.derivatives.exact_gradient
+    plain = type(problem.feasible_set) is BoxSet and not problem.exact_gradient
     return _above_jumps(problem, point, _LONG_LINES) if plain else None
 
 

@@ -31,7 +31,7 @@ def without_unseen_sizes(problem: Problem, point: Iterate) -> Iterate | None:
     if not unseen.any():
         return None
     wider = dataclasses.replace(point, extent=np.where(unseen, 1.0, point.extent))
-    return problem.objective.move(wider, point.x, point.value, Move.JUMP)
+    return problem.move(wider, point.x, point.value, Move.JUMP)
 
 
 def with_sizes_from(problem: Problem, point: Iterate, steps: list[Array]) -> Iterate | None:
@@ -48,4 +48,4 @@ def with_sizes_from(problem: Problem, point: Iterate, steps: list[Array]) -> Ite
     if np.array_equal(extent, point.extent):
         return None
     wider = dataclasses.replace(point, extent=extent)
-    return problem.derivatives.refreshed(wider, suspect=True)
+    return problem.refreshed(wider, suspect=True)

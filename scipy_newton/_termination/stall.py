@@ -58,12 +58,12 @@ class StallCheck:
         if problem.budget.iterations < self._next_audit:
             return None
         self._next_audit *= 2
-        if ModelCheck(problem, point).gradient_agrees():
+        if ModelCheck(problem, point := problem.prepared(point)).gradient_agrees():
             return None
         if is_kink(problem, point):
             self._revivals += _CRAWL
             return diagnosis.kink(point) if self._revivals > _REVIVALS else None
-        if not problem.derivatives.exact_gradient:
+        if not problem.exact_gradient:
             return None
-        point = problem.derivatives.with_measured_noise(point) or point
+        point = problem.with_measured_noise(point) or point
         return blame_gradient(problem, point, trusts_values)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 from collections.abc import Callable
 from enum import Enum, auto
 from functools import partial
@@ -15,14 +14,14 @@ from scipy_newton._core.quadratic_model import QuadraticModel
 from scipy_newton._core.stepper import StepLimits, Stepper
 from scipy_newton._core.tolerances import TerminationOptions
 from scipy_newton._core.transitions import Stage
+from scipy_newton._derivatives.sources import Sources
 from scipy_newton._driver.recipe import Recipe, Setup
-from scipy_newton._large.objective import LargeObjective
+from scipy_newton._large.objective import LargeProblem
 from scipy_newton._large.plans import is_large
 from scipy_newton._termination.convergence import ConvergenceTest
-from scipy_newton._unconstrained.derivatives import ScalarObjective, scalar_problem
-from scipy_newton._unconstrained.hessian_free import HessianFreeObjective, ProductModels
+from scipy_newton._unconstrained.hessian_free import ProductModels
 from scipy_newton._unconstrained.line_search import Backtracking, LineSearch, read_backtracking
-from scipy_newton._unconstrained.plans import dense_objective
+from scipy_newton._unconstrained.plans import dense_problem
 from scipy_newton._unconstrained.trust_region import StepModels, StepRule, TrustRegion
 
 # Every iterate is the method's own, so it reports a saddle instead of leaving it.
@@ -46,17 +45,16 @@ class Hessians(Enum):
 def _plan(stepper: MakeStepper, hessians: Hessians, setup: Setup) -> Plan:
     calls, schemes, by_products = setup.calls, setup.schemes, hessians is not Hessians.FRESH
     large = by_products and is_large(setup)
-    objective: ScalarObjective = (
-        LargeObjective(calls, schemes, updates=False)
+    hessian_free, models = large or _does_without_matrix(hessians, setup), None
+    problem = (
+        LargeProblem(calls, schemes, Sources(calls, schemes, updates=False), hessian_free)
         if large
-        else dense_objective(setup, updates=False, has_large_path=by_products)
+        else dense_problem(setup, False, by_products, hessian_free)
     )
-    problem, models = scalar_problem(calls, objective), None
-    if large or _does_without_matrix(hessians, setup):
-        problem = dataclasses.replace(problem, objective=HessianFreeObjective(objective))
+    if hessian_free:
         whole = large and (calls.functions.hess is not None or schemes.pattern is not None)
         preconditioner = schemes.preconditioner and partial(schemes.preconditioner, calls)
-        models = ProductModels(problem, objective, whole, preconditioner)
+        models = ProductModels(problem, whole, preconditioner)
     test = ConvergenceTest(problem, setup.tolerances)
     steps = stepper(problem, setup.limits, models)
     return problem, [Stage(setup.method, steps, test, leaves_start=models is not None)]

@@ -1,8 +1,7 @@
-"""Iterates and models for methods whose steps need at most products with the Hessian."""
+"""Models for methods whose steps need at most products with the Hessian."""
 
 from __future__ import annotations
 
-import dataclasses
 from collections.abc import Callable
 from functools import partial
 from typing import Any, cast
@@ -12,13 +11,12 @@ import numpy as np
 from scipy_newton._base import TINY, Array
 from scipy_newton._core.counted import MEMORY
 from scipy_newton._core.differencing_point import DifferencingPoint
-from scipy_newton._core.iterate import Iterate
+from scipy_newton._core.iterate import UNKNOWN, Iterate
 from scipy_newton._core.levels import GRADIENT_STEP
-from scipy_newton._core.problem import Move, Problem, none_if_not_finite
 from scipy_newton._core.quadratic_model import QuadraticModel
 from scipy_newton._linalg.box import Box
 from scipy_newton._linalg.dense import length
-from scipy_newton._unconstrained.derivatives import ScalarIterate, ScalarObjective
+from scipy_newton._unconstrained.problem import ScalarIterate, ScalarProblem
 from scipy_newton._unconstrained.trust_region import StepModels
 
 
@@ -65,29 +63,6 @@ class ProductModel(QuadraticModel):
         return min(1e3 * self.noise / max(length(self.gradient), TINY), 1e-3 * self._size)
 
 
-class HessianFreeObjective:
-    """Makes iterates with a gradient alone. Only the convergence test asks for their Hessian."""
-
-    def __init__(self, inner: ScalarObjective) -> None:
-        self._inner, self.trials = inner, inner.trials
-        self.start, self.evaluated, self.fields = inner.start, inner.evaluated, inner.fields
-
-    def differentiated(self, point: ScalarIterate, last_decrease: float = 0.0) -> Iterate:
-        """The iterate with its gradient."""
-        inner = self._inner
-        gradient = inner.sources.finite_gradient(inner.differencing_point(point), last_decrease)
-        if gradient is None:
-            return inner.remeasured(point)
-        return dataclasses.replace(point, gradient=gradient)
-
-    @none_if_not_finite
-    def move(self, point: Any, x: Array, value: float, kind: Move = Move.STEP) -> Iterate:
-        """The next iterate."""
-        extent, unknown = np.maximum(point.extent, np.abs(x)), np.full(x.size, np.nan)
-        new = ScalarIterate(x, value, extent, unknown, self._inner)
-        return self.differentiated(new, point.value - value)
-
-
 class ProductModels(StepModels):
     """The models that such a method steps by. Each keeps its products while the run stays put.
 
@@ -97,22 +72,22 @@ class ProductModels(StepModels):
 
     def __init__(
         self,
-        problem: Problem,
-        objective: ScalarObjective,
+        problem: ScalarProblem,
         whole: bool = False,
         preconditioner: Callable[[Array, Array], Array] | None = None,
     ) -> None:
-        self._problem, self._objective = problem, objective
-        self._whole, self._preconditioner = whole, preconditioner
+        self._problem, self._whole, self._preconditioner = problem, whole, preconditioner
         self._last: tuple[Iterate, QuadraticModel] | None = None
 
     def at(self, point: Any) -> QuadraticModel:
         """The model at the iterate."""
-        base = self._objective.differencing_point(point)
+        base = self._problem.differencing_point(point)
         noise = self._problem.noise.level(point.value) + base.rounding
         if self._last is None or self._last[0] is not point:
             precondition = self._preconditioner and partial(self._preconditioner, point.x)
-            product = partial(self._product, point)
+            product = partial(
+                _product, self._problem, self._problem.prepared(point) if self._whole else point
+            )
             self._last = point, ProductModel(base, noise, product, precondition)
         model = self._last[1]
         model.noise, model.gradient = noise, base.gradient
@@ -122,13 +97,13 @@ class ProductModels(StepModels):
         """An iterate is not worth a Hessian until the steps have nothing left to gain."""
         return not self._problem.trials.is_negligible(point.value)
 
-    def _product(self, point: ScalarIterate, vector: Array) -> Array:
-        curvature = point.curvature if self._whole else point.best_curvature
-        if curvature is not None:
-            return curvature.matrix @ vector
-        if self._objective.sources.user_hessian:
-            return self._problem.calls.second.product(point.x, vector)
-        multiple = GRADIENT_STEP / float(np.abs(vector / point.size).max())
-        x = point.x + multiple * vector
-        ahead = self._problem.derivatives.gradient_at(point, x, point.value)
-        return (ahead - point.gradient) / multiple
+
+def _product(problem: ScalarProblem, point: ScalarIterate, vector: Array) -> Array:
+    if point.curvature is not UNKNOWN:
+        return point.curvature.matrix @ vector
+    if problem.sources.user_hessian:
+        return problem.calls.second.product(point.x, vector)
+    multiple = GRADIENT_STEP / float(np.abs(vector / point.size).max())
+    x = point.x + multiple * vector
+    ahead = problem.gradient_at(point, x, point.value)
+    return (ahead - point.gradient) / multiple

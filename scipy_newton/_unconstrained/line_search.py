@@ -64,7 +64,7 @@ class LineSearch:
         if np.array_equal(x, point.x):
             return stalled(point)
         value = self._problem.trials.value(x)
-        new = self._problem.objective.move(point, x, value) if math.isfinite(value) else None
+        new = self._problem.move(point, x, value) if math.isfinite(value) else None
         if new is None:
             raise NotFinite(
                 "With no line search, the iterates diverge or leave f's domain: use a smaller "
@@ -81,15 +81,15 @@ class LineSearch:
         fall, blind = point.value - value, abs(slope) <= 4 * noise
         if not blind:
             passes = fall >= -armijo * slope * (1 - _ROUNDING)
-        elif problem.derivatives.exact_gradient and slope < 0 and fall >= -4 * noise:
+        elif problem.exact_gradient and slope < 0 and fall >= -4 * noise:
             # The same test on the parabola through both slopes (Hager and Zhang).
-            ahead = float(problem.derivatives.gradient_at(point, x, value) @ step)
+            ahead = float(problem.gradient_at(point, x, value) @ step)
             if abs(ahead - slope) <= 1e-6 * -slope:  # too short to learn anything from
                 return stalled(point)
             passes = ahead <= (2 * armijo - 1 - _ROUNDING) * slope
         else:
             return stalled(point)
-        new = problem.objective.move(point, x, value) if passes else None
+        new = problem.move(point, x, value) if passes else None
         return None if new is None else self._noted(new, blind)
 
     def _noted(self, point: Iterate, blind: bool) -> Step:

@@ -82,7 +82,7 @@ class TrustRegion:
 
     def advance(self, point: Any) -> Step:
         """Shrink the region until a step is accepted, or none is worth trying."""
-        derivatives, model = self._problem.derivatives, self._models.at(point)
+        problem, model = self._problem, self._models.at(point)
         if math.isnan(self.radius):
             self.radius = self._first_radius(point, model)
         # A radius left by other points must not hide a decrease in this one's noise.
@@ -108,10 +108,10 @@ class TrustRegion:
             # Noise is cheaper to rule out than a Hessian that is worth waiting for.
             waiting = PATIENCE < rejections < self._patience(point)
             slight = waiting and predicted < _SINGLE_PRECISION * abs(point.value)
-            if slight and (better := derivatives.with_measured_noise(point)):
+            if slight and (better := problem.with_measured_noise(point)):
                 self.radius = opening
                 return improved(better)
-            if rejections >= self._patience(point) and (better := derivatives.refreshed(point)):
+            if rejections >= self._patience(point) and (better := problem.refreshed(point)):
                 self.radius = self._reopened(opening, rejections)
                 return improved(better)
             if predicted < AMPLE * model.noise and (better := self._sharpened(point)):
@@ -120,9 +120,8 @@ class TrustRegion:
 
     def _sharpened(self, point: Iterate) -> Iterate | None:
         """Lanczos steps stand in for a Hessian that is not wanted, so they are kept for now."""
-        derivatives, curvature = self._problem.derivatives, point.known_curvature
-        kept = curvature is not None and curvature.sampled is not None
-        return (not kept and derivatives.refreshed(point)) or derivatives.with_measured_noise(point)
+        problem, kept = self._problem, point.curvature.sampled is not None
+        return (not kept and problem.refreshed(point)) or problem.with_measured_noise(point)
 
     def _rejected(
         self, point: Any, model: QuadraticModel, step: Array, predicted: float
@@ -190,7 +189,7 @@ class TrustRegion:
         doubted = unforeseen and (ratio > _SURPRISING or self._breaks_trend(point, x, actual))
         if doubted and not persists(self._problem, point, x, value):
             passes, actual = False, math.nan
-        new = self._problem.objective.move(point, x, value) if passes else None
+        new = self._problem.move(point, x, value) if passes else None
         if new is None:
             self.radius = self._shrunk(model, length(step), float(model.gradient @ step), actual)
         else:
@@ -290,7 +289,7 @@ class CorrectedTrustRegion(TrustRegion):
         problem, model, (x, value) = self._problem, point.model, trial
         total = np.zeros(step.size)
         for _ in range(_CORRECTIONS if narrow else 1):
-            gradient = problem.derivatives.gradient_at(point, x, value) / model.scale
+            gradient = problem.gradient_at(point, x, value) / model.scale
             correction, gain = valley_correction(model, step, gradient)
             total = total + correction
             if not gain > (value - point.value + wanted) * _PROMISE or length(total) > length(step):

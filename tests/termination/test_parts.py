@@ -39,7 +39,7 @@ def at_start(fun, x0, jac=None, hess=None, bounds=None, constraints=()):
         return problem, stages
 
     solve(Recipe("newton", planned, takes_constraints=True), request)
-    return runs[0].problem, runs[0].point
+    return runs[0].problem, runs[0].problem.prepared(runs[0].point)
 
 
 def stall_check(problem):
@@ -112,7 +112,7 @@ def test_variables_that_were_thrown_far_return_together():
 
     problem, point = at_start(fun, [0.0, 1, 0.5])
     far = np.array([0, 1e5, 1e5 - 0.5])
-    thrown = problem.objective.move(point, far, fun(far), Move.JUMP)
+    thrown = problem.prepared(problem.move(point, far, fun(far), Move.JUMP))
     lower = lower_on_the_way_back(problem, thrown, 1e-12)
     assert lower.value < 0.999
     assert_allclose(lower.x[1] - lower.x[2], 0.5)
