@@ -30,7 +30,7 @@ MECHANISMS = {
     "straight_stretches": Mechanism("coarse_tables", "_termination.optimality_check:between_kinks"),
     "rough_residuals": Mechanism("tables", "_least_squares.noise:ResidualNoise.rough"),
     "solver_error": Mechanism("idle_rates", "_least_squares.noise:ResidualNoise.through"),
-    "hessian_check": Mechanism("bad_derivatives", "_unconstrained.objective:overstated_row"),
+    "hessian_check": Mechanism("bad_derivatives", "_unconstrained.objective:is_overstated"),
     "leaps": Mechanism("valleys", "_termination.path:Path.trend"),
     "persistence": Mechanism(
         "likelihood_limits", "_termination.evidence:scatter_along", lambda *_: 0

@@ -11,24 +11,27 @@ import numpy as np
 
 from scipy_newton._base import Array
 from scipy_newton._constrained.active_set_model import ActiveSetModel, steepest_descent
-from scipy_newton._constrained.constraint_jacobian import ConstraintJacobian, RowHessians
+from scipy_newton._constrained.constraint_jacobian import ConstraintJacobian
 from scipy_newton._constrained.differences import ConstraintDifferences
-from scipy_newton._constrained.hessians import ConstraintHessians, made_due
+from scipy_newton._constrained.hessians import ConstraintHessians
 from scipy_newton._constrained.iterate import ConstrainedIterate, with_objective
-from scipy_newton._constrained.lanczos import ReducedCurvature
 from scipy_newton._constrained.objective import ConstrainedProblem
 from scipy_newton._constrained.precision import objective_size
-from scipy_newton._constrained.stack import Group, Stack
+from scipy_newton._constrained.stack import Stack
 from scipy_newton._constrained.units import Units
 from scipy_newton._core.calls import Calls
 from scipy_newton._core.differencing_point import DifferencingPoint
 from scipy_newton._core.functions import Schemes
 from scipy_newton._core.inverse_hessian import dense_fields
 from scipy_newton._core.iterate import Curvature
+from scipy_newton._core.levels import NEGLIGIBLE_STEP, SIGNIFICANT
 from scipy_newton._core.problem import REFINEMENTS, Move
+from scipy_newton._derivatives.hessian_check import is_overstated
+from scipy_newton._derivatives.lanczos import Products, lanczos_corrected
 from scipy_newton._derivatives.row_stencil import HESSIAN_ERROR
+from scipy_newton._derivatives.stencil import TARGET_RESPONSE
 from scipy_newton._large.result_fields import hessian_fields
-from scipy_newton._linalg.dense import length, symmetrised
+from scipy_newton._linalg.dense import length, row_lengths, symmetrised
 from scipy_newton._linalg.quadratic_program import Solution
 
 # The Hessian is rebuilt if the multipliers at the answer differ by this fraction from its own.
@@ -39,6 +42,8 @@ _SOFT = 1e-4
 _UNTRIED_SOFTNESS = 1e-3
 # A guessed Hessian that has learnt from at most this many steps cannot guide Lanczos steps.
 _FEW_STEPS = 3
+# Over a Lanczos step of more than this many natural units, third derivatives pass for curvature.
+_LONGEST_STEP = 1e-3
 # Lanczos steps are not repeated within this many natural units of where they were taken.
 _SAME_SAMPLE = 1e-5
 # A violation within the tolerance may excuse at most this fraction of f's natural unit.
@@ -54,13 +59,19 @@ class DenseConstrainedProblem(ConstrainedProblem):
         super().__init__(calls, stack, Units(calls.variables.box, stack.kept.size + 1), tolerance)
         self._equilibrated: Array | None = None  # the x at which the units last were
         self._differences = ConstraintDifferences(stack, schemes, self.precision)
-        self._hessians = ConstraintHessians(stack, schemes, self._differences, self.precision)
+        self._hessians = ConstraintHessians(
+            stack, schemes, self._differences, self.precision, self.budget
+        )
 
     def first_order(
         self, base: DifferencingPoint, values: Array, old: ConstraintJacobian | None
     ) -> ConstraintJacobian:
-        """The values with their Jacobian."""
-        return self._differences.first_order(base, values, old)
+        """The values with their Jacobian, and with the old Hessians one step older."""
+        stride = 0.0 if old is None else length((base.x - old.x) / self.units.variables)
+        aged = self._hessians.aged(old.hessians, stride) if old and old.hessians else None
+        new = self._differences.first_order(base, values, old, bool(aged and aged.due))
+        new.hessians, new.stride = aged, stride
+        return new
 
     @property
     def differenced_gradients(self) -> int:
@@ -79,14 +90,7 @@ class DenseConstrainedProblem(ConstrainedProblem):
         units.observe(point.extent, new.jacobian, self.stack.distances(new.values))
         if units.rows is not before and old is not None:
             units.keep_vanishing_rows(before, point.x, point.extent)
-        if old is None:
-            return
-        known = old.first_order.hessians
-        if self._hessians.sets_hess_aside(self._base(point), old.first_order, new):
-            self.calls.remarks["hess"] = (
-                "The Hessian that was given is far too large, so differences took its place."
-            )
-        if known is None:
+        if old is None or new.hessians is None or (known := old.first_order.hessians) is None:
             return
         # Inside the last stencil, or after a negligible step, measuring again would tell nothing.
         unchanged = kind is Move.NEGLIGIBLE or (new.predicted and not new.rough)
@@ -97,8 +101,8 @@ class DenseConstrainedProblem(ConstrainedProblem):
         if unchanged and not (known.age or known.due):
             new.hessians = known
         else:
-            weights = with_objective(point.hessian_multipliers if known.bfgs else point.multipliers)
-            new.hessians = self._hessians.carried(known, old.first_order, new, weights)
+            multipliers = point.hessian_multipliers if known.rows is None else point.multipliers
+            self._hessians.update(new.hessians, old.first_order, new, with_objective(multipliers))
 
     def estimated_multipliers(self, point: ConstrainedIterate) -> Array:
         """Those of the projected gradient, unless there is no constraint's Hessian to weight."""
@@ -145,6 +149,22 @@ class DenseConstrainedProblem(ConstrainedProblem):
         model.resolution += min(worth, _MOST_TOLERATED * scale)
         return model
 
+    def refreshed(
+        self, point: ConstrainedIterate, suspect: bool = False
+    ) -> ConstrainedIterate | None:
+        """Differences also take the place of a `suspect` Hessian of f that is far too large."""
+        objective, calls = self.stack.members[0][0], self.calls
+        if suspect and objective.hessian and objective.jacobian:
+            base = dataclasses.replace(self._base(point), gradient=point.gradient)
+            given = objective.hessian(point.x, np.ones(1))
+            if is_overstated(calls, lambda near: objective.jacobian_at(near)[:, 0], base, given):
+                objective.hessian = None
+                self.stack.regroup()
+                return self.remeasured(
+                    self._with(point, dataclasses.replace(point.first_order, hessians=None))
+                )
+        return super().refreshed(point, suspect)
+
     def _refreshed(self, point: ConstrainedIterate) -> ConstrainedIterate | None:
         """With stale derivatives measured, or a Hessian rebuilt for the model's own multipliers."""
         if self.stale(point):
@@ -156,20 +176,23 @@ class DenseConstrainedProblem(ConstrainedProblem):
         if self._equilibrated is not point.x and self._equilibrate(point, model):
             extent = np.where(point.extent > 0, point.extent, self.units.variables)
             return dataclasses.replace(point, extent=extent, inherited=point.hessian_multipliers)
-        if point.refinements == REFINEMENTS or (known is not None and known.bfgs):
+        if point.refinements == REFINEMENTS or (known is not None and known.sampled is not None):
             return None
         curved, norms = self.stack.curved.rows[1:] - 1, point.linearisation.norms
         change = length(((model.multipliers - point.hessian_multipliers) * norms)[curved])
         if change <= _MULTIPLIER_CHANGE * length(model.multipliers * norms) + model.noise:
             return None
-        refinements = point.refinements + 1
-        return dataclasses.replace(point, inherited=model.multipliers, refinements=refinements)
+        point = dataclasses.replace(
+            point, inherited=model.multipliers, refinements=point.refinements + 1
+        )
+        return self.remeasured(point) if known is not None and known.rows is None else point
 
     def remeasured(self, point: ConstrainedIterate) -> ConstrainedIterate:
         """The iterate with central differences for its Jacobians, and its Hessians due."""
         self._differences.regroup()
         new = self._differences.sharpened(self._base(point), point.first_order)
-        new.hessians = made_due(point.first_order.hessians)
+        if (known := point.first_order.hessians) is not None:
+            new.hessians = dataclasses.replace(known, age=0, due=True)
         return self._with(point, new)
 
     def fields(self, point: ConstrainedIterate) -> dict[str, Any]:
@@ -186,7 +209,7 @@ class DenseConstrainedProblem(ConstrainedProblem):
         if alone and (given := self.calls.second.known(point.x)) is not None:
             fields["hess"] = given  # it has the entries of fixed variables too
         hessians = point.first_order.hessians
-        check = "lanczos" if hessians is not None and hessians.bfgs else "hessian"
+        check = "lanczos" if hessians is not None and hessians.sampled is not None else "hessian"
         return {**fields, "curvature_check": "none" if known.age else check}
 
     def _equilibrate(self, point: ConstrainedIterate, model: ActiveSetModel) -> bool:
@@ -198,7 +221,7 @@ class DenseConstrainedProblem(ConstrainedProblem):
             return False
         diagonal = np.abs(point.curvature.matrix.diagonal())
         # In the Lagrangian, a constraint's curvature may cancel f's.
-        if self.stack.curved.rows.size > 1 and (known is None or known.weights is None):
+        if self.stack.curved.rows.size > 1 and (known is None or known.rows is not None):
             own = self.weighted_hessian(point, with_objective(np.zeros(self.stack.kept.size)))
             diagonal = np.maximum(diagonal, np.abs(own.diagonal()))
         # A diagonal entry far too small for the rest of its row is only rounding, or an accident.
@@ -212,17 +235,38 @@ class DenseConstrainedProblem(ConstrainedProblem):
             return None
         if old.hessians.origin is None and old.hessians.age <= _FEW_STEPS:
             return None
-        stack, weights = self.stack, with_objective(point.hessian_multipliers)
         new = self._differences.sharpened(self._base(point), old) if old.rough else copy.copy(old)
-        exact = Group([member for member in stack.curved.members if member[0].jacobian])
-        reduced = ReducedCurvature(model, new, weights, self.box)
-        if (found := reduced.correction(exact, self._differences.varying)) is None:
+        new.hessians = old.hessians
+        if not old.hessians.age:
+            return self._with(point, new)
+        # The steps are conjugate, and keep the active constraints.
+        factor, root = model.free.factor, math.sqrt(model.objective_scale)
+        lengths = np.sqrt(TARGET_RESPONSE * SIGNIFICANT * model.noise / np.abs(factor.eigenvalues))
+        vectors = model.free.expanded(factor.eigenvectors)
+        lengths = np.maximum(lengths, NEGLIGIBLE_STEP * root)
+        steps, duals = (vectors * lengths).T / model.scale, vectors / lengths * model.scale[:, None]
+        cramped = np.abs(steps).max(axis=0, initial=0.0) + row_lengths(
+            steps.T
+        ) > self.box.clearance(point.x)
+        if cramped.any() or (lengths > _LONGEST_STEP * root).any():
             return None
-        own = weights[stack.without_hessian.rows]
-        matrix = old.hessians.total(own) + found[1]
-        new.hessians = RowHessians(
-            matrix[None], own, True, point.x, wait=old.hessians.wait, sampled=found[0]
+        weights, inexact = with_objective(point.hessian_multipliers), self._differences.varying
+        exact, inside = self.stack.supplied, np.ones(len(steps), dtype=bool)
+        products = Products(
+            point.x,
+            steps,
+            ~inside,
+            lambda points: weights[exact.rows] @ exact.jacobian(points),
+            lambda points: inexact.values(points) @ weights[inexact.rows],
         )
+        whole = point.curvature.matrix
+        found = lanczos_corrected(whole, model.gradient * model.scale, products, inside, duals)
+        if found is None:
+            return None
+        found.matrix = (
+            found.matrix - whole + old.hessians.total(weights[self.stack.without_hessian.rows])
+        )
+        new.hessians = found
         return self._with(point, new)
 
     def _with(

@@ -19,7 +19,6 @@ from scipy_newton._core.levels import NEARBY, SECOND_STEP, SHORTEST_STEP, SIGNIF
 from scipy_newton._derivatives.extrapolation import extrapolated_derivatives
 from scipy_newton._derivatives.jacobian import axis_slopes
 from scipy_newton._derivatives.row_stencil import HESSIAN_ERROR, Parabolas, RowStencil
-from scipy_newton._linalg.dense import length
 from scipy_newton._linalg.generic import generic_weights
 
 # A forward step is long enough for a first difference of this many times the noise.
@@ -55,7 +54,7 @@ class ConstraintDifferences:
     def __init__(self, stack: Stack, schemes: Schemes, precision: Precision) -> None:
         self._stack, self._scheme = stack, schemes.gradient
         self._forward_allowed = schemes.gradient in ("auto", "forward")
-        self._noise, self._units = precision.measured, precision.units
+        self._noise = precision.measured
         self._lengths = np.zeros(0) if schemes.first_steps is None else schemes.first_steps
         self._forward_lengths, self._noisy = self._lengths, False
         self._curvatures: Array | None = None  # each row's along each axis, as last measured
@@ -70,12 +69,14 @@ class ConstraintDifferences:
         self.varying = Group([member for member in members if member[0] not in self._straight])
         self._places = np.searchsorted(self._stack.without_hessian.rows, self.varying.rows)
         self._carried = all(part.hessian is None for part, _ in self.varying.members)
-        self._all_from_values = self._carried and len(self._stack.curved.members) == len(members)
 
     def first_order(
-        self, base: DifferencingPoint, values: Array, old: ConstraintJacobian | None
+        self, base: DifferencingPoint, values: Array, old: ConstraintJacobian | None, due: bool
     ) -> ConstraintJacobian:
-        """The Jacobian, in as few calls as an `old` one nearby allows."""
+        """The Jacobian, in as few calls as an `old` one nearby allows.
+
+        The stencil of a Hessian that is `due` brings a better Jacobian with it.
+        """
         stack, x = self._stack, base.x
         jacobian = np.zeros((values.size, x.size))
         if stack.exact.members:
@@ -94,14 +95,17 @@ class ConstraintDifferences:
             new.rough = old.rough or not (np.abs(step) <= self._lengths).all()
         elif not self._predict(old, new, step):
             arriving = self._arriving(old, step)
-            if arriving or self._central_is_due(old, step) or not self._forward(base, new, old):
+            central = arriving or due or self._noisy or not self._forward_allowed
+            if central or not self._forward(base, new, old):
                 self._check_linear_parts(base, new)
                 self._central(base, new, old, rough=not arriving)
         return new
 
     def sharpened(self, base: DifferencingPoint, old: ConstraintJacobian) -> ConstraintJacobian:
         """The Jacobian at the same point, as accurate as the noise allows."""
-        new = ConstraintJacobian(old.values, old.jacobian.copy(), old.errors.copy(), base.x)
+        new = ConstraintJacobian(
+            old.values, old.jacobian.copy(), old.errors.copy(), base.x, stride=old.stride
+        )
         self._check_linear_parts(base, new)
         if self.varying.members:
             self._central(base, new, old, rough=False)
@@ -129,23 +133,16 @@ class ConstraintDifferences:
     def _hessians(self, old: ConstraintJacobian | None) -> Array | None:
         """Those of the varying rows, if each has its own."""
         known = None if old is None else old.hessians
-        if known is None or known.weights is not None or not self._carried:
+        if known is None or known.rows is None or not self._carried:
             return None
-        whole = len(known.matrices) == self._places.size
-        return known.matrices if whole else known.matrices[self._places]
+        whole = len(known.rows) == self._places.size
+        return known.rows if whole else known.rows[self._places]
 
     def _arriving(self, old: ConstraintJacobian, step: Array) -> bool:
         if old.hessians is None:
             return False
-        reach = (_ARRIVING_BY_BFGS if old.hessians.bfgs else _ARRIVING) * self._lengths
+        reach = (_ARRIVING_BY_BFGS if old.hessians.rows is None else _ARRIVING) * self._lengths
         return old.stencil is None and bool((np.abs(step) <= reach).all())
-
-    def _central_is_due(self, old: ConstraintJacobian, step: Array) -> bool:
-        """The stencil of a Hessian that is due brings a better Jacobian with it."""
-        due = old.hessians is not None and old.hessians.expires(
-            length(step / self._units.variables)
-        )
-        return due or self._noisy or not self._forward_allowed
 
     def _allowance(self, old: ConstraintJacobian, rows: NDArray[Any], step: Array) -> Array:
         """How far noise and the Jacobian's error can put a prediction of the rows' values off."""
@@ -198,22 +195,19 @@ class ConstraintDifferences:
 
     def _predict(self, old: ConstraintJacobian, new: ConstraintJacobian, step: Array) -> bool:
         """Take the Jacobian from measured Hessians, if they predicted the new values."""
-        known = old.hessians
-        if known is None or (known.age and not old.predicted) or self._scheme != "auto":
+        known, hessians, rows = old.hessians, self._hessians(old), self.varying.rows
+        if known is None or self._scheme != "auto":
             return False
-        hessians, rows = self._hessians(old), self.varying.rows
-        reach = math.inf
-        if known.origin is not None:
-            reach = float(np.abs((new.x - known.origin) / self._lengths).max())
+        if known.origin is None or (known.age and not old.predicted):
+            return False
+        reach = float(np.abs((new.x - known.origin) / self._lengths).max())
         if hessians is None:
-            # Only the Lagrangian's is known, and roughly, which is enough for one tiny last step.
-            tiny = known.bfgs and not known.age and reach <= _COVERED_BY_BFGS
-            if not (tiny and rows[0] == 0 and self._all_from_values):
-                return False
+            # Only the Lagrangian's is known, and roughly, which is enough for a tiny last step.
+            alone = rows[0] == 0 and self._carried and not self._stack.supplied.members
+            new.predicted, new.rough = alone and reach <= _COVERED_BY_BFGS, old.rough
             new.jacobian[rows], new.errors[rows] = old.jacobian[rows], old.errors[rows]
-            new.jacobian[0] += known.matrices[0] @ step
-            new.predicted, new.rough = True, old.rough
-            return True
+            new.jacobian[0] += alone * (known.matrix @ step)
+            return new.predicted
         changes, sizes = hessians @ step, np.abs(step)
         terms = np.abs(hessians) @ sizes
         misses = new.values[rows] - old.values[rows] - (old.jacobian[rows] + changes / 2) @ step
@@ -320,7 +314,7 @@ class ConstraintDifferences:
 
 def _may_be_constant(old: ConstraintJacobian) -> bool:
     """Whether its Hessians are worth checking: they have predicted well, or x has hardly moved."""
-    return old.predicted or (old.hessians is not None and old.hessians.stride < NEARBY)
+    return old.predicted or old.stride < NEARBY
 
 
 def _blur(stencil: RowStencil) -> float:

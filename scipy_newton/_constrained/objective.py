@@ -15,7 +15,7 @@ from scipy_newton._constrained.constraint_jacobian import ConstraintJacobian
 from scipy_newton._constrained.feasible_set import ConstraintSet
 from scipy_newton._constrained.iterate import ConstrainedIterate, with_objective
 from scipy_newton._constrained.precision import Precision
-from scipy_newton._constrained.stack import Group, Stack
+from scipy_newton._constrained.stack import Stack
 from scipy_newton._constrained.trials import ConstrainedTrials
 from scipy_newton._constrained.units import Units
 from scipy_newton._core.calls import Calls
@@ -134,7 +134,7 @@ class ConstrainedProblem(Problem):
     @property
     def exact_gradient(self) -> bool:
         """Whether any row that is not linear has its Jacobian."""
-        return any(part.jacobian is not None for part, _ in self.stack.curved.members)
+        return bool(self.stack.supplied.members)
 
     @property
     def differenced_curvature(self) -> bool:
@@ -155,7 +155,7 @@ class ConstrainedProblem(Problem):
         """With differences in place of the user's Jacobians, unless the problem is sparse."""
         if not isinstance(point.first_order.jacobian, np.ndarray):
             return None
-        for part, _ in self._supplied().members:
+        for part, _ in self.stack.supplied.members:
             part.jacobian = None
         self.stack.regroup()
         return self.remeasured(point)
@@ -165,16 +165,14 @@ class ConstrainedProblem(Problem):
         base = DifferencingPoint(x, point.value, self.box, point.size)
         values = self.trials.stacked(x, self.trials.value(x))
         # The point of asking is to see what the Hessians do not predict.
-        known = point.first_order.hessians
-        known = known and dataclasses.replace(known, age=1, wait=1)
-        old = dataclasses.replace(point.first_order, hessians=known, predicted=False)
+        old = dataclasses.replace(point.first_order, hessians=None)
         trial = self.first_order(base, values, old)
         gradient: Array = with_objective(point.multipliers) @ trial.jacobian
         return gradient
 
     def given(self, point: ConstrainedIterate) -> UserDerivatives | None:
         """The Jacobians that were given, apart from those of linear constraints."""
-        group, first_order = self._supplied(), point.first_order
+        group, first_order = self.stack.supplied, point.first_order
         precision = self.precision
         if not group.rows.size:
             return None
@@ -192,9 +190,6 @@ class ConstrainedProblem(Problem):
             lambda row: self.stack.name(int(rows[row]), ".jac") if rows[row] else "jac",
         )
 
-    def _supplied(self) -> Group:
-        return Group([m for m in self.stack.curved.members if m[0].jacobian is not None])
-
     def refreshed(
         self, point: ConstrainedIterate, suspect: bool = False
     ) -> ConstrainedIterate | None:
@@ -202,7 +197,7 @@ class ConstrainedProblem(Problem):
         known = point.first_order.hessians
         if not suspect or known is None:
             return self._refreshed(point)
-        if known.bfgs or self.stale(point):
+        if known.rows is None or self.stale(point):
             return self.remeasured(point)
         if point.refinements >= REFINEMENTS or not self.stack.inexact.members:
             return self._refreshed(point)

@@ -153,13 +153,13 @@ class Sqp:
 
     def _patience(self, point: ConstrainedIterate) -> int:
         known = point.first_order.hessians
-        if known is not None and known.bfgs:
+        if known is not None and known.rows is None:
             return _BFGS_PATIENCE
         return PATIENCE * (2 if self._problem.stack.inexact.members else 1)
 
     def _refreshed(self, point: ConstrainedIterate) -> ConstrainedIterate | None:
         problem, known = self._problem, point.first_order.hessians
-        measured = not problem.stale(point) and not (known is not None and known.bfgs)
+        measured = not problem.stale(point) and not (known is not None and known.rows is None)
         return None if measured else problem.refreshed(point, suspect=True)
 
     def _plainly_not_stationary(self, point: ConstrainedIterate) -> bool:

@@ -70,6 +70,7 @@ class Stack:
         self.curved = Group(curved)
         self.exact = Group([member for member in self.members if member[0].jacobian is not None])
         self.inexact = Group([member for member in self.members if member[0].jacobian is None])
+        self.supplied = Group([member for member in curved if member[0].jacobian is not None])
         self.without_hessian = Group(lacking)
 
     def allows(self, x: Array) -> bool:

@@ -33,6 +33,13 @@ class Curvature:
     accuracy: float = 0.2  # the fraction by which it may miss f's curvature, if all is well
     origin: Array | None = None  # where it was measured
     dual: Array | None = None  # takes a displacement to multiples of the stencil's steps
+    rows: Array | None = None  # the Hessian of each row of a vector function, if they are kept
+
+    def total(self, weights: Array) -> Array:
+        """The sum of the rows' Hessians with these weights, or else the one matrix that is kept."""
+        if self.rows is None:
+            return self.matrix
+        return (weights @ self.rows.reshape(weights.size, -1)).reshape(self.rows.shape[1:])
 
     def covers(self, x: Array) -> bool:
         """Whether x lies inside the stencil, where measuring again would tell nothing new."""

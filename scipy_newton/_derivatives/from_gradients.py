@@ -7,13 +7,12 @@ import math
 
 import numpy as np
 
-from scipy_newton._base import EPSILON, TINY, Array, Batch
+from scipy_newton._base import EPSILON, TINY, Array, Batch, Mask
 from scipy_newton._core.differencing_point import DifferencingPoint
 from scipy_newton._core.iterate import Curvature
 from scipy_newton._core.levels import CLEAR, GRADIENT_STEP
 from scipy_newton._core.noise_estimate import NoiseEstimate
 from scipy_newton._derivatives.gradient_sparsity import GradientSparsity
-from scipy_newton._derivatives.lanczos import Products
 from scipy_newton._derivatives.step_basis import (
     REUSE_SIZE,
     UNCHANGED,
@@ -89,8 +88,8 @@ class GradientDifferences:
         )
         return dataclasses.replace(self._last)
 
-    def products(self, base: DifferencingPoint) -> Products:
-        """The Hessian's products, at one gradient each."""
+    def conjugate_steps(self, base: DifferencingPoint) -> tuple[Array, Mask]:
+        """Steps of equal curvature for products with the Hessian, and which are one-sided."""
         assert base.hessian is not None
         if self._last is None:
             self._stretch_above_noise(base)
@@ -98,14 +97,7 @@ class GradientDifferences:
         # A small variable's step is cut short, which would spread the eigenvalues for nothing.
         responses = np.abs(np.einsum("ij,ij->i", steps @ base.hessian, steps))
         steps = steps * self._growth(base, steps, np.sqrt(self._aim(base) / (responses + TINY)))
-        steps, one_sided = fitted(base, steps)
-
-        def forward(weights: Array) -> Array:
-            ahead = self._gradients((base.x + weights @ steps)[None])[0]
-            product: Array = steps @ (ahead - base.gradient)
-            return product
-
-        return Products(steps, one_sided, forward)
+        return fitted(base, steps)
 
     def _updated(self, base: DifferencingPoint) -> tuple[Array, Array, Array] | None:
         """The last Hessian, if it holds here, with only its small curvatures measured again."""

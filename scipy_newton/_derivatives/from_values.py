@@ -15,9 +15,14 @@ from scipy_newton._core.iterate import Curvature
 from scipy_newton._core.levels import CLEAR
 from scipy_newton._core.noise_estimate import NoiseEstimate
 from scipy_newton._derivatives.batches import pair_batches
-from scipy_newton._derivatives.lanczos import Products
-from scipy_newton._derivatives.mixed_differences import DENSE_SHARE, FEWEST_VARIABLES, coupled_pairs
+from scipy_newton._derivatives.mixed_differences import (
+    DENSE_SHARE,
+    FEWEST_VARIABLES,
+    MixedDifferences,
+    rises_from,
+)
 from scipy_newton._derivatives.noise import update_noise
+from scipy_newton._derivatives.row_stencil import RowStencil
 from scipy_newton._derivatives.stencil import (
     LONGEST,
     NOISY_RESPONSE,
@@ -123,17 +128,6 @@ class ValueDifferences:
         self._learn(stencil)
         return stencil
 
-    def products(self, base: DifferencingPoint, stencil: Stencil) -> Products:
-        """The Hessian's products, at one mixed difference for each step of the stencil."""
-        steps, once = stencil.steps, stencil.rises[0, :, 0]
-
-        def forward(weights: Array) -> Array:
-            rises = self._rises(base, weights @ steps + np.vstack([steps, 0 * base.x]))
-            product: Array = rises[:-1] - rises[-1] - once
-            return product
-
-        return Products(steps, stencil.one_sided, forward)
-
     @staticmethod
     def slopes(stencil: Stencil, hessian: Array) -> tuple[Array, float]:
         """A stencil's gradient, and the Newton decrement that its error alone would make."""
@@ -192,7 +186,8 @@ class ValueDifferences:
             return entries
 
         if not self.dense:
-            search = coupled_pairs(self._evaluate, base, stencil, mixed)
+            rises = rises_from(self._evaluate, base.x, base.value)
+            search = MixedDifferences(rises, RowStencil.of(stencil), mixed)
             self.dense = self._coupled is None and search.first_is_dense()
         if not self.dense:
             search.find(self._coupled)
@@ -214,13 +209,10 @@ class ValueDifferences:
         central = mirror | (self._adaptive & faint)
         pairs = stencil.steps[rows] + stencil.steps[columns]
         both = (central[rows] | central[columns]) & ~(sided[rows] | sided[columns])
-        rises = self._rises(base, np.concatenate([pairs, -pairs[both]]))
+        rises = self._evaluate(base.x + np.concatenate([pairs, -pairs[both]])) - base.value
         mixed, mirrored = rises[: len(pairs)] - once[rows] - once[columns], rises[len(pairs) :]
         mixed[both] = (mixed[both] + mirrored - back[rows[both]] - back[columns[both]]) / 2
         return np.where(np.isfinite(mixed), mixed, 0.0)[:, None]
-
-    def _rises(self, base: DifferencingPoint, steps: Array) -> Array:
-        return self._evaluate(base.x + steps) - base.value
 
 
 def _suspect(stencil: Stencil) -> bool:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from scipy_newton._base import Array, Batch
+from scipy_newton._core.calls import Calls
 from scipy_newton._core.differencing_point import DifferencingPoint
 from scipy_newton._linalg.generic import generic_weights
 
@@ -16,11 +17,16 @@ _OVERSTATED = 100.0
 _ROUNDING = 1e-9
 
 
-def overstated_row(gradients: Batch, base: DifferencingPoint, hessian: Array) -> int | None:
-    """A row that one difference of the gradient shows to be grossly too large, if there is one."""
+def is_overstated(calls: Calls, gradients: Batch, base: DifferencingPoint, hessian: Array) -> bool:
+    """Whether one difference of the gradient shows a row grossly too large. The result tells."""
     step = base.box.turned_inward(base.x, _TEST_STEP * base.size * generic_weights(base.x.size))
     change = gradients((base.x + step)[None])[0] - base.gradient
     terms = np.abs(hessian) @ np.abs(step)
     missed = np.abs(change - hessian @ step) > np.maximum(terms / 2, _ROUNDING * abs(base.gradient))
     wrong = missed & (np.abs(change) < terms / _OVERSTATED)
-    return int(np.argmax(wrong)) if wrong.any() else None
+    if wrong.any():
+        name = calls.variables.name(int(np.argmax(wrong)))
+        calls.remarks["hess"] = (
+            f"The Hessian that was given is far too large in {name}, so differences took its place."
+        )
+    return bool(wrong.any())

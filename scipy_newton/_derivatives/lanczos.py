@@ -8,10 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from scipy_newton._base import Array, Mask
-from scipy_newton._core.differencing_point import DifferencingPoint
+from scipy_newton._base import Array, Batch, Mask
 from scipy_newton._core.iterate import Curvature
-from scipy_newton._derivatives.step_basis import dual
 from scipy_newton._linalg.dense import eigen, length, symmetrised
 from scipy_newton._linalg.generic import generic_weights
 
@@ -27,47 +25,61 @@ _UNRESOLVED = 1e-6
 
 @dataclass(frozen=True)
 class Products:
-    """The true Hessian H, in coordinates where the estimate of it is near a multiple of I."""
+    """Products with the Hessian H of a sum of two functions, either of which may be left out.
 
+    One has `gradients`, and the other only `values`. The steps should be conjugate in the estimate
+    of H, which so preconditions it.
+    """
+
+    x: Array
     steps: Array  # S, as rows
     one_sided: Mask  # the steps that have no room behind them
-    forward: Callable[[Array], Array]  # SHSᵀw, for weights w that are positive where one-sided
+    gradients: Batch | None
+    values: Batch | None
 
     def times(self, weights: Array) -> Array:
         """SHSᵀw for any w of unit length."""
         shift = self.one_sided * float((weights[self.one_sided] < 0).any())
-        return self.forward(weights + shift) - (self.forward(shift) if shift.any() else 0.0)
+        return self._forward(weights + shift) - (self._forward(shift) if shift.any() else 0.0)
+
+    def _forward(self, weights: Array) -> Array:
+        """The same for weights that are positive where the step is one-sided."""
+        ends, image = np.array([self.x, self.x + weights @ self.steps]), np.zeros(weights.size)
+        if self.gradients is not None:
+            image += self.steps @ np.diff(self.gradients(ends), axis=0)[0]
+        if self.values is not None:
+            near, far = (self.values(np.vstack([end + self.steps, end])) for end in ends)
+            image += (far[:-1] - far[-1]) - (near[:-1] - near[-1])
+        return image
 
 
 def lanczos_corrected(
-    base: DifferencingPoint, estimate: Array, products: Products, free: Mask
+    estimate: Array, gradient: Array, products: Products, inside: Mask, duals: Array
 ) -> Curvature | None:
     """The estimate after a block BFGS update over a Krylov space; None if that is not finite.
 
-    The space starts from the gradient, along which too large a curvature would feign convergence,
-    and from a generic vector, which has a part in any negative curvature.
+    The space keeps to the steps that are `inside`. It starts from the gradient, along which too
+    large a curvature would feign convergence, and from a generic vector, which has a part in any
+    negative curvature. `duals` is a right inverse of the steps.
     """
     steps = products.steps
-    inside = np.asarray(~steps[:, ~free].any(axis=1))
-    slopes = np.where(inside, steps @ base.gradient, 0.0)
+    if not inside.any():
+        return Curvature(estimate, origin=products.x, sampled=steps[:0])
+    slopes = np.where(inside, steps @ gradient, 0.0)
     start = inside * generic_weights(len(steps)) / np.sqrt(inside.sum())
     steps_taken = lanczos_steps(products.times, start + slopes / (length(slopes) or 1.0), inside)
-    if not inside.any():
-        return Curvature(estimate, sampled=steps[:0])
     for basis, images, rest in itertools.islice(steps_taken, _MOST_STEPS):
         values, vectors = eigen(symmetrised(basis @ images.T))
         if len(basis) >= FEWEST_STEPS and rest * abs(vectors[-1, 0]) < abs(values[0]):
             break
     if not np.isfinite(images).all():
         return None
-    values, vectors = eigen(symmetrised(basis @ images.T))
-    least = _UNRESOLVED * np.abs(values).max(initial=0.0)
-    lost = np.abs(values) <= least
-    ritz, changes = vectors.T @ basis @ steps, (vectors.T @ images)[~lost] @ dual(steps).T
-    expected = ritz @ estimate
+    lost = np.abs(values) <= _UNRESOLVED * np.abs(values).max(initial=0.0)
+    ritz, changes = vectors.T @ basis @ steps, (vectors.T @ images)[~lost] @ duals.T
+    expected = ritz @ estimate @ steps.T @ duals.T
     matrix = estimate - expected.T @ np.linalg.lstsq(expected @ ritz.T, expected, rcond=None)[0]
     matrix += (changes.T / values[~lost]) @ changes
-    return Curvature(symmetrised(matrix), unresolved=ritz[lost], sampled=ritz)
+    return Curvature(symmetrised(matrix), origin=products.x, unresolved=ritz[lost], sampled=ritz)
 
 
 def lanczos_steps(

@@ -9,11 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from scipy_newton._base import Array, Batch, Mask
-from scipy_newton._core.differencing_point import DifferencingPoint
 from scipy_newton._core.levels import SIGNIFICANT
 from scipy_newton._derivatives.batches import batches
 from scipy_newton._derivatives.row_stencil import HESSIAN_ERROR, RowStencil
-from scipy_newton._derivatives.stencil import Stencil
 
 # From the two variables of each pair to its mixed difference, with a column for each output.
 Mixed: TypeAlias = Callable[[NDArray[Any], NDArray[Any]], Array]
@@ -143,13 +141,9 @@ class MixedDifferences:
         return np.asarray(self._rises(steps[rows] + steps[columns]) - once[rows] - once[columns])
 
 
-def coupled_pairs(
-    values: Batch, base: DifferencingPoint, stencil: Stencil, mixed: Mixed | None = None
-) -> MixedDifferences:
-    """The same search for a scalar function, from four values on each axis."""
-    return MixedDifferences(
-        lambda moves: values(base.x + moves)[:, None] - base.value, RowStencil.of(stencil), mixed
-    )
+def rises_from(values: Batch, x: Array, centre: Array | float) -> Batch:
+    """The change in each output over each of some displacements from x."""
+    return lambda moves: values(x + moves).reshape(len(moves), -1) - centre
 
 
 def _sharing_a_row(members: Mask) -> Mask:

@@ -12,12 +12,14 @@ import numpy as np
 
 from scipy_newton._base import EPSILON, Array, Batch
 from scipy_newton._core.differencing_point import DifferencingPoint
-from scipy_newton._core.levels import SECOND_STEP
-from scipy_newton._derivatives.mixed_differences import coupled_pairs
-from scipy_newton._derivatives.stencil import Stencil
+from scipy_newton._core.levels import FLOOR, SECOND_STEP
+from scipy_newton._derivatives.mixed_differences import MixedDifferences
+from scipy_newton._derivatives.row_stencil import RowStencil
 from scipy_newton._linalg.dense import length
 
-# The Hessian counts as sparse if that moves at most this share of the gradient's entries.
+# A differenced Hessian that costs this many gradients waits for quasi-Newton steps.
+EXPENSIVE_COST = 9
+# The Hessian counts as sparse if one variable moves at most this share of the gradient's entries.
 _SPARSE = 0.35
 # If derivatives differ by this factor between variables, so do the units, and quasi-Newton
 # steps would crawl.
@@ -45,15 +47,16 @@ def guess_from_gradients(gradients: Batch, base: DifferencingPoint) -> Array | N
     return np.full(count, max(curvature, length(base.gradient / base.reach)))
 
 
-def guess_from_values(values: Batch, base: DifferencingPoint, stencil: Stencil) -> Array | None:
-    """Judges by a few pairs of variables that no band would hold, in a stencil along the axes."""
-    if not (stencil.finite.all() and coupled_pairs(values, base, stencil).first_is_dense()):
+def guess_from_values(
+    rises: Batch, base: DifferencingPoint, stencil: RowStencil, weights: Array
+) -> Array | None:
+    """Judges the first row by a few pairs of variables that no band would hold."""
+    if not MixedDifferences(rises, stencil).first_is_dense():
         return None
-    lengths, errors = stencil.steps.diagonal(), stencil.second_error[:, 0]
-    curvatures = (np.abs(stencil.second[:, 0]) + errors) / lengths / lengths
+    second = np.abs(stencil.second @ weights) + FLOOR * stencil.noise[:, 0]
     # No variable's first step is longer than its reach.
-    diagonal: Array = np.maximum(curvatures, np.abs(stencil.first[:, 0] / lengths) / base.reach)
-    return diagonal
+    slopes = np.abs(stencil.first[:, 0] / stencil.lengths)
+    return np.asarray(np.maximum(second / stencil.lengths / stencil.lengths, slopes / base.reach))
 
 
 def _spread(magnitudes: Array) -> float:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from scipy_newton._base import Array, Mask
+from scipy_newton._core.levels import SIGNIFICANT
 from scipy_newton._core.returns import as_square
 from scipy_newton._core.variables import Variables
 from scipy_newton._linalg.dense import all_of, cholesky, length, row_lengths
@@ -16,6 +17,8 @@ from scipy_newton._linalg.sparse_factors import Solver
 
 # SR1 is skipped when |sᵀ(y − Bs)| < this · ‖s‖‖y − Bs‖ (Nocedal and Wright, 6.26).
 _SR1_SKIP = 1e-8
+# The same threshold for one row of many. Most curve in few directions, which most steps miss.
+_ROW_SR1_SKIP = 1e-4
 # Limited-memory BFGS keeps as many pairs as fit in this many numbers.
 _NUMBERS = 1_000_000
 # Limited-memory BFGS keeps at least this many pairs.
@@ -34,8 +37,22 @@ def secant_update(hessian: Array, step: Array, change: Array, scale: Array) -> A
     """
     if change.dot(step) > 0 and cholesky(hessian) is not None:
         return bfgs_update(hessian, step, change)
-    updated: Array = sr1_updates(hessian[None], step, change[None], 1 / scale)[0]
+    updated: Array = _sr1_updates(hessian[None], step, change[None], 1 / scale, _SR1_SKIP, 0.0)[0]
     return updated if all_of(np.isfinite(updated)) else hessian
+
+
+def row_updates(
+    hessians: Array, step: Array, changes: Array, units: Array, errors: Array, objective: bool
+) -> Array:
+    """SR1 for each row whose gradient changes by more than predicted, beyond its `errors`.
+
+    If the first row is the `objective`, it is updated as a function of its own would be.
+    """
+    errors = SIGNIFICANT * row_lengths(errors * units)
+    updated = _sr1_updates(hessians, step, changes, units, _ROW_SR1_SKIP, errors)
+    if objective and length((changes[0] - hessians[0] @ step) * units) > errors[0]:
+        updated[0] = secant_update(hessians[0], step, changes[0], 1 / units)
+    return updated
 
 
 def bfgs_update(hessian: Array, step: Array, change: Array) -> Array:
@@ -46,13 +63,13 @@ def bfgs_update(hessian: Array, step: Array, change: Array) -> Array:
     return updated if all_of(np.isfinite(updated)) else hessian
 
 
-def sr1_updates(
+def _sr1_updates(
     hessians: Array,
     step: Array,
     changes: Array,
     units: Array,
-    skip: float = _SR1_SKIP,
-    errors: Array | float = 0.0,
+    skip: float,
+    errors: Array | float,
 ) -> Array:
     """SR1 for each Hessian of a stack whose gradient changes by more than predicted.
 

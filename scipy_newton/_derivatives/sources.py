@@ -23,11 +23,18 @@ from scipy_newton._derivatives.extrapolation import (
 from scipy_newton._derivatives.from_gradients import GradientDifferences
 from scipy_newton._derivatives.from_values import ValueDifferences
 from scipy_newton._derivatives.jax_rules import Compiled
-from scipy_newton._derivatives.lanczos import FEWEST_STEPS, lanczos_corrected
+from scipy_newton._derivatives.lanczos import FEWEST_STEPS, Products, lanczos_corrected
+from scipy_newton._derivatives.mixed_differences import rises_from
 from scipy_newton._derivatives.noise import update_noise
-from scipy_newton._derivatives.pricing import guess_from_gradients, guess_from_values
+from scipy_newton._derivatives.pricing import (
+    EXPENSIVE_COST,
+    guess_from_gradients,
+    guess_from_values,
+)
+from scipy_newton._derivatives.row_stencil import RowStencil
 from scipy_newton._derivatives.sparse_hessian import SparseHessian
 from scipy_newton._derivatives.stencil import TARGET_RESPONSE
+from scipy_newton._derivatives.step_basis import dual
 from scipy_newton._derivatives.updates import patience
 from scipy_newton._linalg.dense import symmetrised
 from scipy_newton._linalg.generic import generic_weights
@@ -39,8 +46,6 @@ SHORTEST_PERIOD = 4
 _EXPENSIVE_SIZE = 50
 # An expensive Hessian from the user may serve for this many steps.
 _EXPENSIVE_PERIOD = 8
-# A differenced Hessian that costs this many gradients waits for quasi-Newton steps.
-_EXPENSIVE_COST = 9
 # The user's derivatives should predict f's curvature to this fraction, or else they are checked.
 _ACCURACY = 2e-3
 
@@ -116,14 +121,16 @@ class Sources:
             slopes = None if self.exact_gradient else self.finite_gradient(base, math.inf)
             return Curvature(given, 1, False, patience(1, self.hessian_cost), gradient=slopes)
         chosen = self._schemes.hessian in ("complex", "numdifftools") or self._coloured
-        if chosen or self.hessian_cost < _EXPENSIVE_COST:
+        if chosen or self.hessian_cost < EXPENSIVE_COST:
             return None
         gradient = None
         if self.exact_gradient:
             diagonal = guess_from_gradients(self.gradients, base)
         else:
             stencil = self._values.stencil(base)
-            diagonal = guess_from_values(self._calls.values, base, stencil)
+            rises, rows = rises_from(self._calls.values, base.x, base.value), RowStencil.of(stencil)
+            finite = stencil.finite.all()
+            diagonal = guess_from_values(rises, base, rows, np.ones(1)) if finite else None
             gradient = stencil.first[:, 0] / stencil.steps.diagonal()
             self.differenced_gradients += diagonal is not None
         if diagonal is None or not (np.isfinite(diagonal).all() and diagonal.all()):
@@ -180,19 +187,21 @@ class Sources:
 
     def sampled_curvature(self, base: DifferencingPoint, free: Mask) -> Curvature | None:
         """The point's Hessian, corrected by a few Lanczos steps; None if that saves nothing."""
-        if base.hessian is None or self.hessian_cost <= FEWEST_STEPS + 3 * (
-            not self.exact_gradient
-        ):
+        estimate, gradient, error, exact = base.hessian, base.gradient, 0.0, self.exact_gradient
+        if estimate is None or self.hessian_cost <= FEWEST_STEPS + 3 * (not exact):
             return None
-        if self.exact_gradient:
-            return lanczos_corrected(base, base.hessian, self._gradients.products(base), free)
-        stencil, estimate = self._values.stencil(base), base.hessian
-        if not stencil.finite.all():
+        if exact:
+            products = Products(
+                base.x, *self._gradients.conjugate_steps(base), self.gradients, None
+            )
+        elif (stencil := self._values.stencil(base)).finite.all():
+            self.differenced_gradients += 1
+            gradient, error = self._values.slopes(stencil, estimate)
+            products = Products(base.x, stencil.steps, stencil.one_sided, None, self._calls.values)
+        else:
             return None
-        self.differenced_gradients += 1
-        gradient, error = self._values.slopes(stencil, estimate)
-        base = dataclasses.replace(base, gradient=gradient)
-        found = lanczos_corrected(base, estimate, self._values.products(base, stencil), free)
+        inside = np.asarray(~products.steps[:, ~free].any(axis=1))
+        found = lanczos_corrected(estimate, gradient, products, inside, dual(products.steps))
         return found and dataclasses.replace(found, gradient=gradient, decrement_error=error)
 
     def _steep_at_bounds(self, base: DifferencingPoint, gradient: Array) -> Array:

@@ -170,7 +170,8 @@ class ConvergenceTest:
     def _goes_round(self, point: Iterate) -> bool:
         """Whether the models keep promising a slight decrease that never comes."""
         model = point.model
-        if not (point.fresh and model.decrement <= model.resolution):
+        measured = point.fresh and point.curvature.sampled is None
+        if not (measured and model.decrement <= model.resolution):
             return False
         gained = point.value < self._lowest - model.resolution
         self._lowest, self._idle = (point.value, 0) if gained else (self._lowest, self._idle + 1)

@@ -7,7 +7,7 @@ from scipy_newton._core.finding import Finding
 from scipy_newton._core.iterate import Iterate
 from scipy_newton._core.levels import SIGNIFICANT
 from scipy_newton._core.problem import Problem
-from scipy_newton._core.stepper import Verdict, accepted
+from scipy_newton._core.stepper import Verdict, accepted, improved
 from scipy_newton._core.tolerances import TerminationOptions
 from scipy_newton._termination import diagnosis
 from scipy_newton._termination.gradient_check import blame_gradient
@@ -53,13 +53,14 @@ class StallCheck:
         return Finding(Cause.NO_PROGRESS, figures)
 
     def audit(self, point: Iterate, trusts_values: bool = False) -> Verdict | None:
-        """Now and then, look for a wrong gradient or a kink, which can keep a run crawling."""
+        """Now and then, look for a wrong derivative or a kink, which can keep a run crawling."""
         problem = self._problem
         if problem.budget.iterations < self._next_audit:
             return None
         self._next_audit *= 2
         if ModelCheck(problem, point := problem.prepared(point)).gradient_agrees():
-            return None
+            better = problem.calls.functions.hess and problem.refreshed(point, suspect=True)
+            return improved(better) if better else None
         if is_kink(problem, point):
             self._revivals += _CRAWL
             return diagnosis.kink(point) if self._revivals > _REVIVALS else None

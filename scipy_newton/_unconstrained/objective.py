@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from scipy_newton._core.levels import NEAR_FLOOR
 from scipy_newton._core.problem import REFINEMENTS, Move
 from scipy_newton._core.quadratic_model import QuadraticModel
 from scipy_newton._core.scaling import curvature_scale
-from scipy_newton._derivatives.hessian_check import overstated_row
+from scipy_newton._derivatives.hessian_check import is_overstated
 from scipy_newton._derivatives.quasi_newton import Strategy
 from scipy_newton._derivatives.sources import Sources
 from scipy_newton._derivatives.updates import HessianUpdates
@@ -135,7 +135,10 @@ class DenseProblem(ScalarProblem):
             return None
         if curvature.age or curvature.sampled is not None:
             return self.remeasured(point)
-        if suspect and self._set_aside_hessian(point, curvature):
+        sources, base = self.sources, self.differencing_point(point)
+        checkable = suspect and sources.user_hessian and sources.exact_gradient
+        if checkable and is_overstated(self.calls, sources.gradients, base, curvature.matrix):
+            sources.user_hessian = False
             return self.remeasured(
                 dataclasses.replace(point, curvature=UNKNOWN, previous_scale=None)
             )
@@ -164,8 +167,7 @@ class DenseProblem(ScalarProblem):
             return self.remeasured(point)
         self._products += len(found.sampled)
         self._sampled = point.value, found.sampled
-        gradient = point.gradient if found.gradient is None else found.gradient
-        return dataclasses.replace(point, gradient=gradient, curvature=found)
+        return dataclasses.replace(point, gradient=cast(Array, found.gradient), curvature=found)
 
     def fields(self, point: ScalarIterate) -> dict[str, Any]:
         """The Hessian and its inverse, which are NaN if the run ended without one."""
@@ -178,20 +180,6 @@ class DenseProblem(ScalarProblem):
             fields["hess"] = given  # it has the entries of fixed variables too
         check = "hessian" if self._final_hessian or self.sources.user_hessian else "lanczos"
         return {**fields, "curvature_check": "none" if curvature.age else check}
-
-    def _set_aside_hessian(self, point: ScalarIterate, curvature: Curvature) -> bool:
-        """Whether the user's Hessian proves grossly wrong. If so, differences take its place."""
-        sources = self.sources
-        if not (sources.user_hessian and sources.exact_gradient):
-            return False
-        row = overstated_row(sources.gradients, self.differencing_point(point), curvature.matrix)
-        if row is not None:
-            sources.user_hessian = False
-            self.calls.remarks["hess"] = (
-                f"The Hessian that was given is far too large in {self.variables.name(row)}, so "
-                "differences took its place."
-            )
-        return row is not None
 
     def _keeps_hessian(self, point: ScalarIterate, new: ScalarIterate, kind: Move) -> bool:
         """Whether the step is so short that a fresh Hessian counts as measured at its end."""
