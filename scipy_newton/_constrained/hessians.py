@@ -174,8 +174,7 @@ class ConstraintHessians:
         units = self._units.variables
         sizes = np.abs(first_order.values) + np.abs(first_order.jacobian) @ units
         noise = float(np.nan_to_num(self._noise / sizes)[group.rows].max())
-        lengths: Array = min(max(GRADIENT_STEP, noise**0.5), _LONGEST_JACOBIAN_STEP) * units
-        return lengths
+        return min(max(GRADIENT_STEP, noise**0.5), _LONGEST_JACOBIAN_STEP) * units
 
     def _from_jacobians(
         self,

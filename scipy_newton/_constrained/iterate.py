@@ -51,8 +51,7 @@ class ConstrainedIterate(Iterate):
         model = self.known_model
         if isinstance(model, LagrangianModel):
             return model.multipliers
-        known: Array | None = self.__dict__.get("hessian_multipliers", self.inherited)
-        return known
+        return self.__dict__.get("hessian_multipliers", self.inherited)
 
     @property
     def multipliers(self) -> Array:

@@ -132,8 +132,7 @@ class Units:
 
     def credible(self, multipliers: Array) -> Array:
         """The sizes of the multipliers, as far as they may excuse noise."""
-        sizes: Array = np.minimum(np.abs(multipliers), self._largest_multipliers)
-        return sizes
+        return np.minimum(np.abs(multipliers), self._largest_multipliers)
 
     def are_modest(self, multipliers: Array) -> bool:
         """Whether a Hessian with these multipliers may set units, and so what counts as noise."""

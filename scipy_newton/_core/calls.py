@@ -52,8 +52,7 @@ class Calls:
     def known_gradient(self, x: Array) -> Array | None:
         """The user's gradient with the entries of fixed variables, if it is still in memory."""
         known = self.jac.recall(x) if self.functions.has_gradient else None
-        gradient: Array | None = known[1] if known is not None and self.functions.paired else known
-        return gradient
+        return known[1] if known is not None and self.functions.paired else known
 
     def fields(self, x: Array) -> dict[str, Any]:
         """What the functions returned at x that belongs in a result, beyond f and its gradient."""

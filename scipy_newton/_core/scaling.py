@@ -41,8 +41,7 @@ def _evened(scale: Array, size: Array) -> Array:
     """The scale, raised for each variable that could move much further than a typical one."""
     ranked, half = np.sort(scale * size), scale.size // 2
     typical = math.sqrt(ranked[half]) * math.sqrt(ranked[-1 - half])
-    evened: Array = (_LEAST_SHARE * typical / size).clip(scale, _MOST_RAISED * scale)
-    return evened
+    return (_LEAST_SHARE * typical / size).clip(scale, _MOST_RAISED * scale)
 
 
 def lagging(scale: Array, previous: Array | None) -> Array:

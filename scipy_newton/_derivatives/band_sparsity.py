@@ -50,8 +50,7 @@ Sampler: TypeAlias = Callable[[Any], Array]
 def sampling_point(base: DifferencingPoint) -> Array:
     """A point in the box near x, at which no entry of a matrix is likely to vanish by accident."""
     shift = _DISPLACEMENT * base.size * generic_weights(base.x.size)
-    x: Array = base.x + base.box.turned_inward(base.x, shift) / 2
-    return x
+    return base.x + base.box.turned_inward(base.x, shift) / 2
 
 
 def column_sampler(function: Batch, base: DifferencingPoint) -> Sampler:

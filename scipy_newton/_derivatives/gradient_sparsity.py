@@ -113,8 +113,7 @@ class _Check:
 
     def misses(self, hessians: Array) -> Array:
         """By how much these Hessians fail to predict each entry."""
-        misses: Array = np.abs(self._change - hessians @ self._step)
-        return misses
+        return np.abs(self._change - hessians @ self._step)
 
     def failures(self, hessians: Array) -> NDArray[Any]:
         """The variables whose entries they miss."""

@@ -104,5 +104,4 @@ def lanczos_steps(
 def _orthogonal(vector: Array, basis: Array) -> Array:
     """Twice is enough (Parlett)."""
     once = vector - (basis @ vector) @ basis
-    twice: Array = once - (basis @ once) @ basis
-    return twice
+    return once - (basis @ once) @ basis

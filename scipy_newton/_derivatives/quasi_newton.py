@@ -110,8 +110,7 @@ class LimitedMemory:
             image = self.diagonal * step + (added @ step) @ added - (removed @ step) @ removed
             if (expected := float(image @ step)) > 0:
                 added[row], removed[row] = change / np.sqrt(curvature), image / np.sqrt(expected)
-        matrix: Array = np.diag(self.diagonal) + added.T @ added - removed.T @ removed
-        return matrix
+        return np.diag(self.diagonal) + added.T @ added - removed.T @ removed
 
     def solve(self, vector: Array, free: Mask | None, first: Solver | None = None) -> Array:
         """The inverse over the free variables, times the vector. `first` replaces the diagonal."""

@@ -30,8 +30,7 @@ class ResidualExpansion:
     def along(self, step: Array) -> Array:
         """The second derivative of each residual along a step."""
         coordinates = step @ self.dual
-        derivatives: Array = coordinates @ (coordinates @ self.second)
-        return derivatives
+        return coordinates @ (coordinates @ self.second)
 
     def weighted_hessian(self, weights: Array) -> Array:
         """Σ weightsᵢ·∇²rᵢ."""

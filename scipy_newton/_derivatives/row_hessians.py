@@ -35,8 +35,7 @@ def from_jacobians(
         hessians = _by_sparsity(sparsity, jacobians, x, centre, base.box.clip(x + steps) - x)
     if hessians is None:
         hessians = _by_axes(jacobians, base, centre, steps, mix, central)
-    symmetric: Array = (hessians + hessians.transpose(0, 2, 1)) / 2
-    return symmetric
+    return (hessians + hessians.transpose(0, 2, 1)) / 2
 
 
 def _by_sparsity(

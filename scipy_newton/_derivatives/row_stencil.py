@@ -103,8 +103,7 @@ class RowStencil:
     def coupling(self, rise: Array, fraction: float = 1.0) -> Array:
         """The part of a rise, this far along the generic line, that the axes do not explain."""
         weights = fraction * self.weights
-        coupling: Array = rise - weights @ self.first - weights**2 @ self.second / 2
-        return coupling
+        return rise - weights @ self.first - weights**2 @ self.second / 2
 
 
 class Parabolas:

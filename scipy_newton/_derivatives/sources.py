@@ -156,8 +156,8 @@ class Sources:
         self.differenced_gradients += 1
         if base.hessian is None:
             stencil = self._values.stencil(base)
-            slopes: Array = stencil.first[:, 0] / stencil.steps.diagonal()
-            return slopes
+            return stencil.first[:, 0] / stencil.steps.diagonal()
+
         return self._values.gradient(base, expected_decrease)
 
     def finite_gradient(self, base: DifferencingPoint, expected_decrease: float) -> Array | None:

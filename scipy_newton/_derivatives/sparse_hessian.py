@@ -158,8 +158,7 @@ class SparseHessian:
         extent = np.maximum(extent, 1e6 * rounding)
         ideal = extent * (rounding / extent) ** (1 / 3 if self.central else 1 / 2)
         # Neighbours with equal steps have errors that cancel in the smooth, soft directions.
-        lengths: Array = np.exp2(3 * np.round(np.log2(np.where(ideal > 0, ideal, plain)) / 3))
-        return lengths
+        return np.exp2(3 * np.round(np.log2(np.where(ideal > 0, ideal, plain)) / 3))
 
     def coloured(self, base: DifferencingPoint, lengths: Array) -> Matrix:
         """The Hessian by steps of these lengths, on the present pattern and with no check."""

@@ -67,8 +67,7 @@ class Stencil:
     @property
     def first_error(self) -> Array:
         """The error of `first`, from noise and the truncation left after the cubic term."""
-        error: Array = np.where(self.one_sided[:, None], 4, 1) * self.noise + abs(self.third) / 20
-        return error
+        return np.where(self.one_sided[:, None], 4, 1) * self.noise + abs(self.third) / 20
 
     @cached
     def second_error(self) -> Array:
@@ -77,8 +76,7 @@ class Stencil:
         # Under heavy noise the mixed differences are central, so only a fourth-order term is left.
         central = (second < NOISY_RESPONSE * self.noise) & ~sided
         truncation = np.where(central, third * np.minimum(third / (second + TINY), 1.0), third)
-        error: Array = np.where(sided, 10, 4) * self.noise + truncation / 2
-        return error
+        return np.where(sided, 10, 4) * self.noise + truncation / 2
 
     @cached
     def too_long(self) -> Mask:
@@ -91,8 +89,7 @@ class Stencil:
     def too_short(self) -> Mask:
         """Where a longer step would rise further above the noise, at no cost in truncation."""
         faint = np.abs(self.second) < AMPLE * self.noise
-        short: Mask = faint & ~self.curved & (np.abs(self.first) < _CLEAR_FIRST * self.noise)
-        return short
+        return faint & ~self.curved & (np.abs(self.first) < _CLEAR_FIRST * self.noise)
 
     def ideal_factor(self) -> Array:
         """The factor on each step that would balance noise and truncation in each output."""

@@ -152,8 +152,7 @@ def inverse_diagonal(responses: Array, errors: Array) -> Array:
     """The diagonal of the inverse, with the eigenvalues made positive."""
     scale = np.sqrt(np.abs(responses.diagonal()) + errors)
     values, vectors = eigen(responses / scale[:, None] / scale)
-    diagonal: Array = vectors**2 @ (1 / np.maximum(np.abs(values), EPSILON)) / scale / scale
-    return diagonal
+    return vectors**2 @ (1 / np.maximum(np.abs(values), EPSILON)) / scale / scale
 
 
 def inherited_errors(steps: Array, hessian: Array, error: float) -> tuple[Array, Mask]:

@@ -199,5 +199,4 @@ def _bfgs(inverse: Array, step: Array, change: Array) -> Array:
     if not curvature > 0:
         raise NoCorrection
     left = np.eye(step.size) - np.outer(step, change) / curvature
-    updated: Array = left @ inverse @ left.T + np.outer(step, step) / curvature
-    return updated
+    return left @ inverse @ left.T + np.outer(step, step) / curvature

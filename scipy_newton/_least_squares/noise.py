@@ -126,5 +126,4 @@ def statistical_step(point: ResidualIterate, errors: float, longest: Array | flo
     deviation = math.sqrt(2 * point.value / max(point.first_order.raw.size - point.x.size, 1))
     step = whitening.dot(weights * (errors * deviation / (length(weights) + TINY)))
     step = model.free.expanded(step) / model.scale
-    limited: Array = step / max(float((np.abs(step) / longest).max()), 1.0)
-    return limited
+    return step / max(float((np.abs(step) / longest).max()), 1.0)

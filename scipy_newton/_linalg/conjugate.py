@@ -35,10 +35,9 @@ class BoxQuadratic:
 
     def active(self, step: Array, gradient: Array) -> Mask:
         """The variables that this gradient presses against a bound."""
-        pressed: Mask = ((step <= self.box.lower) & (gradient > 0)) | (
+        return ((step <= self.box.lower) & (gradient > 0)) | (
             (step >= self.box.upper) & (gradient < 0)
         )
-        return pressed
 
 
 @dataclass

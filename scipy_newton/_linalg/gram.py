@@ -118,8 +118,7 @@ class Gram(Symmetric):
             squares = (
                 squares + np.where(lengths > least, _ROUNDING * lengths, least) ** 2 @ vectors**2
             )
-        uncertainties: Array = np.sqrt(squares)
-        return uncertainties
+        return np.sqrt(squares)
 
     @cached
     def _decomposition(self) -> tuple[Array, Array, Mask]:

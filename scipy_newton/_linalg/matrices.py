@@ -101,8 +101,7 @@ def column_lengths(matrix: Matrix) -> Array:
         squares = np.bincount(matrix.indices, matrix.data**2, minlength=matrix.shape[1])
     else:
         squares = np.einsum("ij,ij->j", matrix, matrix)
-    lengths: Array = np.sqrt(squares)
-    return lengths
+    return np.sqrt(squares)
 
 
 def row_maxima(matrix: Matrix) -> Array:

@@ -152,8 +152,7 @@ class ModelCheck:
 
     def _inward(self, step: Array) -> Array:
         x, box = self._point.x, self._problem.box
-        rounded: Array = (x + (box.turned_inward(x, step) if box.bounded else step)) - x
-        return rounded
+        return (x + (box.turned_inward(x, step) if box.bounded else step)) - x
 
     def _terms(self, step: Array) -> tuple[float, float]:
         scaled = step * self._model.scale

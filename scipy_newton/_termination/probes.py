@@ -206,8 +206,7 @@ class Probes:
         """Where the model expects a clear rise, within sensible fractions of x."""
         unit = float(headroom(direction[None], self._point.size)[0])
         factor = np.sqrt(2 * _FIRST_RISE * self._threshold / np.abs(self._curvature(direction)))
-        step: Array = min(max(factor, _FIRST_STEP[0] * unit), _FIRST_STEP[1] * unit) * direction
-        return step
+        return min(max(factor, _FIRST_STEP[0] * unit), _FIRST_STEP[1] * unit) * direction
 
     def _rises_as_predicted(self, step: Array) -> bool:
         """Whether an exact gradient and the curvature predict f, and leave nothing to gain."""

@@ -112,5 +112,4 @@ def _best(model: BoxModel, steps: Array) -> Array:
 
 
 def _on_bound(model: BoxModel, step: Array) -> Mask:
-    reached: Mask = (step <= model.box.lower) | (step >= model.box.upper)
-    return reached
+    return (step <= model.box.lower) | (step >= model.box.upper)
