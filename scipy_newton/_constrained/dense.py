@@ -24,7 +24,7 @@ from scipy_newton._core.differencing_point import DifferencingPoint
 from scipy_newton._core.functions import Schemes
 from scipy_newton._core.inverse_hessian import dense_fields
 from scipy_newton._core.iterate import Curvature
-from scipy_newton._core.levels import NEGLIGIBLE_STEP, SIGNIFICANT
+from scipy_newton._core.levels import HARDLY, MINUTE, NEGLIGIBLE_STEP, SIGNIFICANT, SLIGHT
 from scipy_newton._core.problem import REFINEMENTS, Move
 from scipy_newton._derivatives.hessian_check import is_overstated
 from scipy_newton._derivatives.lanczos import Products, lanczos_corrected
@@ -34,20 +34,8 @@ from scipy_newton._large.result_fields import hessian_fields
 from scipy_newton._linalg.dense import length, row_lengths, symmetrised
 from scipy_newton._linalg.quadratic_program import Solution
 
-# The Hessian is rebuilt if the multipliers at the answer differ by this fraction from its own.
-_MULTIPLIER_CHANGE = 1e-4
-# A reduced curvature below this fraction of the largest may come of wrong units alone.
-_SOFT = 1e-4
-# Where no step has tried a differenced Hessian, curvatures below this fraction of it are probed.
-_UNTRIED_SOFTNESS = 1e-3
 # A guessed Hessian that has learnt from at most this many steps cannot guide Lanczos steps.
 _FEW_STEPS = 3
-# Over a Lanczos step of more than this many natural units, third derivatives pass for curvature.
-_LONGEST_STEP = 1e-3
-# Lanczos steps are not repeated within this many natural units of where they were taken.
-_SAME_SAMPLE = 1e-5
-# A violation within the tolerance may excuse at most this fraction of f's natural unit.
-_MOST_TOLERATED = 1e-3
 
 
 class DenseConstrainedProblem(ConstrainedProblem):
@@ -95,9 +83,8 @@ class DenseConstrainedProblem(ConstrainedProblem):
         # Inside the last stencil, or after a negligible step, measuring again would tell nothing.
         unchanged = kind is Move.NEGLIGIBLE or (new.predicted and not new.rough)
         if known.sampled is not None and known.origin is not None:
-            unchanged |= bool(
-                (np.abs(point.x - known.origin) <= _SAME_SAMPLE * units.variables).all()
-            )
+            # Lanczos steps are not repeated within SLIGHT natural units of where they were taken.
+            unchanged |= bool((np.abs(point.x - known.origin) <= SLIGHT * units.variables).all())
         if unchanged and not (known.age or known.due):
             new.hessians = known
         else:
@@ -139,14 +126,17 @@ class DenseConstrainedProblem(ConstrainedProblem):
         noise = self.precision.in_lagrangian(point, multipliers)
         model = ActiveSetModel(linearisation, descent, hessian, noise)
         if point.active is None and self.stack.without_hessian.members:
-            model.free.softness = _UNTRIED_SOFTNESS
+            # Where no step has tried a differenced Hessian, curvatures below MINUTE times it are
+            # probed.
+            model.free.softness = MINUTE
         elif self._differences.varying.members:
             model.free.softness = HESSIAN_ERROR
         # Where constraints are degenerate, a tolerated violation can be worth a good deal.
         tolerated = point.feasibility.margins + np.abs(point.feasibility.excess)
         worth = 2 * float(np.abs(multipliers) @ tolerated)
         scale = min(linearisation.objective_scale, objective_size(point) or math.inf)
-        model.resolution += min(worth, _MOST_TOLERATED * scale)
+        # A violation within the tolerance may excuse at most MINUTE times f's natural unit.
+        model.resolution += min(worth, MINUTE * scale)
         return model
 
     def refreshed(
@@ -180,7 +170,9 @@ class DenseConstrainedProblem(ConstrainedProblem):
             return None
         curved, norms = self.stack.curved.rows[1:] - 1, point.linearisation.norms
         change = length(((model.multipliers - point.hessian_multipliers) * norms)[curved])
-        if change <= _MULTIPLIER_CHANGE * length(model.multipliers * norms) + model.noise:
+        # The Hessian is rebuilt if the multipliers at the answer differ by the fraction HARDLY from
+        # its own.
+        if change <= HARDLY * length(model.multipliers * norms) + model.noise:
             return None
         point = dataclasses.replace(
             point, inherited=model.multipliers, refinements=point.refinements + 1
@@ -216,7 +208,8 @@ class DenseConstrainedProblem(ConstrainedProblem):
         """Let the curvature correct the units, if some direction seems soft in them."""
         self._equilibrated, known = point.x, point.first_order.hessians
         free = model.free
-        soft = free.dimension and free.factor.eigenvalues[0] < _SOFT * max(free.stiffest, 1.0)
+        # A reduced curvature below HARDLY times the largest may come of wrong units alone.
+        soft = free.dimension and free.factor.eigenvalues[0] < HARDLY * max(free.stiffest, 1.0)
         if not (soft and self.units.are_modest(point.hessian_multipliers)):
             return False
         diagonal = np.abs(point.curvature.matrix.diagonal())
@@ -248,7 +241,9 @@ class DenseConstrainedProblem(ConstrainedProblem):
         cramped = np.abs(steps).max(axis=0, initial=0.0) + row_lengths(
             steps.T
         ) > self.box.clearance(point.x)
-        if cramped.any() or (lengths > _LONGEST_STEP * root).any():
+        # Over a Lanczos step of more than MINUTE natural units, third derivatives pass for
+        # curvature.
+        if cramped.any() or (lengths > MINUTE * root).any():
             return None
         weights, inexact = with_objective(point.hessian_multipliers), self._differences.varying
         exact, inside = self.stack.supplied, np.ones(len(steps), dtype=bool)

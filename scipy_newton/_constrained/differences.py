@@ -15,7 +15,14 @@ from scipy_newton._constrained.precision import Precision
 from scipy_newton._constrained.stack import Group, Stack
 from scipy_newton._core.differencing_point import DifferencingPoint
 from scipy_newton._core.functions import Schemes
-from scipy_newton._core.levels import NEARBY, SECOND_STEP, SHORTEST_STEP, SIGNIFICANT
+from scipy_newton._core.levels import (
+    MINUTE,
+    NEARBY,
+    SECOND_STEP,
+    SHORTEST_STEP,
+    SIGNIFICANT,
+    SINGLE_PRECISION,
+)
 from scipy_newton._derivatives.extrapolation import extrapolated_derivatives
 from scipy_newton._derivatives.jacobian import axis_slopes
 from scipy_newton._derivatives.row_stencil import HESSIAN_ERROR, Parabolas, RowStencil
@@ -27,8 +34,6 @@ _FORWARD_SIGNAL = 1e8
 _SHORTEST_FORWARD = 1e-7
 # A forward step is at most this fraction of the central one.
 _LONGEST_FORWARD = 0.02
-# Forward steps are too short for a row whose noise is this fraction of its central differences.
-_NOISY = 1e-6
 # A derivative within this many times its error is zero, or its variable would seem to matter.
 _SIGNIFICANT = 3.0
 # A measurement holds for points within this many central steps of where it was made.
@@ -39,10 +44,6 @@ _COVERED_BY_BFGS = 0.03
 _ARRIVING = 30.0
 # A BFGS matrix converges more slowly, so there the step has to be at most this many.
 _ARRIVING_BY_BFGS = 1.0
-# A Jacobian predicted from measured Hessians errs by about this fraction of its change.
-_PREDICTION_ERROR = 1e-6
-# A linear part is checked over a step of at most this fraction of each variable's reach.
-_LINEAR_CHECK = 1e-3
 
 
 class ConstraintDifferences:
@@ -172,7 +173,9 @@ class ConstraintDifferences:
         """Test them both ways along a generic line, since the steps may have missed a term."""
         for sign in (1, -1):
             if self.linear.members:
-                lengths = np.minimum(self._lengths, _LINEAR_CHECK * base.reach)
+                # A linear part is checked over a step of at most MINUTE times each variable's
+                # reach.
+                lengths = np.minimum(self._lengths, MINUTE * base.reach)
                 step = base.box.turned_inward(base.x, sign * lengths * generic_weights(base.x.size))
                 moved = base.box.clip(base.x + step)
                 values = self.linear.values(moved[None])[0]
@@ -216,7 +219,9 @@ class ConstraintDifferences:
         ).all():
             return False
         new.jacobian[rows] = old.jacobian[rows] + changes
-        new.errors[rows] = old.errors[rows] + _PREDICTION_ERROR * terms
+        # A Jacobian predicted from measured Hessians errs by about SINGLE_PRECISION times its
+        # change.
+        new.errors[rows] = old.errors[rows] + SINGLE_PRECISION * terms
         new.predicted, new.rough = True, old.rough or reach > _COVERED
         return True
 
@@ -305,7 +310,9 @@ class ConstraintDifferences:
         stencil, slopes = RowStencil.of(found.stencil), found.values
         if self._scheme == "numdifftools" and np.isfinite(slopes).all():
             slopes = extrapolated_derivatives(group.values, base, found.steps)
-        self._noisy = _blur(stencil) > _NOISY
+        # Forward steps are too short for a row whose noise is SINGLE_PRECISION times its central
+        # differences.
+        self._noisy = _blur(stencil) > SINGLE_PRECISION
         return stencil, slopes, found.errors
 
     def _count(self) -> None:

@@ -6,18 +6,14 @@ import numpy as np
 
 from scipy_newton._base import EPSILON, TINY, Array, cached
 from scipy_newton._constrained.stack import Stack
-from scipy_newton._core.levels import SIGNIFICANT
+from scipy_newton._core.levels import MARGINAL, ROOT_EPSILON, SIGNIFICANT
 from scipy_newton._linalg.box import Box
 from scipy_newton._linalg.matrices import Matrix, row_maxima
 
 # The default tolerance on a constraint, as a fraction of its largest term.
 _FEASIBLE = 1e-9
-# A row whose terms all vanish takes this fraction of its natural unit as its size.
-_LEAST_SIZE = 0.01
 # Rows with `keep_feasible` are aimed this fraction of their size inside, clear of rounding.
 _MARGIN = 1e-14
-# Where f is differenced they are aimed this fraction inside, to leave room for its steps.
-_DIFFERENCING_MARGIN = 1e-8
 
 
 class Feasibility:
@@ -35,7 +31,8 @@ class Feasibility:
         self._stack, magnitudes = stack, np.abs(values)
         total = terms.dot(np.ones(terms.shape[1]))
         self.noise: Array = noise + EPSILON * (magnitudes + total) + TINY
-        self._sizes = np.fmax(np.fmax(row_maxima(terms), magnitudes), _LEAST_SIZE * units)
+        # A row whose terms all vanish takes MARGINAL times its natural unit as its size.
+        self._sizes = np.fmax(np.fmax(row_maxima(terms), magnitudes), MARGINAL * units)
         self.tolerances: Array = np.fmax(
             tolerance or _FEASIBLE * self._sizes, SIGNIFICANT * self.noise
         )
@@ -46,7 +43,9 @@ class Feasibility:
     def margins(self) -> Array:
         """How far inside each row is kept."""
         stack = self._stack
-        fraction = _DIFFERENCING_MARGIN if 0 in stack.inexact.rows else _MARGIN
+        # Where f is differenced they are aimed the fraction ROOT_EPSILON inside, to leave room for
+        # its steps.
+        fraction = ROOT_EPSILON if 0 in stack.inexact.rows else _MARGIN
         widths = stack.limits.upper - stack.limits.lower
         return np.where(stack.kept, np.minimum(fraction * self._sizes, widths / 4), 0.0)
 

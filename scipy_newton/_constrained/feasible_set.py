@@ -17,6 +17,7 @@ from scipy_newton._constrained.trials import ConstrainedTrials
 from scipy_newton._constrained.units import Units
 from scipy_newton._core.bounds import BoxSet, bound_fields
 from scipy_newton._core.calls import Calls
+from scipy_newton._core.levels import MINUTE, SIGNIFICANT
 from scipy_newton._linalg.dense import length, row_lengths
 from scipy_newton._linalg.polytope import ActiveSet, limit_on
 from scipy_newton._linalg.quadratic_program import Quadratic, solve_quadratic
@@ -24,14 +25,10 @@ from scipy_newton._linalg.sparse_active_set import SparseActiveSet
 
 AnyActiveSet: TypeAlias = ActiveSet | SparseActiveSet
 
-# Negative curvature is sought within this many natural units of a stationary point.
-_ESCAPE_RADIUS = 1e-3
 # Chord steps bring a point back onto the constraints. This many aim for their rounding.
 _ROUNDS = 6
 # Up to this many chord steps aim for the tolerances, while each halves the gap.
 _MOST_ROUNDS = 24
-# The natural units are in doubt if their ratios to the sizes differ by this factor.
-_SKEWED = 10.0
 # An inactive row that a point crosses is corrected by this factor, so as to land inside it.
 _OVERCORRECTION = 1.1
 # A bound is in the way of feasibility if it takes this fraction of the violation's gradient.
@@ -123,7 +120,8 @@ class ConstraintSet(BoxSet):
         linearisation = point.linearisation
         noise = linearisation.gradient_noise(model.multipliers)
         quadratic = Quadratic(linearisation.gradient, model.hessian, noise)
-        step = solve_quadratic(quadratic, linearisation.within(_ESCAPE_RADIUS)).step
+        # Negative curvature is sought within MINUTE natural units of a stationary point.
+        step = solve_quadratic(quadratic, linearisation.within(MINUTE)).step
         return (step * linearisation.units)[None][: int(quadratic(step) < 0)]
 
     def fields(self, point: ConstrainedIterate, gradient: Array) -> dict[str, Any]:
@@ -200,7 +198,8 @@ def _metrics(
     active_set, sizes = model.active_set, np.maximum(point.size, 1.0)
     yield active_set, model.units
     ratios = sizes / model.units
-    if isinstance(active_set, ActiveSet) and ratios.max() > _SKEWED * ratios.min():
+    # The natural units are in doubt if their ratios to the sizes differ by the factor SIGNIFICANT.
+    if isinstance(active_set, ActiveSet) and ratios.max() > SIGNIFICANT * ratios.min():
         ratios /= ratios.min()
         matrix = active_set.matrix * ratios
         yield ActiveSet(matrix, active_set.rows, active_set.bounds), ratios * model.units

@@ -21,7 +21,7 @@ from scipy_newton._core.budget import Budget
 from scipy_newton._core.differencing_point import DifferencingPoint
 from scipy_newton._core.functions import Schemes
 from scipy_newton._core.iterate import Curvature
-from scipy_newton._core.levels import GRADIENT_STEP
+from scipy_newton._core.levels import GRADIENT_STEP, MARGINAL, MINUTE, SINGLE_PRECISION
 from scipy_newton._derivatives import row_hessians
 from scipy_newton._derivatives.gradient_sparsity import GradientSparsity
 from scipy_newton._derivatives.mixed_differences import (
@@ -40,14 +40,8 @@ from scipy_newton._derivatives.updates import HessianUpdates
 
 # Beyond this many entries, the rows' Hessians are kept only as their weighted sum.
 _MOST_ENTRIES = 4_000_000
-# Noise lengthens the step for differencing a Jacobian to at most this fraction of the unit.
-_LONGEST_JACOBIAN_STEP = 1e-2
 # With fewer variables than this, a Hessian from values costs less than Lanczos steps do.
 _LANCZOS_FROM_VALUES = 12
-# No curvature of a first BFGS matrix is below this, in natural units.
-_LEAST_CURVATURE = 1e-3
-# f is quadratic if the trapezoid rule on its gradient errs by less than this fraction of sᵀy.
-_QUADRATIC = 1e-6
 
 
 class ConstraintHessians:
@@ -142,7 +136,8 @@ class ConstraintHessians:
             self._coupled = None if diagonal is None else np.ones((size, size), dtype=bool)
         if diagonal is None:
             return None
-        least = _LEAST_CURVATURE * self._units.rows[0] / self._units.variables**2
+        # No curvature of a first BFGS matrix is below MINUTE, in natural units.
+        least = MINUTE * self._units.rows[0] / self._units.variables**2
         return Curvature(np.diag(np.fmax(diagonal, least)), age=1, guessed=True)
 
     def _measured(
@@ -174,7 +169,8 @@ class ConstraintHessians:
         units = self._units.variables
         sizes = np.abs(first_order.values) + np.abs(first_order.jacobian) @ units
         noise = float(np.nan_to_num(self._noise / sizes)[group.rows].max())
-        return min(max(GRADIENT_STEP, noise**0.5), _LONGEST_JACOBIAN_STEP) * units
+        # Noise lengthens the step for differencing a Jacobian to at most MARGINAL times the unit.
+        return min(max(GRADIENT_STEP, noise**0.5), MARGINAL) * units
 
     def _from_jacobians(
         self,
@@ -216,4 +212,6 @@ def _is_quadratic(old: ConstraintJacobian, new: ConstraintJacobian) -> bool:
     step = new.x - old.x
     before, after = float(old.gradient @ step), float(new.gradient @ step)
     miss = float(new.values[0] - old.values[0]) - (before + after) / 2
-    return abs(miss) < _QUADRATIC * abs(after - before)
+    # f is quadratic if the trapezoid rule on its gradient errs by less than SINGLE_PRECISION times
+    # sᵀy.
+    return abs(miss) < SINGLE_PRECISION * abs(after - before)

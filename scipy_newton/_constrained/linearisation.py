@@ -7,12 +7,10 @@ import numpy as np
 from scipy_newton._base import EPSILON, Array
 from scipy_newton._constrained.constraint_jacobian import ConstraintJacobian
 from scipy_newton._constrained.units import Units
+from scipy_newton._core.levels import ROOT_EPSILON
 from scipy_newton._linalg.box import Box
 from scipy_newton._linalg.dense import length, row_lengths
 from scipy_newton._linalg.polytope import ActiveSet, Polytope, Sides
-
-# A row whose gradient has fallen to this fraction of its usual size is not magnified any further.
-_VANISHING = 1e-8
 
 
 class Linearisation:
@@ -24,7 +22,9 @@ class Linearisation:
         self.units, self._credible = units.variables, units.credible
         scaled = first_order.jacobian * self.units
         self.objective_scale = float(units.rows[0])
-        self.norms: Array = np.maximum(row_lengths(scaled), _VANISHING * units.rows)[1:]
+        # A row whose gradient has fallen to ROOT_EPSILON times its usual size is not magnified any
+        # further.
+        self.norms: Array = np.maximum(row_lengths(scaled), ROOT_EPSILON * units.rows)[1:]
         self.gradient = scaled[0] / self.objective_scale
         values = first_order.values[1:]
         self.polytope = Polytope(

@@ -20,6 +20,7 @@ from scipy_newton._constrained.sqp import Sqp
 from scipy_newton._constrained.stack import Stack
 from scipy_newton._core.budget import BudgetSpent
 from scipy_newton._core.differencing_point import DifferencingPoint
+from scipy_newton._core.levels import MINOR
 from scipy_newton._core.loop import Plan
 from scipy_newton._core.stepper import StepLimits, Stepper
 from scipy_newton._core.transitions import Stage
@@ -35,8 +36,6 @@ from scipy_newton._termination.convergence import ConvergenceTest
 _MANY = 300
 # Nearly every run that succeeds does so well within this many iterations.
 _PATIENCE = 200
-# A Jacobian counts as sparse if it has at most this fraction of n² entries.
-_SPARSE_FILL = 0.1
 _STEPPERS: dict[str, Callable[[ConstrainedProblem, StepLimits], Stepper]] = {
     "sqp": Sqp,
     "interior_point": InteriorPoint,
@@ -110,7 +109,8 @@ def _is_sparse(setup: Setup, stack: Stack) -> bool:
     if functions.hess is not None or any(map(sparse.issparse, jacobians)):
         return True
     # An array is no obstacle if it is mostly zeros, or has only a few rows.
-    if sum(map(np.count_nonzero, jacobians)) > _SPARSE_FILL * variables.count**2:
+    # A Jacobian counts as sparse if it has at most MINOR times n² entries.
+    if sum(map(np.count_nonzero, jacobians)) > MINOR * variables.count**2:
         return False
     start = variables.start
     base = DifferencingPoint(start, math.nan, variables.box, typical_size(start))

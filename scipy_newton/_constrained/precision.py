@@ -11,19 +11,14 @@ from scipy_newton._constrained.stack import Stack
 from scipy_newton._constrained.units import Units
 from scipy_newton._core.calls import Calls
 from scipy_newton._core.differencing_point import DifferencingPoint
+from scipy_newton._core.levels import HARMLESS, SINGLE_PRECISION, SLIGHT
 from scipy_newton._core.noise_estimate import NOISE_SURPRISE, NoiseEstimate
 from scipy_newton._derivatives.noise import measure_noise
 from scipy_newton._linalg.generic import generic_weights
 from scipy_newton._linalg.matrices import absolute, scaled, terms
 
-# A variable has vanished once it is this fraction of the largest that it has been.
-_VANISHED = 1e-6
-# Near a pole, measured noise counts up to this fraction of the row's largest credible unit.
-_POLE_NOISE = 1e-10
 # Where multipliers are huge, they excuse noise of at most this fraction of f and its terms.
 _MOST_EXCUSED = 1e-9
-# The noise is measured along a line of this many natural units.
-_NOISE_SPAN = 1e-5
 
 
 def objective_size(point: ConstrainedIterate) -> float:
@@ -51,12 +46,16 @@ class Precision:
             units = np.minimum(units, credible)
             if dense:
                 # Terms that blow up as their variables vanish round to anything, feasible or not.
-                poles = (sizes > credible[:, None]) & (np.abs(point.x) < _VANISHED * point.extent)
+                # A variable has vanished once it is SINGLE_PRECISION times the largest that it has
+                # been.
+                poles = (sizes > credible[:, None]) & (
+                    np.abs(point.x) < SINGLE_PRECISION * point.extent
+                )
                 poles &= steep[:, None]
                 sizes = np.where(poles, credible[:, None], sizes)
-                noise = np.where(
-                    poles.any(axis=1), np.minimum(noise, _POLE_NOISE * credible), noise
-                )
+                # Near a pole, measured noise counts up to HARMLESS times the row's largest credible
+                # unit.
+                noise = np.where(poles.any(axis=1), np.minimum(noise, HARMLESS * credible), noise)
         values = first_order.values[1:]
         return Feasibility(self._stack, values, sizes, units, noise, self._tolerance)
 
@@ -92,7 +91,8 @@ class Precision:
             return False
         before = self.in_rows(point)
         base = DifferencingPoint(point.x, point.value, self._variables.box, point.size)
-        span = _NOISE_SPAN * self.units.variables * generic_weights(point.x.size)
+        # The noise is measured along a line of SLIGHT natural units.
+        span = SLIGHT * self.units.variables * generic_weights(point.x.size)
         # One part at a time, or a smooth one would hide that another moves in steps.
         for part, at in self._stack.curved.members:
             self.measured[at] = measure_noise(part.values, base, span, self.units.rows[at])

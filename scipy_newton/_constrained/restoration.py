@@ -12,7 +12,7 @@ from scipy_newton._base import EPSILON, Array
 from scipy_newton._constrained.iterate import ConstrainedIterate
 from scipy_newton._constrained.objective import ConstrainedProblem
 from scipy_newton._core.differencing_point import DifferencingPoint
-from scipy_newton._core.levels import ACCEPTABLE, BRISK, GOOD, GROWTH, POOR
+from scipy_newton._core.levels import ACCEPTABLE, BRISK, GOOD, GROWTH, POOR, SINGLE_PRECISION
 from scipy_newton._core.problem import Move
 from scipy_newton._core.quadratic_model import QuadraticModel
 from scipy_newton._core.stepper import Step, StepLimits, accepted, improved, stalled
@@ -31,8 +31,6 @@ from scipy_newton._unconstrained.box_model import BoxModel
 _SETTLED = 1e-11
 # Gauss-Newton steps converge only linearly, so they must promise this share of the violation².
 _ROUGHLY_SETTLED = 1e-7
-# The radius is at least this fraction of the violation, however far away the constraints are.
-_LEAST_RADIUS = 1e-6
 # The first damping of a sparse step, in natural units.
 _FIRST_DAMPING = 1e-6
 # The least damping.
@@ -138,7 +136,9 @@ class Restoration(RestorationStepper):
     ) -> Iterator[tuple[QuadraticModel, Array]]:
         squares, noise = float(residuals @ residuals) / 2, self._noise(point, residuals)
         model, rejections = self._model(point, residuals, noise), 0
-        self.radius = max(self.radius, _LEAST_RADIUS * length(residuals))
+        # The radius is at least SINGLE_PRECISION times the violation, however far away the
+        # constraints are.
+        self.radius = max(self.radius, SINGLE_PRECISION * length(residuals))
         while True:
             step = self._step(point, model)
             predicted = model.decrease(step)

@@ -12,6 +12,7 @@ from scipy import sparse
 from scipy_newton._base import EPSILON, Array
 from scipy_newton._constrained.parts import Part
 from scipy_newton._core.differencing_point import DifferencingPoint
+from scipy_newton._core.levels import MINOR
 from scipy_newton._derivatives.batches import MOST_KEPT
 from scipy_newton._derivatives.sparse_hessian import SparseHessian
 from scipy_newton._linalg.dense import length
@@ -27,8 +28,6 @@ from scipy_newton._linalg.matrices import (
 # The difference step, as a fraction of a unit. It is fixed, since a weighted sum of rows cancels
 # so much that its gradient says little of its rounding.
 _STEP = 1e-6
-# A Hessian is kept while it predicts the gradient's change over each step to this relative error.
-_PREDICTED = 0.1
 # An old Hessian counts as measured if it predicts a product along a new direction to this error.
 _UNCHANGED = 1e-5
 
@@ -77,12 +76,14 @@ class PartCurvature:
         if last and measurer and previous and (old := self._reweighted(last, measurer)) is not None:
             if last.checked and (np.abs(base.x - last.base.x) <= _STEP * base.size).all():
                 return old, True
+            # A Hessian is kept while it predicts the gradient's change over each step to the
+            # relative error MINOR.
             if _predicts(
                 old,
                 base,
                 previous[0],
                 weights @ previous[1],
-                _UNCHANGED if fresh else _PREDICTED,
+                _UNCHANGED if fresh else MINOR,
             ):
                 if not fresh:
                     return old, False

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from scipy_newton._base import EPSILON, Array
-from scipy_newton._core.levels import FARTHEST
+from scipy_newton._core.levels import AMPLE, FARTHEST, MARGINAL, NEAR_FLOOR, PRECISE, ROOT_EPSILON
 from scipy_newton._linalg.box import Box
 from scipy_newton._linalg.dense import row_lengths
 from scipy_newton._linalg.matrices import Matrix, row_maxima, with_entries
@@ -36,28 +36,14 @@ _EARLY_FITS = (1, 4, 16)
 _SPARSE_FITS = (1, 2, 4, 8, 16)
 # Later on, the units are fitted at every multiple of this iterate.
 _FIT_PERIOD = 32
-# The units are also fitted when a variable has grown to this many times its size and its unit.
-_OUTGROWN = 1e3
-# A variable that vanishes would shrink its own unit without end; this fraction of the first does.
-_NEAREST = 1e-8
 # A variable within this many units of zero says nothing about its size.
 _STILL = 1e-6
-# A variable is vanishing once it is this fraction of the largest that it has been.
-_VANISHING = 1e-2
-# A row that grows this many times steeper than it was at the start is nearing a pole.
-_STEEPENING = 1e4
 # A multiplier above this many natural units comes from rows that vanish or are all but dependent.
 _LARGEST_MULTIPLIER = 1e4
-# A multiplier is modest up to this fraction of that.
-_MODEST = 1e-2
-# Curvatures over a unit that differ by this factor show that the units are wrong.
-_UNEVEN = 1e5
 # Evening them out stretches a unit by at most this factor, since a curvature may be truly small.
 _MOST_STRETCHED = 1e3
 # An effect on f, or a row, is only rounding if it is below this fraction of a typical one.
 _ROUNDING = 1e-14
-# f's unit is at least this fraction of its median curvature over a unit of each variable.
-_CURVATURE_SHARE = 0.01
 
 
 class Units:
@@ -100,11 +86,15 @@ class Units:
             # A tiny entry, as at a stationary start, must not outweigh a size that is known.
             farthest = np.where(extent > 0, FARTHEST * np.maximum(extent, 1.0), np.inf)
             fitted = self._first = np.minimum(fitted, farthest)
+        # A variable that vanishes would shrink its own unit without end; ROOT_EPSILON times the
+        # first does.
         fitted = np.maximum(
-            fitted, _NEAREST * np.minimum(self._first, np.where(extent > 0, extent, np.inf))
+            fitted, ROOT_EPSILON * np.minimum(self._first, np.where(extent > 0, extent, np.inf))
         )
         self.variables = np.minimum(fitted, FARTHEST * np.maximum(self._first, extent))
-        self._outgrown = _OUTGROWN * np.maximum(self.variables, extent)
+        # The units are also fitted when a variable has grown to PRECISE times its size and its
+        # unit.
+        self._outgrown = PRECISE * np.maximum(self.variables, extent)
         self._set_rows(self._magnitudes)
 
     def _set_rows(self, magnitudes: Matrix) -> None:
@@ -113,7 +103,8 @@ class Units:
         self.rows = np.where(rows > 0, rows, np.where(self._offsets > 0, self._offsets, 1.0))
         self._largest_multipliers = _LARGEST_MULTIPLIER * self.rows[0] / self.rows[1:]
         if self._seen == 1:
-            self.credible_rows = _STEEPENING * self.rows
+            # A row that grows NEAR_FLOOR times steeper than it was at the start is nearing a pole.
+            self.credible_rows = NEAR_FLOOR * self.rows
 
     def keep_vanishing_rows(self, before: Array, x: Array, extent: Array) -> None:
         """Restore the unit of each constraint whose variables are all vanishing, as in xy = 0.
@@ -121,7 +112,8 @@ class Units:
         Its gradient then points anywhere, and in a unit of its own would seem to bar the way.
         """
         if self.steepest is not None:
-            lasting = ((self.steepest > 0) & (np.abs(x) >= _VANISHING * extent)).any(axis=1)
+            # A variable is vanishing once it is MARGINAL times the largest that it has been.
+            lasting = ((self.steepest > 0) & (np.abs(x) >= MARGINAL * extent)).any(axis=1)
             kept = np.where(lasting, self.rows, np.maximum(self.rows, before))
             self.rows = np.concatenate([self.rows[:1], kept[1:]])
             self._largest_multipliers = _LARGEST_MULTIPLIER * self.rows[0] / self.rows[1:]
@@ -136,7 +128,8 @@ class Units:
 
     def are_modest(self, multipliers: Array) -> bool:
         """Whether a Hessian with these multipliers may set units, and so what counts as noise."""
-        return bool((np.abs(multipliers) <= _MODEST * self._largest_multipliers).all())
+        # A multiplier is modest up to MARGINAL times that.
+        return bool((np.abs(multipliers) <= MARGINAL * self._largest_multipliers).all())
 
     def extended(self, extent: Array, x: Array) -> Array:
         """The largest |x| so far. To have left zero only by rounding does not count."""
@@ -148,7 +141,8 @@ class Units:
 
     def _note_curvatures(self, diagonal: Array) -> None:
         curvatures = diagonal * self.variables**2
-        self._curvature = _CURVATURE_SHARE * float(np.sort(curvatures)[curvatures.size // 2])
+        # f's unit is at least MARGINAL times its median curvature over a unit of each variable.
+        self._curvature = MARGINAL * float(np.sort(curvatures)[curvatures.size // 2])
 
     def equilibrate(self, diagonal: Array, size: Array) -> bool:
         """Even out the curvatures over a unit, if they are far apart. True if they were.
@@ -161,8 +155,9 @@ class Units:
             return False
         level = max(float(np.exp(np.median(np.log(known)))), float(self.rows[0]))
         # A variable with no curvature is out of line if its whole unit hardly changes f.
-        faint = (curvatures == 0) & (changes > 0) & (_UNEVEN * changes < level)
-        if known.max() < _UNEVEN * known.min() and not faint.any():
+        # Curvatures over a unit that differ by the factor AMPLE show that the units are wrong.
+        faint = (curvatures == 0) & (changes > 0) & (AMPLE * changes < level)
+        if known.max() < AMPLE * known.min() and not faint.any():
             return False
         factors = np.where(
             curvatures > 0, np.minimum(np.sqrt(level / curvatures), _MOST_STRETCHED), 1.0

@@ -8,12 +8,10 @@ from typing import Any, Protocol
 import numpy as np
 
 from scipy_newton._base import Array, cached
+from scipy_newton._core.levels import PRECISE
 from scipy_newton._core.quadratic_model import QuadraticModel
 from scipy_newton._core.variables import typical_size
 from scipy_newton._linalg.dense import length
-
-# A Hessian seldom holds beyond this multiple of the distance that its stencil covers.
-_NEAR_STENCIL = 1e3
 
 
 @dataclass
@@ -52,7 +50,8 @@ class Curvature:
         if self.origin is None or self.dual is None:
             return False
         distance = length((x - self.origin) @ self.dual)
-        return distance <= _NEAR_STENCIL if distance else self.improvable
+        # A Hessian seldom holds beyond PRECISE times the distance that its stencil covers.
+        return distance <= PRECISE if distance else self.improvable
 
 
 UNKNOWN = Curvature(np.zeros((0, 0)), age=1, due=True)

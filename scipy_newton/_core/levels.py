@@ -19,14 +19,27 @@ NEAR_FLOOR = 1e4
 # |change| > AMPLE·σ leaves room for any error in the estimate of σ.
 AMPLE = 1e5
 
-# A change in f, as a fraction of f's size or of its decrease so far.
-
-# Noise ≤ HARMLESS·|f| may be the rounding of terms that cancel, and so needs no evidence.
-HARMLESS = 1e-10
-# A gain ≤ SLIGHT·(the decrease so far) is next to nothing.
-SLIGHT = 1e-5
+# One quantity is graded by how small it is beside another of its kind: an error beside its value,
+# a gain beside the decrease so far, or a curvature beside the largest. The levels above serve for
+# the inverse ratio.
+# part ≤ MINOR·whole leaves the first digit of the whole as it is.
+MINOR = 0.1
+# part ≤ MARGINAL·whole leaves two digits.
+MARGINAL = 1e-2
+# part ≤ MINUTE·whole leaves three digits.
+MINUTE = 1e-3
 # f hardly depends on a variable if a move of its own size changes f by < HARDLY·|f|.
 HARDLY = 1e-4
+# A gain ≤ SLIGHT·(the decrease so far) is next to nothing.
+SLIGHT = 1e-5
+# part ≤ SINGLE_PRECISION·whole may be the rounding of a computation in float32.
+SINGLE_PRECISION = 1e-6
+# part ≤ ROOT_EPSILON·whole is below the error of a forward difference.
+ROOT_EPSILON = 1e-8
+# Noise ≤ HARMLESS·|f| may be the rounding of terms that cancel, and so needs no evidence.
+HARMLESS = 1e-10
+# part ≤ ROUNDING·whole may be the rounding of a long computation in double precision.
+ROUNDING = 1e-12
 
 # A step, as a fraction of its variable.
 

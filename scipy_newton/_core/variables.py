@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from scipy_newton._base import EPSILON, Array
+from scipy_newton._core.levels import HARMLESS
 from scipy_newton._core.text import printable
 from scipy_newton._linalg.box import Box
 from scipy_newton._linalg.matrices import Matrix, submatrix
@@ -17,8 +18,6 @@ from scipy_newton._linalg.matrices import Matrix, submatrix
 _ROUNDING = 8 * EPSILON
 # A smaller magnitude counts as zero: powers of its difference steps would underflow.
 _AS_ZERO = 1e-70
-# An open bound is moved inward by this fraction of the variable's size, as in scipy's fits.
-_INSIDE = 1e-10
 
 
 class Variables:
@@ -43,7 +42,8 @@ class Variables:
     def open_bounds(self, x: Array) -> None:
         """Move each bound that x is on a little inward, unless it has been moved already."""
         box, given = self.box, self._given
-        gap = _INSIDE * np.fmax(typical_size(self.start), np.abs(x))
+        # An open bound is moved inward by HARMLESS times the variable's size, as in scipy's fits.
+        gap = HARMLESS * np.fmax(typical_size(self.start), np.abs(x))
         gap = np.minimum(gap, (given.upper - given.lower) / 4)
         box.lower[:] = np.where(x <= given.lower, given.lower + gap, box.lower)
         box.upper[:] = np.where(x >= given.upper, given.upper - gap, box.upper)

@@ -8,6 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from scipy_newton._base import Array
+from scipy_newton._core.levels import SIGNIFICANT
 
 # A wall stands above f at the start, and above the lowest f by this fraction of that value's size.
 _LEAST_HEIGHT = 0.5
@@ -15,8 +16,6 @@ _LEAST_HEIGHT = 0.5
 _ON_THE_WAY = (1e-3, 0.9)
 # A rise that this many bisections find no such value in is a jump.
 _BISECTIONS = 10
-# Once f has climbed a rise continuously, one of up to this many times that size needs no test.
-_BENEFIT = 10.0
 
 
 class Walls:
@@ -79,7 +78,11 @@ class Walls:
             if found <= low:
                 inside = middle
             elif found < high or value + (value - high) < found < math.inf:
-                self._highest = self._trusted = min(floor + _BENEFIT * (value - floor), self.level)
+                # Once f has climbed a rise continuously, one of up to SIGNIFICANT times that size
+                # needs no test.
+                self._highest = self._trusted = min(
+                    floor + SIGNIFICANT * (value - floor), self.level
+                )
                 return
             else:
                 outside = middle

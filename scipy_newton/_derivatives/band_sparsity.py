@@ -16,20 +16,16 @@ from scipy import sparse
 
 from scipy_newton._base import TINY, Array, Batch
 from scipy_newton._core.differencing_point import DifferencingPoint
-from scipy_newton._core.levels import SECOND_STEP
+from scipy_newton._core.levels import MARGINAL, MINOR, SECOND_STEP
 from scipy_newton._linalg.generic import generic_weights
 from scipy_newton._linalg.matrices import DENSE_LIMIT, Matrix, entry_rows, with_entries
 
-# A start often hides entries, so columns are sampled this fraction of x away from it.
-_DISPLACEMENT = 1e-2
 # The first columns to be sampled, as fractions of n that are unlikely to fall on a grid's edge.
 _FIRST_PLACES = (0.618, 0.236, 0.854, 0.382)
 # A guess has at most this many diagonals, and a column with more entries counts as dense.
 _MOST_DIAGONALS = 100
 # Columns whose entries lie on this many times as many diagonals as any one has are of no band.
 _IRREGULAR = 3
-# A sparse column has entries in at most this fraction of the rows.
-_SPARSE_SHARE = 0.1
 # A guess at a Hessian has at most this many dense rows.
 _MOST_DENSE = 10
 # An entry this far below its column's largest may be the rounding of a sum over all variables.
@@ -49,7 +45,8 @@ Sampler: TypeAlias = Callable[[Any], Array]
 
 def sampling_point(base: DifferencingPoint) -> Array:
     """A point in the box near x, at which no entry of a matrix is likely to vanish by accident."""
-    shift = _DISPLACEMENT * base.size * generic_weights(base.x.size)
+    # A start often hides entries, so columns are sampled MARGINAL times x away from it.
+    shift = MARGINAL * base.size * generic_weights(base.x.size)
     return base.x + base.box.turned_inward(base.x, shift) / 2
 
 
@@ -78,7 +75,8 @@ def looks_sparse(function: Batch, base: DifferencingPoint) -> bool:
     A `PatternGuess` starts with the same two, so they are not wasted if it is.
     """
     rows = _entries(column_sampler(function, base)(int(_FIRST_PLACES[0] * base.x.size)))
-    return rows.size <= min(_MOST_DIAGONALS, _SPARSE_SHARE * base.x.size)
+    # A sparse column has entries in at most MINOR times the rows.
+    return rows.size <= min(_MOST_DIAGONALS, MINOR * base.x.size)
 
 
 def misfits(matrix: Matrix, step: Array, change: Array, weights: Array | float = 1.0) -> Array:

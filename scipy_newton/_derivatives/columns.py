@@ -12,7 +12,7 @@ import numpy as np
 
 from scipy_newton._base import EPSILON, TINY, Array, Batch, Mask
 from scipy_newton._core.differencing_point import DifferencingPoint
-from scipy_newton._core.levels import AMPLE, CLEAR, FASTEST_GROWTH, FLOOR, ROUNDS
+from scipy_newton._core.levels import AMPLE, CLEAR, FASTEST_GROWTH, FLOOR, MINUTE, PRECISE, ROUNDS
 from scipy_newton._derivatives.batches import batches
 from scipy_newton._derivatives.colouring import Colouring
 from scipy_newton._derivatives.residual_expansion import ResidualExpansion
@@ -24,22 +24,14 @@ from scipy_newton._linalg.matrices import Matrix, column_lengths, scaled
 EXACT_ERROR = 50 * EPSILON
 # No step is shorter than this fraction of its variable, which is a few units in the last place.
 _SHORTEST = 16 * EPSILON
-# A forward step is taken again if the ideal one proves this many times as long.
-_TOO_SHORT = 100.0
-# A forward step is taken again if it proves this many times as long as the ideal one.
-_TOO_LONG = 1000.0
 # A step shrinks by this factor after NaN on both sides, or after it spanned a whole feature.
 _SHRINKAGE = 30.0
 # A truncation error below this fraction of a column is harmless.
 _HARMLESS = 3e-9
-# A first step that changes the residuals by this fraction may be wider than a feature of the model.
-_SUSPICIOUS_CHANGE = 1e-3
 # A second difference above this fraction of the first shows a step that is far too long.
 _GROSS = 0.1
 # A variable's length scale is guessed to be at least this fraction of its size.
 _LEAST_SCALE = 0.05
-# A variable whose term is below this fraction of the others is taken to be small by accident.
-_ACCIDENT = 1e-3
 
 
 class Sensitivity(NamedTuple):
@@ -91,7 +83,8 @@ class ColumnDifferences:
         natural, resolution = magnitudes.T.dot(terms) / squares, magnitudes.T.dot(noise) / squares
         # A variable's own term is left out, since it may only be the distance from the origin.
         guess = np.minimum(np.maximum(natural - sizes, _LEAST_SCALE * natural), base.size)
-        guess = np.maximum(guess, np.minimum(_ACCIDENT * natural, base.reach))
+        # A variable whose term is below MINUTE times the others is taken to be small by accident.
+        guess = np.maximum(guess, np.minimum(MINUTE * natural, base.reach))
         if np.count_nonzero(natural) < natural.size:
             guess = np.where(natural > 0, guess, base.size)
             resolution = np.where(natural > 0, resolution, resolution + EPSILON * base.size)
@@ -116,7 +109,9 @@ class ColumnDifferences:
         if (known := columns.sensitivity) is None:
             return columns
         typical = np.sort(known.lengths * base.size)[(base.x.size - 1) // 2] or np.inf
-        wide = known.lengths * columns.steps > _SUSPICIOUS_CHANGE * min(length(centre), typical)
+        # A first step that changes the residuals by the fraction MINUTE may be wider than a feature
+        # of the model.
+        wide = known.lengths * columns.steps > MINUTE * min(length(centre), typical)
         if wide.any() and self._narrowed(base, centre, columns.steps, known):
             return self.forward(base, centre, self.sensitivity(base, centre, columns.matrix))
         return columns
@@ -197,14 +192,16 @@ class ColumnDifferences:
             if attempt or np.count_nonzero(responds) < ideal.size:
                 longer = np.minimum(FASTEST_GROWTH ** (1 + attempt) * lengths, LONGEST * base.reach)
                 # Coarse rounding hides a short step, though the ideal one allows only for doubles.
-                self.coarse |= bool((responds & (_TOO_LONG * ideal < floor)).any())
+                # A forward step is taken again if it proves PRECISE times as long as the ideal one.
+                self.coarse |= bool((responds & (PRECISE * ideal < floor)).any())
                 floor = np.where(responds, floor, longer)
                 ideal = np.minimum(np.where(responds, np.maximum(ideal, floor), longer), ceiling)
-            amiss = (ideal > _TOO_SHORT * lengths) | (_TOO_LONG * ideal < lengths)
+            # A forward step is taken again if the ideal one proves CLEAR times as long.
+            amiss = (ideal > CLEAR * lengths) | (PRECISE * ideal < lengths)
             if not np.count_nonzero(amiss):
                 errors = found.resolution / steps + steps / found.scale
                 return Columns(matrix, errors * responds, steps, found)
-            ceiling = np.where(amiss & (ideal < lengths), lengths / _TOO_SHORT, ceiling)
+            ceiling = np.where(amiss & (ideal < lengths), lengths / CLEAR, ceiling)
             lengths = np.where(amiss, ideal, lengths)
         return Columns(matrix, np.full(base.x.size, 1 / AMPLE), steps)
 

@@ -10,7 +10,7 @@ import numpy as np
 from scipy_newton._base import EPSILON, TINY, Array, Batch, Mask
 from scipy_newton._core.differencing_point import DifferencingPoint
 from scipy_newton._core.iterate import Curvature
-from scipy_newton._core.levels import CLEAR, GRADIENT_STEP
+from scipy_newton._core.levels import CLEAR, GRADIENT_STEP, SLIGHT
 from scipy_newton._core.noise_estimate import NoiseEstimate
 from scipy_newton._derivatives.gradient_sparsity import GradientSparsity
 from scipy_newton._derivatives.step_basis import (
@@ -43,8 +43,6 @@ _MANY = 12
 _DRIFT = 5.0
 # Above this relative error, a difference is too noisy to show whether a longer step is better.
 _ALL_NOISE = 0.3
-# The Hessian holds within this fraction of the distance over which f changes greatly.
-_VALID = 1e-5
 # The Hessian holds for at most this many difference steps.
 _VALID_STEPS = 30.0
 
@@ -78,13 +76,14 @@ class GradientDifferences:
         self._extent = np.abs(steps).max(axis=0)
         improvable = badly_aimed(np.abs(responses.diagonal()), errors, variances)
         self.sparsity.abandoned |= improvable
+        # The Hessian holds within SLIGHT times the distance over which f changes greatly.
         self._last = Curvature(
             symmetrised(matrix),
             unresolved=lost @ steps,
             improvable=improvable,
             origin=base.x,
             dual=inverse
-            / min(max(_VALID * _extent(base) / math.sqrt(self._aim(base)), 1), _VALID_STEPS),
+            / min(max(SLIGHT * _extent(base) / math.sqrt(self._aim(base)), 1), _VALID_STEPS),
         )
         return dataclasses.replace(self._last)
 

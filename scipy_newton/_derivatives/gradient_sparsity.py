@@ -13,11 +13,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from scipy_newton._base import EPSILON, Array, Batch, Mask
+from scipy_newton._core.levels import SLIGHT
 from scipy_newton._derivatives.colouring import greedy_colours
 from scipy_newton._linalg.generic import generic_weights
 
-# A row passes if it predicts the check to this fraction of its terms.
-_AGREEMENT = 1e-5
 # A miss below this fraction of the gradient is a few roundings.
 _ROUNDINGS = 4 * EPSILON
 _FEWEST_VARIABLES = 4
@@ -109,7 +108,8 @@ class _Check:
         step = self._step = (x + np.abs(generic_weights(x.size)) * steps) - x
         self._change = jacobians((x + step)[None]).reshape(centre.shape) - centre
         self._rounding = _ROUNDINGS * np.abs(centre)
-        self._weights = _AGREEMENT * np.abs(step) + _ROUNDINGS * np.abs(x)
+        # A row passes if it predicts the check to SLIGHT times its terms.
+        self._weights = SLIGHT * np.abs(step) + _ROUNDINGS * np.abs(x)
 
     def misses(self, hessians: Array) -> Array:
         """By how much these Hessians fail to predict each entry."""

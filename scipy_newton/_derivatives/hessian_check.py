@@ -7,23 +7,24 @@ import numpy as np
 from scipy_newton._base import Array, Batch
 from scipy_newton._core.calls import Calls
 from scipy_newton._core.differencing_point import DifferencingPoint
+from scipy_newton._core.levels import CLEAR, SINGLE_PRECISION
 from scipy_newton._linalg.generic import generic_weights
 
-# The Hessian is tested over this fraction of x.
-_TEST_STEP = 1e-6
-# A row is far too large if it predicts this many times the change in the gradient's entry.
-_OVERSTATED = 100.0
 # A miss below this fraction of the gradient's entry may be rounding.
 _ROUNDING = 1e-9
 
 
 def is_overstated(calls: Calls, gradients: Batch, base: DifferencingPoint, hessian: Array) -> bool:
     """Whether one difference of the gradient shows a row grossly too large. The result tells."""
-    step = base.box.turned_inward(base.x, _TEST_STEP * base.size * generic_weights(base.x.size))
+    # The Hessian is tested over SINGLE_PRECISION times x.
+    step = base.box.turned_inward(
+        base.x, SINGLE_PRECISION * base.size * generic_weights(base.x.size)
+    )
     change = gradients((base.x + step)[None])[0] - base.gradient
     terms = np.abs(hessian) @ np.abs(step)
     missed = np.abs(change - hessian @ step) > np.maximum(terms / 2, _ROUNDING * abs(base.gradient))
-    wrong = missed & (np.abs(change) < terms / _OVERSTATED)
+    # A row is far too large if it predicts CLEAR times the change in the gradient's entry.
+    wrong = missed & (np.abs(change) < terms / CLEAR)
     if wrong.any():
         name = calls.variables.name(int(np.argmax(wrong)))
         calls.remarks["hess"] = (

@@ -8,15 +8,12 @@ import numpy as np
 
 from scipy_newton._base import EPSILON, Array, Batch, Mask
 from scipy_newton._core.differencing_point import DifferencingPoint
-from scipy_newton._core.levels import CLEAR
+from scipy_newton._core.levels import CLEAR, SINGLE_PRECISION
 from scipy_newton._derivatives.from_values import FIRST_RELATIVE_STEP
 from scipy_newton._derivatives.noise import measure_noise
 from scipy_newton._derivatives.stencil import Sampler, Stencil
 from scipy_newton._derivatives.step_basis import axis_basis
 from scipy_newton._linalg.generic import generic_weights
-
-# Entries that agree to this fraction are right: it allows for single precision.
-_AGREEMENT = 1e-6
 
 
 @dataclasses.dataclass
@@ -34,7 +31,9 @@ class Slopes:
 
     def contradicts(self, given: Array) -> Mask:
         """Which given entries differ from these by more than the errors of either can explain."""
-        allowed = CLEAR * self.errors + _AGREEMENT * np.abs(self.values)
+        # Entries that agree to the fraction SINGLE_PRECISION are right: it allows for single
+        # precision.
+        allowed = CLEAR * self.errors + SINGLE_PRECISION * np.abs(self.values)
         return np.isfinite(self.values) & ~(np.abs(given - self.values) <= allowed)
 
     def keep_better(self, stencil: Stencil) -> None:

@@ -10,6 +10,7 @@ import numpy as np
 
 from scipy_newton._base import Array, Batch, Mask
 from scipy_newton._core.iterate import Curvature
+from scipy_newton._core.levels import MINUTE, SINGLE_PRECISION
 from scipy_newton._linalg.dense import eigen, length, symmetrised
 from scipy_newton._linalg.generic import generic_weights
 
@@ -17,10 +18,6 @@ from scipy_newton._linalg.generic import generic_weights
 FEWEST_STEPS = 4
 # Up to this many steps are taken while the least Ritz value's error bound reaches below zero.
 _MOST_STEPS = 12
-# The Krylov space is exhausted once a new vector is this fraction of the product that gave it.
-_EXHAUSTED = 1e-3
-# A Ritz value below this fraction of the largest is lost in the error of the differences.
-_UNRESOLVED = 1e-6
 
 
 @dataclass(frozen=True)
@@ -74,7 +71,8 @@ def lanczos_corrected(
             break
     if not np.isfinite(images).all():
         return None
-    lost = np.abs(values) <= _UNRESOLVED * np.abs(values).max(initial=0.0)
+    # A Ritz value below SINGLE_PRECISION times the largest is lost in the error of the differences.
+    lost = np.abs(values) <= SINGLE_PRECISION * np.abs(values).max(initial=0.0)
     ritz, changes = vectors.T @ basis @ steps, (vectors.T @ images)[~lost] @ duals.T
     expected = ritz @ estimate @ steps.T @ duals.T
     matrix = estimate - expected.T @ np.linalg.lstsq(expected @ ritz.T, expected, rcond=None)[0]
@@ -97,7 +95,8 @@ def lanczos_steps(
         images = np.vstack([images, product(basis[-1])])
         vector = _orthogonal(images[-1] * inside, basis)
         yield basis, images, length(vector)
-        if length(vector) <= max(least, _EXHAUSTED * length(images[-1])):
+        # The Krylov space is exhausted once a new vector is MINUTE times the product that gave it.
+        if length(vector) <= max(least, MINUTE * length(images[-1])):
             vector = _orthogonal(inside * generic_weights(vector.size, len(basis)), basis)
 
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from scipy_newton._base import EPSILON, Array, Batch
 from scipy_newton._core.differencing_point import DifferencingPoint
-from scipy_newton._core.levels import FLOOR, SECOND_STEP
+from scipy_newton._core.levels import FLOOR, PRECISE, SECOND_STEP
 from scipy_newton._derivatives.mixed_differences import MixedDifferences
 from scipy_newton._derivatives.row_stencil import RowStencil
 from scipy_newton._linalg.dense import length
@@ -21,9 +21,6 @@ from scipy_newton._linalg.dense import length
 EXPENSIVE_COST = 9
 # The Hessian counts as sparse if one variable moves at most this share of the gradient's entries.
 _SPARSE = 0.35
-# If derivatives differ by this factor between variables, so do the units, and quasi-Newton
-# steps would crawl.
-_BADLY_SCALED = 1e3
 
 
 def guess_from_gradients(gradients: Batch, base: DifferencingPoint) -> Array | None:
@@ -38,10 +35,10 @@ def guess_from_gradients(gradients: Batch, base: DifferencingPoint) -> Array | N
         return None
     shares = np.abs(column) / length(column) + np.abs(base.gradient) / length(base.gradient)
     # A few steep terms also make derivatives differ, but then the variables' sizes do not.
-    sizes_differ = 2 * np.count_nonzero(base.x) < count or _spread(base.size) > math.sqrt(
-        _BADLY_SCALED
-    )
-    if sizes_differ and _spread(shares[shares > 0]) > _BADLY_SCALED:
+    # If derivatives differ by the factor PRECISE between variables, so do the units, and quasi-
+    # Newton steps would crawl.
+    sizes_differ = 2 * np.count_nonzero(base.x) < count or _spread(base.size) > math.sqrt(PRECISE)
+    if sizes_differ and _spread(shares[shares > 0]) > PRECISE:
         return None
     curvature = abs(column[middle] / step[middle])
     return np.full(count, max(curvature, length(base.gradient / base.reach)))

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from scipy_newton._base import Array, Mask
-from scipy_newton._core.levels import SIGNIFICANT
+from scipy_newton._core.levels import HARMLESS, SIGNIFICANT
 from scipy_newton._core.returns import as_square
 from scipy_newton._core.variables import Variables
 from scipy_newton._linalg.dense import all_of, cholesky, length, row_lengths
@@ -25,8 +25,6 @@ _NUMBERS = 1_000_000
 _FEWEST = 6
 # Limited-memory BFGS keeps at most this many pairs.
 _MOST = 40
-# A step whose curvature is below this fraction of its factors' lengths teaches nothing.
-_LEAST_COSINE = 1e-10
 
 
 def secant_update(hessian: Array, step: Array, change: Array, scale: Array) -> Array:
@@ -95,7 +93,8 @@ class LimitedMemory:
         """Take note of the gradient's change over a step."""
         curvature, weighted = float(step @ change), float(change @ (change / self.diagonal))
         expected = float(step @ (step * self.diagonal))
-        if not curvature > _LEAST_COSINE * np.sqrt(weighted * expected):
+        # A step whose curvature is below HARMLESS times its factors' lengths teaches nothing.
+        if not curvature > HARMLESS * np.sqrt(weighted * expected):
             return
         self._pairs.append((step, change, curvature))
         # The diagonal of the BFGS update of the rescaled diagonal (Gilbert and Lemaréchal).

@@ -14,7 +14,15 @@ import numpy as np
 
 from scipy_newton._base import EPSILON, TINY, Array, Batch, Mask
 from scipy_newton._core.differencing_point import DifferencingPoint
-from scipy_newton._core.levels import AMPLE, CERTAIN, FASTEST_GROWTH, ROUNDS, SIGNIFICANT
+from scipy_newton._core.levels import (
+    AMPLE,
+    CERTAIN,
+    FASTEST_GROWTH,
+    HARMLESS,
+    ROUNDS,
+    SIGNIFICANT,
+    SINGLE_PRECISION,
+)
 from scipy_newton._derivatives.stencil import LONGEST, Stencil
 from scipy_newton._derivatives.step_basis import axis_basis, fitted
 from scipy_newton._linalg.generic import generic_weights
@@ -37,10 +45,6 @@ _LARGEST_SECOND = 1e9
 _FASTEST_SHRINKAGE = 1e-2
 # A step is sampled again only if its length should change by more than this factor.
 _WORTH_RESAMPLING = 2.0
-# An error in the first differences of this fraction of the second moves x by that much of a step.
-_HARMLESS_BIAS = 1e-6
-# An error of this fraction of the first differences themselves turns a gradient by as little.
-_HARMLESS_TURN = 1e-10
 # Far from the answer, the first differences may err by this fraction of the second.
 _ROUGH_BIAS = 3e-3
 # Far from the answer, they may also err by this fraction of themselves.
@@ -170,7 +174,10 @@ class Parabolas:
         first, second = np.abs(stencil.first).sum(axis=0), np.abs(stencil.second).sum(axis=0)
         # A bias b in a first difference leaves a decrement of b² / second.
         allowed = CERTAIN * noise + np.sqrt(second * noise * len(stencil.once))
-        allowed += _HARMLESS_BIAS * second + _HARMLESS_TURN * first
+        # An error in the first differences of SINGLE_PRECISION times the second moves x by that
+        # much of a step.
+        # An error of HARMLESS times the first differences themselves turns a gradient by as little.
+        allowed += SINGLE_PRECISION * second + HARMLESS * first
         stencil.truncation = 4 * miss
         stencil.precise = bool((miss <= allowed).all())
         if rough:

@@ -16,6 +16,7 @@ from scipy_newton._core.counted import Counted, Task
 from scipy_newton._core.differencing_point import DifferencingPoint
 from scipy_newton._core.functions import Schemes
 from scipy_newton._core.iterate import Curvature
+from scipy_newton._core.levels import MARGINAL
 from scipy_newton._core.problem import REFINEMENTS, NotFinite
 from scipy_newton._core.returns import as_numbers
 from scipy_newton._core.scaling import curvature_scale
@@ -35,8 +36,6 @@ from scipy_newton._linalg.matrices import DENSE_LIMIT
 
 # Steps are held as a square matrix, so at most this many variables are differenced together.
 _WIDEST_BLOCK = 100
-# No block starts with steps above this fraction of its variables, lest they leap over a feature.
-_LONGEST_FIRST_STEP = 1e-2
 
 # Picks one function of rows of points, such as the values or the gradients, from some `Calls`.
 Selection: TypeAlias = Callable[[Calls], Callable[[NDArray[Any]], Any]]
@@ -106,7 +105,9 @@ class Outputs:
         steps = self._relative_step * base.size if steps is None else steps
         found = axis_slopes(evaluate, base, self.centre.ravel(), steps, self._least_noise)
         shortest = float(np.min(np.abs(found.steps.diagonal()) / base.size))
-        self._relative_step = min(max(shortest, FIRST_RELATIVE_STEP), _LONGEST_FIRST_STEP)
+        # No block starts with steps above MARGINAL times its variables, lest they leap over a
+        # feature.
+        self._relative_step = min(max(shortest, FIRST_RELATIVE_STEP), MARGINAL)
         return found
 
     def _central_differences(self) -> Iterator[tuple[NDArray[Any], Slopes]]:

@@ -15,7 +15,7 @@ from scipy.linalg import lapack
 
 from scipy_newton._base import TINY, Array
 from scipy_newton._core.differencing_point import DifferencingPoint
-from scipy_newton._core.levels import FLOOR
+from scipy_newton._core.levels import CERTAIN, CLEAR, FLOOR, MARGINAL
 from scipy_newton._derivatives.columns import ColumnDifferences, Columns, Sensitivity
 from scipy_newton._derivatives.residual_expansion import ResidualExpansion
 from scipy_newton._derivatives.stencil import LONGEST
@@ -26,18 +26,12 @@ from scipy_newton._linalg.gram import Gram, column_errors
 EXPANSION_REACH = 5e-4
 # A singular value is measured again unless it is this many times its error.
 WELL_RESOLVED = 1e4
-# A step along a singular vector is at most this many times as long as one along an axis.
-_LONGEST_STRETCH = 100.0
-# A variable keeps to its axis if other residuals than its own have this many times their noise.
-_FOREIGN_NOISE = 30.0
 # Second derivatives are kept if their error in the Hessian is below this fraction of JᵀJ.
 _HESSIAN_ERROR = 0.05
 # The first step along a weak direction, as a fraction of the variables' scales.
 _FIRST_FRACTION = 1e-3
 # Each later step along it is this many times as long.
 _LENGTHENING = 100.0
-# A column with a relative error above this is too faint to be part of a weak direction.
-_FAINT = 1e-2
 # Forward differences cannot follow a singular value below this.
 _FORWARD_LIMIT = 1e-7
 
@@ -92,7 +86,8 @@ def _conjugate_steps(
     """
     x, box, overall = base.x, base.box, length(known.noise)
     noise, far = known.resolution * known.lengths, np.full(x.size, -1.0)
-    mixed, steps = overall < _FOREIGN_NOISE * noise, _identity(x.size) * lengths
+    # A variable keeps to its axis if other residuals than its own have CERTAIN times their noise.
+    mixed, steps = overall < CERTAIN * noise, _identity(x.size) * lengths
     if box.bounded:
         clearance = box.clearance(x)
         far[clearance < lengths] = 2.0
@@ -104,7 +99,8 @@ def _conjugate_steps(
         values, vectors = eigen(normal)
         # Noise and truncation balance at the cube root of the factor that cancellation costs.
         stretch = (normal.diagonal() @ vectors**2 / np.maximum(values, TINY)) ** (1 / 6)
-        stretch = np.clip(stretch, 1.0, _LONGEST_STRETCH)
+        # A step along a singular vector is at most CLEAR times as long as one along an axis.
+        stretch = np.clip(stretch, 1.0, CLEAR)
         rotated = vectors.T @ steps[mixed]
         if box.bounded:
             stretch = np.fmin(stretch, np.fmin.reduce(clearance / np.abs(2 * rotated), axis=1))
@@ -150,7 +146,8 @@ def with_weak_directions(
     if not roomy.all():  # no step along a singular vector fits, but the covariance needs them all
         columns = differences.lengthened(base, centre, columns)
         matrix = columns.matrix
-    mixed = roomy & (known.lengths > 0) & (column_errors(columns.errors) < _FAINT)
+    # A column with a relative error above MARGINAL is too faint to be part of a weak direction.
+    mixed = roomy & (known.lengths > 0) & (column_errors(columns.errors) < MARGINAL)
     if mixed.sum() < 2:
         return columns
     errors = np.diag(columns.errors) if columns.errors.ndim == 1 else columns.errors

@@ -9,7 +9,7 @@ import numpy as np
 
 from scipy_newton._base import EPSILON, TINY, Array, Batch, Mask, cached
 from scipy_newton._core.differencing_point import DifferencingPoint
-from scipy_newton._core.levels import AMPLE, CERTAIN
+from scipy_newton._core.levels import AMPLE, CERTAIN, HARDLY, SLIGHT
 from scipy_newton._derivatives.step_basis import headroom, least_factor, place
 from scipy_newton._linalg.dense import all_of, any_of
 
@@ -27,12 +27,8 @@ NOISY_RESPONSE = 1e4
 # No step moves a variable by more than this fraction of its reach.
 LONGEST = 0.1
 _ROUNDS = 12
-# Noise of this fraction of f calls for steps that are long enough to leave its domain.
-_HEAVY_NOISE = 1e-5
 # In one round of calibration a step grows by at most this factor.
 _FASTEST_GROWTH = 100.0
-# In one round of calibration a step shrinks by at most this factor.
-_FASTEST_SHRINKAGE = 1e-4
 
 
 @dataclass
@@ -132,7 +128,8 @@ class Sampler:
             proposed = np.minimum(np.maximum(taken * factor, shortest), longest)
             if (factor > 1).any():
                 # Under heavy noise, a step goes beyond x's own size only if that shows nothing.
-                noisy = stencil.noise > _HEAVY_NOISE * np.abs(self._centre)
+                # Noise of SLIGHT times f calls for steps that are long enough to leave its domain.
+                noisy = stencil.noise > SLIGHT * np.abs(self._centre)
                 shows = (noisy & (np.abs(stencil.second) > CERTAIN * stencil.noise)).any(axis=1)
                 modest = np.maximum(headroom(steps, LONGEST * base.size), taken)
                 untried = noisy.any(axis=1) & (modest > 1.5 * taken)
@@ -175,7 +172,8 @@ def _rescaling(stencil: Stencil) -> Array:
     if not any_of(stencil.too_long | stencil.too_short):
         return np.ones(len(stencil.steps))
     ideal = stencil.ideal_factor()
-    shrink = np.where(stencil.too_long, np.maximum(ideal, _FASTEST_SHRINKAGE), 1.0).min(axis=1)
+    # In one round of calibration a step shrinks by at most the factor HARDLY.
+    shrink = np.where(stencil.too_long, np.maximum(ideal, HARDLY), 1.0).min(axis=1)
     # An output that ignores this step has no say while another one responds.
     silent = np.abs(stencil.rises).max(axis=0) == 0
     asking = stencil.too_short & (~silent | silent.all(axis=1, keepdims=True))

@@ -11,7 +11,7 @@ from scipy.linalg import lapack
 
 from scipy_newton._base import EPSILON, TINY, Array, Mask
 from scipy_newton._core.differencing_point import DifferencingPoint
-from scipy_newton._core.levels import SHORTEST_STEP
+from scipy_newton._core.levels import MARGINAL, MINOR, MINUTE, SHORTEST_STEP, SIGNIFICANT
 from scipy_newton._linalg.dense import any_of, eigen, unit_diagonal
 
 # A variable within this many steps of a bound is differenced along its own axis.
@@ -20,8 +20,6 @@ _NEAR_BOUND = 10.0
 _UNCOUPLED = 0.1
 # A variable whose step > this · the longest allowed has correlations that are mostly noise.
 _FAINT = 0.1
-# Under heavy noise all steps are long, so none is faint unless the shortest < this · `_FAINT`.
-_FAINTER = 1e-2
 _FIRM = 0.02  # a scaled curvature above this belongs to no valley
 # A Hessian stands for another point if it predicts each curvature there to this fraction.
 UNCHANGED = 2e-4
@@ -31,12 +29,6 @@ REUSE_SIZE = 3
 _BETTER = 20.0
 # A step shows its curvature clearly if that is this many times its error.
 _CLEAR = 6.0
-# Steps may be badly aimed if their correlation inflates a variance by this factor.
-_INFLATED = 10.0
-# An inflated variance matters if its relative error is above this.
-_BLURRED = 1e-3
-# A variance that is merely doubled matters if its relative error is above this.
-_MASKED = 0.1
 
 
 def axis_basis(x: Array, lengths: Array) -> Array:
@@ -59,7 +51,9 @@ def eigen_basis(
     mixed = correlations.sum(axis=1) - correlations.diagonal() > _UNCOUPLED
     if unmixed:
         shares = lengths / longest
-        mixed &= (shares < _FAINT) | (shares.min() > _FAINT * _FAINTER)
+        # Under heavy noise all steps are long, so none is faint unless the shortest < MARGINAL ·
+        # `_FAINT`.
+        mixed &= (shares < _FAINT) | (shares.min() > _FAINT * MARGINAL)
     if base.box.bounded:
         mixed &= base.box.clearance(base.x) > _NEAR_BOUND * lengths
     inner = mixed.nonzero()[0]
@@ -170,5 +164,8 @@ def badly_aimed(diagonal: Array, errors: Array, variances: Array) -> bool:
     inflation, blur = variances * diagonal, variances * errors
     clear = diagonal > _CLEAR * errors
     # Under heavy noise the inflation cannot show in full, since the error masks it.
-    masked = (inflation > 2) & (blur > _MASKED)
-    return any_of(clear & ((inflation > _INFLATED) & (blur > _BLURRED) | masked))
+    # A variance that is merely doubled matters if its relative error is above MINOR.
+    masked = (inflation > 2) & (blur > MINOR)
+    # Steps may be badly aimed if their correlation inflates a variance by the factor SIGNIFICANT.
+    # An inflated variance matters if its relative error is above MINUTE.
+    return any_of(clear & ((inflation > SIGNIFICANT) & (blur > MINUTE) | masked))

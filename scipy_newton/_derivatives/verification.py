@@ -10,14 +10,12 @@ import numpy as np
 from scipy_newton._base import Array, Mask
 from scipy_newton._core.calls import Calls
 from scipy_newton._core.functions import Functions, Schemes
-from scipy_newton._core.levels import SIGNIFICANT
+from scipy_newton._core.levels import HARDLY, SIGNIFICANT
 from scipy_newton._core.returns import as_numbers, as_square
 from scipy_newton._derivatives.single_point import Outputs, hessian_at, with_many_outputs
 
 # The report lists this many wrong entries of each derivative.
 _MOST_LINES = 20
-# Second differences of values are right to this fraction of the scale of their row and column.
-_AGREEMENT = 1e-4
 
 
 @dataclass(frozen=True, repr=False)
@@ -144,7 +142,8 @@ def _compare_with_values(calls: Calls, given: Array) -> tuple[Array, Array, Mask
     central = hessian_at(calls, Schemes("central", "central"))
     forward = hessian_at(calls, Schemes("forward", "forward"))
     scale = np.sqrt(np.abs(central.diagonal()))
-    allowed = _AGREEMENT * (np.outer(scale, scale) + np.abs(central))
+    # Second differences of values are right to HARDLY times the scale of their row and column.
+    allowed = HARDLY * (np.outer(scale, scale) + np.abs(central))
     # A curvature that differences could not resolve is reported at the level of their error.
     unresolved = np.sqrt(Outputs(calls, attrgetter("values"), "fun").second_errors())
     allowed += SIGNIFICANT * (np.abs(central - forward) + np.outer(unresolved, unresolved))

@@ -11,15 +11,13 @@ from scipy import sparse
 
 from scipy_newton._base import EPSILON, Array
 from scipy_newton._core.calls import Calls
+from scipy_newton._core.levels import ROOT_EPSILON
 from scipy_newton._core.returns import NOT_NUMBERS, as_square, as_vector
 from scipy_newton._core.user_warnings import warn_user
 from scipy_newton._core.variables import Variables
 from scipy_newton._derivatives.colouring import as_pattern
 from scipy_newton._linalg.dense import eigen, symmetrised, unit_diagonal
 from scipy_newton._linalg.matrices import DENSE_LIMIT, Matrix, is_operator
-
-# An eigenvalue of `hess_inv0` may be negative by this fraction of the largest, through rounding.
-_NO_VARIANCE = 1e-8
 
 
 def read_pattern(given: Any, name: str) -> Matrix | None:
@@ -63,7 +61,9 @@ def read_hess_inv0(given: Any, variables: Variables) -> Array | None:
         # A result has no variance across the bounds and constraints that were active.
         scale, scaled = unit_diagonal(inverse)
         values, vectors = eigen(scaled)
-        if values[-1] > 0 and values[0] > -_NO_VARIANCE * values[-1]:
+        # An eigenvalue of `hess_inv0` may be negative by ROOT_EPSILON times the largest, through
+        # rounding.
+        if values[-1] > 0 and values[0] > -ROOT_EPSILON * values[-1]:
             values = np.where(values > EPSILON * values.size * values[-1], values, 1.0)
             return symmetrised((vectors / values) @ vectors.T / scale[:, None] / scale)
     warn_user(

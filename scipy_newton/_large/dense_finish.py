@@ -16,6 +16,7 @@ from scipy_newton._core.calls import Calls
 from scipy_newton._core.finding import Finding
 from scipy_newton._core.functions import Schemes
 from scipy_newton._core.iterate import UNKNOWN, Curvature
+from scipy_newton._core.levels import SLIGHT
 from scipy_newton._core.problem import Move
 from scipy_newton._core.stepper import Step, reconsidered
 from scipy_newton._core.transitions import Event
@@ -24,9 +25,6 @@ from scipy_newton._linalg.matrices import dense, submatrix
 from scipy_newton._linalg.sparse_factors import SparseFactors
 from scipy_newton._unconstrained.objective import DenseProblem
 from scipy_newton._unconstrained.problem import ScalarIterate
-
-# A minimum is plainly strict if every scaled curvature is above this, which differences resolve.
-_STRICT = 1e-5
 
 
 class SparseProblem(LargeProblem):
@@ -75,4 +73,6 @@ class SparseProblem(LargeProblem):
 def _is_strict(point: ScalarIterate) -> bool:
     model = point.model
     block = submatrix(model.hessian, model.free.mask, model.free.mask)
-    return bool(block.nnz) and SparseFactors(block).definite(block, -_STRICT) is not None
+    # A minimum is plainly strict if every scaled curvature is above SLIGHT, which differences
+    # resolve.
+    return bool(block.nnz) and SparseFactors(block).definite(block, -SLIGHT) is not None

@@ -16,7 +16,7 @@ from scipy_newton._core.calls import Calls
 from scipy_newton._core.differencing_point import DifferencingPoint
 from scipy_newton._core.functions import Schemes
 from scipy_newton._core.iterate import UNKNOWN, Curvature
-from scipy_newton._core.levels import CLEAR
+from scipy_newton._core.levels import CLEAR, SLIGHT
 from scipy_newton._core.problem import Move, NotFinite
 from scipy_newton._core.scaling import GRADIENT_WEIGHT, lagging
 from scipy_newton._derivatives.quasi_newton import LimitedMemory
@@ -38,9 +38,6 @@ from scipy_newton._linalg.matrices import (
 )
 from scipy_newton._linalg.sparse_factors import Solver
 from scipy_newton._unconstrained.problem import ScalarIterate, ScalarProblem
-
-# Forward differences cannot resolve a scaled curvature much below this.
-_SOFT = 1e-5
 
 
 class LargeProblem(ScalarProblem):
@@ -187,7 +184,8 @@ class LargeProblem(ScalarProblem):
     def _measured(self, point: ScalarIterate) -> Matrix:
         """The Hessian as it was given, or in a few differences, or else as an operator."""
         matrix: Matrix = None
-        self.sources.sparse.central |= self._solver.softest < _SOFT
+        # Forward differences cannot resolve a scaled curvature much below SLIGHT.
+        self.sources.sparse.central |= self._solver.softest < SLIGHT
         if self.calls.functions.hess is not None:
             matrix = self.calls.second.large(point.x)
             matrix = self._recording(matrix) if is_operator(matrix) else matrix

@@ -11,6 +11,7 @@ from scipy import sparse
 
 from scipy_newton._base import EPSILON, Array, Mask, cached
 from scipy_newton._core.inverse_hessian import invert
+from scipy_newton._core.levels import HARMLESS
 from scipy_newton._linalg.conjugate import BoxQuadratic, Descent, conjugate_descent
 from scipy_newton._linalg.dense import symmetrised
 from scipy_newton._linalg.kkt import KktSystem
@@ -24,8 +25,6 @@ from scipy_newton._linalg.matrices import (
 )
 from scipy_newton._linalg.sparse_factors import Solver, SparseFactors
 
-# Conjugate gradients cut the residual by this factor.
-_TOLERANCE = 1e-10
 # Conjugate gradients take at most this many iterations for each variable.
 _SWEEPS = 10
 
@@ -92,7 +91,8 @@ def _on_active_set(block: Matrix, rows: Matrix) -> Solver:
 
 
 def _iterated(operator: Matrix, vector: Array) -> Array:
-    least = _TOLERANCE**2 * float(vector @ vector)
+    # Conjugate gradients cut the residual by the factor HARMLESS.
+    least = HARMLESS**2 * float(vector @ vector)
     found = conjugate_descent(
         BoxQuadratic(-vector, operator),
         Descent(np.zeros(vector.size), -vector),

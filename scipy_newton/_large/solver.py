@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from scipy_newton._base import EPSILON, TINY, Array, Mask
-from scipy_newton._core.levels import NEAR_FLOOR
+from scipy_newton._core.levels import MARGINAL, NEAR_FLOOR, SLIGHT
 from scipy_newton._linalg.box_interior import interior_minimum
 from scipy_newton._linalg.conjugate import (
     BoxQuadratic,
@@ -43,10 +43,6 @@ _ROUNDS = 4
 _LEAST_SHIFT = 16 * EPSILON
 # A shift that fails grows by this factor.
 _SHIFT_GROWTH = 10.0
-# An inexact solve ends with at most this share of the decrease left (the forcing term).
-_FORCING = 0.01
-# A solve with factors or a cycle for its preconditioner ends with this share of the noise left.
-_POLISH = 1e-5
 
 
 class QuadraticSolver:
@@ -148,17 +144,21 @@ class QuadraticSolver:
         def enough(size: float, residual: Array, decrease: float) -> bool:
             fresh = self._solve not in first  # each preconditioner has a measure of its own
             # In proportion to the decrease, which keeps Newton's quadratic rate.
+            # An inexact solve ends with at most MARGINAL times the decrease left (the forcing
+            # term).
             forcing = (
-                min(_FORCING, decrease / self._largest_decrease)
+                min(MARGINAL, decrease / self._largest_decrease)
                 if self._largest_decrease
-                else _FORCING
+                else MARGINAL
             )
             if (
                 size <= forcing * first.setdefault(self._solve, size)
                 and decrease > NEAR_FLOOR * noise
             ):
                 return True
-            if self._solve is not None and size <= _POLISH * noise and not fresh:
+            # A solve with factors or a cycle for its preconditioner ends with SLIGHT times the
+            # noise left.
+            if self._solve is not None and size <= SLIGHT * noise and not fresh:
                 return True
             return (size if self.preconditioner is None else float(residual @ residual)) <= floor
 

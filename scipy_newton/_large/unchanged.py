@@ -14,11 +14,9 @@ from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
 from scipy_newton._base import Array
+from scipy_newton._core.levels import SINGLE_PRECISION
 from scipy_newton._linalg.generic import generic_weights
 from scipy_newton._linalg.matrices import Matrix
-
-# A repeated result may differ by this fraction of its largest entry, as a threaded sum does.
-_REPEATABLE = 1e-6
 
 
 class FunctionsChanged(ValueError):
@@ -36,7 +34,9 @@ class RecordedCall:
     def verify(self) -> None:
         """Raise unless the call gives the same now."""
         before = np.nan_to_num(self.result)
-        allowed = _REPEATABLE * np.abs(before).max(initial=0.0) + self.noise
+        # A repeated result may differ by SINGLE_PRECISION times its largest entry, as a threaded
+        # sum does.
+        allowed = SINGLE_PRECISION * np.abs(before).max(initial=0.0) + self.noise
         with np.errstate(all="ignore"):
             now = np.nan_to_num(self.repeat())
             if np.shape(now) != np.shape(before) or (np.abs(now - before) > allowed).any():

@@ -14,7 +14,7 @@ from scipy_newton._base import EPSILON, TINY, Array, Mask, cached
 from scipy_newton._core.differencing_point import DifferencingPoint
 from scipy_newton._core.functions import Schemes
 from scipy_newton._core.iterate import Curvature
-from scipy_newton._core.levels import NEAR_FLOOR, PRECISE
+from scipy_newton._core.levels import NEAR_FLOOR, PRECISE, ROUNDING
 from scipy_newton._core.quadratic_model import QuadraticModel
 from scipy_newton._core.scaling import lagging
 from scipy_newton._large.matrix_free_model import LargeModel
@@ -38,8 +38,6 @@ from scipy_newton._unconstrained.box_model import (
 _CAUTION = 0.5
 # JᵀJ + S is safely positive definite if it is at least this fraction of JᵀJ in every direction.
 _LEAST_CURVATURE = 0.05
-# The error of a Jacobian can excuse a decrement of this fraction of the cost with no step tried.
-_UNTRIED = 1e-12
 
 
 class _GramSubspace(FreeVariables):
@@ -234,7 +232,9 @@ class ResidualModels:
         error = point.value / first_order.raw.size * factor.relative_error
         # It is only an estimate, so a large one excuses nothing until steps have been tried.
         excuses = first_order.grade is Grade.FINE and not point.stalled
-        return min(error, _UNTRIED * point.value) if excuses else error
+        # The error of a Jacobian can excuse a decrement of ROUNDING times the cost with no step
+        # tried.
+        return min(error, ROUNDING * point.value) if excuses else error
 
     def model(self, point: ResidualIterate) -> QuadraticModel:
         """The Gauss-Newton model, or the fuller one if that predicted the last step better."""

@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from scipy_newton._base import EPSILON, TINY, Array, Mask
-from scipy_newton._core.levels import HARDLY
+from scipy_newton._core.levels import HARDLY, NEAR_FLOOR, SINGLE_PRECISION
 from scipy_newton._core.noise_estimate import NoiseEstimate
 from scipy_newton._derivatives.noise import measure_noise, plain_scatter, roughness
 from scipy_newton._least_squares.iterate import ResidualIterate
@@ -18,14 +18,10 @@ from scipy_newton._linalg.generic import generic_weights
 from scipy_newton._linalg.matrices import terms
 from scipy_newton._termination.roughness import is_smooth_on
 
-# Noise is measured on a line of this fraction of x.
-_NOISE_SPAN = 1e-6
 # Roughness is measured over this many standard errors on each side of x.
 _ROUGH_ERRORS = 10.0
 # Roughness is measured within this fraction of each length scale, or at a kink of each size.
 _ROUGH_SPAN = 0.03
-# Residuals are noisy if their scatter is this many times their rounding.
-_NOISY = 1e4
 # Scatter above this fraction of the change along its line is examined, over so many halvings.
 _RIVALS, _HALVINGS = 1e-3, 4
 # A variable's own effect is sampled at these multiples of its size from x.
@@ -49,7 +45,8 @@ class ResidualNoise:
         if self.rough_cost or self._estimate.measured_at(point.x):
             return None
         calls, raw, sizes = self._calls, point.first_order.raw, np.abs(point.x)
-        span = _NOISE_SPAN * np.minimum(np.maximum(sizes, 1e-2 * point.size), scales)
+        # Noise is measured on a line of SINGLE_PRECISION times x.
+        span = SINGLE_PRECISION * np.minimum(np.maximum(sizes, 1e-2 * point.size), scales)
         span = np.maximum(span, 1e3 * EPSILON * sizes) * generic_weights(point.x.size)
         largest = np.full(raw.size, np.abs(calls.residuals_at(calls.variables.start)).max())
         # Of many residuals, some would by chance send the full measurement to shorter lines.
@@ -113,7 +110,8 @@ def least_noisy(point: ResidualIterate) -> float:
     """The length of a scatter that is clearly more than rounding."""
     first_order = point.first_order
     sizes = terms(first_order.columns.matrix, np.abs(point.x)) + np.abs(first_order.raw)
-    return _NOISY * EPSILON * length(sizes)
+    # Residuals are noisy if their scatter is NEAR_FLOOR times their rounding.
+    return NEAR_FLOOR * EPSILON * length(sizes)
 
 
 def statistical_step(point: ResidualIterate, errors: float, longest: Array | float) -> Array:

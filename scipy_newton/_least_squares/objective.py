@@ -12,7 +12,7 @@ from scipy_newton._base import Array
 from scipy_newton._core.calls import Calls
 from scipy_newton._core.differencing_point import DifferencingPoint
 from scipy_newton._core.iterate import Iterate
-from scipy_newton._core.levels import NEAR_FLOOR
+from scipy_newton._core.levels import NEAR_FLOOR, SINGLE_PRECISION
 from scipy_newton._core.noise_estimate import NoiseEstimate
 from scipy_newton._core.problem import Move, NotFinite, Problem, none_if_not_finite
 from scipy_newton._core.trials import Trials
@@ -28,8 +28,6 @@ from scipy_newton._least_squares.second_order import StepReview
 from scipy_newton._linalg.matrices import is_finite
 from scipy_newton._unconstrained.plateau import off_plateau
 
-# Central differences stay in use while steps gain less than this fraction of the cost.
-_SLIGHT_FALL = 1e-6
 # An expansion is taken once the rest of the way is expected to be this fraction of its reach.
 _WITHIN_REACH = 0.5
 # Expansions are taken this many times nearer the end, each time that a step leaves one behind.
@@ -140,8 +138,10 @@ class ResidualIterates(Problem):
         """Always a measurement: far from the answer, Broyden's update leads into worse minima."""
         old, fall = point.first_order, point.value - base.value
         if not old.is_dense:
+            # Central differences stay in use while steps gain less than SINGLE_PRECISION times the
+            # cost.
             fine = fall < NEAR_FLOOR * point.model.noise or (
-                old.grade is Grade.FINE and fall < _SLIGHT_FALL * point.value
+                old.grade is Grade.FINE and fall < SINGLE_PRECISION * point.value
             )
             return self.jacobians.measure(base, old.columns, fine), SecondOrderTerm()
         if self.redundant and isinstance(point.model, GaussNewtonModel):
@@ -152,7 +152,7 @@ class ResidualIterates(Problem):
         if expand := self.jacobians.expands and review.nears_minimum(self._expansion_distance):
             fine = True
         elif old.grade is Grade.FINE:
-            slight = max(_SLIGHT_FALL * point.value, NEAR_FLOOR * point.model.noise)
+            slight = max(SINGLE_PRECISION * point.value, NEAR_FLOOR * point.model.noise)
             fine = old.columns.ill_conditioned or fall < slight
         else:
             fine = fall < NEAR_FLOOR * (point.model.noise + point.curvature.decrement_error)

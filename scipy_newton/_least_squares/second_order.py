@@ -9,7 +9,7 @@ import numpy as np
 
 from scipy_newton._base import TINY, Array
 from scipy_newton._core.differencing_point import DifferencingPoint
-from scipy_newton._core.levels import BRISK
+from scipy_newton._core.levels import BRISK, MINOR, MINUTE
 from scipy_newton._core.quadratic_model import QuadraticModel, damping_of
 from scipy_newton._derivatives.lanczos import lanczos_steps
 from scipy_newton._derivatives.quasi_newton import secant_update
@@ -22,12 +22,6 @@ from scipy_newton._linalg.generic import generic_weights
 from scipy_newton._linalg.gram import column_errors
 from scipy_newton._linalg.matrices import column_lengths, dense, is_operator
 
-# Learning starts after the steps that leave less than this fraction of the cost, and so of S.
-_OUTGROWN = 0.1
-# A step is damped if the damping adds this fraction to the curvature along it.
-_DAMPED = 1e-3
-# Gauss-Newton is expected to leave at least this fraction of a step still to go.
-_LEAST_RATE = 1e-3
 # S cannot turn a minimum into a saddle while it is this small beside the model's curvature.
 NEGLIGIBLE_SHARE = 0.1
 # At most this many Lanczos steps measure S, each of which costs a Jacobian.
@@ -45,7 +39,8 @@ class StepReview:
         scaled_step = self._step * model.scale
         linear, damping = before.jacobian.dot(self._step), damping_of(model, scaled_step)
         self._curvature = float(linear.dot(linear)) + TINY
-        damped = damping * float(scaled_step.dot(scaled_step)) > _DAMPED * self._curvature
+        # A step is damped if the damping adds the fraction MINUTE to the curvature along it.
+        damped = damping * float(scaled_step.dot(scaled_step)) > MINUTE * self._curvature
         self._damping = damping if damped else 0.0
         # The next step, if the Jacobian stays as it is.
         self._next = self._step_for(residuals @ before.jacobian)
@@ -66,14 +61,16 @@ class StepReview:
         if old.second.used and old.second.matrix is not None:
             change = old.second.matrix @ step
             ahead, missed = ahead + self._step_for(change), missed - float(step @ change)
-        rest = np.abs(ahead) + max(abs(missed) / self._curvature, _LEAST_RATE) * np.abs(step)
+        # Gauss-Newton is expected to leave at least MINUTE times a step still to go.
+        rest = np.abs(ahead) + max(abs(missed) / self._curvature, MINUTE) * np.abs(step)
         return bool((rest <= fraction * old.length_scales).all())
 
     def learned(self, after: ResidualJacobian) -> SecondOrderTerm:
         """S updated to fit the step; used if the step was slow, and S predicted it better."""
         old, step, omitted = self._old, self._step, self._omitted
         before, matrix, used = old.first_order, old.second.matrix, old.second.used
-        if self._value < _OUTGROWN * old.value and matrix is None:
+        # Learning starts after the steps that leave less than MINOR times the cost, and so of S.
+        if self._value < MINOR * old.value and matrix is None:
             return old.second
         second = np.zeros((step.size,) * 2) if matrix is None else matrix
         if (np.abs(step) > 10 * (before.columns.steps + after.columns.steps)).any():

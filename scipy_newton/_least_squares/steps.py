@@ -9,7 +9,16 @@ import numpy as np
 
 from scipy_newton._base import Array
 from scipy_newton._core.iterate import Iterate
-from scipy_newton._core.levels import CORRECTIONS, GOOD, NEARBY, POOR, PRECISE
+from scipy_newton._core.levels import (
+    CORRECTIONS,
+    GOOD,
+    HARDLY,
+    MINOR,
+    NEARBY,
+    POOR,
+    PRECISE,
+    ROOT_EPSILON,
+)
 from scipy_newton._core.problem import Move, Problem
 from scipy_newton._core.quadratic_model import QuadraticModel, damping_of
 from scipy_newton._core.stepper import Step, StepLimits, accepted
@@ -30,24 +39,16 @@ from scipy_newton._unconstrained.trust_region import TrustRegion
 _LONGEST_CORRECTION = 0.5
 # Rejections before a Jacobian of each grade is replaced by a better one.
 _PATIENCE = {Grade.UPDATED: 1, Grade.FORWARD: 6, Grade.FINE: 6}
-# A step cut to less than this fraction points nowhere useful, as J is all but singular.
-_HOPELESS = 1e-4
 # A start is poor if the Gauss-Newton step is this many times the first radius.
 _POOR_START = 3.0
 # Up to this many variables, a poor start is worth a call for each to find the linear ones.
 _MOST_TESTED = 30
-# The variable is linear if the Jacobian predicts the change to this fraction.
-_LINEAR = 1e-4
 # The linear variables are fitted alone if that promises this share of the whole decrease.
 _LINEAR_SHARE = 0.9
 # Linear variables are not fitted alone if their terms > this · the residuals, and so cancel.
 _CANCELLATION = 3.0
-# The residuals are linear over a long step if the Jacobian predicts their change to this fraction.
-_STRAIGHT = 0.1
 # A first step is turned down at most this often for a loss of rank.
 _REFUSALS = 2
-# A step loses rank only if Σ (error / singular value)² was below this before it.
-_WELL_RESOLVED = 1e-8
 
 
 class Marquardt(TrustRegion):
@@ -85,7 +86,8 @@ class Marquardt(TrustRegion):
         steps = problem.box.turned_inward(point.x, NEARBY * point.length_scales)
         changes = self._calls.residuals(point.x + np.diag(steps)) - first_order.raw
         misses = row_lengths(changes - dense(first_order.columns.matrix).T * steps[:, None])
-        linear = (misses < _LINEAR * row_lengths(changes)) & model.free.mask
+        # The variable is linear if the Jacobian predicts the change to the fraction HARDLY.
+        linear = (misses < HARDLY * row_lengths(changes)) & model.free.mask
         if not linear.any():
             return None
         step: Array = np.zeros(linear.size)
@@ -122,7 +124,9 @@ class Marquardt(TrustRegion):
         with self._calls.context.probing():
             value, change = problem.trials.value(x), self._calls.residuals_at(x) - first_order.raw
         miss = length(change - first_order.columns.matrix @ (x - point.x))
-        self._maybe_linear = miss < _STRAIGHT * length(change)
+        # The residuals are linear over a long step if the Jacobian predicts their change to the
+        # fraction MINOR.
+        self._maybe_linear = miss < MINOR * length(change)
         linear = self._maybe_linear and value < point.value
         return problem.move(point, x, value) if linear else None
 
@@ -146,7 +150,8 @@ class Marquardt(TrustRegion):
             return new
         if new.model.free.factor.definite or after.gram.definite:
             return new
-        if not (before.gram.definite and before.gram.relative_error < _WELL_RESOLVED):
+        # A step loses rank only if Σ (error / singular value)² was below ROOT_EPSILON before it.
+        if not (before.gram.definite and before.gram.relative_error < ROOT_EPSILON):
             return new
         self._refusals, self.radius = self._refusals + 1, length(step) / 4
         return None
@@ -218,7 +223,8 @@ def _near_step(model: BoxModel | LargeModel, radius: float) -> Array:
 
 
 def _fraction_of_step(model: BoxModel | LargeModel, radius: float) -> Array:
-    if radius < _HOPELESS * length(model.newton_step):
+    # A step cut to less than the fraction HARDLY points nowhere useful, as J is all but singular.
+    if radius < HARDLY * length(model.newton_step):
         return best_step(model, radius)
     whole = best_step(model, 1.02 * max(length(model.newton_step), radius))
     return whole * min(1.0, radius / (length(whole) or 1.0))

@@ -12,7 +12,7 @@ from scipy_newton._base import Array
 from scipy_newton._core.causes import Cause, Note
 from scipy_newton._core.finding import Finding, indices
 from scipy_newton._core.iterate import Iterate
-from scipy_newton._core.levels import CERTAIN, FLOOR, NEARBY, NEGLIGIBLE_STEP
+from scipy_newton._core.levels import CERTAIN, FLOOR, NEARBY, NEGLIGIBLE_STEP, ROUNDING
 from scipy_newton._core.quadratic_model import moves_within
 from scipy_newton._core.stepper import Verdict, improved
 from scipy_newton._core.tolerances import Tolerances
@@ -33,8 +33,6 @@ from scipy_newton._termination.probes import null_directions
 _OUTDATED = 1.5
 # Residuals are as good as zero if a step of this fraction of x would remove them.
 ZERO_STEP = 1e-10
-# Residuals count as zero only once the cost has fallen to this fraction of its first value.
-_ZERO_FALL = 1e-12
 # A step is slow if it gains less than this fraction of the decrement and of the variance.
 _CRAWL = 0.03
 # Roughness is first sought after this many slow steps.
@@ -51,7 +49,8 @@ def vanished(point: ResidualIterate, first_value: float) -> Finding | None:
     near_noise = point.value <= FLOOR**2 * float(noise @ noise)
     if near_noise and (np.abs(first_order.residuals) <= FLOOR * noise).all():
         return Finding(Cause.RESIDUAL_NOISE, {"residual": _largest(point)})
-    if point.value > _ZERO_FALL * first_value or not point.model.decrement > point.value / 2:
+    # Residuals count as zero only once the cost has fallen to ROUNDING times its first value.
+    if point.value > ROUNDING * first_value or not point.model.decrement > point.value / 2:
         return None
     if moves_within(point.model, ZERO_STEP * (np.abs(point.x) + 1e-2 * np.minimum(point.size, 1))):
         return Finding(Cause.RESIDUAL_STEP, {"residual": _largest(point), "step": ZERO_STEP})

@@ -9,13 +9,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from scipy_newton._base import EPSILON, Array, Mask
-from scipy_newton._core.levels import FASTEST_GROWTH, ROUNDS
+from scipy_newton._core.levels import FASTEST_GROWTH, ROUNDS, SIGNIFICANT
 from scipy_newton._derivatives.stencil import LONGEST
 from scipy_newton._linalg.box import Box
 from scipy_newton._nonsmooth.sampler import Sample, Sampler
 
-# A step is found once its response is within this factor of the one sought.
-_NEAR_ENOUGH = 10.0
 # A response below this fraction of the one sought may be rounding alone.
 _FAINT = 1e-4
 # Over a quarter of the step, a kink's response is 4 times smaller and a parabola's 16 times.
@@ -37,10 +35,11 @@ def axis_steps(
     steps, powers = np.fmin(guess, modest), np.ones(room.size)
     found = response(steps, np.ones(steps.size, dtype=bool))
     for _ in range(ROUNDS):
-        longest = np.where(np.isnan(found), steps / _NEAR_ENOUGH, longest)
+        # A step is found once its response is within the factor SIGNIFICANT of the one sought.
+        longest = np.where(np.isnan(found), steps / SIGNIFICANT, longest)
         factors = np.clip(np.nan_to_num(found) ** (-1 / powers), 1 / FASTEST_GROWTH, FASTEST_GROWTH)
         wanted = np.minimum(steps * factors, longest)
-        chosen = ~(found <= _NEAR_ENOUGH) | ((found < 1 / _NEAR_ENOUGH) & (wanted > 2 * steps))
+        chosen = ~(found <= SIGNIFICANT) | ((found < 1 / SIGNIFICANT) & (wanted > 2 * steps))
         if not chosen.any():
             break
         before = found.copy()

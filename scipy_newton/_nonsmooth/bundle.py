@@ -13,7 +13,7 @@ from collections.abc import Callable
 import numpy as np
 
 from scipy_newton._base import EPSILON, Array
-from scipy_newton._core.levels import CLEAR
+from scipy_newton._core.levels import CLEAR, HARDLY, MARGINAL, MINOR
 from scipy_newton._linalg.box import Box
 from scipy_newton._linalg.dense import length, row_lengths
 from scipy_newton._linalg.generic import generic_weights
@@ -30,14 +30,10 @@ _SPARE_SAMPLES = 10
 _GOOD = 0.9
 # After a good step, the metric's factor L grows by this much.
 _GROWTH = 1.5
-# The metric does not grow while it accounts for less than this share of the gap.
-_SLACK_METRIC = 1e-4
 # The metric gets a BFGS update after a trial that rises by this many times the gap.
 _OVERSHOOT = 3.0
 # After an overshoot, the metric's factor L shrinks by this much.
 _SHRINKAGE = 0.8
-# A failed trial has taught nothing if the next gap is within this fraction of its own.
-_UNCHANGED = 0.01
 # After such a trial, or one that is NaN, L is shortened along the step by this factor.
 _RETREAT = 3.0
 # A trial aims beside the kinks, so that its differences span none, by this many √(noise · gap).
@@ -52,14 +48,10 @@ _PENALTY = 2.0
 _FADING = 0.8
 # If the constraints' planes conflict, a step aims to remove only these shares of the violation.
 _RELAXATIONS = (1.0, 0.3, 0.03, 1e-3)
-# A function is not convex if a plane passes above it by this share of the gap.
-_CONCAVE = 0.1
 # Along a smooth step, the trapezoid rule misses by less than this share of the curvature's part.
 _SMOOTH = 0.05
 # The plane that stops a direction is sought where f has risen by this many times the gap sought.
 _EXPLORED_RISE = 20.0
-# The start's units no longer suit once f's slopes are this fraction of what they were there.
-_FLATTER = 1e-4
 # A search along a direction makes at most this many trials.
 TRIALS = 30
 
@@ -98,7 +90,8 @@ class Bundle:
     def outgrown(self) -> bool:
         """Whether f has become so much flatter than at the start that its units no longer suit."""
         first, slopes = np.abs(self._start.sample.jacobian[0]), self._slopes[0]
-        return bool(0 < slopes @ self._start.lengths < _FLATTER * first @ self._start.lengths)
+        # The start's units no longer suit once f's slopes are HARDLY times what they were there.
+        return bool(0 < slopes @ self._start.lengths < HARDLY * first @ self._start.lengths)
 
     def merit(self, values: Array) -> float:
         """The penalty function."""
@@ -140,7 +133,8 @@ class Bundle:
 
     def step(self, direction: Direction) -> None:
         """Sample the end of the step, move there if it is lower, and learn from the outcome."""
-        repeated = abs(self._failed_gap - direction.gap) < _UNCHANGED * direction.gap
+        # A failed trial has taught nothing if the next gap is within MARGINAL times its own.
+        repeated = abs(self._failed_gap - direction.gap) < MARGINAL * direction.gap
         sample = None if repeated else self.sample(*self.trial(self.centre.x, direction.step))
         self._failed_gap = math.inf if sample is None else direction.gap
         if sample is None:
@@ -238,11 +232,13 @@ class Bundle:
         if ratio < -_OVERSHOOT:
             change = self.weights @ (sample.jacobian - direction.jacobian)
             factor = _SHRINKAGE * overshot(factor, sample.x - self.centre.x, change)
-        if ratio > _GOOD and length(direction.coordinates) ** 2 > _SLACK_METRIC * direction.gap:
+        # The metric does not grow while it accounts for less than HARDLY times the gap.
+        if ratio > _GOOD and length(direction.coordinates) ** 2 > HARDLY * direction.gap:
             factor = _GROWTH * factor
         self.factor = evened(factor, self._start.lengths)
         supports = self._supports()
-        allowed = _CONCAVE * direction.gap + CLEAR * self.noise
+        # A function is not convex if a plane passes above it by MINOR times the gap.
+        allowed = MINOR * direction.gap + CLEAR * self.noise
         self.shape.convex &= all(self._error(old, sample) > -allowed for old in supports)
         smooth = all(self._is_smooth_between(old, sample) for old in supports)
         self.shape.smooth_steps = self.shape.smooth_steps + 1 if smooth else 0

@@ -9,13 +9,12 @@ from scipy.linalg import null_space
 
 from scipy_newton._base import Array, Mask
 from scipy_newton._core.inverse_hessian import dense_fields, invert
+from scipy_newton._core.levels import MARGINAL
 from scipy_newton._core.variables import Variables
 from scipy_newton._linalg.dense import row_lengths, symmetrised
 from scipy_newton._nonsmooth.axes import Survey, along_axes
 from scipy_newton._nonsmooth.sampler import Sample, Sampler
 
-# Gradients are differenced over this fraction of the steps that suit values.
-_GRADIENT_STEP = 1e-2
 # Of the constraints' unit normals, a combination shorter than this is taken as zero.
 _DEPENDENT = 1e-6
 
@@ -31,7 +30,8 @@ def smooth_hessian(sampler: Sampler, centre: Sample, weights: Array, survey: Sur
         beyond = np.isnan(sampler.values(box.clip(x + np.diag(steps)))).any(axis=1)
         steps = np.where(beyond, box.turned_inward(x, -2 * steps) / 2, steps)
     if not sampler.differences:
-        points = along_axes(box, x, _GRADIENT_STEP * steps, smooth)
+        # Gradients are differenced over MARGINAL times the steps that suit values.
+        points = along_axes(box, x, MARGINAL * steps, smooth)
         changes = weights @ (sampler.jacobians(points) - centre.jacobian)
         hessian[block] = symmetrised(changes[:, smooth] / (points - x).sum(axis=1)[:, None])
         return hessian

@@ -20,6 +20,7 @@ from scipy_newton._core.causes import Cause, Note
 from scipy_newton._core.finding import Finding, indices
 from scipy_newton._core.inverse_hessian import dense_fields
 from scipy_newton._core.iterate import Iterate
+from scipy_newton._core.levels import MARGINAL, SIGNIFICANT, SINGLE_PRECISION
 from scipy_newton._core.problem import Move, Problem
 from scipy_newton._core.quadratic_model import QuadraticModel
 from scipy_newton._core.stepper import Outcome, Step, Verdict, accepted, improved, reconsidered
@@ -40,16 +41,10 @@ _SMOOTH_STEPS = 4
 _STARTS = 3
 # The method stalls if this many times its patience has passed without an iterate.
 _CATCHING_UP = 5
-# Values within this many times the gap that is sought are as good as equal.
-_AS_LOW = 10.0
 # f has no lower limit once it has fallen by this many times its scale at the start of the episode.
 _UNBOUNDED = 1e15
-# Kinks are small if f is a parabola by the time that it has risen by this fraction of its size.
-_SMALL_RISE = 1e-2
 # The axes through Newton's own answer are surveyed as far as this fraction of f's size.
 _SURVEYED_RISE = 1e-7
-# After a stall, Newton's method has done better once f is lower by this fraction.
-_CLEAR_GAIN = 1e-6
 _WRONG_GRADIENT = (
     "Differences finished the run, as the derivatives given disagree with the functions' values. "
     "Run `check_derivatives` at a point off the kink."
@@ -120,7 +115,9 @@ class Episode:
             return Ending(diagnosis.wall(problem))
         # A steep exponential can pass for a kink, so Newton's method has the last word.
         stall, resumed = Finding(Cause.UNPROVED_KINK, smooth=False), self._resumed()
-        floor = point.value - _CLEAR_GAIN * abs(point.value)
+        # After a stall, Newton's method has done better once f is lower by the fraction
+        # SINGLE_PRECISION.
+        floor = point.value - SINGLE_PRECISION * abs(point.value)
         return Ending(resumed or stall, stall, floor)
 
     def _followed(
@@ -144,7 +141,8 @@ class Episode:
                 if bundle.shape.smooth_steps >= smooth_steps and (resumed := self._resumed()):
                     return Ending(resumed)
         feasible = self._problem.feasible_set.contains(self._point)
-        if finish.proof is None or (feasible and self._lead(bundle) < -_AS_LOW * finish.level):
+        # Values within SIGNIFICANT times the gap that is sought are as good as equal.
+        if finish.proof is None or (feasible and self._lead(bundle) < -SIGNIFICANT * finish.level):
             return None
         proof, moves = finish.proof, self._lead(bundle) > 0 or not feasible
         x, values = (
@@ -170,7 +168,7 @@ class Episode:
             fields={**fields, "curvature_check": "none"},
         )
         if resumed and smooth:
-            return Ending(resumed, reason, point.value - _AS_LOW * finish.level)
+            return Ending(resumed, reason, point.value - SIGNIFICANT * finish.level)
         if resumed:
             yield resumed
         return Ending(reason)
@@ -263,7 +261,8 @@ def _above_small_kinks(
     """The minimum with its Hessian, if the kinks at the surveyed point are many and small."""
     if not (setup.schemes.final_hessian and problem.box.clearance(found.x).all()):
         return None
-    rise = _SMALL_RISE * _size(problem, float(found.values[0, 0]))
+    # Kinks are small if f is a parabola by the time that it has risen by MARGINAL times its size.
+    rise = MARGINAL * _size(problem, float(found.values[0, 0]))
     with contextlib.suppress(BudgetSpent):
         if (hessian := wide_hessian(sampler, found, rise)) is not None:
             fields = {

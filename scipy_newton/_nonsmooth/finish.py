@@ -14,7 +14,15 @@ import numpy as np
 
 from scipy_newton._base import Array
 from scipy_newton._core.finding import Finding
-from scipy_newton._core.levels import CERTAIN, NEAR_FLOOR, PRECISE
+from scipy_newton._core.levels import (
+    CERTAIN,
+    HARDLY,
+    HARMLESS,
+    MARGINAL,
+    NEAR_FLOOR,
+    PRECISE,
+    SINGLE_PRECISION,
+)
 from scipy_newton._nonsmooth.axes import Survey, survey
 from scipy_newton._nonsmooth.bfgs import Bfgs
 from scipy_newton._nonsmooth.bundle import Bundle
@@ -23,10 +31,6 @@ from scipy_newton._nonsmooth.subproblem import Direction
 
 # With more variables than this, and no constraints, BFGS takes the first steps.
 _FEW = 20
-# BFGS goes on to this fraction of the gap that is sought, so that many samples are near x.
-_BFGS_GAP = 1e-4
-# The gap that is sought is this fraction of f, or of the decrease so far if that is smaller.
-_PRECISION = 1e-10
 # For that purpose f counts as at least this fraction of the decrease so far.
 _LEAST_VALUE = 1e-5
 # The search has stalled after this many steps without a gain for each variable.
@@ -35,24 +39,16 @@ _PATIENCE_PER_VARIABLE = 4
 _SPARE_PATIENCE = 30
 # Once half of those steps are spent, a gap this many times larger is accepted.
 _LENIENCY = 100.0
-# However noisy f is, a gap above this fraction of f and its decrease so far proves nothing.
-_LARGEST_GAP = 1e-4
 # A proof is first attempted when the steps' own gap is this share of the one sought.
 _FIRST_ATTEMPT = 0.3
 # The proof allows for curvatures this many times smaller than the metric's or the survey's.
 _SAFETY = 100.0
 # Where f is not convex, planes can understate the gap, so it is sought this much smaller.
 _NONCONVEX = 1e3
-# Along an axis where f is linear, the gradients have to cancel to this fraction of its slope.
-_CANCELLATION = 1e-6
 # Whatever is left of them down to this fraction is followed, to see whether f falls.
 _FOLLOWED = 1e-10
-# The survey's steps change the Lagrangian by this many times the gap that is sought.
-_SURVEY_RESPONSE = 1e3
 # Gradients differ by a jump if over the survey's step that is worth this many of its responses.
 _JUMP = 1.0
-# A survey serves while the centre is within this fraction of its steps.
-_SURVEY_RANGE = 1e-2
 # The Lagrangian is level along a variable that the constraints fix. Its length in the metric is
 # then so great that rounding can defeat the subproblem, so these shares of it are tried in turn.
 _LEVEL_SHARES = (1.0, 1e-2, 1e-4)
@@ -104,9 +100,8 @@ class Finish:
         bundle = self._bundle
         if bundle.centre.x.size > _FEW and bundle.weights.size == 1:
             bfgs = Bfgs(bundle)
-            while not bundle.outgrown and bfgs.step(
-                max(_BFGS_GAP * self.level, self._least_gap / 3)
-            ):
+            # BFGS goes on to HARDLY times the gap that is sought, so that many samples are near x.
+            while not bundle.outgrown and bfgs.step(max(HARDLY * self.level, self._least_gap / 3)):
                 yield
         lowest, share = bundle.centre.values, _FIRST_ATTEMPT
         while self.idle < self.patience and (direction := bundle.direction(bundle.factor)):
@@ -130,11 +125,13 @@ class Finish:
         """The gap that is sought, whatever the user's tolerances."""
         noise, progress = self._bundle.noise, self._goal.progress()
         scale = min(progress, abs(float(self._bundle.centre.values[0])) + _LEAST_VALUE * progress)
-        gap = min(_PRECISION * scale, NEAR_FLOOR * noise)
+        # The gap that is sought is HARMLESS times f, or of the decrease so far if that is smaller.
+        gap = min(HARMLESS * scale, NEAR_FLOOR * noise)
         gap = max(gap / self._doubt, self._least_gap)
         gap = _LENIENCY * gap if 2 * self.idle > self.patience else gap
         size = max(abs(float(self._bundle.centre.values[0])), progress)
-        return min(gap, _LARGEST_GAP * size / self._doubt)
+        # However noisy f is, a gap above HARDLY times f and its decrease so far proves nothing.
+        return min(gap, HARDLY * size / self._doubt)
 
     @property
     def _doubt(self) -> float:
@@ -157,7 +154,9 @@ class Finish:
             found = self._surveyed(direction)
             if self._goes_lower(found):
                 return None
-            direction = self._strict_direction(found, _CANCELLATION)
+            # Along an axis where f is linear, the gradients have to cancel to SINGLE_PRECISION
+            # times its slope.
+            direction = self._strict_direction(found, SINGLE_PRECISION)
             if direction and self._settles(direction):
                 rest = self._strict_direction(found, _FOLLOWED)
                 if rest and bundle.explore(rest, self.level, learn=False):
@@ -171,9 +170,11 @@ class Finish:
     def _surveyed(self, direction: Direction) -> Survey:
         """The survey of the axes, which is made again only if the centre has moved away."""
         centre, old, weights = self._bundle.centre, self._survey, direction.weights
-        if old is not None and (np.abs(centre.x - old.x) <= _SURVEY_RANGE * old.steps).all():
+        # A survey serves while the centre is within MARGINAL times its steps.
+        if old is not None and (np.abs(centre.x - old.x) <= MARGINAL * old.steps).all():
             return old
-        response = _SURVEY_RESPONSE * max(self._sought, direction.gap)
+        # The survey's steps change the Lagrangian by PRECISE times the gap that is sought.
+        response = PRECISE * max(self._sought, direction.gap)
         recent = self._bundle.samples[-centre.x.size - 5 :]
         spread = np.ptp(np.array([weights @ sample.jacobian for sample in recent]), axis=0)
         guess = response / spread if old is None else old.steps

@@ -8,11 +8,9 @@ import numpy as np
 from scipy.linalg import lapack, qr
 
 from scipy_newton._base import Array
+from scipy_newton._core.levels import MINOR
 from scipy_newton._linalg.dense import length
 
-# L regains this fraction of its typical length in each step. Updates would otherwise close it for
-# good across a kink that the steps later have to leave.
-_FORGETTING = 0.1
 # A BFGS update lengthens L by about ‖s‖‖y‖ / sᵀy. After a failed step, this much is allowed.
 _LARGEST_SHEAR = 10.0
 
@@ -52,7 +50,9 @@ def narrowed(factor: Array, rows: Array) -> Array:
 def evened(factor: Array, units: Array) -> Array:
     """With a little of its typical length, in these units, added in every direction."""
     typical = math.exp(np.linalg.slogdet(factor / units[:, None])[1] / units.size)
-    stacked = np.vstack([factor.T, np.diag(_FORGETTING * typical * units)])
+    # L regains MINOR times its typical length in each step. Updates would otherwise close it for
+    # good across a kink that the steps later have to leave.
+    stacked = np.vstack([factor.T, np.diag(MINOR * typical * units)])
     triangle: Array = qr(stacked, mode="r", check_finite=False)[0]
     return triangle[: units.size].T
 

@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from scipy_newton._base import TINY, Array, Batch
-from scipy_newton._core.levels import FLOOR
+from scipy_newton._core.levels import FLOOR, HARDLY, SIGNIFICANT
 from scipy_newton._derivatives.step_basis import dual, headroom
 from scipy_newton._linalg.box import Box
 from scipy_newton._linalg.dense import eigen, length, row_lengths
@@ -49,8 +49,6 @@ _NEW_SAMPLES = 30
 _PRECISION = 0.08
 # A fit has at most this many samples for each coefficient.
 _MOST_SAMPLES = 24
-# Beyond the ellipsoid, f has to rise as the fit predicts to within this factor.
-_MISMATCH = 10.0
 # The search gives up after this many rounds.
 _ROUNDS = 15
 # A residual's weight is 1 / (1 + (r / cσ)²) with this c (Cauchy's loss, 95% efficient).
@@ -59,8 +57,6 @@ _CAUCHY = 2.385
 _REWEIGHTINGS = 4
 # f is repeatable if a step of this fraction of an axis
 _NUDGE = 1e-9
-# f is repeatable if a nudge changes it by less than this fraction of its scatter.
-_REPEATABLE = 1e-4
 # A repeatable f's lowest value is sought within these fractions of the ellipsoid, in turn.
 _SEARCH_RADII = (0.25, 0.12, 0.06)
 
@@ -149,7 +145,8 @@ class Regression:
         tested = inside & (predicted > _RISE * self.scatter)
         values = self._evaluate(np.vstack([self.centre, self.centre + steps[tested]]))
         ratios = (values[1:] - values[0]) / predicted[tested]
-        return not ((ratios < 1 / _MISMATCH) | (ratios > _MISMATCH)).any()
+        # Beyond the ellipsoid, f has to rise as the fit predicts to within the factor SIGNIFICANT.
+        return not ((ratios < 1 / SIGNIFICANT) | (ratios > SIGNIFICANT)).any()
 
     def lowest(self, x: Array, value: float) -> tuple[Array, float]:
         """The answer and its value, given those of the last iterate.
@@ -158,7 +155,8 @@ class Regression:
         """
         nudged = self._box.clip(self.centre + _NUDGE * self._axes[0])
         centre, beside = self._evaluate(np.array([self.centre, nudged]))
-        if not abs(centre - beside) < _REPEATABLE * self.scatter:
+        # f is repeatable if a nudge changes it by less than HARDLY times its scatter.
+        if not abs(centre - beside) < HARDLY * self.scatter:
             return (self.centre, centre) if centre < value + FLOOR * self.scatter else (x, value)
         best = min((x, value), (self.centre, centre), key=lambda pair: pair[1])
         for radius in _SEARCH_RADII:

@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from scipy_newton._base import Array, Batch, Mask
-from scipy_newton._core.levels import ROUNDS
+from scipy_newton._core.levels import MARGINAL, ROUNDS
 from scipy_newton._linalg.dense import cholesky, symmetrised
 from scipy_newton._linalg.generic import generic_weights
 from scipy_newton._nonsmooth.axes import Survey, axis_steps
@@ -23,10 +23,6 @@ _FASTEST = 100.0
 _NEAR_ENOUGH = 2.0
 # f is a parabola if over 4 times the step its second difference grows by between these factors.
 _PARABOLIC = (10.0, 26.0)
-# A kink is small if its depth, slope² / curvature, is below this fraction of the rise sought.
-_DEEPEST = 1e-2
-# There are other kinks if f's sixth differences are this fraction of the depth of the one at x.
-_SCATTER = 1e-2
 # The Hessian is measured this often, each time in a basis that suits the last.
 _PASSES = 2
 
@@ -54,14 +50,17 @@ def wide_hessian(sampler: Sampler, survey: Survey, wanted: float) -> Array | Non
         rise = float(second_differences(multiple * first[None])[0])
     step = multiple * first
     depth = (near * multiple) ** 2 / rise if rise > 0 and survey.kinked.any() else 0.0
-    if not (rise > 0 and depth < _DEEPEST * wanted):
+    # A kink is small if its depth, slope² / curvature, is below MARGINAL times the rise sought.
+    if not (rise > 0 and depth < MARGINAL * wanted):
         return None
     longer, shorter = second_differences(np.outer([2.0, 0.5], step))
     if not _PARABOLIC[0] < longer / shorter < _PARABOLIC[1]:
         return None
     for side in (1, -1):
         line = rises(np.outer(side * np.linspace(0.25, 1.0, 9), step))
-        if not np.abs(np.diff(line, 6)).max() > _SCATTER * depth + survey.response:
+        # There are other kinks if f's sixth differences are MARGINAL times the depth of the one at
+        # x.
+        if not np.abs(np.diff(line, 6)).max() > MARGINAL * depth + survey.response:
             return None
 
     def response(steps: Array, chosen: Mask) -> Array:

@@ -17,27 +17,23 @@ from scipy_newton._base import EPSILON, TINY, Array, Mask
 from scipy_newton._constrained.iterate import ConstrainedIterate
 from scipy_newton._core.differencing_point import DifferencingPoint
 from scipy_newton._core.iterate import Iterate
-from scipy_newton._core.levels import FLOOR, PRECISE
+from scipy_newton._core.levels import (
+    FLOOR,
+    MARGINAL,
+    MINUTE,
+    PRECISE,
+    ROOT_EPSILON,
+    SIGNIFICANT,
+    SINGLE_PRECISION,
+)
 from scipy_newton._derivatives.noise import measure_noise
 from scipy_newton._linalg.generic import generic_weights
 from scipy_newton._nonsmooth.axes import along_axes, axis_steps
 from scipy_newton._nonsmooth.sampler import Sample, Sampler
 
-# A unit of each variable changes f by this fraction of the decrease so far, or of f's scale.
-_SHARE = 1e-2
-# A unit of each variable changes f by at least this fraction of f's scale.
-_LEAST_SHARE = 1e-8
-# The slope in f's scale is taken over this fraction of each variable's size.
-_PROBE = 1e-6
-# The metric's first factor is this many units over the square root of their change in f.
-_FIRST_STEP = 10.0
 # A variable that nears zero is taken to keep the rounding error of this fraction of its size,
 # or of 1 if that is smaller: a distant start says nothing of the precision at the answer.
 _LEAST_MAGNITUDE = 1e-4
-# Noise and gradients are checked on a line of this fraction of a unit.
-_SHORT = 1e-3
-# A gradient is wrong if it misses the change along that line by this fraction of its terms.
-_WRONG = 1e-2
 # Beside a wall, the start is moved back towards x0 by this fraction of the way.
 _INWARD = 0.03
 # Multiples of the displacement and of that move, which are tried until f is finite.
@@ -80,11 +76,12 @@ def start_near(
         x = box.clip(point.x + step / max(4 * overshoot(point.x + step), 1.0))
         if np.isfinite(values := sampler.trial(x)).all():
             break
-    line = _SHORT * units * generic_weights(x.size, seed + 1)
+    # Noise and gradients are checked on a line of MINUTE times a unit.
+    line = MINUTE * units * generic_weights(x.size, seed + 1)
     base = DifferencingPoint(x, float(values[0]), box, point.size)
     measured = _noise(sampler, base, line, np.abs(values) + response)
     if measured[0] > PRECISE * EPSILON * abs(values[0]):  # small kinks miss a shorter line
-        closer = _noise(sampler, base, _SHORT * line, np.abs(values) + response)
+        closer = _noise(sampler, base, MINUTE * line, np.abs(values) + response)
         measured = np.where(measured > PRECISE * closer, closer, measured)
     steps = units * math.sqrt(min(max(9 * measured[0] / response, 1e-12), 1e-2))
     basis = np.diag(np.maximum(steps, 16 * EPSILON * np.abs(x)))
@@ -95,7 +92,8 @@ def start_near(
         sample = sampler.sample(x, values, basis)
     if sample is None:
         return None
-    lengths = _FIRST_STEP * units / math.sqrt(response)
+    # The metric's first factor is SIGNIFICANT units over the square root of their change in f.
+    lengths = SIGNIFICANT * units / math.sqrt(response)
     start = Start(sample, lengths, response, magnitudes, np.ones(values.size), wrong)
     roughness = measured / start.noise(sample, np.abs(sample.jacobian))
     return dataclasses.replace(start, roughness=np.where(roughness > FLOOR, roughness, 1.0))
@@ -112,15 +110,18 @@ def _noise(sampler: Sampler, base: DifferencingPoint, line: Array, heights: Arra
 def _units(sampler: Sampler, point: Iterate, values: Array, progress: float) -> tuple[Array, float]:
     """A step in each variable that changes some row by a small share of its scale, and f's part."""
     box, x = sampler.box, point.x
-    magnitudes = np.maximum(np.abs(x), _SHARE * point.size)
-    probe = box.turned_inward(x, _PROBE * magnitudes * generic_weights(x.size))
-    slopes = np.abs(sampler.values(box.clip(x + probe)[None])[0] - values) / _PROBE
+    # A unit of each variable changes f by MARGINAL times the decrease so far, or of f's scale.
+    magnitudes = np.maximum(np.abs(x), MARGINAL * point.size)
+    # The slope in f's scale is taken over SINGLE_PRECISION times each variable's size.
+    probe = box.turned_inward(x, SINGLE_PRECISION * magnitudes * generic_weights(x.size))
+    slopes = np.abs(sampler.values(box.clip(x + probe)[None])[0] - values) / SINGLE_PRECISION
     if isinstance(point, ConstrainedIterate):  # along the probe, a constraint's terms can cancel
         slopes[1:] = np.fmax(slopes, np.abs(point.first_order.jacobian) @ magnitudes)[1:]
     scales = np.abs(values) + np.nan_to_num(slopes)
     scales[scales == 0] = progress or 1.0
-    responses = _SHARE * scales
-    responses[0] = min(max(_SHARE * progress, _LEAST_SHARE * scales[0]), responses[0])
+    responses = MARGINAL * scales
+    # A unit of each variable changes f by at least ROOT_EPSILON times f's scale.
+    responses[0] = min(max(MARGINAL * progress, ROOT_EPSILON * scales[0]), responses[0])
 
     def response(steps: Array, chosen: Mask) -> Array:
         changes = np.full((int(chosen.sum()), values.size), np.nan)
@@ -145,7 +146,8 @@ def _is_wrong(sampler: Sampler, sample: Sample, line: Array, noise: Array) -> bo
         step = sampler.box.turned_inward(sample.x, multiple * line)
         half, whole = sampler.values(sample.x + np.outer([0.5, 1.0], step)) - sample.values
         rounding = EPSILON * (np.abs(sample.values) + np.abs(sample.jacobian) @ np.abs(sample.x))
-        allowed = _WRONG * np.abs(sample.jacobian) @ np.abs(step) + 30 * (noise + rounding)
+        # A gradient is wrong if it misses the change along that line by MARGINAL times its terms.
+        allowed = MARGINAL * np.abs(sample.jacobian) @ np.abs(step) + 30 * (noise + rounding)
         if not (np.abs(4 * half - whole - sample.jacobian @ step) > allowed).any():
             return False
     return True

@@ -16,23 +16,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from scipy_newton._base import Array
+from scipy_newton._core.levels import MARGINAL, MINUTE, PRECISE
 from scipy_newton._linalg.box import Box
 from scipy_newton._nonsmooth.nearest_point import nearest_point
 from scipy_newton._nonsmooth.sampler import Sample
 
 Indices = NDArray[np.int_]
 
-# The maximum becomes an unknown v, with the cost v + v²/2M. M is this many times the expected gap.
-_SOFTNESS = 1e3
 # If that changes the sum of f's weights from 1 by more than this, M is chosen again.
 _TOO_SOFT = 0.1
-# A plane's error counts as at least this share of the change in value from its sample to x. Unless
-# the function is convex, a distant plane may pass through x and yet say nothing about it.
-_LOCALITY = 1e-2
 # A plane that passes above its function is lowered by this many times the excess.
 _CONCAVITY = 3.0
-# An equality or an inactive row gets a sample's plane if a slope there differs by this fraction.
-_DIFFERENT = 1e-3
 # The row that the bounds' planes are said to come from.
 BOUND = -1
 
@@ -93,8 +87,13 @@ def tangent_planes(
     side[1:] = np.where(multipliers == 0, side[1:], np.sign(multipliers))
     errors = changes - np.einsum("krn,kn->kr", jacobians, steps)
     errors = np.maximum(np.abs(errors), _CONCAVITY * (-side * errors - 10 * noise))
-    errors = np.maximum(errors, _LOCALITY * np.abs(changes))
-    shares = np.where((multipliers != 0) & (limits.lower < limits.upper), 0.0, _DIFFERENT)
+    # A plane's error counts as at least MARGINAL times the change in value from its sample to x.
+    # Unless the function is convex, a distant plane may pass through x and yet say nothing about
+    # it.
+    errors = np.maximum(errors, MARGINAL * np.abs(changes))
+    # An equality or an inactive row gets a sample's plane if a slope there differs by the fraction
+    # MINUTE.
+    shares = np.where((multipliers != 0) & (limits.lower < limits.upper), 0.0, MINUTE)
     allowed = np.append(0.0, shares)[:, None] * np.abs(jacobians).max(axis=0)
     changed = np.abs(jacobians - centre.jacobian) > allowed
     used = changed.any(axis=2) & (side != 0)
@@ -131,14 +130,16 @@ class Subproblem:
         limits = planes.limits if shifts is None else planes.limits - shifts
         active = [] if guess is None else np.flatnonzero(np.isin(planes.keys, guess.keys)).tolist()
         for remaining in (2, 1, 0):
-            root = math.sqrt(_SOFTNESS * gap)
+            # The maximum becomes an unknown v, with the cost v + v²/2M. M is PRECISE times the
+            # expected gap.
+            root = math.sqrt(PRECISE * gap)
             matrix = np.column_stack([self._matrix, -root * own])
             found = nearest_point(matrix, limits - root * root * own, self._slack, active)
             if found is None or not (total := float(found[1][own].sum())) > 0:
                 break
             if abs(total - 1) < _TOO_SOFT or not remaining:
                 return self._direction(found[0][:-1], found[1] / total, total)
-            gap, active = _SOFTNESS * gap * max(total, 1.0), np.flatnonzero(found[1]).tolist()
+            gap, active = PRECISE * gap * max(total, 1.0), np.flatnonzero(found[1]).tolist()
         return None
 
     def _direction(self, coordinates: Array, duals: Array, total: float) -> Direction:

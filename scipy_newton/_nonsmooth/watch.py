@@ -12,6 +12,7 @@ import numpy as np
 
 from scipy_newton._base import Array
 from scipy_newton._core.iterate import Iterate
+from scipy_newton._core.levels import SINGLE_PRECISION
 from scipy_newton._core.problem import Problem
 from scipy_newton._core.stepper import Outcome, Step, Stepper
 from scipy_newton._linalg.dense import row_lengths
@@ -35,9 +36,6 @@ _WAIT_SHARE = 0.2
 _NEAR = 6.0
 # A line misses the tip of a cone, such as a norm's. It looks like a kink from this many steps away.
 _FAR = 1e4
-# A step below this fraction of x is a setback too, unless the steps are converging.
-# Differences that span a kink can make such steps succeed without end.
-_CRAWLING = 1e-6
 # Steps are converging while each is at most this fraction of the one before.
 _CONVERGING = 0.9
 
@@ -64,7 +62,9 @@ class Watch:
         step = stepper.advance(point)
         change = step.point.x - point.x
         size = float((np.abs(change) / point.size).max())
-        crawls, self._last_size = _CONVERGING * self._last_size < size < _CRAWLING, size
+        # A step below SINGLE_PRECISION times x is a setback too, unless the steps are converging.
+        # Differences that span a kink can make such steps succeed without end.
+        crawls, self._last_size = _CONVERGING * self._last_size < size < SINGLE_PRECISION, size
         self._setbacks *= _FADING
         if crawls or step.outcome is not Outcome.ACCEPTED or stepper.radius < radius:
             self._setbacks += 2 if budget.trials - trials > 1 else 1

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.sparse.linalg import lgmres, splu
 
 from scipy_newton._base import Array, cached
+from scipy_newton._core.levels import HARDLY
 from scipy_newton._large.matrix_free_model import LargeModel, SecantModel
 from scipy_newton._least_squares.residual_jacobian import ResidualJacobian
 from scipy_newton._linalg.conjugate import Descent
@@ -17,8 +18,6 @@ from scipy_newton._linalg.matrices import Matrix
 
 # The Krylov solve cuts the residual by the fall in ‖F‖ so far, but by at least this factor.
 _LOOSEST_FORCING = 0.03
-# Differenced products cannot support a cut by much more than this factor.
-_TIGHTEST_FORCING = 1e-4
 # LGMRES restarts at most this many times in one solve.
 _RESTARTS = 30
 # LGMRES carries this many vectors from one restart, and one solve, to the next.
@@ -70,12 +69,13 @@ class KrylovModel(SecantModel):
     ) -> None:
         """`recycled` carries the slowest directions from one solve to the next."""
         size = length(first_order.residuals)
+        # Differenced products cannot support a cut by much more than the factor HARDLY.
         step = (
             -size
             * lgmres(
                 first_order.jacobian,
                 first_order.residuals / size,
-                atol=float(np.clip(fall, _TIGHTEST_FORCING, _LOOSEST_FORCING)),
+                atol=float(np.clip(fall, HARDLY, _LOOSEST_FORCING)),
                 maxiter=_RESTARTS,
                 M=preconditioner,
                 outer_k=_RECYCLED,

@@ -9,6 +9,7 @@ from typing import cast
 import numpy as np
 
 from scipy_newton._base import Array
+from scipy_newton._core.levels import HARDLY, MINOR
 from scipy_newton._core.problem import Move
 from scipy_newton._core.quadratic_model import QuadraticModel
 from scipy_newton._core.stepper import Outcome, Step, StepLimits, accepted, improved
@@ -26,16 +27,12 @@ _WINDOW = 8
 _SLOW = 0.5
 # A way out of a local minimum leads below this fraction of its cost.
 _BETTER = 0.8
-# A gradient is clearly not zero if steepest descent should remove this fraction of the cost.
-_CLEAR_DESCENT = 1e-4
 # A way out by Newton's steps, or by a descent from nearby, gets this many steps.
 _NEWTON_STEPS = 25
 # A descent from nearby starts this fraction of x away.
 _ASIDE = 0.2
 # Branin's curve is followed for this many steps each way.
 _CURVE_STEPS = 40
-# The first step along it is this fraction of x.
-_FIRST_STRIDE = 0.1
 # A point is on the curve if F's direction is off by less than this angle.
 _STRAY = 0.1
 # A step is corrected back to the curve at most this many times.
@@ -99,7 +96,8 @@ class RootSearch:
 
     def _misled(self, point: ResidualIterate) -> bool:
         """Whether steps fail along a clear gradient, which is no minimum but a wrong Jacobian."""
-        steep = length(point.model.gradient) ** 2 > _CLEAR_DESCENT * point.value
+        # A gradient is clearly not zero if steepest descent should remove HARDLY times the cost.
+        steep = length(point.model.gradient) ** 2 > HARDLY * point.value
         return steep and self._problem.exact_gradient
 
     def _way_out(self, point: ResidualIterate) -> ResidualIterate | None:
@@ -148,7 +146,8 @@ class RootSearch:
 
     def _along_curve(self, origin: ResidualIterate, sign: float) -> ResidualIterate | None:
         """Follow the curve on which F keeps its direction (Branin). Every root lies on one."""
-        point, stride = origin, _FIRST_STRIDE
+        # The first step along it is MINOR times x.
+        point, stride = origin, MINOR
         aim = origin.first_order.residuals / math.sqrt(2 * origin.value)
         heading: Array | None = None
         for _ in range(_CURVE_STEPS):

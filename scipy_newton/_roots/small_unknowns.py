@@ -8,28 +8,17 @@ from __future__ import annotations
 import numpy as np
 
 from scipy_newton._base import Array, Mask
+from scipy_newton._core.levels import HARDLY, MARGINAL, MINUTE, ROOT_EPSILON, ROUNDING, SIGNIFICANT
 from scipy_newton._core.problem import Move
 from scipy_newton._core.stepper import Outcome, Step, improved
 from scipy_newton._least_squares.iterate import ResidualIterate
 from scipy_newton._linalg.matrices import is_operator, terms
 from scipy_newton._roots.objective import RootProblem
 
-# An equation holds if its residual is below this fraction of its terms, Σ|Jᵢⱼxⱼ|.
-_BACKWARD_ERROR = 1e-8
-# A step to zero may add this fraction of its terms to an equation that holds.
-_ROUNDING = 1e-12
-# An unknown has shrunk if it is below this fraction of its largest size so far.
-_SHRUNK = 1e-2
-# Only a measured Jacobian can judge an unknown below this fraction of its largest size.
-_TINY = 1e-4
-# An equation's derivatives have collapsed if they are below this fraction of those at the start.
-_COLLAPSED = 1e-3
 # No unit is so small, so an unknown below this is as good as zero.
 _AS_ZERO = 1e-60
 # At most this many more Newton steps refine small unknowns. Each adds eight digits or more.
 _REFINEMENTS = 6
-# A refining step has to cut the residuals of the equations that do not hold by this factor.
-_GAIN = 10.0
 # Up to this many unknowns, the Jacobian is measured again after each such step.
 _REMEASURED = 30
 
@@ -48,22 +37,27 @@ class SmallUnknowns:
         """
         matrix, raw = point.first_order.columns.matrix, point.first_order.raw
         sizes = np.abs(point.x)
-        shrunk = sizes < _SHRUNK * point.size
+        # An unknown has shrunk if it is below MARGINAL times its largest size so far.
+        shrunk = sizes < MARGINAL * point.size
         if not shrunk.any() or is_operator(matrix):
             return None
         noise = self._problem.jacobians.differences.noise
-        unmet = ~(np.abs(raw) <= _BACKWARD_ERROR * terms(matrix, sizes) + 4 * noise)
+        # An equation holds if its residual is below ROOT_EPSILON times its terms, Σ|Jᵢⱼxⱼ|.
+        unmet = ~(np.abs(raw) <= ROOT_EPSILON * terms(matrix, sizes) + 4 * noise)
         involved = shrunk & (unmet @ abs(matrix) > 0)
         movable = involved & (sizes > _AS_ZERO)
         if movable.any() and (step := self._to_zero(point, movable, unmet)):
             return step
         # Broyden's update fills in small entries, whose terms would excuse any residual.
-        tiny = ((sizes > 0) & (sizes < _TINY * point.size)).any()
+        # Only a measured Jacobian can judge an unknown below HARDLY times its largest size.
+        tiny = ((sizes > 0) & (sizes < HARDLY * point.size)).any()
         if tiny and (better := self._problem.refreshed(point)):
             return improved(better)
         if not involved.any():
             return None
-        collapsed = unmet & (terms(point.first_order.jacobian, point.size) < _COLLAPSED)
+        # An equation's derivatives have collapsed if they are below MINUTE times those at the
+        # start.
+        collapsed = unmet & (terms(point.first_order.jacobian, point.size) < MINUTE)
         if movable.any() and collapsed.any():
             return improved(self._problem.restarted(point, movable))
         return self._refined(point, unmet) if converged else None
@@ -73,12 +67,12 @@ class SmallUnknowns:
         x, first_order = np.where(movable, 0.0, point.x), point.first_order
         with self._calls.context.probing():
             sizes = np.abs(self._calls.residuals_at(x))
+        # A step to zero may add ROUNDING times its terms to an equation that holds.
         holds = (sizes == 0) | (
             ~unmet
             & (
                 sizes
-                <= np.abs(first_order.raw)
-                + _ROUNDING * terms(first_order.columns.matrix, np.abs(x))
+                <= np.abs(first_order.raw) + ROUNDING * terms(first_order.columns.matrix, np.abs(x))
             )
         )
         return self._step(point, x, Move.STEP) if holds.all() else None
@@ -94,7 +88,9 @@ class SmallUnknowns:
             gradient = (before * unmet) @ point.first_order.jacobian / model.scale
             step = model.free.damped_step(gradient, 0.0)
         after = self._calls.weighted_at(x := point.x + step / model.scale)
-        gains = _GAIN * np.abs(after[unmet]).max() < np.abs(before[unmet]).max()
+        # A refining step has to cut the residuals of the equations that do not hold by the factor
+        # SIGNIFICANT.
+        gains = SIGNIFICANT * np.abs(after[unmet]).max() < np.abs(before[unmet]).max()
         kind = Move.STEP if x.size <= _REMEASURED else Move.NEGLIGIBLE
         return self._step(point, x, kind) if gains else None
 

@@ -9,6 +9,7 @@ import numpy as np
 from scipy_newton._base import EPSILON, Array
 from scipy_newton._core.causes import Cause
 from scipy_newton._core.finding import Finding
+from scipy_newton._core.levels import HARDLY
 from scipy_newton._core.stepper import Step, Verdict, improved
 from scipy_newton._core.tolerances import TerminationOptions, tolerance_met
 from scipy_newton._least_squares.iterate import ResidualIterate
@@ -22,8 +23,6 @@ from scipy_newton._termination.divergence import Divergence
 from scipy_newton._termination.gradient_check import blame_gradient
 from scipy_newton._termination.stall import StallCheck
 
-# Broyden's matrix is believed about a zero only after a step as short as this fraction of x.
-_LOCAL_STEP = 1e-4
 # F is as good as zero below this fraction of its values at a distance of half of x.
 _NEGLIGIBLE = 100 * EPSILON
 
@@ -51,7 +50,9 @@ class RootTest:
         reason = self._within_tolerance(point)
         if reason is None and (reason := self._vanished(point)):
             stale = point.first_order.grade is Grade.UPDATED
-            stale = stale and bool((np.abs(point.last_step) > _LOCAL_STEP * point.size).any())
+            # Broyden's matrix is believed about a zero only after a step as short as HARDLY times
+            # x.
+            stale = stale and bool((np.abs(point.last_step) > HARDLY * point.size).any())
             if stale and (better := problem.refreshed(point)):
                 return improved(better)
             if step := self._small_unknowns.closer(point, converged=True):

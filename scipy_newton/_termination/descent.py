@@ -13,7 +13,7 @@ import numpy as np
 
 from scipy_newton._base import Array
 from scipy_newton._core.iterate import Iterate
-from scipy_newton._core.levels import SHRINKAGE
+from scipy_newton._core.levels import MINUTE, SHRINKAGE
 from scipy_newton._core.problem import Move, Problem
 from scipy_newton._derivatives.step_basis import headroom
 from scipy_newton._linalg.ball import exact_step
@@ -28,8 +28,6 @@ _RISE = 1e6
 _NEARBY = 0.2
 # A step is rescaled at most this often to give that rise, to within a factor of ten.
 _RESCALINGS = 3
-# Steps are dependent along a singular vector whose value is below this fraction of the largest.
-_DEPENDENT = 1e-3
 # The start is the lowest of so many blends of the steps, each tried both ways.
 _BLENDS = 12
 # A descent takes at most this many steps, each with a Hessian of its own.
@@ -64,7 +62,8 @@ def descend_nearby(problem: Problem, point: Iterate, steps: Array, margin: float
     units = np.maximum(np.abs(steps).max(axis=0), math.sqrt(margin) / point.model.scale)
     _, sizes, axes = np.linalg.svd(steps / units, full_matrices=False)
     with problem.calls.context.probing():
-        independent = (sizes[:, None] * axes * units)[sizes > _DEPENDENT * sizes[0]]
+        # Steps are dependent along a singular vector whose value is below MINUTE times the largest.
+        independent = (sizes[:, None] * axes * units)[sizes > MINUTE * sizes[0]]
         basis = [step for step in map(rescaled, independent) if step is not None]
         if not basis:
             return None

@@ -11,6 +11,7 @@ from scipy_newton._base import Array, Mask
 from scipy_newton._core.causes import Cause, Note
 from scipy_newton._core.finding import Finding
 from scipy_newton._core.iterate import Iterate
+from scipy_newton._core.levels import MINOR
 from scipy_newton._core.problem import Problem
 from scipy_newton._core.text import listed
 from scipy_newton._termination.model_check import ModelCheck
@@ -19,8 +20,6 @@ from scipy_newton._termination.model_check import ModelCheck
 _WRONG_CURVATURE = 0.02
 # Errors in several entries can cancel along one direction, so this many are tried.
 _DIRECTIONS = 3
-# A variable moves along a direction if its scaled share is this fraction of the largest.
-_INVOLVED = 0.1
 
 
 def with_curvature_fault(problem: Problem, point: Iterate, minimum: Finding) -> Finding | None:
@@ -40,7 +39,8 @@ def with_curvature_fault(problem: Problem, point: Iterate, minimum: Finding) -> 
 def moving(point: Iterate, directions: list[Array]) -> Mask:
     """The variables that move along any of these directions."""
     shares = np.abs(np.reshape(directions, (-1, point.x.size)) * point.model.scale)
-    return np.asarray((shares > _INVOLVED * shares.max(axis=1, keepdims=True)).any(axis=0))
+    # A variable moves along a direction if its scaled share is MINOR times the largest.
+    return np.asarray((shares > MINOR * shares.max(axis=1, keepdims=True)).any(axis=0))
 
 
 def kink(point: Iterate, enclosed: bool = False) -> Finding:

@@ -10,7 +10,7 @@ from scipy_newton._base import Array, Mask
 from scipy_newton._core.causes import Cause
 from scipy_newton._core.finding import Finding, indices
 from scipy_newton._core.iterate import Iterate
-from scipy_newton._core.levels import FARTHEST, SLIGHT
+from scipy_newton._core.levels import FARTHEST, HARDLY, SLIGHT
 from scipy_newton._core.problem import Problem
 from scipy_newton._linalg.dense import any_of
 from scipy_newton._termination.evidence import probe
@@ -26,8 +26,6 @@ _RUNAWAY_F = 1e30
 _FLAT_FAR_OUT = 1e8
 # An f this small is about to underflow, after which any function looks level.
 _VANISHING = 1e-250
-# A variable moves outward if |x| passes its largest value so far by this fraction.
-_OUTWARD = 1e-4
 # f has reached its limit once a step far out gains less than this fraction.
 _LIMIT = 1e-10
 # A variable that has shrunk by this factor, while f falls as fast as ever, is nearing a pole.
@@ -73,7 +71,8 @@ class Divergence:
             return None
         first = self._first = self._first or self._last
         sizes = np.abs(point.x)
-        outward = sizes > (1 + _OUTWARD) * last.extent
+        # A variable moves outward if |x| passes its largest value so far by the fraction HARDLY.
+        outward = sizes > (1 + HARDLY) * last.extent
         self._streaks = (self._streaks + 1) * outward
         gain, progress = last.value - point.value, trials.progress(point.value)
         if gain > SLIGHT * progress:

@@ -13,6 +13,7 @@ from scipy_newton._core.causes import Cause
 from scipy_newton._core.differencing_point import DifferencingPoint
 from scipy_newton._core.finding import Finding
 from scipy_newton._core.iterate import Iterate
+from scipy_newton._core.levels import ROOT_EPSILON
 from scipy_newton._core.problem import Problem, UserDerivatives
 from scipy_newton._core.stepper import Verdict, improved
 from scipy_newton._core.text import listed
@@ -23,8 +24,6 @@ from scipy_newton._linalg.dense import length
 from scipy_newton._linalg.generic import generic_weights
 from scipy_newton._linalg.matrices import SMALL, Matrix, dense, is_operator
 
-# A gradient error that could cost only this fraction of the decrease is imprecision, not a bug.
-_IMPRECISION = 1e-8
 # In a large problem, only this many of the steepest variables are checked, and as many others.
 _SUSPECTS = 5
 
@@ -62,9 +61,11 @@ class GradientFault:
         steepest = self._user.steepest
         if steepest is None or self._axes.size < self._point.x.size:
             return False
-        small = (self._errors**2 <= _IMPRECISION * steepest**2).all()
+        # A gradient error that could cost only ROOT_EPSILON times the decrease is imprecision, not
+        # a bug.
+        small = (self._errors**2 <= ROOT_EPSILON * steepest**2).all()
         cost = length(self._costs.ravel()) ** 2
-        return bool(small) and cost <= _IMPRECISION * self._problem.trials.progress(
+        return bool(small) and cost <= ROOT_EPSILON * self._problem.trials.progress(
             self._point.value
         )
 

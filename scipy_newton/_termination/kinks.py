@@ -14,7 +14,7 @@ import numpy as np
 
 from scipy_newton._base import EPSILON, Array, Batch
 from scipy_newton._core.iterate import Iterate
-from scipy_newton._core.levels import CLEAR, HARMLESS, NEARBY, ROUNDS
+from scipy_newton._core.levels import CLEAR, HARMLESS, MARGINAL, NEARBY, ROUNDS
 from scipy_newton._core.problem import Problem
 from scipy_newton._linalg.box import Box
 from scipy_newton._linalg.generic import generic_weights
@@ -39,8 +39,6 @@ _LEAST_VALUE = 1e-4
 _BENDS = (5.0, 50.0)
 # Fourth differences below this fraction of the noise do not account for it.
 _FAINT = 1e-2
-# f is continuous if halvings cut its fourth differences to this fraction.
-_FADED = 1e-2
 
 
 def kinks_pass_for_noise(problem: Problem, point: Iterate) -> bool:
@@ -84,9 +82,10 @@ def _is_convex_and_kinked(along: Batch, positions: Array, noise: float) -> bool:
     first = 0.0
     for values, largest in itertools.islice(halved_windows(along, positions), _HALVINGS):
         first = max(first, largest)
-        if not (first > _FAINT * noise and np.diff(values, 2).min() > -_FADED * first):
+        # f is continuous if halvings cut its fourth differences to the fraction MARGINAL.
+        if not (first > _FAINT * noise and np.diff(values, 2).min() > -MARGINAL * first):
             return False
-        if largest < _FADED * first:
+        if largest < MARGINAL * first:
             return True
     return False
 

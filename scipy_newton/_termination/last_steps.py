@@ -8,7 +8,7 @@ import numpy as np
 
 from scipy_newton._base import Array
 from scipy_newton._core.iterate import Iterate
-from scipy_newton._core.levels import FLOOR, NEGLIGIBLE_STEP
+from scipy_newton._core.levels import FLOOR, HARDLY, NEGLIGIBLE_STEP, SIGNIFICANT
 from scipy_newton._core.problem import Move, Problem
 from scipy_newton._core.quadratic_model import moves_within
 from scipy_newton._core.stepper import Outcome, Step, improved
@@ -17,10 +17,6 @@ from scipy_newton._termination.evidence import reach
 
 # The last steps go on while they move x by this fraction.
 _NEGLIGIBLE_STEP = 1e-10
-# Each of the last steps has to cut the Newton decrement by this factor.
-_RATE = 10.0
-# The steps also bring the constraints within this fraction of their tolerance.
-_EXACTLY = 1e-4
 
 
 class LastSteps:
@@ -40,7 +36,8 @@ class LastSteps:
         problem, model = self._problem, point.model
         if self._tolerances.termination.own_steps_only:
             return None
-        if not model.decrement < self._before / _RATE or not model.convex:
+        # Each of the last steps has to cut the Newton decrement by the factor SIGNIFICANT.
+        if not model.decrement < self._before / SIGNIFICANT or not model.convex:
             return None
         if at_floor and not moves_within(model, reach(point)):
             return None
@@ -73,7 +70,8 @@ class LastSteps:
             size = np.linalg.norm(feasible_set.projected_gradient(point), tolerances.norm)
             if size > tolerances.gtol:
                 return 0.0
-        if not feasible_set.contains(point, _EXACTLY):
+        # The steps also bring the constraints within HARDLY times their tolerance.
+        if not feasible_set.contains(point, HARDLY):
             return 0.0
         limits: Array = _NEGLIGIBLE_STEP * (np.abs(point.x) + 1e-3 * point.size)
         return limits

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from scipy_newton._base import EPSILON, Array
 from scipy_newton._core.iterate import Iterate
-from scipy_newton._core.levels import HARMLESS
+from scipy_newton._core.levels import CERTAIN, HARMLESS, MINOR
 from scipy_newton._core.problem import Problem
 from scipy_newton._derivatives.step_basis import headroom
 from scipy_newton._linalg.dense import length
@@ -31,10 +31,6 @@ _PROMISING = 0.03
 _MOST_FUTILE = 4
 # Corrections end once this share of the rise is left.
 _LEFT = 0.02
-# A correction may move x by as much as the step did, or else by this fraction.
-_SAFE_CORRECTION = 0.1
-# Along a valley, f has to rise by this many times the threshold, if it is precise.
-_CLEAR = 30.0
 # Past a jump, f has risen only once it is higher by this many times that jump.
 _PAST_JUMP = 2.5
 # f is the same to the last bits if it changes by at most this fraction.
@@ -61,7 +57,8 @@ class LineProbe:
         # A cubic term that one step cannot see grows by stride³, which has to stay far below f.
         precision = point.model.objective_scale / threshold
         self.stride = min(max(precision**0.1, _STRIDES[0]), _STRIDES[1])
-        self._clear = min(_CLEAR, max(precision / _CLEAR**2, 1.0))
+        # Along a valley, f has to rise by CERTAIN times the threshold, if it is precise.
+        self._clear = min(CERTAIN, max(precision / CERTAIN**2, 1.0))
 
     def at(self, step: Array) -> tuple[Array, float]:
         """The feasible point nearest the end of a step, and its merit."""
@@ -129,7 +126,8 @@ class LineProbe:
         gradient = problem.gradient_at(point, x, value) / model.scale
         correction = transverse_step(model, step, gradient)
         slope = float(correction @ gradient)
-        allowed = max(length((x - point.x) / self.reach), _SAFE_CORRECTION)
+        # A correction may move x by as much as the step did, or else by the fraction MINOR.
+        allowed = max(length((x - point.x) / self.reach), MINOR)
         wild = length(correction / model.scale / self.reach) > allowed
         if wild or not -slope / 2 > _PROMISING * max(value - point.value, 0.0):
             return x, value

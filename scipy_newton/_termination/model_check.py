@@ -8,7 +8,7 @@ import numpy as np
 
 from scipy_newton._base import Array
 from scipy_newton._core.iterate import Iterate
-from scipy_newton._core.levels import AMPLE, NEARBY, PRECISE, SECOND_STEP, SIGNIFICANT
+from scipy_newton._core.levels import AMPLE, CLEAR, NEARBY, PRECISE, SECOND_STEP, SIGNIFICANT
 from scipy_newton._core.problem import Problem
 from scipy_newton._derivatives.step_basis import headroom
 from scipy_newton._linalg.dense import row_lengths
@@ -22,8 +22,6 @@ _RISE_FROM_ZERO = 1e10
 _AGREEMENT = 0.2
 # If it misses by more than the noise, it has to hold behind x too, at these shares of the steps.
 _BEHIND = (1.5, 0.5)
-# Directions are tested together if the rises that they allow are within this factor.
-_GROUP = 100.0
 
 
 class ModelCheck:
@@ -71,7 +69,8 @@ class ModelCheck:
         firm = (curvatures > 0) & ~(soft & problem.differenced_curvature)
         # An exact gradient resolves curvature that is too slight for f to show.
         firm &= rises > (0.0 if problem.exact_gradient else PRECISE / AMPLE * self._rise)
-        ranks = np.where(firm, np.ceil(np.log(wanted / rises) / math.log(_GROUP)), -1)
+        # Directions are tested together if the rises that they allow are within the factor CLEAR.
+        ranks = np.where(firm, np.ceil(np.log(wanted / rises) / math.log(CLEAR)), -1)
         groups = [
             directions[own] * np.sqrt(2 * rises[own].min() / curvatures[own])[:, None]
             for own in (ranks == rank for rank in sorted(set(ranks[firm])))

@@ -11,10 +11,9 @@ import numpy as np
 
 from scipy_newton._base import Array
 from scipy_newton._core.iterate import Iterate
+from scipy_newton._core.levels import SIGNIFICANT
 from scipy_newton._core.problem import Move, Problem
 
-# A variable is far out beyond this multiple of the largest entry of the start.
-_FAR = 10.0
 # Each trial divides its distance by this factor.
 _SHRINKAGE = 3.0
 
@@ -41,4 +40,5 @@ def _offsets(x: Array, size: float) -> Array:
     groups = np.empty(x.size, dtype=int)
     groups[order] = np.cumsum(np.diff(x[order], prepend=x[order[0]]) > size)
     means = (np.bincount(groups, x) / np.bincount(groups))[groups]
-    return np.where(np.abs(means) > _FAR * size, means, 0.0)
+    # A variable is far out beyond SIGNIFICANT times the largest entry of the start.
+    return np.where(np.abs(means) > SIGNIFICANT * size, means, 0.0)

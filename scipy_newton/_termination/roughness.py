@@ -12,7 +12,7 @@ from scipy_newton._base import Array, Batch
 from scipy_newton._core.bounds import BoxSet
 from scipy_newton._core.differencing_point import DifferencingPoint
 from scipy_newton._core.iterate import Iterate
-from scipy_newton._core.levels import CERTAIN, NEARBY
+from scipy_newton._core.levels import CERTAIN, HARDLY, MINOR, NEARBY
 from scipy_newton._core.noise_estimate import NOISE_SURPRISE
 from scipy_newton._core.problem import Move, Problem
 from scipy_newton._derivatives.noise import measure_noise, scatter_along
@@ -33,14 +33,10 @@ _LONG_LINES = (1e-2, 3e-2, 0.1)
 SMALL_SCATTER = 1e-2
 # Shrinking steps point to a jump if f misses its prediction by the same amount, to this fraction.
 _SAME_MISS = 0.2
-# Before a survey, halving the step again and again must leave this share of the miss in one piece.
-_CORNERED = 0.1
 # A smooth minimum is compared with f at this fraction of the variables' sizes.
 _WIDE = 0.02
 # A jump nearby matters if it is this fraction of the rise in the softest direction.
 _MATTERS = 0.02
-# Smooth terms may leave this fraction of the rise in a generic direction, so a jump is above it.
-_FAINTEST = 1e-4
 # Each side is searched for a jump as far as these multiples of that distance.
 _REACHES = (1, 3, 9)
 # A jump lasts through this many halvings, which fine ripples do not.
@@ -49,8 +45,6 @@ _HALVINGS = 14
 _FADED = 0.03
 # Two halvings leave less than this fraction of a smooth f's, and about a quarter of a kink's.
 _SMOOTH = 0.02
-# Jumps account for scatter if one of them is this fraction of it.
-_SHARE = 0.1
 
 
 def merit_scatter(problem: Problem, point: Iterate) -> float:
@@ -85,7 +79,9 @@ class JumpWatch:
         """Whether bisection corners a share of the miss, as it would not among smooth ripples."""
         values, ends = merits(self._problem, point), np.linspace(0.0, 1.0, 3)
         windows = halved_windows(lambda at: values(point.x + at[:, None] * step), ends)
-        return all(rise > _CORNERED * miss for _, rise in itertools.islice(windows, _HALVINGS))
+        # Before a survey, halving the step again and again must leave MINOR times the miss in one
+        # piece.
+        return all(rise > MINOR * miss for _, rise in itertools.islice(windows, _HALVINGS))
 
 
 def as_noise(problem: Problem, point: Iterate) -> Iterate | None:
@@ -135,7 +131,8 @@ def _least_jump(values: Batch, point: Iterate, step: Array) -> float | None:
 
     rise = float(np.sum(wide := changes(-1, 1)))
     # In a steep dip the model's curvature is no guide, so the rise that was seen caps it.
-    least = max(_MATTERS * min(softest, abs(rise)), _FAINTEST * abs(rise), CERTAIN * model.noise)
+    # Smooth terms may leave HARDLY times the rise in a generic direction, so a jump is above it.
+    least = max(_MATTERS * min(softest, abs(rise)), HARDLY * abs(rise), CERTAIN * model.noise)
     if not abs(rise - model.curvature_along(step * model.scale)) > least:
         return None
     if not abs(rise - 4 * np.sum(narrow := changes(-0.5, 0.5))) > least:
@@ -151,7 +148,8 @@ def is_discontinuous(problem: Problem, point: Iterate, scatter: float) -> bool:
     values, box, x = merits(problem, point), problem.box, point.x
     step = _WIDE * point.size * generic_weights(x.size)
     lines = (box.turned_inward(x, reach * side) for reach in _REACHES for side in (step, -step))
-    return any(_jump_on(values, x, line, _SHARE * scatter) for line in lines)
+    # Jumps account for scatter if one of them is MINOR times it.
+    return any(_jump_on(values, x, line, MINOR * scatter) for line in lines)
 
 
 def _fourth_differences(values: Batch, x: Array, line: Array, halvings: int) -> Iterator[float]:

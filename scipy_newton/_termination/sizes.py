@@ -8,12 +8,10 @@ import numpy as np
 
 from scipy_newton._base import Array
 from scipy_newton._core.iterate import Iterate
-from scipy_newton._core.levels import HARMLESS
+from scipy_newton._core.levels import HARMLESS, MINUTE
 from scipy_newton._core.problem import Move, Problem
 from scipy_newton._derivatives.stencil import LONGEST
 
-# A size below this is questioned wherever the model is in doubt.
-_TINY_SIZE = 1e-3
 # A size stands for zero if Hᵢᵢ·sizeᵢ² < this · the noise.
 _SEEN = 1e8
 # A variable's size is raised to this multiple of the distance at which f first shows it.
@@ -27,7 +25,8 @@ def without_unseen_sizes(problem: Problem, point: Iterate) -> Iterate | None:
         return None
     sizes = point.size * model.scale
     changes = np.abs(model.hessian.diagonal()) * sizes * sizes
-    unseen = model.free.mask & (point.size < _TINY_SIZE) & (changes < _SEEN * model.noise)
+    # A size below MINUTE is questioned wherever the model is in doubt.
+    unseen = model.free.mask & (point.size < MINUTE) & (changes < _SEEN * model.noise)
     if not unseen.any():
         return None
     wider = dataclasses.replace(point, extent=np.where(unseen, 1.0, point.extent))

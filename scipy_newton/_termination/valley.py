@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from scipy_newton._base import Array
+from scipy_newton._core.levels import MINUTE
 from scipy_newton._core.quadratic_model import QuadraticModel
 from scipy_newton._linalg.ball import exact_step
 from scipy_newton._linalg.dense import length
@@ -12,8 +13,6 @@ from scipy_newton._linalg.dense import length
 # The correction may be this many Cauchy steps long, which reaches the floor of a valley in its
 # stiff directions, but is too short to wander along its soft ones.
 _CAUCHY_LENGTHS = 3.0
-# A probe's correction is damped by this fraction of the curvature along the gradient.
-_DAMPING = 1e-3
 # A probe or a leap is corrected back to the floor at most this often.
 VALLEY_CORRECTIONS = 4
 
@@ -48,7 +47,8 @@ def transverse_step(model: QuadraticModel, step: Array, gradient: Array) -> Arra
     slopes, curvatures = _across(slopes, along), np.abs(factor.eigenvalues)
     if not (size := length(slopes)) > 0:
         return np.zeros(step.size)
-    inverse = 1 / (curvatures + _DAMPING * curvatures @ (slopes / size) ** 2)
+    # A probe's correction is damped by MINUTE times the curvature along the gradient.
+    inverse = 1 / (curvatures + MINUTE * curvatures @ (slopes / size) ** 2)
     along = along / length(along)
     slopes = slopes - along * (along @ (inverse * slopes)) / (along @ (inverse * along))
     return model.box.clip(step - free.expanded(factor.eigenvectors @ (inverse * slopes))) - step

@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from scipy_newton._base import Array
-from scipy_newton._core.levels import AMPLE, HARDLY
+from scipy_newton._core.levels import AMPLE, HARDLY, MINOR, SIGNIFICANT
 from scipy_newton._core.quadratic_model import QuadraticModel
 from scipy_newton._linalg.dense import any_of, length
 from scipy_newton._unconstrained.bounded_step import bounded_step, confined_step
@@ -27,12 +27,6 @@ _DWARFS = 3.0
 _ORDINARY = 1.5
 # The limit grows by this factor with each good step that it held back.
 _GROWTH = 3.0
-# f cannot vouch for a variable whose gradient promises below this share of another's decrease.
-_NEGLIGIBLE = 0.1
-# A variable that f cannot vouch for keeps to its own Newton step, past this fraction of its size.
-_IDLE_LIMIT = 0.1
-# A step moves a variable that f hardly depends on by at most this multiple of its size.
-_LONGEST = 10.0
 # A variable that f hardly depends on stays put if the others can gain this share without it.
 _AS_GOOD = 0.9
 
@@ -49,9 +43,10 @@ def near_step(model: BoxModel, radius: float) -> Array:
     effects = np.abs(model.gradient) * sizes + np.abs(model.hessian.diagonal()) * sizes * sizes
     if not any_of(far := far & (effects < HARDLY * model.objective_scale)):
         return step
+    # A step moves a variable that f hardly depends on by at most SIGNIFICANT times its size.
     held, limited = (
         confined_step(model, radius, np.where(far, limit * sizes, np.inf))
-        for limit in (0, _LONGEST)
+        for limit in (0, SIGNIFICANT)
     )
     return held if model.decrease(held) > _AS_GOOD * model.decrease(limited) else limited
 
@@ -73,8 +68,12 @@ class ModestSteps:
             return step
         limits = self._limit * sizes * (1.0 if steep else _ORDINARY)
         best = float((slopes * np.minimum(slopes, limits))[model.free.mask].max(initial=0.0))
-        idle = (slopes * sizes < _NEGLIGIBLE * best) & (steep and best > AMPLE * model.noise)
-        if (np.abs(step) <= np.where(idle, _IDLE_LIMIT * sizes, limits)).all():
+        # f cannot vouch for a variable whose gradient promises below MINOR times another's
+        # decrease.
+        idle = (slopes * sizes < MINOR * best) & (steep and best > AMPLE * model.noise)
+        # A variable that f cannot vouch for keeps to its own Newton step, past MINOR times its
+        # size.
+        if (np.abs(step) <= np.where(idle, MINOR * sizes, limits)).all():
             return step
         step = confined_step(model, radius, np.where(idle, np.minimum(slopes, limits), limits))
         self._held_back = bool((np.abs(step) >= limits).any()) and not idle.any()

@@ -14,7 +14,7 @@ from scipy_newton._core.differencing_point import DifferencingPoint
 from scipy_newton._core.functions import Schemes
 from scipy_newton._core.inverse_hessian import dense_fields
 from scipy_newton._core.iterate import UNKNOWN, Curvature
-from scipy_newton._core.levels import NEAR_FLOOR
+from scipy_newton._core.levels import NEAR_FLOOR, SLIGHT
 from scipy_newton._core.problem import REFINEMENTS, Move
 from scipy_newton._core.quadratic_model import QuadraticModel
 from scipy_newton._core.scaling import curvature_scale
@@ -29,8 +29,6 @@ from scipy_newton._unconstrained.problem import ScalarIterate, ScalarProblem
 
 # An expensive `hess` is not called while the model predicts the gradient to this relative error.
 _PREDICTED = 0.4
-# Near the floor, `hess` is reused if the model predicted the gradient to this relative error.
-_REUSE_ERROR = 1e-5
 # Lanczos steps need not be repeated until f has fallen by this multiple of its noise.
 _SAME_CHECK = 1e6
 
@@ -204,7 +202,9 @@ class DenseProblem(ScalarProblem):
         model, period = old.model, self.sources.period
         if self.calls.functions.hess is not None and self.sources.user_hessian:
             last = old.fresh and model.decrement < NEAR_FLOOR * model.noise
-            if last and self._may_keep(carried) and _predicted(model, step, change, _REUSE_ERROR):
+            # Near the floor, `hess` is reused if the model predicted the gradient to the relative
+            # error SLIGHT.
+            if last and self._may_keep(carried) and _predicted(model, step, change, SLIGHT):
                 return old.curvature
             if period == 1 or not _predicted(model, step, change, _PREDICTED):
                 carried.due = True

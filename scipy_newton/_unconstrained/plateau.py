@@ -8,14 +8,13 @@ import numpy as np
 
 from scipy_newton._base import Array
 from scipy_newton._core.calls import Calls
+from scipy_newton._core.levels import MINUTE
 from scipy_newton._core.problem import NotFinite
 from scipy_newton._core.variables import typical_size
 from scipy_newton._linalg.generic import generic_weights
 
 # A guard is a whole number of at least this size. A computed value seldom is.
 _LEAST_GUARD = 1e4
-# f is constant if a step of this fraction of x leaves every bit of it unchanged.
-_TEST_STEP = 1e-3
 # The search goes these multiples of each variable's size from the start.
 _RADII = (0.1, 0.3, 1.0, 3.0, 10.0, 100.0, 1e4)
 # Guards often keep parameters positive, or their sum below 1, so these multiples of |x| are tried.
@@ -29,7 +28,8 @@ def off_plateau(calls: Calls, x: Array, value: float) -> Array | None:
     if not (value >= _LEAST_GUARD and value.is_integer()):
         return None
     box, size = calls.variables.box, typical_size(x)
-    if calls.value(x + box.turned_inward(x, _TEST_STEP * size * generic_weights(x.size))) != value:
+    # f is constant if a step of MINUTE times x leaves every bit of it unchanged.
+    if calls.value(x + box.turned_inward(x, MINUTE * size * generic_weights(x.size))) != value:
         return None
     constant = True
     with calls.context.probing():

@@ -7,13 +7,12 @@ import math
 import numpy as np
 
 from scipy_newton._base import TINY, Array
+from scipy_newton._core.levels import MINOR
 from scipy_newton._core.quadratic_model import QuadraticModel
 from scipy_newton._linalg.conjugate import BoxQuadratic, Descent, conjugate_descent
 from scipy_newton._linalg.dense import length
 from scipy_newton._unconstrained.hessian_free import ProductModel
 
-# The forcing term is at most this: CG cuts the residual by at least this factor.
-_LOOSEST_FORCING = 0.1
 # The most iterations for each variable. Rounding makes an ill-conditioned matrix need more than 1.
 _SWEEPS = 5
 
@@ -44,7 +43,8 @@ def conjugate_gradients(model: QuadraticModel, radius: float, fall: float = 1.0)
     """
     given = model.precondition if isinstance(model, ProductModel) else None
     gradient = model.gradient
-    least = float(gradient @ gradient) * min(_LOOSEST_FORCING**2, fall)
+    # The forcing term is at most this: CG cuts the residual by at least the factor MINOR.
+    least = float(gradient @ gradient) * min(MINOR**2, fall)
     # Solving for the gradient's rounding would send a flat direction far away.
     least = max(least, model.gradient_noise**2)
     found = conjugate_descent(

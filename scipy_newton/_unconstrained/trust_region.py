@@ -10,7 +10,18 @@ import numpy as np
 
 from scipy_newton._base import TINY, Array
 from scipy_newton._core.iterate import Iterate
-from scipy_newton._core.levels import ACCEPTABLE, AMPLE, GOOD, GROWTH, PATIENCE, POOR
+from scipy_newton._core.levels import (
+    ACCEPTABLE,
+    AMPLE,
+    GOOD,
+    GROWTH,
+    MARGINAL,
+    MINUTE,
+    PATIENCE,
+    POOR,
+    SINGLE_PRECISION,
+    SLIGHT,
+)
 from scipy_newton._core.problem import Problem
 from scipy_newton._core.quadratic_model import QuadraticModel
 from scipy_newton._core.stepper import Step, StepLimits, accepted, improved, stalled
@@ -28,8 +39,6 @@ StepRule: TypeAlias = Callable[[Any, float], Array]
 
 # A gain > this · the predicted one may be rounding error, which can grow greatly over one step.
 _SURPRISING = 10.0
-# A gain is slight if it is below this · the decrease so far.
-_SLIGHT = 1e-3
 # Between quasi-Newton steps it may grow by this factor, to take in the whole step.
 _FASTEST_GROWTH = 4.0
 # A quasi-Newton step is often short, so it is lengthened only above this ratio.
@@ -38,8 +47,6 @@ BEATS_GUESS = 1.7
 _SHRINKAGE = (0.1, 0.5)
 # A step whose scaled curvature is below this runs along a valley.
 SOFT = 0.01
-# A step whose scaled curvature is below this runs along a narrow valley.
-_NARROW = 1e-5
 # In a narrow valley, a step gets up to this many corrections.
 _CORRECTIONS = 6
 # A correction has to promise this share of what the step lacks.
@@ -48,10 +55,6 @@ _PROMISE = 0.5
 _BOLD = 1.5
 # f must then bear out the model where the variable has moved by this fraction of it.
 _CAUTIOUS = 0.75
-# A step that promised < this · |f| may have failed because f is computed in single precision.
-_SINGLE_PRECISION = 1e-6
-# A wall is in the way if it blocks a step that promises below this share of the Newton decrement.
-_BLOCKED = 1e-2
 
 
 class StepModels:
@@ -107,7 +110,9 @@ class TrustRegion:
             rejections += 1
             # Noise is cheaper to rule out than a Hessian that is worth waiting for.
             waiting = PATIENCE < rejections < self._patience(point)
-            slight = waiting and predicted < _SINGLE_PRECISION * abs(point.value)
+            # A step that promised < SINGLE_PRECISION · |f| may have failed because f is computed in
+            # single precision.
+            slight = waiting and predicted < SINGLE_PRECISION * abs(point.value)
             if slight and (better := problem.with_measured_noise(point)):
                 self.radius = opening
                 return improved(better)
@@ -198,7 +203,8 @@ class TrustRegion:
 
     def _breaks_trend(self, point: Iterate, x: Array, gain: float) -> bool:
         """Whether gains that had become slight grow again, as x goes further out than before."""
-        slight = self._gain < gain < _SLIGHT * self._problem.trials.progress(point.value)
+        # A gain is slight if it is below MINUTE · the decrease so far.
+        slight = self._gain < gain < MINUTE * self._problem.trials.progress(point.value)
         return slight and bool((np.abs(x) > LEAST_GROWTH * point.size).any())
 
 
@@ -263,17 +269,20 @@ class CorrectedTrustRegion(TrustRegion):
         trial = super()._trial(point, model, step, predicted)
         actual = point.value - trial[1]
         self._miss = predicted - actual
-        blocked = math.isnan(actual) and predicted < _BLOCKED * model.decrement
+        # A wall is in the way if it blocks a step that promises below MARGINAL times the Newton
+        # decrement.
+        blocked = math.isnan(actual) and predicted < MARGINAL * model.decrement
         if blocked and point.x is not self._at_wall:
             self._at_wall = point.x
             if along := step_along_wall(self._problem, self._limits, point, step, predicted):
                 self.radius = length((along[0] - point.x) * model.scale)
                 return along
         softness = abs(model.curvature_along(step)) / float(step @ step)
-        wanted = GOOD if softness < _NARROW else POOR * (softness < SOFT)
+        # A step whose scaled curvature is below SLIGHT runs along a narrow valley.
+        wanted = GOOD if softness < SLIGHT else POOR * (softness < SOFT)
         clear = predicted > AMPLE * model.noise and not point.curvature.guessed
         if wanted and clear and actual < wanted * predicted:
-            return self._corrected(point, step, trial, wanted * predicted, softness < _NARROW)
+            return self._corrected(point, step, trial, wanted * predicted, softness < SLIGHT)
         enough = BEATS_GUESS if point.curvature.guessed else BEATS_MODEL
         if actual + model.noise > enough * (predicted + model.noise):
             return self._lengthened(point, step, trial)
