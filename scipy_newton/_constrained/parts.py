@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from scipy_newton._base import Array, Batch
+from scipy_newton._base import Array, Batch, Mask
 from scipy_newton._core.calls import Calls
 from scipy_newton._core.constraints import Constraint
 from scipy_newton._core.counted import Counted, Task
@@ -60,34 +60,29 @@ class Part:
 
 
 def objective_part(
-    calls: Calls, use_complex_step: bool, allowed: Callable[[Array], bool] | None
+    calls: Calls, use_complex_step: bool, trespass: Callable[[Array], Mask] | None
 ) -> Part:
-    """The objective, which is NaN without being called wherever it is not `allowed`."""
+    """The objective, which is NaN without being called wherever x would `trespass` on a row."""
 
-    def values(points: NDArray[Any]) -> NDArray[Any]:
-        if allowed is None:
-            return calls.values(points)[:, None]
-        inside = np.array([allowed(x.real) for x in points])
-        results = np.full((len(points), 1), np.nan, dtype=points.dtype)
+    def guarded(function: Batch, shape: tuple[int, ...], points: NDArray[Any]) -> NDArray[Any]:
+        if trespass is None:
+            return function(points)[:, None]
+        inside = np.array([not trespass(x.real).any() for x in points])
+        results = np.full((len(points), *shape), np.nan, dtype=points.dtype)
         if inside.any():
-            results[inside, 0] = calls.values(points[inside])
-        return results
-
-    def gradients(points: Array) -> Array:
-        if allowed is None:
-            return calls.gradients(points)[:, None]
-        inside = np.array([allowed(x) for x in points])
-        results = np.full(points.shape, np.nan)
-        if inside.any():
-            results[inside] = calls.gradients(points[inside])
+            results[inside] = function(points[inside])
         return results[:, None]
 
     def hessian(x: Array, weights: Array) -> Array:
         return float(weights[0]) * calls.second.matrix(x)
 
+    values = partial(guarded, calls.values, ())
+    gradients = partial(guarded, calls.gradients, (calls.variables.count,))
     functions, part = calls.functions, Part("the objective", 1, values)
     if functions.has_gradient or use_complex_step:
-        part.differentiate_by(gradients if functions.has_gradient else _by_complex_step(part))
+        part.differentiate_by(
+            gradients if functions.has_gradient else _by_complex_step(values, part.count)
+        )
     if functions.hess is not None or functions.hessp is not None:
         part.hessian, part.large_hessian = hessian, partial(_large_objective_hessian, calls)
     return part
@@ -130,7 +125,7 @@ def constraint_part(constraint: Constraint, calls: Calls, use_complex_step: bool
         part.large_jacobian = lambda x: variables.restrict(second(x[None])[0])
         part.full_jacobian = second.recall
     elif constraint.complex_step or use_complex_step:
-        part.differentiate_by(_by_complex_step(part))
+        part.differentiate_by(_by_complex_step(values, part.count))
     if constraint.hess is not None:
         part.hessian = partial(_weighted_hessian, constraint.hess, name, calls)
         part.large_hessian = partial(_large_weighted_hessian, constraint.hess, name, calls)
@@ -156,9 +151,9 @@ def _linear_part(name: str, matrix: Matrix, calls: Calls) -> Part:
     )
 
 
-def _by_complex_step(part: Part) -> Batch:
+def _by_complex_step(values: Batch, count: int) -> Batch:
     def jacobians(points: Array) -> Array:
-        slopes = complex_slopes(part.values, points, typical_size(points), part.count)
+        slopes = complex_slopes(values, points, typical_size(points), count)
         return slopes.transpose(0, 2, 1)
 
     return jacobians

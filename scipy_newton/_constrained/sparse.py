@@ -22,7 +22,6 @@ from scipy_newton._core.differencing_point import DifferencingPoint
 from scipy_newton._core.functions import Schemes
 from scipy_newton._core.iterate import Curvature
 from scipy_newton._core.problem import Move
-from scipy_newton._derivatives.sources import misfit_remark
 from scipy_newton._large.result_fields import hessian_fields, large_fields
 from scipy_newton._linalg.kkt import KktAssembly
 from scipy_newton._linalg.matrices import Matrix, as_csr, stacked_rows, with_entries
@@ -44,7 +43,7 @@ class SparseConstrainedProblem(ConstrainedProblem):
         self._kept: tuple[Array, Curvature] | None = None  # an x, and the Hessian that it keeps
         self._linear_blocks: dict[Part, Matrix] = {}
         self._curvatures = [
-            (PartCurvature(part, schemes.pattern), at) for part, at in stack.curved.members
+            (PartCurvature(calls, part, schemes.pattern), at) for part, at in stack.curved.members
         ]
 
     @property
@@ -104,15 +103,13 @@ class SparseConstrainedProblem(ConstrainedProblem):
         return self._weighted(point, weights, fresh=True).matrix
 
     def _weighted(self, point: ConstrainedIterate, weights: Array, fresh: bool) -> Curvature:
-        total, calls, stale = None, self.calls, False
+        total, stale = None, False
         sizes = np.maximum(self.units.variables, abs(point.x))
         base = DifferencingPoint(point.x, point.value, self.box, sizes)
         for curvature, at in self._curvatures:
             if weights[at].any():
                 term, measured = curvature.at(base, weights[at], fresh)
                 total, stale = term if total is None else total + term, stale or not measured
-            if curvature.misfit is not None:
-                calls.remarks["hess_sparsity"] = misfit_remark(calls.variables, curvature.misfit)
         total = sparse.csr_matrix((point.x.size,) * 2) if total is None else total
         return Curvature(total, int(stale))
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -50,17 +51,21 @@ class Stack:
     """The parts, sorted by where their derivatives come from, and the constraints' limits."""
 
     def __init__(self, calls: Calls, constraints: list[Constraint], complex_step: bool) -> None:
-        self.guarded = any(constraint.keep_feasible.any() for constraint in constraints)
-        parts = [objective_part(calls, complex_step, self.allows if self.guarded else None)]
-        parts += [constraint_part(constraint, calls, complex_step) for constraint in constraints]
-        ends = np.cumsum([part.count for part in parts]).tolist()
-        self.members = [(p, slice(end - p.count, end)) for p, end in zip(parts, ends, strict=True)]
-        self.constraints = Group(self.members[1:])
-        self.limits = Box(*(_joined(constraints, parts[1:], side) for side in ("lower", "upper")))
+        parts = [constraint_part(constraint, calls, complex_step) for constraint in constraints]
+        ends = (1 + np.cumsum([part.count for part in parts], dtype=int)).tolist()
+        members = [(p, slice(end - p.count, end)) for p, end in zip(parts, ends, strict=True)]
+        self.constraints = Group(members)
+        self.limits = Box(*(_joined(constraints, parts, side) for side in ("lower", "upper")))
         self.equal: Mask = self.limits.lower == self.limits.upper
         # An equality cannot be kept through a curved step, and scipy does not keep one either.
-        self.kept: Mask = (_joined(constraints, parts[1:], "keep_feasible") > 0) & ~self.equal
-        self._guards = Group([m for m in self.members[1:] if self.kept[_lowered(m[1])].any()])
+        self.kept: Mask = (_joined(constraints, parts, "keep_feasible") > 0) & ~self.equal
+        guards = Group([member for member in members if self.kept[_lowered(member[1])].any()])
+        self.guarded, self.trespass = (
+            bool(guards.members),
+            partial(_trespass, guards, self.limits, self.kept),
+        )
+        objective = objective_part(calls, complex_step, self.trespass if self.guarded else None)
+        self.members = [(objective, slice(0, 1)), *members]
         self.regroup()
 
     def regroup(self) -> None:
@@ -75,14 +80,7 @@ class Stack:
 
     def allows(self, x: Array) -> bool:
         """Whether x meets every constraint that has `keep_feasible`."""
-        return not self._guards.members or not self.trespass(x).any()
-
-    def trespass(self, x: Array) -> Mask:
-        """The rows with `keep_feasible` that x violates."""
-        rows, values = self._guards.rows - 1, self._guards.values(x[None])[0]
-        outside = np.zeros(self.kept.size, dtype=bool)
-        outside[rows] = ~((self.limits.lower[rows] <= values) & (values <= self.limits.upper[rows]))
-        return outside & self.kept
+        return not self.guarded or not self.trespass(x).any()
 
     def excess(self, values: Array) -> Array:
         """By how much each constraint is above its upper limit, or (negative) below its lower."""
@@ -103,6 +101,14 @@ class Stack:
         """How the user would write a row of the stack."""
         part, at = next(member for member in self.members if row < member[1].stop)
         return part.name + suffix + ("" if part.count == 1 else f"[{row - at.start}]")
+
+
+def _trespass(guards: Group, limits: Box, kept: Mask, x: Array) -> Mask:
+    """The rows with `keep_feasible` that x violates."""
+    rows, values = guards.rows - 1, guards.values(x[None])[0]
+    outside = np.zeros(kept.size, dtype=bool)
+    outside[rows] = ~((limits.lower[rows] <= values) & (values <= limits.upper[rows]))
+    return outside & kept
 
 
 def _lowered(at: slice) -> slice:

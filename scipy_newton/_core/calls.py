@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -26,7 +27,7 @@ class Calls:
         if functions.jac is not None:
             self.jac = Counted(Task(functions.jac, functions.args, read_gradient), context, False)
         self.second = HessianCalls(functions, context)
-        self.walls = Walls(self._unscreened)
+        self.walls = Walls(partial(_unscreened, self.fun, functions.paired))
         self.remarks: dict[str, str] = {}  # on what the user gave, for the result's message
 
     def value(self, x: Array) -> float:
@@ -58,7 +59,6 @@ class Calls:
         """What the functions returned at x that belongs in a result, beyond f and its gradient."""
         return {}
 
-    def _unscreened(self, x: Array) -> float:
-        result = self.fun.at(x)
-        value: float = result[0] if self.functions.paired else result
-        return value
+
+def _unscreened(fun: Counted, paired: bool, x: Array) -> float:
+    return float(fun.at(x)[0] if paired else fun.at(x))

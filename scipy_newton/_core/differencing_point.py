@@ -30,6 +30,11 @@ class DifferencingPoint:
         return np.maximum(self.size, 1.0)
 
     @cached
+    def clearance(self) -> Array:
+        """Each variable's distance from its nearer bound."""
+        return self.box.clearance(self.x)
+
+    @cached
     def blur(self) -> float:
         """The rounding error in x, in the metric where a distance squared is a change in f."""
         if self.hessian is None:
@@ -39,7 +44,7 @@ class DifferencingPoint:
     @cached
     def rounding(self) -> float:
         """How much the rounding error in x changes f."""
-        first = np.abs(self.gradient).dot(np.abs(self._inner_x)) if self.gradient.size else 0.0
+        first = np.abs(self.gradient).dot(self._inner_x) if self.gradient.size else 0.0
         return EPSILON * float(first) + self.blur * self.blur
 
     @cached
@@ -51,4 +56,4 @@ class DifferencingPoint:
     @cached
     def _inner_x(self) -> Array:
         # A variable on its bound is exact.
-        return np.where(self.box.clearance(self.x) > 0, self.x, 0.0) if self.box.bounded else self.x
+        return np.abs(self.x * (self.clearance > 0) if self.box.bounded else self.x)

@@ -29,9 +29,9 @@ def curvature_scale(base: DifferencingPoint, hessian: Array, previous: Array | N
     root = math.sqrt(base.objective_scale)
     scale = np.sqrt(np.abs(hessian.diagonal()))
     scale = np.maximum(scale, GRADIENT_WEIGHT * np.abs(base.gradient) / root)
-    if cholesky(hessian) is None:
-        scale = _evened(scale, base.size)
-    scale = lagging(scale, previous)
+    if cholesky(hessian) is not None:  # no entry can then exceed 1
+        return lagging(scale, previous)
+    scale = lagging(_evened(scale, base.size), previous)
     if all_of(scale):
         return balanced(hessian, scale, scale)
     return balanced(hessian, scale, root / np.where(hessian.any(axis=0), base.size, base.reach))
@@ -49,4 +49,5 @@ def lagging(scale: Array, previous: Array | None) -> Array:
     if previous is None:
         return scale
     least = _SLOWEST_FALL * previous
-    return np.where(scale > 0, np.minimum(np.maximum(least, scale), _LONGEST_LAG * scale), least)
+    lagged: Array = np.minimum(np.maximum(least, scale), _LONGEST_LAG * scale)
+    return lagged if all_of(scale) else np.where(scale > 0, lagged, least)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from scipy_newton._base import TINY, Array
+from scipy_newton._base import TINY, Array, cached
 from scipy_newton._core.causes import Cause
 from scipy_newton._core.finding import Finding
 from scipy_newton._core.iterate import Iterate
@@ -37,14 +37,14 @@ class Tolerances:
     xrtol: float = 0.0
     termination: TerminationOptions = TerminationOptions()
 
-    @property
+    @cached
     def need_model(self) -> bool:
         """Whether any is given that takes the Hessian to judge."""
         return bool(
             self.ftol or self.fatol or self.xtol or self.xrtol or (self.gtol and not self.plain)
         )
 
-    @property
+    @cached
     def plain(self) -> bool:
         """Whether the textbook's gradient test is in force."""
         return self.termination.plain_gtol and self.gtol > 0

@@ -9,7 +9,6 @@ up ends the stage. Each phase can be entered only so often, so no cycle lasts.
 from __future__ import annotations
 
 import math
-from collections import Counter
 from collections.abc import Callable, Generator, Mapping
 from dataclasses import dataclass, field
 from enum import IntEnum, auto
@@ -91,7 +90,7 @@ class Phases:
     """Takes one stage through the table."""
 
     def __init__(self, stage: Stage) -> None:
-        self.stage, self._entries = stage, Counter[Phase]()
+        self.stage, self._entries = stage, dict.fromkeys(Phase, 0)
         self._own = self.phase = Phase.NEWTON if stage.dense is None else Phase.SPARSE
         self._steps: Steps | None = None
 

@@ -7,8 +7,8 @@ Any other sparse pattern takes a survey. Either is checked before it is trusted.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from typing import Any, TypeAlias
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,6 +17,7 @@ from scipy import sparse
 from scipy_newton._base import TINY, Array, Batch
 from scipy_newton._core.differencing_point import DifferencingPoint
 from scipy_newton._core.levels import MARGINAL, MINOR, SECOND_STEP
+from scipy_newton._derivatives.colouring import Colouring, SymmetricColouring
 from scipy_newton._linalg.generic import generic_weights
 from scipy_newton._linalg.matrices import DENSE_LIMIT, Matrix, entry_rows, with_entries
 
@@ -31,9 +32,9 @@ _MOST_DENSE = 10
 # An entry this far below its column's largest may be the rounding of a sum over all variables.
 _FAINT = 1e-7
 # A product along a generic direction must match to this fraction of the terms in each row.
-AGREEMENT = 1e-2
+_AGREEMENT = 1e-2
 # The most guesses at one pattern.
-WIDENINGS = 6
+_WIDENINGS = 6
 # A survey is given up if it would have to weigh more entries than this.
 _MOST_CANDIDATES = DENSE_LIMIT**2 // 4
 # A survey goes on while each round leaves less than this fraction of the entries.
@@ -41,6 +42,78 @@ _THINNED = 0.9
 
 # Gives a column, or the sum of several, with each column multiplied by some factor.
 Sampler: TypeAlias = Callable[[Any], Array]
+
+
+_Found = TypeVar("_Found")
+
+
+class PatternSearch:
+    """Guess a pattern, colour it, measure, check along a generic direction, and widen.
+
+    A `given` pattern goes first. Without one, or if the search is `thorough`, there follow the
+    `hints`, which are functions of x, and a guess at bands. A thorough search ends with a survey.
+    """
+
+    def __init__(
+        self,
+        given: Matrix | None,
+        hints: Sequence[Callable[[Array], Matrix | None]] = (),
+        thorough: bool = False,
+        symmetric: bool = True,
+    ) -> None:
+        self._given, self._hints, self._thorough = given, list(hints), thorough
+        self._symmetric, self._guesses = symmetric, thorough or given is None
+        self._guess: _BandGuess | None = None
+        self._surveyed: Array | None = None  # the x of the last survey
+        self.colouring = None if given is None else self._coloured(given)
+        self.abandoned = False  # whether there has turned out to be no pattern worth using
+        self.misfit: int | None = None  # a row that the given pattern does not explain
+
+    def explained(
+        self,
+        x: Array,
+        measure: Callable[[Colouring], tuple[_Found, Array]],
+        sampler: Callable[[], Sampler],
+    ) -> _Found | None:
+        """The first measurement whose `misfits`, which come with it, are small."""
+        misses: Array = np.zeros(1)
+        for left in reversed(range(0 if self.abandoned else len(self._hints) + _WIDENINGS + 1)):
+            if self.colouring is None:
+                self._guesses &= left > 0
+                if (pattern := self._next(x, sampler, misses)) is None:
+                    break
+                self.colouring = self._coloured(pattern)
+            found, misses = measure(self.colouring)
+            if not misses.max() > _AGREEMENT:
+                return found
+            if self.colouring.pattern is self._given:
+                self.misfit = int(np.argmax(misses))
+            self.colouring = None
+        self.abandoned = not self._thorough
+        return None
+
+    def _coloured(self, pattern: Matrix) -> Colouring:
+        return SymmetricColouring(pattern) if self._symmetric else Colouring(pattern)
+
+    def _next(self, x: Array, sampler: Callable[[], Sampler], misses: Array) -> Matrix | None:
+        while self._hints:
+            if (pattern := self._hints.pop(0)(x)) is not None:
+                return pattern
+        if self._guesses:
+            first, self._guess = (
+                not self._guess,
+                self._guess or _BandGuess(sampler(), x.size, self._symmetric),
+            )
+            if (
+                pattern := self._guess.first() if first else self._guess.widened(misses)
+            ) is not None:
+                return pattern
+        self._guesses, surveys, self._surveyed = (
+            False,
+            self._thorough and self._surveyed is not x,
+            x,
+        )
+        return _surveyed_pattern(sampler(), x.size) if surveys else None
 
 
 def sampling_point(base: DifferencingPoint) -> Array:
@@ -72,7 +145,7 @@ def column_sampler(function: Batch, base: DifferencingPoint) -> Sampler:
 def looks_sparse(function: Batch, base: DifferencingPoint) -> bool:
     """Whether one column of a function's square Jacobian is nearly all zeros. It takes two calls.
 
-    A `PatternGuess` starts with the same two, so they are not wasted if it is.
+    A `PatternSearch` starts with the same two, so they are not wasted if it is.
     """
     rows = _entries(column_sampler(function, base)(int(_FIRST_PLACES[0] * base.x.size)))
     # A sparse column has entries in at most MINOR times the rows.
@@ -93,7 +166,7 @@ def _entries(column: Array) -> NDArray[Any]:
     return rows if rows.size <= _MOST_DIAGONALS else np.flatnonzero(sizes > _FAINT * sizes.max())
 
 
-class PatternGuess:
+class _BandGuess:
     """`column` measures one column of a square matrix."""
 
     def __init__(self, column: Sampler, size: int, symmetric: bool) -> None:
@@ -143,7 +216,7 @@ class PatternGuess:
         return sparse.csr_matrix(pattern).sorted_indices()
 
 
-def surveyed_pattern(sample: Sampler, size: int) -> Matrix | None:
+def _surveyed_pattern(sample: Sampler, size: int) -> Matrix | None:
     """A pattern that holds every entry of a symmetric matrix, by group testing; None if too full.
 
     The columns are laid out at random on a square, and a sample is taken of each line across it

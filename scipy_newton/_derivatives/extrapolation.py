@@ -6,8 +6,9 @@ Here it differentiates along our own steps, and samples only where they have roo
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -15,8 +16,8 @@ from scipy_newton._base import Array, Batch
 from scipy_newton._core.differencing_point import DifferencingPoint
 from scipy_newton._core.iterate import Curvature
 from scipy_newton._derivatives.stencil import LONGEST, Stencil
-from scipy_newton._derivatives.step_basis import dual, fitted, headroom, resolve
-from scipy_newton._linalg.dense import symmetrised
+from scipy_newton._derivatives.step_basis import Resolution, dual, fitted, headroom
+from scipy_newton._linalg.dense import any_of
 
 # Extrapolation removes truncation error, so it does best with steps longer than a plain stencil's.
 _STRETCH = 16.0
@@ -46,10 +47,8 @@ def extrapolated_curvature(evaluate: Batch, base: DifferencingPoint, stencil: St
     responses = np.reshape(responses, (len(steps),) * 2)
     if not np.isfinite(responses).all():
         return Curvature(responses)
-    resolved, lost = resolve(responses, stencil.second_error[:, 0])
-    inverse = dual(steps)
-    matrix = inverse @ resolved @ inverse.T
-    return Curvature(symmetrised(matrix), unresolved=lost @ steps, improvable=bool(lost.size))
+    curvature = Resolution(steps, responses, stencil.second_error[:, 0]).curvature()
+    return dataclasses.replace(curvature, improvable=any_of(cast(Array, curvature.unresolved)))
 
 
 def _stretched(evaluate: Batch, base: DifferencingPoint, steps: Array) -> tuple[Array, Any]:

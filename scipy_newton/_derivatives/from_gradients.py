@@ -16,16 +16,13 @@ from scipy_newton._derivatives.gradient_sparsity import GradientSparsity
 from scipy_newton._derivatives.step_basis import (
     REUSE_SIZE,
     UNCHANGED,
+    Resolution,
     axis_basis,
-    badly_aimed,
-    dual,
     eigen_basis,
     fitted,
     headroom,
     inherited_errors,
-    inverse_diagonal,
     least_factor,
-    resolve,
 )
 from scipy_newton._linalg.dense import length, median, symmetrised
 from scipy_newton._linalg.generic import generic_weights
@@ -69,23 +66,14 @@ class GradientDifferences:
         steps, responses, errors = self._updated(base) or self._quietest(base)
         if not np.isfinite(responses).all():
             return Curvature(responses)
-        resolved, lost = resolve(responses, errors)
-        inverse = dual(steps)
-        matrix = inverse @ resolved @ inverse.T
-        variances = inverse_diagonal(resolved, errors)
+        resolution = Resolution(steps, responses, errors)
+        self._last = curvature = resolution.curvature()
         self._extent = np.abs(steps).max(axis=0)
-        improvable = badly_aimed(np.abs(responses.diagonal()), errors, variances)
-        self.sparsity.abandoned |= improvable
-        # The Hessian holds within SLIGHT times the distance over which f changes greatly.
-        self._last = Curvature(
-            symmetrised(matrix),
-            unresolved=lost @ steps,
-            improvable=improvable,
-            origin=base.x,
-            dual=inverse
-            / min(max(SLIGHT * _extent(base) / math.sqrt(self._aim(base)), 1), _VALID_STEPS),
-        )
-        return dataclasses.replace(self._last)
+        self.sparsity.abandoned |= curvature.improvable
+        # It holds within SLIGHT times the distance over which f changes greatly, up to a limit.
+        valid = min(max(SLIGHT * _extent(base) / math.sqrt(self._aim(base)), 1), _VALID_STEPS)
+        curvature.origin, curvature.dual = base.x, resolution.dual / valid
+        return curvature
 
     def conjugate_steps(self, base: DifferencingPoint) -> tuple[Array, Mask]:
         """Steps of equal curvature for products with the Hessian, and which are one-sided."""

@@ -30,16 +30,8 @@ from scipy_newton._derivatives.stencil import (
     Sampler,
     Stencil,
 )
-from scipy_newton._derivatives.step_basis import (
-    axis_basis,
-    badly_aimed,
-    dual,
-    eigen_basis,
-    fitted,
-    inverse_diagonal,
-    resolve,
-)
-from scipy_newton._linalg.dense import any_of, symmetrised
+from scipy_newton._derivatives.step_basis import Resolution, axis_basis, dual, eigen_basis, fitted
+from scipy_newton._linalg.dense import all_of, any_of
 from scipy_newton._linalg.generic import generic_weights
 
 # About the cube root of the machine precision: right for a smooth function of ordinary scale.
@@ -60,6 +52,7 @@ class ValueDifferences:
         self._extent: Array | None = None  # how far the last basis moved each variable
         self.dense = False  # until that is known, a Hessian's steps go along the axes
         self._coupled: Mask | None = None  # the pairs of variables that have ever responded
+        self._kept: tuple[float, Array, Array, tuple[Array, Mask, Array]] | None = None
         self.last_cost = math.inf  # of a Hessian, in gradients
 
     def gradient(self, base: DifferencingPoint, expected_decrease: float) -> Array:
@@ -71,7 +64,7 @@ class ValueDifferences:
             # Far from the answer there is accuracy to spare, so allow for misjudged noise.
             low, high = _FORWARD_RESPONSE
             ratio = min(max(math.sqrt(max(expected_decrease, 0.0) / noise), low), high, ratio)
-        steps, one_sided = fitted(base, self._basis(base, ratio))
+        steps, one_sided, inverse = self._gradient_basis(base, ratio, ratio * noise)
         if self._central:
             both = np.concatenate([steps, np.where(one_sided[:, None], 2, -1) * steps])
             rises, other = self._evaluate(base.x + both).reshape(2, -1) - base.value
@@ -79,7 +72,7 @@ class ValueDifferences:
         else:
             rises = self._evaluate(base.x + steps) - base.value
             first = rises - np.einsum("ij,ij->i", steps @ base.hessian, steps) / 2
-        gradient: Array = dual(steps) @ first
+        gradient: Array = inverse @ first
         return gradient
 
     def curvature(self, base: DifferencingPoint) -> Curvature:
@@ -88,24 +81,15 @@ class ValueDifferences:
         stencil = self.stencil(base, along_axes=not self.dense)
         if not stencil.finite.all():
             return Curvature(np.full((base.x.size,) * 2, np.nan), gradient=base.x * np.nan)
-        second = np.abs(stencil.second[:, 0])
-        measured, errors = self._responses(base, stencil), stencil.second_error[:, 0]
-        responses, lost = resolve(measured, errors)
-        inverse, variances = dual(stencil.steps), inverse_diagonal(responses, errors)
-        matrix = inverse @ responses @ inverse.T
-        gradient, decrement_error = _slopes(stencil, inverse, variances)
-        improvable = badly_aimed(second, errors, variances)
-        self.dense |= improvable
-        return Curvature(
-            symmetrised(matrix),
-            unresolved=lost @ stencil.steps,
-            improvable=improvable,
-            gradient=gradient,
-            decrement_error=decrement_error,
-            origin=None if any_of(stencil.too_long) else base.x,
-            # A step within it must leave an error in the decrement that is below the noise.
-            dual=inverse * np.maximum(errors * np.sqrt(variances / stencil.noise[:, 0]), 1.0),
-        )
+        errors = stencil.second_error[:, 0]
+        resolution = Resolution(stencil.steps, self._responses(base, stencil), errors)
+        curvature, variances = resolution.curvature(), resolution.variances
+        curvature.gradient, curvature.decrement_error = _slopes(stencil, resolution.dual, variances)
+        curvature.origin = None if any_of(stencil.too_long) else base.x
+        # A step within the stencil must leave an error in the decrement that is below the noise.
+        narrowing = np.maximum(errors * np.sqrt(variances / stencil.noise[:, 0]), 1.0)
+        curvature.dual, self.dense = resolution.dual * narrowing, self.dense or curvature.improvable
+        return curvature
 
     def stencil(self, base: DifferencingPoint, along_axes: bool = False) -> Stencil:
         """Calibrated differences along every step of the basis."""
@@ -133,8 +117,26 @@ class ValueDifferences:
         """A stencil's gradient, and the Newton decrement that its error alone would make."""
         responses = stencil.steps @ hessian @ stencil.steps.T
         errors = np.where(stencil.finite, stencil.second_error[:, 0], 1.0)
-        variances = np.minimum(inverse_diagonal(responses, errors), 1 / errors)
-        return _slopes(stencil, dual(stencil.steps), variances)
+        resolution = Resolution(stencil.steps, responses, errors)
+        return _slopes(stencil, resolution.dual, np.minimum(resolution.variances, 1 / errors))
+
+    def _gradient_basis(
+        self, base: DifferencingPoint, ratio: float, response: float
+    ) -> tuple[Array, Mask, Array]:
+        """Steps, which of them are one-sided, and their inverse.
+
+        They are kept until the next Hessian, for as long as they suit the noise, the size of x
+        and the box.
+        """
+        if (kept := self._kept) is not None:
+            aimed, sizes, reach, basis = kept
+            suits = aimed / CLEAR < response < CLEAR * aimed and all_of(base.size <= sizes)
+            if suits and not (base.box.bounded and any_of(reach > base.clearance)):
+                return basis
+        steps, one_sided = fitted(base, self._basis(base, ratio))
+        basis = steps, one_sided, dual(steps)
+        self._kept = response, 2 * base.size, 2 * np.abs(steps).max(axis=0), basis
+        return basis
 
     def _noise_at(self, base: DifferencingPoint) -> float:
         return self._noise.level(base.value) + base.rounding
@@ -167,7 +169,7 @@ class ValueDifferences:
 
     def _learn(self, stencil: Stencil) -> None:
         """Start the next basis from what this one needed."""
-        self._extent = np.abs(stencil.steps).max(axis=0)
+        self._extent, self._kept = np.abs(stencil.steps).max(axis=0), None
         ideal = np.abs(stencil.second) / stencil.noise * stencil.ideal_factor() ** 2
         ideal = np.where(stencil.curved, ideal, 4 * self._response)[stencil.finite]
         if ideal.size:

@@ -37,7 +37,7 @@ class MixedDifferences:
     """
 
     def __init__(self, rises: Batch, stencil: RowStencil, mixed: Mixed | None = None) -> None:
-        self._rises, self._stencil, self._mixed = rises, stencil, mixed or self._forward
+        self._rises, self._stencil, self._mixed = rises, stencil, mixed
         self._steps, self._weights = np.diag(stencil.lengths), stencil.weights
         self._size, self._outputs = stencil.once.shape
         self._rise = rises((self._weights * stencil.lengths)[None])[0]
@@ -131,7 +131,7 @@ class MixedDifferences:
             np.add.at(self._products, columns, weights[rows, None] * responses)
 
     def _responses(self, rows: NDArray[Any], columns: NDArray[Any]) -> Array:
-        mixed, noise = self._mixed(rows, columns), self._stencil.noise
+        mixed, noise = (self._mixed or self._forward)(rows, columns), self._stencil.noise
         return np.where(
             np.abs(mixed) > SIGNIFICANT * np.maximum(noise[rows], noise[columns]), mixed, 0.0
         )

@@ -7,11 +7,11 @@ each of them is measured with a step as long as it needs.
 from __future__ import annotations
 
 import dataclasses
+import math
 from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg import lapack
 
 from scipy_newton._base import TINY, Array
 from scipy_newton._core.differencing_point import DifferencingPoint
@@ -19,6 +19,7 @@ from scipy_newton._core.levels import CERTAIN, CLEAR, FLOOR, MARGINAL
 from scipy_newton._derivatives.columns import ColumnDifferences, Columns, Sensitivity
 from scipy_newton._derivatives.residual_expansion import ResidualExpansion
 from scipy_newton._derivatives.stencil import LONGEST
+from scipy_newton._derivatives.step_basis import dual
 from scipy_newton._linalg.dense import eigen, length, row_lengths
 from scipy_newton._linalg.gram import Gram, column_errors
 
@@ -51,30 +52,24 @@ def expanded(
             break
         steps, far, noise = _conjugate_steps(base, matrix, expected, lengths)
         first, second = _differences(differences, base.x, centre, steps, far)
-        dual = _dual(steps, lengths)
-        if dual is None or not np.isfinite(second).all():
+        inverse = dual(steps)
+        if not math.isfinite(second.sum() + inverse.sum()):
             break
-        matrix = (dual @ first).T
+        matrix = (inverse @ first).T
         found = differences.sensitivity(base, centre, matrix)
         sizes = np.sqrt((second * second).sum(axis=2))
         second *= (sizes > FLOOR * np.maximum(noise, noise[:, None]))[:, :, None]
-        curvatures = row_lengths(np.einsum("ji,ijm->jm", dual, dual @ second))
+        curvatures = row_lengths(np.einsum("ji,ijm->jm", inverse, inverse @ second))
         if differences.shorten(base, centre, found, curvatures, lengths):
             continue
         truncation = sizes.diagonal() * (np.abs(steps) / found.scale).max(axis=1) / 6
-        errors = (noise + truncation)[:, None] * dual.T / (found.lengths + TINY)
+        errors = (noise + truncation)[:, None] * inverse.T / (found.lengths + TINY)
         columns = Columns(matrix, errors, lengths, found, shortened)
         if FLOOR * length(centre * found.noise) < _HESSIAN_ERROR * (first * first).sum(1).min():
             reach = EXPANSION_REACH * found.scale
-            columns.expansion = ResidualExpansion(base.x, dual, first, second, reach)
+            columns.expansion = ResidualExpansion(base.x, inverse, first, second, reach)
         return columns
     return None
-
-
-def _dual(steps: Array, lengths: Array) -> Array | None:
-    """The inverse of the matrix of steps, whose columns have about these lengths."""
-    inverse, failed = lapack.dgesv(steps / lengths, _identity(lengths.size))[2:]
-    return None if failed else np.asarray(inverse / lengths[:, None])
 
 
 def _conjugate_steps(
@@ -87,7 +82,7 @@ def _conjugate_steps(
     x, box, overall = base.x, base.box, length(known.noise)
     noise, far = known.resolution * known.lengths, np.full(x.size, -1.0)
     # A variable keeps to its axis if other residuals than its own have CERTAIN times their noise.
-    mixed, steps = overall < CERTAIN * noise, _identity(x.size) * lengths
+    mixed, steps = overall < CERTAIN * noise, np.diag(lengths)
     if box.bounded:
         clearance = box.clearance(x)
         far[clearance < lengths] = 2.0
@@ -125,11 +120,6 @@ def _differences(
 @lru_cache(maxsize=16)
 def _pairs(size: int) -> tuple[NDArray[np.intp], ...]:
     return *np.triu_indices(size, 1), np.arange(size)
-
-
-@lru_cache(maxsize=16)
-def _identity(size: int) -> Array:
-    return np.eye(size)
 
 
 def with_weak_directions(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -14,7 +15,8 @@ from scipy_newton._core.functions import Functions, Schemes
 from scipy_newton._core.iterate import Curvature
 from scipy_newton._core.noise_estimate import NoiseEstimate
 from scipy_newton._core.problem import NotFinite
-from scipy_newton._core.variables import Variables, typical_size
+from scipy_newton._core.variables import typical_size
+from scipy_newton._derivatives.band_sparsity import PatternSearch
 from scipy_newton._derivatives.complex_step import complex_slopes, complex_step
 from scipy_newton._derivatives.extrapolation import (
     extrapolated_curvature,
@@ -36,9 +38,9 @@ from scipy_newton._derivatives.sparse_hessian import SparseHessian
 from scipy_newton._derivatives.stencil import TARGET_RESPONSE
 from scipy_newton._derivatives.step_basis import dual
 from scipy_newton._derivatives.updates import patience
-from scipy_newton._linalg.dense import symmetrised
+from scipy_newton._linalg.dense import all_of, symmetrised
 from scipy_newton._linalg.generic import generic_weights
-from scipy_newton._linalg.matrices import Matrix, is_finite
+from scipy_newton._linalg.matrices import is_finite
 
 # With few variables, a Hessian at every other step costs more calls than it saves.
 SHORTEST_PERIOD = 4
@@ -62,11 +64,18 @@ def describe(functions: Functions, user_gradient: bool) -> str:
     return f"{first if user_gradient else 'differenced gradient'}, {second}"
 
 
-def misfit_remark(variables: Variables, row: int) -> str:
-    """What the result says of a pattern that has proved wrong."""
-    return (
-        f"`hess_sparsity` misses entries in the row of {variables.name(row)}, so it was set aside."
-    )
+@dataclass
+class ExactGradients:
+    """The gradient at each row of points, right to rounding: the user's, or by the complex step."""
+
+    calls: Calls
+    differenced: int = 0
+
+    def __call__(self, points: Array) -> Array:
+        if self.calls.functions.has_gradient:
+            return self.calls.gradients(points)
+        self.differenced += len(points)
+        return complex_slopes(self.calls.values, points, typical_size(points), 1)[:, :, 0]
 
 
 class Sources:
@@ -79,13 +88,13 @@ class Sources:
         self.user_gradient = functions.has_gradient
         self.user_hessian = functions.hess is not None or functions.hessp is not None
         self.exact_gradient = self.user_gradient or schemes.gradient == "complex"
-        self.differenced_gradients = 0
+        self.gradients, self.differenced_gradients = ExactGradients(calls), 0
         self.steepest: Array = np.zeros(calls.variables.count)  # each entry's largest so far
         central = schemes.hessian == "central"
         self._values = ValueDifferences(calls.values, noise, schemes.first_steps, schemes.hessian)
         self._gradients = GradientDifferences(self.gradients, noise, schemes.first_steps, central)
         product = None if functions.hessp is None else calls.second.product
-        self.sparse = SparseHessian(self.gradients, product, schemes.pattern)
+        self.sparse = SparseHessian(calls, self.gradients, product, PatternSearch(schemes.pattern))
         self.sparse.central = central
 
     @property
@@ -145,7 +154,11 @@ class Sources:
 
     @property
     def _coloured(self) -> bool:
-        return self.sparse.given and not self.sparse.abandoned and self.exact_gradient
+        return (
+            self._schemes.pattern is not None
+            and not self.sparse.search.abandoned
+            and self.exact_gradient
+        )
 
     def gradient(self, base: DifferencingPoint, expected_decrease: float) -> Array:
         """The gradient, as cheaply as the decrease still to come allows."""
@@ -163,7 +176,7 @@ class Sources:
     def finite_gradient(self, base: DifferencingPoint, expected_decrease: float) -> Array | None:
         """The same, or None if only a whole stencil could step round the values that are NaN."""
         gradient = self.gradient(base, expected_decrease)
-        if np.isfinite(gradient).all():
+        if all_of(np.isfinite(gradient)):
             self.steepest = np.maximum(self.steepest, np.abs(gradient))
             return gradient
         return self._steep_at_bounds(base, gradient) if self.exact_gradient else None
@@ -179,7 +192,7 @@ class Sources:
         curvature = self._curvature(base)
         if curvature.gradient is not None and not np.isfinite(curvature.gradient).all():
             raise NotFinite("f is NaN or infinite at the points needed for its gradient")
-        if not np.isfinite(curvature.matrix).all():
+        if not all_of(np.isfinite(curvature.matrix)):
             raise NotFinite("The Hessian is NaN or infinite, and differences of it are too")
         if self.exact_gradient or self.user_hessian:
             curvature.accuracy = _ACCURACY
@@ -219,12 +232,12 @@ class Sources:
     def _curvature(self, base: DifferencingPoint) -> Curvature:
         """A fresh Hessian. Where the user's is not finite, differences stand in for it."""
         if self._coloured and self._calls.functions.hess is None:
-            coloured = self.sparse_hessian(base)
+            coloured = self.sparse.measure(base)
             if coloured is not None and is_finite(coloured):
                 return Curvature(coloured.toarray())
         if self.user_hessian:
             matrix = self._calls.second.matrix(base.x)
-            if np.isfinite(matrix).all():
+            if all_of(np.isfinite(matrix)):
                 return self._with_gradient(base, Curvature(matrix))
         scheme = self._schemes.hessian
         if scheme == "complex" and self.user_gradient:
@@ -240,21 +253,6 @@ class Sources:
             return dataclasses.replace(self._values.curvature(base), gradient=None)
         self.differenced_gradients += 1
         return self._values.curvature(base)
-
-    def sparse_hessian(self, base: DifferencingPoint) -> Matrix | None:
-        """The Hessian in a few coloured differences or products; None if it has no pattern."""
-        matrix = self.sparse.measure(base)
-        if self.sparse.misfit is not None:
-            remark = misfit_remark(self._calls.variables, self.sparse.misfit)
-            self._calls.remarks["hess_sparsity"] = remark
-        return matrix
-
-    def gradients(self, points: Array) -> Array:
-        """The gradient at each row, right to rounding."""
-        if self.user_gradient:
-            return self._calls.gradients(points)
-        self.differenced_gradients += len(points)
-        return complex_slopes(self._calls.values, points, typical_size(points), 1)[:, :, 0]
 
     def _with_gradient(self, base: DifferencingPoint, curvature: Curvature) -> Curvature:
         """Add a gradient, differenced accurately in the step basis that this Hessian gives."""

@@ -5,25 +5,24 @@ from __future__ import annotations
 import dataclasses
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import cast
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from scipy_newton._base import EPSILON, TINY, Array, Batch
+from scipy_newton._core.calls import Calls
 from scipy_newton._core.differencing_point import DifferencingPoint
 from scipy_newton._core.levels import GRADIENT_STEP
 from scipy_newton._derivatives import band_sparsity
 from scipy_newton._derivatives.band_sparsity import (
-    AGREEMENT,
-    WIDENINGS,
-    PatternGuess,
+    PatternSearch,
     Sampler,
     column_sampler,
     sampling_point,
-    surveyed_pattern,
 )
-from scipy_newton._derivatives.colouring import SymmetricColouring
+from scipy_newton._derivatives.colouring import Colouring
 from scipy_newton._linalg.dense import length
 from scipy_newton._linalg.generic import generic_weights
 from scipy_newton._linalg.matrices import Matrix, is_finite
@@ -64,71 +63,55 @@ def first_lengths(base: DifferencingPoint) -> Array:
 
 
 class SparseHessian:
-    """Measures a Hessian with a given pattern, or with one that it finds and keeps checking.
+    """Measures a Hessian on the pattern that its search finds, and keeps checking.
 
     `product` is the user's own, if there is one, and takes x and a vector.
     """
 
     def __init__(
         self,
+        calls: Calls,
         gradients: Batch,
         product: Callable[[Array, Array], Array] | None,
-        pattern: Matrix | None,
+        search: PatternSearch,
     ) -> None:
-        self._gradients, self._product = gradients, product
-        self._colouring = None if pattern is None else SymmetricColouring(pattern)
-        self._guess: PatternGuess | None = None
+        self._calls, self._gradients, self._product, self.search = calls, gradients, product, search
         self._last: Matrix | None = None
-        self._checks = self._uses = 0  # the second counts measurements with the present pattern
-        self.lazy = False  # whether the caller insists on a check before any verdict
+        self._checks = self._uses = 0  # the second counts measurements with one colouring
+        self._used: Colouring | None = None
+        self.central = self.lazy = False  # a lazy caller insists on a check before any verdict
         self.insist = False  # whether the next measurement has to be checked
         self.unchecked: Matrix | None = None  # the last one that was not
-        self.given, self.central = pattern is not None, False
-        self.abandoned = False  # whether it has turned out to have no pattern worth using
-        self.misfit: int | None = None  # a row that a given pattern does not explain
 
     @property
     def cost(self) -> int:
         """The calls that one measurement takes."""
-        return 1 if self._colouring is None else self._colouring.count + 1
+        return 1 if self.search.colouring is None else self.search.colouring.count + 1
 
     def measure(self, base: DifferencingPoint, steps: Array | None = None) -> Matrix | None:
         """The Hessian; None if no pattern explains it. The `steps` are found if not given."""
-        if self._colouring is None and not self.abandoned:
-            self._guess = PatternGuess(self._column_sampler(base), base.x.size, symmetric=True)
-            self._recolour(self._guess.first())
-        for _ in range(WIDENINGS):
-            if self.abandoned:
-                break
-            matrix, lengths = (
-                self._calibrated(base) if steps is None else (self.coloured(base, steps), steps)
+        measure, sampler = partial(self._checked, base, steps), partial(self._column_sampler, base)
+        matrix = self.search.explained(base.x, measure, sampler)
+        if self.search.misfit is not None:
+            name = self._calls.variables.name(self.search.misfit)
+            self._calls.remarks["hess_sparsity"] = (
+                f"`hess_sparsity` misses entries in the row of {name}, so it was set aside."
             )
-            if not self._check_is_due():
-                self.unchecked = matrix
-                return matrix
-            misfits = self.misfits(base, matrix, lengths) if is_finite(matrix) else np.zeros(1)
-            if not misfits.max() > AGREEMENT:
-                return matrix
-            if self._guess is None:
-                self.misfit = int(np.argmax(misfits))
-                break
-            self._recolour(self._guess.widened(misfits))
-        self.abandoned = True
-        return None
+        return matrix
 
-    def surveyed(self, base: DifferencingPoint) -> Matrix | None:
-        """The pattern, however irregular, in a few times √n calls; None if it is too full."""
-        return surveyed_pattern(self._column_sampler(base), base.x.size)
-
-    def _check_is_due(self) -> bool:
-        """A pattern that has held is checked ever more rarely, for a `lazy` caller."""
-        self._uses += 1
-        due, self.insist = self.insist or self._uses & (self._uses - 1) == 0, False
-        return due or not self.lazy
-
-    def _recolour(self, pattern: Matrix | None) -> None:
-        self.abandoned, self._uses = pattern is None, 0
-        self._colouring = None if pattern is None else SymmetricColouring(pattern)
+    def _checked(
+        self, base: DifferencingPoint, steps: Array | None, colouring: Colouring
+    ) -> tuple[Matrix, Array]:
+        """For a `lazy` caller, a pattern that has held is checked ever more rarely."""
+        matrix, lengths = (
+            self._calibrated(base) if steps is None else (self.coloured(base, steps), steps)
+        )
+        self._uses = 1 + self._uses * (colouring is self._used)
+        due = self.insist or not self.lazy or self._uses & (self._uses - 1) == 0
+        self._used, self.insist, self.unchecked = colouring, False, None if due else matrix
+        return matrix, self.misfits(base, matrix, lengths) if due and is_finite(
+            matrix
+        ) else np.zeros(1)
 
     def _column_sampler(self, base: DifferencingPoint) -> Sampler:
         if self._product is None:
@@ -162,7 +145,7 @@ class SparseHessian:
 
     def coloured(self, base: DifferencingPoint, lengths: Array) -> Matrix:
         """The Hessian by steps of these lengths, on the present pattern and with no check."""
-        colouring, x = cast(SymmetricColouring, self._colouring), base.x
+        colouring, x = cast(Colouring, self.search.colouring), base.x
         if self._product is not None:
             changes = np.array([self._product(x, step) for step in colouring.steps(lengths)])
             return colouring.quotients(changes, lengths)

@@ -11,8 +11,9 @@ from scipy.linalg import lapack
 
 from scipy_newton._base import EPSILON, TINY, Array, Mask
 from scipy_newton._core.differencing_point import DifferencingPoint
+from scipy_newton._core.iterate import Curvature
 from scipy_newton._core.levels import MARGINAL, MINOR, MINUTE, SHORTEST_STEP, SIGNIFICANT
-from scipy_newton._linalg.dense import any_of, eigen, unit_diagonal
+from scipy_newton._linalg.dense import all_of, any_of, eigen, symmetrised, unit_diagonal
 
 # A variable within this many steps of a bound is differenced along its own axis.
 _NEAR_BOUND = 10.0
@@ -55,7 +56,7 @@ def eigen_basis(
         # `_FAINT`.
         mixed &= (shares < _FAINT) | (shares.min() > _FAINT * MARGINAL)
     if base.box.bounded:
-        mixed &= base.box.clearance(base.x) > _NEAR_BOUND * lengths
+        mixed &= base.clearance > _NEAR_BOUND * lengths
     inner = mixed.nonzero()[0]
     if inner.size > 1:
         block, scale = (inner[:, None], inner), lengths[inner]
@@ -109,7 +110,7 @@ def place(wanted: Array, ahead: Array, behind: Array) -> tuple[Array, Mask]:
 
 def fitted(base: DifferencingPoint, steps: Array) -> tuple[Array, Mask]:
     """The steps, turned and shortened to fit the box, and which are one-sided."""
-    if not base.box.bounded:
+    if not base.box.bounded or all_of(2 * np.abs(steps) <= base.clearance):
         return steps, np.zeros(len(steps), dtype=bool)
     lengths, one_sided = place(np.ones(len(steps)), *base.box.room_both_ways(base.x, steps))
     return steps * lengths[:, None], one_sided
@@ -120,33 +121,45 @@ def dual(steps: Array) -> Array:
     columns = np.abs(steps).max(axis=0)
     scaled = steps / columns
     rows = np.abs(scaled).max(axis=1)
-    inverse: Array = np.linalg.inv(scaled / rows[:, None]) / columns[:, None] / rows
-    return inverse
+    inverse, failed = lapack.dgesv(scaled / rows[:, None], np.diag(1 / rows))[2:]
+    return np.asarray(inverse / (np.nan if failed else columns[:, None]))
 
 
-def resolve(responses: Array, errors: Array) -> tuple[Array, Array]:
-    """Lift the eigenvalues of a measured matrix that are lost in its error, up to that error.
+class Resolution:
+    """What a measured matrix of sᵀHt over a basis of steps resolves.
 
-    `errors` holds the error of each diagonal entry. Returns the matrix, and as rows the
-    combinations of steps whose curvature was not resolved.
+    `errors` holds the error of each diagonal entry. An eigenvalue that is lost in the error is
+    lifted up to it.
     """
-    scale, _ = unit_diagonal(np.abs(responses) + np.diag(errors))
-    values, vectors = eigen(responses / scale[:, None] / scale)
-    uncertainty = (errors / scale / scale) @ vectors**2
-    lost = np.abs(values) < uncertainty
-    combinations = vectors[:, lost].T / scale
-    if not any_of(lost):
-        return responses, combinations
-    # Each entry takes a share in proportion to its error, which spares the well-measured ones.
-    lifted = combinations * errors / uncertainty[lost, None]
-    return responses + (lifted.T * (uncertainty - values)[lost]) @ lifted, combinations
 
+    def __init__(self, steps: Array, responses: Array, errors: Array) -> None:
+        self._steps, self._responses, self._errors = steps, responses, errors
+        scale, _ = unit_diagonal(np.abs(responses) + np.diag(errors))
+        self._values, vectors = eigen(responses / scale[:, None] / scale)
+        self._vectors, self.dual = vectors.T / scale, dual(steps)
+        squares = self._vectors * self._vectors
+        self._uncertainty = squares @ errors
+        sizes = np.maximum(np.abs(self._values), np.maximum(self._uncertainty, EPSILON))
+        self.variances: Array = (1 / sizes) @ squares  # the diagonal of the inverse
 
-def inverse_diagonal(responses: Array, errors: Array) -> Array:
-    """The diagonal of the inverse, with the eigenvalues made positive."""
-    scale = np.sqrt(np.abs(responses.diagonal()) + errors)
-    values, vectors = eigen(responses / scale[:, None] / scale)
-    return vectors**2 @ (1 / np.maximum(np.abs(values), EPSILON)) / scale / scale
+    def curvature(self) -> Curvature:
+        """The Hessian, which is `improvable` if steps of clear curvature blur one another."""
+        responses, errors, uncertainty = self._responses, self._errors, self._uncertainty
+        diagonal, lost = np.abs(responses.diagonal()), np.abs(self._values) < uncertainty
+        unresolved = self._vectors[lost]
+        if any_of(lost):
+            # Each entry takes a share in proportion to its error, which spares the accurate ones.
+            lifted = unresolved * errors / uncertainty[lost, None]
+            responses = responses + (lifted.T * (uncertainty - self._values)[lost]) @ lifted
+        # Steps are far from conjugate if their correlation inflates a variance tenfold, or doubles
+        # it under noise so heavy that it masks the rest.
+        inflation, blur = self.variances * diagonal, self.variances * errors
+        inflated = (inflation > SIGNIFICANT) & (blur > MINUTE) | (inflation > 2) & (blur > MINOR)
+        return Curvature(
+            symmetrised(self.dual @ responses @ self.dual.T),
+            unresolved=unresolved @ self._steps,
+            improvable=any_of(inflated & (diagonal > _CLEAR * errors)),
+        )
 
 
 def inherited_errors(steps: Array, hessian: Array, error: float) -> tuple[Array, Mask]:
@@ -157,15 +170,3 @@ def inherited_errors(steps: Array, hessian: Array, error: float) -> tuple[Array,
     errors = error * (steps * steps) @ np.abs(hessian.diagonal())
     responses = np.abs(np.einsum("ij,ij->i", steps @ hessian, steps))
     return errors, errors >= max(UNCHANGED, _BETTER * error) * responses
-
-
-def badly_aimed(diagonal: Array, errors: Array, variances: Array) -> bool:
-    """Whether steps that each show clear curvature are so far from conjugate that they blur."""
-    inflation, blur = variances * diagonal, variances * errors
-    clear = diagonal > _CLEAR * errors
-    # Under heavy noise the inflation cannot show in full, since the error masks it.
-    # A variance that is merely doubled matters if its relative error is above MINOR.
-    masked = (inflation > 2) & (blur > MINOR)
-    # Steps may be badly aimed if their correlation inflates a variance by the factor SIGNIFICANT.
-    # An inflated variance matters if its relative error is above MINUTE.
-    return any_of(clear & ((inflation > SIGNIFICANT) & (blur > MINUTE) | masked))

@@ -66,7 +66,7 @@ class LargeProblem(ScalarProblem):
         given = super().description
         if self.calls.functions.hess is not None:
             return given
-        found = self._preconditioner is None and not self.sources.sparse.abandoned
+        found = self._preconditioner is None and not self.sources.sparse.search.abandoned
         return f"{given}, {'sparse' if found else 'matrix-free'}"
 
     def differentiated(self, point: ScalarIterate) -> ScalarIterate:
@@ -190,13 +190,13 @@ class LargeProblem(ScalarProblem):
             matrix = self.calls.second.large(point.x)
             matrix = self._recording(matrix) if is_operator(matrix) else matrix
         if (matrix is None or not is_finite(matrix)) and self._preconditioner is None:
-            matrix = self.sources.sparse_hessian(self.differencing_point(point))
+            matrix = self.sources.sparse.measure(self.differencing_point(point))
         return matrix if matrix is not None and is_finite(matrix) else self._operator(point)
 
     @property
     def _uses_secants(self) -> bool:
         """Whether each product would cost a gradient, which a quasi-Newton step uses better."""
-        no_pattern = self.sources.sparse.abandoned or self._preconditioner is not None
+        no_pattern = self.sources.sparse.search.abandoned or self._preconditioner is not None
         return not self.hessian_free and no_pattern and not self.sources.user_hessian
 
     def _operator(self, point: ScalarIterate) -> Matrix:

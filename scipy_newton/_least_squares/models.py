@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from functools import lru_cache, partial
+from functools import partial
 from typing import Any, cast
 
 import numpy as np
@@ -83,10 +83,7 @@ class GaussNewtonModel(BoxModel):
         self._root, self._offset, self._errors = factors[0] / scale, factors[1], errors
         self.gram = self._whole = Gram(self._root, errors, is_triangular=True)
         self.gradient, self.box = base.gradient / scale, scaled_box(base, scale)
-        if self.box.bounded:
-            free, landing = self._active_set()
-        else:
-            free, landing = _all_free(scale.size)
+        free, landing = self._active_set() if self.box.bounded else free_variables(self, 0.0)
         self.free = _GramSubspace(self._whole, free, landing, self.gram)
 
     @cached
@@ -152,13 +149,6 @@ class GaussNewtonModel(BoxModel):
         """How much the model falls over this scaled step."""
         change = self._root.dot(step)
         return -float(change.dot(self._offset)) - float(change.dot(change)) / 2
-
-
-@lru_cache(maxsize=8)
-def _all_free(size: int) -> tuple[Mask, Array]:
-    mask, landing = np.ones(size, dtype=bool), np.zeros(size)
-    mask.flags.writeable = landing.flags.writeable = False  # they are shared
-    return mask, landing
 
 
 class WideModel(LargeModel):

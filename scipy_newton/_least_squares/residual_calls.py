@@ -17,6 +17,7 @@ from scipy_newton._core.calls import Calls
 from scipy_newton._core.counted import CallContext, Counted, Task
 from scipy_newton._core.functions import Functions
 from scipy_newton._core.returns import BadReturn, as_numbers, joined
+from scipy_newton._core.walls import Walls
 from scipy_newton._derivatives.columns import Columns
 from scipy_newton._least_squares.jacobian_operator import JacobianOperator
 from scipy_newton._least_squares.losses import Loss, Weighting
@@ -48,6 +49,7 @@ class ResidualCalls(Calls):
         self._latest: tuple[Array | None, Array] = None, np.zeros(0)  # each point is read often
         read = partial(read_residuals, form.name)
         self.fun = self.jac = Counted(Task(functions.fun, functions.args, read), context, True)
+        self.walls = Walls(partial(_unscreened_cost, self.fun))
         if functions.jac is not None:
             self.jac = Counted(Task(functions.jac, functions.args, _read_jacobian), context, False)
 
@@ -90,10 +92,6 @@ class ResidualCalls(Calls):
                 if not np.isfinite(self.fun.at(x)).all():
                     self.variables.open_bounds(x)
             self.context.last_probe_error = error
-
-    def _unscreened(self, x: Array) -> float:
-        residuals = self.fun.at(x)
-        return float(residuals @ residuals) / 2
 
     def _note_size(self, size: int) -> None:
         name, fewest = self.form.name, self.form.fewest
@@ -189,6 +187,10 @@ class ResidualCalls(Calls):
         if not known or self.fun.recall(x) is None:
             return None
         return self._gradient(x)
+
+
+def _unscreened_cost(fun: Counted, x: Array) -> float:
+    return float(fun.at(x) @ fun.at(x)) / 2
 
 
 def read_residuals(name: str, returned: Any, x: NDArray[Any], complex_step: bool) -> Any:

@@ -6,6 +6,7 @@ import copy
 import math
 from dataclasses import dataclass
 from enum import IntEnum
+from functools import partial
 
 import numpy as np
 
@@ -14,12 +15,7 @@ from scipy_newton._core.differencing_point import DifferencingPoint
 from scipy_newton._core.functions import Schemes
 from scipy_newton._core.levels import COMPLEX_STEP
 from scipy_newton._derivatives import band_sparsity, singular_steps
-from scipy_newton._derivatives.band_sparsity import (
-    AGREEMENT,
-    WIDENINGS,
-    PatternGuess,
-    column_sampler,
-)
+from scipy_newton._derivatives.band_sparsity import PatternSearch, column_sampler
 from scipy_newton._derivatives.batches import MOST_KEPT
 from scipy_newton._derivatives.colouring import Colouring
 from scipy_newton._derivatives.columns import ColumnDifferences, Columns, Sensitivity
@@ -114,8 +110,8 @@ class ResidualJacobians:
         colouring = Colouring(variables.count if pattern is None else pattern[:, variables.indices])
         self.differences = ColumnDifferences(calls.residuals, colouring, schemes.first_steps)
         self.products_beyond = math.inf  # variables past which an operator beats a dense Jacobian
-        self._guess: PatternGuess | None = None
-        self._may_guess = pattern is None and variables.count > SMALL
+        self._search = PatternSearch(None, symmetric=False)
+        self._search.abandoned = pattern is not None or variables.count <= SMALL
 
     @property
     def exact(self) -> bool:
@@ -142,7 +138,7 @@ class ResidualJacobians:
 
     def forgo_patterns(self) -> None:
         """Use products from the start."""
-        self._may_guess, self.products_beyond = False, SMALL
+        self._search.abandoned, self.products_beyond = True, SMALL
 
     def measure(
         self, base: DifferencingPoint, near: Columns | None, fine: bool, expand: bool = False
@@ -157,8 +153,12 @@ class ResidualJacobians:
         self.differenced += 1
         if self._scheme == "numdifftools" and base.x.size > DENSE_LIMIT:
             raise _too_large(base.x.size, "Leave `derivatives` out")
-        if self._may_guess and (guessed := self._with_guessed_pattern(base, raw, near, fine)):
-            return guessed
+        if not self._search.abandoned and raw.size == base.x.size and self._scheme != "complex":
+            measure = partial(self._checked, base, raw, near, fine)
+            sampler = partial(column_sampler, self._calls.residuals, base)
+            if found := self._search.explained(base.x, measure, sampler):
+                return found
+            self.differences.colouring = Colouring(base.x.size)
         if self.differences.colouring.pattern is None and base.x.size > self.products_beyond:
             operator = differenced_operator(self._calls.residuals, base, raw)
             return self.build(base.x, raw, Columns.exact(operator), Grade.FORWARD)
@@ -192,30 +192,21 @@ class ResidualJacobians:
         matrix = scaled(matrix, rows=factors)
         return ResidualJacobian(raw, columns, grade, residuals, matrix, noise * np.abs(factors))
 
-    def _with_guessed_pattern(
-        self, base: DifferencingPoint, raw: Array, near: Columns | None, fine: bool
-    ) -> ResidualJacobian | None:
-        """The Jacobian, if a pattern of diagonals explains a step that was not used to find it."""
-        residuals, differences = self._calls.residuals, self.differences
-        pattern = differences.colouring.pattern
-        if self._guess is None and raw.size == base.x.size and self._scheme != "complex":
-            self._guess = PatternGuess(column_sampler(residuals, base), raw.size, False)
-            pattern = self._guess.first()
-        for _ in range(WIDENINGS):
-            if pattern is None or self._guess is None:
-                break
-            if pattern is not differences.colouring.pattern:
-                differences.colouring = Colouring(pattern)
-            found = self._differenced(base, raw, near, fine)
-            step = found.columns.steps * generic_weights(base.x.size, 1)
-            moved = base.x + base.box.turned_inward(base.x, step)
-            change = residuals(moved[None])[0] - raw
-            misfits = band_sparsity.misfits(found.columns.matrix, moved - base.x, change)
-            if not misfits.max() > AGREEMENT:
-                return found
-            pattern = self._guess.widened(misfits)
-        self._may_guess, differences.colouring = False, Colouring(base.x.size)
-        return None
+    def _checked(
+        self,
+        base: DifferencingPoint,
+        raw: Array,
+        near: Columns | None,
+        fine: bool,
+        guess: Colouring,
+    ) -> tuple[ResidualJacobian, Array]:
+        """The Jacobian on a guessed pattern, and how badly it predicts a step of another kind."""
+        self.differences.colouring = guess
+        found = self._differenced(base, raw, near, fine)
+        step = found.columns.steps * generic_weights(base.x.size, 1)
+        moved = base.x + base.box.turned_inward(base.x, step)
+        change = self._calls.residuals(moved[None])[0] - raw
+        return found, band_sparsity.misfits(found.columns.matrix, moved - base.x, change)
 
     def _differenced(
         self, base: DifferencingPoint, raw: Array, near: Columns | None, fine: bool

@@ -21,13 +21,13 @@ def length(vector: Array) -> float:
 
 
 def any_of(array: NDArray[Any]) -> bool:
-    """`array.any()`, which on a few entries takes three times as long."""
-    return bool(np.count_nonzero(array))
+    """`array.any()`, which on a few entries takes five times as long."""
+    return 1 in array.astype(bool, copy=False).tobytes()
 
 
 def all_of(array: NDArray[Any]) -> bool:
     """The same for `array.all()`."""
-    return bool(np.count_nonzero(array) == array.size)
+    return 0 not in array.astype(bool, copy=False).tobytes()
 
 
 def median(vector: Array) -> float:

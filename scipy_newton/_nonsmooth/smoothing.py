@@ -26,7 +26,7 @@ _ROUNDING = 1e-13
 
 def offer_regression(problem: Problem, point: Iterate, event: Event) -> Steps | None:
     """The regression takes over once steps have failed, or have little left to gain."""
-    if not _is_needed(problem, point):
+    if problem.exact_gradient or not _is_needed(problem, point):
         return None
     near = event is Event.STALL or point.model.decrement < CLEAR * point.model.noise
     return _regression(problem, point) if near else None
@@ -40,7 +40,7 @@ def _is_needed(problem: Problem, point: Iterate) -> bool:
         return False
     if point.x.size > _MOST_VARIABLES or problem.trials.is_negligible(point.value):
         return False
-    if problem.exact_gradient or not problem.feasible_set.contains(point):
+    if not problem.feasible_set.contains(point):
         return False
     free, longest = point.model.free, LONGEST * point.size
     if not (free.only_bounds_active and isinstance(point.curvature.matrix, np.ndarray)):

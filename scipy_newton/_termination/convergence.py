@@ -193,7 +193,9 @@ class ConvergenceTest:
 
     def _as_good_as_zero(self, point: Iterate) -> bool:
         model, progress = point.model, self._problem.trials.progress(point.value)
-        return 0 <= point.value <= _TO_ZERO * model.decrement and any(
+        return 0 <= point.value <= min(
+            _TO_ZERO * model.decrement, NEGLIGIBLE_VALUE * progress
+        ) and any(
             max(model.decrement, point.value) <= share * progress
             and moves_within(model, step * point.size)
             for share, step in _AS_GOOD_AS_ZERO

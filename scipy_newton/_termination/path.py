@@ -10,7 +10,7 @@ import numpy as np
 from scipy_newton._base import Array, Mask
 from scipy_newton._core.iterate import Iterate
 from scipy_newton._core.problem import Problem
-from scipy_newton._linalg.dense import length
+from scipy_newton._linalg.dense import any_of, length
 
 # A gain is negligible if it is below this · min(|f|, the decrease so far).
 NEGLIGIBLE = 1e-8
@@ -90,12 +90,16 @@ class Path:
         """The variables that have run a good way outward while f changed by at most `within`."""
         if len(self._points) <= STREAK or not abs(self._values[-2] - self._values[-1]) <= within:
             return None
+        values, points = list(self._values)[-len(self._points) :], np.array(self._points)
+        since = max(
+            (at + 1 for at, f in enumerate(values) if abs(f - values[-1]) > within), default=0
+        )
+        if not any_of(np.abs(points[-1]) > LEAST_GROWTH * np.abs(points[since:])):
+            return None
         distances, streaks = self._distances()
-        values = np.array(self._values)[-len(distances) :]
-        since = int(np.flatnonzero(np.r_[True, np.abs(values - values[-1]) > within])[-1])
         rows = np.maximum(since, len(distances) - 1 - streaks), np.arange(streaks.size)
         outward: Mask = (streaks > 0) & (distances[-1] > LEAST_GROWTH * distances[rows])
-        outward &= np.abs(self._points[-1]) > LEAST_GROWTH * np.abs(np.array(self._points)[rows])
+        outward &= np.abs(points[-1]) > LEAST_GROWTH * np.abs(points[rows])
         return outward if outward.any() else None
 
     def trend(self, factor: float, among: Mask | bool = True) -> Trend | None:

@@ -11,7 +11,6 @@ import numpy as np
 
 from scipy_newton._base import Array
 from scipy_newton._core.iterate import Iterate
-from scipy_newton._core.levels import SIGNIFICANT
 from scipy_newton._core.problem import Move, Problem
 
 # Each trial divides its distance by this factor.
@@ -40,5 +39,5 @@ def _offsets(x: Array, size: float) -> Array:
     groups = np.empty(x.size, dtype=int)
     groups[order] = np.cumsum(np.diff(x[order], prepend=x[order[0]]) > size)
     means = (np.bincount(groups, x) / np.bincount(groups))[groups]
-    # A variable is far out beyond SIGNIFICANT times the largest entry of the start.
-    return np.where(np.abs(means) > SIGNIFICANT * size, means, 0.0)
+    # A variable is far out if one trial leaves it beyond the largest entry of the start.
+    return np.where(np.abs(means) > _SHRINKAGE * size, means, 0.0)

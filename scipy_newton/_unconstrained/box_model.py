@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import lru_cache
 
 import numpy as np
 
@@ -71,6 +72,10 @@ class BoxModel(QuadraticModel):
         free, landing = free_variables(self, self.hessian.diagonal())
         self.free, self._base = self._subspace(free, landing), base
 
+    def exceeds_sizes(self, step: Array) -> bool:
+        """Whether a scaled step moves any variable by more than its own size."""
+        return any_of(np.abs(step) > self._base.size * self.scale)
+
     @cached
     def scaled_sizes(self) -> Array:
         """Each variable's size, or a generous guess if it is zero or too small for f to show."""
@@ -87,6 +92,13 @@ class BoxModel(QuadraticModel):
 
     def solve_free(self, fixed: Array, free: Mask, radius: float) -> Array:
         """The free variables' best step within the radius, once the others have taken theirs."""
+        if (
+            not self.box.bounded
+            and free is self.free.mask
+            and self.free.factor.definite
+            and length(self.newton_step) <= radius
+        ):
+            return self.newton_step
         same = free is self.free.mask or all_of(free == self.free.mask)
         factor = self.free.factor if same else _block(self.hessian, free)
         gradient = self.gradient + self.hessian @ fixed if any_of(fixed) else self.gradient
@@ -121,7 +133,7 @@ def free_variables(model: QuadraticModel, curvatures: Array | float) -> tuple[Ma
     is too small for f to show.
     """
     if not model.box.bounded:
-        return np.ones(model.scale.size, dtype=bool), np.zeros(model.scale.size)
+        return _all_free(model.scale.size)
     gap = np.where(model.gradient > 0, model.box.lower, model.box.upper)
     pressed = np.abs(model.gradient) > np.abs(gap) * np.maximum(curvatures, 0.0)
     free = ~(pressed & (np.abs(model.gradient * gap) <= model.noise))
@@ -150,3 +162,10 @@ def without_rounding(
     faint = np.abs(hessian) <= np.outer(roots, roots)
     cleaned = np.where(faint & (idle | idle[:, None]), 0.0, hessian)
     return np.where(idle, 0.0, base.gradient), cleaned
+
+
+@lru_cache(maxsize=8)
+def _all_free(size: int) -> tuple[Mask, Array]:
+    mask, landing = np.ones(size, dtype=bool), np.zeros(size)
+    mask.flags.writeable = landing.flags.writeable = False  # they are shared
+    return mask, landing

@@ -37,11 +37,11 @@ def near_step(model: BoxModel, radius: float) -> Array:
     It would otherwise take up whatever is left of the radius, and the others' gains would hide that
     its own model is wrong.
     """
-    step, sizes = bounded_step(model, radius), model.scaled_sizes
-    if not any_of(far := np.abs(step) > sizes):
+    if not model.exceeds_sizes(step := bounded_step(model, radius)):
         return step
+    sizes = model.scaled_sizes
     effects = np.abs(model.gradient) * sizes + np.abs(model.hessian.diagonal()) * sizes * sizes
-    if not any_of(far := far & (effects < HARDLY * model.objective_scale)):
+    if not any_of(far := (np.abs(step) > sizes) & (effects < HARDLY * model.objective_scale)):
         return step
     # A step moves a variable that f hardly depends on by at most SIGNIFICANT times its size.
     held, limited = (

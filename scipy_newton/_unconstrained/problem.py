@@ -48,7 +48,7 @@ class ScalarProblem(Problem):
     @property
     def differenced_gradients(self) -> int:
         """How many gradients have been found by differences."""
-        return self.sources.differenced_gradients
+        return self.sources.differenced_gradients + self.sources.gradients.differenced
 
     @property
     def description(self) -> str:

@@ -204,7 +204,7 @@ class TrustRegion:
     def _breaks_trend(self, point: Iterate, x: Array, gain: float) -> bool:
         """Whether gains that had become slight grow again, as x goes further out than before."""
         # A gain is slight if it is below MINUTE · the decrease so far.
-        slight = self._gain < gain < MINUTE * self._problem.trials.progress(point.value)
+        slight = self._gain < min(gain, MINUTE * self._problem.trials.progress(point.value))
         return slight and bool((np.abs(x) > LEAST_GROWTH * point.size).any())
 
 

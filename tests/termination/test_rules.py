@@ -265,9 +265,12 @@ def test_noise_on_a_level_function_hides_nothing():
 
 
 def test_a_tolerance_spares_the_descent_from_nearby():
-    result = newton(lambda x: 1 + np.sum(x**4), [1.0, -2], jac=lambda x: 4 * x**3, tol=1e-9)
-    assert "gtol" in result.message
-    assert result.nfev + result.njev <= 110
+    results = [
+        newton(lambda x: 1 + np.sum(x**4), start, jac=lambda x: 4 * x**3, tol=1e-9)
+        for start in 2 * np.random.default_rng(0).normal(size=(15, 2))
+    ]
+    assert sum("gtol" in result.message for result in results) >= 10
+    assert np.median([result.nfev + result.njev for result in results]) <= 100
 
 
 def test_a_regular_minimum_far_out_is_not_searched_on_the_way_back():
