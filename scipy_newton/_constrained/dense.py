@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import dataclasses
 import math
 from typing import Any
@@ -228,7 +227,11 @@ class DenseConstrainedProblem(ConstrainedProblem):
             return None
         if old.hessians.origin is None and old.hessians.age <= _FEW_STEPS:
             return None
-        new = self._differences.sharpened(self._base(point), old) if old.rough else copy.copy(old)
+        # At a vertex only the signs of the multipliers matter, which any differences show.
+        if old.rough and model.free.dimension:
+            new = self._differences.sharpened(self._base(point), old)
+        else:
+            new = dataclasses.replace(old, rough=False)
         new.hessians = old.hessians
         if not old.hessians.age:
             return self._with(point, new)

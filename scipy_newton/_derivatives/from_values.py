@@ -36,6 +36,9 @@ from scipy_newton._linalg.generic import generic_weights
 
 # About the cube root of the machine precision: right for a smooth function of ordinary scale.
 FIRST_RELATIVE_STEP = 1e-5
+# A step of this fraction of x gives about `TARGET_RESPONSE` where Hᵢᵢxᵢ² is a tenth of f.
+_FIRST_HESSIAN_STEP = 4e-5
+# The second difference along a forward step is between these multiples of the noise.
 _FORWARD_RESPONSE = (10.0, 1e4)
 
 
@@ -146,7 +149,7 @@ class ValueDifferences:
     ) -> tuple[DifferencingPoint, Array]:
         """Steps along the axes, and the point with the rough derivatives that they show."""
         given = self._first_steps
-        steps = axis_basis(base.x, FIRST_RELATIVE_STEP * base.size if given is None else given)
+        steps = axis_basis(base.x, _FIRST_HESSIAN_STEP * base.size if given is None else given)
         look = Sampler(self._evaluate, base, centre).first_look(steps, np.zeros(1))
         lengths = look.steps.diagonal()
         slopes = np.where(look.finite, look.first[:, 0] / lengths, 0.0)

@@ -168,8 +168,10 @@ class Parabolas:
 
     def _passes(self, stencil: RowStencil, rough: bool) -> bool:
         """Compare the first differences with the slope on the generic line, and note the miss."""
-        half, whole = self._on_line(stencil)
-        miss = np.abs(4 * half - whole - stencil.weights @ stencil.first)
+        # The line is about as long as two steps, or its own third derivative would dominate.
+        share = min(2 / math.sqrt(len(stencil.once)), 1.0)
+        half, whole = self._on_line(stencil, share)
+        miss = np.abs((4 * half - whole) / share - stencil.weights @ stencil.first)
         noise = np.hypot.reduce(stencil.noise, axis=0)
         first, second = np.abs(stencil.first).sum(axis=0), np.abs(stencil.second).sum(axis=0)
         # A bias b in a first difference leaves a decrement of b² / second.
@@ -178,7 +180,8 @@ class Parabolas:
         # much of a step.
         # An error of HARMLESS times the first differences themselves turns a gradient by as little.
         allowed += SINGLE_PRECISION * second + HARMLESS * first
-        stencil.truncation = 4 * miss
+        cubic = np.maximum(miss - SIGNIFICANT * noise, 0.0)  # which grows with the line
+        stencil.truncation = 4 * (miss + cubic * (1 / share**2 - 1))
         stencil.precise = bool((miss <= allowed).all())
         if rough:
             allowed += _ROUGH_BIAS * second + _ROUGH_TURN * first
@@ -191,8 +194,8 @@ class Parabolas:
     def _rises(self, moves: Array) -> Array:
         return self._evaluate(self._base.x + moves) - self._centre
 
-    def _on_line(self, stencil: RowStencil) -> Array:
-        return self._rises(np.array([[0.5], [1.0]]) * (stencil.weights * stencil.lengths))
+    def _on_line(self, stencil: RowStencil, share: float = 1.0) -> Array:
+        return self._rises(np.array([[share / 2], [share]]) * (stencil.weights * stencil.lengths))
 
     def _stencil(self, lengths: Array, once: Array, second: Array) -> RowStencil:
         first, steps_to_zero = once - second / 2, np.abs(self._base.x / lengths)

@@ -121,6 +121,11 @@ class Sources:
             return min(self._gradients.last_cost, count)
         return min(self._values.last_cost, (count + 5) / 2)
 
+    @property
+    def lanczos_cost(self) -> int:
+        """The least that Lanczos steps cost, in gradients. From values they need a stencil."""
+        return FEWEST_STEPS + 3 * (not self.exact_gradient)
+
     def first_guess(self, base: DifferencingPoint) -> Curvature | None:
         """The user's estimate, or a diagonal to start from if a Hessian proves expensive."""
         if (given := self._schemes.first_hessian) is not None and self.hessian_cost:
@@ -199,9 +204,9 @@ class Sources:
         return curvature
 
     def sampled_curvature(self, base: DifferencingPoint, free: Mask) -> Curvature | None:
-        """The point's Hessian, corrected by a few Lanczos steps; None if that saves nothing."""
+        """The point's Hessian, corrected by Lanczos steps; None unless that halves the cost."""
         estimate, gradient, error, exact = base.hessian, base.gradient, 0.0, self.exact_gradient
-        if estimate is None or self.hessian_cost <= FEWEST_STEPS + 3 * (not exact):
+        if estimate is None or self.hessian_cost <= 2 * self.lanczos_cost:
             return None
         if exact:
             products = Products(

@@ -74,7 +74,9 @@ class Kinks:
         """Newton's minimum, with a wider Hessian if small kinks lie all around."""
         if finding is None or event is not Event.MINIMUM or finding.running:
             return None
-        if not (self._episodes or (self._is_rough() and not finding.flat)):
+        # A Hessian from a gradient owes nothing to jumps in f, and f has borne it out above them.
+        misled = self._is_rough() and not (finding.flat or self._problem.exact_gradient)
+        if not (self._episodes or misled):
             return None
         return between_small_kinks(self._problem, self._setup, self._sampler, point)
 

@@ -57,10 +57,9 @@ class OptimalityCheck:
         if better := self._corrected():
             return improved(better)
         threshold = least_change(problem, point, self._stalled)
-        probes, margin = (
-            Probes(problem, point, threshold, self._worthwhile),
-            max(threshold, self._worthwhile),
-        )
+        margin = max(threshold, self._worthwhile)
+        tolerant = reason.cause is Cause.TOLERANCE and margin > threshold
+        probes = Probes(problem, point, threshold, self._worthwhile, tolerant)
         lower = self._searched(probes)
         flat = [] if lower else [*self._null, *probes.flat]
         unclear = diagnosis.moving(point, [*flat, *self._doubtful])
@@ -70,7 +69,6 @@ class OptimalityCheck:
         if not lower and probes.flat:
             lower = lower_on_the_way_back(problem, point, margin)
         # Under a user's tolerance, the descent would have to start far from x.
-        tolerant = reason.cause is Cause.TOLERANCE and margin > threshold
         if not (lower or tolerant or asymptote.limit is not None):
             lower = probes.lower_by_descent()
         if lower:

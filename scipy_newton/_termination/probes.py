@@ -50,14 +50,20 @@ class Probes:
     """Looks around one point. Directions and steps are rows, in the user's units.
 
     A change in f counts if it is above `threshold`, and a point is lower if it gains `worthwhile`.
+    `tolerant` says that the user's tolerance is what ends the run.
     """
 
     def __init__(
-        self, problem: Problem, point: Iterate, threshold: float, worthwhile: float = 0.0
+        self,
+        problem: Problem,
+        point: Iterate,
+        threshold: float,
+        worthwhile: float = 0.0,
+        tolerant: bool = False,
     ) -> None:
         self._problem, self._point, self._model = problem, point, point.model
         self._threshold, self._worthwhile = threshold, max(threshold, worthwhile)
-        self._line = LineProbe(problem, point, threshold)
+        self._line, self._tolerant = LineProbe(problem, point, threshold), tolerant
         # At a stationary start the variables' sizes are only guesses, so the search is wider.
         self.unmoved = abs(problem.trials.first_value - point.value) <= threshold
         self.moved = False  # whether f has risen along any line
@@ -92,7 +98,8 @@ class Probes:
             lower, symmetric = self._blended(directions[soft])
             if lower is not None:
                 return lower
-            if symmetric:
+            # Short of the minimum f is not level along a symmetry, and only a gain would matter.
+            if symmetric or self._tolerant:
                 self.flat += list(directions[soft])
                 directions = directions[~soft]
         for direction in directions:

@@ -148,10 +148,10 @@ class DenseProblem(ScalarProblem):
     def verified(self, point: ScalarIterate) -> ScalarIterate | None:
         """With the curvature that a verdict needs, unless the iterate has it.
 
-        Without `final_hessian` that is a few Lanczos steps, until those have cost a whole Hessian.
+        Without `final_hessian` that is a few Lanczos steps, until those have cost half a Hessian.
         """
         curvature, sources = point.curvature, self.sources
-        if self._final_hessian or self._products >= sources.hessian_cost:
+        if self._final_hessian or 2 * self._products >= sources.hessian_cost:
             return None if curvature.sampled is not None else self.refreshed(point, False)
         if not curvature.age:
             return None
@@ -163,7 +163,7 @@ class DenseProblem(ScalarProblem):
         found = sources.sampled_curvature(self.differencing_point(point), point.model.free.mask)
         if found is None or found.sampled is None:
             return self.remeasured(point)
-        self._products += len(found.sampled)
+        self._products += max(len(found.sampled), sources.lanczos_cost)
         self._sampled = point.value, found.sampled
         return dataclasses.replace(point, gradient=cast(Array, found.gradient), curvature=found)
 
