@@ -15,9 +15,9 @@ from scipy_newton._linalg.layout import Layout, same_pattern
 from scipy_newton._linalg.matrices import Matrix, as_csr, entry_rows, with_diagonal
 from scipy_newton._linalg.sparse_factors import Solver, SparseFactors
 
-# A dense matrix is factorised sparsely if it has at least this order,
+# A dense matrix is factorised sparsely if it has at least this order, and is sparse enough.
 _SPARSE_ORDER = 300
-# and at most this fraction of its entries are not zero.
+# A dense matrix is sparse enough if at most this fraction of its entries are not zero.
 _SPARSE_FILL = 0.05
 # Added to D, so that dependent rows do not make a dense matrix singular.
 _DUAL_SHIFT = 1e-12
@@ -26,13 +26,13 @@ _SPARSE_DUAL_SHIFT = 1e-18
 # Added to both W and D in sparse factors, which have no 2×2 pivots. Each solve undoes it. Any
 # smaller, and rounding in the factors would hide the sign of a modest curvature.
 _PIVOT = 1e-11
-# A long chain of rows is so nearly dependent that solves need factors with this added to D instead,
+# A long chain of rows is so nearly dependent that solves need factors with this added to D.
 _FINE_PIVOT = 1e-13
-# which shows when a solve has taken this many corrections.
+# Factors with the finer pivot take over once a solve has taken this many corrections.
 _SLOW_CORRECTIONS = 4
 # The first shift of W that is ever tried (Wächter and Biegler, algorithm IC).
 _FIRST_SHIFT = 1e-4
-# It grows by this factor until one serves.
+# The first shift grows by this factor until one serves.
 _FIRST_GROWTH = 100.0
 # Later shifts start from a third of the last, and grow by this factor.
 _GROWTH = 8.0
@@ -40,13 +40,13 @@ _GROWTH = 8.0
 _LARGEST_SHIFT = 1e30
 # Steps of iterative refinement after a dense solve.
 _REFINEMENTS = 2
-# A sparse solve is corrected until its residual is this fraction of the right-hand side,
-_ACCURACY = 1e-11
-# and the rows' part of it, which large multipliers would hide, is this fraction of theirs
+# A sparse solve is corrected until ‖residual‖ ≤ this · ‖right-hand side‖.
+_ACCURACY = 1e-9
+# The rows' part, which large multipliers would hide, also has to be ≤ this · their right-hand side.
 _ROW_ACCURACY = 1e-4
-# plus this many natural units,
+# A residual in the rows of this many natural units is rounding.
 _ROW_ROUNDING = 1e-13
-# or until it has taken this many steps.
+# A sparse solve takes at most this many corrections.
 _MOST_CORRECTIONS = 12
 # The ordering is made again when the entries grow by this factor, since a start often hides some.
 _GROWN = 1.02
@@ -185,7 +185,7 @@ class _CorrectedSolver:
         self._finer: Callable[[], Solver | None] | None = finer
 
     def __call__(self, right: Array) -> Array:
-        solution, residual = np.zeros(right.size), right
+        solution, residual, idle = np.zeros(right.size), right, 0
         allowed = _ACCURACY * length(right)
         allowed_in_rows = _ROW_ACCURACY * length(right[self._rows]) + _ROW_ROUNDING
         found: list[tuple[Array, Array]] = []
@@ -194,6 +194,10 @@ class _CorrectedSolver:
                 break
             if len(found) == _SLOW_CORRECTIONS and self._finer is not None:
                 self._solve, self._finer = self._finer() or self._solve, None
+                idle = 0
+            # Dependent rows that disagree leave a residual which no correction can remove.
+            if self._finer is None and idle >= 2:
+                break
             direction = self._solve(residual)
             image = self._matrix @ direction + self._shifts * direction
             for earlier, earlier_image in found:
@@ -204,7 +208,10 @@ class _CorrectedSolver:
                 break
             found.append((direction / size, image / size))
             share = float(image @ residual) / size / size
-            solution, residual = solution + share * direction, residual - share * image
+            solution, before = solution + share * direction, length(residual)
+            # Beside huge multipliers, an updated residual would fall though the true one does not.
+            residual = right - self._matrix @ solution - self._shifts * solution
+            idle = (idle + 1) * (length(residual) > before / 2)
         return solution
 
 
