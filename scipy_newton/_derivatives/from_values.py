@@ -37,7 +37,7 @@ from scipy_newton._linalg.generic import generic_weights
 # About the cube root of the machine precision: right for a smooth function of ordinary scale.
 FIRST_RELATIVE_STEP = 1e-5
 # A step of this fraction of x gives about `TARGET_RESPONSE` where Hᵢᵢxᵢ² is a tenth of f.
-_FIRST_HESSIAN_STEP = 4e-5
+_FIRST_HESSIAN_STEP = 3e-5
 # The second difference along a forward step is between these multiples of the noise.
 _FORWARD_RESPONSE = (10.0, 1e4)
 

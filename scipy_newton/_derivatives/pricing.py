@@ -31,7 +31,9 @@ def guess_from_gradients(gradients: Batch, base: DifferencingPoint) -> Array | N
     step = base.box.turned_inward(base.x, step)
     column = gradients((base.x + step)[None])[0] - base.gradient
     moved = np.abs(column) > 4 * EPSILON * np.abs(base.gradient)
-    if moved.sum() <= _SPARSE * count or not (np.isfinite(column).all() and base.gradient.any()):
+    # It takes at least as many gradients as one column has entries.
+    sparse = moved.sum() <= min(_SPARSE * count, 3 * EXPENSIVE_COST)
+    if sparse or not (np.isfinite(column).all() and base.gradient.any()):
         return None
     shares = np.abs(column) / length(column) + np.abs(base.gradient) / length(base.gradient)
     # A few steep terms also make derivatives differ, but then the variables' sizes do not.

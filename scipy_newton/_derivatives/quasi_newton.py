@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from scipy_newton._base import Array, Mask
-from scipy_newton._core.levels import HARMLESS, SIGNIFICANT
+from scipy_newton._core.levels import HARMLESS, SIGNIFICANT, SINGLE_PRECISION
 from scipy_newton._core.returns import as_square
 from scipy_newton._core.variables import Variables
 from scipy_newton._linalg.dense import all_of, cholesky, length, row_lengths
@@ -46,7 +46,8 @@ def row_updates(
 
     If the first row is the `objective`, it is updated as a function of its own would be.
     """
-    errors = SIGNIFICANT * row_lengths(errors * units)
+    # A miss within the error of a differenced Hessian would only fill in its zeros.
+    errors = row_lengths((SIGNIFICANT * errors + SINGLE_PRECISION * np.abs(changes)) * units)
     updated = _sr1_updates(hessians, step, changes, units, _ROW_SR1_SKIP, errors)
     if objective and length((changes[0] - hessians[0] @ step) * units) > errors[0]:
         updated[0] = secant_update(hessians[0], step, changes[0], 1 / units)

@@ -27,6 +27,8 @@ _CLOSE = 0.05
 _AGAIN = 4.0
 # From this many soft directions on, they are tried together before they are tried one by one.
 _MANY = 3
+# Past this many variables, only a stationary start is examined by descent from nearby.
+_MOST_DESCENDING = 20
 # A rise far from x is tested again at this multiple of the distance.
 _BEYOND = 5.0
 
@@ -121,7 +123,8 @@ class Probes:
 
     def lower_by_descent(self) -> Iterate | None:
         """The same by Newton steps from nearby, where f has risen only at a higher order."""
-        if not self.rising:
+        # Each of its steps takes a Hessian, which a path that came downhill does not call for.
+        if not self.rising or (self._point.x.size > _MOST_DESCENDING and not self.unmoved):
             return None
         return descend_nearby(self._problem, self._point, np.array(self.rising), self._worthwhile)
 

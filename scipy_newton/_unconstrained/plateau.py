@@ -1,4 +1,4 @@
-"""Looks for a way off a start at which f is a huge constant, as a guard returns."""
+"""Looks for a way off a start at which f is a large constant, as a guard returns."""
 
 from __future__ import annotations
 
@@ -14,7 +14,9 @@ from scipy_newton._core.variables import typical_size
 from scipy_newton._linalg.generic import generic_weights
 
 # A guard is a whole number of at least this size. A computed value seldom is.
-_LEAST_GUARD = 1e4
+_LEAST_GUARD = 100.0
+# From this size on, a whole number that f returns everywhere is no honest constant.
+_SURE_GUARD = 1e4
 # The search goes these multiples of each variable's size from the start.
 _RADII = (0.1, 0.3, 1.0, 3.0, 10.0, 100.0, 1e4)
 # Guards often keep parameters positive, or their sum below 1, so these multiples of |x| are tried.
@@ -43,7 +45,7 @@ def off_plateau(calls: Calls, x: Array, value: float) -> Array | None:
                 )
                 return candidate
             constant &= not abs(found - value) > 0
-    if constant:
+    if constant and value >= _SURE_GUARD:
         raise NotFinite(
             f"f is the constant {value:g} at x0 and at every point tried around it. If that marks "
             "invalid parameters, x0 has to be valid"
