@@ -1,13 +1,14 @@
-"""`profile` beside iminuit's MINOS, on five likelihoods.
+"""`profile` and `contour` beside iminuit's MINOS and `mncontour`, on five likelihoods.
 
 Each starts from its own finished fit, and only the calls after that fit are counted. The ends are
 compared with those of scipy's root finder around refits at a tight tolerance, as a fraction of
-their distance from the estimate.
+their distance from the estimate. Each point of a contour is checked by such a refit.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
+from itertools import combinations
 
 import numpy as np
 from iminuit import Minuit
@@ -103,35 +104,43 @@ LIKELIHOODS = [
 ]
 
 
-def minos(likelihood, level, with_gradient):
-    """The ends, and the calls that they took."""
+def fitted_minuit(likelihood, with_gradient):
     gradient = likelihood.gradient if with_gradient else None
     minuit = Minuit(likelihood.fun, np.array(likelihood.start, dtype=float), grad=gradient)
     minuit.errordef = Minuit.LIKELIHOOD
     minuit.limits = likelihood.bounds or [(None, None)] * minuit.npar
-    minuit.migrad().hesse()
+    return minuit.migrad().hesse()
+
+
+def minos(likelihood, level, with_gradient):
+    """The ends, and the calls that they took."""
+    minuit = fitted_minuit(likelihood, with_gradient)
     before = minuit.nfcn + minuit.ngrad
     minuit.minos(cl=level)
     errors = np.array([[error.lower, error.upper] for error in minuit.merrors.values()])
     return np.array(minuit.values) + errors.T, minuit.nfcn + minuit.ngrad - before
 
 
+@np.errstate(all="ignore")
+def refit(likelihood, start, fixed):
+    """By SLSQP, with each parameter in the dict `fixed` held at its value."""
+    bounds = likelihood.bounds or [(None, None)] * len(start)
+    limits = [(fixed[i], fixed[i]) if i in fixed else pair for i, pair in enumerate(bounds)]
+    keywords = {"jac": likelihood.gradient, "bounds": limits, "tol": 1e-12}
+    return optimize.minimize(likelihood.fun, start, method="SLSQP", **keywords)
+
+
 @cache
 @np.errstate(all="ignore")
 def reference_ends(make, seed, level):
-    """Secant iterations from MINOS's ends, with every refit by SLSQP."""
+    """Secant iterations from MINOS's ends."""
     likelihood = make(np.random.default_rng(seed))
-    bounds = likelihood.bounds or [(None, None)] * len(likelihood.start)
-
-    def fit(start, limits):
-        keywords = {"jac": likelihood.gradient, "bounds": limits, "tol": 1e-12}
-        return optimize.minimize(likelihood.fun, start, method="SLSQP", **keywords)
 
     def excess(value, index):
-        refit = fit(best.x, [*bounds[:index], (value, value), *bounds[index + 1 :]])
-        return 2 * (refit.fun - best.fun) - stats.chi2.ppf(level, 1)
+        rise = refit(likelihood, best.x, {index: value}).fun - best.fun
+        return 2 * rise - stats.chi2.ppf(level, 1)
 
-    best = fit(likelihood.start, bounds)
+    best = refit(likelihood, likelihood.start, {})
     return np.array(
         [
             [
@@ -143,10 +152,10 @@ def reference_ends(make, seed, level):
     )
 
 
-def ours(likelihood, level, with_gradient):
+def ours(likelihood, level, with_gradient, function=scipy_newton.profile, **keywords):
     given = {"bounds": likelihood.bounds, "jac": likelihood.gradient if with_gradient else None}
     result = scipy_newton.newton(likelihood.fun, likelihood.start, **given)
-    return scipy_newton.profile(likelihood.fun, result, kind="nll", level=level, **given)
+    return function(likelihood.fun, result, kind="nll", level=level, **given, **keywords)
 
 
 def row(make, seed, level, with_gradient):
@@ -173,11 +182,42 @@ def measure(seed=0):
     return markdown.table([*headings, "Our error", "MINOS's error"], rows)
 
 
+def contour_row(make, seed, with_gradient, level=0.95):
+    """Totals over the pairs of the first five parameters."""
+    likelihood = make(np.random.default_rng(seed))
+    best, threshold = refit(likelihood, likelihood.start, {}), stats.chi2.ppf(level, 2)
+
+    def miss(pair, points):
+        refits = [refit(likelihood, best.x, dict(zip(pair, p, strict=True))) for p in points]
+        gaps = [abs(2 * (each.fun - best.fun) / threshold - 1) for each in refits]
+        return max(gaps, default=np.inf)  # Minuit returns no points when it fails
+
+    counts, misses = [], []
+    for pair in combinations(range(min(best.x.size, 5)), 2):
+        found = ours(likelihood, level, with_gradient, scipy_newton.contour, parameters=pair)
+        minuit, size = fitted_minuit(likelihood, with_gradient), len(found.points) - 1
+        before = minuit.nfcn + minuit.ngrad
+        theirs = minuit.mncontour(*pair, cl=level, size=size)
+        counts.append([size, found.ncalls, minuit.nfcn + minuit.ngrad - before])
+        misses.append([miss(pair, found.points), miss(pair, theirs)])
+    name, given = make.__name__.replace("_", " "), "gradient" if with_gradient else "values"
+    ratio = max(own / other for _, own, other in counts)
+    errors = [f"{worst:.2%}" for worst in np.max(misses, axis=0)]
+    return [name, given, len(counts), *np.sum(counts, axis=0), f"{ratio:.2f}", *errors]
+
+
+def measure_contours(seed=0):
+    headings = ["Likelihood", "Given", "Pairs", "Points", "Our calls", "Minuit's calls"]
+    rows = [contour_row(make, seed, given) for given in (False, True) for make in LIKELIHOODS]
+    return markdown.table([*headings, "Worst ratio", "Our error", "Minuit's error"], rows)
+
+
 def main():
     parser = markdown.parser("minos", __doc__)
     parser.add_argument("--seed", type=int, default=0, help="for the simulated data")
     options = parser.parse_args()
     markdown.publish("minos", measure(options.seed), options.write)
+    markdown.publish("contours", measure_contours(options.seed), options.write)
 
 
 if __name__ == "__main__":

@@ -1,8 +1,8 @@
-"""Pictures of how a minimum was reached, and of the profiles around it."""
+"""Pictures of how a minimum was reached, of a fitted curve, and of confidence limits."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,9 +12,14 @@ from scipy_newton._base import Array
 from scipy_newton._core.text import printable
 from scipy_newton._display.axes import add_legend, new_axes, set_literal
 from scipy_newton._display.compare import Comparison, problem_of
+from scipy_newton._display.contour_plot import draw_contours
+from scipy_newton._display.fit_plot import draw_fit
 from scipy_newton._display.landscape import draw_landscape
 from scipy_newton._display.profile_plot import draw_profiles
+from scipy_newton._inference.contour_result import Contour
+from scipy_newton._inference.fit_arguments import read_level
 from scipy_newton._inference.profile_result import Profile
+from scipy_newton._least_squares.curve_result import CurveFit
 
 # A run of more points than this is drawn without markers.
 _MARKED = 60
@@ -23,7 +28,12 @@ _MARGIN = 0.15
 
 
 def plot(
-    results: OptimizeResult | Mapping[str, OptimizeResult] | Profile,
+    results: OptimizeResult
+    | Mapping[str, OptimizeResult]
+    | CurveFit
+    | Profile
+    | Contour
+    | Sequence[Contour],
     kind: str = "convergence",
     *,
     ax: Any = None,
@@ -34,20 +44,24 @@ def plot(
     bounds: Any = None,
     constraints: Any = None,
     window: Any = None,
+    level: float | None = None,
 ) -> Any:
-    """Draw convergence on a log scale, paths over contours, or likelihood profiles.
+    """Draw convergence, paths, a fitted curve, likelihood profiles or confidence regions.
 
     It needs matplotlib, which the extra ``plot`` installs.
 
     Parameters
     ----------
-    results : OptimizeResult, Comparison, dict or Profile
-        One result, or several under their labels. A `Profile` is drawn with a panel for each
-        parameter, beside the parabola that its standard error implies; only ``ax`` applies to it.
+    results : OptimizeResult, Comparison, dict, CurveFit, Profile, Contour or list of Contour
+        One result, or several under their labels. A `CurveFit` is drawn as its data, its curve and
+        the curve's confidence band, with the residuals below. A `Profile` has a panel for each
+        parameter, beside the parabola that its standard error implies. Each `Contour` is drawn
+        beside the Hessian's ellipse. Only ``ax`` applies to those three, and ``level`` to a fit.
     kind : {"convergence", "path"}
         A path needs two variables, and a result made with ``return_all`` or by `compare`.
     ax : matplotlib.axes.Axes, optional
-        Where to draw; by default, a new figure. For a `Profile`, one for each parameter.
+        Where to draw; by default, a new figure. For a `Profile`, one for each parameter. For a
+        `CurveFit` two, or one to leave out the residuals.
     against : {"iterations", "calls"}
         The horizontal axis of a convergence plot.
     lowest : float, optional
@@ -57,21 +71,23 @@ def plot(
         outside the bounds.
     window : ((left, right), (bottom, top)), optional
         The region of a path plot; by default, one that holds every path.
+    level : float, optional
+        The confidence level of a fit's band at each point; by default, 0.95.
 
     Returns
     -------
     matplotlib.axes.Axes
-        The axes that were drawn on: an array of them, for a `Profile` of several parameters.
+        The axes that were drawn on: an array of them, if there are several panels.
 
     Raises
     ------
     ValueError
-        If a result lacks the history or the path that is to be drawn.
+        If a result lacks the history or the path that is to be drawn, or a fit has been pickled.
 
     See Also
     --------
     compare : Runs several methods on one problem.
-    profile : Traces the profiles.
+    curve_fit, profile, contour : Make the other things that it draws.
 
     Examples
     --------
@@ -82,12 +98,24 @@ def plot(
     >>> [text.get_text() for text in ax.get_legend().get_texts()]
     ['newton', 'BFGS']
     """
-    if isinstance(results, Profile):
+    if level is not None and not isinstance(results, CurveFit):
+        raise ValueError("`level` is that of the band of a `CurveFit`. Leave it out.")
+    contours: Any = results if isinstance(results, list | tuple) and results else [results]
+    if isinstance(results, CurveFit | Profile) or all(isinstance(c, Contour) for c in contours):
         others = (lowest, fun, args, bounds, constraints, window)
         chosen = kind not in ("convergence", "profile") or against != "iterations"
         if chosen or any(other is not None for other in others):
-            raise ValueError("A `Profile` is drawn in one way, so give `plot` only it and `ax`.")
-        return draw_profiles(results, ax)
+            raise ValueError(
+                "A `CurveFit`, a `Profile` or a `Contour` is drawn in one way, so give `plot` only "
+                "it and `ax`."
+            )
+        if isinstance(results, CurveFit):
+            return draw_fit(results, ax, read_level(0.95 if level is None else level))
+        return (
+            draw_profiles(results, ax)
+            if isinstance(results, Profile)
+            else draw_contours(contours, ax)
+        )
     _require_choice("kind", kind, ("convergence", "path"))
     _require_choice("against", against, ("iterations", "calls"))
     labelled = _labelled(results)
@@ -111,7 +139,8 @@ def _labelled(results: Any) -> Mapping[str, OptimizeResult]:
         return {str(results.get("method", "result")).split(" (")[0]: results}
     if not (isinstance(results, Mapping) and results):
         raise TypeError(
-            f"`results` must be a result, a `Comparison` or a `Profile`: {results!r:.80}."
+            "`results` must be a result, a `Comparison`, a `CurveFit`, a `Profile` or contours: "
+            f"{results!r:.80}."
         )
     return results
 

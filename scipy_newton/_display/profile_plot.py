@@ -8,11 +8,9 @@ from typing import Any
 import numpy as np
 
 from scipy_newton._base import Array
-from scipy_newton._display.axes import new_axes, set_literal
+from scipy_newton._display.axes import RESOLUTION, new_axes, percent, set_literal
 from scipy_newton._inference.profile_result import Profile
 
-# Points on each drawn curve.
-_RESOLUTION = 200
 # The window goes this fraction of its width beyond the intervals.
 _MARGIN = 0.08
 # An end that was not reached is drawn out to this multiple of the longest known half-interval.
@@ -39,13 +37,13 @@ def _draw(profile: Profile, place: int, ax: Any) -> None:
     curve, estimate, error = profile.curves[place], profile.estimates[place], profile.errors[place]
     values, deviances = curve["value"], curve["deviance"]
     left, right = _window(profile, place)
-    grid = np.linspace(max(left, values[0]), min(right, values[-1]), _RESOLUTION)
+    grid = np.linspace(max(left, values[0]), min(right, values[-1]), RESOLUTION)
     (line,) = ax.plot(grid, _interpolated(values, deviances, estimate, grid), label="profile")
     ax.plot(values, deviances, "o", markersize=3.5, color=line.get_color())
     if math.isfinite(error):
-        grid = np.linspace(left, right, _RESOLUTION)
+        grid = np.linspace(left, right, RESOLUTION)
         ax.plot(grid, ((grid - estimate) / error) ** 2, "--", color="0.45", label="parabola")
-    level = f"{100 * profile.level:.4g}% level"
+    level = f"{percent(profile.level)} level"
     ax.axhline(profile.threshold, color="0.2", linewidth=0.8, linestyle=":", label=level)
     for end in (profile.lower[place], profile.upper[place]):
         if math.isfinite(end):

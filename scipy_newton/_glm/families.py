@@ -151,7 +151,7 @@ def _above_tangent(ratio: Array) -> Array:
     return ratio - 1 - np.log(ratio)
 
 
-class _Binomial(Family):
+class Binomial(Family):
     """Proportions. Both tails are kept as logarithms, since 1 - p rounds to zero too soon."""
 
     response_range = "between 0 and 1 (give counts as proportions, with the trials as `weights`)"
@@ -189,7 +189,7 @@ class _Binomial(Family):
         return np.where(y == 1, 1.0, np.where(y == 0, -1.0, 0.0))
 
 
-class Logit(_Binomial):
+class Logit(Binomial):
     """p = 1 / (1 + exp(-η))."""
 
     def link(self, mean: Array) -> Array:
@@ -211,7 +211,7 @@ class Logit(_Binomial):
         return Derivatives((1 - y) * success - y * failure, variance, variance)
 
 
-class Probit(_Binomial):
+class Probit(Binomial):
     """p is the normal distribution function."""
 
     def link(self, mean: Array) -> Array:
@@ -226,7 +226,7 @@ class Probit(_Binomial):
         return np.exp(density - success), np.exp(density - failure), -eta
 
 
-class Cauchit(_Binomial):
+class Cauchit(Binomial):
     """p is the Cauchy distribution function."""
 
     def link(self, mean: Array) -> Array:
@@ -242,7 +242,7 @@ class Cauchit(_Binomial):
         return peak / np.arctan2(1.0, -eta), peak / np.arctan2(1.0, eta), -2 * eta * peak
 
 
-class ComplementaryLogLog(_Binomial):
+class ComplementaryLogLog(Binomial):
     """p = 1 - exp(-exp(η))."""
 
     def link(self, mean: Array) -> Array:
@@ -257,7 +257,7 @@ class ComplementaryLogLog(_Binomial):
         return hazard / np.expm1(hazard), hazard, 1 - hazard
 
 
-class LogBinomial(_Binomial):
+class LogBinomial(Binomial):
     """p = exp(η), for η < 0."""
 
     def link(self, mean: Array) -> Array:

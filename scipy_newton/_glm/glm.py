@@ -7,6 +7,7 @@ from typing import Any, Literal, cast
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
+from scipy.sparse.linalg import LinearOperator
 
 from scipy_newton._base import Array
 from scipy_newton._core.calls import Calls
@@ -21,6 +22,7 @@ from scipy_newton._glm.irls import Irls, SeparationTest
 from scipy_newton._glm.likelihood import Evaluator, Fit, LikelihoodFunctions
 from scipy_newton._glm.regression import start_in_domain
 from scipy_newton._glm.statistics import review
+from scipy_newton._inference.sandwich import Observations
 from scipy_newton._termination.convergence import ConvergenceTest
 from scipy_newton._unconstrained.plans import dense_problem
 
@@ -30,7 +32,8 @@ class GLM(Structured):
 
     Minimise it with `irls`, or with `newton` if there are bounds or constraints. Our methods take
     its exact derivatives, move a start that is outside the mean's domain, report separation and
-    collinear columns, and add ``deviance``, ``dispersion`` and ``df_resid`` to the result.
+    collinear columns, and add ``deviance``, ``dispersion``, ``df_resid``, ``pearson_chi2`` and
+    ``overdispersed`` to the result.
 
     Parameters
     ----------
@@ -153,6 +156,19 @@ class GLM(Structured):
         return LikelihoodFunctions(
             shared.value, jac=shared.gradient, hess=shared.hessian, evaluator=shared
         )
+
+    def _observations(self, x: Array) -> Observations:
+        fit, design = Fit(self._data, self._coefficients(x, "res.x")), self._data.design
+        rows = LinearOperator(
+            (design.rows, design.columns),
+            design.times,
+            lambda vector: design.transposed_times(vector.ravel()),
+            design.times,
+            float,
+        )
+        weights, (slopes, curvatures, information) = self._data.weights, fit.rows
+        hessian = None if np.array_equal(curvatures, information) else fit.hessian()
+        return Observations(rows, weights * slopes, fit.value, weights > 0, hessian)
 
     def _review(self, result: OptimizeResult, calls: Calls, schemes: Schemes) -> None:
         x = np.asarray(result.x)

@@ -5,11 +5,14 @@ from __future__ import annotations
 import math
 
 import numpy as np
+from scipy import special
 from scipy.optimize import OptimizeResult
 
 from scipy_newton._base import Array, Mask
+from scipy_newton._core.levels import MINOR, MINUTE
 from scipy_newton._core.status import Status
 from scipy_newton._core.text import listed, printable
+from scipy_newton._glm.families import Binomial
 from scipy_newton._glm.likelihood import Fit
 from scipy_newton._glm.regression import is_wide
 from scipy_newton._glm.separation import Separation, find_separation
@@ -18,10 +21,8 @@ from scipy_newton._inference.from_hessian import (
     has_active_constraints,
 )
 from scipy_newton._linalg.tall import upper_factor
-from scipy_newton._linalg.variances import Inverse, Spectrum
+from scipy_newton._linalg.variances import COLLINEAR, Inverse, Spectrum
 
-# Columns that agree to this many digits make XᵀWX singular to rounding, so no step can part them.
-_COLLINEAR = 1e-7
 # Up to this condition number, XᵀWX keeps ten digits of its inverse, and QR is not needed.
 _WELL_CONDITIONED = 1e6
 # A row may be separated if the derivative of its loss is below this.
@@ -41,7 +42,7 @@ def review(
         result["names"] = names
     labels = list(result.get("names", [f"x[{index}]" for index in range(fit.x.size)]))
     result.update(deviance=2 * fit.half_deviance, dispersion=math.nan, df_resid=math.nan)
-    result.update(cov_unscaled=None, condition=math.nan)
+    result.update(cov_unscaled=None, condition=math.nan, pearson_chi2=math.nan, overdispersed=False)
     if result.status in _OWN_VERDICTS or not math.isfinite(fit.value):
         return
     free = np.asarray(result.active_mask) == 0
@@ -97,8 +98,14 @@ def _add_statistics(
         result.update(cov_unscaled=inverse.matrix, condition=inverse.condition)
         result.update(flat=inverse.undetermined, singular=bool(inverse.undetermined.any()))
     left = data.y.size - data.absent.size - used
-    estimate = (fit.pearson() / left if left > 0 else math.nan) if data.family.dispersed else 1.0
-    result.update(df_resid=left, dispersion=estimate)
+    pearson, dispersed = fit.pearson(), data.family.dispersed
+    estimate = pearson / left if left > 0 else math.nan
+    result.update(df_resid=left, dispersion=estimate if dispersed else 1.0, pearson_chi2=pearson)
+    # The plain errors are too small by more than the fraction MINOR, with a p-value below MINUTE.
+    if not dispersed and estimate > (1 + MINOR) ** 2 and special.chdtrc(left, pearson) < MINUTE:
+        # The mean of a response that is 0 or 1 leaves its variance no freedom.
+        binary = isinstance(data.family, Binomial) and np.isin(data.y, (0, 1)).all()
+        result["overdispersed"] = not binary
     if result.flat.any():
         result["message"] += (
             f" The columns for {_named(result.flat, labels)} are collinear or zero, so the "
@@ -117,7 +124,7 @@ def _information_inverse(fit: Fit, free: Mask, hessian: Array | None) -> Inverse
     if spectrum.condition > _WELL_CONDITIONED:
         root = data.design.triangle(weights, data.penalty)[:, free]
         spectrum = Spectrum.of_root(upper_factor(root))
-    return spectrum.inverse(_COLLINEAR).expanded(free)
+    return spectrum.inverse(COLLINEAR).expanded(free)
 
 
 def _explain_edge(result: OptimizeResult, fit: Fit) -> None:

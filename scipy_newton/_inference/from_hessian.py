@@ -9,22 +9,18 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from scipy_newton._base import Array, Mask
-from scipy_newton._inference.estimate import (
-    NoErrors,
-    Products,
-    too_large_to_name,
-)
+from scipy_newton._inference.estimate import NoErrors, too_large_to_name
 from scipy_newton._linalg.dense import eigen, unit_diagonal
 from scipy_newton._linalg.variances import (
+    COLLINEAR,
     DECOMPOSED_LIMIT,
     Inverse,
+    Products,
     Spectrum,
     assembled,
     holding,
 )
 
-# A scaled curvature below the square of this is rounding error.
-_ROUNDED = 1e-7
 # Once a run has found f flat, a scaled curvature below the square of this counts as none.
 # Differences, or a curved line of minima, can leave that much in a flat direction.
 _SOFT = 1e-3
@@ -49,7 +45,7 @@ def hessian_inverse(result: OptimizeResult, fixed: Mask) -> Inverse | Products:
     if not np.isfinite(hessian).all():
         raise NoErrors("The run ended without a Hessian at the answer.")
     if not result.get("singular"):
-        return Spectrum.of_curvature(hessian).inverse(_ROUNDED).expanded(~fixed)
+        return Spectrum.of_curvature(hessian).inverse(COLLINEAR).expanded(~fixed)
     return _singular_inverse(hessian, _flat(result)[~fixed]).expanded(~fixed)
 
 
@@ -99,7 +95,7 @@ def _singular_inverse(hessian: Array, flat: Mask) -> Inverse:
 def flat_alone(hessian: Array, flat: Mask) -> Mask:
     """Those of the `flat` variables that are so by themselves, not by trading with others."""
     block, alone = hessian[np.ix_(flat, flat)], flat.copy()
-    inverse = Spectrum.of_curvature(block).inverse(_ROUNDED)
+    inverse = Spectrum.of_curvature(block).inverse(COLLINEAR)
     inflation = inverse.matrix.diagonal() * block.diagonal()
     alone[flat] = (block.diagonal() <= 0) | ((inflation < _ALONE) & ~inverse.undetermined)
     return alone
@@ -127,7 +123,7 @@ def _with_fixed(times: Callable[[Array], Array], fixed: Mask) -> Callable[[Array
     axes = np.zeros((fixed.size, count))
     axes[fixed, np.arange(count)] = 1.0
     columns = np.asarray(times(axes))
-    inner = Spectrum.of_curvature(columns[fixed]).inverse(_ROUNDED).matrix
+    inner = Spectrum.of_curvature(columns[fixed]).inverse(COLLINEAR).matrix
     return lambda block: times(block) - columns @ (inner @ (columns.T @ block))
 
 
@@ -153,29 +149,33 @@ def constrained_inverse(result: OptimizeResult) -> Inverse:
     for index in np.flatnonzero(fixed):
         matrix = holding(matrix, int(index))
     curvatures, undetermined = np.abs(hessian.diagonal()), np.zeros(fixed.size, dtype=bool)
+    null = np.zeros((fixed.size, 0))
     if result.get("singular"):
-        matrix, undetermined, lost = _without_flat_directions(matrix, curvatures, _flat(result))
-        rank = int((~fixed).sum() - np.count_nonzero(result.multipliers) - lost)
+        matrix, undetermined, null = _without_flat_directions(matrix, curvatures, _flat(result))
+        rank = int((~fixed).sum() - np.count_nonzero(result.multipliers) - null.shape[1])
     else:
         rank = round(float((matrix * hessian).sum()))  # their product is a projection
     pinned = (curvatures > 0) & (matrix.diagonal() * curvatures < _PINNED)
-    return Inverse(np.where(pinned | pinned[:, None], 0.0, matrix), undetermined, rank)
+    return Inverse(_without(matrix, pinned), undetermined, rank, null=null, null_error=_SOFT)
 
 
 def _without_flat_directions(
     matrix: Array, curvatures: Array, flat: Mask
-) -> tuple[Array, Mask, int]:
-    """Fix one variable of each flat direction, which leaves the identified ones as they are."""
-    undetermined, scale, count = np.zeros_like(flat), np.sqrt(curvatures), 0
+) -> tuple[Array, Mask, Array]:
+    """Fix one variable of each flat direction, which leaves the identified ones as they are.
+
+    Those directions are the columns of the last array.
+    """
+    undetermined, scale, null = np.zeros_like(flat), np.sqrt(curvatures), np.zeros((0, flat.size))
     # Rounding gives a flat direction's huge variance either sign.
     while (inflation := np.abs(matrix.diagonal()) * curvatures).max() > _SOFT**-2:
         index = int(np.argmax(inflation))
         shares = np.abs(matrix[index]) * scale
         undetermined |= shares > _SOFT * shares[index]
-        matrix, count = holding(matrix, index), count + 1
+        matrix, null = holding(matrix, index), np.vstack([null, matrix[index]])
     for own in np.flatnonzero(flat & ~undetermined):
-        matrix, count = holding(matrix, int(own)), count + 1
-    return matrix, undetermined | flat, count
+        matrix, null = holding(matrix, int(own)), np.vstack([null, np.arange(flat.size) == own])
+    return matrix, undetermined | flat, null.T
 
 
 def _as_array(matrix: Any, size: int) -> Array:

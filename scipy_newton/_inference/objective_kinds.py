@@ -10,15 +10,18 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from scipy_newton._base import EPSILON, Array, Mask
-from scipy_newton._inference.estimate import NoErrors, Products, Uncertainty
+from scipy_newton._inference.estimate import NoErrors, Uncertainty
 from scipy_newton._inference.from_hessian import (
+    constrained_inverse,
     flat_alone,
     has_active_constraints,
     hessian_inverse,
     kinked,
 )
 from scipy_newton._inference.from_jacobian import jacobian_inverse
-from scipy_newton._linalg.variances import Inverse
+from scipy_newton._inference.sandwich import with_sandwich
+from scipy_newton._linalg.matrices import dense
+from scipy_newton._linalg.variances import COLLINEAR, Inverse, Products, Spectrum
 
 Kind: TypeAlias = Literal["nll", "mean_nll", "chi2", "squares"]
 KINDS = {
@@ -29,14 +32,10 @@ KINDS = {
 }
 
 
-def check_result(result: Any) -> None:
-    """Raise unless it is a result."""
-    if not (isinstance(result, OptimizeResult) and "x" in result):
-        raise TypeError(f"`res` must be the `OptimizeResult` of a fit, but is {result!r:.80}.")
-
-
 def read_uncertainty(result: OptimizeResult, kind: Any, nobs: Any) -> Uncertainty:
     """The uncertainty of `result.x`. `NoErrors` says why there is none."""
+    if kind is None and result.get("absolute_sigma"):
+        kind = "chi2"
     _check_arguments(kind, nobs)
     _check_usable(result)
     fixed = np.asarray(result.active_mask) != 0
@@ -48,15 +47,20 @@ def read_uncertainty(result: OptimizeResult, kind: Any, nobs: Any) -> Uncertaint
         return _of_objective(result, fixed | kinked(result), kind, nobs)
 
 
-def usable_uncertainty(result: OptimizeResult, kind: Any, nobs: Any) -> Uncertainty:
+def usable_uncertainty(
+    result: OptimizeResult, kind: Any, nobs: Any, sandwich: Any = None, clusters: Any = None
+) -> Uncertainty:
     """The same, for those who want the errors themselves, and not only a scale for `profile`."""
+    if robust := not (clusters is None and (sandwich is None or sandwich is False)):
+        _check_arguments(kind, nobs)
+        kind, nobs = "nll", None  # the scale of f cancels in a sandwich
     uncertainty = read_uncertainty(result, kind, nobs)
     if uncertainty.fixed.all() and kinked(result).any():
         raise NoErrors(
             "Every parameter that is not on a bound is on a kink of f, where there is no "
             "curvature. Use `profile`, or a bootstrap."
         )
-    return uncertainty
+    return with_sandwich(result, uncertainty, sandwich, clusters) if robust else uncertainty
 
 
 def _choices() -> str:
@@ -101,8 +105,15 @@ def _of_glm(result: OptimizeResult, fixed: Mask, kind: str | None, nobs: Any) ->
     left = math.inf if dispersion == 1 else result.df_resid
     if result.cov_unscaled is None:
         return Uncertainty(hessian_inverse(result, fixed), dispersion, fixed, basis, left)
-    rank = round(fixed.size - fixed.sum() - result.flat.sum())
-    inverse = Inverse(result.cov_unscaled, result.flat, rank, result.condition)
+    inverse = Inverse(result.cov_unscaled, result.flat, int((~fixed).sum()), result.condition)
+    if has_active_constraints(result):
+        inverse = constrained_inverse(result)
+    elif result.flat.any():
+        # The result holds no flat directions, but its Hessian has the same ones.
+        curvature = dense(result.hess)[np.ix_(result.flat, result.flat)]
+        block = Spectrum.of_curvature(curvature).inverse(COLLINEAR).expanded(result.flat)
+        inverse.null, inverse.null_error = block.null, block.null_error
+        inverse.rank += block.rank - int(result.flat.sum())
     return Uncertainty(inverse, dispersion, fixed, basis, left)
 
 

@@ -1,47 +1,27 @@
-"""Profile-likelihood intervals: reads the arguments, traces each side, and gathers the results."""
+"""Profile-likelihood intervals: traces each side, and gathers the results."""
 
 from __future__ import annotations
 
-import math
-import numbers
 from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
-from scipy import special
 from scipy.optimize import OptimizeResult
 
-from scipy_newton._base import EPSILON, Array
-from scipy_newton._core.constraints import read_constraints
-from scipy_newton._core.inputs import read_bounds
-from scipy_newton._core.options import read_domain_errors
-from scipy_newton._core.structured import Structured
-from scipy_newton._core.text import printable
+from scipy_newton._base import Array
 from scipy_newton._core.user_warnings import warn_user
-from scipy_newton._core.variables import typical_size
-from scipy_newton._inference.estimate import NoErrors, Uncertainty
-from scipy_newton._inference.from_hessian import lacks_final_hessian
-from scipy_newton._inference.objective_kinds import Kind, check_result, read_uncertainty
-from scipy_newton._inference.profile_problem import FitProblem, Refitter
+from scipy_newton._inference.fit_arguments import read_level
+from scipy_newton._inference.objective_kinds import Kind
 from scipy_newton._inference.profile_refits import Optimum, ProfilePoint
 from scipy_newton._inference.profile_result import Profile
-from scipy_newton._inference.profile_search import Side, Trace, trace
-from scipy_newton._inference.summary import read_names
-from scipy_newton._least_squares.sum_of_squares import SumOfSquares
-from scipy_newton._linalg.matrices import SMALL
-from scipy_newton._linalg.variances import Inverse
-
-# A difference in deviance below this moves an end by about 1e-4 of its distance, and is ignored.
-_NEGLIGIBLE = 1e-3
-# Two values of f are the same if they differ by less than this multiple of its noise.
-_WITHIN_NOISE = 20.0
-# With no standard error to go by, the first guess at an end is this fraction of the estimate.
-_BLIND_GUESS = 0.2
+from scipy_newton._inference.profile_search import Trace, trace
+from scipy_newton._inference.profiler import Profiler, read_fit
+from scipy_newton._least_squares.curve_result import CurveFit
 
 
 def profile(
-    fun: Callable[..., Any],
-    res: OptimizeResult,
+    fun: Callable[..., Any] | CurveFit,
+    res: OptimizeResult | CurveFit | None = None,
     *,
     kind: Kind | None = None,
     nobs: float | None = None,
@@ -65,9 +45,10 @@ def profile(
 
     Parameters
     ----------
-    fun : callable, SumOfSquares or GLM
+    fun : callable, SumOfSquares, GLM or CurveFit
         The objective that was minimised. For a result of `least_squares`, it may also be the
-        function that gives the residuals.
+        function that gives the residuals. What `curve_fit` returns needs nothing else: it knows its
+        model, its result and its bounds.
     res : OptimizeResult
         The successful fit. If it holds no measured Hessian, as after one of scipy's methods or
         ``final_hessian=False``, `newton` first continues from ``res.x``.
@@ -111,6 +92,7 @@ def profile(
 
     See Also
     --------
+    contour : The joint region of two parameters.
     standard_errors : Errors from the curvature at the minimum, at no further cost.
 
     Notes
@@ -138,174 +120,34 @@ def profile(
     >>> interval.lower.round(2).tolist(), interval.upper.round(2).tolist()
     ([0.75], [7.78])
     """
-    check_result(res)
-    if isinstance(level, bool) or not (isinstance(level, numbers.Real) and 0 < level < 1):
-        raise ValueError(f"`level` must lie between 0 and 1, as 0.95 does, but is {level!r:.80}.")
-    estimate = np.array(res.x, dtype=float).ravel()
-    labels = read_names(res.get("names") if names is None else names, estimate.size)
-    indices = _read_parameters(parameters, labels)
-    if "cost" in res and not isinstance(fun, Structured):
-        fun, jac = SumOfSquares(fun, jac if callable(jac) else None), None
-        bounds = _least_squares_bounds(bounds, res)
-    if not isinstance(constraints, dict) and np.iterable(constraints):
-        constraints = list(constraints)  # every refit reads them again
-    listed = constraints if isinstance(constraints, list) else [constraints]
-    box, errors = read_bounds(bounds, estimate.size), read_domain_errors(domain_errors)
-    problem = FitProblem(
-        fun, args, jac, box, listed if read_constraints(constraints) else [], errors
-    )
-    _check_fit(res, problem, estimate, labels)
-    refitter = Refitter(problem, estimate)
-    optimum, uncertainty = _optimum(refitter, res, kind, nobs)
-    threshold = _threshold(level, uncertainty.degrees_of_freedom)
-    columns = [uncertainty.column(index) for index in indices]
-    sides = [
-        _side(optimum, index, sign, threshold, column, printable(labels[index]) if disp else None)
-        for index, column in zip(indices, columns, strict=True)
-        for sign in (-1, 1)
-    ]
-    traces = _traces(problem, optimum, sides, workers)
+    level = read_level(level)
+    problem, res = read_fit(fun, res, args, jac, bounds, constraints, domain_errors)
+    profiler = Profiler(problem, res, kind, nobs, names, parameters)
+    optimum, indices = profiler.optimum, profiler.indices
+    threshold = profiler.uncertainty.threshold(level)
+    traces = profiler.spread(trace, profiler.sides(threshold, disp), workers)
     below, above = traces[::2], traces[1::2]
     found = Profile(
-        names=[labels[index] for index in indices],
+        names=[profiler.labels[index] for index in indices],
         indices=indices,
         estimates=optimum.x[indices],
-        errors=np.sqrt([column[index] for index, column in zip(indices, columns, strict=True)]),
+        errors=np.sqrt(profiler.columns[:, indices].diagonal()),
         lower=np.array([side.end for side in below]),
         upper=np.array([side.end for side in above]),
         lower_status=[side.status for side in below],
         upper_status=[side.status for side in above],
         curves=[_curve(optimum, *parts) for parts in zip(indices, below, above, strict=True)],
-        level=float(level),
+        level=level,
         threshold=threshold,
-        lower_minimum=_lower_minimum(refitter, optimum, traces),
-        ncalls=refitter.count + sum(side.calls for side in traces),
+        lower_minimum=profiler.lower_minimum([point for side in traces for point in side.points]),
+        ncalls=profiler.refitter.count + sum(side.calls for side in traces),
     )
-    _warn_of_doubts(found)
+    if "failed" in found.lower_status + found.upper_status:
+        warn_user(
+            "An end of an interval is NaN, because the refits near it did not converge. Check "
+            "`jac`, and pass the edges of the domain of f as `bounds`."
+        )
     return found
-
-
-def _read_parameters(parameters: Any, labels: list[str]) -> list[int]:
-    if parameters is None:
-        return list(range(len(labels)))
-    several = np.iterable(parameters) and not isinstance(parameters, str)
-    indices = []
-    for item in parameters if several else [parameters]:
-        is_index = isinstance(item, numbers.Integral) and not isinstance(item, bool)
-        if is_index and -len(labels) <= item < len(labels):
-            indices.append(int(item) % len(labels))
-        elif isinstance(item, str) and labels.count(item) == 1:
-            indices.append(labels.index(item))
-        else:
-            raise ValueError(
-                f"`parameters` must hold indices below {len(labels)}, or names that each belong to "
-                f"one parameter, but holds {item!r:.80}."
-            )
-    if not indices:
-        raise ValueError("`parameters` is empty. Leave it out to profile them all.")
-    return indices
-
-
-def _least_squares_bounds(bounds: Any, result: OptimizeResult) -> Any:
-    """With the arguments of `least_squares`, bounds are (lower, upper) as they are there."""
-    if bounds is None or hasattr(bounds, "lb"):
-        return bounds
-    try:
-        lower, upper = (np.broadcast_to(side, np.shape(result.x)) for side in bounds)
-    except (TypeError, ValueError):
-        raise ValueError(
-            "With the residuals of a `least_squares` fit, `bounds` must be a `Bounds` or (lower, "
-            f"upper), as it was there, but is {bounds!r:.80}."
-        ) from None
-    return np.column_stack([lower, upper])
-
-
-def _check_fit(result: OptimizeResult, problem: FitProblem, x: Array, labels: list[str]) -> None:
-    """Raise if the result cannot be profiled, or came from other bounds or constraints."""
-    if "cost" not in result and np.ndim(result.get("fun")):
-        raise ValueError("`res` solves equations, so it has no profile. Fit with `least_squares`.")
-    if not result.get("success"):
-        raise ValueError(f"The fit failed, so it has no profile. {result.get('message', '')}")
-    if "loss_derivatives" in result:
-        raise ValueError(
-            "A robust `loss` is not a log-likelihood, so its profile has no known threshold. Use "
-            "`standard_errors`, or minimise a likelihood with heavy tails."
-        )
-    box, pressed = problem.box, np.asarray(result.get("active_mask", 0)) != 0
-    ours = "flat" in result  # scipy's `least_squares` also flags a variable that is near a bound
-    wrong = (box.clip(x) != x) | (pressed & ours & (box.clearance(x) > 16 * np.spacing(np.abs(x))))
-    if wrong.any():
-        index = int(np.argmax(wrong))
-        raise ValueError(
-            f"`bounds` must be those of the fit, but give {printable(labels[index])} the range "
-            f"({box.lower[index]}, {box.upper[index]}). The fit ended at {x[index]:.7g}, "
-            + ("on a bound." if box.lower[index] < x[index] < box.upper[index] else "outside it.")
-        )
-    if np.size(result.get("multipliers", ())) and not problem.constraints:
-        raise ValueError("The fit had constraints, so pass the same `constraints` to `profile`.")
-
-
-def _optimum(
-    refitter: Refitter, result: OptimizeResult, kind: Any, nobs: Any
-) -> tuple[Optimum, Uncertainty]:
-    """The fit as the profiles need it, once `fun` is seen to give the value that it reports."""
-    x = np.array(result.x, dtype=float).ravel()
-    with refitter.context:
-        value, reported = refitter.value(x), float(result.get("cost", result.fun))
-    if "flat" not in result or lacks_final_hessian(result):
-        result = refitter.minimise(x)
-    uncertainty = read_uncertainty(result, kind, nobs)
-    unit, noise = uncertainty.factor, result.get("noise", EPSILON * abs(value))
-    if not abs(value - reported) <= max(_NEGLIGIBLE * unit, _WITHIN_NOISE * noise):
-        raise ValueError(
-            f"`fun` gives {value:.10g} at `res.x`, but the fit ended with {reported:.10g}. Pass "
-            "the same `fun` and `args`, with the same data."
-        )
-    if not unit > _WITHIN_NOISE * noise:
-        raise NoErrors(
-            f"The noise in f ({noise:.1e}) hides the rise that would end an interval ({unit:.1e}). "
-            "Either the model fits the data exactly, or `fun` must be computed more precisely."
-        )
-    inverse, covariance = uncertainty.inverse, None
-    regular = result.get("smooth", True) and not inverse.undetermined.any()
-    if regular and isinstance(inverse, Inverse) and x.size <= SMALL:
-        covariance = unit * inverse.matrix
-    x, value = np.array(result.x, dtype=float).ravel(), float(result.get("cost", result.fun))
-    return Optimum(x, value, noise, unit, covariance), uncertainty
-
-
-def _threshold(level: float, degrees_of_freedom: float) -> float:
-    tail = (1 - level) / 2
-    if math.isinf(degrees_of_freedom):
-        return float(special.ndtri(tail) ** 2)
-    return float(special.stdtrit(degrees_of_freedom, tail) ** 2)
-
-
-def _side(
-    optimum: Optimum, index: int, sign: int, threshold: float, column: Array, label: str | None
-) -> Side:
-    """The first step follows the parameter's column of the covariance, if it has one."""
-    if math.isfinite(variance := column[index]):
-        return Side(
-            index, sign, threshold, math.sqrt(threshold * variance), column / variance, label
-        )
-    guess = _BLIND_GUESS * float(typical_size(optimum.x)[index])
-    return Side(index, sign, threshold, guess, None, label)
-
-
-def _traces(problem: FitProblem, optimum: Optimum, sides: list[Side], workers: Any) -> list[Trace]:
-    if workers is None:
-        return [trace(side, problem, optimum) for side in sides]
-    from scipy_newton._parallel.remote_errors import Failure
-    from scipy_newton._parallel.remote_function import RemoteFunction
-    from scipy_newton._parallel.workers import worker_map  # multiprocessing is slow to import
-
-    with worker_map(workers) as spread:
-        outcomes = list((spread or map)(RemoteFunction(trace, (problem, optimum)), sides))
-    for outcome in outcomes:
-        if isinstance(outcome, Failure):
-            raise outcome.error
-    return outcomes
 
 
 def _curve(optimum: Optimum, index: int, below: Trace, above: Trace) -> dict[str, Array]:
@@ -314,28 +156,3 @@ def _curve(optimum: Optimum, index: int, below: Trace, above: Trace) -> dict[str
     values, order = np.unique(x[:, index], return_index=True)
     deviances = np.array([point.deviance for point in points])
     return {"value": values, "deviance": deviances[order], "x": x[order]}
-
-
-def _lower_minimum(
-    refitter: Refitter, optimum: Optimum, traces: list[Trace]
-) -> OptimizeResult | None:
-    """The fit from the lowest refit, if that is clearly below the optimum."""
-    points = [point for side in traces for point in side.points]
-    lowest = min(points, key=lambda point: point.deviance, default=None)
-    margin = max(_NEGLIGIBLE, _WITHIN_NOISE * optimum.noise / optimum.unit)
-    return refitter.minimise(lowest.x) if lowest and lowest.deviance < -margin else None
-
-
-def _warn_of_doubts(found: Profile) -> None:
-    if found.lower_minimum is not None:
-        text = (
-            f"A refit found a lower minimum, with f = {found.lower_minimum.fun:.10g}, so these "
-            "intervals are not valid. Profile the attribute `lower_minimum` instead."
-        )
-        warn_user(text)
-    if "failed" in found.lower_status + found.upper_status:
-        text = (
-            "An end of an interval is NaN, because the refits near it did not converge. Check "
-            "`jac`, and pass the edges of the domain of f as `bounds`."
-        )
-        warn_user(text)

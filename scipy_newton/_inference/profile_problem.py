@@ -1,4 +1,4 @@
-"""The fit that a profile repeats, and its refits by `newton` with one parameter fixed."""
+"""The fit that a profile repeats, and its refits by `newton` with some parameters fixed."""
 
 from __future__ import annotations
 
@@ -75,12 +75,11 @@ class Refitter:
         finally:
             self._errors = self.problem.domain_errors
 
-    def minimise(self, start: Array, fixed: int | None = None, **options: Any) -> OptimizeResult:
-        """The fit from `start`, with the variable `fixed` kept at its value there."""
+    def minimise(self, start: Array, fixed: Any = (), **options: Any) -> OptimizeResult:
+        """The fit from `start`, with the variables `fixed` kept at their values there."""
         problem = self.problem
         bounds = np.column_stack([problem.box.lower, problem.box.upper])
-        if fixed is not None:
-            bounds[fixed] = start[fixed]
+        bounds[list(fixed)] = start[list(fixed), None]
         with self.context.as_user():
             result = newton(
                 problem.fun,

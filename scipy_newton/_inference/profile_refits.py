@@ -5,19 +5,23 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import reduce
+from typing import TypeVar
 
 import numpy as np
 from scipy.optimize import OptimizeResult
 
 from scipy_newton._base import Array
 from scipy_newton._core.status import Status
-from scipy_newton._inference.profile_corrector import Corrector, NoCorrection
-from scipy_newton._inference.profile_problem import Refitter
+from scipy_newton._inference.profile_corrector import Corrector, NoCorrection, NotAMinimum
+from scipy_newton._inference.profile_problem import FitProblem, Refitter
 from scipy_newton._linalg.dense import eigen, unit_diagonal
 from scipy_newton._linalg.variances import holding
 
 # A variance that is this fraction of the first fit's, of either sign, is rounding error.
 _ROUNDING = 1e-10
+
+_Found = TypeVar("_Found")
 
 
 @dataclass(frozen=True)
@@ -33,7 +37,7 @@ class Optimum:
 
 @dataclass(frozen=True)
 class ProfilePoint:
-    """The best fit that was found with one parameter fixed."""
+    """The best fit that was found with one parameter fixed, or two."""
 
     x: Array
     deviance: float  # NaN outside the domain or the constraints
@@ -46,16 +50,20 @@ class ProfilePoint:
 
 
 class ProfileRefits:
-    """The refits on one side of one parameter. Each starts with what the last one learnt."""
+    """Refits with the same parameters fixed. Each starts with what the last one learnt."""
 
-    def __init__(self, refitter: Refitter, optimum: Optimum, index: int) -> None:
-        self._refitter, self._optimum, self._index = refitter, optimum, index
+    def __init__(
+        self, refitter: Refitter, optimum: Optimum, fixed: list[int], corrects: bool
+    ) -> None:
+        self.refitter, self._optimum, self._fixed = refitter, optimum, fixed
         self._corrector: Corrector | None = None
         self._inverse_hessian: Array | None = None
         # Whether the corrector may be used. It knows nothing of constraints.
-        self.corrects = optimum.covariance is not None and not refitter.problem.constraints
+        self.corrects = (
+            corrects and optimum.covariance is not None and not refitter.problem.constraints
+        )
         if optimum.covariance is not None:
-            self._adopt(optimum.x, holding(optimum.covariance, index) / optimum.unit)
+            self._adopt(optimum.x, reduce(holding, fixed, optimum.covariance) / optimum.unit)
 
     def corrected(self, start: Array, is_end: Callable[[float], bool]) -> ProfilePoint | None:
         """The corrector's refit, if it works. `is_end` tells if a deviance ends the interval."""
@@ -69,24 +77,24 @@ class ProfileRefits:
 
     def minimised(self, starts: list[Array]) -> ProfilePoint:
         """The refit by `newton`, from the lowest of these starts, which are the likeliest first."""
-        finite = (x for x in starts if math.isfinite(self._refitter.value(x)))
+        finite = (x for x in starts if math.isfinite(self.refitter.value(x)))
         # Under constraints the lowest may only be the least feasible.
-        if self._refitter.problem.constraints:
+        if self.refitter.problem.constraints:
             start = next(finite, None)
         else:
-            start = min(finite, key=self._refitter.value, default=None)
+            start = min(finite, key=self.refitter.value, default=None)
         if start is None:
             return ProfilePoint(starts[0], math.nan, Status.NOT_FINITE)
         return self._by_newton(start)
 
     def evaluated(self, x: Array) -> ProfilePoint:
         """The point as it is, with no refit. Outside the bounds its deviance is NaN."""
-        inside = (self._refitter.problem.box.clip(x) == x).all()
-        return ProfilePoint(x, self._deviance(self._refitter.value(x) if inside else math.nan))
+        inside = (self.refitter.problem.box.clip(x) == x).all()
+        return ProfilePoint(x, self._deviance(self.refitter.value(x) if inside else math.nan))
 
     def _by_newton(self, start: Array) -> ProfilePoint:
-        result = self._refitter.minimise(
-            start, self._index, hess_inv0=self._inverse_hessian, final_hessian=self.corrects
+        result = self.refitter.minimise(
+            start, self._fixed, hess_inv0=self._inverse_hessian, final_hessian=self.corrects
         )
         self._corrector = None
         if _is_regular(result):
@@ -99,11 +107,11 @@ class ProfileRefits:
 
     def _adopt(self, x: Array, inverse_hessian: Array, noise: float = 0.0) -> None:
         """Start the next refit from this curvature, with the bounds that are active at x."""
-        box, optimum = self._refitter.problem.box, self._optimum
+        box, optimum = self.refitter.problem.box, self._optimum
         on_bound = box.clearance(x) == 0
         for index in np.flatnonzero(on_bound):
             inverse_hessian = holding(inverse_hessian, int(index))
-        on_bound[self._index] = True
+        on_bound[self._fixed] = True
         first = 0.0 if optimum.covariance is None else optimum.covariance.diagonal() / optimum.unit
         varies = ~on_bound & (inverse_hessian.diagonal() > _ROUNDING * first)
         inverse_hessian = np.where(varies & varies[:, None], inverse_hessian, 0.0)
@@ -111,13 +119,28 @@ class ProfileRefits:
             return
         self._inverse_hessian = inverse_hessian if varies.any() else None
         if (varies | on_bound).all():
-            active = on_bound & (box.lower < box.upper) & (np.arange(x.size) != self._index)
+            active = on_bound & (box.lower < box.upper) & ~np.isin(np.arange(x.size), self._fixed)
             sides = np.where(x == box.lower, -1.0, 1.0) * active
             covariance, noise = inverse_hessian * optimum.unit, max(noise, optimum.noise)
-            self._corrector = Corrector(self._refitter, covariance, sides, optimum.unit, noise)
+            self._corrector = Corrector(self.refitter, covariance, sides, optimum.unit, noise)
 
     def _deviance(self, value: float) -> float:
         return 2 * (value - self._optimum.value) / self._optimum.unit
+
+
+def searched(
+    search: Callable[[ProfileRefits], _Found],
+    problem: FitProblem,
+    optimum: Optimum,
+    fixed: list[int],
+) -> _Found:
+    """What a search finds. It starts again without the corrector if that follows saddle points."""
+    refitter = Refitter(problem, optimum.x)
+    with refitter.context:
+        try:
+            return search(ProfileRefits(refitter, optimum, fixed, corrects=True))
+        except NotAMinimum:
+            return search(ProfileRefits(refitter, optimum, fixed, corrects=False))
 
 
 def _is_regular(result: OptimizeResult) -> bool:

@@ -10,8 +10,8 @@ from scipy.optimize import OptimizeResult
 
 from scipy_newton._base import Array
 from scipy_newton._core.text import html_table, text_table
+from scipy_newton._inference.summary import WIDTH, error_text
 
-_WIDTH = 96
 _NOTES = {
     "bound": "on a bound",
     "constraint": "on a constraint",
@@ -90,7 +90,7 @@ class Profile:
     ncalls: int
 
     def __repr__(self) -> str:
-        remarks = [textwrap.fill(remark, _WIDTH) for remark in self._remarks()]
+        remarks = [textwrap.fill(remark, WIDTH) for remark in self._remarks()]
         return "\n".join([*remarks, "", text_table(self._rows())])
 
     def _repr_html_(self) -> str:
@@ -102,10 +102,7 @@ class Profile:
             f"{100 * self.level:.6g}% profile-likelihood intervals, from {self.ncalls} calls."
         ]
         if self.lower_minimum is not None:
-            remarks.append(
-                f"A refit found a lower minimum, with f = {self.lower_minimum.fun:.10g}, so these "
-                "intervals are not valid. Profile `lower_minimum` instead."
-            )
+            remarks.append(lower_minimum_remark(self.lower_minimum))
         return remarks
 
     def _rows(self) -> list[list[str]]:
@@ -117,13 +114,20 @@ class Profile:
             notes = [f"{end} end {_NOTES[why]}" for end, why in statuses.items() if why in _NOTES]
             digits = _digits(estimate, *ends)
             figures = [f"{value:.{digits}g}" for value in (estimate, *ends)]
-            shown = f"{error:.4g}" if math.isfinite(error) else "-"
-            rows.append([name, figures[0], shown, *figures[1:], "; ".join(notes)])
+            rows.append([name, figures[0], error_text(error), *figures[1:], "; ".join(notes)])
         return rows
 
 
 # Pickles record this path, so they survive any move of the private module.
 Profile.__module__ = "scipy_newton"
+
+
+def lower_minimum_remark(better: OptimizeResult) -> str:
+    """What to say when a refit has beaten the fit."""
+    return (
+        f"A refit found a lower minimum, with f = {better.fun:.10g}, so these confidence limits "
+        "are not valid. Start again from the attribute `lower_minimum`."
+    )
 
 
 def _digits(estimate: float, *ends: float) -> int:

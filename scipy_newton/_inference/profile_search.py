@@ -15,9 +15,8 @@ import numpy as np
 
 from scipy_newton._base import Array
 from scipy_newton._core.status import Status
-from scipy_newton._inference.profile_corrector import NotAMinimum
-from scipy_newton._inference.profile_problem import FitProblem, Refitter
-from scipy_newton._inference.profile_refits import Optimum, ProfilePoint, ProfileRefits
+from scipy_newton._inference.profile_problem import FitProblem
+from scipy_newton._inference.profile_refits import Optimum, ProfilePoint, ProfileRefits, searched
 
 # A point whose root deviance is within this fraction of the threshold's ends the search. The last
 # interpolation then leaves an error of about 1e-5.
@@ -73,30 +72,22 @@ class Trace:
 
 def trace(side: Side, problem: FitProblem, optimum: Optimum) -> Trace:
     """The end of the interval on one side, and the points that led to it."""
-    refitter = Refitter(problem, optimum.x)
-    refits = ProfileRefits(refitter, optimum, side.index)
-    with refitter.context:
-        try:
-            return _Search(refitter, refits, optimum, side).run()
-        except NotAMinimum:
-            refits = ProfileRefits(refitter, optimum, side.index)
-            refits.corrects = False
-            return _Search(refitter, refits, optimum, side).run()
+    return searched(
+        lambda refits: _Search(refits, optimum, side).run(), problem, optimum, [side.index]
+    )
 
 
 class _Search:
     """The points so far. A distance is measured from the estimate, and is never negative."""
 
-    def __init__(
-        self, refitter: Refitter, refits: ProfileRefits, optimum: Optimum, side: Side
-    ) -> None:
-        self._refitter, self._refits, self._side = refitter, refits, side
+    def __init__(self, refits: ProfileRefits, optimum: Optimum, side: Side) -> None:
+        self._refitter, self._refits, self._side = refits.refitter, refits, side
         self._origin, self._target = float(optimum.x[side.index]), math.sqrt(side.threshold)
         self._inside = [ProfilePoint(optimum.x, 0.0)]
         self._outside: list[ProfilePoint] = []  # each nearer than the one before
         self._widths: list[float] = []  # of the brackets
         self._streak = 0  # of the latest refits that were inside
-        box = refitter.problem.box
+        box = self._refitter.problem.box
         self._limit = float((box.upper if side.sign > 0 else box.lower)[side.index])
         self._limit_status = "bound"
         self._approached_limit = False

@@ -1,36 +1,54 @@
-"""What the answer means: its covariance, its standard errors, and a table of both."""
+"""What the answer means: its covariance, its errors, their table, and those of derived values."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
 from scipy_newton._base import Array
-from scipy_newton._inference.objective_kinds import Kind, check_result, usable_uncertainty
-from scipy_newton._inference.summary import Summary, summarise
-
-# A covariance of this order takes 800 MB.
-_MOST_VARIABLES = 10_000
+from scipy_newton._inference.delta_method import propagated
+from scipy_newton._inference.estimate import check_order
+from scipy_newton._inference.fit_arguments import fit_box, read_level, read_names, read_result
+from scipy_newton._inference.objective_kinds import Kind, usable_uncertainty
+from scipy_newton._inference.slopes import ParameterFunction
+from scipy_newton._inference.summary import Summary, summarise, summarise_derived
+from scipy_newton._least_squares.curve_result import CurveFit
 
 
 def covariance(
-    res: OptimizeResult, *, kind: Kind | None = None, nobs: float | None = None
+    res: OptimizeResult | CurveFit,
+    *,
+    kind: Kind | None = None,
+    nobs: float | None = None,
+    sandwich: Any = None,
+    clusters: ArrayLike | None = None,
 ) -> Array:
     """Give the covariance matrix of the estimates ``res.x``.
 
     Parameters
     ----------
-    res : OptimizeResult
-        A successful result of any scipy_newton method, or of `least_squares`.
+    res : OptimizeResult or CurveFit
+        A successful result of any scipy_newton method, of `least_squares`, or of `curve_fit`.
     kind : {"nll", "mean_nll", "chi2", "squares"}, optional
         What the objective is: a negative log-likelihood; its mean; a sum of squared residuals,
         each divided by its known error; or any multiple of a sum of squared residuals of unknown
         variance. A plain objective needs it. A `GLM` knows its own, and a least-squares fit takes
-        ``"squares"`` unless told ``"chi2"``.
+        ``"squares"`` unless told ``"chi2"``, as `curve_fit` is by ``absolute_sigma``.
     nobs : float, optional
         The number of observations, for ``"mean_nll"`` and ``"squares"``.
+    sandwich : callable, GLM or True, optional
+        Gives the sandwich covariance, which stays right if the model's variances are wrong. For a
+        plain objective, pass a function of x that returns each observation's term of f. For a
+        `GLM` pass the model, and for a least-squares fit pass True. It does not depend on the
+        scale of f, so ``kind`` is not needed.
+    clusters : array_like, optional
+        A label for each observation. With ``sandwich``, those that share a label may be
+        correlated. For G clusters, N observations and K parameters, the covariance is multiplied
+        by G/(G − 1) · (N − 1)/(N − K).
 
     Returns
     -------
@@ -57,17 +75,18 @@ def covariance(
     >>> scipy_newton.covariance(result, kind="chi2").round(4).tolist()
     [[0.25]]
     """
-    check_result(res)
-    if (size := np.size(res.x)) > _MOST_VARIABLES:
-        raise ValueError(
-            f"`res` has {size} variables, whose covariance would take {8e-9 * size**2:.1f} GB; the "
-            f"limit is {_MOST_VARIABLES}. Use `standard_errors`, or products with `res.hess_inv`."
-        )
-    return usable_uncertainty(res, kind, nobs).covariance()
+    res = read_result(res)
+    check_order(np.size(res.x), "Use `standard_errors`, or products with `res.hess_inv`.")
+    return usable_uncertainty(res, kind, nobs, sandwich, clusters).covariance()
 
 
 def standard_errors(
-    res: OptimizeResult, *, kind: Kind | None = None, nobs: float | None = None
+    res: OptimizeResult | CurveFit,
+    *,
+    kind: Kind | None = None,
+    nobs: float | None = None,
+    sandwich: Any = None,
+    clusters: ArrayLike | None = None,
 ) -> Array:
     """Give the standard errors of the estimates ``res.x``.
 
@@ -76,12 +95,16 @@ def standard_errors(
 
     Parameters
     ----------
-    res : OptimizeResult
-        A successful result of any scipy_newton method, or of `least_squares`.
+    res : OptimizeResult or CurveFit
+        A successful result of any scipy_newton method, of `least_squares`, or of `curve_fit`.
     kind : {"nll", "mean_nll", "chi2", "squares"}, optional
         What the objective is, as for `covariance`. A plain objective needs it.
     nobs : float, optional
         The number of observations, for ``"mean_nll"`` and ``"squares"``.
+    sandwich : callable, GLM or True, optional
+        Gives errors that survive a wrong model, as for `covariance`.
+    clusters : array_like, optional
+        A label for each observation, as for `covariance`.
 
     Returns
     -------
@@ -107,29 +130,35 @@ def standard_errors(
     >>> scipy_newton.standard_errors(result, kind="chi2").round(4).tolist()
     [1.0, inf, inf]
     """
-    check_result(res)
-    return np.sqrt(usable_uncertainty(res, kind, nobs).variances())
+    return np.sqrt(usable_uncertainty(read_result(res), kind, nobs, sandwich, clusters).variances())
 
 
 def summary(
-    res: OptimizeResult,
+    res: OptimizeResult | CurveFit,
     *,
     kind: Kind | None = None,
     nobs: float | None = None,
+    sandwich: Any = None,
+    clusters: ArrayLike | None = None,
     names: Iterable[object] | None = None,
 ) -> Summary:
     """Tabulate the estimates and their errors, under the verdict and the condition number.
 
     Parameters
     ----------
-    res : OptimizeResult
+    res : OptimizeResult or CurveFit
         Any result. If it has no errors to give, the table says why.
     kind : {"nll", "mean_nll", "chi2", "squares"}, optional
         What the objective is, as for `covariance`. Without it, a plain objective gets no errors.
     nobs : float, optional
         The number of observations, for ``"mean_nll"`` and ``"squares"``.
+    sandwich : callable, GLM or True, optional
+        Gives errors that survive a wrong model, as for `covariance`.
+    clusters : array_like, optional
+        A label for each observation, as for `covariance`.
     names : sequence, optional
-        A label for each parameter. The default is ``res.names``, which pandas inputs supply.
+        A label for each parameter. The default comes from pandas inputs, or from the signature of
+        the model that `curve_fit` was given.
 
     Returns
     -------
@@ -149,5 +178,83 @@ def summary(
     parameter  estimate  std. error
     mass              3         0.5
     """
-    check_result(res)
-    return summarise(res, kind, nobs, names)
+    return summarise(read_result(res), names, kind, nobs, sandwich, clusters)
+
+
+def propagate(
+    function: Callable[[Array], ArrayLike],
+    result: OptimizeResult | CurveFit,
+    *,
+    level: float = 0.95,
+    kind: Kind | None = None,
+    nobs: float | None = None,
+    sandwich: Any = None,
+    clusters: ArrayLike | None = None,
+    names: Iterable[object] | None = None,
+    bounds: Any = None,
+) -> Summary:
+    """Give the errors of any function of the parameters, by the delta method.
+
+    The function may be a half-life, a ratio, or a whole curve on a grid. It is differenced, and
+    taken as linear over the parameters' errors.
+
+    Parameters
+    ----------
+    function : callable
+        ``function(x)`` takes the vector of parameters, and returns a number or an array. An array
+        with several axes is flattened.
+    result : OptimizeResult or CurveFit
+        A successful result of any scipy_newton method, of `least_squares`, or of `curve_fit`.
+    level : float
+        The confidence level of the intervals. They use Student's t if the variance is estimated
+        from the data, and otherwise the normal distribution.
+    kind : {"nll", "mean_nll", "chi2", "squares"}, optional
+        What the objective is, as for `covariance`. A plain objective needs it.
+    nobs : float, optional
+        The number of observations, for ``"mean_nll"`` and ``"squares"``.
+    sandwich : callable, GLM or True, optional
+        Gives errors that survive a wrong model, as for `covariance`.
+    clusters : array_like, optional
+        A label for each observation, as for `covariance`.
+    names : sequence, optional
+        A label for each output.
+    bounds : optional
+        Those of the fit, if ``function`` must not be called outside them. A `CurveFit` knows its
+        own. Parameters that ended on a bound are never moved.
+
+    Returns
+    -------
+    Summary
+        Its ``estimates``, ``errors``, ``lower`` and ``upper`` have an entry for each output, and
+        ``covariance`` is formed only if it is read. Fixed parameters add nothing to an error. An
+        error is infinite if its output changes along a direction that the fit left undetermined.
+
+    Raises
+    ------
+    ValueError
+        If the result has no errors to give, or ``function`` is not finite at the estimates.
+
+    See Also
+    --------
+    covariance : That of the parameters themselves.
+    profile : Intervals that stay right where the likelihood is far from a parabola.
+
+    Examples
+    --------
+    >>> import scipy_newton
+    >>> result = scipy_newton.newton(lambda x: ((x[0] - 3) / 0.5) ** 2, [0.0])
+    >>> area = scipy_newton.propagate(lambda x: x[0] ** 2, result, kind="chi2")
+    >>> area.errors.round(4).tolist(), area.lower.round(2).tolist(), area.upper.round(2).tolist()
+    ([3.0], [3.12], [14.88])
+    """
+    fit, level = read_result(result, "result"), read_level(level)
+    uncertainty = usable_uncertainty(fit, kind, nobs, sandwich, clusters)
+    x = np.array(fit.x, dtype=float).ravel()
+    box = fit_box(result, bounds, "cost" in fit)
+    if (box.clip(x) != x).any():
+        raise ValueError(f"`bounds` must be those of the fit, but leave out its estimates {x}.")
+    derived = ParameterFunction(function, "function", x, box)
+    labels = read_names(names, derived.values.size, "value")
+    return summarise_derived(
+        labels, derived.values, *propagated(derived, uncertainty), uncertainty, level
+    )

@@ -1,24 +1,30 @@
-"""What `summary` returns."""
+"""What `summary` and `propagate` return."""
 
 from __future__ import annotations
 
 import math
+import re
 import textwrap
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from scipy import special
 from scipy.optimize import OptimizeResult
 
-from scipy_newton._base import Array
+from scipy_newton._base import Array, cached
 from scipy_newton._core.text import html_table, printable, text_table
-from scipy_newton._inference.estimate import NoErrors
+from scipy_newton._inference.estimate import NoErrors, Uncertainty, check_order, with_variances
+from scipy_newton._inference.fit_arguments import read_names
 from scipy_newton._inference.from_hessian import kinked
 from scipy_newton._inference.objective_kinds import usable_uncertainty
+from scipy_newton._linalg.variances import Inverse
 
-# The lines above the table are wrapped at this many columns.
-_WIDTH = 96
+# The lines above a table are wrapped at this many columns.
+WIDTH = 96
+# The level of the intervals in a summary of the parameters.
+_LEVEL = 0.95
 # A longer table shows this many rows from each end.
 _END_ROWS = 100
 _SIDES = {-1: "on its lower bound, or fixed", 1: "on its upper bound"}
@@ -26,24 +32,27 @@ _SIDES = {-1: "on its lower bound, or fixed", 1: "on its upper bound"}
 
 @dataclass(repr=False, eq=False)
 class Summary:
-    """A fit as a table, which prints in a terminal and in a notebook.
+    """A fit, or quantities derived from it, as a table for a terminal or a notebook.
 
     Attributes
     ----------
     names : list of str
-        The parameters' names.
+        The names of the parameters, or of the outputs of the function that `propagate` was given.
     estimates : ndarray
         Their values.
     errors : ndarray or None
         Their standard errors, or None if the result has none.
     notes : list of str
-        For each parameter, why its error is missing or in doubt; usually empty.
+        For each of them, why its error is missing or in doubt; usually empty.
     facts : dict
         The lines above the table, under their labels.
+    lower, upper : ndarray or None
+        The ends of the confidence intervals: at 95% from `summary`, and at the ``level`` that
+        `propagate` was given.
 
     See Also
     --------
-    summary : Makes the table.
+    summary, propagate : Make the table.
 
     Examples
     --------
@@ -58,11 +67,26 @@ class Summary:
     errors: Array | None
     notes: list[str]
     facts: dict[str, str]
+    lower: Array | None = None
+    upper: Array | None = None
+    # For derived quantities, tall matrices A and B for which ABᵀ is the covariance.
+    _factors: tuple[Array, Array] | None = field(default=None, kw_only=True)
+
+    @cached
+    def covariance(self) -> Array | None:
+        """The covariance of the estimates, with the flags that the function `covariance` sets.
+
+        It is None if there are no errors, and for the parameters of a large sparse problem.
+        """
+        if self._factors is None or self.errors is None:
+            return None
+        check_order(self.errors.size, "Use `errors`, or propagate to fewer quantities.")
+        return with_variances(self._factors[0] @ self._factors[1].T, self.errors**2)
 
     def __repr__(self) -> str:
         indent = max(map(len, self.facts)) + 2
         facts = [
-            textwrap.fill(f"{label:{indent}}{text}", _WIDTH, subsequent_indent=" " * indent)
+            textwrap.fill(f"{label:{indent}}{text}", WIDTH, subsequent_indent=" " * indent)
             for label, text in self.facts.items()
         ]
         return "\n".join([*facts, "", text_table(self._rows())])
@@ -72,53 +96,107 @@ class Summary:
         return html_table(self.facts.items()) + html_table(rows, headings)
 
     def _rows(self) -> Iterator[list[str]]:
-        middle = ["estimate"] if self.errors is None else ["estimate", "std. error"]
-        yield ["parameter", *middle, ""]
+        columns: dict[str, Any] = {"estimate": self.estimates, "std. error": self.errors}
+        if derived := self._factors is not None:
+            columns.update(lower=self.lower, upper=self.upper)
+        columns = {heading: column for heading, column in columns.items() if column is not None}
+        yield ["quantity" if derived else "parameter", *columns, ""]
         for index, name in enumerate(self.names):
             if not _END_ROWS <= index < len(self.names) - _END_ROWS:
-                error = [] if self.errors is None else [_error_text(self.errors[index])]
-                yield [name, f"{self.estimates[index]:.7g}", *error, self.notes[index]]
+                texts = [
+                    error_text(column[index]) if "error" in heading else f"{column[index]:.7g}"
+                    for heading, column in columns.items()
+                ]
+                yield [name, *texts, self.notes[index]]
             elif index == _END_ROWS:
                 hidden = self.notes[_END_ROWS:-_END_ROWS]
                 note = f"{len(hidden)} more, {sum(map(bool, hidden))} of them flagged"
-                yield ["...", *[""] * len(middle), note]
+                yield ["...", *[""] * len(columns), note]
 
 
 # Pickles record this path, so they survive any move of the private module.
 Summary.__module__ = "scipy_newton"
 
 
-def summarise(result: OptimizeResult, kind: Any, nobs: Any, names: Any) -> Summary:
+def summarise(result: OptimizeResult, names: Any, *error_arguments: Any) -> Summary:
     """The table, with the reason in place of errors if the result has none."""
     estimates = np.array(result.x, dtype=float).ravel()
     labels = read_names(result.get("names") if names is None else names, estimates.size)
-    facts, errors = dict(_facts(result)), None
+    table = Summary(labels, estimates, None, [], dict(_facts(result)))
+    facts, sides = table.facts, result.get("active_mask", np.zeros(estimates.size))
     try:
-        uncertainty = usable_uncertainty(result, kind, nobs)
+        uncertainty = usable_uncertainty(result, *error_arguments)
     except NoErrors as reason:
         failed = not result.get("success")  # and the verdict has already said why
         facts["errors"] = "None, as the run failed." if failed else f"None. {reason}"
+        shown = np.where(result.get("flat", sides * 0), np.inf, 0.0)
     else:
-        errors = np.sqrt(uncertainty.variances())
-        facts["errors"] = f"From {uncertainty.basis}."
-        if not math.isnan(condition := uncertainty.inverse.condition):
+        facts.update(_goodness_of_fit(result, uncertainty))
+        shown = _add_errors(table, uncertainty.variances(), uncertainty, _LEVEL)
+        if isinstance(uncertainty.inverse, Inverse):
+            table.covariance = uncertainty.covariance()
+        condition = uncertainty.inverse.condition
+        if not math.isnan(condition := condition() if callable(condition) else condition):
             facts["condition"] = f"{condition:.3g}, of the curvature scaled to a unit diagonal"
-    sides = result.get("active_mask", np.zeros(estimates.size))
-    shown = np.where(result.get("flat", sides * 0), np.inf, 0.0) if errors is None else errors
-    notes = [_note(*row) for row in zip(sides, kinked(result), shown, strict=True)]
-    return Summary(labels, estimates, errors, notes, facts)
+    table.notes = [_note(*row) for row in zip(sides, kinked(result), shown, strict=True)]
+    table.facts = _renamed(facts, result.get("names", ()), labels)
+    return table
 
 
-def read_names(names: Any, size: int) -> list[str]:
-    """A label for each parameter."""
-    if names is None:
-        return [f"x[{index}]" for index in range(size)]
-    if isinstance(names, str | set) or not np.iterable(names):
-        raise TypeError(f"`names` must be a sequence of labels, but is {names!r:.80}.")
-    labels = [str(name) for name in names]
-    if len(labels) != size:
-        raise ValueError(f"`names` has {len(labels)} labels for {size} parameters.")
-    return labels
+def summarise_derived(
+    labels: list[str],
+    values: Array,
+    variances: Array,
+    factors: tuple[Array, Array],
+    uncertainty: Uncertainty,
+    level: float,
+) -> Summary:
+    """The table of the outputs of a function of the parameters."""
+    flags = [np.isinf(variances), np.isnan(variances)]
+    notes = np.select(flags, ["not identified", "not finite beside the estimates"], "").tolist()
+    table = Summary(labels, values, None, notes, {}, _factors=factors)
+    _add_errors(table, variances, uncertainty, level)
+    source = "the normal distribution"
+    if math.isfinite(left := uncertainty.degrees_of_freedom):
+        source = f"Student's t with {left:g} degrees of freedom"
+    table.facts["intervals"] = f"{100 * level:.6g}%, by the delta method and {source}."
+    return table
+
+
+def _add_errors(table: Summary, variances: Array, uncertainty: Uncertainty, level: float) -> Array:
+    errors, table.facts["errors"] = np.sqrt(variances), f"From {uncertainty.basis}."
+    half = math.sqrt(uncertainty.threshold(level)) * errors
+    table.errors, table.lower, table.upper = errors, table.estimates - half, table.estimates + half
+    return errors
+
+
+def _renamed(facts: dict[str, str], own: Any, labels: list[str]) -> dict[str, str]:
+    """With each x[0], or x['label'] for the result's `own` labels, replaced by its name."""
+    names = {f"x[{index}]": label for index, label in enumerate(labels)}
+    names |= {f"x['{printable(str(old))}']": new for old, new in zip(own, labels, strict=False)}
+    mention = re.compile(r"\bx\[(\d+|'.*?')\]")
+    return {
+        label: mention.sub(lambda found: printable(names.get(found[0], found[0])), text)
+        for label, text in facts.items()
+    }
+
+
+def _goodness_of_fit(result: OptimizeResult, uncertainty: Uncertainty) -> Iterator[tuple[str, str]]:
+    if "absolute_sigma" in result and "loss_derivatives" not in result:
+        left, squares = result.fun.size - uncertainty.inverse.rank, 2 * result.cost
+        text = f"{squares:.6g} on {left} degrees of freedom"
+        text += f", or {squares / left:.4g} for each" if left else ""
+        known = left and result.absolute_sigma
+        yield "chi-squared", text + (f"; p = {special.chdtrc(left, squares):.3g}" if known else "")
+    if "pearson_chi2" in result and result.df_resid > 0:
+        ratio = result.pearson_chi2 / result.df_resid
+        text = f"{ratio:.6g} by Pearson's statistic, on {result.df_resid:g} degrees of freedom."
+        if result.overdispersed and math.isinf(uncertainty.degrees_of_freedom):
+            text += (
+                f" The family takes it to be 1, so these errors are about {ratio**0.5:.2g} times "
+                "too small. Pass the model as `sandwich`."
+            )
+        yield "dispersion", text
 
 
 def _facts(result: OptimizeResult) -> Iterator[tuple[str, str]]:
@@ -148,5 +226,6 @@ def _note(side: int, on_kink: bool, error: float) -> str:
     return "held by constraints" if math.isnan(error) else ""
 
 
-def _error_text(error: float) -> str:
+def error_text(error: float) -> str:
+    """A standard error, for a table."""
     return f"{error:.4g}" if math.isfinite(error) else "-"

@@ -19,7 +19,14 @@ class CurveData:
     x: Any
     y: Array
     whitening: Array | None  # each datum's error, or the lower factor of their covariance
-    rows: Mask | None = None  # of the model's output, if `x` could not be cut to match `y`
+    rows: Mask | None  # of the model's output, if `x` could not be cut to match `y`
+    kept: Mask | None  # of the data that were given, if some were left out
+
+    def detach(self) -> None:
+        """Copy the user's arrays, which a loop of fits may fill again."""
+        for name, array in vars(self).items():
+            if isinstance(array, np.ndarray):
+                setattr(self, name, array.copy())
 
 
 @dataclass
@@ -31,15 +38,19 @@ class Curve:
     by_columns: bool  # whether `model_jacobian` returns a row for each parameter
     data: CurveData
 
-    def residuals(self, parameters: Array) -> Any:
-        """The misfits, whitened."""
+    def fitted(self, parameters: Array) -> Any:
+        """The model at the data."""
         data = self.data
         fitted = self.model(data.x, *parameters)
         if type(fitted) is not np.ndarray and hasattr(fitted, "to_numpy"):
             fitted = fitted.to_numpy()
         if data.rows is not None and np.ndim(fitted):
             fitted = (np.asarray(fitted) if isinstance(fitted, list) else fitted)[data.rows]
-        return fitted - data.y if data.whitening is None else self._whitened(fitted - data.y)
+        return fitted
+
+    def residuals(self, parameters: Array) -> Any:
+        """The misfits, whitened."""
+        return self._whitened(self.fitted(parameters) - self.data.y)
 
     def jacobian(self, parameters: Array) -> Any:
         """Their derivatives."""
@@ -104,7 +115,8 @@ def read_data(
         ydata = ydata[~dropped]
         if errors is not None and errors.size > 1:
             errors = errors[np.ix_(*[~dropped] * errors.ndim)]
-    return CurveData(xdata, ydata, None if errors is None else _whitening(errors), rows)
+    whitening = None if errors is None else _whitening(errors)
+    return CurveData(xdata, ydata, whitening, rows, None if dropped is None else ~dropped)
 
 
 def _masked(xdata: Any, ydata: Any, sigma: Any) -> Mask | None:

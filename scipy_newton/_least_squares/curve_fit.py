@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-import inspect
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import sparse
 from scipy.optimize import OptimizeResult
 
 from scipy_newton._base import EPSILON, Array, Mask
@@ -16,16 +14,13 @@ from scipy_newton._core.options import read_number
 from scipy_newton._core.user_warnings import warn_user
 from scipy_newton._least_squares import arguments as fit_arguments
 from scipy_newton._least_squares.curve_data import Curve, read_data
+from scipy_newton._least_squares.curve_result import CurveFit, Source, positional_names
 from scipy_newton._least_squares.least_squares import least_squares
 from scipy_newton._least_squares.results import pivoted_factors
 from scipy_newton._linalg.box import Box
-from scipy_newton._linalg.gram import normal_inverse
+from scipy_newton._linalg.jacobian_inverse import gram_inverse
 from scipy_newton._linalg.matrices import DENSE_LIMIT, dense
-from scipy_newton._linalg.variances import (
-    DECOMPOSED_LIMIT,
-    assembled,
-    sparse_normal_inverse,
-)
+from scipy_newton._linalg.variances import Inverse, assembled
 
 
 def curve_fit(
@@ -43,8 +38,11 @@ def curve_fit(
     full_output: bool = False,
     nan_policy: str | None = None,
     **kwargs: Any,
-) -> tuple[Any, ...]:
+) -> CurveFit:
     """Fit ``f(xdata, *parameters)`` to `ydata`, as `scipy.optimize.curve_fit` does.
+
+    It returns scipy's tuple, as a `CurveFit`, which `summary`, `plot`, `profile` and the other
+    functions of a fit take whole.
 
     Parameters
     ----------
@@ -105,6 +103,7 @@ def curve_fit(
     See Also
     --------
     least_squares : The same fit from residuals, with a fuller result.
+    summary, plot, propagate : The fit as a table, as a figure, and the errors of derived values.
 
     Examples
     --------
@@ -143,17 +142,22 @@ def curve_fit(
         vars(error)["result"] = fit
         raise error
     covariance = _covariance(fit, box.lower < box.upper, absolute_sigma)
-    if not full_output:
-        return fit.x, covariance
-    details = {"nfev": fit.nfev, "fvec": fit.fun, "ncalls": fit.ncalls, "smooth": fit.smooth}
-    if method == "lm":
-        details.update(pivoted_factors(dense(fit.jac), fit.fun), nfev=fit.ncalls)
-    return fit.x, covariance, details, fit.message, fit.status
+    items: tuple[Any, ...] = (fit.x.copy(), covariance)  # people change `popt` in place
+    if full_output:
+        details = {"nfev": fit.nfev, "fvec": fit.fun.copy(), "ncalls": fit.ncalls}
+        if method == "lm":
+            details.update(pivoted_factors(dense(fit.jac), fit.fun), nfev=fit.ncalls)
+        items += ({**details, "smooth": fit.smooth}, fit.message, fit.status)
+    fit.update(absolute_sigma=bool(absolute_sigma), kept=curve.data.kept)
+    curve.data.detach()
+    returned = CurveFit(items)
+    returned._result, returned._bounds = fit, np.array([box.lower, box.upper])
+    returned._source = Source(curve, keywords.get("domain_errors"))
+    return returned
 
 
 def _parameter_count(function: Callable[..., Any]) -> int:
-    parameters = inspect.signature(function).parameters.values()
-    count = sum(p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD) for p in parameters) - 1
+    count = len(positional_names(function)[0]) - 1
     if count < 1:
         raise ValueError("The signature of `f` does not show its parameters, so pass `p0`.")
     return count
@@ -210,10 +214,7 @@ def _normal_inverse(fit: OptimizeResult, moving: Mask) -> Array | None:
     if not moving.all():
         jacobian, errors = jacobian[:, moving], errors[..., moving]
     rows, size = jacobian.shape
-    if rows < size:
+    inverse = None if rows < size else gram_inverse(jacobian, errors)
+    if inverse is None or inverse.rank < size:
         return None
-    if sparse.issparse(jacobian) and size > DECOMPOSED_LIMIT:
-        product = sparse_normal_inverse(jacobian, errors)
-        return None if product is None else assembled(product, size)
-    inverse = normal_inverse(jacobian, errors)
-    return inverse.matrix if inverse.rank == size else None
+    return inverse.matrix if isinstance(inverse, Inverse) else assembled(inverse.times, size)

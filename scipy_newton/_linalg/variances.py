@@ -8,20 +8,19 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import linalg, sparse
-from scipy.sparse.linalg import splu
+from scipy import linalg
 
 from scipy_newton._base import Array, Mask
 from scipy_newton._linalg.dense import eigen, row_lengths, symmetrised
 
 # Past this many variables, a dense decomposition of a sparse problem takes many seconds.
 DECOMPOSED_LIMIT = 2000
+# Columns that agree to this many digits make their curvature singular to rounding.
+COLLINEAR = 1e-7
 # A variable with this share in a flat direction moves along it, however blurred that direction is.
 _PLAIN_SHARE = 1e-2
 # A block of products holds about this many numbers, or 16 MB.
 _BLOCK_ENTRIES = 2_000_000
-# A sparse LU of the augmented matrix resolves singular values down to this fraction.
-_SPARSE_PRECISION = 1e-10
 
 
 @dataclass
@@ -31,13 +30,55 @@ class Inverse:
     matrix: Array
     undetermined: Mask
     rank: int
-    condition: float = math.nan  # of the curvature scaled to a unit diagonal
+    # That of the curvature scaled to a unit diagonal; a function, if it is slow to find.
+    condition: float | Callable[[], float] = math.nan
+    root: Array | None = None  # root·rootᵀ is the matrix, and has lost only half as many digits
+    null: Array | None = None  # its columns are the directions that were found to be flat
+    null_error: Array | float = 0.0  # how far rounding may have turned them towards each variable
 
     def expanded(self, kept: Mask) -> Inverse:
         """With zeros for the variables that were left out."""
-        matrix, undetermined = np.zeros((kept.size, kept.size)), np.zeros(kept.size, dtype=bool)
-        matrix[np.ix_(kept, kept)], undetermined[kept] = self.matrix, self.undetermined
-        return Inverse(matrix, undetermined, self.rank, self.condition)
+        if kept.all():
+            return self
+
+        def padded(rows: Any) -> Any:
+            if not np.ndim(rows):
+                return rows
+            full = np.zeros((kept.size, *rows.shape[1:]), rows.dtype)
+            full[kept] = rows
+            return full
+
+        whole = Inverse(**{name: padded(value) for name, value in vars(self).items()})
+        whole.matrix = padded(whole.matrix.T)
+        return whole
+
+    def square_root(self) -> Array:
+        """`root`, which is found from the matrix if it is not known."""
+        if self.root is not None:
+            return self.root
+        spectrum, varies = Spectrum.of_curvature(self.matrix), self.matrix.diagonal() > 0
+        root = (spectrum.scale * varies)[:, None] * spectrum.vectors * spectrum.roots
+        return root[:, varies.size - self.rank :]
+
+
+@dataclass
+class Products:
+    """A covariance that is too large to hold, or known only by its products."""
+
+    times: Callable[[Array], Array]
+    undetermined: Mask
+    rank: int
+    condition: float = math.nan
+
+    def expanded(self, kept: Mask) -> Products:
+        """With zeros for the variables that were left out."""
+
+        def times(block: Array) -> Array:
+            product = np.zeros(block.shape)
+            product[kept] = self.times(block[kept])
+            return product
+
+        return Products(times, np.zeros(kept.size, dtype=bool), self.rank)
 
 
 @dataclass
@@ -75,9 +116,10 @@ class Spectrum:
         half = self.vectors[:, ~flat] / self.roots[~flat]
         # An error of the size of the cut turns a flat direction towards each variable by this much.
         blur = precision * self.roots.max(initial=0.0) * row_lengths(half)
-        undetermined = row_lengths(self.vectors[:, flat]) > np.minimum(blur, _PLAIN_SHARE)
-        half = half / self.scale[:, None]
-        return Inverse(half @ half.T, undetermined, int((~flat).sum()), self.condition)
+        blur, null = np.minimum(blur, _PLAIN_SHARE), self.vectors[:, flat]
+        undetermined = row_lengths(null) > blur
+        half, null = half / self.scale[:, None], null / self.scale[:, None]
+        return Inverse(half @ half.T, undetermined, half.shape[1], self.condition, half, null, blur)
 
     @property
     def condition(self) -> float:
@@ -115,32 +157,3 @@ def assembled(times: Callable[[Array], Array], size: int) -> Array:
     for first, block in column_blocks(times, size):
         matrix[:, first : first + block.shape[1]] = block
     return matrix
-
-
-def sparse_normal_inverse(jacobian: Any, errors: Array) -> Callable[[Array], Array] | None:
-    """Products with (JᵀJ)⁻¹, or None if J's least singular value is lost in its errors.
-
-    `errors` are those of J with its columns scaled to length 1. JᵀJ itself would lose digits.
-    """
-    precision = max(float(errors.max()), _SPARSE_PRECISION)
-    rows, columns = jacobian.shape
-    scale = _or_one(np.sqrt(np.asarray(jacobian.multiply(jacobian).sum(axis=0)).ravel()))
-    scaled = jacobian @ sparse.diags(1 / scale)
-    # The augmented matrix is best conditioned with a shift near J's least singular value (Björck),
-    # which lies between `precision` and 1.
-    shift = math.sqrt(precision)
-    try:
-        factor = splu(
-            sparse.bmat([[shift * sparse.identity(rows), scaled], [scaled.T, None]], "csc")
-        )
-    except RuntimeError:
-        return None
-
-    def solve(vector: Array) -> Array:
-        return np.asarray(-factor.solve(np.append(np.zeros(rows), vector))[rows:] / shift)
-
-    probe = solve(np.random.default_rng(0).standard_normal(columns))
-    # One step of inverse iteration is enough to find a gap as wide as a lost rank leaves.
-    if not np.linalg.norm(solve(probe)) * precision**2 < np.linalg.norm(probe):
-        return None
-    return lambda block: np.column_stack([solve(column / scale) / scale for column in block.T])

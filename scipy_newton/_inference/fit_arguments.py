@@ -1,0 +1,65 @@
+"""Reads the arguments that the functions of a finished fit share."""
+
+from __future__ import annotations
+
+import numbers
+from typing import Any
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from scipy_newton._core.inputs import read_bounds
+from scipy_newton._least_squares.curve_result import CurveFit
+from scipy_newton._linalg.box import Box
+
+
+def read_result(given: Any, name: str = "res") -> OptimizeResult:
+    """The result itself, or the one behind what `curve_fit` returned."""
+    if isinstance(given, CurveFit):
+        return given.result
+    if not (isinstance(given, OptimizeResult) and "x" in given):
+        raise TypeError(
+            f"`{name}` must be the `OptimizeResult` of a fit, or all that `curve_fit` returns, but "
+            f"is {given!r:.80}."
+        )
+    return given
+
+
+def read_level(level: Any) -> float:
+    """A confidence level."""
+    if isinstance(level, bool) or not (isinstance(level, numbers.Real) and 0 < float(level) < 1):
+        raise ValueError(f"`level` must lie between 0 and 1, as 0.95 does, but is {level!r:.80}.")
+    return float(level)
+
+
+def read_names(names: Any, size: int, stem: str = "x") -> list[str]:
+    """A label for each parameter, or for each output of a function."""
+    if names is None:
+        return [f"{stem}[{index}]" for index in range(size)]
+    if isinstance(names, str | set) or not np.iterable(names):
+        raise TypeError(f"`names` must be a sequence of labels, but is {names!r:.80}.")
+    labels = [str(name) for name in names]
+    if len(labels) != size:
+        noun = "parameter" if stem == "x" else stem
+        raise ValueError(f"`names` has {len(labels)} labels for {size} {noun}s.")
+    return labels
+
+
+def fit_box(fit: OptimizeResult | CurveFit, bounds: Any, by_sides: bool) -> Box:
+    """The bounds of a fit. With `by_sides` they are (lower, upper), as `least_squares` has them."""
+    result = read_result(fit)
+    size = np.size(result.x)
+    if bounds is None and isinstance(fit, CurveFit):
+        # A bound on which the model is not finite was moved inward, to where the fit ended.
+        on_sides = [result.active_mask < 0, result.active_mask > 0]
+        bounds = np.where(on_sides, result.x, fit._bounds)
+    if by_sides and not (bounds is None or hasattr(bounds, "lb")):
+        try:
+            lower, upper = (np.broadcast_to(side, size) for side in bounds)
+        except (TypeError, ValueError):
+            raise ValueError(
+                "For a fit by `least_squares` or `curve_fit`, `bounds` must be a `Bounds` or "
+                f"(lower, upper), as it was there, but is {bounds!r:.80}."
+            ) from None
+        bounds = np.column_stack([lower, upper])
+    return read_bounds(bounds, size)

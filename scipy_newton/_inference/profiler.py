@@ -1,0 +1,195 @@
+"""A fit made ready for refits: reads the arguments that `profile` and `contour` share."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from scipy_newton._base import EPSILON, Array
+from scipy_newton._core.constraints import read_constraints
+from scipy_newton._core.options import read_domain_errors
+from scipy_newton._core.structured import Structured
+from scipy_newton._core.text import printable
+from scipy_newton._core.user_warnings import warn_user
+from scipy_newton._core.variables import typical_size
+from scipy_newton._inference.estimate import NoErrors, Uncertainty
+from scipy_newton._inference.fit_arguments import fit_box, read_names, read_result
+from scipy_newton._inference.from_hessian import lacks_final_hessian
+from scipy_newton._inference.objective_kinds import read_uncertainty
+from scipy_newton._inference.profile_problem import FitProblem, Refitter
+from scipy_newton._inference.profile_refits import Optimum, ProfilePoint
+from scipy_newton._inference.profile_result import lower_minimum_remark
+from scipy_newton._inference.profile_search import Side
+from scipy_newton._least_squares.curve_result import CurveFit
+from scipy_newton._least_squares.sum_of_squares import SumOfSquares
+from scipy_newton._linalg.matrices import SMALL
+from scipy_newton._linalg.variances import Inverse
+
+# A difference in deviance below this moves an end by about 1e-4 of its distance, and is ignored.
+_NEGLIGIBLE = 1e-3
+# Two values of f are the same if they differ by less than this multiple of its noise.
+_WITHIN_NOISE = 20.0
+# With no standard error to go by, the first guess at an end is this fraction of the estimate.
+_BLIND_GUESS = 0.2
+
+
+class Profiler:
+    """The checked problem, its optimum, and the `indices` of the parameters that were asked for."""
+
+    def __init__(
+        self,
+        problem: FitProblem,
+        result: OptimizeResult,
+        kind: Any,
+        nobs: Any,
+        names: Any,
+        parameters: Any,
+    ) -> None:
+        estimate = np.array(result.x, dtype=float).ravel()
+        self.labels = read_names(result.get("names") if names is None else names, estimate.size)
+        self.indices = _read_parameters(parameters, self.labels)
+        _check_fit(result, problem, estimate, self.labels)
+        self.problem, self.refitter = problem, Refitter(problem, estimate)
+        self.optimum, self.uncertainty = _optimum(self.refitter, result, kind, nobs)
+        self.columns = np.array([self.uncertainty.column(index) for index in self.indices])
+
+    def sides(self, threshold: float, disp: bool) -> list[Side]:
+        """The lower and the upper side of each parameter."""
+        sides, sizes = [], typical_size(self.optimum.x)
+        for index, column in zip(self.indices, self.columns, strict=True):
+            guess, tangent = _BLIND_GUESS * float(sizes[index]), None
+            # The first step follows the parameter's column of the covariance, if it has one.
+            if math.isfinite(variance := column[index]):
+                guess, tangent = math.sqrt(threshold * variance), column / variance
+            label = printable(self.labels[index]) if disp else None
+            sides += [Side(index, sign, threshold, guess, tangent, label) for sign in (-1, 1)]
+        return sides
+
+    def spread(self, search: Callable[..., Any], tasks: list[Any], workers: Any) -> list[Any]:
+        """The outcome of `search(task, problem, optimum)` for each task."""
+        if workers is None:
+            return [search(task, self.problem, self.optimum) for task in tasks]
+        from scipy_newton._parallel.remote_errors import Failure
+        from scipy_newton._parallel.remote_function import RemoteFunction
+        from scipy_newton._parallel.workers import worker_map  # multiprocessing is slow to import
+
+        with worker_map(workers) as spread:
+            remote = RemoteFunction(search, (self.problem, self.optimum))
+            outcomes = list((spread or map)(remote, tasks))
+        for outcome in outcomes:
+            if isinstance(outcome, Failure):
+                raise outcome.error
+        return outcomes
+
+    def lower_minimum(self, points: list[ProfilePoint]) -> OptimizeResult | None:
+        """The fit from the lowest refit, with a warning, if that is clearly below the optimum."""
+        lowest = min(points, key=lambda point: point.deviance, default=None)
+        margin = max(_NEGLIGIBLE, _WITHIN_NOISE * self.optimum.noise / self.optimum.unit)
+        if not (lowest and lowest.deviance < -margin):
+            return None
+        better = self.refitter.minimise(lowest.x)
+        warn_user(lower_minimum_remark(better))
+        return better
+
+
+def read_fit(
+    fun: Any, res: Any, args: Any, jac: Any, bounds: Any, constraints: Any, domain_errors: Any
+) -> tuple[FitProblem, OptimizeResult]:
+    """What was minimised, and its result. What `curve_fit` returns may stand for both."""
+    if isinstance(fun, CurveFit) and res is None:
+        fun, res = None, fun
+    result = read_result(res)
+    if isinstance(res, CurveFit):
+        source = res._fitted()
+        curve, domain_errors = source.curve, domain_errors or source.domain_errors
+        if fun not in (None, curve.model) or jac is not None or not isinstance(args, tuple) or args:
+            raise ValueError("A `CurveFit` knows its model, so leave out `fun`, `args` and `jac`.")
+        fun, jac = curve.residuals, curve.jacobian if callable(curve.model_jacobian) else None
+    if residuals := "cost" in result and not isinstance(fun, Structured):
+        fun, jac = SumOfSquares(fun, jac if callable(jac) else None), None
+    if not isinstance(constraints, dict) and np.iterable(constraints):
+        constraints = list(constraints)  # every refit reads them again
+    listed = constraints if isinstance(constraints, list) else [constraints]
+    box, errors = fit_box(res, bounds, residuals), read_domain_errors(domain_errors)
+    listed = listed if read_constraints(constraints) else []
+    return FitProblem(fun, args, jac, box, listed, errors), result
+
+
+def _read_parameters(parameters: Any, labels: list[str]) -> list[int]:
+    if parameters is None:
+        return list(range(len(labels)))
+    several = np.iterable(parameters) and not isinstance(parameters, str)
+    indices = []
+    for item in parameters if several else [parameters]:
+        is_index = isinstance(item, numbers.Integral) and not isinstance(item, bool)
+        if is_index and -len(labels) <= item < len(labels):
+            indices.append(int(item) % len(labels))
+        elif isinstance(item, str) and labels.count(item) == 1:
+            indices.append(labels.index(item))
+        else:
+            raise ValueError(
+                f"`parameters` must hold indices below {len(labels)}, or names that each belong to "
+                f"one parameter, but holds {item!r:.80}."
+            )
+    if not indices:
+        raise ValueError("`parameters` is empty. Leave it out to profile them all.")
+    return indices
+
+
+def _check_fit(result: OptimizeResult, problem: FitProblem, x: Array, labels: list[str]) -> None:
+    """Raise if the result cannot be profiled, or came from other bounds or constraints."""
+    if "cost" not in result and np.ndim(result.get("fun")):
+        raise ValueError("`res` solves equations, so it has no profile. Fit with `least_squares`.")
+    if not result.get("success"):
+        raise ValueError(f"The fit failed, so it has no profile. {result.get('message', '')}")
+    if "loss_derivatives" in result:
+        raise ValueError(
+            "A robust `loss` is not a log-likelihood, so its profile has no known threshold. Use "
+            "`standard_errors`, or minimise a likelihood with heavy tails."
+        )
+    box, pressed = problem.box, np.asarray(result.get("active_mask", 0)) != 0
+    ours = "flat" in result  # scipy's `least_squares` also flags a variable that is near a bound
+    wrong = (box.clip(x) != x) | (pressed & ours & (box.clearance(x) > 16 * np.spacing(np.abs(x))))
+    if wrong.any():
+        index = int(np.argmax(wrong))
+        raise ValueError(
+            f"`bounds` must be those of the fit, but give {printable(labels[index])} the range "
+            f"({box.lower[index]}, {box.upper[index]}). The fit ended at {x[index]:.7g}, "
+            + ("on a bound." if box.lower[index] < x[index] < box.upper[index] else "outside it.")
+        )
+    if np.size(result.get("multipliers", ())) and not problem.constraints:
+        raise ValueError("The fit had constraints, so pass the same `constraints` again.")
+
+
+def _optimum(
+    refitter: Refitter, result: OptimizeResult, kind: Any, nobs: Any
+) -> tuple[Optimum, Uncertainty]:
+    """The fit as the profiles need it, once `fun` is seen to give the value that it reports."""
+    x = np.array(result.x, dtype=float).ravel()
+    with refitter.context:
+        value, reported = refitter.value(x), float(result.get("cost", result.fun))
+    if "flat" not in result or lacks_final_hessian(result):
+        result = refitter.minimise(x)
+    uncertainty = read_uncertainty(result, kind, nobs)
+    unit, noise = uncertainty.factor, result.get("noise", EPSILON * abs(value))
+    if not abs(value - reported) <= max(_NEGLIGIBLE * unit, _WITHIN_NOISE * noise):
+        raise ValueError(
+            f"`fun` gives {value:.10g} at `res.x`, but the fit ended with {reported:.10g}. Pass "
+            "the same `fun` and `args`, with the same data."
+        )
+    if not unit > _WITHIN_NOISE * noise:
+        raise NoErrors(
+            f"The noise in f ({noise:.1e}) hides the rise that would end an interval ({unit:.1e}). "
+            "Either the model fits the data exactly, or `fun` must be computed more precisely."
+        )
+    inverse, covariance = uncertainty.inverse, None
+    regular = result.get("smooth", True) and not inverse.undetermined.any()
+    if regular and isinstance(inverse, Inverse) and x.size <= SMALL:
+        covariance = unit * inverse.matrix
+    x, value = np.array(result.x, dtype=float).ravel(), float(result.get("cost", result.fun))
+    return Optimum(x, value, noise, unit, covariance), uncertainty
