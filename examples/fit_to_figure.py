@@ -1,4 +1,4 @@
-"""From `curve_fit` to a table, a derived quantity, a figure with a band, and joint regions.
+"""From `curve_fit` to a table, a derived quantity, and a figure with a confidence band.
 
 The data are Marske's (1967), as given by Bates and Watts in Nonlinear Regression Analysis and Its
 Applications.
@@ -23,7 +23,4 @@ print(scipy_newton.propagate(lambda p: oxygen(5, *p), fit, names=["five-day dema
 top, bottom = scipy_newton.plot(fit)
 top.set_ylabel("oxygen demand (mg/l)")
 bottom.set_xlabel("days")
-top.figure.savefig("fit_with_band.png")
-
-regions = scipy_newton.contour(fit, ("limit", "rate"), level=[0.5, 0.8, 0.9])
-scipy_newton.plot(regions).figure.savefig("joint_regions.png")
+top.figure.savefig("fit_to_figure.png")
