@@ -17,12 +17,15 @@ if TYPE_CHECKING:
     from scipy_newton._display.plot import plot
     from scipy_newton._glm.glm import GLM
     from scipy_newton._glm.public import irls
+    from scipy_newton._inference.contour import contour
+    from scipy_newton._inference.contour_result import Contour
     from scipy_newton._inference.profile import profile
     from scipy_newton._inference.profile_result import Profile
-    from scipy_newton._inference.public import covariance, standard_errors, summary
+    from scipy_newton._inference.public import covariance, propagate, standard_errors, summary
     from scipy_newton._inference.summary import Summary
     from scipy_newton._large.large_matrix import LargeMatrix
     from scipy_newton._least_squares.curve_fit import curve_fit
+    from scipy_newton._least_squares.curve_result import CurveFit
     from scipy_newton._least_squares.least_squares import least_squares
     from scipy_newton._least_squares.public import gauss_newton, levenberg_marquardt
     from scipy_newton._least_squares.sum_of_squares import SumOfSquares
@@ -48,6 +51,8 @@ __version__ = "0.3.0"
 __all__ = [
     "GLM",
     "Comparison",
+    "Contour",
+    "CurveFit",
     "DerivativeCheck",
     "InverseHessian",
     "LargeMatrix",
@@ -59,6 +64,7 @@ __all__ = [
     "adapters",
     "check_derivatives",
     "compare",
+    "contour",
     "covariance",
     "cubic_newton",
     "curve_fit",
@@ -78,6 +84,7 @@ __all__ = [
     "newton_cg",
     "plot",
     "profile",
+    "propagate",
     "pure_newton",
     "root",
     "sqp",
@@ -99,12 +106,15 @@ _MODULES = {
     "_display.plot": ("plot",),
     "_glm.glm": ("GLM",),
     "_glm.public": ("irls",),
+    "_inference.contour": ("contour",),
+    "_inference.contour_result": ("Contour",),
     "_inference.profile": ("profile",),
     "_inference.profile_result": ("Profile",),
-    "_inference.public": ("covariance", "standard_errors", "summary"),
+    "_inference.public": ("covariance", "propagate", "standard_errors", "summary"),
     "_inference.summary": ("Summary",),
     "_large.large_matrix": ("LargeMatrix",),
     "_least_squares.curve_fit": ("curve_fit",),
+    "_least_squares.curve_result": ("CurveFit",),
     "_least_squares.least_squares": ("least_squares",),
     "_least_squares.public": ("gauss_newton", "levenberg_marquardt"),
     "_least_squares.sum_of_squares": ("SumOfSquares",),

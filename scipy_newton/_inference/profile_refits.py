@@ -15,6 +15,7 @@ from scipy_newton._base import Array
 from scipy_newton._core.status import Status
 from scipy_newton._inference.profile_corrector import Corrector, NoCorrection, NotAMinimum
 from scipy_newton._inference.profile_problem import FitProblem, Refitter
+from scipy_newton._least_squares.residual_calls import ResidualCalls
 from scipy_newton._linalg.dense import eigen, unit_diagonal
 from scipy_newton._linalg.variances import holding
 
@@ -58,10 +59,11 @@ class ProfileRefits:
         self.refitter, self._optimum, self._fixed = refitter, optimum, fixed
         self._corrector: Corrector | None = None
         self._inverse_hessian: Array | None = None
-        # Whether the corrector may be used. It knows nothing of constraints.
-        self.corrects = (
-            corrects and optimum.covariance is not None and not refitter.problem.constraints
-        )
+        # Whether the corrector may be used. It knows nothing of constraints or of sparsity.
+        calls = refitter.calls
+        patterned = isinstance(calls, ResidualCalls) and calls.form.pattern is not None
+        plain = not (patterned or refitter.problem.constraints)
+        self.corrects = corrects and plain and optimum.covariance is not None
         if optimum.covariance is not None:
             self._adopt(optimum.x, reduce(holding, fixed, optimum.covariance) / optimum.unit)
 

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 from scipy.optimize import OptimizeResult
 
 from scipy_newton._base import EPSILON, Array
@@ -27,7 +28,7 @@ from scipy_newton._inference.profile_result import lower_minimum_remark
 from scipy_newton._inference.profile_search import Side
 from scipy_newton._least_squares.curve_result import CurveFit
 from scipy_newton._least_squares.sum_of_squares import SumOfSquares
-from scipy_newton._linalg.matrices import SMALL
+from scipy_newton._linalg.matrices import SMALL, as_csr, with_entries
 from scipy_newton._linalg.variances import Inverse
 
 # A difference in deviance below this moves an end by about 1e-4 of its distance, and is ignored.
@@ -111,7 +112,11 @@ def read_fit(
             raise ValueError("A `CurveFit` knows its model, so leave out `fun`, `args` and `jac`.")
         fun, jac = curve.residuals, curve.jacobian if callable(curve.model_jacobian) else None
     if residuals := "cost" in result and not isinstance(fun, Structured):
-        fun, jac = SumOfSquares(fun, jac if callable(jac) else None), None
+        # The pattern is where the Jacobian stores entries, even those that happen to be zero.
+        matrix, jac = result.jac, jac if callable(jac) else None
+        patterned = jac is None and sparse.issparse(matrix)
+        pattern = with_entries(as_csr(matrix), np.ones(matrix.nnz)) if patterned else None
+        fun, jac = SumOfSquares(fun, jac, jac_sparsity=pattern), None
     if not isinstance(constraints, dict) and np.iterable(constraints):
         constraints = list(constraints)  # every refit reads them again
     listed = constraints if isinstance(constraints, list) else [constraints]

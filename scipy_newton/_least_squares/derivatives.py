@@ -115,13 +115,14 @@ class ResidualProblem(ResidualIterates):
         if levels is None:
             return None
         old, jacobians = point.first_order, self.jacobians
-        jacobians.differences.noise = levels
+        jacobians.differences.noise, noisy = levels, length(levels) > least_noisy(point)
+        jacobians.rounding_cost = 0.0 if noisy else point.value
         columns = dataclasses.replace(old.columns, sensitivity=None, expansion=None)
         new = jacobians.build(point.x, old.raw, columns, old.grade)
         before = length(old.noise)
         if before / NOISE_SURPRISE <= length(new.noise) <= before * NOISE_SURPRISE:
             return None
-        jacobians.noisy = not self._only_zeros and length(levels) > least_noisy(point)
+        jacobians.noisy = noisy and not self._only_zeros
         jacobians.differences.measured_scales = np.inf  # the noise may have passed for curvature
         point = dataclasses.replace(point, source=self.models, first_order=new)
         point = point if jacobians.exact else self._remeasured(point, old.grade is Grade.FINE)

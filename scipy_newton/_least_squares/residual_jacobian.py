@@ -13,7 +13,7 @@ import numpy as np
 from scipy_newton._base import EPSILON, TINY, Array, cached
 from scipy_newton._core.differencing_point import DifferencingPoint
 from scipy_newton._core.functions import Schemes
-from scipy_newton._core.levels import COMPLEX_STEP
+from scipy_newton._core.levels import COMPLEX_STEP, HARDLY
 from scipy_newton._derivatives import band_sparsity, singular_steps
 from scipy_newton._derivatives.band_sparsity import PatternSearch, column_sampler
 from scipy_newton._derivatives.batches import MOST_KEPT
@@ -106,6 +106,7 @@ class ResidualJacobians:
         self.given = calls.functions.has_gradient
         self.differenced = 0
         self.noisy = False  # whether the residuals' noise has proved far above their rounding
+        self.rounding_cost = 0.0  # the cost at which noise was measured that is only rounding
         pattern = calls.form.pattern
         colouring = Colouring(variables.count if pattern is None else pattern[:, variables.indices])
         self.differences = ColumnDifferences(calls.residuals, colouring, schemes.first_steps)
@@ -148,6 +149,8 @@ class ResidualJacobians:
         With `expand`, a `fine` one brings the second derivatives too, if they are affordable.
         """
         raw = self._calls.residuals_at(base.x)
+        if base.value < HARDLY * self.rounding_cost:  # its terms may have been far larger
+            self.differences.noise = self.rounding_cost = 0.0
         if self.given and is_finite(matrix := self._calls.jacobian(base.x)):
             return self.build(base.x, raw, Columns.exact(matrix), Grade.FINE)
         self.differenced += 1

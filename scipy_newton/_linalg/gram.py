@@ -166,13 +166,13 @@ def normal_inverse(jacobian: Matrix, errors: Array) -> Inverse:
     sound = column_errors(errors) < _MOSTLY_ERROR
     root, errors = root * (sound / lengths), errors * sound
     gram = Gram(root, errors, is_triangular=True)
-    half, undetermined = gram.whitening(), np.zeros(size, dtype=bool)
+    half, null, blur = gram.whitening(), np.zeros((size, 0)), np.zeros(size)
     if not gram.definite:
         # The error in J turns a null direction towards each variable by this much.
         turned = np.sqrt(gram.eigenvalues[gram.null].sum() + errors.max() ** 2) * row_lengths(half)
-        shares = row_lengths(gram.eigenvectors[:, gram.null])
-        undetermined = shares > np.minimum(10 * turned, _PLAIN_SHARE)
+        null, blur = gram.eigenvectors[:, gram.null], np.minimum(10 * turned, _PLAIN_SHARE)
     values = lapack.dgesdd(root, compute_uv=0)[1]
     ratio = float(values[0]) / float(values[-1]) if values[-1] else math.inf
-    half = half / np.where(lengths > TINY, lengths, 1.0)[:, None]
-    return Inverse(half @ half.T, undetermined, half.shape[1], ratio * ratio)
+    scale, undetermined = np.where(lengths > TINY, lengths, 1.0)[:, None], row_lengths(null) > blur
+    half, null = half / scale, null / scale
+    return Inverse(half @ half.T, undetermined, half.shape[1], ratio * ratio, half, null, blur)
