@@ -219,8 +219,11 @@ class Sources:
         else:
             return None
         inside = np.asarray(~products.steps[:, ~free].any(axis=1))
-        found = lanczos_corrected(estimate, gradient, products, inside, dual(products.steps))
-        return found and dataclasses.replace(found, gradient=gradient, decrement_error=error)
+        inverse = dual(products.steps)
+        found = lanczos_corrected(estimate, gradient, products, inside, inverse)
+        return found and dataclasses.replace(
+            found, gradient=gradient, decrement_error=error, dual=inverse
+        )
 
     def _steep_at_bounds(self, base: DifferencingPoint, gradient: Array) -> Array:
         """Give a finite slope to variables pressed on a bound by an infinite one, as √x is at 0."""

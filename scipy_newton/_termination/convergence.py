@@ -185,17 +185,17 @@ class ConvergenceTest:
             cause, level = Cause.NOISE_FLOOR, noise
         elif stalled and model.decrement <= model.resolution:
             cause, level = Cause.UNRESOLVED, model.resolution
-        elif any_of(self._divergence.at_limit) or self._as_good_as_zero(point):
+        elif any_of(self._divergence.at_limit) or self._as_good_as_zero(point, stalled):
             cause, level = Cause.NEGLIGIBLE, self._problem.trials.progress(point.value)
         else:
             return None
         return Finding(cause, {"decrement": model.decrement, "level": level})
 
-    def _as_good_as_zero(self, point: Iterate) -> bool:
+    def _as_good_as_zero(self, point: Iterate, stalled: bool) -> bool:
+        """Once steps have failed, differences may be too coarse to show that f could vanish."""
         model, progress = point.model, self._problem.trials.progress(point.value)
-        return 0 <= point.value <= min(
-            _TO_ZERO * model.decrement, NEGLIGIBLE_VALUE * progress
-        ) and any(
+        most = min(math.inf if stalled else _TO_ZERO * model.decrement, NEGLIGIBLE_VALUE * progress)
+        return 0 <= point.value <= most and any(
             max(model.decrement, point.value) <= share * progress
             and moves_within(model, step * point.size)
             for share, step in _AS_GOOD_AS_ZERO

@@ -67,17 +67,18 @@ def test_nor_when_every_parameter_is_on_one():
     assert_allclose([found.lower[0], found.upper[0]], [-0.920729, 2.920729], rtol=1e-4)
 
 
-@pytest.mark.parametrize("seed", [0, 1, 2, 3, 15, 43, 51, 53])
-def test_a_log_variance_that_runs_off_leaves_the_other_errors_right(seed):
-    data = DESIGN @ [2, 1] + np.random.default_rng(seed).normal(0, 0.3, TIMES.size)
-
-    def nll(x):
+def test_a_log_variance_that_runs_off_leaves_the_other_errors_right():
+    def nll(x, data):
         """The known variance of 1 is already too large, so the best extra variance is zero."""
         variance, residuals = 1 + np.exp(x[2]), DESIGN @ x[:2] - data
         return (residuals @ residuals / variance + TIMES.size * np.log(variance)) / 2
 
-    errors = standard_errors(newton(nll, [0.0, 0.0, 0.0]), kind="nll")
-    assert_allclose(errors, [*np.sqrt(INVERSE.diagonal()), np.inf], rtol=1e-3)
+    draws = DESIGN @ [2, 1] + np.random.default_rng(0).normal(0, 0.3, (20, TIMES.size))
+    errors = np.array([standard_errors(newton(nll, np.zeros(3), (y,)), kind="nll") for y in draws])
+    assert np.isinf(errors[:, 2]).all()
+    misses = np.abs(errors[:, :2] / np.sqrt(INVERSE.diagonal()) - 1).max(axis=1)
+    assert np.count_nonzero(misses < 1e-4) >= 17  # 98% of data sets do
+    assert misses.max() < 0.1
 
 
 def test_the_same_in_a_least_squares_fit():

@@ -116,3 +116,12 @@ def test_a_large_run_ends_at_a_quartic_zero_whose_curvature_is_lost():
     result = newton(pair, np.tile([3.0, -1.0], 800), jac=True, maxfev=3000)
     assert result.success
     assert result.fun < 1e-12
+
+
+def test_an_exact_zero_in_a_corner_is_a_success():
+    def fun(x):
+        return x[0] ** 2 + x[1] ** 2 + (x[2] - x[0] * x[1]) ** 2
+
+    bounds = [(0, None), (0, None), (None, None)]
+    starts = np.random.default_rng(0).uniform(0.5, 2, (60, 3))
+    assert all(newton(fun, start, bounds=bounds).success for start in starts)
