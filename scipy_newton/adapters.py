@@ -9,7 +9,6 @@ None of these callers keeps ``hess_inv``, so ``final_hessian`` is False unless y
 
 from __future__ import annotations
 
-import inspect
 import math
 import warnings
 from collections.abc import Callable
@@ -21,6 +20,7 @@ from scipy.optimize import OptimizeResult, OptimizeWarning
 
 from scipy_newton._base import Array
 from scipy_newton._constrained.strict_feasibility import solve_strictly
+from scipy_newton._core.functions import parameters_of
 from scipy_newton._core.inputs import read_bounds
 from scipy_newton._core.status import Status
 from scipy_newton._driver.method import Method
@@ -81,8 +81,8 @@ def for_differential_evolution(
 ) -> Callable[..., OptimizeResult]:
     """The ``polish`` of `scipy.optimize.differential_evolution`, from scipy 1.17.
 
-    Bounds, constraints and integrality carry over, but ``args`` must be repeated here. A polish
-    that fails gets an `OptimizeWarning`, and leaves the unpolished answer.
+    Bounds, constraints and integrality carry over, but ``args`` and ``vectorized`` must be repeated
+    here. A polish that fails gets an `OptimizeWarning`, and leaves the unpolished answer.
 
     Parameters
     ----------
@@ -310,12 +310,19 @@ class _Polish(_Adapter):
     def __call__(
         self, fun: Callable[..., Any], x0: Array, bounds: Any, constraints: Any = ()
     ) -> OptimizeResult:
-        # `differential_evolution` reports failure for the least violation.
-        result = solve_strictly(
-            lambda tighter: self.run(fun, x0, bounds=bounds, constraints=tighter),
-            constraints,
-            len(x0),
-        )
+        try:
+            # `differential_evolution` reports failure for the least violation.
+            result = solve_strictly(
+                lambda tighter: self.run(fun, x0, bounds=bounds, constraints=tighter),
+                constraints,
+                len(x0),
+            )
+        except (TypeError, ValueError, IndexError) as error:
+            vars(error).setdefault("__notes__", []).append(
+                "`differential_evolution` does not pass `args` or `vectorized` to a polish. If it "
+                "has either, give the same to `for_differential_evolution`."
+            )
+            raise
         return _warn_of_failure(result, "The polish")
 
 
@@ -355,10 +362,7 @@ class _GaussianProcess(_Adapter):
 
 def _lean_options(method: Any) -> dict[str, Any]:
     """No Hessian at the answer, if the method has that option and the user has not bound it."""
-    try:
-        takes_it = "final_hessian" in inspect.signature(method).parameters
-    except (TypeError, ValueError):  # it has no signature
-        return {}
+    takes_it = "final_hessian" in parameters_of(method)
     bound = isinstance(method, partial) and "final_hessian" in method.keywords
     return {"final_hessian": False} if takes_it and not bound else {}
 

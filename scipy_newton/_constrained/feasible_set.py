@@ -163,11 +163,15 @@ class ConstraintSet(BoxSet):
         return x, bool((np.abs(values - aims.clip(values)) <= allowed + feasibility.margins).all())
 
     def _as_slsqp_has_them(self, weights: Array) -> Array:
-        """Equalities; then, for each constraint, its lower limits and its upper ones, as c >= 0."""
+        """Equalities; then, for each constraint, its lower limits and its upper ones, as c >= 0.
+
+        The limits of a constraint that also has equalities come after those of all the others.
+        """
         stack = self._stack
         ordered = [-weights[stack.equal]]
         columns = (weights, stack.limits.lower, stack.limits.upper)
-        for own, lower, upper in zip(*map(stack.split, columns), strict=True):
+        parts = zip(*map(stack.split, columns), strict=True)
+        for own, lower, upper in sorted(parts, key=lambda part: (part[1] == part[2]).any()):
             ordered.append(np.maximum(-own, 0.0)[np.isfinite(lower) & (lower < upper)])
             ordered.append(np.maximum(own, 0.0)[np.isfinite(upper) & (lower < upper)])
         return np.concatenate(ordered) + 0.0

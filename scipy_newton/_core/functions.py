@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import inspect
+import sys
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -105,6 +107,19 @@ def read_schemes(derivatives: Any, jac: Any, hess: Any, first_steps: Array | Non
     if gradient == "auto" and hessian == "complex" and not jac:
         gradient = "complex"  # there is no gradient to give the complex step to, but f can take it
     return Schemes(gradient, hessian, first_steps, hess if is_strategy(hess) else None)
+
+
+def parameters_of(function: Any) -> Mapping[str, inspect.Parameter]:
+    """The parameters in its signature; none for a builtin that has no signature."""
+    keywords: dict[str, Any] = {}
+    if sys.version_info >= (3, 14):  # annotations would be evaluated, and may name what is absent
+        import annotationlib
+
+        keywords["annotation_format"] = annotationlib.Format.STRING
+    try:
+        return inspect.signature(function, **keywords).parameters
+    except (TypeError, ValueError):
+        return {}
 
 
 def is_flag(form: Any) -> bool:

@@ -39,6 +39,29 @@ def read_names(point: Any) -> dict[str, list[str]]:
     return {"names": [str(label) for label in point.index]}
 
 
+def by_label(given: Any, point: Any, name: str) -> Any:
+    """A pandas object that has the labels of the point, in their order; anything else as it is."""
+    if not (hasattr(given, "iloc") and read_names(given) and read_names(point)):
+        return given
+    own, wanted = given.index.tolist(), point.index.tolist()
+    if own == wanted or set(own).isdisjoint(wanted):
+        return given
+    if set(own) != set(wanted) or not len(own) == len(wanted) == len(set(own)):
+        raise ValueError(
+            f"`{name}` has the labels {own!r:.80}, but the variables have {wanted!r:.80}. Give it "
+            "each of theirs once, or pass an array to go by position."
+        )
+    return given.loc[wanted]
+
+
+def read_simplex(simplex: Any, size: int) -> Array:
+    """The first vertex of Nelder-Mead's `initial_simplex`, which takes the place of x0."""
+    vertices = [read_point(vertex, "initial_simplex") for vertex in np.atleast_1d(simplex)]
+    if [vertex.size for vertex in vertices] != [size] * (size + 1):
+        raise ValueError(f"`initial_simplex` must have the shape {(size + 1, size)}, to suit `x0`.")
+    return vertices[0]
+
+
 def read_bounds(bounds: Any, size: int) -> Box:
     """A box from None, `Bounds`, a (lower, upper) pair for each variable, or one pair for all."""
     if bounds is None:
@@ -72,7 +95,7 @@ def without_nan(lower: Array, upper: Array, name: str) -> tuple[Array, Array]:
 def read_inner_point(point: Any, bounds: Any) -> Variables:
     """The variables at a point `x` that must not be clipped."""
     x = read_point(point, "x")
-    box = read_bounds(bounds, x.size)
+    box = read_bounds(by_label(bounds, point, "bounds"), x.size)
     if (box.clip(x) != x).any():
         index = int(np.argmax(box.clip(x) != x))
         raise ValueError(f"`x` must lie within `bounds`, but x[{index}] is {x[index]}.")
@@ -97,8 +120,8 @@ def _unzipped(bounds: Any) -> tuple[Any, Any]:
         bounds = np.asarray(unmasked(bounds))
         if bounds.shape[1:] == (2,):
             return bounds[:, 0], bounds[:, 1]
-    pairs = list(bounds)
-    if len(pairs) == 2 and not (np.iterable(pairs[0]) or np.iterable(pairs[1])):
+    pairs = [tuple(pair) if np.iterable(pair) else pair for pair in bounds]
+    if len(pairs) == 2 and not any(isinstance(pair, tuple) and len(pair) > 1 for pair in pairs):
         pairs = [pairs]
     return [low for low, _ in pairs], [high for _, high in pairs]
 

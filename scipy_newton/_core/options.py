@@ -98,7 +98,8 @@ IGNORED = frozenset(
     {
         *("iprint", "mesg_num", "eta", "c1", "c2", "maxcor", "maxls"),
         *("scale", "offset", "maxCGit", "accuracy", "minfev", "rescale"),
-        *("inexact", "subproblem_maxiter", "initial_simplex", "adaptive", "direc"),
+        *("inexact", "subproblem_maxiter", "adaptive", "direc"),
+        "initial_simplex",  # but for its first vertex, which is read as x0
         *("barrier_tol", "sparse_jacobian", "factorization_method", "initial_constr_penalty"),
         *("initial_barrier_parameter", "initial_barrier_tolerance"),
     }
@@ -226,6 +227,11 @@ def read_steps(given: Any, variables: Variables, name: str, relative: bool = Fal
 
 
 def _warn_unless_known(name: str) -> None:
+    if name in ("fprime", "fprime2", "x1"):
+        raise TypeError(
+            f"`{name}` is an argument of `scipy.optimize.newton`, which finds a root, but this "
+            "method minimises. Use `scipy_newton.root` for a root, or pass a gradient as `jac`."
+        )
     if name not in IGNORED:
         near = difflib.get_close_matches(name, [*DEFAULTS, *ALIASES], n=1)
         hint = f" Did you mean `{near[0]}`?" if near else ""

@@ -12,11 +12,14 @@ from scipy.optimize import OptimizeResult
 from scipy_newton._base import Array
 from scipy_newton._core.causes import Cause
 from scipy_newton._core.finding import Finding
+from scipy_newton._core.functions import parameters_of
 from scipy_newton._core.loop import Run
 from scipy_newton._core.result import current_state
 from scipy_newton._linalg.dense import length
 
 _POSITIONAL = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
+# Words by which people name trust-constr's state.
+_STATE_WORDS = {"state", "status", "result", "res", "info"}
 # Each figure in the history, with its format in the table.
 _COLUMNS = {
     "nit": "5d",
@@ -31,6 +34,17 @@ _COLUMNS = {
 }
 
 
+def wants_result(callback: Any) -> bool:
+    """Whether it has scipy's form `callback(intermediate_result)`."""
+    return set(parameters_of(callback)) == {"intermediate_result"}
+
+
+def _is_for_state(second: inspect.Parameter) -> bool:
+    """An optional parameter may instead be the callback's own, as in `callback(x, axes=None)`."""
+    named = not _STATE_WORDS.isdisjoint(second.name.lower().split("_"))
+    return second.default is second.empty or (second.default is None and named)
+
+
 class Callback:
     """`callback(x)`, `callback(intermediate_result)` or trust-constr's `callback(x, state)`."""
 
@@ -38,15 +52,9 @@ class Callback:
         if not callable(callback):
             raise TypeError(f"`callback` must be callable or None, but is {callback!r:.80}.")
         self._callback = callback
-        try:
-            parameters = inspect.signature(callback).parameters
-        except (TypeError, ValueError):  # some builtins have no signature
-            parameters = inspect.Signature().parameters
-        required = [
-            p for p in parameters.values() if p.kind in _POSITIONAL and p.default is p.empty
-        ]
-        self._wants_result = set(parameters) == {"intermediate_result"}
-        self._wants_state = len(required) == 2
+        positional = [p for p in parameters_of(callback).values() if p.kind in _POSITIONAL]
+        self._wants_result = wants_result(callback)
+        self._wants_state = len(positional) > 1 and _is_for_state(positional[1])
         self.wants_figures = self._wants_result or self._wants_state
 
     def __call__(self, x: Array, state: OptimizeResult | None) -> Finding | None:

@@ -19,11 +19,11 @@ from scipy_newton._linalg.polytope import sides
 def current_state(run: Run) -> OptimizeResult:
     """The fields that a callback sees, under the names of each scipy method that has them."""
     problem, point = run.problem, run.point
-    gradient, violation = _full_gradient(run), problem.feasible_set.violation(point)
+    gradient, violation = _full_gradient(run), np.float64(problem.feasible_set.violation(point))
     nfev, njev, nhev = problem.counts
     return Result(
         x=problem.variables.expand(point.x),
-        fun=point.value,
+        fun=np.float64(point.value),
         jac=gradient,
         grad=gradient.copy(),
         nit=problem.budget.iterations,
@@ -31,12 +31,12 @@ def current_state(run: Run) -> OptimizeResult:
         nfev=nfev,
         njev=njev,
         nhev=nhev,
-        optimality=problem.optimality(point),
+        optimality=np.float64(problem.optimality(point)),
         **problem.feasible_set.fields(point, gradient),
         constr_violation=violation,
         maxcv=violation,
         **problem.calls.fields(point.x),
-        tr_radius=run.radius,
+        tr_radius=np.float64(run.radius),
         execution_time=problem.budget.elapsed,
     )
 

@@ -13,6 +13,7 @@ from scipy_newton._core.functions import Functions
 from scipy_newton._core.options import Settings
 from scipy_newton._core.variables import Variables
 from scipy_newton._derivatives.jax_functions import with_jax
+from scipy_newton._driver.undefined_derivatives import with_differences
 from scipy_newton._parallel.batches import batch_evaluator
 from scipy_newton._parallel.vectorized import Vectorized
 
@@ -28,6 +29,8 @@ def evaluation(
     by_jax = settings["derivatives"] == "jax"
     if by_jax:
         functions, constraints = with_jax(functions, constraints, variables.total)
+        functions = with_differences(functions, variables.bounds)
+        constraints = [with_differences(item, variables.bounds) for item in constraints]
     if settings["workers"] is None:
         yield functions, constraints, partial(batch_evaluator, None) if vectorized else None
         return

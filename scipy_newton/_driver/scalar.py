@@ -7,6 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 from scipy.optimize import OptimizeResult
 
 from scipy_newton._base import Array
@@ -73,7 +74,9 @@ def _of_numbers(function: Any, vectors: int = 1) -> Any:
 def _read_bracket(bracket: Any) -> Array | None:
     if bracket is None:
         return None
-    points = read_point(bracket, "bracket")
+    points = read_point(
+        [np.squeeze(end) for end in bracket] if np.iterable(bracket) else bracket, "bracket"
+    )
     if points.size not in (2, 3):
         raise ValueError(f"`bracket` must hold two or three points, but holds {points.size}.")
     if points.size == 3 and not points[::2].min() < points[1] < points[::2].max():

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -16,7 +17,7 @@ from scipy_newton._core.constraints import Constraint, read_constraints
 from scipy_newton._core.counted import CallContext
 from scipy_newton._core.finding import Finding
 from scipy_newton._core.functions import Schemes, read_functions, read_schemes
-from scipy_newton._core.inputs import read_bounds, read_names, read_point
+from scipy_newton._core.inputs import by_label, read_bounds, read_names, read_point, read_simplex
 from scipy_newton._core.loop import Run
 from scipy_newton._core.options import Settings, read_domain_errors
 from scipy_newton._core.progress import Callback, Progress
@@ -30,6 +31,13 @@ from scipy_newton._driver.structure_options import (
     read_hess_sparsity,
     read_preconditioner,
 )
+
+# Hears of each run that ends, whatever form the public function then gives to its result.
+LISTENER: ContextVar[Callable[[tuple[Setup, OptimizeResult]], None] | None] = ContextVar(
+    "listener", default=None
+)
+# The options that have an entry for each variable.
+_STEPS = ("eps", "finite_diff_rel_step")
 
 
 @dataclass(frozen=True)
@@ -51,13 +59,19 @@ class Request:
 
 def solve(recipe: Recipe, request: Request) -> tuple[Finding, OptimizeResult]:
     """Check the request, run the recipe, and build the result."""
-    settings, fun = Settings(request.options, recipe.defaults), request.fun
+    options = {
+        name: by_label(value, request.x0, name) if name in _STEPS else value
+        for name, value in request.options.items()
+    }
+    settings, fun = Settings(options, recipe.defaults), request.fun
     tolerances = settings.tolerances(recipe.termination)
     functions = read_functions(fun, request.args, request.jac, request.hess, request.hessp)
     constraints = read_constraints(request.constraints)
     start = read_point(request.x0, "x0")
-    names = read_names(request.x0)
-    variables = Variables(start, read_bounds(request.bounds, start.size), names.get("names"))
+    if options.get("initial_simplex") is not None:
+        start = read_simplex(options["initial_simplex"], start.size)
+    names, bounds = read_names(request.x0), by_label(request.bounds, request.x0, "bounds")
+    variables = Variables(start, read_bounds(bounds, start.size), names.get("names"))
     recipe.refuse_what_it_cannot_take(fun, variables, bool(constraints))
     if isinstance(fun, Structured):
         functions = fun._functions(functions, variables)
@@ -82,6 +96,8 @@ def solve(recipe: Recipe, request: Request) -> tuple[Finding, OptimizeResult]:
             if request.scalar:
                 built["x"] = built.x[0]
             progress.finish(built.message)
+            if (listener := LISTENER.get()) is not None:
+                listener((setup, built))
             return built
 
         with context:

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from scipy_newton._base import EPSILON, Array
-from scipy_newton._core.inputs import read_bounds, read_point
+from scipy_newton._core.inputs import by_label, read_bounds, read_point
 from scipy_newton._core.options import read_number
 from scipy_newton._core.returns import BadReturn
 from scipy_newton._least_squares.losses import LOSSES, Loss
@@ -27,6 +27,13 @@ def start(x0: Any) -> Array:
     if np.iscomplexobj(x0):
         raise ValueError("`x0` must be real. Give real and imaginary parts as separate variables.")
     return read_point(x0, "x0")
+
+
+def sides_by_label(given: Any, x0: Any) -> Any:
+    """(lower, upper), with a side that has the labels of x0 put in their order."""
+    if not isinstance(given, tuple | list):
+        return given
+    return [by_label(side, x0, "bounds") for side in given]
 
 
 def limits(bounds: Any, size: int) -> Box:
@@ -87,6 +94,20 @@ def tolerances(method: str, **given: Any) -> dict[str, Any]:
             "until the noise hides any further gain."
         )
     return {"xrtol" if name == "xtol" else name: value for name, value in numbers.items()}
+
+
+def from_minpack(given: Mapping[str, Any]) -> dict[str, Any]:
+    """The keywords of scipy's `leastsq` under the names of `least_squares`."""
+    keywords = dict(given)
+    keywords.pop("factor", None)  # MINPACK's first radius
+    if noise := keywords.pop("epsfcn", None):
+        keywords["diff_step"] = max(read_number("epsfcn", noise), EPSILON) ** 0.5
+    if (diagonal := keywords.pop("diag", None)) is not None:
+        keywords["x_scale"] = 1 / np.asarray(diagonal, dtype=float)
+    for name in ("ftol", "xtol", "gtol"):  # MINPACK takes one that rounding can never meet
+        if keywords.get(name) != "auto" and read_number(name, keywords.get(name) or 0) < EPSILON:
+            keywords.pop(name, None)
+    return keywords
 
 
 def jacobian(jac: Any) -> tuple[Callable[..., Any] | None, str]:

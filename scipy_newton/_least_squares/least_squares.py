@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import inspect
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
@@ -13,8 +12,10 @@ from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
 from scipy_newton._core.finding import Finding
+from scipy_newton._core.inputs import by_label
 from scipy_newton._core.loop import Plan
 from scipy_newton._core.problem import Problem
+from scipy_newton._core.progress import wants_result
 from scipy_newton._core.tolerances import TerminationOptions
 from scipy_newton._driver.recipe import Recipe, Setup
 from scipy_newton._driver.solve import Request, solve
@@ -24,6 +25,13 @@ from scipy_newton._least_squares.results import converting_interrupts, least_squ
 from scipy_newton._least_squares.sum_of_squares import SumOfSquares
 
 _TERMINATION = TerminationOptions(relative_ftol=True, any_limit=True)
+
+
+class NotFiniteStart(ValueError):
+    """scipy's `least_squares` raises at such a start, where its `leastsq` returns."""
+
+    result: OptimizeResult
+    function_id: int  # of `fun`, which need not pickle
 
 
 def least_squares(
@@ -144,7 +152,7 @@ def least_squares(
     (True, [1.0, 1.0])
     """
     start = read.start(x0)
-    box = read.bounds(bounds, start)
+    box = read.bounds(read.sides_by_label(bounds, x0), start)
     robust = read.loss(loss, f_scale)
     tolerances = read.tolerances(method, ftol=ftol, xtol=xtol, gtol=gtol)
     read.check_choices(method, tr_solver, tr_options, verbose, max_nfev)
@@ -162,7 +170,7 @@ def least_squares(
         objective._form,
         name="fun",
         loss=robust,
-        units=read.scales(x_scale, start.size),
+        units=read.scales(by_label(x_scale, x0, "x_scale"), start.size),
         reports_hessian=False,
         open_bounds=True,
         fewest=start.size if method == "lm" else 0,
@@ -201,10 +209,12 @@ def least_squares(
         result = converted(found, finding)
     if not (result.success or np.isfinite(result.fun).all()):
         row = int(np.argmin(np.isfinite(result.fun)))
-        raise ValueError(
+        error = NotFiniteStart(
             f"Residuals are not finite in the initial point: `fun` gives {result.fun[row]} in row "
             f"{row}. Check the data for NaN or masked values, and `x0`."
         )
+        error.result, error.function_id = result, id(fun)
+        raise error
     if verbose == 1:
         print(result.message)
     return result
@@ -212,14 +222,10 @@ def least_squares(
 
 def _observer(callback: Any) -> Any:
     """The callback, seeing `fun` and `cost` as scipy's `least_squares` names them."""
-    try:
-        wants_result = set(inspect.signature(callback).parameters) == {"intermediate_result"}
-    except (TypeError, ValueError):  # a builtin
-        wants_result = False
 
     def observe(intermediate_result: OptimizeResult) -> None:
         state = intermediate_result
         shown = {"x": state.x, "fun": state.residuals, "cost": state.fun, "grad": state.grad}
         callback(intermediate_result=OptimizeResult(shown, nit=state.nit, nfev=state.nfev))
 
-    return observe if wants_result else callback
+    return observe if wants_result(callback) else callback

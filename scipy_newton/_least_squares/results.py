@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
+import scipy
 from scipy import linalg, sparse
 from scipy.optimize import OptimizeResult
 
@@ -18,6 +19,8 @@ from scipy_newton._core.status import Status
 from scipy_newton._least_squares.losses import Loss
 from scipy_newton._linalg.matrices import scaled
 
+# Results follow the installed scipy, whose callers may depend on the forms of its version.
+_SCIPY = tuple(map(int, scipy.__version__.split(".")[:2]))
 _FAILURE_CODES = {Status.BUDGET: 0, Status.CALLBACK: -2}
 # These fields mean the same in both kinds of result.
 _SHARED = ("x", "optimality", "active_mask", "message", "success", "nit", "singular", "flat")
@@ -42,9 +45,11 @@ def least_squares_result(
             robust["loss_derivatives"] = np.array([first, second])
             weighted = scaled(jacobian, rows=np.sqrt(np.maximum(second, EPSILON)))
             jacobian = type(jacobian)(weighted) if sparse.issparse(jacobian) else weighted
+    if _SCIPY >= (1, 16) and sparse.issparse(jacobian):
+        jacobian = sparse.csr_array(jacobian)
     return Result(
         {name: result[name] for name in (*_SHARED, *_OPTIONAL) if name in result},
-        cost=cost,
+        cost=np.float64(cost),
         fun=residuals,
         jac=jacobian,
         grad=gradient,
@@ -77,8 +82,10 @@ def _success_code(finding: Finding) -> int:
 
 
 def pivoted_factors(jacobian: Array, residuals: Array) -> dict[str, Any]:
-    """`fjac` holds Rᵀ, where J[:, ipvt] = QR."""
-    orthogonal, upper, order = linalg.qr(jacobian, mode="economic", pivoting=True)
+    """`fjac` holds Rᵀ, where J[:, ipvt] = QR. Before scipy 1.15, `ipvt` counts from 1."""
+    orthogonal, upper, order = linalg.qr(
+        jacobian, mode="economic", pivoting=True, check_finite=False
+    )
     padded = np.zeros(jacobian.shape)
     padded[: len(upper)] = upper
-    return {"fjac": padded.T, "ipvt": order, "qtf": residuals @ orthogonal}
+    return {"fjac": padded.T, "ipvt": order + (_SCIPY < (1, 15)), "qtf": residuals @ orthogonal}

@@ -13,12 +13,14 @@ from scipy.linalg import lapack
 from scipy.optimize import OptimizeResult
 
 from scipy_newton._base import Array
+from scipy_newton._core.causes import Cause
 from scipy_newton._core.loop import Plan
 from scipy_newton._core.printed_result import Result
 from scipy_newton._core.status import Status
 from scipy_newton._core.transitions import Stage
 from scipy_newton._driver.recipe import Recipe, Setup
 from scipy_newton._driver.solve import Request, solve
+from scipy_newton._least_squares.methods import marquardt_plan
 from scipy_newton._least_squares.residual_calls import ResidualCalls
 from scipy_newton._least_squares.results import converting_interrupts, pivoted_factors
 from scipy_newton._least_squares.sum_of_squares import SumOfSquares
@@ -53,8 +55,8 @@ def root(
         Extra arguments for `fun` and `jac`.
     method : str
         Any of scipy's names. ``"krylov"`` asks for Newton-Krylov, which never forms the Jacobian,
-        and ``"lm"`` allows more equations than unknowns. Otherwise the name sets only the shape
-        of x and the result's extra fields.
+        and ``"lm"`` allows more equations than unknowns, which it solves by least squares.
+        Otherwise the name sets only the shape of x and the result's extra fields.
     jac : callable or bool, optional
         The Jacobian as an array, a sparse matrix or an operator; or True if `fun` returns both.
     tol : float, optional
@@ -70,8 +72,8 @@ def root(
     -------
     Result
         An `OptimizeResult` with scipy's fields and status codes. ``success`` is True only at a
-        root, never at a local minimum of ‖F‖. ``ncalls`` counts the calls of `fun`, and
-        ``algorithm`` says what ran.
+        root, never at a local minimum of ‖F‖, unless there are more equations than unknowns.
+        ``ncalls`` counts the calls of `fun`, and ``algorithm`` says what ran.
 
     Raises
     ------
@@ -114,7 +116,7 @@ def root(
         if callback is not None:
             callback(*map(equations.shaped, (intermediate_result.x, intermediate_result.residuals)))
 
-    plan = partial(_plan, settings.root_options(equations.has_jacobian))
+    plan = partial(_plan, settings.root_options(equations.has_jacobian), settings.method == "lm")
     observer = None if callback is None else observe
     request = Request(
         objective, equations.start, args, None, None, None, None, (), observer, settings.common()
@@ -129,11 +131,29 @@ def root(
         return found
 
     with converting_interrupts(converted):
-        return converted(solve(Recipe("root", plan), request)[1])
+        finding, result = solve(Recipe("root", plan), request)
+        if settings.method == "lm" and finding.cause is Cause.NO_ROOT:
+            result = _least_squares_point(request, result)
+        return converted(result)
 
 
-def _plan(options: RootOptions, setup: Setup) -> Plan:
+def _least_squares_point(request: Request, failure: OptimizeResult) -> OptimizeResult:
+    """The same failure at a minimum of ‖F‖ itself, since the search had weighted the equations."""
+    options = dict(request.options)
+    if options["maxfev"] is not None:
+        options["maxfev"] -= failure.nfev
+    again = dataclasses.replace(request, x0=failure.x, options=options)
+    fit = solve(Recipe("root", marquardt_plan), again)[1]
+    fit.update({count: fit[count] + failure[count] for count in ("nfev", "njev", "nit")})
+    message = f"{failure.message} A least-squares fit from there gave x."
+    fit.update(success=False, status=failure.status, message=message)
+    return fit
+
+
+def _plan(options: RootOptions, takes_more: bool, setup: Setup) -> Plan:
     calls = cast(ResidualCalls, setup.calls)
+    if takes_more and calls.residuals_at(calls.variables.start).size > calls.variables.count:
+        return marquardt_plan(setup)
     problem = RootProblem(calls, RootModels(calls, setup.schemes, options), learns_second=False)
     test = RootTest(problem, options)
     return problem, [Stage("newton", RootSearch(problem, test, setup.limits), test)]

@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 
 import numpy as np
 
 from scipy_newton._base import EPSILON, Array
+from scipy_newton._core.budget import BudgetSpent
 from scipy_newton._core.causes import Cause
 from scipy_newton._core.finding import Finding
-from scipy_newton._core.levels import HARDLY
-from scipy_newton._core.stepper import Step, Verdict, improved
+from scipy_newton._core.levels import FLOOR, HARDLY, MINOR
+from scipy_newton._core.problem import Move
+from scipy_newton._core.stepper import Outcome, Step, Verdict, improved
 from scipy_newton._core.tolerances import TerminationOptions, tolerance_met
 from scipy_newton._least_squares.iterate import ResidualIterate
 from scipy_newton._least_squares.residual_jacobian import Grade
@@ -25,6 +28,8 @@ from scipy_newton._termination.stall import StallCheck
 
 # F is as good as zero below this fraction of its values at a distance of half of x.
 _NEGLIGIBLE = 100 * EPSILON
+# At most this many steps follow the verdict. With an updated Jacobian each adds about three digits.
+_LAST_STEPS = 2
 
 
 class RootTest:
@@ -37,7 +42,7 @@ class RootTest:
         self._check = StallCheck(problem, TerminationOptions())
         # Whether the user has a tolerance, which has to be tested after every step.
         self.stops_early = any((options.xtol, options.xatol, options.ftol, options.fatol))
-        self._first_size = math.nan
+        self._first_size, self._last_steps = math.nan, 0
         self._negligible: Array | None = None  # the x at which F proved negligible
 
     def examine(self, point: ResidualIterate, provisional: bool) -> Verdict | None:
@@ -57,6 +62,7 @@ class RootTest:
                 return improved(better)
             if step := self._small_unknowns.closer(point, converged=True):
                 return step
+            return self._last_step(point) or reason
         if reason:
             return reason
         return self._check.audit(point, trusts_values=True) if problem.exact_gradient else None
@@ -84,6 +90,23 @@ class RootTest:
             self._negligible = point.x
             return improved(point)
         return self._small_unknowns.closer(point, converged=False)
+
+    def _last_step(self, point: ResidualIterate) -> Step | None:
+        """The Newton step that proved short enough to stop, which adds digits for one call."""
+        problem, budget = self._problem, self._problem.budget
+        if self._last_steps == _LAST_STEPS or budget.iterations + 1 > budget.maxiter:
+            return None
+        self._last_steps += 1
+        x = problem.displaced(point, point.model.newton_step)
+        if (np.abs(x - point.x) <= FLOOR * EPSILON * np.abs(x)).all():
+            return None
+        with suppress(BudgetSpent):
+            value = problem.trials.value(x)
+            if value < MINOR * point.value and (
+                new := problem.move(point, x, value, Move.NEGLIGIBLE)
+            ):
+                return Step(Outcome.POLISHED, new)
+        return None
 
     def _within_tolerance(self, point: ResidualIterate) -> Finding | None:
         raw, options = point.first_order.raw, self._options

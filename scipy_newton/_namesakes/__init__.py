@@ -1,0 +1,1 @@
+"""The older functions of `scipy.optimize`, as thin layers over the newer ones."""

@@ -1,0 +1,1 @@
+"""`patched`: our functions in the place of scipy's, inside other libraries."""
