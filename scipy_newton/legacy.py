@@ -365,7 +365,7 @@ def fmin_slsqp(
 
 
 def _run(function: Function, x0: ArrayLike, args: Any, **keywords: Any) -> OptimizeResult:
-    """Unlike `minimize`, these functions unpack any sequence in `args`."""
+    """Unlike `minimize`, most of scipy's `fmin` functions unpack any sequence in `args`."""
     keywords.setdefault("final_hessian", False)
     return newton(function, np.ravel(x0), tuple(args), **keywords)
 

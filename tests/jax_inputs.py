@@ -19,7 +19,7 @@ def check(setting, tolerance, **inputs):
     with np.errstate(all="raise"):
         result = minimize(distance, jnp.asarray(START), method=method, **{**limits, **inputs})
     assert result.success, (setting, list(inputs), result.message)
-    assert type(result.x) is np.ndarray and type(result.fun) is float
+    assert type(result.x) is np.ndarray and type(result.fun) is np.float64
     assert_allclose(result.x, answer, atol=tolerance)
 
 

@@ -570,8 +570,10 @@ def test_the_manuals_example(library):
     """These are fenced as `py`, so that `test_documentation.py` needs none of the libraries."""
     pytest.importorskip(library)
     page = (Path(__file__).parents[1] / "docs" / "downstream.md").read_text(encoding="utf-8")
-    (block,) = [code for code in re.findall(r"```py\n(.*?)```", page, re.DOTALL) if library in code]
-    exec(block, {"np": np, "adapters": adapters, "newton": newton})
+    blocks = [code for code in re.findall(r"```py\n(.*?)```", page, re.DOTALL) if library in code]
+    assert blocks
+    for block in blocks:
+        exec(block, {"np": np, "adapters": adapters, "newton": newton})
 
 
 def test_importing_the_adapters_loads_nothing_optional():

@@ -77,4 +77,4 @@ def run_method(recipe: Recipe, request: Request) -> Result:
         raise TypeError(f"{recipe.name}() missing 1 required argument: 'x0'")
     bracket = options.pop("bracket")
     scalar = ScalarCall(recipe, dataclasses.replace(request, options=options), bracket)
-    return cast(Result, scalar.finish(solve(recipe, scalar.request)[1]))
+    return cast(Result, scalar.result())

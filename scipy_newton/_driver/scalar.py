@@ -15,12 +15,14 @@ from scipy_newton._core.functions import is_function
 from scipy_newton._core.inputs import read_bounds, read_point
 from scipy_newton._core.structured import Structured
 from scipy_newton._driver.recipe import Recipe
-from scipy_newton._driver.solve import Request
+from scipy_newton._driver.solve import Request, continued, solve
 
 # Where method="bounded" starts. Unlike the midpoint, it is seldom a pole or a centre of symmetry.
 _GOLDEN = (3 - 5**0.5) / 2
 # How far to stay from a bound of zero: the next float would overflow 1/x and its low powers.
 _NEAR_ZERO = 1e-100
+# A first value > this · max(|last value|, 1) hides every digit of the last, as a guard's does.
+_GUARD = 1e16
 
 
 @dataclass(frozen=True)
@@ -38,14 +40,14 @@ class ScalarCall:
     """The same problem as `minimize` would pose it, and the way back for its result."""
 
     def __init__(self, recipe: Recipe, request: Request, bracket: Any) -> None:
-        self._bracket = _read_bracket(bracket)
+        self._recipe, self._bracket = recipe, _read_bracket(bracket)
         lower, upper = _open_interval(request.bounds)
         start = _start(self._bracket, lower, upper)
         self._ends: list[float] = []  # the limits that come from the bracket alone
         if self._bracket is not None and self._bracket.size == 3:
             self._ends = [end for end in self._bracket[::2] if lower < end < upper]
             lower, upper = _narrowed(recipe, self._bracket, lower, upper)
-        self.request = replace(
+        self._request = replace(
             request,
             fun=_of_numbers(request.fun),
             x0=start,
@@ -56,8 +58,13 @@ class ScalarCall:
             scalar=True,
         )
 
-    def finish(self, result: OptimizeResult) -> OptimizeResult:
-        """The result, unless it is on the end of a bracket, which is not a minimum of f."""
+    def result(self) -> OptimizeResult:
+        """That of the run, unless it is on the end of a bracket, which is not a minimum of f."""
+        result = solve(self._recipe, self._request)[1]
+        values = result.history["fun"]
+        # The start is our guess, and may lie on a guard whose slope then passes for f's own scale.
+        if values.size > 1 and values[0] / _GUARD > max(abs(result.fun), 1.0):
+            result = continued(self._recipe, self._request, result)
         if result.success and result.x in self._ends:
             raise ValueError(
                 "A `bracket` of three points needs f to be lowest at the middle one, but f is "

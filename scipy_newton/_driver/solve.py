@@ -111,6 +111,16 @@ def solve(recipe: Recipe, request: Request) -> tuple[Finding, OptimizeResult]:
                 raise
 
 
+def continued(recipe: Recipe, request: Request, first: OptimizeResult) -> OptimizeResult:
+    """A new run from the end of the first, with the calls of both in its counts and its budget."""
+    options = dict(request.options)
+    if options.get("maxfev") is not None:
+        options["maxfev"] -= first.nfev
+    result = solve(recipe, dataclasses.replace(request, x0=first.x, options=options))[1]
+    result.update({count: result[count] + first[count] for count in ("nfev", "njev", "nhev")})
+    return result
+
+
 def _with_guarded_hessian(constraint: Constraint, context: CallContext) -> Constraint:
     """A constraint's `hess` is the one function that is neither counted nor remembered."""
     if constraint.hess is None:

@@ -166,7 +166,8 @@ def leastsq(
     mesg : str
         With `full_output`: why the fit ended.
     ier : int
-        1 or 2 at a minimum, 5 if `maxfev` was reached, and 6 for any other failure.
+        1 or 2 at a minimum, 5 if `maxfev` was reached, and 6 for any other failure. With
+        `full_output`, an empty `x0` gives 0.
 
     See Also
     --------
@@ -179,6 +180,8 @@ def leastsq(
     >>> x.round(9).tolist(), flag
     ([1.5], 1)
     """
+    if full_output and not np.size(x0):  # as when a caller has fixed every parameter
+        return np.zeros(0), None, {"nfev": 0}, "Improper input parameters: `x0` is empty.", 0
     tolerances = {"ftol": chosen(ftol, _TOLERANCE), "xtol": chosen(xtol, _TOLERANCE), "gtol": gtol}
     keywords = from_minpack({**tolerances, "epsfcn": epsfcn, "diag": diag})
     keywords.update(args=args if isinstance(args, tuple) else (args,), max_nfev=maxfev or None)
@@ -208,7 +211,7 @@ def leastsq(
             warn_user(message, RuntimeWarning)
         return fit.x, flag
     jacobian, covariance = dense(fit.jac), None
-    if fit.success and not fit.singular:
+    if fit.success:
         inverse = normal_inverse(jacobian, fit.jac_error)
         covariance = inverse.matrix if inverse.rank == fit.x.size else None
     counts = {"nfev": fit.ncalls} | ({} if Dfun is None else {"njev": fit.njev})

@@ -42,7 +42,7 @@ def check_answer(row: LoggedCall, arguments: Mapping[str, Any], answer: Any) -> 
                     if "result" not in vars(error):  # with it, this is how a fit reports failure
                         raise
                 start = arguments.get("x0", arguments.get("p0"))
-                _judge(row, *runs[0], x, 1.0 if start is None else start)
+                _judge(row, *runs[0], 1.0 if start is None else start)
     except Exception as error:
         row.success, row.verdict, row.message = False, "unconfirmed", f"The check raised {error!r}."
 
@@ -62,19 +62,16 @@ def _restarted(function: str, arguments: Mapping[str, Any], x: Array) -> dict[st
     return {**kept, "p0" if function == "curve_fit" else "x0": x}
 
 
-def _judge(row: LoggedCall, setup: Setup, result: OptimizeResult, x: Array, start: Any) -> None:
+def _judge(row: LoggedCall, setup: Setup, result: OptimizeResult, start: Any) -> None:
+    """Compare the end of our run with its beginning. `start` is where scipy's run began."""
     calls, is_root = setup.calls, setup.method == "root"
     row._take(result)
-    at = calls.variables.start
-    before = calls.value(at)
+    before, x = calls.value(calls.variables.start), calls.variables.expand(calls.variables.start)
     # A last call at scipy's answer leaves there any state that cannot be restored.
-    returned = calls.functions.fun(calls.variables.expand(at), *calls.functions.args)
-    row.gain = (float(np.linalg.norm(returned)) if is_root else float(before)) - row.fun
-    sizes = np.abs(x).ravel()
-    near = (
-        np.abs(result.x - x).ravel()
-        <= MINUTE * np.maximum(sizes, typical_size(np.abs(np.ravel(start))))
-    ).all()
+    returned = calls.functions.fun(x.copy(), *calls.functions.args)
+    row.gain = float(np.linalg.norm(returned) if is_root else before) - row.fun
+    sizes = np.maximum(np.abs(x), typical_size(np.resize(np.abs(start), x.size)))
+    near = (np.abs(result.x - x) <= MINUTE * sizes).all()
     noise = 0.0 if is_root else result.noise
     if _is_material(row.gain, row.fun, noise, bool(near)) or (is_root and not row.success):
         row.success, row.verdict = False, "not a root" if is_root else "not a minimum"

@@ -28,7 +28,7 @@ class LoggedCall:
     def _take(self, result: OptimizeResult) -> None:
         """Fill in what a run found."""
         self.size, self.calls = np.size(result.x), result.get("nfev")
-        self.fun, self.success = float(result.fun), bool(result.get("success"))
+        self.fun, self.success = float(np.squeeze(result.fun)), bool(result.get("success"))
         self.verdict = "converged" if self.success else "failed"
         self.message = str(result.get("message", ""))
         if self.function in ("root", "fsolve"):  # the run's own value is of weighted equations

@@ -19,7 +19,7 @@ from scipy_newton._core.printed_result import Result
 from scipy_newton._core.status import Status
 from scipy_newton._core.transitions import Stage
 from scipy_newton._driver.recipe import Recipe, Setup
-from scipy_newton._driver.solve import Request, solve
+from scipy_newton._driver.solve import Request, continued, solve
 from scipy_newton._least_squares.methods import marquardt_plan
 from scipy_newton._least_squares.residual_calls import ResidualCalls
 from scipy_newton._least_squares.results import converting_interrupts, pivoted_factors
@@ -139,14 +139,9 @@ def root(
 
 def _least_squares_point(request: Request, failure: OptimizeResult) -> OptimizeResult:
     """The same failure at a minimum of ‖F‖ itself, since the search had weighted the equations."""
-    options = dict(request.options)
-    if options["maxfev"] is not None:
-        options["maxfev"] -= failure.nfev
-    again = dataclasses.replace(request, x0=failure.x, options=options)
-    fit = solve(Recipe("root", marquardt_plan), again)[1]
-    fit.update({count: fit[count] + failure[count] for count in ("nfev", "njev", "nit")})
+    fit = continued(Recipe("root", marquardt_plan), request, failure)
     message = f"{failure.message} A least-squares fit from there gave x."
-    fit.update(success=False, status=failure.status, message=message)
+    fit.update(success=False, status=failure.status, message=message, nit=fit.nit + failure.nit)
     return fit
 
 

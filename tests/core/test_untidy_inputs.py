@@ -69,7 +69,9 @@ def solve(setting, direct=False, **inputs):
     result = method(**inputs) if direct else minimize(**inputs, method=method)
     assert result.success, result.message
     assert_allclose(result.x, answer, atol=1e-6)
-    assert type(result.x) is np.ndarray and result.x.dtype == float and type(result.fun) is float
+    assert (
+        type(result.x) is np.ndarray and result.x.dtype == float and type(result.fun) is np.float64
+    )
     return result
 
 
@@ -198,7 +200,7 @@ def test_values(setting, form):
 def test_an_integer_value(setting):
     method, limits, _ = SETTINGS[setting]
     result = minimize(lambda x: 7, np.zeros(3), method=method, **limits)
-    assert result.fun == 7 and type(result.fun) is float
+    assert result.fun == 7 and type(result.fun) is np.float64
 
 
 @each_setting
