@@ -106,6 +106,10 @@ IGNORED = frozenset(
 )
 
 
+class _NotANumber(ValueError, TypeError):
+    """Of both classes, since scipy's methods raise either."""
+
+
 class Settings:
     """The options, checked, with the defaults filled in. None always means the default."""
 
@@ -190,7 +194,7 @@ def read_number(name: str, value: Any) -> float:
     except (TypeError, ValueError):
         number = math.nan
     if math.isnan(number):
-        raise ValueError(f"The option `{name}` must be a number, but is {value!r:.80}.")
+        raise _NotANumber(f"The option `{name}` must be a number, but is {value!r:.80}.")
     return number
 
 

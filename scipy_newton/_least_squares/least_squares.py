@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import sparse
 from scipy.optimize import OptimizeResult
 
 from scipy_newton._core.finding import Finding
@@ -21,7 +22,11 @@ from scipy_newton._driver.recipe import Recipe, Setup
 from scipy_newton._driver.solve import Request, solve
 from scipy_newton._least_squares import arguments as read
 from scipy_newton._least_squares.methods import marquardt_plan
-from scipy_newton._least_squares.results import converting_interrupts, least_squares_result
+from scipy_newton._least_squares.results import (
+    SCIPY_VERSION,
+    converting_interrupts,
+    least_squares_result,
+)
 from scipy_newton._least_squares.sum_of_squares import SumOfSquares
 
 _TERMINATION = TerminationOptions(relative_ftol=True, any_limit=True)
@@ -166,6 +171,7 @@ def least_squares(
     objective = SumOfSquares(
         partial(fun, **kwargs) if kwargs else fun, function, jac_sparsity=jac_sparsity
     )
+    dense_pattern = jac_sparsity is not None and not sparse.issparse(jac_sparsity)
     objective._form = dataclasses.replace(
         objective._form,
         name="fun",
@@ -173,6 +179,7 @@ def least_squares(
         units=read.scales(by_label(x_scale, x0, "x_scale"), start.size),
         reports_hessian=False,
         open_bounds=True,
+        sparse_array=objective._form.sparse_array or (SCIPY_VERSION >= (1, 16) and dense_pattern),
         fewest=start.size if method == "lm" else 0,
     )
     options = {

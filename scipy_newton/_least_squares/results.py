@@ -20,7 +20,7 @@ from scipy_newton._least_squares.losses import Loss
 from scipy_newton._linalg.matrices import scaled
 
 # Results follow the installed scipy, whose callers may depend on the forms of its version.
-_SCIPY = tuple(map(int, scipy.__version__.split(".")[:2]))
+SCIPY_VERSION = tuple(map(int, scipy.__version__.split(".")[:2]))
 _FAILURE_CODES = {Status.BUDGET: 0, Status.CALLBACK: -2}
 # These fields mean the same in both kinds of result.
 _SHARED = ("x", "optimality", "active_mask", "message", "success", "nit", "singular", "flat")
@@ -45,8 +45,6 @@ def least_squares_result(
             robust["loss_derivatives"] = np.array([first, second])
             weighted = scaled(jacobian, rows=np.sqrt(np.maximum(second, EPSILON)))
             jacobian = type(jacobian)(weighted) if sparse.issparse(jacobian) else weighted
-    if _SCIPY >= (1, 16) and sparse.issparse(jacobian):
-        jacobian = sparse.csr_array(jacobian)
     return Result(
         {name: result[name] for name in (*_SHARED, *_OPTIONAL) if name in result},
         cost=np.float64(cost),
@@ -88,4 +86,8 @@ def pivoted_factors(jacobian: Array, residuals: Array) -> dict[str, Any]:
     )
     padded = np.zeros(jacobian.shape)
     padded[: len(upper)] = upper
-    return {"fjac": padded.T, "ipvt": order + (_SCIPY < (1, 15)), "qtf": residuals @ orthogonal}
+    return {
+        "fjac": padded.T,
+        "ipvt": order + (SCIPY_VERSION < (1, 15)),
+        "qtf": residuals @ orthogonal,
+    }

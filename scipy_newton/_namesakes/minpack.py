@@ -180,11 +180,13 @@ def leastsq(
     >>> x.round(9).tolist(), flag
     ([1.5], 1)
     """
+    args = args if isinstance(args, tuple) else (args,)
     if full_output and not np.size(x0):  # as when a caller has fixed every parameter
-        return np.zeros(0), None, {"nfev": 0}, "Improper input parameters: `x0` is empty.", 0
+        empty = {"fvec": np.atleast_1d(func(np.zeros(0), *args)), "nfev": 1}
+        return np.zeros(0), None, empty, "Improper input parameters: `x0` is empty.", 0
     tolerances = {"ftol": chosen(ftol, _TOLERANCE), "xtol": chosen(xtol, _TOLERANCE), "gtol": gtol}
     keywords = from_minpack({**tolerances, "epsfcn": epsfcn, "diag": diag})
-    keywords.update(args=args if isinstance(args, tuple) else (args,), max_nfev=maxfev or None)
+    keywords.update(args=args, max_nfev=maxfev or None)
     if Dfun is not None:
         keywords["jac"] = (lambda *given: np.transpose(Dfun(*given))) if col_deriv else Dfun
 

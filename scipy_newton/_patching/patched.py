@@ -20,6 +20,7 @@ import scipy.optimize
 from scipy_newton._core.functions import is_flag
 from scipy_newton._core.text import listed
 from scipy_newton._core.user_warnings import warn_user
+from scipy_newton._patching.aborts import run_abortable
 from scipy_newton._patching.check import check_answer
 from scipy_newton._patching.log import CallLog, LoggedCall
 from scipy_newton._patching.redirection import redirected
@@ -167,12 +168,14 @@ def _handle(name: str, original: Callable[..., Any], args: Any, kwargs: dict[str
 def _replaced(row: LoggedCall, arguments: dict[str, Any]) -> Any:
     with last_run() as runs:
         try:
-            answer = REPLACEMENTS[row.function](**arguments)
+            answer = run_abortable(REPLACEMENTS[row.function], arguments)
         except BaseException as error:
             if runs and "result" in vars(error):  # a failed fit, or Ctrl-C
                 row._take(runs[0][1])
             raise
-    row._take(runs[0][1] if runs else answer)  # the library may have brought a method of its own
+    # Nothing of ours has run if the library brought a method of its own, or had no variables.
+    found = runs[0][1] if runs else answer
+    row._take(found if isinstance(found, dict) else scipy.optimize.OptimizeResult(x=(), fun=np.nan))
     return answer
 
 

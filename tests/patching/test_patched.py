@@ -196,6 +196,35 @@ def test_a_fit_never_calls_the_model_on_a_bound():
     assert np.min(points) > 0 and np.max(points) < 2
 
 
+def test_a_library_that_aborts_is_not_called_again():
+    class FitAborted(Exception):
+        pass
+
+    def objective(x):
+        points.append(x)
+        if len(points) >= limit:
+            raise FitAborted
+        return x[0] ** 2  # the variable with no effect is probed
+
+    points, limit = [], np.inf
+    with patched():
+        for limit in range(1, optimize.minimize(objective, START).nfev + 1):
+            points.clear()
+            with pytest.raises(FitAborted):
+                optimize.minimize(objective, START)
+            assert len(points) == limit
+
+
+def test_a_call_that_runs_nothing_of_ours_is_logged():
+    def own_method(fun, x0, **rest):
+        return optimize.OptimizeResult(x=x0, fun=fun(x0), success=True)
+
+    with patched() as log:
+        assert optimize.minimize(rosen, START, method=own_method).x.tolist() == START
+        assert optimize.leastsq(lambda p: SIGNAL, [], full_output=True)[4] == 0
+    assert [(row.size, row.verdict) for row in log] == [(2, "converged"), (0, "failed")]
+
+
 def test_a_check_finds_false_successes_and_warns_once():
     with (
         pytest.warns(OptimizeWarning, match="3 of 4 answers") as caught,
