@@ -54,7 +54,7 @@ def _saved(item: Any, undo: ExitStack) -> Iterable[Any]:
     if isinstance(item, list | deque | set):
         undo.callback(_restore_members, item, members := list(item))
         return members
-    if isinstance(item, np.ndarray) and item.flags.writeable:
+    if isinstance(item, np.ndarray) and item.flags.writeable and _is_numpys(item):
         undo.callback(np.copyto, np.asarray(item), np.array(item))
     elif isinstance(item, np.random.Generator):
         undo.callback(setattr, item.bit_generator, "state", item.bit_generator.state)
@@ -65,6 +65,11 @@ def _saved(item: Any, undo: ExitStack) -> Iterable[Any]:
     elif isinstance(item, partial):
         return item.func, item.args, item.keywords
     return item if isinstance(item, tuple) else ()
+
+
+def _is_numpys(array: Any) -> bool:
+    """Whether numpy owns its memory. An x that was kept from MINPACK points to freed memory."""
+    return isinstance(array, np.ndarray) and (array.flags.owndata or _is_numpys(array.base))
 
 
 def _saved_attributes(item: Any, undo: ExitStack) -> list[Any]:

@@ -40,7 +40,7 @@ def solve():
 
 class Model:
     def __init__(self, generator):
-        self.seen, self.generator, self.buffer = [], generator, [0.0, 0.0]
+        self.seen, self.generator = [], generator
 
     def fit(self):
         calls = 0
@@ -246,6 +246,20 @@ def test_a_check_leaves_no_trace_in_the_library(load):
         assert library.Model(np.random.default_rng(0)).fit() == plain
         found = optimize.minimize(rosen, START, callback=lambda x: seen.append(x))
     assert log[0].calls > 0 and len(seen) == found.nit
+
+
+def test_a_check_restores_an_array_only_if_numpy_owns_its_memory():
+    """Other memory may have been freed, as that of an x which MINPACK passed has."""
+    own, foreign = np.zeros(2)[:1], np.frombuffer(bytearray(8))
+
+    def objective(x):
+        own[0] += 1
+        foreign[0] += 1
+        return rosen(x)
+
+    with patched(check=True):
+        counts = optimize.minimize(objective, START).nfev
+    assert own[0] == counts < foreign[0]
 
 
 def test_an_exception_in_a_check_does_not_reach_the_library():
