@@ -10,7 +10,7 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from scipy_newton._base import Array
-from scipy_newton._core.levels import HARDLY, MINUTE, SIGNIFICANT, SINGLE_PRECISION
+from scipy_newton._core.levels import HARDLY, MINUTE, ROUNDING, SIGNIFICANT, SINGLE_PRECISION
 from scipy_newton._core.variables import typical_size
 from scipy_newton._driver.recipe import Setup
 from scipy_newton._patching.log import LoggedCall
@@ -71,21 +71,24 @@ def _judge(row: LoggedCall, setup: Setup, result: OptimizeResult, start: Any) ->
     returned = calls.functions.fun(x.copy(), *calls.functions.args)
     row.gain = float(np.linalg.norm(returned) if is_root else before) - row.fun
     sizes = np.maximum(np.abs(x), typical_size(np.resize(np.abs(start), x.size)))
-    near = (np.abs(result.x - x) <= MINUTE * sizes).all()
-    noise = 0.0 if is_root else result.noise
-    if _is_material(row.gain, row.fun, noise, bool(near)) or (is_root and not row.success):
+    move = float((np.abs(result.x - x) / sizes).max())
+    missed = not (
+        move <= MINUTE and row.success
+    )  # at a root, F is rounding error, and only x can tell
+    if missed if is_root else _is_material(row.gain, row.fun, result.noise, move):
         row.success, row.verdict = False, "not a root" if is_root else "not a minimum"
     else:
         row.verdict = "confirmed" if row.success else "unconfirmed"
 
 
-def _is_material(gain: float, value: float, noise: float, near: bool) -> bool:
+def _is_material(gain: float, value: float, noise: float, move: float) -> bool:
     """Whether the change in f is more than any solver's tolerance leaves.
 
-    From an infeasible point f may rise. `near` says that x has kept its first three digits.
+    From an infeasible point f may rise. `move` is the largest relative change in x.
     """
-    change = abs(gain)
-    if near and abs(value) <= MINUTE * change:  # beside a minimum of zero every gain looks large
+    change, near = abs(gain), move <= MINUTE
+    # Beside a minimum of zero, every gain looks large.
+    if move <= ROUNDING or (near and abs(value) <= MINUTE * change):
         return False
     return not change <= max(
         (HARDLY if near else SINGLE_PRECISION) * abs(value), SIGNIFICANT * noise

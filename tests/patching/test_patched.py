@@ -239,6 +239,14 @@ def test_a_check_finds_false_successes_and_warns_once():
     assert_allclose([log[0].gain, log[1].gain], [25e-9, 1])
 
 
+def test_a_check_raises_no_alarm_at_exact_answers():
+    with patched(check=True) as log:
+        for level in np.random.default_rng(0).uniform(0.1, 0.9, 15):
+            optimize.root(lambda x, level: 1 - np.exp(-x) - level, level, (level,))
+            optimize.curve_fit(decay, TIME, decay(TIME, 3, level))
+    assert {row.verdict for row in log} == {"confirmed"}
+
+
 def test_a_check_leaves_no_trace_in_the_library(load):
     library, seen = load("library"), []
     plain = library.Model(np.random.default_rng(0)).fit()
