@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 # Editors and type checkers read these imports. At run time `__getattr__` makes each when its name
 # is first used, so that importing the package costs almost nothing.
 if TYPE_CHECKING:
-    from scipy_newton import adapters
+    from scipy_newton import adapters, legacy
     from scipy_newton._constrained.public import interior_point, sqp
     from scipy_newton._core.inverse_hessian import InverseHessian
     from scipy_newton._core.printed_result import Result
@@ -26,7 +26,10 @@ if TYPE_CHECKING:
     from scipy_newton._least_squares.least_squares import least_squares
     from scipy_newton._least_squares.public import gauss_newton, levenberg_marquardt
     from scipy_newton._least_squares.sum_of_squares import SumOfSquares
+    from scipy_newton._namesakes.minpack import fsolve, leastsq
     from scipy_newton._newton import newton
+    from scipy_newton._patching.log import CallLog
+    from scipy_newton._patching.patched import patched
     from scipy_newton._roots.root import root
     from scipy_newton._textbook.line_searches import (
         damped_newton,
@@ -47,6 +50,7 @@ __version__ = "0.3.0"
 
 __all__ = [
     "GLM",
+    "CallLog",
     "Comparison",
     "DerivativeCheck",
     "InverseHessian",
@@ -63,6 +67,7 @@ __all__ = [
     "cubic_newton",
     "curve_fit",
     "damped_newton",
+    "fsolve",
     "gauss_newton",
     "gradient",
     "gradient_descent",
@@ -72,10 +77,13 @@ __all__ = [
     "irls",
     "jacobian",
     "least_squares",
+    "leastsq",
+    "legacy",
     "levenberg_marquardt",
     "modified_newton",
     "newton",
     "newton_cg",
+    "patched",
     "plot",
     "profile",
     "pure_newton",
@@ -108,7 +116,10 @@ _MODULES = {
     "_least_squares.least_squares": ("least_squares",),
     "_least_squares.public": ("gauss_newton", "levenberg_marquardt"),
     "_least_squares.sum_of_squares": ("SumOfSquares",),
+    "_namesakes.minpack": ("fsolve", "leastsq"),
     "_newton": ("newton",),
+    "_patching.log": ("CallLog",),
+    "_patching.patched": ("patched",),
     "_roots.root": ("root",),
     "_textbook.line_searches": (
         "damped_newton",
@@ -125,8 +136,8 @@ _MODULES = {
 if not TYPE_CHECKING:
 
     def __getattr__(name):
-        if name == "adapters":
-            return import_module(f"{__name__}.adapters")
+        if name in ("adapters", "legacy"):
+            return import_module(f"{__name__}.{name}")
         for module, names in _MODULES.items():
             if name in names:
                 globals()[name] = getattr(import_module(f"{__name__}.{module}"), name)

@@ -13,7 +13,7 @@ import pytest
 from matplotlib import pyplot
 
 import scipy_newton
-from scipy_newton import Status, adapters
+from scipy_newton import Status, adapters, legacy
 from scipy_newton._core.options import ALIASES, DEFAULTS, IGNORED
 from tests.support import START, run
 
@@ -58,8 +58,10 @@ def test_the_reference_is_complete(page, names):
     assert [name for name in names() if f"`{name}`" not in text] == []
 
 
-PUBLIC = {name: getattr(scipy_newton, name) for name in scipy_newton.__all__ if name != "adapters"}
-PUBLIC |= {name: getattr(adapters, name) for name in adapters.__all__}
+PUBLIC = {name: getattr(scipy_newton, name) for name in scipy_newton.__all__}
+for module in (adapters, legacy):
+    del PUBLIC[module.__name__.partition(".")[2]]
+    PUBLIC |= {name: getattr(module, name) for name in module.__all__}
 each_public_name = pytest.mark.parametrize("name", PUBLIC)
 
 

@@ -27,6 +27,9 @@ LAYERS = [
     "_inference",
     "_glm",
     "_display",
+    "_namesakes",
+    "legacy",
+    "_patching",
     "adapters",
     "__init__",
 ]
@@ -47,7 +50,9 @@ def test_imports(path):
     for package, *rest in imported_names(path):
         if package == "scipy_newton":
             assert LAYERS.index(rest[0]) <= layer
-        if package == "scipy":
+        if package == "scipy" and rest:
             assert not any(part.startswith("_") for part in rest)
             allowed = FROM_OPTIMIZE | ({"minimize"} if path.name == "compare.py" else set())
+            if path.parent.name == "_patching":  # it stands between scipy and its callers
+                allowed |= {"optimize", "minimize", "minimize_scalar", "show_options"}
             assert rest[0] != "optimize" or rest[-1] in allowed

@@ -11,9 +11,9 @@ from scipy.optimize import OptimizeWarning
 _BETWEEN = ("scipy_newton", "scipy", "contextlib")
 
 
-def warn_user(message: str) -> None:
-    """An `OptimizeWarning` from the user's call, however deep below it we are."""
+def warn_user(message: str, category: type[Warning] = OptimizeWarning) -> None:
+    """A warning from the user's call, however deep below it we are."""
     level, frame = 1, inspect.currentframe()
     while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in _BETWEEN:
         level, frame = level + 1, frame.f_back
-    warnings.warn(message, OptimizeWarning, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -11,8 +10,8 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.optimize import OptimizeResult
 
-from scipy_newton._base import EPSILON, Array, Mask
-from scipy_newton._core.options import read_number
+from scipy_newton._base import Array, Mask
+from scipy_newton._core.functions import parameters_of
 from scipy_newton._core.user_warnings import warn_user
 from scipy_newton._least_squares import arguments as fit_arguments
 from scipy_newton._least_squares.curve_data import Curve, read_data
@@ -119,7 +118,7 @@ def curve_fit(
             f"`curve_fit` returns a dense covariance, which limits it to {DENSE_LIMIT} parameters, "
             f"but `p0` has {size}. Use `least_squares`, and then `standard_errors`."
         )
-    box = fit_arguments.limits(bounds, size)
+    box = fit_arguments.limits(fit_arguments.sides_by_label(bounds, p0), size)
     start = _inside(box) if p0 is None else p0 if np.ndim(p0) == 1 else np.ravel(p0)
     method = method or ("trf" if box.bounded else "lm")
     keywords, by_columns = _least_squares_keywords(kwargs, method)
@@ -152,7 +151,7 @@ def curve_fit(
 
 
 def _parameter_count(function: Callable[..., Any]) -> int:
-    parameters = inspect.signature(function).parameters.values()
+    parameters = parameters_of(function).values()
     count = sum(p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD) for p in parameters) - 1
     if count < 1:
         raise ValueError("The signature of `f` does not show its parameters, so pass `p0`.")
@@ -176,12 +175,7 @@ def _least_squares_keywords(given: dict[str, Any], method: str) -> tuple[dict[st
     keywords.setdefault("max_nfev", keywords.pop("maxfev", None) or None)
     if method != "lm":
         return keywords, False
-    keywords.pop("factor", None)  # MINPACK's first radius
-    if noise := keywords.pop("epsfcn", None):
-        keywords["diff_step"] = max(read_number("epsfcn", noise), EPSILON) ** 0.5
-    if (diagonal := keywords.pop("diag", None)) is not None:
-        keywords["x_scale"] = 1 / np.asarray(diagonal, dtype=float)
-    keywords = {k: v for k, v in keywords.items() if k not in ("ftol", "xtol", "gtol") or v}
+    keywords = fit_arguments.from_minpack(keywords)
     return keywords, bool(keywords.pop("col_deriv", False))
 
 

@@ -87,8 +87,12 @@ class ResidualCalls(Calls):
         if reached.any() and not self.context.tolerated:
             error = self.context.last_probe_error
             with self.context.probing():
-                if not np.isfinite(self.fun.at(x)).all():
-                    self.variables.open_bounds(x)
+                try:
+                    fails = not np.isfinite(self.fun.at(x)).all()
+                except BadReturn:  # as for an exception at the first call; any other will recur
+                    fails = True
+            if fails:
+                self.variables.open_bounds(x)
             self.context.last_probe_error = error
 
     def _unscreened(self, x: Array) -> float:

@@ -12,7 +12,7 @@ from scipy_newton._base import Array
 from scipy_newton._core.causes import Cause, Note
 from scipy_newton._core.finding import Finding, indices
 from scipy_newton._core.iterate import Iterate
-from scipy_newton._core.levels import CERTAIN, FLOOR, NEARBY, NEGLIGIBLE_STEP, ROUNDING
+from scipy_newton._core.levels import CERTAIN, FLOOR, HARDLY, NEARBY, NEGLIGIBLE_STEP, ROUNDING
 from scipy_newton._core.quadratic_model import moves_within
 from scipy_newton._core.stepper import Verdict, improved
 from scipy_newton._core.tolerances import Tolerances
@@ -100,6 +100,7 @@ class ResidualTest:
         self._last_steps = _ResidualLastSteps(problem, tolerances)
         self._last = math.nan, math.nan  # the cost and the decrement at the last iterate
         self._slow, self._patience, self._tested = 0, _PATIENCE, False
+        self._stepped_on = False  # from a point that met `xtol`
         self._responding: int | None = None  # the columns of the last Jacobian that were not zero
 
     def examine(self, point: ResidualIterate, provisional: bool) -> Verdict | None:
@@ -123,7 +124,15 @@ class ResidualTest:
         if self._crawls(point) and (better := self._problem.with_measured_roughness(point)):
             return improved(better)
         verdict = self._within_tolerance(point) or self._test.examine(point, provisional)
+        if isinstance(verdict, Finding) and self._one_step_short(point, verdict):
+            return None
         return verdict and _by_rank(point, verdict)
+
+    def _one_step_short(self, point: ResidualIterate, finding: Finding) -> bool:
+        """Whether the step that met `xtol` would still lower the cost. scipy's fits take it."""
+        short = finding.figures.get("name") == "xrtol" and not self._stepped_on
+        self._stepped_on |= short
+        return short and point.model.decrement > HARDLY * point.value
 
     def after_stall(self, point: ResidualIterate, blocked: bool) -> Verdict:
         """The verdict when no step succeeds."""
