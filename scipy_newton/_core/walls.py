@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from scipy_newton._base import Array
-from scipy_newton._core.levels import SIGNIFICANT
+from scipy_newton._core.levels import DWARFING, SIGNIFICANT
 
 # A wall stands above f at the start, and above the lowest f by this fraction of that value's size.
 _LEAST_HEIGHT = 0.5
@@ -38,7 +38,8 @@ class Walls:
         if value <= self._trusted or (self._inside is None and math.isfinite(value)):
             self._inside = x, value
             if -math.inf < value < self._lowest:
-                self._lowest, self._highest = value, max(self._highest, value)
+                credible = DWARFING * max(abs(value), 1.0)  # the start may have been on a guard
+                self._lowest, self._highest = value, min(max(self._highest, value), credible)
                 self._trusted = max(self._highest, value + _LEAST_HEIGHT * abs(value))
         elif value < self.level:
             suspect, self._suspect = self._suspect, (x, value)

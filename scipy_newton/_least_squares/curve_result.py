@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -10,6 +9,7 @@ from typing import Any
 from scipy.optimize import OptimizeResult
 
 from scipy_newton._base import Array
+from scipy_newton._core.functions import parameters_of
 from scipy_newton._least_squares.curve_data import Curve
 
 
@@ -79,14 +79,11 @@ CurveFit.__module__ = "scipy_newton"
 
 def positional_names(function: Callable[..., Any]) -> tuple[list[str], str]:
     """The names of the positional arguments, and that of `*args`, which is x if there is none."""
-    parameters = inspect.signature(function).parameters.values()
+    parameters = parameters_of(function).values()
     names = [p.name for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
     return names, next((p.name for p in parameters if p.kind is p.VAR_POSITIONAL and names), "x")
 
 
 def _names(model: Callable[..., Any], size: int) -> list[str]:
-    try:
-        names, rest = positional_names(model)
-    except (TypeError, ValueError):  # a compiled function may have no signature
-        names, rest = [], "x"
+    names, rest = positional_names(model)
     return [*names[1:], *(f"{rest}[{index}]" for index in range(size))][:size]

@@ -14,7 +14,7 @@ from scipy_newton._core.differencing_point import DifferencingPoint
 from scipy_newton._core.functions import Schemes
 from scipy_newton._core.inverse_hessian import dense_fields
 from scipy_newton._core.iterate import UNKNOWN, Curvature
-from scipy_newton._core.levels import NEAR_FLOOR, SLIGHT
+from scipy_newton._core.levels import DWARFING, NEAR_FLOOR, SLIGHT
 from scipy_newton._core.problem import REFINEMENTS, Move
 from scipy_newton._core.quadratic_model import QuadraticModel
 from scipy_newton._core.scaling import curvature_scale
@@ -72,6 +72,10 @@ class DenseProblem(ScalarProblem):
         """The new iterate keeps a Hessian whose stencil it lies in, and otherwise updates it."""
         model, old, sources = point.model, point.curvature, self.sources
         step, gain, exact = new.x - point.x, point.value - new.value, sources.exact_gradient
+        if gain > DWARFING * max(abs(new.value), 1.0):  # as on leaving a guard that slopes
+            self.trials.first_value = new.value
+            self.noise.record(0.0, point.x, new.value)
+            return self.remeasured(self._with_gradient(new) if exact else new)
         if kind is Move.JUMP and not step.any():  # the derivatives so far were misled by noise
             new.gradient = point.gradient if exact else new.gradient
             return self.remeasured(new)

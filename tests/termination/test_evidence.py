@@ -274,3 +274,15 @@ def test_single_precision_at_a_kink_under_a_constraint_is_noticed():
     start = [0.25, 0.25, 0.25, 0.25, 0]
     result = newton(lambda w: float(np.float32(risk(w))), start, bounds=box, constraints=budget)
     assert not result.success or risk(result.x) - best.fun < 1e-3
+
+
+@pytest.mark.parametrize("height", [1e10, 1e50, 1e300])
+@pytest.mark.parametrize("upper", [4, 1000])
+def test_a_start_on_a_guard_that_slopes_leaves_no_trace(height, upper):
+    def fun(x):
+        outside = max(2.5 - x[0], x[0] - upper)
+        return height * (1 + outside) if outside > 0 else (x[0] / (1 + x[0]) ** 2 - 1 / 6) ** 2
+
+    result = newton(fun, [0.4])
+    assert result.success
+    assert_allclose(result.x, 2 + math.sqrt(3), rtol=1e-6)
