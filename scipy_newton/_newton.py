@@ -96,7 +96,7 @@ def newton(
 
     Other Parameters
     ----------------
-    derivatives : {"auto", "forward", "central", "complex", "numdifftools", "jax"}
+    derivatives : {"auto", "forward", "central", "complex", "numdifftools", "jax", "torch"}
         How missing derivatives are found.
     maxiter : float
         The most iterations; 10,000 by default.
@@ -141,6 +141,9 @@ def newton(
         Spreads the points of a difference stencil over processes or machines.
     vectorized : bool
         True if ``fun`` takes an array with a point in each column, so that a stencil is one call.
+    checkpoint : path, optional
+        A file that stores each evaluation. The same call then resumes where the last one ended,
+        and ``maxfev``, ``maxfun`` and ``maxtime`` count only its new work.
     disp : bool
         Print a line as each iteration ends.
     return_all : bool
@@ -151,7 +154,7 @@ def newton(
     ValueError or TypeError
         If an argument is not valid. The message names it.
     KeyboardInterrupt
-        On Ctrl-C, with the best result so far as its attribute ``result``.
+        On Ctrl-C. Like any exception that ends a run, it has the best ``result`` so far.
 
     See Also
     --------

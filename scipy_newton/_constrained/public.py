@@ -58,8 +58,8 @@ def sqp(
         ``maxtime``, ``tol``, ``gtol``, ``norm``, ``ftol``, ``fatol``, ``xtol``, ``xrtol``,
         ``feasibility_tol``, ``eps``, ``finite_diff_rel_step``, ``initial_trust_radius``,
         ``max_trust_radius``, ``hess_sparsity``, ``preconditioner``, ``hess_inv0``,
-        ``final_hessian``, ``domain_errors``, ``workers``, ``vectorized``, ``disp`` and
-        ``return_all``.
+        ``final_hessian``, ``domain_errors``, ``workers``, ``vectorized``, ``checkpoint``,
+        ``disp`` and ``return_all``.
 
     Returns
     -------
@@ -128,8 +128,8 @@ def interior_point(
         ``maxtime``, ``tol``, ``gtol``, ``norm``, ``ftol``, ``fatol``, ``xtol``, ``xrtol``,
         ``feasibility_tol``, ``eps``, ``finite_diff_rel_step``, ``initial_trust_radius``,
         ``max_trust_radius``, ``hess_sparsity``, ``preconditioner``, ``hess_inv0``,
-        ``final_hessian``, ``domain_errors``, ``workers``, ``vectorized``, ``disp`` and
-        ``return_all``.
+        ``final_hessian``, ``domain_errors``, ``workers``, ``vectorized``, ``checkpoint``,
+        ``disp`` and ``return_all``.
 
     Returns
     -------

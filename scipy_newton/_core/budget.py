@@ -7,7 +7,11 @@ import time
 from dataclasses import dataclass, field
 
 
-class BudgetSpent(Exception):
+class Unwinding(Exception):
+    """Our own reason to leave a run. Raised inside a call, it is never taken for the function's."""
+
+
+class BudgetSpent(Unwinding):
     """Unwinds from inside a stencil or a search; the text names the limit."""
 
 

@@ -64,6 +64,7 @@ class Cause(Enum):
     CALLBACK_TRUE = Status.CALLBACK, "`callback` asked to stop by returning True."
     CALLBACK_STOP = Status.CALLBACK, "`callback` raised `StopIteration`."
     INTERRUPT = Status.CALLBACK, "Interrupted by the user."
+    EXCEPTION = Status.CALLBACK, "The run was ended by {error}."
 
     NO_PROGRESS = (
         Status.STALLED,

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from scipy_newton._base import Array
-from scipy_newton._core.budget import Budget
+from scipy_newton._core.budget import Budget, Unwinding
 from scipy_newton._core.float_settings import SILENT, FloatSettings
 from scipy_newton._core.returns import BadReturn, Undefined, nan_like
 from scipy_newton._core.variables import Variables
@@ -55,8 +55,13 @@ class BatchEvaluator(Protocol):
 Parallelism: TypeAlias = Callable[[Task, "CallContext"], BatchEvaluator | None]
 
 
-class _CarriedStop(Exception):
+class _CarriedStop(Unwinding):
     """Carries a user's StopIteration past our generators, which would change or swallow it."""
+
+
+def original(error: BaseException) -> BaseException:
+    """The exception as the user will get it."""
+    return error.args[0] if isinstance(error, _CarriedStop) else error
 
 
 @dataclass
@@ -136,7 +141,7 @@ class CallContext:
 
     def excused(self, error: Exception) -> Undefined:
         """The stand-in for the result of a call that raised, if there is one; or else raise."""
-        if not isinstance(error, BadReturn):
+        if not isinstance(error, BadReturn | Unwinding):
             if isinstance(error, self.domain_errors):
                 self.last_domain_error = Undefined(error)
                 return self.last_domain_error
@@ -260,9 +265,10 @@ class Counted:
                 try:
                     returned = function(x, *args)
                 except Exception as error:
-                    results.append(context.excused(error))
-                else:  # reading here, not later, copies a buffer before the next call reuses it
-                    results.append(read(returned, x, complex_step))
+                    returned = context.excused(error)
+                # Reading here, not later, copies a buffer before the next call reuses it.
+                undefined = type(returned) is Undefined
+                results.append(returned if undefined else read(returned, x, complex_step))
         finally:
             context.float_settings.leave(token)
         return results

@@ -13,7 +13,8 @@ import numpy as np
 from scipy_newton._base import Array
 from scipy_newton._linalg.matrices import Matrix
 
-SCHEMES = ("auto", "forward", "central", "complex", "numdifftools", "jax")
+AUTOMATIC = ("jax", "torch")  # the libraries for automatic differentiation
+SCHEMES = ("auto", "forward", "central", "complex", "numdifftools", *AUTOMATIC)
 _NAMED_SCHEMES = {
     "2-point": "forward",
     "3-point": "central",
@@ -95,13 +96,13 @@ def read_schemes(derivatives: Any, jac: Any, hess: Any, first_steps: Array | Non
     """How to difference: a string in `jac` or `hess` overrides `derivatives` for that one."""
     if not (isinstance(derivatives, str) and derivatives in SCHEMES):
         raise ValueError(f"`derivatives` must be one of {SCHEMES}, but is {derivatives!r:.80}.")
-    if derivatives == "jax":
+    if derivatives in AUTOMATIC:
         if is_named(hess) and hess == "cs" and not jac:
             raise ValueError(
-                "`hess='cs'` needs a gradient that takes complex x, which `derivatives='jax'` "
-                "does not give. Leave `hess` out, and JAX gives the exact Hessian."
+                "`hess='cs'` needs a gradient that takes complex x, which "
+                f"`derivatives={derivatives!r}` does not give. Leave `hess` out, for the exact one."
             )
-        derivatives = "auto"  # for the differences that stand in where JAX's are not finite
+        derivatives = "auto"  # for the differences that stand in where its own are not finite
     gradient = _NAMED_SCHEMES[jac] if is_named(jac) else derivatives
     hessian = _NAMED_SCHEMES[hess] if is_named(hess) else gradient
     if gradient == "auto" and hessian == "complex" and not jac:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import difflib
 import math
+import os
 from collections.abc import Mapping
 from typing import Any, TypedDict
 
@@ -46,6 +47,7 @@ class Options(TypedDict, total=False):
     domain_errors: type[Exception] | tuple[type[Exception], ...] | None
     workers: Any
     vectorized: bool
+    checkpoint: str | os.PathLike[str] | None
     disp: bool
     return_all: bool
 
@@ -75,6 +77,7 @@ DEFAULTS: Options = {
     "domain_errors": None,
     "workers": None,
     "vectorized": False,
+    "checkpoint": None,
     "disp": False,
     "return_all": False,
 }

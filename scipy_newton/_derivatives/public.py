@@ -10,15 +10,16 @@ from typing import Any, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
+from scipy_newton._automatic.backend import backend_for
+from scipy_newton._automatic.derivative import Automatic
+from scipy_newton._automatic.functions import with_automatic
 from scipy_newton._base import Array
 from scipy_newton._core.budget import Budget
 from scipy_newton._core.calls import Calls
 from scipy_newton._core.counted import CallContext
-from scipy_newton._core.functions import Schemes, is_flag, read_functions, read_schemes
+from scipy_newton._core.functions import AUTOMATIC, Schemes, is_flag, read_functions, read_schemes
 from scipy_newton._core.inputs import read_inner_point
 from scipy_newton._core.options import read_steps
-from scipy_newton._derivatives.jax_functions import with_jax
-from scipy_newton._derivatives.jax_rules import Compiled
 from scipy_newton._derivatives.single_point import Outputs, hessian_at, with_many_outputs
 from scipy_newton._derivatives.verification import DerivativeCheck, build_check, compare_derivatives
 from scipy_newton._linalg.matrices import DENSE_LIMIT
@@ -49,10 +50,10 @@ def gradient(
     bounds : Bounds or sequence of pairs, optional
         In any form that `scipy.optimize.minimize` takes. No function is called outside them, so
         give the edge of the domain here if ``x`` is near it.
-    derivatives : {"auto", "forward", "central", "complex", "numdifftools", "jax"}, optional
+    derivatives : {"auto", "forward", "central", "complex", "numdifftools", "jax", "torch"}
         The scheme. Here ``"auto"`` is ``"central"``. ``"complex"`` is the complex step, for an
-        analytic function, and ``"numdifftools"`` is Richardson extrapolation. ``"jax"`` is exact,
-        for a function written with ``jax.numpy``.
+        analytic function, and ``"numdifftools"`` is Richardson extrapolation. ``"jax"`` and
+        ``"torch"`` are exact, for a function written with that library.
     eps : float or array_like, optional
         A first guess at the steps. Noise and curvature then adjust them.
 
@@ -88,7 +89,7 @@ def gradient(
     calls, schemes = _prepare(fun, x, args, bounds, derivatives, eps)
     with calls.context:
         outputs = Outputs(calls, attrgetter("fun"), "fun")
-        return _exact(calls, outputs) if derivatives == "jax" else outputs.derivatives(schemes)
+        return _exact(calls, outputs) if derivatives in AUTOMATIC else outputs.derivatives(schemes)
 
 
 def jacobian(
@@ -113,10 +114,10 @@ def jacobian(
     bounds : Bounds or sequence of pairs, optional
         In any form that `scipy.optimize.minimize` takes. No function is called outside them, so
         give the edge of the domain here if ``x`` is near it.
-    derivatives : {"auto", "forward", "central", "complex", "numdifftools", "jax"}, optional
+    derivatives : {"auto", "forward", "central", "complex", "numdifftools", "jax", "torch"}
         The scheme. Here ``"auto"`` is ``"central"``. ``"complex"`` is the complex step, for an
-        analytic function, and ``"numdifftools"`` is Richardson extrapolation. ``"jax"`` is exact,
-        for a function written with ``jax.numpy``.
+        analytic function, and ``"numdifftools"`` is Richardson extrapolation. ``"jax"`` and
+        ``"torch"`` are exact, for a function written with that library.
     eps : float or array_like, optional
         A first guess at the steps. Noise and curvature then adjust them.
 
@@ -146,7 +147,7 @@ def jacobian(
     calls, schemes = _prepare(fun, x, args, bounds, derivatives, eps, many_outputs=True)
     with calls.context:
         outputs = Outputs(calls, with_many_outputs, "fun")
-        found = _exact(calls, outputs) if derivatives == "jax" else outputs.derivatives(schemes)
+        found = _exact(calls, outputs) if derivatives in AUTOMATIC else outputs.derivatives(schemes)
         return np.atleast_2d(found)
 
 
@@ -178,10 +179,10 @@ def hessian(
     bounds : Bounds or sequence of pairs, optional
         In any form that `scipy.optimize.minimize` takes. No function is called outside them, so
         give the edge of the domain here if ``x`` is near it.
-    derivatives : {"auto", "forward", "central", "complex", "numdifftools", "jax"}, optional
+    derivatives : {"auto", "forward", "central", "complex", "numdifftools", "jax", "torch"}
         The scheme. Here ``"auto"`` is ``"central"``. ``"complex"`` is the complex step, for an
-        analytic function, and ``"numdifftools"`` is Richardson extrapolation. ``"jax"`` is exact,
-        for a function written with ``jax.numpy``.
+        analytic function, and ``"numdifftools"`` is Richardson extrapolation. ``"jax"`` and
+        ``"torch"`` are exact, for a function written with that library.
     eps : float or array_like, optional
         A first guess at the steps. Noise and curvature then adjust them.
 
@@ -306,11 +307,11 @@ def _prepare(
     steps = read_steps(eps, variables, "eps")
     functions = read_functions(fun, args, jac, None, None)
     schemes = read_schemes(derivatives, jac, None, steps)
-    if derivatives == "jax":
+    if backend := backend_for(derivatives):
         if eps is not None:
-            raise ValueError("`eps` is a difference step, and `derivatives='jax'` takes none.")
+            raise ValueError(f"`eps` is a difference step, and {derivatives=} takes none.")
         functions = dataclasses.replace(functions, residuals=many_outputs)
-        functions, _ = with_jax(functions, [], variables.total)
+        functions, _ = with_automatic(backend, functions, [], variables.total)
     return Calls(functions, CallContext(variables, Budget())), schemes
 
 
@@ -323,9 +324,9 @@ def _refuse_size(calls: Calls, advice: str) -> None:
 
 
 def _exact(calls: Calls, outputs: Outputs) -> Array:
-    """JAX's first derivatives, in the form that differences give them."""
+    """The automatic first derivatives, in the form that differences give them."""
     functions, variables = calls.functions, calls.variables
     x = variables.expand(variables.start)
-    full = calls.context.call(cast(Compiled, functions.jac), x, *functions.args)
+    full = calls.context.call(cast(Automatic, functions.jac), x, *functions.args)
     shaped = np.array(full, dtype=float).reshape(*outputs.centre.shape, variables.total)
     return variables.expand(variables.restrict(shaped), np.nan)

@@ -5,9 +5,11 @@ from __future__ import annotations
 import dataclasses
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from scipy_newton._automatic.derivative import Automatic
 from scipy_newton._base import Array, Mask
 from scipy_newton._core.calls import Calls
 from scipy_newton._core.differencing_point import DifferencingPoint
@@ -24,7 +26,6 @@ from scipy_newton._derivatives.extrapolation import (
 )
 from scipy_newton._derivatives.from_gradients import GradientDifferences
 from scipy_newton._derivatives.from_values import ValueDifferences
-from scipy_newton._derivatives.jax_rules import Compiled
 from scipy_newton._derivatives.lanczos import FEWEST_STEPS, Products, lanczos_corrected
 from scipy_newton._derivatives.mixed_differences import rises_from
 from scipy_newton._derivatives.noise import update_noise
@@ -54,14 +55,20 @@ _ACCURACY = 2e-3
 
 def describe(functions: Functions, user_gradient: bool) -> str:
     """The objective's derivatives, in the user's terms."""
-    first = "JAX gradient" if isinstance(functions.jac, Compiled) else "jac"
+    first = _origin(functions.jac, "gradient") or "jac"
     if functions.hess is not None:
-        second = "JAX Hessian" if isinstance(functions.hess, Compiled) else "hess"
+        second = _origin(functions.hess, "Hessian") or "hess"
     elif functions.hessp is not None:
-        second = "JAX Hessian products" if isinstance(functions.hessp, Compiled) else "hessp"
+        second = _origin(functions.hessp, "Hessian products") or "hessp"
     else:
         second = "differenced Hessian"
     return f"{first if user_gradient else 'differenced gradient'}, {second}"
+
+
+def _origin(function: Any, noun: str) -> str:
+    """Such as "JAX gradient", for an automatic derivative, which a checkpoint may have wrapped."""
+    function = getattr(function, "__wrapped__", function)
+    return f"{function.source.backend.title} {noun}" if isinstance(function, Automatic) else ""
 
 
 @dataclass

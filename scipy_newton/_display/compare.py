@@ -124,7 +124,7 @@ def compare(
 
     Every method gets the same problem, through `scipy.optimize.minimize`. Calls are counted at
     your functions, since methods differ in what their ``nfev`` includes. Where that cannot be
-    done (a `GLM`, JAX, or our ``workers``), the count is the method's own.
+    done (a `GLM`, JAX, PyTorch or our ``workers``), the count is the method's own.
 
     Parameters
     ----------

@@ -12,7 +12,7 @@ from typing import Any
 
 from scipy.optimize import NonlinearConstraint
 
-from scipy_newton._core.functions import is_function
+from scipy_newton._core.functions import AUTOMATIC, is_function
 from scipy_newton._core.structured import Structured
 from scipy_newton._least_squares.sum_of_squares import SumOfSquares
 
@@ -59,13 +59,13 @@ class WatchedProblem:
     def count(self, reported: Mapping[str, Any], seen: Any) -> Any:
         """The calls that were `seen`, or the method's own counts if some could not be seen."""
         fun, options = self._given["fun"], self._options
-        by_jax = options.get("derivatives") == "jax"
+        automatic = options.get("derivatives") in AUTOMATIC
         opaque = isinstance(fun, Structured) and not isinstance(fun, SumOfSquares)
-        hidden = by_jax or opaque or options.get("workers") is not None
+        hidden = automatic or opaque or options.get("workers") is not None
         if self._by_name or not hidden or "nfev" not in reported:
             return seen
         jac = fun.jac if isinstance(fun, SumOfSquares) else self._given["jac"]
-        separate = callable(jac) or opaque or (by_jax and jac is not True)
+        separate = callable(jac) or opaque or (automatic and jac is not True)
         return reported["nfev"] + separate * reported.get("njev", 0) + reported.get("nhev", 0)
 
     def _watched(self, function: Any, counts: bool = True) -> Any:

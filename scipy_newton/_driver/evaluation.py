@@ -7,12 +7,13 @@ from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 
+from scipy_newton._automatic.backend import backend_for
+from scipy_newton._automatic.functions import with_automatic
 from scipy_newton._core.constraints import Constraint
 from scipy_newton._core.counted import Parallelism
 from scipy_newton._core.functions import Functions
 from scipy_newton._core.options import Settings
 from scipy_newton._core.variables import Variables
-from scipy_newton._derivatives.jax_functions import with_jax
 from scipy_newton._driver.undefined_derivatives import with_differences
 from scipy_newton._parallel.batches import batch_evaluator
 from scipy_newton._parallel.vectorized import Vectorized
@@ -26,9 +27,8 @@ def evaluation(
     if vectorized := settings.flag("vectorized"):
         fun = Vectorized(functions.fun, "fun", functions.residuals, functions.paired)
         functions, constraints = replace(functions, fun=fun), list(map(_vectorized, constraints))
-    by_jax = settings["derivatives"] == "jax"
-    if by_jax:
-        functions, constraints = with_jax(functions, constraints, variables.total)
+    if backend := backend_for(settings["derivatives"]):
+        functions, constraints = with_automatic(backend, functions, constraints, variables.total)
         functions = with_differences(functions, variables.bounds)
         constraints = [with_differences(item, variables.bounds) for item in constraints]
     if settings["workers"] is None:
@@ -36,7 +36,7 @@ def evaluation(
         return
     from scipy_newton._parallel.workers import worker_map  # multiprocessing is slow to import
 
-    with worker_map(settings["workers"], by_jax) as spread:
+    with worker_map(settings["workers"], backend is not None) as spread:
         yield functions, constraints, partial(batch_evaluator, spread)
 
 

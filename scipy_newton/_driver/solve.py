@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import dataclasses
+import os
 from collections.abc import Callable, Mapping
+from contextlib import closing, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import partial
@@ -11,18 +13,23 @@ from typing import Any
 
 from scipy.optimize import OptimizeResult
 
+from scipy_newton._checkpoint.encoding import digest
+from scipy_newton._checkpoint.identity import described
+from scipy_newton._checkpoint.replay import Checkpoint, Diverged
 from scipy_newton._core.calls import Calls
 from scipy_newton._core.causes import Cause
 from scipy_newton._core.constraints import Constraint, read_constraints
-from scipy_newton._core.counted import CallContext
+from scipy_newton._core.counted import CallContext, original
 from scipy_newton._core.finding import Finding
 from scipy_newton._core.functions import Schemes, read_functions, read_schemes
 from scipy_newton._core.inputs import by_label, read_bounds, read_names, read_point, read_simplex
 from scipy_newton._core.loop import Run
 from scipy_newton._core.options import Settings, read_domain_errors
+from scipy_newton._core.printed_result import Result
 from scipy_newton._core.progress import Callback, Progress
 from scipy_newton._core.result import final_result
 from scipy_newton._core.structured import Structured
+from scipy_newton._core.text import printable
 from scipy_newton._core.variables import Variables
 from scipy_newton._driver.evaluation import evaluation
 from scipy_newton._driver.recipe import Recipe, Setup
@@ -59,6 +66,17 @@ class Request:
 
 def solve(recipe: Recipe, request: Request) -> tuple[Finding, OptimizeResult]:
     """Check the request, run the recipe, and build the result."""
+    if (path := request.options.get("checkpoint")) is None:
+        return _solve(recipe, request, None)
+    with closing(Checkpoint(path)) as checkpoint:
+        with suppress(Diverged):
+            return _solve(recipe, request, checkpoint)
+        return _solve(recipe, request, checkpoint)
+
+
+def _solve(
+    recipe: Recipe, request: Request, checkpoint: Checkpoint | None
+) -> tuple[Finding, OptimizeResult]:
     options = {
         name: by_label(value, request.x0, name) if name in _STEPS else value
         for name, value in request.options.items()
@@ -79,9 +97,14 @@ def solve(recipe: Recipe, request: Request) -> tuple[Finding, OptimizeResult]:
     callback = None if request.callback is None else Callback(request.callback)
     progress = Progress(callback, bool(settings["disp"]), bool(settings["return_all"]))
     domain_errors = read_domain_errors(settings["domain_errors"])
+    if checkpoint is not None:
+        resumed = checkpoint.start(described(functions, constraints, start, variables.bounds))
+        variables.start = variables.start if resumed is None else variables.restrict(resumed)
     with evaluation(functions, constraints, variables, settings) as prepared:
         functions, constraints, parallelism = prepared
         context = CallContext(variables, settings.budget(), parallelism, domain_errors)
+        if checkpoint is not None:
+            functions, constraints = checkpoint.attach(functions, constraints, context)
         constraints = [_with_guarded_hessian(item, context) for item in constraints]
         structured = fun if isinstance(fun, Structured) else None
         calls = structured._calls(functions, context) if structured else Calls(functions, context)
@@ -93,31 +116,55 @@ def solve(recipe: Recipe, request: Request) -> tuple[Finding, OptimizeResult]:
             built.update(progress.fields(), **names)
             if structured is not None:
                 structured._review(built, calls, schemes)
+            if checkpoint is not None:
+                built.update(replayed=checkpoint.replayed, nfev=built.nfev - checkpoint.refused)
             if request.scalar:
                 built["x"] = built.x[0]
             progress.finish(built.message)
-            if (listener := LISTENER.get()) is not None:
+            if (listener := LISTENER.get()) is not None and finding.cause is not Cause.EXCEPTION:
                 listener((setup, built))
             return built
+
+        def observe(run: Run) -> Finding | None:
+            if checkpoint is not None:
+                checkpoint.note(run)
+            return progress(run)
 
         with context:
             run = Run(*recipe.plan(setup))
             try:
-                finding = run.iterate(progress)
+                finding = run.iterate(observe)
+                if checkpoint is not None:  # the noise may have been measured since the last step
+                    checkpoint.note(run)
                 return finding, result(finding)
-            except KeyboardInterrupt as interrupt:
-                # A run nested in the objective has attached its own; the outermost is kept.
-                vars(interrupt)["result"] = result(Finding(Cause.INTERRUPT))
+            except BaseException as error:
+                _attach_result(original(error), result)
                 raise
+
+
+def _attach_result(error: BaseException, result: Callable[[Finding], OptimizeResult]) -> None:
+    """Give an exception the best result so far, unless it has a `result` of its own.
+
+    One from a run that is nested in the objective is replaced, so that the outermost is kept.
+    """
+    own = hasattr(error, "result") and not isinstance(vars(error).get("result"), Result)
+    if own or isinstance(error, Diverged):
+        return
+    cause = Cause.INTERRUPT if isinstance(error, KeyboardInterrupt) else Cause.EXCEPTION
+    with suppress(Exception):  # nothing may hide the exception itself
+        vars(error)["result"] = result(Finding(cause, {"error": printable(f"{error!r:.200}")}))
 
 
 def continued(recipe: Recipe, request: Request, first: OptimizeResult) -> OptimizeResult:
     """A new run from the end of the first, with the calls of both in its counts and its budget."""
     options = dict(request.options)
     if options.get("maxfev") is not None:
-        options["maxfev"] -= first.nfev
+        options["maxfev"] -= max(first.nfev - first.get("replayed", 0), 0)
+    if options.get("checkpoint") is not None:  # another start makes it another problem
+        options["checkpoint"] = f"{os.fsdecode(options['checkpoint'])}.{digest(first.x):.8}"
     result = solve(recipe, dataclasses.replace(request, x0=first.x, options=options))[1]
-    result.update({count: result[count] + first[count] for count in ("nfev", "njev", "nhev")})
+    counts = {"nfev", "njev", "nhev", "replayed"} & first.keys()
+    result.update({count: result[count] + first[count] for count in counts})
     return result
 
 

@@ -1,4 +1,4 @@
-"""Differences for the entries that JAX's chain rule leaves as NaN, as for a norm at zero."""
+"""Differences for the entries that the chain rule leaves as NaN, as for a norm at zero."""
 
 from __future__ import annotations
 
@@ -7,9 +7,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from scipy_newton._automatic.derivative import Automatic
 from scipy_newton._core.constraints import Constraint
 from scipy_newton._core.functions import Functions
-from scipy_newton._derivatives.jax_rules import Compiled
 from scipy_newton._derivatives.public import jacobian
 from scipy_newton._linalg.box import Box
 
@@ -18,13 +18,13 @@ _Given = TypeVar("_Given", Functions, Constraint)
 
 def with_differences(given: _Given, bounds: Box) -> _Given:
     """The same function, with a first derivative that is defined wherever differences are."""
-    if not isinstance(given.jac, Compiled):
+    if not isinstance(given.jac, Automatic):
         return given
     return replace(given, jac=_Completed(given.jac, given.fun, bounds))
 
 
-class _Completed(Compiled):
-    def __init__(self, exact: Compiled, function: Any, bounds: Box) -> None:
+class _Completed(Automatic):
+    def __init__(self, exact: Automatic, function: Any, bounds: Box) -> None:
         vars(self).update(vars(exact))
         self._values, self._bounds = function, bounds
 

@@ -51,6 +51,7 @@ def contour(
     workers: Any = None,
     names: Iterable[object] | None = None,
     domain_errors: type[Exception] | tuple[type[Exception], ...] | None = None,
+    derivatives: str = "auto",
     disp: bool = False,
 ) -> Any:
     """Trace the joint confidence region of two parameters, with the others fitted again.
@@ -87,6 +88,9 @@ def contour(
         A label for each entry of ``result.x``. The default is ``result.names``, if there is one.
     domain_errors : exception class or tuple of them, optional
         Exceptions that mean that a point is outside the domain, as for `newton`.
+    derivatives : str
+        How the refits find their derivatives, as for `newton`. A function that takes tensors
+        needs ``"torch"``.
     disp : bool
         Print a line as each refit ends.
 
@@ -137,7 +141,9 @@ def contour(
         )
     if isinstance(fun, CurveFit) and parameters is None:
         result, parameters = None, result
-    problem, result = read_fit(fun, result, args, jac, bounds, constraints, domain_errors)
+    problem, result = read_fit(
+        fun, result, args, jac, bounds, constraints, domain_errors, derivatives
+    )
     profiler = Profiler(problem, result, kind, nobs, names, parameters)
     if not len(profiler.indices) == len(set(profiler.indices)) == 2:
         raise ValueError(f"`parameters` must be two different ones, but is {parameters!r:.80}.")

@@ -34,6 +34,7 @@ def profile(
     workers: Any = None,
     names: Iterable[object] | None = None,
     domain_errors: type[Exception] | tuple[type[Exception], ...] | None = None,
+    derivatives: str = "auto",
     disp: bool = False,
 ) -> Profile:
     """Find confidence intervals from the profile likelihood, as Minuit's MINOS does.
@@ -72,6 +73,9 @@ def profile(
         A label for each entry of ``res.x``. The default is ``res.names``, if there is one.
     domain_errors : exception class or tuple of them, optional
         Exceptions that mean that a point is outside the domain, as for `newton`.
+    derivatives : str
+        How the refits find their derivatives, as for `newton`. A function that takes tensors
+        needs ``"torch"``.
     disp : bool
         Print a line as each refit ends.
 
@@ -121,7 +125,7 @@ def profile(
     ([0.75], [7.78])
     """
     level = read_level(level)
-    problem, res = read_fit(fun, res, args, jac, bounds, constraints, domain_errors)
+    problem, res = read_fit(fun, res, args, jac, bounds, constraints, domain_errors, derivatives)
     profiler = Profiler(problem, res, kind, nobs, names, parameters)
     optimum, indices = profiler.optimum, profiler.indices
     threshold = profiler.uncertainty.threshold(level)

@@ -11,6 +11,8 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
+from scipy_newton._automatic.backend import backend_for
+from scipy_newton._automatic.functions import with_automatic
 from scipy_newton._base import Array
 from scipy_newton._core.budget import Budget
 from scipy_newton._core.calls import Calls
@@ -35,6 +37,7 @@ class FitProblem:
     box: Box
     constraints: list[Any]
     domain_errors: ErrorClasses
+    derivatives: str = "auto"
 
 
 class Refitter:
@@ -46,10 +49,11 @@ class Refitter:
         variables, fun = Variables(estimate, whole), problem.fun
         functions = read_functions(fun, problem.args, problem.jac, None, None)
         self.context = CallContext(variables, Budget(), domain_errors=problem.domain_errors)
-        if isinstance(fun, Structured):
-            self.calls = fun._calls(fun._functions(functions, variables), self.context)
-        else:
-            self.calls = Calls(functions, self.context)
+        structured = isinstance(fun, Structured)
+        functions = fun._functions(functions, variables) if structured else functions
+        if backend := backend_for(problem.derivatives):
+            functions = with_automatic(backend, functions, [], estimate.size)[0]
+        self.calls: Calls = (fun._calls if structured else Calls)(functions, self.context)
         self._errors, self._in_refits = problem.domain_errors, 0
 
     @property
@@ -89,6 +93,7 @@ class Refitter:
                 bounds=bounds,
                 constraints=problem.constraints,
                 domain_errors=self._errors,
+                derivatives=problem.derivatives,
                 **options,
             )
         self._in_refits += result.nfev + (result.njev if self.calls.functions.jac else 0)
@@ -100,11 +105,12 @@ class Refitter:
         direction[index] = -sign
         with self.context.as_user():
             result = newton(
-                lambda x: direction @ (x - start),
+                lambda x: -sign * (x[index] - float(start[index])),
                 start,
                 jac=lambda x: direction,
                 bounds=np.column_stack([box.lower, box.upper]),
                 constraints=self.problem.constraints,
                 domain_errors=self._errors,
+                derivatives=self.problem.derivatives,
             )
         return float(result.x[index]) if result.success else math.nan

@@ -13,6 +13,7 @@ from scipy.optimize import OptimizeResult
 
 from scipy_newton._base import EPSILON, Array
 from scipy_newton._core.constraints import read_constraints
+from scipy_newton._core.functions import AUTOMATIC, read_schemes
 from scipy_newton._core.options import read_domain_errors
 from scipy_newton._core.structured import Structured
 from scipy_newton._core.text import printable
@@ -79,7 +80,7 @@ class Profiler:
         from scipy_newton._parallel.remote_function import RemoteFunction
         from scipy_newton._parallel.workers import worker_map  # multiprocessing is slow to import
 
-        with worker_map(workers) as spread:
+        with worker_map(workers, self.problem.derivatives in AUTOMATIC) as spread:
             remote = RemoteFunction(search, (self.problem, self.optimum))
             outcomes = list((spread or map)(remote, tasks))
         for outcome in outcomes:
@@ -99,16 +100,25 @@ class Profiler:
 
 
 def read_fit(
-    fun: Any, res: Any, args: Any, jac: Any, bounds: Any, constraints: Any, domain_errors: Any
+    fun: Any,
+    res: Any,
+    args: Any,
+    jac: Any,
+    bounds: Any,
+    constraints: Any,
+    domain_errors: Any,
+    derivatives: Any,
 ) -> tuple[FitProblem, OptimizeResult]:
     """What was minimised, and its result. What `curve_fit` returns may stand for both."""
     if isinstance(fun, CurveFit) and res is None:
         fun, res = None, fun
     result = read_result(res)
+    read_schemes(derivatives, None, None, None)
     if isinstance(res, CurveFit):
         source = res._fitted()
         curve, domain_errors = source.curve, domain_errors or source.domain_errors
-        if fun not in (None, curve.model) or jac is not None or not isinstance(args, tuple) or args:
+        models = None, curve.model, getattr(curve.model, "__wrapped__", None)
+        if fun not in models or jac is not None or not isinstance(args, tuple) or args:
             raise ValueError("A `CurveFit` knows its model, so leave out `fun`, `args` and `jac`.")
         fun, jac = curve.residuals, curve.jacobian if callable(curve.model_jacobian) else None
     if residuals := "cost" in result and not isinstance(fun, Structured):
@@ -122,7 +132,7 @@ def read_fit(
     listed = constraints if isinstance(constraints, list) else [constraints]
     box, errors = fit_box(res, bounds, residuals), read_domain_errors(domain_errors)
     listed = listed if read_constraints(constraints) else []
-    return FitProblem(fun, args, jac, box, listed, errors), result
+    return FitProblem(fun, args, jac, box, listed, errors, derivatives), result
 
 
 def _read_parameters(parameters: Any, labels: list[str]) -> list[int]:

@@ -192,6 +192,7 @@ def propagate(
     clusters: ArrayLike | None = None,
     names: Iterable[object] | None = None,
     bounds: Any = None,
+    derivatives: str = "auto",
 ) -> Summary:
     """Give the errors of any function of the parameters, by the delta method.
 
@@ -221,6 +222,9 @@ def propagate(
     bounds : optional
         Those of the fit, if ``function`` must not be called outside them. A `CurveFit` knows its
         own. Parameters that ended on a bound are never moved.
+    derivatives : str
+        How to differentiate `function`, as for `jacobian`. The default takes steps that are
+        fractions of the standard errors.
 
     Returns
     -------
@@ -253,7 +257,7 @@ def propagate(
     box = fit_box(result, bounds, "cost" in fit)
     if (box.clip(x) != x).any():
         raise ValueError(f"`bounds` must be those of the fit, but leave out its estimates {x}.")
-    derived = ParameterFunction(function, "function", x, box)
+    derived = ParameterFunction(function, "function", x, box, derivatives)
     labels = read_names(names, derived.values.size, "value")
     return summarise_derived(
         labels, derived.values, *propagated(derived, uncertainty), uncertainty, level

@@ -8,6 +8,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from scipy_newton._automatic.backend import backend_for
+from scipy_newton._automatic.derivative import Automatic, Source
+from scipy_newton._automatic.rules import value
 from scipy_newton._base import TINY, Array, Mask
 from scipy_newton._core.budget import Budget
 from scipy_newton._core.calls import Calls
@@ -16,6 +19,7 @@ from scipy_newton._core.functions import Functions
 from scipy_newton._core.levels import MINOR, ROOT_EPSILON
 from scipy_newton._core.returns import as_numbers
 from scipy_newton._core.variables import Variables, typical_size
+from scipy_newton._derivatives.public import jacobian
 from scipy_newton._derivatives.single_point import Outputs, with_many_outputs
 from scipy_newton._linalg.box import Box
 from scipy_newton._linalg.matrices import column_lengths, scaled
@@ -24,9 +28,18 @@ from scipy_newton._linalg.matrices import column_lengths, scaled
 class ParameterFunction:
     """A user's function about the estimates x. It is never called outside the box."""
 
-    def __init__(self, function: Callable[..., Any], name: str, x: Array, box: Box) -> None:
+    def __init__(
+        self, function: Callable[..., Any], name: str, x: Array, box: Box, derivatives: str = "auto"
+    ) -> None:
         if not callable(function):
             raise TypeError(f"`{name}` must be a function of x, but is {function!r:.80}.")
+        self._jacobian, backend = None, backend_for(derivatives)
+        if derivatives != "auto":
+            limits = np.column_stack([box.lower, box.upper])
+            found = jacobian(function, x, bounds=limits, derivatives=derivatives)
+            self._jacobian = np.where(box.lower < box.upper, found.reshape(-1, x.size), 0.0)
+        if backend is not None:
+            function = Automatic(Source(backend, function, (), name), value)
         self._function, self._name, self.x, self._box = function, name, x, box
         self.values: Array = as_numbers(function(x.copy()), name).ravel()
         if not (self.values.size and np.isfinite(self.values).all()):
@@ -39,6 +52,9 @@ class ParameterFunction:
 
         No step is longer than the fraction MINOR of a column, unless rounding would swallow that.
         """
+        if self._jacobian is not None:
+            slopes = self._jacobian @ directions
+            return slopes, slopes != 0
         count = directions.shape[1]
         moves = column_lengths(scaled(directions, rows=1 / typical_size(self.x)))
         stretch, zeros = np.maximum(ROOT_EPSILON / (moves + TINY), 1.0), np.zeros(count)

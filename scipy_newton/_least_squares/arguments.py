@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from scipy_newton._base import EPSILON, Array
+from scipy_newton._core.functions import AUTOMATIC
 from scipy_newton._core.inputs import by_label, read_bounds, read_point
 from scipy_newton._core.options import read_number
 from scipy_newton._core.returns import BadReturn
@@ -18,7 +19,12 @@ from scipy_newton._least_squares.losses import LOSSES, Loss
 from scipy_newton._linalg.box import Box
 from scipy_newton._linalg.matrices import is_operator
 
-_SCHEMES = {"2-point": "auto", "3-point": "central", "cs": "complex", "jax": "jax"}
+_SCHEMES = {
+    "2-point": "auto",
+    "3-point": "central",
+    "cs": "complex",
+    **{name: name for name in AUTOMATIC},
+}
 _LSMR_OPTIONS = {"regularize", "damp", "atol", "btol", "conlim", "maxiter", "show", "x0"}
 
 
@@ -110,13 +116,15 @@ def from_minpack(given: Mapping[str, Any]) -> dict[str, Any]:
     return keywords
 
 
-def jacobian(jac: Any) -> tuple[Callable[..., Any] | None, str]:
+def jacobian(jac: Any, derivatives: Any) -> tuple[Callable[..., Any] | None, str]:
     """The user's function, if there is one, and the scheme."""
     if callable(jac):
-        return jac, "auto"
+        return jac, derivatives
     if not (isinstance(jac, str) and jac in _SCHEMES):
         raise ValueError(f"`jac` must be callable or one of {(*_SCHEMES,)}, but is {jac!r:.80}.")
-    return None, _SCHEMES[jac]
+    if _SCHEMES[jac] not in ("auto", derivatives) and derivatives != "auto":
+        raise ValueError(f"{jac=} and {derivatives=} ask for different schemes. Leave `jac` out.")
+    return None, _SCHEMES[jac] if derivatives == "auto" else derivatives
 
 
 def scales(x_scale: Any, size: int) -> Array | None:

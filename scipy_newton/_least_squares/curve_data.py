@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -50,7 +51,8 @@ class Curve:
 
     def residuals(self, parameters: Array) -> Any:
         """The misfits, whitened."""
-        return self._whitened(self.fitted(parameters) - self.data.y)
+        fitted = self.fitted(parameters)
+        return self._whitened(fitted - _like(fitted, self.data.y))
 
     def jacobian(self, parameters: Array) -> Any:
         """Their derivatives."""
@@ -67,6 +69,8 @@ class Curve:
         whitening = self.data.whitening
         if whitening is None:
             return rows
+        if whitening.ndim == np.ndim(rows) == 1:
+            return rows / _like(rows, whitening)
         if whitening.ndim < 2:
             return (
                 rows.multiply(1 / whitening[:, None])
@@ -76,11 +80,16 @@ class Curve:
         rows = rows.toarray() if sparse.issparse(rows) else rows
         if isinstance(rows, np.ndarray):
             return linalg.solve_triangular(whitening, rows, lower=True, check_finite=False)
-        return self._inverse_factor @ rows  # JAX can trace a product, but not LAPACK
+        return _like(rows, self._inverse_factor) @ rows  # a product can be traced, unlike LAPACK
 
     @cached
     def _inverse_factor(self) -> Any:
         return linalg.solve_triangular(self.data.whitening, np.eye(self.data.y.size), lower=True)
+
+
+def _like(values: Any, array: Array) -> Any:
+    """The array as a tensor if the values are one, since PyTorch does not mix the two."""
+    return sys.modules["torch"].tensor(array.copy()) if hasattr(values, "new_tensor") else array
 
 
 def read_data(

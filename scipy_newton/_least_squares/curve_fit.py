@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
+from scipy_newton._automatic.backend import backend_for
 from scipy_newton._base import Array, Mask
 from scipy_newton._core.user_warnings import warn_user
 from scipy_newton._least_squares import arguments as fit_arguments
@@ -65,14 +66,14 @@ def curve_fit(
         Limits on the parameters. `f` is never called outside them.
     method : {"lm", "trf", "dogbox"}, optional
         Checked as scipy checks it. The algorithm is always that of `least_squares`.
-    jac : callable or {"2-point", "3-point", "cs", "jax"}, optional
+    jac : callable or {"2-point", "3-point", "cs", "jax", "torch"}, optional
         ``jac(xdata, *parameters)`` returns the model's m × n Jacobian.
     full_output : bool
         Whether to return `infodict`, `mesg` and `ier` too.
     nan_policy : {None, "raise", "omit"}
         What to do with data that are NaN.
     **kwargs
-        Passed to `least_squares`: ``loss``, ``f_scale``, ``domain_errors``, ``workers`` and so on.
+        Passed to `least_squares`: ``loss``, ``f_scale``, ``derivatives``, ``checkpoint`` and so on.
         The keywords of `scipy.optimize.leastsq` are taken too.
 
     Returns
@@ -121,7 +122,9 @@ def curve_fit(
     start = _inside(box) if p0 is None else p0 if np.ndim(p0) == 1 else np.ravel(p0)
     method = method or ("trf" if box.bounded else "lm")
     keywords, by_columns = _least_squares_keywords(kwargs, method)
-    curve = Curve(f, jac, by_columns, read_data(xdata, ydata, sigma, check_finite, nan_policy))
+    backend = backend_for(jac) or backend_for(keywords.get("derivatives"))
+    model = f if backend is None else backend.model(f)
+    curve = Curve(model, jac, by_columns, read_data(xdata, ydata, sigma, check_finite, nan_policy))
     if method == "lm" and box.bounded:
         raise ValueError("method='lm' cannot take `bounds`. Leave `method` out.")
     if method == "lm" and 1 < curve.data.y.size < size:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import os
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
@@ -64,6 +65,8 @@ def least_squares(
     *,
     vectorized: bool = False,
     domain_errors: type[Exception] | tuple[type[Exception], ...] | None = None,
+    derivatives: str = "auto",
+    checkpoint: str | os.PathLike[str] | None = None,
 ) -> OptimizeResult:
     """Minimise ½Σρ(rᵢ²) within bounds, as `scipy.optimize.least_squares` does.
 
@@ -76,7 +79,7 @@ def least_squares(
         ``fun(x, *args, **kwargs)`` returns the vector of m residuals.
     x0 : array_like, shape (n,)
         The starting point. The labels of a pandas Series become the result's ``names``.
-    jac : {"2-point", "3-point", "cs", "jax"} or callable
+    jac : {"2-point", "3-point", "cs", "jax", "torch"} or callable
         ``"2-point"`` starts with forward differences, and ends with central ones. A callable
         returns the m × n Jacobian as an array, a sparse matrix or a `LinearOperator`.
     bounds : (lower, upper) or Bounds
@@ -119,6 +122,10 @@ def least_squares(
         `fun` takes an array with a point in each column, so that a Jacobian is one call.
     domain_errors : exception class or tuple of them, optional
         Exceptions from `fun` or `jac` that mean "outside the domain". They are treated as NaN.
+    derivatives : str
+        How to find the Jacobian if `jac` is not a function, as for `newton`.
+    checkpoint : path, optional
+        A file that stores each evaluation, so that the same call can resume after a crash.
 
     Returns
     -------
@@ -137,7 +144,7 @@ def least_squares(
     ValueError
         If an argument is invalid, or the residuals are not finite at `x0`.
     KeyboardInterrupt
-        On Ctrl-C, with the best fit so far as its attribute ``result``.
+        On Ctrl-C. Like any exception that ends a run, it has the best ``result`` so far.
 
     See Also
     --------
@@ -163,7 +170,7 @@ def least_squares(
     read.check_choices(method, tr_solver, tr_options, verbose, max_nfev)
     limited = {"bounds": box.bounded, "jac_sparsity": jac_sparsity is not None, "loss": robust}
     read.check_method_takes(method, tr_solver, limited)
-    function, derivatives = read.jacobian(jac)
+    function, derivatives = read.jacobian(jac, "auto" if derivatives is None else derivatives)
     if function is not None:
         function = read.CheckedJacobian(
             partial(function, **kwargs or {}), method, tr_solver, x_scale
@@ -191,6 +198,7 @@ def least_squares(
         "workers": workers,
         "vectorized": vectorized,
         "domain_errors": domain_errors,
+        "checkpoint": checkpoint,
     }
     limits = np.column_stack([box.lower, box.upper]) if box.bounded else None
     labelled = x0 if hasattr(x0, "iloc") else start
@@ -206,7 +214,7 @@ def least_squares(
         return planned
 
     def converted(found: OptimizeResult, finding: Finding | None = None) -> OptimizeResult:
-        (problem,) = problems
+        problem = problems[-1]  # a checkpoint may start a second run
         uncounted = method == "lm" and problem.differenced_gradients
         njev = None if uncounted else found.njev
         return least_squares_result(found, robust, problem.budget.trials, njev, finding)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
@@ -25,7 +25,7 @@ _FAILURE_CODES = {Status.BUDGET: 0, Status.CALLBACK: -2}
 # These fields mean the same in both kinds of result.
 _SHARED = ("x", "optimality", "active_mask", "message", "success", "nit", "singular", "flat")
 # So do these, which not every result has.
-_OPTIONAL = ("smooth", "kinked", "names", "jac_error")
+_OPTIONAL = ("smooth", "kinked", "names", "jac_error", "replayed")
 
 
 def least_squares_result(
@@ -63,12 +63,13 @@ def least_squares_result(
 
 @contextmanager
 def converting_interrupts(convert: Callable[[OptimizeResult], OptimizeResult]) -> Iterator[None]:
-    """Gives the result that Ctrl-C carries the form of the function that the user called."""
+    """Gives the result that an exception carries the form of the function that was called."""
     try:
         yield
-    except KeyboardInterrupt as interrupt:
-        if "residual_jac" in (attached := vars(interrupt)).get("result", ()):
-            attached["result"] = convert(attached["result"])
+    except BaseException as error:
+        if isinstance(carried := vars(error).get("result"), Result) and "residual_jac" in carried:
+            with suppress(Exception):  # a `loss` of the user's may be what raised
+                vars(error)["result"] = convert(carried)
         raise
 
 

@@ -18,6 +18,8 @@ from scipy_newton._parallel.remote_function import RemoteFunction, snapshot
 from scipy_newton._parallel.vectorized import Vectorized
 
 Map: TypeAlias = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
+# Hears of an item's place in its batch, and of what the function returned for it.
+Arrival: TypeAlias = Callable[[int, Any], None]
 
 # Under `maxtime`, each worker gets this many calls between looks at the clock: fewer leave it idle.
 _TIMED_ROUNDS = 8
@@ -48,16 +50,24 @@ class Batches:
         most = max(points.shape[1], _TIMED_ROUNDS * worker_count(self._workers))
         return np.array_split(points, math.ceil(len(points) / most))
 
-    def __call__(self, points: NDArray[Any]) -> list[Any]:
-        """The checked result at each row, or `Undefined`."""
+    def __call__(self, points: NDArray[Any], arrived: Arrival = lambda *_: None) -> list[Any]:
+        """The checked result at each row, or `Undefined`. Each is first reported as it arrives."""
         workers = self._workers
+
+        def block_arrived(first: int, block: list[Any]) -> None:
+            for row, item in enumerate(block, first):
+                arrived(row, item)
+
         if workers is None:
             returned = self._context.call(self._function, points, *self._task.args)
+            block_arrived(0, returned)
         elif self._vectorized:
             blocks = np.array_split(points, min(worker_count(workers), len(points)))
-            returned = [item for block in self._spread(workers, blocks) for item in block]
+            firsts = np.cumsum([0, *map(len, blocks)]).tolist()
+            found = self._spread(workers, blocks, lambda at, got: block_arrived(firsts[at], got))
+            returned = [item for block in found for item in block]
         else:
-            returned = self._spread(workers, list(points))
+            returned = self._spread(workers, list(points), arrived)
         # Read here and not in a worker, so that a reader need not pickle and may keep state.
         read, complex_step = self._task.read, points.dtype.kind == "c"
         results = []
@@ -69,13 +79,16 @@ class Batches:
                 results.append(read(item, x, complex_step))
         return results
 
-    def _spread(self, workers: Map, items: list[NDArray[Any]]) -> list[Any]:
+    def _spread(self, workers: Map, items: list[NDArray[Any]], arrived: Arrival) -> list[Any]:
         if self._remote is None:  # one object throughout, so that workers can keep it
             self._remote = RemoteFunction(self._function, self._task.args)
-        outcomes = []
-        for outcome in workers(self._remote, items):
+        outcomes: list[Any] = []
+        reporting = getattr(workers, "reporting", None)  # our pools, which finish out of order
+        for outcome in (partial(reporting, arrived) if reporting else workers)(self._remote, items):
             if isinstance(outcome, Failure):
                 raise self._context.outgoing(outcome.error)
+            if not reporting and len(outcomes) < len(items):
+                arrived(len(outcomes), outcome)
             outcomes.append(outcome)
         if len(outcomes) != len(items):
             raise ValueError(

@@ -23,7 +23,7 @@ from itertools import pairwise
 from typing import Any
 
 from scipy_newton._parallel import serialisation
-from scipy_newton._parallel.batches import worker_count
+from scipy_newton._parallel.batches import Arrival, worker_count
 from scipy_newton._parallel.remote_errors import Failure
 from scipy_newton._parallel.serialisation import Key
 
@@ -75,13 +75,17 @@ class Pool:
 
     def __call__(self, function: Any, items: Iterable[Any]) -> list[Any]:
         """The outcomes in order, as far as the first failure."""
+        return self.reporting(lambda *_: None, function, items)
+
+    def reporting(self, arrived: Arrival, function: Any, items: Iterable[Any]) -> list[Any]:
+        """The same, with each success reported as soon as it arrives."""
         if function not in self._keys:
             self._keys[function] = self._run, len(self._keys)
             serialisation.own_functions[self._keys[function]] = function
             self._admit(function)
         running: dict[Future[Any], _Chunk] = {}
         try:
-            return self._complete(function, list(items), running)
+            return self._complete(function, list(items), running, arrived)
         except _NoWorkers as error:
             raise BrokenExecutor(str(error)) from None
         except BrokenExecutor as error:
@@ -99,7 +103,7 @@ class Pool:
                 self._recall()
 
     def _complete(
-        self, function: Any, items: list[Any], running: dict[Future[Any], _Chunk]
+        self, function: Any, items: list[Any], running: dict[Future[Any], _Chunk], arrived: Arrival
     ) -> list[Any]:
         count, end = self.worker_count, len(items)  # `end` moves up to the first failure
         waiting = deque(_cut(range(end), _CHUNKS_EACH * (count or end)))
@@ -128,8 +132,11 @@ class Pool:
                     continue
                 reached = chunk.places.start + len(found)
                 outcomes[chunk.places.start : reached] = found
-                if isinstance(found[-1], Failure):
-                    end = min(end, reached)
+                for place, outcome in zip(chunk.places, found, strict=False):
+                    if isinstance(outcome, Failure):
+                        end = min(end, reached)
+                    else:
+                        arrived(place, outcome)
                 waiting.extend(_cut(chunk.places[len(found) :], 2))
             if end < len(items):
                 waiting = deque(chunk for chunk in waiting if chunk.places.start < end)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -40,7 +41,7 @@ class Vectorized:
 
     def _by_point(self, returned: Any, points: NDArray[Any], rows: int | None) -> list[Any]:
         count, returned = len(points), unmasked(returned)
-        # Lists are taken apart, not converted, as they may mix shapes or hold JAX's tracers.
+        # Lists are taken apart, not converted, as they may mix shapes or hold traced arrays.
         if isinstance(returned, list | tuple) and any(np.ndim(item) for item in returned):
             if rows is None or len(returned) == rows:
                 pieces = [self._by_point(item, points, rows and 1) for item in returned]
@@ -50,11 +51,11 @@ class Vectorized:
             returned = np.asarray(returned)
         array = returned if hasattr(returned, "reshape") else np.asarray(returned)
         shape = array.shape or (1,)
-        if len(shape) > 2 or shape[-1] != count or rows not in (None, array.size // count):
+        if len(shape) > 2 or shape[-1] != count or rows not in (None, math.prod(shape) // count):
             expected = f"({count},)" if rows == 1 else f"({rows or 'm'}, {count})"
             raise BadReturn(
                 f"With `vectorized=True`, `{self.name}` gets one point in each column of x, here "
                 f"of shape {points.shape[::-1]}, and must return shape {expected}, but returned "
                 f"shape {array.shape}. Reduce over the variables with `axis=0`."
             )
-        return list(array.reshape(shape).T)
+        return list(array.reshape(shape).swapaxes(0, -1))

@@ -23,8 +23,11 @@ from scipy_newton._parallel.serialisation import packed
 
 
 @contextmanager
-def worker_map(workers: Any, calls_jax: bool = False) -> Iterator[Map | None]:
-    """A map-like callable, or None to call in this process."""
+def worker_map(workers: Any, automatic: bool = False) -> Iterator[Map | None]:
+    """A map-like callable, or None to call in this process.
+
+    With `automatic` derivatives nothing is forked, since their libraries' threads would be lost.
+    """
     workers = _owner(workers)
     if isinstance(workers, np.ndarray | float) and np.size(workers) == 1 and workers % 1 == 0:
         workers = int(np.asarray(workers).item())
@@ -33,17 +36,17 @@ def worker_map(workers: Any, calls_jax: bool = False) -> Iterator[Map | None]:
     elif isinstance(workers, numbers.Integral) and workers == 1:
         yield None
     else:
-        with closing(_pool(workers, calls_jax)) as pool:
+        with closing(_pool(workers, automatic)) as pool:
             yield pool
 
 
-def _pool(workers: Any, calls_jax: bool) -> Pool:
+def _pool(workers: Any, automatic: bool) -> Pool:
     if _is_client(workers):
         return Cluster(workers)
     if isinstance(workers, Executor):
         return Pool(workers)
     if isinstance(workers, numbers.Integral) and (int(workers) >= 1 or workers == -1):
-        return Processes(_usable_cores() if workers == -1 else int(workers), calls_jax)
+        return Processes(_usable_cores() if workers == -1 else int(workers), automatic)
     raise ValueError(
         "The option `workers` must be a number of processes, -1 for one on each core, a map-like "
         f"callable, a `concurrent.futures` executor or a Dask client, but is {workers!r:.80}."
@@ -72,9 +75,9 @@ def _usable_cores() -> int:
 class Processes(Pool):
     """Forked where that is safe, since then nothing is pickled, copied or imported again."""
 
-    def __init__(self, count: int, calls_jax: bool) -> None:
+    def __init__(self, count: int, automatic: bool) -> None:
         super().__init__(None)
-        self._count, self._calls_jax, self._forked = count, calls_jax, False
+        self._count, self._automatic, self._forked = count, automatic, False
 
     @property
     def worker_count(self) -> int:
@@ -90,7 +93,7 @@ class Processes(Pool):
         if self._forked:  # a fork knows only the functions that came before it
             self._stop()
         if self._executor is None:
-            self._forked = not self._calls_jax and _should_fork(function)
+            self._forked = not self._automatic and _should_fork(function)
             self._executor = self._start(function)
 
     def _start(self, function: Any) -> Any:

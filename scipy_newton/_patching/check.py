@@ -39,7 +39,7 @@ def check_answer(row: LoggedCall, arguments: Mapping[str, Any], answer: Any) -> 
                 try:
                     REPLACEMENTS[row.function](**_restarted(row.function, arguments, x))
                 except (RuntimeError, ValueError) as error:
-                    if "result" not in vars(error):  # with it, this is how a fit reports failure
+                    if not (runs and "result" in vars(error)):  # or else a fit reports its failure
                         raise
                 start = arguments.get("x0", arguments.get("p0"))
                 _judge(row, *runs[0], 1.0 if start is None else start)

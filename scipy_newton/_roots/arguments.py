@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from scipy_newton._base import EPSILON, Array
-from scipy_newton._core.functions import is_flag
+from scipy_newton._core.functions import AUTOMATIC, is_flag
 from scipy_newton._core.inputs import read_point
 from scipy_newton._core.options import read_number
 from scipy_newton._core.returns import BadReturn, joined
@@ -29,7 +29,10 @@ _METHODS = (
 _TOLERANCES = ("xtol", "xatol", "ftol", "fatol")
 # scipy's methods other than MINPACK's demand this `fatol` beside any `ftol`.
 _USUAL_FATOL = EPSILON ** (1 / 3)
-_PASSED_ON = ("derivatives", "disp", "domain_errors", "maxtime", "vectorized", "workers")
+_PASSED_ON = (
+    *("derivatives", "disp", "domain_errors", "maxtime"),
+    *("vectorized", "workers", "checkpoint"),
+)
 _READ = {
     *("maxiter", "maxfev", "nit", "eps", "diag", "band", "col_deriv", "jac_sparsity"),
     *("tol_norm", "fnorm", "jac_options"),
@@ -136,13 +139,15 @@ class Equations:
         self._complex = np.iscomplexobj(x0) and self._method not in _MINPACK
         self._vectorized = bool(settings.options.get("vectorized"))
         derivatives = settings.options.get("derivatives")
-        # With these, x is complex or one of JAX's tracers, and so is what `fun` returns.
-        self._traced = derivatives in ("jax", "complex") and not self._paired
+        # With these, x is complex or is being traced, and so is what `fun` returns.
+        self._traced = derivatives in (*AUTOMATIC, "complex") and not self._paired
         if self._complex and (self._traced or self._vectorized):
             raise ValueError(
-                "Complex unknowns cannot take the options `vectorized`, or `derivatives` of 'jax' "
-                "or 'complex'. Give their real and imaginary parts as separate unknowns."
+                "Complex unknowns cannot take the options `vectorized`, or `derivatives` of 'jax', "
+                "'torch' or 'complex'. Give their real and imaginary parts as separate unknowns."
             )
+        if self._paired and derivatives == "torch":
+            raise ValueError("With `jac=True`, `derivatives='torch'` has no use. Leave one out.")
         self.has_jacobian = self._paired or self._jac is not None
         self.start = read_point(self._flat(x0), "x0")
         self._called = False

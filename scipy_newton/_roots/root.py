@@ -66,7 +66,7 @@ def root(
         Called as ``callback(x, F)`` after each iteration.
     options : dict, optional
         Those of scipy's methods; ``jac_sparsity``; and ``derivatives``, ``domain_errors``,
-        ``maxtime``, ``vectorized`` and ``workers`` as for `newton`.
+        ``maxtime``, ``vectorized``, ``workers`` and ``checkpoint`` as for `newton`.
 
     Returns
     -------
@@ -80,7 +80,7 @@ def root(
     ValueError, TypeError
         If an argument is invalid, or `fun` returns the wrong number of values.
     KeyboardInterrupt
-        On Ctrl-C, with the best result so far as its attribute ``result``.
+        On Ctrl-C. Like any exception that ends a run, it has the best ``result`` so far.
 
     See Also
     --------
@@ -169,6 +169,7 @@ def _root_result(result: OptimizeResult, method: str) -> OptimizeResult:
         njev=result.njev,
         nit=result.nit,
         ncalls=result.nfev,
+        **{name: result[name] for name in {"replayed"} & result.keys()},
     )
     jacobian = result.residual_jac
     if method == "lm" and result.status is Status.BUDGET:

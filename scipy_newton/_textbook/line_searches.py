@@ -68,8 +68,8 @@ def pure_newton(
         ``maxtime``, ``tol``, ``gtol``, ``norm``, ``ftol``, ``fatol``, ``xtol``, ``xrtol``,
         ``feasibility_tol``, ``eps``, ``finite_diff_rel_step``, ``initial_trust_radius``,
         ``max_trust_radius``, ``hess_sparsity``, ``preconditioner``, ``hess_inv0``,
-        ``final_hessian``, ``domain_errors``, ``workers``, ``vectorized``, ``disp`` and
-        ``return_all``. Here ``gtol`` is the plain test on the gradient's norm.
+        ``final_hessian``, ``domain_errors``, ``workers``, ``vectorized``, ``checkpoint``,
+        ``disp`` and ``return_all``. Here ``gtol`` is the plain test on the gradient's norm.
 
     Returns
     -------
@@ -147,8 +147,8 @@ def damped_newton(
         ``maxtime``, ``tol``, ``gtol``, ``norm``, ``ftol``, ``fatol``, ``xtol``, ``xrtol``,
         ``feasibility_tol``, ``eps``, ``finite_diff_rel_step``, ``initial_trust_radius``,
         ``max_trust_radius``, ``hess_sparsity``, ``preconditioner``, ``hess_inv0``,
-        ``final_hessian``, ``domain_errors``, ``workers``, ``vectorized``, ``disp`` and
-        ``return_all``. Here ``gtol`` is the plain test on the gradient's norm.
+        ``final_hessian``, ``domain_errors``, ``workers``, ``vectorized``, ``checkpoint``,
+        ``disp`` and ``return_all``. Here ``gtol`` is the plain test on the gradient's norm.
 
     Returns
     -------
@@ -227,8 +227,8 @@ def hybrid_newton(
         ``maxtime``, ``tol``, ``gtol``, ``norm``, ``ftol``, ``fatol``, ``xtol``, ``xrtol``,
         ``feasibility_tol``, ``eps``, ``finite_diff_rel_step``, ``initial_trust_radius``,
         ``max_trust_radius``, ``hess_sparsity``, ``preconditioner``, ``hess_inv0``,
-        ``final_hessian``, ``domain_errors``, ``workers``, ``vectorized``, ``disp`` and
-        ``return_all``. Here ``gtol`` is the plain test on the gradient's norm.
+        ``final_hessian``, ``domain_errors``, ``workers``, ``vectorized``, ``checkpoint``,
+        ``disp`` and ``return_all``. Here ``gtol`` is the plain test on the gradient's norm.
 
     Returns
     -------
@@ -306,8 +306,8 @@ def modified_newton(
         ``maxtime``, ``tol``, ``gtol``, ``norm``, ``ftol``, ``fatol``, ``xtol``, ``xrtol``,
         ``feasibility_tol``, ``eps``, ``finite_diff_rel_step``, ``initial_trust_radius``,
         ``max_trust_radius``, ``hess_sparsity``, ``preconditioner``, ``hess_inv0``,
-        ``final_hessian``, ``domain_errors``, ``workers``, ``vectorized``, ``disp`` and
-        ``return_all``. Here ``gtol`` is the plain test on the gradient's norm.
+        ``final_hessian``, ``domain_errors``, ``workers``, ``vectorized``, ``checkpoint``,
+        ``disp`` and ``return_all``. Here ``gtol`` is the plain test on the gradient's norm.
 
     Returns
     -------
@@ -389,9 +389,9 @@ def gradient_descent(
         ``maxtime``, ``tol``, ``gtol``, ``norm``, ``ftol``, ``fatol``, ``xtol``, ``xrtol``,
         ``feasibility_tol``, ``eps``, ``finite_diff_rel_step``, ``initial_trust_radius``,
         ``max_trust_radius``, ``hess_sparsity``, ``preconditioner``, ``hess_inv0``,
-        ``final_hessian``, ``domain_errors``, ``workers``, ``vectorized``, ``disp`` and
-        ``return_all``. Here ``gtol`` is the plain test on the gradient's norm. The default
-        ``maxiter`` is 100,000.
+        ``final_hessian``, ``domain_errors``, ``workers``, ``vectorized``, ``checkpoint``,
+        ``disp`` and ``return_all``. Here ``gtol`` is the plain test on the gradient's norm. The
+        default ``maxiter`` is 100,000.
 
     Returns
     -------
@@ -475,8 +475,8 @@ def newton_cg(
         ``maxtime``, ``tol``, ``gtol``, ``norm``, ``ftol``, ``fatol``, ``xtol``, ``xrtol``,
         ``feasibility_tol``, ``eps``, ``finite_diff_rel_step``, ``initial_trust_radius``,
         ``max_trust_radius``, ``hess_sparsity``, ``preconditioner``, ``hess_inv0``,
-        ``final_hessian``, ``domain_errors``, ``workers``, ``vectorized``, ``disp`` and
-        ``return_all``. Here ``gtol`` is the plain test on the gradient's norm.
+        ``final_hessian``, ``domain_errors``, ``workers``, ``vectorized``, ``checkpoint``,
+        ``disp`` and ``return_all``. Here ``gtol`` is the plain test on the gradient's norm.
 
     Returns
     -------

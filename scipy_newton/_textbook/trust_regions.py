@@ -61,8 +61,8 @@ def trust_exact(
         ``maxtime``, ``tol``, ``gtol``, ``norm``, ``ftol``, ``fatol``, ``xtol``, ``xrtol``,
         ``feasibility_tol``, ``eps``, ``finite_diff_rel_step``, ``initial_trust_radius``,
         ``max_trust_radius``, ``hess_sparsity``, ``preconditioner``, ``hess_inv0``,
-        ``final_hessian``, ``domain_errors``, ``workers``, ``vectorized``, ``disp`` and
-        ``return_all``. Here ``gtol`` is the plain test on the gradient's norm.
+        ``final_hessian``, ``domain_errors``, ``workers``, ``vectorized``, ``checkpoint``,
+        ``disp`` and ``return_all``. Here ``gtol`` is the plain test on the gradient's norm.
 
     Returns
     -------
@@ -130,8 +130,8 @@ def trust_dogleg(
         ``maxtime``, ``tol``, ``gtol``, ``norm``, ``ftol``, ``fatol``, ``xtol``, ``xrtol``,
         ``feasibility_tol``, ``eps``, ``finite_diff_rel_step``, ``initial_trust_radius``,
         ``max_trust_radius``, ``hess_sparsity``, ``preconditioner``, ``hess_inv0``,
-        ``final_hessian``, ``domain_errors``, ``workers``, ``vectorized``, ``disp`` and
-        ``return_all``. Here ``gtol`` is the plain test on the gradient's norm.
+        ``final_hessian``, ``domain_errors``, ``workers``, ``vectorized``, ``checkpoint``,
+        ``disp`` and ``return_all``. Here ``gtol`` is the plain test on the gradient's norm.
 
     Returns
     -------
@@ -198,8 +198,8 @@ def trust_steihaug(
         ``maxtime``, ``tol``, ``gtol``, ``norm``, ``ftol``, ``fatol``, ``xtol``, ``xrtol``,
         ``feasibility_tol``, ``eps``, ``finite_diff_rel_step``, ``initial_trust_radius``,
         ``max_trust_radius``, ``hess_sparsity``, ``preconditioner``, ``hess_inv0``,
-        ``final_hessian``, ``domain_errors``, ``workers``, ``vectorized``, ``disp`` and
-        ``return_all``. Here ``gtol`` is the plain test on the gradient's norm.
+        ``final_hessian``, ``domain_errors``, ``workers``, ``vectorized``, ``checkpoint``,
+        ``disp`` and ``return_all``. Here ``gtol`` is the plain test on the gradient's norm.
 
     Returns
     -------
@@ -268,8 +268,8 @@ def cubic_newton(
         ``maxtime``, ``tol``, ``gtol``, ``norm``, ``ftol``, ``fatol``, ``xtol``, ``xrtol``,
         ``feasibility_tol``, ``eps``, ``finite_diff_rel_step``, ``initial_trust_radius``,
         ``max_trust_radius``, ``hess_sparsity``, ``preconditioner``, ``hess_inv0``,
-        ``final_hessian``, ``domain_errors``, ``workers``, ``vectorized``, ``disp`` and
-        ``return_all``. Here ``gtol`` is the plain test on the gradient's norm.
+        ``final_hessian``, ``domain_errors``, ``workers``, ``vectorized``, ``checkpoint``,
+        ``disp`` and ``return_all``. Here ``gtol`` is the plain test on the gradient's norm.
 
     Returns
     -------

@@ -21,9 +21,10 @@ from scipy.optimize import (
 )
 
 import scipy_newton
+from scipy_newton._automatic.backend import backend_for
+from scipy_newton._automatic.functions import with_automatic
 from scipy_newton._core.constraints import read_constraints
 from scipy_newton._core.functions import Functions
-from scipy_newton._derivatives.jax_functions import with_jax
 from tests.support import START, Recorded, run
 
 jax = pytest.importorskip("jax")
@@ -37,6 +38,10 @@ JAX = {"derivatives": "jax"}
 def double_precision():
     with enable_x64(True):
         yield
+
+
+def with_jax(*arguments):
+    return with_automatic(backend_for("jax"), *arguments)
 
 
 def valley(x):
@@ -228,7 +233,7 @@ def test_the_users_exception_is_unchanged(kind, call):
     with pytest.raises(kind) as caught:
         run(fun, START, JAX)
     assert caught.value is error
-    assert (vars(error), error.__cause__, error.__context__) == ({}, None, None)
+    assert (list(vars(error)), error.__cause__, error.__context__) == (["result"], None, None)
 
 
 @pytest.mark.parametrize(
@@ -313,3 +318,46 @@ def test_the_slower_mode_takes_one_pass_at_a_time():
     bowl = with_own_rule(jnp.sinh)
     tall = scipy_newton.jacobian(lambda y: x * bowl(y), [0.0, 1.0], **JAX)
     assert_allclose(tall, np.outer(x, np.sinh([-2, -1])))
+
+
+@pytest.fixture
+def compilations(caplog):
+    with jax.log_compiles():
+        yield lambda: caplog.text.count("Finished XLA compilation")
+
+
+def test_a_second_fit_compiles_nothing_and_sees_the_new_data(compilations):
+    hidden, counts = np.zeros(300), []
+
+    def fun(x, data):
+        return jnp.sum((x[0] - data) ** 2) + jnp.sum((x[1] - hidden) ** 2)
+
+    for data in np.random.default_rng(0).normal(size=(3, 300)):
+        hidden[:] = data**2
+        assert_allclose(run(fun, START, JAX, args=(data,)).x, [data.mean(), hidden.mean()])
+        counts.append(compilations())
+    assert 0 < counts[0] == counts[2]
+
+
+def test_data_that_are_part_of_the_program_are_not_stale():
+    for shift in (1.0, 2.0):
+        table = np.r_[np.zeros(2000), shift, np.zeros(2000)]
+        inner = jax.jit(lambda y, table=table: y @ y * jnp.sum(y[0] * 0 + table))
+        assert_allclose(scipy_newton.gradient(inner, [1.0], **JAX), 2 * shift)
+        outside = with_own_rule(
+            lambda x, s=shift: jax.pure_callback(
+                lambda y: s * y, jax.ShapeDtypeStruct((1,), float), x
+            )
+        )
+        assert_allclose(scipy_newton.gradient(outside, [3.0], **JAX), shift)
+
+
+def test_derivatives_is_spelt_alike_everywhere():
+    for spelling in (JAX, {"jac": "jax"}):
+        fit = scipy_newton.least_squares(lambda x: jnp.exp(x) - 2, [0.0], **spelling)
+        assert_allclose(fit.jac, 2, rtol=1e-12)
+    with pytest.raises(ValueError, match="different schemes"):
+        scipy_newton.least_squares(jnp.sin, [1.0], jac="cs", **JAX)
+    bowl = lambda x: jnp.sum(x**2) / 2  # noqa: E731
+    found = scipy_newton.profile(bowl, run(bowl, [1.0], JAX), kind="nll", **JAX)
+    assert_allclose(found.upper, 1.959964, rtol=1e-3)

@@ -1,0 +1,29 @@
+"""Train a small neural network by Hessian-free Newton, with derivatives from PyTorch."""
+
+import torch
+from torch import nn
+
+import scipy_newton
+
+torch.manual_seed(0)
+network = nn.Sequential(nn.Linear(1, 32), nn.Tanh(), nn.Linear(32, 32), nn.Tanh(), nn.Linear(32, 1))
+network.double()
+inputs = torch.linspace(-3, 3, 50, dtype=torch.float64)[:, None]
+targets = torch.sin(2 * inputs)
+named = dict(network.named_parameters())
+
+
+def loss(x):
+    pieces = x.split([weights.numel() for weights in named.values()])
+    weights = {name: piece.view_as(named[name]) for name, piece in zip(named, pieces, strict=True)}
+    outputs = torch.func.functional_call(network, weights, inputs)
+    return (outputs - targets).square().mean() + 1e-5 * x.square().sum()
+
+
+# With over 1000 weights, the method takes products with the Hessian and never forms it.
+start = nn.utils.parameters_to_vector(network.parameters()).detach().numpy()
+result = scipy_newton.trust_steihaug(loss, start, derivatives="torch", maxiter=30)
+nn.utils.vector_to_parameters(torch.from_numpy(result.x), network.parameters())
+error = (network(inputs) - targets).square().mean().sqrt().item()
+print(result.method)
+print(f"{start.size} weights, {result.nit} iterations, root mean square error {error:.4f}")

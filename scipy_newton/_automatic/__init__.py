@@ -1,0 +1,1 @@
+"""Automatic differentiation: one interface, with JAX and PyTorch behind it."""

@@ -1,0 +1,85 @@
+"""Tells whether a file was written for the problem in hand."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy import sparse
+
+from scipy_newton._base import Array
+from scipy_newton._checkpoint.encoding import decoded, digest, unpacked
+from scipy_newton._core.constraints import Constraint
+from scipy_newton._core.functions import Functions
+from scipy_newton._core.levels import HARMLESS, ROUNDING, SIGNIFICANT
+from scipy_newton._core.returns import Undefined, as_numbers
+from scipy_newton._linalg.box import Box
+
+if TYPE_CHECKING:
+    from scipy_newton._checkpoint.store import Store
+
+# A value that differs from the stored one is taken at most this often, to see if it is random.
+# Gaussian noise then passes for another problem in about one check in 10,000.
+_SAMPLES = 5
+
+
+def described(
+    functions: Functions, constraints: list[Constraint], start: Array, bounds: Box
+) -> dict[str, Any]:
+    """What can be known of a problem with no call, under the names of the user's arguments."""
+    return {
+        "x0": start.tolist(),
+        "bounds": [bounds.lower.tolist(), bounds.upper.tolist()],
+        "args": digest(functions.args),
+        "constraints": digest([(c.lower, c.upper, c.args, c.matrix) for c in constraints]),
+        "outputs": "pair" if functions.paired else "residuals" if functions.residuals else "value",
+    }
+
+
+def verify(store: Store, name: str, evaluate: Callable[[Array], Any], residuals: bool) -> None:
+    """Raise unless a function still gives what it gave, at the last iterate if that is stored."""
+    query = "SELECT x, form, value FROM evaluations WHERE function = ? AND form != 'null'"
+    iterate, noise = store.row("SELECT iterate, noise FROM run")
+    first = _first_finite(store.execute(query, name))
+    if first is None:
+        return
+    x, stored = _first_finite(store.execute(f"{query} AND x = ?", name, iterate)) or first
+    if residuals:  # the noise is that of ½‖r‖², which is about ‖r‖ times that of r
+        noise /= max(float(np.linalg.norm(stored)), noise**0.5) or 1.0
+    # Another processor rounds differently, which shows most where the terms cancel to zero.
+    allowed = HARMLESS * np.abs(stored).max() + ROUNDING * min(np.abs(first[1]).max(), 1.0)
+    allowed += SIGNIFICANT * noise * (name == "fun")
+    evidence, samples = "now fails", []
+    for _ in range(_SAMPLES):
+        fresh = _numbers(evaluate(x.copy()))
+        if not np.isfinite(fresh).all():  # a simulator may fail at random
+            continue
+        if fresh.size != stored.size:
+            raise store.mismatch(f"`{name}` gave {stored.size} numbers, and now {fresh.size}")
+        samples.append(fresh)
+        scatter = np.ptp(samples, axis=0)
+        excess = np.abs(fresh - stored) - allowed - SIGNIFICANT * scatter
+        worst = np.argmax(excess)
+        if excess[worst] <= 0:
+            return
+        evidence = f"now gives {fresh[worst]:.12g} in place of {stored[worst]:.12g}"
+    raise store.mismatch(f"at a stored point, `{name}` {evidence}")
+
+
+def _first_finite(rows: Any) -> tuple[Array, Array] | None:
+    for point, form, value in rows:
+        x, numbers = next(unpacked(point)), _numbers(decoded(json.loads(form), unpacked(value)))
+        if np.isrealobj(x) and numbers.size and np.isfinite(numbers).all():
+            return x, numbers
+    return None
+
+
+def _numbers(returned: Any) -> Array:
+    """What a function returned, as one vector. A sparse matrix gives its row and column sums."""
+    if sparse.issparse(returned):
+        returned = [returned.sum(axis=0), returned.sum(axis=1)]
+    if isinstance(returned, list | tuple):
+        return np.concatenate([np.zeros(0), *map(_numbers, returned)])
+    return as_numbers(np.nan if isinstance(returned, Undefined) else returned, "fun").ravel()
