@@ -18,6 +18,7 @@ class Backend(ABC):
     advice: str  # how to write a function that it can trace
     takes_numpy: bool  # whether a function that is written for it also takes numpy's arrays
     attempts: tuple[tuple[bool, str], ...]  # whether to compile, and in which mode, best first
+    refusals: tuple[type[Exception], ...]  # what it raises if a mode cannot take a function
     second_forward: bool  # whether forward mode is the faster way to differentiate a gradient
     # Has `grad`, `jacfwd`, `jacrev`, `jvp` and `vjp`, which the libraries all spell alike.
     transforms: Any

@@ -46,7 +46,7 @@ class Automatic:
                 return self._prepared(inputs)(*inputs)
             except _Raised as carrier:
                 error, inside = carrier.args[0], True
-            except (TypeError, ValueError, RuntimeError) as refusal:
+            except backend.refusals as refusal:
                 error, inside = refusal, False
             if inside and not backend.from_tracing(error):
                 raise error

@@ -23,6 +23,7 @@ class Jax(Backend):
     """Compiles what it can, and keeps the programs for later runs."""
 
     name, title, takes_numpy, second_forward, transforms = "jax", "JAX", True, True, jax
+    refusals = TypeError, ValueError, NotImplementedError
     advice = (
         "Write it with `jax.numpy` in place of `numpy`, `scipy` and `math`, with no `float(...)`, "
         "`.item()` or assignment into arrays"

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import importlib
+import warnings
 from collections.abc import Callable
 from functools import wraps
 from typing import Any
@@ -14,6 +15,10 @@ from scipy_newton._automatic.rules import MOST_PASSES
 from scipy_newton._core.user_warnings import warn_user
 
 torch = importlib.import_module("torch")
+# At its first use, forward mode warns of a deprecation inside torch, which no user can act on.
+with warnings.catch_warnings():
+    warnings.simplefilter("ignore")
+    torch.func.jvp(torch.sin, (torch.zeros(1),), (torch.zeros(1),))
 
 # torch complains of what it cannot trace by plain RuntimeErrors.
 _TRACING_WORDS = ("functorch", "vmap", "forward ad", "storage", "requires grad", "derivative")
@@ -44,6 +49,7 @@ class Torch(Backend):
 
     name, title, takes_numpy, second_forward = "torch", "PyTorch", False, False
     transforms, attempts = torch.func, ((False, "fastest"), (False, "reverse"))
+    refusals = TypeError, ValueError, RuntimeError
     advice = (
         "Write it with `torch` in place of `numpy`, `scipy` and `math`, with no `float(...)` or "
         "`.item()`, and with `torch.stack` in place of `torch.tensor`"

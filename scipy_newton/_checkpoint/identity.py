@@ -48,9 +48,13 @@ def verify(store: Store, name: str, evaluate: Callable[[Array], Any], residuals:
     x, stored = _first_finite(store.execute(f"{query} AND x = ?", name, iterate)) or first
     if residuals:  # the noise is that of ½‖r‖², which is about ‖r‖ times that of r
         noise /= max(float(np.linalg.norm(stored)), noise**0.5) or 1.0
-    # Another processor rounds differently, which shows most where the terms cancel to zero.
-    allowed = HARMLESS * np.abs(stored).max() + ROUNDING * min(np.abs(first[1]).max(), 1.0)
-    allowed += SIGNIFICANT * noise * (name == "fun")
+    # Another processor rounds differently, which shows most where terms cancel, as a gradient's
+    # and a constraint's do at the answer. The first value shows their size, unless it is zero too.
+    terms = np.abs(first[1]).max()
+    allowed = np.full(stored.size, HARMLESS * terms if terms > ROUNDING else ROUNDING)
+    if name == "fun":  # whose noise is known, so a wild start need not hide a change
+        allowed[: None if residuals else 1] = SIGNIFICANT * noise + ROUNDING * min(terms, 1.0)
+    allowed += HARMLESS * np.abs(stored).max()
     evidence, samples = "now fails", []
     for _ in range(_SAMPLES):
         fresh = _numbers(evaluate(x.copy()))

@@ -2,10 +2,10 @@
 
 import os
 import signal
-import sys
 import time
 import zlib
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
 from scipy.optimize import rosen
@@ -58,4 +58,6 @@ def main(folder):
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]))
+    # In memory, the kills fall among the calls, and not in the wait for a new file to reach a disk.
+    with TemporaryDirectory(dir="/dev/shm" if os.access("/dev/shm", os.W_OK) else None) as folder:
+        main(Path(folder))

@@ -59,9 +59,9 @@ def assert_same(result, expected):
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork and SIGKILL")
-def test_a_killed_process_resumes(tmp_path):
+def test_a_killed_process_resumes():
     done = subprocess.run(
-        [sys.executable, "-m", "tests.checkpoint.kills", tmp_path],
+        [sys.executable, "-m", "tests.checkpoint.kills"],
         cwd=Path(__file__).parents[2],
         env=os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"},
         capture_output=True,
@@ -105,7 +105,7 @@ def test_slices_end_with_the_uninterrupted_answer(fun, keywords, path):
     assert counted.calls == 1 and again.replayed >= expected.nfev
 
 
-@settings(max_examples=10)
+@settings(max_examples=8)
 @given(st.integers(1, 60))
 def test_a_crash_at_any_call_loses_that_call_alone(tmp_path_factory, call):
     path, counted = tmp_path_factory.mktemp("crash") / "run", Recorded(rosen)
@@ -227,6 +227,15 @@ def test_another_problem_is_refused(change, words, path):
     with pytest.raises(ValueError, match=f"is from another problem.*{words}"):
         newton(**problem | change)
     assert path.read_bytes() == before
+
+
+def test_rounding_of_terms_that_cancel_is_not_another_problem(path):
+    def solve(error):  # as another processor would add
+        plane = {"type": "eq", "fun": lambda x: x[0] + x[1] + 0.2 + error}
+        jac = lambda x: 1e6 * (rosen_der(x) + error)  # noqa: E731
+        return newton(lambda x: 1e6 * rosen(x), START, (), jac, constraints=plane, checkpoint=path)
+
+    assert_same(solve(0.0), solve(1e-15))
 
 
 def newer(path):

@@ -190,6 +190,7 @@ def test_the_users_exception_arrives(workers, kind, arguments):
     with pytest.raises(kind) as caught:
         run(failing, BEGIN, {"workers": workers}, args=(kind, arguments))
     expected = kind(*arguments)
+    assert not vars(caught.value).pop("result").success
     assert (caught.value.args, vars(caught.value)) == (expected.args, vars(expected))
     here = any(entry.name == "failing" for entry in caught.traceback)
     assert here or "in failing" in str(caught.value.__cause__)
