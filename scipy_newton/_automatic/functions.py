@@ -29,6 +29,8 @@ def with_automatic(
 
 
 def _objective(backend: Backend, given: Functions, size: int) -> Functions:
+    if type(given) is not Functions:  # those of a `GLM`, which are our own, and complete
+        return given
     source = Source(backend, given.fun, given.args, "fun", given.paired)
     lacks_gradient = not given.has_gradient and "jac" not in given.approximated
     filled = replace(given, fun=_values(source, lacks_gradient))

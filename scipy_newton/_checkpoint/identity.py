@@ -15,6 +15,7 @@ from scipy_newton._core.constraints import Constraint
 from scipy_newton._core.functions import Functions
 from scipy_newton._core.levels import HARMLESS, ROUNDING, SIGNIFICANT
 from scipy_newton._core.returns import Undefined, as_numbers
+from scipy_newton._core.variables import typical_size
 from scipy_newton._linalg.box import Box
 
 if TYPE_CHECKING:
@@ -53,7 +54,9 @@ def verify(store: Store, name: str, evaluate: Callable[[Array], Any], residuals:
     terms = np.abs(first[1]).max()
     allowed = np.full(stored.size, HARMLESS * terms if terms > ROUNDING else ROUNDING)
     if name == "fun":  # whose noise is known, so a wild start need not hide a change
-        allowed[: None if residuals else 1] = SIGNIFICANT * noise + ROUNDING * min(terms, 1.0)
+        others = store.execute(f"{query} AND x != ? ORDER BY id DESC", name, iterate)
+        terms = min(terms, max(_sensitivity(x, stored, *_first_finite(others) or first), 1.0))
+        allowed[: None if residuals else 1] = SIGNIFICANT * noise + ROUNDING * terms
     allowed += HARMLESS * np.abs(stored).max()
     evidence, samples = "now fails", []
     for _ in range(_SAMPLES):
@@ -70,6 +73,12 @@ def verify(store: Store, name: str, evaluate: Callable[[Array], Any], residuals:
             return
         evidence = f"now gives {fresh[worst]:.12g} in place of {stored[worst]:.12g}"
     raise store.mismatch(f"at a stored point, `{name}` {evidence}")
+
+
+def _sensitivity(x: Array, values: Array, other_x: Array, other_values: Array) -> float:
+    """How much the values change for a relative change of 1 in x, judging by another point."""
+    move = np.abs((other_x - x) / typical_size(x)).max()
+    return float(np.abs(other_values - values).max() / move) if move else 0.0
 
 
 def _first_finite(rows: Any) -> tuple[Array, Array] | None:

@@ -36,7 +36,7 @@ def evaluation(
         return
     from scipy_newton._parallel.workers import worker_map  # multiprocessing is slow to import
 
-    with worker_map(settings["workers"], backend is not None) as spread:
+    with worker_map(settings["workers"], None if backend is None else backend.name) as spread:
         yield functions, constraints, partial(batch_evaluator, spread)
 
 

@@ -80,7 +80,8 @@ class Profiler:
         from scipy_newton._parallel.remote_function import RemoteFunction
         from scipy_newton._parallel.workers import worker_map  # multiprocessing is slow to import
 
-        with worker_map(workers, self.problem.derivatives in AUTOMATIC) as spread:
+        library = self.problem.derivatives if self.problem.derivatives in AUTOMATIC else None
+        with worker_map(workers, library) as spread:
             remote = RemoteFunction(search, (self.problem, self.optimum))
             outcomes = list((spread or map)(remote, tasks))
         for outcome in outcomes:

@@ -23,10 +23,10 @@ from scipy_newton._parallel.serialisation import packed
 
 
 @contextmanager
-def worker_map(workers: Any, automatic: bool = False) -> Iterator[Map | None]:
+def worker_map(workers: Any, library: str | None = None) -> Iterator[Map | None]:
     """A map-like callable, or None to call in this process.
 
-    With `automatic` derivatives nothing is forked, since their libraries' threads would be lost.
+    With a `library` for automatic derivatives nothing is forked, since its threads would be lost.
     """
     workers = _owner(workers)
     if isinstance(workers, np.ndarray | float) and np.size(workers) == 1 and workers % 1 == 0:
@@ -36,17 +36,17 @@ def worker_map(workers: Any, automatic: bool = False) -> Iterator[Map | None]:
     elif isinstance(workers, numbers.Integral) and workers == 1:
         yield None
     else:
-        with closing(_pool(workers, automatic)) as pool:
+        with closing(_pool(workers, library)) as pool:
             yield pool
 
 
-def _pool(workers: Any, automatic: bool) -> Pool:
+def _pool(workers: Any, library: str | None) -> Pool:
     if _is_client(workers):
         return Cluster(workers)
     if isinstance(workers, Executor):
         return Pool(workers)
     if isinstance(workers, numbers.Integral) and (int(workers) >= 1 or workers == -1):
-        return Processes(_usable_cores() if workers == -1 else int(workers), automatic)
+        return Processes(_usable_cores() if workers == -1 else int(workers), library)
     raise ValueError(
         "The option `workers` must be a number of processes, -1 for one on each core, a map-like "
         f"callable, a `concurrent.futures` executor or a Dask client, but is {workers!r:.80}."
@@ -75,9 +75,9 @@ def _usable_cores() -> int:
 class Processes(Pool):
     """Forked where that is safe, since then nothing is pickled, copied or imported again."""
 
-    def __init__(self, count: int, automatic: bool) -> None:
+    def __init__(self, count: int, library: str | None) -> None:
         super().__init__(None)
-        self._count, self._automatic, self._forked = count, automatic, False
+        self._count, self._library, self._forked = count, library, False
 
     @property
     def worker_count(self) -> int:
@@ -93,7 +93,7 @@ class Processes(Pool):
         if self._forked:  # a fork knows only the functions that came before it
             self._stop()
         if self._executor is None:
-            self._forked = not self._automatic and _should_fork(function)
+            self._forked = not self._library and _should_fork(function)
             self._executor = self._start(function)
 
     def _start(self, function: Any) -> Any:
@@ -101,7 +101,10 @@ class Processes(Pool):
             return ProcessPoolExecutor(self._count, multiprocessing.get_context("fork"))
         if _has_loky():
             # Unlike the standard library's, its processes do not run the user's script again.
-            return importlib.import_module("loky").ProcessPoolExecutor(self._count)
+            # They import the library first, or loky would take the memory that it needs for a leak.
+            return importlib.import_module("loky").ProcessPoolExecutor(
+                self._count, initializer=importlib.import_module, initargs=(self._library or "sys",)
+            )
         if not _pickles(function):
             packed(function, by_name=True)  # to say what to install before that script runs again
         return ProcessPoolExecutor(self._count, multiprocessing.get_context("spawn"))

@@ -238,6 +238,16 @@ def test_rounding_of_terms_that_cancel_is_not_another_problem(path):
     assert_same(solve(0.0), solve(1e-15))
 
 
+def test_a_root_in_large_units_allows_for_rounding_but_a_wild_start_hides_no_change(path):
+    def solve(error):
+        return scipy_newton.root(lambda x: 1e6 * (x**3 - 8 + error), [1e4], options=options)
+
+    options = {"checkpoint": path}
+    assert_same(solve(0.0), solve(2e-15))
+    with pytest.raises(ValueError, match="another problem"):
+        solve(1e-7)
+
+
 def newer(path):
     newton(rosen, START, checkpoint=path, maxiter=1)
     query(path, "PRAGMA user_version = 2")

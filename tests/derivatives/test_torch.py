@@ -124,6 +124,11 @@ def test_residuals_roots_and_profiles():
     assert_allclose(found.upper, 1.959964, rtol=1e-3)
 
 
+def test_a_glm_keeps_its_own_derivatives():
+    model = scipy_newton.GLM([[1.0], [1.0]], [1, 3], "poisson")
+    assert_allclose(scipy_newton.newton(model, [0.0], **TORCH).x, math.log(2))
+
+
 def filling(x):
     out = np.zeros(2)
     out[0] = x[0]
