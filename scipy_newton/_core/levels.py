@@ -18,8 +18,8 @@ PRECISE = 1e3
 NEAR_FLOOR = 1e4
 # |change| > AMPLE·σ leaves room for any error in the estimate of σ.
 AMPLE = 1e5
-# What was learnt where f > DWARFING·max(|f|, 1) says nothing of f here, not even by its rounding.
-DWARFING = 1 / EPSILON**2
+# What was learnt where f > DWARFING·max(|f|, 1) says nothing of f here, whose digits it rounds off.
+DWARFING = 1e18
 
 # One quantity is graded by how small it is beside another of its kind: an error beside its value,
 # a gain beside the decrease so far, or a curvature beside the largest. The levels above serve for

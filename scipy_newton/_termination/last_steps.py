@@ -8,7 +8,7 @@ import numpy as np
 
 from scipy_newton._base import Array
 from scipy_newton._core.iterate import Iterate
-from scipy_newton._core.levels import FLOOR, HARDLY, NEGLIGIBLE_STEP, SIGNIFICANT
+from scipy_newton._core.levels import CLEAR, FLOOR, HARDLY, NEGLIGIBLE_STEP, SIGNIFICANT
 from scipy_newton._core.problem import Move, Problem
 from scipy_newton._core.quadratic_model import moves_within
 from scipy_newton._core.stepper import Outcome, Step, improved
@@ -44,7 +44,8 @@ class LastSteps:
         step = model.newton_step if at_floor else model.free.landing
         x, box = problem.displaced(point, step, margin=1e-3), problem.box
         if box.bounded:  # a minimum with no slope on a bound is otherwise missed by its own error
-            gap = _NEGLIGIBLE_STEP * np.abs(x)
+            error = math.sqrt(min(CLEAR * point.curvature.decrement_error, model.noise))
+            gap = np.maximum(_NEGLIGIBLE_STEP * np.abs(x), error / model.scale)
             x = np.where(
                 x - gap <= box.lower, box.lower, np.where(x + gap >= box.upper, box.upper, x)
             )
