@@ -1,0 +1,147 @@
+"""Reads arguments that are shared or given for each row, without copying large arrays."""
+
+from __future__ import annotations
+
+import inspect
+import numbers
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from scipy_newton._core.inputs import read_bounds, read_point
+from scipy_newton._core.returns import NOT_NUMBERS
+from scipy_newton._least_squares.arguments import limits
+
+Shape: TypeAlias = tuple[int, ...]
+
+
+def read_real(name: str, given: Any) -> Any:
+    """An array of real numbers, which may be masked or mapped from a file."""
+    try:
+        array = given if np.ma.isMaskedArray(given) else np.asarray(given)
+        if array.dtype.kind not in "biuf":
+            raise TypeError
+    except NOT_NUMBERS:
+        raise TypeError(f"`{name}` must be an array of real numbers: {given!r:.80}.") from None
+    return array
+
+
+def read_rows(name: str, given: Any, shape: Shape) -> Any:
+    """An array that broadcasts to `shape`, with as many axes."""
+    array = read_real(name, given)
+    padded = array[(None,) * (len(shape) - array.ndim) + (...,)]
+    if array.ndim > len(shape) or not broadcasts(padded.shape, shape):
+        raise ValueError(
+            f"`{name}` has shape {array.shape}, but must have shape {shape[-1:]} to be shared, or "
+            f"shape {shape} to be given for each row."
+        )
+    return padded
+
+
+def broadcasts(shape: Shape, target: Shape) -> bool:
+    """Whether each leading axis has the target's length, or length 1."""
+    fits = (length in (1, wanted) for length, wanted in zip(shape, target, strict=False))
+    return len(shape) >= len(target) and all(fits)
+
+
+def read_start(name: str, given: Any) -> Any:
+    """A shared start must be finite. One row's need not be, as it may come from that row's data."""
+    start = read_real(name, given)
+    return start if start.ndim > 1 and start.shape[-1] else read_point(start, name)
+
+
+def read_sides(bounds: Any, shape: Shape, pairs: bool) -> list[Any]:
+    """The lower and the upper bounds, from `Bounds`, and `pairs` or else (lower, upper)."""
+    try:
+        if hasattr(bounds, "lb"):
+            lower, upper = bounds.lb, bounds.ub
+        elif pairs:
+            lower, upper = (
+                np.stack(np.broadcast_arrays(*(none if at is None else at for at in side)), -1)
+                for side, none in zip(zip(*bounds, strict=True), (-np.inf, np.inf), strict=True)
+            )
+        else:
+            lower, upper = bounds
+        shared = max(np.ndim(lower), np.ndim(upper)) < 2
+    except NOT_NUMBERS:  # the readers for one problem know more forms, and explain the rest
+        shared = True
+    if shared:
+        box = (read_bounds if pairs else limits)(bounds, shape[-1])
+        lower, upper = box.lower, box.upper
+    sides = (read_rows("bounds", side, shape) for side in (lower, upper))
+    return [np.broadcast_to(np.ma.filled(side, np.nan), shape) for side in sides]
+
+
+def read_count(name: str, given: Any) -> int:
+    """A positive whole number."""
+    if not isinstance(given, numbers.Integral) or int(given) < 1:
+        raise ValueError(f"`{name}` must be a positive integer, but is {given!r:.80}.")
+    return int(given)
+
+
+def batch_shape(start: Any, arrays: dict[int, Any], axes: int | None) -> Shape:
+    """The leading axes of x0 and of those `args` that have rows, which are keyed by place."""
+    depths = {array.ndim for array in arrays.values()} or {0}
+    if axes is None and start.ndim == 1 and len(depths) > 1 and min(depths) > 1:
+        raise ValueError(
+            f"The shapes in `args`, {[array.shape for array in arrays.values()]}, do not show "
+            "which axes are the batch. Give their number as `batch_ndim`."
+        )
+    guess = start.ndim - 1 or (min(depths) and max(min(depths) - 1, 1))
+    axes = guess if axes is None else read_count("batch_ndim", axes)
+    shape: Shape = (1,) * (axes + 1 - start.ndim) + start.shape[:-1]
+    for place, array in arrays.items():
+        wanted = tuple(own if own != 1 else new for own, new in zip(shape, array.shape + shape))
+        if not broadcasts(array.shape, wanted):
+            raise ValueError(
+                f"`args[{place}]` has shape {array.shape}, which does not start with the batch's "
+                f"shape {shape}. If it is the same for every row, wrap it in `batch.Shared`."
+            )
+        shape = wanted
+    return shape
+
+
+def check_functions(**functions: Any) -> None:
+    """Raise unless each is callable. `jac` may be None."""
+    for name, function in functions.items():
+        if not (callable(function) or (name == "jac" and function is None)):
+            raise TypeError(f"`{name}` must be callable, but is {function!r:.80}.")
+
+
+def parameter_names(model: Callable[..., Any]) -> Sequence[str]:
+    """Those that the model's signature shows."""
+    try:
+        parameters = list(inspect.signature(model).parameters.values())[1:]
+    except (TypeError, ValueError):  # a builtin
+        return []
+    return [each.name for each in parameters if each.kind <= each.POSITIONAL_OR_KEYWORD]
+
+
+def read_xdata(xdata: Any, shape: Shape, rows: bool, nan_policy: Any) -> tuple[list[Any], Any, Any]:
+    """The rows' own xdata in a list, or else the shared xdata and the points that it lacks."""
+    if nan_policy not in (None, "raise", "omit"):
+        raise ValueError(f"`nan_policy` must be None, 'raise' or 'omit', but is {nan_policy!r:.80}.")
+    if not (rows or isinstance(xdata, list | tuple | np.ndarray)):
+        return [], xdata, False
+    x = read_real("xdata", np.ma.stack(xdata) if _holds_masks(xdata) else xdata)
+    if rows:
+        if shape not in (x.shape, x.shape[1:]):
+            raise ValueError(
+                f"With xdata_rows=True, `xdata` must have the shape of `ydata`, {shape}, perhaps "
+                f"after an axis of independent variables, but has shape {x.shape}."
+            )
+        return [x if x.shape == shape else np.moveaxis(x, 0, -2)], None, False
+    values, missing = np.ma.filled(x.astype(float), np.nan), np.ma.getmaskarray(x)
+    if nan_policy != "omit" and (np.isnan(values) & ~missing).any():
+        raise ValueError("`xdata` contains NaN. nan_policy='omit' leaves out NaNs.")
+    if np.isnan(values).any() and x.shape[-1:] != shape[-1:]:
+        raise ValueError(
+            f"`xdata` has missing values, but its shape {x.shape} does not end as that of `ydata`, "
+            f"{shape}, so it is unclear which data to leave out."
+        )
+    return [], values, np.isnan(values).any(axis=tuple(range(x.ndim - 1))) if np.isnan(values).any() else False
+
+
+def _holds_masks(xdata: Any) -> bool:
+    return isinstance(xdata, list | tuple) and any(map(np.ma.isMaskedArray, xdata))

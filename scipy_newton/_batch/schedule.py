@@ -1,0 +1,106 @@
+"""Cuts a batch into blocks, spreads them over the workers, and collects the answers."""
+
+from __future__ import annotations
+
+import importlib
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from scipy_newton._batch.block import Solver, unsolved
+from scipy_newton._batch.inputs import Shape, read_count
+from scipy_newton._batch.result import BatchResult
+from scipy_newton._core.user_warnings import warn_user
+from scipy_newton._parallel.batches import Map, worker_count
+from scipy_newton._parallel.remote_errors import Failure
+from scipy_newton._parallel.remote_function import RemoteFunction
+from scipy_newton._parallel.workers import worker_map
+
+# A block holds about this many numbers, so that its few slow rows share their overhead.
+_BLOCK_VALUES = 1_000_000
+# The functions are first tried on this many rows, spread over the batch.
+_SAMPLE = 5
+# Blocks of this many rows keep Ctrl-C and the progress bar prompt, when calls go row by row.
+_SLOW_ROWS = 32
+# Each worker gets this many blocks at a time: with fewer it waits, and more take memory.
+_BLOCKS_EACH = 8
+
+
+def solve_batch(
+    solver: Solver,
+    arrays: Sequence[Any],
+    shape: Shape,
+    names: list[str],
+    has_errors: bool,
+    block_size: int | None,
+    workers: Any,
+    disp: bool,
+) -> BatchResult:
+    """`arrays` are the starts, both bounds and the data, each with all the batch's axes."""
+    count, warned = math.prod(shape), {""}
+    fields = unsolved(count, len(names))
+    views = {name: array.reshape(shape + array.shape[1:]) for name, array in fields.items()}
+    covariance = views.pop("covariance")
+    result = BatchResult(**views, names=names, _covariance=covariance if has_errors else None)
+    with ExitStack() as stack:
+        spread = stack.enter_context(worker_map(1 if workers is None else workers))
+        bar = stack.enter_context(_progress_bar(count)) if disp else None
+        try:
+            for rows, answers in _answers(solver, arrays, shape, block_size, spread):
+                for name, array in fields.items():
+                    array[rows] = answers[name]
+                if warned == {""} and any(answers["warnings"]):
+                    warned.update(answers["warnings"])
+                    warn_user(max(warned))
+                if bar is not None:
+                    bar.update(len(rows))
+        except KeyboardInterrupt as interrupt:
+            vars(interrupt)["result"] = result
+            raise
+    return result
+
+
+def _answers(
+    solver: Solver, arrays: Sequence[Any], shape: Shape, size: int | None, spread: Map | None
+) -> Iterator[tuple[Any, dict[str, Any]]]:
+    """The rows of each block, with their answers."""
+    count, processes = math.prod(shape), 1 if spread is None else worker_count(spread)
+    if not count:
+        return
+    sample = np.linspace(0, count - 1, min(count, _SAMPLE)).astype(int)
+    block = _take(arrays, shape, sample)
+    tried = replace(solver, maxiter=1, thorough=False)(block)
+    yield sample[:0], {name: part if name == "warnings" else part[:0] for name, part in tried.items()}
+    if size is None:
+        width = sum(part[0].size for part in block) + _SAMPLE * tried["covariance"][0].size
+        size = _BLOCK_VALUES // width + 1 if solver.functions[0].vectorized else _SLOW_ROWS
+        size = math.ceil(count / processes / math.ceil(count / processes / size))
+    remote, firsts = RemoteFunction(solver, ()), range(0, count, read_count("block_size", size))
+    together = 1 if spread is None else _BLOCKS_EACH * processes
+    for index in range(0, len(firsts), together):
+        blocks = [np.arange(first, min(first + size, count)) for first in firsts[index:][:together]]
+        outcomes = (spread or map)(remote, [_take(arrays, shape, rows) for rows in blocks])
+        for rows, outcome in zip(blocks, outcomes, strict=True):
+            if isinstance(outcome, Failure):
+                raise outcome.error
+            yield rows, outcome
+
+
+def _take(arrays: Sequence[Any], shape: Shape, rows: Any) -> list[Any]:
+    """Only these rows are read, whatever an array's order in memory or on disk."""
+    places = np.unravel_index(rows, (1, *shape))
+    return [
+        array[tuple(place % length for place, length in zip(places, array.shape, strict=False))]
+        for array in (array[None] for array in arrays)
+    ]
+
+
+def _progress_bar(count: int) -> Any:
+    try:
+        return importlib.import_module("tqdm.auto").tqdm(total=count, unit=" rows")
+    except ImportError as error:
+        raise ImportError("disp=True needs tqdm: install the extra `progress`.") from error
