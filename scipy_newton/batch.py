@@ -19,7 +19,9 @@ from scipy_newton._batch.objectives import Objectives
 from scipy_newton._batch.result import BatchResult
 from scipy_newton._batch.schedule import solve_batch
 from scipy_newton._core.inputs import read_names
+from scipy_newton._core.options import read_domain_errors
 from scipy_newton._inference.objective_kinds import Kind, _check_arguments
+from scipy_newton._least_squares import arguments as fit_arguments
 from scipy_newton._least_squares.curve_data import _whitening
 from scipy_newton._least_squares.curve_fit import _inside, _parameter_count
 from scipy_newton._linalg.box import Box
@@ -62,8 +64,9 @@ def curve_fit(
     jac: Callable[..., Any] | None = None,
     nan_policy: str | None = None,
     xdata_rows: bool = False,
-    maxiter: int = 200,
+    maxiter: int = 100,
     thorough: bool = False,
+    domain_errors: Any = OverflowError,
     vectorized: bool = True,
     block_size: int | None = None,
     workers: Any = None,
@@ -104,6 +107,9 @@ def curve_fit(
         The most trial steps for one row.
     thorough : bool
         Whether the rows that fail go on, one at a time, to the full solver.
+    domain_errors : exception class or tuple of them
+        Exceptions that count as NaN, and so make a step back. The default is what `math.exp` raises
+        where numpy returns infinity.
     vectorized : bool
         False calls the functions row by row, with no check and no warning.
     block_size : int, optional
@@ -143,23 +149,31 @@ def curve_fit(
     start = None if p0 is None else read.read_start("p0", p0)
     shape = (*y.shape[:-1], _parameter_count(f) if start is None else start.shape[-1])
     lower, upper = read.read_sides(bounds, shape, pairs=False)
-    start = read.read_rows("p0", _inside(Box(lower, upper)) if start is None else start, shape)
+    start = _inside(Box(lower, upper)) if start is None else start
+    if start.size == lower.size == upper.size == shape[-1]:
+        fit_arguments.bounds((lower.ravel(), upper.ravel()), start.ravel())  # must hold the start
     errors = read.read_rows("sigma", 1.0 if sigma is None else sigma, y.shape)
-    if np.ndim(sigma) < 2 and nan_policy != "omit":
+    if sigma is not None and np.ndim(sigma) < 2 and nan_policy != "omit":
         _whitening(np.ma.filled(errors, 1).ravel())  # which refuses zero and NaN
     own, xdata, missing = read.read_xdata(xdata, y.shape, xdata_rows, nan_policy)
-    given = {"f": (f, y.shape[-1:]), "jac": (jac, (y.shape[-1], shape[-1]))}
-    functions = [
-        Function(name, partial(_call_model, function, xdata), returned, vectorized)
-        for name, (function, returned) in given.items()
-        if function is not None
-    ]
-    curves = partial(Curves, absolute_sigma=absolute_sigma, nan_policy=nan_policy, missing_x=missing)
+    hint = (
+        f" `ydata` has shape {y.shape}, and `xdata` has shape {getattr(xdata, 'shape', None)}. If "
+        "each row has its own `xdata`, pass xdata_rows=True."
+    ) * (not xdata_rows)
+    excused = read_domain_errors(domain_errors)
+    functions = [Function("f", partial(_call_model, f, xdata), y.shape[-1:], excused, hint)]
+    if jac is not None:
+        matrix = y.shape[-1], shape[-1]
+        functions.append(Function("jac", partial(_call_model, jac, xdata), matrix, excused))
+    curves = partial(
+        Curves, absolute_sigma=absolute_sigma, nan_policy=nan_policy, missing_x=missing
+    )
     solver = Solver(curves, functions, read.read_count("maxiter", maxiter), thorough)
-    names = [*read.parameter_names(f), *[""] * shape[-1]][: shape[-1]]
-    names = [name or f"x[{index}]" for index, name in enumerate(names)]
-    arrays = [start, lower, upper, y, errors, *own]
-    return solve_batch(solver, arrays, shape[:-1], names, True, block_size, workers, disp)
+    arrays = [read.read_rows("p0", start, shape), lower, upper, y, errors, *own]
+    names = read.parameter_names(f, shape[-1])
+    return solve_batch(
+        solver, arrays, shape[:-1], names, True, vectorized, block_size, workers, disp
+    )
 
 
 def minimize(
@@ -174,6 +188,7 @@ def minimize(
     batch_ndim: int | None = None,
     maxiter: int = 200,
     thorough: bool = False,
+    domain_errors: Any = OverflowError,
     vectorized: bool = True,
     block_size: int | None = None,
     workers: Any = None,
@@ -208,6 +223,9 @@ def minimize(
         The most trial steps for one row.
     thorough : bool
         Whether the rows that fail go on, one at a time, to the full solver.
+    domain_errors : exception class or tuple of them
+        Exceptions that count as NaN, and so make a step back. The default is what `math.exp` raises
+        where numpy returns infinity.
     vectorized : bool
         False calls the functions row by row, with no check and no warning.
     block_size : int, optional
@@ -259,17 +277,20 @@ def minimize(
         for place, item in enumerate(args)
         if place not in own
     }
-    functions = [Function("fun", partial(_call_objective, fun, shared), (), vectorized)]
+    excused = read_domain_errors(domain_errors)
+    functions = [Function("fun", partial(_call_objective, fun, shared), (), excused)]
     if jac is not None:
         gradient = partial(_call_objective, jac, shared)
-        functions.append(Function("jac", gradient, shape[-1:], vectorized, row_axis=1))
+        functions.append(Function("jac", gradient, shape[-1:], excused, row_axis=1))
     objectives = partial(Objectives, kind=kind, nobs=nobs)
     solver = Solver(objectives, functions, read.read_count("maxiter", maxiter), thorough)
     names = read_names(x0).get("names") if start.ndim == 1 else None
     names = names or [f"x[{index}]" for index in range(shape[-1])]
     sides = read.read_sides(bounds, shape, pairs=True)
     arrays = [read.read_rows("x0", start, shape), *sides, *own.values()]
-    return solve_batch(solver, arrays, shape[:-1], names, bool(kind), block_size, workers, disp)
+    return solve_batch(
+        solver, arrays, shape[:-1], names, bool(kind), vectorized, block_size, workers, disp
+    )
 
 
 def _call_model(model: Callable[..., Any], xdata: Any, x: Array, *own: Array) -> Any:

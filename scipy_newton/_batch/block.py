@@ -27,7 +27,7 @@ class Solver:
     thorough: bool
 
     def __call__(self, block: Sequence[Any]) -> dict[str, Any]:
-        """The result's fields for a block of starts, bounds and data, and any warnings."""
+        """The result's fields for a block of starts, bounds and data."""
         x, lower, upper = (np.ma.filled(part.astype(float), np.nan).T for part in block[:3])
         with np.errstate(all="ignore"):
             problem = self.problem(self.functions, block[3:])
@@ -39,13 +39,14 @@ class Solver:
                 arrays = (part.take(rows, 1) for part in (np.clip(x, lower, upper), lower, upper))
                 for name, array in self._solve(problem, begin(problem, rows, *arrays)).items():
                     fields[name][rows] = array.T
-        return fields | {"warnings": [function.warning for function in self.functions]}
+        return fields
 
     def _solve(self, problem: Problem, state: State) -> dict[str, Any]:
         status = self._descend(problem, state, levels.PATIENCE)
         usable = np.isfinite(state.value)
         if self.thorough:
-            for place in np.flatnonzero(usable & (status != Status.CONVERGED)):
+            improvable = state.value > problem.least_value + state.tolerance
+            for place in np.flatnonzero(usable & improvable & (status != Status.CONVERGED)):
                 status[place] = _finish(problem, state, place)
         lacking = np.where(status == Status.NOT_A_MINIMUM, np.inf, np.nan)
         return {
@@ -63,7 +64,7 @@ class Solver:
         if restarts and (places := np.flatnonzero(escaped)).size:
             old = state[places]
             again = begin(problem, old.rows, old.x, old.lower, old.upper)
-            again.nit, again.sizes = old.nit, old.sizes
+            again.nit, again.sizes, again.start = old.nit, old.sizes, old.start
             status[places] = self._descend(problem, again, restarts - 1)
             state[places] = again
         return status

@@ -19,11 +19,15 @@ from scipy_newton._least_squares.sum_of_squares import SumOfSquares
 class Curves:
     """`data` holds ydata, sigma, and xdata if that has rows. A masked datum is left out."""
 
+    order = 1  # of the differences
+    least_value = 0.0
     first_step = levels.GRADIENT_STEP
     # The normal equations resolve a pivot down to this fraction of its diagonal entry.
     least_pivot = levels.ROUNDING
     # The curvature of f may differ from that of JᵀJ by this factor, where residuals are large.
     agreement = levels.CLEAR
+    # A variable's damping is scaled by at least this · decrement / its magnitude².
+    restraint = levels.SIGNIFICANT
 
     def __init__(
         self,
@@ -34,7 +38,7 @@ class Curves:
         missing_x: Mask,
     ) -> None:
         self.functions, self._absolute = functions, absolute_sigma
-        y, sigma, *self.data = (np.ma.filled(part.astype(float), np.nan) for part in data)
+        y, sigma, *self.data = (np.ma.filled(part.astype(float, "C"), np.nan) for part in data)
         self._omitted = np.zeros(y.shape, bool) | missing_x
         for name, part in zip(("ydata", "sigma", "xdata"), data, strict=False):
             nan = np.isnan(np.ma.filled(part, 0)) & (nan_policy is not None)
@@ -49,14 +53,17 @@ class Curves:
         self._norm, self._spread = np.linalg.norm(self._weights * [self._y, self._y - mean], axis=2)
 
     def values(self, points: Array, rows: Any) -> Any:
-        """f at several points for each row."""
-        residuals = self._weigh(self.functions[0](points, rows, self.data) - self._y[rows], rows)
+        """f at several probes for each row."""
+        fitted = self.functions[0](points, rows, self.data, probing=True)
+        residuals = self._weigh(fitted - self._y[rows], rows)
         return (residuals[..., None, :] @ residuals[..., None])[..., 0, 0] / 2
 
     def expansion(self, x: Array, steps: Array, lower: Array, upper: Array, rows: Any) -> Any:
         """f, Jᵀr and JᵀJ, all from the one product [r J]ᵀ[r J]."""
         if len(self.functions) > 1:
-            fitted, jacobian = (function(x[:, None], rows, self.data) for function in self.functions)
+            fitted, jacobian = (
+                function(x[:, None], rows, self.data) for function in self.functions
+            )
             columns = np.concatenate([fitted, np.moveaxis(jacobian[0], -1, 0)])
             steps = np.ones(x.shape)
         else:
@@ -74,11 +81,11 @@ class Curves:
         curvature, misfit = np.nan_to_num(state.hessian.diagonal().T), np.sqrt(2 * state.value)
         norm = self._norm[state.rows]
         norm = np.where(norm > 0, norm, np.sqrt(state.magnitude))
-        terms = sum(np.abs(state.x) * np.sqrt(curvature))  # which may cancel within the model
-        error = EPSILON * (norm + misfit + np.fmin(terms, levels.PRECISE * norm))
+        error = EPSILON * (norm + misfit)
         signal = self._spread[state.rows] + misfit + levels.HARDLY * norm
-        noise, least = error * (misfit + error), (levels.CLEAR * error) ** 2
-        tolerance = levels.ROOT_EPSILON * state.value + levels.FLOOR * noise
+        # The model's terms may cancel, and leave more rounding error than its value suggests.
+        noise, least = levels.CLEAR * error * (misfit + error), (levels.CLEAR * error) ** 2
+        tolerance = levels.ROOT_EPSILON * state.value + noise
         return curvature, noise, tolerance, least, levels.CLEAR * error * signal
 
     def covariance(self, state: State) -> Any:

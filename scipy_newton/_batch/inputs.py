@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import inspect
 import numbers
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -19,7 +20,8 @@ Shape: TypeAlias = tuple[int, ...]
 def read_real(name: str, given: Any) -> Any:
     """An array of real numbers, which may be masked or mapped from a file."""
     try:
-        array = given if np.ma.isMaskedArray(given) else np.asarray(given)
+        masks = isinstance(given, list | tuple) and any(map(np.ma.isMaskedArray, given))
+        array = np.ma.asarray(given) if masks or np.ma.isMaskedArray(given) else np.asarray(given)
         if array.dtype.kind not in "biuf":
             raise TypeError
     except NOT_NUMBERS:
@@ -53,16 +55,17 @@ def read_start(name: str, given: Any) -> Any:
 
 def read_sides(bounds: Any, shape: Shape, pairs: bool) -> list[Any]:
     """The lower and the upper bounds, from `Bounds`, and `pairs` or else (lower, upper)."""
+    bounds = list(bounds) if isinstance(bounds, Iterator) else bounds
     try:
         if hasattr(bounds, "lb"):
             lower, upper = bounds.lb, bounds.ub
-        elif pairs:
+        elif pairs and not isinstance(bounds, np.ndarray):
             lower, upper = (
                 np.stack(np.broadcast_arrays(*(none if at is None else at for at in side)), -1)
                 for side, none in zip(zip(*bounds, strict=True), (-np.inf, np.inf), strict=True)
             )
         else:
-            lower, upper = bounds
+            lower, upper = (None, None) if pairs else bounds
         shared = max(np.ndim(lower), np.ndim(upper)) < 2
     except NOT_NUMBERS:  # the readers for one problem know more forms, and explain the rest
         shared = True
@@ -70,7 +73,12 @@ def read_sides(bounds: Any, shape: Shape, pairs: bool) -> list[Any]:
         box = (read_bounds if pairs else limits)(bounds, shape[-1])
         lower, upper = box.lower, box.upper
     sides = (read_rows("bounds", side, shape) for side in (lower, upper))
-    return [np.broadcast_to(np.ma.filled(side, np.nan), shape) for side in sides]
+    return [
+        np.broadcast_to(
+            np.ma.filled(side.astype(float, copy=False), np.nan), side.shape[:-1] + shape[-1:]
+        )
+        for side in sides
+    ]
 
 
 def read_count(name: str, given: Any) -> int:
@@ -92,7 +100,8 @@ def batch_shape(start: Any, arrays: dict[int, Any], axes: int | None) -> Shape:
     axes = guess if axes is None else read_count("batch_ndim", axes)
     shape: Shape = (1,) * (axes + 1 - start.ndim) + start.shape[:-1]
     for place, array in arrays.items():
-        wanted = tuple(own if own != 1 else new for own, new in zip(shape, array.shape + shape))
+        lengths = zip(shape, array.shape + shape, strict=False)
+        wanted = tuple(new if old == 1 else old for old, new in lengths)
         if not broadcasts(array.shape, wanted):
             raise ValueError(
                 f"`args[{place}]` has shape {array.shape}, which does not start with the batch's "
@@ -109,22 +118,24 @@ def check_functions(**functions: Any) -> None:
             raise TypeError(f"`{name}` must be callable, but is {function!r:.80}.")
 
 
-def parameter_names(model: Callable[..., Any]) -> Sequence[str]:
-    """Those that the model's signature shows."""
-    try:
-        parameters = list(inspect.signature(model).parameters.values())[1:]
-    except (TypeError, ValueError):  # a builtin
-        return []
-    return [each.name for each in parameters if each.kind <= each.POSITIONAL_OR_KEYWORD]
+def parameter_names(model: Callable[..., Any], size: int) -> list[str]:
+    """Those that the model's signature shows, and then indices."""
+    names = []
+    with suppress(TypeError, ValueError):  # a compiled function may have no signature
+        parameters = list(inspect.signature(model).parameters.values())[1 : size + 1]
+        names = [each.name for each in parameters if each.kind <= each.POSITIONAL_OR_KEYWORD]
+    return names + [f"x[{index}]" for index in range(len(names), size)]
 
 
 def read_xdata(xdata: Any, shape: Shape, rows: bool, nan_policy: Any) -> tuple[list[Any], Any, Any]:
     """The rows' own xdata in a list, or else the shared xdata and the points that it lacks."""
     if nan_policy not in (None, "raise", "omit"):
-        raise ValueError(f"`nan_policy` must be None, 'raise' or 'omit', but is {nan_policy!r:.80}.")
+        raise ValueError(
+            f"`nan_policy` must be None, 'raise' or 'omit', but is {nan_policy!r:.80}."
+        )
     if not (rows or isinstance(xdata, list | tuple | np.ndarray)):
         return [], xdata, False
-    x = read_real("xdata", np.ma.stack(xdata) if _holds_masks(xdata) else xdata)
+    x = read_real("xdata", xdata)
     if rows:
         if shape not in (x.shape, x.shape[1:]):
             raise ValueError(
@@ -132,16 +143,13 @@ def read_xdata(xdata: Any, shape: Shape, rows: bool, nan_policy: Any) -> tuple[l
                 f"after an axis of independent variables, but has shape {x.shape}."
             )
         return [x if x.shape == shape else np.moveaxis(x, 0, -2)], None, False
-    values, missing = np.ma.filled(x.astype(float), np.nan), np.ma.getmaskarray(x)
-    if nan_policy != "omit" and (np.isnan(values) & ~missing).any():
+    if nan_policy != "omit" and np.isnan(np.ma.filled(x, 0)).any():
         raise ValueError("`xdata` contains NaN. nan_policy='omit' leaves out NaNs.")
-    if np.isnan(values).any() and x.shape[-1:] != shape[-1:]:
+    x = np.ma.filled(x.astype(float), np.nan)
+    missing = np.isnan(x).any(axis=tuple(range(x.ndim - 1)))
+    if missing.any() and missing.shape != shape[-1:]:
         raise ValueError(
             f"`xdata` has missing values, but its shape {x.shape} does not end as that of `ydata`, "
             f"{shape}, so it is unclear which data to leave out."
         )
-    return [], values, np.isnan(values).any(axis=tuple(range(x.ndim - 1))) if np.isnan(values).any() else False
-
-
-def _holds_masks(xdata: Any) -> bool:
-    return isinstance(xdata, list | tuple) and any(map(np.ma.isMaskedArray, xdata))
+    return [], x, missing if missing.any() else False

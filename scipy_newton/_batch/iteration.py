@@ -18,7 +18,7 @@ from scipy_newton._core.variables import typical_size
 Problem: TypeAlias = Curves | Objectives
 
 # One call of the user's function covers about this many data values, which fit in the cache.
-_CALL_VALUES = 60_000
+_CALL_VALUES = 120_000
 
 
 def in_chunks(function: Callable[..., Any], width: int, *arrays: Any) -> list[Array]:
@@ -33,11 +33,14 @@ def in_chunks(function: Callable[..., Any], width: int, *arrays: Any) -> list[Ar
 
 def begin(problem: Problem, rows: Any, x: Array, lower: Array, upper: Array) -> State:
     """The state at the starting points."""
-    sizes, zeros = typical_size(x), np.zeros(len(rows))
-    state = State(rows=rows, lower=lower, upper=upper, sizes=sizes, scaling=0 * x, nit=zeros)
-    state.steps, state.magnitude = problem.first_step * sizes, zeros
-    state.damping, state.growth, state.idle = zeros + levels.MARGINAL, zeros + 2, zeros.copy()
-    return _moved(problem, state, x)
+    zeros = np.zeros(len(rows))
+    state = State(rows=rows, lower=lower, upper=upper, start=x.copy(), sizes=typical_size(x))
+    state.steps, state.seeking = problem.first_step * state.sizes, np.ones(x.shape, bool)
+    state.damping, state.growth = zeros + levels.MINOR, zeros + 2
+    state.nit, state.idle, state.magnitude = zeros, zeros.copy(), zeros
+    state = _moved(problem, state, x)
+    state.first_magnitude = state.magnitude.copy()
+    return state
 
 
 def descend(problem: Problem, block: State, maxiter: int) -> None:
@@ -45,9 +48,11 @@ def descend(problem: Problem, block: State, maxiter: int) -> None:
     places, state = np.arange(len(block.rows)), block
     while True:
         factor = inverse_factor(state.hessian, EPSILON * state.curvature, state.free)[0]
-        decrement = sum(times(factor.swapaxes(0, 1), state.gradient) ** 2) / 2
-        done = (decrement <= state.tolerance) & state.settled.all(axis=0)
-        done |= (state.idle > 2 * levels.ROUNDS) | (state.nit >= maxiter) | ~np.isfinite(state.value)
+        state.decrement = sum(times(factor.swapaxes(0, 1), state.gradient) ** 2) / 2
+        done = (state.decrement <= state.tolerance) & state.settled.all(axis=0)
+        done |= (
+            (state.idle > 2 * levels.ROUNDS) | (state.nit >= maxiter) | ~np.isfinite(state.value)
+        )
         if done.any():
             block[places[done]] = state[np.flatnonzero(done)]
             places, state = places[~done], state[np.flatnonzero(~done)]
@@ -58,13 +63,14 @@ def descend(problem: Problem, block: State, maxiter: int) -> None:
 
 def _iterated(problem: Problem, state: State) -> State:
     """One trial step. The damping follows Nielsen (1999), but can fall faster."""
-    x = _trial_point(state)
+    x = _trial_point(state, problem.restraint)
     trial, predicted = _moved(problem, state, x), -state.predicted(x - state.x)
     gain, slack = state.value - trial.value, levels.FLOOR * state.noise
     ratio = (gain + slack) / (np.abs(predicted) + slack)
     accepted = (ratio > levels.ACCEPTABLE) & np.isfinite(trial.value) | (x == state.x).all(axis=0)
-    rejected = np.flatnonzero(~accepted)
-    if rejected.size:
+    # Earlier values of f say less about its size here after each step that was not quadratic.
+    trial.magnitude *= np.where(np.abs(ratio - 1) > levels.MINOR, levels.MINOR, 1.0)
+    if (rejected := np.flatnonzero(~accepted)).size:
         trial[rejected] = state[rejected]
     change = np.where(accepted, np.fmax(levels.MINOR, 1 - (2 * ratio - 1) ** 3), state.growth)
     trial.damping = np.fmax(state.damping * change, EPSILON)
@@ -73,16 +79,20 @@ def _iterated(problem: Problem, state: State) -> State:
     return trial
 
 
-def _trial_point(state: State) -> Any:
-    """The damped step. Variables that it takes past a bound stop, and the rest are solved anew."""
-    free, shift = state.free, state.damping * state.scaling
+def _trial_point(state: State, restraint: float) -> Any:
+    """The damped step. Variables that it takes past a bound stop there, and the rest adapt.
+
+    Damping by curvature alone lets a variable that f hardly depends on leap to a plateau. So while
+    much is left to gain, it is also damped by its magnitude, but never so as to freeze it. A start
+    of zero shows no magnitude.
+    """
+    sizes = np.where(state.start == 0, np.inf, np.fmax(np.abs(state.x), state.sizes))
+    floor = np.fmin(restraint * state.decrement / sizes**2, state.curvature / levels.HARDLY)
+    scaling = np.fmax(state.curvature, floor)
+    free, shift = state.free, state.damping * scaling
     x = state.x + newton_step(inverse_factor(state.hessian, shift, free)[0], state.gradient)
-    crossing = (x < state.lower) | (x > state.upper)
-    if crossing.any():
-        # A bound often makes other variables irrelevant, so the first steps stop short of it.
-        gap = state.x - np.clip(x, state.lower, state.upper)
-        stop = np.clip(x, state.lower, state.upper) + levels.MINOR * gap * (state.nit < 3)
-        stop = np.where(crossing, stop, state.x)
+    if (crossing := (x < state.lower) | (x > state.upper)).any():
+        stop = np.where(crossing, np.clip(x, state.lower, state.upper), state.x)
         factor = inverse_factor(state.hessian, shift, free & ~crossing)[0]
         x = stop + newton_step(factor, state.gradient + times(state.hessian, stop - state.x))
     return np.where(np.isfinite(x), np.clip(x, state.lower, state.upper), state.x)
@@ -90,11 +100,18 @@ def _trial_point(state: State) -> Any:
 
 def _moved(problem: Problem, old: State, x: Array) -> State:
     """The state at x, with its derivatives, and with the difference steps that they suggest."""
-    new, shortest, room = State(**vars(old)), levels.SHORTEST_STEP * np.abs(x), old.upper - old.lower
+    new, shortest, room = (
+        State(**vars(old)),
+        levels.SHORTEST_STEP * np.abs(x),
+        old.upper - old.lower,
+    )
     steps = np.minimum(np.maximum(old.steps, shortest), room / 5)
-    arrays, width = (x, steps, old.lower, old.upper, old.rows), problem.width * (len(x) + 1)
+    arrays, width = (
+        (x, steps, old.lower, old.upper, old.rows),
+        (problem.width + len(x)) * (len(x) + 1) ** problem.order,
+    )
     new.x, (new.value, new.gradient, new.hessian) = x, in_chunks(problem.expansion, width, *arrays)
-    new.magnitude = np.fmax(np.abs(new.value), levels.MINOR * old.magnitude)
+    new.magnitude = np.fmax(np.abs(new.value), old.magnitude)
     new.magnitude[new.magnitude == 0] = 1.0
     new.curvature, new.noise, tolerance, least, best = problem.precision(new)
     new.tolerance = tolerance + sum(new.curvature * (EPSILON * x) ** 2)
@@ -103,13 +120,13 @@ def _moved(problem: Problem, old: State, x: Array) -> State:
     change = new.curvature * steps**2
     ratio = np.where(finite, np.fmin(np.sqrt(best / change), levels.FASTEST_GROWTH), levels.MINUTE)
     new.measured = finite & (change > least) & ((ratio > levels.MINUTE) | (steps <= shortest))
-    new.scaling = np.fmax(np.where(new.measured, new.curvature, 0.0), SC * old.scaling)
-    # A step outgrows its variable only at first, to find a scale on which f changes at all.
+    # A step outgrows its variable only at first, while the variable's scale is unknown.
+    unknown = ~new.measured | (old.start == 0) & (ratio > levels.SIGNIFICANT)
+    new.seeking = old.seeking & unknown & (old.nit < levels.ROUNDS)
     longest = np.fmax(steps, levels.NEARBY * np.fmax(old.sizes, np.abs(x)))
-    longest[(new.scaling == 0) & (old.nit < levels.ROUNDS)] = np.inf
+    longest[new.seeking] = np.inf
     new.steps = np.minimum(np.maximum(steps * ratio, shortest), np.minimum(longest, room / 5))
     new.settled = np.abs(new.steps - steps) <= levels.FLOOR * np.minimum(new.steps, steps)
     new.gradient = np.where(finite, new.gradient, 0.0)
     new.hessian = np.where(np.isfinite(new.hessian), new.hessian, 0.0)
     return new
-SC=0.5

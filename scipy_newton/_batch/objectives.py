@@ -19,23 +19,30 @@ from scipy_newton._core import levels
 class Objectives:
     """`data` holds those of the user's `args` that have rows."""
 
+    order = 2  # of the differences
+    least_value = -np.inf
     first_step = levels.SECOND_STEP
     # Second differences resolve a pivot down to this fraction of its diagonal entry.
     least_pivot = levels.SINGLE_PRECISION
     # The curvature of f may differ from that of the Hessian by this factor.
     agreement = 1 + levels.MINOR
+    # Curvature alone scales the damping, since it already holds the square of the slope.
+    restraint = 0.0
+    # The number of data is unknown, so it is never too small.
     points = np.inf
 
     def __init__(
         self, functions: Sequence[Function], data: Sequence[Any], kind: Any, nobs: Any
     ) -> None:
         self.functions, self._kind, self._nobs = functions, kind, nobs
-        self.data = [part.astype(float) if part.dtype.kind == "f" else part for part in data]
+        self.data = [
+            part.astype(float if part.dtype.kind == "f" else part.dtype, "C") for part in data
+        ]
         self.width = max([1, *(part[0].size for part in data)])
 
     def values(self, points: Array, rows: Any) -> Any:
-        """f at several points for each row."""
-        return self.functions[0](points, rows, self.data)
+        """f at several probes for each row."""
+        return self.functions[0](points, rows, self.data, probing=True)
 
     def expansion(self, x: Array, steps: Array, lower: Array, upper: Array, rows: Any) -> Any:
         """f and its derivatives, from two more points on each axis, on one side near a bound."""
@@ -48,11 +55,11 @@ class Objectives:
             gradients = np.moveaxis(self.functions[1](points, rows, self.data), -1, 1)
             changes = (gradients[1:] - gradients[0]).reshape(2, size, size, -1)
             hessian = _parabola(changes, near[:, None], far[:, None])[0]
-            hessian = np.where(near[:, None] == 0, 0.0, hessian + hessian.swapaxes(0, 1)) / 2
-            return self.values(centre, rows)[0], gradients[0], hessian
+            value = self.functions[0](centre, rows, self.data)[0]
+            return value, gradients[0], (hessian + hessian.swapaxes(0, 1)) / 2
         first, second = np.triu_indices(size, 1)
         moves = [0 * centre, *axes, *(axis[:, first] + axis[:, second] for axis in axes)]
-        values = self.values(centre + np.concatenate(moves, axis=1), rows)
+        values = self.functions[0](centre + np.concatenate(moves, axis=1), rows, self.data)
         single, double = np.split(values[1:] - values[0], [2 * size])
         single, double = single.reshape(2, *x.shape), double.reshape(2, -1, len(rows))
         gradient, curvature = _parabola(single, near, far)

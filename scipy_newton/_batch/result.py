@@ -27,7 +27,7 @@ _MEANINGS = {
 
 @dataclass(repr=False, eq=False)
 class BatchResult:
-    """The answers of `batch.curve_fit` or `batch.minimize`. Each array starts with the batch's axes.
+    """The answers of `batch.curve_fit` or `batch.minimize`, with the batch's axes first.
 
     It prints the count of each status, and the quartiles of each parameter over the successes.
 
@@ -72,7 +72,9 @@ class BatchResult:
     def covariance(self) -> Array:
         """Each row's covariance matrix. After `batch.minimize`, it needs that call's `kind`."""
         if self._covariance is None:
-            raise NoErrors(f"Errors need the `kind` of objective in `batch.minimize`: {_choices()}.")
+            raise NoErrors(
+                f"Errors need the `kind` of objective in `batch.minimize`: {_choices()}."
+            )
         return self._covariance
 
     @cached

@@ -5,13 +5,13 @@ from __future__ import annotations
 import importlib
 import math
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack
-from dataclasses import replace
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
 
 from scipy_newton._batch.block import Solver, unsolved
+from scipy_newton._batch.calls import NotVectorized
 from scipy_newton._batch.inputs import Shape, read_count
 from scipy_newton._batch.result import BatchResult
 from scipy_newton._core.user_warnings import warn_user
@@ -21,13 +21,21 @@ from scipy_newton._parallel.remote_function import RemoteFunction
 from scipy_newton._parallel.workers import worker_map
 
 # A block holds about this many numbers, so that its few slow rows share their overhead.
-_BLOCK_VALUES = 1_000_000
-# The functions are first tried on this many rows, spread over the batch.
-_SAMPLE = 5
+_BLOCK_VALUES = 2_000_000
+# The iteration holds about this many n × n matrices for each row.
+_MATRICES = 5
 # Blocks of this many rows keep Ctrl-C and the progress bar prompt, when calls go row by row.
 _SLOW_ROWS = 32
 # Each worker gets this many blocks at a time: with fewer it waits, and more take memory.
 _BLOCKS_EACH = 8
+
+_ADVICE = (
+    "The rows are solved with a call for each, which is slow, because in a call for many rows {}. "
+    "Each parameter arrives as a column of shape (k, 1). Use numpy's functions in place of those "
+    "of `math`, `np.where` in place of `if`, `axis=-1, keepdims=True` in sums and other "
+    "reductions, and `np.stack(np.broadcast_arrays(...), axis=-1)` for a model's Jacobian. If that "
+    "cannot be done, as with an ODE solver, pass vectorized=False."
+)
 
 
 def solve_batch(
@@ -36,32 +44,37 @@ def solve_batch(
     shape: Shape,
     names: list[str],
     has_errors: bool,
+    vectorized: bool,
     block_size: int | None,
     workers: Any,
     disp: bool,
 ) -> BatchResult:
     """`arrays` are the starts, both bounds and the data, each with all the batch's axes."""
-    count, warned = math.prod(shape), {""}
-    fields = unsolved(count, len(names))
+    for function in solver.functions:
+        function.vectorized = vectorized
+    fields = unsolved(math.prod(shape), len(names))
     views = {name: array.reshape(shape + array.shape[1:]) for name, array in fields.items()}
     covariance = views.pop("covariance")
     result = BatchResult(**views, names=names, _covariance=covariance if has_errors else None)
-    with ExitStack() as stack:
-        spread = stack.enter_context(worker_map(1 if workers is None else workers))
-        bar = stack.enter_context(_progress_bar(count)) if disp else None
-        try:
+    try:
+        with (
+            worker_map(1 if workers is None else workers) as spread,
+            _progress_bar(math.prod(shape)) if disp else nullcontext() as bar,
+        ):
             for rows, answers in _answers(solver, arrays, shape, block_size, spread):
                 for name, array in fields.items():
                     array[rows] = answers[name]
-                if warned == {""} and any(answers["warnings"]):
-                    warned.update(answers["warnings"])
-                    warn_user(max(warned))
                 if bar is not None:
                     bar.update(len(rows))
-        except KeyboardInterrupt as interrupt:
-            vars(interrupt)["result"] = result
-            raise
-    return result
+        return result
+    except KeyboardInterrupt as interrupt:
+        vars(interrupt)["result"] = result
+        raise
+    except NotVectorized as fault:
+        message = _ADVICE.format(fault)
+    # The answers so far may rest on wrong values too, so none is kept.
+    warn_user(message)
+    return solve_batch(solver, arrays, shape, names, has_errors, False, block_size, workers, disp)
 
 
 def _answers(
@@ -69,16 +82,11 @@ def _answers(
 ) -> Iterator[tuple[Any, dict[str, Any]]]:
     """The rows of each block, with their answers."""
     count, processes = math.prod(shape), 1 if spread is None else worker_count(spread)
-    if not count:
-        return
-    sample = np.linspace(0, count - 1, min(count, _SAMPLE)).astype(int)
-    block = _take(arrays, shape, sample)
-    tried = replace(solver, maxiter=1, thorough=False)(block)
-    yield sample[:0], {name: part if name == "warnings" else part[:0] for name, part in tried.items()}
     if size is None:
-        width = sum(part[0].size for part in block) + _SAMPLE * tried["covariance"][0].size
-        size = _BLOCK_VALUES // width + 1 if solver.functions[0].vectorized else _SLOW_ROWS
-        size = math.ceil(count / processes / math.ceil(count / processes / size))
+        width = sum(math.prod(array.shape[len(shape) :]) for array in arrays)
+        width += _MATRICES * arrays[0].shape[-1] ** 2
+        most = _BLOCK_VALUES // width + 1 if solver.functions[0].vectorized else _SLOW_ROWS
+        size = count // (processes * (count // (processes * most) + 1)) + 1  # equal shares
     remote, firsts = RemoteFunction(solver, ()), range(0, count, read_count("block_size", size))
     together = 1 if spread is None else _BLOCKS_EACH * processes
     for index in range(0, len(firsts), together):

@@ -17,17 +17,20 @@ class State:
     x: Array
     lower: Array
     upper: Array
+    start: Array
     sizes: Array  # the typical magnitude of each variable
     value: Array
     magnitude: Array  # of f in the last few iterations
+    first_magnitude: Array
     gradient: Array
     hessian: Array
+    decrement: Any  # the decrease that an undamped step predicts
     noise: Array  # the rounding error in f
     tolerance: Array  # a decrease that is not worth another iteration
     curvature: Array  # a positive stand-in for the Hessian's diagonal
-    scaling: Array  # the largest recent curvature, by which steps are damped
     steps: Array  # for the next differences
     measured: Mask  # whether the differences gave a variable's derivatives
+    seeking: Mask  # whether a variable's scale is still being sought
     settled: Mask  # whether a variable's difference step is about the best
     damping: Array
     growth: Array  # of the damping, if the next step is rejected
