@@ -124,7 +124,7 @@ def scale(options):
 def workers(options):
     """By the clock on the wall, so the machine has to be idle. Each is the best of three."""
     lines = []
-    for make, rows in ((problems.relaxation, 400_000), (problems.photons, 100_000)):
+    for make, rows in ((problems.relaxation, 1_000_000), (problems.photons, 200_000)):
         made = make(rows, np.random.default_rng(options.seed))
         laps = [
             [timed(ours, made, clock=time.perf_counter, workers=count)[1] for count in (1, 2)]

@@ -28,6 +28,8 @@ class Solver:
 
     def __call__(self, block: Sequence[Any]) -> dict[str, Any]:
         """The result's fields for a block of starts, bounds and data."""
+        count = max(map(len, block))
+        block = [part.repeat(count, 0) if len(part) == 1 else part for part in block]
         x, lower, upper = (np.ma.filled(part.astype(float), np.nan).T for part in block[:3])
         with np.errstate(all="ignore"):
             problem = self.problem(self.functions, block[3:])

@@ -50,9 +50,8 @@ def descend(problem: Problem, block: State, maxiter: int) -> None:
         factor = inverse_factor(state.hessian, EPSILON * state.curvature, state.free)[0]
         state.decrement = sum(times(factor.swapaxes(0, 1), state.gradient) ** 2) / 2
         done = (state.decrement <= state.tolerance) & state.settled.all(axis=0)
-        done |= (
-            (state.idle > 2 * levels.ROUNDS) | (state.nit >= maxiter) | ~np.isfinite(state.value)
-        )
+        done |= (state.idle > 2 * levels.ROUNDS) | (state.nit >= maxiter)
+        done |= ~np.isfinite(state.value)
         if done.any():
             block[places[done]] = state[np.flatnonzero(done)]
             places, state = places[~done], state[np.flatnonzero(~done)]
@@ -100,17 +99,13 @@ def _trial_point(state: State, restraint: float) -> Any:
 
 def _moved(problem: Problem, old: State, x: Array) -> State:
     """The state at x, with its derivatives, and with the difference steps that they suggest."""
-    new, shortest, room = (
-        State(**vars(old)),
-        levels.SHORTEST_STEP * np.abs(x),
-        old.upper - old.lower,
+    shortest, widest = levels.SHORTEST_STEP * np.abs(x), (old.upper - old.lower) / 5
+    steps = np.minimum(np.maximum(old.steps, shortest), widest)  # two fit on one side of any x
+    width = (problem.width + len(x)) * (len(x) + 1) ** problem.order
+    value, gradient, hessian = in_chunks(
+        problem.expansion, width, x, steps, old.lower, old.upper, old.rows
     )
-    steps = np.minimum(np.maximum(old.steps, shortest), room / 5)
-    arrays, width = (
-        (x, steps, old.lower, old.upper, old.rows),
-        (problem.width + len(x)) * (len(x) + 1) ** problem.order,
-    )
-    new.x, (new.value, new.gradient, new.hessian) = x, in_chunks(problem.expansion, width, *arrays)
+    new = State(**vars(old) | {"x": x, "value": value, "gradient": gradient, "hessian": hessian})
     new.magnitude = np.fmax(np.abs(new.value), old.magnitude)
     new.magnitude[new.magnitude == 0] = 1.0
     new.curvature, new.noise, tolerance, least, best = problem.precision(new)
@@ -125,7 +120,7 @@ def _moved(problem: Problem, old: State, x: Array) -> State:
     new.seeking = old.seeking & unknown & (old.nit < levels.ROUNDS)
     longest = np.fmax(steps, levels.NEARBY * np.fmax(old.sizes, np.abs(x)))
     longest[new.seeking] = np.inf
-    new.steps = np.minimum(np.maximum(steps * ratio, shortest), np.minimum(longest, room / 5))
+    new.steps = np.minimum(np.maximum(steps * ratio, shortest), np.minimum(longest, widest))
     new.settled = np.abs(new.steps - steps) <= levels.FLOOR * np.minimum(new.steps, steps)
     new.gradient = np.where(finite, new.gradient, 0.0)
     new.hessian = np.where(np.isfinite(new.hessian), new.hessian, 0.0)

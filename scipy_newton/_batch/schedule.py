@@ -91,20 +91,21 @@ def _answers(
     together = 1 if spread is None else _BLOCKS_EACH * processes
     for index in range(0, len(firsts), together):
         blocks = [np.arange(first, min(first + size, count)) for first in firsts[index:][:together]]
-        outcomes = (spread or map)(remote, [_take(arrays, shape, rows) for rows in blocks])
+        items = [[_take(array, shape, rows) for array in arrays] for rows in blocks]
+        outcomes = (spread or map)(remote, items)
         for rows, outcome in zip(blocks, outcomes, strict=True):
             if isinstance(outcome, Failure):
                 raise outcome.error
             yield rows, outcome
 
 
-def _take(arrays: Sequence[Any], shape: Shape, rows: Any) -> list[Any]:
-    """Only these rows are read, whatever an array's order in memory or on disk."""
-    places = np.unravel_index(rows, (1, *shape))
-    return [
-        array[tuple(place % length for place, length in zip(places, array.shape, strict=False))]
-        for array in (array[None] for array in arrays)
-    ]
+def _take(array: Any, shape: Shape, rows: Any) -> Any:
+    """Only these rows are read, whatever the order on disk. A shared array gives just one."""
+    lengths = array.shape[: len(shape)]
+    if math.prod(lengths) == 1:
+        return array.reshape(1, *array.shape[len(shape) :])
+    places = zip(np.unravel_index(rows, shape), lengths, strict=True)
+    return array[tuple(place % length for place, length in places)]
 
 
 def _progress_bar(count: int) -> Any:
