@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING
 # Editors and type checkers read these imports. At run time `__getattr__` makes each when its name
 # is first used, so that importing the package costs almost nothing.
 if TYPE_CHECKING:
-    from scipy_newton import adapters
+    from scipy_newton import adapters, batch
+    from scipy_newton._batch.result import BatchResult
     from scipy_newton._constrained.public import interior_point, sqp
     from scipy_newton._core.inverse_hessian import InverseHessian
     from scipy_newton._core.printed_result import Result
@@ -47,6 +48,7 @@ __version__ = "0.3.0"
 
 __all__ = [
     "GLM",
+    "BatchResult",
     "Comparison",
     "DerivativeCheck",
     "InverseHessian",
@@ -57,6 +59,7 @@ __all__ = [
     "SumOfSquares",
     "Summary",
     "adapters",
+    "batch",
     "check_derivatives",
     "compare",
     "covariance",
@@ -89,6 +92,7 @@ __all__ = [
 ]
 
 _MODULES = {
+    "_batch.result": ("BatchResult",),
     "_constrained.public": ("interior_point", "sqp"),
     "_core.inverse_hessian": ("InverseHessian",),
     "_core.printed_result": ("Result",),
@@ -125,8 +129,8 @@ _MODULES = {
 if not TYPE_CHECKING:
 
     def __getattr__(name):
-        if name == "adapters":
-            return import_module(f"{__name__}.adapters")
+        if name in ("adapters", "batch"):
+            return import_module(f"{__name__}.{name}")
         for module, names in _MODULES.items():
             if name in names:
                 globals()[name] = getattr(import_module(f"{__name__}.{module}"), name)

@@ -13,7 +13,7 @@ import pytest
 from matplotlib import pyplot
 
 import scipy_newton
-from scipy_newton import Status, adapters
+from scipy_newton import Status, adapters, batch
 from scipy_newton._core.options import ALIASES, DEFAULTS, IGNORED
 from tests.support import START, run
 
@@ -58,7 +58,9 @@ def test_the_reference_is_complete(page, names):
     assert [name for name in names() if f"`{name}`" not in text] == []
 
 
-PUBLIC = {name: getattr(scipy_newton, name) for name in scipy_newton.__all__ if name != "adapters"}
+PUBLIC = {name: getattr(scipy_newton, name) for name in scipy_newton.__all__}
+del PUBLIC["adapters"], PUBLIC["batch"]
+PUBLIC |= {f"batch.{name}": getattr(batch, name) for name in batch.__all__}
 PUBLIC |= {name: getattr(adapters, name) for name in adapters.__all__}
 each_public_name = pytest.mark.parametrize("name", PUBLIC)
 
@@ -97,6 +99,7 @@ def described(section):
 @each_public_name
 def test_an_editor_sees_a_full_docstring(name):
     docstring = inspect.getdoc(PUBLIC[name])
+    name = name.removeprefix("batch.")
     written = [n for n in definitions() if n.name == name and ast.get_docstring(n) == docstring]
     assert written, "the docstring must be written out in the source"
     node, found = written[0], sections(docstring)
@@ -117,7 +120,7 @@ def test_troubleshooting_quotes_messages_that_exist():
 
 def test_the_api_reference_lists_every_public_name():
     text = (ROOT / "docs" / "api.rst").read_text(encoding="utf-8")
-    assert sorted(re.findall(r"^   (\w+)$", text, re.MULTILINE)) == sorted(PUBLIC)
+    assert sorted(re.findall(r"^   ([\w.]+)$", text, re.MULTILINE)) == sorted(PUBLIC)
 
 
 def anchors(page):

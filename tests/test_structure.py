@@ -26,7 +26,9 @@ LAYERS = [
     "_newton",
     "_inference",
     "_glm",
+    "_batch",
     "_display",
+    "batch",
     "adapters",
     "__init__",
 ]

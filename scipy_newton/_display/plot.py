@@ -9,8 +9,10 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from scipy_newton._base import Array
+from scipy_newton._batch.result import BatchResult
 from scipy_newton._core.text import printable
 from scipy_newton._display.axes import add_legend, new_axes, set_literal
+from scipy_newton._display.batch_plot import draw_batch
 from scipy_newton._display.compare import Comparison, problem_of
 from scipy_newton._display.landscape import draw_landscape
 from scipy_newton._display.profile_plot import draw_profiles
@@ -23,7 +25,7 @@ _MARGIN = 0.15
 
 
 def plot(
-    results: OptimizeResult | Mapping[str, OptimizeResult] | Profile,
+    results: OptimizeResult | Mapping[str, OptimizeResult] | Profile | BatchResult,
     kind: str = "convergence",
     *,
     ax: Any = None,
@@ -41,13 +43,15 @@ def plot(
 
     Parameters
     ----------
-    results : OptimizeResult, Comparison, dict or Profile
+    results : OptimizeResult, Comparison, dict, Profile or BatchResult
         One result, or several under their labels. A `Profile` is drawn with a panel for each
         parameter, beside the parabola that its standard error implies; only ``ax`` applies to it.
-    kind : {"convergence", "path"}
-        A path needs two variables, and a result made with ``return_all`` or by `compare`.
+        A `BatchResult` has a panel for each parameter too, with the failed rows in red.
+    kind : {"convergence", "path", "map", "histogram"}
+        A path needs two variables, and a result made with ``return_all`` or by `compare`. The last
+        two are for a `BatchResult`, which by default is a map if it has two axes.
     ax : matplotlib.axes.Axes, optional
-        Where to draw; by default, a new figure. For a `Profile`, one for each parameter.
+        Where to draw; by default, a new figure. For a `Profile` or a batch, one for each parameter.
     against : {"iterations", "calls"}
         The horizontal axis of a convergence plot.
     lowest : float, optional
@@ -82,8 +86,12 @@ def plot(
     >>> [text.get_text() for text in ax.get_legend().get_texts()]
     ['newton', 'BFGS']
     """
+    others = (lowest, fun, args, bounds, constraints, window)
+    if isinstance(results, BatchResult):
+        if against != "iterations" or any(other is not None for other in others):
+            raise ValueError("With a `BatchResult`, give `plot` only `kind` and `ax`.")
+        return draw_batch(results, None if kind == "convergence" else kind, ax)
     if isinstance(results, Profile):
-        others = (lowest, fun, args, bounds, constraints, window)
         chosen = kind not in ("convergence", "profile") or against != "iterations"
         if chosen or any(other is not None for other in others):
             raise ValueError("A `Profile` is drawn in one way, so give `plot` only it and `ax`.")

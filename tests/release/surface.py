@@ -37,8 +37,9 @@ def describe(thing):
 
 def surface():
     names = {name: getattr(scipy_newton, name) for name in scipy_newton.__all__}
-    adapters = names.pop("adapters")
-    names.update({f"adapters.{name}": getattr(adapters, name) for name in adapters.__all__})
+    for prefix in ("adapters", "batch"):
+        module = names.pop(prefix)
+        names.update({f"{prefix}.{name}": getattr(module, name) for name in module.__all__})
     found = {name: describe(thing) for name, thing in names.items()}
     found["other methods' options"] = sorted([*ALIASES, *IGNORED, *DEFAULTS])
     for name, make in SAMPLES.items():
