@@ -9,8 +9,10 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from scipy_newton._base import Array
+from scipy_newton._batch.result import BatchResult
 from scipy_newton._core.text import printable
 from scipy_newton._display.axes import add_legend, new_axes, set_literal
+from scipy_newton._display.batch_plot import draw_batch
 from scipy_newton._display.compare import Comparison, problem_of
 from scipy_newton._display.contour_plot import draw_contours
 from scipy_newton._display.fit_plot import draw_fit
@@ -32,6 +34,7 @@ def plot(
     | Mapping[str, OptimizeResult]
     | CurveFit
     | Profile
+    | BatchResult
     | Contour
     | Sequence[Contour],
     kind: str = "convergence",
@@ -52,16 +55,18 @@ def plot(
 
     Parameters
     ----------
-    results : OptimizeResult, Comparison, dict, CurveFit, Profile, Contour or list of Contour
+    results : OptimizeResult, Comparison, dict, CurveFit, Profile, BatchResult, Contour or a list
         One result, or several under their labels. A `CurveFit` is drawn as its data, its curve and
         the curve's confidence band, with the residuals below. A `Profile` has a panel for each
         parameter, beside the parabola that its standard error implies. Each `Contour` is drawn
         beside the Hessian's ellipse. Only ``ax`` applies to those three, and ``level`` to a fit.
-    kind : {"convergence", "path"}
-        A path needs two variables, and a result made with ``return_all`` or by `compare`.
+        A `BatchResult` has a panel for each parameter too, with the failed rows in red.
+    kind : {"convergence", "path", "map", "histogram"}
+        A path needs two variables, and a result made with ``return_all`` or by `compare`. The last
+        two are for a `BatchResult`, which by default is a map if it has two axes.
     ax : matplotlib.axes.Axes, optional
-        Where to draw; by default, a new figure. For a `Profile`, one for each parameter. For a
-        `CurveFit` two, or one to leave out the residuals.
+        Where to draw; by default, a new figure. For a `Profile` or a batch, one for each parameter.
+        For a `CurveFit` two, or one to leave out the residuals.
     against : {"iterations", "calls"}
         The horizontal axis of a convergence plot.
     lowest : float, optional
@@ -100,9 +105,13 @@ def plot(
     """
     if level is not None and not isinstance(results, CurveFit):
         raise ValueError("`level` is that of the band of a `CurveFit`. Leave it out.")
+    others = (lowest, fun, args, bounds, constraints, window)
+    if isinstance(results, BatchResult):
+        if against != "iterations" or any(other is not None for other in others):
+            raise ValueError("With a `BatchResult`, give `plot` only `kind` and `ax`.")
+        return draw_batch(results, None if kind == "convergence" else kind, ax)
     contours: Any = results if isinstance(results, list | tuple) and results else [results]
     if isinstance(results, CurveFit | Profile) or all(isinstance(c, Contour) for c in contours):
-        others = (lowest, fun, args, bounds, constraints, window)
         chosen = kind not in ("convergence", "profile") or against != "iterations"
         if chosen or any(other is not None for other in others):
             raise ValueError(
