@@ -36,8 +36,6 @@ _SHORTEST_FORWARD = 1e-7
 _LONGEST_FORWARD = 0.02
 # A derivative within this many times its error is zero, or its variable would seem to matter.
 _SIGNIFICANT = 3.0
-# A measurement holds for points within this many central steps of where it was made.
-_COVERED = 3.0
 # A BFGS matrix that Lanczos steps have checked holds for this fraction of a central step.
 _COVERED_BY_BFGS = 0.03
 # After a step of at most this many central steps, the next point is likely to be the answer.
@@ -222,7 +220,8 @@ class ConstraintDifferences:
         # A Jacobian predicted from measured Hessians errs by about SINGLE_PRECISION times its
         # change.
         new.errors[rows] = old.errors[rows] + SINGLE_PRECISION * terms
-        new.predicted, new.rough = True, old.rough or reach > _COVERED
+        # A measurement holds for points within its own stencil.
+        new.predicted, new.rough = True, old.rough or reach > 1
         return True
 
     def _forward(

@@ -181,7 +181,7 @@ class Parabolas:
         # An error of HARMLESS times the first differences themselves turns a gradient by as little.
         allowed += SINGLE_PRECISION * second + HARMLESS * first
         cubic = np.maximum(miss - SIGNIFICANT * noise, 0.0)  # which grows with the line
-        stencil.truncation = 4 * (miss + cubic * (1 / share**2 - 1))
+        stencil.truncation = 4 * miss + 2 * cubic * (1 / share**2 - 1)
         stencil.precise = bool((miss <= allowed).all())
         if rough:
             allowed += _ROUGH_BIAS * second + _ROUGH_TURN * first
