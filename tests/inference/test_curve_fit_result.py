@@ -112,7 +112,7 @@ def test_the_verdict_uses_the_names():
 @pytest.mark.parametrize("gap", [1, 1e-5, 0])
 def test_sparse_errors_keep_their_digits_and_their_verdict(gap):
     block = np.column_stack([np.ones(12), 1 + gap * X])
-    design = sparse.block_diag([block] * 20, format="csr")
+    design = sparse.block_diag([sparse.csr_matrix(block)] * 20, format="csr")
     fit = least_squares(lambda x: design @ x - np.tile(Y, 20), np.zeros(40), lambda x: design)
     fit.jac = design
     expected = np.linalg.norm(np.linalg.pinv(block), axis=1) if gap else [np.inf] * 2
