@@ -13,7 +13,7 @@ import pytest
 from matplotlib import pyplot
 
 import scipy_newton
-from scipy_newton import Status, adapters, legacy
+from scipy_newton import Status, adapters, batch, legacy
 from scipy_newton._core.options import ALIASES, DEFAULTS, IGNORED
 from tests.support import START, run
 
@@ -62,6 +62,8 @@ PUBLIC = {name: getattr(scipy_newton, name) for name in scipy_newton.__all__}
 for module in (adapters, legacy):
     del PUBLIC[module.__name__.partition(".")[2]]
     PUBLIC |= {name: getattr(module, name) for name in module.__all__}
+del PUBLIC["batch"]
+PUBLIC |= {f"batch.{name}": getattr(batch, name) for name in batch.__all__}
 each_public_name = pytest.mark.parametrize("name", PUBLIC)
 
 
@@ -99,6 +101,7 @@ def described(section):
 @each_public_name
 def test_an_editor_sees_a_full_docstring(name):
     docstring = inspect.getdoc(PUBLIC[name])
+    name = name.removeprefix("batch.")
     written = [n for n in definitions() if n.name == name and ast.get_docstring(n) == docstring]
     assert written, "the docstring must be written out in the source"
     node, found = written[0], sections(docstring)
@@ -119,7 +122,7 @@ def test_troubleshooting_quotes_messages_that_exist():
 
 def test_the_api_reference_lists_every_public_name():
     text = (ROOT / "docs" / "api.rst").read_text(encoding="utf-8")
-    assert sorted(re.findall(r"^   (\w+)$", text, re.MULTILINE)) == sorted(PUBLIC)
+    assert sorted(re.findall(r"^   ([\w.]+)$", text, re.MULTILINE)) == sorted(PUBLIC)
 
 
 def anchors(page):

@@ -37,7 +37,7 @@ def describe(thing):
 
 def surface():
     names = {name: getattr(scipy_newton, name) for name in scipy_newton.__all__}
-    for prefix in ("adapters", "legacy"):
+    for prefix in ("adapters", "batch", "legacy"):
         module = names.pop(prefix)
         names.update({f"{prefix}.{name}": getattr(module, name) for name in module.__all__})
     found = {name: describe(thing) for name, thing in names.items()}
