@@ -39,6 +39,8 @@ def test_the_code_on_a_page_runs(page):
 
 @pytest.mark.parametrize("example", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.name)
 def test_an_example_runs(example, tmp_path):
+    if "import torch" in example.read_text(encoding="utf-8"):
+        pytest.skip("tests/derivatives/test_torch.py runs it")
     done = subprocess.run(
         [sys.executable, example], cwd=tmp_path, capture_output=True, text=True, check=False
     )

@@ -18,6 +18,8 @@ LAYERS = [
     "_linalg",
     "_core",
     "_parallel",
+    "_automatic",
+    "_checkpoint",
     "_derivatives",
     "_termination",
     "_driver",
