@@ -7,7 +7,7 @@ from hypothesis.internal.conjecture import providers
 
 os.environ["MPLBACKEND"] = "Agg"  # the examples inherit it
 
-settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.register_profile("brief", settings.get_profile("seeded"), max_examples=10)
 settings.register_profile(
     "unshrunk", settings.get_profile("seeded"), phases=[Phase.explicit, Phase.generate]

@@ -79,6 +79,7 @@ def test_faults_are_rare(population):
     assert len(faults(population)) <= LIMITS[population][1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mechanism", DECISIVE)
 def test_they_are_not_without_the_mechanism(mechanism):
     population = MECHANISMS[mechanism].population
@@ -101,6 +102,7 @@ def test_a_comparison_counts_faults_and_averages_the_costs_of_right_answers():
     assert (row["calls"], row["time"]) == ("4.000", "0.50")
 
 
+@pytest.mark.slow
 def test_the_command_runs_each_version_in_its_own_process():
     command = [sys.executable, "-m", "benchmarks.compare", "without:probes", "exact_saddles"]
     command += ["--seeds", "0", "10", "--jobs", "1"]

@@ -77,7 +77,7 @@ CORE = [
     "_large",
     "_least_squares",
 ]
-LIMITS = {"statements": 11_650, "constants": 560, "calls": 262}
+LIMITS = {"statements": 11_650, "constants": 479, "calls": 262}
 
 
 def statements_in(path):

@@ -220,8 +220,8 @@ class ConstraintDifferences:
         # A Jacobian predicted from measured Hessians errs by about SINGLE_PRECISION times its
         # change.
         new.errors[rows] = old.errors[rows] + SINGLE_PRECISION * terms
-        # A measurement holds for points within its own stencil.
-        new.predicted, new.rough = True, old.rough or reach > 1
+        # A measurement holds for points within two of its steps.
+        new.predicted, new.rough = True, old.rough or reach > 2
         return True
 
     def _forward(

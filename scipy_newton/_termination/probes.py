@@ -28,7 +28,7 @@ _AGAIN = 4.0
 # From this many soft directions on, they are tried together before they are tried one by one.
 _MANY = 3
 # Past this many variables, only a stationary start is examined by descent from nearby.
-_MOST_DESCENDING = 20
+_MOST_DESCENDING = 8
 # A rise far from x is tested again at this multiple of the distance.
 _BEYOND = 5.0
 
