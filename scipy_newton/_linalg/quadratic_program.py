@@ -19,6 +19,8 @@ from scipy_newton._linalg.polytope import (
     sides,
 )
 
+# A guess at the active set may be revised once for each this many variables.
+_VARIABLES_PER_REVISION = 15
 # A limit that a direction nears at less than this rate, for its length, does not block it.
 _GRAZING = 1e-11
 # After this many changes of the active set with no step, the vertex is degenerate.
@@ -64,9 +66,17 @@ def solve_quadratic(
     If the polytope is empty, its limits are first relaxed by the least-squares amount. `hint`
     is a guess at the answer's active set.
     """
-    if hint is not None and (solution := _newton_step(quadratic, polytope, hint)) is not None:
-        return solution
     origin = np.zeros(quadratic.gradient.size)
+    guess: Solution | ActiveSet | None = hint
+    # The search changes one limit for each factorisation, so first try changing many at once.
+    if (most := origin.size // _VARIABLES_PER_REVISION) > 1 and hint is None:
+        equalities = polytope.limits.lower == polytope.limits.upper
+        guess = ActiveSet(polytope.matrix, -1 * equalities, np.zeros(origin.size, dtype=int))
+    for revisions in reversed(range(most + 1)):
+        if isinstance(guess, ActiveSet):
+            guess = _newton_step(quadratic, polytope, guess, revisions > 0)
+    if isinstance(guess, Solution):
+        return guess
     start = origin if hint is None else _on_active_set(polytope, hint)
     start = least_violating(polytope, start)
     solution = _Search(quadratic, polytope.relaxed(start), start, hint).run()
@@ -75,8 +85,14 @@ def solve_quadratic(
     return solution
 
 
-def _newton_step(quadratic: Quadratic, polytope: Polytope, guess: ActiveSet) -> Solution | None:
-    """The minimum over the guessed active set, if that is a strict one of the whole program."""
+def _newton_step(
+    quadratic: Quadratic, polytope: Polytope, guess: ActiveSet, revise: bool
+) -> Solution | ActiveSet | None:
+    """The minimum over the guessed active set, if that is a strict one of the whole program.
+
+    Otherwise the guess may be revised, as in the primal-dual active-set method: it gains every
+    limit that was crossed, and loses every one whose multiplier has the wrong sign.
+    """
     hessian, null, matrix, box = quadratic.hessian, guess.null, polytope.matrix, polytope.box
     constrained = null.shape[1] < len(null)
     step: Array = np.zeros(len(null))
@@ -95,9 +111,12 @@ def _newton_step(quadratic: Quadratic, polytope: Polytope, guess: ActiveSet) -> 
             return None
         if length(reduced) > noise:
             step -= null @ factor.solve(reduced)
-    if length(box.clip(step) - step) or length(polytope.excess(step)) > polytope.rounding(step):
+    crosses = length(box.clip(step) - step) or length(polytope.excess(step)) > polytope.rounding(
+        step
+    )
+    if crosses and not revise:
         return None
-    if not constrained:
+    if not (constrained or crosses):
         return Solution(step, guess, np.zeros(len(matrix)))
     gradient = quadratic.gradient + hessian @ step
     multipliers = guess.multipliers(gradient)
@@ -105,8 +124,11 @@ def _newton_step(quadratic: Quadratic, polytope: Polytope, guess: ActiveSet) -> 
     inequalities = guess.rows * (polytope.limits.lower < polytope.limits.upper)
     active = np.concatenate([inequalities, guess.bounds])
     signed = np.concatenate([multipliers, -gradient - multipliers @ matrix]) * active
-    if (signed[active != 0] <= noise).any():
-        return None
+    if (wrong := (active != 0) & (signed <= noise)).any() or crosses:
+        before = np.append(guess.rows, guess.bounds)
+        met = np.append(sides(matrix @ step, polytope.limits), sides(step, box))
+        revised = np.split(np.where(before != 0, before * ~wrong, met), [len(matrix)])
+        return ActiveSet(matrix, *revised) if revise else None
     if quadratic(step) > 0 and not polytope.excess(0 * step).any():
         return None
     return Solution(step, guess, multipliers)
