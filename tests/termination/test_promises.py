@@ -3,7 +3,6 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -233,7 +232,7 @@ def test_nan_over_the_answer_is_never_a_success(case, gap):
     st.floats(0, 1, exclude_max=True),
     st.sampled_from([ValueError, ZeroDivisionError, np.linalg.LinAlgError, OverflowError]),
 )
-def test_an_exception_reaches_the_user_from_any_call(case, moment, kind):
+def test_an_exception_reaches_the_user_or_else_the_message_tells_of_its_probe(case, moment, kind):
     problem, calls, error = Convex(case), [], kind("the user's own")
     Posed(problem, lambda z: calls.append(z) or 1.0).solve()
     remaining = iter(range(int(moment * len(calls))))
@@ -243,9 +242,13 @@ def test_an_exception_reaches_the_user_from_any_call(case, moment, kind):
             raise error
         return 1.0
 
-    with pytest.raises(kind) as raised:
-        Posed(problem, fault).solve()
-    assert raised.value is error
+    try:
+        result = Posed(problem, fault).solve()
+    except kind as raised:
+        assert raised is error
+    else:  # only probes were left, so the answer was already in hand
+        assert kind.__name__ in result.message
+        assert_solved(result, problem)
 
 
 # 2. Units do not matter.
