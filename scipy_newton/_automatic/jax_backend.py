@@ -82,7 +82,9 @@ def _compiled(function: Callable[..., Any], inputs: list[Any]) -> Callable[..., 
     data, tree = jax.device_put(list(traced.consts)), jax.tree_util.tree_structure(form)
     program = jax.jit(partial(jax.core.eval_jaxpr, traced.jaxpr), keep_unused=True)
     text = program.lower(data, *inputs).as_text()
-    if "callback" not in text:  # the text does not say which Python function is called back
+    # The text shows neither which Python function is called back, nor a constant that JAX has
+    # made a hidden argument, as newer versions do with the arrays inside a nested `jit`.
+    if "callback" not in text and "jax.const" not in text:
         program = _slot(hashlib.sha256(text.encode()).digest()).setdefault("program", program)
     return lambda *arrays: tree.unflatten(program(data, *arrays))
 
