@@ -93,7 +93,7 @@ class DenseConstrainedProblem(ConstrainedProblem):
     def estimated_multipliers(self, point: ConstrainedIterate) -> Array:
         """Those of the projected gradient, unless there is no constraint's Hessian to weight."""
         if self.stack.curved.rows.size == 1:
-            return np.zeros(self.stack.kept.size)
+            return super().estimated_multipliers(point)
         return point.linearisation.user_multipliers(self._descent(point).multipliers)
 
     def curvature(self, point: ConstrainedIterate) -> Curvature:
@@ -241,11 +241,8 @@ class DenseConstrainedProblem(ConstrainedProblem):
         vectors = model.free.expanded(factor.eigenvectors)
         lengths = np.maximum(lengths, NEGLIGIBLE_STEP * root)
         steps, duals = (vectors * lengths).T / model.scale, vectors / lengths * model.scale[:, None]
-        cramped = np.abs(steps).max(axis=0, initial=0.0) + row_lengths(
-            steps.T
-        ) > self.box.clearance(point.x)
-        # Over a Lanczos step of more than MINUTE natural units, third derivatives pass for
-        # curvature.
+        farthest = np.abs(steps).max(axis=0, initial=0.0) + row_lengths(steps.T)
+        cramped = farthest > self.box.clearance(point.x)
         if cramped.any() or (lengths > MINUTE * root).any():
             return None
         weights, inexact = with_objective(point.hessian_multipliers), self._differences.varying

@@ -100,20 +100,18 @@ class PatternSearch:
             if (pattern := self._hints.pop(0)(x)) is not None:
                 return pattern
         if self._guesses:
-            first, self._guess = (
-                not self._guess,
-                self._guess or _BandGuess(sampler(), x.size, self._symmetric),
-            )
-            if (
-                pattern := self._guess.first() if first else self._guess.widened(misses)
-            ) is not None:
+            if self._guess is None:
+                self._guess = _BandGuess(sampler(), x.size, self._symmetric)
+                pattern = self._guess.first()
+            else:
+                pattern = self._guess.widened(misses)
+            if pattern is not None:
                 return pattern
-        self._guesses, surveys, self._surveyed = (
-            False,
-            self._thorough and self._surveyed is not x,
-            x,
-        )
-        return _surveyed_pattern(sampler(), x.size) if surveys else None
+            self._guesses = False
+        if not self._thorough or self._surveyed is x:
+            return None
+        self._surveyed = x
+        return _surveyed_pattern(sampler(), x.size)
 
 
 def sampling_point(base: DifferencingPoint) -> Array:

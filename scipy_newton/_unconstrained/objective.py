@@ -119,7 +119,7 @@ class DenseProblem(ScalarProblem):
             hessian = point.curvature.matrix
         elif np.isnan(gradient).any():
             gradient = gradient[:0]
-        progress = self.trials.first_value - point.value
+        progress = self.trials.progress(point.value)
         return DifferencingPoint(
             point.x, point.value, self.box, point.size, progress, gradient, hessian
         )
@@ -137,9 +137,11 @@ class DenseProblem(ScalarProblem):
             return None
         if curvature.age or curvature.sampled is not None:
             return self.remeasured(point)
-        sources, base = self.sources, self.differencing_point(point)
+        sources = self.sources
         checkable = suspect and sources.user_hessian and sources.exact_gradient
-        if checkable and is_overstated(self.calls, sources.gradients, base, curvature.matrix):
+        if checkable and is_overstated(
+            self.calls, sources.gradients, self.differencing_point(point), curvature.matrix
+        ):
             sources.user_hessian = False
             return self.remeasured(
                 dataclasses.replace(point, curvature=UNKNOWN, previous_scale=None)
