@@ -110,26 +110,9 @@ class NullSpace(FreeSubspace):
     """The steps that keep an active set as it is. A curvature below `blur` counts as none."""
 
     def __init__(self, active_set: ActiveSet, hessian: Array, landing: Array, blur: float) -> None:
-        self._active_set, self._hessian, self._blur = active_set, hessian, blur
+        self._active_set, self.hessian, self.basis = active_set, hessian, active_set.null
         self.mask, self.landing = active_set.free, landing
-
-    @cached
-    def factor(self) -> Symmetric:
-        """The reduced Hessian ZᵀHZ."""
-        return Symmetric(self.reduced_matrix(self._hessian), self._blur)
-
-    @property
-    def stiffest(self) -> float:
-        """The largest entry of the whole scaled Hessian."""
-        return float(np.abs(self._hessian).max())
-
-    def expanded(self, reduced: Array) -> Array:
-        """Z times a vector or each column."""
-        return self._active_set.null @ reduced
-
-    def reduced(self, vectors: Array) -> Array:
-        """Zᵀ times a vector or each row."""
-        return vectors @ self._active_set.null
+        self.factor = Symmetric(self.reduced_matrix(hessian), blur)
 
     def leaving_directions(self) -> Array:
         """For each active bound, a scaled step that leaves it and keeps the active constraints."""

@@ -70,8 +70,7 @@ class Barrier:
 
     def gaps(self, primal: Array) -> Array:
         """The distance from each bound."""
-        gaps: Array = self.signs * (primal[self.owners] - self._limits)
-        return gaps
+        return np.asarray(self.signs * (primal[self.owners] - self._limits))
 
     def value(self, primal: Array) -> float:
         """The barrier function, for a barrier parameter of 1."""
@@ -182,8 +181,7 @@ class NewtonEquations:
             return 1.0
         sizes = absolute(block) @ np.ones(block.shape[0])
         common = min(self.violation / _FAR_FROM_FEASIBLE + _LEAST_SHIFT_SHARE, 1.0)
-        shares: Array = common + (1 - common) * sizes / (sizes.max() or 1.0)
-        return shares
+        return np.asarray(common + (1 - common) * sizes / (sizes.max() or 1.0))
 
 
 @dataclass

@@ -130,7 +130,7 @@ class CentralPath(ABC):
         )
         iterate = PrimalDual(primal, -barrier.gathered(barrier.signs * duals)[size:], duals)
         self._iterate, self._restoring_from = self._with_multipliers(point, barrier, iterate), None
-        self._search.filter.clear()
+        self._search.filter.entries.clear()
         self._parameter = BarrierParameter(self._options.smallest_parameter)
         self._search.short_steps = 0
         return dataclasses.replace(point, inherited=self._iterate.multipliers), self._iterate
@@ -191,7 +191,7 @@ class CentralPath(ABC):
             return None
         candidates = parameter.candidates(steps, convex=not system.shift)
         if parameter.value != before:
-            search.filter.clear()
+            search.filter.entries.clear()
         # If the units are far too small, every step within the radius is too short for the filter.
         widened = [] if system.shift else [(candidates[-1], True)]
         for candidate, widely in [(candidate, False) for candidate in candidates] + widened:

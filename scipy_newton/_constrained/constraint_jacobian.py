@@ -30,10 +30,9 @@ class ConstraintJacobian:
     def gradient(self) -> Array:
         """That of the objective."""
         jacobian = self.jacobian
-        gradient: Array = (
+        return np.asarray(
             jacobian[0] if isinstance(jacobian, np.ndarray) else dense(jacobian[:1])[0]
         )
-        return gradient
 
     @cached
     def slopes(self) -> Matrix:

@@ -100,7 +100,7 @@ class DenseConstrainedProblem(ConstrainedProblem):
         """The Hessian of the Lagrangian."""
         matrix = self.weighted_hessian(point, with_objective(point.hessian_multipliers))
         if self.units.are_modest(point.hessian_multipliers):
-            self.units.observe_curvature(matrix)
+            self.units.observe_curvature(matrix.diagonal())
         known = point.first_order.hessians
         sampled = (
             known.sampled if known and known.sampled is not None and known.sampled.size else None
@@ -143,7 +143,7 @@ class DenseConstrainedProblem(ConstrainedProblem):
     ) -> ConstrainedIterate | None:
         """Differences also take the place of a `suspect` Hessian of f that is far too large."""
         objective, calls = self.stack.members[0][0], self.calls
-        if suspect and objective.hessian and objective.jacobian:
+        if suspect and objective.hessian and objective.jacobians:
             base = dataclasses.replace(self._base(point), gradient=point.gradient)
             given = objective.hessian(point.x, np.ones(1))
             if is_overstated(calls, lambda near: objective.jacobian_at(near)[:, 0], base, given):

@@ -148,8 +148,7 @@ class ConstraintDifferences:
         sizes = np.abs(step)
         terms = np.abs(old.values[rows]) + np.abs(old.jacobian[rows]) @ (np.abs(old.x) + sizes)
         noise = self._noise[rows] + EPSILON * terms
-        allowance: Array = SIGNIFICANT * noise + _SIGNIFICANT * (old.errors[rows] @ sizes)
-        return allowance
+        return np.asarray(SIGNIFICANT * noise + _SIGNIFICANT * (old.errors[rows] @ sizes))
 
     def _find_linear_parts(self, base: DifferencingPoint, first: ConstraintJacobian) -> None:
         if first.stencil is None or self._noisy or not self._forward_allowed:

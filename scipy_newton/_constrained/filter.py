@@ -25,21 +25,13 @@ class Filter:
     """Entries keep the excess of each row, so that they survive a change of the rows' units."""
 
     def __init__(self, problem: ConstrainedProblem, worst: float = WORST) -> None:
-        self._problem, self._worst = problem, worst
-        self._values: list[float] = []
-        self._excesses: list[Array] = []
+        self._units, self._worst = problem.units, worst
         self._first: Array | None = None
-        # What follows from the rows' units, for as long as they stay the same.
-        self._rows: Array = np.zeros(0)
-        self._weights = self._rows
-        self._violations: list[float] = []
+        self.entries: list[tuple[float, Array]] = []  # f and the excess
 
     def measure(self, excess: Array) -> float:
         """The total violation, in natural units."""
-        if (rows := self._problem.units.rows) is not self._rows:
-            self._rows, self._weights = rows, 1 / rows[1:]
-            self._violations = [self.measure(entry) for entry in self._excesses]
-        return float(np.abs(excess).dot(self._weights))
+        return float(np.abs(excess).dot(1 / self._units.rows[1:]))
 
     def accepts(
         self,
@@ -49,32 +41,23 @@ class Filter:
         excess: Array,
     ) -> bool:
         """Whether a trial near `point` beats every entry, and the `current` pair as well."""
-        problem, violation = self._problem, self.measure(excess)
+        violation, own = self.measure(excess), [] if current is None else [current]
         if self._first is None:
             self._first = excess if current is None else current[1]
-        entries = [*zip(self._values, self._violations, strict=True)]
-        if current is not None:
-            entries.append((current[0], self.measure(current[1])))
-        if not math.isfinite(value):
+        worst = max(self._worst, _WORST_GROWTH * self.measure(self._first))
+        if not (
+            math.isfinite(value)
+            and violation <= max([worst, *(self.measure(old) for _, old in own)])
+        ):
             return False
-        if not violation <= self._worst:
-            worst = _WORST_GROWTH * self.measure(self._first)
-            if not violation <= max(worst, entries[-1][1] if current else 0.0):
-                return False
-        margin = _VALUE_MARGIN * float(problem.units.rows[0]) * violation
+        margin = _VALUE_MARGIN * float(self._units.rows[0]) * violation
         return all(
-            value <= other - margin or violation <= (1 - _VIOLATION_MARGIN) * its_violation
-            for other, its_violation in entries
+            value <= other - margin or violation <= (1 - _VIOLATION_MARGIN) * self.measure(old)
+            for other, old in self.entries + own
         ) or violation <= SIGNIFICANT * self.measure(point.feasibility.noise)
 
     def add(self, value: float, excess: Array) -> None:
         """Forbid a return to this pair."""
         violation = self.measure(excess)
-        entries = zip(self._values, self._excesses, self._violations, strict=True)
-        kept = [entry for entry in entries if entry[0] < value or entry[2] < violation]
-        kept.append((value, excess, violation))
-        self._values, self._excesses, self._violations = map(list, zip(*kept, strict=True))
-
-    def clear(self) -> None:
-        """Forget every entry."""
-        self._values, self._excesses, self._violations = [], [], []
+        kept = [old for old in self.entries if old[0] < value or self.measure(old[1]) < violation]
+        self.entries = [*kept, (value, excess)]

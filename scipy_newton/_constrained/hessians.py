@@ -125,7 +125,7 @@ class ConstraintHessians:
             return Curvature(schemes.first_hessian, age=1, origin=base.x)
         if objective.hessian is not None or schemes.hessian != "auto":
             return None
-        if objective.jacobian is not None and size > EXPENSIVE_COST:
+        if objective.jacobians is not None and size > EXPENSIVE_COST:
             base = dataclasses.replace(base, gradient=first_order.gradient)
             diagonal = guess_from_gradients(lambda near: objective.jacobian_at(near)[:, 0], base)
         elif size >= FEWEST_VARIABLES and 0 in group.rows:
@@ -146,7 +146,7 @@ class ConstraintHessians:
         lacking, size = self._stack.without_hessian, base.x.size
         summed = lacking.rows.size * size * size > _MOST_ENTRIES
         matrices = np.zeros((1 if summed else lacking.rows.size, size, size))
-        exact = [member for member in lacking.members if member[0].jacobian is not None]
+        exact = [member for member in lacking.members if member[0].jacobians is not None]
         inexact = [
             member for member in self._differences.varying.members if member in lacking.members
         ]

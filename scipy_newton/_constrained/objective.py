@@ -156,7 +156,7 @@ class ConstrainedProblem(Problem):
         if not isinstance(point.first_order.jacobian, np.ndarray):
             return None
         for part, _ in self.stack.supplied.members:
-            part.jacobian = None
+            part.jacobians = None
         self.stack.regroup()
         return self.remeasured(point)
 
@@ -167,8 +167,7 @@ class ConstrainedProblem(Problem):
         # The point of asking is to see what the Hessians do not predict.
         old = dataclasses.replace(point.first_order, hessians=None)
         trial = self.first_order(base, values, old)
-        gradient: Array = with_objective(point.multipliers) @ trial.jacobian
-        return gradient
+        return np.asarray(with_objective(point.multipliers) @ trial.jacobian)
 
     def given(self, point: ConstrainedIterate) -> UserDerivatives | None:
         """The Jacobians that were given, apart from those of linear constraints."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,13 +14,12 @@ from scipy import sparse
 from scipy_newton._base import Array, Batch, Mask
 from scipy_newton._core.calls import Calls
 from scipy_newton._core.constraints import Constraint
-from scipy_newton._core.counted import Counted, Task
-from scipy_newton._core.hessian_calls import read_large
-from scipy_newton._core.returns import as_numbers, as_square, joined
-from scipy_newton._core.variables import typical_size
+from scipy_newton._core.counted import CallContext, Counted, Task
+from scipy_newton._core.hessian_calls import read_large, read_square
+from scipy_newton._core.returns import as_numbers, joined
 from scipy_newton._derivatives.complex_step import complex_slopes
 from scipy_newton._linalg.dense import symmetrised
-from scipy_newton._linalg.matrices import SMALL, Matrix, dense, symmetric_operator
+from scipy_newton._linalg.matrices import SMALL, Matrix, as_csr, dense, symmetric_operator
 
 
 @dataclass(eq=False)
@@ -30,33 +29,22 @@ class Part:
     name: str
     count: int
     values: Batch  # one row of `count` values for each point
-    jacobian: Callable[[Array], Array] | None = None
+    jacobians: Batch | None = None  # an array for each point
     hessian: Callable[[Array, Array], Array] | None = None  # of the rows' weighted sum
     linear: bool = False
     full_jacobian: Callable[[Array], Matrix | None] | None = None  # with the fixed variables
-    jacobians: Batch | None = None  # `jacobian` at each row of points, as one batch
     # In the user's own form, which may be sparse or (for a Hessian) an operator:
     large_jacobian: Callable[[Array], Matrix] | None = None
     large_hessian: Callable[[Array, Array], Matrix] | None = None
-    value: Callable[[Array], Array] | None = None  # `values` at one point, if that can be quicker
 
     def jacobian_at(self, x: Array) -> Array:
         """The Jacobian at a point, or at each row of points."""
-        if self.jacobian is None:
-            raise TypeError(f"{self.name} has no Jacobian of its own.")
-        if x.ndim == 1:
-            return self.jacobian(x)
-        if self.jacobians is None:
-            return np.array([self.jacobian(point) for point in x])
-        return self.jacobians(x)
+        jacobians = cast(Batch, self.jacobians)
+        return jacobians(x[None])[0] if x.ndim == 1 else jacobians(x)
 
     def sparse_jacobian(self, x: Array) -> Matrix:
         """The Jacobian at a point, as a CSR matrix."""
-        return sparse.csr_matrix((self.large_jacobian or self.jacobian_at)(x))
-
-    def differentiate_by(self, jacobians: Batch) -> None:
-        """Take the Jacobian from a function of rows of points."""
-        self.jacobians, self.jacobian = jacobians, lambda x: jacobians(x[None])[0]
+        return as_csr((self.large_jacobian or self.jacobian_at)(x))
 
 
 def objective_part(
@@ -80,9 +68,7 @@ def objective_part(
     gradients = partial(guarded, calls.gradients, (calls.variables.count,))
     functions, part = calls.functions, Part("the objective", 1, values)
     if functions.has_gradient or use_complex_step:
-        part.differentiate_by(
-            gradients if functions.has_gradient else _by_complex_step(values, part.count)
-        )
+        part.jacobians = gradients if functions.has_gradient else _by_complex_step(values, 1)
     if functions.hess is not None or functions.hessp is not None:
         part.hessian, part.large_hessian = hessian, partial(_large_objective_hessian, calls)
     return part
@@ -111,24 +97,18 @@ def constraint_part(constraint: Constraint, calls: Calls, use_complex_step: bool
                 raise ValueError(f"`{name}` returned {count} values at x0, then {result.size}.")
         return np.array(results)
 
-    def value(x: Array) -> Array:
-        result: Array = first.at(x)
-        return result if result.size == count else values(x[None])[0]
-
-    part = Part(name, count, values, value=value)
+    part = Part(name, count, values)
     if constraint.jac is not None:
         read = partial(_read_jacobian, name, count)
         second = Counted(Task(constraint.jac, constraint.args, read), calls.context, False)
-        part.differentiate_by(
-            lambda points: variables.restrict(np.array([dense(item) for item in second(points)]))
-        )
+        part.jacobians = lambda points: variables.restrict(np.array([*map(dense, second(points))]))
         part.large_jacobian = lambda x: variables.restrict(second(x[None])[0])
         part.full_jacobian = second.recall
     elif constraint.complex_step or use_complex_step:
-        part.differentiate_by(_by_complex_step(values, part.count))
+        part.jacobians = _by_complex_step(values, count)
     if constraint.hess is not None:
-        part.hessian = partial(_weighted_hessian, constraint.hess, name, calls)
-        part.large_hessian = partial(_large_weighted_hessian, constraint.hess, name, calls)
+        given = partial(_weighted_hessian, constraint.hess, f"{name}.hess", calls)
+        part.hessian, part.large_hessian = partial(given, _read_hessian), partial(given, read_large)
     return part
 
 
@@ -144,7 +124,7 @@ def _linear_part(name: str, matrix: Matrix, calls: Calls) -> Part:
         name,
         matrix.shape[0],
         lambda points: variables.box.clip(points) @ moving.T + offset,
-        lambda x: dense(moving),
+        lambda points: np.broadcast_to(dense(moving), (len(points), *moving.shape)),
         linear=True,
         full_jacobian=lambda x: matrix,
         large_jacobian=lambda x: moving,
@@ -152,30 +132,21 @@ def _linear_part(name: str, matrix: Matrix, calls: Calls) -> Part:
 
 
 def _by_complex_step(values: Batch, count: int) -> Batch:
-    def jacobians(points: Array) -> Array:
-        slopes = complex_slopes(values, points, typical_size(points), count)
-        return slopes.transpose(0, 2, 1)
-
-    return jacobians
+    return lambda points: complex_slopes(values, points, count).transpose(0, 2, 1)
 
 
 def _weighted_hessian(
-    hess: Callable[..., Any], name: str, calls: Calls, x: Array, weights: Array
-) -> Array:
-    variables = calls.variables
-    calls.budget.check_time()
-    with calls.context.as_user():
-        full = as_square(hess(variables.expand(x), weights.copy()), variables.total, f"{name}.hess")
-    return symmetrised(variables.restrict_matrix(full))
-
-
-def _large_weighted_hessian(
-    hess: Callable[..., Any], name: str, calls: Calls, x: Array, weights: Array
+    hess: Callable[..., Any],
+    name: str,
+    calls: Calls,
+    read: Callable[..., Any],
+    x: Array,
+    weights: Array,
 ) -> Matrix:
+    """A constraint's `hess` is the one function that is neither counted nor remembered."""
     calls.budget.check_time()
-    with calls.context.as_user():
-        returned = hess(calls.variables.expand(x), weights.copy())
-    return read_large(returned, f"{name}.hess", calls.context)
+    returned = calls.context.call(hess, calls.variables.expand(x), weights.copy())
+    return read(returned, name, calls.context)
 
 
 def _read_values(name: str, returned: Any, x: NDArray[Any], complex_step: bool) -> Any:
@@ -192,3 +163,7 @@ def _read_jacobian(name: str, count: int, returned: Any, x: NDArray[Any], _: boo
     if array.shape != shape and not (min(shape) <= 1 and array.size == count * x.size):
         raise ValueError(f"`{name}.jac` must return shape {shape}, but returned {array.shape}.")
     return array.reshape(shape)
+
+
+def _read_hessian(returned: Any, name: str, context: CallContext) -> Array:
+    return symmetrised(context.variables.restrict_matrix(read_square(returned, name, context)))

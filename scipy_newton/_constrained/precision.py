@@ -40,7 +40,7 @@ class Precision:
         rows = first_order.slopes
         dense = isinstance(rows, np.ndarray)
         sizes = np.abs(rows * point.x) if dense else absolute(scaled(rows, columns=point.x))
-        units = self.units.present_rows(first_order.jacobian)[1:]
+        units = self.units.row_units(first_order.jacobian)[1:]
         noise = self.measured[1:] + self._fixed_rounding(point)
         if (steep := units > credible).any():
             units = np.minimum(units, credible)

@@ -12,7 +12,6 @@ from scipy_newton._base import Array
 from scipy_newton._constrained.constraint_jacobian import ConstraintJacobian
 from scipy_newton._constrained.iterate import ConstrainedIterate, with_objective
 from scipy_newton._constrained.objective import ConstrainedProblem
-from scipy_newton._constrained.parts import Part
 from scipy_newton._constrained.sparse_curvature import PartCurvature
 from scipy_newton._constrained.sparse_model import SparseActiveSetModel, room_in
 from scipy_newton._constrained.stack import Stack
@@ -24,7 +23,7 @@ from scipy_newton._core.iterate import Curvature
 from scipy_newton._core.problem import Move
 from scipy_newton._large.result_fields import hessian_fields, large_fields
 from scipy_newton._linalg.kkt import KktAssembly
-from scipy_newton._linalg.matrices import Matrix, as_csr, stacked_rows, with_entries
+from scipy_newton._linalg.matrices import Matrix, stacked_rows, with_entries
 
 
 class SparseConstrainedProblem(ConstrainedProblem):
@@ -41,7 +40,6 @@ class SparseConstrainedProblem(ConstrainedProblem):
         self.assembly = KktAssembly()
         self._full_row = sparse.csr_matrix(np.ones((1, calls.variables.count)))
         self._kept: tuple[Array, Curvature] | None = None  # an x, and the Hessian that it keeps
-        self._linear_blocks: dict[Part, Matrix] = {}
         self._curvatures = [
             (PartCurvature(calls, part, schemes.pattern), at) for part, at in stack.curved.members
         ]
@@ -64,21 +62,12 @@ class SparseConstrainedProblem(ConstrainedProblem):
         """The values with their Jacobian."""
         (objective, _), *constraints = self.stack.members
         gradient = objective.jacobian_at(base.x).reshape(-1)
-        blocks = [self._block(part, base.x) for part, _ in constraints]
+        blocks = [part.sparse_jacobian(base.x) for part, _ in constraints]
         slopes = blocks[0] if len(blocks) == 1 else stacked_rows(blocks, base.x.size)
         whole = stacked_rows([with_entries(self._full_row, gradient), slopes], base.x.size)
         first_order = ConstraintJacobian(values, whole, None)
         first_order.gradient, first_order.slopes = gradient, slopes
         return first_order
-
-    def _block(self, part: Part, x: Array) -> Matrix:
-        """One constraint's Jacobian, in CSR format."""
-        if part in self._linear_blocks:
-            return self._linear_blocks[part]
-        block = as_csr((part.large_jacobian or part.jacobian_at)(x))
-        if part.linear:
-            self._linear_blocks[part] = block
-        return block
 
     def _adopt(self, point: ConstrainedIterate, old: ConstrainedIterate | None, kind: Move) -> None:
         """Let the units learn from a new iterate, which keeps the Hessian over a tiny step."""
@@ -95,7 +84,7 @@ class SparseConstrainedProblem(ConstrainedProblem):
             return self._kept[1]
         weights = with_objective(point.hessian_multipliers)
         curvature = self._weighted(point, weights, fresh=point.refinements > 0)
-        self.units.observe_curvature(curvature.matrix)
+        self.units.observe_curvature(curvature.matrix.diagonal())
         return curvature
 
     def weighted_hessian(self, point: ConstrainedIterate, weights: Array) -> Matrix:

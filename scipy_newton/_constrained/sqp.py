@@ -100,7 +100,7 @@ class Sqp:
             if not acceptable or measure(excess) > _RESTORED * measure(self._restoring_from):
                 return True
         elif not acceptable:
-            self._filter.clear()
+            self._filter.entries.clear()
         self._restoring_from = None
         self.radius = max(self.radius, self._restoration.radius / math.sqrt(point.x.size))
         return False

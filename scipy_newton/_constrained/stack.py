@@ -31,15 +31,11 @@ class Group:
 
     def value(self, x: Array) -> Array:
         """The values at one point."""
-        found = [
-            part.value(x) if part.value else part.values(x[None])[0] for part, _ in self.members
-        ]
-        return found[0] if len(found) == 1 else np.concatenate([np.zeros(0), *found])
+        return np.asarray(self.values(x[None])[0])
 
     def jacobian(self, x: Array) -> Array:
         """The Jacobian of parts that each have one, at a point or at each row of points."""
-        parts = [part for part, _ in self.members if part.jacobian is not None]
-        blocks = [part.jacobian_at(x) for part in parts]
+        blocks = [part.jacobian_at(x) for part, _ in self.members if part.jacobians]
         return np.concatenate([np.zeros((*x.shape[:-1], 0, x.shape[-1])), *blocks], axis=-2)
 
     def sparse_jacobian(self, x: Array) -> Matrix:
@@ -73,9 +69,9 @@ class Stack:
         curved = [member for member in self.members if not member[0].linear]
         lacking = [member for member in curved if member[0].hessian is None]
         self.curved = Group(curved)
-        self.exact = Group([member for member in self.members if member[0].jacobian is not None])
-        self.inexact = Group([member for member in self.members if member[0].jacobian is None])
-        self.supplied = Group([member for member in curved if member[0].jacobian is not None])
+        self.exact = Group([member for member in self.members if member[0].jacobians is not None])
+        self.inexact = Group([member for member in self.members if member[0].jacobians is None])
+        self.supplied = Group([member for member in curved if member[0].jacobians is not None])
         self.without_hessian = Group(lacking)
 
     def allows(self, x: Array) -> bool:

@@ -19,7 +19,6 @@ class ConstrainedTrials(Trials):
         super().__init__(calls)
         self._stack, self._highest = stack, -math.inf
         self._last: tuple[bytes | None, Array] = None, np.zeros(0)
-        self._last_value: tuple[bytes | None, float] = None, math.nan
 
     def constraints(self, x: Array) -> Array:
         """c at a trial point."""
@@ -34,16 +33,10 @@ class ConstrainedTrials(Trials):
 
     def value(self, x: Array) -> float:
         """f at a trial point; NaN, without a call, where a constraint forbids it or fails."""
-        key = x.tobytes()
-        if key != self._last_value[0]:
-            self._last_value = key, self._value(x)
-        return self._last_value[1]
-
-    def _value(self, x: Array) -> float:
         if not (np.isfinite(x).all() and self._stack.allows(x)):
             return math.nan
         if not np.isfinite(self.constraints(x)).all():
-            self.note_failure()
+            self.failures += 1
             return math.nan
         return super().value(x)
 

@@ -11,9 +11,17 @@ import numpy as np
 from scipy.linalg import lapack
 
 from scipy_newton._base import EPSILON, Array
-from scipy_newton._core.levels import AMPLE, FARTHEST, MARGINAL, NEAR_FLOOR, PRECISE, ROOT_EPSILON
+from scipy_newton._core.levels import (
+    AMPLE,
+    CLEAR,
+    FARTHEST,
+    MARGINAL,
+    NEAR_FLOOR,
+    PRECISE,
+    ROOT_EPSILON,
+)
 from scipy_newton._linalg.box import Box
-from scipy_newton._linalg.dense import row_lengths
+from scipy_newton._linalg.dense import all_of, row_lengths
 from scipy_newton._linalg.matrices import Matrix, row_maxima, with_entries
 
 # The weight of a variable's size in the fit, beside the 1 that a row's entries share between them.
@@ -38,8 +46,6 @@ _SPARSE_FITS = (1, 2, 4, 8, 16)
 _FIT_PERIOD = 32
 # A variable within this many units of zero says nothing about its size.
 _STILL = 1e-6
-# A multiplier above this many natural units comes from rows that vanish or are all but dependent.
-_LARGEST_MULTIPLIER = 1e4
 # Evening them out stretches a unit by at most this factor, since a curvature may be truly small.
 _MOST_STRETCHED = 1e3
 # An effect on f, or a row, is only rounding if it is below this fraction of a typical one.
@@ -57,16 +63,14 @@ class Units:
 
     def reset(self) -> None:
         """Forget every point, for a run that starts again."""
-        count = self._count
         self._magnitudes: Matrix = 0.0
-        self._offsets: Array = np.zeros(count)
+        self._offsets: Array = np.zeros(self._count)
         self._seen, self._curvature = 0, 0.0
         self.variables: Array = np.ones(self._ranges.size)
-        self.rows: Array = np.ones(count)
+        self.rows: Array = np.ones(self._count)
         self._first = self._outgrown = self.variables
-        self._largest_multipliers: Array = np.zeros(count - 1)
         # Beyond these units a row is nearing a pole, and may excuse no more violation.
-        self.credible_rows: Array = np.full(count, np.inf)
+        self.credible_rows: Array = np.full(self._count, np.inf)
 
     def observe(self, extent: Array, jacobian: Matrix, offsets: Array) -> None:
         """Note a new point. The fit is redone ever more rarely, so that the units settle."""
@@ -98,10 +102,9 @@ class Units:
         self._set_rows(self._magnitudes)
 
     def _set_rows(self, magnitudes: Matrix) -> None:
-        rows = self._row_lengths(magnitudes)
+        rows = self.row_units(magnitudes)
         rows[0] = max(rows[0], self._curvature)
         self.rows = np.where(rows > 0, rows, np.where(self._offsets > 0, self._offsets, 1.0))
-        self._largest_multipliers = _LARGEST_MULTIPLIER * self.rows[0] / self.rows[1:]
         if self._seen == 1:
             # A row that grows NEAR_FLOOR times steeper than it was at the start is nearing a pole.
             self.credible_rows = NEAR_FLOOR * self.rows
@@ -116,31 +119,27 @@ class Units:
             lasting = ((self.steepest > 0) & (np.abs(x) >= MARGINAL * extent)).any(axis=1)
             kept = np.where(lasting, self.rows, np.maximum(self.rows, before))
             self.rows = np.concatenate([self.rows[:1], kept[1:]])
-            self._largest_multipliers = _LARGEST_MULTIPLIER * self.rows[0] / self.rows[1:]
-
-    def present_rows(self, jacobian: Matrix) -> Array:
-        """Each row's unit here, which does not remember a steep start."""
-        return self._row_lengths(jacobian)
 
     def credible(self, multipliers: Array) -> Array:
-        """The sizes of the multipliers, as far as they may excuse noise."""
-        return np.minimum(np.abs(multipliers), self._largest_multipliers)
+        """The sizes of the multipliers, as far as they may excuse noise.
+
+        Huge ones come from rows that vanish, or that are all but dependent.
+        """
+        return np.asarray(
+            np.minimum(np.abs(multipliers), NEAR_FLOOR * float(self.rows[0]) / self.rows[1:])
+        )
 
     def are_modest(self, multipliers: Array) -> bool:
         """Whether a Hessian with these multipliers may set units, and so what counts as noise."""
-        # A multiplier is modest up to MARGINAL times that.
-        return bool((np.abs(multipliers) <= MARGINAL * self._largest_multipliers).all())
+        return all_of(np.abs(multipliers) * self.rows[1:] <= CLEAR * self.rows[0])
 
     def extended(self, extent: Array, x: Array) -> Array:
         """The largest |x| so far. To have left zero only by rounding does not count."""
         return np.where(np.abs(x) > _STILL * self.variables, np.maximum(extent, np.abs(x)), extent)
 
-    def observe_curvature(self, hessian: Matrix) -> None:
+    def observe_curvature(self, diagonal: Array) -> None:
         """Near a free minimum f has no gradient, and its unit has to come from its curvature."""
-        self._note_curvatures(np.abs(hessian.diagonal()))
-
-    def _note_curvatures(self, diagonal: Array) -> None:
-        curvatures = diagonal * self.variables**2
+        curvatures = np.abs(diagonal) * self.variables**2
         # f's unit is at least MARGINAL times its median curvature over a unit of each variable.
         self._curvature = MARGINAL * float(np.sort(curvatures)[curvatures.size // 2])
 
@@ -167,11 +166,12 @@ class Units:
         factors = np.where(idle, 1.0, np.where(faint, level / changes, factors))
         longest = np.where(size > 0, np.maximum(self.variables, size), self._ranges)
         self.variables = np.minimum(self.variables * factors, longest)
-        self._note_curvatures(diagonal)
+        self.observe_curvature(diagonal)
         self._set_rows(self._magnitudes)
         return True
 
-    def _row_lengths(self, jacobian: Matrix) -> Array:
+    def row_units(self, jacobian: Matrix) -> Array:
+        """Each row's unit at a point with this Jacobian, which does not remember a steep start."""
         return row_lengths(jacobian * self.variables)
 
     def _fit(self, extent: Array) -> Array:
@@ -197,8 +197,7 @@ class Units:
             entry = entry_weights * _trust(entries + units - rows[:, None])
             own = direct_weights * _trust(direct - units)
             offset = offset_weights * _trust(offsets - rows)
-        fitted: Array = np.exp(np.clip(units, -300, 300))
-        return fitted
+        return np.asarray(np.exp(np.clip(units, -300, 300)))
 
 
 class SparseUnits(Units):
@@ -220,7 +219,7 @@ class SparseUnits(Units):
         self.variables = np.minimum(np.maximum(extent, usual), self._ranges)
         self._set_rows(magnitudes)
 
-    def _row_lengths(self, jacobian: Matrix) -> Array:
+    def row_units(self, jacobian: Matrix) -> Array:
         lengths: Array = np.sqrt(with_entries(jacobian, jacobian.data**2) @ self.variables**2)
         lengths[0] /= np.sqrt(self.variables.size)  # f's unit is one variable's share
         return lengths
@@ -254,5 +253,4 @@ def _logarithms(sizes: Array) -> tuple[Array, Array]:
 
 
 def _trust(misfits: Array) -> Array:
-    trust: Array = 1 / (1 + (misfits / _OUTLIER) ** 2)
-    return trust
+    return np.asarray(1 / (1 + (misfits / _OUTLIER) ** 2))

@@ -34,10 +34,7 @@ class HessianCalls:
             return symmetrised(variables.restrict(columns))
         full = self.known(x)
         if full is None:
-            returned = self._returned(x)
-            if is_operator(returned):  # whose products are the user's code too
-                returned = self._context.call(as_square, returned, variables.total)
-            full = symmetrised(as_square(returned, variables.total))
+            full = symmetrised(read_square(self._returned(x), "hess", self._context))
             self._last = x, full
         return variables.restrict_matrix(full)
 
@@ -78,6 +75,13 @@ class HessianCalls:
         return self._context.call(
             function, self._variables.expand(x), *vectors, *self._functions.args
         )
+
+
+def read_square(returned: Any, name: str, context: CallContext) -> Array:
+    """A Hessian that a user's function returned, as an array in all the variables."""
+    if is_operator(returned):  # whose products are the user's code too
+        returned = context.call(as_square, returned, context.variables.total, name)
+    return as_square(returned, context.variables.total, name)
 
 
 def read_large(returned: Any, name: str, context: CallContext) -> Matrix:

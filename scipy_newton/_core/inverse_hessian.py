@@ -41,8 +41,7 @@ class InverseHessian(np.ndarray[Any, np.dtype[np.float64]]):
 
     def matvec(self, vector: ArrayLike) -> Array:
         """The product with a vector, or with each column of a matrix."""
-        product: Array = np.asarray(self) @ np.asarray(vector)
-        return product
+        return np.asarray(np.asarray(self) @ np.asarray(vector))
 
     # The matrix is symmetric, so the transposed products are the same.
     __call__ = matmat = rmatvec = rmatmat = matvec

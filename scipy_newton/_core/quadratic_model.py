@@ -20,18 +20,16 @@ class FreeSubspace(ABC):
 
     mask: Mask  # the variables that are on no active bound
     landing: Array  # the scaled step onto the active bounds and constraints
+    hessian: Array  # the whole scaled Hessian
+    factor: Symmetric  # the reduced one
+    basis: Array  # orthonormal columns that span the subspace
     # A scaled curvature below this could come of standing beside a curved line of minima.
     softness: float = 1e-6
 
     @property
-    @abstractmethod
-    def factor(self) -> Symmetric:
-        """The reduced Hessian."""
-
-    @property
-    @abstractmethod
     def stiffest(self) -> float:
         """The largest entry of the whole scaled Hessian."""
+        return float(np.abs(self.hessian).max())
 
     @property
     def dimension(self) -> int:
@@ -43,13 +41,13 @@ class FreeSubspace(ABC):
         """Whether every variable that is off its bounds can move on its own."""
         return self.dimension >= int(self.mask.sum())
 
-    @abstractmethod
     def expanded(self, reduced: Array) -> Array:
         """Scaled steps from coordinates in the subspace, for a vector or each column."""
+        return self.basis @ reduced
 
-    @abstractmethod
     def reduced(self, vectors: Array) -> Array:
         """The coordinates in the subspace, for a vector or each row."""
+        return vectors @ self.basis
 
     def reduced_matrix(self, matrix: Array) -> Array:
         """A scaled symmetric matrix, restricted to the subspace."""

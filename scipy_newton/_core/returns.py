@@ -52,8 +52,6 @@ def as_numbers(returned: Any, name: str, complex_step: bool = False) -> NDArray[
             f"`{name}` raised {returned.description} at its first call. `domain_errors` marks such "
             "a point as outside the domain, so give an `x0` inside it."
         )
-    if isinstance(returned, float) and not complex_step:
-        return np.array(returned)
     try:
         array = np.asarray(returned.toarray() if sparse.issparse(returned) else unmasked(returned))
         if returned is None or array.dtype.kind in "US":
@@ -104,13 +102,6 @@ def joined(returned: Any) -> Any:
     return np.concatenate([np.ravel(item) for item in unmasked(returned)])
 
 
-def read_value(returned: Any, x: NDArray[Any], complex_step: bool) -> Any:
-    """`as_value` for a `Task`. Nearly every call of a run comes through here."""
-    if isinstance(returned, float) and not complex_step:
-        return float(returned)
-    return as_value(returned, complex_step)
-
-
 def read_gradient(returned: Any, x: NDArray[Any], complex_step: bool) -> Any:
     """`as_vector` for a `Task`."""
     plain = type(returned) is np.ndarray and returned.dtype == x.dtype
@@ -131,7 +122,7 @@ def read_pair(returned: Any, x: NDArray[Any], complex_step: bool) -> Any:
     return read_value(value, x, False), read_gradient(gradient, x, complex_step)
 
 
-def as_value(returned: Any, complex_step: bool = False) -> Any:
+def read_value(returned: Any, x: Any = None, complex_step: bool = False) -> Any:
     """The objective's value, from anything of size 1."""
     if isinstance(returned, float) and not complex_step:
         return float(returned)
@@ -150,8 +141,6 @@ def as_value(returned: Any, complex_step: bool = False) -> Any:
 
 def as_vector(returned: Any, size: int, name: str, complex_step: bool = False) -> NDArray[Any]:
     """One entry for each variable, from a row, a column or (for one variable) a number."""
-    if type(returned) is np.ndarray and returned.shape == (size,):
-        return as_numbers(returned, name, complex_step)
     if isinstance(returned, Undefined):
         return np.full(size, nan_like(0.0, complex_step))
     array = as_numbers(_unwrapped(returned), name, complex_step)

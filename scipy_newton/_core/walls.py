@@ -4,18 +4,19 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from typing import cast
 
 import numpy as np
 
 from scipy_newton._base import Array
 from scipy_newton._core.levels import DWARFING, SIGNIFICANT
+from scipy_newton._core.smoothness import classify
 
 # A wall stands above f at the start, and above the lowest f by this fraction of that value's size.
 _LEAST_HEIGHT = 0.5
-# A value between these fractions of a rise shows that f climbs it continuously.
-_ON_THE_WAY = (1e-3, 0.9)
-# A rise that this many bisections find no such value in is a jump.
-_BISECTIONS = 10
+# A rise is a jump if this share of it stays in one half of the bracket through `_HALVINGS`.
+_SUDDEN = 0.9
+_HALVINGS = 10
 
 
 class Walls:
@@ -43,7 +44,12 @@ class Walls:
                 self._trusted = max(self._highest, value + _LEAST_HEIGHT * abs(value))
         elif value < self.level:
             suspect, self._suspect = self._suspect, (x, value)
-            if suspect is not None and suspect[1] == value and not np.array_equal(suspect[0], x):
+            if (
+                self._inside
+                and suspect
+                and suspect[1] == value
+                and not np.array_equal(suspect[0], x)
+            ):
                 self._test(x, value)
         return math.nan if self.level <= value < math.inf else value
 
@@ -67,24 +73,24 @@ class Walls:
         self._inside = None
 
     def _test(self, outside: Array, value: float) -> None:
-        if self._inside is None:
-            return
-        inside, floor = self._inside
-        low, high = (floor + fraction * (value - floor) for fraction in _ON_THE_WAY)
+        """Bisect the way up to a high value, and remember whether it is a wall."""
+        inside, floor = cast(tuple[Array, float], self._inside)
+
+        def share_of_rise(position: float) -> float:
+            if position in (0, 1):
+                return position
+            share = (self._evaluate(inside + position * (outside - inside)) - floor) / (
+                value - floor
+            )
+            # Over a hump f is no wall, and where it is not finite it is one.
+            return 0.5 if 2 - _SUDDEN < share < math.inf else float(np.fmin(share, 1.0))
+
         # From far away any rise looks sudden, so the bracket first has to come down to x's size.
         far = float((np.abs(outside - inside) / np.maximum(np.abs(inside), 1.0)).max())
-        for _ in range(_BISECTIONS + math.frexp(far)[1] * (far > 1)):
-            middle = (inside + outside) / 2
-            found = self._evaluate(middle)
-            if found <= low:
-                inside = middle
-            elif found < high or value + (value - high) < found < math.inf:
-                # Once f has climbed a rise continuously, one of up to SIGNIFICANT times that size
-                # needs no test.
-                self._highest = self._trusted = min(
-                    floor + SIGNIFICANT * (value - floor), self.level
-                )
-                return
-            else:
-                outside = middle
-        self.level, self.value = max((floor + value) / 2, self._trusted), value
+        halvings = _HALVINGS + math.frexp(far)[1] * (far > 1)
+        if classify(
+            np.vectorize(share_of_rise, [float]), np.linspace(0, 1, 3), halvings, _SUDDEN
+        ).lasting:
+            self.level, self.value = max((floor + value) / 2, self._trusted), value
+        else:  # f has climbed this rise continuously, so a somewhat larger one needs no test
+            self._highest = self._trusted = min(floor + SIGNIFICANT * (value - floor), self.level)

@@ -263,8 +263,7 @@ def _shared_out(asymmetry: Array, diagonal: Array) -> Array:
     """The error that the two estimates of each mixed response show, shared out by step."""
     scale = np.sqrt(diagonal)
     relative = asymmetry / scale[:, None] / scale
-    shared: Array = np.minimum(np.hypot.reduce(relative, axis=1), 1.0) * scale * scale
-    return shared
+    return np.asarray(np.minimum(np.hypot.reduce(relative, axis=1), 1.0) * scale * scale)
 
 
 def _relative_error(responses: Array, errors: Array) -> float:

@@ -75,8 +75,7 @@ class ValueDifferences:
         else:
             rises = self._evaluate(base.x + steps) - base.value
             first = rises - np.einsum("ij,ij->i", steps @ base.hessian, steps) / 2
-        gradient: Array = inverse @ first
-        return gradient
+        return np.asarray(inverse @ first)
 
     def curvature(self, base: DifferencingPoint) -> Curvature:
         """A fresh Hessian, and the gradient from the same stencil."""

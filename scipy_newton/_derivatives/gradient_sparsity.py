@@ -86,12 +86,10 @@ class GradientSparsity:
     def _guess(self, variables: NDArray[Any], attempt: int) -> Mask:
         """Their block of the known pattern; or else a diagonal, and then a band."""
         if self._pattern is not None:
-            known: Mask = self._pattern[np.ix_(variables, variables)]
-            return known
+            return np.asarray(self._pattern[np.ix_(variables, variables)])
         places = np.arange(variables.size)
         half = attempt * _FIRST_SHARE / 2 if places.size >= _FEWEST_VARIABLES else 1.0
-        band: Mask = np.abs(places - places[:, None]) <= half * places.size
-        return band
+        return np.asarray(np.abs(places - places[:, None]) <= half * places.size)
 
     def _remember(self, hessians: Array, centre: Array, steps: Array) -> None:
         seen = (np.abs(hessians * steps) > _ROUNDINGS * np.abs(centre)[:, :, None]).any(axis=0)

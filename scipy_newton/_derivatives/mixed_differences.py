@@ -149,5 +149,4 @@ def rises_from(values: Batch, x: Array, centre: Array | float) -> Batch:
 def _sharing_a_row(members: Mask) -> Mask:
     """The pairs of variables that are both members of some column."""
     counts = members.astype(float)
-    shared: Mask = counts @ counts.T > 0
-    return shared
+    return np.asarray(counts @ counts.T > 0)

@@ -126,8 +126,7 @@ def _sample(evaluate: Batch, x: Array, line: Array) -> Array:
 def _residual(values: Array, degree: int) -> Array:
     """The standard deviation of each column about its polynomial fit."""
     parts = _unexplained(degree) @ (values - values[0])
-    deviation: Array = np.hypot.reduce(parts, axis=0) / math.sqrt(len(parts))
-    return deviation
+    return np.asarray(np.hypot.reduce(parts, axis=0) / math.sqrt(len(parts)))
 
 
 @cache

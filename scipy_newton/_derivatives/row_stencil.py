@@ -82,8 +82,9 @@ class RowStencil:
     @property
     def errors(self) -> Array:
         """The error of each first difference."""
-        errors: Array = 2 * self.noise + self.truncation / (4 * len(self.once)) * (self.once != 0)
-        return errors
+        return np.asarray(
+            2 * self.noise + self.truncation / (4 * len(self.once)) * (self.once != 0)
+        )
 
     @property
     def weights(self) -> Array:
@@ -93,8 +94,7 @@ class RowStencil:
     @property
     def tolerance(self) -> Array:
         """How closely a quadratic model can predict each output on the generic line."""
-        tolerance: Array = self.truncation + CERTAIN * np.hypot.reduce(self.noise, axis=0)
-        return tolerance
+        return np.asarray(self.truncation + CERTAIN * np.hypot.reduce(self.noise, axis=0))
 
     def agrees(self, hessians: Array, x: Array, origin: Array | None) -> bool:
         """Whether Hessians measured at `origin` still hold at x, where this stencil was taken."""
@@ -208,8 +208,7 @@ class Parabolas:
     def _rescaled(self, lengths: Array, factors: Array) -> Array:
         lengths = np.abs(lengths)
         longest = np.maximum(LONGEST * self._base.reach, lengths)
-        rescaled: Array = np.minimum(lengths * factors, longest)
-        return rescaled
+        return np.asarray(np.minimum(lengths * factors, longest))
 
     def _changed(self, lengths: Array, factors: Array) -> Array | None:
         """New lengths, or None if the factors and the box leave each about as it is."""

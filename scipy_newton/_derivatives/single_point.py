@@ -24,7 +24,7 @@ from scipy_newton._core.variables import Variables, typical_size
 from scipy_newton._derivatives.batches import MOST_ENTRIES
 from scipy_newton._derivatives.colouring import Colouring
 from scipy_newton._derivatives.columns import ColumnDifferences
-from scipy_newton._derivatives.complex_step import complex_step
+from scipy_newton._derivatives.complex_step import complex_slopes
 from scipy_newton._derivatives.extrapolation import extrapolated_derivatives
 from scipy_newton._derivatives.from_values import FIRST_RELATIVE_STEP
 from scipy_newton._derivatives.jacobian import Slopes, axis_slopes
@@ -70,7 +70,7 @@ class Outputs:
         for columns, evaluate, base in self._blocks():
             first_steps = None if steps is None else steps[columns]
             if schemes.gradient == "complex":
-                rows = complex_step(evaluate, base.x, base.size)
+                rows = complex_slopes(evaluate, base.x[None], centre.size)[0]
             elif schemes.gradient == "forward":
                 differences = ColumnDifferences(evaluate, Colouring(base.x.size), first_steps)
                 rows = differences.forward(base, centre, None).matrix.T

@@ -17,9 +17,8 @@ from scipy_newton._core.functions import Functions, Schemes
 from scipy_newton._core.iterate import Curvature
 from scipy_newton._core.noise_estimate import NoiseEstimate
 from scipy_newton._core.problem import NotFinite
-from scipy_newton._core.variables import typical_size
 from scipy_newton._derivatives.band_sparsity import PatternSearch
-from scipy_newton._derivatives.complex_step import complex_slopes, complex_step
+from scipy_newton._derivatives.complex_step import complex_slopes
 from scipy_newton._derivatives.extrapolation import (
     extrapolated_curvature,
     extrapolated_derivatives,
@@ -82,7 +81,7 @@ class ExactGradients:
         if self.calls.functions.has_gradient:
             return self.calls.gradients(points)
         self.differenced += len(points)
-        return complex_slopes(self.calls.values, points, typical_size(points), 1)[:, :, 0]
+        return complex_slopes(self.calls.values, points, 1)[:, :, 0]
 
 
 class Sources:
@@ -256,7 +255,7 @@ class Sources:
                 return self._with_gradient(base, Curvature(matrix))
         scheme = self._schemes.hessian
         if scheme == "complex" and self.user_gradient:
-            matrix = complex_step(self._calls.gradients, base.x, base.size)
+            matrix = complex_slopes(self._calls.gradients, base.x[None], base.x.size)[0]
             return Curvature(symmetrised(matrix))
         if scheme == "numdifftools":
             return self._with_gradient(base, self._extrapolated_curvature(base))

@@ -43,8 +43,7 @@ def differenced_product(
     if base.box.bounded and (blocked := base.box.clip(ahead) != ahead).any():
         behind = gradients((base.x - multiple * vector * blocked)[None])[0]
         ahead = np.where(blocked, base.x, ahead)
-    product: Array = (gradients(ahead[None])[0] - behind) / multiple
-    return product
+    return np.asarray((gradients(ahead[None])[0] - behind) / multiple)
 
 
 def differenced_operator(function: Batch, base: DifferencingPoint, centre: Array) -> Matrix:

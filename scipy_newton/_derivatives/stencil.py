@@ -57,8 +57,7 @@ class Stencil:
     def first(self) -> Array:
         """The first difference, less the cubic term where that is seen."""
         cubic = np.where(self.one_sided[:, None] | self.curved, self.third / 6, 0.0)
-        first: Array = self.rises[0] - self.second / 2 - cubic
-        return first
+        return np.asarray(self.rises[0] - self.second / 2 - cubic)
 
     @property
     def first_error(self) -> Array:
@@ -78,8 +77,7 @@ class Stencil:
     def too_long(self) -> Mask:
         """Where truncation would bias a Newton step by more than the noise can excuse."""
         biasing = np.sqrt(10 * np.abs(self.second) / self.noise)
-        excess: Mask = np.abs(self.third) / self.noise > np.maximum(_EXCESSIVE_THIRD, biasing)
-        return excess
+        return np.asarray(np.abs(self.third) / self.noise > np.maximum(_EXCESSIVE_THIRD, biasing))
 
     @property
     def too_short(self) -> Mask:
@@ -91,8 +89,7 @@ class Stencil:
         """The factor on each step that would balance noise and truncation in each output."""
         for_second = np.sqrt(TARGET_RESPONSE * self.noise / np.abs(self.second))
         for_third = np.cbrt(1.5 * _VISIBLE_THIRD * self.noise / np.abs(self.third))
-        factor: Array = np.where(self.curved, for_third, for_second)
-        return factor
+        return np.asarray(np.where(self.curved, for_third, for_second))
 
 
 class Sampler:

@@ -86,8 +86,7 @@ def _towards_axes(steps: Array) -> Array:
 
 def headroom(steps: Array, longest: Array) -> Array:
     """The factor by which each step can grow before some variable moves beyond `longest`."""
-    factor: Array = 1 / (np.abs(steps) / longest).max(axis=1)
-    return factor
+    return np.asarray(1 / (np.abs(steps) / longest).max(axis=1))
 
 
 def least_factor(steps: Array, x: Array) -> Array:

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult, minimize
 
 from scipy_newton._core.inputs import read_bounds, read_names, read_point
-from scipy_newton._core.returns import as_value
+from scipy_newton._core.returns import read_value
 from scipy_newton._core.text import html_table, text_table
 from scipy_newton._display.watched_problem import WatchedProblem
 
@@ -269,4 +269,4 @@ def _suited(method: Any, keywords: dict[str, Any]) -> dict[str, Any]:
 def _values(given: dict[str, Any], points: list[Any]) -> Any:
     """scipy's methods keep no values, so those are found afterwards, off the count."""
     returned = [given["fun"](x.copy(), *given["args"]) for x in points]
-    return np.array([as_value(each[0] if given["jac"] is True else each) for each in returned])
+    return np.array([read_value(each[0] if given["jac"] is True else each) for each in returned])

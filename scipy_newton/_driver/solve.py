@@ -8,7 +8,6 @@ from collections.abc import Callable, Mapping
 from contextlib import closing, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 from scipy.optimize import OptimizeResult
@@ -18,7 +17,7 @@ from scipy_newton._checkpoint.identity import described
 from scipy_newton._checkpoint.replay import Checkpoint, Diverged
 from scipy_newton._core.calls import Calls
 from scipy_newton._core.causes import Cause
-from scipy_newton._core.constraints import Constraint, read_constraints
+from scipy_newton._core.constraints import read_constraints
 from scipy_newton._core.counted import CallContext, original
 from scipy_newton._core.finding import Finding
 from scipy_newton._core.functions import Schemes, read_functions, read_schemes
@@ -105,7 +104,6 @@ def _solve(
         context = CallContext(variables, settings.budget(), parallelism, domain_errors)
         if checkpoint is not None:
             functions, constraints = checkpoint.attach(functions, constraints, context)
-        constraints = [_with_guarded_hessian(item, context) for item in constraints]
         structured = fun if isinstance(fun, Structured) else None
         calls = structured._calls(functions, context) if structured else Calls(functions, context)
         limits, feasibility_tol = settings.step_limits(calls.budget), settings.feasibility_tol()
@@ -166,13 +164,6 @@ def continued(recipe: Recipe, request: Request, first: OptimizeResult) -> Optimi
     counts = {"nfev", "njev", "nhev", "replayed"} & first.keys()
     result.update({count: result[count] + first[count] for count in counts})
     return result
-
-
-def _with_guarded_hessian(constraint: Constraint, context: CallContext) -> Constraint:
-    """A constraint's `hess` is the one function that is neither counted nor remembered."""
-    if constraint.hess is None:
-        return constraint
-    return dataclasses.replace(constraint, hess=partial(context.call, constraint.hess))
 
 
 def _read_schemes(request: Request, settings: Settings, variables: Variables) -> Schemes:

@@ -27,9 +27,14 @@ class SampledSubspace(FreeSubspace):
         return self._sample()
 
     @property
-    def factor(self) -> Symmetric:
+    def factor(self) -> Symmetric:  # type: ignore[override]
         """The Hessian over the doubtful directions."""
         return self._span.factor
+
+    @property
+    def basis(self) -> Array:  # type: ignore[override]
+        """Those directions."""
+        return self._span.basis.T
 
     @property
     def stiffest(self) -> float:
@@ -40,14 +45,6 @@ class SampledSubspace(FreeSubspace):
     def dimension(self) -> int:
         """How many variables are free."""
         return int(self.mask.sum())
-
-    def expanded(self, reduced: Array) -> Array:
-        """Scaled steps from coordinates over the doubtful directions."""
-        return self._span.basis.T @ reduced
-
-    def reduced(self, vectors: Array) -> Array:
-        """The coordinates over the doubtful directions."""
-        return vectors @ self._span.basis.T
 
     def leaving_directions(self) -> Array:
         """One step that leaves all the active bounds."""

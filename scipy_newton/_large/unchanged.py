@@ -11,7 +11,6 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.sparse.linalg import LinearOperator
 
 from scipy_newton._base import Array
 from scipy_newton._core.levels import SINGLE_PRECISION
@@ -51,24 +50,3 @@ def recorded_product(operator: Matrix) -> RecordedCall:
     """One product with the operator, taken now."""
     vector = generic_weights(operator.shape[1])
     return RecordedCall(lambda: operator @ vector, np.array(operator @ vector))
-
-
-def verified_operator(operator: Matrix) -> Matrix:
-    """The same operator, which raises `FunctionsChanged` once its products are not today's."""
-    record = recorded_product(operator)
-
-    def verified(product: Callable[[Array], Array]) -> Callable[[Array], Array]:
-        def apply(vectors: Array) -> Array:
-            record.verify()
-            return product(vectors)
-
-        return apply
-
-    return LinearOperator(
-        operator.shape,
-        matvec=verified(operator.matvec),
-        rmatvec=verified(operator.rmatvec),
-        matmat=verified(operator.matmat),
-        rmatmat=verified(operator.rmatmat),
-        dtype=float,
-    )

@@ -136,8 +136,7 @@ class ResidualProblem(ResidualIterates):
 
     def gradient_at(self, point: ResidualIterate, x: Array, value: float) -> Array:
         """Jᵀr at a trial point, with the iterate's Jacobian."""
-        gradient: Array = point.first_order.jacobian.T @ self.calls.weighted_at(x)
-        return gradient
+        return np.asarray(point.first_order.jacobian.T @ self.calls.weighted_at(x))
 
     def given(self, point: ResidualIterate) -> UserDerivatives | None:
         """The Jacobian, unless it comes from differences."""

@@ -6,7 +6,7 @@ from typing import Any
 
 from scipy.sparse.linalg import LinearOperator
 
-from scipy_newton._large.unchanged import verified_operator
+from scipy_newton._large.unchanged import recorded_product
 from scipy_newton._linalg.matrices import Matrix
 
 
@@ -15,7 +15,7 @@ class JacobianOperator(LinearOperator):  # type: ignore[misc]
 
     def __init__(self, shape: tuple[int, int], operator: Matrix | None = None) -> None:
         super().__init__(float, shape)
-        self._operator = None if operator is None else verified_operator(operator)
+        self._operator, self._record = operator, operator and recorded_product(operator)
 
     def __reduce__(self) -> Any:
         return type(self), (self.shape,)
@@ -26,11 +26,12 @@ class JacobianOperator(LinearOperator):  # type: ignore[misc]
     __copy__ = __deepcopy__
 
     def _present(self) -> Matrix:
-        if self._operator is None:
+        if self._record is None:
             raise ValueError(
                 "This Jacobian was an operator that called your functions, and pickling dropped "
                 "them. Call your `jac` at the result's `x`, or fit again from there."
             )
+        self._record.verify()
         return self._operator
 
     def _matvec(self, vector: Any) -> Any:

@@ -44,7 +44,7 @@ class _GramSubspace(FreeVariables):
     """JᵀJ is small along a line of minima only if J is, so only the error of J leaves doubt."""
 
     def __init__(self, whole: Gram, mask: Mask, landing: Array, factor: Gram) -> None:
-        self._whole, self._factor, self._all = whole, factor, factor is whole
+        self._whole, self.factor, self._all = whole, factor, factor is whole
         self.mask, self.landing = mask, landing
 
     @property
@@ -64,8 +64,7 @@ class _GramSubspace(FreeVariables):
         inverse = cast(Gram, self.factor).inverse_root
         if inverse is None or damping or not self._all:
             return super().damped_step(gradient, damping)
-        step: Array = -inverse.dot(gradient.dot(inverse))
-        return step
+        return np.asarray(-inverse.dot(gradient.dot(inverse)))
 
 
 class GaussNewtonModel(BoxModel):
@@ -81,6 +80,7 @@ class GaussNewtonModel(BoxModel):
     ) -> None:
         self._base, self.noise, self.scale = base, noise, scale
         self._root, self._offset, self._errors = factors[0] / scale, factors[1], errors
+        self.gradient_noise = 0.0  # the error of J, and not of the gradient, tells what is null
         self.gram = self._whole = Gram(self._root, errors, is_triangular=True)
         self.gradient, self.box = base.gradient / scale, scaled_box(base, scale)
         free, landing = self._active_set() if self.box.bounded else free_variables(self, 0.0)
@@ -95,11 +95,6 @@ class GaussNewtonModel(BoxModel):
     def objective_scale(self) -> float:  # type: ignore[override]
         """A change in f that would be a large one."""
         return self._base.objective_scale
-
-    @cached
-    def gradient_noise(self) -> float:  # type: ignore[override]
-        """What rounding in x and in the residuals leaves in the scaled gradient."""
-        return 4 * (self._base.blur + EPSILON * math.sqrt(self._base.value))
 
     def _active_set(self) -> tuple[Mask, Array]:
         """The free variables, whose factor becomes `gram`, and the step onto the other bounds."""
@@ -197,8 +192,7 @@ class ResidualModels:
 
     def gradient(self, first_order: ResidualJacobian) -> Array:
         """Jᵀr."""
-        gradient: Array = first_order.jacobian.T.dot(first_order.residuals)
-        return gradient
+        return np.asarray(first_order.jacobian.T.dot(first_order.residuals))
 
     def curvature(self, point: ResidualIterate) -> Curvature:
         """JᵀJ, plus S if that is in use. It is fresh if the Jacobian is as good as it can be."""

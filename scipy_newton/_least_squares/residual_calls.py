@@ -182,8 +182,7 @@ class ResidualCalls(Calls):
         residuals = self.residuals_at(x)
         if self.weighting is not None:
             residuals = np.multiply(*self.weighting(residuals))
-        gradient: Array = self.full_jacobian(x).T @ residuals
-        return gradient
+        return np.asarray(self.full_jacobian(x).T @ residuals)
 
     def known_gradient(self, x: Array) -> Array | None:
         """Jᵀr with the entries of fixed variables, if that takes no call."""

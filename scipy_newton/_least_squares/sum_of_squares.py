@@ -79,8 +79,7 @@ class SumOfSquares(Structured):
         point = np.atleast_1d(x)
         returned = self.residuals(point, *args)
         residuals = read_residuals(self._form.name, returned, point, np.iscomplexobj(point))
-        value: float = (residuals @ residuals / 2).item()
-        return value
+        return float((residuals @ residuals / 2).item())
 
     def _functions(self, given: Functions, variables: Variables) -> Functions:
         if given.has_gradient or given.hess is not None or given.hessp is not None:

@@ -31,8 +31,7 @@ class Box:
         if not self.bounded:
             return np.full(directions.shape[:-1], np.inf)
         gaps = np.where(directions > 0, self.upper - x, self.lower - x)
-        room: Array = np.where(directions == 0, np.inf, gaps / directions).min(axis=-1)
-        return room
+        return np.asarray(np.where(directions == 0, np.inf, gaps / directions).min(axis=-1))
 
     def room_both_ways(self, x: Array, directions: Array) -> tuple[Array, Array]:
         """The room along each row of `directions`, and against it."""

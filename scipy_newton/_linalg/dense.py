@@ -44,8 +44,7 @@ def symmetrised(matrix: Array) -> Array:
 
 def row_lengths(matrix: Array) -> Array:
     """The Euclidean norm of each row."""
-    lengths: Array = np.sqrt((matrix * matrix).sum(axis=1))
-    return lengths
+    return np.asarray(np.sqrt((matrix * matrix).sum(axis=1)))
 
 
 def eigen(matrix: Array) -> tuple[Array, Array]:
@@ -126,8 +125,7 @@ class Symmetric:
     def solve(self, vector: Array, noise: float = 0.0) -> Array:
         """|A|⁻¹ `vector`, where |A| is the matrix with its eigenvalues made positive."""
         if self.cholesky is not None:
-            solution: Array = lapack.dpotrs(self.cholesky, vector)[0]
-            return solution
+            return np.asarray(lapack.dpotrs(self.cholesky, vector)[0])
         return self.eigenvectors @ (self.components(vector, noise) / np.abs(self.eigenvalues))
 
     def inverse(self) -> Array:
@@ -150,8 +148,7 @@ def balanced(matrix: Array, scale: Array, fallback: Array) -> Array:
         coupling = (sizes / np.where(scale > 0, scale, np.inf)).max(axis=1)
         scale = np.where(scale > 0, scale, np.where(coupling > 0, coupling, fallback))
     largest = (sizes / scale).max(axis=1, initial=0.0) / scale
-    raised: Array = scale * np.sqrt(np.maximum(largest, 1.0))
-    return raised
+    return np.asarray(scale * np.sqrt(np.maximum(largest, 1.0)))
 
 
 def to_boundary(start: Array, direction: Array, radius: float) -> float:

@@ -37,8 +37,7 @@ def dense(matrix: Matrix) -> Array:
     """The entries, as an array."""
     if is_operator(matrix):
         matrix = np.column_stack([matrix.matvec(axis) for axis in np.eye(matrix.shape[1])])
-    entries: Array = matrix.toarray() if sparse.issparse(matrix) else matrix
-    return entries
+    return np.asarray(matrix.toarray() if sparse.issparse(matrix) else matrix)
 
 
 def is_finite(matrix: Matrix) -> bool:

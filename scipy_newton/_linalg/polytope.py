@@ -103,10 +103,9 @@ class ActiveSet:
         """The shortest step of the free variables that changes the active rows by this much."""
         if not self._leading.size:
             return np.zeros(self.free.size)
-        step: Array = (
+        return np.asarray(
             self._range @ lapack.dtrtrs(self._triangle, changes[self._leading], trans=1)[0]
         )
-        return step
 
 
 def least_violating(polytope: Polytope, start: Array) -> Array:

@@ -193,8 +193,7 @@ class Bundle:
         several = np.abs(np.bincount(planes.rows - BOUND, planes.sides, prices.size + 1)[1:]) > 1
         offsets = np.where(self._sampler.walled, largest, offset * several) / prices
         shares = 2 * np.abs(generic_weights(planes.rows.size, self.centre.serial % 7)) - 1
-        shifts: Array = np.append(np.nan_to_num(offsets, posinf=0.0), 0.0)[planes.rows] * shares
-        return shifts
+        return np.asarray(np.append(np.nan_to_num(offsets, posinf=0.0), 0.0)[planes.rows] * shares)
 
     def trial(self, x: Array, step: Array) -> tuple[Array, Array]:
         """The point after a step, exactly on each bound that it reaches, and its values."""

@@ -60,8 +60,7 @@ def evened(factor: Array, units: Array) -> Array:
 def _coordinates(factor: Array, step: Array) -> Array:
     spans = np.abs(factor).max(axis=1)
     *_, solution, singular = lapack.dgesv(factor / spans[:, None], step / spans)
-    coordinates: Array = solution * (math.nan if singular else 1.0)
-    return coordinates
+    return np.asarray(solution * (math.nan if singular else 1.0))
 
 
 def _if_finite(new: Array, old: Array) -> Array:

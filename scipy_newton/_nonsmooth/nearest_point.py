@@ -102,5 +102,4 @@ class _ActiveRows:
     def _substituted(self, vector: Array, transposed: bool = False) -> Array:
         if not vector.size:
             return vector
-        solution: Array = lapack.dtrtrs(self._triangle[: vector.size], vector, trans=transposed)[0]
-        return solution
+        return np.asarray(lapack.dtrtrs(self._triangle[: vector.size], vector, trans=transposed)[0])

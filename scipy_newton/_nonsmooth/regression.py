@@ -188,8 +188,7 @@ class Regression:
         draws = self._random.normal(size=(8 * count, self.centre.size))
         draws *= (radius * np.sqrt(self._random.random(len(draws))) / row_lengths(draws))[:, None]
         points = centre + np.hstack([draws, -draws]).reshape(-1, draws.shape[1]) @ self._axes
-        inside: Array = points[(self._box.clip(points) == points).all(axis=1)][:count]
-        return inside
+        return np.asarray(points[(self._box.clip(points) == points).all(axis=1)][:count])
 
     def _step(self, fit: Fit, curvatures: Array, vectors: Array) -> Array:
         """To the fit's minimum within the bounds, and about as far as the samples go."""

@@ -112,8 +112,7 @@ class Sampler:
                 changes[failed] = group.values(points[failed]) - centre
         spans = np.abs(points - x).max(axis=0)
         *_, solution, singular = lapack.dgesv((points - x) / spans, changes)
-        slopes: Array = solution.T / spans * (math.nan if singular else 1.0)
-        return slopes
+        return np.asarray(solution.T / spans * (math.nan if singular else 1.0))
 
 
 def _inside(box: Box, x: Array, basis: Array) -> Array:

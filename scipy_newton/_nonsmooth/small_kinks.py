@@ -37,8 +37,7 @@ def wide_hessian(sampler: Sampler, survey: Survey, wanted: float) -> Array | Non
         return sampler.values(x + steps)[:, 0] - value
 
     def second_differences(steps: Array) -> Array:
-        both: Array = rises(np.vstack([steps, -steps])).reshape(2, -1).sum(axis=0)
-        return both
+        return np.asarray(rises(np.vstack([steps, -steps])).reshape(2, -1).sum(axis=0))
 
     first = survey.steps * (survey.kinked if survey.kinked.any() else 1.0) * generic_weights(x.size)
     near = rise = float(second_differences(first[None])[0])

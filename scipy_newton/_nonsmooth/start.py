@@ -129,8 +129,7 @@ def _units(sampler: Sampler, point: Iterate, values: Array, progress: float) -> 
             if (unknown := np.isnan(changes[:, 0])).any():
                 points = along_axes(box, x, box.turned_inward(x, side * steps), chosen)
                 changes[unknown] = np.abs(sampler.values(points[unknown]) - values) / responses
-        largest: Array = np.fmax.reduce(changes, axis=1)
-        return largest
+        return np.asarray(np.fmax.reduce(changes, axis=1))
 
     room = np.maximum(box.upper - x, x - box.lower)
     guess = responses[0] / scales[0] * magnitudes

@@ -63,8 +63,9 @@ class Direction:
         """How the Lagrangian's gradient differs from the combined one on each active plane."""
         active = self.active
         rows, gradients = active.rows, active.normals * active.sides[:, None]
-        jumps: Array = ((gradients - self.jacobian[rows]) * self.weights[rows, None])[rows != BOUND]
-        return jumps
+        return np.asarray(
+            ((gradients - self.jacobian[rows]) * self.weights[rows, None])[rows != BOUND]
+        )
 
 
 def tangent_planes(

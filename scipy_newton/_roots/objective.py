@@ -162,8 +162,7 @@ class RootProblem(ResidualProblem):
 def _broyden(matrix: Array, step: Array, change: Array, scale: Array) -> Array:
     """Broyden's update: the least change, in scaled variables, that fits the step."""
     dual = step * scale * scale
-    updated: Array = matrix + (change - matrix.dot(step))[:, None] * (dual / dual.dot(step))
-    return updated
+    return np.asarray(matrix + (change - matrix.dot(step))[:, None] * (dual / dual.dot(step)))
 
 
 def _weighted(weights: Array, residuals: Array) -> tuple[Array, Array]:

@@ -74,5 +74,4 @@ class LastSteps:
         # The steps also bring the constraints within HARDLY times their tolerance.
         if not feasible_set.contains(point, HARDLY):
             return 0.0
-        limits: Array = _NEGLIGIBLE_STEP * (np.abs(point.x) + 1e-3 * point.size)
-        return limits
+        return np.asarray(_NEGLIGIBLE_STEP * (np.abs(point.x) + 1e-3 * point.size))

@@ -46,8 +46,7 @@ class Trend(NamedTuple):
         """The step over the next such stretch, which is exact for any power law (Aitken)."""
         first, second = np.diff(self.points, axis=0)
         ratios = np.nan_to_num(second / first)
-        step: Array = second * ratios.clip(0.0, ratios[self.lead] ** 2)
-        return step
+        return np.asarray(second * ratios.clip(0.0, ratios[self.lead] ** 2))
 
 
 class Path:

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import itertools
 import math
-from collections.abc import Iterator
 
 import numpy as np
 
@@ -12,14 +10,14 @@ from scipy_newton._base import Array, Batch
 from scipy_newton._core.bounds import BoxSet
 from scipy_newton._core.differencing_point import DifferencingPoint
 from scipy_newton._core.iterate import Iterate
-from scipy_newton._core.levels import CERTAIN, HARDLY, MINOR, NEARBY
+from scipy_newton._core.levels import CERTAIN, HARDLY, MARGINAL, MINOR, NEARBY
 from scipy_newton._core.noise_estimate import NOISE_SURPRISE
 from scipy_newton._core.problem import Move, Problem
+from scipy_newton._core.smoothness import classify, on_line
 from scipy_newton._derivatives.noise import measure_noise, scatter_along
 from scipy_newton._derivatives.step_basis import headroom
 from scipy_newton._linalg.generic import generic_weights
 from scipy_newton._termination.evidence import merits
-from scipy_newton._termination.kinks import halved_windows
 
 # Rounding shows along a line of this fraction of the variables' sizes.
 _SHORT_LINE = 1e-9
@@ -41,10 +39,8 @@ _MATTERS = 0.02
 _REACHES = (1, 3, 9)
 # A jump lasts through this many halvings, which fine ripples do not.
 _HALVINGS = 14
-# A jump's fourth difference keeps this fraction of its size, where a kink's halves each time.
-_FADED = 0.03
-# Two halvings leave less than this fraction of a smooth f's, and about a quarter of a kink's.
-_SMOOTH = 0.02
+# The first window on a line leaves out x, which may itself be on a jump.
+_WINDOW = np.linspace(0.1, 1.0, 9)
 
 
 def merit_scatter(problem: Problem, point: Iterate) -> float:
@@ -78,10 +74,8 @@ class JumpWatch:
     def _holds_jump(self, point: Iterate, step: Array, miss: float) -> bool:
         """Whether bisection corners a share of the miss, as it would not among smooth ripples."""
         values, ends = merits(self._problem, point), np.linspace(0.0, 1.0, 3)
-        windows = halved_windows(lambda at: values(point.x + at[:, None] * step), ends)
-        # Before a survey, halving the step again and again must leave MINOR times the miss in one
-        # piece.
-        return all(rise > MINOR * miss for _, rise in itertools.islice(windows, _HALVINGS))
+        along = on_line(values, point.x, step)
+        return classify(along, ends, _HALVINGS, MINOR * miss).lasting
 
 
 def as_noise(problem: Problem, point: Iterate) -> Iterate | None:
@@ -152,20 +146,10 @@ def is_discontinuous(problem: Problem, point: Iterate, scatter: float) -> bool:
     return any(_jump_on(values, x, line, MINOR * scatter) for line in lines)
 
 
-def _fourth_differences(values: Batch, x: Array, line: Array, halvings: int) -> Iterator[float]:
-    """The largest one on the line, and then after each halving."""
-    windows = halved_windows(lambda at: values(x + at[:, None] * line), np.linspace(0.1, 1.0, 9))
-    return (largest for _, largest in itertools.islice(windows, halvings + 1))
-
-
 def _jump_on(values: Batch, x: Array, line: Array, least: float) -> float:
     """The height of a jump on the line, or 0 if halving makes its fourth differences fade."""
-    first = 0.0
-    for largest in _fourth_differences(values, x, line, _HALVINGS):
-        first = first or largest
-        if not largest > max(least, _FADED * first):
-            return 0.0
-    return largest / 3
+    found = classify(on_line(values, x, line), _WINDOW, _HALVINGS, least, MARGINAL)
+    return found.sizes[-1] / 3 if found.lasting else 0.0
 
 
 def between_kinks(problem: Problem, point: Iterate) -> Iterate | None:
@@ -198,9 +182,8 @@ def _above_jumps(
 
 
 def is_smooth_on(values: Batch, x: Array, line: Array, halvings: int = 2) -> bool:
-    """Whether scatter is only f's own shape, whose fourth differences fall 16-fold per halving."""
-    sizes = list(_fourth_differences(values, x, line, halvings))
-    return sizes[-1] < _SMOOTH * sizes[-3]
+    """Whether scatter on the line is only f's own shape."""
+    return classify(on_line(values, x, line), _WINDOW, halvings).smooth
 
 
 def _at_jump(problem: Problem, point: Iterate) -> bool:

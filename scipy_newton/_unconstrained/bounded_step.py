@@ -107,8 +107,7 @@ def _cauchy_step(model: BoxModel, landing: Array, radius: float) -> Array:
 
 def _best(model: BoxModel, steps: Array) -> Array:
     values = np.einsum("ij,ij->i", steps, model.gradient + steps @ model.hessian / 2)
-    best: Array = steps[np.argmin(values)]
-    return best
+    return np.asarray(steps[np.argmin(values)])
 
 
 def _on_bound(model: BoxModel, step: Array) -> Mask:

@@ -19,22 +19,9 @@ from scipy_newton._linalg.dense import Symmetric, all_of, any_of, length
 class FreeVariables(FreeSubspace):
     """The variables that are on no active bound."""
 
-    def __init__(
-        self, hessian: Array, mask: Mask, landing: Array, factor: Symmetric | None = None
-    ) -> None:
-        self._hessian, self._all = hessian, all_of(mask)
-        self.mask, self.landing = mask, landing
-        self._factor = factor or (Symmetric(hessian) if self._all else _block(hessian, mask))
-
-    @property
-    def factor(self) -> Symmetric:
-        """The Hessian of the free variables."""
-        return self._factor
-
-    @property
-    def stiffest(self) -> float:
-        """The largest entry of the whole scaled Hessian."""
-        return float(np.abs(self._hessian).max())
+    def __init__(self, hessian: Array, mask: Mask, landing: Array) -> None:
+        self.hessian, self.mask, self.landing, self._all = hessian, mask, landing, all_of(mask)
+        self.factor = Symmetric(hessian) if self._all else _block(hessian, mask)
 
     def expanded(self, reduced: Array) -> Array:
         """With zeros for the other variables."""
@@ -70,7 +57,7 @@ class BoxModel(QuadraticModel):
         self.gradient_noise = 4 * (base.blur + EPSILON * math.sqrt(abs(base.value)))
         self.box, self._resolved = scaled_box(base, scale), resolved
         free, landing = free_variables(self, self.hessian.diagonal())
-        self.free, self._base = self._subspace(free, landing), base
+        self.free, self._base = FreeVariables(self.hessian, free, landing), base
 
     def exceeds_sizes(self, step: Array) -> bool:
         """Whether a scaled step moves any variable by more than its own size."""
@@ -111,9 +98,6 @@ class BoxModel(QuadraticModel):
         if free.any():
             step[free] = self.solve_free(step, free, radius)
         return step
-
-    def _subspace(self, free: Mask, landing: Array) -> FreeSubspace:
-        return FreeVariables(self.hessian, free, landing)
 
 
 def _block(hessian: Array, free: Mask) -> Symmetric:

@@ -31,8 +31,7 @@ def newton_direction(model: QuadraticModel) -> Array:
     # The rank is judged free of units, but the pseudo-inverse is that of the user's matrix.
     basis = np.linalg.qr(factor.eigenvectors[:, ~factor.null] * model.scale[:, None])[0]
     reduced = basis.T @ _user_hessian(model) @ basis
-    direction: Array = basis @ np.linalg.solve(reduced, steepest_direction(model) @ basis)
-    return direction
+    return np.asarray(basis @ np.linalg.solve(reduced, steepest_direction(model) @ basis))
 
 
 def hybrid_direction(model: QuadraticModel) -> Array:
@@ -50,8 +49,7 @@ def modified_direction(model: QuadraticModel) -> Array:
         shift = max(_SHIFT_GROWTH * shift, _FIRST_SHIFT * least, -2 * float(diagonal.min()), 1e-300)
     if factor is None:
         return steepest_direction(model)
-    direction: Array = -lapack.dpotrs(factor, model.gradient)[0] / model.scale
-    return direction
+    return np.asarray(-lapack.dpotrs(factor, model.gradient)[0] / model.scale)
 
 
 def _user_hessian(model: QuadraticModel) -> Array:

@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import scipy_newton
-from scipy_newton._large.unchanged import verified_operator
+from scipy_newton._least_squares.jacobian_operator import JacobianOperator
 
 SIZE = 520
 BAND = sparse.diags([-1.0, 3.0, -1.0], [-1, 0, 1], (SIZE, SIZE), format="csr")
@@ -117,7 +117,7 @@ def test_a_change_in_the_data_is_an_error_and_no_wrong_answer(form):
 
 def test_a_rectangular_operator_is_verified_too():
     matrix = FACTORS.copy()
-    verified = verified_operator(aslinearoperator(matrix))
+    verified = JacobianOperator(matrix.shape, aslinearoperator(matrix))
     np.testing.assert_allclose(verified.T @ np.ones(3), FACTORS.sum(axis=0))
     matrix[1, 7] += 0.1
     with pytest.raises(ValueError, match="changed"):
