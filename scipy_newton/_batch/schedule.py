@@ -15,8 +15,7 @@ from scipy_newton._batch.calls import NotVectorized
 from scipy_newton._batch.inputs import Shape, read_count
 from scipy_newton._batch.result import BatchResult
 from scipy_newton._core.user_warnings import warn_user
-from scipy_newton._parallel.batches import Map, worker_count
-from scipy_newton._parallel.remote_errors import Failure
+from scipy_newton._parallel.maps import Workers
 from scipy_newton._parallel.remote_function import RemoteFunction
 from scipy_newton._parallel.workers import worker_map
 
@@ -78,10 +77,10 @@ def solve_batch(
 
 
 def _answers(
-    solver: Solver, arrays: Sequence[Any], shape: Shape, size: int | None, spread: Map | None
+    solver: Solver, arrays: Sequence[Any], shape: Shape, size: int | None, spread: Workers | None
 ) -> Iterator[tuple[Any, dict[str, Any]]]:
     """The rows of each block, with their answers."""
-    count, processes = math.prod(shape), 1 if spread is None else worker_count(spread)
+    count, processes = math.prod(shape), 1 if spread is None else spread.count()
     if size is None:
         width = sum(math.prod(array.shape[len(shape) :]) for array in arrays)
         width += _MATRICES * arrays[0].shape[-1] ** 2
@@ -92,11 +91,7 @@ def _answers(
     for index in range(0, len(firsts), together):
         blocks = [np.arange(first, min(first + size, count)) for first in firsts[index:][:together]]
         items = [[_take(array, shape, rows) for array in arrays] for rows in blocks]
-        outcomes = (spread or map)(remote, items)
-        for rows, outcome in zip(blocks, outcomes, strict=True):
-            if isinstance(outcome, Failure):
-                raise outcome.error
-            yield rows, outcome
+        yield from zip(blocks, (spread or Workers(map))(remote, items), strict=True)
 
 
 def _take(array: Any, shape: Shape, rows: Any) -> Any:

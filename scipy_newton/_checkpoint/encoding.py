@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import io
+import json
 import numbers
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -12,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from scipy_newton._core.returns import Undefined, as_numbers, unmasked
+from scipy_newton._core.returns import NOT_NUMBERS, Undefined, as_numbers, unmasked
 
 
 def packed(arrays: Any) -> bytes:
@@ -30,7 +31,21 @@ def unpacked(data: bytes) -> Iterator[NDArray[Any]]:
         yield np.load(stream, allow_pickle=False)
 
 
-def encoded(returned: Any, arrays: list[Any]) -> Any:
+def dumped(returned: Any) -> tuple[str, bytes]:
+    """The columns `form` and `value` for what a function returned."""
+    arrays: list[Any] = []
+    try:
+        return json.dumps(_encoded(returned, arrays)), packed(arrays)
+    except NOT_NUMBERS:  # an operator, or a fault that the function's reader will report
+        return "null", b""
+
+
+def loaded(form: str, value: bytes) -> Any:
+    """The inverse of `dumped`. It is None for what could not be stored."""
+    return None if form == "null" else _decoded(json.loads(form), unpacked(value))
+
+
+def _encoded(returned: Any, arrays: list[Any]) -> Any:
     """Its form, with its numbers added to `arrays`. Raises `BadReturn` if it is not numbers."""
     if isinstance(returned, Undefined):
         return {"error": returned.description, "domain": returned.lasting}
@@ -38,19 +53,19 @@ def encoded(returned: Any, arrays: list[Any]) -> Any:
         matrix = returned.tocsr()
         arrays += [matrix.data, matrix.indices, matrix.indptr]
         return {"sparse": type(matrix).__name__, "shape": list(map(int, matrix.shape))}
-    if isinstance(returned, list | tuple) and not _all_numbers(returned):
-        return [encoded(item, arrays) for item in returned]
+    if isinstance(returned, list | tuple) and not all(map(np.isscalar, returned)):
+        return [_encoded(item, arrays) for item in returned]
     array = np.asarray(unmasked(returned))
     arrays.append(array if array.dtype.kind in "fc" else as_numbers(returned, "fun"))
     return "array"
 
 
-def decoded(form: Any, arrays: Iterator[NDArray[Any]]) -> Any:
-    """The inverse of `encoded`."""
+def _decoded(form: Any, arrays: Iterator[NDArray[Any]]) -> Any:
+    """The inverse of `_encoded`."""
     if form == "array":
         return next(arrays)[()]
     if isinstance(form, list):
-        return [decoded(item, arrays) for item in form]
+        return [_decoded(item, arrays) for item in form]
     if "sparse" in form:
         kind = sparse.csr_array if form["sparse"] == "csr_array" else sparse.csr_matrix
         return kind((next(arrays), next(arrays), next(arrays)), shape=tuple(form["shape"]))
@@ -75,7 +90,3 @@ def digest(value: Any) -> str:
     else:
         data = b""
     return hashlib.sha256(data).hexdigest()
-
-
-def _all_numbers(items: Any) -> bool:
-    return all(isinstance(item, numbers.Number) for item in items)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -10,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from scipy_newton._base import Array
-from scipy_newton._checkpoint.encoding import decoded, digest, unpacked
+from scipy_newton._checkpoint.encoding import digest, loaded, unpacked
 from scipy_newton._core.constraints import Constraint
 from scipy_newton._core.functions import Functions
 from scipy_newton._core.levels import HARMLESS, ROUNDING, SIGNIFICANT
@@ -83,7 +82,7 @@ def _sensitivity(x: Array, values: Array, other_x: Array, other_values: Array) -
 
 def _first_finite(rows: Any) -> tuple[Array, Array] | None:
     for point, form, value in rows:
-        x, numbers = next(unpacked(point)), _numbers(decoded(json.loads(form), unpacked(value)))
+        x, numbers = next(unpacked(point)), _numbers(loaded(form, value))
         if np.isrealobj(x) and numbers.size and np.isfinite(numbers).all():
             return x, numbers
     return None

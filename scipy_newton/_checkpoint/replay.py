@@ -7,16 +7,16 @@ theirs need be stored.
 from __future__ import annotations
 
 import hashlib
-import json
 import math
 import time
 from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar
 
 from scipy_newton._base import Array
-from scipy_newton._checkpoint.encoding import decoded, encoded, packed, unpacked
+from scipy_newton._checkpoint.encoding import dumped, loaded, packed, unpacked
 from scipy_newton._checkpoint.identity import verify
 from scipy_newton._checkpoint.recorded import Recorded, recorded_batches
 from scipy_newton._core.budget import Budget, BudgetSpent, Unwinding
@@ -24,7 +24,8 @@ from scipy_newton._core.constraints import Constraint
 from scipy_newton._core.counted import CallContext
 from scipy_newton._core.functions import Functions
 from scipy_newton._core.loop import Run
-from scipy_newton._core.returns import NOT_NUMBERS, Undefined
+from scipy_newton._core.returns import Undefined
+from scipy_newton._parallel.batches import Returns
 
 _Given = TypeVar("_Given", Functions, Constraint)
 
@@ -53,11 +54,6 @@ class Checkpoint:
         """Whether the call is still in progress."""
         return self._store.connection is not None
 
-    @property
-    def limit(self) -> str:
-        """The limit on calls, as a message names it."""
-        return f"maxfev={self._allowed.maxfev:g}"
-
     def start(self, problem: dict[str, Any]) -> Array | None:
         """Open the file. Returns where the stored path starts, if that is not x0."""
         if not self.is_open:
@@ -84,25 +80,55 @@ class Checkpoint:
         self._checked, self._check_seconds = True, self._check_seconds + budget.elapsed
         return wrapped
 
-    def replay(self, name: str, inputs: bytes) -> tuple[bool, Any]:
-        """Whether this call is stored, and its result. An operator has none, and is made again."""
-        if not (rows := self._unused.get(_key(name, inputs))):
-            return False, None
-        query = "SELECT form, value FROM evaluations WHERE id = ?"
-        form, value = self._store.row(query, rows.pop())
-        if form == "null":
-            return True, None
-        returned, context = decoded(json.loads(form), unpacked(value)), self.context
-        if isinstance(returned, Undefined):
-            if not (context.domain_errors if returned.lasting else context.tolerated):
-                return False, None  # the exception is no longer excused
-            kind = "last_domain_error" if returned.lasting else "last_probe_error"
-            setattr(context, kind, returned)
-        self.replayed += 1
-        return True, returned
+    def results(
+        self, name: str, inputs: list[bytes], evaluate: Callable[[list[int]], Returns]
+    ) -> dict[int, Any]:
+        """A function's result for each of the inputs, by its place: from the file, or else new.
 
-    def admit(self, name: str, count: int) -> int:
-        """How many of these new calls may be made. Raises if none may, or off the stored path."""
+        `evaluate` takes the places of the calls to make. Each is stored as it returns, and as many
+        are made as the budget allows, or a batch larger than `maxfev` would never be finished.
+        """
+        results = dict(self._replay(name, inputs))
+        operators = [place for place, returned in results.items() if returned is None]
+        new = [place for place in range(len(inputs)) if place not in results]
+        places = operators + (new and new[: self._admit(name, len(new))])
+        for index, returned in evaluate(places) if places else ():
+            if index >= len(operators):
+                row = name, inputs[places[index]], *dumped(returned)
+                self._store.execute("INSERT INTO evaluations VALUES (NULL, ?, ?, ?, ?)", *row)
+            results[places[index]] = returned
+        if len(results) < len(inputs):
+            raise BudgetSpent(f"maxfev={self._allowed.maxfev:g}")
+        return results
+
+    def note(self, run: Run) -> None:
+        """Store how far the run has got, unless a spent budget has turned it from its path."""
+        problem, point, budget = run.problem, run.point, self.context.budget
+        spent = self.refused or budget.elapsed >= budget.maxtime or budget.trials >= budget.maxfun
+        if spent or budget.iterations < self._iterations or not math.isfinite(point.value):
+            return
+        model = point.known_model
+        noise = max(problem.noise.level(point.value), 0.0 if model is None else model.noise)
+        row = packed([problem.variables.expand(point.x) + 0.0]), budget.iterations, float(noise)
+        self._store.execute("UPDATE run SET iterate = ?, iterations = ?, noise = ?", *row)
+
+    def _replay(self, name: str, inputs: list[bytes]) -> Returns:
+        """The results that are stored. That of an operator is None, and has to be made again."""
+        query, context = "SELECT form, value FROM evaluations WHERE id = ?", self.context
+        for place, item in enumerate(inputs):
+            if not (rows := self._unused.get(_key(name, item))):
+                continue
+            returned = loaded(*self._store.row(query, rows.pop()))
+            if isinstance(returned, Undefined):
+                if not (context.domain_errors if returned.lasting else context.tolerated):
+                    continue  # the exception is no longer excused
+                kind = "last_domain_error" if returned.lasting else "last_probe_error"
+                setattr(context, kind, returned)
+            self.replayed += returned is not None
+            yield place, returned
+
+    def _admit(self, name: str, count: int) -> int:
+        """How many of these new calls may be made. Raises if they are off the stored path."""
         budget, allowed = self.context.budget, self._allowed
         if budget.iterations < self._iterations:  # every call before that iterate was stored
             self._store.execute("UPDATE run SET start = iterate, iterations = 0")
@@ -115,30 +141,7 @@ class Checkpoint:
         admitted = int(min(count, room))
         self._spent += admitted * (name == "fun")
         self.refused += count - admitted
-        if not admitted:
-            raise BudgetSpent(self.limit)
         return admitted
-
-    def record(self, name: str, inputs: bytes, returned: Any) -> None:
-        """Store a new result."""
-        arrays: list[Any] = []
-        try:
-            form = encoded(returned, arrays)
-        except NOT_NUMBERS:  # an operator, or a fault that the function's reader will report
-            form, arrays = None, []
-        row = name, inputs, json.dumps(form), packed(arrays)
-        self._store.execute("INSERT INTO evaluations VALUES (NULL, ?, ?, ?, ?)", *row)
-
-    def note(self, run: Run) -> None:
-        """Store how far the run has got, unless a spent budget has turned it from its path."""
-        problem, point, budget = run.problem, run.point, self.context.budget
-        spent = self.refused or budget.elapsed >= budget.maxtime or budget.trials >= budget.maxfun
-        if spent or budget.iterations < self._iterations or not math.isfinite(point.value):
-            return
-        model = point.known_model
-        noise = max(problem.noise.level(point.value), 0.0 if model is None else model.noise)
-        row = packed([problem.variables.expand(point.x) + 0.0]), budget.iterations, float(noise)
-        self._store.execute("UPDATE run SET iterate = ?, iterations = ?, noise = ?", *row)
 
     def _wrapped(self, given: _Given) -> _Given:
         prefix = f"{given.name}." if isinstance(given, Constraint) else ""

@@ -7,6 +7,7 @@ import importlib.util
 import pickle
 import traceback
 from contextlib import suppress
+from dataclasses import dataclass
 from typing import Any
 
 
@@ -14,23 +15,18 @@ class WorkerTraceback(Exception):
     """Where an exception was raised in another process; shown as its cause."""
 
 
+@dataclass
 class Failure:
     """An exception on its way back from a worker."""
 
-    def __init__(self, error: Exception) -> None:
-        self.error = error
+    error: Exception
 
     def __reduce__(self) -> tuple[Any, ...]:
+        """It travels both whole and in parts, since either may fail to arrive."""
         error, kind = self.error, type(self.error)
-        whole = _attempted(error)
-        with suppress(Exception):  # pickle calls the class on `args`, which many classes refuse
-            if whole is not None and str(pickle.loads(whole)) == str(error):
-                return _arrived, (self._text(), _identity(kind), whole, None, None)
-        state = _attempted((error.args, vars(error)))
-        return _arrived, (self._text(), _identity(kind), None, _attempted(kind), state)
-
-    def _text(self) -> str:
-        return "".join(traceback.format_exception(self.error))
+        text = "".join(traceback.format_exception(error))
+        forms = map(_attempted, [error, kind, (error.args, vars(error))])
+        return _arrived, (text, _identity(kind), *forms)
 
 
 def serialised(value: Any, by_name: bool) -> bytes:
@@ -48,10 +44,10 @@ def serialised(value: Any, by_name: bool) -> bytes:
     return bytes(second.dumps(value))
 
 
-def _attempted(value: Any) -> bytes | None:
+def _attempted(value: Any) -> bytes:
     with suppress(Exception):
         return serialised(value, by_name=True)
-    return None
+    return b""
 
 
 def _identity(kind: type) -> tuple[int, str]:
@@ -70,27 +66,23 @@ def _original(identity: tuple[int, str]) -> Any:
 
 
 def _arrived(
-    text: str,
-    identity: tuple[int, str],
-    whole: bytes | None,
-    kind: bytes | None,
-    state: bytes | None,
+    text: str, identity: tuple[int, str], whole: bytes, kind: bytes, state: bytes
 ) -> Failure:
+    """The best copy of the exception that can be made here. Each attempt betters the last."""
     original = _original(identity)
-    if whole is not None:
-        error = pickle.loads(whole)
-        if original not in (None, type(error)):
-            error = _rebuilt(original, error.args, vars(error))
-    elif state is not None and (original or kind):
-        error = _rebuilt(original or pickle.loads(kind or b""), *pickle.loads(state))
-    else:
-        error = RuntimeError(f"A worker raised an exception that cannot be pickled:\n{text}")
+    error: Exception = RuntimeError(f"A worker raised an exception that cannot be pickled:\n{text}")
+    with suppress(Exception):
+        error = _rebuilt(original or pickle.loads(kind), *pickle.loads(state))
+    with suppress(Exception):  # pickle calls the class on `args`, which many refuse or misread
+        copy = pickle.loads(whole)
+        reads_alike = "".join(traceback.format_exception_only(copy)) in text
+        if reads_alike and original in (None, type(copy)):
+            error = copy
     error.__cause__ = WorkerTraceback(f"\n{text}")
     return Failure(error)
 
 
 def _rebuilt(kind: Any, args: tuple[Any, ...], attributes: dict[str, Any]) -> Any:
     error = kind.__new__(kind)
-    error.args = args
-    vars(error).update(attributes)
+    error.args, error.__dict__ = args, attributes
     return error

@@ -1,6 +1,6 @@
 """Gets a function, with its `args`, to each worker once.
 
-A chunk of points names its function by a key. A worker that does not know the key says so, and
+A chunk of points names its function by a number. A worker that does not know it says so, and
 the chunk is sent again with the function. So workers can join, die and restart at any time.
 """
 
@@ -8,13 +8,11 @@ from __future__ import annotations
 
 import pickle
 import time
-from collections import OrderedDict, deque
-from typing import Any, TypeAlias
+from collections import deque
+from typing import Any
 
 from scipy_newton._parallel.remote_errors import Failure, serialised
 from scipy_newton._parallel.remote_function import RemoteFunction, jax_precision
-
-Key: TypeAlias = tuple[str, int]  # the run, and the function within it
 
 # A worker that misses the end of a run drops its functions once this many later runs have begun.
 _RUNS_KEPT = 4
@@ -23,9 +21,9 @@ _ENDS_KEPT = 1000
 # A worker starts no further call of a chunk after this many seconds, so that a run can stop soon.
 _CHUNK_SECONDS = 0.25
 
-# The functions of this process's runs. Threads and forks find them here, with no pickling.
-own_functions: dict[Key, RemoteFunction] = {}
-_received: OrderedDict[str, dict[int, RemoteFunction]] = OrderedDict()
+# The functions of each run, by number: those that this process has received, and those of its own
+# runs, which threads and forks find here with no pickling.
+held: dict[str, dict[int, RemoteFunction]] = {}
 _ended: deque[str] = deque(maxlen=_ENDS_KEPT)
 
 
@@ -41,13 +39,13 @@ def packed(function: RemoteFunction, by_name: bool) -> bytes:
         ) from error
 
 
-def run_chunk(key: Key, items: list[Any], payload: bytes | None) -> list[Any] | None:
+def run_chunk(run: str, number: int, items: list[Any], payload: bytes | None) -> list[Any] | None:
     """In a worker: the outcomes until one fails or time is up. None if it lacks the function."""
-    function = own_functions.get(key) or _received.get(key[0], {}).get(key[1])
+    function = held.get(run, {}).get(number)
     if function is None:
         if payload is None:
             return None
-        function = _unpacked(key, payload)
+        function = _received(run, number, payload)
     outcomes, deadline = [], time.monotonic() + _CHUNK_SECONDS
     for item in items:
         outcomes.append(function(item))
@@ -57,17 +55,16 @@ def run_chunk(key: Key, items: list[Any], payload: bytes | None) -> list[Any] | 
 
 
 def forget(run: str) -> None:
-    """In a worker: free what a finished run sent."""
+    """Free the functions of a finished run."""
     _ended.append(run)
-    _received.pop(run, None)
+    held.pop(run, None)
 
 
-def _unpacked(key: Key, payload: bytes) -> RemoteFunction:
+def _received(run: str, number: int, payload: bytes) -> RemoteFunction:
     with jax_precision(bool(payload[0])):
         function: RemoteFunction = pickle.loads(memoryview(payload)[1:])
-    _received.setdefault(key[0], {})[key[1]] = function
-    if key[0] in _ended:  # tested after storing, since `forget` may run in another thread
-        _received.pop(key[0], None)
-    while len(_received) > _RUNS_KEPT:
-        _received.popitem(last=False)
+    held.setdefault(run, {})[number] = function
+    # An end is looked for after storing, since `forget` may run in another thread.
+    for stale in (*list(held)[:-_RUNS_KEPT], *_ended.copy()):
+        held.pop(stale, None)
     return function

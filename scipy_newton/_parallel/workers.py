@@ -10,21 +10,21 @@ import os
 import pickle
 import sys
 import threading
-from collections.abc import Iterator
 from concurrent.futures import Executor, ProcessPoolExecutor
-from contextlib import closing, contextmanager
+from contextlib import AbstractContextManager, closing, nullcontext
 from typing import Any
 
 import numpy as np
 
-from scipy_newton._parallel.batches import Map
-from scipy_newton._parallel.pools import Cluster, Pool
-from scipy_newton._parallel.serialisation import packed
+from scipy_newton._parallel.cluster import Cluster
+from scipy_newton._parallel.maps import Workers
+from scipy_newton._parallel.pools import Pool
+from scipy_newton._parallel.remote_function import RemoteFunction
+from scipy_newton._parallel.serialisation import forget, packed
 
 
-@contextmanager
-def worker_map(workers: Any, library: str | None = None) -> Iterator[Map | None]:
-    """A map-like callable, or None to call in this process.
+def worker_map(workers: Any, library: str | None = None) -> AbstractContextManager[Workers | None]:
+    """The workers for the length of a ``with`` block, or None to call in this process.
 
     With a `library` for automatic derivatives nothing is forked, since its threads would be lost.
     """
@@ -32,25 +32,19 @@ def worker_map(workers: Any, library: str | None = None) -> Iterator[Map | None]
     if isinstance(workers, np.ndarray | float) and np.size(workers) == 1 and workers % 1 == 0:
         workers = int(np.asarray(workers).item())
     if callable(workers):
-        yield workers
-    elif isinstance(workers, numbers.Integral) and workers == 1:
-        yield None
-    else:
-        with closing(_pool(workers, library)) as pool:
-            yield pool
-
-
-def _pool(workers: Any, library: str | None) -> Pool:
+        return closing(Workers(workers))
     if _is_client(workers):
-        return Cluster(workers)
+        return closing(Cluster(workers))
     if isinstance(workers, Executor):
-        return Pool(workers)
-    if isinstance(workers, numbers.Integral) and (int(workers) >= 1 or workers == -1):
-        return Processes(_usable_cores() if workers == -1 else int(workers), library)
-    raise ValueError(
-        "The option `workers` must be a number of processes, -1 for one on each core, a map-like "
-        f"callable, a `concurrent.futures` executor or a Dask client, but is {workers!r:.80}."
-    )
+        return closing(Pool(workers))
+    if not (isinstance(workers, numbers.Integral) and (int(workers) >= 1 or workers == -1)):
+        raise ValueError(
+            "The option `workers` must be a number of processes, -1 for one on each core, a "
+            "map-like callable, a `concurrent.futures` executor or a Dask client, but is "
+            f"{workers!r:.80}."
+        )
+    count = _usable_cores() if workers == -1 else int(workers)
+    return nullcontext() if workers == 1 else closing(Processes(count, library))
 
 
 def _owner(workers: Any) -> Any:
@@ -76,29 +70,29 @@ class Processes(Pool):
     """Forked where that is safe, since then nothing is pickled, copied or imported again."""
 
     def __init__(self, count: int, library: str | None) -> None:
-        super().__init__(None)
-        self._count, self._library, self._forked = count, library, False
-
-    @property
-    def worker_count(self) -> int:
-        """As many as were asked for."""
-        return self._count
+        super().__init__(Executor())  # which stands in until the first function comes
+        self._count, self._library, self._spawned = count, library, False
 
     def close(self) -> None:
-        """End the processes."""
-        self._stop()
-        super().close()
+        """End the processes, and their functions with them."""
+        self._executor.shutdown()
+        forget(self._run)
 
-    def _admit(self, function: Any) -> None:
-        if self._forked:  # a fork knows only the functions that came before it
-            self._stop()
-        if self._executor is None:
-            self._forked = not self._library and _should_fork(function)
+    def _capacity(self) -> int:
+        return self._count
+
+    def _admit(self, function: RemoteFunction) -> None:
+        """A fork knows only the functions that came before it, so each new one forks again."""
+        is_new = id(function) not in self._functions
+        super()._admit(function)
+        if is_new and not self._spawned:
+            self._executor.shutdown()
             self._executor = self._start(function)
 
-    def _start(self, function: Any) -> Any:
-        if self._forked:
+    def _start(self, function: RemoteFunction) -> Any:
+        if not self._library and _should_fork(function):
             return ProcessPoolExecutor(self._count, multiprocessing.get_context("fork"))
+        self._spawned = True
         if _has_loky():
             # Unlike the standard library's, its processes do not run the user's script again.
             # They import the library first, or loky would take the memory that it needs for a leak.
@@ -108,14 +102,6 @@ class Processes(Pool):
         if not _pickles(function):
             packed(function, by_name=True)  # to say what to install before that script runs again
         return ProcessPoolExecutor(self._count, multiprocessing.get_context("spawn"))
-
-    def _stop(self) -> None:
-        if self._executor is not None:
-            self._executor.shutdown()
-            self._executor = None
-
-    def _recall(self) -> None:
-        """The processes have ended, and their functions with them."""
 
 
 def _should_fork(function: Any) -> bool:

@@ -100,9 +100,10 @@ def assert_same_run(result, serial):
     ids=["values", "paired", "constrained", "jacobians"],
 )
 def test_the_run_is_the_serial_one(workers, keywords):
+    before = runs_held()
     result = run(x0=BEGIN, options={"workers": workers, "return_all": True}, **keywords)
     assert_same_run(result, run(x0=BEGIN, options={"return_all": True}, **keywords))
-    assert not serialisation.own_functions
+    assert runs_held() <= before
 
 
 def batch_sizes(fun, size, options=None, **keywords):
@@ -224,7 +225,7 @@ def distance(x, data):
 
 
 def runs_held():
-    return set(serialisation._received)
+    return set(serialisation.held)
 
 
 @pytest.mark.parametrize("as_map", [False, True])
@@ -247,10 +248,10 @@ def test_a_cluster_takes_closures_and_large_args_and_then_frees_them(client):
 
 def test_a_chunk_that_arrives_after_its_run_has_ended_leaves_nothing_behind():
     payload = serialisation.packed(RemoteFunction(squares, ()), by_name=True)
-    assert serialisation.run_chunk(("late", 0), [BEGIN], payload) == [1.0]
+    assert serialisation.run_chunk("late", 0, [BEGIN], payload) == [1.0]
     assert "late" in runs_held()
     serialisation.forget("late")
-    assert serialisation.run_chunk(("late", 0), [BEGIN], payload) == [1.0]
+    assert serialisation.run_chunk("late", 0, [BEGIN], payload) == [1.0]
     assert "late" not in runs_held()
 
 
