@@ -9,8 +9,9 @@ from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, ProcessP
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
-from itertools import pairwise
 from typing import Any
+
+import numpy as np
 
 from scipy_newton._parallel import serialisation
 from scipy_newton._parallel.maps import Workers
@@ -28,9 +29,9 @@ class NoWorkers(Exception):
 
 @dataclass
 class _Chunk:
-    """Consecutive items of a batch, which one worker takes in turn."""
+    """Items of a batch, which one worker takes in turn."""
 
-    places: range
+    places: list[int]
     refused: bool = False  # whether it has met a worker that lacked the function
     with_function: bool = False  # whether it was last sent with the serialised function
     losses: int = 0
@@ -96,7 +97,7 @@ class Pool(Workers):
                 chunk.with_function = chunk.refused and (
                     sum(other.with_function for other in running.values()) < most_copies
                 )
-                inputs = items[chunk.places.start : chunk.places.stop]
+                inputs = [items[place] for place in chunk.places]
                 sent = payload(function) if chunk.with_function else None
                 running[self._submit(self._run, id(function), inputs, sent)] = chunk
             for future in self._finished(running):
@@ -135,8 +136,6 @@ class Pool(Workers):
             self._executor.submit(serialisation.forget, self._run)
 
 
-def _cut(places: range, count: int) -> list[_Chunk]:
+def _cut(places: Sequence[int], count: int) -> list[_Chunk]:
     """At most this many chunks, of nearly equal length."""
-    count = min(count, len(places))
-    ends = [-(-len(places) * index // max(count, 1)) for index in range(count + 1)]
-    return [_Chunk(places[start:stop]) for start, stop in pairwise(ends)]
+    return [_Chunk(part.tolist()) for part in np.array_split(places, count) if part.size]

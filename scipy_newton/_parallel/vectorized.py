@@ -42,13 +42,10 @@ class Vectorized:
     def _by_point(self, returned: Any, points: NDArray[Any], rows: int | None) -> list[Any]:
         count, returned = len(points), unmasked(returned)
         # Lists are taken apart, not converted, as they may mix shapes or hold traced arrays.
-        if isinstance(returned, list | tuple) and any(np.ndim(item) for item in returned):
-            if rows is None or len(returned) == rows:
-                pieces = [self._by_point(item, points, rows and 1) for item in returned]
-                if len(pieces) == 1:
-                    return pieces[0]
-                return [list(column) for column in zip(*pieces, strict=True)]
-            returned = np.asarray(returned)
+        nested = isinstance(returned, list | tuple) and any(np.ndim(item) for item in returned)
+        if nested and rows in (None, len(returned)):
+            pieces = [self._by_point(item, points, rows and 1) for item in returned]
+            return pieces[0] if len(pieces) == 1 else list(map(list, zip(*pieces, strict=True)))
         array = returned if hasattr(returned, "reshape") else np.asarray(returned)
         shape = array.shape or (1,)
         if len(shape) > 2 or shape[-1] != count or rows not in (None, math.prod(shape) // count):

@@ -7,6 +7,7 @@ import sys
 import threading
 import time
 from concurrent.futures import BrokenExecutor, ProcessPoolExecutor, ThreadPoolExecutor
+from json import JSONDecodeError
 from pathlib import Path
 
 import numpy as np
@@ -196,6 +197,36 @@ def test_the_users_exception_arrives(workers, kind, arguments):
     here = any(entry.name == "failing" for entry in caught.traceback)
     assert here or "in failing" in str(caught.value.__cause__)
     assert run(squares, START, {"workers": workers}).success
+
+
+@pytest.mark.parametrize(
+    ("kind", "arguments", "attribute"),
+    [
+        (FileNotFoundError, [2, "No such file", "mesh.dat"], "filename"),
+        (UnicodeDecodeError, ["ascii", b"\xff", 0, 1, "too high"], "reason"),
+        (JSONDecodeError, ["mine", "{", 1], "colno"),
+    ],
+)
+def test_an_exception_keeps_what_is_not_in_its_args(processes, kind, arguments, attribute):
+    with pytest.raises(kind) as caught:
+        run(failing, BEGIN, {"workers": processes}, args=(kind, arguments))
+    expected = kind(*arguments)
+    assert str(caught.value) == str(expected)
+    assert getattr(caught.value, attribute) == getattr(expected, attribute)
+
+
+def walled(x):
+    if np.any(x[0] > BEGIN[0]):
+        raise ArithmeticError("beyond the wall")
+    return sum((part + 1) * (part + 1) for part in x)
+
+
+@pytest.mark.parametrize("vectorized", [False, True])
+def test_a_domain_error_spoils_only_its_own_point(workers, vectorized):
+    options = {"domain_errors": ArithmeticError, "return_all": True}
+    for spread in (workers, None):
+        result = run(walled, BEGIN, options | {"workers": spread, "vectorized": vectorized})
+        assert_same_run(result, run(walled, BEGIN, options))
 
 
 def dividing(x):
