@@ -24,6 +24,7 @@ from scipy_newton._inference.objective_kinds import Kind, _check_arguments
 from scipy_newton._least_squares import arguments as fit_arguments
 from scipy_newton._least_squares.curve_data import _whitening
 from scipy_newton._least_squares.curve_fit import _inside, _parameter_count
+from scipy_newton._least_squares.curve_result import positional_names
 from scipy_newton._linalg.box import Box
 
 __all__ = ["Shared", "curve_fit", "minimize"]
@@ -170,7 +171,7 @@ def curve_fit(
     )
     solver = Solver(curves, functions, read.read_count("maxiter", maxiter), thorough)
     arrays = [read.read_rows("p0", start, shape), lower, upper, y, errors, *own]
-    names = read.parameter_names(f, shape[-1])
+    names = positional_names(f)[0][1 : shape[-1] + 1]
     return solve_batch(
         solver, arrays, shape[:-1], names, True, vectorized, block_size, workers, disp
     )
@@ -284,8 +285,7 @@ def minimize(
         functions.append(Function("jac", gradient, shape[-1:], excused, row_axis=1))
     objectives = partial(Objectives, kind=kind, nobs=nobs)
     solver = Solver(objectives, functions, read.read_count("maxiter", maxiter), thorough)
-    names = read_names(x0).get("names") if start.ndim == 1 else None
-    names = names or [f"x[{index}]" for index in range(shape[-1])]
+    names = read_names(x0).get("names", []) if start.ndim == 1 else []
     sides = read.read_sides(bounds, shape, pairs=True)
     arrays = [read.read_rows("x0", start, shape), *sides, *own.values()]
     return solve_batch(

@@ -92,8 +92,17 @@ def fmin(
     [1.0, 1.0]
     """
     tolerance = min(chosen(xtol, 1e-4) or 0, chosen(ftol, 1e-4) or 0)
-    options = {"xtol": tolerance, "maxiter": maxiter, "maxfev": maxfun, "return_all": retall}
-    found = _run(func, x0, args, callback=callback, initial_simplex=initial_simplex, **options)
+    found = _run(
+        func,
+        x0,
+        args,
+        callback=callback,
+        initial_simplex=initial_simplex,
+        xtol=tolerance,
+        maxiter=maxiter,
+        maxfev=maxfun,
+        return_all=retall,
+    )
     if disp and found.success:
         _print_summary(found, f"{_SUCCESS}.", gradients=False)
     elif disp:
@@ -177,9 +186,21 @@ def fmin_bfgs(
     >>> legacy.fmin_bfgs(rosen, [-1.2, 1.0], rosen_der, disp=False).round(6).tolist()
     [1.0, 1.0]
     """
-    options = {"gtol": chosen(gtol, 1e-5), "norm": norm, "xrtol": xrtol, "maxiter": maxiter}
-    options.update(eps=chosen(epsilon, _STEP), return_all=retall, final_hessian=bool(full_output))
-    found = _run(f, x0, args, jac=fprime, callback=callback, hess_inv0=hess_inv0, **options)
+    found = _run(
+        f,
+        x0,
+        args,
+        jac=fprime,
+        callback=callback,
+        hess_inv0=hess_inv0,
+        gtol=chosen(gtol, 1e-5),
+        norm=norm,
+        xrtol=xrtol,
+        maxiter=maxiter,
+        eps=chosen(epsilon, _STEP),
+        return_all=retall,
+        final_hessian=bool(full_output),
+    )
     if disp:
         if not found.success:
             warn_user(found.message, OptimizeWarning)
@@ -259,11 +280,21 @@ def fmin_l_bfgs_b(
     >>> x.round(6).tolist(), d["warnflag"]
     ([0.5, 0.25], 0)
     """
-    options = {"ftol": (chosen(factr, 1e7) or 0) * EPSILON, "gtol": chosen(pgtol, 1e-5)}
-    options.update(eps=chosen(epsilon, 1e-8), maxfun=maxfun, maxiter=maxiter)
-    options["disp"] = (iprint if disp is None else disp) > 0
     jac = None if approx_grad else True if fprime is None else fprime
-    found = _run(func, x0, args, jac=jac, bounds=bounds, callback=callback, **options)
+    found = _run(
+        func,
+        x0,
+        args,
+        jac=jac,
+        bounds=bounds,
+        callback=callback,
+        ftol=(chosen(factr, 1e7) or 0) * EPSILON,
+        gtol=chosen(pgtol, 1e-5),
+        eps=chosen(epsilon, 1e-8),
+        maxfun=maxfun,
+        maxiter=maxiter,
+        disp=(iprint if disp is None else disp) > 0,
+    )
     flag = min(status_code(found.status, "l-bfgs-b"), 2)
     task = f"{('CONVERGENCE', 'STOP', 'ABNORMAL')[flag]}: {found.message}"
     details = {"grad": found.jac, "task": task, "funcalls": found.nfev, "nit": found.nit}
@@ -355,9 +386,19 @@ def fmin_slsqp(
     ]
     level = iprint if disp is None else disp
     limits = None if hasattr(bounds, "__len__") and not len(bounds) else bounds
-    options = {"ftol": chosen(acc, 1e-6), "eps": chosen(epsilon, _STEP), "disp": level > 1}
-    options.update(maxiter=iter, bounds=limits, constraints=constraints)
-    found = _run(func, x0, args, jac=fprime, callback=callback, **options)
+    found = _run(
+        func,
+        x0,
+        args,
+        jac=fprime,
+        bounds=limits,
+        constraints=constraints,
+        callback=callback,
+        ftol=chosen(acc, 1e-6),
+        eps=chosen(epsilon, _STEP),
+        maxiter=iter,
+        disp=level > 1,
+    )
     mode, message = status_code(found.status, "slsqp"), _SUCCESS if found.success else found.message
     if level > 0:
         _print_summary(found, f"{message}    (Exit mode {mode})", indent=12, style="")

@@ -19,9 +19,7 @@ def times(matrix: Array, vector: Array) -> Any:
 
 def diagonal(vector: Array) -> Any:
     """The diagonal matrix of each vector."""
-    matrix, places = np.zeros((len(vector), *vector.shape)), np.arange(len(vector))
-    matrix[places, places] = vector
-    return matrix
+    return np.where(np.eye(len(vector), dtype=bool)[..., None], vector, 0.0)
 
 
 def inverse_factor(matrix: Array, shift: Array, free: Mask) -> tuple[Array, Array]:

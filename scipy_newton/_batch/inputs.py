@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import inspect
 import numbers
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any, TypeAlias
 
@@ -19,32 +18,25 @@ Shape: TypeAlias = tuple[int, ...]
 
 def read_real(name: str, given: Any) -> Any:
     """An array of real numbers, which may be masked or mapped from a file."""
-    try:
+    with suppress(*NOT_NUMBERS):
         masks = isinstance(given, list | tuple) and any(map(np.ma.isMaskedArray, given))
         array = np.ma.asarray(given) if masks or np.ma.isMaskedArray(given) else np.asarray(given)
-        if array.dtype.kind not in "biuf":
-            raise TypeError
-    except NOT_NUMBERS:
-        raise TypeError(f"`{name}` must be an array of real numbers: {given!r:.80}.") from None
-    return array
+        if array.dtype.kind in "biuf":
+            return array
+    raise TypeError(f"`{name}` must be an array of real numbers: {given!r:.80}.")
 
 
 def read_rows(name: str, given: Any, shape: Shape) -> Any:
     """An array that broadcasts to `shape`, with as many axes."""
     array = read_real(name, given)
-    padded = array[(None,) * (len(shape) - array.ndim) + (...,)]
-    if array.ndim > len(shape) or not broadcasts(padded.shape, shape):
+    try:
+        np.broadcast_to(array, shape)
+    except ValueError:
         raise ValueError(
             f"`{name}` has shape {array.shape}, but must have shape {shape[-1:]} to be shared, or "
             f"shape {shape} to be given for each row."
-        )
-    return padded
-
-
-def broadcasts(shape: Shape, target: Shape) -> bool:
-    """Whether each leading axis has the target's length, or length 1."""
-    fits = (length in (1, wanted) for length, wanted in zip(shape, target, strict=False))
-    return len(shape) >= len(target) and all(fits)
+        ) from None
+    return array[(None,) * (len(shape) - array.ndim) + (...,)]
 
 
 def read_start(name: str, given: Any) -> Any:
@@ -100,14 +92,13 @@ def batch_shape(start: Any, arrays: dict[int, Any], axes: int | None) -> Shape:
     axes = guess if axes is None else read_count("batch_ndim", axes)
     shape: Shape = (1,) * (axes + 1 - start.ndim) + start.shape[:-1]
     for place, array in arrays.items():
-        lengths = zip(shape, array.shape + shape, strict=False)
-        wanted = tuple(new if old == 1 else old for old, new in lengths)
-        if not broadcasts(array.shape, wanted):
+        try:
+            shape = np.broadcast_shapes(shape, [array.shape[axis] for axis in range(len(shape))])
+        except (ValueError, IndexError):
             raise ValueError(
                 f"`args[{place}]` has shape {array.shape}, which does not start with the batch's "
                 f"shape {shape}. If it is the same for every row, wrap it in `batch.Shared`."
-            )
-        shape = wanted
+            ) from None
     return shape
 
 
@@ -116,15 +107,6 @@ def check_functions(**functions: Any) -> None:
     for name, function in functions.items():
         if not (callable(function) or (name == "jac" and function is None)):
             raise TypeError(f"`{name}` must be callable, but is {function!r:.80}.")
-
-
-def parameter_names(model: Callable[..., Any], size: int) -> list[str]:
-    """Those that the model's signature shows, and then indices."""
-    names = []
-    with suppress(TypeError, ValueError):  # a compiled function may have no signature
-        parameters = list(inspect.signature(model).parameters.values())[1 : size + 1]
-        names = [each.name for each in parameters if each.kind <= each.POSITIONAL_OR_KEYWORD]
-    return names + [f"x[{index}]" for index in range(len(names), size)]
 
 
 def read_xdata(xdata: Any, shape: Shape, rows: bool, nan_policy: Any) -> tuple[list[Any], Any, Any]:

@@ -48,9 +48,13 @@ def solve_batch(
     workers: Any,
     disp: bool,
 ) -> BatchResult:
-    """`arrays` are the starts, both bounds and the data, each with all the batch's axes."""
+    """`arrays` are the starts, both bounds and the data, each with all the batch's axes.
+
+    The parameters that are left without one of the `names` get their index.
+    """
     for function in solver.functions:
         function.vectorized = vectorized
+    names = names + [f"x[{index}]" for index in range(len(names), arrays[0].shape[-1])]
     fields = unsolved(math.prod(shape), len(names))
     views = {name: array.reshape(shape + array.shape[1:]) for name, array in fields.items()}
     covariance = views.pop("covariance")

@@ -6,6 +6,7 @@ reads its results.
 
 from __future__ import annotations
 
+import gc
 import random
 from collections import deque
 from collections.abc import Iterable, Iterator
@@ -60,11 +61,7 @@ def _saved(item: Any, undo: ExitStack) -> Iterable[Any]:
         undo.callback(setattr, item.bit_generator, "state", item.bit_generator.state)
     elif isinstance(item, np.random.RandomState):
         undo.callback(item.set_state, item.get_state(legacy=False))
-    elif isinstance(item, MethodType):
-        return item.__self__, item.__func__
-    elif isinstance(item, partial):
-        return item.func, item.args, item.keywords
-    return item if isinstance(item, tuple) else ()
+    return gc.get_referents(item) if isinstance(item, tuple | MethodType | partial) else ()
 
 
 def _is_numpys(array: Any) -> bool:
