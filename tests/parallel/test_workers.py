@@ -7,6 +7,7 @@ import sys
 import threading
 import time
 from concurrent.futures import BrokenExecutor, ProcessPoolExecutor, ThreadPoolExecutor
+from json import JSONDecodeError
 from pathlib import Path
 
 import numpy as np
@@ -100,9 +101,10 @@ def assert_same_run(result, serial):
     ids=["values", "paired", "constrained", "jacobians"],
 )
 def test_the_run_is_the_serial_one(workers, keywords):
+    before = runs_held()
     result = run(x0=BEGIN, options={"workers": workers, "return_all": True}, **keywords)
     assert_same_run(result, run(x0=BEGIN, options={"return_all": True}, **keywords))
-    assert not serialisation.own_functions
+    assert runs_held() <= before
 
 
 def batch_sizes(fun, size, options=None, **keywords):
@@ -197,6 +199,36 @@ def test_the_users_exception_arrives(workers, kind, arguments):
     assert run(squares, START, {"workers": workers}).success
 
 
+@pytest.mark.parametrize(
+    ("kind", "arguments", "attribute"),
+    [
+        (FileNotFoundError, [2, "No such file", "mesh.dat"], "filename"),
+        (UnicodeDecodeError, ["ascii", b"\xff", 0, 1, "too high"], "reason"),
+        (JSONDecodeError, ["mine", "{", 1], "colno"),
+    ],
+)
+def test_an_exception_keeps_what_is_not_in_its_args(processes, kind, arguments, attribute):
+    with pytest.raises(kind) as caught:
+        run(failing, BEGIN, {"workers": processes}, args=(kind, arguments))
+    expected = kind(*arguments)
+    assert str(caught.value) == str(expected)
+    assert getattr(caught.value, attribute) == getattr(expected, attribute)
+
+
+def walled(x):
+    if np.any(x[0] > BEGIN[0]):
+        raise ArithmeticError("beyond the wall")
+    return sum((part + 1) * (part + 1) for part in x)
+
+
+@pytest.mark.parametrize("vectorized", [False, True])
+def test_a_domain_error_spoils_only_its_own_point(workers, vectorized):
+    options = {"domain_errors": ArithmeticError, "return_all": True}
+    for spread in (workers, None):
+        result = run(walled, BEGIN, options | {"workers": spread, "vectorized": vectorized})
+        assert_same_run(result, run(walled, BEGIN, options))
+
+
 def dividing(x):
     return rosen(x) + min(np.float64(1) / (x[2] == BEGIN[2]), 0)
 
@@ -224,7 +256,7 @@ def distance(x, data):
 
 
 def runs_held():
-    return set(serialisation._received)
+    return set(serialisation.held)
 
 
 @pytest.mark.parametrize("as_map", [False, True])
@@ -247,10 +279,10 @@ def test_a_cluster_takes_closures_and_large_args_and_then_frees_them(client):
 
 def test_a_chunk_that_arrives_after_its_run_has_ended_leaves_nothing_behind():
     payload = serialisation.packed(RemoteFunction(squares, ()), by_name=True)
-    assert serialisation.run_chunk(("late", 0), [BEGIN], payload) == [1.0]
+    assert serialisation.run_chunk("late", 0, [BEGIN], payload) == [1.0]
     assert "late" in runs_held()
     serialisation.forget("late")
-    assert serialisation.run_chunk(("late", 0), [BEGIN], payload) == [1.0]
+    assert serialisation.run_chunk("late", 0, [BEGIN], payload) == [1.0]
     assert "late" not in runs_held()
 
 
