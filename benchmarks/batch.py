@@ -143,8 +143,7 @@ def main():
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
     warnings.simplefilter("ignore")  # scipy's, about the rows with no signal
-    text, page = tables[options.table](options), markdown.PAGE.with_name("batch.md")
-    markdown.publish(options.table, text, options.write, page)
+    markdown.publish(f"batch {options.table}", tables[options.table](options), options.write)
 
 
 if __name__ == "__main__":

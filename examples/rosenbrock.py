@@ -1,9 +1,16 @@
-"""The one-line change: the same call, with BFGS and then with `newton`."""
+"""The one-line change
+===================
+
+The same call, with BFGS and then with `newton`. In other units, BFGS reports a success at a point
+that is not the minimum.
+"""
 
 import numpy as np
 from scipy.optimize import minimize, rosen
 
 import scipy_newton
+
+# sphinx_gallery_thumbnail_path = "pictures/newton_and_gradient_descent.png"
 
 
 def in_millimetres(x):

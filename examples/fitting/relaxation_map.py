@@ -1,6 +1,12 @@
-"""A decay fitted to each pixel of a stack of images, and a map of each parameter."""
+"""A fit for each pixel
+====================
+
+`batch.curve_fit` fits a decay to each pixel of a stack of images. The blank background has no
+signal, so its fits fail, and are drawn in red.
+"""
 
 import numpy as np
+from matplotlib import pyplot
 
 from scipy_newton import batch, plot
 
@@ -21,4 +27,5 @@ fits = batch.curve_fit(echo, times, images, p0=[1000, 80], bounds=([0, 1], [1e5,
 print(fits)
 print(f"\nIn the lesion, T2 is {fits.x[lesion, 1].mean():.0f} ms,", end=" ")
 print(f"with an error of {np.median(fits.errors[lesion, 1]):.1f} ms in each pixel.")
-plot(fits)[0].figure.savefig("relaxation_map.png")
+plot(fits)
+pyplot.show()

@@ -1,10 +1,14 @@
-"""From `curve_fit` to a table, a derived quantity, and a figure with a confidence band.
+"""A confidence band
+=================
+
+From `curve_fit` to a table, a derived quantity, and a figure with a confidence band.
 
 The data are Marske's (1967), as given by Bates and Watts in Nonlinear Regression Analysis and Its
 Applications.
 """
 
 import numpy as np
+from matplotlib import pyplot
 
 import scipy_newton
 
@@ -23,4 +27,4 @@ print(scipy_newton.propagate(lambda p: oxygen(5, *p), fit, names=["five-day dema
 top, bottom = scipy_newton.plot(fit)
 top.set_ylabel("oxygen demand (mg/l)")
 bottom.set_xlabel("days")
-top.figure.savefig("fit_to_figure.png")
+pyplot.show()

@@ -1,6 +1,11 @@
-"""Near a minimum, each Newton step doubles the correct digits. x - log(x) is least at 1."""
+"""Digits doubling
+===============
+
+Near a minimum, each Newton step doubles the correct digits. x - log(x) is least at 1.
+"""
 
 import numpy as np
+from matplotlib import pyplot
 from scipy.optimize import minimize
 
 import scipy_newton
@@ -15,3 +20,6 @@ result = minimize(
 )
 for iteration, (x,) in enumerate(result.allvecs):
     print(f"{iteration}  x = {x:.16f}  correct digits: {-np.log10(max(abs(x - 1), 1e-16)):4.1f}")
+
+scipy_newton.plot(result, lowest=1)
+pyplot.show()

@@ -1,6 +1,11 @@
-"""The shape of a chain of rigid links that hangs between two posts, and rests on the ground."""
+"""A hanging chain
+===============
+
+The shape of a chain of rigid links that hangs between two posts, and rests on the ground.
+"""
 
 import numpy as np
+from matplotlib import pyplot
 from scipy.optimize import NonlinearConstraint, minimize
 
 import scipy_newton
@@ -24,6 +29,10 @@ result = minimize(
     bounds=[(None, None), (GROUND, None)] * (LINKS - 1),
     constraints=NonlinearConstraint(squared_lengths, LINK_LENGTH**2, LINK_LENGTH**2),
 )
-print(result.method, result.message, sep="\n")
-for across, height in joints(result.x):
-    print(f"{across:6.3f} {height:6.3f}", "on the ground" if height == GROUND else "")
+print(result)
+
+_, ax = pyplot.subplots(layout="constrained")
+ax.plot(*joints(result.x).T, "o-")
+ax.axhspan(0, GROUND, color="lightgrey")
+ax.set(aspect="equal", ylim=(0, 1.3))
+pyplot.show()

@@ -1,6 +1,11 @@
-"""A production plan as a linear program, with the shadow price of each resource."""
+"""A linear program
+================
+
+A production plan as a linear program, with the shadow price of each resource.
+"""
 
 import numpy as np
+from matplotlib import pyplot
 from scipy.optimize import LinearConstraint, minimize
 
 import scipy_newton
@@ -20,3 +25,9 @@ result = minimize(
 print(f"Make {result.x.round(6)}, for a profit of {-result.fun:.2f}.")
 for resource, price in zip(needs, result.v[0], strict=True):
     print(f"One more unit of {resource} is worth {price:.2f}.")
+
+_, ax = pyplot.subplots(layout="constrained")
+ax.bar(list(needs), stock, color="lightgrey", label="in stock")
+ax.bar(list(needs), result.constr[0], width=0.5, label="used")
+ax.legend()
+pyplot.show()

@@ -1,4 +1,7 @@
-"""Control of a nonlinear PDE, with the gradient and Hessian products from adjoint equations.
+"""Heating a plate
+===============
+
+Control of a nonlinear PDE, with the gradient and Hessian products from adjoint equations.
 
 The temperature y of a plate obeys -Δy + y³ = u. Find the heating u that minimises
 ½‖y - target‖² + ½·PRICE·‖u‖². The Hessian in u is dense, and is never formed.
@@ -7,6 +10,7 @@ The temperature y of a plate obeys -Δy + y³ = u. Find the heating u that minim
 from functools import lru_cache
 
 import numpy as np
+from matplotlib import pyplot
 from scipy import sparse
 from scipy.optimize import minimize
 from scipy.sparse.linalg import splu
@@ -49,8 +53,16 @@ result = minimize(
     jac=True,
     hessp=hessian_product,
     method=scipy_newton.newton,
-    options={"disp": True},
 )
-miss = np.abs(state(result.x.tobytes())[0] - target).max()
+temperature = state(result.x.tobytes())[0]
+miss = np.abs(temperature - target).max()
 print(f"{result.method}; curvature checked by {result.curvature_check}")
 print(f"{result.x.size} controls keep the plate within {miss:.3f} of the target.")
+
+figure, panels = pyplot.subplots(1, 2, figsize=(8, 3.3), layout="constrained")
+for ax, title, field in zip(
+    panels, ["Heating", "Temperature"], [result.x, temperature], strict=True
+):
+    figure.colorbar(ax.pcolormesh(across, along, field.reshape(SIDE, SIDE), cmap="coolwarm"))
+    ax.set(title=title, aspect="equal")
+pyplot.show()

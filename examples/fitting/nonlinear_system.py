@@ -1,6 +1,12 @@
-"""The concentrations in dilute acetic acid: four equations whose terms span eleven decades."""
+"""A chemical equilibrium
+======================
+
+`root` finds the concentrations in dilute acetic acid, from four equations whose terms span eleven
+decades.
+"""
 
 import numpy as np
+from matplotlib import pyplot
 
 from scipy_newton import root
 
@@ -19,6 +25,12 @@ def equilibrium(concentrations):
 
 found = root(equilibrium, [1e-3, 1e-7, 1e-3, 1e-2])
 print(found.message, f"It took {found.ncalls} calls.")
-for name, concentration in zip(["H+", "OH-", "acetate", "acid"], found.x, strict=True):
+species = ["H+", "OH-", "acetate", "acid"]
+for name, concentration in zip(species, found.x, strict=True):
     print(f"{name:8} {concentration:.6e}")
 print(f"pH = {-np.log10(found.x[0]):.3f}")
+
+_, ax = pyplot.subplots(layout="constrained")
+ax.bar(species, found.x, log=True)
+ax.set_ylabel("moles a litre")
+pyplot.show()

@@ -1,20 +1,20 @@
-"""Calibrate a simulation that has no derivatives, with its runs spread over a Dask cluster.
+"""A simulation on a Dask cluster
+==============================
 
-The cluster here is two processes. For many machines, give `Client` your scheduler's address.
+A simulation that has no derivatives is calibrated, with its runs spread over a cluster. It needs
+the extra ``[dask]``.
+
+The cluster here is two processes. For many machines, give ``Client`` your scheduler's address.
 """
 
 import logging
 
 import numpy as np
+from distributed import Client, LocalCluster
+from matplotlib import pyplot
 from scipy.optimize import minimize
 
 import scipy_newton
-
-try:
-    from distributed import Client, LocalCluster
-except ImportError:
-    print("This example needs Dask: pip install 'scipy_newton[dask]'")
-    raise SystemExit from None
 
 CELLS, STEPS = 30, 400
 
@@ -52,3 +52,9 @@ if __name__ == "__main__":
             options={"workers": client},
         )
     print(f"found {result.x.round(6)} for {truth}, in {result.nfev} simulations")
+
+    _, ax = pyplot.subplots(layout="constrained")
+    ax.plot(np.arange(0, STEPS, 20), simulate(truth)[::20], "o", color="grey")
+    ax.plot(simulate(result.x))
+    ax.set(xlabel="time step", ylabel="temperature, measured (dots) and fitted")
+    pyplot.show()

@@ -1,10 +1,14 @@
-"""Profile intervals beside standard errors, for a curve that six measurements barely determine.
+"""Profile intervals
+=================
+
+Profile intervals beside standard errors, for a curve that six measurements barely determine.
 
 The data are Marske's (1967), as given by Bates and Watts in Nonlinear Regression Analysis and Its
 Applications.
 """
 
 import numpy as np
+from matplotlib import pyplot
 from scipy.optimize import minimize
 
 import scipy_newton
@@ -24,4 +28,5 @@ intervals = scipy_newton.profile(
     squares, result, kind="squares", nobs=days.size, bounds=bounds, names=["limit", "rate"]
 )
 print(intervals)
-scipy_newton.plot(intervals)[0].figure.savefig("profile_intervals.png")
+scipy_newton.plot(intervals)
+pyplot.show()

@@ -1,6 +1,11 @@
-"""The best expected return for a given risk, with no short selling and no derivatives."""
+"""A portfolio
+===========
+
+The best expected return for a given risk, with no short selling and no derivatives.
+"""
 
 import numpy as np
+from matplotlib import pyplot
 from scipy.optimize import LinearConstraint, minimize
 
 import scipy_newton
@@ -25,3 +30,8 @@ for asset, weight in zip(assets, result.x, strict=True):
 print(
     f"Expected return {-result.fun:.2%}; a point more risk would add {result.multipliers[1]:.2f}."
 )
+
+_, ax = pyplot.subplots(layout="constrained")
+ax.bar(assets, 100 * result.x)
+ax.set_ylabel("share of the portfolio (%)")
+pyplot.show()

@@ -1,6 +1,11 @@
-"""An elastic membrane stretched over a dome: 10,000 variables, each with a lower bound."""
+"""An obstacle problem
+===================
+
+An elastic membrane stretched over a dome: 10,000 variables, each with a lower bound.
+"""
 
 import numpy as np
+from matplotlib import pyplot
 from scipy import sparse
 from scipy.optimize import Bounds, minimize
 
@@ -23,6 +28,10 @@ result = minimize(
 )
 print(result.method, result.message, sep="\n")
 touching = (result.active_mask == -1).reshape(SIDE, SIDE)
-print(f"After {result.nit} steps, {touching.sum()} nodes touch the dome:")
-for row in touching[24:76:4, 24:76:2]:
-    print("".join("#" if touches else "." for touches in row))
+print(f"After {result.nit} steps, {touching.sum()} nodes touch the dome.")
+
+figure, ax = pyplot.subplots(layout="constrained")
+figure.colorbar(ax.contourf(across, along, result.x.reshape(SIDE, SIDE), 15), label="height")
+ax.contour(across, along, touching, [0.5], colors="red")
+ax.set(title="The membrane rests on the dome inside the red line", aspect="equal")
+pyplot.show()

@@ -1,4 +1,10 @@
-"""Pure Newton is drawn to the nearest stationary point. Methods that heed curvature are not."""
+"""Escape from a saddle
+====================
+
+Pure Newton is drawn to the nearest stationary point. Methods that heed curvature are not.
+"""
+
+from matplotlib import pyplot
 
 import scipy_newton
 
@@ -12,5 +18,5 @@ methods = [scipy_newton.pure_newton, scipy_newton.modified_newton, scipy_newton.
 table = scipy_newton.compare(two_wells, [0.2, 0.9], methods)
 print(table)
 print(table["pure_newton"].message)
-ax = scipy_newton.plot(table, "path", window=[(-1.5, 1.5), (-0.6, 1.1)])
-ax.figure.savefig("escape_from_a_saddle.png")
+scipy_newton.plot(table, "path", window=[(-1.5, 1.5), (-0.6, 1.1)])
+pyplot.show()

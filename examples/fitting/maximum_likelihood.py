@@ -1,5 +1,11 @@
-"""A maximum-likelihood fit with bounds and no derivatives, and its standard errors."""
+"""Maximum likelihood
+==================
 
+A maximum-likelihood fit with bounds and no derivatives, and its standard errors.
+"""
+
+import numpy as np
+from matplotlib import pyplot
 from scipy import stats
 from scipy.optimize import minimize
 
@@ -21,3 +27,10 @@ result = minimize(
     options={"disp": True},
 )
 print(scipy_newton.summary(result, kind="nll", names=["shape", "scale"]))
+
+hours = np.linspace(0, lifetimes.max(), 200)
+_, ax = pyplot.subplots(layout="constrained")
+ax.hist(lifetimes, 25, density=True, alpha=0.4)
+ax.plot(hours, stats.weibull_min.pdf(hours, result.x[0], scale=result.x[1]))
+ax.set(xlabel="lifetime (hours)", ylabel="density")
+pyplot.show()

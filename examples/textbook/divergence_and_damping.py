@@ -1,6 +1,11 @@
-"""On sqrt(1 + x^2), pure Newton maps x to -x^3. Damping cures that."""
+"""Divergence and damping
+======================
+
+On sqrt(1 + x^2), pure Newton maps x to -x^3. Damping cures that.
+"""
 
 import numpy as np
+from matplotlib import pyplot
 
 import scipy_newton
 
@@ -14,4 +19,5 @@ table = scipy_newton.compare(
 print(table)
 for label, result in table.items():
     print(f"{label}: x[0] =", ", ".join(f"{x[0]:.3g}" for x in result.allvecs))
-scipy_newton.plot(table, lowest=2).figure.savefig("divergence_and_damping.png")
+scipy_newton.plot(table, lowest=2)
+pyplot.show()
