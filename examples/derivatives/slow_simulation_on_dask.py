@@ -39,6 +39,7 @@ if __name__ == "__main__":
     local = {"host": "127.0.0.1", "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
     # A worker's last heartbeat can meet a scheduler that has closed, which Dask logs as an error.
     local["silence_logs"] = logging.CRITICAL
+    logging.getLogger("distributed").setLevel(logging.CRITICAL)
     with (
         LocalCluster(n_workers=2, threads_per_worker=1, dashboard_address=None, **local) as cluster,
         Client(cluster) as client,
