@@ -11,7 +11,7 @@ from scipy_newton._constrained.linearisation import Linearisation
 from scipy_newton._core.quadratic_model import FreeSubspace, QuadraticModel
 from scipy_newton._linalg.box import Box
 from scipy_newton._linalg.dense import Symmetric, length
-from scipy_newton._linalg.polytope import ActiveSet, Polytope, limit_on, sides
+from scipy_newton._linalg.polytope import ActiveSet, Polytope, limit_on
 from scipy_newton._linalg.quadratic_program import Quadratic, Solution, solve_quadratic
 from scipy_newton._linalg.sparse_active_set import SparseActiveSet
 
@@ -26,8 +26,6 @@ def steepest_descent(
 ) -> Solution:
     """The projection of -g on the directions that the limits near or behind the point allow."""
     whole, gradient = linearisation.polytope, linearisation.gradient
-    if guess is not None and (solution := _on_guess(linearisation, guess)) is not None:
-        return solution
     far = 2 * length(gradient) + 1
 
     def cone(limits: Box, open_end: float) -> Box:
@@ -36,22 +34,7 @@ def steepest_descent(
         return Box(np.where(lower | equal, 0.0, -open_end), np.where(upper | equal, 0.0, open_end))
 
     directions = Polytope(whole.matrix, cone(whole.limits, math.inf), cone(whole.box, far))
-    return solve_quadratic(Quadratic(gradient, np.eye(gradient.size), noise), directions)
-
-
-def _on_guess(linearisation: Linearisation, guess: ActiveSet) -> Solution | None:
-    """The answer, if the guess has just the limits that are near, with the right multipliers."""
-    whole, gradient = linearisation.polytope, linearisation.gradient
-    equal = whole.limits.lower == whole.limits.upper
-    rows = sides(np.zeros(equal.size), whole.limits, _NEAR)
-    bounds = sides(np.zeros(gradient.size), whole.box, _NEAR)
-    if np.where(equal, guess.rows == 0, rows != guess.rows).any() or (bounds != guess.bounds).any():
-        return None
-    multipliers = guess.multipliers(gradient)
-    residual = gradient + multipliers @ whole.matrix
-    if ((multipliers * rows < 0) & ~equal).any() or (residual * bounds > 0).any():
-        return None
-    return Solution(-residual * guess.free, guess, multipliers)
+    return solve_quadratic(Quadratic(gradient, np.eye(gradient.size), noise), directions, guess)
 
 
 class LagrangianModel(QuadraticModel):

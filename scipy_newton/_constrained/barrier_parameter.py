@@ -1,7 +1,6 @@
 """Chooses the barrier parameter at each iteration (Nocedal, Wächter and Waltz, 2009).
 
-While the iterates make progress, it is the value whose step leaves the least error to first order.
-Otherwise it is kept until the barrier problem for it has been solved.
+It is the value whose step leaves the least error to first order.
 """
 
 from __future__ import annotations
@@ -19,15 +18,6 @@ _CENTRINGS = (1e-6, 1e-4, 1e-3, 1e-2, 0.03, 0.1, 0.2, 0.4, 0.7, 1.0, 3.0, 10.0, 
 _RECENTRING = 0.3
 # The largest barrier parameter, in natural units.
 _LARGEST = 1e3
-# An iterate makes progress if it beats each earlier one, in f or in violation, by this fraction of
-# its error.
-_PROGRESS_MARGIN = 1e-5
-# When progress stops, the parameter is fixed at this fraction of the mean complementarity.
-_FIXED_FRACTION = 0.8
-# A barrier problem is solved once its error is within this multiple of the parameter.
-_SOLVED_WITHIN = 10.0
-# The parameter then falls by this factor, or to its power 1.5 (Wächter and Biegler, equation 7).
-_FALL = 0.2
 # Where the Hessian needs a shift, the linear model promises more than a step can give. There the
 # parameter does not fall below this fraction of the violation, lest the iterate jam at its bounds.
 _CAUTIOUS_FLOOR = 1e-2
@@ -48,30 +38,14 @@ class BarrierParameter:
     """`value` and `smallest` are in natural units, in which f's is 1."""
 
     def __init__(self, smallest: float) -> None:
-        self.value, self._smallest, self._adaptive = 0.1, smallest, True
-        self._filter: list[tuple[float, float]] = []  # f and the violation, at earlier iterates
-
-    def review(self, equations: NewtonEquations, value: float, violation: float) -> None:
-        """Decide, from f and the violation at a new iterate, whether to adapt the parameter."""
-        mean = equations.complementarity
-        margin = _PROGRESS_MARGIN * min(1.0, max(equations.error, mean))
-        raised = value + margin * equations.objective_scale
-        if all(raised < other or violation + margin < others for other, others in self._filter):
-            self._filter = [old for old in self._filter if old[0] < value or old[1] < violation]
-            self._filter.append((value, violation))
-            self._adaptive = True
-        elif self._adaptive:
-            self._adaptive = False
-            self._set(_FIXED_FRACTION * mean)
-        elif max(equations.error, mean - self.value) <= _SOLVED_WITHIN * self.value:
-            self._set(min(_FALL * self.value, self.value**1.5))
+        self.value, self._smallest = 0.1, smallest
 
     def candidates(self, steps: NewtonSteps, convex: bool) -> list[Candidate]:
         """Set the parameter, and give the directions to try: with Mehrotra's corrector first."""
         equations = steps.equations
         residuals, mean = equations.residuals, equations.complementarity
         scale = equations.objective_scale
-        if not (self._adaptive and mean > 0):
+        if not mean > 0:
             target = self.value * scale
             return [Candidate(steps.direction(residuals, target, target), target)]
         # The direction is linear in the parameter, so two solves give it for every value.
@@ -91,7 +65,7 @@ class BarrierParameter:
         best = max(best, _RECENTRING * (1 - reached) ** 3)
         error = equations.error if mean < _SMALL else 0.0 if convex else equations.violation
         floor = min(_CAUTIOUS_FLOOR * error, self.value)
-        self._set(max(best * mean, floor))
+        self.value = min(max(best * mean, floor, self._smallest), _LARGEST)
         target, share = self.value * scale, self.value / mean
         plain = affine.moved(centring, share, share)
         gaps, duals = equations.rates(plain)
@@ -99,9 +73,6 @@ class BarrierParameter:
         corrected = steps.direction(residuals, targets, target)
         better = quality(*equations.rates(corrected), self.value) < quality(gaps, duals, self.value)
         return [Candidate(corrected, targets), Candidate(plain, target)][not better :]
-
-    def _set(self, value: float) -> None:
-        self.value = min(max(value, self._smallest), _LARGEST)
 
 
 class _Quality:

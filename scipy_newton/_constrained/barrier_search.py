@@ -50,12 +50,8 @@ class BarrierSearch:
         steps: NewtonSteps,
         parameter: float,
         candidate: Candidate,
-        widely: bool,
     ) -> tuple[ConstrainedIterate, PrimalDual] | None:
-        """The next point and iterate. A direction with a corrector gets only its longest step.
-
-        A search made `widely` ignores the radius, and gives up unless that is far too small.
-        """
+        """The next point and iterate. A direction with a corrector gets only its longest step."""
         equations, (direction, targets) = steps.equations, candidate
         barrier, iterate = equations.barrier, equations.iterate
         if not np.isfinite(direction.primal).all():
@@ -65,9 +61,7 @@ class BarrierSearch:
         reach = barrier.reach(direction.primal)
         derivative = equations.derivative_along(direction, parameter)
         overshoot = 1.001 * self._limits.overshoot(primal * direction.primal[: barrier.size])
-        if widely and not _SHORT_FRACTION * primal * reach > self.radius:
-            return None
-        primal /= max(1.0, 0.0 if widely else primal * reach / self.radius, overshoot)
+        primal /= max(1.0, primal * reach / self.radius, overshoot)
         for attempt in range(_BACKTRACKS if np.ndim(targets) == 0 else 1):
             trial, residuals = iterate.moved(direction, primal, dual), primal * equations.residuals
             for _ in range(1 if attempt else 1 + CORRECTIONS):

@@ -8,7 +8,6 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 
 from scipy_newton._base import Array
 from scipy_newton._constrained.barrier import Barrier, NewtonEquations, PrimalDual
@@ -16,7 +15,7 @@ from scipy_newton._constrained.barrier_parameter import BarrierParameter
 from scipy_newton._constrained.barrier_search import BarrierSearch
 from scipy_newton._constrained.iterate import ConstrainedIterate
 from scipy_newton._constrained.objective import ConstrainedProblem
-from scipy_newton._constrained.restoration import RestorationStepper
+from scipy_newton._constrained.restoration import Restoration
 from scipy_newton._core.stepper import Step, StepLimits, accepted, improved
 from scipy_newton._linalg.box import Box
 from scipy_newton._linalg.kkt import KktAssembly, KktSystem
@@ -25,8 +24,6 @@ from scipy_newton._linalg.kkt import KktAssembly, KktSystem
 _PUSH = 1e-2
 # After restoration, it is pushed only this far.
 _LATER_PUSH = 1e-4
-# Least-squares multipliers above this many natural units are not used as the first ones.
-_LARGEST_FIRST_MULTIPLIER = 1e3
 # Restoration goes on until the violation is this fraction of what it was.
 _RESTORED = 0.1
 # After this many short steps in a row, the iterate counts as jammed against its bounds.
@@ -42,6 +39,7 @@ class BarrierOptions:
     smallest_parameter: float
     widening: float  # of the rows, so that even opposed inequalities have an interior
     worst: float  # the total violation that a step may lead to
+    good_enough: float  # the error below which a stuck path is finished, and not restored
     damped: (
         bool  # whether, once any Hessian has needed a shift, each gets one as large as the error
     )
@@ -54,11 +52,14 @@ class CentralPath(ABC):
         self,
         problem: ConstrainedProblem,
         limits: StepLimits,
-        restoration: RestorationStepper,
         options: BarrierOptions,
         assembly: KktAssembly | None = None,
     ) -> None:
-        self._problem, self._limits, self._restoration = problem, limits, restoration
+        self._problem, self._limits, self._restoration = (
+            problem,
+            limits,
+            Restoration(problem, limits),
+        )
         self._search = BarrierSearch(problem, limits, options.worst)
         self._options, self._system = options, KktSystem(assembly)
         self._parameter = BarrierParameter(options.smallest_parameter)
@@ -82,10 +83,6 @@ class CentralPath(ABC):
     @abstractmethod
     def _ending(self, point: ConstrainedIterate, equations: NewtonEquations) -> Step | None:
         """The step that leaves the path, if it has been followed far enough."""
-
-    @abstractmethod
-    def _worth_restoring(self, error: float) -> bool:
-        """Whether to go on from an infeasible point at which no step succeeds."""
 
     @abstractmethod
     def _finish(self, point: ConstrainedIterate) -> Step:
@@ -129,40 +126,17 @@ class CentralPath(ABC):
             barrier.units[barrier.owners], barrier.gaps(primal)
         )
         iterate = PrimalDual(primal, -barrier.gathered(barrier.signs * duals)[size:], duals)
-        self._iterate, self._restoring_from = self._with_multipliers(point, barrier, iterate), None
+        self._iterate, self._restoring_from = iterate, None
         self._search.filter.entries.clear()
         self._parameter = BarrierParameter(self._options.smallest_parameter)
         self._search.short_steps = 0
         return dataclasses.replace(point, inherited=self._iterate.multipliers), self._iterate
 
-    def _with_multipliers(
-        self, point: ConstrainedIterate, barrier: Barrier, iterate: PrimalDual
-    ) -> PrimalDual:
-        """With least-squares multipliers, if any Hessian needs them and they are of modest size."""
-        if not self._problem.stack.curved.rows.any():
-            return iterate
-        equations, shape = self._equations(point, barrier, iterate), (barrier.size,) * 2
-        small = isinstance(point.first_order.jacobian, np.ndarray)
-        zeros = np.zeros(shape) if small else sparse.csr_matrix(shape)
-        steps = equations.factorised(zeros, KktSystem(), 1.0)
-        if steps is None:
-            return iterate
-        targets = iterate.duals * equations.gaps
-        change = steps.direction(0 * iterate.multipliers, targets, 0.0).multipliers
-        found = iterate.multipliers + change
-        largest = np.abs(found * barrier.units[barrier.size :]).max(initial=0.0)
-        modest = largest < _LARGEST_FIRST_MULTIPLIER * equations.objective_scale
-        return dataclasses.replace(iterate, multipliers=found) if modest else iterate
-
-    def _equations(
-        self, point: ConstrainedIterate, barrier: Barrier, iterate: PrimalDual
-    ) -> NewtonEquations:
-        objective_scale = float(self._problem.units.rows[0])
-        return NewtonEquations(barrier, iterate, point.first_order, objective_scale)
-
     def _follow_path(self, point: ConstrainedIterate, iterate: PrimalDual) -> Step:
         problem = self._problem
-        equations = self._equations(point, self._barrier(), iterate)
+        equations = NewtonEquations(
+            self._barrier(), iterate, point.first_order, problem.units.rows[0]
+        )
         if (ending := self._ending(point, equations)) is not None:
             return ending
         if (new := self._step(point, equations)) is not None:
@@ -171,7 +145,7 @@ class CentralPath(ABC):
             return improved(better)
         self._restarts += 1
         error = max(equations.error, equations.complementarity)
-        if point.feasible or self._restarts > RESTARTS or not self._worth_restoring(error):
+        if point.feasible or self._restarts > RESTARTS or error <= self._options.good_enough:
             return self._finish(point)
         self._iterate, self._restoring_from = None, point.feasibility.excess
         return self._restoration.advance(point)
@@ -181,7 +155,6 @@ class CentralPath(ABC):
     ) -> ConstrainedIterate | None:
         parameter, search, system = self._parameter, self._search, self._system
         before = parameter.value
-        parameter.review(equations, point.value, search.filter.measure(equations.residuals))
         if search.short_steps >= _JAMMED:
             return None
         # Near a line of minima the curvature along it is all error, and would send steps far.
@@ -192,11 +165,9 @@ class CentralPath(ABC):
         candidates = parameter.candidates(steps, convex=not system.shift)
         if parameter.value != before:
             search.filter.entries.clear()
-        # If the units are far too small, every step within the radius is too short for the filter.
-        widened = [] if system.shift else [(candidates[-1], True)]
-        for candidate, widely in [(candidate, False) for candidate in candidates] + widened:
+        for candidate in candidates:
             found = search.search(
-                point, steps, parameter.value * equations.objective_scale, candidate, widely
+                point, steps, parameter.value * equations.objective_scale, candidate
             )
             if found is not None:
                 new, self._iterate = found

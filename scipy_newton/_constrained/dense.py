@@ -44,7 +44,6 @@ class DenseConstrainedProblem(ConstrainedProblem):
         self, calls: Calls, schemes: Schemes, stack: Stack, tolerance: float | None
     ) -> None:
         super().__init__(calls, stack, Units(calls.variables.box, stack.kept.size + 1), tolerance)
-        self._equilibrated: Array | None = None  # the x at which the units last were
         self._differences = ConstraintDifferences(stack, schemes, self.precision)
         self._hessians = ConstraintHessians(
             stack, schemes, self._differences, self.precision, self.budget
@@ -55,7 +54,7 @@ class DenseConstrainedProblem(ConstrainedProblem):
     ) -> ConstraintJacobian:
         """The values with their Jacobian, and with the old Hessians one step older."""
         stride = 0.0 if old is None else length((base.x - old.x) / self.units.variables)
-        aged = self._hessians.aged(old.hessians, stride) if old and old.hessians else None
+        aged = self._hessians.aged(old.hessians) if old and old.hessians else None
         new = self._differences.first_order(base, values, old, bool(aged and aged.due))
         new.hessians, new.stride = aged, stride
         return new
@@ -73,10 +72,7 @@ class DenseConstrainedProblem(ConstrainedProblem):
     def _adopt(self, point: ConstrainedIterate, old: ConstrainedIterate | None, kind: Move) -> None:
         """Let the units learn from a new iterate, and carry the old one's Hessians to it."""
         new, units = point.first_order, self.units
-        before = units.rows
         units.observe(point.extent, new.jacobian, self.stack.distances(new.values))
-        if units.rows is not before and old is not None:
-            units.keep_vanishing_rows(before, point.x, point.extent)
         if old is None or new.hessians is None or (known := old.first_order.hessians) is None:
             return
         # Inside the last stencil, or after a negligible step, measuring again would tell nothing.
@@ -98,7 +94,8 @@ class DenseConstrainedProblem(ConstrainedProblem):
 
     def curvature(self, point: ConstrainedIterate) -> Curvature:
         """The Hessian of the Lagrangian."""
-        matrix = self.weighted_hessian(point, with_objective(point.hessian_multipliers))
+        weights = with_objective(point.hessian_multipliers)
+        matrix = self._hessians.weighted(self._base(point), point.first_order, weights)
         if self.units.are_modest(point.hessian_multipliers):
             self.units.observe_curvature(matrix.diagonal())
         known = point.first_order.hessians
@@ -106,10 +103,6 @@ class DenseConstrainedProblem(ConstrainedProblem):
             known.sampled if known and known.sampled is not None and known.sampled.size else None
         )
         return Curvature(matrix, int(self.stale(point)), sampled=sampled)
-
-    def weighted_hessian(self, point: ConstrainedIterate, weights: Array) -> Array:
-        """The Hessian of a weighted sum of f and the constraints."""
-        return self._hessians.weighted(self._base(point), point.first_order, weights)
 
     def stale(self, point: ConstrainedIterate) -> bool:
         """Whether any derivative at the iterate is less accurate than it could be."""
@@ -128,7 +121,7 @@ class DenseConstrainedProblem(ConstrainedProblem):
             # Where no step has tried a differenced Hessian, curvatures below MINUTE times it are
             # probed.
             model.free.softness = MINUTE
-        elif self._differences.varying.members:
+        elif self.stack.inexact.members:
             model.free.softness = HESSIAN_ERROR
         # Where constraints are degenerate, a tolerated violation can be worth a good deal.
         tolerated = point.feasibility.margins + np.abs(point.feasibility.excess)
@@ -162,9 +155,6 @@ class DenseConstrainedProblem(ConstrainedProblem):
         model, known = point.known_model, point.first_order.hessians
         if not isinstance(model, ActiveSetModel):
             return None
-        if self._equilibrated is not point.x and self._equilibrate(point, model):
-            extent = np.where(point.extent > 0, point.extent, self.units.variables)
-            return dataclasses.replace(point, extent=extent, inherited=point.hessian_multipliers)
         if point.refinements == REFINEMENTS or (known is not None and known.sampled is not None):
             return None
         curved, norms = self.stack.curved.rows[1:] - 1, point.linearisation.norms
@@ -180,7 +170,6 @@ class DenseConstrainedProblem(ConstrainedProblem):
 
     def remeasured(self, point: ConstrainedIterate) -> ConstrainedIterate:
         """The iterate with central differences for its Jacobians, and its Hessians due."""
-        self._differences.regroup()
         new = self._differences.sharpened(self._base(point), point.first_order)
         if (known := point.first_order.hessians) is not None:
             new.hessians = dataclasses.replace(known, age=0, due=True)
@@ -202,23 +191,6 @@ class DenseConstrainedProblem(ConstrainedProblem):
         hessians = point.first_order.hessians
         check = "lanczos" if hessians is not None and hessians.sampled is not None else "hessian"
         return {**fields, "curvature_check": "none" if known.age else check}
-
-    def _equilibrate(self, point: ConstrainedIterate, model: ActiveSetModel) -> bool:
-        """Let the curvature correct the units, if some direction seems soft in them."""
-        self._equilibrated, known = point.x, point.first_order.hessians
-        free = model.free
-        # A reduced curvature below HARDLY times the largest may come of wrong units alone.
-        soft = free.dimension and free.factor.eigenvalues[0] < HARDLY * max(free.stiffest, 1.0)
-        if not (soft and self.units.are_modest(point.hessian_multipliers)):
-            return False
-        diagonal = np.abs(point.curvature.matrix.diagonal())
-        # In the Lagrangian, a constraint's curvature may cancel f's.
-        if self.stack.curved.rows.size > 1 and (known is None or known.rows is not None):
-            own = self.weighted_hessian(point, with_objective(np.zeros(self.stack.kept.size)))
-            diagonal = np.maximum(diagonal, np.abs(own.diagonal()))
-        # A diagonal entry far too small for the rest of its row is only rounding, or an accident.
-        implied = (point.curvature.matrix**2 / np.where(diagonal > 0, diagonal, np.inf)).max(axis=1)
-        return self.units.equilibrate(np.maximum(diagonal, implied), point.extent)
 
     def _sampled(self, point: ConstrainedIterate) -> ConstrainedIterate | None:
         """The iterate with its Hessian corrected along a few free directions, if bounds allow."""
@@ -245,7 +217,7 @@ class DenseConstrainedProblem(ConstrainedProblem):
         cramped = farthest > self.box.clearance(point.x)
         if cramped.any() or (lengths > MINUTE * root).any():
             return None
-        weights, inexact = with_objective(point.hessian_multipliers), self._differences.varying
+        weights, inexact = with_objective(point.hessian_multipliers), self.stack.inexact
         exact, inside = self.stack.supplied, np.ones(len(steps), dtype=bool)
         products = Products(
             point.x,

@@ -8,15 +8,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from scipy_newton._base import EPSILON, Array, Mask
+from scipy_newton._base import EPSILON, Array
 from scipy_newton._constrained.constraint_jacobian import ConstraintJacobian
-from scipy_newton._constrained.parts import Part
 from scipy_newton._constrained.precision import Precision
 from scipy_newton._constrained.stack import Group, Stack
 from scipy_newton._core.differencing_point import DifferencingPoint
 from scipy_newton._core.functions import Schemes
 from scipy_newton._core.levels import (
-    MINUTE,
     NEARBY,
     SECOND_STEP,
     SHORTEST_STEP,
@@ -26,7 +24,6 @@ from scipy_newton._core.levels import (
 from scipy_newton._derivatives.extrapolation import extrapolated_derivatives
 from scipy_newton._derivatives.jacobian import axis_slopes
 from scipy_newton._derivatives.row_stencil import HESSIAN_ERROR, Parabolas, RowStencil
-from scipy_newton._linalg.generic import generic_weights
 
 # A forward step is long enough for a first difference of this many times the noise.
 _FORWARD_SIGNAL = 1e8
@@ -45,10 +42,7 @@ _ARRIVING_BY_BFGS = 1.0
 
 
 class ConstraintDifferences:
-    """Makes and improves Jacobians, and remembers the steps that suited the functions.
-
-    A part that shows no curvature is not differenced again, for as long as its values agree.
-    """
+    """Makes and improves Jacobians, and remembers the steps that suited the functions."""
 
     def __init__(self, stack: Stack, schemes: Schemes, precision: Precision) -> None:
         self._stack, self._scheme = stack, schemes.gradient
@@ -57,17 +51,7 @@ class ConstraintDifferences:
         self._lengths = np.zeros(0) if schemes.first_steps is None else schemes.first_steps
         self._forward_lengths, self._noisy = self._lengths, False
         self._curvatures: Array | None = None  # each row's along each axis, as last measured
-        self._straight: set[Part] = set()
         self.differenced_gradients = 0
-        self.regroup()
-
-    def regroup(self) -> None:
-        """Sort the parts without a Jacobian into those that have proved linear and the others."""
-        members = self._stack.inexact.members
-        self.linear = Group([member for member in members if member[0] in self._straight])
-        self.varying = Group([member for member in members if member[0] not in self._straight])
-        self._places = np.searchsorted(self._stack.without_hessian.rows, self.varying.rows)
-        self._carried = all(part.hessian is None for part, _ in self.varying.members)
 
     def first_order(
         self, base: DifferencingPoint, values: Array, old: ConstraintJacobian | None, due: bool
@@ -85,18 +69,10 @@ class ConstraintDifferences:
             return new
         if old is None:
             self._central(base, new, None, rough=True)
-            self._find_linear_parts(base, new)
-            return new
-        step = x - old.x
-        if self.linear.members:
-            self._keep_linear_parts(old, new, step, values[self.linear.rows])
-        if not self.varying.members:
-            new.rough = old.rough or not (np.abs(step) <= self._lengths).all()
-        elif not self._predict(old, new, step):
-            arriving = self._arriving(old, step)
+        elif not self._predict(old, new, x - old.x):
+            arriving = self._arriving(old, x - old.x)
             central = arriving or due or self._noisy or not self._forward_allowed
             if central or not self._forward(base, new, old):
-                self._check_linear_parts(base, new)
                 self._central(base, new, old, rough=not arriving)
         return new
 
@@ -105,8 +81,7 @@ class ConstraintDifferences:
         new = ConstraintJacobian(
             old.values, old.jacobian.copy(), old.errors.copy(), base.x, stride=old.stride
         )
-        self._check_linear_parts(base, new)
-        if self.varying.members:
+        if self._stack.inexact.members:
             self._central(base, new, old, rough=False)
             new.jacobian[:] = np.where(np.isfinite(new.jacobian), new.jacobian, old.jacobian)
             new.errors[~np.isfinite(new.errors)] = 0.0
@@ -115,7 +90,7 @@ class ConstraintDifferences:
     def stencil(
         self, base: DifferencingPoint, first_order: ConstraintJacobian, group: Group
     ) -> RowStencil:
-        """The central differences of some of the varying parts, taken now if there are none."""
+        """The central differences of some of the differenced parts, taken now if there are none."""
         while first_order.stencil is None or not {*group.rows} <= {*first_order.stencil[0]}:
             first_order = self.sharpened(base, first_order)
         rows, stencil = first_order.stencil
@@ -130,12 +105,17 @@ class ConstraintDifferences:
         return first_order.stencil is not None and self._forward_allowed and not self._noisy
 
     def _hessians(self, old: ConstraintJacobian | None) -> Array | None:
-        """Those of the varying rows, if each has its own."""
+        """Those of the differenced rows, if each has its own."""
         known = None if old is None else old.hessians
         if known is None or known.rows is None or not self._carried:
             return None
-        whole = len(known.rows) == self._places.size
-        return known.rows if whole else known.rows[self._places]
+        return known.rows[
+            np.searchsorted(self._stack.without_hessian.rows, self._stack.inexact.rows)
+        ]
+
+    @property
+    def _carried(self) -> bool:
+        return all(part.hessian is None for part, _ in self._stack.inexact.members)
 
     def _arriving(self, old: ConstraintJacobian, step: Array) -> bool:
         if old.hessians is None:
@@ -150,52 +130,9 @@ class ConstraintDifferences:
         noise = self._noise[rows] + EPSILON * terms
         return np.asarray(SIGNIFICANT * noise + _SIGNIFICANT * (old.errors[rows] @ sizes))
 
-    def _find_linear_parts(self, base: DifferencingPoint, first: ConstraintJacobian) -> None:
-        if first.stencil is None or self._noisy or not self._forward_allowed:
-            return
-        stencil, group = first.stencil[1], self.varying
-        line = base.x + stencil.weights * stencil.lengths
-        coupling = stencil.coupling(group.values(line[None])[0] - first.values[group.rows])
-        straight = (np.abs(stencil.second) <= SIGNIFICANT * stencil.noise).all(axis=0)
-        straight &= np.abs(coupling) <= SIGNIFICANT * np.hypot.reduce(stencil.noise, axis=0)
-        curved = np.zeros(first.values.size, dtype=bool)
-        curved[group.rows] = ~straight
-        self._straight = {part for part, at in group.members if not curved[at].any()}
-        if self._straight:
-            self.regroup()
-            # These errors are never renewed, and would swamp a variable that later grows.
-            first.errors[self.linear.rows] *= first.jacobian[self.linear.rows] != 0
-
-    def _check_linear_parts(self, base: DifferencingPoint, new: ConstraintJacobian) -> None:
-        """Test them both ways along a generic line, since the steps may have missed a term."""
-        for sign in (1, -1):
-            if self.linear.members:
-                # A linear part is checked over a step of at most MINUTE times each variable's
-                # reach.
-                lengths = np.minimum(self._lengths, MINUTE * base.reach)
-                step = base.box.turned_inward(base.x, sign * lengths * generic_weights(base.x.size))
-                moved = base.box.clip(base.x + step)
-                values = self.linear.values(moved[None])[0]
-                # Beyond a wall there is nothing to compare.
-                if np.isfinite(values).all():
-                    self._keep_linear_parts(new, new, moved - base.x, values)
-
-    def _keep_linear_parts(
-        self, old: ConstraintJacobian, new: ConstraintJacobian, step: Array, values: Array
-    ) -> None:
-        """Copy their Jacobians. A part whose `values` after the step disagree is linear no more."""
-        rows = self.linear.rows
-        new.jacobian[rows], new.errors[rows] = old.jacobian[rows], old.errors[rows]
-        misses = np.abs(values - old.values[rows] - old.jacobian[rows] @ step)
-        wrong: Mask = np.zeros(old.values.size, dtype=bool)
-        wrong[rows] = ~(misses <= self._allowance(old, rows, step))
-        if wrong.any():
-            self._straight -= {part for part, at in self.linear.members if wrong[at].any()}
-            self.regroup()
-
     def _predict(self, old: ConstraintJacobian, new: ConstraintJacobian, step: Array) -> bool:
         """Take the Jacobian from measured Hessians, if they predicted the new values."""
-        known, hessians, rows = old.hessians, self._hessians(old), self.varying.rows
+        known, hessians, rows = old.hessians, self._hessians(old), self._stack.inexact.rows
         if known is None or self._scheme != "auto":
             return False
         if known.origin is None or (known.age and not old.predicted):
@@ -227,7 +164,7 @@ class ConstraintDifferences:
         self, base: DifferencingPoint, new: ConstraintJacobian, old: ConstraintJacobian
     ) -> bool:
         """One call for each axis. False if any is not finite."""
-        group, x = self.varying, base.x
+        group, x = self._stack.inexact, base.x
         lengths = np.maximum(self._forward_lengths, SHORTEST_STEP * np.abs(x))
         if base.box.bounded:
             lengths = base.box.turned_inward(x, lengths)
@@ -255,8 +192,8 @@ class ConstraintDifferences:
         old: ConstraintJacobian | None,
         rough: bool,
     ) -> None:
-        """Difference the varying rows with the cheapest stencil that proves good enough."""
-        group = self.varying
+        """Difference the differenced rows with the cheapest stencil that proves good enough."""
+        group = self._stack.inexact
         stencil = self._parabolas(base, new, old, rough)
         if stencil is None:
             stencil, slopes, errors = self._four_points(base, new)
@@ -280,13 +217,13 @@ class ConstraintDifferences:
         old: ConstraintJacobian | None,
         rough: bool,
     ) -> RowStencil | None:
-        rows = self.varying.rows
+        rows = self._stack.inexact.rows
         if not self._lengths.size:
             self._lengths = SECOND_STEP * base.size
         noise = self._noise[rows]
         if self._noisy or self._scheme == "numdifftools":
             return None
-        parabolas = Parabolas(self.varying.values, base, new.values[rows], noise)
+        parabolas = Parabolas(self._stack.inexact.values, base, new.values[rows], noise)
         if old is None or self._curvatures is None:
             return parabolas.measured(self._lengths, rough)
         hessians = self._hessians(old)
@@ -302,7 +239,7 @@ class ConstraintDifferences:
     def _four_points(
         self, base: DifferencingPoint, new: ConstraintJacobian
     ) -> tuple[RowStencil, Array, Array]:
-        group = self.varying
+        group = self._stack.inexact
         centre, noise = new.values[group.rows], self._noise[group.rows]
         found = axis_slopes(group.values, base, centre, self._lengths, noise)
         stencil, slopes = RowStencil.of(found.stencil), found.values
@@ -314,7 +251,7 @@ class ConstraintDifferences:
         return stencil, slopes, found.errors
 
     def _count(self) -> None:
-        self.differenced_gradients += int(self.varying.rows[0] == 0)
+        self.differenced_gradients += int(self._stack.inexact.rows[0] == 0)
 
 
 def _may_be_constant(old: ConstraintJacobian) -> bool:

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
-from typing import Any, TypeAlias, cast
+from typing import Any, cast
 
 import numpy as np
 
@@ -17,13 +16,10 @@ from scipy_newton._constrained.trials import ConstrainedTrials
 from scipy_newton._constrained.units import Units
 from scipy_newton._core.bounds import BoxSet, bound_fields
 from scipy_newton._core.calls import Calls
-from scipy_newton._core.levels import MINUTE, SIGNIFICANT
+from scipy_newton._core.levels import MINUTE
 from scipy_newton._linalg.dense import length, row_lengths
-from scipy_newton._linalg.polytope import ActiveSet, limit_on
+from scipy_newton._linalg.polytope import limit_on
 from scipy_newton._linalg.quadratic_program import Quadratic, solve_quadratic
-from scipy_newton._linalg.sparse_active_set import SparseActiveSet
-
-AnyActiveSet: TypeAlias = ActiveSet | SparseActiveSet
 
 # Chord steps bring a point back onto the constraints. This many aim for their rounding.
 _ROUNDS = 6
@@ -102,13 +98,9 @@ class ConstraintSet(BoxSet):
     def project(self, point: ConstrainedIterate, x: Array) -> tuple[Array, float]:
         """x, brought back onto the active constraints, and its merit."""
         model = cast(LagrangianModel, point.model)
-        for active_set, units in _metrics(point, model):
-            found, feasible = self._retracted(point, x, active_set, units)
-            if feasible:
-                break
-        else:
-            return found, math.nan
-        x = found
+        x, feasible = self._retracted(point, x, model)
+        if not feasible:
+            return x, math.nan
         # Multipliers can be huge where constraints are degenerate, so f itself must agree.
         return x, max(self.merit(point, x), self._trials.value(x) - model.gap)
 
@@ -133,11 +125,11 @@ class ConstraintSet(BoxSet):
         return {**fields, "multipliers": self._as_slsqp_has_them(point.multipliers)}
 
     def _retracted(
-        self, point: ConstrainedIterate, x: Array, active_set: AnyActiveSet, units: Array
+        self, point: ConstrainedIterate, x: Array, model: LagrangianModel
     ) -> tuple[Array, bool]:
         """x after chord steps onto the active set, and whether it is as feasible as the iterate."""
         constraints, box, feasibility = self._trials.constraints, self._box, point.feasibility
-        norms = cast(LagrangianModel, point.model).norms
+        active_set, units, norms = model.active_set, model.units, model.norms
         active, aims, previous = active_set.rows != 0, feasibility.aims, math.inf
         x, settled = box.clip(x), 10 * feasibility.noise
         for count in range(_MOST_ROUNDS):
@@ -190,20 +182,3 @@ class ConstraintSet(BoxSet):
             elif part.count:
                 total += variables.expand(weights[rows] @ jacobian[rows], np.nan)
         return total
-
-
-def _metrics(
-    point: ConstrainedIterate, model: LagrangianModel
-) -> Iterator[tuple[AnyActiveSet, Array]]:
-    """The active set in the natural units, and then in the variables' sizes if those are far off.
-
-    At a stationary start the units are a guess, and may favour a variable that has no effect.
-    """
-    active_set, sizes = model.active_set, np.maximum(point.size, 1.0)
-    yield active_set, model.units
-    ratios = sizes / model.units
-    # The natural units are in doubt if their ratios to the sizes differ by the factor SIGNIFICANT.
-    if isinstance(active_set, ActiveSet) and ratios.max() > SIGNIFICANT * ratios.min():
-        ratios /= ratios.min()
-        matrix = active_set.matrix * ratios
-        yield ActiveSet(matrix, active_set.rows, active_set.bounds), ratios * model.units

@@ -12,7 +12,7 @@ from functools import partial
 
 import numpy as np
 
-from scipy_newton._base import EPSILON, Array, Batch, Mask
+from scipy_newton._base import Array, Batch, Mask
 from scipy_newton._constrained.constraint_jacobian import ConstraintJacobian
 from scipy_newton._constrained.differences import ConstraintDifferences
 from scipy_newton._constrained.precision import Precision
@@ -64,7 +64,7 @@ class ConstraintHessians:
     @property
     def ends_with_measurement(self) -> bool:
         """Whether the result needs a whole Hessian, or one costs less than Lanczos steps would."""
-        if self._schemes.final_hessian or not self._differences.varying.members:
+        if self._schemes.final_hessian or not self._stack.inexact.members:
             return self._schemes.final_hessian
         return not self._expensive or self._units.variables.size < _LANCZOS_FROM_VALUES
 
@@ -75,11 +75,10 @@ class ConstraintHessians:
         rows, known = self._stack.without_hessian.rows, first_order.hessians
         total: Array = np.zeros((base.x.size,) * 2)
         if rows.size:
-            # Restoration leaves f out of its weights, and has no use for a sum that includes it.
-            if known is None and weights[0]:
+            if known is None:
                 known = self._updates.first(partial(self._first_guess, base, first_order, weights))
                 self._expensive = known is not None
-            if known is None or known.due or (known.rows is None and not weights[0]):
+            if known is None or known.due:
                 known = self._measured(base, first_order, weights)
             first_order.hessians, total = known, known.total(weights[rows])
         for part, at in self._stack.curved.members:
@@ -88,14 +87,10 @@ class ConstraintHessians:
                 total = total + np.where(np.isfinite(given), given, 0.0)
         return total
 
-    def aged(self, known: Curvature, stride: float) -> Curvature:
-        """The Hessians after a step of this many natural units.
-
-        f may rise on the way to the constraints, so the step's length stands in for its gain.
-        """
-        period, unit = self._period(self._units.variables.size), float(self._units.rows[0])
-        noise = float(self._noise[0]) + EPSILON * unit
-        aged = self._updates.aged(known, unit * stride * stride, noise, period, period)
+    def aged(self, known: Curvature) -> Curvature:
+        """The Hessians after a step."""
+        period = self._period(self._units.variables.size)
+        aged = self._updates.aged(known, period, period)
         aged.rows, aged.origin, aged.due = known.rows, known.origin, aged.due or known.due
         return aged
 
@@ -120,7 +115,7 @@ class ConstraintHessians:
     ) -> Curvature | None:
         """A positive definite matrix to start from, or None if a measurement is cheap."""
         objective, schemes, size = self._stack.members[0][0], self._schemes, base.x.size
-        group, diagonal = self._differences.varying, None
+        group, diagonal = self._stack.inexact, None
         if objective.hessian is None and schemes.first_hessian is not None:
             return Curvature(schemes.first_hessian, age=1, origin=base.x)
         if objective.hessian is not None or schemes.hessian != "auto":
@@ -147,9 +142,7 @@ class ConstraintHessians:
         summed = lacking.rows.size * size * size > _MOST_ENTRIES
         matrices = np.zeros((1 if summed else lacking.rows.size, size, size))
         exact = [member for member in lacking.members if member[0].jacobians is not None]
-        inexact = [
-            member for member in self._differences.varying.members if member in lacking.members
-        ]
+        inexact = [member for member in self._stack.inexact.members if member in lacking.members]
         for group in (Group(members) for members in (exact, inexact) if members):
             measure = self._from_jacobians if group.members is exact else self._from_values
             mix = weights[None, group.rows] if summed else None

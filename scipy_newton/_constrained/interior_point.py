@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import math
 from typing import cast
 
@@ -14,7 +13,6 @@ from scipy_newton._constrained.central_path import RESTARTS, BarrierOptions, Cen
 from scipy_newton._constrained.filter import WORST
 from scipy_newton._constrained.iterate import ConstrainedIterate
 from scipy_newton._constrained.objective import ConstrainedProblem
-from scipy_newton._constrained.restoration import Restoration, SparseRestoration
 from scipy_newton._constrained.sparse_model import RESOLUTION, SparseActiveSetModel
 from scipy_newton._constrained.sqp import Sqp
 from scipy_newton._core.levels import NEGLIGIBLE_STEP
@@ -23,11 +21,11 @@ from scipy_newton._core.stepper import Step, StepLimits, accepted, reconsidered,
 from scipy_newton._linalg.kkt import KktAssembly
 from scipy_newton._linalg.polytope import Sides, limit_on
 
-_DENSE = BarrierOptions(smallest_parameter=1e-12, widening=1e-8, worst=WORST, damped=True)
+_DENSE = BarrierOptions(
+    smallest_parameter=1e-12, widening=1e-8, worst=WORST, good_enough=1e-3, damped=True
+)
 # SQP takes over once the error, in natural units, is below this.
 _FINISH = 1e-8
-# If no step succeeds, SQP takes over at an error below this.
-_FINISH_IF_STUCK = 1e-3
 # SQP takes over after this many iterations in any case.
 _ENOUGH = 200
 # An iteration with the barrier all but gone counts as this many.
@@ -52,7 +50,7 @@ class InteriorPoint(CentralPath):
     """Follows the central path until the active set is plain, and lets SQP land on it."""
 
     def __init__(self, problem: ConstrainedProblem, limits: StepLimits) -> None:
-        super().__init__(problem, limits, Restoration(problem, limits), _DENSE)
+        super().__init__(problem, limits, _DENSE)
         self._finisher, self._finishing, self._overtime = Sqp(problem, limits), False, 0
 
     def advance(self, point: ConstrainedIterate) -> Step:
@@ -64,20 +62,8 @@ class InteriorPoint(CentralPath):
         solved = max(equations.error, equations.complementarity) <= _FINISH
         return self._finish(point) if solved or self._overtime > _ENOUGH else None
 
-    def _worth_restoring(self, error: float) -> bool:
-        return error > _FINISH_IF_STUCK
-
     def _finish(self, point: ConstrainedIterate) -> Step:
-        """Hand over to SQP, with the limits whose multipliers outweigh their gaps as active."""
         self._finishing = True
-        if self._iterate is not None:
-            barrier, iterate, size = self._barrier(), self._iterate, point.x.size
-            units = barrier.units[barrier.owners]
-            duals = iterate.duals * units / self._problem.units.rows[0]
-            active = duals > barrier.gaps(iterate.primal) / units
-            on_lower = barrier.gathered(active * (barrier.signs > 0.0) * 1.0) > 0
-            sides = np.where(on_lower | barrier.fixed, -1, (barrier.gathered(active * 1.0) > 0) * 1)
-            point = dataclasses.replace(point, active=(sides[size:], sides[:size]))
         return reconsidered(point)
 
 
@@ -93,8 +79,10 @@ class SparseInteriorPoint(CentralPath):
     ) -> None:
         count = problem.variables.count + problem.stack.kept.size
         # The run may end on the path, so the widening stays well within the tolerance.
-        options = BarrierOptions(RESOLUTION / 1000, 1e-13, WORST * count, damped=False)
-        super().__init__(problem, limits, SparseRestoration(problem, limits), options, assembly)
+        options = BarrierOptions(
+            RESOLUTION / 1000, 1e-13, WORST * count, _NEARLY_SOLVED, damped=False
+        )
+        super().__init__(problem, limits, options, assembly)
         self._latest: Array | None = None  # the last x that was handed out, once off the path
         self._departure: ConstrainedIterate | None = None  # where the path can be resumed
         self._steps = 0  # on the active set, in a row
@@ -149,9 +137,6 @@ class SparseInteriorPoint(CentralPath):
 
     def _settled(self, point: ConstrainedIterate) -> bool:
         return point.feasible and point.model.decrement <= point.model.resolution
-
-    def _worth_restoring(self, error: float) -> bool:
-        return error > _NEARLY_SOLVED
 
     def _finish(self, point: ConstrainedIterate) -> Step:
         self._latest, self._departure, self._steps = point.x, None, _ACTIVE_SET_STEPS - 2

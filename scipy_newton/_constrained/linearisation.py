@@ -59,8 +59,11 @@ class Linearisation:
             self.gradient
         )
 
-    def within(self, radius: float) -> Polytope:
-        """The polytope, cut down to a cube."""
+    def within(self, radius: float, share: float = 1.0) -> Polytope:
+        """The polytope, cut down to a cube and to this share of the way to each bound."""
         whole = self.polytope
-        cube = Box(np.maximum(whole.box.lower, -radius), np.minimum(whole.box.upper, radius))
+        cube = Box(
+            np.maximum(share * whole.box.lower, -radius),
+            np.minimum(share * whole.box.upper, radius),
+        )
         return Polytope(whole.matrix, whole.limits, cube)

@@ -32,7 +32,7 @@ from scipy_newton._core.problem import (
 from scipy_newton._core.quadratic_model import QuadraticModel
 from scipy_newton._core.variables import typical_size
 from scipy_newton._derivatives.sources import describe
-from scipy_newton._linalg.matrices import Matrix, is_finite
+from scipy_newton._linalg.matrices import is_finite
 from scipy_newton._linalg.polytope import Sides
 
 
@@ -215,10 +215,6 @@ class ConstrainedProblem(Problem):
     @abstractmethod
     def _adopt(self, point: ConstrainedIterate, old: ConstrainedIterate | None, kind: Move) -> None:
         """Let the units learn from a new iterate, and carry the old one's Hessians to it."""
-
-    @abstractmethod
-    def weighted_hessian(self, point: ConstrainedIterate, weights: Array) -> Matrix:
-        """The Hessian of a weighted sum of f and the constraints."""
 
     @abstractmethod
     def stale(self, point: ConstrainedIterate) -> bool:

@@ -11,7 +11,7 @@ from scipy_newton._constrained.stack import Stack
 from scipy_newton._constrained.units import Units
 from scipy_newton._core.calls import Calls
 from scipy_newton._core.differencing_point import DifferencingPoint
-from scipy_newton._core.levels import HARMLESS, SINGLE_PRECISION, SLIGHT
+from scipy_newton._core.levels import SLIGHT
 from scipy_newton._core.noise_estimate import NOISE_SURPRISE, NoiseEstimate
 from scipy_newton._derivatives.noise import measure_noise
 from scipy_newton._linalg.generic import generic_weights
@@ -40,22 +40,8 @@ class Precision:
         rows = first_order.slopes
         dense = isinstance(rows, np.ndarray)
         sizes = np.abs(rows * point.x) if dense else absolute(scaled(rows, columns=point.x))
-        units = self.units.row_units(first_order.jacobian)[1:]
+        units = np.minimum(self.units.row_units(first_order.jacobian)[1:], credible)
         noise = self.measured[1:] + self._fixed_rounding(point)
-        if (steep := units > credible).any():
-            units = np.minimum(units, credible)
-            if dense:
-                # Terms that blow up as their variables vanish round to anything, feasible or not.
-                # A variable has vanished once it is SINGLE_PRECISION times the largest that it has
-                # been.
-                poles = (sizes > credible[:, None]) & (
-                    np.abs(point.x) < SINGLE_PRECISION * point.extent
-                )
-                poles &= steep[:, None]
-                sizes = np.where(poles, credible[:, None], sizes)
-                # Near a pole, measured noise counts up to HARMLESS times the row's largest credible
-                # unit.
-                noise = np.where(poles.any(axis=1), np.minimum(noise, HARMLESS * credible), noise)
         values = first_order.values[1:]
         return Feasibility(self._stack, values, sizes, units, noise, self._tolerance)
 

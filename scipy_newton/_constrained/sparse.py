@@ -23,7 +23,7 @@ from scipy_newton._core.iterate import Curvature
 from scipy_newton._core.problem import Move
 from scipy_newton._large.result_fields import hessian_fields, large_fields
 from scipy_newton._linalg.kkt import KktAssembly
-from scipy_newton._linalg.matrices import Matrix, stacked_rows, with_entries
+from scipy_newton._linalg.matrices import stacked_rows, with_entries
 
 
 class SparseConstrainedProblem(ConstrainedProblem):
@@ -86,10 +86,6 @@ class SparseConstrainedProblem(ConstrainedProblem):
         curvature = self._weighted(point, weights, fresh=point.refinements > 0)
         self.units.observe_curvature(curvature.matrix.diagonal())
         return curvature
-
-    def weighted_hessian(self, point: ConstrainedIterate, weights: Array) -> Matrix:
-        """The Hessian of a weighted sum of f and the constraints."""
-        return self._weighted(point, weights, fresh=True).matrix
 
     def _weighted(self, point: ConstrainedIterate, weights: Array, fresh: bool) -> Curvature:
         total, stale = None, False

@@ -40,7 +40,6 @@ class _Measurement:
     jacobian: Matrix  # at the base point
     weights: Array
     matrix: Matrix
-    checked: bool  # whether its pattern was
 
 
 @dataclass
@@ -92,9 +91,7 @@ class PartCurvature:
     @cached
     def _measurer(self) -> SparseHessian:
         product = None if self._sum.operator is None else self._sum.product
-        measurer = SparseHessian(self._calls, self._sum, product, self._search)
-        measurer.lazy = True
-        return measurer
+        return SparseHessian(self._calls, self._sum, product, self._search)
 
     def at(self, base: DifferencingPoint, weights: Array, fresh: bool) -> tuple[Matrix, bool]:
         """The Hessian of the rows' weighted sum, and whether it is fresh, as it is if so asked.
@@ -111,7 +108,7 @@ class PartCurvature:
         previous, self._previous = self._previous, (base.x, jacobian)
         last, measurer = self._last, self._measurer
         if last and previous and (old := self._reweighted(last)) is not None:
-            if last.checked and (np.abs(base.x - last.base.x) <= _STEP * base.size).all():
+            if (np.abs(base.x - last.base.x) <= _STEP * base.size).all():
                 return old, True
             # A Hessian is kept while it predicts the gradient's change over each step to the
             # relative error MINOR.
@@ -126,7 +123,7 @@ class PartCurvature:
                     return old, False
                 if measurer.misfits(base, old, _STEP * base.size).max() <= _UNCHANGED:
                     return old, True
-        self._sum.stencil, measurer.insist, self._last = {}, fresh, None
+        self._sum.stencil, self._last = {}, None
         if (
             matrix := measurer.measure(base, _STEP * base.size)
         ) is None and base.x.size > DENSE_LIMIT:
@@ -137,10 +134,9 @@ class PartCurvature:
             )
         if matrix is None or not is_finite(matrix):  # it may be lost in the noise
             return sparse.csr_matrix((base.x.size,) * 2), True
-        checked = matrix is not measurer.unchecked
         if self._sum.operator is None:
-            self._last = _Measurement(base, jacobian, weights, matrix, checked)
-        return matrix, checked
+            self._last = _Measurement(base, jacobian, weights, matrix)
+        return matrix, True
 
     def _reweighted(self, last: _Measurement) -> Matrix | None:
         """The last Hessian for the present weights, if that takes no call."""

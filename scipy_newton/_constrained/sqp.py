@@ -10,7 +10,6 @@ from scipy_newton._base import EPSILON, Array
 from scipy_newton._constrained.filter import Filter
 from scipy_newton._constrained.iterate import ConstrainedIterate
 from scipy_newton._constrained.objective import ConstrainedProblem
-from scipy_newton._constrained.open_bounds import OpenBounds
 from scipy_newton._constrained.restoration import Restoration
 from scipy_newton._constrained.sparse_model import RESOLUTION
 from scipy_newton._core.levels import CLEAR, CORRECTIONS, FLOOR, PATIENCE, POOR
@@ -30,12 +29,10 @@ _FIRST_FRACTION_TO_BOUND = 0.5
 _SMALLEST_RADIUS = 1e-14
 # A step that has to lower f must gain this fraction of the predicted decrease.
 _ACCEPTABLE = 0.01
-# One that gains this many times the predicted decrease fell short, and is extrapolated.
+# One that gains this many times the predicted decrease fell short.
 _BEATS_MODEL = 1.2
 # A violation of this fraction of the step's length explains no gain in f.
 _AS_FEASIBLE = 1e-7
-# A step is doubled at most this often.
-_DOUBLINGS = 4
 # The radius grows by this factor after a good step to the region's edge.
 _GROWTH = 3.0
 # The radius grows by at most this factor if a longer step has just been rejected.
@@ -74,7 +71,6 @@ class Sqp:
     def __init__(self, problem: ConstrainedProblem, limits: StepLimits) -> None:
         self._problem, self._limits = problem, limits
         self._filter, self._restoration = Filter(problem), Restoration(problem, limits)
-        self._open_bounds = OpenBounds(problem)
         self._restoring_from: Array | None = None  # the excess when restoration began
         self._reopened: Array | None = None  # the x at which the radius was last reopened
         self._idle = 0  # steps in a row that promised a decrease, and showed none above the noise
@@ -123,8 +119,6 @@ class Sqp:
             predicted = -quadratic(solution.step) * linearisation.objective_scale
             if not self._promising(point, solution.step, predicted, noise):
                 break
-            if self._meets_open_bound(point, solution.step):
-                continue
             new = self._attempt(point, solution, predicted, noise)
             if new is not None:
                 if rejections:
@@ -200,11 +194,8 @@ class Sqp:
         hint = None if point.active is None else linearisation.active_set(*point.active)
         known = point.first_order.hessians
         untried = known is not None and known.origin is None and known.age == 1 and point.feasible
-        most = _FIRST_FRACTION_TO_BOUND if untried else 1.0
         while True:
-            region = self._open_bounds.narrowed(
-                linearisation.polytope, linearisation.within(self.radius), most
-            )
+            region = linearisation.within(self.radius, _FIRST_FRACTION_TO_BOUND if untried else 1.0)
             solution = solve_quadratic(quadratic, region, hint)
             overshoot = self._limits.overshoot(solution.step * linearisation.units)
             if overshoot <= 1:
@@ -236,13 +227,6 @@ class Sqp:
         x = point.x + step * linearisation.units
         return self._problem.box.landed(x, step, linearisation.polytope.box)
 
-    def _meets_open_bound(self, point: ConstrainedIterate, step: Array) -> bool:
-        """Whether the step fails on a bound that later steps will now stop short of."""
-        if not self._problem.box.bounded:
-            return False
-        x = self._trial(point, step)
-        return math.isnan(self._problem.trials.value(x)) and self._open_bounds.learn(point.x, x)
-
     def _attempt(
         self, point: ConstrainedIterate, solution: Solution, predicted: float, noise: float
     ) -> ConstrainedIterate | None:
@@ -272,8 +256,6 @@ class Sqp:
                 genuine = ratio < 2 or after <= _AS_FEASIBLE * solution.size
                 clear = must_fall and predicted > CLEAR * noise
                 self._fell_short = clear and genuine and ratio > _BEATS_MODEL
-                if self._fell_short:
-                    x = self._extrapolated(point, solution, x, ratio)
                 new = self._accept(point, x, solution)
                 if new is not None:
                     if not must_fall:
@@ -283,35 +265,6 @@ class Sqp:
             step = self._corrected(point, solution, step, values)
         self._fell_short = False
         return None
-
-    def _extrapolated(
-        self, point: ConstrainedIterate, solution: Solution, x: Array, ratio: float
-    ) -> Array:
-        """The step doubled along the active set, for as long as that is lower and as feasible."""
-        problem, linearisation = self._problem, point.linearisation
-        active, measure, size = solution.active_set, self._filter.measure, solution.size
-        along: Array = active.null @ (solution.step @ active.null)
-        if length(along) < length(solution.step) / 2:
-            return x
-        value, excess = problem.trials.value(x), problem.stack.excess(problem.trials.constraints(x))
-        allowed = 2 * measure(excess) + 10 * measure(point.feasibility.noise)
-        # A parabola with this ratio has its minimum at 1 / (2 - ratio) steps.
-        for doubling in range(_DOUBLINGS):
-            if 2 * size > self.radius or (doubling and 2**doubling * (2 - ratio) > 2 / 3):
-                break
-            # The constraints' curvature spoils twice the step four times as much.
-            back = active.reach(-4 * excess * (active.rows != 0) / linearisation.norms)
-            further: Array = problem.box.clip(x + (along + back) * linearisation.units)
-            if self._limits.overshoot(further - point.x) > 1:
-                break
-            left = problem.stack.excess(problem.trials.constraints(further))
-            if not measure(left) <= allowed:
-                break
-            lower = problem.trials.value(further)
-            if not (lower < value and self._filter.accepts(point, None, lower, left)):
-                break
-            x, value, excess, along, size = further, lower, left, 2 * along, 2 * size
-        return x
 
     def _corrected(
         self, point: ConstrainedIterate, solution: Solution, step: Array, values: Array

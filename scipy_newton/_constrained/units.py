@@ -12,7 +12,6 @@ from scipy.linalg import lapack
 
 from scipy_newton._base import EPSILON, Array
 from scipy_newton._core.levels import (
-    AMPLE,
     CLEAR,
     FARTHEST,
     MARGINAL,
@@ -46,8 +45,6 @@ _SPARSE_FITS = (1, 2, 4, 8, 16)
 _FIT_PERIOD = 32
 # A variable within this many units of zero says nothing about its size.
 _STILL = 1e-6
-# Evening them out stretches a unit by at most this factor, since a curvature may be truly small.
-_MOST_STRETCHED = 1e3
 # An effect on f, or a row, is only rounding if it is below this fraction of a typical one.
 _ROUNDING = 1e-14
 
@@ -109,17 +106,6 @@ class Units:
             # A row that grows NEAR_FLOOR times steeper than it was at the start is nearing a pole.
             self.credible_rows = NEAR_FLOOR * self.rows
 
-    def keep_vanishing_rows(self, before: Array, x: Array, extent: Array) -> None:
-        """Restore the unit of each constraint whose variables are all vanishing, as in xy = 0.
-
-        Its gradient then points anywhere, and in a unit of its own would seem to bar the way.
-        """
-        if self.steepest is not None:
-            # A variable is vanishing once it is MARGINAL times the largest that it has been.
-            lasting = ((self.steepest > 0) & (np.abs(x) >= MARGINAL * extent)).any(axis=1)
-            kept = np.where(lasting, self.rows, np.maximum(self.rows, before))
-            self.rows = np.concatenate([self.rows[:1], kept[1:]])
-
     def credible(self, multipliers: Array) -> Array:
         """The sizes of the multipliers, as far as they may excuse noise.
 
@@ -142,33 +128,6 @@ class Units:
         curvatures = np.abs(diagonal) * self.variables**2
         # f's unit is at least MARGINAL times its median curvature over a unit of each variable.
         self._curvature = MARGINAL * float(np.sort(curvatures)[curvatures.size // 2])
-
-    def equilibrate(self, diagonal: Array, size: Array) -> bool:
-        """Even out the curvatures over a unit, if they are far apart. True if they were.
-
-        At a stationary point the Jacobian says little about units, and the Hessian says more.
-        """
-        curvatures, changes = diagonal * self.variables**2, self._magnitudes[0] * self.variables
-        known = curvatures[curvatures > 0]
-        if not (known.size and np.isfinite(known).all()):
-            return False
-        level = max(float(np.exp(np.median(np.log(known)))), float(self.rows[0]))
-        # A variable with no curvature is out of line if its whole unit hardly changes f.
-        # Curvatures over a unit that differ by the factor AMPLE show that the units are wrong.
-        faint = (curvatures == 0) & (changes > 0) & (AMPLE * changes < level)
-        if known.max() < AMPLE * known.min() and not faint.any():
-            return False
-        factors = np.where(
-            curvatures > 0, np.minimum(np.sqrt(level / curvatures), _MOST_STRETCHED), 1.0
-        )
-        # One that f depends on only by rounding would be sent far away in a longer unit.
-        idle = (changes > 0) & (np.maximum(changes, curvatures) < _ROUNDING * level)
-        factors = np.where(idle, 1.0, np.where(faint, level / changes, factors))
-        longest = np.where(size > 0, np.maximum(self.variables, size), self._ranges)
-        self.variables = np.minimum(self.variables * factors, longest)
-        self.observe_curvature(diagonal)
-        self._set_rows(self._magnitudes)
-        return True
 
     def row_units(self, jacobian: Matrix) -> Array:
         """Each row's unit at a point with this Jacobian, which does not remember a steep start."""

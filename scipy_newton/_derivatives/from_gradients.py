@@ -146,25 +146,17 @@ class GradientDifferences:
         return length(twice - 2 * once) / size if (size := length(twice)) else 1.0
 
     def _quietest(self, base: DifferencingPoint) -> tuple[Array, Array, Array]:
-        """Steps, responses and errors, with the steps lengthened while that cuts the errors."""
+        """Steps, responses and errors, with the steps lengthened if the gradient proves noisy."""
         many = base.x.size >= _MANY
         if many and not self._own_error <= _NOISY:
             self._stretch_above_noise(base)
         best, stretch = self._measure(base, self._basis(base)), self._stretch
-        for _ in range(_ROUNDS):
-            error = _relative_error(*best[1:])
-            if not error > _NOISY:
-                break
-            if many:
-                self._stretch_above_noise(base)
-                if self._stretch == stretch:
-                    break
-            self._stretch = stretch * _LENGTHENING
-            longer = self._measure(base, best[0] * self._growth(base, best[0], _LENGTHENING))
-            if not _relative_error(*longer[1:]) < error / 2:
-                self._stretch = stretch
-                break
-            best, stretch = longer, self._stretch
+        if _relative_error(*best[1:]) > _NOISY:
+            self._stretch_above_noise(base)
+        if self._stretch != stretch:
+            best = self._measure(
+                base, best[0] * self._growth(base, best[0], self._stretch / stretch)
+            )
         self._error = self._own_error = _relative_error(*best[1:])
         self.last_cost = self.sparsity.cost if self.sparsity.serves(base.x.size) else base.x.size
         return best

@@ -20,8 +20,6 @@ from scipy_newton._linalg.generic import generic_weights
 # A miss below this fraction of the gradient is a few roundings.
 _ROUNDINGS = 4 * EPSILON
 _FEWEST_VARIABLES = 4
-# Before any pattern is known, a band is tried that takes this share of the calls of the axes.
-_FIRST_SHARE = 0.2
 _WORTHWHILE = 0.7  # colours are given up if they take a greater share
 
 
@@ -55,20 +53,19 @@ class GradientSparsity:
         check = _Check(jacobians, x, centre, steps)
         hessians = np.zeros((*centre.shape, x.size)) if self._last is None else self._last.copy()
         failed = check.failures(hessians)
-        for guess in range(2 if self._pattern is None else 1):
-            pattern = self._guess(failed, guess)
-            colours = greedy_colours(pattern)
-            count = int(colours.max(initial=-1)) + 1
-            if self._pattern is not None and count > _WORTHWHILE * x.size:
-                self.abandoned = True
-                return None
-            if count < failed.size and (count > 1 or not guess):
-                moves = np.zeros((count, x.size))
-                moves[colours, failed] = steps[failed]
-                found = changes(moves)[colours][:, :, failed].transpose(1, 2, 0) / steps[failed]
-                # The other rows are right, so by symmetry only this block can be wrong.
-                hessians[:, failed[:, None], failed] = np.where(pattern, found, 0.0)
-                failed = check.failures(hessians)
+        known = np.eye(x.size, dtype=bool) if self._pattern is None else self._pattern
+        colours = greedy_colours(pattern := known[np.ix_(failed, failed)])
+        count = int(colours.max(initial=-1)) + 1
+        if count > _WORTHWHILE * x.size:
+            self.abandoned = True
+            return None
+        if count < failed.size:
+            moves = np.zeros((count, x.size))
+            moves[colours, failed] = steps[failed]
+            found = changes(moves)[colours][:, :, failed].transpose(1, 2, 0) / steps[failed]
+            # The other rows are right, so by symmetry only this block can be wrong.
+            hessians[:, failed[:, None], failed] = np.where(pattern, found, 0.0)
+            failed = check.failures(hessians)
         # A row can pass by an error that a newly measured column exposes.
         measured = failed[:0]
         while failed.size:
@@ -82,14 +79,6 @@ class GradientSparsity:
         self.cost = calls
         self._remember(hessians, centre, steps)
         return hessians, check.misses(hessians)
-
-    def _guess(self, variables: NDArray[Any], attempt: int) -> Mask:
-        """Their block of the known pattern; or else a diagonal, and then a band."""
-        if self._pattern is not None:
-            return np.asarray(self._pattern[np.ix_(variables, variables)])
-        places = np.arange(variables.size)
-        half = attempt * _FIRST_SHARE / 2 if places.size >= _FEWEST_VARIABLES else 1.0
-        return np.asarray(np.abs(places - places[:, None]) <= half * places.size)
 
     def _remember(self, hessians: Array, centre: Array, steps: Array) -> None:
         seen = (np.abs(hessians * steps) > _ROUNDINGS * np.abs(centre)[:, :, None]).any(axis=0)

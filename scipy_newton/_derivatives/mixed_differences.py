@@ -22,8 +22,6 @@ FEWEST_VARIABLES = 6
 DENSE_SHARE = 0.6
 # So many mixed differences show whether a Hessian is dense.
 _SAMPLED_PAIRS = 4
-# Every pair is tried at once in a row that depends on at most this many variables.
-_NARROW_ROW = 4
 # A variable with at most this many partners suggests that others have them at the same offsets.
 _FEW_PARTNERS = 8
 
@@ -76,12 +74,9 @@ class MixedDifferences:
         return hessians
 
     def find(self, likely: Mask | None) -> None:
-        """Measure the likely pairs, those of narrow rows, and then any others that matter."""
+        """Measure the likely pairs, and then any others that matter."""
         if likely is not None:
             self._measure(likely)
-        if self._untried.sum() > self._size and not self.explained.all():
-            depends = (self._stencil.once != 0) & ~self.explained
-            self._measure(_sharing_a_row(depends[:, depends.sum(axis=0) <= _NARROW_ROW]))
         if self.explained.all():
             return
         if self._untried.sum() > 2 * self._size:

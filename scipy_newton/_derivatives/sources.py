@@ -44,10 +44,6 @@ from scipy_newton._linalg.matrices import is_finite
 
 # With few variables, a Hessian at every other step costs more calls than it saves.
 SHORTEST_PERIOD = 4
-# With this many variables, the user's Hessian likely costs several gradients.
-_EXPENSIVE_SIZE = 50
-# An expensive Hessian from the user may serve for this many steps.
-_EXPENSIVE_PERIOD = 8
 # The user's derivatives should predict f's curvature to this fraction, or else they are checked.
 _ACCURACY = 2e-3
 
@@ -106,11 +102,8 @@ class Sources:
     @property
     def period(self) -> int:
         """Steps from one fresh Hessian to the next."""
-        if not self._updates:
+        if not self._updates or (self._calls.functions.hess is not None and self.user_hessian):
             return 1
-        if self._calls.functions.hess is not None and self.user_hessian:
-            expensive = self.exact_gradient and self._calls.variables.count >= _EXPENSIVE_SIZE
-            return _EXPENSIVE_PERIOD if expensive else 1
         # So many steps that a differenced Hessian costs one gradient for each.
         dense = max(self._calls.variables.count, SHORTEST_PERIOD)
         return self.sparse.cost if self._coloured else dense

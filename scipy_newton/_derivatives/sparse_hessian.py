@@ -11,7 +11,7 @@ from typing import cast
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from scipy_newton._base import EPSILON, TINY, Array, Batch
+from scipy_newton._base import Array, Batch
 from scipy_newton._core.calls import Calls
 from scipy_newton._core.differencing_point import DifferencingPoint
 from scipy_newton._core.levels import GRADIENT_STEP
@@ -26,9 +26,6 @@ from scipy_newton._derivatives.colouring import Colouring
 from scipy_newton._linalg.dense import length
 from scipy_newton._linalg.generic import generic_weights
 from scipy_newton._linalg.matrices import Matrix, is_finite
-
-# The first steps are taken again if they prove this many times too long or too short.
-_AMISS = 300.0
 
 
 def differenced_product(
@@ -75,12 +72,7 @@ class SparseHessian:
         search: PatternSearch,
     ) -> None:
         self._calls, self._gradients, self._product, self.search = calls, gradients, product, search
-        self._last: Matrix | None = None
-        self._checks = self._uses = 0  # the second counts measurements with one colouring
-        self._used: Colouring | None = None
-        self.central = self.lazy = False  # a lazy caller insists on a check before any verdict
-        self.insist = False  # whether the next measurement has to be checked
-        self.unchecked: Matrix | None = None  # the last one that was not
+        self._checks, self.central = 0, False
 
     @property
     def cost(self) -> int:
@@ -88,7 +80,8 @@ class SparseHessian:
         return 1 if self.search.colouring is None else self.search.colouring.count + 1
 
     def measure(self, base: DifferencingPoint, steps: Array | None = None) -> Matrix | None:
-        """The Hessian; None if no pattern explains it. The `steps` are found if not given."""
+        """The Hessian; None if no pattern explains it. The `steps` may be left out."""
+        steps = first_lengths(base) if steps is None else steps
         measure, sampler = partial(self._checked, base, steps), partial(self._column_sampler, base)
         matrix = self.search.explained(base.x, measure, sampler)
         if self.search.misfit is not None:
@@ -98,19 +91,9 @@ class SparseHessian:
             )
         return matrix
 
-    def _checked(
-        self, base: DifferencingPoint, steps: Array | None, colouring: Colouring
-    ) -> tuple[Matrix, Array]:
-        """For a `lazy` caller, a pattern that has held is checked ever more rarely."""
-        matrix, lengths = (
-            self._calibrated(base) if steps is None else (self.coloured(base, steps), steps)
-        )
-        self._uses = 1 + self._uses * (colouring is self._used)
-        due = self.insist or not self.lazy or self._uses & (self._uses - 1) == 0
-        self._used, self.insist, self.unchecked = colouring, False, None if due else matrix
-        return matrix, self.misfits(base, matrix, lengths) if due and is_finite(
-            matrix
-        ) else np.zeros(1)
+    def _checked(self, base: DifferencingPoint, steps: Array, _: Colouring) -> tuple[Matrix, Array]:
+        matrix = self.coloured(base, steps)
+        return matrix, self.misfits(base, matrix, steps) if is_finite(matrix) else np.zeros(1)
 
     def _column_sampler(self, base: DifferencingPoint) -> Sampler:
         if self._product is None:
@@ -118,29 +101,6 @@ class SparseHessian:
         product, x = self._product, sampling_point(base)
         weights, places = generic_weights(x.size), np.arange(x.size)
         return lambda columns: product(x, weights * np.isin(places, columns))
-
-    def _calibrated(self, base: DifferencingPoint) -> tuple[Matrix, Array]:
-        lengths = first_lengths(base) if self._last is None else self._lengths(base, self._last)
-        matrix = self.coloured(base, lengths)
-        if self._last is None and self._product is None and is_finite(matrix):
-            ideal = self._lengths(base, matrix)
-            if np.abs(np.log(ideal / lengths)).max() > math.log(_AMISS):
-                matrix, lengths = self.coloured(base, ideal), ideal
-        self._last = matrix if is_finite(matrix) else self._last
-        return matrix, lengths
-
-    def _lengths(self, base: DifferencingPoint, matrix: Matrix) -> Array:
-        """Balance rounding against the distance over which one variable's share of f changes."""
-        curvatures, plain = np.maximum(np.abs(matrix.diagonal()), TINY), first_lengths(base)
-        ahead = np.abs(base.gradient) @ np.minimum(np.abs(base.gradient) / curvatures, base.size)
-        share = max(abs(base.value), base.progress, float(ahead)) / base.x.size
-        rounding = EPSILON * (abs(matrix) @ np.abs(base.x) + np.abs(base.gradient)) / curvatures
-        extent = np.minimum(np.sqrt(share / curvatures), plain / GRADIENT_STEP)
-        rounding = np.clip(rounding, EPSILON * extent, 1e-5 * plain)
-        extent = np.maximum(extent, 1e6 * rounding)
-        ideal = extent * (rounding / extent) ** (1 / 3 if self.central else 1 / 2)
-        # Neighbours with equal steps have errors that cancel in the smooth, soft directions.
-        return np.exp2(3 * np.round(np.log2(np.where(ideal > 0, ideal, plain)) / 3))
 
     def coloured(self, base: DifferencingPoint, lengths: Array) -> Matrix:
         """The Hessian by steps of these lengths, on the present pattern and with no check."""

@@ -2,20 +2,14 @@
 
 from __future__ import annotations
 
-import math
-from collections import deque
 from collections.abc import Callable
 
 from scipy_newton._base import Array
 from scipy_newton._core.budget import Budget
 from scipy_newton._core.iterate import UNKNOWN, Curvature
-from scipy_newton._core.levels import NEAR_FLOOR, PATIENCE
+from scipy_newton._core.levels import PATIENCE
 from scipy_newton._derivatives.quasi_newton import LimitedMemory, Strategy, secant_update
 
-# The rate of convergence is taken over this many steps.
-_WINDOW = 3
-# However briskly it converges, a Hessian is measured after this many periods.
-_LONGEST = 3
 # Secant steps take at most this share of `maxiter`, which leaves Newton's method enough.
 _SHARE = 1 / 3
 # One more rejected step is allowed for every this many gradients of a new Hessian's unmatched cost.
@@ -31,7 +25,6 @@ class HessianUpdates:
 
     def __init__(self, budget: Budget, strategy: Strategy | None = None) -> None:
         self._budget, self._strategy = budget, strategy
-        self._gains: deque[float] = deque(maxlen=_WINDOW + 1)
         self._memory: LimitedMemory | None = None  # of the quasi-Newton steps that go first
 
     def first(self, guess: Callable[[], Curvature | None]) -> Curvature | None:
@@ -42,14 +35,10 @@ class HessianUpdates:
             self._memory = LimitedMemory(found.matrix.diagonal())
         return found
 
-    def aged(
-        self, old: Curvature, gain: float, noise: float, period: int, cost: float
-    ) -> Curvature:
-        """The same matrix after a step that gained so much, and whether a new one is due."""
-        self._gains.append(gain)
-        age, most = old.age + 1, min(max(_SHARE * self._budget.maxiter, _WINDOW), _LONGEST * period)
-        due = age >= most or (age >= period and self._steps_left(noise) >= cost)
-        due = due if self._strategy is None else age >= self._strategy.period
+    def aged(self, old: Curvature, period: int, cost: float) -> Curvature:
+        """The same matrix after a step, and whether a new one is due."""
+        age, most = old.age + 1, min(max(_SHARE * self._budget.maxiter, 3), period)
+        due = age >= (most if self._strategy is None else self._strategy.period)
         return Curvature(old.matrix, age, due, patience(age, cost), old.guessed)
 
     def update(
@@ -72,14 +61,6 @@ class HessianUpdates:
         """A user's strategy has now had its turn, and would undo the measurement."""
         if replaced.age and replaced is not UNKNOWN and self._budget.iterations:
             self._strategy = None
-
-    def _steps_left(self, noise: float) -> float:
-        """How many more steps the run needs at its present rate."""
-        gains = self._gains
-        if len(gains) <= _WINDOW or not 0 < gains[-1] < min(gains[0], gains[-2]):
-            return math.inf
-        rate = math.log(gains[0] / gains[-1]) / _WINDOW
-        return max(math.log(gains[-1]) - math.log(NEAR_FLOOR * noise), 0.0) / rate
 
 
 def patience(age: int, cost: float) -> int:

@@ -62,7 +62,6 @@ class SparseProblem(LargeProblem):
         # The user's own Hessian costs one more call, and has the entries of fixed variables.
         if plain and not self.sources.user_hessian and _is_strict(point):
             return None
-        self.sources.sparse.lazy = False
         estimate = Curvature(dense(matrix), age=1) if sparse.issparse(matrix) else UNKNOWN
         moved = dataclasses.replace(point, source=reserve, curvature=estimate, previous_scale=None)
         if estimate is UNKNOWN and point.value == reserve.trials.first_value:

@@ -129,13 +129,6 @@ class LargeModel(QuadraticModel):
         self._curvatures.append((step, float(within @ span.factor.matrix @ within)))
         return step
 
-    def replace_hessian(self, hessian: Matrix) -> None:
-        """Have the curvature checked on this fuller Hessian, with the step left as it is."""
-        self.descent.exact, self.hessian = False, hessian
-        self.free = SampledSubspace(
-            self.gradient, self.free.mask, self.free.landing, weakly(self._doubts)
-        )
-
     def _doubts(self) -> Subspace:
         """The span of the softest direction that can be found, and of the last step."""
         free, size = self.free.mask, self.scale.size

@@ -50,7 +50,6 @@ class LargeProblem(ScalarProblem):
         self, calls: Calls, schemes: Schemes, sources: Sources, hessian_free: bool = False
     ) -> None:
         super().__init__(calls, sources, hessian_free)
-        sources.sparse.lazy = not hessian_free
         self._solver, self._preconditioner = QuadraticSolver(), schemes.preconditioner
         self._memory: LimitedMemory | None = None
         self._warm_start: Solver | None = None  # applies `hess_inv0`
@@ -137,13 +136,9 @@ class LargeProblem(ScalarProblem):
         return dataclasses.replace(point, curvature=Curvature(self._measured(point)))
 
     def refreshed(self, point: ScalarIterate, suspect: bool = False) -> ScalarIterate | None:
-        """With products in place of a quasi-Newton model, or with the Hessian's pattern checked."""
-        if point.curvature is UNKNOWN:
+        """With products in place of a quasi-Newton model."""
+        if point.curvature is UNKNOWN or point.fresh:
             return None
-        if point.fresh:
-            unchecked = point.curvature.matrix is self.sources.sparse.unchecked
-            self.sources.sparse.insist |= unchecked
-            return self.remeasured(point) if unchecked else None
         return dataclasses.replace(point, curvature=Curvature(self._operator(point)))
 
     def fields(self, point: ScalarIterate) -> dict[str, Any]:

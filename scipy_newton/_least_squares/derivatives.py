@@ -7,13 +7,11 @@ import math
 from functools import partial
 
 import numpy as np
-from scipy.sparse.linalg import aslinearoperator
 
 from scipy_newton._base import Array, Mask, cached
-from scipy_newton._core.iterate import Curvature, Iterate
 from scipy_newton._core.noise_estimate import NOISE_SURPRISE
 from scipy_newton._core.problem import UserDerivatives
-from scipy_newton._core.quadratic_model import QuadraticModel, moves_within
+from scipy_newton._core.quadratic_model import moves_within
 from scipy_newton._derivatives.singular_steps import EXPANSION_REACH
 from scipy_newton._derivatives.step_basis import headroom
 from scipy_newton._large.matrix_free_model import LargeModel
@@ -24,27 +22,12 @@ from scipy_newton._least_squares.objective import ResidualIterates, plain_base
 from scipy_newton._least_squares.residual_jacobian import Grade
 from scipy_newton._least_squares.second_order import NEGLIGIBLE_SHARE
 from scipy_newton._linalg.dense import length
-from scipy_newton._linalg.matrices import scaled, symmetric_operator
 from scipy_newton._termination.evidence import reach
 
 # Steps for differencing a given Jacobian and a differenced one, as fractions of x.
 _PRODUCT_STEPS = {True: 1e-7, False: 1e-4}
 # A Jacobian that misses the change over one standard error by this fraction may be rough.
 ROUGH_MISS = 0.1
-
-
-@dataclasses.dataclass(frozen=True)
-class _KeptModel:
-    """Hands a new iterate the large model that has been solved at the same point."""
-
-    kept_curvature: Curvature
-    kept_model: QuadraticModel
-
-    def curvature(self, point: Iterate) -> Curvature:
-        return self.kept_curvature
-
-    def model(self, point: Iterate) -> QuadraticModel:
-        return self.kept_model
 
 
 class ResidualProblem(ResidualIterates):
@@ -124,7 +107,7 @@ class ResidualProblem(ResidualIterates):
             return None
         jacobians.noisy = noisy and not self._only_zeros
         jacobians.differences.measured_scales = np.inf  # the noise may have passed for curvature
-        point = dataclasses.replace(point, source=self.models, first_order=new)
+        point = dataclasses.replace(point, first_order=new)
         point = point if jacobians.exact else self._remeasured(point, old.grade is Grade.FINE)
         self.noise.record(jacobians.noisy * point.model.noise, point.x, point.value)
         return point
@@ -174,10 +157,8 @@ class ResidualProblem(ResidualIterates):
         """What Gauss-Newton leaves out could hide a saddle."""
         model, product = point.model, partial(self._second_product, point)
         if isinstance(model, LargeModel):
-            omitted = scaled(symmetric_operator(point.x.size, product), *[1 / model.scale] * 2)
-            model.replace_hessian(aslinearoperator(model.hessian) + omitted)
-            kept = _KeptModel(point.curvature, model)
-            return dataclasses.replace(point, source=kept, second=SecondOrderTerm(check="lanczos"))
+            # The check of the model on the cost shows any curvature that it lacks.
+            return dataclasses.replace(point, second=SecondOrderTerm(check="lanczos"))
         miss, change = self._linear_miss(point)
         # |sᵀSs| ≤ 2‖r‖·miss, and a generic step holds about 1/n of every direction.
         if (

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from functools import partial
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 from scipy.linalg import lapack
@@ -22,7 +21,6 @@ from scipy_newton._large.solver import QuadraticSolver
 from scipy_newton._least_squares.iterate import ResidualIterate
 from scipy_newton._least_squares.residual_calls import ResidualCalls
 from scipy_newton._least_squares.residual_jacobian import Grade, ResidualJacobian, ResidualJacobians
-from scipy_newton._linalg.conjugate import Descent
 from scipy_newton._linalg.dense import cholesky, length
 from scipy_newton._linalg.gram import Gram
 from scipy_newton._linalg.matrices import gram, scaled
@@ -146,43 +144,6 @@ class GaussNewtonModel(BoxModel):
         return -float(change.dot(self._offset)) - float(change.dot(change)) / 2
 
 
-class WideModel(LargeModel):
-    """For a dense Jacobian of few rows, whose thin SVD gives each step that meets no bound."""
-
-    def __init__(self, first_order: ResidualJacobian, *arguments: Any) -> None:
-        super().__init__(*arguments)
-        self._root, self._offset = first_order.jacobian / self.scale, first_order.residuals
-        errors = first_order.columns.errors * (first_order.lengths / self.scale)
-        self._gram = Gram(self._root, errors)
-
-    @cached
-    def descent(self) -> Descent:
-        """The shortest step to the model's minimum."""
-        step = self._gram.least_squares(self._offset)
-        if not np.array_equal(self.box.clip(step), step):
-            return super().descent
-        return Descent(step, (self._offset + self._root @ step) @ self._root, converged=True)
-
-    def step_within(self, radius: float) -> Array:
-        """The best step within the radius."""
-        step = self._gram.least_squares(self._offset, radius)
-        return step if np.array_equal(self.box.clip(step), step) else super().step_within(radius)
-
-    def decrease(self, step: Array) -> float:
-        """How much the model falls over this scaled step."""
-        change = self._root @ step
-        return -float(change @ (self._offset + change / 2))
-
-    @cached
-    def decrement(self) -> float:
-        """The decrease over the whole step."""
-        return (
-            max(self.decrease(self.descent.step), 0.0)
-            if self.descent.converged
-            else super().decrement
-        )
-
-
 class ResidualModels:
     """The Hessian and the model at each iterate."""
 
@@ -227,9 +188,6 @@ class ResidualModels:
         noise += EPSILON * point.value + TINY
         if first_order.is_dense:
             return self._dense_model(point, noise)
-        rows, size = first_order.jacobian.shape
-        if isinstance(first_order.jacobian, np.ndarray) and rows < size:
-            return self._large_model(point, noise, partial(WideModel, first_order))
         return self._large_model(point, noise)
 
     def _dense_model(self, point: ResidualIterate, noise: float) -> QuadraticModel:

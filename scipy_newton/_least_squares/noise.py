@@ -16,7 +16,6 @@ from scipy_newton._least_squares.residual_calls import ResidualCalls
 from scipy_newton._linalg.dense import length
 from scipy_newton._linalg.generic import generic_weights
 from scipy_newton._linalg.matrices import terms
-from scipy_newton._termination.roughness import is_smooth_on
 
 # Roughness is measured over this many standard errors on each side of x.
 _ROUGH_ERRORS = 10.0
@@ -73,8 +72,6 @@ class ResidualNoise:
         spans = np.array([calls.variables.box.turned_inward(x, sign * span) for sign in (1, -1)])
         with calls.context.probing():
             levels = roughness(calls.residuals, x, spans, least_noisy(point))
-            if levels is not None and self._is_own_shape(point, spans[0], levels):
-                levels = None
         if self._least is not None:
             levels = self._least if levels is None else np.maximum(levels, self._least)
         self._kinked |= kinked and levels is not None
@@ -96,14 +93,6 @@ class ResidualNoise:
             return None
         self.rough_cost, self._least = point.value, levels
         return levels
-
-    def _is_own_shape(self, point: ResidualIterate, span: Array, levels: Array) -> bool:
-        """Whether scatter that rivals the whole change over the span is a steep, smooth feature."""
-        residuals, row = self._calls.residuals, int(np.argmax(levels))
-        change = residuals((point.x + span)[None])[0, row] - point.first_order.raw[row]
-        return levels[row] > _RIVALS * abs(change) and is_smooth_on(
-            lambda points: residuals(points)[:, row], point.x, span, _HALVINGS
-        )
 
 
 def least_noisy(point: ResidualIterate) -> float:

@@ -26,7 +26,6 @@ from scipy_newton._linalg.dense import any_of, length
 from scipy_newton._termination import diagnosis
 from scipy_newton._termination.convergence import STALLED_FLOOR, ConvergenceTest
 from scipy_newton._termination.last_steps import LastSteps
-from scipy_newton._termination.model_check import ModelCheck
 from scipy_newton._termination.probes import null_directions
 
 # Roughness is measured again at the answer if it was measured at this many times the cost.
@@ -123,7 +122,7 @@ class ResidualTest:
             return improved(better)
         if self._crawls(point) and (better := self._problem.with_measured_roughness(point)):
             return improved(better)
-        verdict = self._within_tolerance(point) or self._test.examine(point, provisional)
+        verdict = self._test.examine(point, provisional)
         if isinstance(verdict, Finding) and self._one_step_short(point, verdict):
             return None
         return verdict and _by_rank(point, verdict)
@@ -215,22 +214,6 @@ class ResidualTest:
             return improved(better) if better else None
         note = Note.ROUGH_RESIDUALS if problem.scatter.rough_cost else None
         return Finding(Cause.NOISE_FLOOR, {"decrement": model.decrement, "level": noise}, note=note)
-
-    def _within_tolerance(self, point: ResidualIterate) -> Finding | None:
-        """The end at a user's tolerance, if the model with the measured S is clearly convex."""
-        problem, tolerances = self._problem, self._tolerances
-        if not tolerances.need_model or point.second.check == "none":
-            return None
-        model, progress = point.model, problem.trials.progress(point.value)
-        if not (isinstance(model, GaussNewtonModel) and _clearly_determined(point)):
-            return None
-        gradient = problem.feasible_set.projected_gradient(point)
-        reason = tolerances.met(point, gradient, model, progress)
-        if not reason or model.free.landing.any():
-            return None
-        if self._problem.exact_gradient and not ModelCheck(problem, point).gradient_agrees():
-            return None
-        return reason
 
     def _confirms(self, point: ResidualIterate, expansion: ResidualExpansion) -> bool:
         """Whether the residuals follow the expansion over a step that matters to the errors."""

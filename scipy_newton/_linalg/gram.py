@@ -19,8 +19,6 @@ from scipy_newton._linalg.variances import Inverse
 _ROUNDING = 8 * EPSILON
 # Below this fraction of the largest singular value, the usual SVD has too few digits left.
 _TINY_VALUE = 1e-12
-# Jacobi's SVD keeps more digits if some column is shorter than this fraction of the longest.
-_GRADED = 1e-2
 # R has full rank, with digits to spare, if Σ (error / singular value)² is below this.
 _CLEARLY_DEFINITE = 1e-4
 # A variable with this share in a null direction moves along it, however inexact that direction is.
@@ -104,8 +102,6 @@ class Gram(Symmetric):
         left, values, right, failed = lapack.dgesdd(root, full_matrices=0)
         if failed:
             left, values, right, _ = lapack.dgesvd(root, full_matrices=0)
-        if values[-1] < _TINY_VALUE * values[0] and (accurate := _jacobi(root)):
-            left, values, right = accurate
         return left[:, ::-1], values[::-1], right[::-1].T
 
     @cached
@@ -139,16 +135,6 @@ class Gram(Symmetric):
         if step @ step > radius * radius:
             step = radius * diagonal_step(gradient / radius, eigenvalues)
         return vectors @ step
-
-
-def _jacobi(root: Array) -> tuple[Array, Array, Array] | None:
-    """An SVD whose small values do not suffer from the columns' scales (Drmač and Veselić)."""
-    lengths = column_lengths(root)
-    shortest = lengths[lengths > _ROUNDING * lengths.max()].min(initial=np.inf)
-    if len(root) < lengths.size or not shortest < _GRADED * lengths.max():
-        return None
-    values, left, right, work, _, failed = lapack.dgejsv(root, joba=0, jobp=0)
-    return None if failed else (left, values * (work[0] / work[1]), right.T)
 
 
 def normal_inverse(jacobian: Matrix, errors: Array) -> Inverse:

@@ -83,11 +83,6 @@ class ActiveSet:
             basis[free, np.arange(free.size)] = 1.0
         self._range, self.null = basis[:, : self._leading.size], basis[:, self._leading.size :]
 
-    @property
-    def independent(self) -> Mask:
-        """A largest set of active rows that are independent."""
-        return np.isin(np.arange(self.rows.size), self._leading)
-
     def multipliers(self, gradient: Array) -> Array:
         """y for which gradient + Aᵀy is least over the free variables."""
         multipliers = np.zeros(self.rows.size)

@@ -23,10 +23,6 @@ from scipy_newton._linalg.polytope import (
 _VARIABLES_PER_REVISION = 15
 # A limit that a direction nears at less than this rate, for its length, does not block it.
 _GRAZING = 1e-11
-# After this many changes of the active set with no step, the vertex is degenerate.
-_PATIENCE = 6
-# The limits that meet there are then moved apart by this fraction of the box, which ends any cycle.
-_PERTURBATION = 1e-11
 # A guess is taken only if its reduced Hessian is this many times clear of rounding and noise.
 _CLEARLY_CONVEX = 1e3
 
@@ -165,7 +161,7 @@ class _Search:
         # Curvature that is rounding beside the whole Hessian must not pass for a direction.
         self._curvature_rounding = 10 * EPSILON * float(np.abs(quadratic.hessian).max())
         self._idle = 0
-        self._loosened = self._perturbed = False
+        self._loosened = False
 
     def run(self) -> Solution:
         """Alternate minimising over an active set with dropping a limit of the wrong sign."""
@@ -176,9 +172,6 @@ class _Search:
             )
             self._known = None
             finished = not remaining or self._idle > most // 3
-            if self._idle == _PATIENCE and not finished:
-                self._perturb(active_set)
-                continue
             if not finished and self._advance(self._direction(active_set)):
                 continue
             gradient, noise = self._gradient()
@@ -187,28 +180,9 @@ class _Search:
             noise += 10 * EPSILON * length(multipliers)
             if finished or not self._release(of_limits * self._sides, noise):
                 break
-        return Solution(self._unperturbed(active_set), active_set, multipliers)
-
-    def _perturb(self, active_set: ActiveSet) -> None:
-        """Keep an independent set of limits, and move all the others slightly outward."""
-        dependent = np.append(~active_set.independent, np.zeros(self._step.size, dtype=bool))
-        self._sides[dependent & ~self._equal] = 0
-        sizes = np.random.default_rng(0).uniform(1, 2, self._sides.size)
-        shifts = _PERTURBATION * self._reach * sizes * (self._sides == 0)
-        self._limits = Box(self._limits.lower - shifts, self._limits.upper + shifts)
-        self._perturbed = True
-        self._idle += 1
-
-    def _unperturbed(self, active_set: ActiveSet) -> Array:
-        """The step, exactly on the true limits of its active set."""
-        polytope = self._polytope
-        step = np.where(active_set.free, self._step, limit_on(polytope.box, active_set.bounds))
-        if not self._perturbed:
-            return polytope.box.clip(step)
-        gaps = limit_on(polytope.limits, active_set.rows) - self._matrix @ step
-        correction = active_set.reach(gaps)
-        slight = length(correction) <= 1e3 * _PERTURBATION * self._reach
-        return polytope.box.clip(step + correction if slight else step)
+        box = self._polytope.box
+        step = np.where(active_set.free, box.clip(self._step), limit_on(box, active_set.bounds))
+        return Solution(step, active_set, multipliers)
 
     def _along(self, step: Array) -> Array:
         return np.concatenate([self._matrix @ step, step])

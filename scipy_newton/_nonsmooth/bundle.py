@@ -48,20 +48,10 @@ _PENALTY = 2.0
 _FADING = 0.8
 # If the constraints' planes conflict, a step aims to remove only these shares of the violation.
 _RELAXATIONS = (1.0, 0.3, 0.03, 1e-3)
-# Along a smooth step, the trapezoid rule misses by less than this share of the curvature's part.
-_SMOOTH = 0.05
 # The plane that stops a direction is sought where f has risen by this many times the gap sought.
 _EXPLORED_RISE = 20.0
 # A search along a direction makes at most this many trials.
 TRIALS = 30
-
-
-@dataclasses.dataclass
-class Shape:
-    """What the steps have shown of f."""
-
-    convex: bool = True
-    smooth_steps: int = 0  # in a row
 
 
 class Bundle:
@@ -72,7 +62,7 @@ class Bundle:
         self.centre, self.samples = start.sample, [start.sample]
         self.factor: Array = np.diag(start.lengths)
         self.weights: Array = np.eye(1, self.centre.values.size)[0]  # 1, and then the multipliers
-        self.shape = Shape()
+        self.convex = True  # as far as the steps have shown
         self._slopes = np.abs(self.centre.jacobian)
         self._noise = start.noise(self.centre, self._slopes)
         norms = row_lengths(self.centre.jacobian * start.lengths)
@@ -100,23 +90,20 @@ class Bundle:
         )
         return float(values[0] + self._penalties @ excess)
 
-    def direction(self, factor: Array, alone: bool = False) -> Direction | None:
-        """The solution in this metric, from all the samples or from the centre `alone`.
+    def direction(self, factor: Array) -> Direction | None:
+        """The solution in this metric.
 
         It is None if the constraints conflict however little is asked.
         """
-        samples = [] if alone else self.samples
         centre, box, limits, last = self.centre, self._sampler.box, self._sampler.limits, self._last
         gap = last.gap if last else self._start.response
         for share in _RELAXATIONS:
             left = (1 - share) * (centre.values[1:] - limits.clip(centre.values[1:]))
             relaxed = Box(limits.lower + left, limits.upper + left)
-            planes = tangent_planes(centre, samples, box, relaxed, self.weights, self._noise)
+            planes = tangent_planes(centre, self.samples, box, relaxed, self.weights, self._noise)
             problem = Subproblem(centre, planes, factor, self._noise)
             exact = problem.solve(gap, self._guess)
             self._guess = exact.active if exact else None
-            if alone:
-                return exact
             if exact:
                 gap = max(exact.gap, self.noise)
                 aimed = problem.solve(gap, exact.active, self._offsets(planes, exact)) or exact
@@ -161,12 +148,6 @@ class Bundle:
                 break
             fraction *= min(max(math.sqrt(allowed / rise), 0.02), 1.0) / 2 if rise > 0 else 0.25
         return False
-
-    def room(self, step: Array) -> float:
-        """The largest multiple of a step that the bounds and the limits on steps allow."""
-        x = self.centre.x
-        limit = 1 / max(self._overshoot(x + step), EPSILON)
-        return min(max(float(self._sampler.box.room(x, step)), 1.0), limit)
 
     def jump(self, x: Array, values: Array) -> bool:
         """Go to a lower point that the metric did not foresee. False if it has no gradient."""
@@ -226,7 +207,7 @@ class Bundle:
         return {self.centre, *(sample for sample in self.samples if sample.serial in serials)}
 
     def _learn(self, sample: Sample, direction: Direction) -> None:
-        """Update the metric, and what is known of convexity and smoothness."""
+        """Update the metric, and what is known of convexity."""
         ratio, factor = self._fall(sample.values) / direction.gap, self.factor
         if ratio < -_OVERSHOOT:
             change = self.weights @ (sample.jacobian - direction.jacobian)
@@ -238,17 +219,7 @@ class Bundle:
         supports = self._supports()
         # A function is not convex if a plane passes above it by MINOR times the gap.
         allowed = MINOR * direction.gap + CLEAR * self.noise
-        self.shape.convex &= all(self._error(old, sample) > -allowed for old in supports)
-        smooth = all(self._is_smooth_between(old, sample) for old in supports)
-        self.shape.smooth_steps = self.shape.smooth_steps + 1 if smooth else 0
-
-    def _is_smooth_between(self, old: Sample, new: Sample) -> bool:
-        """Whether the Lagrangian curves, and the trapezoid rule holds for each of its rows."""
-        first, last = (end.jacobian @ (new.x - old.x) for end in (old, new))
-        miss = np.abs(new.values - old.values - (first + last) / 2)
-        missed = miss > _SMOOTH * np.abs(last - first) / 2 + CLEAR * self._noise
-        curves = _SMOOTH * abs(self.weights @ (last - first)) > 2 * CLEAR * self.noise
-        return bool(curves) and not missed[self.weights != 0].any()
+        self.convex &= all(self._error(old, sample) > -allowed for old in supports)
 
     def move(self, sample: Sample) -> None:
         """Make a sample the centre."""

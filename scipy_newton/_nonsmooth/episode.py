@@ -25,7 +25,7 @@ from scipy_newton._core.problem import Move, Problem
 from scipy_newton._core.quadratic_model import QuadraticModel
 from scipy_newton._core.stepper import Outcome, Step, Verdict, accepted, improved, reconsidered
 from scipy_newton._driver.recipe import Setup
-from scipy_newton._nonsmooth.axes import Survey, survey
+from scipy_newton._nonsmooth.axes import Survey
 from scipy_newton._nonsmooth.bundle import Bundle
 from scipy_newton._nonsmooth.curvature import hessian_fields, smooth_hessian
 from scipy_newton._nonsmooth.finish import Finish, Goal, Proof
@@ -35,16 +35,12 @@ from scipy_newton._nonsmooth.start import Start, start_near
 from scipy_newton._nonsmooth.subproblem import Direction
 from scipy_newton._termination import diagnosis
 
-# Newton's method resumes after this many smooth steps in a row, doubled for each earlier episode.
-_SMOOTH_STEPS = 4
 # After a stall the method starts afresh, until it has stalled this often.
 _STARTS = 3
 # The method stalls if this many times its patience has passed without an iterate.
 _CATCHING_UP = 5
 # f has no lower limit once it has fallen by this many times its scale at the start of the episode.
 _UNBOUNDED = 1e15
-# The axes through Newton's own answer are surveyed as far as this fraction of f's size.
-_SURVEYED_RISE = 1e-7
 _WRONG_GRADIENT = (
     "Differences finished the run, as the derivatives given disagree with the functions' values. "
     "Run `check_derivatives` at a point off the kink."
@@ -99,7 +95,7 @@ class Episode:
                 problem.calls.remarks["jac"] = _WRONG_GRADIENT
             bundle = Bundle(self._sampler, start, self._overshoot)
             finish = Finish(self._sampler, bundle, self._goal(bundle, start))
-            if ending := (yield from self._followed(bundle, finish, _SMOOTH_STEPS * 2**earlier)):
+            if ending := (yield from self._followed(bundle, finish)):
                 return ending
             gained = bundle.merit(self._values) < bundle.merit(before) - finish.level
             stalls += not (gained and bundle.outgrown)
@@ -120,9 +116,7 @@ class Episode:
         floor = point.value - SINGLE_PRECISION * abs(point.value)
         return Ending(resumed or stall, stall, floor)
 
-    def _followed(
-        self, bundle: Bundle, finish: Finish, smooth_steps: int
-    ) -> Generator[Step, None, Ending | None]:
+    def _followed(self, bundle: Bundle, finish: Finish) -> Generator[Step, None, Ending | None]:
         """The iterates from one start, and their ending unless it is a stall."""
         first = bundle.centre
         scale = abs(first.values[0]) + np.abs(first.jacobian[0]) @ self._point.size
@@ -138,8 +132,6 @@ class Episode:
                 yield accepted(self._reported(bundle.centre, bundle.weights))
                 if first.values[0] - self._point.value > _UNBOUNDED * scale > 0:
                     return Ending(Finding(Cause.UNBOUNDED_KINK, smooth=False))
-                if bundle.shape.smooth_steps >= smooth_steps and (resumed := self._resumed()):
-                    return Ending(resumed)
         feasible = self._problem.feasible_set.contains(self._point)
         # Values within SIGNIFICANT times the gap that is sought are as good as equal.
         if finish.proof is None or (feasible and self._lead(bundle) < -SIGNIFICANT * finish.level):
@@ -150,8 +142,6 @@ class Episode:
         )
         point = self._reported(Sample(x, values, proof.direction.jacobian), proof.direction.weights)
         yield Step(Outcome.POLISHED if moves else Outcome.IMPROVED, point)
-        if self._success and self._success.fields:  # it has a Hessian from above the kinks
-            return Ending(self._success)
         minimum = proof.tolerance or Finding(Cause.GRADIENTS_CANCEL, {"gap": proof.gap})
         if not (self._own_result or proof.direction.weights[1:].any()):
             problem, setup, sampler = self._problem, self._setup, self._sampler
@@ -238,21 +228,6 @@ class Episode:
         active = (direction.weights[1:] != 0) | (limits.lower == limits.upper)
         normals = direction.jacobian[1:][active]
         return hessian_fields(self._problem.variables, proof.survey, hessian, normals)
-
-
-def between_small_kinks(
-    problem: Problem, setup: Setup, sampler: Sampler, point: Iterate
-) -> Finding | None:
-    """Newton's own minimum on a rough f with a wider Hessian, if small kinks lie all around."""
-    response = _SURVEYED_RISE * _size(problem, point.value)
-    if setup.constraints or not (setup.schemes.final_hessian and response > 0):
-        return None
-    with contextlib.suppress(BudgetSpent):
-        centre = Sample(point.x, np.array([point.value]), point.gradient[None])
-        guess, reach = math.sqrt(_SURVEYED_RISE) * point.size, np.maximum(point.size, 1.0)
-        found = survey(sampler, centre, np.ones(1), response, guess, reach)
-        return _above_small_kinks(problem, setup, sampler, found, Finding(Cause.NOTHING_NEARBY))
-    return None
 
 
 def _above_small_kinks(

@@ -24,13 +24,10 @@ from scipy_newton._core.levels import (
     SINGLE_PRECISION,
 )
 from scipy_newton._nonsmooth.axes import Survey, survey
-from scipy_newton._nonsmooth.bfgs import Bfgs
 from scipy_newton._nonsmooth.bundle import Bundle
 from scipy_newton._nonsmooth.sampler import Sampler
 from scipy_newton._nonsmooth.subproblem import Direction
 
-# With more variables than this, and no constraints, BFGS takes the first steps.
-_FEW = 20
 # For that purpose f counts as at least this fraction of the decrease so far.
 _LEAST_VALUE = 1e-5
 # The search has stalled after this many steps without a gain for each variable.
@@ -98,11 +95,6 @@ class Finish:
 
     def __iter__(self) -> Iterator[None]:
         bundle = self._bundle
-        if bundle.centre.x.size > _FEW and bundle.weights.size == 1:
-            bfgs = Bfgs(bundle)
-            # BFGS goes on to HARDLY times the gap that is sought, so that many samples are near x.
-            while not bundle.outgrown and bfgs.step(max(HARDLY * self.level, self._least_gap / 3)):
-                yield
         lowest, share = bundle.centre.values, _FIRST_ATTEMPT
         while self.idle < self.patience and (direction := bundle.direction(bundle.factor)):
             bundle.adopt(direction)
@@ -135,7 +127,7 @@ class Finish:
 
     @property
     def _doubt(self) -> float:
-        return 1.0 if self._bundle.shape.convex else _NONCONVEX
+        return 1.0 if self._bundle.convex else _NONCONVEX
 
     @property
     def _least_gap(self) -> float:
@@ -152,8 +144,6 @@ class Finish:
         direction = bundle.direction(math.sqrt(_SAFETY) * bundle.factor)
         if direction and self._settles(direction):
             found = self._surveyed(direction)
-            if self._goes_lower(found):
-                return None
             # Along an axis where f is linear, the gradients have to cancel to SINGLE_PRECISION
             # times its slope.
             direction = self._strict_direction(found, SINGLE_PRECISION)
@@ -180,13 +170,6 @@ class Finish:
         guess = response / spread if old is None else old.steps
         self._survey = survey(self._sampler, centre, weights, response, guess, self._goal.reach)
         return self._survey
-
-    def _goes_lower(self, found: Survey) -> bool:
-        bundle = self._bundle
-        merits = np.nan_to_num([bundle.merit(values) for values in found.values], nan=math.inf)
-        best = int(np.argmin(merits))
-        lower = merits[best] < bundle.merit(bundle.centre.values) - 10 * self.level
-        return bool(lower) and bundle.jump(found.points[best], found.values[best])
 
     def _strict_direction(self, found: Survey, cancellation: float) -> Direction | None:
         """The solution in a metric that also allows for the least curvature along each axis."""

@@ -9,7 +9,6 @@ from functools import partial
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import lapack
 
 from scipy_newton._base import EPSILON, Array, Mask
 from scipy_newton._core.differencing_point import DifferencingPoint
@@ -23,8 +22,6 @@ from scipy_newton._least_squares.models import ResidualModels
 from scipy_newton._least_squares.objective import plain_base
 from scipy_newton._least_squares.residual_calls import ResidualCalls
 from scipy_newton._least_squares.residual_jacobian import Grade, ResidualJacobian
-from scipy_newton._least_squares.termination import ZERO_STEP
-from scipy_newton._linalg.dense import length
 from scipy_newton._linalg.matrices import is_operator, terms
 from scipy_newton._roots.arguments import RootOptions
 from scipy_newton._roots.large_models import KrylovModel, SquareModel
@@ -33,10 +30,6 @@ from scipy_newton._roots.large_models import KrylovModel, SquareModel
 _LARGEST_DENSE = 2000
 # Broyden's update follows a step that removed at least this fraction of the cost.
 _WORTH_UPDATING = 0.1
-# Convergence is fast while each step leaves less than this fraction of the cost.
-FAST = 0.03
-# One iteration adds at most this many such steps.
-_MOST_CONTINUED = 8
 
 
 class RootModels(ResidualModels):
@@ -102,50 +95,13 @@ class RootProblem(ResidualProblem):
         """Weight each equation by the size of its terms here."""
         calls, old = self.calls, point.first_order
         sizes = terms(old.columns.matrix, point.size) + np.abs(old.raw)
-        self._weights = 1 / np.where(sizes > 0, sizes, sizes.max() or 1)
-        calls.weighting = partial(_weighted, self._weights)
+        weights = 1 / np.where(sizes > 0, sizes, sizes.max() or 1)
+        calls.weighting = partial(_weighted, weights)
         self.trials.first_value = calls.value(point.x)
         base = dataclasses.replace(plain_base(calls, point), value=self.trials.first_value)
         return self.iterate(
             base, extent, self.jacobians.build(point.x, old.raw, old.columns, old.grade)
         )
-
-    def continued(self, point: ResidualIterate, scale: Array) -> Iterate:
-        """The iterate after more whole Broyden steps, for as long as they converge fast.
-
-        They need no trust region, and so none of the work of a model.
-        """
-        calls, first_order, x, value = self.calls, point.first_order, point.x, point.value
-        raw, matrix, step = first_order.raw, first_order.columns.matrix, point.last_step
-        weights, limits = self._weights, ZERO_STEP * np.abs(x)
-        for _ in range(_MOST_CONTINUED):
-            ahead, failed = lapack.dgesv(matrix * weights[:, None], -raw * weights)[2:]
-            if failed or not np.count_nonzero(np.abs(ahead) > limits):
-                break
-            if not length(ahead * scale) < length(step * scale) / 2:
-                break
-            lower = self.trials.value(further := x + ahead)
-            if not lower < (1 - _WORTH_UPDATING) * value:
-                break
-            before, raw, fast = raw, calls.residuals_at(further), lower < FAST * value
-            x, value, step, matrix = (
-                further,
-                lower,
-                ahead,
-                _broyden(matrix, ahead, raw - before, scale),
-            )
-            if not fast:
-                break
-        if x is point.x:
-            return point
-        extent = np.maximum(point.extent, np.abs(x))
-        base = DifferencingPoint(x, value, calls.variables.box, point.size)
-        updated = self._updated(first_order, x, matrix)
-        return self.iterate(base, extent, updated, previous_scale=scale, last_step=step)
-
-    def _updated(self, old: ResidualJacobian, x: Array, matrix: Array) -> ResidualJacobian:
-        columns = Columns(matrix, old.columns.errors, np.zeros(x.size))
-        return self.jacobians.build(x, self.calls.residuals_at(x), columns, Grade.UPDATED)
 
     def _after_step(
         self, point: ResidualIterate, base: DifferencingPoint
@@ -154,15 +110,12 @@ class RootProblem(ResidualProblem):
         old, jacobians = point.first_order, self.jacobians
         if jacobians.updates and base.value < (1 - _WORTH_UPDATING) * point.value:
             raw, step = self.calls.residuals_at(base.x), base.x - point.x
-            matrix = _broyden(old.columns.matrix, step, raw - old.raw, point.model.scale)
-            return self._updated(old, base.x, matrix), point.second
+            # The least change, in scaled variables, that fits the step.
+            matrix, dual = old.columns.matrix, step * point.model.scale**2
+            matrix = matrix + np.outer(raw - old.raw - matrix @ step, dual / (dual @ step))
+            columns = Columns(matrix, old.columns.errors, np.zeros(step.size))
+            return jacobians.build(base.x, raw, columns, Grade.UPDATED), point.second
         return jacobians.measure(base, old.columns, False), point.second
-
-
-def _broyden(matrix: Array, step: Array, change: Array, scale: Array) -> Array:
-    """Broyden's update: the least change, in scaled variables, that fits the step."""
-    dual = step * scale * scale
-    return np.asarray(matrix + (change - matrix.dot(step))[:, None] * (dual / dual.dot(step)))
 
 
 def _weighted(weights: Array, residuals: Array) -> tuple[Array, Array]:

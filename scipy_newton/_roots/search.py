@@ -11,14 +11,12 @@ import numpy as np
 from scipy_newton._base import Array
 from scipy_newton._core.levels import HARDLY, MINOR
 from scipy_newton._core.problem import Move
-from scipy_newton._core.quadratic_model import QuadraticModel
 from scipy_newton._core.stepper import Outcome, Step, StepLimits, accepted, improved
 from scipy_newton._least_squares.iterate import ResidualIterate
-from scipy_newton._least_squares.residual_jacobian import Grade
 from scipy_newton._least_squares.steps import Marquardt
 from scipy_newton._linalg.dense import length
 from scipy_newton._linalg.generic import generic_weights
-from scipy_newton._roots.objective import FAST, RootProblem
+from scipy_newton._roots.objective import RootProblem
 from scipy_newton._roots.termination import RootTest
 
 # A descent is judged by its progress over this many steps.
@@ -27,7 +25,7 @@ _WINDOW = 8
 _SLOW = 0.5
 # A way out of a local minimum leads below this fraction of its cost.
 _BETTER = 0.8
-# A way out by Newton's steps, or by a descent from nearby, gets this many steps.
+# A descent from nearby gets this many steps.
 _NEWTON_STEPS = 25
 # A descent from nearby starts this fraction of x away.
 _ASIDE = 0.2
@@ -46,11 +44,11 @@ class RootSearch:
 
     def __init__(self, problem: RootProblem, test: RootTest, limits: StepLimits) -> None:
         self._problem, self._calls, self._test, self._limits = problem, problem.calls, test, limits
-        self._begin(None)
+        self._begin()
 
-    def _begin(self, start: ResidualIterate | None) -> None:
+    def _begin(self) -> None:
         """Forget the search so far, whose costs were in other weights."""
-        self._start, self._weighting = start, self._calls.weighting
+        self._weighting = self._calls.weighting
         self._descent = Marquardt(self._problem, self._calls, self._limits)
         self._recent: deque[float] = deque(maxlen=_WINDOW)
         self._searched = math.inf  # the cost at which no way out was found
@@ -62,8 +60,8 @@ class RootSearch:
 
     def advance(self, point: ResidualIterate) -> Step:
         """A step of descent, or a leap to a lower point."""
-        if self._start is None or self._weighting is not self._calls.weighting:
-            self._begin(point)
+        if self._weighting is not self._calls.weighting:
+            self._begin()
         problem, recent = self._problem, self._recent
         if len(recent) == recent.maxlen and point.value > _SLOW * recent[0]:
             if ending := self._test.after_crawl(point):
@@ -77,10 +75,6 @@ class RootSearch:
         step = self._descent.advance(point)
         if step.outcome is Outcome.ACCEPTED:
             self._recent.append(point.value)
-            new = cast(ResidualIterate, step.point)
-            updated = new.first_order.grade is Grade.UPDATED and new.value < FAST * point.value
-            if updated and new.first_order.raw.size == new.x.size and not self._test.stops_early:
-                return accepted(self._problem.continued(new, point.model.scale))
         if step.outcome is not Outcome.STALLED:
             return step
         if better := problem.refreshed(point) or problem.with_measured_noise(point):
@@ -102,11 +96,9 @@ class RootSearch:
 
     def _way_out(self, point: ResidualIterate) -> ResidualIterate | None:
         goal = _BETTER * point.value
-        found = self._by_full_steps(point, goal) or self._from_aside(point, goal)
+        found = self._from_aside(point, goal)
         if point.first_order.is_dense:
             found = found or self._along_curve(point, 1.0) or self._along_curve(point, -1.0)
-        if found is None and self._start is not None and self._start.x is not point.x:
-            found = self._by_full_steps(self._start, goal)
         if found is not None:
             self._descent = Marquardt(self._problem, self._calls, self._limits)
             self._recent = deque(maxlen=_WINDOW)
@@ -117,19 +109,6 @@ class RootSearch:
         if not math.isfinite(value):
             return None
         return self._problem.move(point, x, value, Move.JUMP)
-
-    def _by_full_steps(self, point: ResidualIterate, goal: float) -> ResidualIterate | None:
-        """Undamped Newton steps often cross a ridge that no descent can."""
-        for _ in range(_NEWTON_STEPS):
-            model: QuadraticModel = point.model
-            step = model.newton_step / model.scale
-            # From a singular Jacobian the step has a direction, but no meaningful length.
-            step = step / max(1.0, float(np.abs(step / point.size).max()) / 100)
-            ahead = self._visit(point, point.x + step) if step.any() else None
-            if ahead is None or ahead.value < goal:
-                return ahead
-            point = ahead
-        return None
 
     def _from_aside(self, origin: ResidualIterate, goal: float) -> ResidualIterate | None:
         """Descend from a point nearby: a symmetric start can lead to a saddle of ‖F‖."""

@@ -40,8 +40,6 @@ class RootTest:
         self._problem, self._calls, self._options = problem, problem.calls, options
         self._divergence = Divergence(problem)
         self._check = StallCheck(problem, TerminationOptions())
-        # Whether the user has a tolerance, which has to be tested after every step.
-        self.stops_early = any((options.xtol, options.xatol, options.ftol, options.fatol))
         self._first_size, self._last_steps = math.nan, 0
         self._negligible: Array | None = None  # the x at which F proved negligible
 

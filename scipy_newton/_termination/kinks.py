@@ -8,7 +8,7 @@ from scipy_newton._base import EPSILON, Array, Batch
 from scipy_newton._core.iterate import Iterate
 from scipy_newton._core.levels import CLEAR, HARMLESS, MARGINAL, NEARBY, ROUNDS
 from scipy_newton._core.problem import Problem
-from scipy_newton._core.smoothness import classify, on_line
+from scipy_newton._core.smoothness import LEAST_KINKED, classify, on_line
 from scipy_newton._linalg.box import Box
 from scipy_newton._linalg.generic import generic_weights
 from scipy_newton._termination.evidence import merits, reach
@@ -92,7 +92,7 @@ def crosses_kink(
     halves = np.abs(np.diff(values, 2, axis=0)).max(axis=0)
     shares = np.where(halves > clear, halves / np.abs(np.diff(values[::2], 2, axis=0)[0]), 0.0)
     column = int(np.argmax(shares))
-    if not shares[column] > 0:
+    if not shares[column] >= LEAST_KINKED:
         return False
 
     along = on_line(lambda points: evaluate(points)[:, column], x, step)

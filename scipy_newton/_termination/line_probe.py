@@ -12,7 +12,6 @@ from scipy_newton._core.problem import Problem
 from scipy_newton._derivatives.step_basis import headroom
 from scipy_newton._linalg.dense import length
 from scipy_newton._termination.evidence import persists, probe, reach
-from scipy_newton._termination.roughness import SMALL_SCATTER
 from scipy_newton._termination.valley import VALLEY_CORRECTIONS, transverse_step
 
 # Each step is between these multiples of the last: the more precise f is, the longer the stride.
@@ -31,8 +30,6 @@ _PROMISING = 0.03
 _MOST_FUTILE = 4
 # Corrections end once this share of the rise is left.
 _LEFT = 0.02
-# Past a jump, f has risen only once it is higher by this many times that jump.
-_PAST_JUMP = 2.5
 # f is the same to the last bits if it changes by at most this fraction.
 _LAST_BITS = 64 * EPSILON
 
@@ -86,10 +83,8 @@ class LineProbe:
                 self._futile = 0 if explained else self._futile + 1
             # A slight rise is too small for a correction to undo, so it does not end a valley.
             if not value <= lowest + threshold * (self._clear if follows_valley else 1.0):
-                if multiple >= limit or not self._is_jump(multiple * step, straight):
-                    distance = multiple
-                    break
-                threshold = _PAST_JUMP * (straight - lowest)
+                distance = multiple
+                break
             if value < lowest:
                 lows.append((x, value))
             if not multiple < limit:
@@ -99,14 +94,6 @@ class LineProbe:
     def _is_real(self, x: Array, value: float) -> bool:
         slight = self._point.value - value <= self._threshold
         return slight or persists(self._problem, self._point, x, value)
-
-    def _is_jump(self, step: Array, value: float) -> bool:
-        """Whether a small rise that the model did not predict is no larger a stride further on."""
-        point, rise = self._point, value - self._point.value
-        predicted = point.model.curvature_along(step * point.model.scale)
-        if not abs(predicted) < rise < SMALL_SCATTER * self._problem.magnitude(point.value):
-            return False
-        return self.at(self.stride * step)[1] - point.value < _PAST_JUMP * rise
 
     def back_to_valley(self, x: Array, value: float) -> tuple[Array, float]:
         """A straight line climbs out of a curved valley, even one that leads downhill."""

@@ -12,7 +12,7 @@ from scipy_newton._core.levels import AMPLE
 from scipy_newton._core.problem import Move, Problem
 from scipy_newton._derivatives.stencil import LONGEST
 from scipy_newton._derivatives.step_basis import headroom
-from scipy_newton._linalg.dense import length, row_lengths
+from scipy_newton._linalg.dense import length
 from scipy_newton._linalg.generic import generic_weights
 from scipy_newton._termination.descent import descend_nearby
 from scipy_newton._termination.line_probe import LineProbe, Walk
@@ -23,14 +23,12 @@ _FIRST_RISE = 15.0
 _FIRST_STEP = (1e-11, 1e-3)
 # f follows the model along a line if it misses the predicted rise by less than this fraction.
 _CLOSE = 0.05
-# If it only does so roughly, it is tested again at this multiple of the distance.
+# A rough match, or a rise far from x, is tested again at this multiple of the distance.
 _AGAIN = 4.0
 # From this many soft directions on, they are tried together before they are tried one by one.
 _MANY = 3
 # Past this many variables, only a stationary start is examined by descent from nearby.
 _MOST_DESCENDING = 8
-# A rise far from x is tested again at this multiple of the distance.
-_BEYOND = 5.0
 
 
 def null_directions(point: Iterate) -> Array:
@@ -82,17 +80,6 @@ class Probes:
         newton = step[None][: int(step.any())]
         return np.vstack([newton, vectors, free.leaving_directions()]) / model.scale
 
-    def _axes(self) -> Array:
-        """The free direction nearest each axis.
-
-        If a variable is flat, its scale means nothing, and each eigenvector may mix it with others.
-        """
-        model, free = self._model, self._model.free
-        if not len(free.factor.matrix) == free.dimension > 1:
-            return np.zeros((0, model.scale.size))
-        axes = free.expanded(free.reduced(np.eye(model.scale.size)[free.mask]).T).T
-        return axes[row_lengths(axes) > 0.1] / model.scale
-
     def lower_point(self, directions: Array) -> Iterate | None:
         """A clearly lower point along one of the directions."""
         soft = self._are_soft(directions)
@@ -108,18 +95,6 @@ class Probes:
             if lower := self._along(direction):
                 return lower
         return None
-
-    def lower_point_nearby(self, thorough: bool) -> Iterate | None:
-        """The same along the axes, once some direction has proved flat.
-
-        If the model is a mere guess, as `thorough` says, an axis that seems stiff may not be.
-        """
-        axes = self._axes()
-        if self.unmoved or thorough:
-            return self.lower_point(axes)
-        soft = axes[self._are_soft(axes)]
-        # A flat face with many soft axes is all too common, and costly to search.
-        return self.lower_point(soft) if len(soft) < _MANY else None
 
     def lower_by_descent(self) -> Iterate | None:
         """The same by Newton steps from nearby, where f has risen only at a higher order."""
@@ -154,30 +129,25 @@ class Probes:
     def _along(self, direction: Array) -> Iterate | None:
         unexplained = any(np.array_equal(direction, other) for other in self.suspects)
         step = self._first_step(direction)
-        # A quartic can meet a parabola at one distance, but not at two.
-        if not unexplained and all(map(self._rises_as_predicted, (step, -2 * step))):
-            return None
         if flat := self._is_flat(step):
             self.flat.append(direction)
         walks = self._walks(step, flat or self._is_soft(direction))
         if lower := self._lower(walks[-1]):
             return lower
         distances = [walk.distance for walk in walks]
-        if max(distances) < math.inf:
-            if all(walk.valley for walk in walks):
-                return None
-            if flat or unexplained:
-                self.rising.append(min(distances) * step)
-            if self._is_distant(min(distances) * step):
-                self.distant.append(min(distances) * step)
+        rises = max(distances) < math.inf and not all(walk.valley for walk in walks)
+        if rises and (flat or unexplained):
+            self.rising.append(min(distances) * step)
+        if rises and self._is_distant(min(distances) * step):
+            self.distant.append(min(distances) * step)
         return None
 
     def _is_distant(self, step: Array) -> bool:
         """Whether the step is long, and f goes on rising beyond it faster than rounding would."""
         if (np.abs(step) <= LONGEST * self._line.reach).all():
             return False
-        near, far = self._second_difference(step), self._second_difference(_BEYOND * step)
-        return bool(far > 2 * _BEYOND * max(near, self._threshold))
+        near, far = self._second_difference(step), self._second_difference(_AGAIN * step)
+        return bool(far > 2 * _AGAIN * max(near, self._threshold))
 
     def _walks(self, step: Array, follows_valley: bool) -> list[Walk]:
         """Both ways along a line, unless the first finds a lower point."""
@@ -217,17 +187,6 @@ class Probes:
         unit = float(headroom(direction[None], self._point.size)[0])
         factor = np.sqrt(2 * _FIRST_RISE * self._threshold / np.abs(self._curvature(direction)))
         return min(max(factor, _FIRST_STEP[0] * unit), _FIRST_STEP[1] * unit) * direction
-
-    def _rises_as_predicted(self, step: Array) -> bool:
-        """Whether an exact gradient and the curvature predict f, and leave nothing to gain."""
-        problem, point, predicted = self._problem, self._point, self._curvature(step) / 2
-        if not problem.exact_gradient:
-            return False
-        rise = self._line.at(step)[1] - point.value
-        linear = float(self._model.gradient @ (step * self._model.scale))
-        # The Newton decrement leaves out the slope along a direction that it takes for null.
-        bottomed = linear * linear < 4 * predicted * self._worthwhile
-        return bottomed and abs(rise - linear - predicted) < _CLOSE * predicted
 
     def _is_flat(self, step: Array) -> bool:
         """Whether f fails to curve as the model says, at the first distance where either shows."""

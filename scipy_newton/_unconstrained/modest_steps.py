@@ -60,11 +60,11 @@ class ModestSteps:
 
     def __call__(self, model: BoxModel, radius: float) -> Array:
         step, self._held_back = near_step(model, radius), False
-        if not (self.guessed or _indefinite(model, _SLIGHTLY_INDEFINITE)):
+        if not (self.guessed or is_indefinite(model, _SLIGHTLY_INDEFINITE)):
             return step
         sizes, slopes = model.scaled_sizes, np.abs(model.gradient)
         steep = length(step) > _DWARFS * np.sort(sizes)[sizes.size // 2]
-        if not (steep or _indefinite(model)):
+        if not (steep or is_indefinite(model)):
             return step
         limits = self._limit * sizes * (1.0 if steep else _ORDINARY)
         best = float((slopes * np.minimum(slopes, limits))[model.free.mask].max(initial=0.0))
@@ -79,17 +79,12 @@ class ModestSteps:
         self._held_back = bool((np.abs(step) >= limits).any()) and not idle.any()
         return step
 
-    def allows(self, model: QuadraticModel, step: Array, sizes: Array) -> bool:
-        """Whether a step that was found in another way is modest too."""
-        return not _indefinite(model) or bool(
-            (np.abs(step) <= 2 * self._limit * sizes * model.scale).all()
-        )
-
     def judge(self, good: bool) -> None:
         """Take note of whether f bore out the last step."""
         factor = _GROWTH if good and self._held_back else 1 / _GROWTH
         self._limit = max(factor * self._limit, _FIRST_LIMIT)
 
 
-def _indefinite(model: QuadraticModel, limit: float = INDEFINITE) -> bool:
+def is_indefinite(model: QuadraticModel, limit: float = INDEFINITE) -> bool:
+    """Whether a scaled eigenvalue is below the limit."""
     return not model.convex and bool(model.free.factor.eigenvalues[0] < limit)

@@ -14,7 +14,7 @@ from scipy_newton._core.differencing_point import DifferencingPoint
 from scipy_newton._core.functions import Schemes
 from scipy_newton._core.inverse_hessian import dense_fields
 from scipy_newton._core.iterate import UNKNOWN, Curvature
-from scipy_newton._core.levels import DWARFING, NEAR_FLOOR, SLIGHT
+from scipy_newton._core.levels import DWARFING
 from scipy_newton._core.problem import REFINEMENTS, Move
 from scipy_newton._core.quadratic_model import QuadraticModel
 from scipy_newton._core.scaling import curvature_scale
@@ -23,12 +23,10 @@ from scipy_newton._derivatives.quasi_newton import Strategy
 from scipy_newton._derivatives.sources import Sources
 from scipy_newton._derivatives.updates import HessianUpdates
 from scipy_newton._unconstrained.box_model import BoxModel, without_rounding
-from scipy_newton._unconstrained.modest_steps import INDEFINITE
+from scipy_newton._unconstrained.modest_steps import is_indefinite
 from scipy_newton._unconstrained.plateau import off_plateau
 from scipy_newton._unconstrained.problem import ScalarIterate, ScalarProblem
 
-# An expensive `hess` is not called while the model predicts the gradient to this relative error.
-_PREDICTED = 0.4
 # Lanczos steps need not be repeated until f has fallen by this multiple of its noise.
 _SAME_CHECK = 1e6
 
@@ -84,8 +82,7 @@ class DenseProblem(ScalarProblem):
         if keep := not old.age and self._keeps_hessian(point, new, kind):
             new.curvature, new.refinements = old, point.refinements
         else:
-            period, cost = sources.period, sources.hessian_cost
-            new.curvature = self._updates.aged(old, gain, model.noise, period, cost)
+            new.curvature = self._updates.aged(old, sources.period, sources.hessian_cost)
             new.curvature.due |= kind is Move.JUMP and old.sampled is None
         if not exact:
             if keep:
@@ -96,7 +93,8 @@ class DenseProblem(ScalarProblem):
             return self.remeasured(new)
         new.gradient = gradient
         if not keep:
-            new.curvature = self._updated(point, new.curvature, step, gradient - point.gradient)
+            change = gradient - point.gradient
+            self._updates.update(new.curvature, step, change, model.scale, is_indefinite(model))
         return new
 
     def model(self, point: ScalarIterate) -> QuadraticModel:
@@ -200,33 +198,3 @@ class DenseProblem(ScalarProblem):
         if self.sources.user_hessian and self.sources.exact_gradient:
             return self.variables.count == self.variables.total
         return curvature.origin is not None or curvature.sampled is not None
-
-    def _updated(
-        self, old: ScalarIterate, carried: Curvature, step: Array, change: Array
-    ) -> Curvature:
-        """The Hessian for the end of a step over which the gradient made this change."""
-        model, period = old.model, self.sources.period
-        if self.calls.functions.hess is not None and self.sources.user_hessian:
-            last = old.fresh and model.decrement < NEAR_FLOOR * model.noise
-            # Near the floor, `hess` is reused if the model predicted the gradient to the relative
-            # error SLIGHT.
-            if last and self._may_keep(carried) and _predicted(model, step, change, SLIGHT):
-                return old.curvature
-            if period == 1 or not _predicted(model, step, change, _PREDICTED):
-                carried.due = True
-                return carried
-        self._updates.update(carried, step, change, model.scale, _far_from_convex(model))
-        return carried
-
-
-def _far_from_convex(model: QuadraticModel) -> bool:
-    return not model.convex and bool(model.free.factor.eigenvalues[0] < INDEFINITE)
-
-
-def _predicted(model: QuadraticModel, step: Array, change: Array, fraction: float) -> bool:
-    """Whether the model is convex, and missed the gradient's change by this fraction at most."""
-    factor = model.free.factor
-    if not factor.definite:
-        return False
-    miss = model.free.reduced(change / model.scale - model.hessian @ (step * model.scale))
-    return float(miss @ factor.solve(miss)) / 2 < fraction**2 * model.decrement

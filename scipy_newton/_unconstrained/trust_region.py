@@ -16,20 +16,15 @@ from scipy_newton._core.levels import (
     GOOD,
     GROWTH,
     MARGINAL,
-    MINUTE,
     PATIENCE,
     POOR,
-    SINGLE_PRECISION,
-    SLIGHT,
 )
 from scipy_newton._core.problem import Problem
 from scipy_newton._core.quadratic_model import QuadraticModel
 from scipy_newton._core.stepper import Step, StepLimits, accepted, improved, stalled
 from scipy_newton._linalg.dense import length
 from scipy_newton._termination.evidence import persists
-from scipy_newton._termination.path import LEAST_GROWTH
 from scipy_newton._termination.roughness import JumpWatch
-from scipy_newton._termination.valley import valley_correction
 from scipy_newton._unconstrained.extrapolation import BEATS_MODEL, extrapolated
 from scipy_newton._unconstrained.modest_steps import ModestSteps
 from scipy_newton._unconstrained.wall_step import step_along_wall
@@ -47,10 +42,6 @@ BEATS_GUESS = 1.7
 _SHRINKAGE = (0.1, 0.5)
 # A step whose scaled curvature is below this runs along a valley.
 SOFT = 0.01
-# In a narrow valley, a step gets up to this many corrections.
-_CORRECTIONS = 6
-# A correction has to promise this share of what the step lacks.
-_PROMISE = 0.5
 # A first step is bold if it moves a variable by this multiple of its size.
 _BOLD = 1.5
 # f must then bear out the model where the variable has moved by this fraction of it.
@@ -81,7 +72,7 @@ class TrustRegion:
     ) -> None:
         self._problem, self._rule, self._limits = problem, rule, limits
         self._models = models or StepModels()
-        self.radius = self._gain = math.nan  # the gain is that of the last step
+        self.radius = math.nan
 
     def advance(self, point: Any) -> Step:
         """Shrink the region until a step is accepted, or none is worth trying."""
@@ -108,14 +99,6 @@ class TrustRegion:
                 self.radius = math.nan
                 return improved(better)
             rejections += 1
-            # Noise is cheaper to rule out than a Hessian that is worth waiting for.
-            waiting = PATIENCE < rejections < self._patience(point)
-            # A step that promised < SINGLE_PRECISION · |f| may have failed because f is computed in
-            # single precision.
-            slight = waiting and predicted < SINGLE_PRECISION * abs(point.value)
-            if slight and (better := problem.with_measured_noise(point)):
-                self.radius = opening
-                return improved(better)
             if rejections >= self._patience(point) and (better := problem.refreshed(point)):
                 self.radius = self._reopened(opening, rejections)
                 return improved(better)
@@ -147,9 +130,7 @@ class TrustRegion:
 
     def _resized(self, size: float, ratio: float) -> float:
         """The radius after an accepted step of this length."""
-        if ratio > GOOD:
-            return max(self.radius, GROWTH * size)
-        return size / 2 if ratio < POOR else self.radius
+        return next_radius(self.radius, size, ratio)
 
     def _shrunk(self, model: QuadraticModel, size: float, slope: float, actual: float) -> float:
         """The radius after a rejected step of this length and directional derivative."""
@@ -190,26 +171,18 @@ class TrustRegion:
         actual = point.value - value
         ratio = (actual + model.noise) / (predicted + model.noise)
         passes = actual > 0 and ratio > ACCEPTABLE
-        unforeseen = passes and not GOOD < ratio < 1 / GOOD
-        doubted = unforeseen and (ratio > _SURPRISING or self._breaks_trend(point, x, actual))
-        if doubted and not persists(self._problem, point, x, value):
+        if passes and ratio > _SURPRISING and not persists(self._problem, point, x, value):
             passes, actual = False, math.nan
         new = self._problem.move(point, x, value) if passes else None
         if new is None:
             self.radius = self._shrunk(model, length(step), float(model.gradient @ step), actual)
         else:
-            self.radius, self._gain = self._resized(length(step), ratio), actual
+            self.radius = self._resized(length(step), ratio)
         return new
-
-    def _breaks_trend(self, point: Iterate, x: Array, gain: float) -> bool:
-        """Whether gains that had become slight grow again, as x goes further out than before."""
-        # A gain is slight if it is below MINUTE · the decrease so far.
-        slight = self._gain < min(gain, MINUTE * self._problem.trials.progress(point.value))
-        return slight and bool((np.abs(x) > LEAST_GROWTH * point.size).any())
 
 
 class CorrectedTrustRegion(TrustRegion):
-    """Extrapolates a step that beats its model, and corrects a poor one along a valley."""
+    """Extrapolates a step that beats its model, and goes along a wall."""
 
     def __init__(self, problem: Problem, limits: StepLimits) -> None:
         self._steps, self._jumps = ModestSteps(), JumpWatch(problem)
@@ -277,42 +250,10 @@ class CorrectedTrustRegion(TrustRegion):
             if along := step_along_wall(self._problem, self._limits, point, step, predicted):
                 self.radius = length((along[0] - point.x) * model.scale)
                 return along
-        softness = abs(model.curvature_along(step)) / float(step @ step)
-        # A step whose scaled curvature is below SLIGHT runs along a narrow valley.
-        wanted = GOOD if softness < SLIGHT else POOR * (softness < SOFT)
-        clear = predicted > AMPLE * model.noise and not point.curvature.guessed
-        if wanted and clear and actual < wanted * predicted:
-            return self._corrected(point, step, trial, wanted * predicted, softness < SLIGHT)
         enough = BEATS_GUESS if point.curvature.guessed else BEATS_MODEL
         if actual + model.noise > enough * (predicted + model.noise):
             return self._lengthened(point, step, trial)
         return trial
-
-    def _corrected(
-        self, point: Iterate, step: Array, trial: tuple[Array, float], wanted: float, narrow: bool
-    ) -> tuple[Array, float]:
-        """Add second-order corrections to a poor step, while they promise the `wanted` decrease.
-
-        One leaves an error of third order, which in a narrow valley is still far up its wall.
-        """
-        problem, model, (x, value) = self._problem, point.model, trial
-        total = np.zeros(step.size)
-        for _ in range(_CORRECTIONS if narrow else 1):
-            gradient = problem.gradient_at(point, x, value) / model.scale
-            correction, gain = valley_correction(model, step, gradient)
-            total = total + correction
-            if not gain > (value - point.value + wanted) * _PROMISE or length(total) > length(step):
-                break
-            corrected = problem.displaced(point, step + total)
-            modest = self._steps.allows(model, total, point.size)
-            if not modest or self._limits.overshoot(corrected - point.x) > 1:
-                break
-            if not (lower := problem.trials.value(corrected)) < value:
-                break
-            x, value = corrected, lower
-            if point.value - value > wanted:
-                break
-        return x, value
 
 
 def _shrinkage(slope: float, actual: float) -> float:
@@ -322,3 +263,10 @@ def _shrinkage(slope: float, actual: float) -> float:
         return 0.25
     quadratic = -actual - slope
     return min(max(-slope / (2 * quadratic), low), high) if quadratic > 0 else high
+
+
+def next_radius(radius: float, size: float, ratio: float) -> float:
+    """The radius after a step of this length, which gained this share of its prediction."""
+    if ratio > GOOD:
+        return max(radius, GROWTH * size)
+    return size / 2 if ratio < POOR else radius
