@@ -40,7 +40,8 @@ def read_likelihood(
     design = _read_design(X)
     _check_alignment({"X": X, "y": y, "weights": weights, "offset": offset})
     response = _read_vector(y, "y", design.rows, "row")
-    _require(family.admits(response), response, "y", family.response_range, "row")
+    least, greatest, in_words = family.response_range
+    _require((least <= response) & (response <= greatest), response, "y", in_words, "row")
     weights = _read_vector(1.0 if weights is None else weights, "weights", design.rows, "row")
     _require(weights >= 0, weights, "weights", "zero or positive", "row")
     if not weights.any():

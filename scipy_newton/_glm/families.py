@@ -9,9 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from scipy_newton._base import Array, Mask
+from scipy_newton._base import Array
 
-_LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 # Beyond this, exp(η) overflows or vanishes, and no probability changes any more.
 _EXTREME = 700.0
 
@@ -29,15 +28,12 @@ class Family(ABC):
 
     dispersed = False  # whether the dispersion is estimated, and not known to be 1
     has_poles = False  # whether the mean passes through infinity inside its domain
-    response_range = "finite"
+    # The least and the greatest response, and that range in words.
+    response_range = -math.inf, math.inf, "finite"
 
-    def admits(self, y: Array) -> Mask:
-        """Which responses lie in `response_range`."""
-        return np.isfinite(y)
-
-    @abstractmethod
     def link(self, mean: Array) -> Array:
         """η for these means."""
+        return mean
 
     @abstractmethod
     def loss(self, eta: Array, y: Array) -> Array:
@@ -65,15 +61,11 @@ class Linear(Family):
 
     dispersed = True
 
-    def link(self, mean: Array) -> Array:
-        return mean
-
     def loss(self, eta: Array, y: Array) -> Array:
         return (eta - y) ** 2 / 2
 
     def derivatives(self, eta: Array, y: Array) -> Derivatives:
-        ones = np.ones(eta.size)
-        return Derivatives(eta - y, ones, ones)
+        return Derivatives(eta - y, np.ones(eta.size), np.ones(eta.size))
 
 
 class _Power(Family):
@@ -124,10 +116,7 @@ class Gaussian(_Power):
 class Poisson(_Power):
     """Counts, or any response whose variance is its mean."""
 
-    variance_power, response_range = 1, "zero or positive"
-
-    def admits(self, y: Array) -> Mask:
-        return y >= 0
+    variance_power, response_range = 1, (0.0, math.inf, "zero or positive")
 
     def loss(self, eta: Array, y: Array) -> Array:
         mean = self._mean(eta)
@@ -137,10 +126,7 @@ class Poisson(_Power):
 class Gamma(_Power):
     """Positive responses with a constant coefficient of variation."""
 
-    dispersed, variance_power, response_range = True, 2, "positive"
-
-    def admits(self, y: Array) -> Mask:
-        return y > 0
+    dispersed, variance_power, response_range = True, 2, (math.ulp(0.0), math.inf, "positive")
 
     def loss(self, eta: Array, y: Array) -> Array:
         return _above_tangent(y / self._mean(eta))
@@ -154,10 +140,11 @@ def _above_tangent(ratio: Array) -> Array:
 class Binomial(Family):
     """Proportions. Both tails are kept as logarithms, since 1 - p rounds to zero too soon."""
 
-    response_range = "between 0 and 1 (give counts as proportions, with the trials as `weights`)"
-
-    def admits(self, y: Array) -> Mask:
-        return (y >= 0) & (y <= 1)
+    response_range = (
+        0.0,
+        1.0,
+        "between 0 and 1 (give counts as proportions, with the trials as `weights`)",
+    )
 
     @abstractmethod
     def _logs(self, eta: Array) -> tuple[Array, Array]:
@@ -172,10 +159,8 @@ class Binomial(Family):
         return -(y * success + (1 - y) * failure)
 
     def floor(self, y: Array) -> Array:
-        if not (y * (1 - y)).any():
-            return np.zeros(1)
-        entropy: Array = special.entr(y) + special.entr(1 - y)
-        return entropy
+        proportions = (y * (1 - y)).any()
+        return np.asarray(special.entr(y) + special.entr(1 - y)) if proportions else np.zeros(1)
 
     def derivatives(self, eta: Array, y: Array) -> Derivatives:
         rise, fall, change = self._rates(eta)
@@ -192,8 +177,7 @@ class Binomial(Family):
 class Logit(Binomial):
     """p = 1 / (1 + exp(-η))."""
 
-    def link(self, mean: Array) -> Array:
-        return np.log(mean / (1 - mean))
+    link = special.logit
 
     def _logs(self, eta: Array) -> tuple[Array, Array]:
         shared = np.log1p(np.exp(-np.abs(eta)))
@@ -214,15 +198,13 @@ class Logit(Binomial):
 class Probit(Binomial):
     """p is the normal distribution function."""
 
-    def link(self, mean: Array) -> Array:
-        eta: Array = special.ndtri(mean)
-        return eta
+    link = special.ndtri
 
     def _logs(self, eta: Array) -> tuple[Array, Array]:
         return special.log_ndtr(eta), special.log_ndtr(-eta)
 
     def _rates(self, eta: Array) -> tuple[Array, Array, Array]:
-        density, (success, failure) = -eta * eta / 2 - _LOG_ROOT_TWO_PI, self._logs(eta)
+        density, (success, failure) = -(eta * eta + math.log(2 * math.pi)) / 2, self._logs(eta)
         return np.exp(density - success), np.exp(density - failure), -eta
 
 
@@ -260,15 +242,13 @@ class ComplementaryLogLog(Binomial):
 class LogBinomial(Binomial):
     """p = exp(η), for η < 0."""
 
-    def link(self, mean: Array) -> Array:
-        return np.log(mean)
+    link = np.log
 
     def _logs(self, eta: Array) -> tuple[Array, Array]:
         return eta, _log_complement(eta)
 
     def _rates(self, eta: Array) -> tuple[Array, Array, Array]:
-        ones = np.ones(eta.size)
-        return ones, 1 / np.expm1(-eta), ones
+        return np.ones(eta.size), 1 / np.expm1(-eta), np.ones(eta.size)
 
     def escapes(self, y: Array) -> Array:
         return np.where(y == 0, -1.0, 0.0)

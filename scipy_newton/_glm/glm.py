@@ -158,7 +158,8 @@ class GLM(Structured):
         )
 
     def _observations(self, x: Array) -> Observations:
-        fit, design = Fit(self._data, self._coefficients(x, "res.x")), self._data.design
+        evaluator, design = Evaluator(self._data), self._data.design
+        fit = evaluator.at(self._coefficients(x, "res.x"))
         rows = LinearOperator(
             (design.rows, design.columns),
             design.times,
@@ -167,13 +168,14 @@ class GLM(Structured):
             float,
         )
         weights, (slopes, curvatures, information) = self._data.weights, fit.rows
-        hessian = None if np.array_equal(curvatures, information) else fit.hessian()
-        return Observations(rows, weights * slopes, fit.value, weights > 0, hessian)
+        hessian = None if np.array_equal(curvatures, information) else evaluator.hessian(x)
+        return Observations(rows, weights * slopes, fit.value, self._data.present, hessian)
 
     def _review(self, result: OptimizeResult, calls: Calls, schemes: Schemes) -> None:
-        x = np.asarray(result.x)
-        hessian = calls.second.known(calls.variables.restrict(x))
-        review(result, Fit(self._data, x), self._names, hessian)
+        if self._names is not None:
+            result["names"] = self._names
+        hessian = calls.second.known(calls.variables.restrict(result.x))
+        review(result, Fit(self._data, result.x), hessian)
 
 
 # Pickles record this path, so they survive any move of the private module.

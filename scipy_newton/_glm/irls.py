@@ -14,16 +14,14 @@ from scipy_newton._core.stepper import Step, StepLimits, Termination, Verdict, a
 from scipy_newton._glm.likelihood import Evaluator
 from scipy_newton._glm.regression import data_start, solve_weighted
 from scipy_newton._glm.separation import separates_all
-from scipy_newton._unconstrained.extrapolation import extrapolated
 from scipy_newton._unconstrained.line_search import Backtracking, LineSearch
 
 # Steps are halved until they pass Armijo's test, with its usual constant.
 _HALVING = Backtracking(step_size=1.0, armijo=1e-4, shrink=0.5)
 # A start that fits this many times worse than a constant mean knows less than the responses do.
 _POOR_START = 1.25
-# A first step is lengthened if it gains this multiple of its predicted decrease.
-_BEATS_MODEL = 1.05
-# It is then tried at this many times its length.
+# From zeros a probability's curvature is at its greatest, so the first step falls short. It is also
+# tried at this many times its length.
 _LENGTHENING = 1.5
 
 
@@ -42,34 +40,22 @@ class Irls:
 
     def advance(self, point: Iterate) -> Step:
         """The next coefficients."""
-        self._x, first = point.x, not self._problem.budget.iterations
-        if first and (new := self._from_responses(point) or self._lengthened(point)):
-            return accepted(new)
-        return self._search.advance(point)
+        self._x = point.x
+        first = None if self._problem.budget.iterations else self._first_step(point)
+        return accepted(first) if first else self._search.advance(point)
 
-    def _lengthened(self, point: Iterate) -> Iterate | None:
-        """From zeros a probability's curvature is at its greatest, so the step falls short."""
-        problem, model = self._problem, point.model
-        step = self._direction(model)
-        if self._limits.overshoot(_LENGTHENING * step) > 1:
-            return None
-        plain = point.x + step, problem.trials.value(point.x + step)
-        if not point.value - plain[1] > _BEATS_MODEL * model.decrement:
-            return None
-        x, value = extrapolated(
-            problem, self._limits, point, plain, lambda times: point.x + times * step, _LENGTHENING
-        )
-        return problem.move(point, x, value) if value < plain[1] else None
-
-    def _from_responses(self, point: Iterate) -> Iterate | None:
-        data = self._evaluator.likelihood
-        if point.value <= _POOR_START * data.half_deviance(np.array([data.centre])):
-            return None
-        x = data_start(data, point.x, self._all)
+    def _first_step(self, point: Iterate) -> Iterate | None:
+        """From the responses if the start is poor, and otherwise a lengthened one, if it gains."""
+        data, trials = self._evaluator.likelihood, self._problem.trials
+        if point.value > _POOR_START * data.half_deviance(np.array([data.centre])):
+            x, rival = data_start(data, point.x, self._problem.variables.bounds), point.x
+        else:
+            step = self._direction(point.model)
+            x, rival = point.x + _LENGTHENING * step, point.x + step
         if self._limits.overshoot(x - point.x) > 1:
             return None
-        value = self._problem.trials.value(x)
-        return self._problem.move(point, x, value, Move.JUMP) if value < point.value else None
+        least, value = min(point.value, trials.value(rival)), trials.value(x)
+        return self._problem.move(point, x, value, Move.JUMP) if value < least else None
 
     def _direction(self, model: QuadraticModel) -> Array:
         if model.free.factor.convex:
@@ -88,7 +74,5 @@ class SeparationTest:
     def examine(self, point: Iterate, provisional: bool) -> Verdict | None:
         """Going on would take hundreds of steps, until the deviance underflows."""
         verdict = self._test.examine(point, provisional)
-        free = np.ones(point.x.size, dtype=bool)
-        if verdict is None and separates_all(self._evaluator.at(point.x), free):
-            return Finding(Cause.SEPARATION)
-        return verdict
+        separated = verdict is None and separates_all(self._evaluator.at(point.x), np.True_)
+        return Finding(Cause.SEPARATION) if separated else verdict

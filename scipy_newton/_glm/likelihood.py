@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from scipy_newton._base import Array, cached
+from scipy_newton._base import Array, Mask, cached
 from scipy_newton._core.functions import Functions
 from scipy_newton._glm.families import Derivatives, Family
 from scipy_newton._linalg.tall import Tall
@@ -32,15 +32,14 @@ class Likelihood:
     penalty: Array
 
     @cached
-    def absent(self) -> Any:
-        """The rows of no weight."""
-        return np.flatnonzero(self.weights == 0)
+    def present(self) -> Mask:
+        """The rows that have some weight."""
+        return self.weights > 0
 
     @cached
     def floor(self) -> Array:
         """Each row's loss at a perfect fit."""
-        floor = self.family.floor(self.y)
-        return floor if floor.any() else np.zeros(1)
+        return self.family.floor(self.y)
 
     @cached
     def escapes(self) -> NDArray[np.int8]:
@@ -78,9 +77,8 @@ class Fit:
 
     def __init__(self, likelihood: Likelihood, x: Array) -> None:
         self.likelihood, self.x = likelihood, x.copy()
-        self.eta = likelihood.design.times(x)
-        self.eta += likelihood.offset
-        self.eta[likelihood.absent] = likelihood.centre  # they must not limit the domain
+        self.eta = likelihood.design.times(x) + likelihood.offset
+        self.eta[~likelihood.present] = likelihood.centre  # they must not limit the domain
 
     @cached
     def half_deviance(self) -> float:
@@ -100,30 +98,10 @@ class Fit:
             found[:, at] = data.family.derivatives(self.eta[at], data.y[at])
         return Derivatives(*found)
 
-    def gradient(self) -> Array:
-        """That of the objective."""
-        data = self.likelihood
-        return (
-            data.design.transposed_times(data.weights * self.rows.derivative)
-            + data.penalty * self.x
-        )
-
-    def hessian(self) -> Any:
-        """That of the objective; sparse if X is sparse and wide."""
-        data = self.likelihood
-        gram = data.design.gram if data.design.columns > _MANY_COLUMNS else data.design.dense_gram
-        return gram(data.weights * self.rows.curvature, data.penalty)
-
     @property
     def working_weights(self) -> Array:
         """W in the Fisher information XᵀWX."""
         return self.likelihood.weights * self.rows.information
-
-    def pearson(self) -> float:
-        """The weighted sum of (y - μ)² / V(μ)."""
-        derivative, _, information = self.rows
-        squares = np.where(information > 0, derivative * (derivative / information), 0.0)
-        return float(self.likelihood.weights @ squares)
 
 
 class Evaluator:
@@ -148,13 +126,17 @@ class Evaluator:
 
     def gradient(self, x: Array) -> Array:
         """Its gradient."""
+        data = self.likelihood
         with np.errstate(all="ignore"):
-            return self.at(x).gradient()
+            slopes = data.weights * self.at(x).rows.derivative
+            return data.design.transposed_times(slopes) + data.penalty * x
 
     def hessian(self, x: Array) -> Any:
-        """Its Hessian."""
+        """Its Hessian, which is sparse if X is sparse and wide."""
+        data = self.likelihood
+        gram = data.design.gram if data.design.columns > _MANY_COLUMNS else data.design.dense_gram
         with np.errstate(all="ignore"):
-            return self.at(x).hessian()
+            return gram(data.weights * self.at(x).rows.curvature, data.penalty)
 
 
 @dataclass

@@ -9,15 +9,15 @@ from scipy import sparse
 from scipy.sparse.linalg import cg, splu
 
 from scipy_newton._base import Array, Mask
+from scipy_newton._core.levels import ROUNDING
 from scipy_newton._core.variables import Variables
 from scipy_newton._glm.likelihood import Fit, Likelihood
+from scipy_newton._linalg.box import Box
 from scipy_newton._linalg.dense import Symmetric, unit_diagonal
 from scipy_newton._linalg.matrices import DENSE_LIMIT, is_operator, scaled
 from scipy_newton._linalg.tall import Tall
 from scipy_newton._linalg.variances import DECOMPOSED_LIMIT
 
-# Added to a unit diagonal, this outweighs rounding, so that collinear columns do no harm.
-_RIDGE = 1e-12
 # Each round of the search for the domain multiplies the weight of the rows outside it by this.
 _EMPHASIS = 4.0
 # That search gives up after this many rounds.
@@ -32,56 +32,55 @@ def is_wide(design: Tall) -> bool:
 
 
 def solve_weighted(design: Tall, weights: Array, penalty: Array, right: Array, free: Mask) -> Array:
-    """(XᵀWX + diag(`penalty`))⁻¹ `right` over the free columns, and zero for the others."""
+    """(XᵀWX + diag(`penalty`))⁻¹ `right` over the free columns, and zero for the others.
+
+    A ridge that just outweighs rounding keeps collinear columns from doing harm.
+    """
     solution = np.zeros(free.size)
     if is_wide(design):
         diagonal = design.column_squares(weights) + penalty
-        ridge = np.where(diagonal > 0, _RIDGE * diagonal, 1.0)
+        ridge = np.where(diagonal > 0, ROUNDING * diagonal, 1.0)
         gram = design.gram(weights, penalty + ridge)
         if is_operator(gram):
-            block, scaling = (
-                scaled(gram, 1.0 * free, 1.0 * free),
-                sparse.diags(1 / (diagonal + ridge)),
-            )
+            block = scaled(gram, 1.0 * free, 1.0 * free)
+            scaling = sparse.diags(1 / (diagonal + ridge))
             return np.asarray(cg(block, right * free, atol=0.0, maxiter=_ITERATIONS, M=scaling)[0])
         solution[free] = splu(sparse.csc_matrix(gram[free][:, free])).solve(right[free])
     elif free.any():
         scale, matrix = unit_diagonal(design.dense_gram(weights, penalty)[np.ix_(free, free)])
-        factor = Symmetric(matrix + _RIDGE * np.eye(scale.size))
+        factor = Symmetric(matrix + ROUNDING * np.eye(scale.size))
         solution[free] = factor.solve(right[free] / scale) / scale
     return solution
 
 
-def data_start(data: Likelihood, x: Array, free: Mask) -> Array:
+def data_start(data: Likelihood, x: Array, bounds: Box) -> Array:
     """The classical first step of IRLS, which sets out from means near the responses."""
     eta = data.family.link(data.family.safe_means(data.y, data.average))
     weights = data.weights * data.family.derivatives(eta, data.y).information
-    return _regressed(data, eta, weights, data.penalty, x, free)
+    return _regressed(data, eta, weights, data.penalty, x, bounds)
 
 
 def start_in_domain(data: Likelihood, variables: Variables) -> Array:
     """The start, or if f is not finite there, a point within the bounds where it is."""
-    x, bounds = variables.expand(variables.start), variables.bounds
-    value = Fit(data, x).value
-    if math.isfinite(value) and not data.family.has_poles:
-        return variables.start
-    guess = bounds.clip(data_start(data, x, bounds.lower < bounds.upper))
-    if math.isfinite(value):  # no descent crosses a pole, so a start among them would be trapped
-        return variables.restrict(guess) if Fit(data, guess).value < value else variables.start
-    return variables.restrict(_pressed_inside(data, guess, variables))
+    x = variables.expand(variables.start)
+    if not math.isfinite(value := Fit(data, x).value):
+        x = _pressed_inside(data, data_start(data, x, variables.bounds), variables.bounds)
+    elif data.family.has_poles:  # no descent crosses one, so a start among them would be trapped
+        guess = data_start(data, x, variables.bounds)
+        x = guess if Fit(data, guess).value < value else x
+    return variables.restrict(x)
 
 
-def _pressed_inside(data: Likelihood, guess: Array, variables: Variables) -> Array:
+def _pressed_inside(data: Likelihood, guess: Array, bounds: Box) -> Array:
     """The guess, or if it is outside the domain, coefficients that are not."""
-    weights, target = 1.0 * (data.weights > 0), np.full(data.y.size, data.centre)
+    weights = 1.0 * data.present
     for attempt in range(_ROUNDS):
         outside = ~np.isfinite(data.family.loss(Fit(data, guess).eta, data.y))
         if not outside.any():
             return guess
-        # Aim every row at one safe mean, and press harder on those that still miss.
-        if attempt:
-            weights[outside] *= _EMPHASIS
-        guess = _regressed_in_bounds(data, target, weights, guess, variables)
+        # Aim every row at one safe mean, and after that press harder on those that still miss.
+        weights[outside] *= _EMPHASIS if attempt else 1.0
+        guess = _regressed(data, data.centre, weights, np.zeros(guess.size), guess, bounds)
     raise ValueError(
         f"No coefficients were found that put every mean in the family's domain; row "
         f"{int(np.argmax(outside))} stays outside it. Add a constant column to `X`, choose the "
@@ -90,23 +89,16 @@ def _pressed_inside(data: Likelihood, guess: Array, variables: Variables) -> Arr
 
 
 def _regressed(
-    data: Likelihood, target: Array, weights: Array, penalty: Array, x: Array, free: Mask
+    data: Likelihood, target: Array | float, weights: Array, penalty: Array, x: Array, bounds: Box
 ) -> Array:
-    """x with its free entries replaced by those that bring η nearest the target."""
-    fixed = np.where(free, 0.0, x)
-    gap = target - data.offset - (data.design.times(fixed) if fixed.any() else 0.0)
-    right = data.design.transposed_times(weights * gap)
-    return fixed + solve_weighted(data.design, weights, penalty, right, free)
-
-
-def _regressed_in_bounds(
-    data: Likelihood, target: Array, weights: Array, x: Array, variables: Variables
-) -> Array:
-    """The same, with each coefficient that would leave its bounds fixed on them."""
-    free = variables.bounds.lower < variables.bounds.upper
+    """The x that brings η nearest the target. An entry that would leave its bounds stays on them."""
+    free = bounds.lower < bounds.upper
     while True:
-        wanted = _regressed(data, target, weights, np.zeros(x.size), x, free)
-        x = variables.bounds.clip(wanted)
+        fixed = np.where(free, 0.0, x)
+        gap = target - data.offset - (data.design.times(fixed) if fixed.any() else 0.0)
+        right = data.design.transposed_times(weights * gap)
+        wanted = fixed + solve_weighted(data.design, weights, penalty, right, free)
+        x = bounds.clip(wanted)
         if not (free & (x != wanted)).any():
             return x
         free = free & (x == wanted)

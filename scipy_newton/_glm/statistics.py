@@ -9,13 +9,14 @@ from scipy import special
 from scipy.optimize import OptimizeResult
 
 from scipy_newton._base import Array, Mask
-from scipy_newton._core.levels import MINOR, MINUTE
+from scipy_newton._core.levels import MINOR, MINUTE, PRECISE, SINGLE_PRECISION, SLIGHT
 from scipy_newton._core.status import Status
 from scipy_newton._core.text import listed, printable
 from scipy_newton._glm.families import Binomial
 from scipy_newton._glm.likelihood import Fit
 from scipy_newton._glm.regression import is_wide
-from scipy_newton._glm.separation import Separation, find_separation
+from scipy_newton._glm.separation import find_separation
+from scipy_newton._inference.fit_arguments import read_labels
 from scipy_newton._inference.from_hessian import (
     constrained_inverse,
     has_active_constraints,
@@ -25,39 +26,38 @@ from scipy_newton._linalg.variances import COLLINEAR, Inverse, Spectrum
 
 # Up to this condition number, XᵀWX keeps ten digits of its inverse, and QR is not needed.
 _WELL_CONDITIONED = 1e6
-# A row may be separated if the derivative of its loss is below this.
-_VANISHED = 1e-5
-# It also may be if that derivative is within this multiple of the decrease left undone.
-_UNDONE = 1e3
-# A linear predictor this near zero, beside the largest, is at the edge of a domain that ends there.
-_AT_EDGE = 1e-6
-_OWN_VERDICTS = (Status.BUDGET, Status.CALLBACK, Status.INFEASIBLE)
 
 
-def review(
-    result: OptimizeResult, fit: Fit, names: list[str] | None, hessian: Array | None
-) -> None:
+def review(result: OptimizeResult, fit: Fit, hessian: Array | None) -> None:
     """Complete the result in place. `hessian` is that at the answer, if the run took it there."""
-    if names is not None:
-        result["names"] = names
-    labels = list(result.get("names", [f"x[{index}]" for index in range(fit.x.size)]))
-    result.update(deviance=2 * fit.half_deviance, dispersion=math.nan, df_resid=math.nan)
-    result.update(cov_unscaled=None, condition=math.nan, pearson_chi2=math.nan, overdispersed=False)
-    if result.status in _OWN_VERDICTS or not math.isfinite(fit.value):
+    result.update(
+        deviance=2 * fit.half_deviance,
+        dispersion=math.nan,
+        df_resid=math.nan,
+        cov_unscaled=None,
+        condition=math.nan,
+        pearson_chi2=math.nan,
+        overdispersed=False,
+    )
+    if result.status in (Status.BUDGET, Status.CALLBACK, Status.INFEASIBLE) or not math.isfinite(
+        fit.value
+    ):
         return
     free = np.asarray(result.active_mask) == 0
-    separation = find_separation(fit, _suspects(result, fit), free)
-    if separation is not None:
-        message = _separation_message(separation, fit, labels)
+    if separation := find_separation(fit, _suspects(result, fit), free):
+        message = _separation_message(result, fit, *separation)
         result.update(success=False, status=Status.UNBOUNDED, message=message)
     elif result.success:
-        _add_statistics(result, fit, free, labels, hessian)
+        _add_statistics(result, fit, free, hessian)
     else:
         _explain_edge(result, fit)
 
 
 def _suspects(result: OptimizeResult, fit: Fit) -> Mask:
-    """The rows that may be separated. A constraint can stop that short, so then they must show."""
+    """The rows that may be separated. A constraint can stop that short, so then they must show.
+
+    A row's derivative must have all but vanished, or be comparable to the decrease left undone.
+    """
     weights, undone = fit.likelihood.weights, np.nan_to_num(result.decrement) + result.noise
     constrained = np.any(result.multipliers)
     if not (result.success or constrained or is_wide(fit.likelihood.design)):
@@ -65,28 +65,27 @@ def _suspects(result: OptimizeResult, fit: Fit) -> Mask:
     # A Gaussian derivative carries the response's units, which the information shares.
     derivatives = np.abs(fit.rows.derivative)
     typical = float(fit.rows.information.max()) if fit.likelihood.family.dispersed else 1.0
-    vanished = derivatives <= (0.0 if constrained else _VANISHED * typical)
-    return vanished | (weights * derivatives <= _UNDONE * float(undone))
+    vanished = derivatives <= (0.0 if constrained else SLIGHT * typical)
+    return vanished | (weights * derivatives <= PRECISE * float(undone))
 
 
-def _separation_message(separation: Separation, fit: Fit, labels: list[str]) -> str:
-    count, total = int(separation.rows.sum()), int((fit.likelihood.weights > 0).sum())
-    rows = f"{count} of {total} rows ({listed([str(i) for i in np.flatnonzero(separation.rows)])})"
+def _separation_message(result: OptimizeResult, fit: Fit, separated: Mask, columns: Mask) -> str:
+    count, total = int(separated.sum()), int(fit.likelihood.present.sum())
+    rows = f"{count} of {total} rows ({listed([str(i) for i in np.flatnonzero(separated)])})"
     kind, which = ("Perfect", "every row") if count == total else ("Quasi-complete", rows)
     return (
         f"{kind} separation: the fit to {which} improves without end as the coefficients of "
-        f"{_named(separation.columns, labels)} go to infinity, so no finite estimate exists. Add "
+        f"{_named(result, columns)} go to infinity, so no finite estimate exists. Add "
         "an `l2` penalty, or drop or merge those columns."
     )
 
 
-def _named(columns: Mask, labels: list[str]) -> str:
-    return listed([printable(str(labels[index])) for index in np.flatnonzero(columns)])
+def _named(result: OptimizeResult, columns: Mask) -> str:
+    labels = read_labels(result, None)
+    return listed([printable(labels[index]) for index in np.flatnonzero(columns)])
 
 
-def _add_statistics(
-    result: OptimizeResult, fit: Fit, free: Mask, labels: list[str], hessian: Array | None
-) -> None:
+def _add_statistics(result: OptimizeResult, fit: Fit, free: Mask, hessian: Array | None) -> None:
     data, used = fit.likelihood, float(free.sum() - np.count_nonzero(result.multipliers))
     if not is_wide(data.design):
         constrained = has_active_constraints(result)
@@ -95,10 +94,16 @@ def _add_statistics(
         )
         # A penalised coefficient uses up less than a whole degree of freedom.
         used = inverse.rank - float(data.penalty @ inverse.matrix.diagonal())
-        result.update(cov_unscaled=inverse.matrix, condition=inverse.condition)
-        result.update(flat=inverse.undetermined, singular=bool(inverse.undetermined.any()))
-    left = data.y.size - data.absent.size - used
-    pearson, dispersed = fit.pearson(), data.family.dispersed
+        result.update(
+            cov_unscaled=inverse.matrix,
+            condition=inverse.condition,
+            flat=inverse.undetermined,
+            singular=bool(inverse.undetermined.any()),
+        )
+    # Pearson's statistic is the weighted sum of (y - μ)² / V(μ).
+    (derivative, _, information), dispersed = fit.rows, data.family.dispersed
+    squares = np.where(information > 0, derivative * (derivative / information), 0.0)
+    pearson, left = float(data.weights @ squares), int(data.present.sum()) - used
     estimate = pearson / left if left > 0 else math.nan
     result.update(df_resid=left, dispersion=estimate if dispersed else 1.0, pearson_chi2=pearson)
     # The plain errors are too small by more than the fraction MINOR, with a p-value below MINUTE.
@@ -108,7 +113,7 @@ def _add_statistics(
         result["overdispersed"] = not binary
     if result.flat.any():
         result["message"] += (
-            f" The columns for {_named(result.flat, labels)} are collinear or zero, so the "
+            f" The columns for {_named(result, result.flat)} are collinear or zero, so the "
             "data do not determine those coefficients. Drop a column, or add an `l2` penalty."
         )
 
@@ -116,11 +121,9 @@ def _add_statistics(
 def _information_inverse(fit: Fit, free: Mask, hessian: Array | None) -> Inverse:
     data, weights = fit.likelihood, fit.working_weights
     canonical = np.array_equal(fit.rows.information, fit.rows.curvature)
-    if hessian is not None and canonical:
-        information = hessian
-    else:
-        information = data.design.dense_gram(weights, data.penalty)
-    spectrum = Spectrum.of_curvature(information[np.ix_(free, free)])
+    if hessian is None or not canonical:
+        hessian = data.design.dense_gram(weights, data.penalty)
+    spectrum = Spectrum.of_curvature(hessian[np.ix_(free, free)])
     if spectrum.condition > _WELL_CONDITIONED:
         root = data.design.triangle(weights, data.penalty)[:, free]
         spectrum = Spectrum.of_root(upper_factor(root))
@@ -130,10 +133,12 @@ def _information_inverse(fit: Fit, free: Mask, hessian: Array | None) -> Inverse
 def _explain_edge(result: OptimizeResult, fit: Fit) -> None:
     """Say so if the run failed because a mean would have to leave its domain."""
     data, row = fit.likelihood, int(np.argmin(np.abs(fit.eta)))
-    near = abs(fit.eta[row]) <= _AT_EDGE * np.abs(fit.eta).max()
+    near = abs(fit.eta[row]) <= SINGLE_PRECISION * np.abs(fit.eta).max()
     if near and not np.isfinite(data.family.loss(-fit.eta[[row]], data.y[[row]])).all():
-        result["status"] = Status.NOT_FINITE
-        result["message"] = (
-            f"The fit is pressed against the edge of the family's domain: the mean of row {row} "
-            "would have to leave it. The family's default `link` has no such edge."
+        result.update(
+            status=Status.NOT_FINITE,
+            message=(
+                f"The fit is pressed against the edge of the family's domain: the mean of row {row} "
+                "would have to leave it. The family's default `link` has no such edge."
+            ),
         )

@@ -10,14 +10,15 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from scipy_newton._core.levels import MINOR
+from scipy_newton._core.levels import MARGINAL, MINOR
 from scipy_newton._core.user_warnings import warn_user
 from scipy_newton._inference.contour_result import Contour
-from scipy_newton._inference.contour_search import Outline, Region, outline
+from scipy_newton._inference.contour_search import Region, Walk
 from scipy_newton._inference.estimate import with_variances
 from scipy_newton._inference.fit_arguments import read_level
 from scipy_newton._inference.objective_kinds import Kind
-from scipy_newton._inference.profile_search import Side, Trace, trace
+from scipy_newton._inference.profile_refits import Trace
+from scipy_newton._inference.profile_search import Search, Side
 from scipy_newton._inference.profiler import Profiler, read_fit
 from scipy_newton._least_squares.curve_result import CurveFit
 from scipy_newton._linalg.box import Box
@@ -148,9 +149,9 @@ def contour(
     if not len(profiler.indices) == len(set(profiler.indices)) == 2:
         raise ValueError(f"`parameters` must be two different ones, but is {parameters!r:.80}.")
     sides = [profiler.sides(profiler.uncertainty.threshold(each, 2), disp) for each in levels]
-    traces = [profiler.spread(trace, four, workers) for four in sides]
+    traces = [profiler.spread(Search, four, workers) for four in sides]
     regions = [_region(profiler, *pair, npoints) for pair in zip(sides, traces, strict=True)]
-    outlines = profiler.spread(outline, regions, workers)
+    outlines = profiler.spread(Walk, regions, workers)
     found = [
         _contour(profiler, *parts) for parts in zip(levels, regions, traces, outlines, strict=True)
     ]
@@ -161,7 +162,8 @@ def _region(profiler: Profiler, sides: list[Side], traces: list[Trace], npoints:
     """The two profiles end where the region reaches furthest, or show that it does not close."""
     indices, threshold, problem = profiler.indices, sides[0].threshold, profiler.problem
     centre, guesses = profiler.optimum.x[indices], [side.guess for side in sides[::2]]
-    reaches = abs(np.reshape([side.end for side in traces], (2, 2)).T - centre)
+    ends = [trace.edge[0].x[side.indices] for side, trace in zip(sides, traces, strict=True)]
+    reaches = abs(np.reshape(ends, (2, 2)).T - centre)
     known = np.isfinite(reaches)
     if (stuck := ~reaches.any(axis=0)).any():
         name = profiler.labels[indices[int(stuck.argmax())]]
@@ -182,22 +184,19 @@ def _region(profiler: Profiler, sides: list[Side], traces: list[Trace], npoints:
         factor.T if factor is not None and similar and not problem.constraints else np.diag(halves)
     )
     # Refits that are inside show a way in, even from a corner of the bounds or constraints.
-    moves = [
-        next((p.x[indices] - centre for p in side.points if p.deviance < threshold), 0 * centre)
-        for side in traces
+    inside = [
+        next((p for p in t.points[1:] if p.deviance < threshold), t.points[0]) for t in traces
     ]
-    labels = [side.label for side in sides[::2] if side.label is not None]
-    return Region(
-        indices, threshold, axes, window, _AIM @ moves, 2 * math.pi / npoints, labels or None
-    )
+    aim = _AIM @ [point.x[indices] - centre for point in inside]
+    labels = sides[0].labels + sides[-1].labels
+    return Region(indices, threshold, MARGINAL, labels, axes, window, aim, 2 * math.pi / npoints)
 
 
 def _contour(
-    profiler: Profiler, level: float, region: Region, traces: list[Trace], found: Outline
+    profiler: Profiler, level: float, region: Region, traces: list[Trace], found: Trace
 ) -> Contour:
-    indices, vertices = region.indices, found.vertices
-    x = np.array([vertex.point.x for vertex in vertices])
-    status, points = [vertex.status for vertex in vertices], x[:, indices]
+    indices, x = region.indices, np.array([vertex.x for vertex in found.edge])
+    status, points = [vertex.status for vertex in found.edge], x[:, indices]
     refits = [point for side in traces for point in side.points]
     inside = [point.x[indices] for point in refits if point.deviance <= region.threshold]
     margin = MINOR * np.ptp(points, axis=0)
@@ -211,15 +210,11 @@ def _contour(
         )
     covariance = profiler.columns[:, indices]
     return Contour(
-        names=[profiler.labels[index] for index in indices],
-        indices=indices,
-        estimates=profiler.optimum.x[indices],
         covariance=with_variances(covariance, covariance.diagonal().copy()),
         points=points,
         x=x,
         status=status,
         level=level,
         threshold=region.threshold,
-        lower_minimum=profiler.lower_minimum([*refits, found.lowest]),
-        ncalls=profiler.refitter.count + found.calls + sum(side.calls for side in traces),
+        **profiler.shared_fields([*traces, found]),
     )

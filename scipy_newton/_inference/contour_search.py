@@ -9,18 +9,16 @@ constraint or the edge of f's domain, and the region need not be convex.
 from __future__ import annotations
 
 import cmath
-import contextlib
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from scipy_newton._base import Array
 from scipy_newton._core.levels import MARGINAL, MINOR, MINUTE, ROOT_EPSILON, ROUNDING, SHRINKAGE
-from scipy_newton._core.status import Status
-from scipy_newton._inference.profile_problem import FitProblem
-from scipy_newton._inference.profile_refits import Optimum, ProfilePoint, ProfileRefits, searched
+from scipy_newton._inference.profile_refits import ProfilePoint, Refits, Task
 from scipy_newton._linalg.box import Box
 
 # A step turns by at most this many times the usual angle, unless it is short enough for a corner.
@@ -38,54 +36,27 @@ _THIN = 0.3
 _MOST_STEPS = 50
 # The most trials in the search for one point, which allows for bisection down to rounding.
 _MOST_TRIALS = 60
-_EDGES = {Status.CONVERGED: "domain", Status.NOT_FINITE: "domain", Status.INFEASIBLE: "constraint"}
 
 
 @dataclass(frozen=True)
-class Region:
-    """What to trace."""
+class Region(Task):
+    """The region of two parameters."""
 
-    indices: list[int]
-    threshold: float  # of the deviance
     axes: Array  # takes the unit circle to the expected edge, less the estimates
     window: Box  # holds the two parameters, and lies within their bounds
     aim: Array  # a direction from the estimates into the region
     angle: float  # by which a step turns, if the edge is as expected
-    labels: list[str] | None  # for the lines of progress
 
 
-@dataclass(frozen=True)
-class Vertex:
-    """A point of the edge."""
+class Walk:
+    """A place or a direction in the plane of the search is a complex number."""
 
-    place: complex  # in the plane of the search
-    point: ProfilePoint
-    status: str  # as `Contour` describes
-
-
-@dataclass(frozen=True)
-class Outline:
-    """What was found. The last vertex is the first again, unless the search failed."""
-
-    vertices: list[Vertex]
-    lowest: ProfilePoint
-    calls: int
-
-
-def outline(region: Region, problem: FitProblem, optimum: Optimum) -> Outline:
-    """The edge of the part of the region that holds the optimum."""
-    return searched(
-        lambda refits: _Walk(refits, optimum, region).run(), problem, optimum, region.indices
-    )
-
-
-class _Walk:
-    """The vertices so far. A place or a direction in the plane is a complex number."""
-
-    def __init__(self, refits: ProfileRefits, optimum: Optimum, region: Region) -> None:
-        self._refitter, self._refits, self._region = refits.refitter, refits, region
-        self._centre, self._lowest = optimum.x[region.indices], ProfilePoint(optimum.x, 0.0)
-        self._vertices, self._last = list[Vertex](), Vertex(0j, self._lowest, "failed")
+    def __init__(self, refits: Refits, region: Region) -> None:
+        self._refits, self._region, optimum = refits, region, refits.optimum
+        self._centre, self._last = (
+            optimum.x[region.indices],
+            replace(refits.points[0], status="failed"),
+        )
         # How all the parameters change across the plane.
         self._tangents: Array = np.zeros((optimum.x.size, 2))
         # The slope of `_excess` across the edge, which is about 1 / the region's half-width there.
@@ -95,69 +66,62 @@ class _Walk:
             inverse = np.linalg.pinv(region.axes).T * region.threshold
             self._tangents = optimum.covariance[:, region.indices] @ inverse
 
-    def run(self) -> Outline:
-        region = self._region
-        ray = complex(*np.linalg.solve(region.axes, region.aim))
-        heading, room = (
-            ray / abs(ray),
-            float(region.window.room(self._centre, region.aim)) * abs(ray),
-        )
-        length = min(1.0, room)
+    def run(self) -> list[ProfilePoint]:
+        """The vertices. The last is the first again, unless the search failed."""
+        ray = self._place(self._centre + self._region.aim)
+        room = float(self._region.window.room(self._centre, self._region.aim)) * abs(ray)
+        length, heading = min(1.0, room), ray / abs(ray)
         first = self._crossing(lambda t: t * length * heading, (0, 2 * room / length), 1.0, length)
-        if first is None or not self._follow(first, 1j * heading):
-            self._vertices.append(Vertex(self._last.place, self._last.point, "failed"))
-        return Outline(self._vertices, self._lowest, self._refitter.count)
+        return self._follow(first, 1j * heading) if first else [self._last]
 
-    def _follow(self, first: Vertex, heading: complex) -> bool:
-        """Add vertices until the edge meets itself, and say whether it did."""
-        self._vertices, self._last, angle = [first], first, self._region.angle
+    def _follow(self, first: ProfilePoint, heading: complex) -> list[ProfilePoint]:
+        """Add vertices until the edge meets itself, or is lost."""
+        vertices, self._last, angle = [first], first, self._region.angle
+        places = [self._place(first.x[self._region.indices])]
         step, bend = angle / self._steepest / 2, 1.0
         for _ in range(round(_MOST_STEPS * 2 * math.pi / angle)):
-            last, width = self._last.place, 1 / max(self._slope, 1.0)
-            narrowest, size = 1 / self._steepest, max(abs(last), 1.0)
+            width, narrowest = 1 / max(self._slope, 1.0), 1 / self._steepest
+            size = max(abs(places[-1]), 1.0)
             cornering = step <= _CORNER_STEP * angle * narrowest
-            found = self._stepped(step * heading, bend * step, size, cornering)
+            found = self._stepped(places[-1], step * heading, bend * step, size, cornering)
             if found is None:
                 if (step := SHRINKAGE * step) < MINUTE**2 * narrowest:
-                    return False
+                    break
                 continue
-            turn = cmath.phase((found.place - last) / heading)
-            heading, bend = (found.place - last) / step, turn / step * (abs(turn) < _SHARP * angle)
-            self._vertices.append(found)
-            self._last = found
+            vertices.append(found)
+            places.append(self._place(found.x[self._region.indices]))
+            chord, self._last = places[-1] - places[-2], found
+            turn = cmath.phase(chord / heading)
+            heading, bend = chord / abs(chord), turn / step * (abs(turn) < _SHARP * angle)
             # A chord leaves the edge by about step · turn, and a prediction misses it by step³.
             by_turn = angle * math.sqrt(size * width**0.5 / (step * abs(turn) + ROUNDING))
             by_miss = (MINOR / (self._miss + ROUNDING)) ** (1 / 3)
             step = min(
                 step * min(max(min(by_turn, by_miss), 0.5), 2.0), size * min(2 * angle, _LONGEST)
             )
-            if self._closes(heading, step, bend):
-                return True
-        return False
+            start = self._vertex_ahead(np.array(places), heading, step, bend)
+            if start is not None:
+                return [*vertices[start:], vertices[start]]
+        return [*vertices, replace(self._last, status="failed")]
 
-    def _stepped(self, chord: complex, turn: float, size: float, sharp: bool) -> Vertex | None:
+    def _stepped(
+        self, last: complex, chord: complex, turn: float, size: float, sharp: bool
+    ) -> ProfilePoint | None:
         """The next vertex, after about this turn to the left. Only if `sharp` may it be large."""
         angle = self._region.angle
         limit = math.pi if sharp else min(_SHARP * angle, 2 * size * angle**2 / abs(chord))
-        last, guess = self._last.place, -min(max(turn, -limit / 2), limit / 2)
+        guess = -min(max(turn, -limit / 2), limit / 2)
         return self._crossing(
             lambda t: last + chord * cmath.exp(-1j * t), (-limit, limit), guess, abs(chord), sharp
         )
 
-    def _closes(self, heading: complex, step: float, bend: float) -> bool:
-        """Whether an earlier vertex is just ahead, and faces the same way. If so, join it."""
-        places = np.array([vertex.place for vertex in self._vertices])
+    def _vertex_ahead(self, places: Any, heading: complex, step: float, bend: float) -> int | None:
+        """An earlier vertex that is just ahead, and faces the same way, if there is one."""
         ahead, along = (places[:-2] - places[-1]) / heading, np.diff(places)[:-1] / heading
         misses = abs(ahead - abs(ahead) * np.exp(1j * bend * (step + abs(ahead)) / 2))
-        facing = (misses < _ALIGNED * np.minimum(abs(ahead), 1 / self._slope)) & (
-            (along / ahead).real > 0
-        )
-        distances = np.where(facing, abs(ahead), np.inf)
-        if not distances.min(initial=np.inf) <= 1.5 * step:
-            return False
-        start = int(distances.argmin())
-        self._vertices = [*self._vertices[start:], self._vertices[start]]
-        return True
+        aligned = misses < _ALIGNED * np.minimum(abs(ahead), 1 / self._slope)
+        distances = np.where(aligned & ((along / ahead).real > 0), abs(ahead), np.inf)
+        return int(distances.argmin()) if distances.min(initial=np.inf) <= 1.5 * step else None
 
     def _crossing(
         self,
@@ -166,7 +130,7 @@ class _Walk:
         t: float,
         speed: float,
         thorough: bool = True,
-    ) -> Vertex | None:
+    ) -> ProfilePoint | None:
         """Where the path leaves the region as t rises, by the secant method within a bracket.
 
         Unless it is `thorough`, it gives up when the secant points beyond the `limits`.
@@ -177,7 +141,7 @@ class _Walk:
         # has a tight tolerance, about the level of the last point.
         share = min(speed * slope / angle, 1.0)
         tolerance = share * min(MINUTE, angle**2 / 25)
-        level = max(self._excess(last.point), -MARGINAL if last.status == "closed" else 0.0)
+        level = max(self._excess(last), -MARGINAL if last.status == "closed" else 0.0)
         level *= 1 if thorough else 1 - share
         # Only a bracket tells the two sides of a thin part apart, and too low a slope would make
         # the first correction leap across it.
@@ -188,9 +152,9 @@ class _Walk:
                 high = t = self._edge(path, low, t)
                 if t - limits[0] < ROOT_EPSILON:
                     return None
-            found = Vertex(path(t), self._refit(path(t), at_edge), "closed")
-            excess = self._excess(found.point) - level
-            smooth = math.isfinite(excess) and found.point.status is Status.CONVERGED
+            found = self._refit(path(t), at_edge)
+            excess = self._excess(found) - level
+            smooth = math.isfinite(excess) and found.status == "closed"
             self._miss = self._miss if trial else abs(excess) * smooth
             # Even a refit that failed shows that its point is inside, if it is below the threshold.
             if excess < 0:
@@ -202,15 +166,11 @@ class _Walk:
             if smooth and (secant := (excess - before[1]) / (t - before[0]) / speed) > 0:
                 slope = secant if trusted or not outer else slope
             best = inner and outer if wary else found
-            if (
-                best
-                and abs(self._excess(best.point) - level) <= tolerance
-                and best.point.status is Status.CONVERGED
-            ):
+            if best and abs(self._excess(best) - level) <= tolerance and best.status == "closed":
                 self._slope, self._steepest = slope, max(slope, self._steepest)
                 return best
             # A finite jump may prove to be only steep, and a thin region may lie at the very limit.
-            steep = outer and math.isfinite(outer.point.deviance) and (inner or thorough)
+            steep = outer and math.isfinite(outer.deviance) and (inner or thorough)
             if high - low < (ROOT_EPSILON if steep else MINUTE):
                 self._miss = 0.0
                 return inner and self._at_limit(inner, inner if high == low else outer)
@@ -226,20 +186,22 @@ class _Walk:
     def _excess(self, point: ProfilePoint) -> float:
         return point.root / math.sqrt(self._region.threshold) - 1
 
-    def _at_limit(self, inner: Vertex, outer: Vertex | None) -> Vertex | None:
+    def _at_limit(self, inner: ProfilePoint, outer: ProfilePoint | None) -> ProfilePoint | None:
         """The vertex, where the deviance does not pass smoothly through the threshold."""
         if outer is None:
             return None
-        indices, x = self._region.indices, outer.point.x
-        if not self._refitter.problem.box.clearance(x)[indices].all():
+        if not self._refits.problem.box.clearance(outer.x)[self._region.indices].all():
             status = "bound"  # even if f is not finite on it
-        elif not self._region.window.clearance(x[indices]).all():
+        elif not self._region.window.clearance(outer.x[self._region.indices]).all():
             status = "open"
-        elif inner.point.deviance > (1 - MARGINAL) * self._region.threshold:
+        elif self._refits.is_end(inner.deviance):
             status = "closed"  # noise made the jump
         else:
-            status = _EDGES.get(outer.point.status, "")
-        return Vertex(inner.place, inner.point, status) if status else None
+            status = "domain" if outer.status == "closed" else outer.status
+        return None if status == "failed" else replace(inner, status=status)
+
+    def _place(self, pair: Array) -> complex:
+        return complex(*np.linalg.solve(self._region.axes, pair - self._centre))
 
     def _pair(self, place: complex) -> Array:
         return np.asarray(self._centre + self._region.axes @ [place.real, place.imag])
@@ -257,22 +219,14 @@ class _Walk:
         return outside
 
     def _refit(self, place: complex, at_edge: bool) -> ProfilePoint:
-        region, last, refits = self._region, self._last, self._refits
-        move = np.array([(place - last.place).real, (place - last.place).imag])
-        predicted = self._refitter.problem.box.clip(last.point.x + self._tangents @ move)
-        nearest = last.point.x.copy()
-        predicted[region.indices] = nearest[region.indices] = region.window.clip(self._pair(place))
-        with self._refitter.far_away() if at_edge else contextlib.nullcontext():
-            point = refits.corrected(
-                predicted, lambda deviance: abs(deviance / region.threshold - 1) <= MARGINAL
-            ) or refits.minimised([predicted, nearest])
-        if point.status is Status.CONVERGED and point.deviance < 2 * region.threshold:
+        region, last = self._region, self._last
+        pair = region.window.clip(self._pair(place))
+        move = np.linalg.solve(region.axes, pair - last.x[region.indices])
+        predicted, nearest = last.x + self._tangents @ move, last.x.copy()
+        predicted[region.indices] = nearest[region.indices] = pair
+        point = self._refits.refit([predicted, nearest], far=at_edge)
+        if point.status == "closed" and point.deviance < 2 * region.threshold:
             # Broyden's update, damped for a move so short that the refits' errors would swamp it.
-            miss = point.x - last.point.x - self._tangents @ move
+            miss = point.x - last.x - self._tangents @ move
             self._tangents += np.outer(miss, move) / (move @ move + MARGINAL**2)
-        self._lowest = min(self._lowest, point, key=lambda seen: seen.deviance)
-        if region.labels is not None:
-            pair = zip(region.labels, point.x[region.indices], strict=True)
-            progress = f"deviance {point.deviance:.5g} of {region.threshold:.5g}"
-            print(", ".join(f"{a} = {b:.7g}" for a, b in pair) + f": {progress}", flush=True)
         return point

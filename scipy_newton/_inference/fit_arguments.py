@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
+from scipy_newton._base import Array
 from scipy_newton._core.inputs import read_bounds
 from scipy_newton._least_squares.curve_result import CurveFit
 from scipy_newton._linalg.box import Box
@@ -30,6 +31,16 @@ def read_level(level: Any) -> float:
     if isinstance(level, bool) or not (isinstance(level, numbers.Real) and 0 < float(level) < 1):
         raise ValueError(f"`level` must lie between 0 and 1, as 0.95 does, but is {level!r:.80}.")
     return float(level)
+
+
+def estimates(result: OptimizeResult) -> Array:
+    """A copy of the result's x, as a vector."""
+    return np.array(result.x, dtype=float).ravel()
+
+
+def read_labels(result: OptimizeResult, names: Any) -> list[str]:
+    """A label for each parameter. The default is the result's own."""
+    return read_names(result.get("names") if names is None else names, np.size(result.x))
 
 
 def read_names(names: Any, size: int, stem: str = "x") -> list[str]:

@@ -12,9 +12,9 @@ from scipy_newton._base import Array
 from scipy_newton._core.user_warnings import warn_user
 from scipy_newton._inference.fit_arguments import read_level
 from scipy_newton._inference.objective_kinds import Kind
-from scipy_newton._inference.profile_refits import Optimum, ProfilePoint
+from scipy_newton._inference.profile_refits import Trace
 from scipy_newton._inference.profile_result import Profile
-from scipy_newton._inference.profile_search import Trace, trace
+from scipy_newton._inference.profile_search import Search
 from scipy_newton._inference.profiler import Profiler, read_fit
 from scipy_newton._least_squares.curve_result import CurveFit
 
@@ -127,24 +127,19 @@ def profile(
     level = read_level(level)
     problem, res = read_fit(fun, res, args, jac, bounds, constraints, domain_errors, derivatives)
     profiler = Profiler(problem, res, kind, nobs, names, parameters)
-    optimum, indices = profiler.optimum, profiler.indices
-    threshold = profiler.uncertainty.threshold(level)
-    traces = profiler.spread(trace, profiler.sides(threshold, disp), workers)
+    indices, threshold = profiler.indices, profiler.uncertainty.threshold(level)
+    traces = profiler.spread(Search, profiler.sides(threshold, disp), workers)
     below, above = traces[::2], traces[1::2]
     found = Profile(
-        names=[profiler.labels[index] for index in indices],
-        indices=indices,
-        estimates=optimum.x[indices],
         errors=np.sqrt(profiler.columns[:, indices].diagonal()),
-        lower=np.array([side.end for side in below]),
-        upper=np.array([side.end for side in above]),
-        lower_status=[side.status for side in below],
-        upper_status=[side.status for side in above],
-        curves=[_curve(optimum, *parts) for parts in zip(indices, below, above, strict=True)],
+        lower=np.array([side.edge[0].x for side in below])[:, indices].diagonal().copy(),
+        upper=np.array([side.edge[0].x for side in above])[:, indices].diagonal().copy(),
+        lower_status=[side.edge[0].status for side in below],
+        upper_status=[side.edge[0].status for side in above],
+        curves=[_curve(*parts, threshold) for parts in zip(indices, below, above, strict=True)],
         level=level,
         threshold=threshold,
-        lower_minimum=profiler.lower_minimum([point for side in traces for point in side.points]),
-        ncalls=profiler.refitter.count + sum(side.calls for side in traces),
+        **profiler.shared_fields(traces),
     )
     if "failed" in found.lower_status + found.upper_status:
         warn_user(
@@ -154,8 +149,10 @@ def profile(
     return found
 
 
-def _curve(optimum: Optimum, index: int, below: Trace, above: Trace) -> dict[str, Array]:
-    points = [*below.points, ProfilePoint(optimum.x, 0.0), *above.points]
+def _curve(index: int, below: Trace, above: Trace, threshold: float) -> dict[str, Array]:
+    """The refits that converged, or that are inside the interval even so."""
+    refits = below.points + above.points
+    points = [point for point in refits if point.status == "closed" or point.deviance < threshold]
     x = np.array([point.x for point in points])
     values, order = np.unique(x[:, index], return_index=True)
     deviances = np.array([point.deviance for point in points])

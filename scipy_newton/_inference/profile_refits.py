@@ -1,33 +1,31 @@
-"""Finds one point of a profile: by the corrector where that works, and otherwise by `newton`."""
+"""Finds the points of a profile or a contour: by the corrector if it can, and else by `newton`."""
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
-from typing import TypeVar
+from typing import Any
 
 import numpy as np
-from scipy.optimize import OptimizeResult
 
 from scipy_newton._base import Array
+from scipy_newton._core.levels import MINOR
 from scipy_newton._core.status import Status
 from scipy_newton._inference.profile_corrector import Corrector, NoCorrection, NotAMinimum
-from scipy_newton._inference.profile_problem import FitProblem, Refitter
+from scipy_newton._inference.profile_problem import FitProblem
 from scipy_newton._least_squares.residual_calls import ResidualCalls
-from scipy_newton._linalg.dense import eigen, unit_diagonal
 from scipy_newton._linalg.variances import holding
 
-# A variance that is this fraction of the first fit's, of either sign, is rounding error.
-_ROUNDING = 1e-10
-
-_Found = TypeVar("_Found")
+# A nuisance parameter that runs off to infinity leaves f at the limit that is wanted.
+_STATUSES = {Status.CONVERGED: "closed", Status.UNBOUNDED: "closed", Status.NOT_FINITE: "domain"}
 
 
 @dataclass(frozen=True)
 class Optimum:
-    """The fit from which every profile starts."""
+    """The fit from which every search starts."""
 
     x: Array
     value: float
@@ -37,12 +35,24 @@ class Optimum:
 
 
 @dataclass(frozen=True)
+class Task:
+    """Which parameters a search fixes, and the deviance that it seeks."""
+
+    indices: list[int]
+    threshold: float
+    precision: float  # a deviance within this fraction of the threshold may end the search
+    labels: list[str]  # of those parameters, for the lines of progress; empty for no lines
+
+
+@dataclass(frozen=True)
 class ProfilePoint:
-    """The best fit that was found with one parameter fixed, or two."""
+    """The best fit that was found with a task's parameters fixed."""
 
     x: Array
     deviance: float  # NaN outside the domain or the constraints
-    status: Status = Status.CONVERGED
+    status: str = (
+        "closed"  # as `Profile` would describe an end here; "closed" if the refit converged
+    )
 
     @property
     def root(self) -> float:
@@ -50,106 +60,110 @@ class ProfilePoint:
         return math.sqrt(max(self.deviance, 0.0))
 
 
-class ProfileRefits:
-    """Refits with the same parameters fixed. Each starts with what the last one learnt."""
+@dataclass(frozen=True)
+class Trace:
+    """What a search found."""
 
-    def __init__(
-        self, refitter: Refitter, optimum: Optimum, fixed: list[int], corrects: bool
-    ) -> None:
-        self.refitter, self._optimum, self._fixed = refitter, optimum, fixed
-        self._corrector: Corrector | None = None
-        self._inverse_hessian: Array | None = None
-        # Whether the corrector may be used. It knows nothing of constraints or of sparsity.
-        calls = refitter.calls
-        patterned = isinstance(calls, ResidualCalls) and calls.form.pattern is not None
-        plain = not (patterned or refitter.problem.constraints)
-        self.corrects = corrects and plain and optimum.covariance is not None
-        if optimum.covariance is not None:
-            self._adopt(optimum.x, reduce(holding, fixed, optimum.covariance) / optimum.unit)
+    edge: list[ProfilePoint]  # the end of an interval, or the vertices of a contour
+    points: list[ProfilePoint]  # the optimum, and then the refits
+    calls: int
 
-    def corrected(self, start: Array, is_end: Callable[[float], bool]) -> ProfilePoint | None:
-        """The corrector's refit, if it works. `is_end` tells if a deviance ends the interval."""
-        if not self.corrects or self._corrector is None:
-            return None
+
+def traced(
+    task: Task, search: Callable[[Refits, Any], Any], problem: FitProblem, optimum: Optimum
+) -> Trace:
+    """Run a search. It starts again without the corrector if that follows saddle points."""
+    problem = replace(problem)
+    with problem.calls.context:
+        # The corrector knows nothing of constraints or of sparsity.
+        sparse = isinstance(problem.calls, ResidualCalls) and problem.calls.form.pattern is not None
+        refits = Refits(problem, optimum, task, corrects=not (sparse or problem.constraints))
         try:
-            x, value = self._corrector.minimise(start, lambda f: is_end(self._deviance(f)))
-        except NoCorrection:
-            return None
-        return ProfilePoint(x, self._deviance(value))
+            edge = search(refits, task).run()
+        except NotAMinimum:
+            refits = Refits(problem, optimum, task, corrects=False)
+            edge = search(refits, task).run()
+    return Trace(edge, refits.points, problem.count)
 
-    def minimised(self, starts: list[Array]) -> ProfilePoint:
-        """The refit by `newton`, from the lowest of these starts, which are the likeliest first."""
-        finite = (x for x in starts if math.isfinite(self.refitter.value(x)))
-        # Under constraints the lowest may only be the least feasible.
-        if self.refitter.problem.constraints:
-            start = next(finite, None)
+
+class Refits:
+    """The refits of one search. Each starts with the curvature that the last one found."""
+
+    def __init__(self, problem: FitProblem, optimum: Optimum, task: Task, corrects: bool) -> None:
+        self.problem, self.optimum, self._task = problem, optimum, task
+        self.points = [ProfilePoint(optimum.x, 0.0)]
+        self._corrects = corrects and optimum.covariance is not None
+        self._corrector = self._corrector_at(optimum.x, optimum.covariance, optimum.noise)
+
+    def refit(self, starts: list[Array], far: bool, trusted: float = math.inf) -> ProfilePoint:
+        """The best fit from the best of these starts, of which the likeliest comes first.
+
+        If it is `far`, an overflow, or an error that says as much, is the edge of the domain. The
+        corrector is believed only if it gets the deviance below `trusted`.
+        """
+        starts = [self.problem.box.clip(start) for start in starts]
+        tolerant = self.problem.calls.context.tolerating(ArithmeticError, ValueError)
+        with tolerant if far else contextlib.nullcontext():
+            point = self._corrected(starts[0])
+            if not point.deviance < trusted:
+                point = self._minimised([point.x, *starts[1:]])
+        if self._task.labels:
+            pairs = zip(self._task.labels, point.x[self._task.indices], strict=True)
+            place = ", ".join(f"{label} = {value:.7g}" for label, value in pairs)
+            print(
+                f"{place}: deviance {point.deviance:.5g} of {self._task.threshold:.5g}", flush=True
+            )
+        self.points.append(point)
+        return point
+
+    def interpolate(self, x: Array, expected: float) -> None:
+        """Add a point between two refits. It needs no refit if its deviance is about as `expected`.
+
+        That is so near a parabola, where the error in the deviance is of sixth order.
+        """
+        deviance = self._deviance(self.problem.value(x))
+        if self._corrects and abs(deviance / expected - 1) < 2 * MINOR:
+            self.points.append(ProfilePoint(x, deviance))
         else:
-            start = min(finite, key=self.refitter.value, default=None)
-        if start is None:
-            return ProfilePoint(starts[0], math.nan, Status.NOT_FINITE)
-        return self._by_newton(start)
+            self.refit([x], far=False)
 
-    def evaluated(self, x: Array) -> ProfilePoint:
-        """The point as it is, with no refit. Outside the bounds its deviance is NaN."""
-        inside = (self.refitter.problem.box.clip(x) == x).all()
-        return ProfilePoint(x, self._deviance(self.refitter.value(x) if inside else math.nan))
+    def is_end(self, deviance: float) -> bool:
+        """Whether it is the threshold, as precisely as the task requires."""
+        return abs(deviance / self._task.threshold - 1) <= self._task.precision
 
-    def _by_newton(self, start: Array) -> ProfilePoint:
-        result = self.refitter.minimise(
-            start, self._fixed, hess_inv0=self._inverse_hessian, final_hessian=self.corrects
-        )
-        self._corrector = None
-        if _is_regular(result):
-            self._adopt(result.x, np.array(result.hess_inv), result.noise)
-        # A nuisance parameter that runs off to infinity leaves f at the limit that is wanted.
-        status = Status.CONVERGED if result.status is Status.UNBOUNDED else result.status
-        feasible = result.success or not result.maxcv
-        deviance = self._deviance(result.fun) if feasible else math.nan
-        return ProfilePoint(result.x, deviance, status if feasible else Status.INFEASIBLE)
+    def _corrected(self, start: Array) -> ProfilePoint:
+        with contextlib.suppress(NoCorrection):
+            if self._corrector is not None:
+                x = self._corrector.minimise(start, lambda f: self.is_end(self._deviance(f)))
+                return ProfilePoint(x, self._deviance(self.problem.value(x)))
+        return ProfilePoint(start, math.nan, "failed")
 
-    def _adopt(self, x: Array, inverse_hessian: Array, noise: float = 0.0) -> None:
-        """Start the next refit from this curvature, with the bounds that are active at x."""
-        box, optimum = self.refitter.problem.box, self._optimum
-        on_bound = box.clearance(x) == 0
-        for index in np.flatnonzero(on_bound):
-            inverse_hessian = holding(inverse_hessian, int(index))
-        on_bound[self._fixed] = True
-        first = 0.0 if optimum.covariance is None else optimum.covariance.diagonal() / optimum.unit
-        varies = ~on_bound & (inverse_hessian.diagonal() > _ROUNDING * first)
-        inverse_hessian = np.where(varies & varies[:, None], inverse_hessian, 0.0)
-        if varies.any() and not _is_semidefinite(inverse_hessian[np.ix_(varies, varies)]):
-            return
-        self._inverse_hessian = inverse_hessian if varies.any() else None
-        if (varies | on_bound).all():
-            active = on_bound & (box.lower < box.upper) & ~np.isin(np.arange(x.size), self._fixed)
-            sides = np.where(x == box.lower, -1.0, 1.0) * active
-            covariance, noise = inverse_hessian * optimum.unit, max(noise, optimum.noise)
-            self._corrector = Corrector(self.refitter, covariance, sides, optimum.unit, noise)
+    def _minimised(self, starts: list[Array]) -> ProfilePoint:
+        problem = self.problem
+        finite = [start for start in starts if math.isfinite(problem.value(start))]
+        if not finite:
+            return ProfilePoint(starts[0], math.nan, "domain")
+        # Under constraints the lowest start may only be the least feasible.
+        start = finite[0] if problem.constraints else min(finite, key=problem.value)
+        result = problem.minimise(start, self._task.indices, final_hessian=self._corrects)
+        regular = self._corrects and result.success and result.smooth and not result.singular
+        covariance = self.optimum.unit * np.array(result.hess_inv) if regular else None
+        self._corrector = self._corrector_at(result.x, covariance, result.noise)
+        if result.maxcv and not result.success:
+            return ProfilePoint(result.x, math.nan, "constraint")
+        status = _STATUSES.get(result.status, "failed")
+        return ProfilePoint(result.x, self._deviance(result.fun), status)
+
+    def _corrector_at(self, x: Array, covariance: Array | None, noise: float) -> Corrector | None:
+        """One that keeps the bounds that are active at x, if this curvature can guide it."""
+        box, optimum = self.problem.box, self.optimum
+        movable = (box.lower < box.upper) & ~np.isin(np.arange(x.size), self._task.indices)
+        free, noise = movable & (box.clearance(x) > 0), max(noise, optimum.noise)
+        with contextlib.suppress(NoCorrection):
+            if self._corrects and covariance is not None:
+                rest = reduce(holding, map(int, np.flatnonzero(~free)), covariance)
+                return Corrector(self.problem, x, free, movable & ~free, rest, optimum.unit, noise)
+        return None
 
     def _deviance(self, value: float) -> float:
-        return 2 * (value - self._optimum.value) / self._optimum.unit
-
-
-def searched(
-    search: Callable[[ProfileRefits], _Found],
-    problem: FitProblem,
-    optimum: Optimum,
-    fixed: list[int],
-) -> _Found:
-    """What a search finds. It starts again without the corrector if that follows saddle points."""
-    refitter = Refitter(problem, optimum.x)
-    with refitter.context:
-        try:
-            return search(ProfileRefits(refitter, optimum, fixed, corrects=True))
-        except NotAMinimum:
-            return search(ProfileRefits(refitter, optimum, fixed, corrects=False))
-
-
-def _is_regular(result: OptimizeResult) -> bool:
-    """Whether the refit ended at a smooth, isolated minimum, with a dense inverse Hessian."""
-    dense = isinstance(result.hess_inv, np.ndarray) and np.isfinite(result.hess_inv).all()
-    return bool(result.success and result.smooth and not result.singular and dense)
-
-
-def _is_semidefinite(matrix: Array) -> bool:
-    return bool(eigen(unit_diagonal(matrix)[1])[0][0] > -_ROUNDING)
+        return 2 * (value - self.optimum.value) / self.optimum.unit

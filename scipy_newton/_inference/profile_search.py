@@ -7,284 +7,184 @@ between the last point inside the interval and the first outside.
 
 from __future__ import annotations
 
-import contextlib
 import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from scipy_newton._base import Array
-from scipy_newton._core.status import Status
-from scipy_newton._inference.profile_problem import FitProblem
-from scipy_newton._inference.profile_refits import Optimum, ProfilePoint, ProfileRefits, searched
+from scipy_newton._core.levels import MINOR, MINUTE, SECOND_STEP, SINGLE_PRECISION
+from scipy_newton._inference.profile_refits import ProfilePoint, Refits, Task
 
-# A point whose root deviance is within this fraction of the threshold's ends the search. The last
-# interpolation then leaves an error of about 1e-5.
-_NEAR_THRESHOLD = 1e-3
-# If the deviance at the first guess is within this fraction of the threshold, the profile is close
-# enough to a parabola for the first refit to go all the way. Otherwise it goes half of the way.
-_NEARLY_PARABOLIC = 0.25
-# The slopes at the estimate enter the interpolation as a point at this fraction of the guess.
-_SLOPE_NODE = 1e-4
-# The steps outwards that may follow the interpolation. Later ones only multiply the distance.
-_INTERPOLATED_STEPS = 6
-# A bracket narrower than this fraction of its distance from the estimate holds a jump or an edge.
-_NARROWEST = 1e-6
 # The most refits on one side.
 _MOST_REFITS = 120
-# A step goes at most this fraction of the way to a bound, on which f is often infinite.
-_TOWARDS_LIMIT = 0.9
-# Past this multiple of the first guess at the end, the corrector's curvature may be far too high.
-_CORRECTOR_REACH = 3.0
-# Refits closer than this fraction of their distance from a new point are not both extrapolated.
-_APART = 1e-3
-# A point outside is refitted after this many in a row, on the way to it, have proved inside.
-_DOUBTS = 4
+# After this many refits in a row on one side of the threshold, interpolation is not trusted.
+_STREAK = 4
+# A step outwards multiplies the distance by at most this, and the corrector is trusted up to this
+# multiple of the first guess at the end. Further out its curvature may be far too high.
+_GROWTH = 3.0
 # Beyond this multiple of the first guess at the end, an overflow is the edge of the domain.
 _FAR = 30.0
 # An interval that has not closed at this multiple of the first guess is reported as open.
 _FARTHEST = 1e10
-# A profile has levelled off if its last step changed the deviance by less than this.
-_LEVEL = 1e-3
 
 
 @dataclass(frozen=True)
-class Side:
-    """What to trace."""
+class Side(Task):
+    """One side of the interval of one parameter."""
 
-    index: int
     sign: int  # -1 towards the lower end, 1 towards the upper
-    threshold: float  # of the deviance
     guess: float  # at the distance from the estimate to the end
     tangent: Array | None  # dx along the profile for each unit of the parameter, if it is known
-    label: str | None  # for the lines of progress; None if there are to be none
 
 
-@dataclass(frozen=True)
-class Trace:
-    """What was found."""
+class Search:
+    """A distance is measured from the estimate, and is never negative."""
 
-    end: float
-    status: str  # as `Profile` describes
-    points: list[ProfilePoint]
-    calls: int
-
-
-def trace(side: Side, problem: FitProblem, optimum: Optimum) -> Trace:
-    """The end of the interval on one side, and the points that led to it."""
-    return searched(
-        lambda refits: _Search(refits, optimum, side).run(), problem, optimum, [side.index]
-    )
-
-
-class _Search:
-    """The points so far. A distance is measured from the estimate, and is never negative."""
-
-    def __init__(self, refits: ProfileRefits, optimum: Optimum, side: Side) -> None:
-        self._refitter, self._refits, self._side = refits.refitter, refits, side
-        self._origin, self._target = float(optimum.x[side.index]), math.sqrt(side.threshold)
-        self._inside = [ProfilePoint(optimum.x, 0.0)]
-        self._outside: list[ProfilePoint] = []  # each nearer than the one before
-        self._widths: list[float] = []  # of the brackets
-        self._streak = 0  # of the latest refits that were inside
-        box = self._refitter.problem.box
-        self._limit = float((box.upper if side.sign > 0 else box.lower)[side.index])
+    def __init__(self, refits: Refits, side: Side) -> None:
+        self._refits, self._side, self._index = refits, side, side.indices[0]
+        self._origin, box = float(refits.optimum.x[self._index]), refits.problem.box
+        self._limit = float((box.upper if side.sign > 0 else box.lower)[self._index])
         self._limit_status = "bound"
-        self._approached_limit = False
+        self._inside = refits.points[:1]  # each further than the one before
+        self._outer: ProfilePoint | None = None  # the nearest point outside
+        self._streak = 0  # the latest refits in a row that were inside, or if negative, outside
 
-    def run(self) -> Trace:
+    def run(self) -> list[ProfilePoint]:
+        """The end of the interval, as the only point of an edge."""
+        value, status = self._find_end()
+        middle = self._predicted((self._origin + value) / 2, 3)
+        # A search that went straight to its end leaves the curve in need of a point half way.
+        nearest = min(map(self._distance, self._refits.points[1:]), default=0.0)
+        if status == "closed" and nearest > 1.5 * abs(middle[self._index] - self._origin):
+            self._refits.interpolate(middle, self._side.threshold / 4)
+        return [ProfilePoint(self._moved(self._inside[-1].x, value), math.nan, status)]
+
+    def _find_end(self) -> tuple[float, str]:
         for _ in range(_MOST_REFITS):
-            if found := self._end():
-                return self._trace(*found)
-            point = self._refit(self._narrowing() if self._outside else self._widening())
-            if self._is_end(point.deviance) and point.status is Status.CONVERGED:
-                self._inside.append(point)
-                end = self._last_interpolation(point)
-                self._add_midpoint(end)
-                return self._trace(end, "closed")
+            if end := self._end_below_threshold():
+                return end
+            point = self._refit(self._narrowing() if self._outer else self._widening())
+            if point.status == "closed" and self._refits.is_end(point.deviance):
+                low, high = self._bracket()
+                wanted = self._interpolated()
+                return self._at(
+                    wanted if low <= wanted <= high else self._distance(point)
+                ), "closed"
             self._record(point)
-        return self._trace(math.nan, "failed")
-
-    def _end(self) -> tuple[float, str] | None:
-        """The end and its status, if the search is over without meeting the threshold."""
-        inner, side = self._inside[-1], self._side
-        distance = self._distance(inner)
-        if not self._outside:
-            if inner.x[side.index] == self._limit:
-                return self._limit, self._limit_status
-            unlimited = math.isinf(self._limit) and distance >= _FARTHEST * side.guess
-            return (side.sign * math.inf, "open") if unlimited else None
-        outer = self._outside[-1]
-        if outer.status is not Status.CONVERGED and self._has_levelled_off():
-            return self._limit, "open" if math.isinf(self._limit) else self._limit_status
-        rounding = 4 * np.spacing(abs(inner.x[side.index]))
-        scale = min(distance, abs(self._limit - inner.x[side.index]))
-        narrowest = max(_NARROWEST * max(scale, _NARROWEST * side.guess), rounding)
-        narrow = self._distance(outer) - distance <= narrowest
-        if ((narrow or self._streak == _DOUBTS) and self._reopened()) or not narrow:
-            return None
-        if self._is_bracketed_by_limit():
-            return self._limit, self._limit_status
-        if outer.status in (Status.CONVERGED, Status.NOT_FINITE, Status.INFEASIBLE):
-            statuses = {Status.NOT_FINITE: "domain", Status.INFEASIBLE: "constraint"}
-            return float(inner.x[side.index]), statuses.get(outer.status, "closed")
         return math.nan, "failed"
 
-    def _is_bracketed_by_limit(self) -> bool:
-        """Whether the point outside is on the bound, where a model is often degenerate."""
-        return bool(self._outside[-1].x[self._side.index] == self._limit)
+    def _end_below_threshold(self) -> tuple[float, str] | None:
+        """The end and its status, if the search is over without meeting the threshold."""
+        side, inner, outer, (low, high) = self._side, self._inside[-1], self._outer, self._bracket()
+        unlimited = math.isinf(self._limit)
+        at_limit = self._limit, "open" if unlimited else self._limit_status
+        if outer is None:
+            return at_limit if low >= (_FARTHEST * side.guess if unlimited else high) else None
+        far = low >= _FAR * side.guess and outer.status != "closed"
+        if far and abs(inner.deviance - self._inside[-2].deviance) < MINUTE:
+            return at_limit  # the profile had levelled off before the refits broke down
+        # A bracket this narrow holds a jump or an edge. An end may lie very near the limit.
+        value = float(inner.x[self._index])
+        scale = max(min(low, abs(self._limit - value)), SINGLE_PRECISION * side.guess)
+        narrow = high - low <= max(SINGLE_PRECISION * scale, 4 * np.spacing(abs(value)))
+        if (narrow or self._streak == _STREAK) and self._reopens(outer):
+            return self._end_below_threshold()
+        if not narrow:
+            return None
+        if outer.x[self._index] == self._limit:  # where a model is often degenerate
+            return at_limit
+        return math.nan if outer.status == "failed" else value, outer.status
 
-    def _has_levelled_off(self) -> bool:
-        if self._distance(self._inside[-1]) < _FAR * self._side.guess:
-            return False
-        return abs(self._inside[-1].deviance - self._inside[-2].deviance) < _LEVEL
-
-    def _reopened(self) -> bool:
+    def _reopens(self, outer: ProfilePoint) -> bool:
         """Whether the point outside proves inside, when refitted from the last one inside."""
-        start = self._inside[-1].x.copy()
-        start[self._side.index] = self._outside[-1].x[self._side.index]
-        with self._refitter.far_away():
-            point = self._refits.minimised([start])
+        start = self._moved(self._inside[-1].x, outer.x[self._index])
+        point = self._refits.refit([start], far=True, trusted=-math.inf)
         if point.deviance < self._side.threshold:
             self._inside.append(point)
-            self._outside, self._widths, self._streak = [], [], 1
-        return not self._outside
+            self._refits.points[:], self._outer, self._streak = self._inside, None, 1
+        else:
+            self._refits.points.pop()
+        return self._outer is None
 
     def _widening(self) -> float:
-        """The next value while every point is inside: at the threshold, as far as can be told."""
-        inner, side = self._inside[-1], self._side
-        distance, steps = self._distance(inner), self._streak
-        if distance:
-            # A profile that keeps falling short of the threshold gets ever longer steps.
-            estimate, growth = self._interpolated(), 3.0 * 2 ** max(steps - 2, 0)
-            rising = distance < estimate and steps < _INTERPOLATED_STEPS
-            wanted = min(estimate, growth * distance) if rising else growth * distance
-        else:
-            wanted = side.guess if self._is_nearly_parabolic() else side.guess / 2
-        room = side.sign * (self._limit - self._origin)
-        cautious = distance + _TOWARDS_LIMIT * (room - distance)
-        if wanted <= cautious or math.isinf(room):
-            return self._origin + side.sign * wanted
-        if self._approached_limit and wanted >= room:
-            return self._limit
-        self._approached_limit = True
-        return self._origin + side.sign * cautious
-
-    def _is_nearly_parabolic(self) -> bool:
-        side = self._side
-        if side.tangent is None or not self._refits.corrects:
-            return False
-        x = self._predicted(self._origin + side.sign * side.guess)
-        return abs(self._refits.evaluated(x).deviance / side.threshold - 1) < _NEARLY_PARABOLIC
-
-    def _add_midpoint(self, end: float) -> None:
-        """Give the curve a point half way, if the search went straight to its end."""
-        middle = (self._origin + end) / 2
-        if self._distance(self._inside[1]) > 1.5 * abs(middle - self._origin):
-            # Close to a parabola, the prediction's error in the deviance is of sixth order.
-            point = self._refits.evaluated(self._predicted(middle))
-            parabolic = abs(4 * point.deviance / self._side.threshold - 1) < _NEARLY_PARABOLIC
-            if (parabolic and self._refits.corrects) or (
-                point := self._refit(middle)
-            ).status is Status.CONVERGED:
-                self._inside.append(point)
-
-    def _nodes(self) -> list[ProfilePoint]:
-        """The points to interpolate. While they are few, one more stands for the known slopes."""
-        side, points = self._side, [*self._inside, *self._outside]
-        nodes = [p for p in points if p.status is Status.CONVERGED and math.isfinite(p.deviance)]
-        if len(nodes) < 3 and side.tangent is not None:
-            x = nodes[0].x + side.sign * _SLOPE_NODE * side.guess * side.tangent
-            nodes.append(ProfilePoint(x, _SLOPE_NODE**2 * side.threshold))
-        return nodes
+        """The next distance while every point is inside."""
+        low, wanted = self._bracket()[0], self._interpolated()
+        # A profile that keeps falling short of the threshold gets ever longer steps.
+        longest = _GROWTH * 2.0 ** max(self._streak - 2, 0) * low or self._side.guess
+        return wanted if low < wanted < longest and self._streak < 2 * _STREAK else longest
 
     def _narrowing(self) -> float:
-        """The next value within the bracket: by interpolation while that halves it."""
-        low, high = self._distance(self._inside[-1]), self._distance(self._outside[-1])
-        self._widths.append(high - low)
-        slow = len(self._widths) > 3 and self._widths[-1] > self._widths[-4] / 2
-        wanted = self._interpolated()
-        if self._is_bracketed_by_limit() and (slow or not low < wanted < high):
-            wanted = low + _TOWARDS_LIMIT * (high - low)
-        elif slow or not low < wanted < high:
-            wanted = math.sqrt(low * high) if 0 < 4 * low < high else (low + high) / 2
-            wanted = wanted if low else high / 4
-        return self._origin + self._side.sign * wanted
+        """The next distance within the bracket."""
+        (low, high), wanted = self._bracket(), self._interpolated()
+        if low < wanted < high and abs(self._streak) < _STREAK:
+            return wanted
+        if self._at(high) == self._limit:
+            return high - MINOR * (high - low)
+        return math.sqrt(low * high) if 0 < 4 * low < high else (low + high) / 2
 
     def _interpolated(self) -> float:
         """The distance at the threshold, by inverse interpolation in the nearest three points."""
-        nearest = sorted(self._nodes(), key=lambda point: abs(point.root - self._target))[:3]
-        if len(nearest) < 2:
-            return math.nan
-        weights = _lagrange_weights(np.array([point.root for point in nearest]), self._target)
-        estimate = float(weights @ [self._distance(point) for point in nearest])
-        return estimate if math.isfinite(estimate) else math.nan
+        target = math.sqrt(self._side.threshold)
+        nearest = sorted(self._nodes(), key=lambda point: abs(point.root - target))[:3]
+        weights = _lagrange_weights(np.array([point.root for point in nearest]), target)
+        return float(weights @ [self._distance(point) for point in nearest])
 
-    def _last_interpolation(self, point: ProfilePoint) -> float:
-        """The end, which is close beside `point`, and within the limit and the bracket."""
-        distance, wanted = self._distance(point), self._interpolated()
-        high = self._distance(self._outside[-1]) if self._outside else math.inf
-        high = min(high, self._side.sign * (self._limit - self._origin))
-        sound = self._distance(self._inside[-2]) <= wanted <= high
-        return self._origin + self._side.sign * (wanted if sound else distance)
-
-    def _refit(self, value: float) -> ProfilePoint:
-        side, nearest = self._side, self._inside[-1].x.copy()
-        nearest[side.index], distance = value, abs(value - self._origin)
-        starts = [self._refitter.problem.box.clip(self._predicted(value, n)) for n in (3, 2)]
-        far = value == self._limit or distance > _FAR * side.guess
-        with self._refitter.far_away() if far else contextlib.nullcontext():
-            point = self._refits.corrected(starts[0], self._is_end)
-            # Any point below the threshold is inside, but only a true minimum above it is outside.
-            if point and distance > _CORRECTOR_REACH * side.guess and point.root > self._target:
-                starts, point = [point.x], None
-            point = point or self._refits.minimised([*starts, nearest])
-        if side.label is not None:
-            progress = f"deviance {point.deviance:.5g} of {side.threshold:.5g}"
-            print(f"{side.label} = {value:.7g}: {progress}", flush=True)
-        return point
-
-    def _predicted(self, value: float, count: int = 3) -> Array:
+    def _predicted(self, value: float, count: int) -> Array:
         """Where the other parameters should be, from the polynomial through the nearest refits."""
-        index, chosen = self._side.index, list[Array]()
-        for x in sorted((p.x for p in self._nodes()), key=lambda x: abs(x[index] - value)):
-            gap = min((abs(x[index] - other[index]) for other in chosen), default=math.inf)
-            exact = len(self._inside) + len(self._outside) < 3  # the slope's node is among them
-            if len(chosen) < count and (exact or gap > _APART * abs(x[index] - value)):
-                chosen.append(x)
-        nearest = np.array(chosen)
+        rows = np.array([point.x for point in self._nodes()])
+        nearest = rows[np.argsort(np.abs(rows[:, self._index] - value))[:count]]
         # As changes from the nearest, so that a variable that has not moved stays exactly put.
-        change = _lagrange_weights(nearest[:, index], value) @ (nearest - nearest[0])
-        predicted: Array = nearest[0] + np.where(np.isfinite(change), change, 0.0)
-        predicted[index] = value
-        return predicted
+        change = _lagrange_weights(nearest[:, self._index], value) @ (nearest - nearest[0])
+        return self._moved(nearest[0] + np.where(np.isfinite(change), change, 0.0), value)
+
+    def _nodes(self) -> list[ProfilePoint]:
+        """The points to interpolate. While they are few, one more stands for the known slopes."""
+        side, nodes = self._side, [p for p in self._refits.points if p.status == "closed"]
+        if len(nodes) < 3 and side.tangent is not None:
+            x = nodes[0].x + side.sign * SECOND_STEP * side.guess * side.tangent
+            nodes.append(ProfilePoint(x, SECOND_STEP**2 * side.threshold))
+        return nodes
+
+    def _refit(self, distance: float) -> ProfilePoint:
+        value, guess = self._at(distance), self._side.guess
+        nearest = self._moved(self._inside[-1].x, value)
+        starts = [self._predicted(value, 3), self._predicted(value, 2), nearest]
+        far = value == self._limit or distance > _FAR * guess
+        # Any point below the threshold is inside, but only a true minimum above it is outside.
+        trusted = self._side.threshold if distance > _GROWTH * guess else math.inf
+        return self._refits.refit(starts, far, trusted)
 
     def _record(self, point: ProfilePoint) -> None:
         # Even a refit that failed shows that its point is inside, if it got below the threshold.
         if point.deviance < self._side.threshold:
             self._inside.append(point)
-            self._streak += 1
+            self._streak = max(self._streak, 0) + 1
             return
-        side, inner, self._streak = self._side, self._inside[-1], 0
-        if point.status is Status.INFEASIBLE and self._limit_status == "bound":
-            limit = self._refitter.feasible_limit(inner.x, side.index, side.sign)
-            if side.sign * (point.x[side.index] - limit) > 0:
-                beyond = side.sign * (limit - inner.x[side.index]) > _NARROWEST * side.guess
-                self._limit = limit if beyond else float(inner.x[side.index])
-                self._limit_status, self._approached_limit = "constraint", True
-                self._outside, self._widths = [], []
-                return
-        self._outside.append(point)
+        self._outer, self._streak = point, min(self._streak, 0) - 1
+        if point.status == "constraint" and self._limit_status == "bound":
+            sign = self._side.sign
+            limit = self._refits.problem.feasible_limit(self._inside[-1].x, self._index, sign)
+            if sign * (point.x[self._index] - limit) > 0:
+                self._limit, self._limit_status, self._outer = limit, "constraint", None
 
-    def _is_end(self, deviance: float) -> bool:
-        return abs(deviance / self._side.threshold - 1) <= 2 * _NEAR_THRESHOLD
+    def _bracket(self) -> tuple[float, float]:
+        """The distances of the last point inside, and of the first outside or else the limit."""
+        room = self._side.sign * (self._limit - self._origin)
+        return self._distance(self._inside[-1]), self._distance(
+            self._outer
+        ) if self._outer else room
 
     def _distance(self, point: ProfilePoint) -> float:
-        return abs(float(point.x[self._side.index]) - self._origin)
+        return abs(float(point.x[self._index]) - self._origin)
 
-    def _trace(self, end: float, status: str) -> Trace:
-        outside = [point for point in self._outside if point.status is Status.CONVERGED]
-        return Trace(end, status, self._inside[1:] + outside, self._refitter.count)
+    def _at(self, distance: float) -> float:
+        """The parameter's value at this distance, or the limit if that comes first."""
+        within = distance < abs(self._limit - self._origin)
+        return self._origin + self._side.sign * distance if within else self._limit
+
+    def _moved(self, x: Array, value: float) -> Array:
+        return np.where(np.arange(x.size) == self._index, value, x)
 
 
 def _lagrange_weights(nodes: Array, at: float) -> Array:

@@ -5,26 +5,28 @@ from __future__ import annotations
 import math
 import numbers
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.optimize import OptimizeResult
 
-from scipy_newton._base import EPSILON, Array
+from scipy_newton._base import EPSILON
 from scipy_newton._core.constraints import read_constraints
 from scipy_newton._core.functions import AUTOMATIC, read_schemes
+from scipy_newton._core.levels import MINUTE
 from scipy_newton._core.options import read_domain_errors
 from scipy_newton._core.structured import Structured
 from scipy_newton._core.text import printable
 from scipy_newton._core.user_warnings import warn_user
 from scipy_newton._core.variables import typical_size
 from scipy_newton._inference.estimate import NoErrors, Uncertainty
-from scipy_newton._inference.fit_arguments import fit_box, read_names, read_result
+from scipy_newton._inference.fit_arguments import estimates, fit_box, read_labels, read_result
 from scipy_newton._inference.from_hessian import lacks_final_hessian
 from scipy_newton._inference.objective_kinds import read_uncertainty
-from scipy_newton._inference.profile_problem import FitProblem, Refitter
-from scipy_newton._inference.profile_refits import Optimum, ProfilePoint
+from scipy_newton._inference.profile_problem import FitProblem
+from scipy_newton._inference.profile_refits import Optimum, Trace, traced
 from scipy_newton._inference.profile_result import lower_minimum_remark
 from scipy_newton._inference.profile_search import Side
 from scipy_newton._least_squares.curve_result import CurveFit
@@ -32,12 +34,13 @@ from scipy_newton._least_squares.sum_of_squares import SumOfSquares
 from scipy_newton._linalg.matrices import SMALL, as_csr, with_entries
 from scipy_newton._linalg.variances import Inverse
 
-# A difference in deviance below this moves an end by about 1e-4 of its distance, and is ignored.
-_NEGLIGIBLE = 1e-3
 # Two values of f are the same if they differ by less than this multiple of its noise.
 _WITHIN_NOISE = 20.0
 # With no standard error to go by, the first guess at an end is this fraction of the estimate.
 _BLIND_GUESS = 0.2
+# A deviance within this fraction of the threshold ends the search for the end of an interval. The
+# last interpolation then leaves an error of about 1e-6.
+_PRECISION = 2e-3
 
 
 class Profiler:
@@ -52,12 +55,10 @@ class Profiler:
         names: Any,
         parameters: Any,
     ) -> None:
-        estimate = np.array(result.x, dtype=float).ravel()
-        self.labels = read_names(result.get("names") if names is None else names, estimate.size)
+        self.problem, self.labels = problem, read_labels(result, names)
         self.indices = _read_parameters(parameters, self.labels)
-        _check_fit(result, problem, estimate, self.labels)
-        self.problem, self.refitter = problem, Refitter(problem, estimate)
-        self.optimum, self.uncertainty = _optimum(self.refitter, result, kind, nobs)
+        _check_fit(result, problem, self.labels)
+        self.optimum, self.uncertainty = _optimum(problem, result, kind, nobs)
         self.columns = np.array([self.uncertainty.column(index) for index in self.indices])
 
     def sides(self, threshold: float, disp: bool) -> list[Side]:
@@ -68,36 +69,45 @@ class Profiler:
             # The first step follows the parameter's column of the covariance, if it has one.
             if math.isfinite(variance := column[index]):
                 guess, tangent = math.sqrt(threshold * variance), column / variance
-            label = printable(self.labels[index]) if disp else None
-            sides += [Side(index, sign, threshold, guess, tangent, label) for sign in (-1, 1)]
+            labels = [printable(self.labels[index])] if disp else []
+            sides += [
+                Side([index], threshold, _PRECISION, labels, sign, guess, tangent)
+                for sign in (-1, 1)
+            ]
         return sides
 
-    def spread(self, search: Callable[..., Any], tasks: list[Any], workers: Any) -> list[Any]:
-        """The outcome of `search(task, problem, optimum)` for each task."""
+    def spread(self, search: Callable[..., Any], tasks: list[Any], workers: Any) -> list[Trace]:
+        """What the search finds for each task."""
         if workers is None:
-            return [search(task, self.problem, self.optimum) for task in tasks]
+            return [traced(task, search, self.problem, self.optimum) for task in tasks]
         from scipy_newton._parallel.remote_errors import Failure
         from scipy_newton._parallel.remote_function import RemoteFunction
         from scipy_newton._parallel.workers import worker_map  # multiprocessing is slow to import
 
         library = self.problem.derivatives if self.problem.derivatives in AUTOMATIC else None
         with worker_map(workers, library) as spread:
-            remote = RemoteFunction(search, (self.problem, self.optimum))
+            remote = RemoteFunction(traced, (search, replace(self.problem), self.optimum))
             outcomes = list((spread or map)(remote, tasks))
         for outcome in outcomes:
             if isinstance(outcome, Failure):
                 raise outcome.error
         return outcomes
 
-    def lower_minimum(self, points: list[ProfilePoint]) -> OptimizeResult | None:
-        """The fit from the lowest refit, with a warning, if that is clearly below the optimum."""
-        lowest = min(points, key=lambda point: point.deviance, default=None)
-        margin = max(_NEGLIGIBLE, _WITHIN_NOISE * self.optimum.noise / self.optimum.unit)
-        if not (lowest and lowest.deviance < -margin):
-            return None
-        better = self.refitter.minimise(lowest.x)
-        warn_user(lower_minimum_remark(better))
-        return better
+    def shared_fields(self, traces: list[Trace]) -> dict[str, Any]:
+        """The fields that a `Profile` and a `Contour` share. It warns of a lower minimum."""
+        points = [point for trace in traces for point in trace.points]
+        lowest, better = min(points, key=lambda point: point.deviance), None
+        # A difference in deviance of MINUTE moves an end by about 1e-4 of its distance.
+        if lowest.deviance < -max(MINUTE, _WITHIN_NOISE * self.optimum.noise / self.optimum.unit):
+            better = self.problem.minimise(lowest.x)
+            warn_user(lower_minimum_remark(better))
+        return {
+            "names": [self.labels[index] for index in self.indices],
+            "indices": self.indices,
+            "estimates": self.optimum.x[self.indices],
+            "lower_minimum": better,
+            "ncalls": self.problem.count + sum(trace.calls for trace in traces),
+        }
 
 
 def read_fit(
@@ -133,7 +143,7 @@ def read_fit(
     listed = constraints if isinstance(constraints, list) else [constraints]
     box, errors = fit_box(res, bounds, residuals), read_domain_errors(domain_errors)
     listed = listed if read_constraints(constraints) else []
-    return FitProblem(fun, args, jac, box, listed, errors, derivatives), result
+    return FitProblem(fun, args, jac, box, listed, errors, derivatives, estimates(result)), result
 
 
 def _read_parameters(parameters: Any, labels: list[str]) -> list[int]:
@@ -157,7 +167,7 @@ def _read_parameters(parameters: Any, labels: list[str]) -> list[int]:
     return indices
 
 
-def _check_fit(result: OptimizeResult, problem: FitProblem, x: Array, labels: list[str]) -> None:
+def _check_fit(result: OptimizeResult, problem: FitProblem, labels: list[str]) -> None:
     """Raise if the result cannot be profiled, or came from other bounds or constraints."""
     if "cost" not in result and np.ndim(result.get("fun")):
         raise ValueError("`res` solves equations, so it has no profile. Fit with `least_squares`.")
@@ -168,7 +178,7 @@ def _check_fit(result: OptimizeResult, problem: FitProblem, x: Array, labels: li
             "A robust `loss` is not a log-likelihood, so its profile has no known threshold. Use "
             "`standard_errors`, or minimise a likelihood with heavy tails."
         )
-    box, pressed = problem.box, np.asarray(result.get("active_mask", 0)) != 0
+    x, box, pressed = problem.estimate, problem.box, np.asarray(result.get("active_mask", 0)) != 0
     ours = "flat" in result  # scipy's `least_squares` also flags a variable that is near a bound
     wrong = (box.clip(x) != x) | (pressed & ours & (box.clearance(x) > 16 * np.spacing(np.abs(x))))
     if wrong.any():
@@ -183,17 +193,16 @@ def _check_fit(result: OptimizeResult, problem: FitProblem, x: Array, labels: li
 
 
 def _optimum(
-    refitter: Refitter, result: OptimizeResult, kind: Any, nobs: Any
+    problem: FitProblem, result: OptimizeResult, kind: Any, nobs: Any
 ) -> tuple[Optimum, Uncertainty]:
     """The fit as the profiles need it, once `fun` is seen to give the value that it reports."""
-    x = np.array(result.x, dtype=float).ravel()
-    with refitter.context:
-        value, reported = refitter.value(x), float(result.get("cost", result.fun))
+    with problem.calls.context:
+        value, reported = problem.value(problem.estimate), float(result.get("cost", result.fun))
     if "flat" not in result or lacks_final_hessian(result):
-        result = refitter.minimise(x)
+        result = problem.minimise(problem.estimate)
     uncertainty = read_uncertainty(result, kind, nobs)
     unit, noise = uncertainty.factor, result.get("noise", EPSILON * abs(value))
-    if not abs(value - reported) <= max(_NEGLIGIBLE * unit, _WITHIN_NOISE * noise):
+    if not abs(value - reported) <= max(MINUTE * unit, _WITHIN_NOISE * noise):
         raise ValueError(
             f"`fun` gives {value:.10g} at `res.x`, but the fit ended with {reported:.10g}. Pass "
             "the same `fun` and `args`, with the same data."
@@ -203,9 +212,8 @@ def _optimum(
             f"The noise in f ({noise:.1e}) hides the rise that would end an interval ({unit:.1e}). "
             "Either the model fits the data exactly, or `fun` must be computed more precisely."
         )
-    inverse, covariance = uncertainty.inverse, None
+    inverse, value = uncertainty.inverse, float(result.get("cost", result.fun))
     regular = result.get("smooth", True) and not inverse.undetermined.any()
-    if regular and isinstance(inverse, Inverse) and x.size <= SMALL:
-        covariance = unit * inverse.matrix
-    x, value = np.array(result.x, dtype=float).ravel(), float(result.get("cost", result.fun))
-    return Optimum(x, value, noise, unit, covariance), uncertainty
+    guides = regular and problem.estimate.size <= SMALL
+    covariance = unit * inverse.matrix if guides and isinstance(inverse, Inverse) else None
+    return Optimum(estimates(result), value, noise, unit, covariance), uncertainty
