@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,8 @@ from scipy_newton._core.text import printable
 
 # Points on each drawn curve.
 RESOLUTION = 200
+# A line of more points than this is drawn without markers.
+_MARKED = 60
 # The most panels in a row.
 _COLUMNS = 3
 # The width and the height of each of several panels, in inches.
@@ -28,15 +30,26 @@ def new_figure(rows: int, columns: int, **options: Any) -> NDArray[Any]:
     return np.ravel(pyplot.subplots(rows, columns, layout="constrained", **options)[1])
 
 
-def new_axes(count: int = 1) -> NDArray[Any]:
-    """This many equal panels of a new figure."""
-    rows = math.ceil(count / _COLUMNS)
-    columns = math.ceil(count / rows)
-    size = None if count == 1 else (_PANEL[0] * columns, _PANEL[1] * rows)
-    axes = new_figure(rows, columns, figsize=size)
-    for spare in axes[count:]:
-        spare.remove()
-    return axes[:count]
+def panels(ax: Any, count: int, purpose: str) -> NDArray[Any]:
+    """The user's axes, or for None this many equal panels of a new figure."""
+    if ax is None:
+        rows = math.ceil(count / _COLUMNS)
+        columns = math.ceil(count / rows)
+        size = None if count == 1 else (_PANEL[0] * columns, _PANEL[1] * rows)
+        ax, spares = np.split(new_figure(rows, columns, figsize=size), [count])
+        for spare in spares:
+            spare.remove()
+    if np.size(ax) != count:
+        raise ValueError(
+            f"`ax` must hold {count} axes, one for each {purpose}, but has {np.size(ax)}."
+        )
+    return np.ravel(ax)
+
+
+def name_axes(ax: Any, names: Sequence[str]) -> None:
+    """Label both axes."""
+    for axis, name in zip((ax.xaxis, ax.yaxis), names, strict=True):
+        set_literal(axis.label, name)
 
 
 def percent(level: float) -> str:
@@ -49,16 +62,20 @@ def set_literal(text: Any, label: object) -> None:
     text.set(text=printable(str(label)), parse_math=False, usetex=False)
 
 
-def add_legend(ax: Any, lines: Mapping[str, Any]) -> None:
-    """A legend for these lines and for what the axes already held.
+def draw_labelled(ax: Any, curves: Mapping[str, Any]) -> list[Any]:
+    """A line for each (x, y), and a legend for these and for what the axes already held.
 
     matplotlib would leave out a label that starts with an underscore.
     """
-    own = list(lines.values())
-    earlier = [
-        pair for pair in zip(*ax.get_legend_handles_labels(), strict=True) if pair[0] not in own
-    ]
-    handles = [handle for handle, _ in earlier] + own
-    legend = ax.legend(handles, [label for _, label in earlier] + ["line"] * len(own))
-    for text, label in zip(legend.get_texts()[len(earlier) :], lines, strict=True):
+    handles, labels = ax.get_legend_handles_labels()
+    for label, (x, y) in curves.items():
+        # The line's own label serves any legend that is made later, which reads `$` as mathematics.
+        escaped, marker = (
+            printable(str(label)).replace("$", r"\$"),
+            "o" if len(x) <= _MARKED else None,
+        )
+        handles += ax.plot(x, y, label=escaped, marker=marker, markersize=3.5, linewidth=1.4)
+    legend = ax.legend(handles, labels + ["line"] * len(curves))
+    for text, label in zip(legend.get_texts()[len(labels) :], curves, strict=True):
         set_literal(text, label)
+    return list(handles[len(labels) :])

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from scipy_newton._batch.result import BatchResult
-from scipy_newton._display.axes import new_axes, set_literal
+from scipy_newton._display.axes import panels, set_literal
 
 
 def draw_batch(fits: BatchResult, kind: str | None, ax: Any) -> Any:
@@ -17,9 +17,7 @@ def draw_batch(fits: BatchResult, kind: str | None, ax: Any) -> Any:
         raise ValueError(
             f"`kind` must be one of {kinds} for a batch of shape {fits.status.shape}: {kind!r:.80}."
         )
-    axes, failed = new_axes(len(fits.names)) if ax is None else np.ravel(ax), ~fits.success
-    if len(axes) != len(fits.names):
-        raise ValueError(f"`ax` must hold {len(fits.names)} axes, but holds {len(axes)}.")
+    axes, failed = panels(ax, len(fits.names), "parameter"), ~fits.success
     for panel, name, values in zip(axes, fits.names, np.moveaxis(fits.x, -1, 0), strict=True):
         shown = np.clip(values, *np.percentile(0.0 if failed.all() else values[~failed], [1, 99]))
         set_literal(panel.title, name)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
@@ -99,11 +100,6 @@ class Comparison(Mapping[str, OptimizeResult]):
 
 # Pickles record this path, so they survive any move of the private module.
 Comparison.__module__ = "scipy_newton"
-
-
-def problem_of(comparison: Comparison) -> dict[str, Any]:
-    """`fun`, `args`, `bounds` and `constraints`; empty if the comparison has been pickled."""
-    return comparison._problem
 
 
 def compare(
@@ -235,8 +231,8 @@ def _run(
 
     began = time.perf_counter()
     try:
-        with watched as keywords:
-            keywords = _suited(method, keywords)
+        with ExitStack() as resources:
+            keywords = _suited(method, watched.keywords(resources))
             result = minimize(x0=start.copy(), method=method, callback=note, **keywords)
     except (ValueError, TypeError) as error:
         if watched.raised(error) or str(error).startswith("Unknown solver"):
@@ -256,10 +252,9 @@ def _suited(method: Any, keywords: dict[str, Any]) -> dict[str, Any]:
     """Without the derivatives that a scipy method has no use for. It must keep the limits."""
     name = method.lower() if isinstance(method, str) else None
     ignored = [key for key, methods in _IGNORED_BY.items() if name in methods]
-    if "constraints" in ignored and keywords["constraints"]:
-        raise ValueError(f"Method {method} cannot handle constraints.")
-    if "bounds" in ignored and keywords["bounds"] is not None:
-        raise ValueError(f"Method {method} cannot handle bounds.")
+    limits = {"constraints": keywords["constraints"] or None, "bounds": keywords["bounds"]}
+    if dropped := [key for key, given in limits.items() if key in ignored and given is not None]:
+        raise ValueError(f"Method {method} cannot handle {dropped[0]}.")
     suited = {key: value for key, value in keywords.items() if key not in ignored}
     if "jac" in ignored and keywords["jac"] is True:
         suited["fun"] = lambda *arguments: keywords["fun"](*arguments)[0]

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from scipy_newton._display.axes import RESOLUTION, new_axes, percent, set_literal
+from scipy_newton._display.axes import RESOLUTION, name_axes, panels, percent
 from scipy_newton._inference.contour_result import Contour
 from scipy_newton._linalg.dense import cholesky
 
@@ -16,7 +16,7 @@ def draw_contours(contours: Sequence[Contour], ax: Any) -> Any:
     """The regions of one pair of parameters. No line is drawn where a region is only cut off."""
     if any(contour.names != contours[0].names for contour in contours):
         raise ValueError("The contours in `results` must all be of the same two parameters.")
-    ax, others = new_axes()[0] if ax is None else ax, {}
+    (ax,), others = panels(ax, 1, "plot"), {}
     angles = np.linspace(0, 2 * np.pi, RESOLUTION)
     for contour in contours:
         status, points = np.array(contour.status)[:, None], contour.points
@@ -33,7 +33,6 @@ def draw_contours(contours: Sequence[Contour], ax: Any) -> Any:
         (others["estimate"],) = ax.plot(*contour.estimates, "k+", markersize=9)
     for label, line in others.items():
         line.set_label(label)
-    for axis, name in zip((ax.xaxis, ax.yaxis), contours[0].names, strict=True):
-        set_literal(axis.label, name)
+    name_axes(ax, contours[0].names)
     ax.legend(fontsize="small")
     return ax

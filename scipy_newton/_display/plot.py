@@ -10,10 +10,10 @@ from scipy.optimize import OptimizeResult
 
 from scipy_newton._base import Array
 from scipy_newton._batch.result import BatchResult
-from scipy_newton._core.text import printable
-from scipy_newton._display.axes import add_legend, new_axes, set_literal
+from scipy_newton._core.levels import MINOR
+from scipy_newton._display.axes import draw_labelled, name_axes, panels
 from scipy_newton._display.batch_plot import draw_batch
-from scipy_newton._display.compare import Comparison, problem_of
+from scipy_newton._display.compare import Comparison
 from scipy_newton._display.contour_plot import draw_contours
 from scipy_newton._display.fit_plot import draw_fit
 from scipy_newton._display.landscape import draw_landscape
@@ -22,11 +22,6 @@ from scipy_newton._inference.contour_result import Contour
 from scipy_newton._inference.fit_arguments import read_level
 from scipy_newton._inference.profile_result import Profile
 from scipy_newton._least_squares.curve_result import CurveFit
-
-# A run of more points than this is drawn without markers.
-_MARKED = 60
-# A path plot goes this fraction of its width beyond the paths.
-_MARGIN = 0.15
 
 
 def plot(
@@ -106,14 +101,14 @@ def plot(
     if level is not None and not isinstance(results, CurveFit):
         raise ValueError("`level` is that of the band of a `CurveFit`. Leave it out.")
     others = (lowest, fun, args, bounds, constraints, window)
+    more_given = against != "iterations" or any(other is not None for other in others)
     if isinstance(results, BatchResult):
-        if against != "iterations" or any(other is not None for other in others):
+        if more_given:
             raise ValueError("With a `BatchResult`, give `plot` only `kind` and `ax`.")
         return draw_batch(results, None if kind == "convergence" else kind, ax)
     contours: Any = results if isinstance(results, list | tuple) and results else [results]
     if isinstance(results, CurveFit | Profile) or all(isinstance(c, Contour) for c in contours):
-        chosen = kind not in ("convergence", "profile") or against != "iterations"
-        if chosen or any(other is not None for other in others):
+        if more_given or kind not in ("convergence", "profile"):
             raise ValueError(
                 "A `CurveFit`, a `Profile` or a `Contour` is drawn in one way, so give `plot` only "
                 "it and `ax`."
@@ -130,7 +125,7 @@ def plot(
     labelled = _labelled(results)
     if kind == "convergence":
         return _convergence(labelled, ax, against, lowest)
-    problem = dict(problem_of(results)) if isinstance(results, Comparison) else {}
+    problem = dict(results._problem) if isinstance(results, Comparison) else {}
     given = {"fun": fun, "args": args, "bounds": bounds, "constraints": constraints}
     problem.update({name: value for name, value in given.items() if value is not None})
     if isinstance(results, Comparison) and "fun" not in problem:
@@ -154,74 +149,58 @@ def _labelled(results: Any) -> Mapping[str, OptimizeResult]:
     return results
 
 
-def _field(label: str, result: OptimizeResult, name: str, advice: str) -> Any:
-    if name not in result:
-        raise ValueError(f"The result {label!r} has no `{name}`: {advice}.")
-    return result[name]
-
-
-def _style(label: str, count: int) -> dict[str, Any]:
-    # The line's own label serves any legend that is made later, which reads `$` as mathematics.
-    escaped, marker = printable(str(label)).replace("$", r"\$"), "o" if count <= _MARKED else None
-    return {"label": escaped, "marker": marker, "markersize": 3.5, "linewidth": 1.4}
+def _field(results: Mapping[str, OptimizeResult], name: str, advice: str) -> dict[str, Any]:
+    """Each result's field of this name, under its label."""
+    if lacking := [label for label, result in results.items() if name not in result]:
+        raise ValueError(f"The result {lacking[0]!r} has no `{name}`: {advice}.")
+    return {label: result[name] for label, result in results.items()}
 
 
 def _convergence(
     results: Mapping[str, OptimizeResult], ax: Any, against: str, lowest: float | None
 ) -> Any:
-    histories = {
-        label: _field(label, result, "history", "run scipy's methods through `compare`")
-        for label, result in results.items()
-    }
+    histories = _field(results, "history", "run scipy's methods through `compare`")
     if lowest is None:
         # A failed run may be lower only because it is infeasible.
         finals = [r.fun for r in results.values() if r.success] or [r.fun for r in results.values()]
         lowest = min((value for value in finals if np.isfinite(value)), default=0.0)
-    ax, lines = new_axes()[0] if ax is None else ax, {}
+    (ax,), curves = panels(ax, 1, "plot"), {}
     for label, history in histories.items():
-        gaps, across = np.abs(history["fun"] - lowest), history["nit"]
-        if against == "calls":
-            across = history.get("ncalls")
-            across = (
-                history["nfev"] + history["njev"] + history["nhev"] if across is None else across
-            )
-        (lines[label],) = ax.plot(
-            across, np.where(gaps > 0, gaps, np.nan), **_style(label, gaps.size)
-        )
+        gaps = np.abs(history["fun"] - lowest)
+        across = _calls(history) if against == "calls" else history["nit"]
+        curves[label] = across, np.where(gaps > 0, gaps, np.nan)
+    draw_labelled(ax, curves)
     ax.set(yscale="log", xlabel=against, ylabel="|f − lowest f|")
     ax.xaxis.get_major_locator().set_params(integer=True)
     ax.grid(alpha=0.3)
-    add_legend(ax, lines)
     return ax
+
+
+def _calls(history: Mapping[str, Array]) -> Array:
+    own = "ncalls" not in history  # which only `compare` adds
+    return history["nfev"] + history["njev"] + history["nhev"] if own else history["ncalls"]
 
 
 def _paths(
     results: Mapping[str, OptimizeResult], ax: Any, problem: dict[str, Any], window: Any
 ) -> Any:
-    paths = {
-        label: np.array(_field(label, result, "allvecs", "run it with the option `return_all`"))
-        for label, result in results.items()
-    }
+    paths = _field(results, "allvecs", "run it with the option `return_all`")
     points = np.concatenate(list(paths.values()))
     if points.shape[1] != 2:
         raise ValueError(f"A path plot needs 2 variables, but there are {points.shape[1]}.")
     window = _window_around(points) if window is None else np.asarray(window, dtype=float)
     if window.shape != (2, 2) or not (window[:, 0] < window[:, 1]).all():
         raise ValueError(f"`window` must be ((left, right), (bottom, top)), but is {window}.")
-    ax, lines = new_axes()[0] if ax is None else ax, {}
+    (ax,) = panels(ax, 1, "plot")
     draw_landscape(ax, window, **problem)
-    for label, path in paths.items():
-        (lines[label],) = ax.plot(*path.T, **_style(label, len(path)))
-        ax.plot(*path[-1], marker="*", markersize=11, color=lines[label].get_color())
+    for line in draw_labelled(ax, {label: np.transpose(path) for label, path in paths.items()}):
+        ax.plot(*line.get_xydata()[-1], marker="*", markersize=11, color=line.get_color())
     ax.set(xlim=window[0], ylim=window[1])
-    names = next(iter(results.values())).get("names", ["x[0]", "x[1]"])
-    for axis, name in zip((ax.xaxis, ax.yaxis), names, strict=True):
-        set_literal(axis.label, name)
-    add_legend(ax, lines)
+    name_axes(ax, next(iter(results.values())).get("names", ["x[0]", "x[1]"]))
     return ax
 
 
 def _window_around(points: Array) -> Array:
     low, high = points.min(axis=0), points.max(axis=0)
     spans = np.where(high > low, high - low, np.maximum(np.abs(high), (high - low).max() or 1.0))
-    return np.column_stack([low - _MARGIN * spans, high + _MARGIN * spans])
+    return np.column_stack([low - MINOR * spans, high + MINOR * spans])

@@ -8,29 +8,23 @@ from typing import Any
 import numpy as np
 
 from scipy_newton._base import Array
-from scipy_newton._display.axes import RESOLUTION, new_axes, percent, set_literal
+from scipy_newton._core.levels import MINOR, MINUTE
+from scipy_newton._display.axes import RESOLUTION, panels, percent, set_literal
 from scipy_newton._inference.profile_result import Profile
 
-# The window goes this fraction of its width beyond the intervals.
-_MARGIN = 0.08
 # An end that was not reached is drawn out to this multiple of the longest known half-interval.
 _OPEN_REACH = 4.0
-# A deviance further below zero than this is a lower minimum, and not the noise in f.
-_ROUNDING = 1e-3
 # The top of the picture, as a multiple of the threshold.
 _HEADROOM = 1.5
 
 
 def draw_profiles(profile: Profile, ax: Any) -> Any:
     """One panel for each parameter."""
-    count = len(profile.names)
-    axes = new_axes(count) if ax is None else np.ravel(ax)
-    if axes.size != count:
-        raise ValueError(f"`ax` must hold {count} axes, one for each profile, but has {axes.size}.")
+    axes = panels(ax, len(profile.names), "profile")
     for place, panel in enumerate(axes):
         _draw(profile, place, panel)
     axes[0].legend(loc="best", fontsize="small", framealpha=0.9)
-    return axes[0] if count == 1 else axes
+    return axes[0] if axes.size == 1 else axes
 
 
 def _draw(profile: Profile, place: int, ax: Any) -> None:
@@ -61,7 +55,7 @@ def _window(profile: Profile, place: int) -> tuple[float, float]:
     reaches = np.append(abs(ends - estimate), parabolic)
     longest = float(reaches[np.isfinite(reaches)].max(initial=0.0)) or abs(estimate) or 1.0
     halves = np.where(np.isfinite(ends), np.maximum(reaches[:2], parabolic), _OPEN_REACH * longest)
-    margin = _MARGIN * (float(halves.sum()) or longest)
+    margin = MINOR * (float(halves.sum()) or longest)
     return estimate - halves[0] - margin, estimate + halves[1] + margin
 
 
@@ -69,7 +63,7 @@ def _interpolated(values: Array, deviances: Array, estimate: float, grid: Array)
     """Through the signed root of the deviance, which is nearly straight, where that exists."""
     from scipy.interpolate import PchipInterpolator  # slow to import
 
-    if values.size < 2 or deviances.min() < -_ROUNDING:
+    if values.size < 2 or deviances.min() < -MINUTE:  # a lower minimum, and not the noise in f
         return np.interp(grid, values, deviances)
     roots = np.sign(values - estimate) * np.sqrt(np.maximum(deviances, 0.0))
     return np.asarray(PchipInterpolator(values, roots)(grid) ** 2)

@@ -21,27 +21,27 @@ _ERRORS_KEPT = 256
 
 
 class WatchedProblem:
-    """A `with` block on it gives the keywords for `minimize`. `by_name` is for scipy's methods."""
+    """`given` has the other keywords for `minimize`. `by_name` is for scipy's methods."""
 
     def __init__(self, given: dict[str, Any], options: dict[str, Any], by_name: bool) -> None:
         self.calls = 0
         self._given, self._options, self._by_name = given, options, by_name
         self._errors: deque[Exception] = deque(maxlen=_ERRORS_KEPT)
-        self._lock, self._resources, self._in_map = threading.Lock(), ExitStack(), False
+        self._lock, self._in_map = threading.Lock(), False
 
-    def __enter__(self) -> dict[str, Any]:
+    def keywords(self, resources: ExitStack) -> dict[str, Any]:
+        """The keywords with their functions watched. A pool is left for `resources` to close."""
         given, options = self._given, dict(self._options)
         if self._by_name and options.get("workers") is not None:
-            options["workers"] = partial(self._counted_map, self._scipy_map(options["workers"]))
+            options["workers"] = partial(
+                self._counted_map, _scipy_map(options["workers"], resources)
+            )
         derivatives = {name: self._watched(given[name]) for name in ("jac", "hess", "hessp")}
         constraints = [self._constraint(item) for item in given["constraints"]]
         watched = {"fun": self._objective(), "constraints": constraints, "options": options}
         return given | derivatives | watched
 
-    def __exit__(self, *exception: Any) -> None:
-        self._resources.close()
-
-    def note(self, counts: bool, function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
+    def _call(self, function: Callable[..., Any], counts: bool, *arguments: Any) -> Any:
         """Make one call."""
         with self._lock:
             self.calls += counts and not self._in_map
@@ -69,7 +69,7 @@ class WatchedProblem:
         return reported["nfev"] + separate * reported.get("njev", 0) + reported.get("nhev", 0)
 
     def _watched(self, function: Any, counts: bool = True) -> Any:
-        return _Watched(self, function, counts) if is_function(function) else function
+        return _Watched(self._call, function, counts) if is_function(function) else function
 
     def _objective(self) -> Any:
         """Our methods must still be able to tell a structured objective."""
@@ -91,15 +91,6 @@ class WatchedProblem:
                 setattr(given, name, self._watched(getattr(given, name), False))
         return given
 
-    def _scipy_map(self, workers: Any) -> Any:
-        """The map that scipy would make of `workers`."""
-        if callable(workers) or workers == 1:
-            return workers if callable(workers) else map
-        import multiprocessing  # slow to import
-
-        pool = multiprocessing.Pool(None if workers == -1 else int(workers))
-        return self._resources.enter_context(pool).map
-
     def _counted_map(self, spread: Any, function: Any, items: Iterable[Any]) -> list[Any]:
         """Each item of a scipy method's map is one call, wherever that is made."""
         points = list(items)
@@ -110,13 +101,20 @@ class WatchedProblem:
             self._in_map = False
 
 
-class _Watched:
-    def __init__(self, problem: WatchedProblem, function: Callable[..., Any], counts: bool) -> None:
-        self._problem, self._function, self._counts = problem, function, counts
-
-    def __call__(self, *arguments: Any) -> Any:
-        return self._problem.note(self._counts, self._function, arguments)
+class _Watched(partial[Any]):
+    """A watched call, whose first argument is the user's function."""
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Another process gets the function alone."""
-        return partial, (self._function,)
+        return partial, self.args[:1]
+
+
+def _scipy_map(workers: Any, resources: ExitStack) -> Any:
+    """The map that scipy would make of `workers`."""
+    if callable(workers) or workers == 1:
+        return workers if callable(workers) else map
+    import multiprocessing  # slow to import
+
+    return resources.enter_context(
+        multiprocessing.Pool(None if workers == -1 else int(workers))
+    ).map

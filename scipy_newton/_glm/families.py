@@ -242,7 +242,8 @@ class ComplementaryLogLog(Binomial):
 class LogBinomial(Binomial):
     """p = exp(η), for η < 0."""
 
-    link = np.log
+    def link(self, mean: Array) -> Array:
+        return np.log(mean)
 
     def _logs(self, eta: Array) -> tuple[Array, Array]:
         return eta, _log_complement(eta)

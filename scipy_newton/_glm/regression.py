@@ -91,7 +91,7 @@ def _pressed_inside(data: Likelihood, guess: Array, bounds: Box) -> Array:
 def _regressed(
     data: Likelihood, target: Array | float, weights: Array, penalty: Array, x: Array, bounds: Box
 ) -> Array:
-    """The x that brings η nearest the target. An entry that would leave its bounds stays on them."""
+    """The x that brings η nearest the target. An entry that meets a bound stays on it."""
     free = bounds.lower < bounds.upper
     while True:
         fixed = np.where(free, 0.0, x)

@@ -138,7 +138,7 @@ def _explain_edge(result: OptimizeResult, fit: Fit) -> None:
         result.update(
             status=Status.NOT_FINITE,
             message=(
-                f"The fit is pressed against the edge of the family's domain: the mean of row {row} "
-                "would have to leave it. The family's default `link` has no such edge."
+                f"The fit is pressed against the edge of the family's domain: the mean of row "
+                f"{row} would have to leave it. The family's default `link` has no such edge."
             ),
         )

@@ -18,6 +18,11 @@ from scipy_newton._linalg.variances import (
     column_blocks,
 )
 
+TOO_LARGE_TO_NAME = (
+    f"Some parameters are not identified, and with more than {DECOMPOSED_LIMIT} they cannot "
+    "be told from the others. Fix the redundant ones with `bounds`, or add a penalty."
+)
+
 
 class NoErrors(ValueError):
     """The arguments are sound, but this result has no errors to give."""
@@ -43,10 +48,8 @@ class Uncertainty:
 
     def covariance(self) -> Array:
         """The matrix, with NaN for each covariance of a flagged variable."""
-        if isinstance(self.inverse, Inverse):
-            matrix = self.inverse.matrix
-        else:
-            matrix = assembled(self.inverse.times, self.fixed.size)
+        inverse, size = self.inverse, self.fixed.size
+        matrix = inverse.matrix if isinstance(inverse, Inverse) else assembled(inverse.times, size)
         return with_variances(matrix * self.factor, self._flagged(matrix.diagonal()))
 
     def threshold(self, level: float, count: int = 1) -> float:
@@ -57,10 +60,10 @@ class Uncertainty:
 
     def column(self, index: int) -> Array:
         """One variable's covariances, with its own variance flagged as in `variances`."""
-        if isinstance(self.inverse, Inverse):
-            column = self.inverse.matrix[index]
-        else:
-            column = np.ravel(self.inverse.times(np.eye(self.fixed.size, 1, -index)))
+        inverse, axis = self.inverse, np.eye(self.fixed.size, 1, -index)
+        column = (
+            inverse.matrix[index] if isinstance(inverse, Inverse) else np.ravel(inverse.times(axis))
+        )
         covariances = np.where(self.fixed | self.inverse.undetermined, 0.0, column * self.factor)
         covariances[index] = self._flagged(column)[index]
         return covariances
@@ -90,11 +93,3 @@ def check_order(size: int, advice: str) -> None:
             f"The covariance of {size} variables would take {8e-9 * size**2:.1f} GB; the limit is "
             f"{DENSE_LIMIT}. {advice}"
         )
-
-
-def too_large_to_name() -> NoErrors:
-    """The error for a singular problem that is too large to decompose."""
-    return NoErrors(
-        f"Some parameters are not identified, and with more than {DECOMPOSED_LIMIT} they cannot "
-        "be told from the others. Fix the redundant ones with `bounds`, or add a penalty."
-    )

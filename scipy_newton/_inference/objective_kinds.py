@@ -13,10 +13,9 @@ from scipy_newton._base import EPSILON, Array, Mask
 from scipy_newton._inference.estimate import NoErrors, Uncertainty
 from scipy_newton._inference.from_hessian import (
     constrained_inverse,
-    flat_alone,
+    flagged,
     has_active_constraints,
     hessian_inverse,
-    kinked,
 )
 from scipy_newton._inference.from_jacobian import jacobian_inverse
 from scipy_newton._inference.sandwich import with_sandwich
@@ -44,7 +43,7 @@ def read_uncertainty(result: OptimizeResult, kind: Any, nobs: Any) -> Uncertaint
             return _of_glm(result, fixed, kind, nobs)
         if "cost" in result or "residual_jac" in result:
             return _of_residuals(result, fixed, kind or "squares", nobs)
-        return _of_objective(result, fixed | kinked(result), kind, nobs)
+        return _of_objective(result, fixed | flagged(result, "kinked"), kind, nobs)
 
 
 def usable_uncertainty(
@@ -55,7 +54,7 @@ def usable_uncertainty(
         _check_arguments(kind, nobs)
         kind, nobs = "nll", None  # the scale of f cancels in a sandwich
     uncertainty = read_uncertainty(result, kind, nobs)
-    if uncertainty.fixed.all() and kinked(result).any():
+    if uncertainty.fixed.all() and flagged(result, "kinked").any():
         raise NoErrors(
             "Every parameter that is not on a bound is on a kink of f, where there is no "
             "curvature. Use `profile`, or a bootstrap."
@@ -70,11 +69,10 @@ def _choices() -> str:
 def _check_arguments(kind: Any, nobs: Any) -> None:
     if not (kind is None or (isinstance(kind, str) and kind in KINDS)):
         raise ValueError(f"`kind` is {kind!r:.80}, but must be one of: {_choices()}.")
-    if nobs is None:
-        return
-    if isinstance(nobs, bool) or not isinstance(nobs, numbers.Real) or not 0 < float(nobs) < np.inf:
+    is_number = isinstance(nobs, numbers.Real) and not isinstance(nobs, bool)
+    if nobs is not None and not (is_number and 0 < nobs < np.inf):
         raise ValueError(f"`nobs` must be a positive number, but is {nobs!r:.80}.")
-    if kind in ("nll", "chi2"):
+    if nobs is not None and kind in ("nll", "chi2"):
         raise ValueError(f'`nobs` has no effect with kind="{kind}". Leave it out.')
 
 
@@ -123,36 +121,21 @@ def _of_residuals(result: OptimizeResult, fixed: Mask, kind: str, nobs: Any) -> 
     cost, jacobian = (
         (result.fun, result.residual_jac) if "residual_jac" in result else (result.cost, result.jac)
     )
-    flat = result.get("flat", False) & ~fixed
+    flat = flagged(result, "flat") & ~fixed
     if has_active_constraints(result):
-        fixed = fixed | kinked(result)
+        fixed = fixed | flagged(result, "kinked")
         inverse = hessian_inverse(result, fixed)
     else:
-        inverse = jacobian_inverse(jacobian, ~fixed, result.get("jac_error"))
-        if (run_off := _run_off(jacobian, flat & ~inverse.undetermined)).any():
-            inverse = jacobian_inverse(jacobian, ~(fixed | run_off), result.get("jac_error"))
+        inverse = jacobian_inverse(jacobian, ~fixed, flat, result.get("jac_error"))
     inverse.undetermined = inverse.undetermined | flat
     if kind != "squares":
         return Uncertainty(inverse, 1.0, fixed, "the Jacobian, with residuals of unit variance")
-    count = nobs or jacobian.shape[0]
     if "loss_derivatives" in result:
-        influences, curvatures = result.loss_derivatives
-        cost = _robust_cost(influences, curvatures, inverse.rank)
-    return _by_scatter(inverse, cost, count, fixed)
+        cost = _robust_cost(inverse.rank, *result.loss_derivatives)
+    return _by_scatter(inverse, cost, nobs or jacobian.shape[0], fixed)
 
 
-def _run_off(jacobian: Any, hidden: Mask) -> Mask:
-    """Flat variables whose tiny columns look sound once scaled, as at the edge of a log scale."""
-    if not hidden.any():
-        return hidden
-    axes = np.zeros((hidden.size, int(hidden.sum())))
-    axes[hidden, np.arange(axes.shape[1])] = 1.0
-    columns, alone = np.asarray(jacobian @ axes), hidden.copy()
-    alone[hidden] = flat_alone(columns.T @ columns, hidden[hidden])
-    return alone
-
-
-def _robust_cost(influences: Array, curvatures: Array, rank: int) -> float:
+def _robust_cost(rank: int, influences: Array, curvatures: Array) -> float:
     """What stands in for ½‖r‖² in Huber's covariance of an M-estimate.
 
     The robust cost itself grows with the outliers' size, though the estimates ignore that.
@@ -176,7 +159,7 @@ def _of_objective(result: OptimizeResult, fixed: Mask, kind: str | None, nobs: A
         if result.fun < 0:
             raise ValueError(f'kind="squares" cannot be right, as the objective is {result.fun}.')
         return _by_scatter(inverse, result.fun, nobs, fixed)
-    factor = 1 / nobs if kind == "mean_nll" else 2.0 if kind == "chi2" else 1.0
+    factor = 1 / nobs if kind == "mean_nll" else {"nll": 1.0, "chi2": 2.0}[kind]
     return Uncertainty(inverse, factor, fixed, f'the Hessian, with kind="{kind}"')
 
 

@@ -92,7 +92,7 @@ class Corrector:
         return self._problem.value(x) / self._unit
 
     def _rises(self, x: Array, directions: Array) -> Array:
-        return np.array([self._value(x + self._step * row) for row in directions]) - self._value(x)
+        return np.array([self._value(x + self._step * row) - self._value(x) for row in directions])
 
     def _gradient(self, x: Array) -> Array:
         if self._problem.calls.functions.has_gradient and self._basis.size:

@@ -25,7 +25,7 @@ from scipy_newton._newton import newton
 
 @dataclass
 class FitProblem:
-    """The user's arguments. `replace` gives a copy that has made no calls, and can go to a worker."""
+    """The user's arguments. `replace` gives a copy with no calls made, which can go to a worker."""
 
     fun: Any
     args: Any
@@ -55,7 +55,7 @@ class FitProblem:
         return self._in_refits + sum(counted.count for counted in {self.calls.fun, self.calls.jac})
 
     def value(self, x: Array) -> float:
-        """f, or NaN outside the bounds. A test for walls would misread a profile that levels off."""
+        """f, or NaN outside the bounds. A test for walls would misread a level profile."""
         if not self.box.clearance(x).min() >= 0:
             return math.nan
         if self.calls.functions.residuals:

@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 
 from scipy_newton._base import Array
-from scipy_newton._core.levels import MINOR
 from scipy_newton._core.status import Status
 from scipy_newton._inference.profile_corrector import Corrector, NoCorrection, NotAMinimum
 from scipy_newton._inference.profile_problem import FitProblem
@@ -92,7 +91,7 @@ class Refits:
     def __init__(self, problem: FitProblem, optimum: Optimum, task: Task, corrects: bool) -> None:
         self.problem, self.optimum, self._task = problem, optimum, task
         self.points = [ProfilePoint(optimum.x, 0.0)]
-        self._corrects = corrects and optimum.covariance is not None
+        self.corrects = corrects and optimum.covariance is not None
         self._corrector = self._corrector_at(optimum.x, optimum.covariance, optimum.noise)
 
     def refit(self, starts: list[Array], far: bool, trusted: float = math.inf) -> ProfilePoint:
@@ -116,16 +115,9 @@ class Refits:
         self.points.append(point)
         return point
 
-    def interpolate(self, x: Array, expected: float) -> None:
-        """Add a point between two refits. It needs no refit if its deviance is about as `expected`.
-
-        That is so near a parabola, where the error in the deviance is of sixth order.
-        """
-        deviance = self._deviance(self.problem.value(x))
-        if self._corrects and abs(deviance / expected - 1) < 2 * MINOR:
-            self.points.append(ProfilePoint(x, deviance))
-        else:
-            self.refit([x], far=False)
+    def deviance(self, x: Array) -> float:
+        """At this point, with no refit."""
+        return self._deviance(self.problem.value(x))
 
     def is_end(self, deviance: float) -> bool:
         """Whether it is the threshold, as precisely as the task requires."""
@@ -135,7 +127,7 @@ class Refits:
         with contextlib.suppress(NoCorrection):
             if self._corrector is not None:
                 x = self._corrector.minimise(start, lambda f: self.is_end(self._deviance(f)))
-                return ProfilePoint(x, self._deviance(self.problem.value(x)))
+                return ProfilePoint(x, self.deviance(x))
         return ProfilePoint(start, math.nan, "failed")
 
     def _minimised(self, starts: list[Array]) -> ProfilePoint:
@@ -145,8 +137,8 @@ class Refits:
             return ProfilePoint(starts[0], math.nan, "domain")
         # Under constraints the lowest start may only be the least feasible.
         start = finite[0] if problem.constraints else min(finite, key=problem.value)
-        result = problem.minimise(start, self._task.indices, final_hessian=self._corrects)
-        regular = self._corrects and result.success and result.smooth and not result.singular
+        result = problem.minimise(start, self._task.indices, final_hessian=self.corrects)
+        regular = self.corrects and result.success and result.smooth and not result.singular
         covariance = self.optimum.unit * np.array(result.hess_inv) if regular else None
         self._corrector = self._corrector_at(result.x, covariance, result.noise)
         if result.maxcv and not result.success:
@@ -160,7 +152,7 @@ class Refits:
         movable = (box.lower < box.upper) & ~np.isin(np.arange(x.size), self._task.indices)
         free, noise = movable & (box.clearance(x) > 0), max(noise, optimum.noise)
         with contextlib.suppress(NoCorrection):
-            if self._corrects and covariance is not None:
+            if self.corrects and covariance is not None:
                 rest = reduce(holding, map(int, np.flatnonzero(~free)), covariance)
                 return Corrector(self.problem, x, free, movable & ~free, rest, optimum.unit, noise)
         return None

@@ -53,11 +53,13 @@ class Search:
     def run(self) -> list[ProfilePoint]:
         """The end of the interval, as the only point of an edge."""
         value, status = self._find_end()
-        middle = self._predicted((self._origin + value) / 2, 3)
+        middle = abs(value - self._origin) / 2
         # A search that went straight to its end leaves the curve in need of a point half way.
-        nearest = min(map(self._distance, self._refits.points[1:]), default=0.0)
-        if status == "closed" and nearest > 1.5 * abs(middle[self._index] - self._origin):
-            self._refits.interpolate(middle, self._side.threshold / 4)
+        if status == "closed" and min(map(self._distance, self._refits.points[1:])) > 1.5 * middle:
+            if point := self._on_parabola(middle, self._side.threshold / 4):
+                self._refits.points.append(point)
+            else:
+                self._refit(middle)
         return [ProfilePoint(self._moved(self._inside[-1].x, value), math.nan, status)]
 
     def _find_end(self) -> tuple[float, str]:
@@ -110,9 +112,19 @@ class Search:
     def _widening(self) -> float:
         """The next distance while every point is inside."""
         low, wanted = self._bracket()[0], self._interpolated()
+        if not low:
+            guess = self._side.guess
+            return guess if self._on_parabola(guess, self._side.threshold) else guess / 2
         # A profile that keeps falling short of the threshold gets ever longer steps.
-        longest = _GROWTH * 2.0 ** max(self._streak - 2, 0) * low or self._side.guess
+        longest = _GROWTH * 2.0 ** max(self._streak - 2, 0) * low
         return wanted if low < wanted < longest and self._streak < 2 * _STREAK else longest
+
+    def _on_parabola(self, distance: float, expected: float) -> ProfilePoint | None:
+        """The predicted point, if its deviance is so near the parabola's that it needs no refit."""
+        x = self._predicted(self._at(distance))
+        guided = self._refits.corrects and x[self._index] != self._limit
+        point = ProfilePoint(x, self._refits.deviance(x) if guided else math.nan)
+        return point if abs(point.deviance / expected - 1) < 2 * MINOR else None
 
     def _narrowing(self) -> float:
         """The next distance within the bracket."""
@@ -130,10 +142,10 @@ class Search:
         weights = _lagrange_weights(np.array([point.root for point in nearest]), target)
         return float(weights @ [self._distance(point) for point in nearest])
 
-    def _predicted(self, value: float, count: int) -> Array:
+    def _predicted(self, value: float) -> Array:
         """Where the other parameters should be, from the polynomial through the nearest refits."""
         rows = np.array([point.x for point in self._nodes()])
-        nearest = rows[np.argsort(np.abs(rows[:, self._index] - value))[:count]]
+        nearest = rows[np.argsort(np.abs(rows[:, self._index] - value))[:3]]
         # As changes from the nearest, so that a variable that has not moved stays exactly put.
         change = _lagrange_weights(nearest[:, self._index], value) @ (nearest - nearest[0])
         return self._moved(nearest[0] + np.where(np.isfinite(change), change, 0.0), value)
@@ -148,8 +160,7 @@ class Search:
 
     def _refit(self, distance: float) -> ProfilePoint:
         value, guess = self._at(distance), self._side.guess
-        nearest = self._moved(self._inside[-1].x, value)
-        starts = [self._predicted(value, 3), self._predicted(value, 2), nearest]
+        starts = [self._predicted(value), self._moved(self._inside[-1].x, value)]
         far = value == self._limit or distance > _FAR * guess
         # Any point below the threshold is inside, but only a true minimum above it is outside.
         trusted = self._side.threshold if distance > _GROWTH * guess else math.inf

@@ -12,7 +12,13 @@ from scipy.optimize import OptimizeResult
 from scipy_newton._base import Array
 from scipy_newton._inference.delta_method import propagated
 from scipy_newton._inference.estimate import check_order
-from scipy_newton._inference.fit_arguments import fit_box, read_level, read_names, read_result
+from scipy_newton._inference.fit_arguments import (
+    estimates,
+    fit_box,
+    read_level,
+    read_names,
+    read_result,
+)
 from scipy_newton._inference.objective_kinds import Kind, usable_uncertainty
 from scipy_newton._inference.slopes import ParameterFunction
 from scipy_newton._inference.summary import Summary, summarise, summarise_derived
@@ -253,8 +259,7 @@ def propagate(
     """
     fit, level = read_result(result, "result"), read_level(level)
     uncertainty = usable_uncertainty(fit, kind, nobs, sandwich, clusters)
-    x = np.array(fit.x, dtype=float).ravel()
-    box = fit_box(result, bounds, "cost" in fit)
+    x, box = estimates(fit), fit_box(result, bounds, "cost" in fit)
     if (box.clip(x) != x).any():
         raise ValueError(f"`bounds` must be those of the fit, but leave out its estimates {x}.")
     derived = ParameterFunction(function, "function", x, box, derivatives)

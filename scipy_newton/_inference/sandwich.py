@@ -11,9 +11,9 @@ from scipy.optimize import OptimizeResult
 from scipy.sparse.linalg import aslinearoperator
 
 from scipy_newton._base import EPSILON, Array, Mask
-from scipy_newton._core.inputs import read_bounds
 from scipy_newton._core.levels import CERTAIN, SINGLE_PRECISION
 from scipy_newton._inference.estimate import NoErrors, Uncertainty
+from scipy_newton._inference.fit_arguments import estimates, fit_box
 from scipy_newton._inference.from_hessian import has_active_constraints
 from scipy_newton._inference.slopes import ParameterFunction
 from scipy_newton._linalg.gram import triangular
@@ -77,8 +77,9 @@ def _observations(result: OptimizeResult, plain: Uncertainty, sandwich: Any) -> 
         size = abs(found.total)
     else:
         _require(callable(sandwich), "a function that gives each observation's term of f", sandwich)
-        x = np.array(result.x, dtype=float).ravel()
-        function = ParameterFunction(sandwich, "sandwich", x, read_bounds(None, x.size))
+        function = ParameterFunction(
+            sandwich, "sandwich", estimates(result), fit_box(result, None, False)
+        )
         terms, ones = function.values, np.ones(function.values.size)
         # The terms' spread is about the change in f over a standard error, whatever f's units.
         scales = plain.scales() * np.sqrt(terms.std() or 1.0)

@@ -16,18 +16,15 @@ from scipy.optimize import OptimizeResult
 from scipy_newton._base import Array, cached
 from scipy_newton._core.text import html_table, printable, text_table
 from scipy_newton._inference.estimate import NoErrors, Uncertainty, check_order, with_variances
-from scipy_newton._inference.fit_arguments import read_names
-from scipy_newton._inference.from_hessian import kinked
+from scipy_newton._inference.fit_arguments import estimates, read_labels
+from scipy_newton._inference.from_hessian import flagged
 from scipy_newton._inference.objective_kinds import usable_uncertainty
 from scipy_newton._linalg.variances import Inverse
 
 # The lines above a table are wrapped at this many columns.
 WIDTH = 96
-# The level of the intervals in a summary of the parameters.
-_LEVEL = 0.95
 # A longer table shows this many rows from each end.
 _END_ROWS = 100
-_SIDES = {-1: "on its lower bound, or fixed", 1: "on its upper bound"}
 
 
 @dataclass(repr=False, eq=False)
@@ -120,26 +117,24 @@ Summary.__module__ = "scipy_newton"
 
 def summarise(result: OptimizeResult, names: Any, *error_arguments: Any) -> Summary:
     """The table, with the reason in place of errors if the result has none."""
-    estimates = np.array(result.x, dtype=float).ravel()
-    labels = read_names(result.get("names") if names is None else names, estimates.size)
-    table = Summary(labels, estimates, None, [], dict(_facts(result)))
-    facts, sides = table.facts, result.get("active_mask", np.zeros(estimates.size))
+    table = Summary(read_labels(result, names), estimates(result), None, [], _facts(result))
     try:
         uncertainty = usable_uncertainty(result, *error_arguments)
     except NoErrors as reason:
         failed = not result.get("success")  # and the verdict has already said why
-        facts["errors"] = "None, as the run failed." if failed else f"None. {reason}"
-        shown = np.where(result.get("flat", sides * 0), np.inf, 0.0)
+        table.facts["errors"] = "None, as the run failed." if failed else f"None. {reason}"
     else:
-        facts.update(_goodness_of_fit(result, uncertainty))
-        shown = _add_errors(table, uncertainty.variances(), uncertainty, _LEVEL)
+        table.facts.update(_goodness_of_fit(result, uncertainty))
+        _add_errors(table, uncertainty.variances(), uncertainty, level=0.95)
         if isinstance(uncertainty.inverse, Inverse):
             table.covariance = uncertainty.covariance()
         condition = uncertainty.inverse.condition
         if not math.isnan(condition := condition() if callable(condition) else condition):
-            facts["condition"] = f"{condition:.3g}, of the curvature scaled to a unit diagonal"
-    table.notes = [_note(*row) for row in zip(sides, kinked(result), shown, strict=True)]
-    table.facts = _renamed(facts, result.get("names", ()), labels)
+            table.facts["condition"] = (
+                f"{condition:.3g}, of the curvature scaled to a unit diagonal"
+            )
+    table.notes = _notes(result, table.errors)
+    table.facts = _renamed(table.facts, result.get("names", ()), table.names)
     return table
 
 
@@ -156,18 +151,20 @@ def summarise_derived(
     notes = np.select(flags, ["not identified", "not finite beside the estimates"], "").tolist()
     table = Summary(labels, values, None, notes, {}, _factors=factors)
     _add_errors(table, variances, uncertainty, level)
-    source = "the normal distribution"
-    if math.isfinite(left := uncertainty.degrees_of_freedom):
-        source = f"Student's t with {left:g} degrees of freedom"
+    left = uncertainty.degrees_of_freedom
+    source = (
+        "the normal distribution"
+        if math.isinf(left)
+        else f"Student's t with {left:g} degrees of freedom"
+    )
     table.facts["intervals"] = f"{100 * level:.6g}%, by the delta method and {source}."
     return table
 
 
-def _add_errors(table: Summary, variances: Array, uncertainty: Uncertainty, level: float) -> Array:
+def _add_errors(table: Summary, variances: Array, uncertainty: Uncertainty, level: float) -> None:
     errors, table.facts["errors"] = np.sqrt(variances), f"From {uncertainty.basis}."
     half = math.sqrt(uncertainty.threshold(level)) * errors
     table.errors, table.lower, table.upper = errors, table.estimates - half, table.estimates + half
-    return errors
 
 
 def _renamed(facts: dict[str, str], own: Any, labels: list[str]) -> dict[str, str]:
@@ -199,31 +196,36 @@ def _goodness_of_fit(result: OptimizeResult, uncertainty: Uncertainty) -> Iterat
         yield "dispersion", text
 
 
-def _facts(result: OptimizeResult) -> Iterator[tuple[str, str]]:
+def _facts(result: OptimizeResult) -> dict[str, str]:
+    """What the result has to say of the run. Another library's result may lack any field."""
     verdict = "Success." if result.get("success") else "Failure."
-    yield "verdict", printable(" ".join([verdict, *str(result.get("message", "")).split()]))
-    if "method" in result:
-        yield "method", str(result.method)
-    value = result.get("cost", result.get("fun"))
-    if value is not None and not np.ndim(value):
-        yield "objective", f"{float(value):.10g}"
-    if "deviance" in result:
-        yield "deviance", f"{result.deviance:.10g}"
-    counts = {"nit": "iterations", "nfev": "evaluations"}
-    if work := [f"{result[field]} {noun}" for field, noun in counts.items() if field in result]:
-        yield "work", ", ".join(work)
-    if active := np.count_nonzero(result.get("multipliers", ())):
-        yield "constraints", f"{active} active"
+    value, counts = (
+        result.get("cost", result.get("fun")),
+        {"nit": "iterations", "nfev": "evaluations"},
+    )
+    active = np.count_nonzero(result.get("multipliers", ()))
+    facts = {
+        "verdict": printable(" ".join([verdict, *str(result.get("message", "")).split()])),
+        "method": str(result.get("method", "")),
+        "objective": "" if value is None or np.ndim(value) else f"{float(value):.10g}",
+        "deviance": f"{result.deviance:.10g}" if "deviance" in result else "",
+        "work": ", ".join(f"{result[key]} {noun}" for key, noun in counts.items() if key in result),
+        "constraints": f"{active} active" if active else "",
+    }
+    return {label: text for label, text in facts.items() if text}
 
 
-def _note(side: int, on_kink: bool, error: float) -> str:
-    if side:
-        return _SIDES[int(side)]
-    if math.isinf(error):
-        return "not identified"
-    if on_kink:
-        return "on a kink"
-    return "held by constraints" if math.isnan(error) else ""
+def _notes(result: OptimizeResult, errors: Array | None) -> list[str]:
+    """For each parameter, the first reason that holds for its error to be missing."""
+    sides = np.asarray(result.get("active_mask", 0))
+    reasons = {
+        "on its lower bound, or fixed": sides < 0,
+        "on its upper bound": sides > 0,
+        "not identified": flagged(result, "flat") if errors is None else np.isinf(errors),
+        "on a kink": flagged(result, "kinked"),
+        "held by constraints": errors is not None and np.isnan(errors),
+    }
+    return [str(note) for note in np.select(list(reasons.values()), list(reasons), "")]
 
 
 def error_text(error: float) -> str:
