@@ -61,14 +61,13 @@ class Walk:
         self._tangents: Array = np.zeros((optimum.x.size, 2))
         # The slope of `_excess` across the edge, which is about 1 / the region's half-width there.
         self._slope = self._steepest = 1.0
-        self._miss = 0.0  # the excess at the last prediction
         if optimum.covariance is not None:
             inverse = np.linalg.pinv(region.axes).T * region.threshold
             self._tangents = optimum.covariance[:, region.indices] @ inverse
 
     def run(self) -> list[ProfilePoint]:
         """The vertices. The last is the first again, unless the search failed."""
-        ray = self._place(self._centre + self._region.aim)
+        ray = complex(*np.linalg.solve(self._region.axes, self._region.aim))
         room = float(self._region.window.room(self._centre, self._region.aim)) * abs(ray)
         length, heading = min(1.0, room), ray / abs(ray)
         first = self._crossing(lambda t: t * length * heading, (0, 2 * room / length), 1.0, length)
@@ -77,7 +76,7 @@ class Walk:
     def _follow(self, first: ProfilePoint, heading: complex) -> list[ProfilePoint]:
         """Add vertices until the edge meets itself, or is lost."""
         vertices, self._last, angle = [first], first, self._region.angle
-        places = [self._place(first.x[self._region.indices])]
+        places = [self._place(first.x)]
         step, bend = angle / self._steepest / 2, 1.0
         for _ in range(round(_MOST_STEPS * 2 * math.pi / angle)):
             width, narrowest = 1 / max(self._slope, 1.0), 1 / self._steepest
@@ -89,16 +88,13 @@ class Walk:
                     break
                 continue
             vertices.append(found)
-            places.append(self._place(found.x[self._region.indices]))
+            places.append(self._place(found.x))
             chord, self._last = places[-1] - places[-2], found
             turn = cmath.phase(chord / heading)
             heading, bend = chord / abs(chord), turn / step * (abs(turn) < _SHARP * angle)
-            # A chord leaves the edge by about step · turn, and a prediction misses it by step³.
-            by_turn = angle * math.sqrt(size * width**0.5 / (step * abs(turn) + ROUNDING))
-            by_miss = (MINOR / (self._miss + ROUNDING)) ** (1 / 3)
-            step = min(
-                step * min(max(min(by_turn, by_miss), 0.5), 2.0), size * min(2 * angle, _LONGEST)
-            )
+            # A chord leaves the edge by about step · turn.
+            growth = angle * math.sqrt(size * width**0.5 / (step * abs(turn) + ROUNDING))
+            step = min(step * min(max(growth, 0.5), 2.0), size * min(2 * angle, _LONGEST))
             start = self._vertex_ahead(np.array(places), heading, step, bend)
             if start is not None:
                 return [*vertices[start:], vertices[start]]
@@ -143,19 +139,14 @@ class Walk:
         tolerance = share * min(MINUTE, angle**2 / 25)
         level = max(self._excess(last), -MARGINAL if last.status == "closed" else 0.0)
         level *= 1 if thorough else 1 - share
-        # Only a bracket tells the two sides of a thin part apart, and too low a slope would make
-        # the first correction leap across it.
+        # Only a bracket tells the two sides of a thin part apart.
         wary = thorough or _THIN * self._steepest > 1
-        slope = self._steepest if thorough or share < 1 / 2 else slope
         for trial in range(_MOST_TRIALS):
-            if at_edge := self._is_beyond(path(t)):
-                high = t = self._edge(path, low, t)
-                if t - limits[0] < ROOT_EPSILON:
-                    return None
-            found = self._refit(path(t), at_edge)
+            found = self._refit(path(t))
             excess = self._excess(found) - level
             smooth = math.isfinite(excess) and found.status == "closed"
-            self._miss = self._miss if trial else abs(excess) * smooth
+            if excess < 0 and (limit := self._limit_at(found)):
+                return replace(found, status=limit)
             # Even a refit that failed shows that its point is inside, if it is below the threshold.
             if excess < 0:
                 low, inner = t, found
@@ -172,8 +163,7 @@ class Walk:
             # A finite jump may prove to be only steep, and a thin region may lie at the very limit.
             steep = outer and math.isfinite(outer.deviance) and (inner or thorough)
             if high - low < (ROOT_EPSILON if steep else MINUTE):
-                self._miss = 0.0
-                return inner and self._at_limit(inner, inner if high == low else outer)
+                return inner and outer and self._at_jump(inner, outer)
             wanted = wary * tolerance / (2 if inner else -2)
             near = trusted or (smooth and abs(excess) <= tolerance and not (inner and outer))
             before, t = (t, excess), t + (wanted - excess) / (slope * speed) if near else math.nan
@@ -186,45 +176,36 @@ class Walk:
     def _excess(self, point: ProfilePoint) -> float:
         return point.root / math.sqrt(self._region.threshold) - 1
 
-    def _at_limit(self, inner: ProfilePoint, outer: ProfilePoint | None) -> ProfilePoint | None:
+    def _at_jump(self, inner: ProfilePoint, outer: ProfilePoint) -> ProfilePoint | None:
         """The vertex, where the deviance does not pass smoothly through the threshold."""
-        if outer is None:
-            return None
-        if not self._refits.problem.box.clearance(outer.x)[self._region.indices].all():
-            status = "bound"  # even if f is not finite on it
-        elif not self._region.window.clearance(outer.x[self._region.indices]).all():
-            status = "open"
-        elif self._refits.is_end(inner.deviance):
-            status = "closed"  # noise made the jump
-        else:
-            status = "domain" if outer.status == "closed" else outer.status
+        cause = "domain" if outer.status == "closed" else outer.status
+        noise = self._refits.is_end(inner.deviance)
+        status = self._limit_at(outer) or ("closed" if noise else cause)
         return None if status == "failed" else replace(inner, status=status)
 
-    def _place(self, pair: Array) -> complex:
-        return complex(*np.linalg.solve(self._region.axes, pair - self._centre))
+    def _limit_at(self, point: ProfilePoint) -> str:
+        """The status of a point on the edge of the window, or else nothing."""
+        indices = self._region.indices
+        if not self._refits.problem.box.clearance(point.x)[indices].all():
+            return "bound"
+        return "" if self._region.window.clearance(point.x[indices]).all() else "open"
 
-    def _pair(self, place: complex) -> Array:
-        return np.asarray(self._centre + self._region.axes @ [place.real, place.imag])
+    def _place(self, x: Array) -> complex:
+        return complex(*np.linalg.solve(self._region.axes, x[self._region.indices] - self._centre))
 
-    def _is_beyond(self, place: complex) -> bool:
-        return bool((self._region.window.clearance(self._pair(place)) <= 0).any())
-
-    def _edge(self, path: Callable[[float], complex], inside: float, outside: float) -> float:
-        """Where the path leaves the window, which takes no call."""
-        while outside - inside > ROUNDING * (1 + abs(outside)):
-            middle = (inside + outside) / 2
-            inside, outside = (
-                (inside, middle) if self._is_beyond(path(middle)) else (middle, outside)
-            )
-        return outside
-
-    def _refit(self, place: complex, at_edge: bool) -> ProfilePoint:
+    def _refit(self, place: complex) -> ProfilePoint:
+        """The best fit at this place, or at the nearest one in the window."""
         region, last = self._region, self._last
-        pair = region.window.clip(self._pair(place))
+        pair = region.window.clip(self._centre + region.axes @ [place.real, place.imag])
         move = np.linalg.solve(region.axes, pair - last.x[region.indices])
         predicted, nearest = last.x + self._tangents @ move, last.x.copy()
         predicted[region.indices] = nearest[region.indices] = pair
-        point = self._refits.refit([predicted, nearest], far=at_edge)
+        # A step that the window cuts to less than half has run into a corner, and must turn more.
+        if np.hypot(*move) < abs(place - self._place(last.x)) / 2:
+            return ProfilePoint(nearest, math.nan, "failed")
+        point = self._refits.refit(
+            [predicted, nearest], far=not region.window.clearance(pair).all()
+        )
         if point.status == "closed" and point.deviance < 2 * region.threshold:
             # Broyden's update, damped for a move so short that the refits' errors would swamp it.
             miss = point.x - last.x - self._tangents @ move
