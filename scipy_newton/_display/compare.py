@@ -15,6 +15,7 @@ from scipy_newton._core.inputs import read_bounds, read_names, read_point
 from scipy_newton._core.returns import as_value
 from scipy_newton._core.text import html_table, text_table
 from scipy_newton._display.watched_problem import WatchedProblem
+from scipy_newton._inference.fit_arguments import listed_constraints
 
 _HEADINGS = ("method", "value", "success", "iterations", "calls", "time (s)", "")
 # A failure's message is cut to this many characters in the table.
@@ -176,13 +177,11 @@ def compare(
     start = read_point(x0, "x0")
     # Each method reads these afresh, so an iterator would serve only the first.
     bounds = list(bounds) if isinstance(bounds, Iterator) else bounds
-    if isinstance(constraints, Mapping) or not np.iterable(constraints):
-        constraints = [] if constraints is None else [constraints]
     problem = {
         "fun": fun,
         "args": args if isinstance(args, tuple) else (args,),
         "bounds": bounds,
-        "constraints": [_reusable(constraint) for constraint in constraints],
+        "constraints": listed_constraints(constraints),
     }
     given = {**problem, "jac": jac, "hess": hess, "hessp": hessp, "tol": tol}
     first, results = read_bounds(bounds, start.size).clip(start), {}
@@ -210,12 +209,6 @@ def _labelled(methods: Any) -> dict[str, tuple[Any, Mapping[str, Any]]]:
     if not found:
         raise ValueError("`methods` is empty.")
     return found
-
-
-def _reusable(constraint: Any) -> Any:
-    if isinstance(constraint, Mapping) and isinstance(constraint.get("args"), Iterator):
-        return {**constraint, "args": tuple(constraint["args"])}
-    return constraint
 
 
 def _run(

@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from scipy_newton._base import Array
-from scipy_newton._core.levels import MARGINAL, MINOR, MINUTE, ROOT_EPSILON, ROUNDING, SHRINKAGE
+from scipy_newton._core.levels import MARGINAL, MINUTE, ROOT_EPSILON, ROUNDING, SHRINKAGE
 from scipy_newton._inference.profile_refits import ProfilePoint, Refits, Task
 from scipy_newton._linalg.box import Box
 
@@ -53,10 +53,7 @@ class Walk:
 
     def __init__(self, refits: Refits, region: Region) -> None:
         self._refits, self._region, optimum = refits, region, refits.optimum
-        self._centre, self._last = (
-            optimum.x[region.indices],
-            replace(refits.points[0], status="failed"),
-        )
+        self._centre, self._last = optimum.x[region.indices], refits.points[0]
         # How all the parameters change across the plane.
         self._tangents: Array = np.zeros((optimum.x.size, 2))
         # The slope of `_excess` across the edge, which is about 1 / the region's half-width there.
@@ -71,7 +68,9 @@ class Walk:
         room = float(self._region.window.room(self._centre, self._region.aim)) * abs(ray)
         length, heading = min(1.0, room), ray / abs(ray)
         first = self._crossing(lambda t: t * length * heading, (0, 2 * room / length), 1.0, length)
-        return self._follow(first, 1j * heading) if first else [self._last]
+        return (
+            self._follow(first, 1j * heading) if first else [replace(self._last, status="failed")]
+        )
 
     def _follow(self, first: ProfilePoint, heading: complex) -> list[ProfilePoint]:
         """Add vertices until the edge meets itself, or is lost."""
@@ -137,7 +136,9 @@ class Walk:
         # has a tight tolerance, about the level of the last point.
         share = min(speed * slope / angle, 1.0)
         tolerance = share * min(MINUTE, angle**2 / 25)
-        level = max(self._excess(last), -MARGINAL if last.status == "closed" else 0.0)
+        level = max(
+            self._excess(last), -MARGINAL if last.status == "closed" and last.deviance else 0.0
+        )
         level *= 1 if thorough else 1 - share
         # Only a bracket tells the two sides of a thin part apart.
         wary = thorough or _THIN * self._steepest > 1

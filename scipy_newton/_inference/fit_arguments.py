@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numbers
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -54,6 +55,18 @@ def read_names(names: Any, size: int, stem: str = "x") -> list[str]:
         noun = "parameter" if stem == "x" else stem
         raise ValueError(f"`names` has {len(labels)} labels for {size} {noun}s.")
     return labels
+
+
+def listed_constraints(constraints: Any) -> list[Any]:
+    """The constraints in a form that many runs can read, as an iterator would serve only one."""
+    if isinstance(constraints, Mapping) or not np.iterable(constraints):
+        constraints = [] if constraints is None else [constraints]
+    return [
+        {**item, "args": tuple(item["args"])}
+        if isinstance(item, Mapping) and isinstance(item.get("args"), Iterator)
+        else item
+        for item in constraints
+    ]
 
 
 def fit_box(fit: OptimizeResult | CurveFit, bounds: Any, by_sides: bool) -> Box:

@@ -17,7 +17,7 @@ import numpy as np
 from scipy_newton._base import Array, Mask
 from scipy_newton._core.levels import CERTAIN, MARGINAL, MINOR, MINUTE, PRECISE, SHRINKAGE
 from scipy_newton._inference.profile_problem import FitProblem
-from scipy_newton._linalg.dense import cholesky, eigen, symmetrised
+from scipy_newton._linalg.dense import eigen, symmetrised
 
 # A refit ends with the first step whose predicted decrease in f / unit is below this.
 _DECREMENT = 2e-4
@@ -39,7 +39,7 @@ class Corrector:
     """Minimises over the `free` variables, which have this `covariance` at `anchor`.
 
     `unit` is the rise in f that makes a deviance of 2, and `noise` is that in f. The constructor
-    raises `NoCorrection` too.
+    raises `LinAlgError` if the covariance is not positive definite.
     """
 
     def __init__(
@@ -53,21 +53,17 @@ class Corrector:
         noise: float,
     ) -> None:
         """The `active` variables stay on their bounds, for as long as f rises on leaving them."""
-        factor = cholesky(covariance[np.ix_(free, free)]) if free.any() else np.eye(0)
-        if factor is None:
-            raise NoCorrection
+        factor = np.linalg.cholesky(covariance[np.ix_(free, free)]).T
         self._problem, self._anchor, self._active, self._unit = problem, anchor, active, unit
         self._basis: Array = factor @ np.eye(anchor.size)[free]
         # The difference step, in standard errors, leaves a second difference three digits.
         spacing = float(np.max(np.spacing(np.abs(anchor[free])) / factor.diagonal(), initial=0.0))
         self._step = max(MINUTE, CERTAIN * math.sqrt(noise / unit), PRECISE * spacing)
-        if free.any() and not self._step <= MINOR:
-            raise NoCorrection
 
     def minimise(self, start: Array, is_end: Callable[[float], bool]) -> Array:
         """The minimum near `start`. Its Hessian is checked if `is_end` holds for f there."""
         x = np.where(self._active, self._anchor, start)
-        if not math.isfinite(self._value(x)):
+        if (self._basis.size and self._step > MINOR) or math.isnan(self._value(x)):
             raise NoCorrection
         gradient = self._gradient(x)
         for _ in range(_MOST_STEPS):
@@ -88,8 +84,9 @@ class Corrector:
         return matrix @ gradient
 
     def _value(self, x: Array) -> float:
-        """It is remembered, so a second look takes no call."""
-        return self._problem.value(x) / self._unit
+        """NaN outside the domain. It is remembered, so a second look takes no call."""
+        value = self._problem.value(x) / self._unit
+        return value if math.isfinite(value) else math.nan
 
     def _rises(self, x: Array, directions: Array) -> Array:
         return np.array([self._value(x + self._step * row) - self._value(x) for row in directions])

@@ -151,7 +151,7 @@ class Refits:
         box, optimum = self.problem.box, self.optimum
         movable = (box.lower < box.upper) & ~np.isin(np.arange(x.size), self._task.indices)
         free, noise = movable & (box.clearance(x) > 0), max(noise, optimum.noise)
-        with contextlib.suppress(NoCorrection):
+        with contextlib.suppress(np.linalg.LinAlgError):
             if self.corrects and covariance is not None:
                 rest = reduce(holding, map(int, np.flatnonzero(~free)), covariance)
                 return Corrector(self.problem, x, free, movable & ~free, rest, optimum.unit, noise)

@@ -98,12 +98,8 @@ class Profile:
         return html_table([remark] for remark in self._remarks()) + html_table(rows, headings)
 
     def _remarks(self) -> list[str]:
-        remarks = [
-            f"{100 * self.level:.6g}% profile-likelihood intervals, from {self.ncalls} calls."
-        ]
-        if self.lower_minimum is not None:
-            remarks.append(lower_minimum_remark(self.lower_minimum))
-        return remarks
+        title = f"{100 * self.level:.6g}% profile-likelihood intervals, from {self.ncalls} calls."
+        return [title, lower_minimum_remark(self.lower_minimum)] if self.lower_minimum else [title]
 
     def _rows(self) -> list[list[str]]:
         rows = [["parameter", "estimate", "std. error", "lower", "upper", ""]]

@@ -70,9 +70,8 @@ class Search:
             if point.status == "closed" and self._refits.is_end(point.deviance):
                 low, high = self._bracket()
                 wanted = self._interpolated()
-                return self._at(
-                    wanted if low <= wanted <= high else self._distance(point)
-                ), "closed"
+                distance = wanted if low <= wanted <= high else self._distance(point)
+                return self._at(distance), "closed"
             self._record(point)
         return math.nan, "failed"
 
@@ -181,10 +180,8 @@ class Search:
 
     def _bracket(self) -> tuple[float, float]:
         """The distances of the last point inside, and of the first outside or else the limit."""
-        room = self._side.sign * (self._limit - self._origin)
-        return self._distance(self._inside[-1]), self._distance(
-            self._outer
-        ) if self._outer else room
+        furthest = float(self._outer.x[self._index]) if self._outer else self._limit
+        return self._distance(self._inside[-1]), self._side.sign * (furthest - self._origin)
 
     def _distance(self, point: ProfilePoint) -> float:
         return abs(float(point.x[self._index]) - self._origin)

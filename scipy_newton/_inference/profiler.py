@@ -13,16 +13,21 @@ from scipy import sparse
 from scipy.optimize import OptimizeResult
 
 from scipy_newton._base import EPSILON
-from scipy_newton._core.constraints import read_constraints
 from scipy_newton._core.functions import AUTOMATIC, read_schemes
-from scipy_newton._core.levels import MINUTE
+from scipy_newton._core.levels import CERTAIN, MINOR, MINUTE, SIGNIFICANT
 from scipy_newton._core.options import read_domain_errors
 from scipy_newton._core.structured import Structured
 from scipy_newton._core.text import printable
 from scipy_newton._core.user_warnings import warn_user
 from scipy_newton._core.variables import typical_size
 from scipy_newton._inference.estimate import NoErrors, Uncertainty
-from scipy_newton._inference.fit_arguments import estimates, fit_box, read_labels, read_result
+from scipy_newton._inference.fit_arguments import (
+    estimates,
+    fit_box,
+    listed_constraints,
+    read_labels,
+    read_result,
+)
 from scipy_newton._inference.from_hessian import lacks_final_hessian
 from scipy_newton._inference.objective_kinds import read_uncertainty
 from scipy_newton._inference.profile_problem import FitProblem
@@ -34,10 +39,6 @@ from scipy_newton._least_squares.sum_of_squares import SumOfSquares
 from scipy_newton._linalg.matrices import SMALL, as_csr, with_entries
 from scipy_newton._linalg.variances import Inverse
 
-# Two values of f are the same if they differ by less than this multiple of its noise.
-_WITHIN_NOISE = 20.0
-# With no standard error to go by, the first guess at an end is this fraction of the estimate.
-_BLIND_GUESS = 0.2
 # A deviance within this fraction of the threshold ends the search for the end of an interval. The
 # last interpolation then leaves an error of about 1e-6.
 _PRECISION = 2e-3
@@ -65,7 +66,7 @@ class Profiler:
         """The lower and the upper side of each parameter."""
         sides, sizes = [], typical_size(self.optimum.x)
         for index, column in zip(self.indices, self.columns, strict=True):
-            guess, tangent = _BLIND_GUESS * float(sizes[index]), None
+            guess, tangent = MINOR * float(sizes[index]), None
             # The first step follows the parameter's column of the covariance, if it has one.
             if math.isfinite(variance := column[index]):
                 guess, tangent = math.sqrt(threshold * variance), column / variance
@@ -98,7 +99,7 @@ class Profiler:
         points = [point for trace in traces for point in trace.points]
         lowest, better = min(points, key=lambda point: point.deviance), None
         # A difference in deviance of MINUTE moves an end by about 1e-4 of its distance.
-        if lowest.deviance < -max(MINUTE, _WITHIN_NOISE * self.optimum.noise / self.optimum.unit):
+        if lowest.deviance < -max(MINUTE, CERTAIN * self.optimum.noise / self.optimum.unit):
             better = self.problem.minimise(lowest.x)
             warn_user(lower_minimum_remark(better))
         return {
@@ -138,33 +139,30 @@ def read_fit(
         patterned = jac is None and sparse.issparse(matrix)
         pattern = with_entries(as_csr(matrix), np.ones(matrix.nnz)) if patterned else None
         fun, jac = SumOfSquares(fun, jac, jac_sparsity=pattern), None
-    if not isinstance(constraints, dict) and np.iterable(constraints):
-        constraints = list(constraints)  # every refit reads them again
-    listed = constraints if isinstance(constraints, list) else [constraints]
     box, errors = fit_box(res, bounds, residuals), read_domain_errors(domain_errors)
-    listed = listed if read_constraints(constraints) else []
+    listed = listed_constraints(constraints)
     return FitProblem(fun, args, jac, box, listed, errors, derivatives, estimates(result)), result
 
 
 def _read_parameters(parameters: Any, labels: list[str]) -> list[int]:
-    if parameters is None:
-        return list(range(len(labels)))
+    parameters = range(len(labels)) if parameters is None else parameters
     several = np.iterable(parameters) and not isinstance(parameters, str)
-    indices = []
-    for item in parameters if several else [parameters]:
-        is_index = isinstance(item, numbers.Integral) and not isinstance(item, bool)
-        if is_index and -len(labels) <= item < len(labels):
-            indices.append(int(item) % len(labels))
-        elif isinstance(item, str) and labels.count(item) == 1:
-            indices.append(labels.index(item))
-        else:
-            raise ValueError(
-                f"`parameters` must hold indices below {len(labels)}, or names that each belong to "
-                f"one parameter, but holds {item!r:.80}."
-            )
+    indices = [_read_parameter(item, labels) for item in (parameters if several else [parameters])]
     if not indices:
         raise ValueError("`parameters` is empty. Leave it out to profile them all.")
     return indices
+
+
+def _read_parameter(item: Any, labels: list[str]) -> int:
+    if isinstance(item, str) and labels.count(item) == 1:
+        return labels.index(item)
+    is_index = isinstance(item, numbers.Integral) and not isinstance(item, bool)
+    if is_index and -len(labels) <= item < len(labels):
+        return int(item) % len(labels)
+    raise ValueError(
+        f"`parameters` must hold indices below {len(labels)}, or names that each belong to one "
+        f"parameter, but holds {item!r:.80}."
+    )
 
 
 def _check_fit(result: OptimizeResult, problem: FitProblem, labels: list[str]) -> None:
@@ -202,12 +200,12 @@ def _optimum(
         result = problem.minimise(problem.estimate)
     uncertainty = read_uncertainty(result, kind, nobs)
     unit, noise = uncertainty.factor, result.get("noise", EPSILON * abs(value))
-    if not abs(value - reported) <= max(MINUTE * unit, _WITHIN_NOISE * noise):
+    if not abs(value - reported) <= max(MINUTE * unit, CERTAIN * noise):
         raise ValueError(
             f"`fun` gives {value:.10g} at `res.x`, but the fit ended with {reported:.10g}. Pass "
             "the same `fun` and `args`, with the same data."
         )
-    if not unit > _WITHIN_NOISE * noise:
+    if not unit > SIGNIFICANT * noise:
         raise NoErrors(
             f"The noise in f ({noise:.1e}) hides the rise that would end an interval ({unit:.1e}). "
             "Either the model fits the data exactly, or `fun` must be computed more precisely."
