@@ -136,9 +136,7 @@ class Walk:
         # has a tight tolerance, about the level of the last point.
         share = min(speed * slope / angle, 1.0)
         tolerance = share * min(MINUTE, angle**2 / 25)
-        level = max(
-            self._excess(last), -MARGINAL if last.status == "closed" and last.deviance else 0.0
-        )
+        level = self._excess(last) if self._refits.is_end(last.deviance) else 0.0
         level *= 1 if thorough else 1 - share
         # Only a bracket tells the two sides of a thin part apart.
         wary = thorough or _THIN * self._steepest > 1
