@@ -74,5 +74,6 @@ class SeparationTest:
     def examine(self, point: Iterate, provisional: bool) -> Verdict | None:
         """Going on would take hundreds of steps, until the deviance underflows."""
         verdict = self._test.examine(point, provisional)
-        separated = verdict is None and separates_all(self._evaluator.at(point.x), np.True_)
+        free = np.ones(point.x.size, dtype=bool)
+        separated = verdict is None and separates_all(self._evaluator.at(point.x), free)
         return Finding(Cause.SEPARATION) if separated else verdict

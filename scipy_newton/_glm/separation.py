@@ -13,7 +13,7 @@ from scipy_newton._linalg.dense import eigen, row_lengths
 from scipy_newton._linalg.variances import COLLINEAR, Spectrum
 
 
-def separates_all(fit: Fit, free: Mask | np.bool_) -> bool:
+def separates_all(fit: Fit, free: Mask) -> bool:
     """Whether the free, unpenalised coefficients themselves put every row on its own side."""
     data, moving = fit.likelihood, free & (fit.likelihood.penalty == 0)
     change = fit.eta - data.offset if moving.all() else data.design.times(fit.x * moving)

@@ -26,6 +26,7 @@ from scipy_newton._linalg.variances import COLLINEAR, Inverse, Spectrum
 
 # Up to this condition number, XᵀWX keeps ten digits of its inverse, and QR is not needed.
 _WELL_CONDITIONED = 1e6
+_OWN_VERDICTS = (Status.BUDGET, Status.CALLBACK, Status.INFEASIBLE)
 
 
 def review(result: OptimizeResult, fit: Fit, hessian: Array | None) -> None:
@@ -39,9 +40,7 @@ def review(result: OptimizeResult, fit: Fit, hessian: Array | None) -> None:
         pearson_chi2=math.nan,
         overdispersed=False,
     )
-    if result.status in (Status.BUDGET, Status.CALLBACK, Status.INFEASIBLE) or not math.isfinite(
-        fit.value
-    ):
+    if result.status in _OWN_VERDICTS or not math.isfinite(fit.value):
         return
     free = np.asarray(result.active_mask) == 0
     if separation := find_separation(fit, _suspects(result, fit), free):
@@ -100,10 +99,8 @@ def _add_statistics(result: OptimizeResult, fit: Fit, free: Mask, hessian: Array
             flat=inverse.undetermined,
             singular=bool(inverse.undetermined.any()),
         )
-    # Pearson's statistic is the weighted sum of (y - μ)² / V(μ).
-    (derivative, _, information), dispersed = fit.rows, data.family.dispersed
-    squares = np.where(information > 0, derivative * (derivative / information), 0.0)
-    pearson, left = float(data.weights @ squares), int(data.present.sum()) - used
+    pearson, dispersed = _pearson(fit), data.family.dispersed
+    left = int(data.present.sum()) - used
     estimate = pearson / left if left > 0 else math.nan
     result.update(df_resid=left, dispersion=estimate if dispersed else 1.0, pearson_chi2=pearson)
     # The plain errors are too small by more than the fraction MINOR, with a p-value below MINUTE.
@@ -116,6 +113,13 @@ def _add_statistics(result: OptimizeResult, fit: Fit, free: Mask, hessian: Array
             f" The columns for {_named(result, result.flat)} are collinear or zero, so the "
             "data do not determine those coefficients. Drop a column, or add an `l2` penalty."
         )
+
+
+def _pearson(fit: Fit) -> float:
+    """The weighted sum of (y - μ)² / V(μ)."""
+    derivative, _, information = fit.rows
+    squares = np.where(information > 0, derivative * (derivative / information), 0.0)
+    return float(fit.likelihood.weights @ squares)
 
 
 def _information_inverse(fit: Fit, free: Mask, hessian: Array | None) -> Inverse:
