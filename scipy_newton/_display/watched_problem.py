@@ -1,10 +1,10 @@
-"""The user's functions as `compare` hands them to one method: counted, with their errors noted."""
+"""The user's functions as `compare` hands them to one method: counted, and seen in a traceback."""
 
 from __future__ import annotations
 
 import copy
 import threading
-from collections import deque
+import traceback
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import ExitStack
 from functools import partial
@@ -16,9 +16,6 @@ from scipy_newton._core.functions import AUTOMATIC, is_function
 from scipy_newton._core.structured import Structured
 from scipy_newton._least_squares.sum_of_squares import SumOfSquares
 
-# The exception that ends a run is among the last this many, even if many threads raise at once.
-_ERRORS_KEPT = 256
-
 
 class WatchedProblem:
     """`given` has the other keywords for `minimize`. `by_name` is for scipy's methods."""
@@ -26,7 +23,6 @@ class WatchedProblem:
     def __init__(self, given: dict[str, Any], options: dict[str, Any], by_name: bool) -> None:
         self.calls = 0
         self._given, self._options, self._by_name = given, options, by_name
-        self._errors: deque[Exception] = deque(maxlen=_ERRORS_KEPT)
         self._lock, self._in_map = threading.Lock(), False
 
     def keywords(self, resources: ExitStack) -> dict[str, Any]:
@@ -45,16 +41,13 @@ class WatchedProblem:
         """Make one call."""
         with self._lock:
             self.calls += counts and not self._in_map
-        try:
-            return function(*arguments)
-        except Exception as error:
-            self._errors.append(error)
-            raise
+        return function(*arguments)
 
     def raised(self, error: Exception) -> bool:
         """Whether it came from the user's code, here or (with a traceback as cause) in a worker."""
         remote = type(error.__cause__).__name__.endswith("Traceback")
-        return remote or any(error is own for own in self._errors)
+        frames = traceback.walk_tb(error.__traceback__)
+        return remote or any(frame.f_code is self._call.__code__ for frame, _ in frames)
 
     def count(self, reported: Mapping[str, Any], seen: Any) -> Any:
         """The calls that were `seen`, or the method's own counts if some could not be seen."""
@@ -82,7 +75,7 @@ class WatchedProblem:
         return fun
 
     def _constraint(self, given: Any) -> Any:
-        """A copy whose errors are noted. Its calls are not counted."""
+        """A copy whose errors can be told from the method's. Its calls are not counted."""
         if isinstance(given, Mapping):
             return {key: self._watched(value, False) for key, value in given.items()}
         if isinstance(given, NonlinearConstraint):

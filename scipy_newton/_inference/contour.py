@@ -18,7 +18,7 @@ from scipy_newton._inference.estimate import with_variances
 from scipy_newton._inference.fit_arguments import read_level
 from scipy_newton._inference.objective_kinds import Kind
 from scipy_newton._inference.profile_refits import Trace
-from scipy_newton._inference.profile_search import Search, Side
+from scipy_newton._inference.profile_search import Search, Side, end_values
 from scipy_newton._inference.profiler import Profiler, read_fit
 from scipy_newton._least_squares.curve_result import CurveFit
 from scipy_newton._linalg.box import Box
@@ -162,8 +162,7 @@ def _region(profiler: Profiler, sides: list[Side], traces: list[Trace], npoints:
     """The two profiles end where the region reaches furthest, or show that it does not close."""
     indices, threshold, problem = profiler.indices, sides[0].threshold, profiler.problem
     centre, guesses = profiler.optimum.x[indices], [side.guess for side in sides[::2]]
-    ends = [trace.edge[0].x[side.indices] for side, trace in zip(sides, traces, strict=True)]
-    reaches = abs(np.reshape(ends, (2, 2)).T - centre)
+    reaches = abs(end_values(sides, traces) - centre)
     known = np.isfinite(reaches)
     if (stuck := ~reaches.any(axis=0)).any():
         name = profiler.labels[indices[int(stuck.argmax())]]

@@ -2,8 +2,8 @@
 
 The search works in a plane in which the region is about as large as the unit circle, and goes
 anticlockwise. Each new point lies on a small circle about the last, where that circle leaves the
-region. So one search, for the angle, serves whether the region ends at the threshold, a bound, a
-constraint or the edge of f's domain, and the region need not be convex.
+region. So one search, for the angle, serves whether the region ends at the threshold, a constraint
+or the edge of f's domain, and the region need not be convex. A step is clipped to the bounds.
 """
 
 from __future__ import annotations
@@ -202,9 +202,8 @@ class Walk:
         # A step that the window cuts to less than half has run into a corner, and must turn more.
         if np.hypot(*move) < abs(place - self._place(last.x)) / 2:
             return ProfilePoint(nearest, math.nan, "failed")
-        point = self._refits.refit(
-            [predicted, nearest], far=not region.window.clearance(pair).all()
-        )
+        at_edge = not region.window.clearance(pair).all()
+        point = self._refits.refit([predicted, nearest], far=at_edge)
         if point.status == "closed" and point.deviance < 2 * region.threshold:
             # Broyden's update, damped for a move so short that the refits' errors would swamp it.
             miss = point.x - last.x - self._tangents @ move

@@ -126,23 +126,23 @@ def has_active_constraints(result: OptimizeResult) -> bool:
 
 def constrained_inverse(result: OptimizeResult) -> Inverse:
     """From `hess_inv`, which alone knows the directions that keep the constraints."""
-    moving, flat = (
-        ~flagged(result, "kinked"),
-        flagged(result, "flat") & bool(result.get("singular")),
-    )
+    moving = ~flagged(result, "kinked")
     fixed = (np.asarray(result.active_mask) != 0) | ~moving
     matrix = np.zeros((fixed.size, fixed.size))
     matrix[np.ix_(moving, moving)] = _entries(result.hess_inv, moving)
     matrix = reduce(holding, map(int, np.flatnonzero(fixed)), matrix)
     hessian = np.nan_to_num(np.asarray(dense(result.hess)))
     curvatures, null = np.abs(hessian.diagonal()), np.zeros((0, fixed.size))
-    rank = round(float((matrix * hessian).sum()))  # their product is a projection
+    undetermined = np.zeros_like(fixed)
     if result.get("singular"):
-        matrix, flat, null = _without_flat_directions(matrix, curvatures, flat)
+        flat = flagged(result, "flat")
+        matrix, undetermined, null = _without_flat_directions(matrix, curvatures, flat)
         rank = int((~fixed).sum() - np.count_nonzero(result.multipliers) - len(null))
+    else:
+        rank = round(float((matrix * hessian).sum()))  # their product is a projection
     # Constraints that leave a variable only the rounding of its own variance have pinned it.
     pinned = (curvatures > 0) & (matrix.diagonal() * curvatures < ROUNDING)
-    return Inverse(_without(matrix, pinned), flat, rank, null=null.T, null_error=MINUTE)
+    return Inverse(_without(matrix, pinned), undetermined, rank, null=null.T, null_error=MINUTE)
 
 
 def _without_flat_directions(

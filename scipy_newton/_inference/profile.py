@@ -14,7 +14,7 @@ from scipy_newton._inference.fit_arguments import read_level
 from scipy_newton._inference.objective_kinds import Kind
 from scipy_newton._inference.profile_refits import Trace
 from scipy_newton._inference.profile_result import Profile
-from scipy_newton._inference.profile_search import Search
+from scipy_newton._inference.profile_search import Search, end_values
 from scipy_newton._inference.profiler import Profiler, read_fit
 from scipy_newton._least_squares.curve_result import CurveFit
 
@@ -128,12 +128,13 @@ def profile(
     problem, res = read_fit(fun, res, args, jac, bounds, constraints, domain_errors, derivatives)
     profiler = Profiler(problem, res, kind, nobs, names, parameters)
     indices, threshold = profiler.indices, profiler.uncertainty.threshold(level)
-    traces = profiler.spread(Search, profiler.sides(threshold, disp), workers)
-    below, above = traces[::2], traces[1::2]
+    sides = profiler.sides(threshold, disp)
+    traces = profiler.spread(Search, sides, workers)
+    ends, below, above = end_values(sides, traces), traces[::2], traces[1::2]
     found = Profile(
         errors=np.sqrt(profiler.columns[:, indices].diagonal()),
-        lower=np.array([side.edge[0].x for side in below])[:, indices].diagonal().copy(),
-        upper=np.array([side.edge[0].x for side in above])[:, indices].diagonal().copy(),
+        lower=ends[0],
+        upper=ends[1],
         lower_status=[side.edge[0].status for side in below],
         upper_status=[side.edge[0].status for side in above],
         curves=[_curve(*parts, threshold) for parts in zip(indices, below, above, strict=True)],

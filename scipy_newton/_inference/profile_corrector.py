@@ -89,7 +89,8 @@ class Corrector:
         return value if math.isfinite(value) else math.nan
 
     def _rises(self, x: Array, directions: Array) -> Array:
-        return np.array([self._value(x + self._step * row) - self._value(x) for row in directions])
+        value = self._value(x)
+        return np.array([self._value(x + self._step * row) - value for row in directions])
 
     def _gradient(self, x: Array) -> Array:
         if self._problem.calls.functions.has_gradient and self._basis.size:

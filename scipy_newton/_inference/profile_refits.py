@@ -49,9 +49,8 @@ class ProfilePoint:
 
     x: Array
     deviance: float  # NaN outside the domain or the constraints
-    status: str = (
-        "closed"  # as `Profile` would describe an end here; "closed" if the refit converged
-    )
+    # As `Profile` would describe an end at this point. So it is "closed" if the refit converged.
+    status: str = "closed"
 
     @property
     def root(self) -> float:
@@ -86,7 +85,7 @@ def traced(
 
 
 class Refits:
-    """The refits of one search. Each starts with the curvature that the last one found."""
+    """The refits of one search. The corrector starts with the curvature that the last one found."""
 
     def __init__(self, problem: FitProblem, optimum: Optimum, task: Task, corrects: bool) -> None:
         self.problem, self.optimum, self._task = problem, optimum, task
@@ -109,9 +108,8 @@ class Refits:
         if self._task.labels:
             pairs = zip(self._task.labels, point.x[self._task.indices], strict=True)
             place = ", ".join(f"{label} = {value:.7g}" for label, value in pairs)
-            print(
-                f"{place}: deviance {point.deviance:.5g} of {self._task.threshold:.5g}", flush=True
-            )
+            progress = f"deviance {point.deviance:.5g} of {self._task.threshold:.5g}"
+            print(f"{place}: {progress}", flush=True)
         self.points.append(point)
         return point
 
@@ -139,7 +137,8 @@ class Refits:
         start = finite[0] if problem.constraints else min(finite, key=problem.value)
         result = problem.minimise(start, self._task.indices, final_hessian=self.corrects)
         regular = self.corrects and result.success and result.smooth and not result.singular
-        covariance = self.optimum.unit * np.array(result.hess_inv) if regular else None
+        guides = regular and isinstance(result.hess_inv, np.ndarray)
+        covariance = self.optimum.unit * np.array(result.hess_inv) if guides else None
         self._corrector = self._corrector_at(result.x, covariance, result.noise)
         if result.maxcv and not result.success:
             return ProfilePoint(result.x, math.nan, "constraint")

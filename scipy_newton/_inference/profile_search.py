@@ -14,7 +14,7 @@ import numpy as np
 
 from scipy_newton._base import Array
 from scipy_newton._core.levels import MINOR, MINUTE, SECOND_STEP, SINGLE_PRECISION
-from scipy_newton._inference.profile_refits import ProfilePoint, Refits, Task
+from scipy_newton._inference.profile_refits import ProfilePoint, Refits, Task, Trace
 
 # The most refits on one side.
 _MOST_REFITS = 120
@@ -193,6 +193,12 @@ class Search:
 
     def _moved(self, x: Array, value: float) -> Array:
         return np.where(np.arange(x.size) == self._index, value, x)
+
+
+def end_values(sides: list[Side], traces: list[Trace]) -> Array:
+    """A row of lower ends and a row of upper ends, from the two sides of each parameter in turn."""
+    ends = [trace.edge[0].x[side.indices[0]] for side, trace in zip(sides, traces, strict=True)]
+    return np.array([ends[::2], ends[1::2]])
 
 
 def _lagrange_weights(nodes: Array, at: float) -> Array:
