@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from scipy_newton._base import Array
-from scipy_newton._core.levels import MARGINAL, MINUTE, ROOT_EPSILON, ROUNDING, SHRINKAGE
+from scipy_newton._core.levels import MARGINAL, MINOR, MINUTE, ROOT_EPSILON, ROUNDING, SHRINKAGE
 from scipy_newton._inference.profile_refits import ProfilePoint, Refits, Task
 from scipy_newton._linalg.box import Box
 
@@ -199,8 +199,8 @@ class Walk:
         move = np.linalg.solve(region.axes, pair - last.x[region.indices])
         predicted, nearest = last.x + self._tangents @ move, last.x.copy()
         predicted[region.indices] = nearest[region.indices] = pair
-        # A step that the window cuts to less than half has run into a corner, and must turn more.
-        if np.hypot(*move) < abs(place - self._place(last.x)) / 2:
+        # A step that the window cuts clearly short has run into a corner, and must turn more.
+        if np.hypot(*move) < (1 - MINOR) * abs(place - self._place(last.x)):
             return ProfilePoint(nearest, math.nan, "failed")
         at_edge = not region.window.clearance(pair).all()
         point = self._refits.refit([predicted, nearest], far=at_edge)

@@ -122,8 +122,12 @@ class Corrector:
         box = self._problem.box
         sizes = np.minimum(box.upper - box.lower, np.where(x == 0, 1.0, np.abs(x)))
         inward = np.diag(np.where(x == box.lower, self._step, -self._step) * sizes)[self._active]
-        rises = self._rises(x, inward)
-        if not ((rises > (self._step / CERTAIN) ** 2) & (rises < self._step)).all():
+        if self._problem.calls.functions.has_gradient and inward.size:
+            holds = inward @ self._problem.gradient(x) > 0
+        else:
+            rises = self._rises(x, inward)
+            holds = (rises > (self._step / CERTAIN) ** 2) & (rises < self._step)
+        if not holds.all():
             raise NoCorrection
         return x
 

@@ -81,7 +81,9 @@ class Search:
         unlimited = math.isinf(self._limit)
         at_limit = self._limit, "open" if unlimited else self._limit_status
         if outer is None:
-            return at_limit if low >= (_FARTHEST * side.guess if unlimited else high) else None
+            # With no standard error the guess rests on the estimate, which may be all but zero.
+            expected = max(side.guess, MINOR) if side.tangent is None else side.guess
+            return at_limit if low >= (_FARTHEST * expected if unlimited else high) else None
         far = low >= _FAR * side.guess and outer.status != "closed"
         if far and abs(inner.deviance - self._inside[-2].deviance) < MINUTE:
             return at_limit  # the profile had levelled off before the refits broke down

@@ -67,6 +67,14 @@ def test_nor_when_every_parameter_is_on_one():
     assert_allclose([found.lower[0], found.upper[0]], [-0.920729, 2.920729], rtol=1e-4)
 
 
+def test_an_estimate_that_a_kink_leaves_all_but_zero_has_a_closed_interval():
+    def laplace(x):
+        return abs(x[0] - 1e-13) + (x[1] - 1) ** 2 / 2
+
+    found = profile(laplace, newton(laplace, [0.3, 0.5]), kind="nll", parameters=0)
+    assert_allclose([found.lower[0], found.upper[0]], [-1.920729, 1.920729], rtol=1e-4)
+
+
 def test_a_log_variance_that_runs_off_leaves_the_other_errors_right():
     def nll(x, data):
         """The known variance of 1 is already too large, so the best extra variance is zero."""
