@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from scipy_newton._core.inputs import read_bounds, read_names, read_point
 from scipy_newton._core.returns import read_value
 from scipy_newton._core.text import html_table, text_table
 from scipy_newton._display.watched_problem import WatchedProblem
+from scipy_newton._inference.fit_arguments import listed_constraints
 
 _HEADINGS = ("method", "value", "success", "iterations", "calls", "time (s)", "")
 # A failure's message is cut to this many characters in the table.
@@ -101,11 +103,6 @@ class Comparison(Mapping[str, OptimizeResult]):
 Comparison.__module__ = "scipy_newton"
 
 
-def problem_of(comparison: Comparison) -> dict[str, Any]:
-    """`fun`, `args`, `bounds` and `constraints`; empty if the comparison has been pickled."""
-    return comparison._problem
-
-
 def compare(
     fun: Callable[..., Any],
     x0: ArrayLike,
@@ -180,13 +177,11 @@ def compare(
     start = read_point(x0, "x0")
     # Each method reads these afresh, so an iterator would serve only the first.
     bounds = list(bounds) if isinstance(bounds, Iterator) else bounds
-    if isinstance(constraints, Mapping) or not np.iterable(constraints):
-        constraints = [] if constraints is None else [constraints]
     problem = {
         "fun": fun,
         "args": args if isinstance(args, tuple) else (args,),
         "bounds": bounds,
-        "constraints": [_reusable(constraint) for constraint in constraints],
+        "constraints": listed_constraints(constraints),
     }
     given = {**problem, "jac": jac, "hess": hess, "hessp": hessp, "tol": tol}
     first, results = read_bounds(bounds, start.size).clip(start), {}
@@ -216,12 +211,6 @@ def _labelled(methods: Any) -> dict[str, tuple[Any, Mapping[str, Any]]]:
     return found
 
 
-def _reusable(constraint: Any) -> Any:
-    if isinstance(constraint, Mapping) and isinstance(constraint.get("args"), Iterator):
-        return {**constraint, "args": tuple(constraint["args"])}
-    return constraint
-
-
 def _run(
     method: Any, given: dict[str, Any], start: Any, first: Any, options: dict[str, Any]
 ) -> OptimizeResult:
@@ -235,8 +224,8 @@ def _run(
 
     began = time.perf_counter()
     try:
-        with watched as keywords:
-            keywords = _suited(method, keywords)
+        with ExitStack() as resources:
+            keywords = _suited(method, watched.keywords(resources))
             result = minimize(x0=start.copy(), method=method, callback=note, **keywords)
     except (ValueError, TypeError) as error:
         if watched.raised(error) or str(error).startswith("Unknown solver"):
@@ -256,10 +245,9 @@ def _suited(method: Any, keywords: dict[str, Any]) -> dict[str, Any]:
     """Without the derivatives that a scipy method has no use for. It must keep the limits."""
     name = method.lower() if isinstance(method, str) else None
     ignored = [key for key, methods in _IGNORED_BY.items() if name in methods]
-    if "constraints" in ignored and keywords["constraints"]:
-        raise ValueError(f"Method {method} cannot handle constraints.")
-    if "bounds" in ignored and keywords["bounds"] is not None:
-        raise ValueError(f"Method {method} cannot handle bounds.")
+    limits = {"constraints": keywords["constraints"] or None, "bounds": keywords["bounds"]}
+    if dropped := [key for key, given in limits.items() if key in ignored and given is not None]:
+        raise ValueError(f"Method {method} cannot handle {dropped[0]}.")
     suited = {key: value for key, value in keywords.items() if key not in ignored}
     if "jac" in ignored and keywords["jac"] is True:
         suited["fun"] = lambda *arguments: keywords["fun"](*arguments)[0]

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import numbers
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 from scipy.optimize import OptimizeResult
 
+from scipy_newton._base import Array
 from scipy_newton._core.inputs import read_bounds
 from scipy_newton._least_squares.curve_result import CurveFit
 from scipy_newton._linalg.box import Box
@@ -32,6 +34,16 @@ def read_level(level: Any) -> float:
     return float(level)
 
 
+def estimates(result: OptimizeResult) -> Array:
+    """A copy of the result's x, as a vector."""
+    return np.array(result.x, dtype=float).ravel()
+
+
+def read_labels(result: OptimizeResult, names: Any) -> list[str]:
+    """A label for each parameter. The default is the result's own."""
+    return read_names(result.get("names") if names is None else names, np.size(result.x))
+
+
 def read_names(names: Any, size: int, stem: str = "x") -> list[str]:
     """A label for each parameter, or for each output of a function."""
     if names is None:
@@ -43,6 +55,18 @@ def read_names(names: Any, size: int, stem: str = "x") -> list[str]:
         noun = "parameter" if stem == "x" else stem
         raise ValueError(f"`names` has {len(labels)} labels for {size} {noun}s.")
     return labels
+
+
+def listed_constraints(constraints: Any) -> list[Any]:
+    """The constraints in a form that many runs can read, as an iterator would serve only one."""
+    if isinstance(constraints, Mapping) or not np.iterable(constraints):
+        constraints = [] if constraints is None else [constraints]
+    return [
+        {**item, "args": tuple(item["args"])}
+        if isinstance(item, Mapping) and isinstance(item.get("args"), Iterator)
+        else item
+        for item in constraints
+    ]
 
 
 def fit_box(fit: OptimizeResult | CurveFit, bounds: Any, by_sides: bool) -> Box:
