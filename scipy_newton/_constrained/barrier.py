@@ -9,26 +9,18 @@ from scipy import sparse
 
 from scipy_newton._base import Array, Mask, cached
 from scipy_newton._constrained.constraint_jacobian import ConstraintJacobian
+from scipy_newton._core.levels import HARDLY, MARGINAL, MINOR, ROOT_EPSILON
 from scipy_newton._linalg.box import Box
 from scipy_newton._linalg.kkt import KktSystem
 from scipy_newton._linalg.matrices import Matrix, absolute, combined_rows, scaled
 from scipy_newton._linalg.sparse_factors import Solver
 
-# A variable with one bound is pulled towards it by this multiple of the barrier parameter for each
-# unit, so that the barrier cannot push it away for ever (Wächter and Biegler, section 3.7).
-_DAMPING = 1e-4
 # A bound's multiplier stays within this factor of the barrier parameter over its gap.
 _CENTRALITY = 1e10
 # A multiplier above this many natural units comes from equalities that are dependent.
 _MEANINGLESS_MULTIPLIER = 1e7
 # The curvature, in natural units, that the slack of a row with no limits is given.
 _LEAST_STIFFNESS = 1e-20
-# The dual error is measured against f's unit, or this fraction of the largest multiplier.
-_MULTIPLIER_SHARE = 0.01
-# From this violation on, in natural units, all variables are shifted alike to correct the inertia.
-_FAR_FROM_FEASIBLE = 0.1
-# Each variable gets at least this fraction of the largest shift.
-_LEAST_SHIFT_SHARE = 1e-8
 
 
 @dataclass
@@ -62,7 +54,10 @@ class Barrier:
         present = np.isfinite(limits) & ~self.fixed
         sides, self.owners = np.nonzero(present)
         self.signs, self._limits = 1.0 - 2 * sides, limits[present]
-        self._damping = _DAMPING * self.gathered(self.signs) / units
+        # A variable with one bound is pulled towards it by HARDLY times the barrier parameter for
+        # each unit, so that the barrier cannot push it away for ever (Wächter and Biegler, section
+        # 3.7).
+        self._damping = HARDLY * self.gathered(self.signs) / units
 
     def gathered(self, values: Array) -> Array:
         """For each primal entry, the sum of the values of its bounds."""
@@ -139,7 +134,8 @@ class NewtonEquations:
         """The largest primal or dual error, excusing that of large multipliers."""
         units = self.barrier.units[self.barrier.size :]
         largest = np.abs(self.iterate.multipliers * units).max(initial=0.0) / self.objective_scale
-        excuse = max(1.0, _MULTIPLIER_SHARE * float(largest))
+        # The dual error is measured against f's unit, or MARGINAL times the largest multiplier.
+        excuse = max(1.0, MARGINAL * float(largest))
         return max(self.violation, float(np.abs(self.dual_errors).max()) / excuse)
 
     def rates(self, direction: PrimalDual) -> tuple[Array, Array]:
@@ -180,7 +176,10 @@ class NewtonEquations:
         if not sparse.issparse(block):
             return 1.0
         sizes = absolute(block) @ np.ones(block.shape[0])
-        common = min(self.violation / _FAR_FROM_FEASIBLE + _LEAST_SHIFT_SHARE, 1.0)
+        # From MINOR violation on, in natural units, all variables are shifted alike to correct the
+        # inertia.
+        # Each variable gets at least ROOT_EPSILON times the largest shift.
+        common = min(self.violation / MINOR + ROOT_EPSILON, 1.0)
         return np.asarray(common + (1 - common) * sizes / (sizes.max() or 1.0))
 
 

@@ -11,18 +11,12 @@ import numpy as np
 
 from scipy_newton._base import Array
 from scipy_newton._constrained.barrier import NewtonEquations, NewtonSteps, PrimalDual, longest_step
+from scipy_newton._core.levels import MARGINAL, PRECISE, ROOT_EPSILON
 
 _CENTRINGS = (1e-6, 1e-4, 1e-3, 1e-2, 0.03, 0.1, 0.2, 0.4, 0.7, 1.0, 3.0, 10.0, 100.0)
 # If the best step has the length α, the multiple is at least this times (1 − α)³. All short steps
 # leave about the same error, but only those that centre the iterate lengthen the next one.
 _RECENTRING = 0.3
-# The largest barrier parameter, in natural units.
-_LARGEST = 1e3
-# Where the Hessian needs a shift, the linear model promises more than a step can give. There the
-# parameter does not fall below this fraction of the violation, lest the iterate jam at its bounds.
-_CAUTIOUS_FLOOR = 1e-2
-# Below this complementarity f is too coarse to free a jammed iterate, so the dual error counts too.
-_SMALL = 1e-8
 # A step uses at most this fraction of the way to a bound, or 1 less the parameter if that is more.
 _TO_BOUNDARY = 0.99
 
@@ -63,9 +57,15 @@ class BarrierParameter:
             longest_step(gaps + best * more_gaps, 1.0), longest_step(duals + best * more_duals, 1.0)
         )
         best = max(best, _RECENTRING * (1 - reached) ** 3)
-        error = equations.error if mean < _SMALL else 0.0 if convex else equations.violation
-        floor = min(_CAUTIOUS_FLOOR * error, self.value)
-        self.value = min(max(best * mean, floor, self._smallest), _LARGEST)
+        # Below ROOT_EPSILON complementarity f is too coarse to free a jammed iterate, so the dual
+        # error counts too.
+        error = equations.error if mean < ROOT_EPSILON else 0.0 if convex else equations.violation
+        # Where the Hessian needs a shift, the linear model promises more than a step can give.
+        # There the parameter does not fall below MARGINAL times the violation, lest the iterate jam
+        # at its bounds.
+        floor = min(MARGINAL * error, self.value)
+        # The parameter stays below PRECISE natural units.
+        self.value = min(max(best * mean, floor, self._smallest), PRECISE)
         target, share = self.value * scale, self.value / mean
         plain = affine.moved(centring, share, share)
         gaps, duals = equations.rates(plain)

@@ -14,25 +14,22 @@ from scipy_newton._constrained.filter import Filter
 from scipy_newton._constrained.iterate import ConstrainedIterate
 from scipy_newton._constrained.objective import ConstrainedProblem
 from scipy_newton._constrained.sqp import SWITCHING
-from scipy_newton._core.levels import CORRECTIONS
+from scipy_newton._core.levels import (
+    CORRECTIONS,
+    MARGINAL,
+    MINUTE,
+    NEGLIGIBLE_STEP,
+    SIGNIFICANT,
+    SINGLE_PRECISION,
+)
 from scipy_newton._core.stepper import StepLimits
 
-# The switching condition of Wächter and Biegler applies below this violation, in natural units.
-_NEARLY_FEASIBLE = 1e-3
-# A step that meets the switching condition has to lower the barrier by this share of its promise.
-_ARMIJO = 1e-6
 # The most step lengths that are tried along one direction.
 _BACKTRACKS = 14
 # The first this many rejections halve the step, and later ones quarter it.
 _HALVINGS = 4
 # A trial may move a variable by this many units.
 _LONGEST = 10.0
-# A trial may also move a variable by this multiple of the last step.
-_LENGTHENING = 10.0
-# A step is a sign of a jam if it is less than this fraction of its direction.
-_SHORT_FRACTION = 1e-2
-# A step is a sign of a jam if it moves no variable by this many units.
-_SHORT_LENGTH = 1e-8
 
 
 class BarrierSearch:
@@ -87,9 +84,12 @@ class BarrierSearch:
         return bool(after.any()) and measure(before) <= measure(after) < math.inf
 
     def _note_step(self, fraction: float, reach: float) -> None:
-        short = fraction * max(1, reach) < _SHORT_FRACTION or fraction * reach < _SHORT_LENGTH
+        # A step is a sign of a jam if it is less than MARGINAL times its direction.
+        # A step is a sign of a jam if it moves no variable by NEGLIGIBLE_STEP units.
+        short = fraction * max(1, reach) < MARGINAL or fraction * reach < NEGLIGIBLE_STEP
         self.short_steps = self.short_steps + 1 if short else 0
-        self.radius = max(_LONGEST, _LENGTHENING * fraction * reach)
+        # A trial may also move a variable by SIGNIFICANT times the last step.
+        self.radius = max(_LONGEST, SIGNIFICANT * fraction * reach)
 
     def _try(
         self,
@@ -110,13 +110,16 @@ class BarrierSearch:
         noise += 1e-15 * abs(before)
         after = problem.trials.value(x) + parameter * barrier.value(trial.primal) - noise
         violation = self.filter.measure(residuals)
+        # The switching condition of Wächter and Biegler applies below MINUTE violation, in natural
+        # units.
         must_fall = (
-            violation < _NEARLY_FEASIBLE
-            and promised > SWITCHING * equations.objective_scale * violation**2
+            violation < MINUTE and promised > SWITCHING * equations.objective_scale * violation**2
         )
         if not self.filter.accepts(point, (before, residuals), after, left):
             return None, left
-        if must_fall and not after <= before - _ARMIJO * promised:
+        # A step that meets the switching condition has to lower the barrier by SINGLE_PRECISION
+        # times its promise.
+        if must_fall and not after <= before - SINGLE_PRECISION * promised:
             return None, left
         new = problem.move_with(point, x, trial.multipliers, None)
         if new is not None and not must_fall:

@@ -16,18 +16,11 @@ from scipy_newton._constrained.barrier_search import BarrierSearch
 from scipy_newton._constrained.iterate import ConstrainedIterate
 from scipy_newton._constrained.objective import ConstrainedProblem
 from scipy_newton._constrained.restoration import Restoration
+from scipy_newton._core.levels import HARDLY, MARGINAL, MINOR, ROUNDS
 from scipy_newton._core.stepper import Step, StepLimits, accepted, improved
 from scipy_newton._linalg.box import Box
 from scipy_newton._linalg.kkt import KktAssembly, KktSystem
 
-# The start is pushed this many units inside its bounds.
-_PUSH = 1e-2
-# After restoration, it is pushed only this far.
-_LATER_PUSH = 1e-4
-# Restoration goes on until the violation is this fraction of what it was.
-_RESTORED = 0.1
-# After this many short steps in a row, the iterate counts as jammed against its bounds.
-_JAMMED = 8
 # The most times that the path is started again.
 RESTARTS = 12
 
@@ -92,7 +85,8 @@ class CentralPath(ABC):
         before, measure = self._restoring_from, self._search.filter.measure
         if before is None or point.feasible:
             return False
-        return measure(point.feasibility.excess) > _RESTORED * measure(before)
+        # Restoration goes on until the violation is MINOR times what it was.
+        return measure(point.feasibility.excess) > MINOR * measure(before)
 
     def _barrier(self) -> Barrier:
         """The barrier, in the present units."""
@@ -111,7 +105,9 @@ class CentralPath(ABC):
     def _begin(self, point: ConstrainedIterate) -> tuple[ConstrainedIterate, PrimalDual] | None:
         """Move inside the bounds, and give the slacks and the multipliers their first values."""
         problem, size, self._known_barrier = self._problem, point.x.size, None
-        barrier, push = self._barrier(), _LATER_PUSH if self._restarts else _PUSH
+        # The start is pushed MARGINAL units inside its bounds.
+        # After restoration, the push is only HARDLY units.
+        barrier, push = self._barrier(), HARDLY if self._restarts else MARGINAL
         x = barrier.inside(np.append(point.x, point.first_order.values[1:]), push)[:size]
         if not np.array_equal(x, point.x):
             usable = (
@@ -155,7 +151,8 @@ class CentralPath(ABC):
     ) -> ConstrainedIterate | None:
         parameter, search, system = self._parameter, self._search, self._system
         before = parameter.value
-        if search.short_steps >= _JAMMED:
+        # After ROUNDS short steps in a row, the iterate counts as jammed against its bounds.
+        if search.short_steps >= ROUNDS:
             return None
         # Near a line of minima the curvature along it is all error, and would send steps far.
         shift = min(equations.error, 1.0) if self._options.damped and system.shifted else 0.0

@@ -15,6 +15,8 @@ from scipy_newton._constrained.stack import Group, Stack
 from scipy_newton._core.differencing_point import DifferencingPoint
 from scipy_newton._core.functions import Schemes
 from scipy_newton._core.levels import (
+    CERTAIN,
+    MARGINAL,
     NEARBY,
     SECOND_STEP,
     SHORTEST_STEP,
@@ -29,14 +31,10 @@ from scipy_newton._derivatives.row_stencil import HESSIAN_ERROR, Parabolas, RowS
 _FORWARD_SIGNAL = 1e8
 # A forward step is at least this fraction of the central one.
 _SHORTEST_FORWARD = 1e-7
-# A forward step is at most this fraction of the central one.
-_LONGEST_FORWARD = 0.02
 # A derivative within this many times its error is zero, or its variable would seem to matter.
 _SIGNIFICANT = 3.0
 # A BFGS matrix that Lanczos steps have checked holds for this fraction of a central step.
 _COVERED_BY_BFGS = 0.03
-# After a step of at most this many central steps, the next point is likely to be the answer.
-_ARRIVING = 30.0
 # A BFGS matrix converges more slowly, so there the step has to be at most this many.
 _ARRIVING_BY_BFGS = 1.0
 
@@ -120,7 +118,8 @@ class ConstraintDifferences:
     def _arriving(self, old: ConstraintJacobian, step: Array) -> bool:
         if old.hessians is None:
             return False
-        reach = (_ARRIVING_BY_BFGS if old.hessians.rows is None else _ARRIVING) * self._lengths
+        # After a step of at most CERTAIN central steps, the next point is likely to be the answer.
+        reach = (_ARRIVING_BY_BFGS if old.hessians.rows is None else CERTAIN) * self._lengths
         return old.stencil is None and bool((np.abs(step) <= reach).all())
 
     def _allowance(self, old: ConstraintJacobian, rows: NDArray[Any], step: Array) -> Array:
@@ -206,7 +205,8 @@ class ConstraintDifferences:
         self._lengths = np.abs(stencil.lengths)
         self._curvatures = np.zeros(new.jacobian.shape)
         self._curvatures[group.rows] = np.nan_to_num(stencil.second.T / self._lengths**2)
-        fraction = min(max(_FORWARD_SIGNAL * _blur(stencil), _SHORTEST_FORWARD), _LONGEST_FORWARD)
+        # A forward step is at most MARGINAL times the central one.
+        fraction = min(max(_FORWARD_SIGNAL * _blur(stencil), _SHORTEST_FORWARD), MARGINAL)
         self._forward_lengths = fraction * self._lengths
         self._count()
 

@@ -16,19 +16,15 @@ from scipy_newton._constrained.trials import ConstrainedTrials
 from scipy_newton._constrained.units import Units
 from scipy_newton._core.bounds import BoxSet, bound_fields
 from scipy_newton._core.calls import Calls
-from scipy_newton._core.levels import MINUTE
+from scipy_newton._core.levels import MINUTE, ROUNDS, SINGLE_PRECISION
 from scipy_newton._linalg.dense import length, row_lengths
 from scipy_newton._linalg.polytope import limit_on
 from scipy_newton._linalg.quadratic_program import Quadratic, solve_quadratic
 
-# Chord steps bring a point back onto the constraints. This many aim for their rounding.
-_ROUNDS = 6
 # Up to this many chord steps aim for the tolerances, while each halves the gap.
 _MOST_ROUNDS = 24
 # An inactive row that a point crosses is corrected by this factor, so as to land inside it.
 _OVERCORRECTION = 1.1
-# A bound is in the way of feasibility if it takes this fraction of the violation's gradient.
-_BLOCKING = 1e-6
 
 
 class ConstraintSet(BoxSet):
@@ -55,8 +51,10 @@ class ConstraintSet(BoxSet):
         rows = np.argsort(-np.abs(shares))[: np.count_nonzero(excess)].tolist()
         gradient = (shares / units.rows[1:]) @ point.first_order.slopes * units.variables
         pressed = point.x == np.where(gradient > 0, self._box.lower, self._box.upper)
+        # A bound is in the way of feasibility if it takes SINGLE_PRECISION times the violation's
+        # gradient.
         blocking = np.flatnonzero(
-            pressed & (np.abs(gradient) > _BLOCKING * length(shares))
+            pressed & (np.abs(gradient) > SINGLE_PRECISION * length(shares))
         ).tolist()
         return [f"{self._stack.name(row + 1)} (off by {abs(excess[row]):.3g})" for row in rows] + [
             f"the bound on {self._variables.name(index)}" for index in blocking
@@ -91,7 +89,7 @@ class ConstraintSet(BoxSet):
         moved = point.x + self.tangent(point, self._box.clip(points) - point.x)
         values = np.full(len(points), math.nan)
         for row, x in enumerate(self._box.clip(moved)):
-            if (np.abs(moved[row] - x) <= _BLOCKING * point.size).all():
+            if (np.abs(moved[row] - x) <= SINGLE_PRECISION * point.size).all():
                 values[row] = self.merit(point, x)
         return values
 
@@ -137,8 +135,10 @@ class ConstraintSet(BoxSet):
             inward = _OVERCORRECTION * (aims.clip(values) - values)
             gaps = np.where(active, limit_on(aims, active_set.rows) - values, inward)
             size = length(gaps / norms)
+            # Chord steps bring a point back onto the constraints. The first ROUNDS aim for their
+            # rounding.
             enough = (
-                settled if count < _ROUNDS else np.where(active, feasibility.tolerances, settled)
+                settled if count < ROUNDS else np.where(active, feasibility.tolerances, settled)
             )
             if (np.abs(gaps) <= enough).all() or not size < previous / 2:
                 break

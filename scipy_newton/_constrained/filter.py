@@ -9,12 +9,8 @@ import numpy as np
 from scipy_newton._base import Array
 from scipy_newton._constrained.iterate import ConstrainedIterate
 from scipy_newton._constrained.objective import ConstrainedProblem
-from scipy_newton._core.levels import SIGNIFICANT
+from scipy_newton._core.levels import MINUTE, SIGNIFICANT, SLIGHT
 
-# A point beats an entry in violation if it is lower by this fraction.
-_VIOLATION_MARGIN = 1e-3
-# A point beats an entry in f if it is lower by this many times its own violation, in natural units.
-_VALUE_MARGIN = 1e-5
 # No point may be violated by more than this many natural units, unless the first one was.
 WORST = 1.0
 # After a badly violated start, a point may be violated by this many times as much.
@@ -50,9 +46,12 @@ class Filter:
             and violation <= max([worst, *(self.measure(old) for _, old in own)])
         ):
             return False
-        margin = _VALUE_MARGIN * float(self._units.rows[0]) * violation
+        # A point beats an entry in f if it is lower by SLIGHT times its own violation, in natural
+        # units.
+        margin = SLIGHT * float(self._units.rows[0]) * violation
+        # A point beats an entry in violation if it is lower by the fraction MINUTE.
         return all(
-            value <= other - margin or violation <= (1 - _VIOLATION_MARGIN) * self.measure(old)
+            value <= other - margin or violation <= (1 - MINUTE) * self.measure(old)
             for other, old in self.entries + own
         ) or violation <= SIGNIFICANT * self.measure(point.feasibility.noise)
 

@@ -15,7 +15,7 @@ from scipy_newton._constrained.iterate import ConstrainedIterate
 from scipy_newton._constrained.objective import ConstrainedProblem
 from scipy_newton._constrained.sparse_model import RESOLUTION, SparseActiveSetModel
 from scipy_newton._constrained.sqp import Sqp
-from scipy_newton._core.levels import NEGLIGIBLE_STEP
+from scipy_newton._core.levels import CERTAIN, CLEAR, NEGLIGIBLE_STEP, ROOT_EPSILON
 from scipy_newton._core.problem import WELL_WITHIN, Move
 from scipy_newton._core.stepper import Step, StepLimits, accepted, reconsidered, stalled
 from scipy_newton._linalg.kkt import KktAssembly
@@ -24,24 +24,16 @@ from scipy_newton._linalg.polytope import Sides, limit_on
 _DENSE = BarrierOptions(
     smallest_parameter=1e-12, widening=1e-8, worst=WORST, good_enough=1e-3, damped=True
 )
-# SQP takes over once the error, in natural units, is below this.
-_FINISH = 1e-8
 # SQP takes over after this many iterations in any case.
 _ENOUGH = 200
 # An iteration with the barrier all but gone counts as this many.
 _OVERTIME_RATE = 10
 # A sparse run first tries a Newton step on the active set when the error is below this.
 _NEARLY_SOLVED = 1e-6
-# A step on the active set is tried again each time that the error has fallen by this factor.
-_RETRY = 30.0
-# The path ends when the error is below this.
-_SOLVED = 1e-8
 # A nearly solved path ends once this many iterations in a row have not halved the error.
 _IDLE_STEPS = 5
 # The most steps in a row on the active set. If they do not finish the run, the path is resumed.
 _ACTIVE_SET_STEPS = 4
-# A step on the active set is refused if its violation > this · the error before it.
-_ALLOWED_GROWTH = 100.0
 # A variable within this many units of an active bound can be put on it with nothing else moved.
 _NEGLIGIBLE_GAP = 1e-11
 
@@ -58,8 +50,9 @@ class InteriorPoint(CentralPath):
         return self._finisher.advance(point) if self._finishing else super().advance(point)
 
     def _ending(self, point: ConstrainedIterate, equations: NewtonEquations) -> Step | None:
-        self._overtime += _OVERTIME_RATE if 0 < equations.complementarity <= _FINISH else 1
-        solved = max(equations.error, equations.complementarity) <= _FINISH
+        # SQP takes over once the error, in natural units, is below ROOT_EPSILON.
+        self._overtime += _OVERTIME_RATE if 0 < equations.complementarity <= ROOT_EPSILON else 1
+        solved = max(equations.error, equations.complementarity) <= ROOT_EPSILON
         return self._finish(point) if solved or self._overtime > _ENOUGH else None
 
     def _finish(self, point: ConstrainedIterate) -> Step:
@@ -122,13 +115,16 @@ class SparseInteriorPoint(CentralPath):
         if mean <= 10 * self._options.smallest_parameter and error <= _NEARLY_SOLVED:
             self._idle = 0 if error < self._least_error / 2 else self._idle + 1
             self._least_error = min(self._least_error, error)
-            if self._idle >= _IDLE_STEPS or (error <= _SOLVED and self._settled(point)):
+            # The path ends when the error is below ROOT_EPSILON.
+            if self._idle >= _IDLE_STEPS or (error <= ROOT_EPSILON and self._settled(point)):
                 return self._finish(point)
-        last_try = mean <= RESOLUTION / 3 and error <= _SOLVED
+        last_try = mean <= RESOLUTION / 3 and error <= ROOT_EPSILON
         if not mean > 0 or (max(error, mean) > self._next_try and not last_try):
             return None
         self._error, self._steps = max(error, mean), 0
-        self._next_try = self._error / _RETRY
+        # A step on the active set is tried again each time that the error has fallen by the factor
+        # CERTAIN.
+        self._next_try = self._error / CERTAIN
         if (step := self._on_active_set(point)) is not None:
             self._departure = point
         elif last_try and self._settled(point):
@@ -170,7 +166,8 @@ class SparseInteriorPoint(CentralPath):
         if np.array_equal(x, point.x) or self._limits.overshoot(x - point.x) > 1:
             return None
         excess = np.abs(problem.stack.excess(problem.trials.constraints(x)))
-        allowed = 0.0 if feasible else _ALLOWED_GROWTH * self._error * model.norms
+        # A step on the active set is refused if its violation > CLEAR · the error before it.
+        allowed = 0.0 if feasible else CLEAR * self._error * model.norms
         if not (excess <= allowed + WELL_WITHIN * point.feasibility.tolerances).all():
             return None
         rise = problem.feasible_set.merit(point, x) - point.value

@@ -59,7 +59,7 @@ class Linearisation:
             self.gradient
         )
 
-    def within(self, radius: float, share: float = 1.0) -> Polytope:
+    def within(self, radius: float, share: Array | float = 1.0) -> Polytope:
         """The polytope, cut down to a cube and to this share of the way to each bound."""
         whole = self.polytope
         cube = Box(

@@ -13,7 +13,7 @@ from scipy_newton._base import EPSILON, Array, cached
 from scipy_newton._constrained.parts import Part
 from scipy_newton._core.calls import Calls
 from scipy_newton._core.differencing_point import DifferencingPoint
-from scipy_newton._core.levels import MINOR
+from scipy_newton._core.levels import MINOR, SLIGHT
 from scipy_newton._derivatives.band_sparsity import PatternSearch
 from scipy_newton._derivatives.batches import MOST_KEPT
 from scipy_newton._derivatives.sparse_hessian import SparseHessian
@@ -30,8 +30,6 @@ from scipy_newton._linalg.matrices import (
 # The difference step, as a fraction of a unit. It is fixed, since a weighted sum of rows cancels
 # so much that its gradient says little of its rounding.
 _STEP = 1e-6
-# An old Hessian counts as measured if it predicts a product along a new direction to this error.
-_UNCHANGED = 1e-5
 
 
 @dataclass
@@ -112,16 +110,18 @@ class PartCurvature:
                 return old, True
             # A Hessian is kept while it predicts the gradient's change over each step to the
             # relative error MINOR.
+            # An old Hessian counts as measured if it predicts a product along a new direction to
+            # the relative error SLIGHT.
             if _predicts(
                 old,
                 base,
                 previous[0],
                 weights @ previous[1],
-                _UNCHANGED if fresh else MINOR,
+                SLIGHT if fresh else MINOR,
             ):
                 if not fresh:
                     return old, False
-                if measurer.misfits(base, old, _STEP * base.size).max() <= _UNCHANGED:
+                if measurer.misfits(base, old, _STEP * base.size).max() <= SLIGHT:
                     return old, True
         self._sum.stencil, self._last = {}, None
         if (

@@ -12,7 +12,19 @@ from scipy_newton._constrained.iterate import ConstrainedIterate
 from scipy_newton._constrained.objective import ConstrainedProblem
 from scipy_newton._constrained.restoration import Restoration
 from scipy_newton._constrained.sparse_model import RESOLUTION
-from scipy_newton._core.levels import CLEAR, CORRECTIONS, FLOOR, PATIENCE, POOR
+from scipy_newton._core.levels import (
+    CLEAR,
+    CORRECTIONS,
+    FLOOR,
+    HARDLY,
+    MARGINAL,
+    MINOR,
+    PATIENCE,
+    POOR,
+    ROUNDS,
+    SIGNIFICANT,
+    SINGLE_PRECISION,
+)
 from scipy_newton._core.problem import WELL_WITHIN
 from scipy_newton._core.stepper import Outcome, Step, StepLimits, accepted, improved, stalled
 from scipy_newton._derivatives.row_stencil import HESSIAN_ERROR
@@ -27,8 +39,6 @@ _FIRST_RADIUS = 4.0
 _FIRST_FRACTION_TO_BOUND = 0.5
 # Below this radius, a step is lost in the rounding of x.
 _SMALLEST_RADIUS = 1e-14
-# A step that has to lower f must gain this fraction of the predicted decrease.
-_ACCEPTABLE = 0.01
 # One that gains this many times the predicted decrease fell short.
 _BEATS_MODEL = 1.2
 # A violation of this fraction of the step's length explains no gain in f.
@@ -37,10 +47,6 @@ _AS_FEASIBLE = 1e-7
 _GROWTH = 3.0
 # The radius grows by at most this factor if a longer step has just been rejected.
 _CAUTIOUS_GROWTH = 1.7
-# The model was exact if it missed the decrease, and the violation, by less than this fraction.
-_EXACT = 0.01
-# The radius then grows by this factor.
-_FAST_GROWTH = 10.0
 # After a rejection, the radius is this fraction of the step.
 _SHRINKAGE = 0.33
 # A step has to lower f if it promises more than this times the squared violation.
@@ -53,16 +59,8 @@ _RESTORED = 0.5
 _USEFUL_CORRECTION = (1e-6, 0.7)
 # A row with `keep_feasible` that a step crosses is corrected by this factor, to land inside.
 _OVERCORRECTION = 1.5
-# The relative error of a Hessian from differences of Jacobians.
-_JACOBIAN_HESSIAN_ERROR = 1e-6
-# A step of fewer natural units than this may have failed by noise alone.
-_SUSPICIOUSLY_SHORT = 1e-4
-# Where the Lagrangian's gradient is above this many natural units, no convergence test is run.
-_PLAINLY_NOT_STATIONARY = 1e-2
 # So many steps in a row that change f only by its noise count as a stall.
 _MOST_IDLE = 3
-# A BFGS matrix stands in for an expensive Hessian, and gets this many.
-_BFGS_PATIENCE = 8
 
 
 class Sqp:
@@ -71,6 +69,7 @@ class Sqp:
     def __init__(self, problem: ConstrainedProblem, limits: StepLimits) -> None:
         self._problem, self._limits = problem, limits
         self._filter, self._restoration = Filter(problem), Restoration(problem, limits)
+        self._shares = np.ones(problem.variables.count)  # of the way to a bound that a step may go
         self._restoring_from: Array | None = None  # the excess when restoration began
         self._reopened: Array | None = None  # the x at which the radius was last reopened
         self._idle = 0  # steps in a row that promised a decrease, and showed none above the noise
@@ -126,7 +125,8 @@ class Sqp:
                 if point.feasible and predicted > noise and new.value > point.value - noise:
                     self._idle = idle + 1
                 unmoved = new.value == point.value and predicted > noise
-                if unmoved and solution.size < _SUSPICIOUSLY_SHORT:
+                # A step of fewer natural units than HARDLY may have failed by noise alone.
+                if unmoved and solution.size < HARDLY:
                     new = problem.with_measured_noise(new) or new  # f may be quantised
                 return accepted(new, not self._idle and self._plainly_not_stationary(new))
             self.radius, rejections = _SHRINKAGE * min(solution.size, self.radius), rejections + 1
@@ -134,7 +134,7 @@ class Sqp:
             if rejections >= patience and (better := self._refreshed(point)):
                 self.radius = math.sqrt(self.radius * opening)
                 return improved(better)
-            suspicious = rejections == patience and solution.size < _SUSPICIOUSLY_SHORT
+            suspicious = rejections == patience and solution.size < HARDLY
             if suspicious and (better := problem.with_measured_noise(point)):
                 self.radius = opening
                 return improved(better)
@@ -148,7 +148,8 @@ class Sqp:
     def _patience(self, point: ConstrainedIterate) -> int:
         known = point.first_order.hessians
         if known is not None and known.rows is None:
-            return _BFGS_PATIENCE
+            # A BFGS matrix stands in for an expensive Hessian, and gets ROUNDS.
+            return ROUNDS
         return PATIENCE * (2 if self._problem.stack.inexact.members else 1)
 
     def _refreshed(self, point: ConstrainedIterate) -> ConstrainedIterate | None:
@@ -159,7 +160,9 @@ class Sqp:
     def _plainly_not_stationary(self, point: ConstrainedIterate) -> bool:
         units = self._problem.units
         size = np.abs(self._problem.feasible_set.projected_gradient(point)).dot(units.variables)
-        return bool(size > _PLAINLY_NOT_STATIONARY * units.rows[0])
+        # Where the Lagrangian's gradient is above MARGINAL natural units, no convergence test is
+        # run.
+        return bool(size > MARGINAL * units.rows[0])
 
     def _active_set(self, point: ConstrainedIterate) -> ActiveSet:
         """The one that the last step ended on, or else the equalities."""
@@ -183,7 +186,8 @@ class Sqp:
         error = length(gradient) / linearisation.objective_scale
         error += self._filter.measure(point.feasibility.excess)
         if problem.differenced_curvature:
-            error += HESSIAN_ERROR if problem.stack.inexact.members else _JACOBIAN_HESSIAN_ERROR
+            # A Hessian from differences of Jacobians has a relative error of SINGLE_PRECISION.
+            error += HESSIAN_ERROR if problem.stack.inexact.members else SINGLE_PRECISION
         lowest = float(reduced.eigenvalues[0])
         if -lowest > min(error, 1.0) * float(np.abs(hessian).max()):
             return hessian
@@ -195,7 +199,9 @@ class Sqp:
         known = point.first_order.hessians
         untried = known is not None and known.origin is None and known.age == 1 and point.feasible
         while True:
-            region = linearisation.within(self.radius, _FIRST_FRACTION_TO_BOUND if untried else 1.0)
+            region = linearisation.within(
+                self.radius, _FIRST_FRACTION_TO_BOUND if untried else self._shares
+            )
             solution = solve_quadratic(quadratic, region, hint)
             overshoot = self._limits.overshoot(solution.step * linearisation.units)
             if overshoot <= 1:
@@ -246,10 +252,13 @@ class Sqp:
                 break
             x = self._trial(point, step)
             values, value = problem.trials.constraints(x), problem.trials.value(x)
+            if math.isnan(value):  # x·log(x) is not finite on its bound, so later steps stop short
+                self._shares[(problem.box.clearance(x) == 0) & (x != point.x)] = 1 - MINOR
             ratio = (point.value - value + 2 * noise) / (predicted + 2 * noise)
             excess = problem.stack.excess(values)
             after = self._filter.measure(excess)
-            fair = not must_fall or (ratio > _ACCEPTABLE and after < worth)
+            # A step that has to lower f must gain MARGINAL times the predicted decrease.
+            fair = not must_fall or (ratio > MARGINAL and after < worth)
             fair &= not slight or bool((np.abs(excess) <= point.feasibility.tolerances).all())
             if fair and self._filter.accepts(point, current, value, excess):
                 # With no minimum along the step, f may only be gaining from the violation.
@@ -293,5 +302,8 @@ class Sqp:
         if ratio < POOR or (math.isnan(ratio) and after > before):
             self.radius = min(self.radius, size / 2)
         elif size > 0.99 * self.radius:
-            exact = abs(ratio - 1) < _EXACT and after < _EXACT * size
-            self.radius *= _FAST_GROWTH if exact else _GROWTH
+            # The model was exact if it missed the decrease, and the violation, by less than the
+            # fraction MARGINAL.
+            exact = abs(ratio - 1) < MARGINAL and after < MARGINAL * size
+            # After an exact step the radius grows by the factor SIGNIFICANT.
+            self.radius *= SIGNIFICANT if exact else _GROWTH

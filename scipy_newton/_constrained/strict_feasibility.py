@@ -10,11 +10,11 @@ import numpy as np
 from scipy.optimize import LinearConstraint, OptimizeResult
 
 from scipy_newton._base import Array
+from scipy_newton._core.levels import ROUNDS
 from scipy_newton._core.status import Status
 
 # Each attempt moves a violated limit inwards by this many times all that it has missed by.
 _GROWTH = 8
-_ATTEMPTS = 8
 
 
 def solve_strictly(
@@ -25,7 +25,7 @@ def solve_strictly(
     given = [_with_rows(constraint, size) for constraint in given]
     margins: list[Any] = [0.0] * len(given)
     calls = 0
-    for _ in range(_ATTEMPTS):
+    for _ in range(ROUNDS):
         result = solve([_tightened(*pair) for pair in zip(given, margins, strict=True)])
         result["nfev"] = calls = calls + result.nfev
         if not result.success:

@@ -18,6 +18,7 @@ from scipy_newton._core.levels import (
     NEAR_FLOOR,
     PRECISE,
     ROOT_EPSILON,
+    SINGLE_PRECISION,
 )
 from scipy_newton._linalg.box import Box
 from scipy_newton._linalg.dense import all_of, row_lengths
@@ -29,8 +30,6 @@ _SIZE_WEIGHT = 1.0
 _RANGE_WEIGHT = 0.3
 # The weight of a row's distance from its limit.
 _OFFSET_WEIGHT = 0.3
-# The weight of a unit of 1, which settles only what nothing else does.
-_LAST_RESORT = 1e-6
 # The fit is repeated this often, with less weight on each observation that it misses.
 _REWEIGHTINGS = 3
 # A miss of this many e-foldings halves an observation's weight.
@@ -43,8 +42,6 @@ _EARLY_FITS = (1, 4, 16)
 _SPARSE_FITS = (1, 2, 4, 8, 16)
 # Later on, the units are fitted at every multiple of this iterate.
 _FIT_PERIOD = 32
-# A variable within this many units of zero says nothing about its size.
-_STILL = 1e-6
 # An effect on f, or a row, is only rounding if it is below this fraction of a typical one.
 _ROUNDING = 1e-14
 
@@ -121,7 +118,10 @@ class Units:
 
     def extended(self, extent: Array, x: Array) -> Array:
         """The largest |x| so far. To have left zero only by rounding does not count."""
-        return np.where(np.abs(x) > _STILL * self.variables, np.maximum(extent, np.abs(x)), extent)
+        # A variable within SINGLE_PRECISION units of zero says nothing about its size.
+        return np.where(
+            np.abs(x) > SINGLE_PRECISION * self.variables, np.maximum(extent, np.abs(x)), extent
+        )
 
     def observe_curvature(self, diagonal: Array) -> None:
         """Near a free minimum f has no gradient, and its unit has to come from its curvature."""
@@ -147,7 +147,11 @@ class Units:
             totals = entry.sum(axis=1) + offset + 1e-12
             means = ((entry * entries).sum(axis=1) + offset * offsets) / totals
             shares = entry / totals[:, None]
-            matrix = np.diag(entry.sum(axis=0) + own.sum(axis=0) + _LAST_RESORT) - entry.T @ shares
+            # A unit of 1 has the weight SINGLE_PRECISION, and so settles only what nothing else
+            # does.
+            matrix = (
+                np.diag(entry.sum(axis=0) + own.sum(axis=0) + SINGLE_PRECISION) - entry.T @ shares
+            )
             right = (own * direct).sum(axis=0) + (entry * (means[:, None] - entries)).sum(axis=0)
             units = lapack.dgesv(matrix, right)[2]
             if not remaining:
@@ -198,7 +202,7 @@ def _without_rounding(
     linear = np.where(present, levels[:, None] / magnitudes, 0.0)
     felt_by_f = (linear * magnitudes[0]).max(axis=1)
     void = (linear.max(axis=1) < _ROUNDING) & (felt_by_f > 0) & (felt_by_f < _ROUNDING * levels[0])
-    noticed = (terms > _STILL * levels[:, None])[~void].any(axis=0) | ~present.any(axis=0)
+    noticed = (terms > SINGLE_PRECISION * levels[:, None])[~void].any(axis=0) | ~present.any(axis=0)
     # An entry may be tiny only because its variable is. The unit then lies between those that a
     # parabola and a line would have, and the nearer to 1 the likelier.
     likeliest = np.minimum(linear, np.maximum(np.sqrt(linear * extent), 1.0))

@@ -8,6 +8,7 @@ import numpy as np
 
 from scipy_newton._base import Array
 from scipy_newton._core.differencing_point import DifferencingPoint
+from scipy_newton._core.levels import CLEAR
 from scipy_newton._linalg.dense import all_of, balanced, cholesky
 
 # An entry of D keeps at least this fraction of its last value, so that a curvature which passes
@@ -20,8 +21,6 @@ GRADIENT_WEIGHT = 0.1
 # Where f is not convex, a curvature may be near zero by accident. Dᵢ·|xᵢ| is then raised to this
 # share of its median over the variables.
 _LEAST_SHARE = 0.3
-# A variable's size raises Dᵢ by at most this factor, since it can mislead.
-_MOST_RAISED = 100.0
 
 
 def curvature_scale(base: DifferencingPoint, hessian: Array, previous: Array | None) -> Array:
@@ -41,7 +40,8 @@ def _evened(scale: Array, size: Array) -> Array:
     """The scale, raised for each variable that could move much further than a typical one."""
     ranked, half = np.sort(scale * size), scale.size // 2
     typical = math.sqrt(ranked[half]) * math.sqrt(ranked[-1 - half])
-    return (_LEAST_SHARE * typical / size).clip(scale, _MOST_RAISED * scale)
+    # A variable's size raises Dᵢ by at most the factor CLEAR, since it can mislead.
+    return (_LEAST_SHARE * typical / size).clip(scale, CLEAR * scale)
 
 
 def lagging(scale: Array, previous: Array | None) -> Array:

@@ -49,9 +49,10 @@ TRANSITIONS: dict[tuple[Phase, Event | None], tuple[Phase, ...]] = {
     (Phase.SPARSE, Event.WALL): (Phase.NEWTON,),
     (Phase.NEWTON, Event.ITERATE): (Phase.BUNDLE, Phase.REGRESSION),
     (Phase.NEWTON, Event.STALL): (Phase.REGRESSION,),
-    (Phase.NEWTON, Event.MINIMUM): (Phase.BUNDLE,),
+    (Phase.NEWTON, Event.MINIMUM): (Phase.ROUGHNESS, Phase.BUNDLE),
     (Phase.NEWTON, Event.KINK): (Phase.BUNDLE,),
     (Phase.NEWTON, Event.FAILURE): (Phase.BUNDLE,),
+    (Phase.ROUGHNESS, Event.MINIMUM): (Phase.BUNDLE,),
     (Phase.BUNDLE, Event.KINK): (Phase.ROUGHNESS,),
 }
 # How often one stage may enter each phase.

@@ -16,7 +16,7 @@ from scipy import sparse
 
 from scipy_newton._base import TINY, Array, Batch
 from scipy_newton._core.differencing_point import DifferencingPoint
-from scipy_newton._core.levels import MARGINAL, MINOR, SECOND_STEP
+from scipy_newton._core.levels import MARGINAL, MINOR, ROUNDS, SECOND_STEP
 from scipy_newton._derivatives.colouring import Colouring, SymmetricColouring
 from scipy_newton._linalg.generic import generic_weights
 from scipy_newton._linalg.matrices import DENSE_LIMIT, Matrix, entry_rows, with_entries
@@ -31,10 +31,6 @@ _IRREGULAR = 3
 _MOST_DENSE = 10
 # An entry this far below its column's largest may be the rounding of a sum over all variables.
 _FAINT = 1e-7
-# A product along a generic direction must match to this fraction of the terms in each row.
-_AGREEMENT = 1e-2
-# The most guesses at one pattern.
-_WIDENINGS = 6
 # A survey is given up if it would have to weigh more entries than this.
 _MOST_CANDIDATES = DENSE_LIMIT**2 // 4
 # A survey goes on while each round leaves less than this fraction of the entries.
@@ -77,14 +73,17 @@ class PatternSearch:
     ) -> _Found | None:
         """The first measurement whose `misfits`, which come with it, are small."""
         misses: Array = np.zeros(1)
-        for left in reversed(range(0 if self.abandoned else len(self._hints) + _WIDENINGS + 1)):
+        # Each hint, and then at most ROUNDS guesses, are tried.
+        for left in reversed(range(0 if self.abandoned else len(self._hints) + ROUNDS + 1)):
             if self.colouring is None:
                 self._guesses &= left > 0
                 if (pattern := self._next(x, sampler, misses)) is None:
                     break
                 self.colouring = self._coloured(pattern)
             found, misses = measure(self.colouring)
-            if not misses.max() > _AGREEMENT:
+            # A product along a generic direction must match to MARGINAL times the terms in each
+            # row.
+            if not misses.max() > MARGINAL:
                 return found
             if self.colouring.pattern is self._given:
                 self.misfit = int(np.argmax(misses))

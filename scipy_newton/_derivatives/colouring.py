@@ -9,12 +9,11 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from scipy_newton._base import Array, Mask
+from scipy_newton._core.levels import SIGNIFICANT
 from scipy_newton._linalg.matrices import Matrix, entry_rows, with_entries
 
 # A pattern on at most this many diagonals is tried with colours that simply repeat.
 _FEW_DIAGONALS = 200
-# A row of a Hessian this many times as full as the average is read from its column instead.
-_DENSE_ROW = 10
 
 
 class Colouring:
@@ -48,7 +47,9 @@ class SymmetricColouring(Colouring):
 
     def _colour(self, pattern: Matrix) -> NDArray[Any]:
         counts = np.diff(pattern.indptr)
-        self._dense = counts > _DENSE_ROW * counts.mean()
+        # A row of a Hessian SIGNIFICANT times as full as the average is read from its column
+        # instead.
+        self._dense = counts > SIGNIFICANT * counts.mean()
         if not self._dense.any():
             return _colours(pattern)
         rest, colours = ~self._dense, np.zeros(counts.size, dtype=int)

@@ -12,7 +12,17 @@ import numpy as np
 
 from scipy_newton._base import EPSILON, TINY, Array, Batch, Mask
 from scipy_newton._core.differencing_point import DifferencingPoint
-from scipy_newton._core.levels import AMPLE, CLEAR, FASTEST_GROWTH, FLOOR, MINUTE, PRECISE, ROUNDS
+from scipy_newton._core.levels import (
+    AMPLE,
+    CERTAIN,
+    CLEAR,
+    FASTEST_GROWTH,
+    FLOOR,
+    MINOR,
+    MINUTE,
+    PRECISE,
+    ROUNDS,
+)
 from scipy_newton._derivatives.batches import batches
 from scipy_newton._derivatives.colouring import Colouring
 from scipy_newton._derivatives.residual_expansion import ResidualExpansion
@@ -24,12 +34,8 @@ from scipy_newton._linalg.matrices import Matrix, column_lengths, scaled
 EXACT_ERROR = 50 * EPSILON
 # No step is shorter than this fraction of its variable, which is a few units in the last place.
 _SHORTEST = 16 * EPSILON
-# A step shrinks by this factor after NaN on both sides, or after it spanned a whole feature.
-_SHRINKAGE = 30.0
 # A truncation error below this fraction of a column is harmless.
 _HARMLESS = 3e-9
-# A second difference above this fraction of the first shows a step that is far too long.
-_GROSS = 0.1
 # A variable's length scale is guessed to be at least this fraction of its size.
 _LEAST_SCALE = 0.05
 
@@ -163,13 +169,14 @@ class ColumnDifferences:
             return False
         visible = curvatures * steps**2 > CLEAR * known.resolution * known.lengths
         # Where a derivative passes through zero, its curvature is no sign of a short scale.
-        scales = np.maximum(known.lengths / curvatures, steps / _GROSS)
+        # A second difference above MINOR times the first shows a step that is far too long.
+        scales = np.maximum(known.lengths / curvatures, steps / MINOR)
         truncation = (steps / scales) ** 2 / 6
         long = visible & (truncation > np.maximum(_HARMLESS, CLEAR * known.resolution / steps))
         if not long.any():
             return False
         self.measured_scales = np.where(long, scales, self.measured_scales)
-        if (long & (curvatures * steps > _GROSS * known.lengths)).any():
+        if (long & (curvatures * steps > MINOR * known.lengths)).any():
             self._narrowed(base, centre, steps, known)
         return True
 
@@ -185,7 +192,9 @@ class ColumnDifferences:
             found = self.sensitivity(base, centre, matrix)
             if not math.isfinite(found.lengths.dot(responds := found.lengths > 0)):
                 failed = ~np.isfinite(found.lengths)
-                lengths = np.where(failed & (signs < 0), lengths / _SHRINKAGE, lengths)
+                # A step shrinks by the factor CERTAIN after NaN on both sides, or after it spanned
+                # a whole feature.
+                lengths = np.where(failed & (signs < 0), lengths / CERTAIN, lengths)
                 signs, ceiling = np.where(failed, -signs, signs), np.where(failed, lengths, ceiling)
                 continue
             ideal = self.ideal_steps(base, found, 2)
@@ -219,16 +228,16 @@ class ColumnDifferences:
         for attempt in range(ROUNDS):
             matrix, curvatures, taken = self._three_points(base, centre, steps)
             lengths = column_lengths(matrix)
-            gross = curvatures * taken > _GROSS * lengths
+            gross = curvatures * taken > MINOR * lengths
             gross &= curvatures * taken**2 > CLEAR * known.resolution * known.lengths
-            parabola = np.abs(curvatures - before) < _GROSS * before
+            parabola = np.abs(curvatures - before) < MINOR * before
             found = searching & np.where(parabola, attempt > 1, ~gross & (attempt > 0))
             found &= lengths > 0
-            scales[found] = np.clip(lengths / curvatures, taken, _SHRINKAGE**2 * taken)[found]
-            searching &= gross & ~parabola & (taken > _SHRINKAGE * _SHORTEST * np.abs(base.x))
+            scales[found] = np.clip(lengths / curvatures, taken, CERTAIN**2 * taken)[found]
+            searching &= gross & ~parabola & (taken > CERTAIN * _SHORTEST * np.abs(base.x))
             if not searching.any():
                 break
-            before, steps = curvatures, np.where(searching, steps / _SHRINKAGE, steps)
+            before, steps = curvatures, np.where(searching, steps / CERTAIN, steps)
         if narrowed := bool(np.isfinite(scales).any()):
             self.measured_scales = np.minimum(self.measured_scales, scales)
         return narrowed

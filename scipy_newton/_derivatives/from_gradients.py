@@ -10,7 +10,16 @@ import numpy as np
 from scipy_newton._base import EPSILON, TINY, Array, Batch, Mask
 from scipy_newton._core.differencing_point import DifferencingPoint
 from scipy_newton._core.iterate import Curvature
-from scipy_newton._core.levels import CLEAR, GRADIENT_STEP, SLIGHT
+from scipy_newton._core.levels import (
+    CERTAIN,
+    CLEAR,
+    FLOOR,
+    GRADIENT_STEP,
+    MINUTE,
+    ROUNDS,
+    SECOND_STEP,
+    SLIGHT,
+)
 from scipy_newton._core.noise_estimate import NoiseEstimate
 from scipy_newton._derivatives.gradient_sparsity import GradientSparsity
 from scipy_newton._derivatives.step_basis import (
@@ -29,19 +38,10 @@ from scipy_newton._linalg.generic import generic_weights
 
 # Responses within these factors of the aim are kept: a step 100 times short to 1000 times long.
 _ACCEPTED = (1e-4, 1e6)
-_LONGEST = 1e-4  # as a fraction of a variable's reach
-_ROUNDS = 6
-# Two estimates of one entry that differ by this fraction call for longer steps.
-_NOISY = 1e-3
-_LENGTHENING = 30.0
 # From this many variables, one step is tried for noise before all of them are taken.
 _MANY = 12
-# A noisy Hessian is as good as new while it has drifted by less than this many times its error.
-_DRIFT = 5.0
 # Above this relative error, a difference is too noisy to show whether a longer step is better.
 _ALL_NOISE = 0.3
-# The Hessian holds for at most this many difference steps.
-_VALID_STEPS = 30.0
 
 
 class GradientDifferences:
@@ -71,7 +71,8 @@ class GradientDifferences:
         self._extent = np.abs(steps).max(axis=0)
         self.sparsity.abandoned |= curvature.improvable
         # It holds within SLIGHT times the distance over which f changes greatly, up to a limit.
-        valid = min(max(SLIGHT * _extent(base) / math.sqrt(self._aim(base)), 1), _VALID_STEPS)
+        # The Hessian holds for at most CERTAIN difference steps.
+        valid = min(max(SLIGHT * _extent(base) / math.sqrt(self._aim(base)), 1), CERTAIN)
         curvature.origin, curvature.dual = base.x, resolution.dual / valid
         return curvature
 
@@ -94,7 +95,8 @@ class GradientDifferences:
         base, error = dataclasses.replace(base, hessian=last.matrix), self._error
         if np.any(last.origin != base.x):
             error += self._drift(base, last.matrix)
-        if not error <= UNCHANGED + _DRIFT * self._own_error:
+        # A noisy Hessian is as good as new while it has drifted by less than FLOOR times its error.
+        if not error <= UNCHANGED + FLOOR * self._own_error:
             return None
         steps = fitted(base, self._basis(base, conjugate=True))[0]
         errors, soft = inherited_errors(steps, last.matrix, error)
@@ -125,13 +127,14 @@ class GradientDifferences:
     def _stretch_above_noise(self, base: DifferencingPoint) -> None:
         """Lengthen the steps until one is clear of the gradient's noise, before taking them all."""
         error, first = self._gradient_error(base), self._stretch
-        for _ in range(_ROUNDS):
-            if not error > _NOISY / 3:
+        for _ in range(ROUNDS):
+            # Two estimates of one entry that differ by the fraction MINUTE call for longer steps.
+            if not error > MINUTE / 3:
                 break
-            self._stretch *= _LENGTHENING
+            self._stretch *= CERTAIN
             longer = self._gradient_error(base)
             if not (longer < error / 2 or error > _ALL_NOISE) or longer == error:
-                self._stretch /= _LENGTHENING
+                self._stretch /= CERTAIN
                 break
             error = longer
         # Along a curved line of minima the gradient is never linear, however long the step.
@@ -148,10 +151,10 @@ class GradientDifferences:
     def _quietest(self, base: DifferencingPoint) -> tuple[Array, Array, Array]:
         """Steps, responses and errors, with the steps lengthened if the gradient proves noisy."""
         many = base.x.size >= _MANY
-        if many and not self._own_error <= _NOISY:
+        if many and not self._own_error <= MINUTE:
             self._stretch_above_noise(base)
         best, stretch = self._measure(base, self._basis(base)), self._stretch
-        if _relative_error(*best[1:]) > _NOISY:
+        if _relative_error(*best[1:]) > MINUTE:
             self._stretch_above_noise(base)
         if self._stretch != stretch:
             best = self._measure(
@@ -162,7 +165,7 @@ class GradientDifferences:
         return best
 
     def _growth(self, base: DifferencingPoint, steps: Array, factor: Array | float) -> Array:
-        longest = min(_LONGEST * self._stretch, 0.1) * base.reach
+        longest = min(SECOND_STEP * self._stretch, 0.1) * base.reach
         allowed = np.maximum(headroom(steps, longest), 1.0)
         return np.maximum(np.minimum(factor, allowed), least_factor(steps, base.x))[:, None]
 
@@ -184,7 +187,7 @@ class GradientDifferences:
             )
         longest = GRADIENT_STEP * self._stretch * base.size
         if self._extent is not None:
-            cap = min(_LONGEST * self._stretch, 0.1) * base.reach
+            cap = min(SECOND_STEP * self._stretch, 0.1) * base.reach
             longest = np.minimum(np.maximum(100 * longest, 30 * self._extent), cap)
         if base.value == 0 == base.rounding:  # no precision to take a length from
             return axis_basis(base.x, longest if self._extent is None else self._extent)
@@ -207,7 +210,7 @@ class GradientDifferences:
     def _measure(self, base: DifferencingPoint, steps: Array) -> tuple[Array, Array, Array]:
         """The steps once calibrated, the matrix of sᵀHt over them, and its diagonal's error."""
         centre = base.gradient
-        for remaining in reversed(range(_ROUNDS)):
+        for remaining in reversed(range(ROUNDS)):
             steps, one_sided = fitted(base, steps)
             steps, changes, disagreement = self._changes(base, steps)
             own = np.abs(np.einsum("ij,ij->i", changes, steps))

@@ -9,20 +9,13 @@ import numpy as np
 
 from scipy_newton._base import EPSILON, Array, Batch
 from scipy_newton._core.differencing_point import DifferencingPoint
-from scipy_newton._core.levels import AMPLE, ROUNDS
+from scipy_newton._core.levels import AMPLE, CERTAIN, FLOOR, MINUTE, ROUNDS, SIGNIFICANT
 from scipy_newton._core.noise_estimate import NoiseEstimate
 from scipy_newton._linalg.dense import length
 
 # Uneven, so that periodic rounding cannot hide. Zero is left out: an iterate's value is
 # biased low, and it may sit on a kink.
 _POSITIONS = np.array([0.131, 0.237, 0.383, 0.479, 0.617, 0.761, 0.859, 1.0])
-_RESPACING = 30.0
-# Residuals of successive degrees within this factor are noise, not signal (Moré and Wild).
-_PLATEAU = 4.0
-# "Noise" that is this fraction of f may be f's own shape on too coarse a line: look closer first.
-_SUSPICIOUS = 1e-3
-# Over a long stretch, smooth outputs scatter about a cubic by > this · as about a quartic.
-_WIDE_PLATEAU = 10.0
 # Scatter in less than this fraction of the outputs that change is a few kinks, as of a knot.
 _WIDESPREAD = 0.15
 
@@ -49,24 +42,24 @@ def measure_noise(
         line = base.box.turned_inward(x, 2 * span) / 2
         values = _sample(evaluate, x, line)
         if not np.isfinite(values).all():
-            span = -span / _RESPACING
+            span = -span / CERTAIN
             continue
         cubic, quartic = _residual(values, 3), _residual(values, 4)
         rounding = EPSILON * np.abs(values).max(axis=0)
         if _quantised(values):  # too fine to see f's own steps
             level = np.maximum(level, cubic)
-            if narrowed or (np.abs(span) * _RESPACING > base.reach).any():
+            if narrowed or (np.abs(span) * CERTAIN > base.reach).any():
                 break
-            span = span * _RESPACING
-        elif (cubic > _PLATEAU * np.maximum(quartic, rounding)).any():
-            level, span, narrowed = quartic, span / _RESPACING, True
+            span = span * CERTAIN
+        elif (cubic > FLOOR * np.maximum(quartic, rounding)).any():
+            level, span, narrowed = quartic, span / CERTAIN, True
         elif not (cubic > AMPLE * rounding).any():
             return cubic
-        elif (cubic > _SUSPICIOUS * height).any() and _smooth_closer(evaluate, x, line, cubic):
-            level, span, narrowed = 0 * cubic, span / _RESPACING, True
+        elif (cubic > MINUTE * height).any() and _smooth_closer(evaluate, x, line, cubic):
+            level, span, narrowed = 0 * cubic, span / CERTAIN, True
         else:
             further = _residual(_sample(evaluate, x + line, line), 3)
-            level = np.fmin(cubic, _PLATEAU * further)
+            level = np.fmin(cubic, FLOOR * further)
             break
     return level
 
@@ -75,7 +68,7 @@ def scatter_along(evaluate: Batch, x: Array, line: Array) -> float:
     """The scatter of f about a cubic on one line; 0 if it is only f's own smooth shape."""
     values = _sample(evaluate, x, line)
     cubic, quartic = (float(_residual(values, degree)[0]) for degree in (3, 4))
-    return cubic if cubic <= _PLATEAU * quartic else 0.0
+    return cubic if cubic <= FLOOR * quartic else 0.0
 
 
 def roughness(evaluate: Batch, x: Array, lines: Array, least: float) -> Array | None:
@@ -88,7 +81,9 @@ def roughness(evaluate: Batch, x: Array, lines: Array, least: float) -> Array | 
     for line in lines:
         values = _sample(evaluate, x, line)
         cubic = _residual(values, 3)
-        if not least < length(cubic) < _WIDE_PLATEAU * length(_residual(values, 4)):
+        # Over a long stretch, smooth outputs scatter about a cubic by > SIGNIFICANT · as about a
+        # quartic.
+        if not least < length(cubic) < SIGNIFICANT * length(_residual(values, 4)):
             return None
         squares.append(cubic * cubic)
     levels: Array = np.sqrt(np.mean(squares, axis=0))
@@ -110,8 +105,8 @@ def _spread(vector: Array) -> float:
 
 def _smooth_closer(evaluate: Batch, x: Array, line: Array, level: Array) -> bool:
     """Whether the scatter collapses on a shorter line, other than by the values all being equal."""
-    values = _sample(evaluate, x, line / _RESPACING)
-    collapsed = _residual(values, 3) < level / (2 * _PLATEAU)
+    values = _sample(evaluate, x, line / CERTAIN)
+    collapsed = _residual(values, 3) < level / (2 * FLOOR)
     return bool(collapsed.any()) and not _quantised(values)
 
 

@@ -9,16 +9,12 @@ from typing import Any
 import numpy as np
 
 from scipy_newton._base import Array, Mask
-from scipy_newton._core.levels import HARMLESS, SIGNIFICANT, SINGLE_PRECISION
+from scipy_newton._core.levels import HARDLY, HARMLESS, ROOT_EPSILON, SIGNIFICANT, SINGLE_PRECISION
 from scipy_newton._core.returns import as_square
 from scipy_newton._core.variables import Variables
 from scipy_newton._linalg.dense import all_of, cholesky, length, row_lengths
 from scipy_newton._linalg.sparse_factors import Solver
 
-# SR1 is skipped when |sᵀ(y − Bs)| < this · ‖s‖‖y − Bs‖ (Nocedal and Wright, 6.26).
-_SR1_SKIP = 1e-8
-# The same threshold for one row of many. Most curve in few directions, which most steps miss.
-_ROW_SR1_SKIP = 1e-4
 # Limited-memory BFGS keeps as many pairs as fit in this many numbers.
 _NUMBERS = 1_000_000
 # Limited-memory BFGS keeps at least this many pairs.
@@ -35,7 +31,10 @@ def secant_update(hessian: Array, step: Array, change: Array, scale: Array) -> A
     """
     if change.dot(step) > 0 and cholesky(hessian) is not None:
         return bfgs_update(hessian, step, change)
-    updated: Array = _sr1_updates(hessian[None], step, change[None], 1 / scale, _SR1_SKIP, 0.0)[0]
+    # SR1 is skipped when |sᵀ(y − Bs)| < ROOT_EPSILON · ‖s‖‖y − Bs‖ (Nocedal and Wright, 6.26).
+    updated: Array = _sr1_updates(hessian[None], step, change[None], 1 / scale, ROOT_EPSILON, 0.0)[
+        0
+    ]
     return updated if all_of(np.isfinite(updated)) else hessian
 
 
@@ -48,7 +47,9 @@ def row_updates(
     """
     # A miss within the error of a differenced Hessian would only fill in its zeros.
     errors = row_lengths((SIGNIFICANT * errors + SINGLE_PRECISION * np.abs(changes)) * units)
-    updated = _sr1_updates(hessians, step, changes, units, _ROW_SR1_SKIP, errors)
+    # One row of many is skipped at the larger threshold HARDLY, since most rows curve in few
+    # directions, which most steps miss.
+    updated = _sr1_updates(hessians, step, changes, units, HARDLY, errors)
     if objective and length((changes[0] - hessians[0] @ step) * units) > errors[0]:
         updated[0] = secant_update(hessians[0], step, changes[0], 1 / units)
     return updated

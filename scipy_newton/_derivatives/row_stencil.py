@@ -19,6 +19,7 @@ from scipy_newton._core.levels import (
     CERTAIN,
     FASTEST_GROWTH,
     HARMLESS,
+    MARGINAL,
     ROUNDS,
     SIGNIFICANT,
     SINGLE_PRECISION,
@@ -29,8 +30,6 @@ from scipy_newton._linalg.generic import generic_weights
 
 # The relative error of a Hessian from values. A carried one that is this close is still right.
 HESSIAN_ERROR = 1e-4
-# Within this many steps of a measurement, the diagonal shows how far a Hessian has drifted.
-_NEARBY = 30.0
 # A drift of this fraction is not worth the mixed differences.
 _DRIFT = 5e-4
 # A row with no visible second difference is clear once its first is this multiple of the noise.
@@ -41,8 +40,6 @@ _MARGIN = 20.0
 _AMPLE_SECOND = 1e7
 # No step is lengthened once some row's second difference is this multiple of its noise.
 _LARGEST_SECOND = 1e9
-# The most that one round shortens a step by.
-_FASTEST_SHRINKAGE = 1e-2
 # A step is sampled again only if its length should change by more than this factor.
 _WORTH_RESAMPLING = 2.0
 # Far from the answer, the first differences may err by this fraction of the second.
@@ -98,7 +95,8 @@ class RowStencil:
 
     def agrees(self, hessians: Array, x: Array, origin: Array | None) -> bool:
         """Whether Hessians measured at `origin` still hold at x, where this stencil was taken."""
-        if self.confirms or origin is None or (np.abs((x - origin) / self.lengths) > _NEARBY).any():
+        # Within CERTAIN steps of a measurement, the diagonal shows how far a Hessian has drifted.
+        if self.confirms or origin is None or (np.abs((x - origin) / self.lengths) > CERTAIN).any():
             return self.confirms
         expected = hessians.diagonal(axis1=1, axis2=2).T * self.lengths[:, None] ** 2
         allowed = _DRIFT * np.abs(self.second) + SIGNIFICANT * self.noise
@@ -234,4 +232,5 @@ def _factors(stencil: RowStencil, shrink: bool = False) -> Array:
     if not shrink:
         return np.maximum(factors, 1.0)
     shorter = np.minimum(np.maximum(np.sqrt(_AMPLE_SECOND / largest), wanted), ceiling)
-    return np.where(factors > 1, factors, np.clip(shorter, _FASTEST_SHRINKAGE, 1.0))
+    # One round leaves a step at least MARGINAL times its length.
+    return np.where(factors > 1, factors, np.clip(shorter, MARGINAL, 1.0))

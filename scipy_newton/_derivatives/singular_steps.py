@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from scipy_newton._base import TINY, Array
 from scipy_newton._core.differencing_point import DifferencingPoint
-from scipy_newton._core.levels import CERTAIN, CLEAR, FLOOR, MARGINAL
+from scipy_newton._core.levels import CERTAIN, CLEAR, FLOOR, MARGINAL, MINUTE
 from scipy_newton._derivatives.columns import ColumnDifferences, Columns, Sensitivity
 from scipy_newton._derivatives.residual_expansion import ResidualExpansion
 from scipy_newton._derivatives.stencil import LONGEST
@@ -29,10 +29,6 @@ EXPANSION_REACH = 5e-4
 WELL_RESOLVED = 1e4
 # Second derivatives are kept if their error in the Hessian is below this fraction of JᵀJ.
 _HESSIAN_ERROR = 0.05
-# The first step along a weak direction, as a fraction of the variables' scales.
-_FIRST_FRACTION = 1e-3
-# Each later step along it is this many times as long.
-_LENGTHENING = 100.0
 # Forward differences cannot follow a singular value below this.
 _FORWARD_LIMIT = 1e-7
 
@@ -132,7 +128,8 @@ def with_weak_directions(
     """
     matrix = columns.matrix
     known = differences.sensitivity(base, centre, matrix)
-    roomy = base.box.clearance(base.x) > _FIRST_FRACTION * known.scale
+    # The first step along a weak direction is MINUTE times the variables' scales.
+    roomy = base.box.clearance(base.x) > MINUTE * known.scale
     if not roomy.all():  # no step along a singular vector fits, but the covariance needs them all
         columns = differences.lengthened(base, centre, columns)
         matrix = columns.matrix
@@ -181,7 +178,7 @@ def _along(
     unit = 1 / float((np.abs(direction) / known.scale).max())
     longest = LONGEST / float((np.abs(direction) / np.maximum(known.natural, known.scale)).max())
     longest = min(longest, float(box.room(x, np.array([direction, -direction])).min()))
-    multiple, best = _FIRST_FRACTION * unit, None
+    multiple, best = MINUTE * unit, None
     while True:
         multiple = min(multiple, longest)
         ahead, behind = differences.evaluate(x + np.outer([multiple, -multiple], direction))
@@ -195,7 +192,8 @@ def _along(
         clear = length(_beyond(derivative, others)) > WELL_RESOLVED * error
         if clear or multiple >= longest or not straight:
             return best
-        multiple *= _LENGTHENING
+        # Each later step is CLEAR times as long.
+        multiple *= CLEAR
 
 
 def _beyond(vector: Array, basis: Array) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 
 from scipy_newton._base import EPSILON, TINY, Array, Batch, Mask, cached
 from scipy_newton._core.differencing_point import DifferencingPoint
-from scipy_newton._core.levels import AMPLE, CERTAIN, HARDLY, SLIGHT
+from scipy_newton._core.levels import AMPLE, CERTAIN, CLEAR, HARDLY, SLIGHT
 from scipy_newton._derivatives.step_basis import headroom, least_factor, place
 from scipy_newton._linalg.dense import all_of, any_of
 
@@ -27,8 +27,6 @@ NOISY_RESPONSE = 1e4
 # No step moves a variable by more than this fraction of its reach.
 LONGEST = 0.1
 _ROUNDS = 12
-# In one round of calibration a step grows by at most this factor.
-_FASTEST_GROWTH = 100.0
 
 
 @dataclass
@@ -174,7 +172,8 @@ def _rescaling(stencil: Stencil) -> Array:
     # An output that ignores this step has no say while another one responds.
     silent = np.abs(stencil.rises).max(axis=0) == 0
     asking = stencil.too_short & (~silent | silent.all(axis=1, keepdims=True))
-    growth = np.where(asking, np.minimum(ideal, _FASTEST_GROWTH), 1.0).max(axis=1)
+    # In one round of calibration a step grows by at most the factor CLEAR.
+    growth = np.where(asking, np.minimum(ideal, CLEAR), 1.0).max(axis=1)
     return np.where(stencil.finite, np.where(shrink < 1, shrink, growth), 1.0)
 
 

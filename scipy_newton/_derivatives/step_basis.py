@@ -15,12 +15,6 @@ from scipy_newton._core.iterate import Curvature
 from scipy_newton._core.levels import MARGINAL, MINOR, MINUTE, SHORTEST_STEP, SIGNIFICANT
 from scipy_newton._linalg.dense import all_of, any_of, eigen, symmetrised, unit_diagonal
 
-# A variable within this many steps of a bound is differenced along its own axis.
-_NEAR_BOUND = 10.0
-# A variable keeps to its axis if Σ|its correlations| < this, since mixing would gain nothing.
-_UNCOUPLED = 0.1
-# A variable whose step > this · the longest allowed has correlations that are mostly noise.
-_FAINT = 0.1
 _FIRM = 0.02  # a scaled curvature above this belongs to no valley
 # A Hessian stands for another point if it predicts each curvature there to this fraction.
 UNCHANGED = 2e-4
@@ -49,14 +43,18 @@ def eigen_basis(
     lengths = np.minimum(np.sqrt(response) / roots, longest)
     steps = axis_basis(base.x, lengths)
     correlations = np.abs(hessian / roots[:, None] / roots)
-    mixed = correlations.sum(axis=1) - correlations.diagonal() > _UNCOUPLED
+    # A variable keeps to its axis if Σ|its correlations| < MINOR, since mixing would gain nothing.
+    mixed = correlations.sum(axis=1) - correlations.diagonal() > MINOR
     if unmixed:
         shares = lengths / longest
         # Under heavy noise all steps are long, so none is faint unless the shortest < MARGINAL ·
-        # `_FAINT`.
-        mixed &= (shares < _FAINT) | (shares.min() > _FAINT * MARGINAL)
+        # MINOR.
+        # A variable whose step > MINOR · the longest allowed has correlations that are mostly
+        # noise.
+        mixed &= (shares < MINOR) | (shares.min() > MINOR * MARGINAL)
     if base.box.bounded:
-        mixed &= base.clearance > _NEAR_BOUND * lengths
+        # A variable within SIGNIFICANT steps of a bound is differenced along its own axis.
+        mixed &= base.clearance > SIGNIFICANT * lengths
     inner = mixed.nonzero()[0]
     if inner.size > 1:
         block, scale = (inner[:, None], inner), lengths[inner]

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from scipy_newton._base import EPSILON, TINY, Array, Mask
-from scipy_newton._core.levels import MARGINAL, NEAR_FLOOR, SLIGHT
+from scipy_newton._core.levels import AMPLE, MARGINAL, NEAR_FLOOR, SIGNIFICANT, SLIGHT
 from scipy_newton._linalg.box_interior import interior_minimum
 from scipy_newton._linalg.conjugate import (
     BoxQuadratic,
@@ -31,8 +31,6 @@ _PLAIN_ITERATIONS = 15
 _CYCLE_ITERATIONS = 30
 # Iterations with old factors that are tried before the matrix is factorised again.
 _OLD_FACTOR_ITERATIONS = 20
-# Factors that would cost more than this many products would not fit in memory either.
-_UNAFFORDABLE = 1e5
 # Conjugate gradients take at most this many iterations for each variable.
 _SWEEPS = 2
 # Conjugate gradients take at most this many iterations in all.
@@ -41,8 +39,6 @@ _MOST_ITERATIONS = 20_000
 _ROUNDS = 4
 # The least shift that is added to a scaled Hessian that is not positive definite.
 _LEAST_SHIFT = 16 * EPSILON
-# A shift that fails grows by this factor.
-_SHIFT_GROWTH = 10.0
 
 
 class QuadraticSolver:
@@ -105,7 +101,8 @@ class QuadraticSolver:
 
     @property
     def _affordable(self) -> bool:
-        return self._factors is not None and self._factors.cost <= _UNAFFORDABLE
+        # Factors that would cost more than AMPLE products would not fit in memory either.
+        return self._factors is not None and self._factors.cost <= AMPLE
 
     def _iterated(self, quadratic: BoxQuadratic, start: Descent, enough: Enough) -> Descent:
         allowance = self._allowance(quadratic.box.bounded)
@@ -216,7 +213,8 @@ class QuadraticSolver:
     def _definite(self, hessian: Matrix, free: Mask, extra: Array | float = 0.0) -> Solver | None:
         """Factors of the least shifted matrix that is positive definite, or nearly the least."""
         first = _LEAST_SHIFT if self.cheap else 1e-6
-        shift, self._shift, resume = 0.0, 0.0, self._shift / _SHIFT_GROWTH
+        # A shift that fails grows by the factor SIGNIFICANT.
+        shift, self._shift, resume = 0.0, 0.0, self._shift / SIGNIFICANT
         while (solve := self.shifted(hessian, free, shift + extra)) is None:
             if not shift:
                 diagonal = hessian.diagonal()
@@ -224,7 +222,7 @@ class QuadraticSolver:
                 ample = float((abs(hessian) @ free - np.abs(diagonal) - diagonal)[free].max())
                 shift = min(max(resume, first), max(ample, _LEAST_SHIFT))
             else:
-                shift *= _SHIFT_GROWTH if resume or shift > 1e-8 else 1e3
+                shift *= SIGNIFICANT if resume or shift > 1e-8 else 1e3
             if not shift < 1e20:
                 return None
         self._shift = shift

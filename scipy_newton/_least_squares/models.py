@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from typing import cast
+from contextlib import suppress
+from functools import partial
+from typing import Any, cast
 
 import numpy as np
 from scipy.linalg import lapack
+from scipy.sparse.linalg import splu
 
 from scipy_newton._base import EPSILON, TINY, Array, Mask, cached
 from scipy_newton._core.differencing_point import DifferencingPoint
@@ -21,7 +23,8 @@ from scipy_newton._large.solver import QuadraticSolver
 from scipy_newton._least_squares.iterate import ResidualIterate
 from scipy_newton._least_squares.residual_calls import ResidualCalls
 from scipy_newton._least_squares.residual_jacobian import Grade, ResidualJacobian, ResidualJacobians
-from scipy_newton._linalg.dense import cholesky, length
+from scipy_newton._linalg.conjugate import Descent
+from scipy_newton._linalg.dense import all_of, cholesky, length
 from scipy_newton._linalg.gram import Gram
 from scipy_newton._linalg.matrices import gram, scaled
 from scipy_newton._unconstrained.box_model import (
@@ -144,6 +147,43 @@ class GaussNewtonModel(BoxModel):
         return -float(change.dot(self._offset)) - float(change.dot(change)) / 2
 
 
+class DirectModel(LargeModel):
+    """A large model whose step is found from J itself, since JᵀJ squares its condition.
+
+    That serves a dense Jacobian of few rows by its thin SVD, and a sparse square one by LU. Where
+    the step fails, or meets a bound, the normal equations serve.
+    """
+
+    def __init__(self, first_order: ResidualJacobian, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self._root, self._offset = (
+            scaled(first_order.jacobian, None, 1 / self.scale),
+            first_order.residuals,
+        )
+        self._errors = first_order.columns.errors * (first_order.lengths / self.scale)
+
+    @cached
+    def descent(self) -> Descent:
+        """The shortest step to the model's minimum."""
+        root, offset = self._root, self._offset
+        with suppress(RuntimeError):  # exactly singular
+            dense = isinstance(root, np.ndarray)
+            step = (
+                Gram(root, self._errors).least_squares(offset)
+                if dense
+                else -splu(root.tocsc()).solve(offset)
+            )
+            left = offset + root @ step
+            if (dense or length(left) < length(offset) / 2) and all_of(self.box.clip(step) == step):
+                return Descent(step, root.T @ left, converged=True)
+        return super().descent
+
+    def decrease(self, step: Array) -> float:
+        """How much the model falls over this scaled step."""
+        change = self._root @ step
+        return -float(change @ (self._offset + change / 2))
+
+
 class ResidualModels:
     """The Hessian and the model at each iterate."""
 
@@ -188,7 +228,9 @@ class ResidualModels:
         noise += EPSILON * point.value + TINY
         if first_order.is_dense:
             return self._dense_model(point, noise)
-        return self._large_model(point, noise)
+        rows, size = first_order.jacobian.shape
+        wide = isinstance(first_order.jacobian, np.ndarray) and rows < size
+        return self._large_model(point, noise, wide)
 
     def _dense_model(self, point: ResidualIterate, noise: float) -> QuadraticModel:
         first_order, box = point.first_order, self._calls.variables.box
@@ -206,15 +248,14 @@ class ResidualModels:
         errors = first_order.columns.errors * (lengths / scale)
         return GaussNewtonModel(base, noise, scale, factors, errors)
 
-    def _large_model(
-        self, point: ResidualIterate, noise: float, kind: Callable[..., LargeModel] = LargeModel
-    ) -> LargeModel:
+    def _large_model(self, point: ResidualIterate, noise: float, direct: bool) -> LargeModel:
         """Forming JᵀJ costs the step some digits but the answer none, since Jᵀr keeps them all."""
         scale = self._scale(point, point.first_order.lengths)
         box, hessian = self._calls.variables.box, point.curvature.matrix
         base = DifferencingPoint(
             point.x, point.value, box, point.size, 0.0, point.gradient, scale=scale
         )
+        kind = partial(DirectModel, point.first_order) if direct else LargeModel
         return kind(base, noise, scale, scaled(hessian, 1 / scale, 1 / scale), self._solver)
 
     def _scale(self, point: ResidualIterate, sizes: Array) -> Array:

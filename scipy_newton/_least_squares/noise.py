@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from scipy_newton._base import EPSILON, TINY, Array, Mask
-from scipy_newton._core.levels import HARDLY, NEAR_FLOOR, SINGLE_PRECISION
+from scipy_newton._core.levels import HARDLY, NEAR_FLOOR, SIGNIFICANT, SINGLE_PRECISION
 from scipy_newton._core.noise_estimate import NoiseEstimate
 from scipy_newton._derivatives.noise import measure_noise, plain_scatter, roughness
 from scipy_newton._least_squares.iterate import ResidualIterate
@@ -17,8 +17,6 @@ from scipy_newton._linalg.dense import length
 from scipy_newton._linalg.generic import generic_weights
 from scipy_newton._linalg.matrices import terms
 
-# Roughness is measured over this many standard errors on each side of x.
-_ROUGH_ERRORS = 10.0
 # Roughness is measured within this fraction of each length scale, or at a kink of each size.
 _ROUGH_SPAN = 0.03
 # Scatter above this fraction of the change along its line is examined, over so many halvings.
@@ -66,7 +64,8 @@ class ResidualNoise:
             return None
         self._sought_at = x
         scales = point.size if kinked or self._kinked else point.length_scales
-        span = statistical_step(point, _ROUGH_ERRORS, _ROUGH_SPAN * scales)
+        # Roughness is measured over SIGNIFICANT standard errors on each side of x.
+        span = statistical_step(point, SIGNIFICANT, _ROUGH_SPAN * scales)
         # On a staircase, a short difference finds no change.
         span = np.where(first_order.lengths > 0, span, _ROUGH_SPAN * point.length_scales)
         spans = np.array([calls.variables.box.turned_inward(x, sign * span) for sign in (1, -1)])

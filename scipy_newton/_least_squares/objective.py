@@ -12,7 +12,7 @@ from scipy_newton._base import Array
 from scipy_newton._core.calls import Calls
 from scipy_newton._core.differencing_point import DifferencingPoint
 from scipy_newton._core.iterate import Iterate
-from scipy_newton._core.levels import NEAR_FLOOR, SINGLE_PRECISION
+from scipy_newton._core.levels import NEAR_FLOOR, SIGNIFICANT, SINGLE_PRECISION
 from scipy_newton._core.noise_estimate import NoiseEstimate
 from scipy_newton._core.problem import Move, NotFinite, Problem, none_if_not_finite
 from scipy_newton._core.trials import Trials
@@ -30,8 +30,6 @@ from scipy_newton._unconstrained.plateau import off_plateau
 
 # An expansion is taken once the rest of the way is expected to be this fraction of its reach.
 _WITHIN_REACH = 0.5
-# Expansions are taken this many times nearer the end, each time that a step leaves one behind.
-_BACKOFF = 10.0
 
 
 class ResidualIterates(Problem):
@@ -148,7 +146,9 @@ class ResidualIterates(Problem):
             self.redundant = not point.model.gram.definite
         review = StepReview(point, base, self.calls.weighted_at(base.x))
         if old.columns.expansion is not None:  # the last forecast was too hopeful
-            self._expansion_distance /= _BACKOFF
+            # Expansions are taken SIGNIFICANT times nearer the end, each time that a step leaves
+            # one behind.
+            self._expansion_distance /= SIGNIFICANT
         if expand := self.jacobians.expands and review.nears_minimum(self._expansion_distance):
             fine = True
         elif old.grade is Grade.FINE:

@@ -9,7 +9,7 @@ import numpy as np
 
 from scipy_newton._base import TINY, Array
 from scipy_newton._core.differencing_point import DifferencingPoint
-from scipy_newton._core.levels import BRISK, MINOR, MINUTE
+from scipy_newton._core.levels import BRISK, MINOR, MINUTE, ROOT_EPSILON
 from scipy_newton._core.quadratic_model import QuadraticModel, damping_of
 from scipy_newton._derivatives.lanczos import lanczos_steps
 from scipy_newton._derivatives.quasi_newton import secant_update
@@ -26,8 +26,6 @@ from scipy_newton._linalg.matrices import column_lengths, dense, is_operator
 NEGLIGIBLE_SHARE = 0.1
 # At most this many Lanczos steps measure S, each of which costs a Jacobian.
 _MOST_PRODUCTS = 10
-# Softer directions than this are left to the probes: differences of J cannot resolve them.
-_SOFTEST = 1e-8
 
 
 class StepReview:
@@ -124,7 +122,9 @@ def measured(
     factor = model.free.factor
     seen = ~factor.null  # along the others, the error of a product would swamp the rest
     vectors = factor.eigenvectors[:, seen]
-    stretches = np.sqrt(np.maximum(np.abs(factor.eigenvalues[seen]), _SOFTEST))
+    # Softer directions than ROOT_EPSILON are left to the probes: differences of J cannot resolve
+    # them.
+    stretches = np.sqrt(np.maximum(np.abs(factor.eigenvalues[seen]), ROOT_EPSILON))
     axes = model.free.expanded(vectors / stretches) / model.scale[:, None]
     duals = model.free.expanded(vectors * stretches) * model.scale[:, None]
     size, generic = stretches.size, True

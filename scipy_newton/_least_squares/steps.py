@@ -15,6 +15,7 @@ from scipy_newton._core.levels import (
     HARDLY,
     MINOR,
     NEARBY,
+    PATIENCE,
     POOR,
     PRECISE,
     ROOT_EPSILON,
@@ -47,8 +48,6 @@ _MOST_TESTED = 30
 _LINEAR_SHARE = 0.9
 # Linear variables are not fitted alone if their terms > this · the residuals, and so cancel.
 _CANCELLATION = 3.0
-# A first step is turned down at most this often for a loss of rank.
-_REFUSALS = 2
 
 
 class Marquardt(TrustRegion):
@@ -146,7 +145,8 @@ class Marquardt(TrustRegion):
         if not isinstance(new, ResidualIterate) or self._problem.budget.iterations:
             return new
         before, after = cast(ResidualIterate, point).first_order, new.first_order
-        if not (self._refusals < _REFUSALS and after.is_dense and after.raw.size > new.x.size):
+        # A first step is turned down at most PATIENCE times for a loss of rank.
+        if not (self._refusals < PATIENCE and after.is_dense and after.raw.size > new.x.size):
             return new
         if new.model.free.factor.definite or after.gram.definite:
             return new

@@ -12,7 +12,15 @@ from scipy_newton._base import Array
 from scipy_newton._core.causes import Cause, Note
 from scipy_newton._core.finding import Finding, indices
 from scipy_newton._core.iterate import Iterate
-from scipy_newton._core.levels import CERTAIN, FLOOR, HARDLY, NEARBY, NEGLIGIBLE_STEP, ROUNDING
+from scipy_newton._core.levels import (
+    CERTAIN,
+    FLOOR,
+    HARDLY,
+    NEARBY,
+    NEGLIGIBLE_STEP,
+    PATIENCE,
+    ROUNDING,
+)
 from scipy_newton._core.quadratic_model import moves_within
 from scipy_newton._core.stepper import Verdict, improved
 from scipy_newton._core.tolerances import Tolerances
@@ -34,8 +42,6 @@ _OUTDATED = 1.5
 ZERO_STEP = 1e-10
 # A step is slow if it gains less than this fraction of the decrement and of the variance.
 _CRAWL = 0.03
-# Roughness is first sought after this many slow steps.
-_PATIENCE = 2
 # Each later search waits for this many times as many.
 _BACKOFF = 4
 # Residuals may be rounded coarsely if fewer than this fraction respond to the first differences.
@@ -98,7 +104,8 @@ class ResidualTest:
         self._test = ConvergenceTest(problem, tolerances)
         self._last_steps = _ResidualLastSteps(problem, tolerances)
         self._last = math.nan, math.nan  # the cost and the decrement at the last iterate
-        self._slow, self._patience, self._tested = 0, _PATIENCE, False
+        # Roughness is first sought after PATIENCE slow steps.
+        self._slow, self._patience, self._tested = 0, PATIENCE, False
         self._stepped_on = False  # from a point that met `xtol`
         self._responding: int | None = None  # the columns of the last Jacobian that were not zero
 

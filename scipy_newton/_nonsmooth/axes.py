@@ -9,13 +9,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from scipy_newton._base import EPSILON, Array, Mask
-from scipy_newton._core.levels import FASTEST_GROWTH, ROUNDS, SIGNIFICANT
+from scipy_newton._core.levels import FASTEST_GROWTH, HARDLY, ROUNDS, SIGNIFICANT
 from scipy_newton._derivatives.stencil import LONGEST
 from scipy_newton._linalg.box import Box
 from scipy_newton._nonsmooth.sampler import Sample, Sampler
 
-# A response below this fraction of the one sought may be rounding alone.
-_FAINT = 1e-4
 # Over a quarter of the step, a kink's response is 4 times smaller and a parabola's 16 times.
 _KINK_RATIO = 10.0
 
@@ -47,7 +45,8 @@ def axis_steps(
             found[chosen] = response(wanted, chosen)
         powers = np.clip(np.nan_to_num(np.log(found / before) / np.log(wanted / steps)), 1.0, 4.0)
         steps = np.where(chosen, wanted, steps)
-    return np.where(found > _FAINT, steps, np.minimum(steps, modest)), found
+    # A response below HARDLY times the one sought may be rounding alone.
+    return np.where(found > HARDLY, steps, np.minimum(steps, modest)), found
 
 
 def along_axes(box: Box, x: Array, steps: Array, chosen: Mask) -> Array:
@@ -101,7 +100,7 @@ def survey(
     steps, found = axis_steps(
         sampler, change, np.maximum(guess, 64 * EPSILON * np.abs(x)), reach, room
     )
-    flat = found < _FAINT
+    flat = found < HARDLY
     near = np.zeros((2, x.size))
     if not flat.all():
         near[:, ~flat] = rises(steps / 4, ~flat)

@@ -13,7 +13,7 @@ from collections.abc import Callable
 import numpy as np
 
 from scipy_newton._base import EPSILON, Array
-from scipy_newton._core.levels import CLEAR, HARDLY, MARGINAL, MINOR
+from scipy_newton._core.levels import CLEAR, HARDLY, MARGINAL, MINOR, PRECISE
 from scipy_newton._linalg.box import Box
 from scipy_newton._linalg.dense import length, row_lengths
 from scipy_newton._linalg.generic import generic_weights
@@ -36,8 +36,6 @@ _OVERSHOOT = 3.0
 _SHRINKAGE = 0.8
 # After such a trial, or one that is NaN, L is shortened along the step by this factor.
 _RETREAT = 3.0
-# A trial aims beside the kinks, so that its differences span none, by this many √(noise · gap).
-_OFFSET = 1e3
 # A trial's offset from the kinks is at most this share of the gap.
 _LARGEST_OFFSET = 0.2
 # A forward difference step is this many times √noise, in a metric that knows the kinks.
@@ -169,7 +167,9 @@ class Bundle:
     def _offsets(self, planes: Planes, exact: Direction) -> Array:
         """How far to shift each plane, for a step to end beside the kinks and inside the walls."""
         largest = _LARGEST_OFFSET * exact.gap
-        offset = min(_OFFSET * math.sqrt(self.noise * exact.gap), largest)
+        # A trial aims beside the kinks, so that its differences span none, by PRECISE·√(noise ·
+        # gap).
+        offset = min(PRECISE * math.sqrt(self.noise * exact.gap), largest)
         prices = np.append(1.0, np.maximum(self._penalties, _PENALTY * np.abs(exact.weights[1:])))
         several = np.abs(np.bincount(planes.rows - BOUND, planes.sides, prices.size + 1)[1:]) > 1
         offsets = np.where(self._sampler.walled, largest, offset * several) / prices

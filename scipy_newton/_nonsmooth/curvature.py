@@ -9,14 +9,11 @@ from scipy.linalg import null_space
 
 from scipy_newton._base import Array, Mask
 from scipy_newton._core.inverse_hessian import dense_fields, invert
-from scipy_newton._core.levels import MARGINAL
+from scipy_newton._core.levels import MARGINAL, SINGLE_PRECISION
 from scipy_newton._core.variables import Variables
 from scipy_newton._linalg.dense import row_lengths, symmetrised
 from scipy_newton._nonsmooth.axes import Survey, along_axes
 from scipy_newton._nonsmooth.sampler import Sample, Sampler
-
-# Of the constraints' unit normals, a combination shorter than this is taken as zero.
-_DEPENDENT = 1e-6
 
 
 def smooth_hessian(sampler: Sampler, centre: Sample, weights: Array, survey: Survey) -> Array:
@@ -58,7 +55,9 @@ def hessian_fields(
     elif smooth.any():
         rows = np.vstack([normals, np.eye(x.size)[active]]) * survey.steps
         rows = rows / np.fmax(row_lengths(rows), np.finfo(float).tiny)[:, None]
-        basis = null_space(rows[:, smooth], _DEPENDENT) * survey.steps[smooth, None]
+        # Of the constraints' unit normals, a combination shorter than SINGLE_PRECISION is taken as
+        # zero.
+        basis = null_space(rows[:, smooth], SINGLE_PRECISION) * survey.steps[smooth, None]
         reduced = invert(basis.T @ hessian[block] @ basis, np.zeros(basis.shape[1], dtype=bool))
         inverse[block] = symmetrised(basis @ reduced @ basis.T)
     return dense_fields(variables, x, hessian, inverse)

@@ -20,12 +20,12 @@ from scipy_newton._core.causes import Cause, Note
 from scipy_newton._core.finding import Finding, indices
 from scipy_newton._core.inverse_hessian import dense_fields
 from scipy_newton._core.iterate import Iterate
-from scipy_newton._core.levels import MARGINAL, SIGNIFICANT, SINGLE_PRECISION
+from scipy_newton._core.levels import MARGINAL, MINUTE, SIGNIFICANT, SINGLE_PRECISION
 from scipy_newton._core.problem import Move, Problem
 from scipy_newton._core.quadratic_model import QuadraticModel
 from scipy_newton._core.stepper import Outcome, Step, Verdict, accepted, improved, reconsidered
 from scipy_newton._driver.recipe import Setup
-from scipy_newton._nonsmooth.axes import Survey
+from scipy_newton._nonsmooth.axes import Survey, survey
 from scipy_newton._nonsmooth.bundle import Bundle
 from scipy_newton._nonsmooth.curvature import hessian_fields, smooth_hessian
 from scipy_newton._nonsmooth.finish import Finish, Goal, Proof
@@ -142,6 +142,8 @@ class Episode:
         )
         point = self._reported(Sample(x, values, proof.direction.jacobian), proof.direction.weights)
         yield Step(Outcome.POLISHED if moves else Outcome.IMPROVED, point)
+        if self._success and self._success.fields:  # it has a Hessian from above the kinks
+            return Ending(self._success)
         minimum = proof.tolerance or Finding(Cause.GRADIENTS_CANCEL, {"gap": proof.gap})
         if not (self._own_result or proof.direction.weights[1:].any()):
             problem, setup, sampler = self._problem, self._setup, self._sampler
@@ -228,6 +230,21 @@ class Episode:
         active = (direction.weights[1:] != 0) | (limits.lower == limits.upper)
         normals = direction.jacobian[1:][active]
         return hessian_fields(self._problem.variables, proof.survey, hessian, normals)
+
+
+def between_small_kinks(
+    problem: Problem, setup: Setup, sampler: Sampler, point: Iterate
+) -> Finding | None:
+    """Newton's own minimum on a rough f with a wider Hessian, if small kinks lie all around."""
+    response = SINGLE_PRECISION / 10 * _size(problem, point.value)
+    if setup.constraints or not (setup.schemes.final_hessian and response > 0):
+        return None
+    with contextlib.suppress(BudgetSpent):
+        centre = Sample(point.x, np.array([point.value]), point.gradient[None])
+        guess, reach = MINUTE / 3 * point.size, np.maximum(point.size, 1.0)
+        found = survey(sampler, centre, np.ones(1), response, guess, reach)
+        return _above_small_kinks(problem, setup, sampler, found, Finding(Cause.NOTHING_NEARBY))
+    return None
 
 
 def _above_small_kinks(

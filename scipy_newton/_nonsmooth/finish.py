@@ -16,34 +16,26 @@ from scipy_newton._base import Array
 from scipy_newton._core.finding import Finding
 from scipy_newton._core.levels import (
     CERTAIN,
+    CLEAR,
     HARDLY,
     HARMLESS,
     MARGINAL,
     NEAR_FLOOR,
     PRECISE,
     SINGLE_PRECISION,
+    SLIGHT,
 )
 from scipy_newton._nonsmooth.axes import Survey, survey
 from scipy_newton._nonsmooth.bundle import Bundle
 from scipy_newton._nonsmooth.sampler import Sampler
 from scipy_newton._nonsmooth.subproblem import Direction
 
-# For that purpose f counts as at least this fraction of the decrease so far.
-_LEAST_VALUE = 1e-5
 # The search has stalled after this many steps without a gain for each variable.
 _PATIENCE_PER_VARIABLE = 4
 # The search is allowed this many steps without a gain, beside those for each variable.
 _SPARE_PATIENCE = 30
-# Once half of those steps are spent, a gap this many times larger is accepted.
-_LENIENCY = 100.0
 # A proof is first attempted when the steps' own gap is this share of the one sought.
 _FIRST_ATTEMPT = 0.3
-# The proof allows for curvatures this many times smaller than the metric's or the survey's.
-_SAFETY = 100.0
-# Where f is not convex, planes can understate the gap, so it is sought this much smaller.
-_NONCONVEX = 1e3
-# Whatever is left of them down to this fraction is followed, to see whether f falls.
-_FOLLOWED = 1e-10
 # Gradients differ by a jump if over the survey's step that is worth this many of its responses.
 _JUMP = 1.0
 # The Lagrangian is level along a variable that the constraints fix. Its length in the metric is
@@ -116,18 +108,22 @@ class Finish:
     def _sought(self) -> float:
         """The gap that is sought, whatever the user's tolerances."""
         noise, progress = self._bundle.noise, self._goal.progress()
-        scale = min(progress, abs(float(self._bundle.centre.values[0])) + _LEAST_VALUE * progress)
+        # Here f counts as at least SLIGHT times the decrease so far.
+        scale = min(progress, abs(float(self._bundle.centre.values[0])) + SLIGHT * progress)
         # The gap that is sought is HARMLESS times f, or of the decrease so far if that is smaller.
         gap = min(HARMLESS * scale, NEAR_FLOOR * noise)
         gap = max(gap / self._doubt, self._least_gap)
-        gap = _LENIENCY * gap if 2 * self.idle > self.patience else gap
+        # Once half of those steps are spent, a gap CLEAR times larger is accepted.
+        gap = CLEAR * gap if 2 * self.idle > self.patience else gap
         size = max(abs(float(self._bundle.centre.values[0])), progress)
         # However noisy f is, a gap above HARDLY times f and its decrease so far proves nothing.
         return min(gap, HARDLY * size / self._doubt)
 
     @property
     def _doubt(self) -> float:
-        return 1.0 if self._bundle.convex else _NONCONVEX
+        # Where f is not convex, planes can understate the gap, so it is sought PRECISE times
+        # smaller.
+        return 1.0 if self._bundle.convex else PRECISE
 
     @property
     def _least_gap(self) -> float:
@@ -141,14 +137,17 @@ class Finish:
     def _proved(self) -> Proof | None:
         """The proof that the centre is a minimum. Failing that, its objection is explored."""
         bundle = self._bundle
-        direction = bundle.direction(math.sqrt(_SAFETY) * bundle.factor)
+        # The proof allows for curvatures CLEAR times smaller than the metric's or the survey's.
+        direction = bundle.direction(math.sqrt(CLEAR) * bundle.factor)
         if direction and self._settles(direction):
             found = self._surveyed(direction)
             # Along an axis where f is linear, the gradients have to cancel to SINGLE_PRECISION
             # times its slope.
             direction = self._strict_direction(found, SINGLE_PRECISION)
             if direction and self._settles(direction):
-                rest = self._strict_direction(found, _FOLLOWED)
+                # Whatever is left of them down to the fraction HARMLESS is followed, to see whether
+                # f falls.
+                rest = self._strict_direction(found, HARMLESS)
                 if rest and bundle.explore(rest, self.level, learn=False):
                     return None
                 met = self._goal.tolerated(direction) if direction.gap > self._sought else None
@@ -175,11 +174,11 @@ class Finish:
         """The solution in a metric that also allows for the least curvature along each axis."""
         changes = np.fmax(found.changes, found.response / 10)
         linear = math.sqrt(self.level) / cancellation / changes
-        lengths = found.steps * np.where(found.linear, linear, np.sqrt(_SAFETY / changes))
+        lengths = found.steps * np.where(found.linear, linear, np.sqrt(CLEAR / changes))
         level = found.changes < found.response / 2
         for share in _LEVEL_SHARES if level.any() else _LEVEL_SHARES[:1]:
             axes = np.diag(np.where(level, share, 1.0) * lengths)
-            factor = np.hstack([math.sqrt(_SAFETY) * self._bundle.factor, axes])
+            factor = np.hstack([math.sqrt(CLEAR) * self._bundle.factor, axes])
             if direction := self._bundle.direction(factor):
                 return direction
         return None

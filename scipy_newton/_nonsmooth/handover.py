@@ -19,7 +19,7 @@ from scipy_newton._core.stepper import Step, Verdict, improved
 from scipy_newton._core.transitions import Event, Offer, Phase, Stage, Steps
 from scipy_newton._driver.recipe import Setup
 from scipy_newton._linalg.matrices import SMALL
-from scipy_newton._nonsmooth.episode import Ending, Episode
+from scipy_newton._nonsmooth.episode import Ending, Episode, between_small_kinks
 from scipy_newton._nonsmooth.sampler import Sampler
 from scipy_newton._nonsmooth.smoothing import offer_regression
 from scipy_newton._nonsmooth.watch import Watch
@@ -59,6 +59,7 @@ class Kinks:
     def _offers(self) -> dict[Phase, Offer]:
         return {
             Phase.BUNDLE: self._offer_bundle,
+            Phase.ROUGHNESS: self._offer_roughness,
             Phase.REGRESSION: lambda point, event, _: offer_regression(self._problem, point, event),
         }
 
@@ -66,6 +67,18 @@ class Kinks:
         if self._ending:
             return ", with a bundle method on the way"
         return ", then a bundle method at a kink" if self._episodes else ""
+
+    def _offer_roughness(
+        self, point: Iterate, event: Event, finding: Finding | None
+    ) -> Verdict | None:
+        """Newton's minimum, with a wider Hessian if small kinks lie all around."""
+        if finding is None or event is not Event.MINIMUM or finding.running:
+            return None
+        # A Hessian from a gradient owes nothing to jumps in f, and f has borne it out above them.
+        misled = self._is_rough() and not (finding.flat or self._problem.exact_gradient)
+        if not (self._episodes or misled):
+            return None
+        return between_small_kinks(self._problem, self._setup, self._sampler, point)
 
     def _offer_bundle(
         self, point: Iterate, event: Event, finding: Finding | None

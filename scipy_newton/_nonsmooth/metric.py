@@ -8,11 +8,8 @@ import numpy as np
 from scipy.linalg import lapack, qr
 
 from scipy_newton._base import Array
-from scipy_newton._core.levels import MINOR
+from scipy_newton._core.levels import MINOR, SIGNIFICANT
 from scipy_newton._linalg.dense import length
-
-# A BFGS update lengthens L by about ‖s‖‖y‖ / sᵀy. After a failed step, this much is allowed.
-_LARGEST_SHEAR = 10.0
 
 
 def secant_updated(factor: Array, along: Array, change: Array) -> Array:
@@ -28,7 +25,8 @@ def secant_updated(factor: Array, along: Array, change: Array) -> Array:
 def overshot(factor: Array, step: Array, change: Array) -> Array:
     """After a step that went too far: the BFGS update, or just its added term if it would shear."""
     along, product = _coordinates(factor, step), float(step @ change)
-    if 0 < _LARGEST_SHEAR * product < length(along) * length(change @ factor):
+    # A BFGS update lengthens L by about ‖s‖‖y‖ / sᵀy. After a failed step, SIGNIFICANT is allowed.
+    if 0 < SIGNIFICANT * product < length(along) * length(change @ factor):
         return narrowed(factor, change[None] / math.sqrt(product))
     return secant_updated(factor, along, change)
 

@@ -12,10 +12,9 @@ import numpy as np
 from scipy.linalg import lapack, qr, qr_delete, qr_insert
 
 from scipy_newton._base import EPSILON, Array
+from scipy_newton._core.levels import ROUNDING
 from scipy_newton._linalg.dense import length, row_lengths
 
-# A unit row depends on the active ones if its part outside their span is shorter than this.
-_DEPENDENT = 1e-12
 # A unit row holds if it is violated by less than this multiple of the point's length.
 _ROUNDING = 30 * EPSILON
 # The search is given up after this many additions to the active set for each unknown.
@@ -56,7 +55,9 @@ class _ActiveRows:
         self.rows = list(guess)[:size]
         if self.rows:
             self._basis, self._triangle = qr(matrix[self.rows].T, check_finite=False)
-        if not self.rows or np.abs(self._triangle.diagonal()).min() < _DEPENDENT:
+        # A unit row depends on the active ones if its part outside their span is shorter than
+        # ROUNDING.
+        if not self.rows or np.abs(self._triangle.diagonal()).min() < ROUNDING:
             self.rows, self._basis, self._triangle = [], np.eye(size), np.zeros((size, 0))
         self._solve()
         while (self.multipliers < 0).any():
@@ -70,7 +71,7 @@ class _ActiveRows:
             count, parts = len(self.rows), normal @ self._basis
             rates, outside = self._substituted(parts[:count]), length(parts[count:])
             violation = float(normal @ point - self._limits[row])
-            whole = violation / outside**2 if outside > _DEPENDENT else math.inf
+            whole = violation / outside**2 if outside > ROUNDING else math.inf
             ratios = np.where(rates > 0, np.maximum(multipliers, 0.0) / rates, math.inf)
             partial = float(ratios.min(initial=math.inf))
             if whole <= partial:

@@ -11,14 +11,12 @@ import math
 import numpy as np
 
 from scipy_newton._base import Array, Batch, Mask
-from scipy_newton._core.levels import MARGINAL, ROUNDS
+from scipy_newton._core.levels import CLEAR, MARGINAL, ROUNDS
 from scipy_newton._linalg.dense import cholesky, symmetrised
 from scipy_newton._linalg.generic import generic_weights
 from scipy_newton._nonsmooth.axes import Survey, axis_steps
 from scipy_newton._nonsmooth.sampler import Sampler
 
-# In a round the step grows by at most this factor, as f may be straight up to the next kink.
-_FASTEST = 100.0
 # The step is found once its second difference is within this factor of the one sought.
 _NEAR_ENOUGH = 2.0
 # f is a parabola if over 4 times the step its second difference grows by between these factors.
@@ -45,7 +43,9 @@ def wide_hessian(sampler: Sampler, survey: Survey, wanted: float) -> Array | Non
     for _ in range(ROUNDS):
         if not rise > 0 or 1 / _NEAR_ENOUGH < rise / wanted < _NEAR_ENOUGH:
             break
-        multiple *= min(math.sqrt(wanted / rise), _FASTEST)
+        # In a round the step grows by at most the factor CLEAR, as f may be straight up to the next
+        # kink.
+        multiple *= min(math.sqrt(wanted / rise), CLEAR)
         rise = float(second_differences(multiple * first[None])[0])
     step = multiple * first
     depth = (near * multiple) ** 2 / rise if rise > 0 and survey.kinked.any() else 0.0

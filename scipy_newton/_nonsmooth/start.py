@@ -19,6 +19,7 @@ from scipy_newton._core.differencing_point import DifferencingPoint
 from scipy_newton._core.iterate import Iterate
 from scipy_newton._core.levels import (
     FLOOR,
+    HARDLY,
     MARGINAL,
     MINUTE,
     PRECISE,
@@ -31,9 +32,6 @@ from scipy_newton._linalg.generic import generic_weights
 from scipy_newton._nonsmooth.axes import along_axes, axis_steps
 from scipy_newton._nonsmooth.sampler import Sample, Sampler
 
-# A variable that nears zero is taken to keep the rounding error of this fraction of its size,
-# or of 1 if that is smaller: a distant start says nothing of the precision at the answer.
-_LEAST_MAGNITUDE = 1e-4
 # Beside a wall, the start is moved back towards x0 by this fraction of the way.
 _INWARD = 0.03
 # Multiples of the displacement and of that move, which are tried until f is finite.
@@ -54,7 +52,9 @@ class Start:
     def noise(self, sample: Sample, slopes: Array) -> Array:
         """The noise in each row at a sample, near which the Jacobian has entries of this size."""
         terms = np.abs(sample.values) + slopes @ np.maximum(np.abs(sample.x), self.magnitudes)
-        terms[0] += _LEAST_MAGNITUDE * self.response
+        # A variable that nears zero is taken to keep the rounding error of HARDLY times its size,
+        # or of 1 if that is smaller: a distant start says nothing of the precision at the answer.
+        terms[0] += HARDLY * self.response
         return EPSILON * self.roughness * terms + TINY
 
 
@@ -66,7 +66,7 @@ def start_near(
     overshoot: Callable[[Array], float],
 ) -> Start | None:
     """A start near the iterate, or None if no point there has a finite gradient."""
-    box, magnitudes = sampler.box, _LEAST_MAGNITUDE * np.minimum(point.size, 1.0)
+    box, magnitudes = sampler.box, HARDLY * np.minimum(point.size, 1.0)
     values, weights = sampler.trial(point.x), generic_weights(point.x.size, seed)
     units, response = _units(sampler, point, values, progress)
     displacement = box.turned_inward(point.x, units * weights / math.sqrt(units.size))

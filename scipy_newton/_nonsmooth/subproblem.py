@@ -16,15 +16,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from scipy_newton._base import Array
-from scipy_newton._core.levels import MARGINAL, MINUTE, PRECISE
+from scipy_newton._core.levels import MARGINAL, MINOR, MINUTE, PRECISE
 from scipy_newton._linalg.box import Box
 from scipy_newton._nonsmooth.nearest_point import nearest_point
 from scipy_newton._nonsmooth.sampler import Sample
 
 Indices = NDArray[np.int_]
 
-# If that changes the sum of f's weights from 1 by more than this, M is chosen again.
-_TOO_SOFT = 0.1
 # A plane that passes above its function is lowered by this many times the excess.
 _CONCAVITY = 3.0
 # The row that the bounds' planes are said to come from.
@@ -138,7 +136,8 @@ class Subproblem:
             found = nearest_point(matrix, limits - root * root * own, self._slack, active)
             if found is None or not (total := float(found[1][own].sum())) > 0:
                 break
-            if abs(total - 1) < _TOO_SOFT or not remaining:
+            # If the sum of f's weights differs from 1 by more than MINOR, M is chosen again.
+            if abs(total - 1) < MINOR or not remaining:
                 return self._direction(found[0][:-1], found[1] / total, total)
             gap, active = PRECISE * gap * max(total, 1.0), np.flatnonzero(found[1]).tolist()
         return None

@@ -12,7 +12,7 @@ import numpy as np
 
 from scipy_newton._base import Array
 from scipy_newton._core.iterate import Iterate
-from scipy_newton._core.levels import SINGLE_PRECISION
+from scipy_newton._core.levels import CERTAIN, NEAR_FLOOR, SINGLE_PRECISION
 from scipy_newton._core.problem import Problem
 from scipy_newton._core.stepper import Outcome, Step, Stepper
 from scipy_newton._linalg.dense import row_lengths
@@ -24,8 +24,6 @@ _SETBACKS = 3.0
 _FADING = 0.85
 # So many steps are remembered.
 _MEMORY = 12
-# A kink is likely if over them the ratio of the gradient to the step has grown by this factor.
-_STIFFENING = 30.0
 # A test then waits until the run has made this many calls since the last one.
 _SHORT_WAIT = 30
 # Otherwise it waits for this many, so that it adds little to a smooth problem's cost.
@@ -34,8 +32,6 @@ _LONG_WAIT = 400
 _WAIT_SHARE = 0.2
 # A kink that stops a step lies within this many steps of x.
 _NEAR = 6.0
-# A line misses the tip of a cone, such as a norm's. It looks like a kink from this many steps away.
-_FAR = 1e4
 # Steps are converging while each is at most this fraction of the one before.
 _CONVERGING = 0.9
 
@@ -81,7 +77,9 @@ class Watch:
         waited = calls - self._tested_at
         if waited < max(_SHORT_WAIT, _WAIT_SHARE * self._tested_at):
             return False
-        likely = self._setbacks >= _SETBACKS and self._stiffening() > _STIFFENING
+        # A kink is likely if over them the ratio of the gradient to the step has grown by the
+        # factor CERTAIN.
+        likely = self._setbacks >= _SETBACKS and self._stiffening() > CERTAIN
         if waited < _LONG_WAIT and not likely:
             return False
         self._setbacks, self._tested_at = self._setbacks / 2, calls
@@ -93,8 +91,10 @@ class Watch:
             return []
         recent = np.abs(list(self._steps)[-2:]).max(axis=0)
         step = self._steps[-1] + recent / 2 * generic_weights(size.size, self._tested_at % 7)
-        crawling = (_FAR * np.abs(step) < size).all()
-        return [_NEAR * step, _FAR * step] if crawling else [_NEAR * step]
+        # A line misses the tip of a cone, such as a norm's. It looks like a kink from NEAR_FLOOR
+        # steps away.
+        crawling = (NEAR_FLOOR * np.abs(step) < size).all()
+        return [_NEAR * step, NEAR_FLOOR * step] if crawling else [_NEAR * step]
 
     def _stiffening(self) -> float:
         """The last ratio of the gradient's length to the step's, over the least that is known."""

@@ -1,16 +1,13 @@
-"""Models for very many equations. They solve Js = -F itself, since JᵀJ squares the condition."""
-
-from __future__ import annotations
+"""The Krylov step, for very many equations whose Jacobian is known only by its products."""
 
 import inspect
 from typing import Any
 
 import numpy as np
-from scipy.sparse.linalg import lgmres, splu
+from scipy.sparse.linalg import lgmres
 
-from scipy_newton._base import Array, cached
 from scipy_newton._core.levels import HARDLY
-from scipy_newton._large.matrix_free_model import LargeModel, SecantModel
+from scipy_newton._large.matrix_free_model import SecantModel
 from scipy_newton._least_squares.residual_jacobian import ResidualJacobian
 from scipy_newton._linalg.conjugate import Descent
 from scipy_newton._linalg.dense import length
@@ -24,37 +21,6 @@ _RESTARTS = 30
 _RECYCLED = 10
 # The name of its relative tolerance changed in scipy 1.12.
 _RELATIVE = "rtol" if "rtol" in inspect.signature(lgmres).parameters else "tol"
-
-
-class SquareModel(LargeModel):
-    """Newton's step by sparse LU. Where J is singular, the normal equations serve."""
-
-    def __init__(self, first_order: ResidualJacobian, *arguments: Any) -> None:
-        super().__init__(*arguments)
-        self._first_order = first_order
-
-    @cached
-    def descent(self) -> Descent:
-        """The step to the zero of the linear model."""
-        jacobian, residuals = self._first_order.jacobian, self._first_order.residuals
-        try:
-            step = -splu(jacobian.tocsc()).solve(residuals)
-        except RuntimeError:  # exactly singular
-            return super().descent
-        left = residuals + jacobian @ step
-        if not length(left) < length(residuals) / 2:
-            return super().descent
-        return Descent(step * self.scale, jacobian.T @ left / self.scale, converged=True)
-
-    def decrease(self, step: Array) -> float:
-        """How much the model falls over this scaled step."""
-        change = self._first_order.jacobian @ (step / self.scale)
-        return -float(change @ (self._first_order.residuals + change / 2))
-
-    @cached
-    def decrement(self) -> float:
-        """The decrease over the whole step."""
-        return self.decrease(self.descent.step)
 
 
 class KrylovModel(SecantModel):

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -14,6 +13,7 @@ from scipy_newton._base import EPSILON, Array, Mask
 from scipy_newton._core.differencing_point import DifferencingPoint
 from scipy_newton._core.functions import Schemes
 from scipy_newton._core.iterate import Curvature, Iterate
+from scipy_newton._core.levels import MINOR
 from scipy_newton._derivatives.columns import Columns
 from scipy_newton._large.matrix_free_model import LargeModel
 from scipy_newton._least_squares.derivatives import ResidualProblem
@@ -24,12 +24,10 @@ from scipy_newton._least_squares.residual_calls import ResidualCalls
 from scipy_newton._least_squares.residual_jacobian import Grade, ResidualJacobian
 from scipy_newton._linalg.matrices import is_operator, terms
 from scipy_newton._roots.arguments import RootOptions
-from scipy_newton._roots.large_models import KrylovModel, SquareModel
+from scipy_newton._roots.large_models import KrylovModel
 
 # Past this many equations with no pattern, Krylov steps cost less than a dense Jacobian.
 _LARGEST_DENSE = 2000
-# Broyden's update follows a step that removed at least this fraction of the cost.
-_WORTH_UPDATING = 0.1
 
 
 class RootModels(ResidualModels):
@@ -54,15 +52,10 @@ class RootModels(ResidualModels):
         jacobian = point.first_order.jacobian
         return Curvature(jacobian) if is_operator(jacobian) else super().curvature(point)
 
-    def _large_model(
-        self, point: ResidualIterate, noise: float, kind: Callable[..., LargeModel] = LargeModel
-    ) -> LargeModel:
+    def _large_model(self, point: ResidualIterate, noise: float, direct: bool) -> LargeModel:
         first_order, size = point.first_order, point.x.size
         if sparse.issparse(first_order.jacobian):
-            square = first_order.raw.size == size
-            return super()._large_model(
-                point, noise, partial(SquareModel, first_order) if square else kind
-            )
+            return super()._large_model(point, noise, first_order.raw.size == size)
         self._first_value = point.value if math.isnan(self._first_value) else self._first_value
         base = dataclasses.replace(plain_base(self._calls, point), gradient=np.zeros(size))
         fall = max(math.sqrt(point.value / self._first_value), EPSILON)
@@ -108,7 +101,8 @@ class RootProblem(ResidualProblem):
     ) -> tuple[ResidualJacobian, SecondOrderTerm]:
         """Broyden's update after a good step, and otherwise forward differences."""
         old, jacobians = point.first_order, self.jacobians
-        if jacobians.updates and base.value < (1 - _WORTH_UPDATING) * point.value:
+        # Broyden's update follows a step that removed at least MINOR times the cost.
+        if jacobians.updates and base.value < (1 - MINOR) * point.value:
             raw, step = self.calls.residuals_at(base.x), base.x - point.x
             # The least change, in scaled variables, that fits the step.
             matrix, dual = old.columns.matrix, step * point.model.scale**2

@@ -9,7 +9,7 @@ from typing import cast
 import numpy as np
 
 from scipy_newton._base import Array
-from scipy_newton._core.levels import HARDLY, MINOR
+from scipy_newton._core.levels import HARDLY, MINOR, ROUNDS
 from scipy_newton._core.problem import Move
 from scipy_newton._core.stepper import Outcome, Step, StepLimits, accepted, improved
 from scipy_newton._least_squares.iterate import ResidualIterate
@@ -19,8 +19,6 @@ from scipy_newton._linalg.generic import generic_weights
 from scipy_newton._roots.objective import RootProblem
 from scipy_newton._roots.termination import RootTest
 
-# A descent is judged by its progress over this many steps.
-_WINDOW = 8
 # A descent is slow if a window of steps leaves more than this fraction of the cost.
 _SLOW = 0.5
 # A way out of a local minimum leads below this fraction of its cost.
@@ -31,8 +29,6 @@ _NEWTON_STEPS = 25
 _ASIDE = 0.2
 # Branin's curve is followed for this many steps each way.
 _CURVE_STEPS = 40
-# A point is on the curve if F's direction is off by less than this angle.
-_STRAY = 0.1
 # A step is corrected back to the curve at most this many times.
 _CORRECTIONS = 3
 # A stretch of the curve on which F turns round is halved at most this many times.
@@ -50,7 +46,8 @@ class RootSearch:
         """Forget the search so far, whose costs were in other weights."""
         self._weighting = self._calls.weighting
         self._descent = Marquardt(self._problem, self._calls, self._limits)
-        self._recent: deque[float] = deque(maxlen=_WINDOW)
+        # A descent is judged by its progress over ROUNDS steps.
+        self._recent: deque[float] = deque(maxlen=ROUNDS)
         self._searched = math.inf  # the cost at which no way out was found
 
     @property
@@ -101,7 +98,7 @@ class RootSearch:
             found = found or self._along_curve(point, 1.0) or self._along_curve(point, -1.0)
         if found is not None:
             self._descent = Marquardt(self._problem, self._calls, self._limits)
-            self._recent = deque(maxlen=_WINDOW)
+            self._recent = deque(maxlen=ROUNDS)
         return found
 
     def _visit(self, point: ResidualIterate, x: Array) -> ResidualIterate | None:
@@ -156,7 +153,8 @@ class RootSearch:
                 break
             residuals = self._calls.weighted_at(x)
             stray = residuals - aim * float(aim @ residuals)
-            if length(stray) <= _STRAY * length(residuals):
+            # A point is on the curve if F's direction is off by less than MINOR angle.
+            if length(stray) <= MINOR * length(residuals):
                 return x
             x = x - inverse @ stray
         return None

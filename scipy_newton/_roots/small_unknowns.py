@@ -8,7 +8,15 @@ from __future__ import annotations
 import numpy as np
 
 from scipy_newton._base import Array, Mask
-from scipy_newton._core.levels import HARDLY, MARGINAL, MINUTE, ROOT_EPSILON, ROUNDING, SIGNIFICANT
+from scipy_newton._core.levels import (
+    HARDLY,
+    MARGINAL,
+    MINUTE,
+    ROOT_EPSILON,
+    ROUNDING,
+    ROUNDS,
+    SIGNIFICANT,
+)
 from scipy_newton._core.problem import Move
 from scipy_newton._core.stepper import Outcome, Step, improved
 from scipy_newton._least_squares.iterate import ResidualIterate
@@ -17,8 +25,6 @@ from scipy_newton._roots.objective import RootProblem
 
 # No unit is so small, so an unknown below this is as good as zero.
 _AS_ZERO = 1e-60
-# At most this many more Newton steps refine small unknowns. Each adds eight digits or more.
-_REFINEMENTS = 6
 # Up to this many unknowns, the Jacobian is measured again after each such step.
 _REMEASURED = 30
 
@@ -80,7 +86,8 @@ class SmallUnknowns:
     def _refined(self, point: ResidualIterate, unmet: Mask) -> Step | None:
         """A whole Newton step, judged by these equations: the others' noise would hide its gain."""
         self._refinements += 1
-        if self._refinements > _REFINEMENTS:
+        # At most ROUNDS more Newton steps refine small unknowns. Each adds eight digits or more.
+        if self._refinements > ROUNDS:
             return None
         model, before = point.model, point.first_order.residuals
         step = model.newton_step

@@ -11,7 +11,7 @@ from scipy_newton._base import EPSILON, Array
 from scipy_newton._core.budget import BudgetSpent
 from scipy_newton._core.causes import Cause
 from scipy_newton._core.finding import Finding
-from scipy_newton._core.levels import FLOOR, HARDLY, MINOR
+from scipy_newton._core.levels import CORRECTIONS, FLOOR, HARDLY, MINOR
 from scipy_newton._core.problem import Move
 from scipy_newton._core.stepper import Outcome, Step, Verdict, improved
 from scipy_newton._core.tolerances import TerminationOptions, tolerance_met
@@ -28,8 +28,6 @@ from scipy_newton._termination.stall import StallCheck
 
 # F is as good as zero below this fraction of its values at a distance of half of x.
 _NEGLIGIBLE = 100 * EPSILON
-# At most this many steps follow the verdict. With an updated Jacobian each adds about three digits.
-_LAST_STEPS = 2
 
 
 class RootTest:
@@ -92,7 +90,9 @@ class RootTest:
     def _last_step(self, point: ResidualIterate) -> Step | None:
         """The Newton step that proved short enough to stop, which adds digits for one call."""
         problem, budget = self._problem, self._problem.budget
-        if self._last_steps == _LAST_STEPS or budget.iterations + 1 > budget.maxiter:
+        # At most CORRECTIONS steps follow the verdict. With an updated Jacobian each adds about
+        # three digits.
+        if self._last_steps == CORRECTIONS or budget.iterations + 1 > budget.maxiter:
             return None
         self._last_steps += 1
         x = problem.displaced(point, point.model.newton_step)

@@ -13,7 +13,7 @@ import numpy as np
 
 from scipy_newton._base import Array, Mask
 from scipy_newton._core.iterate import Iterate
-from scipy_newton._core.levels import CLEAR, SIGNIFICANT, SLIGHT
+from scipy_newton._core.levels import CLEAR, PRECISE, SIGNIFICANT, SLIGHT
 from scipy_newton._core.problem import Move, Problem
 from scipy_newton._linalg.matrices import SMALL
 from scipy_newton._termination.evidence import persists, probe
@@ -27,8 +27,6 @@ _FIRST_FACTOR, _LATER_FACTOR, _SHORT_FACTOR = 2.0, 4.0, 1.3
 _PATIENCE = 8
 # A trend's gains fall no faster than the distance to this power, or Newton's steps will do.
 _STEEPEST = 3.0
-# A variable moves along a valley if Hᵢᵢ·Δxᵢ² is this many times the gain over the same stretch.
-_COUPLED = 1e3
 
 
 class Asymptote:
@@ -109,7 +107,9 @@ class Asymptote:
         """A point further along that is lower by `margin`. If f is level instead, set `limit`."""
         problem, (earlier, later) = self._problem, np.abs(np.diff(trend.values)) + margin
         last = (trend.points[2] - trend.points[1]) * point.model.scale
-        step = np.where(outward | (last * last > _COUPLED * later), trend.extrapolated(), 0.0)
+        # A variable moves along a valley if Hᵢᵢ·Δxᵢ² is PRECISE times the gain over the same
+        # stretch.
+        step = np.where(outward | (last * last > PRECISE * later), trend.extrapolated(), 0.0)
         self.limit, self._scattered = None, False
         if problem.box.room(point.x, step) < 1:
             return None

@@ -14,7 +14,7 @@ from scipy_newton._base import EPSILON
 from scipy_newton._core.causes import Cause
 from scipy_newton._core.finding import Finding
 from scipy_newton._core.iterate import Iterate
-from scipy_newton._core.levels import FLOOR, NEAR_FLOOR
+from scipy_newton._core.levels import CLEAR, FLOOR, NEAR_FLOOR, PATIENCE
 from scipy_newton._core.problem import WELL_WITHIN, Problem
 from scipy_newton._core.quadratic_model import moves_within
 from scipy_newton._core.stepper import Outcome, Step, Verdict, accepted, improved, reconsidered
@@ -39,10 +39,6 @@ _AS_GOOD_AS_ZERO = (
     (NEGLIGIBLE_VALUE, 1e-8),
     (EPSILON**2, 1e-5),  # a quartic valley, whose curvature is lost in rounding before then
 )
-# f is on its way to zero if it is at most this many decrements.
-_TO_ZERO = 100.0
-# Steps count as having failed once this many models in a row have brought no gain.
-_IDLE_MODELS = 2
 # Steps that have stagnated get this many more iterations, from a measured Hessian.
 _SECOND_CHANCE = 5
 
@@ -175,7 +171,8 @@ class ConvergenceTest:
             return False
         gained = point.value < self._lowest - model.resolution
         self._lowest, self._idle = (point.value, 0) if gained else (self._lowest, self._idle + 1)
-        return self._idle >= _IDLE_MODELS and FLOOR < model.decrement / model.noise < NEAR_FLOOR
+        # Steps count as having failed once PATIENCE models in a row have brought no gain.
+        return self._idle >= PATIENCE and FLOOR < model.decrement / model.noise < NEAR_FLOOR
 
     def _at_floor(self, point: Iterate, stalled: bool = False) -> Finding | None:
         """Why no decrease worth having is left, if that is so."""
@@ -194,7 +191,8 @@ class ConvergenceTest:
     def _as_good_as_zero(self, point: Iterate, stalled: bool) -> bool:
         """Once steps have failed, differences may be too coarse to show that f could vanish."""
         model, progress = point.model, self._problem.trials.progress(point.value)
-        most = min(math.inf if stalled else _TO_ZERO * model.decrement, NEGLIGIBLE_VALUE * progress)
+        # f is on its way to zero if it is at most CLEAR decrements.
+        most = min(math.inf if stalled else CLEAR * model.decrement, NEGLIGIBLE_VALUE * progress)
         return 0 <= point.value <= most and any(
             max(model.decrement, point.value) <= share * progress
             and moves_within(model, step * point.size)

@@ -10,7 +10,7 @@ from scipy_newton._base import Array, Mask
 from scipy_newton._core.causes import Cause
 from scipy_newton._core.finding import Finding, indices
 from scipy_newton._core.iterate import Iterate
-from scipy_newton._core.levels import FARTHEST, HARDLY, SLIGHT
+from scipy_newton._core.levels import FARTHEST, HARDLY, HARMLESS, SLIGHT
 from scipy_newton._core.problem import Problem
 from scipy_newton._linalg.dense import any_of
 from scipy_newton._termination.evidence import probe
@@ -26,8 +26,6 @@ _RUNAWAY_F = 1e30
 _FLAT_FAR_OUT = 1e8
 # An f this small is about to underflow, after which any function looks level.
 _VANISHING = 1e-250
-# f has reached its limit once a step far out gains less than this fraction.
-_LIMIT = 1e-10
 # A variable that has shrunk by this factor, while f falls as fast as ever, is nearing a pole.
 _COLLAPSE = 1e-60
 # This many steps with a collapsed variable, or values of -inf, show a pole.
@@ -98,7 +96,8 @@ class Divergence:
             escaping &= sizes > (0.0 if self._horizon is None else self._horizon)
         if not any_of(escaping):
             return None
-        if not (self._limits and 0 <= gain <= _LIMIT * progress):
+        # f has reached its limit once a step far out gains less than the fraction HARMLESS.
+        if not (self._limits and 0 <= gain <= HARMLESS * progress):
             return self.escape(point, escaping)
         self.at_limit = escaping
         return None
@@ -114,7 +113,7 @@ class Divergence:
             value = probe(problem, point, np.where(axis, factor, 1) * point.x)[1]
             if value > lowest + SLIGHT * problem.trials.progress(point.value):
                 return float(factor)
-            if not value < lowest - _LIMIT * problem.trials.progress(point.value):
+            if not value < lowest - HARMLESS * problem.trials.progress(point.value):
                 break
             lowest = value
         return 0.0

@@ -6,7 +6,7 @@ import numpy as np
 
 from scipy_newton._base import EPSILON, Array, Batch
 from scipy_newton._core.iterate import Iterate
-from scipy_newton._core.levels import CLEAR, HARMLESS, MARGINAL, NEARBY, ROUNDS
+from scipy_newton._core.levels import CLEAR, HARDLY, HARMLESS, MARGINAL, NEARBY, ROUNDS
 from scipy_newton._core.problem import Problem
 from scipy_newton._core.smoothness import LEAST_KINKED, classify, on_line
 from scipy_newton._linalg.box import Box
@@ -20,8 +20,6 @@ _RISE = 1e9
 _HALVINGS = 10
 # A kink that noise or rounding then hides has to last for this many halvings.
 _FEWEST_HALVINGS = 5
-# For that purpose f counts as at least this fraction of the decrease so far.
-_LEAST_VALUE = 1e-4
 # Noise is questioned on a segment whose second difference is between these multiples of it.
 _BENDS = (5.0, 50.0)
 
@@ -33,7 +31,8 @@ def kinks_pass_for_noise(problem: Problem, point: Iterate) -> bool:
     absolute or a Huber loss do neither, and f is exact between them.
     """
     model, x, noise = point.model, point.x, point.model.noise
-    scale = max(abs(point.value), _LEAST_VALUE * problem.trials.progress(point.value))
+    # Here f counts as at least HARDLY times the decrease so far.
+    scale = max(abs(point.value), HARDLY * problem.trials.progress(point.value))
     if not HARMLESS * scale < noise < abs(point.value):
         return False
     longest = np.minimum(reach(point), problem.box.clearance(x) / 2)

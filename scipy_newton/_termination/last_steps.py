@@ -8,15 +8,12 @@ import numpy as np
 
 from scipy_newton._base import Array
 from scipy_newton._core.iterate import Iterate
-from scipy_newton._core.levels import CLEAR, FLOOR, HARDLY, NEGLIGIBLE_STEP, SIGNIFICANT
+from scipy_newton._core.levels import CLEAR, FLOOR, HARDLY, HARMLESS, NEGLIGIBLE_STEP, SIGNIFICANT
 from scipy_newton._core.problem import Move, Problem
 from scipy_newton._core.quadratic_model import moves_within
 from scipy_newton._core.stepper import Outcome, Step, improved
 from scipy_newton._core.tolerances import Tolerances
 from scipy_newton._termination.evidence import reach
-
-# The last steps go on while they move x by this fraction.
-_NEGLIGIBLE_STEP = 1e-10
 
 
 class LastSteps:
@@ -45,7 +42,8 @@ class LastSteps:
         x, box = problem.displaced(point, step, margin=1e-3), problem.box
         if box.bounded:  # a minimum with no slope on a bound is otherwise missed by its own error
             error = math.sqrt(min(CLEAR * point.curvature.decrement_error, model.noise))
-            gap = np.maximum(_NEGLIGIBLE_STEP * np.abs(x), error / model.scale)
+            # The last steps go on while they move x by the fraction HARMLESS.
+            gap = np.maximum(HARMLESS * np.abs(x), error / model.scale)
             x = np.where(
                 x - gap <= box.lower, box.lower, np.where(x + gap >= box.upper, box.upper, x)
             )
@@ -74,4 +72,4 @@ class LastSteps:
         # The steps also bring the constraints within HARDLY times their tolerance.
         if not feasible_set.contains(point, HARDLY):
             return 0.0
-        return np.asarray(_NEGLIGIBLE_STEP * (np.abs(point.x) + 1e-3 * point.size))
+        return np.asarray(HARMLESS * (np.abs(point.x) + 1e-3 * point.size))

@@ -126,7 +126,8 @@ class OptimalityCheck:
             doubtful = probes.all_directions()
         probes.suspects = [*null, *(self._check.mispredicted if trusted else doubtful)]
         escapes = self._problem.feasible_set.escape_directions(point)
-        return probes.lower_point(np.vstack([escapes, null, _besides(point, doubtful, null)]))
+        lower = probes.lower_point(np.vstack([escapes, null, _besides(point, doubtful, null)]))
+        return lower or (probes.lower_point_nearby(not trusted) if probes.flat else None)
 
     def _corrected_after(self, probes: Probes) -> Iterate | None:
         """The same for flatness that comes of unsuspected noise, small kinks or a small size."""

@@ -9,6 +9,7 @@ import numpy as np
 
 from scipy_newton._base import Array, Mask
 from scipy_newton._core.iterate import Iterate
+from scipy_newton._core.levels import MINUTE
 from scipy_newton._core.problem import Problem
 from scipy_newton._linalg.dense import any_of, length
 
@@ -27,8 +28,6 @@ _LONGEST = 200
 _NUMBERS = 1_000_000
 # A variable runs outward if it has moved away in this many steps, and not turned back.
 STREAK = 4
-# A variable has turned back if its distance from the start has shrunk by this fraction.
-_RETREAT = 1e-3
 # A stretch of the path shows a trend if it multiplies that distance by at least this.
 LEAST_GROWTH = 1.1
 
@@ -112,7 +111,9 @@ class Path:
         count = streaks[lead] + 1
         own = np.maximum.accumulate(distances[-count:, lead])
         factor = min(factor, np.sqrt(own[-1] / own[0]))
-        if not (factor > LEAST_GROWTH and own[-1] > (1 + STREAK * _RETREAT) * own[-1 - STREAK]):
+        # A variable has turned back if its distance from the start has shrunk by the fraction
+        # MINUTE.
+        if not (factor > LEAST_GROWTH and own[-1] > (1 + STREAK * MINUTE) * own[-1 - STREAK]):
             return None
         places = np.interp(own[-1] / factor ** np.array([2, 1, 0]), own, np.arange(count))
         places[-1] = count - 1
@@ -126,7 +127,7 @@ class Path:
         Those count as none unless several of them took it further.
         """
         distances = np.abs(np.array(self._points) - self._start)
-        onward = distances[1:] >= (1 - _RETREAT) * distances[:-1]
+        onward = distances[1:] >= (1 - MINUTE) * distances[:-1]
         streak = np.cumprod(onward[::-1], axis=0)[::-1]
-        moves = (streak * (distances[1:] > (1 + _RETREAT) * distances[:-1])).sum(axis=0)
+        moves = (streak * (distances[1:] > (1 + MINUTE) * distances[:-1])).sum(axis=0)
         return distances, streak.sum(axis=0) * (moves >= STREAK)

@@ -12,7 +12,7 @@ from scipy_newton._core.levels import AMPLE
 from scipy_newton._core.problem import Move, Problem
 from scipy_newton._derivatives.stencil import LONGEST
 from scipy_newton._derivatives.step_basis import headroom
-from scipy_newton._linalg.dense import length
+from scipy_newton._linalg.dense import length, row_lengths
 from scipy_newton._linalg.generic import generic_weights
 from scipy_newton._termination.descent import descend_nearby
 from scipy_newton._termination.line_probe import LineProbe, Walk
@@ -80,6 +80,17 @@ class Probes:
         newton = step[None][: int(step.any())]
         return np.vstack([newton, vectors, free.leaving_directions()]) / model.scale
 
+    def _axes(self) -> Array:
+        """The free direction nearest each axis.
+
+        If a variable is flat, its scale means nothing, and each eigenvector may mix it with others.
+        """
+        model, free = self._model, self._model.free
+        if not len(free.factor.matrix) == free.dimension > 1:
+            return np.zeros((0, model.scale.size))
+        axes = free.expanded(free.reduced(np.eye(model.scale.size)[free.mask]).T).T
+        return axes[row_lengths(axes) > 0.1] / model.scale
+
     def lower_point(self, directions: Array) -> Iterate | None:
         """A clearly lower point along one of the directions."""
         soft = self._are_soft(directions)
@@ -95,6 +106,18 @@ class Probes:
             if lower := self._along(direction):
                 return lower
         return None
+
+    def lower_point_nearby(self, thorough: bool) -> Iterate | None:
+        """The same along the axes, once some direction has proved flat.
+
+        If the model is a mere guess, as `thorough` says, an axis that seems stiff may not be.
+        """
+        axes = self._axes()
+        if self.unmoved or thorough:
+            return self.lower_point(axes)
+        soft = axes[self._are_soft(axes)]
+        # A flat face with many soft axes is all too common, and costly to search.
+        return self.lower_point(soft) if len(soft) < _MANY else None
 
     def lower_by_descent(self) -> Iterate | None:
         """The same by Newton steps from nearby, where f has risen only at a higher order."""

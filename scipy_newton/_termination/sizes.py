@@ -8,14 +8,12 @@ import numpy as np
 
 from scipy_newton._base import Array
 from scipy_newton._core.iterate import Iterate
-from scipy_newton._core.levels import HARMLESS, MINUTE
+from scipy_newton._core.levels import HARMLESS, MINUTE, SIGNIFICANT
 from scipy_newton._core.problem import Move, Problem
 from scipy_newton._derivatives.stencil import LONGEST
 
 # A size stands for zero if Hᵢᵢ·sizeᵢ² < this · the noise.
 _SEEN = 1e8
-# A variable's size is raised to this multiple of the distance at which f first shows it.
-_WIDER = 10.0
 
 
 def without_unseen_sizes(problem: Problem, point: Iterate) -> Iterate | None:
@@ -43,7 +41,9 @@ def with_sizes_from(problem: Problem, point: Iterate, steps: list[Array]) -> Ite
     for step in steps:
         if noisy or np.count_nonzero(step) == 1:
             beyond = np.abs(step) > LONGEST * np.maximum(point.size, 1.0)
-            extent = np.where(beyond, np.maximum(extent, _WIDER * np.abs(step)), extent)
+            # A variable's size is raised to SIGNIFICANT times the distance at which f first shows
+            # it.
+            extent = np.where(beyond, np.maximum(extent, SIGNIFICANT * np.abs(step)), extent)
     if np.array_equal(extent, point.extent):
         return None
     wider = dataclasses.replace(point, extent=extent)

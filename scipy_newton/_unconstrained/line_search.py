@@ -11,14 +11,13 @@ import numpy as np
 
 from scipy_newton._base import Array
 from scipy_newton._core.iterate import Iterate
+from scipy_newton._core.levels import HARMLESS
 from scipy_newton._core.options import read_number
 from scipy_newton._core.problem import NotFinite, Problem
 from scipy_newton._core.quadratic_model import QuadraticModel
 from scipy_newton._core.stepper import Step, StepLimits, accepted, stalled
 from scipy_newton._unconstrained.trust_region import StepModels
 
-# With armijo = ½, Newton's step on a quadratic passes with equality, so rounding gets the benefit.
-_ROUNDING = 1e-10
 # While f cannot judge the steps, the stopping test looks at one point in this many.
 _LOOK_EVERY = 16
 
@@ -50,7 +49,9 @@ class LineSearch:
         """The next point along the direction."""
         model = self._models.at(point)
         step = self._rule.step_size * self._direction(model)
-        step = step / max(1.0, (1 + _ROUNDING) * self._limits.overshoot(step))
+        # With armijo = ½, Newton's step on a quadratic passes with equality, so rounding gets the
+        # benefit.
+        step = step / max(1.0, (1 + HARMLESS) * self._limits.overshoot(step))
         if self._rule.armijo is None:
             return self._take(point, step, model.noise)
         while np.isfinite(step).all() and (point.x + step != point.x).any():
@@ -80,13 +81,13 @@ class LineSearch:
         slope, value = float(model.gradient @ (step * model.scale)), problem.trials.value(x)
         fall, blind = point.value - value, abs(slope) <= 4 * noise
         if not blind:
-            passes = fall >= -armijo * slope * (1 - _ROUNDING)
+            passes = fall >= -armijo * slope * (1 - HARMLESS)
         elif problem.exact_gradient and slope < 0 and fall >= -4 * noise:
             # The same test on the parabola through both slopes (Hager and Zhang).
             ahead = float(problem.gradient_at(point, x, value) @ step)
             if abs(ahead - slope) <= 1e-6 * -slope:  # too short to learn anything from
                 return stalled(point)
-            passes = ahead <= (2 * armijo - 1 - _ROUNDING) * slope
+            passes = ahead <= (2 * armijo - 1 - HARMLESS) * slope
         else:
             return stalled(point)
         new = problem.move(point, x, value) if passes else None

@@ -18,6 +18,8 @@ from scipy_newton._core.levels import (
     MARGINAL,
     PATIENCE,
     POOR,
+    SIGNIFICANT,
+    SINGLE_PRECISION,
 )
 from scipy_newton._core.problem import Problem
 from scipy_newton._core.quadratic_model import QuadraticModel
@@ -32,8 +34,6 @@ from scipy_newton._unconstrained.wall_step import step_along_wall
 # Takes a model and a radius, and gives a scaled step.
 StepRule: TypeAlias = Callable[[Any, float], Array]
 
-# A gain > this · the predicted one may be rounding error, which can grow greatly over one step.
-_SURPRISING = 10.0
 # Between quasi-Newton steps it may grow by this factor, to take in the whole step.
 _FASTEST_GROWTH = 4.0
 # A quasi-Newton step is often short, so it is lengthened only above this ratio.
@@ -99,6 +99,11 @@ class TrustRegion:
                 self.radius = math.nan
                 return improved(better)
             rejections += 1
+            # Single precision is cheaper to rule out than a Hessian that is worth waiting for.
+            slight = rejections > PATIENCE and predicted < SINGLE_PRECISION * abs(point.value)
+            if slight and (better := problem.with_measured_noise(point)):
+                self.radius = opening
+                return improved(better)
             if rejections >= self._patience(point) and (better := problem.refreshed(point)):
                 self.radius = self._reopened(opening, rejections)
                 return improved(better)
@@ -171,7 +176,9 @@ class TrustRegion:
         actual = point.value - value
         ratio = (actual + model.noise) / (predicted + model.noise)
         passes = actual > 0 and ratio > ACCEPTABLE
-        if passes and ratio > _SURPRISING and not persists(self._problem, point, x, value):
+        # A gain > SIGNIFICANT · the predicted one may be rounding error, which can grow greatly
+        # over one step.
+        if passes and ratio > SIGNIFICANT and not persists(self._problem, point, x, value):
             passes, actual = False, math.nan
         new = self._problem.move(point, x, value) if passes else None
         if new is None:

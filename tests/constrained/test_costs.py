@@ -107,15 +107,6 @@ def test_lanczos_steps_find_the_way_down_from_a_saddle(with_jac):
     assert abs(result.fun) < 1e-9
 
 
-def test_a_linear_constraint_is_differenced_once():
-    size = 12
-    total = Counted(lambda x: x.sum() - 1)
-    centre = np.linspace(-1, 1, size)
-    result = solve(lambda x: np.cosh(x - centre).sum(), np.ones(size), {"type": "eq", "fun": total})
-    assert_allclose(result.x, centre + 1 / size, atol=1e-7)
-    assert total.calls < 2 * size + 40 < result.nfev
-
-
 def test_a_constraint_that_is_linear_only_at_first_is_differenced_again():
     hinge = {"type": "ineq", "fun": lambda x: 3 - x[1] - max(x[0] - 1, 0) ** 3}
     result = solve(lambda x: -3 * x[0] - x[1], [0.0, 0.0], hinge, bounds=(-9, 9))

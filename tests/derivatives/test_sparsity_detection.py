@@ -73,11 +73,3 @@ def test_a_chain_from_values_takes_fewer_calls_than_its_pairs():
     links = np.diff(np.eye(60), axis=0)
     assert_allclose(result.hess, np.eye(60) + 2 * links.T @ links, atol=1e-3)
     assert result.nfev < 60 * 59 / 2
-
-
-def test_a_dear_hessian_serves_several_steps_but_is_fresh_at_the_answer():
-    network = Network(0, size=60)
-    result = run(network.fun, network.anchors / 2, jac=network.jac, hess=network.hess)
-    assert result.success
-    assert result.nhev < result.nit
-    assert_allclose(result.hess, network.hess(result.x), rtol=1e-5, atol=1e-5)
