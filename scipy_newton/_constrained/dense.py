@@ -104,12 +104,6 @@ class DenseConstrainedProblem(ConstrainedProblem):
         )
         return Curvature(matrix, int(self.stale(point)), sampled=sampled)
 
-    def stale(self, point: ConstrainedIterate) -> bool:
-        """Whether any derivative at the iterate is less accurate than it could be."""
-        first_order = point.first_order
-        known = first_order.hessians
-        return first_order.rough or (known is not None and known.age > 0)
-
     def model(self, point: ConstrainedIterate) -> ActiveSetModel:
         """The model over the active constraints."""
         linearisation, descent = point.linearisation, self._descent(point)
@@ -145,7 +139,10 @@ class DenseConstrainedProblem(ConstrainedProblem):
                 return self.remeasured(
                     self._with(point, dataclasses.replace(point.first_order, hessians=None))
                 )
-        return super().refreshed(point, suspect)
+        known = point.first_order.hessians
+        if suspect and known is not None and (known.rows is None or self.stale(point)):
+            return self.remeasured(point)
+        return self._refreshed(point)
 
     def _refreshed(self, point: ConstrainedIterate) -> ConstrainedIterate | None:
         """With stale derivatives measured, or a Hessian rebuilt for the model's own multipliers."""

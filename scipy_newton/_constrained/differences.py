@@ -33,8 +33,6 @@ _FORWARD_SIGNAL = 1e8
 _SHORTEST_FORWARD = 1e-7
 # A derivative within this many times its error is zero, or its variable would seem to matter.
 _SIGNIFICANT = 3.0
-# A BFGS matrix that Lanczos steps have checked holds for this fraction of a central step.
-_COVERED_BY_BFGS = 0.03
 # A BFGS matrix converges more slowly, so there the step has to be at most this many.
 _ARRIVING_BY_BFGS = 1.0
 
@@ -132,18 +130,11 @@ class ConstraintDifferences:
     def _predict(self, old: ConstraintJacobian, new: ConstraintJacobian, step: Array) -> bool:
         """Take the Jacobian from measured Hessians, if they predicted the new values."""
         known, hessians, rows = old.hessians, self._hessians(old), self._stack.inexact.rows
-        if known is None or self._scheme != "auto":
+        if known is None or known.origin is None or hessians is None or self._scheme != "auto":
             return False
-        if known.origin is None or (known.age and not old.predicted):
+        if known.age and not old.predicted:
             return False
         reach = float(np.abs((new.x - known.origin) / self._lengths).max())
-        if hessians is None:
-            # Only the Lagrangian's is known, and roughly, which is enough for a tiny last step.
-            alone = rows[0] == 0 and self._carried and not self._stack.supplied.members
-            new.predicted, new.rough = alone and reach <= _COVERED_BY_BFGS, old.rough
-            new.jacobian[rows], new.errors[rows] = old.jacobian[rows], old.errors[rows]
-            new.jacobian[0] += alone * (known.matrix @ step)
-            return new.predicted
         changes, sizes = hessians @ step, np.abs(step)
         terms = np.abs(hessians) @ sizes
         misses = new.values[rows] - old.values[rows] - (old.jacobian[rows] + changes / 2) @ step

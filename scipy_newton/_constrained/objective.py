@@ -22,7 +22,6 @@ from scipy_newton._core.calls import Calls
 from scipy_newton._core.differencing_point import DifferencingPoint
 from scipy_newton._core.iterate import Curvature
 from scipy_newton._core.problem import (
-    REFINEMENTS,
     Move,
     NotFinite,
     Problem,
@@ -192,15 +191,8 @@ class ConstrainedProblem(Problem):
     def refreshed(
         self, point: ConstrainedIterate, suspect: bool = False
     ) -> ConstrainedIterate | None:
-        """With measurements in place of stale or `suspect` derivatives, or better multipliers."""
-        known = point.first_order.hessians
-        if not suspect or known is None:
-            return self._refreshed(point)
-        if known.rows is None or self.stale(point):
-            return self.remeasured(point)
-        if point.refinements >= REFINEMENTS or not self.stack.inexact.members:
-            return self._refreshed(point)
-        return self.remeasured(dataclasses.replace(point, refinements=REFINEMENTS))
+        """With better derivatives. Only a dense problem carries any that could be stale."""
+        return None
 
     @abstractmethod
     def _unknown(self, values: Array) -> ConstraintJacobian:
@@ -216,17 +208,14 @@ class ConstrainedProblem(Problem):
     def _adopt(self, point: ConstrainedIterate, old: ConstrainedIterate | None, kind: Move) -> None:
         """Let the units learn from a new iterate, and carry the old one's Hessians to it."""
 
-    @abstractmethod
     def stale(self, point: ConstrainedIterate) -> bool:
         """Whether any derivative at the iterate is less accurate than it could be."""
+        known = point.first_order.hessians
+        return point.first_order.rough or (known is not None and known.age > 0)
 
-    @abstractmethod
-    def _refreshed(self, point: ConstrainedIterate) -> ConstrainedIterate | None:
-        """The iterate with better derivatives, if there are any to be had."""
-
-    @abstractmethod
     def remeasured(self, point: ConstrainedIterate) -> ConstrainedIterate:
         """The iterate without whatever rests on the old estimate of the noise."""
+        return dataclasses.replace(point)
 
     @abstractmethod
     def curvature(self, point: ConstrainedIterate) -> Curvature:

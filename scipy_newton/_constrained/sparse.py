@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 from typing import Any
 
 import numpy as np
@@ -39,7 +38,6 @@ class SparseConstrainedProblem(ConstrainedProblem):
         )
         self.assembly = KktAssembly()
         self._full_row = sparse.csr_matrix(np.ones((1, calls.variables.count)))
-        self._kept: tuple[Array, Curvature] | None = None  # an x, and the Hessian that it keeps
         self._curvatures = [
             (PartCurvature(calls, part, schemes.pattern), at) for part, at in stack.curved.members
         ]
@@ -70,9 +68,7 @@ class SparseConstrainedProblem(ConstrainedProblem):
         return first_order
 
     def _adopt(self, point: ConstrainedIterate, old: ConstrainedIterate | None, kind: Move) -> None:
-        """Let the units learn from a new iterate, which keeps the Hessian over a tiny step."""
-        known = old.known_curvature if old and kind is Move.NEGLIGIBLE else None
-        self._kept = (point.x, known) if known and not known.age else None
+        """Let the units learn from a new iterate."""
         first_order = point.first_order
         self.units.observe(
             point.extent, first_order.jacobian, self.stack.distances(first_order.values)
@@ -80,35 +76,16 @@ class SparseConstrainedProblem(ConstrainedProblem):
 
     def curvature(self, point: ConstrainedIterate) -> Curvature:
         """The Hessian of the Lagrangian."""
-        if self._kept is not None and self._kept[0] is point.x:
-            return self._kept[1]
         weights = with_objective(point.hessian_multipliers)
-        curvature = self._weighted(point, weights, fresh=point.refinements > 0)
+        base = DifferencingPoint(
+            point.x, point.value, self.box, np.maximum(self.units.variables, abs(point.x))
+        )
+        first, *rest = (
+            part.at(base, weights[at]) for part, at in self._curvatures if weights[at].any()
+        )
+        curvature = Curvature(sum(rest, first))
         self.units.observe_curvature(curvature.matrix.diagonal())
         return curvature
-
-    def _weighted(self, point: ConstrainedIterate, weights: Array, fresh: bool) -> Curvature:
-        total, stale = None, False
-        sizes = np.maximum(self.units.variables, abs(point.x))
-        base = DifferencingPoint(point.x, point.value, self.box, sizes)
-        for curvature, at in self._curvatures:
-            if weights[at].any():
-                term, measured = curvature.at(base, weights[at], fresh)
-                total, stale = term if total is None else total + term, stale or not measured
-        total = sparse.csr_matrix((point.x.size,) * 2) if total is None else total
-        return Curvature(total, int(stale))
-
-    def stale(self, point: ConstrainedIterate) -> bool:
-        """Whether any part of the Hessian was measured at an earlier point."""
-        return point.known_curvature is not None and not point.fresh
-
-    def _refreshed(self, point: ConstrainedIterate) -> ConstrainedIterate | None:
-        """The iterate with a Hessian measured here, if it had an older one."""
-        return dataclasses.replace(point, refinements=1) if self.stale(point) else None
-
-    def remeasured(self, point: ConstrainedIterate) -> ConstrainedIterate:
-        """The iterate, with its model yet to be built on the new noise."""
-        return dataclasses.replace(point)
 
     def model(self, point: ConstrainedIterate) -> SparseActiveSetModel:
         """The model over the active constraints."""

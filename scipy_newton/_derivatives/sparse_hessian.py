@@ -72,7 +72,7 @@ class SparseHessian:
         search: PatternSearch,
     ) -> None:
         self._calls, self._gradients, self._product, self.search = calls, gradients, product, search
-        self._checks, self.central = 0, False
+        self.central = False
 
     @property
     def cost(self) -> int:
@@ -117,9 +117,8 @@ class SparseHessian:
         return colouring.quotients(changes, ahead - behind)
 
     def misfits(self, base: DifferencingPoint, matrix: Matrix, lengths: Array) -> Array:
-        """How badly each row predicts a product along a direction that has not been used."""
-        self._checks += 1
-        weights = np.roll(generic_weights(lengths.size), self._checks)
+        """How badly each row predicts a product along a direction of no special kind."""
+        weights = generic_weights(lengths.size, 2)
         step = (base.x + base.box.turned_inward(base.x, lengths * weights)) - base.x
         if self._product is not None:
             change = self._product(base.x, step)

@@ -12,7 +12,7 @@ from scipy_newton._base import Array
 from scipy_newton._core.calls import Calls
 from scipy_newton._core.differencing_point import DifferencingPoint
 from scipy_newton._core.iterate import Iterate
-from scipy_newton._core.levels import NEAR_FLOOR, SIGNIFICANT, SINGLE_PRECISION
+from scipy_newton._core.levels import NEAR_FLOOR, SINGLE_PRECISION
 from scipy_newton._core.noise_estimate import NoiseEstimate
 from scipy_newton._core.problem import Move, NotFinite, Problem, none_if_not_finite
 from scipy_newton._core.trials import Trials
@@ -28,9 +28,6 @@ from scipy_newton._least_squares.second_order import StepReview
 from scipy_newton._linalg.matrices import is_finite
 from scipy_newton._unconstrained.plateau import off_plateau
 
-# An expansion is taken once the rest of the way is expected to be this fraction of its reach.
-_WITHIN_REACH = 0.5
-
 
 class ResidualIterates(Problem):
     """Makes iterates whose Jacobians are as good as the decrease still to come calls for."""
@@ -41,7 +38,6 @@ class ResidualIterates(Problem):
         super().__init__(calls, Trials(calls), NoiseEstimate())
         self.models, self.jacobians, self._learns_second = models, models.jacobians, learns_second
         self.redundant = True  # until some Jacobian has full rank
-        self._expansion_distance = _WITHIN_REACH * EXPANSION_REACH
 
     def start(self) -> Iterate:
         """The first iterate before any call."""
@@ -145,11 +141,7 @@ class ResidualIterates(Problem):
         if self.redundant and isinstance(point.model, GaussNewtonModel):
             self.redundant = not point.model.gram.definite
         review = StepReview(point, base, self.calls.weighted_at(base.x))
-        if old.columns.expansion is not None:  # the last forecast was too hopeful
-            # Expansions are taken SIGNIFICANT times nearer the end, each time that a step leaves
-            # one behind.
-            self._expansion_distance /= SIGNIFICANT
-        if expand := self.jacobians.expands and review.nears_minimum(self._expansion_distance):
+        if expand := self.jacobians.expands and review.nears_minimum(EXPANSION_REACH / 2):
             fine = True
         elif old.grade is Grade.FINE:
             slight = max(SINGLE_PRECISION * point.value, NEAR_FLOOR * point.model.noise)

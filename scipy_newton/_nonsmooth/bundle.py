@@ -17,7 +17,7 @@ from scipy_newton._core.levels import CLEAR, HARDLY, MARGINAL, MINOR, PRECISE
 from scipy_newton._linalg.box import Box
 from scipy_newton._linalg.dense import length, row_lengths
 from scipy_newton._linalg.generic import generic_weights
-from scipy_newton._nonsmooth.metric import evened, narrowed, overshot, resized
+from scipy_newton._nonsmooth.metric import narrowed, overshot, resized
 from scipy_newton._nonsmooth.sampler import Sample, Sampler
 from scipy_newton._nonsmooth.start import Start
 from scipy_newton._nonsmooth.subproblem import BOUND, Direction, Planes, Subproblem, tangent_planes
@@ -61,8 +61,7 @@ class Bundle:
         self.factor: Array = np.diag(start.lengths)
         self.weights: Array = np.eye(1, self.centre.values.size)[0]  # 1, and then the multipliers
         self.convex = True  # as far as the steps have shown
-        self._slopes = np.abs(self.centre.jacobian)
-        self._noise = start.noise(self.centre, self._slopes)
+        self._noise = start.noise(self.centre, np.abs(self.centre.jacobian))
         norms = row_lengths(self.centre.jacobian * start.lengths)
         self._penalties: Array = np.nan_to_num(norms[0] / norms[1:], posinf=0.0)
         self._last: Direction | None = None
@@ -73,13 +72,6 @@ class Bundle:
     def noise(self) -> float:
         """The noise in the Lagrangian."""
         return float(np.abs(self.weights) @ self._noise)
-
-    @property
-    def outgrown(self) -> bool:
-        """Whether f has become so much flatter than at the start that its units no longer suit."""
-        first, slopes = np.abs(self._start.sample.jacobian[0]), self._slopes[0]
-        # The start's units no longer suit once f's slopes are HARDLY times what they were there.
-        return bool(0 < slopes @ self._start.lengths < HARDLY * first @ self._start.lengths)
 
     def merit(self, values: Array) -> float:
         """The penalty function."""
@@ -215,7 +207,7 @@ class Bundle:
         # The metric does not grow while it accounts for less than HARDLY times the gap.
         if ratio > _GOOD and length(direction.coordinates) ** 2 > HARDLY * direction.gap:
             factor = _GROWTH * factor
-        self.factor = evened(factor, self._start.lengths)
+        self.factor = factor
         supports = self._supports()
         # A function is not convex if a plane passes above it by MINOR times the gap.
         allowed = MINOR * direction.gap + CLEAR * self.noise
@@ -224,5 +216,5 @@ class Bundle:
     def move(self, sample: Sample) -> None:
         """Make a sample the centre."""
         self.centre, self._failed_gap = sample, math.inf
-        self._slopes = np.abs([near.jacobian for near in self._supports()]).max(axis=0)
-        self._noise = self._start.noise(sample, self._slopes)
+        slopes = np.abs([near.jacobian for near in self._supports()]).max(axis=0)
+        self._noise = self._start.noise(sample, slopes)

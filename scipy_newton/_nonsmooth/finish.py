@@ -95,8 +95,6 @@ class Finish:
                 self.proof, share = self._proved(), share / 2
                 if self.proof:
                     return
-            elif bundle.outgrown:
-                return
             else:
                 bundle.step(direction)
             self.idle += 1

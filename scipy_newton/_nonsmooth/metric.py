@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import lapack, qr
 
 from scipy_newton._base import Array
-from scipy_newton._core.levels import MINOR, SIGNIFICANT
+from scipy_newton._core.levels import SIGNIFICANT
 from scipy_newton._linalg.dense import length
 
 
@@ -43,16 +43,6 @@ def narrowed(factor: Array, rows: Array) -> Array:
     stacked = np.vstack([np.eye(len(factor)), rows @ factor])
     triangle = qr(stacked, mode="r", check_finite=False)[0][: len(factor)]
     return _if_finite(lapack.dtrtrs(triangle, factor.T, trans=1)[0].T, factor)
-
-
-def evened(factor: Array, units: Array) -> Array:
-    """With a little of its typical length, in these units, added in every direction."""
-    typical = math.exp(np.linalg.slogdet(factor / units[:, None])[1] / units.size)
-    # L regains MINOR times its typical length in each step. Updates would otherwise close it for
-    # good across a kink that the steps later have to leave.
-    stacked = np.vstack([factor.T, np.diag(MINOR * typical * units)])
-    triangle: Array = qr(stacked, mode="r", check_finite=False)[0]
-    return triangle[: units.size].T
 
 
 def _coordinates(factor: Array, step: Array) -> Array:
