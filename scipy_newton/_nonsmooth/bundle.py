@@ -13,11 +13,11 @@ from collections.abc import Callable
 import numpy as np
 
 from scipy_newton._base import EPSILON, Array
-from scipy_newton._core.levels import CLEAR, HARDLY, MARGINAL, MINOR, PRECISE
+from scipy_newton._core.levels import CLEAR, HARDLY, MARGINAL, MINOR
 from scipy_newton._linalg.box import Box
 from scipy_newton._linalg.dense import length, row_lengths
 from scipy_newton._linalg.generic import generic_weights
-from scipy_newton._nonsmooth.metric import narrowed, overshot, resized
+from scipy_newton._nonsmooth.metric import evened, narrowed, overshot, resized
 from scipy_newton._nonsmooth.sampler import Sample, Sampler
 from scipy_newton._nonsmooth.start import Start
 from scipy_newton._nonsmooth.subproblem import BOUND, Direction, Planes, Subproblem, tangent_planes
@@ -36,6 +36,8 @@ _OVERSHOOT = 3.0
 _SHRINKAGE = 0.8
 # After such a trial, or one that is NaN, L is shortened along the step by this factor.
 _RETREAT = 3.0
+# A trial aims beside the kinks, so that its differences span none, by this many √(noise · gap).
+_OFFSET = 1e3
 # A trial's offset from the kinks is at most this share of the gap.
 _LARGEST_OFFSET = 0.2
 # A forward difference step is this many times √noise, in a metric that knows the kinks.
@@ -61,7 +63,8 @@ class Bundle:
         self.factor: Array = np.diag(start.lengths)
         self.weights: Array = np.eye(1, self.centre.values.size)[0]  # 1, and then the multipliers
         self.convex = True  # as far as the steps have shown
-        self._noise = start.noise(self.centre, np.abs(self.centre.jacobian))
+        self._slopes = np.abs(self.centre.jacobian)
+        self._noise = start.noise(self.centre, self._slopes)
         norms = row_lengths(self.centre.jacobian * start.lengths)
         self._penalties: Array = np.nan_to_num(norms[0] / norms[1:], posinf=0.0)
         self._last: Direction | None = None
@@ -73,6 +76,13 @@ class Bundle:
         """The noise in the Lagrangian."""
         return float(np.abs(self.weights) @ self._noise)
 
+    @property
+    def outgrown(self) -> bool:
+        """Whether f has become so much flatter than at the start that its units no longer suit."""
+        first, slopes = np.abs(self._start.sample.jacobian[0]), self._slopes[0]
+        # The start's units no longer suit once f's slopes are HARDLY times what they were there.
+        return bool(0 < slopes @ self._start.lengths < HARDLY * first @ self._start.lengths)
+
     def merit(self, values: Array) -> float:
         """The penalty function."""
         excess = np.maximum(
@@ -80,20 +90,23 @@ class Bundle:
         )
         return float(values[0] + self._penalties @ excess)
 
-    def direction(self, factor: Array) -> Direction | None:
-        """The solution in this metric.
+    def direction(self, factor: Array, alone: bool = False) -> Direction | None:
+        """The solution in this metric, from all the samples or from the centre `alone`.
 
         It is None if the constraints conflict however little is asked.
         """
+        samples = [] if alone else self.samples
         centre, box, limits, last = self.centre, self._sampler.box, self._sampler.limits, self._last
         gap = last.gap if last else self._start.response
         for share in _RELAXATIONS:
             left = (1 - share) * (centre.values[1:] - limits.clip(centre.values[1:]))
             relaxed = Box(limits.lower + left, limits.upper + left)
-            planes = tangent_planes(centre, self.samples, box, relaxed, self.weights, self._noise)
+            planes = tangent_planes(centre, samples, box, relaxed, self.weights, self._noise)
             problem = Subproblem(centre, planes, factor, self._noise)
             exact = problem.solve(gap, self._guess)
             self._guess = exact.active if exact else None
+            if alone:
+                return exact
             if exact:
                 gap = max(exact.gap, self.noise)
                 aimed = problem.solve(gap, exact.active, self._offsets(planes, exact)) or exact
@@ -139,6 +152,12 @@ class Bundle:
             fraction *= min(max(math.sqrt(allowed / rise), 0.02), 1.0) / 2 if rise > 0 else 0.25
         return False
 
+    def room(self, step: Array) -> float:
+        """The largest multiple of a step that the bounds and the limits on steps allow."""
+        x = self.centre.x
+        limit = 1 / max(self._overshoot(x + step), EPSILON)
+        return min(max(float(self._sampler.box.room(x, step)), 1.0), limit)
+
     def jump(self, x: Array, values: Array) -> bool:
         """Go to a lower point that the metric did not foresee. False if it has no gradient."""
         sample = self.sample(x, values) if self._overshoot(x) <= 1 else None
@@ -159,14 +178,13 @@ class Bundle:
     def _offsets(self, planes: Planes, exact: Direction) -> Array:
         """How far to shift each plane, for a step to end beside the kinks and inside the walls."""
         largest = _LARGEST_OFFSET * exact.gap
-        # A trial aims beside the kinks, so that its differences span none, by PRECISE·√(noise ·
-        # gap).
-        offset = min(PRECISE * math.sqrt(self.noise * exact.gap), largest)
+        offset = min(_OFFSET * math.sqrt(self.noise * exact.gap), largest)
         prices = np.append(1.0, np.maximum(self._penalties, _PENALTY * np.abs(exact.weights[1:])))
         several = np.abs(np.bincount(planes.rows - BOUND, planes.sides, prices.size + 1)[1:]) > 1
         offsets = np.where(self._sampler.walled, largest, offset * several) / prices
         shares = 2 * np.abs(generic_weights(planes.rows.size, self.centre.serial % 7)) - 1
-        return np.asarray(np.append(np.nan_to_num(offsets, posinf=0.0), 0.0)[planes.rows] * shares)
+        shifts: Array = np.append(np.nan_to_num(offsets, posinf=0.0), 0.0)[planes.rows] * shares
+        return shifts
 
     def trial(self, x: Array, step: Array) -> tuple[Array, Array]:
         """The point after a step, exactly on each bound that it reaches, and its values."""
@@ -207,7 +225,7 @@ class Bundle:
         # The metric does not grow while it accounts for less than HARDLY times the gap.
         if ratio > _GOOD and length(direction.coordinates) ** 2 > HARDLY * direction.gap:
             factor = _GROWTH * factor
-        self.factor = factor
+        self.factor = evened(factor, self._start.lengths)
         supports = self._supports()
         # A function is not convex if a plane passes above it by MINOR times the gap.
         allowed = MINOR * direction.gap + CLEAR * self.noise
@@ -216,5 +234,5 @@ class Bundle:
     def move(self, sample: Sample) -> None:
         """Make a sample the centre."""
         self.centre, self._failed_gap = sample, math.inf
-        slopes = np.abs([near.jacobian for near in self._supports()]).max(axis=0)
-        self._noise = self._start.noise(sample, slopes)
+        self._slopes = np.abs([near.jacobian for near in self._supports()]).max(axis=0)
+        self._noise = self._start.noise(sample, self._slopes)

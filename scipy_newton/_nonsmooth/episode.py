@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
+import itertools
 import math
 from collections.abc import Generator
 from dataclasses import dataclass
@@ -83,9 +84,9 @@ class Episode:
 
     def steps(self, earlier: int) -> Generator[Step, None, Ending]:
         """Each lower iterate, and then the ending. There have been so many `earlier` episodes."""
-        problem = self._problem
-        for attempt in range(_STARTS):
-            before, seed = self._values, 2 * (_STARTS * earlier + attempt)
+        problem, stalls = self._problem, 0
+        for seed in itertools.count(2 * _STARTS * earlier, 2):
+            before = self._values
             progress = problem.trials.progress(self._point.value)
             start = start_near(self._sampler, self._point, progress, seed, self._overshoot)
             if start is None:
@@ -97,7 +98,8 @@ class Episode:
             if ending := (yield from self._followed(bundle, finish)):
                 return ending
             gained = bundle.merit(self._values) < bundle.merit(before) - finish.level
-            if attempt and not gained:
+            stalls += not (gained and bundle.outgrown)
+            if stalls == _STARTS or (stalls > 1 and not gained):
                 break
         if self._success and problem.feasible_set.contains(self._point):
             return Ending(self._success)

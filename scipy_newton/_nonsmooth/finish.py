@@ -16,26 +16,37 @@ from scipy_newton._base import Array
 from scipy_newton._core.finding import Finding
 from scipy_newton._core.levels import (
     CERTAIN,
-    CLEAR,
     HARDLY,
     HARMLESS,
     MARGINAL,
     NEAR_FLOOR,
     PRECISE,
     SINGLE_PRECISION,
-    SLIGHT,
 )
 from scipy_newton._nonsmooth.axes import Survey, survey
+from scipy_newton._nonsmooth.bfgs import Bfgs
 from scipy_newton._nonsmooth.bundle import Bundle
 from scipy_newton._nonsmooth.sampler import Sampler
 from scipy_newton._nonsmooth.subproblem import Direction
 
+# With more variables than this, and no constraints, BFGS takes the first steps.
+_FEW = 20
+# For that purpose f counts as at least this fraction of the decrease so far.
+_LEAST_VALUE = 1e-5
 # The search has stalled after this many steps without a gain for each variable.
 _PATIENCE_PER_VARIABLE = 4
 # The search is allowed this many steps without a gain, beside those for each variable.
 _SPARE_PATIENCE = 30
+# Once half of those steps are spent, a gap this many times larger is accepted.
+_LENIENCY = 100.0
 # A proof is first attempted when the steps' own gap is this share of the one sought.
 _FIRST_ATTEMPT = 0.3
+# The proof allows for curvatures this many times smaller than the metric's or the survey's.
+_SAFETY = 100.0
+# Where f is not convex, planes can understate the gap, so it is sought this much smaller.
+_NONCONVEX = 1e3
+# Whatever is left of them down to this fraction is followed, to see whether f falls.
+_FOLLOWED = 1e-10
 # Gradients differ by a jump if over the survey's step that is worth this many of its responses.
 _JUMP = 1.0
 # The Lagrangian is level along a variable that the constraints fix. Its length in the metric is
@@ -87,6 +98,11 @@ class Finish:
 
     def __iter__(self) -> Iterator[None]:
         bundle = self._bundle
+        if bundle.centre.x.size > _FEW and bundle.weights.size == 1:
+            bfgs = Bfgs(bundle)
+            # BFGS goes on to HARDLY times the gap that is sought, so that many samples are near x.
+            while not bundle.outgrown and bfgs.step(max(HARDLY * self.level, self._least_gap / 3)):
+                yield
         lowest, share = bundle.centre.values, _FIRST_ATTEMPT
         while self.idle < self.patience and (direction := bundle.direction(bundle.factor)):
             bundle.adopt(direction)
@@ -95,6 +111,8 @@ class Finish:
                 self.proof, share = self._proved(), share / 2
                 if self.proof:
                     return
+            elif bundle.outgrown:
+                return
             else:
                 bundle.step(direction)
             self.idle += 1
@@ -106,22 +124,18 @@ class Finish:
     def _sought(self) -> float:
         """The gap that is sought, whatever the user's tolerances."""
         noise, progress = self._bundle.noise, self._goal.progress()
-        # Here f counts as at least SLIGHT times the decrease so far.
-        scale = min(progress, abs(float(self._bundle.centre.values[0])) + SLIGHT * progress)
+        scale = min(progress, abs(float(self._bundle.centre.values[0])) + _LEAST_VALUE * progress)
         # The gap that is sought is HARMLESS times f, or of the decrease so far if that is smaller.
         gap = min(HARMLESS * scale, NEAR_FLOOR * noise)
         gap = max(gap / self._doubt, self._least_gap)
-        # Once half of those steps are spent, a gap CLEAR times larger is accepted.
-        gap = CLEAR * gap if 2 * self.idle > self.patience else gap
+        gap = _LENIENCY * gap if 2 * self.idle > self.patience else gap
         size = max(abs(float(self._bundle.centre.values[0])), progress)
         # However noisy f is, a gap above HARDLY times f and its decrease so far proves nothing.
         return min(gap, HARDLY * size / self._doubt)
 
     @property
     def _doubt(self) -> float:
-        # Where f is not convex, planes can understate the gap, so it is sought PRECISE times
-        # smaller.
-        return 1.0 if self._bundle.convex else PRECISE
+        return 1.0 if self._bundle.convex else _NONCONVEX
 
     @property
     def _least_gap(self) -> float:
@@ -135,17 +149,16 @@ class Finish:
     def _proved(self) -> Proof | None:
         """The proof that the centre is a minimum. Failing that, its objection is explored."""
         bundle = self._bundle
-        # The proof allows for curvatures CLEAR times smaller than the metric's or the survey's.
-        direction = bundle.direction(math.sqrt(CLEAR) * bundle.factor)
+        direction = bundle.direction(math.sqrt(_SAFETY) * bundle.factor)
         if direction and self._settles(direction):
             found = self._surveyed(direction)
+            if self._goes_lower(found):
+                return None
             # Along an axis where f is linear, the gradients have to cancel to SINGLE_PRECISION
             # times its slope.
             direction = self._strict_direction(found, SINGLE_PRECISION)
             if direction and self._settles(direction):
-                # Whatever is left of them down to the fraction HARMLESS is followed, to see whether
-                # f falls.
-                rest = self._strict_direction(found, HARMLESS)
+                rest = self._strict_direction(found, _FOLLOWED)
                 if rest and bundle.explore(rest, self.level, learn=False):
                     return None
                 met = self._goal.tolerated(direction) if direction.gap > self._sought else None
@@ -168,15 +181,22 @@ class Finish:
         self._survey = survey(self._sampler, centre, weights, response, guess, self._goal.reach)
         return self._survey
 
+    def _goes_lower(self, found: Survey) -> bool:
+        bundle = self._bundle
+        merits = np.nan_to_num([bundle.merit(values) for values in found.values], nan=math.inf)
+        best = int(np.argmin(merits))
+        lower = merits[best] < bundle.merit(bundle.centre.values) - 10 * self.level
+        return bool(lower) and bundle.jump(found.points[best], found.values[best])
+
     def _strict_direction(self, found: Survey, cancellation: float) -> Direction | None:
         """The solution in a metric that also allows for the least curvature along each axis."""
         changes = np.fmax(found.changes, found.response / 10)
         linear = math.sqrt(self.level) / cancellation / changes
-        lengths = found.steps * np.where(found.linear, linear, np.sqrt(CLEAR / changes))
+        lengths = found.steps * np.where(found.linear, linear, np.sqrt(_SAFETY / changes))
         level = found.changes < found.response / 2
         for share in _LEVEL_SHARES if level.any() else _LEVEL_SHARES[:1]:
             axes = np.diag(np.where(level, share, 1.0) * lengths)
-            factor = np.hstack([math.sqrt(CLEAR) * self._bundle.factor, axes])
+            factor = np.hstack([math.sqrt(_SAFETY) * self._bundle.factor, axes])
             if direction := self._bundle.direction(factor):
                 return direction
         return None

@@ -8,8 +8,11 @@ import numpy as np
 from scipy.linalg import lapack, qr
 
 from scipy_newton._base import Array
-from scipy_newton._core.levels import SIGNIFICANT
+from scipy_newton._core.levels import MINOR
 from scipy_newton._linalg.dense import length
+
+# A BFGS update lengthens L by about ‖s‖‖y‖ / sᵀy. After a failed step, this much is allowed.
+_LARGEST_SHEAR = 10.0
 
 
 def secant_updated(factor: Array, along: Array, change: Array) -> Array:
@@ -25,8 +28,7 @@ def secant_updated(factor: Array, along: Array, change: Array) -> Array:
 def overshot(factor: Array, step: Array, change: Array) -> Array:
     """After a step that went too far: the BFGS update, or just its added term if it would shear."""
     along, product = _coordinates(factor, step), float(step @ change)
-    # A BFGS update lengthens L by about ‖s‖‖y‖ / sᵀy. After a failed step, SIGNIFICANT is allowed.
-    if 0 < SIGNIFICANT * product < length(along) * length(change @ factor):
+    if 0 < _LARGEST_SHEAR * product < length(along) * length(change @ factor):
         return narrowed(factor, change[None] / math.sqrt(product))
     return secant_updated(factor, along, change)
 
@@ -45,10 +47,21 @@ def narrowed(factor: Array, rows: Array) -> Array:
     return _if_finite(lapack.dtrtrs(triangle, factor.T, trans=1)[0].T, factor)
 
 
+def evened(factor: Array, units: Array) -> Array:
+    """With a little of its typical length, in these units, added in every direction."""
+    typical = math.exp(np.linalg.slogdet(factor / units[:, None])[1] / units.size)
+    # L regains MINOR times its typical length in each step. Updates would otherwise close it for
+    # good across a kink that the steps later have to leave.
+    stacked = np.vstack([factor.T, np.diag(MINOR * typical * units)])
+    triangle: Array = qr(stacked, mode="r", check_finite=False)[0]
+    return triangle[: units.size].T
+
+
 def _coordinates(factor: Array, step: Array) -> Array:
     spans = np.abs(factor).max(axis=1)
     *_, solution, singular = lapack.dgesv(factor / spans[:, None], step / spans)
-    return np.asarray(solution * (math.nan if singular else 1.0))
+    coordinates: Array = solution * (math.nan if singular else 1.0)
+    return coordinates
 
 
 def _if_finite(new: Array, old: Array) -> Array:
