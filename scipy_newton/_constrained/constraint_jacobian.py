@@ -24,7 +24,6 @@ class ConstraintJacobian:
     predicted: bool = False  # whether the differenced rows come from the last point's Hessians
     stencil: tuple[Array, RowStencil] | None = None  # central differences here, after their rows
     hessians: Curvature | None = None  # of the rows that have none of their own
-    stride: float = 0.0  # the length of the step that led here, in natural units
 
     @cached
     def gradient(self) -> Array:

@@ -53,10 +53,9 @@ class DenseConstrainedProblem(ConstrainedProblem):
         self, base: DifferencingPoint, values: Array, old: ConstraintJacobian | None
     ) -> ConstraintJacobian:
         """The values with their Jacobian, and with the old Hessians one step older."""
-        stride = 0.0 if old is None else length((base.x - old.x) / self.units.variables)
         aged = self._hessians.aged(old.hessians) if old and old.hessians else None
         new = self._differences.first_order(base, values, old, bool(aged and aged.due))
-        new.hessians, new.stride = aged, stride
+        new.hessians = aged
         return new
 
     @property

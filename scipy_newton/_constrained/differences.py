@@ -17,7 +17,6 @@ from scipy_newton._core.functions import Schemes
 from scipy_newton._core.levels import (
     CERTAIN,
     MARGINAL,
-    NEARBY,
     SECOND_STEP,
     SHORTEST_STEP,
     SIGNIFICANT,
@@ -74,9 +73,7 @@ class ConstraintDifferences:
 
     def sharpened(self, base: DifferencingPoint, old: ConstraintJacobian) -> ConstraintJacobian:
         """The Jacobian at the same point, as accurate as the noise allows."""
-        new = ConstraintJacobian(
-            old.values, old.jacobian.copy(), old.errors.copy(), base.x, stride=old.stride
-        )
+        new = ConstraintJacobian(old.values, old.jacobian.copy(), old.errors.copy(), base.x)
         if self._stack.inexact.members:
             self._central(base, new, old, rough=False)
             new.jacobian[:] = np.where(np.isfinite(new.jacobian), new.jacobian, old.jacobian)
@@ -215,17 +212,13 @@ class ConstraintDifferences:
         if self._noisy or self._scheme == "numdifftools":
             return None
         parabolas = Parabolas(self._stack.inexact.values, base, new.values[rows], noise)
-        if old is None or self._curvatures is None:
-            return parabolas.measured(self._lengths, rough)
-        hessians = self._hessians(old)
-        curvatures = (
-            self._curvatures[rows] if hessians is None else hessians.diagonal(axis1=1, axis2=2)
-        )
-        self._lengths = parabolas.adapted(self._lengths, old.jacobian[rows].T, curvatures.T)
-        confirmed = None
-        if hessians is not None and self._scheme == "auto" and _may_be_constant(old):
-            confirmed = parabolas.confirmed(self._lengths, hessians)
-        return confirmed or parabolas.measured(self._lengths, rough)
+        if old is not None and self._curvatures is not None:
+            hessians = self._hessians(old)
+            curvatures = (
+                self._curvatures[rows] if hessians is None else hessians.diagonal(axis1=1, axis2=2)
+            )
+            self._lengths = parabolas.adapted(self._lengths, old.jacobian[rows].T, curvatures.T)
+        return parabolas.measured(self._lengths, rough)
 
     def _four_points(
         self, base: DifferencingPoint, new: ConstraintJacobian
@@ -243,11 +236,6 @@ class ConstraintDifferences:
 
     def _count(self) -> None:
         self.differenced_gradients += int(self._stack.inexact.rows[0] == 0)
-
-
-def _may_be_constant(old: ConstraintJacobian) -> bool:
-    """Whether its Hessians are worth checking: they have predicted well, or x has hardly moved."""
-    return old.predicted or old.stride < NEARBY
 
 
 def _blur(stencil: RowStencil) -> float:

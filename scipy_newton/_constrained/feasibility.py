@@ -6,14 +6,12 @@ import numpy as np
 
 from scipy_newton._base import EPSILON, TINY, Array, cached
 from scipy_newton._constrained.stack import Stack
-from scipy_newton._core.levels import MARGINAL, ROOT_EPSILON, SIGNIFICANT
+from scipy_newton._core.levels import LAST_BITS, MARGINAL, ROOT_EPSILON, SIGNIFICANT
 from scipy_newton._linalg.box import Box
 from scipy_newton._linalg.matrices import Matrix, row_maxima
 
 # The default tolerance on a constraint, as a fraction of its largest term.
 _FEASIBLE = 1e-9
-# Rows with `keep_feasible` are aimed this fraction of their size inside, clear of rounding.
-_MARGIN = 1e-14
 
 
 class Feasibility:
@@ -45,7 +43,8 @@ class Feasibility:
         stack = self._stack
         # Where f is differenced they are aimed the fraction ROOT_EPSILON inside, to leave room for
         # its steps.
-        fraction = ROOT_EPSILON if 0 in stack.inexact.rows else _MARGIN
+        # Rows with `keep_feasible` are aimed LAST_BITS times their size inside, clear of rounding.
+        fraction = ROOT_EPSILON if 0 in stack.inexact.rows else LAST_BITS
         widths = stack.limits.upper - stack.limits.lower
         return np.where(stack.kept, np.minimum(fraction * self._sizes, widths / 4), 0.0)
 

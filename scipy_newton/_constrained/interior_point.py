@@ -15,7 +15,15 @@ from scipy_newton._constrained.iterate import ConstrainedIterate
 from scipy_newton._constrained.objective import ConstrainedProblem
 from scipy_newton._constrained.sparse_model import RESOLUTION, SparseActiveSetModel
 from scipy_newton._constrained.sqp import Sqp
-from scipy_newton._core.levels import CERTAIN, CLEAR, NEGLIGIBLE_STEP, ROOT_EPSILON
+from scipy_newton._core.levels import (
+    CERTAIN,
+    CLEAR,
+    HARMLESS,
+    NEGLIGIBLE_STEP,
+    ROOT_EPSILON,
+    SIGNIFICANT,
+    SINGLE_PRECISION,
+)
 from scipy_newton._core.problem import WELL_WITHIN, Move
 from scipy_newton._core.stepper import Step, StepLimits, accepted, reconsidered, stalled
 from scipy_newton._linalg.kkt import KktAssembly
@@ -26,16 +34,10 @@ _DENSE = BarrierOptions(
 )
 # SQP takes over after this many iterations in any case.
 _ENOUGH = 200
-# An iteration with the barrier all but gone counts as this many.
-_OVERTIME_RATE = 10
-# A sparse run first tries a Newton step on the active set when the error is below this.
-_NEARLY_SOLVED = 1e-6
 # A nearly solved path ends once this many iterations in a row have not halved the error.
 _IDLE_STEPS = 5
 # The most steps in a row on the active set. If they do not finish the run, the path is resumed.
 _ACTIVE_SET_STEPS = 4
-# A variable within this many units of an active bound can be put on it with nothing else moved.
-_NEGLIGIBLE_GAP = 1e-11
 
 
 class InteriorPoint(CentralPath):
@@ -51,7 +53,8 @@ class InteriorPoint(CentralPath):
 
     def _ending(self, point: ConstrainedIterate, equations: NewtonEquations) -> Step | None:
         # SQP takes over once the error, in natural units, is below ROOT_EPSILON.
-        self._overtime += _OVERTIME_RATE if 0 < equations.complementarity <= ROOT_EPSILON else 1
+        # An iteration with the barrier all but gone counts as SIGNIFICANT.
+        self._overtime += int(SIGNIFICANT) if 0 < equations.complementarity <= ROOT_EPSILON else 1
         solved = max(equations.error, equations.complementarity) <= ROOT_EPSILON
         return self._finish(point) if solved or self._overtime > _ENOUGH else None
 
@@ -72,8 +75,10 @@ class SparseInteriorPoint(CentralPath):
     ) -> None:
         count = problem.variables.count + problem.stack.kept.size
         # The run may end on the path, so the widening stays well within the tolerance.
+        # A sparse run first tries a Newton step on the active set when the error is below
+        # SINGLE_PRECISION.
         options = BarrierOptions(
-            RESOLUTION / 1000, 1e-13, WORST * count, _NEARLY_SOLVED, damped=False
+            RESOLUTION / 1000, 1e-13, WORST * count, SINGLE_PRECISION, damped=False
         )
         super().__init__(problem, limits, options, assembly)
         self._latest: Array | None = None  # the last x that was handed out, once off the path
@@ -107,12 +112,12 @@ class SparseInteriorPoint(CentralPath):
 
     def _rejoin(self) -> None:
         self._latest = self._departure = None
-        self._error = self._next_try = _NEARLY_SOLVED  # at the last try, and for the next
+        self._error = self._next_try = SINGLE_PRECISION  # at the last try, and for the next
         self._least_error, self._idle = math.inf, 0
 
     def _ending(self, point: ConstrainedIterate, equations: NewtonEquations) -> Step | None:
         error, mean = equations.error, equations.complementarity
-        if mean <= 10 * self._options.smallest_parameter and error <= _NEARLY_SOLVED:
+        if mean <= 10 * self._options.smallest_parameter and error <= SINGLE_PRECISION:
             self._idle = 0 if error < self._least_error / 2 else self._idle + 1
             self._least_error = min(self._least_error, error)
             # The path ends when the error is below ROOT_EPSILON.
@@ -143,8 +148,10 @@ class SparseInteriorPoint(CentralPath):
         gaps = np.where(bounds != 0, np.abs(limit_on(box, bounds) - point.x) / model.units, 0.0)
         if not gaps.any():
             return reconsidered(point)
+        # A variable within HARMLESS units of an active bound can be put on it with nothing else
+        # moved.
         step = self._on_active_set(point, feasible=True) or self._moved(
-            point, point.x, bounds * (gaps <= _NEGLIGIBLE_GAP), model.multipliers, feasible=True
+            point, point.x, bounds * (gaps <= HARMLESS), model.multipliers, feasible=True
         )
         return step or reconsidered(point)
 

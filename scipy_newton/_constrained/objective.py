@@ -182,7 +182,6 @@ class ConstrainedProblem(Problem):
             first_order.values[rows],
             first_order.jacobian[rows],
             precision.in_rows(point)[rows],
-            None if units.steepest is None else units.steepest[rows],
             math.sqrt(units.rows[0]) / units.rows[rows],
             units.variables,
             lambda row: self.stack.name(int(rows[row]), ".jac") if rows[row] else "jac",

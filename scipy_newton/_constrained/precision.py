@@ -11,14 +11,11 @@ from scipy_newton._constrained.stack import Stack
 from scipy_newton._constrained.units import Units
 from scipy_newton._core.calls import Calls
 from scipy_newton._core.differencing_point import DifferencingPoint
-from scipy_newton._core.levels import SLIGHT
+from scipy_newton._core.levels import HARMLESS, SLIGHT
 from scipy_newton._core.noise_estimate import NOISE_SURPRISE, NoiseEstimate
 from scipy_newton._derivatives.noise import measure_noise
 from scipy_newton._linalg.generic import generic_weights
 from scipy_newton._linalg.matrices import absolute, scaled, terms
-
-# Where multipliers are huge, they excuse noise of at most this fraction of f and its terms.
-_MOST_EXCUSED = 1e-9
 
 
 def objective_size(point: ConstrainedIterate) -> float:
@@ -59,7 +56,9 @@ class Precision:
         credible = self.units.credible(multipliers)
         excused = float(credible @ point.feasibility.noise)
         if not self.units.are_modest(multipliers):
-            excused = min(excused, _MOST_EXCUSED * objective_size(point))
+            # Where multipliers are huge, they excuse noise of at most HARMLESS times f and its
+            # terms.
+            excused = min(excused, HARMLESS * objective_size(point))
         return self.in_objective(point) + excused
 
     def in_rows(self, point: ConstrainedIterate) -> Array:

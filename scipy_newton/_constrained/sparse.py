@@ -22,7 +22,7 @@ from scipy_newton._core.iterate import Curvature
 from scipy_newton._core.problem import Move
 from scipy_newton._large.result_fields import hessian_fields, large_fields
 from scipy_newton._linalg.kkt import KktAssembly
-from scipy_newton._linalg.matrices import stacked_rows, with_entries
+from scipy_newton._linalg.matrices import with_entries
 
 
 class SparseConstrainedProblem(ConstrainedProblem):
@@ -58,14 +58,10 @@ class SparseConstrainedProblem(ConstrainedProblem):
         self, base: DifferencingPoint, values: Array, old: ConstraintJacobian | None
     ) -> ConstraintJacobian:
         """The values with their Jacobian."""
-        (objective, _), *constraints = self.stack.members
-        gradient = objective.jacobian_at(base.x).reshape(-1)
-        blocks = [part.sparse_jacobian(base.x) for part, _ in constraints]
-        slopes = blocks[0] if len(blocks) == 1 else stacked_rows(blocks, base.x.size)
-        whole = stacked_rows([with_entries(self._full_row, gradient), slopes], base.x.size)
-        first_order = ConstraintJacobian(values, whole, None)
-        first_order.gradient, first_order.slopes = gradient, slopes
-        return first_order
+        gradient = self.stack.members[0][0].jacobian_at(base.x).reshape(-1)
+        blocks = [part.sparse_jacobian(base.x) for part, _ in self.stack.constraints.members]
+        whole = sparse.vstack([with_entries(self._full_row, gradient), *blocks], format="csr")
+        return ConstraintJacobian(values, sparse.csr_matrix(whole), None)
 
     def _adopt(self, point: ConstrainedIterate, old: ConstrainedIterate | None, kind: Move) -> None:
         """Let the units learn from a new iterate."""

@@ -13,7 +13,7 @@ from scipy_newton._base import Array
 from scipy_newton._constrained.parts import Part
 from scipy_newton._core.calls import Calls
 from scipy_newton._core.differencing_point import DifferencingPoint
-from scipy_newton._core.levels import SLIGHT
+from scipy_newton._core.levels import SINGLE_PRECISION, SLIGHT
 from scipy_newton._derivatives.band_sparsity import PatternSearch
 from scipy_newton._derivatives.sparse_hessian import SparseHessian
 from scipy_newton._linalg.matrices import (
@@ -24,10 +24,6 @@ from scipy_newton._linalg.matrices import (
     is_operator,
     with_entries,
 )
-
-# The difference step, as a fraction of a unit. It is fixed, since a weighted sum of rows cancels
-# so much that its gradient says little of its rounding.
-_STEP = 1e-6
 
 
 class PartCurvature:
@@ -44,7 +40,9 @@ class PartCurvature:
 
     def at(self, base: DifferencingPoint, weights: Array) -> Matrix:
         """The Hessian of the rows' weighted sum. The point's sizes are the natural units."""
-        part, steps = self._part, _STEP * base.size
+        # The steps are fixed, since a weighted sum of rows cancels so much that its gradient says
+        # little of its rounding.
+        part, steps = self._part, SINGLE_PRECISION * base.size
         given = part.large_hessian and part.large_hessian(base.x, weights)
         if sparse.issparse(given) and is_finite(given):
             return given

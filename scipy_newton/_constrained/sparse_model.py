@@ -10,6 +10,7 @@ from scipy_newton._base import EPSILON, Array, cached
 from scipy_newton._constrained.active_set_model import LagrangianModel
 from scipy_newton._constrained.constraint_jacobian import ConstraintJacobian
 from scipy_newton._constrained.units import Units
+from scipy_newton._core.levels import HARMLESS, LAST_BITS
 from scipy_newton._large.sampled_subspace import SampledSubspace, weakly
 from scipy_newton._linalg.box import Box
 from scipy_newton._linalg.dense import length
@@ -27,10 +28,6 @@ _CHECKS = 2
 _SEARCHES = 20
 # The most active sets that are tried for the minimum of the quadratic program.
 _ROUNDS = 4
-# The minimum of the quadratic program may cross a limit by this many units.
-_CROSSING = 1e-13
-# One of its multipliers may have the wrong sign by this many units.
-_WRONG_SIGN = 1e-9
 
 
 class SparseActiveSetModel(LagrangianModel):
@@ -143,8 +140,10 @@ def holding(duals: Array, room: Box) -> Sides:
 
 def _revised(active: Sides, values: Array, limits: Box, duals: Array) -> Sides:
     """The active sides, with the limits that were crossed and without those that pull away."""
-    kept = np.where(duals * active < -_WRONG_SIGN, 0, active)
-    return np.where(active == 0, sides(values, limits, -_CROSSING), kept)
+    # One of its multipliers may have the wrong sign by HARMLESS units.
+    kept = np.where(duals * active < -HARMLESS, 0, active)
+    # The minimum of the quadratic program may cross a limit by LAST_BITS units.
+    return np.where(active == 0, sides(values, limits, -LAST_BITS), kept)
 
 
 def room_in(box: Box, values: Array) -> Box:

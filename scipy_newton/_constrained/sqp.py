@@ -16,9 +16,12 @@ from scipy_newton._core.levels import (
     CLEAR,
     CORRECTIONS,
     FLOOR,
+    GROWTH,
     HARDLY,
+    LAST_BITS,
     MARGINAL,
     MINOR,
+    MOST,
     PATIENCE,
     POOR,
     ROUNDS,
@@ -31,28 +34,21 @@ from scipy_newton._derivatives.row_stencil import HESSIAN_ERROR
 from scipy_newton._linalg.dense import Symmetric, cholesky, length
 from scipy_newton._linalg.polytope import ActiveSet, sides
 from scipy_newton._linalg.quadratic_program import Quadratic, Solution, solve_quadratic
+from scipy_newton._unconstrained.extrapolation import BEATS_MODEL
 
 # The first radius, in natural units.
 _FIRST_RADIUS = 4.0
 # A first step on a guessed Hessian covers at most this fraction of the distance to a bound. A
 # curvature that is small by accident would throw its variable there, perhaps into another basin.
 _FIRST_FRACTION_TO_BOUND = 0.5
-# Below this radius, a step is lost in the rounding of x.
-_SMALLEST_RADIUS = 1e-14
-# One that gains this many times the predicted decrease fell short.
-_BEATS_MODEL = 1.2
 # A violation of this fraction of the step's length explains no gain in f.
 _AS_FEASIBLE = 1e-7
-# The radius grows by this factor after a good step to the region's edge.
-_GROWTH = 3.0
 # The radius grows by at most this factor if a longer step has just been rejected.
 _CAUTIOUS_GROWTH = 1.7
 # After a rejection, the radius is this fraction of the step.
 _SHRINKAGE = 0.33
 # A step has to lower f if it promises more than this times the squared violation.
 SWITCHING = 1e-2
-# Linearised constraints conflict if the region leaves more than this fraction of the violation.
-_CONFLICTING = 0.9
 # Restoration goes on until the violation is this fraction of what it was.
 _RESTORED = 0.5
 # A correction is tried only if it is between these fractions of the step.
@@ -113,7 +109,8 @@ class Sqp:
         noise = problem.precision.in_lagrangian(point, multipliers)
         opening, rejections = self.radius, 0
         idle, self._idle = self._idle, 0
-        while self.radius > _SMALLEST_RADIUS and idle < _MOST_IDLE:
+        # Below LAST_BITS radius, a step is lost in the rounding of x.
+        while self.radius > LAST_BITS and idle < _MOST_IDLE:
             solution = self._limited_solution(point, quadratic)
             predicted = -quadratic(solution.step) * linearisation.objective_scale
             if not self._promising(point, solution.step, predicted, noise):
@@ -226,7 +223,8 @@ class Sqp:
             > FLOOR * noise + EPSILON * linearisation.objective_scale
             and self._problem.units.are_modest(multipliers)
         )
-        return bool(visible) and left <= _CONFLICTING * measure(feasibility.excess)
+        # Linearised constraints conflict if the region leaves more than MOST of the violation.
+        return bool(visible) and left <= MOST * measure(feasibility.excess)
 
     def _trial(self, point: ConstrainedIterate, step: Array) -> Array:
         linearisation = point.linearisation
@@ -264,7 +262,8 @@ class Sqp:
                 # With no minimum along the step, f may only be gaining from the violation.
                 genuine = ratio < 2 or after <= _AS_FEASIBLE * solution.size
                 clear = must_fall and predicted > CLEAR * noise
-                self._fell_short = clear and genuine and ratio > _BEATS_MODEL
+                # One that gains BEATS_MODEL times the predicted decrease fell short.
+                self._fell_short = clear and genuine and ratio > BEATS_MODEL
                 new = self._accept(point, x, solution)
                 if new is not None:
                     if not must_fall:
@@ -306,4 +305,5 @@ class Sqp:
             # fraction MARGINAL.
             exact = abs(ratio - 1) < MARGINAL and after < MARGINAL * size
             # After an exact step the radius grows by the factor SIGNIFICANT.
-            self.radius *= SIGNIFICANT if exact else _GROWTH
+            # The radius grows by the factor GROWTH after a good step to the region's edge.
+            self.radius *= SIGNIFICANT if exact else GROWTH

@@ -14,6 +14,7 @@ from scipy_newton._base import EPSILON, Array
 from scipy_newton._core.levels import (
     CLEAR,
     FARTHEST,
+    LAST_BITS,
     MARGINAL,
     NEAR_FLOOR,
     PRECISE,
@@ -42,8 +43,6 @@ _EARLY_FITS = (1, 4, 16)
 _SPARSE_FITS = (1, 2, 4, 8, 16)
 # Later on, the units are fitted at every multiple of this iterate.
 _FIT_PERIOD = 32
-# An effect on f, or a row, is only rounding if it is below this fraction of a typical one.
-_ROUNDING = 1e-14
 
 
 class Units:
@@ -51,8 +50,6 @@ class Units:
 
     def __init__(self, box: Box, count: int) -> None:
         self._ranges, self._count = box.upper - box.lower, count
-        # The largest that each entry of a dense Jacobian has been.
-        self.steepest: Array | None = None
         self.reset()
 
     def reset(self) -> None:
@@ -68,9 +65,7 @@ class Units:
 
     def observe(self, extent: Array, jacobian: Matrix, offsets: Array) -> None:
         """Note a new point. The fit is redone ever more rarely, so that the units settle."""
-        sizes = np.abs(jacobian)
-        self.steepest = sizes if self.steepest is None else np.maximum(self.steepest, sizes)
-        self._magnitudes = np.maximum(_MEMORY * self._magnitudes, sizes)
+        self._magnitudes = np.maximum(_MEMORY * self._magnitudes, np.abs(jacobian))
         self._offsets = np.maximum(_MEMORY * self._offsets, np.abs(offsets))
         self._seen += 1
         due = self._seen in _EARLY_FITS or not self._seen % _FIT_PERIOD
@@ -201,7 +196,8 @@ def _without_rounding(
     # The step in each variable that would change a row by as much as the row amounts to.
     linear = np.where(present, levels[:, None] / magnitudes, 0.0)
     felt_by_f = (linear * magnitudes[0]).max(axis=1)
-    void = (linear.max(axis=1) < _ROUNDING) & (felt_by_f > 0) & (felt_by_f < _ROUNDING * levels[0])
+    # An effect on f, or a row, is only rounding if it is below LAST_BITS times a typical one.
+    void = (linear.max(axis=1) < LAST_BITS) & (felt_by_f > 0) & (felt_by_f < LAST_BITS * levels[0])
     noticed = (terms > SINGLE_PRECISION * levels[:, None])[~void].any(axis=0) | ~present.any(axis=0)
     # An entry may be tiny only because its variable is. The unit then lies between those that a
     # parabola and a line would have, and the nearer to 1 the likelier.

@@ -179,53 +179,20 @@ class Counted:
         """The result at one real point, from memory if it is known."""
         # The sum is a copy, which the function is free to overwrite.
         x = (x if self._clip is None else self._clip(x)) + _ZERO
-        key, known = self._key(x), self._known
-        result = known.get(key)
-        if result is not None:
-            return result
-        if self._limited or self._timed:
-            self._check_budget(1)
-        full = x if self._expand is None else self._expand(x)
-        self.count += 1
-        result = self._context.call(self._function, full, *self._args)
-        if type(result) is Undefined:
-            lasting, result = result.lasting, self._stand_in(result, full, [])
-            if not lasting:
-                return result
-        else:
-            result = self._read(result, full, False)
-        known[key] = result
-        if len(known) > self._capacity:
-            self._make_room(x, result)
-        return result
+        result = self._known.get(key := self._key(x))
+        return self._learn({key: x})[key] if result is None else result
 
     def __call__(self, points: NDArray[Any]) -> list[Any]:
         """The result at each row, from memory where it is known."""
-        if points.dtype.kind == "c":
-            points = points.copy()
-        elif len(points) == 1:
-            return [self.at(points[0])]
-        else:
-            points = np.add(points if self._clip is None else self._clip(points), _ZERO, order="C")
-        known, keys = self._known, list(map(self._key, points))
-        new = dict(zip(keys, range(len(keys)), strict=True))  # each point once, with its row
-        for key in known.keys() & keys:
-            del new[key]
-        passing: list[bytes] = []  # the keys of tolerated exceptions
-        if new:
-            rows = points if len(new) == len(keys) else points[list(new.values())]
-            found = self._evaluate(rows)
-            if Undefined in map(type, found):
-                passing = self._fill_in(list(new), found, rows[0])
-            known.update(zip(new, found, strict=True))
-        results = list(map(known.__getitem__, keys))
-        for key in passing:
-            del known[key]
-        if len(known) > self._capacity and results:
-            # A stencil is read more than once, so there is room for two of them.
-            stencil = points.shape[1] <= DENSE_LIMIT
-            self._make_room(points[0], results[0], 2 * len(points) if stencil else 0)
-        return results
+        inside = self._clip is None or points.dtype.kind == "c"
+        points = np.add(
+            points if inside else self._context.variables.box.clip(points), _ZERO, order="C"
+        )
+        keys = list(map(self._key, points))
+        found = {key: self._known[key] for key in self._known.keys() & keys}
+        if new := {key: x for key, x in zip(keys, points, strict=True) if key not in found}:
+            found.update(self._learn(new))
+        return list(map(found.__getitem__, keys))
 
     def recall(self, x: Array) -> Any:
         """The result at x if it is known, or else None."""
@@ -235,68 +202,57 @@ class Counted:
         """Drop every remembered result, so that the next calls reach the function."""
         self._known.clear()
 
-    def _check_budget(self, calls: int) -> None:
-        if self.count:  # the first call is always allowed, so that there is a result
-            if self._limited:
-                self._budget.check_calls(self.count + calls)
-            self._budget.check_time()
+    def _learn(self, new: dict[bytes, NDArray[Any]]) -> dict[bytes, Any]:
+        """The results at new points, by their keys. The oldest in memory make room for them."""
+        results, known = self._evaluate(points := list(new.values())), self._known
+        found = dict(zip(new, results, strict=True))
+        known.update(found)
+        if Undefined in map(type, results):
+            self._fill_in(found, points[0])
+        if len(known) > self._capacity:
+            fitting = MEMORY // (_ENTRY_OVERHEAD + points[0].nbytes + _bytes(results[0]))
+            # A stencil is read more than once, so there is room for two of them.
+            stencils = 2 * len(points) * (points[0].size <= DENSE_LIMIT)
+            self._capacity = max(self._capacity, fitting, stencils, _FEWEST_ENTRIES)
+            while len(known) > self._capacity:
+                known.popitem(last=False)
+        return found
 
-    def _evaluate(self, points: NDArray[Any]) -> list[Any]:
-        """The checked result, or `Undefined`, at each row."""
-        if self._limited:
-            self._check_budget(len(points))
-        context, function, args, read = self._context, self._function, self._args, self._read
-        timed, complex_step = self._timed and self.count > 0, points.dtype.kind == "c"
+    def _evaluate(self, points: list[NDArray[Any]]) -> list[Any]:
+        """The checked result, or `Undefined`, at each point."""
+        context, complex_step = self._context, points[0].dtype.kind == "c"
+        timed = self._timed and self.count > 0  # the first call is always allowed, for a result
+        if self._limited and self.count:
+            self._budget.check_calls(self.count + len(points))
         results: list[Any] = []
-        expand = self._expand
         if self._batches and len(points) > 1 and context.parallelism and not context.tolerated:
             with context.as_user():
-                for batch in self._batches.split(points if expand is None else expand(points)):
+                for batch in self._batches.split(context.variables.expand(np.array(points))):
                     self._budget.check_time()
                     self.count += len(batch)
                     results += self._batches(batch)
             return results
-        token = context.float_settings.enter()
-        try:
-            for x in points if expand is None else map(expand, points):
-                if timed:
-                    self._budget.check_time()
-                self.count += 1
-                try:
-                    returned = function(x, *args)
-                except Exception as error:
-                    returned = context.excused(error)
-                # Reading here, not later, copies a buffer before the next call reuses it.
-                undefined = type(returned) is Undefined
-                results.append(returned if undefined else read(returned, x, complex_step))
-        finally:
-            context.float_settings.leave(token)
+        for x in points if self._expand is None else map(self._expand, points):
+            if timed:
+                self._budget.check_time()
+            self.count += 1
+            returned = context.call(self._function, x, *self._args)
+            # Reading here, not later, copies a buffer before the next call reuses it.
+            results.append(
+                returned if type(returned) is Undefined else self._read(returned, x, complex_step)
+            )
         return results
 
-    def _fill_in(self, keys: list[bytes], results: list[Any], x: NDArray[Any]) -> list[bytes]:
-        """Put NaN in place of each `Undefined`. Returns the keys that must not be remembered."""
-        full, passing = self._context.variables.expand(x), []
-        for index, result in enumerate(results):
-            if type(result) is Undefined:
-                results[index] = self._stand_in(result, full, results)
-                passing += [] if result.lasting else [keys[index]]
-        return passing
-
-    def _stand_in(self, undefined: Undefined, x: NDArray[Any], others: list[Any]) -> Any:
-        """NaN in the form of any other result. Failing one, the reader may know the form."""
-        complex_step = x.dtype.kind == "c"
-        for results in (self._known.values(), others):
-            for example in results:
-                if type(example) is not Undefined:
-                    return nan_like(example, complex_step)
-        return self._read(undefined, x, complex_step)
-
-    def _make_room(self, x: NDArray[Any], result: Any, least: int = 0) -> None:
-        """Drop the oldest results that do not fit in memory."""
-        fitting = MEMORY // (_ENTRY_OVERHEAD + x.nbytes + _bytes(result))
-        self._capacity = max(self._capacity, fitting, least, _FEWEST_ENTRIES)
-        while len(self._known) > self._capacity:
-            self._known.popitem(last=False)
+    def _fill_in(self, found: dict[bytes, Any], x: NDArray[Any]) -> None:
+        """Put NaN in place of each `Undefined`, in the form of any other result."""
+        undefined = {key: self._known.pop(key) for key in found if type(found[key]) is Undefined}
+        example, complex_step = next(iter(self._known.values()), None), x.dtype.kind == "c"
+        for key, result in undefined.items():
+            if example is None:  # the reader may know the form
+                example = self._read(result, self._context.variables.expand(x), complex_step)
+            found[key] = nan_like(example, complex_step)
+            if result.lasting:
+                self._known[key] = found[key]
 
 
 def _digest(x: NDArray[Any]) -> bytes:

@@ -24,6 +24,8 @@ DWARFING = 1e18
 # One quantity is graded by how small it is beside another of its kind: an error beside its value,
 # a gain beside the decrease so far, or a curvature beside the largest. The levels above serve for
 # the inverse ratio.
+# part ≥ MOST·whole is nearly all of it.
+MOST = 0.9
 # part ≤ MINOR·whole leaves the first digit of the whole as it is.
 MINOR = 0.1
 # part ≤ MARGINAL·whole leaves two digits.
@@ -42,6 +44,10 @@ ROOT_EPSILON = 1e-8
 HARMLESS = 1e-10
 # part ≤ ROUNDING·whole may be the rounding of a long computation in double precision.
 ROUNDING = 1e-12
+# part ≤ LAST_BITS·whole is the rounding of a few operations.
+LAST_BITS = 64 * EPSILON
+# A magnitude below AS_ZERO is no unit, and powers of its difference steps would underflow.
+AS_ZERO = 1e-70
 
 # A step, as a fraction of its variable.
 
@@ -78,6 +84,8 @@ GROWTH = 2.5
 SHRINKAGE = 0.25
 # A stale Hessian is replaced after this many rejected steps in a row.
 PATIENCE = 2
+# A feature that lasts through this many halvings of a line is no smooth turn.
+HALVINGS = 10
 # A step is corrected for the curvature of the constraints, or the residuals, at most this often.
 CORRECTIONS = 2
 # Gauss-Newton steps serve while each removes > BRISK·‖r‖² (Fletcher and Xu, 1987).

@@ -61,7 +61,6 @@ class UserDerivatives:
     values: Array
     jacobian: Matrix
     noise: Array
-    steepest: Array | None  # the largest that each entry has been
     # An entry times its row's and its column's weight is the square root of a change in f.
     row_weights: Array
     column_weights: Array

@@ -8,12 +8,9 @@ import numpy as np
 
 from scipy_newton._base import Array
 from scipy_newton._core.differencing_point import DifferencingPoint
-from scipy_newton._core.levels import CLEAR
+from scipy_newton._core.levels import CLEAR, MOST
 from scipy_newton._linalg.dense import all_of, balanced, cholesky
 
-# An entry of D keeps at least this fraction of its last value, so that a curvature which passes
-# through zero does not free its variable to take a huge step.
-_SLOWEST_FALL = 0.9
 # However slowly it falls, an entry of D is at most this multiple of √|Hᵢᵢ|.
 _LONGEST_LAG = 1e6
 # Dᵢ ≥ this · |gᵢ| / √(objective scale), which matters only where there is next to no curvature.
@@ -48,6 +45,8 @@ def lagging(scale: Array, previous: Array | None) -> Array:
     """The scale, raised where it has fallen too fast since the last point."""
     if previous is None:
         return scale
-    least = _SLOWEST_FALL * previous
+    # An entry of D keeps at least MOST of its last value, so that a curvature which passes through
+    # zero does not free its variable to take a huge step.
+    least = MOST * previous
     lagged: Array = np.minimum(np.maximum(least, scale), _LONGEST_LAG * scale)
     return lagged if all_of(scale) else np.where(scale > 0, lagged, least)

@@ -2,22 +2,19 @@
 
 from __future__ import annotations
 
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
 from scipy_newton._base import EPSILON, Array
-from scipy_newton._core.levels import HARMLESS
+from scipy_newton._core.levels import AS_ZERO, HARMLESS
 from scipy_newton._core.text import printable
 from scipy_newton._linalg.box import Box
-from scipy_newton._linalg.matrices import Matrix, submatrix
 
 # Bounds closer than this fraction of the variable fix it: there is no room for a difference.
 _ROUNDING = 8 * EPSILON
-# A smaller magnitude counts as zero: powers of its difference steps would underflow.
-_AS_ZERO = 1e-70
 
 
 class Variables:
@@ -33,7 +30,7 @@ class Variables:
             with np.errstate(all="ignore"):
                 room = bounds.upper - bounds.lower > _ROUNDING * np.abs(self._template)
             if not room.all():
-                self._moving, self.indices = room, np.flatnonzero(room)
+                self.indices = np.flatnonzero(room)
                 self.count = self.indices.size
                 self.box = Box(bounds.lower[room], bounds.upper[room])
         self.start = self._template[self.indices]
@@ -63,8 +60,6 @@ class Variables:
 
     def expand_matrix(self, matrix: Array, fill: float) -> Array:
         """A matrix of the user's size, with `fill` in the rows and columns of fixed variables."""
-        if self.count == self.total:
-            return np.array(matrix, dtype=float, order="C")
         full = np.full((self.total, self.total), fill)
         full[np.ix_(self.indices, self.indices)] = matrix
         return full
@@ -73,17 +68,11 @@ class Variables:
         """The entries of the variables that move, for a vector or for each row."""
         if self.count == self.total:
             return vector
-        if sparse.issparse(vector):
-            return cast(Array, submatrix(cast(Matrix, vector).tocsr(), None, self._moving))
-        return vector[..., self.indices]
+        return vector[:, self.indices] if sparse.issparse(vector) else vector[..., self.indices]
 
     def restrict_matrix(self, matrix: Array) -> Array:
         """The rows and columns of the variables that move."""
-        if self.count == self.total:
-            return matrix
-        if sparse.issparse(matrix):
-            return cast(Array, submatrix(cast(Matrix, matrix).tocsr(), self._moving, self._moving))
-        return matrix[self.indices][:, self.indices]
+        return matrix if self.count == self.total else matrix[self.indices][:, self.indices]
 
     def embedding(self) -> Any:
         """The sparse matrix that takes a step in the variables that move to one in them all."""
@@ -98,5 +87,5 @@ class Variables:
 def typical_size(x: Array) -> Array:
     """Each variable's magnitude; a zero says nothing, and is taken as 1."""
     sizes: Array = np.abs(x, dtype=float)
-    sizes[sizes < _AS_ZERO] = 1.0
+    sizes[sizes < AS_ZERO] = 1.0
     return sizes

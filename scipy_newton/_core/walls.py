@@ -9,14 +9,11 @@ from typing import cast
 import numpy as np
 
 from scipy_newton._base import Array
-from scipy_newton._core.levels import DWARFING, SIGNIFICANT
+from scipy_newton._core.levels import DWARFING, HALVINGS, MOST, SIGNIFICANT
 from scipy_newton._core.smoothness import classify
 
 # A wall stands above f at the start, and above the lowest f by this fraction of that value's size.
 _LEAST_HEIGHT = 0.5
-# A rise is a jump if this share of it stays in one half of the bracket through `_HALVINGS`.
-_SUDDEN = 0.9
-_HALVINGS = 10
 
 
 class Walls:
@@ -83,13 +80,14 @@ class Walls:
                 value - floor
             )
             # Over a hump f is no wall, and where it is not finite it is one.
-            return 0.5 if 2 - _SUDDEN < share < math.inf else float(np.fmin(share, 1.0))
+            # A rise is a jump if MOST of it stays in one half of the bracket through HALVINGS.
+            return 0.5 if 2 - MOST < share < math.inf else float(np.fmin(share, 1.0))
 
         # From far away any rise looks sudden, so the bracket first has to come down to x's size.
         far = float((np.abs(outside - inside) / np.maximum(np.abs(inside), 1.0)).max())
-        halvings = _HALVINGS + math.frexp(far)[1] * (far > 1)
+        halvings = HALVINGS + math.frexp(far)[1] * (far > 1)
         if classify(
-            np.vectorize(share_of_rise, [float]), np.linspace(0, 1, 3), halvings, _SUDDEN
+            np.vectorize(share_of_rise, [float]), np.linspace(0, 1, 3), halvings, MOST
         ).lasting:
             self.level, self.value = max((floor + value) / 2, self._trusted), value
         else:  # f has climbed this rise continuously, so a somewhat larger one needs no test

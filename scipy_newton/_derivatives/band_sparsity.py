@@ -16,7 +16,7 @@ from scipy import sparse
 
 from scipy_newton._base import TINY, Array, Batch
 from scipy_newton._core.differencing_point import DifferencingPoint
-from scipy_newton._core.levels import MARGINAL, MINOR, ROUNDS, SECOND_STEP
+from scipy_newton._core.levels import MARGINAL, MINOR, MOST, ROUNDS, SECOND_STEP
 from scipy_newton._derivatives.colouring import Colouring, SymmetricColouring
 from scipy_newton._linalg.generic import generic_weights
 from scipy_newton._linalg.matrices import DENSE_LIMIT, Matrix, entry_rows, with_entries
@@ -33,8 +33,6 @@ _MOST_DENSE = 10
 _FAINT = 1e-7
 # A survey is given up if it would have to weigh more entries than this.
 _MOST_CANDIDATES = DENSE_LIMIT**2 // 4
-# A survey goes on while each round leaves less than this fraction of the entries.
-_THINNED = 0.9
 
 # Gives a column, or the sum of several, with each column multiplied by some factor.
 Sampler: TypeAlias = Callable[[Any], Array]
@@ -241,7 +239,8 @@ def _surveyed_pattern(sample: Sampler, size: int) -> Matrix | None:
     )
     pattern = sparse.csr_matrix((np.ones(rows.size), (rows, columns)), (size, size))
     pattern, before = pattern.multiply(pattern.T).tocsr(), math.inf
-    while size < pattern.nnz < _THINNED * before:
+    # A survey goes on while each round leaves less than MOST of the entries.
+    while size < pattern.nnz < MOST * before:
         groups, before = random.permutation(size) % side, pattern.nnz
         kept = np.asarray(shown(groups)[entry_rows(pattern), groups[pattern.indices]], dtype=float)
         pattern = with_entries(pattern, kept.ravel())

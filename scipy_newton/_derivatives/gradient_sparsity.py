@@ -26,11 +26,11 @@ _WORTHWHILE = 0.7  # colours are given up if they take a greater share
 class GradientSparsity:
     """Remembers the last Hessians, one for each row of a Jacobian, and where they had entries."""
 
-    def __init__(self) -> None:
+    def __init__(self, pattern: Mask | None = None) -> None:
         self.abandoned = False
         self.cost = 0  # the calls that the last Hessian took
         self._last: Array | None = None
-        self._pattern: Mask | None = None
+        self._pattern = pattern
 
     def serves(self, size: int) -> bool:
         """Whether it is worth trying with this many variables."""

@@ -7,11 +7,8 @@ import numpy as np
 from scipy_newton._base import Array, Batch
 from scipy_newton._core.calls import Calls
 from scipy_newton._core.differencing_point import DifferencingPoint
-from scipy_newton._core.levels import CLEAR, SINGLE_PRECISION
+from scipy_newton._core.levels import CLEAR, HARMLESS, SINGLE_PRECISION
 from scipy_newton._linalg.generic import generic_weights
-
-# A miss below this fraction of the gradient's entry may be rounding.
-_ROUNDING = 1e-9
 
 
 def is_overstated(calls: Calls, gradients: Batch, base: DifferencingPoint, hessian: Array) -> bool:
@@ -22,7 +19,8 @@ def is_overstated(calls: Calls, gradients: Batch, base: DifferencingPoint, hessi
     )
     change = gradients((base.x + step)[None])[0] - base.gradient
     terms = np.abs(hessian) @ np.abs(step)
-    missed = np.abs(change - hessian @ step) > np.maximum(terms / 2, _ROUNDING * abs(base.gradient))
+    # A miss below HARMLESS times the gradient's entry may be rounding.
+    missed = np.abs(change - hessian @ step) > np.maximum(terms / 2, HARMLESS * abs(base.gradient))
     # A row is far too large if it predicts CLEAR times the change in the gradient's entry.
     wrong = missed & (np.abs(change) < terms / CLEAR)
     if wrong.any():

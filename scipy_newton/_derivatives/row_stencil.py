@@ -20,6 +20,7 @@ from scipy_newton._core.levels import (
     FASTEST_GROWTH,
     HARMLESS,
     MARGINAL,
+    MINUTE,
     ROUNDS,
     SIGNIFICANT,
     SINGLE_PRECISION,
@@ -30,8 +31,6 @@ from scipy_newton._linalg.generic import generic_weights
 
 # The relative error of a Hessian from values. A carried one that is this close is still right.
 HESSIAN_ERROR = 1e-4
-# A drift of this fraction is not worth the mixed differences.
-_DRIFT = 5e-4
 # A row with no visible second difference is clear once its first is this multiple of the noise.
 _CLEAR_FIRST = 2e9
 # Steps are lengthened until the faintest row is this many times clearer than it has to be.
@@ -59,7 +58,6 @@ class RowStencil:
     noise: Array  # in one value
     truncation: Array  # for each output, what third derivatives add along the generic line
     precise: bool = True  # whether the truncation is too small to bias an answer
-    confirms: bool = False  # whether it rests on Hessians that it has shown to be still right
 
     @classmethod
     def of(cls, stencil: Stencil) -> RowStencil:
@@ -96,16 +94,16 @@ class RowStencil:
     def agrees(self, hessians: Array, x: Array, origin: Array | None) -> bool:
         """Whether Hessians measured at `origin` still hold at x, where this stencil was taken."""
         # Within CERTAIN steps of a measurement, the diagonal shows how far a Hessian has drifted.
-        if self.confirms or origin is None or (np.abs((x - origin) / self.lengths) > CERTAIN).any():
-            return self.confirms
+        if origin is None or (np.abs((x - origin) / self.lengths) > CERTAIN).any():
+            return False
         expected = hessians.diagonal(axis1=1, axis2=2).T * self.lengths[:, None] ** 2
-        allowed = _DRIFT * np.abs(self.second) + SIGNIFICANT * self.noise
+        # A drift of the fraction MINUTE is not worth the mixed differences.
+        allowed = MINUTE * np.abs(self.second) + SIGNIFICANT * self.noise
         return bool((np.abs(self.second - expected) <= allowed).all())
 
-    def coupling(self, rise: Array, fraction: float = 1.0) -> Array:
-        """The part of a rise, this far along the generic line, that the axes do not explain."""
-        weights = fraction * self.weights
-        return rise - weights @ self.first - weights**2 @ self.second / 2
+    def coupling(self, rise: Array) -> Array:
+        """The part of a rise along the generic line, that the axes do not explain."""
+        return rise - self.weights @ self.first - self.weights**2 @ self.second / 2
 
 
 class Parabolas:
@@ -122,24 +120,6 @@ class Parabolas:
         first, second = slopes * lengths[:, None], curvatures * lengths[:, None] ** 2
         stencil = self._stencil(lengths, first + second / 2, second)
         return self._rescaled(lengths, _factors(stencil, shrink=True))
-
-    def confirmed(self, lengths: Array, hessians: Array) -> RowStencil | None:
-        """A stencil from one value on each axis, if these Hessians explain the generic line."""
-        lengths = self._fitted(lengths)[0]
-        once = self._rises(np.diag(lengths))
-        second = hessians.diagonal(axis1=1, axis2=2).T * lengths[:, None] ** 2
-        stencil = self._stencil(lengths, once, second)
-        if not np.isfinite(once).all() or self._changed(lengths, _factors(stencil)) is not None:
-            return None
-        line = stencil.weights * lengths
-        mixed = (hessians @ line @ line - stencil.weights**2 @ second) / 2
-        stencil.truncation = HESSIAN_ERROR * np.abs(second).mean(axis=0)
-        for fraction, rise in zip((0.5, 1.0), self._on_line(stencil), strict=True):
-            miss = stencil.coupling(rise, fraction) - fraction**2 * mixed
-            if not (np.abs(miss) <= fraction**2 * stencil.tolerance).all():
-                return None
-        stencil.confirms = True
-        return stencil
 
     def measured(self, lengths: Array, rough: bool) -> RowStencil | None:
         """A stencil from two values on each axis, or None if that is not enough."""
@@ -168,7 +148,7 @@ class Parabolas:
         """Compare the first differences with the slope on the generic line, and note the miss."""
         # The line is about as long as two steps, or its own third derivative would dominate.
         share = min(2 / math.sqrt(len(stencil.once)), 1.0)
-        half, whole = self._on_line(stencil, share)
+        half, whole = self._rises(np.outer([share / 2, share], stencil.weights * stencil.lengths))
         miss = np.abs((4 * half - whole) / share - stencil.weights @ stencil.first)
         noise = np.hypot.reduce(stencil.noise, axis=0)
         first, second = np.abs(stencil.first).sum(axis=0), np.abs(stencil.second).sum(axis=0)
@@ -191,9 +171,6 @@ class Parabolas:
 
     def _rises(self, moves: Array) -> Array:
         return self._evaluate(self._base.x + moves) - self._centre
-
-    def _on_line(self, stencil: RowStencil, share: float = 1.0) -> Array:
-        return self._rises(np.array([[share / 2], [share]]) * (stencil.weights * stencil.lengths))
 
     def _stencil(self, lengths: Array, once: Array, second: Array) -> RowStencil:
         first, steps_to_zero = once - second / 2, np.abs(self._base.x / lengths)

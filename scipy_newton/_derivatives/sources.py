@@ -25,6 +25,7 @@ from scipy_newton._derivatives.extrapolation import (
 )
 from scipy_newton._derivatives.from_gradients import GradientDifferences
 from scipy_newton._derivatives.from_values import ValueDifferences
+from scipy_newton._derivatives.gradient_sparsity import GradientSparsity
 from scipy_newton._derivatives.lanczos import FEWEST_STEPS, Products, lanczos_corrected
 from scipy_newton._derivatives.mixed_differences import rises_from
 from scipy_newton._derivatives.noise import update_noise
@@ -40,7 +41,7 @@ from scipy_newton._derivatives.step_basis import dual
 from scipy_newton._derivatives.updates import patience
 from scipy_newton._linalg.dense import all_of, symmetrised
 from scipy_newton._linalg.generic import generic_weights
-from scipy_newton._linalg.matrices import is_finite
+from scipy_newton._linalg.matrices import SMALL
 
 # With few variables, a Hessian at every other step costs more calls than it saves.
 SHORTEST_PERIOD = 4
@@ -91,10 +92,11 @@ class Sources:
         self.user_hessian = functions.hess is not None or functions.hessp is not None
         self.exact_gradient = self.user_gradient or schemes.gradient == "complex"
         self.gradients, self.differenced_gradients = ExactGradients(calls), 0
-        self.steepest: Array = np.zeros(calls.variables.count)  # each entry's largest so far
         central = schemes.hessian == "central"
         self._values = ValueDifferences(calls.values, noise, schemes.first_steps, schemes.hessian)
         self._gradients = GradientDifferences(self.gradients, noise, schemes.first_steps, central)
+        if schemes.pattern is not None and calls.variables.count <= SMALL:
+            self._gradients.sparsity = GradientSparsity(schemes.pattern.toarray() > 0)
         product = None if functions.hessp is None else calls.second.product
         self.sparse = SparseHessian(calls, self.gradients, product, PatternSearch(schemes.pattern))
         self.sparse.central = central
@@ -105,8 +107,7 @@ class Sources:
         if not self._updates or (self._calls.functions.hess is not None and self.user_hessian):
             return 1
         # So many steps that a differenced Hessian costs one gradient for each.
-        dense = max(self._calls.variables.count, SHORTEST_PERIOD)
-        return self.sparse.cost if self._coloured else dense
+        return max(self._calls.variables.count, SHORTEST_PERIOD)
 
     @property
     def hessian_cost(self) -> float:
@@ -114,8 +115,6 @@ class Sources:
         count = self._calls.variables.count
         if self.user_hessian or not self._updates:
             return 0.0
-        if self._coloured:
-            return self.sparse.cost
         if self.exact_gradient:
             return min(self._gradients.last_cost, count)
         return min(self._values.last_cost, (count + 5) / 2)
@@ -133,7 +132,10 @@ class Sources:
             base = dataclasses.replace(base, hessian=given)
             slopes = None if self.exact_gradient else self.finite_gradient(base, math.inf)
             return Curvature(given, 1, False, patience(1, self.hessian_cost), gradient=slopes)
-        chosen = self._schemes.hessian in ("complex", "numdifftools") or self._coloured
+        chosen = (
+            self._schemes.hessian in ("complex", "numdifftools")
+            or self._schemes.pattern is not None
+        )
         if chosen or self.hessian_cost < EXPENSIVE_COST:
             return None
         gradient = None
@@ -156,14 +158,6 @@ class Sources:
         """Spend no calls on guesses at the Hessian's sparsity."""
         self._gradients.sparsity.abandoned = self._values.dense = True
 
-    @property
-    def _coloured(self) -> bool:
-        return (
-            self._schemes.pattern is not None
-            and not self.sparse.search.abandoned
-            and self.exact_gradient
-        )
-
     def gradient(self, base: DifferencingPoint, expected_decrease: float) -> Array:
         """The gradient, as cheaply as the decrease still to come allows."""
         if self.exact_gradient:
@@ -181,7 +175,6 @@ class Sources:
         """The same, or None if only a whole stencil could step round the values that are NaN."""
         gradient = self.gradient(base, expected_decrease)
         if all_of(np.isfinite(gradient)):
-            self.steepest = np.maximum(self.steepest, np.abs(gradient))
             return gradient
         return self._steep_at_bounds(base, gradient) if self.exact_gradient else None
 
@@ -238,10 +231,6 @@ class Sources:
 
     def _curvature(self, base: DifferencingPoint) -> Curvature:
         """A fresh Hessian. Where the user's is not finite, differences stand in for it."""
-        if self._coloured and self._calls.functions.hess is None:
-            coloured = self.sparse.measure(base)
-            if coloured is not None and is_finite(coloured):
-                return Curvature(coloured.toarray())
         if self.user_hessian:
             matrix = self._calls.second.matrix(base.x)
             if all_of(np.isfinite(matrix)):

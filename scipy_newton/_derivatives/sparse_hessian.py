@@ -28,10 +28,9 @@ from scipy_newton._linalg.generic import generic_weights
 from scipy_newton._linalg.matrices import Matrix, is_finite
 
 
-def differenced_product(
-    gradients: Batch, base: DifferencingPoint, vector: Array, lengths: Array
-) -> Array:
-    """H·vector, by a step of about `lengths` that stays in the box."""
+def differenced_product(gradients: Batch, base: DifferencingPoint, vector: Array) -> Array:
+    """H·vector, by a step that stays in the box."""
+    lengths = first_lengths(base) / 3
     size = length(vector / lengths) / math.sqrt(vector.size)
     if not size > 0:
         return np.zeros(vector.size)
@@ -45,10 +44,10 @@ def differenced_product(
 
 def differenced_operator(function: Batch, base: DifferencingPoint, centre: Array) -> Matrix:
     """The function's square Jacobian as an operator, each product of which takes one call."""
-    base, lengths = dataclasses.replace(base, gradient=centre), first_lengths(base) / 3
+    base = dataclasses.replace(base, gradient=centre)
     return LinearOperator(
         (centre.size, base.x.size),
-        matvec=lambda vector: differenced_product(function, base, np.ravel(vector), lengths),
+        matvec=lambda vector: differenced_product(function, base, np.ravel(vector)),
         dtype=float,
     )
 
@@ -73,11 +72,6 @@ class SparseHessian:
     ) -> None:
         self._calls, self._gradients, self._product, self.search = calls, gradients, product, search
         self.central = False
-
-    @property
-    def cost(self) -> int:
-        """The calls that one measurement takes."""
-        return 1 if self.search.colouring is None else self.search.colouring.count + 1
 
     def measure(self, base: DifferencingPoint, steps: Array | None = None) -> Matrix | None:
         """The Hessian; None if no pattern explains it. The `steps` may be left out."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from scipy_newton._base import EPSILON, TINY, Array, Batch, Mask, cached
 from scipy_newton._core.differencing_point import DifferencingPoint
-from scipy_newton._core.levels import AMPLE, CERTAIN, CLEAR, HARDLY, SLIGHT
+from scipy_newton._core.levels import AMPLE, CERTAIN, CLEAR, HARDLY, SIGNIFICANT, SLIGHT
 from scipy_newton._derivatives.step_basis import headroom, least_factor, place
 from scipy_newton._linalg.dense import all_of, any_of
 
@@ -18,8 +18,6 @@ from scipy_newton._linalg.dense import all_of, any_of
 TARGET_RESPONSE = 1e6
 # A step is long enough, whatever its curvature, once its first difference > this · the noise.
 _CLEAR_FIRST = 1e13
-# A third difference below this many times the noise may be nothing but noise.
-_VISIBLE_THIRD = 12.0
 # One above this many times the noise shows that the step is too long.
 _EXCESSIVE_THIRD = 60.0
 # Where truncation holds a second difference below this, mixed differences need to be central.
@@ -48,7 +46,8 @@ class Stencil:
             self.second = np.where(sided, twice - 2 * once - self.third, self.second)
         # With no second difference to see, a modest third one is more likely unlucky noise.
         plausible = np.maximum(np.abs(self.second), np.abs(self.third)) > CERTAIN * self.noise
-        self.curved: Mask = plausible & (np.abs(self.third) > _VISIBLE_THIRD * self.noise)
+        # A third difference below SIGNIFICANT times the noise may be nothing but noise.
+        self.curved: Mask = plausible & (np.abs(self.third) > SIGNIFICANT * self.noise)
         self.finite: Mask = np.isfinite(self.third).all(axis=1)
 
     @cached
@@ -86,7 +85,7 @@ class Stencil:
     def ideal_factor(self) -> Array:
         """The factor on each step that would balance noise and truncation in each output."""
         for_second = np.sqrt(TARGET_RESPONSE * self.noise / np.abs(self.second))
-        for_third = np.cbrt(1.5 * _VISIBLE_THIRD * self.noise / np.abs(self.third))
+        for_third = np.cbrt(1.5 * SIGNIFICANT * self.noise / np.abs(self.third))
         return np.asarray(np.where(self.curved, for_third, for_second))
 
 
@@ -95,7 +94,6 @@ class Sampler:
 
     def __init__(self, evaluate: Batch, base: DifferencingPoint, centre: Array) -> None:
         self._evaluate, self._base_point, self._centre = evaluate, base, centre
-        self._last: tuple[tuple[bytes, ...], Stencil] | None = None
 
     def calibrated(
         self, steps: Array, noise: Array, watch: Callable[[Stencil], object] | None = None
@@ -111,7 +109,7 @@ class Sampler:
         wanted = np.ones(len(steps))
         for _ in range(_ROUNDS):
             lengths, one_sided = place(wanted, ahead, behind)
-            stencil = self._sample(steps * lengths[:, None], one_sided, noise)
+            stencil = self._evaluated(steps * lengths[:, None], one_sided, noise)
             if watch is not None:
                 watch(stencil)
             factor, taken = _rescaling(stencil), np.abs(lengths)
@@ -142,14 +140,7 @@ class Sampler:
         """The stencil with these steps as they are, but for fitting them into the box."""
         box, x = self._base_point.box, self._base_point.x
         lengths, one_sided = place(np.ones(len(steps)), *box.room_both_ways(x, steps))
-        return self._sample(steps * lengths[:, None], one_sided, noise)
-
-    def _sample(self, steps: Array, one_sided: Mask, noise: Array) -> Stencil:
-        """The stencil with these steps. A calibration's first is as a rule the first look's."""
-        request = steps.tobytes(), one_sided.tobytes(), noise.tobytes()
-        if self._last is None or self._last[0] != request:
-            self._last = request, self._evaluated(steps, one_sided, noise)
-        return self._last[1]
+        return self._evaluated(steps * lengths[:, None], one_sided, noise)
 
     def _evaluated(self, steps: Array, one_sided: Mask, noise: Array) -> Stencil:
         """Points that were sampled before cost nothing, because `evaluate` remembers them."""

@@ -12,16 +12,13 @@ from scipy.linalg import lapack
 from scipy_newton._base import EPSILON, TINY, Array, Mask
 from scipy_newton._core.differencing_point import DifferencingPoint
 from scipy_newton._core.iterate import Curvature
-from scipy_newton._core.levels import MARGINAL, MINOR, MINUTE, SHORTEST_STEP, SIGNIFICANT
+from scipy_newton._core.levels import CERTAIN, MARGINAL, MINOR, MINUTE, SHORTEST_STEP, SIGNIFICANT
 from scipy_newton._linalg.dense import all_of, any_of, eigen, symmetrised, unit_diagonal
 
-_FIRM = 0.02  # a scaled curvature above this belongs to no valley
 # A Hessian stands for another point if it predicts each curvature there to this fraction.
 UNCHANGED = 2e-4
 # With fewer variables than this, that check would cost nearly as much as a new Hessian.
 REUSE_SIZE = 3
-# A curvature is measured again only if that cuts its error by this factor.
-_BETTER = 20.0
 # A step shows its curvature clearly if that is this many times its error.
 _CLEAR = 6.0
 
@@ -60,7 +57,7 @@ def eigen_basis(
         block, scale = (inner[:, None], inner), lengths[inner]
         values, vectors = eigen(hessian[block] * scale[:, None] * scale / response)
         stretch = 1 / np.sqrt(np.maximum(np.abs(values), EPSILON))
-        rotated, firm = vectors.T * scale, values > _FIRM
+        rotated, firm = vectors.T * scale, values > MARGINAL
         if unmixed and np.count_nonzero(firm) > 1:
             relative = rotated[firm] * stretch[firm, None] / longest[inner]
             rotated[firm] = _towards_axes(relative) * longest[inner]
@@ -166,4 +163,5 @@ def inherited_errors(steps: Array, hessian: Array, error: float) -> tuple[Array,
     """
     errors = error * (steps * steps) @ np.abs(hessian.diagonal())
     responses = np.abs(np.einsum("ij,ij->i", steps @ hessian, steps))
-    return errors, errors >= max(UNCHANGED, _BETTER * error) * responses
+    # A curvature is measured again only if that cuts its error by the factor CERTAIN.
+    return errors, errors >= max(UNCHANGED, CERTAIN * error) * responses

@@ -7,7 +7,7 @@ steps cannot find those, so an answer that is not plainly strict goes to the den
 from __future__ import annotations
 
 import dataclasses
-from typing import Any
+from typing import Any, cast
 
 from scipy import sparse
 
@@ -21,7 +21,7 @@ from scipy_newton._core.problem import Move
 from scipy_newton._core.stepper import Step, reconsidered
 from scipy_newton._core.transitions import Event
 from scipy_newton._large.objective import LargeProblem
-from scipy_newton._linalg.matrices import dense, submatrix
+from scipy_newton._linalg.matrices import Matrix, dense
 from scipy_newton._linalg.sparse_factors import SparseFactors
 from scipy_newton._unconstrained.objective import DenseProblem
 from scipy_newton._unconstrained.problem import ScalarIterate
@@ -71,7 +71,7 @@ class SparseProblem(LargeProblem):
 
 def _is_strict(point: ScalarIterate) -> bool:
     model = point.model
-    block = submatrix(model.hessian, model.free.mask, model.free.mask)
+    block = cast(Matrix, model.hessian)[model.free.mask][:, model.free.mask]
     # A minimum is plainly strict if every scaled curvature is above SLIGHT, which differences
     # resolve.
     return bool(block.nnz) and SparseFactors(block).definite(block, -SLIGHT) is not None

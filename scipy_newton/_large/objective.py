@@ -21,7 +21,7 @@ from scipy_newton._core.problem import Move, NotFinite
 from scipy_newton._core.scaling import GRADIENT_WEIGHT, lagging
 from scipy_newton._derivatives.quasi_newton import LimitedMemory
 from scipy_newton._derivatives.sources import Sources
-from scipy_newton._derivatives.sparse_hessian import differenced_product, first_lengths
+from scipy_newton._derivatives.sparse_hessian import differenced_product
 from scipy_newton._large.matrix_free_model import LargeModel, SecantModel
 from scipy_newton._large.result_fields import hessian_fields
 from scipy_newton._large.solver import QuadraticSolver
@@ -199,9 +199,9 @@ class LargeProblem(ScalarProblem):
             given = partial(self.calls.second.product, point.x)
             return self._recording(symmetric_operator(point.x.size, given))
         base = self.differencing_point(point)
-        lengths = first_lengths(base) / 3
-        product = partial(differenced_product, self.sources.gradients, base, lengths=lengths)
-        return symmetric_operator(point.x.size, product)
+        return symmetric_operator(
+            point.x.size, partial(differenced_product, self.sources.gradients, base)
+        )
 
     def _learned(self, base: DifferencingPoint, matrix: Matrix) -> LimitedMemory:
         if self._memory is None:

@@ -7,7 +7,7 @@ from typing import cast
 
 from scipy_newton._base import Array
 from scipy_newton._core.iterate import Iterate
-from scipy_newton._core.levels import GOOD, POOR
+from scipy_newton._core.levels import GOOD, POOR, ROUNDS
 from scipy_newton._core.problem import Problem
 from scipy_newton._core.quadratic_model import QuadraticModel
 from scipy_newton._core.stepper import Outcome, Step, StepLimits
@@ -19,14 +19,8 @@ from scipy_newton._unconstrained.extrapolation import BEATS_MODEL
 from scipy_newton._unconstrained.problem import ScalarIterate
 from scipy_newton._unconstrained.trust_region import BEATS_GUESS, SOFT, TrustRegion
 
-# A step is lengthened at most this many times.
-_LENGTHENINGS = 10
-# A quasi-Newton model gives way to Hessian products after this many rejections in a row.
-_SECANT_PATIENCE = 6
 # At most this many Newton steps lead from the end of such a step back to the valley's floor.
 _RETURNS = 3
-# Returns to the floor cost Hessians, so they wait until this many steps have been poor.
-_FIRST_SKIPS = 8
 
 
 def best_step(model: BoxModel | LargeModel, radius: float) -> Array:
@@ -42,7 +36,8 @@ class LargeTrustRegion(TrustRegion):
     def __init__(self, problem: Problem, limits: StepLimits) -> None:
         super().__init__(problem, best_step, limits)
         self._failures = 0  # returns to a valley that have failed in a row
-        self._skips = _FIRST_SKIPS  # chances of one that are still to be let pass
+        # Returns to the floor cost Hessians, so they wait until ROUNDS steps have been poor.
+        self._skips = ROUNDS  # chances of one that are still to be let pass
 
     def advance(self, point: ScalarIterate) -> Step:
         """Shrink the region until a step is accepted, or none is worth trying."""
@@ -53,7 +48,8 @@ class LargeTrustRegion(TrustRegion):
         return step
 
     def _patience(self, point: Iterate) -> int:
-        return _SECANT_PATIENCE
+        # A quasi-Newton model gives way to Hessian products after ROUNDS rejections in a row.
+        return ROUNDS
 
     def _trial(
         self, point: Iterate, model: QuadraticModel, step: Array, predicted: float
@@ -61,7 +57,8 @@ class LargeTrustRegion(TrustRegion):
         trial = super()._trial(point, model, step, predicted)
         beats, factor = (BEATS_MODEL, 2.0) if point.fresh else (BEATS_GUESS, 3.0)
         if point.value - trial[1] > beats * predicted + 10 * model.noise:
-            return self._lengthened(point, step, trial, factor, _LENGTHENINGS)
+            # A step is lengthened at most ROUNDS times.
+            return self._lengthened(point, step, trial, factor, ROUNDS)
         # A trial that undoes all the progress so far is on no valley's wall.
         highest = model.objective_scale + self._problem.trials.progress(point.value)
         poor = POOR * predicted > point.value - trial[1] > -highest

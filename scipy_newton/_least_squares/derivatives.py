@@ -134,7 +134,6 @@ class ResidualProblem(ResidualIterates):
             first_order.raw,
             first_order.columns.matrix,
             first_order.noise,
-            None,
             np.ones(first_order.raw.size),
             1 / point.model.scale * math.sqrt(2 * point.value),
             lambda row: f"jac[{row}]",

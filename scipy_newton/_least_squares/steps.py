@@ -14,6 +14,7 @@ from scipy_newton._core.levels import (
     GOOD,
     HARDLY,
     MINOR,
+    MOST,
     NEARBY,
     PATIENCE,
     POOR,
@@ -44,8 +45,6 @@ _PATIENCE = {Grade.UPDATED: 1, Grade.FORWARD: 6, Grade.FINE: 6}
 _POOR_START = 3.0
 # Up to this many variables, a poor start is worth a call for each to find the linear ones.
 _MOST_TESTED = 30
-# The linear variables are fitted alone if that promises this share of the whole decrease.
-_LINEAR_SHARE = 0.9
 # Linear variables are not fitted alone if their terms > this · the residuals, and so cancel.
 _CANCELLATION = 3.0
 
@@ -97,10 +96,8 @@ class Marquardt(TrustRegion):
         cancels = terms > _CANCELLATION * math.sqrt(2 * point.value)
         if not linear.all() and (cancels or length(step) < longest / _POOR_START):
             return None
-        if (
-            predicted < _LINEAR_SHARE * model.decrement
-            or self._limits.overshoot(step / model.scale) > 1
-        ):
+        # The linear variables are fitted alone if that promises MOST of the whole decrease.
+        if predicted < MOST * model.decrement or self._limits.overshoot(step / model.scale) > 1:
             return None
         x = problem.displaced(point, step)
         value = problem.trials.value(x)

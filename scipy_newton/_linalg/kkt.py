@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
+from typing import TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -12,7 +13,7 @@ from scipy.linalg import lapack
 from scipy_newton._base import Array
 from scipy_newton._linalg.dense import length
 from scipy_newton._linalg.layout import Layout, same_pattern
-from scipy_newton._linalg.matrices import Matrix, as_csr, entry_rows, with_diagonal
+from scipy_newton._linalg.matrices import Matrix, as_csr, entry_rows
 from scipy_newton._linalg.sparse_factors import Solver, SparseFactors
 
 # A dense matrix is factorised sparsely if it has at least this order, and is sparse enough.
@@ -38,8 +39,6 @@ _FIRST_GROWTH = 100.0
 _GROWTH = 8.0
 # A matrix that needs a larger shift than this is given up.
 _LARGEST_SHIFT = 1e30
-# Steps of iterative refinement after a dense solve.
-_REFINEMENTS = 2
 # A sparse solve is corrected until ‖residual‖ ≤ this · ‖right-hand side‖.
 _ACCURACY = 1e-9
 # The rows' part, which large multipliers would hide, also has to be ≤ this · their right-hand side.
@@ -52,6 +51,10 @@ _MOST_CORRECTIONS = 12
 _GROWN = 1.02
 
 
+# Takes the shifts of the diagonal and the order of W. None means that the inertia is wrong.
+_Factoriser: TypeAlias = Callable[[Array, int], Solver | None]
+
+
 class KktAssembly:
     """Puts sparse KKT matrices together, and keeps their layout and ordering while they fit."""
 
@@ -59,16 +62,16 @@ class KktAssembly:
         self._layout: tuple[Matrix, Matrix, Layout] | None = None  # with its W and A
         self._factors: tuple[int, SparseFactors] | None = None  # with the entries it was made for
 
-    def assembled(self, block: Matrix, matrix: Matrix, dual: Array, primal: Array) -> _Sparse:
-        """The whole matrix, from W less diag(`primal`) and from A, both in CSR format."""
-        known = self._layout
+    def assembled(self, block: Matrix, matrix: Matrix, dual: Array, primal: Array) -> _Factoriser:
+        """For the whole matrix, from W less diag(`primal`) and from A."""
+        block, matrix, known = as_csr(block), as_csr(matrix), self._layout
         if known is None or not (same_pattern(block, known[0]) and same_pattern(matrix, known[1])):
             known = self._layout = block, matrix, _kkt_layout(block, matrix)
         corner = -dual - _SPARSE_DUAL_SHIFT
         whole = known[2].matrix(block.data, matrix.data, matrix.data, primal, corner)
         if self._factors is None or whole.nnz > _GROWN * self._factors[0]:
             self._factors = whole.nnz, SparseFactors(whole)
-        return _Sparse(whole, self._factors[1])
+        return partial(_sparse_solver, whole, self._factors[1])
 
 
 class KktSystem:
@@ -99,11 +102,12 @@ class KktSystem:
         `shares` says how much of a shift each variable gets. None if no shift helps.
         """
         size, shifts, shift = block.shape[0], np.zeros(block.shape[0] + dual.size), 0.0
-        system = self._assembled(block, matrix, dual, np.broadcast_to(primal, size))
+        assemble = self._assembly.assembled if _is_sparse(block, matrix) else _dense_assembled
+        factorised = assemble(block, matrix, dual, np.broadcast_to(primal, size))
         while shift <= _LARGEST_SHIFT:
             if shift:
                 shifts[:size] = shift * shares()
-            solver = system.factorised(shifts, size)
+            solver = factorised(shifts, size)
             if solver is not None:
                 self.shift, self._last_shift = shift, shift or self._last_shift
                 return solver
@@ -112,16 +116,6 @@ class KktSystem:
             else:
                 shift = shift * _FIRST_GROWTH or _FIRST_SHIFT
         return None
-
-    def _assembled(
-        self, block: Matrix, matrix: Matrix, dual: Array, primal: Array
-    ) -> _Dense | _Sparse:
-        if not sparse.issparse(block):
-            order = len(block) + dual.size
-            entries = np.count_nonzero(block) + 2 * np.count_nonzero(matrix)
-            if order < _SPARSE_ORDER or entries > _SPARSE_FILL * order**2:
-                return _Dense(with_diagonal(block, primal), matrix, dual)
-        return self._assembly.assembled(as_csr(block), as_csr(matrix), dual, primal)
 
 
 def _kkt_layout(block: Matrix, matrix: Matrix) -> Layout:
@@ -132,38 +126,41 @@ def _kkt_layout(block: Matrix, matrix: Matrix) -> Layout:
     return Layout(diagonal.size, rows, columns)
 
 
-class _Dense:
-    def __init__(self, block: Array, matrix: Array, dual: Array) -> None:
-        self._matrix = np.block([[block, matrix.T], [matrix, -np.diag(dual + _DUAL_SHIFT)]])
-
-    def factorised(self, shifts: Array, positive: int) -> Solver | None:
-        matrix = self._matrix + np.diag(shifts)
-        packed, pivots, singular = lapack.dsytrf(matrix, lower=1, lwork=32 * len(matrix))
-        # Each 2×2 pivot has one eigenvalue of either sign.
-        found = (packed.diagonal()[pivots > 0] > 0).sum() + (pivots < 0).sum() // 2
-        if singular or found != positive:
-            return None
-        factors, order, singular = lapack.dgetrf(matrix)  # older scipy cannot solve with `packed`
-        return None if singular else _refined(matrix, lambda b: lapack.dgetrs(factors, order, b)[0])
+def _is_sparse(block: Matrix, matrix: Matrix) -> bool:
+    order = sum(matrix.shape)
+    return bool(sparse.issparse(block)) or bool(
+        order >= _SPARSE_ORDER
+        and np.count_nonzero(block) + 2 * np.count_nonzero(matrix) <= _SPARSE_FILL * order**2
+    )
 
 
-class _Sparse:
-    def __init__(self, matrix: Matrix, factors: SparseFactors) -> None:
-        self._matrix, self._factors = matrix, factors
+def _dense_assembled(block: Array, matrix: Array, dual: Array, primal: Array) -> _Factoriser:
+    corner = -np.diag(dual + _DUAL_SHIFT)
+    return partial(_dense_solver, np.block([[block + np.diag(primal), matrix.T], [matrix, corner]]))
 
-    def factorised(self, shifts: Array, positive: int) -> Solver | None:
-        def factors(dual_pivot: float, inertia: int | None) -> Solver | None:
-            pivots = np.full(shifts.size, -dual_pivot)
-            pivots[:positive] = _PIVOT
-            return self._factors.with_inertia(self._matrix, shifts + pivots, inertia)
 
-        solve = factors(_PIVOT, positive)
-        finer = partial(factors, _FINE_PIVOT, None)
-        return (
-            None
-            if solve is None
-            else _CorrectedSolver(self._matrix, shifts, positive, solve, finer)
-        )
+def _dense_solver(matrix: Array, shifts: Array, positive: int) -> Solver | None:
+    shifted = matrix + np.diag(shifts)
+    packed, pivots, singular = lapack.dsytrf(shifted, lower=1, lwork=32 * len(matrix))
+    # Each 2×2 pivot has one eigenvalue of either sign.
+    found = (packed.diagonal()[pivots > 0] > 0).sum() + (pivots < 0).sum() // 2
+    if singular or found != positive:
+        return None
+    factors = lapack.dgetrf(shifted)[:2]  # older scipy cannot solve with `packed`
+    return _CorrectedSolver(
+        matrix, shifts, positive, lambda right: lapack.dgetrs(*factors, right)[0], None
+    )
+
+
+def _sparse_solver(
+    matrix: Matrix, factors: SparseFactors, shifts: Array, positive: int
+) -> Solver | None:
+    def factorised(dual_pivot: float, inertia: int | None) -> Solver | None:
+        pivots = np.where(np.arange(shifts.size) < positive, _PIVOT, -dual_pivot)
+        return factors.with_inertia(matrix, shifts + pivots, inertia)
+
+    solve, finer = factorised(_PIVOT, positive), partial(factorised, _FINE_PIVOT, None)
+    return solve and _CorrectedSolver(matrix, shifts, positive, solve, finer)
 
 
 class _CorrectedSolver:
@@ -178,11 +175,10 @@ class _CorrectedSolver:
         shifts: Array,
         size: int,
         solve: Solver,
-        finer: Callable[[], Solver | None],
+        finer: Callable[[], Solver | None] | None,
     ) -> None:
         self._matrix, self._shifts, self._solve = matrix, shifts, solve
-        self._rows = slice(size, None)
-        self._finer: Callable[[], Solver | None] | None = finer
+        self._rows, self._finer = slice(size, None), finer
 
     def __call__(self, right: Array) -> Array:
         solution, residual, idle = np.zeros(right.size), right, 0
@@ -213,13 +209,3 @@ class _CorrectedSolver:
             residual = right - self._matrix @ solution - self._shifts * solution
             idle = (idle + 1) * (length(residual) > before / 2)
         return solution
-
-
-def _refined(matrix: Array, solve: Solver) -> Solver:
-    def refined(right: Array) -> Array:
-        solution = solve(right)
-        for _ in range(_REFINEMENTS):
-            solution = solution + solve(right - matrix @ solution)
-        return solution
-
-    return refined

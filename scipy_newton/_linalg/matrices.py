@@ -9,7 +9,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from scipy_newton._base import Array, Mask
+from scipy_newton._base import Array
+from scipy_newton._linalg.generic import generic_weights
 
 # An array, a CSR matrix or a `LinearOperator`.
 Matrix: TypeAlias = Any
@@ -24,8 +25,6 @@ _SAMPLES = 4
 _MOST_FILL = 100
 # With more entries than this, a sparse product takes longer than building its operands does.
 _FEW_ENTRIES = 20_000
-# Repeated to any length, a vector with no relation to a matrix's structure.
-_PROBE = np.cos(np.arange(1009.0))
 
 
 def is_operator(matrix: Any) -> bool:
@@ -144,54 +143,17 @@ def as_csr(matrix: Matrix) -> Matrix:
     return matrix.tocsr() if sparse.issparse(matrix) else sparse.csr_matrix(matrix)
 
 
-def csr_copy(matrix: Any) -> Matrix:
-    """A copy of a user's sparse matrix in any format, with sorted entries and no duplicates.
+def symmetric_sparse(matrix: Any) -> Matrix:
+    """The nearest symmetric matrix to one in any sparse format, as a CSR copy.
 
     A sparse array stays an array, since `*` means something else for a sparse matrix.
     """
-    own = copy.copy(matrix.tocsr())
-    own.indices, own.indptr, own.data = (
-        own.indices.copy(),
-        own.indptr.copy(),
-        own.data.astype(float),
-    )
+    own = matrix.tocsr().astype(float, copy=True)
     own.sum_duplicates()
-    return own
-
-
-def stacked_rows(blocks: list[Matrix], width: int) -> Matrix:
-    """CSR matrices, one below another. `sparse.vstack` takes several times as long."""
-    if not blocks:
-        return sparse.csr_matrix((0, width))
-    counts = np.concatenate([[0], *(np.diff(block.indptr) for block in blocks)])
-    entries = np.concatenate([block.data for block in blocks])
-    columns = np.concatenate([block.indices for block in blocks])
-    ends = np.cumsum(counts, dtype=columns.dtype)
-    return sparse.csr_matrix((entries, columns, ends), (ends.size - 1, width))
-
-
-def submatrix(matrix: Matrix, rows: Mask | None, columns: Mask) -> Matrix:
-    """Some rows (all, for None) and some columns of a CSR matrix."""
-    kept = columns[matrix.indices]
-    if rows is not None:
-        kept &= np.repeat(rows, np.diff(matrix.indptr))
-    ends = np.append(0, np.cumsum(kept)).astype(matrix.indptr.dtype)[matrix.indptr]
-    ends = ends if rows is None else ends[np.append(True, rows)]
-    places = np.cumsum(columns, dtype=matrix.indices.dtype) - 1
-    shape = ends.size - 1, int(np.count_nonzero(columns))
-    return type(matrix)((matrix.data[kept], places[matrix.indices[kept]], ends), shape)
-
-
-def symmetric_sparse(matrix: Any) -> Matrix:
-    """The nearest symmetric matrix to one in any sparse format, as a CSR copy."""
-    own = csr_copy(matrix)
     # Two products cost far less than a transpose, and agree only if it is symmetric.
-    probe = np.resize(_PROBE, own.shape[0])
-    return (
-        own
-        if np.array_equal(own @ probe, combined_rows(probe, own))
-        else ((own + own.T) / 2).tocsr()
-    )
+    probe = generic_weights(own.shape[0])
+    symmetric = np.array_equal(own @ probe, combined_rows(probe, own))
+    return own if symmetric else ((own + own.T) / 2).tocsr()
 
 
 def symmetric_operator(size: int, product: Any) -> Matrix:

@@ -13,7 +13,7 @@ from scipy.sparse.linalg import splu
 
 from scipy_newton._base import Array, cached
 from scipy_newton._linalg.layout import Layout, same_pattern
-from scipy_newton._linalg.matrices import Matrix, entry_rows, submatrix, with_entries
+from scipy_newton._linalg.matrices import Matrix, entry_rows, with_entries
 
 Solver: TypeAlias = Callable[[Array], Array]
 
@@ -45,7 +45,7 @@ class SparseFactors:
         width = _bandwidth(matrix)
         if width <= _NARROW:
             return width, None
-        core = submatrix(matrix, ~dense, ~dense) if dense.any() else matrix
+        core = matrix[~dense][:, ~dense] if dense.any() else matrix
         order = _narrowing_order(core) if core.nnz else None
         return min(width, _bandwidth(core, order)) + int(dense.sum()), order
 
@@ -111,7 +111,7 @@ class SparseFactors:
     def _dense_rows_last(self, matrix: Matrix) -> NDArray[Any]:
         rest = np.flatnonzero(~self._dense)
         if rest.size:
-            core = submatrix(with_entries(matrix, np.ones(matrix.nnz)), ~self._dense, ~self._dense)
+            core = with_entries(matrix, np.ones(matrix.nnz))[rest][:, rest]
             dominant = core + sparse.identity(rest.size) * rest.size
             rest = rest[np.argsort(_superlu(dominant.tocsc(), True).perm_c)]
         return np.concatenate([rest, np.flatnonzero(self._dense)])

@@ -13,7 +13,7 @@ from collections.abc import Callable
 import numpy as np
 
 from scipy_newton._base import EPSILON, Array
-from scipy_newton._core.levels import CLEAR, HARDLY, MARGINAL, MINOR
+from scipy_newton._core.levels import CERTAIN, CLEAR, HARDLY, MARGINAL, MINOR, MOST
 from scipy_newton._linalg.box import Box
 from scipy_newton._linalg.dense import length, row_lengths
 from scipy_newton._linalg.generic import generic_weights
@@ -26,8 +26,6 @@ from scipy_newton._nonsmooth.subproblem import BOUND, Direction, Planes, Subprob
 _SAMPLES_PER_VARIABLE = 3
 # The bundle holds this many samples, beside those for each variable.
 _SPARE_SAMPLES = 10
-# The metric grows after a step that gains this share of the gap.
-_GOOD = 0.9
 # After a good step, the metric's factor L grows by this much.
 _GROWTH = 1.5
 # The metric gets a BFGS update after a trial that rises by this many times the gap.
@@ -48,8 +46,6 @@ _PENALTY = 2.0
 _FADING = 0.8
 # If the constraints' planes conflict, a step aims to remove only these shares of the violation.
 _RELAXATIONS = (1.0, 0.3, 0.03, 1e-3)
-# The plane that stops a direction is sought where f has risen by this many times the gap sought.
-_EXPLORED_RISE = 20.0
 # A search along a direction makes at most this many trials.
 TRIALS = 30
 
@@ -137,7 +133,9 @@ class Bundle:
 
     def explore(self, direction: Direction, level: float, learn: bool = True) -> bool:
         """Move along a direction if f falls by `level`. If not, `learn` the plane that stops it."""
-        fraction, allowed = 1.0, _EXPLORED_RISE * level
+        # The plane that stops a direction is sought where f has risen by CERTAIN times the gap
+        # sought.
+        fraction, allowed = 1.0, CERTAIN * level
         for _ in range(TRIALS):
             x, values = self.trial(self.centre.x, fraction * direction.step)
             rise = -self._fall(values)
@@ -223,7 +221,8 @@ class Bundle:
             change = self.weights @ (sample.jacobian - direction.jacobian)
             factor = _SHRINKAGE * overshot(factor, sample.x - self.centre.x, change)
         # The metric does not grow while it accounts for less than HARDLY times the gap.
-        if ratio > _GOOD and length(direction.coordinates) ** 2 > HARDLY * direction.gap:
+        # The metric grows after a step that gains MOST of the gap.
+        if ratio > MOST and length(direction.coordinates) ** 2 > HARDLY * direction.gap:
             factor = _GROWTH * factor
         self.factor = evened(factor, self._start.lengths)
         supports = self._supports()

@@ -93,7 +93,7 @@ class Kinks:
             return self._begin(point, finding) if kinked else None
         if fallback := self._fallback(point):
             return fallback if finding or fallback.status is Status.CONVERGED else None
-        kinked = not self._is_rough() and (event is Event.KINK or self._finds_kink(point))
+        kinked = event is Event.KINK or (not self._is_rough() and self._finds_kink(point))
         return self._begin(point, None) if kinked else None
 
     @cached

@@ -11,12 +11,10 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.linalg import lapack, qr, qr_delete, qr_insert
 
-from scipy_newton._base import EPSILON, Array
-from scipy_newton._core.levels import ROUNDING
+from scipy_newton._base import Array
+from scipy_newton._core.levels import LAST_BITS, ROUNDING
 from scipy_newton._linalg.dense import length, row_lengths
 
-# A unit row holds if it is violated by less than this multiple of the point's length.
-_ROUNDING = 30 * EPSILON
 # The search is given up after this many additions to the active set for each unknown.
 _MOST_ADDITIONS = 20
 
@@ -36,7 +34,8 @@ def nearest_point(
     matrix, limits, slack = matrix / norms[:, None], limits / norms, slack / norms
     active = _ActiveRows(matrix, limits, guess)
     for _ in range(_MOST_ADDITIONS * (matrix.shape[1] + 5)):
-        violations = matrix @ active.point - limits - slack - _ROUNDING * length(active.point)
+        # A unit row holds if it is violated by less than LAST_BITS times the point's length.
+        violations = matrix @ active.point - limits - slack - LAST_BITS * length(active.point)
         violations[active.rows] = 0.0
         if not (violations > 0).any():
             multipliers = np.zeros(limits.size)

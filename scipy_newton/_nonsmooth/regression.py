@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from scipy_newton._base import TINY, Array, Batch
-from scipy_newton._core.levels import FLOOR, HARDLY, SIGNIFICANT
+from scipy_newton._core.levels import FLOOR, HARDLY, HARMLESS, SIGNIFICANT
 from scipy_newton._derivatives.step_basis import dual, headroom
 from scipy_newton._linalg.box import Box
 from scipy_newton._linalg.dense import eigen, length, row_lengths
@@ -55,8 +55,6 @@ _ROUNDS = 15
 _CAUCHY = 2.385
 # The weights are updated this often.
 _REWEIGHTINGS = 4
-# f is repeatable if a step of this fraction of an axis
-_NUDGE = 1e-9
 # A repeatable f's lowest value is sought within these fractions of the ellipsoid, in turn.
 _SEARCH_RADII = (0.25, 0.12, 0.06)
 
@@ -153,7 +151,8 @@ class Regression:
 
         Where f is repeatable, that is the lowest of some points that the fit cannot tell apart.
         """
-        nudged = self._box.clip(self.centre + _NUDGE * self._axes[0])
+        # f is repeatable if a step of HARMLESS times an axis
+        nudged = self._box.clip(self.centre + HARMLESS * self._axes[0])
         centre, beside = self._evaluate(np.array([self.centre, nudged]))
         # f is repeatable if a nudge changes it by less than HARDLY times its scatter.
         if not abs(centre - beside) < HARDLY * self.scatter:

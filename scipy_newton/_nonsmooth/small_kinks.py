@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from scipy_newton._base import Array, Batch, Mask
-from scipy_newton._core.levels import CLEAR, MARGINAL, ROUNDS
+from scipy_newton._core.levels import CLEAR, CORRECTIONS, MARGINAL, ROUNDS
 from scipy_newton._linalg.dense import cholesky, symmetrised
 from scipy_newton._linalg.generic import generic_weights
 from scipy_newton._nonsmooth.axes import Survey, axis_steps
@@ -21,8 +21,6 @@ from scipy_newton._nonsmooth.sampler import Sampler
 _NEAR_ENOUGH = 2.0
 # f is a parabola if over 4 times the step its second difference grows by between these factors.
 _PARABOLIC = (10.0, 26.0)
-# The Hessian is measured this often, each time in a basis that suits the last.
-_PASSES = 2
 
 
 def wide_hessian(sampler: Sampler, survey: Survey, wanted: float) -> Array | None:
@@ -75,7 +73,8 @@ def wide_hessian(sampler: Sampler, survey: Survey, wanted: float) -> Array | Non
 def _central_hessian(second_differences: Batch, basis: Array, rise: float) -> Array | None:
     """Over steps with this second difference, from a first guess at them. None unless definite."""
     rows, columns = np.triu_indices(len(basis), 1)
-    for _ in range(_PASSES):
+    # The Hessian is measured CORRECTIONS times, each time in a basis that suits the last.
+    for _ in range(CORRECTIONS):
         own = second_differences(basis)
         matrix = np.diag(own)
         if rows.size:

@@ -8,7 +8,7 @@ from scipy_newton._core.causes import Cause
 from scipy_newton._core.finding import Finding
 from scipy_newton._core.inverse_hessian import dense_fields
 from scipy_newton._core.iterate import Iterate
-from scipy_newton._core.levels import CLEAR, HARDLY, PRECISE
+from scipy_newton._core.levels import CLEAR, HARDLY, PRECISE, ROUNDING
 from scipy_newton._core.noise_estimate import NOISE_SURPRISE
 from scipy_newton._core.problem import Move, Problem
 from scipy_newton._core.stepper import Outcome, Step, accepted, improved
@@ -20,8 +20,6 @@ from scipy_newton._termination.roughness import is_discontinuous
 
 # A quadratic in more variables than this has too many coefficients to fit.
 _MOST_VARIABLES = 12
-# Jumps below this fraction are only rounding.
-_ROUNDING = 1e-13
 
 
 def offer_regression(problem: Problem, point: Iterate, event: Event) -> Steps | None:
@@ -35,7 +33,8 @@ def offer_regression(problem: Problem, point: Iterate, event: Event) -> Steps | 
 def _is_needed(problem: Problem, point: Iterate) -> bool:
     noise = problem.noise.level(point.value)
     # Noise that comes of no jumps is heavy from HARDLY times f's scale and its decrease so far.
-    least = _ROUNDING if problem.noise.rough else HARDLY
+    # Jumps below the fraction ROUNDING are only rounding.
+    least = ROUNDING if problem.noise.rough else HARDLY
     if not noise > least * problem.magnitude(point.value):
         return False
     if point.x.size > _MOST_VARIABLES or problem.trials.is_negligible(point.value):

@@ -12,7 +12,7 @@ import numpy as np
 
 from scipy_newton._base import Array
 from scipy_newton._core.iterate import Iterate
-from scipy_newton._core.levels import CERTAIN, NEAR_FLOOR, SINGLE_PRECISION
+from scipy_newton._core.levels import CERTAIN, MOST, NEAR_FLOOR, SINGLE_PRECISION
 from scipy_newton._core.problem import Problem
 from scipy_newton._core.stepper import Outcome, Step, Stepper
 from scipy_newton._linalg.dense import row_lengths
@@ -32,8 +32,6 @@ _LONG_WAIT = 400
 _WAIT_SHARE = 0.2
 # A kink that stops a step lies within this many steps of x.
 _NEAR = 6.0
-# Steps are converging while each is at most this fraction of the one before.
-_CONVERGING = 0.9
 
 
 class Watch:
@@ -60,7 +58,8 @@ class Watch:
         size = float((np.abs(change) / point.size).max())
         # A step below SINGLE_PRECISION times x is a setback too, unless the steps are converging.
         # Differences that span a kink can make such steps succeed without end.
-        crawls, self._last_size = _CONVERGING * self._last_size < size < SINGLE_PRECISION, size
+        # Steps are converging while each is at most MOST of the one before.
+        crawls, self._last_size = MOST * self._last_size < size < SINGLE_PRECISION, size
         self._setbacks *= _FADING
         if crawls or step.outcome is not Outcome.ACCEPTED or stepper.radius < radius:
             self._setbacks += 2 if budget.trials - trials > 1 else 1

@@ -9,6 +9,7 @@ import numpy as np
 
 from scipy_newton._base import Array, Mask
 from scipy_newton._core.levels import (
+    AS_ZERO,
     HARDLY,
     MARGINAL,
     MINUTE,
@@ -23,8 +24,6 @@ from scipy_newton._least_squares.iterate import ResidualIterate
 from scipy_newton._linalg.matrices import is_operator, terms
 from scipy_newton._roots.objective import RootProblem
 
-# No unit is so small, so an unknown below this is as good as zero.
-_AS_ZERO = 1e-60
 # Up to this many unknowns, the Jacobian is measured again after each such step.
 _REMEASURED = 30
 
@@ -51,7 +50,7 @@ class SmallUnknowns:
         # An equation holds if its residual is below ROOT_EPSILON times its terms, Σ|Jᵢⱼxⱼ|.
         unmet = ~(np.abs(raw) <= ROOT_EPSILON * terms(matrix, sizes) + 4 * noise)
         involved = shrunk & (unmet @ abs(matrix) > 0)
-        movable = involved & (sizes > _AS_ZERO)
+        movable = involved & (sizes > AS_ZERO)
         if movable.any() and (step := self._to_zero(point, movable, unmet)):
             return step
         # Broyden's update fills in small entries, whose terms would excuse any residual.

@@ -11,7 +11,7 @@ from scipy_newton._base import EPSILON, Array
 from scipy_newton._core.budget import BudgetSpent
 from scipy_newton._core.causes import Cause
 from scipy_newton._core.finding import Finding
-from scipy_newton._core.levels import CORRECTIONS, FLOOR, HARDLY, MINOR
+from scipy_newton._core.levels import CORRECTIONS, FLOOR, HARDLY, LAST_BITS, MINOR
 from scipy_newton._core.problem import Move
 from scipy_newton._core.stepper import Outcome, Step, Verdict, improved
 from scipy_newton._core.tolerances import TerminationOptions, tolerance_met
@@ -25,9 +25,6 @@ from scipy_newton._roots.small_unknowns import SmallUnknowns
 from scipy_newton._termination.divergence import Divergence
 from scipy_newton._termination.gradient_check import blame_gradient
 from scipy_newton._termination.stall import StallCheck
-
-# F is as good as zero below this fraction of its values at a distance of half of x.
-_NEGLIGIBLE = 100 * EPSILON
 
 
 class RootTest:
@@ -82,7 +79,8 @@ class RootTest:
         with self._calls.context.probing():
             nearby = np.abs(self._calls.residuals(np.array([point.x + reach, point.x - reach])))
         # Beside the lesser of the two, since e⁻ˣ is tiny beside its value on one side.
-        if (np.abs(point.first_order.raw) <= _NEGLIGIBLE * np.fmin(*nearby)).all():
+        # F is as good as zero below LAST_BITS times its values at a distance of half of x.
+        if (np.abs(point.first_order.raw) <= LAST_BITS * np.fmin(*nearby)).all():
             self._negligible = point.x
             return improved(point)
         return self._small_unknowns.closer(point, converged=False)

@@ -13,7 +13,7 @@ import numpy as np
 
 from scipy_newton._base import Array, Mask
 from scipy_newton._core.iterate import Iterate
-from scipy_newton._core.levels import CLEAR, PRECISE, SIGNIFICANT, SLIGHT
+from scipy_newton._core.levels import CLEAR, PRECISE, ROUNDS, SIGNIFICANT, SLIGHT
 from scipy_newton._core.problem import Move, Problem
 from scipy_newton._linalg.matrices import SMALL
 from scipy_newton._termination.evidence import persists, probe
@@ -23,8 +23,6 @@ from scipy_newton._termination.valley import VALLEY_CORRECTIONS
 # A leap multiplies the leading variable's distance from the start by at most one of these. The
 # second follows a leap that gained, and the third first tests a verdict.
 _FIRST_FACTOR, _LATER_FACTOR, _SHORT_FACTOR = 2.0, 4.0, 1.3
-# A trend is followed once it has lasted this + 2n iterations, which cost as much as a few leaps.
-_PATIENCE = 8
 # A trend's gains fall no faster than the distance to this power, or Newton's steps will do.
 _STEEPEST = 3.0
 
@@ -34,7 +32,9 @@ class Asymptote:
 
     def __init__(self, problem: Problem, path: Path) -> None:
         self._problem, self._path = problem, path
-        self._patience = self._due = _PATIENCE + 2 * problem.variables.count
+        # A trend is followed once it has lasted ROUNDS + 2n iterations, which cost as much as a few
+        # leaps.
+        self._patience = self._due = ROUNDS + 2 * problem.variables.count
         self._leaping = False  # whether the last leap gained
         self._led = np.zeros(problem.variables.count, dtype=bool)  # the variables of such leaps
         self._refuted: Mask | bool = False  # the variables that seemed to run off, and did not
@@ -56,7 +56,7 @@ class Asymptote:
         if new or iterations < self._due or point.x.size > SMALL:
             return None
         trend = path.trend(_LATER_FACTOR if self._leaping else _FIRST_FACTOR)
-        self._due, leaping, self._leaping = iterations + _PATIENCE // 2, self._leaping, False
+        self._due, leaping, self._leaping = iterations + ROUNDS // 2, self._leaping, False
         if trend is None or trend.steps < self._patience or trend.factor < _FIRST_FACTOR:
             return None
         earlier, later = -np.diff(trend.values)

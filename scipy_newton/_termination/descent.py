@@ -13,7 +13,7 @@ import numpy as np
 
 from scipy_newton._base import Array
 from scipy_newton._core.iterate import Iterate
-from scipy_newton._core.levels import MINUTE, SHRINKAGE
+from scipy_newton._core.levels import MINUTE, MOST, SHRINKAGE
 from scipy_newton._core.problem import Move, Problem
 from scipy_newton._derivatives.step_basis import headroom
 from scipy_newton._linalg.ball import exact_step
@@ -32,9 +32,6 @@ _RESCALINGS = 3
 _BLENDS = 12
 # A descent takes at most this many steps, each with a Hessian of its own.
 _MOST_STEPS = 4
-# In a convex bowl of degree p around x, the Newton decrement is p / (2p - 2) of the rise from x.
-# Below this share, the degree is above 2, so the directions of real curvature hide nothing.
-_BOWL = 0.9
 # A step that does not lower f is cut at most this often.
 _CUTS = 20
 
@@ -106,7 +103,10 @@ def _descend(
             return here
         here = problem.prepared(problem.refreshed(here) or here)
         model = here.model
-        if model.convex and model.decrement < _BOWL * (value - point.value):
+        # In a convex bowl of degree p around x, the Newton decrement is p / (2p - 2) of the rise
+        # from x. Below MOST share, the degree is above 2, so the directions of real curvature hide
+        # nothing.
+        if model.convex and model.decrement < MOST * (value - point.value):
             return None
         away = length((x - point.x) * model.scale)
         if (found := _step(problem, here, away, margin)) is None:

@@ -10,7 +10,7 @@ from scipy_newton._base import Array, Mask
 from scipy_newton._core.causes import Cause
 from scipy_newton._core.finding import Finding, indices
 from scipy_newton._core.iterate import Iterate
-from scipy_newton._core.levels import FARTHEST, HARDLY, HARMLESS, SLIGHT
+from scipy_newton._core.levels import AMPLE, AS_ZERO, FARTHEST, HARDLY, HARMLESS, SLIGHT
 from scipy_newton._core.problem import Problem
 from scipy_newton._linalg.dense import any_of
 from scipy_newton._termination.evidence import probe
@@ -26,12 +26,8 @@ _RUNAWAY_F = 1e30
 _FLAT_FAR_OUT = 1e8
 # An f this small is about to underflow, after which any function looks level.
 _VANISHING = 1e-250
-# A variable that has shrunk by this factor, while f falls as fast as ever, is nearing a pole.
-_COLLAPSE = 1e-60
 # This many steps with a collapsed variable, or values of -inf, show a pole.
 _SIGNS_OF_A_POLE = 20
-# Only points that meet the constraints within this many tolerances say anything about f.
-_ROUGHLY = 1e6
 
 
 class _Visit(NamedTuple):
@@ -75,8 +71,9 @@ class Divergence:
         gain, progress = last.value - point.value, trials.progress(point.value)
         if gain > SLIGHT * progress:
             self._extent = point.extent
-            self._collapses += any_of((sizes > 0) & (sizes < _COLLAPSE * point.extent))
-        if not self._problem.feasible_set.contains(point, _ROUGHLY):
+            self._collapses += any_of((sizes > 0) & (sizes < AS_ZERO * point.extent))
+        # Only points that meet the constraints within AMPLE tolerances say anything about f.
+        if not self._problem.feasible_set.contains(point, AMPLE):
             return None
         if max(trials.minus_infinities, self._collapses) >= _SIGNS_OF_A_POLE:
             return Finding(Cause.POLE)

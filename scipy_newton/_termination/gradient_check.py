@@ -58,16 +58,11 @@ class GradientFault:
     @property
     def slight(self) -> bool:
         """Whether it matters only at the very end, as with a differenced gradient."""
-        steepest = self._user.steepest
-        if steepest is None or self._axes.size < self._point.x.size:
-            return False
-        # A gradient error that could cost only ROOT_EPSILON times the decrease is imprecision, not
-        # a bug.
-        small = (self._errors**2 <= ROOT_EPSILON * steepest**2).all()
-        cost = length(self._costs.ravel()) ** 2
-        return bool(small) and cost <= ROOT_EPSILON * self._problem.trials.progress(
-            self._point.value
+        whole, progress = (
+            self._axes.size == self._point.x.size,
+            self._problem.trials.progress(self._point.value),
         )
+        return whole and length(self._costs.ravel()) ** 2 <= ROOT_EPSILON * progress
 
     def describe(self) -> str:
         """The worst entry with both of its values, and the names of the others."""

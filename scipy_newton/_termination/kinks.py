@@ -6,7 +6,7 @@ import numpy as np
 
 from scipy_newton._base import EPSILON, Array, Batch
 from scipy_newton._core.iterate import Iterate
-from scipy_newton._core.levels import CLEAR, HARDLY, HARMLESS, MARGINAL, NEARBY, ROUNDS
+from scipy_newton._core.levels import CLEAR, HALVINGS, HARDLY, HARMLESS, MARGINAL, NEARBY, ROUNDS
 from scipy_newton._core.problem import Problem
 from scipy_newton._core.smoothness import LEAST_KINKED, classify, on_line
 from scipy_newton._linalg.box import Box
@@ -16,8 +16,6 @@ from scipy_newton._termination.evidence import merits, reach
 # At a minimum, the segment is as long as the model needs to predict a rise of this many times the
 # noise. That is well outside the stencil, within which differences take a kink for a parabola.
 _RISE = 1e9
-# A kink has to last for this many halvings, which tells it from a sharp but smooth turn.
-_HALVINGS = 10
 # A kink that noise or rounding then hides has to last for this many halvings.
 _FEWEST_HALVINGS = 5
 # Noise is questioned on a segment whose second difference is between these multiples of it.
@@ -41,7 +39,7 @@ def kinks_pass_for_noise(problem: Problem, point: Iterate) -> bool:
 
     along = on_line(merits(problem, point), x, step)
     half = _half_segment(along, noise, float(np.fmin.reduce(longest / np.abs(step))))
-    line = classify(along, np.linspace(-half, half, 9), _HALVINGS, faded=MARGINAL)
+    line = classify(along, np.linspace(-half, half, 9), HALVINGS, faded=MARGINAL)
     first = max(line.sizes, default=0.0)
     return first > MARGINAL * noise and not line.lasting and line.least_bend > -MARGINAL * first
 
@@ -95,4 +93,4 @@ def crosses_kink(
         return False
 
     along = on_line(lambda points: evaluate(points)[:, column], x, step)
-    return classify(along, positions, _HALVINGS, clear[column]).kinked(_FEWEST_HALVINGS)
+    return classify(along, positions, HALVINGS, clear[column]).kinked(_FEWEST_HALVINGS)

@@ -5,9 +5,9 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-from scipy_newton._base import EPSILON, Array
+from scipy_newton._base import Array
 from scipy_newton._core.iterate import Iterate
-from scipy_newton._core.levels import CERTAIN, HARMLESS, MINOR
+from scipy_newton._core.levels import CERTAIN, HARMLESS, LAST_BITS, MARGINAL, MINOR, MOST, ROUNDS
 from scipy_newton._core.problem import Problem
 from scipy_newton._derivatives.step_basis import headroom
 from scipy_newton._linalg.dense import length
@@ -18,20 +18,12 @@ from scipy_newton._termination.valley import VALLEY_CORRECTIONS, transverse_step
 _STRIDES = (3.0, 30.0)
 # A line gets at most this many of them.
 _MOST_STRIDES = 60
-# So many points are remembered, since bringing one back onto the constraints takes calls.
-_REMEMBERED = 8
 # A scale that is not known is sought up to this multiple of the variables' sizes.
 _LARGEST_SCALE = 1e20
-# A rise is only that of leaving a curved valley if a correction removes this share of it.
-_EXPLAINED = 0.9
 # A correction is made if the model says that it removes this share of the rise.
 _PROMISING = 0.03
 # No more valleys are sought once this many rises in a row have proved to be none.
 _MOST_FUTILE = 4
-# Corrections end once this share of the rise is left.
-_LEFT = 0.02
-# f is the same to the last bits if it changes by at most this fraction.
-_LAST_BITS = 64 * EPSILON
 
 
 class Walk(NamedTuple):
@@ -62,7 +54,9 @@ class LineProbe:
         problem, point, key = self._problem, self._point, step.tobytes()
         if key not in self._recent:
             self._recent[key] = probe(problem, point, point.x + step)
-            if len(self._recent) > _REMEMBERED:
+            # ROUNDS points are remembered, since bringing one back onto the constraints takes
+            # calls.
+            if len(self._recent) > ROUNDS:
                 del self._recent[next(iter(self._recent))]
         return self._recent[key]
 
@@ -78,7 +72,8 @@ class LineProbe:
                 unexpected = value - lowest > model.curvature_along((x - point.x) * model.scale)
                 with self._problem.calls.context.probing():
                     x, value = self.back_to_valley(x, value)
-                explained = value - lowest < (1 - _EXPLAINED) * (straight - lowest)
+                # A rise is only that of leaving a curved valley if a correction removes MOST of it.
+                explained = value - lowest < (1 - MOST) * (straight - lowest)
                 valley |= unexpected and explained
                 self._futile = 0 if explained else self._futile + 1
             # A slight rise is too small for a correction to undo, so it does not end a valley.
@@ -98,7 +93,8 @@ class LineProbe:
     def back_to_valley(self, x: Array, value: float) -> tuple[Array, float]:
         """A straight line climbs out of a curved valley, even one that leads downhill."""
         point, model = self._point, self._point.model
-        enough = max(self._threshold, _LEFT * (value - point.value))
+        # Corrections end once MARGINAL times the rise is left.
+        enough = max(self._threshold, MARGINAL * (value - point.value))
         for _ in range(VALLEY_CORRECTIONS if model.free.dimension > 1 else 0):
             rise = value - point.value
             x, value = self._corrected(x, value)
@@ -150,7 +146,8 @@ class LineProbe:
     def _is_steady(self, step: Array) -> bool:
         """Whether f stays the same over the step, or changes at least in proportion to it."""
         value = self._point.value
-        if abs(change := self.at(step)[1] - value) <= _LAST_BITS * abs(value):
+        # f is the same to the last bits if it changes by at most the fraction LAST_BITS.
+        if abs(change := self.at(step)[1] - value) <= LAST_BITS * abs(value):
             return True
         first, second = ((self.at(share * step)[1] - value) / change for share in (1 / 3, 0.95))
         return 0 <= first <= 0.4 < second < 0.99

@@ -9,7 +9,7 @@ import numpy as np
 
 from scipy_newton._base import Array, Mask
 from scipy_newton._core.iterate import Iterate
-from scipy_newton._core.levels import MINUTE
+from scipy_newton._core.levels import LAST_BITS, MINUTE
 from scipy_newton._core.problem import Problem
 from scipy_newton._linalg.dense import any_of, length
 
@@ -17,8 +17,6 @@ from scipy_newton._linalg.dense import any_of, length
 NEGLIGIBLE = 1e-8
 # Once gains are negligible, a probe has to gain this many times as much to continue the run.
 WORTHWHILE = 10.0
-# f is as good as zero if 0 ≤ f ≤ this · min(the decrease so far, Σ Hᵢᵢ·sizeᵢ²).
-_ZERO = 1e-14
 # A run stagnates if this many steps gain a negligible amount.
 _WINDOW = 12
 # At a zero they stagnate if they gain ≤ this · f, or the second figure once f itself is negligible.
@@ -78,9 +76,10 @@ class Path:
         if abs(middle - point.value) < gain / 4:
             return 0.0
         share = _SLOW_FALL[self._problem.trials.is_negligible(point.value)]
-        small = 0 < point.value <= _ZERO * progress and gain <= share * point.value
+        # f is as good as zero if 0 ≤ f ≤ LAST_BITS · min(the decrease so far, Σ Hᵢᵢ·sizeᵢ²).
+        small = 0 < point.value <= LAST_BITS * progress and gain <= share * point.value
         sizes = np.minimum(point.size, np.maximum(np.abs(point.x), 1.0))  # a far start is no guide
-        if small and point.value <= _ZERO * length(point.model.scale * sizes) ** 2:
+        if small and point.value <= LAST_BITS * length(point.model.scale * sizes) ** 2:
             return point.value
         return self.negligible(point) if gain <= self.negligible(point) else 0.0
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from scipy_newton._base import Array, Mask
 from scipy_newton._core.iterate import Iterate
-from scipy_newton._core.levels import AMPLE
+from scipy_newton._core.levels import AMPLE, SIGNIFICANT
 from scipy_newton._core.problem import Move, Problem
 from scipy_newton._derivatives.stencil import LONGEST
 from scipy_newton._derivatives.step_basis import headroom
@@ -17,8 +17,6 @@ from scipy_newton._linalg.generic import generic_weights
 from scipy_newton._termination.descent import descend_nearby
 from scipy_newton._termination.line_probe import LineProbe, Walk
 
-# The first step along a line has a predicted rise of this many times the threshold.
-_FIRST_RISE = 15.0
 # The first step moves the variables by between these fractions of their sizes.
 _FIRST_STEP = (1e-11, 1e-3)
 # f follows the model along a line if it misses the predicted rise by less than this fraction.
@@ -208,7 +206,8 @@ class Probes:
     def _first_step(self, direction: Array) -> Array:
         """Where the model expects a clear rise, within sensible fractions of x."""
         unit = float(headroom(direction[None], self._point.size)[0])
-        factor = np.sqrt(2 * _FIRST_RISE * self._threshold / np.abs(self._curvature(direction)))
+        # The first step along a line has a predicted rise of SIGNIFICANT times the threshold.
+        factor = np.sqrt(2 * SIGNIFICANT * self._threshold / np.abs(self._curvature(direction)))
         return min(max(factor, _FIRST_STEP[0] * unit), _FIRST_STEP[1] * unit) * direction
 
     def _is_flat(self, step: Array) -> bool:

@@ -33,8 +33,6 @@ SMALL_SCATTER = 1e-2
 _SAME_MISS = 0.2
 # A smooth minimum is compared with f at this fraction of the variables' sizes.
 _WIDE = 0.02
-# A jump nearby matters if it is this fraction of the rise in the softest direction.
-_MATTERS = 0.02
 # Each side is searched for a jump as far as these multiples of that distance.
 _REACHES = (1, 3, 9)
 # A jump lasts through this many halvings, which fine ripples do not.
@@ -126,7 +124,8 @@ def _least_jump(values: Batch, point: Iterate, step: Array) -> float | None:
     rise = float(np.sum(wide := changes(-1, 1)))
     # In a steep dip the model's curvature is no guide, so the rise that was seen caps it.
     # Smooth terms may leave HARDLY times the rise in a generic direction, so a jump is above it.
-    least = max(_MATTERS * min(softest, abs(rise)), HARDLY * abs(rise), CERTAIN * model.noise)
+    # A jump nearby matters if it is MARGINAL times the rise in the softest direction.
+    least = max(MARGINAL * min(softest, abs(rise)), HARDLY * abs(rise), CERTAIN * model.noise)
     if not abs(rise - model.curvature_along(step * model.scale)) > least:
         return None
     if not abs(rise - 4 * np.sum(narrow := changes(-0.5, 0.5))) > least:

@@ -8,15 +8,13 @@ import numpy as np
 
 from scipy_newton._base import EPSILON, TINY, Array
 from scipy_newton._core.iterate import Iterate
-from scipy_newton._core.levels import GOOD, POOR
+from scipy_newton._core.levels import GOOD, HARMLESS, POOR, SIGNIFICANT
 from scipy_newton._core.quadratic_model import QuadraticModel
 from scipy_newton._linalg.dense import length
 from scipy_newton._unconstrained.trust_region import TrustRegion
 
-_TOLERANCE = 1e-9
 _MOST_ITERATIONS = 100
 _RELAXATION, _STIFFENING = 5.0, 4.0
-_FIRST_RADII = 10.0  # so that the first penalty shifts the Hessian by a tenth of its diagonal
 
 
 def cubic_step(model: QuadraticModel, radius: float) -> Array:
@@ -36,7 +34,7 @@ def cubic_step(model: QuadraticModel, radius: float) -> Array:
     for _ in range(_MOST_ITERATIONS):
         step = -slopes / (gaps + shift)
         size, wanted = length(step), least + shift
-        if size <= wanted * (1 + _TOLERANCE):
+        if size <= wanted * (1 + HARMLESS):
             break
         # Newton's method on 1/‖s‖ - 1/λ, which is concave in the shift, so it cannot overshoot.
         rate = float((step / size) @ (step / size / (gaps + shift)))
@@ -51,7 +49,7 @@ class CubicRegularisation(TrustRegion):
     """The loop of a trust region, whose `radius` is 1/σ for the penalty σ‖s‖³/3."""
 
     def _first_radius(self, point: Iterate, model: QuadraticModel) -> float:
-        return _FIRST_RADII * super()._first_radius(point, model)
+        return SIGNIFICANT * super()._first_radius(point, model)
 
     def _resized(self, size: float, ratio: float) -> float:
         if ratio > GOOD:

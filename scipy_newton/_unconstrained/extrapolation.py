@@ -6,13 +6,12 @@ from collections.abc import Callable
 
 from scipy_newton._base import Array
 from scipy_newton._core.iterate import Iterate
+from scipy_newton._core.levels import POOR
 from scipy_newton._core.problem import Problem
 from scipy_newton._core.stepper import StepLimits
 
 # A step whose decrease is this multiple of the predicted one is worth lengthening.
 BEATS_MODEL = 1.15
-# Lengthening ends once it adds less than this share to the step's whole decrease.
-_WORTHWHILE = 0.25
 
 
 def extrapolated(
@@ -37,6 +36,7 @@ def extrapolated(
         if not lower < value:
             break
         x, value, gain = ahead, lower, value - lower
-        if gain < _WORTHWHILE * (point.value - value):
+        # Lengthening ends once it adds less than POOR share to the step's whole decrease.
+        if gain < POOR * (point.value - value):
             break
     return x, value

@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from scipy_newton._base import Array
-from scipy_newton._core.levels import AMPLE, HARDLY, MINOR, SIGNIFICANT
+from scipy_newton._core.levels import AMPLE, GROWTH, HARDLY, MINOR, MOST, SIGNIFICANT
 from scipy_newton._core.quadratic_model import QuadraticModel
 from scipy_newton._linalg.dense import any_of, length
 from scipy_newton._unconstrained.bounded_step import bounded_step, confined_step
@@ -25,10 +25,6 @@ _FIRST_LIMIT = 0.5
 _DWARFS = 3.0
 # Unless a step is steep, its limit is this many times wider, but short of zero.
 _ORDINARY = 1.5
-# The limit grows by this factor with each good step that it held back.
-_GROWTH = 3.0
-# A variable that f hardly depends on stays put if the others can gain this share without it.
-_AS_GOOD = 0.9
 
 
 def near_step(model: BoxModel, radius: float) -> Array:
@@ -48,7 +44,8 @@ def near_step(model: BoxModel, radius: float) -> Array:
         confined_step(model, radius, np.where(far, limit * sizes, np.inf))
         for limit in (0, SIGNIFICANT)
     )
-    return held if model.decrease(held) > _AS_GOOD * model.decrease(limited) else limited
+    # A variable that f hardly depends on stays put if the others can gain MOST share without it.
+    return held if model.decrease(held) > MOST * model.decrease(limited) else limited
 
 
 class ModestSteps:
@@ -81,7 +78,8 @@ class ModestSteps:
 
     def judge(self, good: bool) -> None:
         """Take note of whether f bore out the last step."""
-        factor = _GROWTH if good and self._held_back else 1 / _GROWTH
+        # The limit grows by the factor GROWTH with each good step that it held back.
+        factor = GROWTH if good and self._held_back else 1 / GROWTH
         self._limit = max(factor * self._limit, _FIRST_LIMIT)
 
 

@@ -14,7 +14,7 @@ from scipy_newton._core.differencing_point import DifferencingPoint
 from scipy_newton._core.functions import Schemes
 from scipy_newton._core.inverse_hessian import dense_fields
 from scipy_newton._core.iterate import UNKNOWN, Curvature
-from scipy_newton._core.levels import DWARFING
+from scipy_newton._core.levels import AMPLE, DWARFING
 from scipy_newton._core.problem import REFINEMENTS, Move
 from scipy_newton._core.quadratic_model import QuadraticModel
 from scipy_newton._core.scaling import curvature_scale
@@ -26,9 +26,6 @@ from scipy_newton._unconstrained.box_model import BoxModel, without_rounding
 from scipy_newton._unconstrained.modest_steps import is_indefinite
 from scipy_newton._unconstrained.plateau import off_plateau
 from scipy_newton._unconstrained.problem import ScalarIterate, ScalarProblem
-
-# Lanczos steps need not be repeated until f has fallen by this multiple of its noise.
-_SAME_CHECK = 1e6
 
 
 class DenseProblem(ScalarProblem):
@@ -161,7 +158,8 @@ class DenseProblem(ScalarProblem):
             return None
         if self._sampled is not None and sources.exact_gradient:
             value, directions = self._sampled
-            if value - point.value < _SAME_CHECK * point.model.noise:
+            # Lanczos steps need not be repeated until f has fallen by AMPLE times its noise.
+            if value - point.value < AMPLE * point.model.noise:
                 checked = Curvature(curvature.matrix, sampled=directions)
                 return dataclasses.replace(point, curvature=checked)
         found = sources.sampled_curvature(self.differencing_point(point), point.model.free.mask)

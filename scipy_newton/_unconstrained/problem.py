@@ -136,7 +136,6 @@ class ScalarProblem(Problem):
             np.array([point.value]),
             point.gradient[None],
             np.array([point.model.noise]),
-            self.sources.steepest[None],
             np.ones(1),
             1 / point.model.scale,
             lambda row: "jac",
