@@ -5,8 +5,6 @@ It is the value whose step leaves the least error to first order.
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 
 from scipy_newton._base import Array
@@ -21,27 +19,20 @@ _RECENTRING = 0.3
 _TO_BOUNDARY = 0.99
 
 
-class Candidate(NamedTuple):
-    """A direction, and the products gap·dual that it aims at."""
-
-    direction: PrimalDual
-    targets: Array | float
-
-
 class BarrierParameter:
     """`value` and `smallest` are in natural units, in which f's is 1."""
 
     def __init__(self, smallest: float) -> None:
         self.value, self._smallest = 0.1, smallest
 
-    def candidates(self, steps: NewtonSteps, convex: bool) -> list[Candidate]:
+    def candidates(self, steps: NewtonSteps, convex: bool) -> list[PrimalDual]:
         """Set the parameter, and give the directions to try: with Mehrotra's corrector first."""
         equations = steps.equations
         residuals, mean = equations.residuals, equations.complementarity
         scale = equations.objective_scale
         if not mean > 0:
             target = self.value * scale
-            return [Candidate(steps.direction(residuals, target, target), target)]
+            return [steps.direction(residuals, target, target)]
         # The direction is linear in the parameter, so two solves give it for every value.
         affine = steps.direction(residuals, 0.0, 0.0)
         centring = steps.direction(residuals, mean * scale, mean * scale).moved(affine, -1, -1)
@@ -72,7 +63,7 @@ class BarrierParameter:
         targets = target - gaps * duals * quality.products * scale
         corrected = steps.direction(residuals, targets, target)
         better = quality(*equations.rates(corrected), self.value) < quality(gaps, duals, self.value)
-        return [Candidate(corrected, targets), Candidate(plain, target)][not better :]
+        return [corrected, plain][not better :]
 
 
 class _Quality:

@@ -3,19 +3,16 @@
 from __future__ import annotations
 
 import dataclasses
-import math
 
 import numpy as np
 
-from scipy_newton._base import Array
-from scipy_newton._constrained.barrier import NewtonEquations, NewtonSteps, PrimalDual, longest_step
-from scipy_newton._constrained.barrier_parameter import Candidate, to_boundary
+from scipy_newton._constrained.barrier import NewtonEquations, PrimalDual, longest_step
+from scipy_newton._constrained.barrier_parameter import to_boundary
 from scipy_newton._constrained.filter import Filter
 from scipy_newton._constrained.iterate import ConstrainedIterate
 from scipy_newton._constrained.objective import ConstrainedProblem
 from scipy_newton._constrained.sqp import SWITCHING
 from scipy_newton._core.levels import (
-    CORRECTIONS,
     MARGINAL,
     MINUTE,
     NEGLIGIBLE_STEP,
@@ -44,12 +41,12 @@ class BarrierSearch:
     def search(
         self,
         point: ConstrainedIterate,
-        steps: NewtonSteps,
+        equations: NewtonEquations,
         parameter: float,
-        candidate: Candidate,
+        direction: PrimalDual,
+        corrected: bool,
     ) -> tuple[ConstrainedIterate, PrimalDual] | None:
-        """The next point and iterate. A direction with a corrector gets only its longest step."""
-        equations, (direction, targets) = steps.equations, candidate
+        """The next point and iterate. A `corrected` direction gets only its longest step."""
         barrier, iterate = equations.barrier, equations.iterate
         if not np.isfinite(direction.primal).all():
             return None
@@ -59,29 +56,14 @@ class BarrierSearch:
         derivative = equations.derivative_along(direction, parameter)
         overshoot = 1.001 * self._limits.overshoot(primal * direction.primal[: barrier.size])
         primal /= max(1.0, primal * reach / self.radius, overshoot)
-        for attempt in range(_BACKTRACKS if np.ndim(targets) == 0 else 1):
-            trial, residuals = iterate.moved(direction, primal, dual), primal * equations.residuals
-            for _ in range(1 if attempt else 1 + CORRECTIONS):
-                new, left = self._try(point, equations, parameter, trial, -primal * derivative)
-                if new is not None:
-                    self._note_step(primal, reach)
-                    trial = barrier.centred(trial, parameter, equations.objective_scale)
-                    return dataclasses.replace(new, inherited=trial.multipliers), trial
-                if attempt or not self._worsened(equations.residuals, left):
-                    break
-                residuals = residuals + left
-                corrected = steps.direction(residuals, targets, parameter)
-                lengths = (longest_step(rates, fraction) for rates in equations.rates(corrected))
-                trial = iterate.moved(corrected, *lengths)
-                if not barrier.reach(trial.primal - iterate.primal) < 2 * primal * reach:
-                    break
+        for attempt in range(1 if corrected else _BACKTRACKS):
+            trial = iterate.moved(direction, primal, dual)
+            if new := self._try(point, equations, parameter, trial, -primal * derivative):
+                self._note_step(primal, reach)
+                trial = barrier.centred(trial, parameter, equations.objective_scale)
+                return dataclasses.replace(new, inherited=trial.multipliers), trial
             primal /= 2 if attempt < _HALVINGS else 4
         return None
-
-    def _worsened(self, before: Array, after: Array) -> bool:
-        """Whether the constraints' curvature is to blame, so that a correction could help."""
-        measure = self.filter.measure
-        return bool(after.any()) and measure(before) <= measure(after) < math.inf
 
     def _note_step(self, fraction: float, reach: float) -> None:
         # A step is a sign of a jam if it is less than MARGINAL times its direction.
@@ -98,12 +80,12 @@ class BarrierSearch:
         parameter: float,
         trial: PrimalDual,
         promised: float,
-    ) -> tuple[ConstrainedIterate | None, Array]:
-        """The trial as the next point if the filter accepts it, and its rows' residuals."""
+    ) -> ConstrainedIterate | None:
+        """The trial as the next point if the filter accepts it."""
         problem, barrier, residuals = self._problem, equations.barrier, equations.residuals
         x = problem.box.clip(trial.primal[: barrier.size])
         if not np.isfinite(x).all() or self._limits.overshoot(x - point.x) > 1:
-            return None, np.full(residuals.size, np.inf)
+            return None
         left = problem.trials.constraints(x) - trial.primal[barrier.size :]
         before = point.value + parameter * barrier.value(equations.iterate.primal)
         noise = 10 * problem.precision.in_lagrangian(point, point.known_multipliers)
@@ -116,12 +98,12 @@ class BarrierSearch:
             violation < MINUTE and promised > SWITCHING * equations.objective_scale * violation**2
         )
         if not self.filter.accepts(point, (before, residuals), after, left):
-            return None, left
+            return None
         # A step that meets the switching condition has to lower the barrier by SINGLE_PRECISION
         # times its promise.
         if must_fall and not after <= before - SINGLE_PRECISION * promised:
-            return None, left
+            return None
         new = problem.move_with(point, x, trial.multipliers, None)
         if new is not None and not must_fall:
             self.filter.add(before, residuals)
-        return new, left
+        return new

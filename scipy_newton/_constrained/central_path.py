@@ -164,7 +164,11 @@ class CentralPath(ABC):
             search.filter.entries.clear()
         for candidate in candidates:
             found = search.search(
-                point, steps, parameter.value * equations.objective_scale, candidate
+                point,
+                equations,
+                parameter.value * equations.objective_scale,
+                candidate,
+                candidate is not candidates[-1],
             )
             if found is not None:
                 new, self._iterate = found

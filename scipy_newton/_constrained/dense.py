@@ -23,18 +23,14 @@ from scipy_newton._core.differencing_point import DifferencingPoint
 from scipy_newton._core.functions import Schemes
 from scipy_newton._core.inverse_hessian import dense_fields
 from scipy_newton._core.iterate import Curvature
-from scipy_newton._core.levels import HARDLY, MINUTE, NEGLIGIBLE_STEP, SIGNIFICANT, SLIGHT
+from scipy_newton._core.levels import HARDLY, MINUTE
 from scipy_newton._core.problem import REFINEMENTS, Move
 from scipy_newton._derivatives.hessian_check import is_overstated
-from scipy_newton._derivatives.lanczos import Products, lanczos_corrected
 from scipy_newton._derivatives.row_stencil import HESSIAN_ERROR
-from scipy_newton._derivatives.stencil import TARGET_RESPONSE
 from scipy_newton._large.result_fields import hessian_fields
-from scipy_newton._linalg.dense import length, row_lengths, symmetrised
+from scipy_newton._linalg.dense import length, symmetrised
+from scipy_newton._linalg.polytope import ActiveSet
 from scipy_newton._linalg.quadratic_program import Solution
-
-# A guessed Hessian that has learnt from at most this many steps cannot guide Lanczos steps.
-_FEW_STEPS = 3
 
 
 class DenseConstrainedProblem(ConstrainedProblem):
@@ -76,9 +72,6 @@ class DenseConstrainedProblem(ConstrainedProblem):
             return
         # Inside the last stencil, or after a negligible step, measuring again would tell nothing.
         unchanged = kind is Move.NEGLIGIBLE or (new.predicted and not new.rough)
-        if known.sampled is not None and known.origin is not None:
-            # Lanczos steps are not repeated within SLIGHT natural units of where they were taken.
-            unchanged |= bool((np.abs(point.x - known.origin) <= SLIGHT * units.variables).all())
         if unchanged and not (known.age or known.due):
             new.hessians = known
         else:
@@ -97,11 +90,7 @@ class DenseConstrainedProblem(ConstrainedProblem):
         matrix = self._hessians.weighted(self._base(point), point.first_order, weights)
         if self.units.are_modest(point.hessian_multipliers):
             self.units.observe_curvature(matrix.diagonal())
-        known = point.first_order.hessians
-        sampled = (
-            known.sampled if known and known.sampled is not None and known.sampled.size else None
-        )
-        return Curvature(matrix, int(self.stale(point)), sampled=sampled)
+        return Curvature(matrix, int(self.stale(point)))
 
     def model(self, point: ConstrainedIterate) -> ActiveSetModel:
         """The model over the active constraints."""
@@ -146,12 +135,11 @@ class DenseConstrainedProblem(ConstrainedProblem):
     def _refreshed(self, point: ConstrainedIterate) -> ConstrainedIterate | None:
         """With stale derivatives measured, or a Hessian rebuilt for the model's own multipliers."""
         if self.stale(point):
-            sampled = None if self._hessians.ends_with_measurement else self._sampled(point)
-            return sampled or self.remeasured(point)
+            return self.remeasured(point)
         model, known = point.known_model, point.first_order.hessians
         if not isinstance(model, ActiveSetModel):
             return None
-        if point.refinements == REFINEMENTS or (known is not None and known.sampled is not None):
+        if point.refinements == REFINEMENTS:
             return None
         curved, norms = self.stack.curved.rows[1:] - 1, point.linearisation.norms
         change = length(((model.multipliers - point.hessian_multipliers) * norms)[curved])
@@ -184,53 +172,7 @@ class DenseConstrainedProblem(ConstrainedProblem):
         alone = not (self.stack.kept.size or "hess" in self.calls.remarks)
         if alone and (given := self.calls.second.known(point.x)) is not None:
             fields["hess"] = given  # it has the entries of fixed variables too
-        hessians = point.first_order.hessians
-        check = "lanczos" if hessians is not None and hessians.sampled is not None else "hessian"
-        return {**fields, "curvature_check": "none" if known.age else check}
-
-    def _sampled(self, point: ConstrainedIterate) -> ConstrainedIterate | None:
-        """The iterate with its Hessian corrected along a few free directions, if bounds allow."""
-        model, old = point.known_model, point.first_order
-        if not isinstance(model, ActiveSetModel) or old.hessians is None:
-            return None
-        if old.hessians.origin is None and old.hessians.age <= _FEW_STEPS:
-            return None
-        # At a vertex only the signs of the multipliers matter, which any differences show.
-        if old.rough and model.free.dimension:
-            new = self._differences.sharpened(self._base(point), old)
-        else:
-            new = dataclasses.replace(old, rough=False)
-        new.hessians = old.hessians
-        if not old.hessians.age:
-            return self._with(point, new)
-        # The steps are conjugate, and keep the active constraints.
-        factor, root = model.free.factor, math.sqrt(model.objective_scale)
-        lengths = np.sqrt(TARGET_RESPONSE * SIGNIFICANT * model.noise / np.abs(factor.eigenvalues))
-        vectors = model.free.expanded(factor.eigenvectors)
-        lengths = np.maximum(lengths, NEGLIGIBLE_STEP * root)
-        steps, duals = (vectors * lengths).T / model.scale, vectors / lengths * model.scale[:, None]
-        farthest = np.abs(steps).max(axis=0, initial=0.0) + row_lengths(steps.T)
-        cramped = farthest > self.box.clearance(point.x)
-        if cramped.any() or (lengths > MINUTE * root).any():
-            return None
-        weights, inexact = with_objective(point.hessian_multipliers), self.stack.inexact
-        exact, inside = self.stack.supplied, np.ones(len(steps), dtype=bool)
-        products = Products(
-            point.x,
-            steps,
-            ~inside,
-            lambda points: weights[exact.rows] @ exact.jacobian(points),
-            lambda points: inexact.values(points) @ weights[inexact.rows],
-        )
-        whole = point.curvature.matrix
-        found = lanczos_corrected(whole, model.gradient * model.scale, products, inside, duals)
-        if found is None:
-            return None
-        found.matrix = (
-            found.matrix - whole + old.hessians.total(weights[self.stack.without_hessian.rows])
-        )
-        new.hessians = found
-        return self._with(point, new)
+        return {**fields, "curvature_check": "none" if known.age else "hessian"}
 
     def _with(
         self, point: ConstrainedIterate, first_order: ConstraintJacobian
@@ -247,6 +189,10 @@ class DenseConstrainedProblem(ConstrainedProblem):
 
     def _descent(self, point: ConstrainedIterate) -> Solution:
         linearisation = point.linearisation
-        guess = None if point.active is None else linearisation.active_set(*point.active)
+        guess = (
+            None
+            if point.active is None
+            else ActiveSet(linearisation.polytope.matrix, *point.active)
+        )
         noise = linearisation.gradient_noise(point.known_multipliers)
         return steepest_descent(linearisation, noise, guess)

@@ -40,8 +40,6 @@ from scipy_newton._derivatives.updates import HessianUpdates
 
 # Beyond this many entries, the rows' Hessians are kept only as their weighted sum.
 _MOST_ENTRIES = 4_000_000
-# With fewer variables than this, a Hessian from values costs less than Lanczos steps do.
-_LANCZOS_FROM_VALUES = 12
 
 
 class ConstraintHessians:
@@ -60,13 +58,6 @@ class ConstraintHessians:
         self._sparsity: dict[bytes, GradientSparsity] = {}  # for each group of rows
         self._coupled: Mask | None = None  # the pairs of variables that values have shown coupled
         self._updates, self._expensive = HessianUpdates(budget), False
-
-    @property
-    def ends_with_measurement(self) -> bool:
-        """Whether the result needs a whole Hessian, or one costs less than Lanczos steps would."""
-        if self._schemes.final_hessian or not self._stack.inexact.members:
-            return self._schemes.final_hessian
-        return not self._expensive or self._units.variables.size < _LANCZOS_FROM_VALUES
 
     def weighted(
         self, base: DifferencingPoint, first_order: ConstraintJacobian, weights: Array
@@ -104,11 +95,10 @@ class ConstraintHessians:
             self._updates.update(carried, step, weights[rows] @ changes, 1 / units)
         else:
             carried.rows = row_updates(carried.rows, step, changes, units, errors, rows[0] == 0)
-        if self.ends_with_measurement:
-            # One is needed in any case, and will serve if it is constant or x is all but there.
-            if carried.origin is None and carried.age == 2 and _is_quadratic(old, new):
-                carried.due, self._expensive = True, False
-            carried.due |= self._differences.has_arrived(new)
+        # One is needed in any case, and will serve if it is constant or x is all but there.
+        if carried.origin is None and carried.age == 2 and _is_quadratic(old, new):
+            carried.due, self._expensive = True, False
+        carried.due |= self._differences.has_arrived(new)
 
     def _first_guess(
         self, base: DifferencingPoint, first_order: ConstraintJacobian, weights: Array

@@ -10,7 +10,7 @@ from scipy_newton._constrained.units import Units
 from scipy_newton._core.levels import ROOT_EPSILON
 from scipy_newton._linalg.box import Box
 from scipy_newton._linalg.dense import length, row_lengths
-from scipy_newton._linalg.polytope import ActiveSet, Polytope, Sides
+from scipy_newton._linalg.polytope import Polytope
 
 
 class Linearisation:
@@ -32,15 +32,7 @@ class Linearisation:
             Box((limits.lower - values) / self.norms, (limits.upper - values) / self.norms),
             Box((box.lower - x) / self.units, (box.upper - x) / self.units),
         )
-        self._last: tuple[bytes, ActiveSet] | None = None
         self._errors = row_lengths(first_order.errors * self.units)
-
-    def active_set(self, rows: Sides, bounds: Sides) -> ActiveSet:
-        """The last one is remembered, since several steps ask for the same."""
-        key = rows.tobytes() + bounds.tobytes()
-        if self._last is None or self._last[0] != key:
-            self._last = key, ActiveSet(self.polytope.matrix, rows, bounds)
-        return self._last[1]
 
     def scaled_hessian(self, hessian: Array) -> Array:
         """A Hessian in these units."""

@@ -18,7 +18,7 @@ from scipy_newton._linalg.kkt import KktAssembly
 from scipy_newton._linalg.matrices import Matrix, combined_rows, scaled, terms
 from scipy_newton._linalg.polytope import Sides, limit_on, sides
 from scipy_newton._linalg.sparse_active_set import LEAST_CURVATURE, SparseActiveSet
-from scipy_newton._linalg.subspace import Subspace
+from scipy_newton._linalg.subspace import Subspace, spanned
 
 # Constraints hold only so well, so f means nothing below this many units for each row or variable.
 RESOLUTION = 1e-10
@@ -125,12 +125,12 @@ class SparseActiveSetModel(LagrangianModel):
             vectors.append(image / length(image))
             basis = np.array(vectors)
             vector = np.linalg.qr(basis.T)[0][:, -1]
-        span = Subspace([(vector, self.hessian @ vector) for vector in vectors], size)
+        span = spanned([(vector, self.hessian @ vector) for vector in vectors], size)
         softest = span.factor.eigenvectors[:, :1].T @ span.basis
         pairs = [(vector, self.hessian @ vector) for vector in softest]
         # A curvature is zero only beside its own terms, which are tiny where the units are.
         own = max((float(abs(v) @ terms(self.hessian, abs(v))) for v in softest), default=1.0)
-        return Subspace(pairs, size, LEAST_CURVATURE * min(own, 1.0))
+        return spanned(pairs, size, LEAST_CURVATURE * min(own, 1.0))
 
 
 def holding(duals: Array, room: Box) -> Sides:

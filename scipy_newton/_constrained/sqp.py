@@ -164,7 +164,7 @@ class Sqp:
     def _active_set(self, point: ConstrainedIterate) -> ActiveSet:
         """The one that the last step ended on, or else the equalities."""
         active = point.active or (-1 * self._problem.stack.equal, np.zeros(point.x.size, dtype=int))
-        return point.linearisation.active_set(*active)
+        return ActiveSet(point.linearisation.polytope.matrix, *active)
 
     def _convexified(self, point: ConstrainedIterate, hessian: Array) -> Array:
         """The Hessian, less any negative curvature that its own or the multipliers' error explains.
@@ -192,7 +192,7 @@ class Sqp:
 
     def _limited_solution(self, point: ConstrainedIterate, quadratic: Quadratic) -> Solution:
         linearisation = point.linearisation
-        hint = None if point.active is None else linearisation.active_set(*point.active)
+        hint = None if point.active is None else self._active_set(point)
         known = point.first_order.hessians
         untried = known is not None and known.origin is None and known.age == 1 and point.feasible
         while True:

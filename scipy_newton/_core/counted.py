@@ -15,7 +15,6 @@ from numpy.typing import NDArray
 
 from scipy_newton._base import Array
 from scipy_newton._core.budget import Budget, Unwinding
-from scipy_newton._core.float_settings import SILENT, FloatSettings
 from scipy_newton._core.returns import BadReturn, Undefined, nan_like
 from scipy_newton._core.variables import Variables
 from scipy_newton._linalg.matrices import DENSE_LIMIT, SMALL
@@ -77,19 +76,19 @@ class CallContext:
     budget: Budget
     parallelism: Parallelism | None = None
     domain_errors: ErrorClasses = ()
-    float_settings: FloatSettings = field(default_factory=FloatSettings)  # the user's
+    float_settings: Any = field(default_factory=np.geterr)  # the user's
     tolerated: ErrorClasses = ()  # beside `domain_errors`, for the time being
     last_domain_error: Undefined | None = None
     last_probe_error: Undefined | None = None
-    _token: Any = None  # restores the floating-point settings; None outside the run
+    _outer: Any = None  # the floating-point settings to go back to; None outside the run
 
     def __enter__(self) -> CallContext:
-        self._token = SILENT.enter()
+        self._outer = np.seterr(all="ignore")
         return self
 
     def __exit__(self, kind: Any, error: BaseException | None, traceback: Any) -> None:
-        SILENT.leave(self._token)
-        self._token = self.parallelism = None
+        np.seterr(**self._outer)
+        self._outer = self.parallelism = None
         self.budget.lift()
         if isinstance(error, _CarriedStop):
             stop, context = error.args[0], error.args[0].__context__
@@ -98,15 +97,9 @@ class CallContext:
             finally:
                 stop.__context__ = context  # which `raise` has just set to the carrier
 
-    @contextmanager
-    def as_user(self) -> Iterator[None]:
+    def as_user(self) -> np.errstate:
         """The floating-point settings that the user had, which our own arithmetic overrides."""
-        settings = self.float_settings
-        token = settings.enter()
-        try:
-            yield
-        finally:
-            settings.leave(token)
+        return np.errstate(**self.float_settings)
 
     @contextmanager
     def tolerating(self, *classes: type[Exception], silent: bool = True) -> Iterator[None]:
@@ -118,7 +111,7 @@ class CallContext:
         """
         before = self.tolerated, self.float_settings
         self.tolerated = (*before[0], *classes, Warning)
-        self.float_settings = SILENT if silent else before[1]
+        self.float_settings = {"all": "ignore"} if silent else before[1]
         try:
             yield
         finally:
@@ -130,14 +123,11 @@ class CallContext:
 
     def call(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """What a user's function returns, unchecked and uncounted, or else `Undefined`."""
-        settings = self.float_settings
-        token = settings.enter()
         try:
-            return function(*arguments)
+            with self.as_user():
+                return function(*arguments)
         except Exception as error:
             return self.excused(error)
-        finally:
-            settings.leave(token)
 
     def excused(self, error: Exception) -> Undefined:
         """The stand-in for the result of a call that raised, if there is one; or else raise."""
@@ -152,7 +142,7 @@ class CallContext:
 
     def outgoing(self, error: Exception) -> Exception:
         """What to raise so that an exception from a user's function reaches the user."""
-        if isinstance(error, StopIteration) and self._token is not None:
+        if isinstance(error, StopIteration) and self._outer is not None:
             return _CarriedStop(error)
         return error
 
@@ -232,15 +222,21 @@ class Counted:
                     self.count += len(batch)
                     results += self._batches(batch)
             return results
-        for x in points if self._expand is None else map(self._expand, points):
-            if timed:
-                self._budget.check_time()
-            self.count += 1
-            returned = context.call(self._function, x, *self._args)
-            # Reading here, not later, copies a buffer before the next call reuses it.
-            results.append(
-                returned if type(returned) is Undefined else self._read(returned, x, complex_step)
-            )
+        with context.as_user():  # once for a whole stencil, since it takes as long as a cheap call
+            for x in points if self._expand is None else map(self._expand, points):
+                if timed:
+                    self._budget.check_time()
+                self.count += 1
+                try:
+                    returned = self._function(x, *self._args)
+                except Exception as error:
+                    results.append(context.excused(error))
+                else:  # reading now copies a buffer before the next call reuses it
+                    results.append(
+                        returned
+                        if type(returned) is Undefined
+                        else self._read(returned, x, complex_step)
+                    )
         return results
 
     def _fill_in(self, found: dict[bytes, Any], x: NDArray[Any]) -> None:

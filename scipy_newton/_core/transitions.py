@@ -1,8 +1,8 @@
 """The phases of a stage, and the one table that says which may take over from which.
 
-A stage begins in its own phase. At each event the table names the phases that are offered the
-iterate, in order, and the first to accept takes over. It ends with a step, from which the stage's
-own phase goes on, or with a finding, which is an event in its turn. A finding that no phase takes
+A stage begins with Newton's steps. At each event the table names the phases that are offered the
+iterate, in order, and the first to accept takes over. It ends with a step, from which Newton's
+method goes on, or with a finding, which is an event in its turn. A finding that no phase takes
 up ends the stage. Each phase can be entered only so often, so no cycle lasts.
 """
 
@@ -23,7 +23,6 @@ from scipy_newton._core.stepper import Step, Stepper, Termination, Verdict
 class Phase(IntEnum):
     """What a stage is doing."""
 
-    SPARSE = auto()  # Newton's method on a sparse Hessian, with a dense one in reserve
     NEWTON = auto()
     REGRESSION = auto()  # fits a quadratic through noise that defeats a stencil
     BUNDLE = auto()  # the bundle method, at a kink
@@ -38,15 +37,9 @@ class Event(IntEnum):
     MINIMUM = auto()  # the finding is a smooth minimum
     KINK = auto()  # the finding is at a kink, which may or may not be a minimum
     FAILURE = auto()  # the finding is a stall, or constraints that cannot be met
-    WALL = auto()  # the finding is a value that is not finite
 
 
 TRANSITIONS: dict[tuple[Phase, Event | None], tuple[Phase, ...]] = {
-    (Phase.SPARSE, Event.ITERATE): (Phase.NEWTON, Phase.BUNDLE),
-    (Phase.SPARSE, Event.MINIMUM): (Phase.NEWTON, Phase.BUNDLE),
-    (Phase.SPARSE, Event.KINK): (Phase.NEWTON,),
-    (Phase.SPARSE, Event.FAILURE): (Phase.NEWTON,),
-    (Phase.SPARSE, Event.WALL): (Phase.NEWTON,),
     (Phase.NEWTON, Event.ITERATE): (Phase.BUNDLE, Phase.REGRESSION),
     (Phase.NEWTON, Event.STALL): (Phase.REGRESSION,),
     (Phase.NEWTON, Event.MINIMUM): (Phase.ROUGHNESS, Phase.BUNDLE),
@@ -56,13 +49,12 @@ TRANSITIONS: dict[tuple[Phase, Event | None], tuple[Phase, ...]] = {
     (Phase.BUNDLE, Event.KINK): (Phase.ROUGHNESS,),
 }
 # How often one stage may enter each phase.
-ENTRIES = {Phase.NEWTON: 1, Phase.REGRESSION: 2, Phase.BUNDLE: 8, Phase.ROUGHNESS: 8}
+ENTRIES = {Phase.REGRESSION: 2, Phase.BUNDLE: 8, Phase.ROUGHNESS: 8}
 
 _EVENTS = {
     Status.CONVERGED: Event.MINIMUM,
     Status.STALLED: Event.FAILURE,
     Status.INFEASIBLE: Event.FAILURE,
-    Status.NOT_FINITE: Event.WALL,
 }
 
 # The steps of a phase, and then its verdict; None if it has come to nothing.
@@ -83,7 +75,6 @@ class Stage:
     restart: Callable[[Any], Iterate] | None = None  # prepares x0 after another stage has run
     sequel: Callable[[], str] = str  # what the result's `method` says after the derivatives
     offers: Mapping[Phase, Offer] = field(default_factory=dict)  # the phases that it can enter
-    dense: Stage | None = None  # what a sparse stage becomes as it enters `Phase.NEWTON`
 
 
 class Phases:
@@ -91,7 +82,7 @@ class Phases:
 
     def __init__(self, stage: Stage) -> None:
         self.stage, self._entries = stage, dict.fromkeys(Phase, 0)
-        self._own = self.phase = Phase.NEWTON if stage.dense is None else Phase.SPARSE
+        self.phase = Phase.NEWTON
         self._steps: Steps | None = None
 
     def examine(self, point: Iterate, provisional: bool) -> Verdict | None:
@@ -119,8 +110,6 @@ class Phases:
                 continue
             self.phase = phase
             self._entries[phase] += 1
-            if phase is Phase.NEWTON:
-                self.stage, self._own = self.stage.dense or self.stage, phase
             follow = self._continued if isinstance(taken, Generator) else self._followed
             if verdict := follow(point, taken):  # type: ignore[arg-type]
                 return verdict
@@ -137,7 +126,7 @@ class Phases:
     def _followed(self, point: Iterate, verdict: Verdict | None) -> Verdict | None:
         """What comes of a phase's verdict."""
         if not isinstance(verdict, Finding):
-            self.phase = self._own
+            self.phase = Phase.NEWTON
             return verdict
         event = _EVENTS.get(verdict.status) if verdict.smooth else Event.KINK
         return self._offered(point, event, verdict) or verdict

@@ -60,7 +60,9 @@ class ValueDifferences:
 
     def gradient(self, base: DifferencingPoint, expected_decrease: float) -> Array:
         """A cheap gradient, which leans on the point's Hessian to cancel the curvature."""
-        assert base.hessian is not None
+        if base.hessian is None:
+            stencil = self.stencil(base)
+            return stencil.first[:, 0] / stencil.steps.diagonal()
         noise = self._noise_at(base)
         ratio = self._response
         if not self._central:

@@ -22,17 +22,16 @@ _MOST_STEPS = 12
 
 @dataclass(frozen=True)
 class Products:
-    """Products with the Hessian H of a sum of two functions, either of which may be left out.
+    """Products with a Hessian H, from differences of `function`: the gradient, or else f itself.
 
-    One has `gradients`, and the other only `values`. The steps should be conjugate in the estimate
-    of H, which so preconditions it.
+    The steps should be conjugate in the estimate of H, which so preconditions it.
     """
 
     x: Array
     steps: Array  # S, as rows
     one_sided: Mask  # the steps that have no room behind them
-    gradients: Batch | None
-    values: Batch | None
+    function: Batch
+    is_gradient: bool
 
     def times(self, weights: Array) -> Array:
         """SHSᵀw for any w of unit length."""
@@ -41,13 +40,11 @@ class Products:
 
     def _forward(self, weights: Array) -> Array:
         """The same for weights that are positive where the step is one-sided."""
-        ends, image = np.array([self.x, self.x + weights @ self.steps]), np.zeros(weights.size)
-        if self.gradients is not None:
-            image += self.steps @ np.diff(self.gradients(ends), axis=0)[0]
-        if self.values is not None:
-            near, far = (self.values(np.vstack([end + self.steps, end])) for end in ends)
-            image += (far[:-1] - far[-1]) - (near[:-1] - near[-1])
-        return image
+        ends = np.array([self.x, self.x + weights @ self.steps])
+        if self.is_gradient:
+            return np.asarray(self.steps @ np.diff(self.function(ends), axis=0)[0])
+        near, far = (self.function(np.vstack([end + self.steps, end])) for end in ends)
+        return np.asarray((far[:-1] - far[-1]) - (near[:-1] - near[-1]))
 
 
 def lanczos_corrected(

@@ -162,13 +162,9 @@ class Sources:
         """The gradient, as cheaply as the decrease still to come allows."""
         if self.exact_gradient:
             return self.gradients(base.x[None]).reshape(-1)
+        self.differenced_gradients += 1
         if self._schemes.gradient == "numdifftools":
             return self._extrapolated_gradient(base, self._values.stencil(base).steps)
-        self.differenced_gradients += 1
-        if base.hessian is None:
-            stencil = self._values.stencil(base)
-            return stencil.first[:, 0] / stencil.steps.diagonal()
-
         return self._values.gradient(base, expected_decrease)
 
     def finite_gradient(self, base: DifferencingPoint, expected_decrease: float) -> Array | None:
@@ -202,12 +198,12 @@ class Sources:
             return None
         if exact:
             products = Products(
-                base.x, *self._gradients.conjugate_steps(base), self.gradients, None
+                base.x, *self._gradients.conjugate_steps(base), self.gradients, True
             )
         elif (stencil := self._values.stencil(base)).finite.all():
             self.differenced_gradients += 1
             gradient, error = self._values.slopes(stencil, estimate)
-            products = Products(base.x, stencil.steps, stencil.one_sided, None, self._calls.values)
+            products = Products(base.x, stencil.steps, stencil.one_sided, self._calls.values, False)
         else:
             return None
         inside = np.asarray(~products.steps[:, ~free].any(axis=1))
@@ -259,12 +255,10 @@ class Sources:
         gradient, error = self._values.slopes(stencil, curvature.matrix)
         if self._schemes.gradient == "numdifftools" and stencil.finite.all():
             gradient = self._extrapolated_gradient(base, stencil.steps)
-        else:
-            self.differenced_gradients += 1
+        self.differenced_gradients += 1
         return dataclasses.replace(curvature, gradient=gradient, decrement_error=error)
 
     def _extrapolated_gradient(self, base: DifferencingPoint, steps: Array) -> Array:
-        self.differenced_gradients += 1
         return extrapolated_derivatives(self._calls.values, base, steps)[:, 0]
 
     def _extrapolated_curvature(self, base: DifferencingPoint) -> Curvature:

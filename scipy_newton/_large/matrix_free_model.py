@@ -10,14 +10,15 @@ from scipy import sparse
 
 from scipy_newton._base import EPSILON, Array, Mask, cached
 from scipy_newton._core.differencing_point import DifferencingPoint
+from scipy_newton._core.levels import SLIGHT
 from scipy_newton._core.quadratic_model import FIRST_RADIUS_FRACTION, QuadraticModel
 from scipy_newton._large.sampled_subspace import SampledSubspace, weakly
 from scipy_newton._large.solver import QuadraticSolver
 from scipy_newton._linalg.ball import exact_step
 from scipy_newton._linalg.conjugate import BoxQuadratic, Descent, Preconditioner, conjugate_descent
-from scipy_newton._linalg.dense import length
-from scipy_newton._linalg.matrices import Matrix, symmetric_operator
-from scipy_newton._linalg.subspace import Subspace
+from scipy_newton._linalg.dense import Symmetric, length
+from scipy_newton._linalg.matrices import SMALL, Matrix, dense, symmetric_operator
+from scipy_newton._linalg.subspace import Subspace, spanned
 from scipy_newton._unconstrained.box_model import free_variables, scaled_box
 
 # Lanczos steps that check the curvature, where each is one product with a sparse matrix.
@@ -121,7 +122,7 @@ class LargeModel(QuadraticModel):
         return max(step, shortened, key=self.decrease)
 
     def _in_span(self, pairs: list[tuple[Array, Array]], radius: float) -> Array:
-        span = Subspace(pairs, self.scale.size)
+        span = spanned(pairs, self.scale.size)
         if not len(span.basis):
             return self.free.landing
         within = exact_step(span.basis @ self.gradient, span.factor, radius, self.gradient_noise)
@@ -130,8 +131,16 @@ class LargeModel(QuadraticModel):
         return step
 
     def _doubts(self) -> Subspace:
-        """The span of the softest direction that can be found, and of the last step."""
+        """The span of the softest direction that can be found, and of the last step.
+
+        Up to `SMALL` variables it is the whole free space.
+        """
         free, size = self.free.mask, self.scale.size
+        if size <= SMALL and sparse.issparse(self.hessian):  # the result names every flat direction
+            # Forward differences do not resolve a scaled curvature below SLIGHT.
+            return Subspace(
+                np.eye(size)[free], Symmetric(dense(self.hessian)[free][:, free], SLIGHT)
+            )
         block = symmetric_operator(size, lambda vector: self.hessian @ (vector * free) * free)
         seed = np.random.default_rng(0).standard_normal(size) * free
         precondition = self._solver.preconditioner
@@ -149,7 +158,7 @@ class LargeModel(QuadraticModel):
             pairs.append((last, block @ last))
         if self.descent.negative:
             pairs.append((self.descent.others[-1][0] * free, block @ self.descent.others[-1][0]))
-        return Subspace(pairs, size, 100 * EPSILON)
+        return spanned(pairs, size, 100 * EPSILON)
 
 
 class SecantModel(LargeModel):

@@ -28,13 +28,16 @@ from scipy_newton._large.solver import QuadraticSolver
 from scipy_newton._large.unchanged import RecordedCall
 from scipy_newton._linalg.dense import Symmetric, length
 from scipy_newton._linalg.matrices import (
+    SMALL,
     Matrix,
     absolute,
+    dense,
     is_finite,
     is_operator,
     row_maxima,
     scaled,
     symmetric_operator,
+    symmetric_sparse,
 )
 from scipy_newton._linalg.sparse_factors import Solver
 from scipy_newton._unconstrained.problem import ScalarIterate, ScalarProblem
@@ -144,7 +147,8 @@ class LargeProblem(ScalarProblem):
     def fields(self, point: ScalarIterate) -> dict[str, Any]:
         """A factorisation proves that the Hessian is positive definite; Lanczos steps sample it."""
         model, curvature = point.known_model, point.curvature
-        exact = isinstance(model, LargeModel) and "descent" in vars(model) and model.descent.exact
+        exact = point.x.size <= SMALL and sparse.issparse(curvature.matrix)
+        exact |= isinstance(model, LargeModel) and "descent" in vars(model) and model.descent.exact
         matrix = None if curvature is UNKNOWN else curvature.matrix
         records = self._records(point) if is_operator(matrix) else []
         fields = hessian_fields(self.calls.variables, point, matrix, records)
@@ -186,12 +190,16 @@ class LargeProblem(ScalarProblem):
             matrix = self._recording(matrix) if is_operator(matrix) else matrix
         if (matrix is None or not is_finite(matrix)) and self._preconditioner is None:
             matrix = self.sources.sparse.measure(self.differencing_point(point))
+        if matrix is None and point.x.size <= SMALL and self._preconditioner is None:
+            matrix = symmetric_sparse(sparse.csr_matrix(dense(self._operator(point))))
         return matrix if matrix is not None and is_finite(matrix) else self._operator(point)
 
     @property
     def _uses_secants(self) -> bool:
         """Whether each product would cost a gradient, which a quasi-Newton step uses better."""
-        no_pattern = self.sources.sparse.search.abandoned or self._preconditioner is not None
+        no_pattern = (
+            self.sources.sparse.search.abandoned and self.variables.count > SMALL
+        ) or self._preconditioner is not None
         return not self.hessian_free and no_pattern and not self.sources.user_hessian
 
     def _operator(self, point: ScalarIterate) -> Matrix:

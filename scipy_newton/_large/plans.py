@@ -3,26 +3,21 @@
 from __future__ import annotations
 
 import contextlib
-import dataclasses
 import math
-from typing import cast
 
 from scipy_newton._core.budget import BudgetSpent
 from scipy_newton._core.calls import Calls
 from scipy_newton._core.differencing_point import DifferencingPoint
 from scipy_newton._core.loop import Plan
-from scipy_newton._core.transitions import Phase, Stage
+from scipy_newton._core.transitions import Stage
 from scipy_newton._core.variables import typical_size
 from scipy_newton._derivatives.band_sparsity import looks_sparse
 from scipy_newton._derivatives.sources import Sources
 from scipy_newton._driver.recipe import Setup
-from scipy_newton._large.dense_finish import SparseProblem
 from scipy_newton._large.objective import LargeProblem
 from scipy_newton._large.trust_region import LargeTrustRegion
 from scipy_newton._linalg.matrices import DENSE_LIMIT, SMALL
 from scipy_newton._termination.convergence import ConvergenceTest
-from scipy_newton._unconstrained.objective import DenseProblem
-from scipy_newton._unconstrained.plans import trust_region_plan
 
 # From this many variables on, a step with a sparse Hessian is quicker than one with a dense one.
 _SPARSE_FROM = 80
@@ -59,20 +54,11 @@ def _has_sparse_column(calls: Calls) -> bool:
 
 def large_plan(setup: Setup) -> Plan:
     """What `newton` does with such a problem."""
-    calls, schemes = setup.calls, setup.schemes
-    small = calls.variables.count <= SMALL and calls.variables.total <= DENSE_LIMIT
-    if not small or schemes.preconditioner is not None:
-        return _trust_region_plan(
-            setup, LargeProblem(calls, schemes, Sources(calls, schemes, True))
-        )
-    dense, (reserve,) = trust_region_plan(setup)
-    problem = SparseProblem(calls, schemes, cast(DenseProblem, dense))
-    (first,), offers = _trust_region_plan(setup, problem)[1], {Phase.NEWTON: problem.offer_dense}
-    return problem, [dataclasses.replace(first, name=reserve.name, offers=offers, dense=reserve)]
-
-
-def _trust_region_plan(setup: Setup, problem: LargeProblem) -> Plan:
+    problem = LargeProblem(setup.calls, setup.schemes, Sources(setup.calls, setup.schemes, True))
+    name = (
+        "large trust region"
+        if problem.variables.count > SMALL or setup.schemes.preconditioner
+        else "trust region"
+    )
     stepper = LargeTrustRegion(problem, setup.limits)
-    return problem, [
-        Stage("large trust region", stepper, ConvergenceTest(problem, setup.tolerances))
-    ]
+    return problem, [Stage(name, stepper, ConvergenceTest(problem, setup.tolerances))]

@@ -75,7 +75,7 @@ def solve_quadratic(
         return guess
     start = origin if hint is None else _on_active_set(polytope, hint)
     start = least_violating(polytope, start)
-    solution = _Search(quadratic, polytope.relaxed(start), start, hint).run()
+    solution = _Search(quadratic, polytope.relaxed(start), start).run()
     if hint is not None and quadratic(solution.step) > 0 and not polytope.excess(origin).any():
         return solve_quadratic(quadratic, polytope)  # the hint led to a poor local minimum
     return solution
@@ -140,9 +140,7 @@ def _on_active_set(polytope: Polytope, active_set: ActiveSet) -> Array:
 class _Search:
     """Rows and bounds are kept in one list of limits, with the rows first."""
 
-    def __init__(
-        self, quadratic: Quadratic, polytope: Polytope, start: Array, active_set: ActiveSet | None
-    ) -> None:
+    def __init__(self, quadratic: Quadratic, polytope: Polytope, start: Array) -> None:
         self._quadratic, self._matrix, self._polytope = quadratic, polytope.matrix, polytope
         self._step, self._count = start, len(polytope.matrix)
         self._limits = Box(
@@ -152,10 +150,6 @@ class _Search:
         slack = np.zeros(self._count + start.size)
         slack[: self._count] = polytope.rounding(start)
         self._sides = sides(self._along(start), self._limits, slack)
-        guessed = active_set is not None and np.array_equal(
-            self._sides, np.append(active_set.rows, active_set.bounds)
-        )
-        self._known = active_set if guessed else None
         self._equal: Mask = self._limits.lower == self._limits.upper
         self._reach = 1.01 * length(polytope.box.upper - polytope.box.lower)
         # Curvature that is rounding beside the whole Hessian must not pass for a direction.
@@ -167,10 +161,9 @@ class _Search:
         """Alternate minimising over an active set with dropping a limit of the wrong sign."""
         most = 50 + 5 * self._sides.size
         for remaining in range(most, -1, -1):
-            active_set = self._known or ActiveSet(
+            active_set = ActiveSet(
                 self._matrix, self._sides[: self._count].copy(), self._sides[self._count :].copy()
             )
-            self._known = None
             finished = not remaining or self._idle > most // 3
             if not finished and self._advance(self._direction(active_set)):
                 continue

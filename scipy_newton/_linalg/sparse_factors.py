@@ -158,12 +158,6 @@ class _Banded:
         band[self._places] = matrix.data[self._lower]
         band = band.reshape(size, -1).T
         band[0] += shift if order is None else np.broadcast_to(shift, size)[order]
-        if self.width == 1:  # LAPACK's tridiagonal routines are several times as quick
-            pivots, below, failed = lapack.dpttrf(band[0], band[1, :-1])
-            failed = failed or np.isnan(pivots[-1])
-            return (
-                None if failed else _permuted(lambda b: lapack.dpttrs(pivots, below, b)[0], order)
-            )
         factor, failed = lapack.dpbtrf(band, lower=1, overwrite_ab=1)
         return None if failed else _permuted(lambda b: lapack.dpbtrs(factor, b, lower=1)[0], order)
 

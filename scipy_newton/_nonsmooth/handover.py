@@ -52,8 +52,7 @@ class Kinks:
             stage,
             stepper=self._watch,
             sequel=self._sequel,
-            offers={**stage.offers, **self._offers()},
-            dense=stage.dense and Kinks(self._problem, stage.dense, self._setup).stage(),
+            offers=self._offers(),
         )
 
     def _offers(self) -> dict[Phase, Offer]:

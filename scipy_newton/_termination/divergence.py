@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 
 from scipy_newton._base import Array, Mask
@@ -30,14 +28,6 @@ _VANISHING = 1e-250
 _SIGNS_OF_A_POLE = 20
 
 
-class _Visit(NamedTuple):
-    """An iterate without its derivatives, which for a large problem take much memory."""
-
-    x: Array
-    value: float
-    extent: Array
-
-
 class Divergence:
     """Watches the iterates for f falling without end, or x leaving for infinity.
 
@@ -49,8 +39,8 @@ class Divergence:
         self._streaks: Array = np.zeros(problem.variables.count)  # outward steps in a row
         self._collapses = 0
         self._horizon: Array | None = None  # how far out f has been seen to rise again
-        self._first: _Visit | None = None
-        self._last: _Visit | None = None
+        self._first: Iterate | None = None
+        self._last: Iterate | None = None
         self._extent: Array | float = np.inf  # the largest |x| up to the last real gain
         self._none = np.zeros(problem.variables.count, dtype=bool)
         self.at_limit: Mask = self._none  # those that have run away as f all but stopped falling
@@ -60,7 +50,11 @@ class Divergence:
         last, trials = self._last, self._problem.trials
         if last is not None and last.x is point.x:
             return None
-        self._last, self.at_limit = _Visit(point.x, point.value, point.extent), self._none
+        # Its derivatives are left out, since for a large problem they take much memory.
+        self._last, self.at_limit = (
+            Iterate(point.x, point.value, point.extent, point.x, point.source),
+            self._none,
+        )
         if last is None:
             return None
         first = self._first = self._first or self._last
