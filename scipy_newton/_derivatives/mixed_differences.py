@@ -92,7 +92,7 @@ class MixedDifferences:
         products -= weights[:, None] * stencil.second
         allowed = SIGNIFICANT * stencil.noise + stencil.truncation / 4
         allowed = allowed + HESSIAN_ERROR * np.abs(stencil.second)
-        places, dense_before = np.arange(size), False
+        places = np.arange(size)
         while not self.explained.all():
             misses = np.nan_to_num(np.abs(products - self._products) / allowed, nan=np.inf)
             missing = (misses > 1) & ~self.explained
@@ -106,9 +106,6 @@ class MixedDifferences:
             if partners.size <= _FEW_PARTNERS:
                 offsets = np.isin(places[:, None] - places, np.abs(partners - pivot))
                 self._measure(possible & offsets)
-            elif dense_before:
-                self._measure(possible)
-            dense_before = partners.size > DENSE_SHARE * possible[pivot].sum() > _FEW_PARTNERS
 
     def _measure(self, pairs: Mask) -> None:
         all_rows, all_columns = np.nonzero(pairs & self._untried)

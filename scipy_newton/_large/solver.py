@@ -25,12 +25,8 @@ from scipy_newton._linalg.sparse_factors import Solver, SparseFactors
 _ITERATION_SHARE = 0.3
 # With bounds it goes on for longer, since finding the active set may then take ten of them.
 _BOUNDED_ITERATION_SHARE = 8.0
-# Plain iterations that are tried before a multigrid cycle is built, which costs about as much.
-_PLAIN_ITERATIONS = 15
-# Iterations with an old multigrid cycle that are tried before a new one is built.
-_CYCLE_ITERATIONS = 30
-# Iterations with old factors that are tried before the matrix is factorised again.
-_OLD_FACTOR_ITERATIONS = 20
+# So many iterations are tried before a multigrid cycle or new factors are made.
+_FEW_ITERATIONS = 25
 # Conjugate gradients take at most this many iterations for each variable.
 _SWEEPS = 2
 # Conjugate gradients take at most this many iterations in all.
@@ -50,7 +46,6 @@ class QuadraticSolver:
         self._factors: SparseFactors | None = None
         self._solve: Solver | None = None
         self._meshlike = True  # until multigrid fails
-        self._spent = 0.0  # iterations since the last factorisation
         self._shift = self._largest_decrease = 0.0
         self.shortened = False  # whether the last step was only a part of its Newton step
 
@@ -107,9 +102,7 @@ class QuadraticSolver:
     def _iterated(self, quadratic: BoxQuadratic, start: Descent, enough: Enough) -> Descent:
         allowance = self._allowance(quadratic.box.bounded)
         limit = min(allowance, _SWEEPS * start.step.size + 100, _MOST_ITERATIONS)
-        found = conjugate_descent(quadratic, start, self.preconditioner, enough, limit)
-        self._spent += found.iterations
-        return found
+        return conjugate_descent(quadratic, start, self.preconditioner, enough, limit)
 
     def _coarsens(self, quadratic: BoxQuadratic) -> bool:
         """Make a multigrid cycle the preconditioner, unless that has been found to fail."""
@@ -121,17 +114,11 @@ class QuadraticSolver:
 
     def _allowance(self, bounded: bool) -> float:
         """How many iterations to try before making a new preconditioner."""
-        if self._factors is not None and self._meshlike and not bounded:
-            return _PLAIN_ITERATIONS if self._solve is None else _CYCLE_ITERATIONS
-        if self._factors is None or not self._affordable:
+        if self._factors is None or not (self._affordable or (self._meshlike and not bounded)):
             return math.inf
-        if self._solve is not None:
-            return _OLD_FACTOR_ITERATIONS
-        return max(
-            (_BOUNDED_ITERATION_SHARE if bounded else _ITERATION_SHARE) * self._factors.cost
-            - self._spent / 2,
-            10,
-        )
+        if self._solve is not None or (self._meshlike and not bounded):
+            return _FEW_ITERATIONS
+        return (_BOUNDED_ITERATION_SHARE if bounded else _ITERATION_SHARE) * self._factors.cost
 
     def _test(self, noise: float, gradient_noise: float) -> Enough:
         # What is left of the decrease is at most the squared residual over the least curvature.
@@ -174,7 +161,6 @@ class QuadraticSolver:
             interior = Descent(step, quadratic.gradient + quadratic.hessian @ step)
             again = self._by_active_sets(quadratic, interior)
             found = max(found, again, key=lambda descent: descent.decrease(quadratic))
-        self._spent = 0.0
         return found
 
     def _by_active_sets(self, quadratic: BoxQuadratic, start: Descent) -> Descent:

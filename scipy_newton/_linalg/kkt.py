@@ -12,8 +12,7 @@ from scipy.linalg import lapack
 
 from scipy_newton._base import Array
 from scipy_newton._linalg.dense import length
-from scipy_newton._linalg.layout import Layout, same_pattern
-from scipy_newton._linalg.matrices import Matrix, as_csr, entry_rows
+from scipy_newton._linalg.matrices import Matrix, as_csr
 from scipy_newton._linalg.sparse_factors import Solver, SparseFactors
 
 # A dense matrix is factorised sparsely if it has at least this order, and is sparse enough.
@@ -56,19 +55,16 @@ _Factoriser: TypeAlias = Callable[[Array, int], Solver | None]
 
 
 class KktAssembly:
-    """Puts sparse KKT matrices together, and keeps their layout and ordering while they fit."""
+    """Puts sparse KKT matrices together, and keeps their ordering while it fits."""
 
     def __init__(self) -> None:
-        self._layout: tuple[Matrix, Matrix, Layout] | None = None  # with its W and A
         self._factors: tuple[int, SparseFactors] | None = None  # with the entries it was made for
 
     def assembled(self, block: Matrix, matrix: Matrix, dual: Array, primal: Array) -> _Factoriser:
         """For the whole matrix, from W less diag(`primal`) and from A."""
-        block, matrix, known = as_csr(block), as_csr(matrix), self._layout
-        if known is None or not (same_pattern(block, known[0]) and same_pattern(matrix, known[1])):
-            known = self._layout = block, matrix, _kkt_layout(block, matrix)
-        corner = -dual - _SPARSE_DUAL_SHIFT
-        whole = known[2].matrix(block.data, matrix.data, matrix.data, primal, corner)
+        rows, corner = as_csr(matrix), sparse.csr_matrix((dual.size,) * 2)
+        whole = sparse.bmat([[as_csr(block), rows.T.tocsr()], [rows, corner]], format="csr")
+        whole = whole + sparse.diags(np.append(primal, -dual - _SPARSE_DUAL_SHIFT), format="csr")
         if self._factors is None or whole.nnz > _GROWN * self._factors[0]:
             self._factors = whole.nnz, SparseFactors(whole)
         return partial(_sparse_solver, whole, self._factors[1])
@@ -116,14 +112,6 @@ class KktSystem:
             else:
                 shift = shift * _FIRST_GROWTH or _FIRST_SHIFT
         return None
-
-
-def _kkt_layout(block: Matrix, matrix: Matrix) -> Layout:
-    """For the entries of W, of A, of Aᵀ and of the whole diagonal."""
-    below, diagonal = entry_rows(matrix) + block.shape[0], np.arange(sum(matrix.shape))
-    rows = np.concatenate([entry_rows(block), below, matrix.indices, diagonal])
-    columns = np.concatenate([block.indices, matrix.indices, below, diagonal])
-    return Layout(diagonal.size, rows, columns)
 
 
 def _is_sparse(block: Matrix, matrix: Matrix) -> bool:

@@ -12,7 +12,6 @@ from scipy.linalg import lapack
 from scipy.sparse.linalg import splu
 
 from scipy_newton._base import Array, cached
-from scipy_newton._linalg.layout import Layout, same_pattern
 from scipy_newton._linalg.matrices import Matrix, entry_rows, with_entries
 
 Solver: TypeAlias = Callable[[Array], Array]
@@ -36,7 +35,6 @@ class SparseFactors:
         self._dense = counts > _DENSE_ROW * np.sqrt(counts.size)
         self._order: NDArray[Any] | None = None
         self._banded: _Banded | None = None
-        self._layout: tuple[Matrix, Layout, Matrix] | None = None  # for the last pattern
 
     @cached
     def _band(self) -> tuple[int, NDArray[Any] | None]:
@@ -63,7 +61,7 @@ class SparseFactors:
     def definite(self, matrix: Matrix, shift: Array | float = 0.0) -> Solver | None:
         """A solver for the matrix plus this diagonal; None unless that is positive definite."""
         if self.narrow and not self._dense.any():
-            if self._banded is None or not same_pattern(matrix, self._banded.pattern):
+            if self._banded is None or not _same_pattern(matrix, self._banded.pattern):
                 self._banded = _Banded(matrix, self._band[1])
             if self._banded.width <= 2 * _NARROW:  # the pattern may have grown
                 return self._banded.factorised(matrix, shift)
@@ -84,7 +82,7 @@ class SparseFactors:
             if order is None:
                 natural = np.arange(shifts.size)
                 factors = _superlu(self._reordered(matrix, shifts, natural), True)
-                self._order, self._layout = np.argsort(factors.perm_c), None
+                self._order = np.argsort(factors.perm_c)
             else:
                 factors = _superlu(self._reordered(matrix, shifts, order), False)
         except RuntimeError:  # exactly singular
@@ -99,14 +97,7 @@ class SparseFactors:
 
     def _reordered(self, matrix: Matrix, shifts: Array, order: NDArray[Any]) -> Matrix:
         """The matrix plus the diagonal, in this order and in CSC format."""
-        if self._layout is None or not same_pattern(matrix, self._layout[0]):
-            diagonal = np.argsort(order)
-            rows, columns = (np.append(own, diagonal) for own in _positions(matrix, order))
-            layout = Layout(order.size, rows, columns)
-            # The matrix is symmetric, so its transpose is the CSC form for free.
-            self._layout = with_entries(matrix, np.zeros(0)), layout, layout.pattern.T
-        _, layout, template = self._layout
-        return with_entries(template, layout.entries(matrix.data, shifts))
+        return (matrix + sparse.diags(shifts, format="csr"))[order].tocsc()[:, order]
 
     def _dense_rows_last(self, matrix: Matrix) -> NDArray[Any]:
         rest = np.flatnonzero(~self._dense)
@@ -178,3 +169,11 @@ def _narrowing_order(matrix: Matrix) -> Any:
     from scipy.sparse.csgraph import reverse_cuthill_mckee  # slow to import, and seldom needed
 
     return reverse_cuthill_mckee(matrix, symmetric_mode=True)
+
+
+def _same_pattern(first: Matrix, second: Matrix) -> bool:
+    """Whether two CSR matrices store their entries in the same places."""
+    return first.indices is second.indices or (
+        np.array_equal(first.indptr, second.indptr)
+        and np.array_equal(first.indices, second.indices)
+    )

@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from scipy_newton._base import TINY, Array, Batch
-from scipy_newton._core.levels import FLOOR, HARDLY, HARMLESS, SIGNIFICANT
+from scipy_newton._core.levels import FLOOR, HARDLY, HARMLESS, MINOR, SIGNIFICANT
 from scipy_newton._derivatives.step_basis import dual, headroom
 from scipy_newton._linalg.box import Box
 from scipy_newton._linalg.dense import eigen, length, row_lengths
@@ -55,8 +55,6 @@ _ROUNDS = 15
 _CAUCHY = 2.385
 # The weights are updated this often.
 _REWEIGHTINGS = 4
-# A repeatable f's lowest value is sought within these fractions of the ellipsoid, in turn.
-_SEARCH_RADII = (0.25, 0.12, 0.06)
 
 
 class Fit(NamedTuple):
@@ -157,12 +155,12 @@ class Regression:
         # f is repeatable if a nudge changes it by less than HARDLY times its scatter.
         if not abs(centre - beside) < HARDLY * self.scatter:
             return (self.centre, centre) if centre < value + FLOOR * self.scatter else (x, value)
-        best = min((x, value), (self.centre, centre), key=lambda pair: pair[1])
-        for radius in _SEARCH_RADII:
-            if len(points := self._drawn(2 * x.size + 6, radius, best[0])):
-                pairs = zip(points, self._evaluate(points), strict=True)
-                best = min(best, *pairs, key=lambda pair: pair[1])
-        return best[0], float(best[1])
+        points = np.vstack([self.centre, self._drawn(6 * x.size + 18, MINOR)])
+        return min(
+            (x, value),
+            *zip(points, self._evaluate(points).tolist(), strict=True),
+            key=lambda pair: pair[1],
+        )
 
     def _fitted(self, wanted: int) -> Fit | None:
         """The fit to about so many samples, or None if f is not finite at most of them."""
@@ -172,9 +170,7 @@ class Regression:
             near = row_lengths((self._points - self.centre) @ inverse) < _REUSED
             return np.flatnonzero(near & np.isfinite(self._values))
 
-        points = self._drawn(
-            max(wanted - len(usable()), min(wanted // 3, _NEW_SAMPLES)), 1.0, self.centre
-        )
+        points = self._drawn(max(wanted - len(usable()), min(wanted // 3, _NEW_SAMPLES)), 1.0)
         if len(points):
             self._points = np.vstack([self._points, points])
             self._values = np.append(self._values, self._evaluate(points))
@@ -182,11 +178,11 @@ class Regression:
             return None
         return fit_quadratic((self._points[chosen] - self.centre) @ inverse, self._values[chosen])
 
-    def _drawn(self, count: int, radius: float, centre: Array) -> Array:
+    def _drawn(self, count: int, radius: float) -> Array:
         """Up to so many points of the ellipsoid within the bounds, in opposite pairs."""
         draws = self._random.normal(size=(8 * count, self.centre.size))
         draws *= (radius * np.sqrt(self._random.random(len(draws))) / row_lengths(draws))[:, None]
-        points = centre + np.hstack([draws, -draws]).reshape(-1, draws.shape[1]) @ self._axes
+        points = self.centre + np.hstack([draws, -draws]).reshape(-1, draws.shape[1]) @ self._axes
         return np.asarray(points[(self._box.clip(points) == points).all(axis=1)][:count])
 
     def _step(self, fit: Fit, curvatures: Array, vectors: Array) -> Array:

@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from scipy_newton._base import Array, Mask
+from scipy_newton._base import TINY, Array, Mask
 from scipy_newton._linalg.box import Box
 from scipy_newton._linalg.dense import all_of, any_of, length
 from scipy_newton._unconstrained.box_model import BoxModel
@@ -18,42 +18,22 @@ _BACKTRACKS = 0.5 ** np.arange(12)
 
 
 def bounded_step(model: BoxModel, radius: float) -> Array:
-    """A step inside the box and the radius, at least as good as the projected Cauchy step.
+    """A step inside the box and the radius.
 
     Each round solves exactly for the free variables, follows the projected path towards that
     solution, and then fixes the variables that met a bound and releases those pulled off one.
     """
     if not model.box.bounded:
         return model.solve_free(model.free.landing, model.free.mask, radius)
-    landing = model.free.landing * (length(model.free.landing) < radius)
-    step, cut_short = _by_active_sets(model, landing, model.free.mask, radius)
-    if not cut_short:
-        return step
-    cauchy = _cauchy_step(model, landing, radius)
-    if model.decrease(step) >= model.decrease(cauchy):
-        return step
-    return _by_active_sets(model, cauchy, ~_on_bound(model, cauchy), radius)[0]
-
-
-def confined_step(model: BoxModel, radius: float, limits: Array) -> Array:
-    """The same with each variable also kept within its limit."""
-    confined, box = copy.copy(model), model.box
-    limits = np.maximum(limits, np.abs(model.free.landing))
-    confined.box = Box(np.maximum(box.lower, -limits), np.minimum(box.upper, limits))
-    return bounded_step(confined, radius)
-
-
-def _by_active_sets(model: BoxModel, step: Array, free: Mask, radius: float) -> tuple[Array, bool]:
-    """The step, and whether a bound got in its way."""
-    cut_short, releasing = False, False
+    step = model.free.landing * (length(model.free.landing) < radius)
+    free, releasing = model.free.mask, False
     for _ in range(_ROUNDS):
         target = _solve_free(model, step, free, radius)
         if any_of(model.box.clip(target) != target):
-            cut_short = True
             moved = _projected_search(model, step, target)
             blocked = free & _on_bound(model, moved) & (moved != target)
             if not any_of(blocked):
-                return moved, True
+                return max(moved, _cauchy_step(model, radius), key=model.decrease)
             step, free = moved, free & ~blocked
             continue
         so_far = model.decrease(step)
@@ -68,7 +48,15 @@ def _by_active_sets(model: BoxModel, step: Array, free: Mask, radius: float) -> 
         if not any_of(pulled):
             break
         free = free | pulled
-    return step, cut_short
+    return step
+
+
+def confined_step(model: BoxModel, radius: float, limits: Array) -> Array:
+    """The same with each variable also kept within its limit."""
+    confined, box = copy.copy(model), model.box
+    limits = np.maximum(limits, np.abs(model.free.landing))
+    confined.box = Box(np.maximum(box.lower, -limits), np.minimum(box.upper, limits))
+    return bounded_step(confined, radius)
 
 
 def _solve_free(model: BoxModel, step: Array, free: Mask, radius: float) -> Array:
@@ -92,17 +80,11 @@ def _projected_search(model: BoxModel, start: Array, target: Array) -> Array:
     return _best(model, np.vstack([model.box.clip(path), start]))
 
 
-def _cauchy_step(model: BoxModel, landing: Array, radius: float) -> Array:
+def _cauchy_step(model: BoxModel, radius: float) -> Array:
+    """The best point on the projected path of steepest descent, which is sure to gain."""
     downhill = np.where(model.free.mask, -model.gradient, 0.0)
-    slope = length(downhill)
-    if slope == 0:
-        return landing
-    direction = downhill / slope
-    curvature = float(direction @ model.hessian @ direction)
-    distance = min(radius, slope / curvature) if curvature > 0 else radius
-    first_leg = min(distance, float(model.box.room(0 * downhill, direction)))
-    distances = np.append(distance * _BACKTRACKS, first_leg)
-    return _best(model, model.box.clip(landing + distances[:, None] * direction))
+    distances = radius / (length(downhill) + TINY) * _BACKTRACKS[:, None] ** 3
+    return _best(model, model.box.clip(distances * downhill))
 
 
 def _best(model: BoxModel, steps: Array) -> Array:
