@@ -15,6 +15,7 @@ import scipy_newton
 ROOT = Path(scipy_newton.__file__).parent
 LAYERS = [
     "_base",
+    "_levels",
     "_linalg",
     "_core",
     "_parallel",

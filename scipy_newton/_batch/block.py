@@ -12,8 +12,8 @@ from scipy_newton._batch.calls import Function
 from scipy_newton._batch.iteration import Problem, begin, descend
 from scipy_newton._batch.state import State
 from scipy_newton._batch.verdict import judge
-from scipy_newton._core import levels
 from scipy_newton._core.status import Status
+from scipy_newton._levels import PATIENCE
 from scipy_newton._newton import newton
 
 
@@ -44,7 +44,7 @@ class Solver:
         return fields
 
     def _solve(self, problem: Problem, state: State) -> dict[str, Any]:
-        status = self._descend(problem, state, levels.PATIENCE)
+        status = self._descend(problem, state, PATIENCE)
         usable = np.isfinite(state.value)
         if self.thorough:
             improvable = state.value > problem.least_value + state.tolerance

@@ -10,8 +10,8 @@ import numpy as np
 
 from scipy_newton._base import Array
 from scipy_newton._core.counted import ErrorClasses
-from scipy_newton._core.levels import HARMLESS, ROUNDING
 from scipy_newton._core.returns import BadReturn, as_numbers
+from scipy_newton._levels import HARMLESS, ROUNDING
 
 # A function is first called for this many rows, which shows most faults before they take memory.
 _SAMPLE = 5

@@ -12,8 +12,8 @@ from scipy_newton._base import EPSILON, Array, Mask
 from scipy_newton._batch.algebra import diagonal, inverse, inverse_factor
 from scipy_newton._batch.calls import Function
 from scipy_newton._batch.state import State
-from scipy_newton._core import levels
 from scipy_newton._least_squares.sum_of_squares import SumOfSquares
+from scipy_newton._levels import CLEAR, GRADIENT_STEP, HARDLY, ROOT_EPSILON, ROUNDING, SIGNIFICANT
 
 
 class Curves:
@@ -21,13 +21,13 @@ class Curves:
 
     order = 1  # of the differences
     least_value = 0.0
-    first_step = levels.GRADIENT_STEP
+    first_step = GRADIENT_STEP
     # The normal equations resolve a pivot down to this fraction of its diagonal entry.
-    least_pivot = levels.ROUNDING
+    least_pivot = ROUNDING
     # The curvature of f may differ from that of JᵀJ by this factor, where residuals are large.
-    agreement = levels.CLEAR
+    agreement = CLEAR
     # A variable's damping is scaled by at least this · decrement / its magnitude².
-    restraint = levels.SIGNIFICANT
+    restraint = SIGNIFICANT
 
     def __init__(
         self,
@@ -82,11 +82,11 @@ class Curves:
         norm = self._norm[state.rows]
         norm = np.where(norm > 0, norm, np.sqrt(state.magnitude))
         error = EPSILON * (norm + misfit)
-        signal = self._spread[state.rows] + misfit + levels.HARDLY * norm
+        signal = self._spread[state.rows] + misfit + HARDLY * norm
         # The model's terms may cancel, and leave more rounding error than its value suggests.
-        noise, least = levels.CLEAR * error * (misfit + error), (levels.CLEAR * error) ** 2
-        tolerance = levels.ROOT_EPSILON * state.value + noise
-        return curvature, noise, tolerance, least, levels.CLEAR * error * signal
+        noise, least = CLEAR * error * (misfit + error), (CLEAR * error) ** 2
+        tolerance = ROOT_EPSILON * state.value + noise
+        return curvature, noise, tolerance, least, CLEAR * error * signal
 
     def covariance(self, state: State) -> Any:
         """As in `curve_fit`, a parameter on a bound counts, and a fixed one has no variance."""

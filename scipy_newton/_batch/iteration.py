@@ -12,8 +12,20 @@ from scipy_newton._batch.algebra import inverse_factor, newton_step, times
 from scipy_newton._batch.curves import Curves
 from scipy_newton._batch.objectives import Objectives
 from scipy_newton._batch.state import State
-from scipy_newton._core import levels
 from scipy_newton._core.variables import typical_size
+from scipy_newton._levels import (
+    ACCEPTABLE,
+    CLEAR,
+    FASTEST_GROWTH,
+    FLOOR,
+    HARDLY,
+    MINOR,
+    MINUTE,
+    NEARBY,
+    ROUNDS,
+    SHORTEST_STEP,
+    SIGNIFICANT,
+)
 
 Problem: TypeAlias = Curves | Objectives
 
@@ -36,7 +48,7 @@ def begin(problem: Problem, rows: Any, x: Array, lower: Array, upper: Array) -> 
     zeros = np.zeros(len(rows))
     state = State(rows=rows, lower=lower, upper=upper, start=x.copy(), sizes=typical_size(x))
     state.steps, state.seeking = problem.first_step * state.sizes, np.ones(x.shape, bool)
-    state.damping, state.growth = zeros + levels.MINOR, zeros + 2
+    state.damping, state.growth = zeros + MINOR, zeros + 2
     state.nit, state.idle, state.magnitude = zeros, zeros.copy(), zeros
     state = _moved(problem, state, x)
     state.first_magnitude = state.magnitude.copy()
@@ -50,7 +62,7 @@ def descend(problem: Problem, block: State, maxiter: int) -> None:
         factor = inverse_factor(state.hessian, EPSILON * state.curvature, state.free)[0]
         state.decrement = sum(times(factor.swapaxes(0, 1), state.gradient) ** 2) / 2
         done = (state.decrement <= state.tolerance) & state.settled.all(axis=0)
-        done |= (state.idle > 2 * levels.ROUNDS) | (state.nit >= maxiter)
+        done |= (state.idle > 2 * ROUNDS) | (state.nit >= maxiter)
         done |= ~np.isfinite(state.value)
         if done.any():
             block[places[done]] = state[np.flatnonzero(done)]
@@ -64,17 +76,17 @@ def _iterated(problem: Problem, state: State) -> State:
     """One trial step. The damping follows Nielsen (1999), but can fall faster."""
     x = _trial_point(state, problem.restraint)
     trial, predicted = _moved(problem, state, x), -state.predicted(x - state.x)
-    gain, slack = state.value - trial.value, levels.FLOOR * state.noise
+    gain, slack = state.value - trial.value, FLOOR * state.noise
     ratio = (gain + slack) / (np.abs(predicted) + slack)
-    accepted = (ratio > levels.ACCEPTABLE) & np.isfinite(trial.value) | (x == state.x).all(axis=0)
+    accepted = (ratio > ACCEPTABLE) & np.isfinite(trial.value) | (x == state.x).all(axis=0)
     # Earlier values of f say less about its size here after each step that was not quadratic.
-    trial.magnitude *= np.where(np.abs(ratio - 1) > levels.MINOR, levels.MINOR, 1.0)
+    trial.magnitude *= np.where(np.abs(ratio - 1) > MINOR, MINOR, 1.0)
     if (rejected := np.flatnonzero(~accepted)).size:
         trial[rejected] = state[rejected]
-    change = np.where(accepted, np.fmax(levels.MINOR, 1 - (2 * ratio - 1) ** 3), state.growth)
+    change = np.where(accepted, np.fmax(MINOR, 1 - (2 * ratio - 1) ** 3), state.growth)
     trial.damping = np.fmax(state.damping * change, EPSILON)
     trial.growth, trial.nit = np.where(accepted, 2.0, 2 * state.growth), state.nit + 1
-    trial.idle = np.where(accepted & (gain > levels.CLEAR * state.tolerance), 0, state.idle + 1)
+    trial.idle = np.where(accepted & (gain > CLEAR * state.tolerance), 0, state.idle + 1)
     return trial
 
 
@@ -86,7 +98,7 @@ def _trial_point(state: State, restraint: float) -> Any:
     of zero shows no magnitude.
     """
     sizes = np.where(state.start == 0, np.inf, np.fmax(np.abs(state.x), state.sizes))
-    floor = np.fmin(restraint * state.decrement / sizes**2, state.curvature / levels.HARDLY)
+    floor = np.fmin(restraint * state.decrement / sizes**2, state.curvature / HARDLY)
     scaling = np.fmax(state.curvature, floor)
     free, shift = state.free, state.damping * scaling
     x = state.x + newton_step(inverse_factor(state.hessian, shift, free)[0], state.gradient)
@@ -99,7 +111,7 @@ def _trial_point(state: State, restraint: float) -> Any:
 
 def _moved(problem: Problem, old: State, x: Array) -> State:
     """The state at x, with its derivatives, and with the difference steps that they suggest."""
-    shortest, widest = levels.SHORTEST_STEP * np.abs(x), (old.upper - old.lower) / 5
+    shortest, widest = SHORTEST_STEP * np.abs(x), (old.upper - old.lower) / 5
     steps = np.minimum(np.maximum(old.steps, shortest), widest)  # two fit on one side of any x
     width = (problem.width + len(x)) * (len(x) + 1) ** problem.order
     value, gradient, hessian = in_chunks(
@@ -113,15 +125,15 @@ def _moved(problem: Problem, old: State, x: Array) -> State:
 
     finite = np.isfinite(new.gradient + new.hessian.diagonal().T)
     change = new.curvature * steps**2
-    ratio = np.where(finite, np.fmin(np.sqrt(best / change), levels.FASTEST_GROWTH), levels.MINUTE)
-    new.measured = finite & (change > least) & ((ratio > levels.MINUTE) | (steps <= shortest))
+    ratio = np.where(finite, np.fmin(np.sqrt(best / change), FASTEST_GROWTH), MINUTE)
+    new.measured = finite & (change > least) & ((ratio > MINUTE) | (steps <= shortest))
     # A step outgrows its variable only at first, while the variable's scale is unknown.
-    unknown = ~new.measured | (old.start == 0) & (ratio > levels.SIGNIFICANT)
-    new.seeking = old.seeking & unknown & (old.nit < levels.ROUNDS)
-    longest = np.fmax(steps, levels.NEARBY * np.fmax(old.sizes, np.abs(x)))
+    unknown = ~new.measured | (old.start == 0) & (ratio > SIGNIFICANT)
+    new.seeking = old.seeking & unknown & (old.nit < ROUNDS)
+    longest = np.fmax(steps, NEARBY * np.fmax(old.sizes, np.abs(x)))
     longest[new.seeking] = np.inf
     new.steps = np.minimum(np.maximum(steps * ratio, shortest), np.minimum(longest, widest))
-    new.settled = np.abs(new.steps - steps) <= levels.FLOOR * np.minimum(new.steps, steps)
+    new.settled = np.abs(new.steps - steps) <= FLOOR * np.minimum(new.steps, steps)
     new.gradient = np.where(finite, new.gradient, 0.0)
     new.hessian = np.where(np.isfinite(new.hessian), new.hessian, 0.0)
     return new

@@ -13,7 +13,7 @@ from scipy_newton._base import EPSILON, Array
 from scipy_newton._batch.algebra import diagonal, inverse, inverse_factor
 from scipy_newton._batch.calls import Function
 from scipy_newton._batch.state import State
-from scipy_newton._core import levels
+from scipy_newton._levels import AMPLE, CLEAR, MINOR, SECOND_STEP, SINGLE_PRECISION
 
 
 class Objectives:
@@ -21,11 +21,11 @@ class Objectives:
 
     order = 2  # of the differences
     least_value = -np.inf
-    first_step = levels.SECOND_STEP
+    first_step = SECOND_STEP
     # Second differences resolve a pivot down to this fraction of its diagonal entry.
-    least_pivot = levels.SINGLE_PRECISION
+    least_pivot = SINGLE_PRECISION
     # The curvature of f may differ from that of the Hessian by this factor.
-    agreement = 1 + levels.MINOR
+    agreement = 1 + MINOR
     # Curvature alone scales the damping, since it already holds the square of the slope.
     restraint = 0.0
     # The number of data is unknown, so it is never too small.
@@ -78,9 +78,9 @@ class Objectives:
         variation = np.fmin(sum(sizes * (slope + sizes * curvature)), state.magnitude)
         scale = np.abs(state.value) + variation
         noise = EPSILON * scale
-        tolerance = np.fmax(noise, levels.SINGLE_PRECISION * np.sqrt(noise * variation))
-        least = levels.CLEAR**2 * EPSILON * noise
-        return curvature + slope**2 / scale, noise, tolerance, least, levels.AMPLE * tolerance
+        tolerance = np.fmax(noise, SINGLE_PRECISION * np.sqrt(noise * variation))
+        least = CLEAR**2 * EPSILON * noise
+        return curvature + slope**2 / scale, noise, tolerance, least, AMPLE * tolerance
 
     def covariance(self, state: State) -> Any:
         """As in `scipy_newton.covariance`, a variable on a bound counts as a constant."""

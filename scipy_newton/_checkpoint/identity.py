@@ -12,9 +12,9 @@ from scipy_newton._base import Array
 from scipy_newton._checkpoint.encoding import digest, loaded, unpacked
 from scipy_newton._core.constraints import Constraint
 from scipy_newton._core.functions import Functions
-from scipy_newton._core.levels import HARMLESS, ROUNDING, SIGNIFICANT
 from scipy_newton._core.returns import Undefined, as_numbers
 from scipy_newton._core.variables import typical_size
+from scipy_newton._levels import HARMLESS, ROUNDING, SIGNIFICANT
 from scipy_newton._linalg.box import Box
 
 if TYPE_CHECKING:

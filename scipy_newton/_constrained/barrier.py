@@ -9,10 +9,10 @@ from scipy import sparse
 
 from scipy_newton._base import Array, Mask, cached
 from scipy_newton._constrained.constraint_jacobian import ConstraintJacobian
-from scipy_newton._core.levels import HARDLY, MARGINAL, MINOR, ROOT_EPSILON
+from scipy_newton._levels import HARDLY, MARGINAL, MINOR, ROOT_EPSILON
 from scipy_newton._linalg.box import Box
 from scipy_newton._linalg.kkt import KktSystem
-from scipy_newton._linalg.matrices import Matrix, absolute, combined_rows, scaled
+from scipy_newton._linalg.matrices import Matrix, absolute, scaled
 from scipy_newton._linalg.sparse_factors import Solver
 
 # A bound's multiplier stays within this factor of the barrier parameter over its gap.
@@ -117,7 +117,7 @@ class NewtonEquations:
             float(self.gaps @ iterate.duals) / max(self.gaps.size, 1) / objective_scale
         )
         # The gradient of the Lagrangian, without the terms of the bounds.
-        in_x = self._gradient + combined_rows(iterate.multipliers, self._jacobian)
+        in_x = self._gradient + iterate.multipliers @ self._jacobian
         self._lagrangian = np.where(barrier.fixed, 0.0, np.append(in_x, -iterate.multipliers))
         self.primal_errors = self.residuals / barrier.units[barrier.size :]
         self.violation = float(np.abs(self.primal_errors).max(initial=0.0))

@@ -9,14 +9,13 @@ import numpy as np
 
 from scipy_newton._base import Array
 from scipy_newton._constrained.barrier import NewtonEquations, NewtonSteps, PrimalDual, longest_step
-from scipy_newton._core.levels import MARGINAL, PRECISE, ROOT_EPSILON
+from scipy_newton._levels import MARGINAL, PRECISE, ROOT_EPSILON
+from scipy_newton._linalg.box_interior import TO_BOUNDARY
 
 _CENTRINGS = (1e-6, 1e-4, 1e-3, 1e-2, 0.03, 0.1, 0.2, 0.4, 0.7, 1.0, 3.0, 10.0, 100.0)
 # If the best step has the length α, the multiple is at least this times (1 − α)³. All short steps
 # leave about the same error, but only those that centre the iterate lengthen the next one.
 _RECENTRING = 0.3
-# A step uses at most this fraction of the way to a bound, or 1 less the parameter if that is more.
-_TO_BOUNDARY = 0.99
 
 
 class BarrierParameter:
@@ -85,4 +84,4 @@ class _Quality:
 
 def to_boundary(parameter: float) -> float:
     """The fraction of the way to a bound that a step may use, for a parameter in natural units."""
-    return max(_TO_BOUNDARY, 1 - parameter)
+    return max(TO_BOUNDARY, 1 - parameter)

@@ -12,21 +12,19 @@ from scipy_newton._constrained.filter import Filter
 from scipy_newton._constrained.iterate import ConstrainedIterate
 from scipy_newton._constrained.objective import ConstrainedProblem
 from scipy_newton._constrained.sqp import SWITCHING
-from scipy_newton._core.levels import (
+from scipy_newton._core.stepper import StepLimits
+from scipy_newton._levels import (
     MARGINAL,
     MINUTE,
     NEGLIGIBLE_STEP,
     SIGNIFICANT,
     SINGLE_PRECISION,
 )
-from scipy_newton._core.stepper import StepLimits
 
 # The most step lengths that are tried along one direction.
 _BACKTRACKS = 14
 # The first this many rejections halve the step, and later ones quarter it.
 _HALVINGS = 4
-# A trial may move a variable by this many units.
-_LONGEST = 10.0
 
 
 class BarrierSearch:
@@ -35,7 +33,8 @@ class BarrierSearch:
     def __init__(self, problem: ConstrainedProblem, limits: StepLimits, worst: float) -> None:
         self._problem, self._limits = problem, limits
         self.filter = Filter(problem, worst)
-        self.radius = _LONGEST
+        # A trial may move a variable by SIGNIFICANT units.
+        self.radius = SIGNIFICANT
         self.short_steps = 0  # in a row
 
     def search(
@@ -71,7 +70,7 @@ class BarrierSearch:
         short = fraction * max(1, reach) < MARGINAL or fraction * reach < NEGLIGIBLE_STEP
         self.short_steps = self.short_steps + 1 if short else 0
         # A trial may also move a variable by SIGNIFICANT times the last step.
-        self.radius = max(_LONGEST, SIGNIFICANT * fraction * reach)
+        self.radius = max(SIGNIFICANT, SIGNIFICANT * fraction * reach)
 
     def _try(
         self,
@@ -88,7 +87,7 @@ class BarrierSearch:
             return None
         left = problem.trials.constraints(x) - trial.primal[barrier.size :]
         before = point.value + parameter * barrier.value(equations.iterate.primal)
-        noise = 10 * problem.precision.in_lagrangian(point, point.known_multipliers)
+        noise = 10 * problem.precision.in_lagrangian(point, point.multipliers)
         noise += 1e-15 * abs(before)
         after = problem.trials.value(x) + parameter * barrier.value(trial.primal) - noise
         violation = self.filter.measure(residuals)

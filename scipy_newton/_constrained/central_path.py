@@ -16,8 +16,8 @@ from scipy_newton._constrained.barrier_search import BarrierSearch
 from scipy_newton._constrained.iterate import ConstrainedIterate
 from scipy_newton._constrained.objective import ConstrainedProblem
 from scipy_newton._constrained.restoration import Restoration
-from scipy_newton._core.levels import HARDLY, MARGINAL, MINOR, ROUNDS
 from scipy_newton._core.stepper import Step, StepLimits, accepted, improved
+from scipy_newton._levels import HARDLY, MARGINAL, MINOR, ROUNDS
 from scipy_newton._linalg.box import Box
 from scipy_newton._linalg.kkt import KktAssembly, KktSystem
 

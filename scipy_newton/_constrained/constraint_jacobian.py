@@ -22,7 +22,7 @@ class ConstraintJacobian:
     x: Array = field(default_factory=lambda: np.zeros(0))  # only a dense problem records it
     rough: bool = False  # whether differences could give a more accurate Jacobian
     predicted: bool = False  # whether the differenced rows come from the last point's Hessians
-    stencil: tuple[Array, RowStencil] | None = None  # central differences here, after their rows
+    stencil: RowStencil | None = None  # central differences here, of the rows that need them
     hessians: Curvature | None = None  # of the rows that have none of their own
 
     @cached

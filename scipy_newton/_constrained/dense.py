@@ -23,11 +23,11 @@ from scipy_newton._core.differencing_point import DifferencingPoint
 from scipy_newton._core.functions import Schemes
 from scipy_newton._core.inverse_hessian import dense_fields
 from scipy_newton._core.iterate import Curvature
-from scipy_newton._core.levels import HARDLY, MINUTE
 from scipy_newton._core.problem import REFINEMENTS, Move
 from scipy_newton._derivatives.hessian_check import is_overstated
 from scipy_newton._derivatives.row_stencil import HESSIAN_ERROR
 from scipy_newton._large.result_fields import hessian_fields
+from scipy_newton._levels import HARDLY, MINUTE
 from scipy_newton._linalg.dense import length, symmetrised
 from scipy_newton._linalg.polytope import ActiveSet
 from scipy_newton._linalg.quadratic_program import Solution
@@ -194,5 +194,5 @@ class DenseConstrainedProblem(ConstrainedProblem):
             if point.active is None
             else ActiveSet(linearisation.polytope.matrix, *point.active)
         )
-        noise = linearisation.gradient_noise(point.known_multipliers)
+        noise = linearisation.gradient_noise(point.multipliers)
         return steepest_descent(linearisation, noise, guess)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,7 +14,10 @@ from scipy_newton._constrained.precision import Precision
 from scipy_newton._constrained.stack import Group, Stack
 from scipy_newton._core.differencing_point import DifferencingPoint
 from scipy_newton._core.functions import Schemes
-from scipy_newton._core.levels import (
+from scipy_newton._derivatives.extrapolation import extrapolated_derivatives
+from scipy_newton._derivatives.jacobian import axis_slopes
+from scipy_newton._derivatives.row_stencil import HESSIAN_ERROR, Parabolas, RowStencil
+from scipy_newton._levels import (
     CERTAIN,
     MARGINAL,
     SECOND_STEP,
@@ -22,9 +25,6 @@ from scipy_newton._core.levels import (
     SIGNIFICANT,
     SINGLE_PRECISION,
 )
-from scipy_newton._derivatives.extrapolation import extrapolated_derivatives
-from scipy_newton._derivatives.jacobian import axis_slopes
-from scipy_newton._derivatives.row_stencil import HESSIAN_ERROR, Parabolas, RowStencil
 
 # A forward step is long enough for a first difference of this many times the noise.
 _FORWARD_SIGNAL = 1e8
@@ -84,14 +84,8 @@ class ConstraintDifferences:
         self, base: DifferencingPoint, first_order: ConstraintJacobian, group: Group
     ) -> RowStencil:
         """The central differences of some of the differenced parts, taken now if there are none."""
-        while first_order.stencil is None or not {*group.rows} <= {*first_order.stencil[0]}:
-            first_order = self.sharpened(base, first_order)
-        rows, stencil = first_order.stencil
-        return (
-            stencil
-            if rows.size == group.rows.size
-            else stencil.of_outputs(np.isin(rows, group.rows))
-        )
+        stencil = first_order.stencil or cast(RowStencil, self.sharpened(base, first_order).stencil)
+        return stencil.of_outputs(np.isin(self._stack.inexact.rows, group.rows))
 
     def has_arrived(self, first_order: ConstraintJacobian) -> bool:
         """Whether central differences were taken only because the point may be the answer."""
@@ -189,7 +183,7 @@ class ConstraintDifferences:
             slopes, errors = stencil.first / lengths, stencil.errors / np.abs(lengths)
         new.jacobian[group.rows] = np.where(np.abs(slopes) <= _SIGNIFICANT * errors, 0.0, slopes).T
         new.errors[group.rows] = errors.T
-        new.stencil, new.rough = (group.rows, stencil), not stencil.precise
+        new.stencil, new.rough = stencil, not stencil.precise
         self._lengths = np.abs(stencil.lengths)
         self._curvatures = np.zeros(new.jacobian.shape)
         self._curvatures[group.rows] = np.nan_to_num(stencil.second.T / self._lengths**2)

@@ -6,7 +6,7 @@ import numpy as np
 
 from scipy_newton._base import EPSILON, TINY, Array, cached
 from scipy_newton._constrained.stack import Stack
-from scipy_newton._core.levels import LAST_BITS, MARGINAL, ROOT_EPSILON, SIGNIFICANT
+from scipy_newton._levels import LAST_BITS, MARGINAL, ROOT_EPSILON, SIGNIFICANT
 from scipy_newton._linalg.box import Box
 from scipy_newton._linalg.matrices import Matrix, row_maxima
 

@@ -16,7 +16,7 @@ from scipy_newton._constrained.trials import ConstrainedTrials
 from scipy_newton._constrained.units import Units
 from scipy_newton._core.bounds import BoxSet, bound_fields
 from scipy_newton._core.calls import Calls
-from scipy_newton._core.levels import MINUTE, ROUNDS, SINGLE_PRECISION
+from scipy_newton._levels import MINUTE, ROUNDS, SINGLE_PRECISION
 from scipy_newton._linalg.dense import length, row_lengths
 from scipy_newton._linalg.polytope import limit_on
 from scipy_newton._linalg.quadratic_program import Quadratic, solve_quadratic

@@ -9,7 +9,7 @@ import numpy as np
 from scipy_newton._base import Array
 from scipy_newton._constrained.iterate import ConstrainedIterate
 from scipy_newton._constrained.objective import ConstrainedProblem
-from scipy_newton._core.levels import MINUTE, SIGNIFICANT, SLIGHT
+from scipy_newton._levels import MINUTE, SIGNIFICANT, SLIGHT
 
 # No point may be violated by more than this many natural units, unless the first one was.
 WORST = 1.0

@@ -21,7 +21,6 @@ from scipy_newton._core.budget import Budget
 from scipy_newton._core.differencing_point import DifferencingPoint
 from scipy_newton._core.functions import Schemes
 from scipy_newton._core.iterate import Curvature
-from scipy_newton._core.levels import GRADIENT_STEP, MARGINAL, MINUTE, SINGLE_PRECISION
 from scipy_newton._derivatives import row_hessians
 from scipy_newton._derivatives.gradient_sparsity import GradientSparsity
 from scipy_newton._derivatives.mixed_differences import (
@@ -37,6 +36,7 @@ from scipy_newton._derivatives.pricing import (
 from scipy_newton._derivatives.quasi_newton import row_updates
 from scipy_newton._derivatives.sources import SHORTEST_PERIOD
 from scipy_newton._derivatives.updates import HessianUpdates
+from scipy_newton._levels import GRADIENT_STEP, MARGINAL, MINUTE, SINGLE_PRECISION
 
 # Beyond this many entries, the rows' Hessians are kept only as their weighted sum.
 _MOST_ENTRIES = 4_000_000

@@ -15,7 +15,10 @@ from scipy_newton._constrained.iterate import ConstrainedIterate
 from scipy_newton._constrained.objective import ConstrainedProblem
 from scipy_newton._constrained.sparse_model import RESOLUTION, SparseActiveSetModel
 from scipy_newton._constrained.sqp import Sqp
-from scipy_newton._core.levels import (
+from scipy_newton._core.problem import WELL_WITHIN, Move
+from scipy_newton._core.stepper import Step, StepLimits, accepted, reconsidered, stalled
+from scipy_newton._levels import (
+    ACTIVE_SETS,
     CERTAIN,
     CLEAR,
     HARMLESS,
@@ -24,8 +27,6 @@ from scipy_newton._core.levels import (
     SIGNIFICANT,
     SINGLE_PRECISION,
 )
-from scipy_newton._core.problem import WELL_WITHIN, Move
-from scipy_newton._core.stepper import Step, StepLimits, accepted, reconsidered, stalled
 from scipy_newton._linalg.kkt import KktAssembly
 from scipy_newton._linalg.polytope import Sides, limit_on
 
@@ -36,8 +37,6 @@ _DENSE = BarrierOptions(
 _ENOUGH = 200
 # A nearly solved path ends once this many iterations in a row have not halved the error.
 _IDLE_STEPS = 5
-# The most steps in a row on the active set. If they do not finish the run, the path is resumed.
-_ACTIVE_SET_STEPS = 4
 
 
 class InteriorPoint(CentralPath):
@@ -95,7 +94,7 @@ class SparseInteriorPoint(CentralPath):
             return stalled(point)
         if (
             own
-            and self._steps < _ACTIVE_SET_STEPS
+            and self._steps < ACTIVE_SETS
             and (step := self._on_active_set(point, self._departure is None))
         ):
             return step
@@ -140,7 +139,7 @@ class SparseInteriorPoint(CentralPath):
         return point.feasible and point.model.decrement <= point.model.resolution
 
     def _finish(self, point: ConstrainedIterate) -> Step:
-        self._latest, self._departure, self._steps = point.x, None, _ACTIVE_SET_STEPS - 2
+        self._latest, self._departure, self._steps = point.x, None, ACTIVE_SETS - 2
         if not point.feasible:
             return reconsidered(point)
         model, box = cast(SparseActiveSetModel, point.model), self._problem.box

@@ -7,7 +7,7 @@ import numpy as np
 from scipy_newton._base import EPSILON, Array
 from scipy_newton._constrained.constraint_jacobian import ConstraintJacobian
 from scipy_newton._constrained.units import Units
-from scipy_newton._core.levels import ROOT_EPSILON
+from scipy_newton._levels import ROOT_EPSILON
 from scipy_newton._linalg.box import Box
 from scipy_newton._linalg.dense import length, row_lengths
 from scipy_newton._linalg.polytope import Polytope
@@ -42,14 +42,10 @@ class Linearisation:
         """Multipliers of the scaled rows, as multipliers of the user's."""
         return multipliers * self.objective_scale / self.norms
 
-    def gradient_noise(self, multipliers: Array | None) -> float:
+    def gradient_noise(self, multipliers: Array) -> float:
         """The error in the scaled gradient of the Lagrangian."""
-        rows = (
-            0.0 if multipliers is None else length(self._credible(multipliers) * self._errors[1:])
-        )
-        return 2 * (float(self._errors[0]) + rows) / self.objective_scale + EPSILON * length(
-            self.gradient
-        )
+        errors = float(self._errors[0]) + length(self._credible(multipliers) * self._errors[1:])
+        return 2 * errors / self.objective_scale + EPSILON * length(self.gradient)
 
     def within(self, radius: float, share: Array | float = 1.0) -> Polytope:
         """The polytope, cut down to a cube and to this share of the way to each bound."""

@@ -20,13 +20,13 @@ from scipy_newton._constrained.sqp import Sqp
 from scipy_newton._constrained.stack import Stack
 from scipy_newton._core.budget import BudgetSpent
 from scipy_newton._core.differencing_point import DifferencingPoint
-from scipy_newton._core.levels import MINOR
 from scipy_newton._core.loop import Plan
 from scipy_newton._core.stepper import StepLimits, Stepper
 from scipy_newton._core.transitions import Stage
 from scipy_newton._core.variables import typical_size
 from scipy_newton._derivatives.band_sparsity import looks_sparse
 from scipy_newton._driver.recipe import Setup
+from scipy_newton._levels import MINOR
 from scipy_newton._linalg.generic import generic_weights
 from scipy_newton._linalg.matrices import DENSE_LIMIT, SMALL
 from scipy_newton._termination.convergence import ConvergenceTest

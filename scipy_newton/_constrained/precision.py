@@ -11,9 +11,9 @@ from scipy_newton._constrained.stack import Stack
 from scipy_newton._constrained.units import Units
 from scipy_newton._core.calls import Calls
 from scipy_newton._core.differencing_point import DifferencingPoint
-from scipy_newton._core.levels import HARMLESS, SLIGHT
 from scipy_newton._core.noise_estimate import NOISE_SURPRISE, NoiseEstimate
 from scipy_newton._derivatives.noise import measure_noise
+from scipy_newton._levels import HARMLESS, SLIGHT
 from scipy_newton._linalg.generic import generic_weights
 from scipy_newton._linalg.matrices import absolute, scaled, terms
 
@@ -49,10 +49,8 @@ class Precision:
             rounding += EPSILON**2 * float(np.abs(curvature.matrix.diagonal()) @ point.x**2)
         return self.noise.level(point.value) + rounding
 
-    def in_lagrangian(self, point: ConstrainedIterate, multipliers: Array | None) -> float:
+    def in_lagrangian(self, point: ConstrainedIterate, multipliers: Array) -> float:
         """The noise in the Lagrangian. A huge multiplier may excuse only so much of it."""
-        if multipliers is None:
-            return self.in_objective(point)
         credible = self.units.credible(multipliers)
         excused = float(credible @ point.feasibility.noise)
         if not self.units.are_modest(multipliers):

@@ -11,7 +11,12 @@ from scipy_newton._base import Array
 from scipy_newton._constrained.iterate import ConstrainedIterate
 from scipy_newton._constrained.objective import ConstrainedProblem
 from scipy_newton._core.differencing_point import DifferencingPoint
-from scipy_newton._core.levels import (
+from scipy_newton._core.problem import Move
+from scipy_newton._core.stepper import Step, StepLimits, accepted, improved, stalled
+from scipy_newton._large.matrix_free_model import LargeModel
+from scipy_newton._large.solver import QuadraticSolver
+from scipy_newton._large.trust_region import best_step
+from scipy_newton._levels import (
     ACCEPTABLE,
     PATIENCE,
     ROOT_EPSILON,
@@ -19,11 +24,6 @@ from scipy_newton._core.levels import (
     SHRINKAGE,
     SINGLE_PRECISION,
 )
-from scipy_newton._core.problem import Move
-from scipy_newton._core.stepper import Step, StepLimits, accepted, improved, stalled
-from scipy_newton._large.matrix_free_model import LargeModel
-from scipy_newton._large.solver import QuadraticSolver
-from scipy_newton._large.trust_region import best_step
 from scipy_newton._linalg.box import Box
 from scipy_newton._linalg.dense import length
 from scipy_newton._linalg.generic import generic_weights

@@ -13,9 +13,9 @@ from scipy_newton._base import Array
 from scipy_newton._constrained.parts import Part
 from scipy_newton._core.calls import Calls
 from scipy_newton._core.differencing_point import DifferencingPoint
-from scipy_newton._core.levels import SINGLE_PRECISION, SLIGHT
 from scipy_newton._derivatives.band_sparsity import PatternSearch
 from scipy_newton._derivatives.sparse_hessian import SparseHessian
+from scipy_newton._levels import SINGLE_PRECISION, SLIGHT
 from scipy_newton._linalg.matrices import (
     DENSE_LIMIT,
     Matrix,

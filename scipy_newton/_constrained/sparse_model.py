@@ -10,12 +10,12 @@ from scipy_newton._base import EPSILON, Array, cached
 from scipy_newton._constrained.active_set_model import LagrangianModel
 from scipy_newton._constrained.constraint_jacobian import ConstraintJacobian
 from scipy_newton._constrained.units import Units
-from scipy_newton._core.levels import HARMLESS, LAST_BITS
 from scipy_newton._large.sampled_subspace import SampledSubspace, weakly
+from scipy_newton._levels import ACTIVE_SETS, HARMLESS, LAST_BITS
 from scipy_newton._linalg.box import Box
 from scipy_newton._linalg.dense import length
 from scipy_newton._linalg.kkt import KktAssembly
-from scipy_newton._linalg.matrices import Matrix, combined_rows, scaled, terms
+from scipy_newton._linalg.matrices import Matrix, scaled, terms
 from scipy_newton._linalg.polytope import Sides, limit_on, sides
 from scipy_newton._linalg.sparse_active_set import LEAST_CURVATURE, SparseActiveSet
 from scipy_newton._linalg.subspace import Subspace, spanned
@@ -26,8 +26,6 @@ RESOLUTION = 1e-10
 _CHECKS = 2
 # Inverse iterations that seek the softest direction, when the inertia shows a way down.
 _SEARCHES = 20
-# The most active sets that are tried for the minimum of the quadratic program.
-_ROUNDS = 4
 
 
 class SparseActiveSetModel(LagrangianModel):
@@ -57,12 +55,12 @@ class SparseActiveSetModel(LagrangianModel):
         duals = multipliers * self.norms / self.objective_scale
         gradient = self._gradient = first_order.gradient * self.units / self.objective_scale
         rows = np.where(self._equal, -1, holding(duals, limits))
-        bounds = holding(-gradient - combined_rows(duals, matrix), box)
+        bounds = holding(-gradient - duals @ matrix, box)
         self.active_set = SparseActiveSet(self.hessian, matrix, rows, bounds, assembly)
         duals = duals * (rows != 0)
-        step, change = self.active_set.solve(gradient + combined_rows(duals, matrix))
+        step, change = self.active_set.solve(gradient + duals @ matrix)
         duals = self._duals = duals + change
-        lagrangian = gradient + combined_rows(duals, matrix)
+        lagrangian = gradient + duals @ matrix
         self.multipliers = duals * self.objective_scale / self.norms
         self.gradient, self._step = root * lagrangian, root * step
         self.gradient_noise = 10 * EPSILON * root * (length(gradient) + length(duals))
@@ -83,15 +81,15 @@ class SparseActiveSetModel(LagrangianModel):
         """
         (limits, box), matrix = self._rooms, self._matrix
         active_set, duals, changes = self.active_set, self._duals, math.inf
-        for _ in range(_ROUNDS):
+        for _ in range(ACTIVE_SETS):
             if not active_set.convex:
                 break
             rows, bounds = active_set.rows, active_set.bounds
             onto, duals = limit_on(box, bounds), duals * (rows != 0)
-            gradient = self._gradient + self.hessian @ onto + combined_rows(duals, matrix)
+            gradient = self._gradient + self.hessian @ onto + duals @ matrix
             free_step, change = active_set.solve(gradient, limit_on(limits, rows) - matrix @ onto)
             step, duals = onto + free_step, duals + change
-            lagrangian = gradient + self.hessian @ free_step + combined_rows(change, matrix)
+            lagrangian = gradient + self.hessian @ free_step + change @ matrix
             new_rows = np.where(self._equal, -1, _revised(rows, matrix @ step, limits, duals))
             new_bounds = _revised(bounds, step, box, -lagrangian)
             before = changes

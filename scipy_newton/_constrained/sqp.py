@@ -12,7 +12,10 @@ from scipy_newton._constrained.iterate import ConstrainedIterate
 from scipy_newton._constrained.objective import ConstrainedProblem
 from scipy_newton._constrained.restoration import Restoration
 from scipy_newton._constrained.sparse_model import RESOLUTION
-from scipy_newton._core.levels import (
+from scipy_newton._core.problem import WELL_WITHIN
+from scipy_newton._core.stepper import Outcome, Step, StepLimits, accepted, improved, stalled
+from scipy_newton._derivatives.row_stencil import HESSIAN_ERROR
+from scipy_newton._levels import (
     CLEAR,
     CORRECTIONS,
     FLOOR,
@@ -28,9 +31,6 @@ from scipy_newton._core.levels import (
     SIGNIFICANT,
     SINGLE_PRECISION,
 )
-from scipy_newton._core.problem import WELL_WITHIN
-from scipy_newton._core.stepper import Outcome, Step, StepLimits, accepted, improved, stalled
-from scipy_newton._derivatives.row_stencil import HESSIAN_ERROR
 from scipy_newton._linalg.dense import Symmetric, cholesky, length
 from scipy_newton._linalg.polytope import ActiveSet, sides
 from scipy_newton._linalg.quadratic_program import Quadratic, Solution, solve_quadratic
@@ -55,8 +55,6 @@ _RESTORED = 0.5
 _USEFUL_CORRECTION = (1e-6, 0.7)
 # A row with `keep_feasible` that a step crosses is corrected by this factor, to land inside.
 _OVERCORRECTION = 1.5
-# So many steps in a row that change f only by its noise count as a stall.
-_MOST_IDLE = 3
 
 
 class Sqp:
@@ -68,7 +66,6 @@ class Sqp:
         self._shares = np.ones(problem.variables.count)  # of the way to a bound that a step may go
         self._restoring_from: Array | None = None  # the excess when restoration began
         self._reopened: Array | None = None  # the x at which the radius was last reopened
-        self._idle = 0  # steps in a row that promised a decrease, and showed none above the noise
         self._fell_short = False  # whether the last step beat its model
         self.radius = _FIRST_RADIUS
 
@@ -100,7 +97,7 @@ class Sqp:
         """Shrink the region until a step is accepted, or none is worth trying."""
         problem = self._problem
         hessian, linearisation = point.curvature.matrix, point.linearisation
-        multipliers = point.known_multipliers
+        multipliers = point.multipliers
         quadratic = Quadratic(
             linearisation.gradient,
             self._convexified(point, linearisation.scaled_hessian(hessian)),
@@ -108,9 +105,8 @@ class Sqp:
         )
         noise = problem.precision.in_lagrangian(point, multipliers)
         opening, rejections = self.radius, 0
-        idle, self._idle = self._idle, 0
         # Below LAST_BITS radius, a step is lost in the rounding of x.
-        while self.radius > LAST_BITS and idle < _MOST_IDLE:
+        while self.radius > LAST_BITS:
             solution = self._limited_solution(point, quadratic)
             predicted = -quadratic(solution.step) * linearisation.objective_scale
             if not self._promising(point, solution.step, predicted, noise):
@@ -119,13 +115,11 @@ class Sqp:
             if new is not None:
                 if rejections:
                     self.radius = min(self.radius, _CAUTIOUS_GROWTH * solution.size)
-                if point.feasible and predicted > noise and new.value > point.value - noise:
-                    self._idle = idle + 1
                 unmoved = new.value == point.value and predicted > noise
                 # A step of fewer natural units than HARDLY may have failed by noise alone.
                 if unmoved and solution.size < HARDLY:
                     new = problem.with_measured_noise(new) or new  # f may be quantised
-                return accepted(new, not self._idle and self._plainly_not_stationary(new))
+                return accepted(new, self._plainly_not_stationary(new))
             self.radius, rejections = _SHRINKAGE * min(solution.size, self.radius), rejections + 1
             patience = self._patience(point)
             if rejections >= patience and (better := self._refreshed(point)):
@@ -138,7 +132,7 @@ class Sqp:
         if not point.feasible:
             return stalled(point)
         # A radius left by other points must not hide a decrease in this one's noise.
-        retry = idle < _MOST_IDLE and opening < _FIRST_RADIUS and self._reopened is not point.x
+        retry = opening < _FIRST_RADIUS and self._reopened is not point.x
         self.radius, self._reopened = max(opening, _FIRST_RADIUS), point.x
         return improved(point) if retry and not rejections else stalled(point)
 

@@ -29,10 +29,6 @@ class Group:
         columns = [part.values(points) for part, _ in self.members] or [np.zeros((len(points), 0))]
         return columns[0] if len(columns) == 1 else np.concatenate(columns, axis=1)
 
-    def value(self, x: Array) -> Array:
-        """The values at one point."""
-        return np.asarray(self.values(x[None])[0])
-
     def jacobian(self, x: Array) -> Array:
         """The Jacobian of parts that each have one, at a point or at each row of points."""
         blocks = [part.jacobian_at(x) for part, _ in self.members if part.jacobians]

@@ -10,8 +10,8 @@ import numpy as np
 from scipy.optimize import LinearConstraint, OptimizeResult
 
 from scipy_newton._base import Array
-from scipy_newton._core.levels import ROUNDS
 from scipy_newton._core.status import Status
+from scipy_newton._levels import ROUNDS
 
 # Each attempt moves a violated limit inwards by this many times all that it has missed by.
 _GROWTH = 8

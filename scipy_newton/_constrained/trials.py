@@ -18,14 +18,10 @@ class ConstrainedTrials(Trials):
     def __init__(self, calls: Calls, stack: Stack) -> None:
         super().__init__(calls)
         self._stack, self._highest = stack, -math.inf
-        self._last: tuple[bytes | None, Array] = None, np.zeros(0)
 
     def constraints(self, x: Array) -> Array:
         """c at a trial point."""
-        key = x.tobytes()
-        if key != self._last[0]:  # one trial is asked about several times over
-            self._last = key, self._stack.constraints.value(x)
-        return self._last[1]
+        return np.asarray(self._stack.constraints.values(x[None])[0])
 
     def stacked(self, x: Array, value: float) -> Array:
         """This value of f, and then c."""

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from scipy_newton._base import EPSILON, Array
-from scipy_newton._core.levels import (
+from scipy_newton._levels import (
     CLEAR,
     FARTHEST,
     LAST_BITS,
@@ -25,12 +25,9 @@ from scipy_newton._linalg.box import Box
 from scipy_newton._linalg.dense import all_of, row_lengths
 from scipy_newton._linalg.matrices import Matrix, row_maxima, with_entries
 
-# The weight of a variable's size in the fit, beside the 1 that a row's entries share between them.
-_SIZE_WEIGHT = 1.0
-# The weight of the distance between a variable's bounds.
-_RANGE_WEIGHT = 0.3
-# The weight of a row's distance from its limit.
-_OFFSET_WEIGHT = 0.3
+# In the fit a variable's size has the weight 1, and so have a row's entries together. This is the
+# weight of the distance between a variable's bounds, and of a row's distance from its limit.
+_LIMIT_WEIGHT = 0.3
 # The fit is repeated this often, with less weight on each observation that it misses.
 _REWEIGHTINGS = 3
 # A miss of this many e-foldings halves an observation's weight.
@@ -133,9 +130,9 @@ class Units:
         entries, present = _logarithms(magnitudes)
         entry_weights = present / np.sqrt(np.maximum(present.sum(axis=1, keepdims=True), 1))
         direct, known = _logarithms(np.array([sizes, self._ranges]))
-        direct_weights = known * np.array([[_SIZE_WEIGHT], [_RANGE_WEIGHT]])
+        direct_weights = known * np.array([[1.0], [_LIMIT_WEIGHT]])
         offsets, known = _logarithms(distances)
-        offset_weights = known * _OFFSET_WEIGHT
+        offset_weights = known * _LIMIT_WEIGHT
         entry, own, offset = entry_weights, direct_weights, offset_weights
         for remaining in reversed(range(_REWEIGHTINGS)):
             # The normal equations, with each row's unit eliminated.

@@ -8,9 +8,9 @@ from typing import Any, Protocol
 import numpy as np
 
 from scipy_newton._base import Array, cached
-from scipy_newton._core.levels import PRECISE
 from scipy_newton._core.quadratic_model import QuadraticModel
 from scipy_newton._core.variables import typical_size
+from scipy_newton._levels import PRECISE
 from scipy_newton._linalg.dense import length
 
 
@@ -84,6 +84,11 @@ class Iterate:
     def size(self) -> Array:
         """Each variable's typical magnitude."""
         return typical_size(self.extent)
+
+    @property
+    def length_scales(self) -> Array:
+        """The change in each variable over which the derivatives are expected to change."""
+        return self.size
 
     @cached
     def curvature(self) -> Curvature:

@@ -136,7 +136,7 @@ class Run:
         budget = self.problem.budget
         budget.check_iteration()
         budget.iterations += 1
-        self.point = point
+        self.point = self.problem.without_past(self.point, point)
         if wish := self._observe(self):
             raise _Interrupted(wish.cause)
 

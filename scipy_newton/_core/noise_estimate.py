@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from scipy_newton._base import EPSILON, TINY, Array
-from scipy_newton._core.levels import CERTAIN
+from scipy_newton._levels import CERTAIN
 
 # A measurement that differs from the estimate by this factor calls for new difference steps.
 NOISE_SURPRISE = 5.0

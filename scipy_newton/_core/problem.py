@@ -16,7 +16,9 @@ from scipy_newton._core.bounds import BoxSet
 from scipy_newton._core.calls import Calls
 from scipy_newton._core.iterate import Iterate
 from scipy_newton._core.noise_estimate import NoiseEstimate
+from scipy_newton._core.quadratic_model import QuadraticModel
 from scipy_newton._core.trials import Trials
+from scipy_newton._levels import DWARFING
 from scipy_newton._linalg.matrices import Matrix
 
 # A Hessian that is already fresh is measured again at most this often at one point.
@@ -123,6 +125,22 @@ class Problem(ABC):
     def prepared(self, point: Any) -> Iterate:
         """The iterate with a Hessian measured, if one is due. Only then does it have a model."""
         return cast(Iterate, point)
+
+    def without_past(self, old: Iterate, new: Iterate) -> Iterate:
+        """The new iterate, measured afresh if f has fallen as on leaving a guard that slopes."""
+        if not old.value - new.value > DWARFING * max(abs(new.value), 1.0):
+            return new
+        self.trials.first_value = new.value
+        self.noise.record(0.0, old.x, new.value)
+        return self.move(new, new.x, new.value, Move.JUMP) or new
+
+    def step_model(self, point: Any) -> QuadraticModel:
+        """The model that a step is taken by, which as a rule is the one that the verdict uses."""
+        return cast(Iterate, point).model
+
+    def is_provisional(self, point: Iterate) -> bool:
+        """Whether a new iterate is not worth a Hessian, as the steps have more to gain without."""
+        return self.hessian_free and not self.trials.is_negligible(point.value)
 
     @abstractmethod
     def refreshed(self, point: Any, suspect: bool = False) -> Iterate | None:

@@ -8,7 +8,7 @@ import numpy as np
 
 from scipy_newton._base import Array
 from scipy_newton._core.differencing_point import DifferencingPoint
-from scipy_newton._core.levels import CLEAR, MOST
+from scipy_newton._levels import CLEAR, MOST
 from scipy_newton._linalg.dense import all_of, balanced, cholesky
 
 # However slowly it falls, an entry of D is at most this multiple of √|Hᵢᵢ|.

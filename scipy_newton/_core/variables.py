@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from scipy_newton._base import EPSILON, Array
-from scipy_newton._core.levels import AS_ZERO, HARMLESS
 from scipy_newton._core.text import printable
+from scipy_newton._levels import AS_ZERO, HARMLESS
 from scipy_newton._linalg.box import Box
 
 # Bounds closer than this fraction of the variable fix it: there is no room for a difference.

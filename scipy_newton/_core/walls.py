@@ -9,8 +9,8 @@ from typing import cast
 import numpy as np
 
 from scipy_newton._base import Array
-from scipy_newton._core.levels import DWARFING, HALVINGS, MOST, SIGNIFICANT
 from scipy_newton._core.smoothness import classify
+from scipy_newton._levels import DWARFING, HALVINGS, MOST, SIGNIFICANT
 
 # A wall stands above f at the start, and above the lowest f by this fraction of that value's size.
 _LEAST_HEIGHT = 0.5

@@ -16,8 +16,8 @@ from scipy import sparse
 
 from scipy_newton._base import TINY, Array, Batch
 from scipy_newton._core.differencing_point import DifferencingPoint
-from scipy_newton._core.levels import MARGINAL, MINOR, MOST, ROUNDS, SECOND_STEP
 from scipy_newton._derivatives.colouring import Colouring, SymmetricColouring
+from scipy_newton._levels import MARGINAL, MINOR, MOST, ROUNDS, SECOND_STEP
 from scipy_newton._linalg.generic import generic_weights
 from scipy_newton._linalg.matrices import DENSE_LIMIT, Matrix, entry_rows, with_entries
 

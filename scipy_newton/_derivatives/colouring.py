@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from scipy_newton._base import Array, Mask
-from scipy_newton._core.levels import SIGNIFICANT
+from scipy_newton._levels import SIGNIFICANT
 from scipy_newton._linalg.matrices import Matrix, entry_rows, with_entries
 
 # A pattern on at most this many diagonals is tried with colours that simply repeat.

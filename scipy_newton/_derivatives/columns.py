@@ -12,7 +12,11 @@ import numpy as np
 
 from scipy_newton._base import EPSILON, TINY, Array, Batch, Mask
 from scipy_newton._core.differencing_point import DifferencingPoint
-from scipy_newton._core.levels import (
+from scipy_newton._derivatives.batches import batches
+from scipy_newton._derivatives.colouring import Colouring
+from scipy_newton._derivatives.residual_expansion import ResidualExpansion
+from scipy_newton._derivatives.stencil import LONGEST
+from scipy_newton._levels import (
     AMPLE,
     CERTAIN,
     CLEAR,
@@ -23,10 +27,6 @@ from scipy_newton._core.levels import (
     PRECISE,
     ROUNDS,
 )
-from scipy_newton._derivatives.batches import batches
-from scipy_newton._derivatives.colouring import Colouring
-from scipy_newton._derivatives.residual_expansion import ResidualExpansion
-from scipy_newton._derivatives.stencil import LONGEST
 from scipy_newton._linalg.dense import length
 from scipy_newton._linalg.matrices import Matrix, column_lengths, scaled
 

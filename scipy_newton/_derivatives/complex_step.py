@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from scipy_newton._base import Array, Batch
-from scipy_newton._core.levels import COMPLEX_STEP
 from scipy_newton._core.variables import typical_size
 from scipy_newton._derivatives.batches import batches
+from scipy_newton._levels import COMPLEX_STEP
 
 
 def complex_slopes(evaluate: Batch, points: Array, outputs: int) -> Array:

@@ -10,16 +10,6 @@ import numpy as np
 from scipy_newton._base import EPSILON, TINY, Array, Batch, Mask
 from scipy_newton._core.differencing_point import DifferencingPoint
 from scipy_newton._core.iterate import Curvature
-from scipy_newton._core.levels import (
-    CERTAIN,
-    CLEAR,
-    FLOOR,
-    GRADIENT_STEP,
-    MINUTE,
-    ROUNDS,
-    SECOND_STEP,
-    SLIGHT,
-)
 from scipy_newton._core.noise_estimate import NoiseEstimate
 from scipy_newton._derivatives.gradient_sparsity import GradientSparsity
 from scipy_newton._derivatives.step_basis import (
@@ -33,7 +23,17 @@ from scipy_newton._derivatives.step_basis import (
     inherited_errors,
     least_factor,
 )
-from scipy_newton._linalg.dense import length, median, symmetrised
+from scipy_newton._levels import (
+    CERTAIN,
+    CLEAR,
+    FLOOR,
+    GRADIENT_STEP,
+    MINUTE,
+    ROUNDS,
+    SECOND_STEP,
+    SLIGHT,
+)
+from scipy_newton._linalg.dense import length, symmetrised
 from scipy_newton._linalg.generic import generic_weights
 
 # Responses within these factors of the aim are kept: a step 100 times short to 1000 times long.
@@ -263,4 +263,4 @@ def _shared_out(asymmetry: Array, diagonal: Array) -> Array:
 
 def _relative_error(responses: Array, errors: Array) -> float:
     """The median error, as a fraction of the response."""
-    return median(errors / (np.abs(responses.diagonal()) + errors))
+    return float(np.sort(errors / (np.abs(responses.diagonal()) + errors))[errors.size // 2])

@@ -12,7 +12,6 @@ from numpy.typing import NDArray
 from scipy_newton._base import Array, Batch, Mask
 from scipy_newton._core.differencing_point import DifferencingPoint
 from scipy_newton._core.iterate import Curvature
-from scipy_newton._core.levels import CLEAR
 from scipy_newton._core.noise_estimate import NoiseEstimate
 from scipy_newton._derivatives.batches import pair_batches
 from scipy_newton._derivatives.mixed_differences import (
@@ -31,6 +30,7 @@ from scipy_newton._derivatives.stencil import (
     Stencil,
 )
 from scipy_newton._derivatives.step_basis import Resolution, axis_basis, dual, eigen_basis, fitted
+from scipy_newton._levels import CLEAR
 from scipy_newton._linalg.dense import all_of, any_of
 from scipy_newton._linalg.generic import generic_weights
 
@@ -111,8 +111,6 @@ class ValueDifferences:
             span = generic_weights(len(steps)) @ look.steps * (2 / math.sqrt(len(steps)))
             update_noise(self._noise, self._evaluate, base, span)
         stencil = sampler.calibrated(steps, np.array([self._noise_at(base)]))
-        if not self._noise.measured_at(base.x) and _suspect(stencil):
-            update_noise(self._noise, self._evaluate, base, np.abs(stencil.steps).max(axis=0))
         self._learn(stencil)
         return stencil
 

@@ -13,8 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from scipy_newton._base import EPSILON, Array, Batch, Mask
-from scipy_newton._core.levels import SLIGHT
 from scipy_newton._derivatives.colouring import greedy_colours
+from scipy_newton._levels import SLIGHT
 from scipy_newton._linalg.generic import generic_weights
 
 # A miss below this fraction of the gradient is a few roundings.

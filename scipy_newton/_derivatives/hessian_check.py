@@ -7,7 +7,7 @@ import numpy as np
 from scipy_newton._base import Array, Batch
 from scipy_newton._core.calls import Calls
 from scipy_newton._core.differencing_point import DifferencingPoint
-from scipy_newton._core.levels import CLEAR, HARMLESS, SINGLE_PRECISION
+from scipy_newton._levels import CLEAR, HARMLESS, SINGLE_PRECISION
 from scipy_newton._linalg.generic import generic_weights
 
 

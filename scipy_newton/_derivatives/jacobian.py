@@ -8,11 +8,11 @@ import numpy as np
 
 from scipy_newton._base import EPSILON, Array, Batch, Mask
 from scipy_newton._core.differencing_point import DifferencingPoint
-from scipy_newton._core.levels import CLEAR, SINGLE_PRECISION
 from scipy_newton._derivatives.from_values import FIRST_RELATIVE_STEP
 from scipy_newton._derivatives.noise import measure_noise
 from scipy_newton._derivatives.stencil import Sampler, Stencil
 from scipy_newton._derivatives.step_basis import axis_basis
+from scipy_newton._levels import CLEAR, SINGLE_PRECISION
 from scipy_newton._linalg.generic import generic_weights
 
 

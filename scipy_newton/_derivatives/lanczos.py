@@ -10,7 +10,7 @@ import numpy as np
 
 from scipy_newton._base import Array, Batch, Mask
 from scipy_newton._core.iterate import Curvature
-from scipy_newton._core.levels import MINUTE, SINGLE_PRECISION
+from scipy_newton._levels import MINUTE, SINGLE_PRECISION
 from scipy_newton._linalg.dense import eigen, length, symmetrised
 from scipy_newton._linalg.generic import generic_weights
 

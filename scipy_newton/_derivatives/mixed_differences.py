@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from scipy_newton._base import Array, Batch, Mask
-from scipy_newton._core.levels import SIGNIFICANT
 from scipy_newton._derivatives.batches import batches
 from scipy_newton._derivatives.row_stencil import HESSIAN_ERROR, RowStencil
+from scipy_newton._levels import SIGNIFICANT
 
 # From the two variables of each pair to its mixed difference, with a column for each output.
 Mixed: TypeAlias = Callable[[NDArray[Any], NDArray[Any]], Array]

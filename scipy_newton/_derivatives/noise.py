@@ -9,8 +9,8 @@ import numpy as np
 
 from scipy_newton._base import EPSILON, Array, Batch
 from scipy_newton._core.differencing_point import DifferencingPoint
-from scipy_newton._core.levels import AMPLE, CERTAIN, FLOOR, MINUTE, ROUNDS, SIGNIFICANT
 from scipy_newton._core.noise_estimate import NoiseEstimate
+from scipy_newton._levels import AMPLE, CERTAIN, FLOOR, MINUTE, ROUNDS, SIGNIFICANT
 from scipy_newton._linalg.dense import length
 
 # Uneven, so that periodic rounding cannot hide. Zero is left out: an iterate's value is

@@ -12,9 +12,9 @@ import numpy as np
 
 from scipy_newton._base import EPSILON, Array, Batch
 from scipy_newton._core.differencing_point import DifferencingPoint
-from scipy_newton._core.levels import FLOOR, PRECISE, SECOND_STEP
 from scipy_newton._derivatives.mixed_differences import MixedDifferences
 from scipy_newton._derivatives.row_stencil import RowStencil
+from scipy_newton._levels import FLOOR, PRECISE, SECOND_STEP
 from scipy_newton._linalg.dense import length
 
 # A differenced Hessian that costs this many gradients waits for quasi-Newton steps.

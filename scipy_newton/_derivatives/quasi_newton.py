@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 
 from scipy_newton._base import Array, Mask
-from scipy_newton._core.levels import HARDLY, HARMLESS, ROOT_EPSILON, SIGNIFICANT, SINGLE_PRECISION
 from scipy_newton._core.returns import as_square
 from scipy_newton._core.variables import Variables
+from scipy_newton._levels import HARDLY, HARMLESS, ROOT_EPSILON, SIGNIFICANT, SINGLE_PRECISION
 from scipy_newton._linalg.dense import all_of, cholesky, length, row_lengths
 from scipy_newton._linalg.sparse_factors import Solver
 
 # Limited-memory BFGS keeps as many pairs as fit in this many numbers.
-_NUMBERS = 1_000_000
+NUMBERS = 1_000_000
 # Limited-memory BFGS keeps at least this many pairs.
 _FEWEST = 6
 # Limited-memory BFGS keeps at most this many pairs.
@@ -88,7 +88,7 @@ class LimitedMemory:
 
     def __init__(self, diagonal: Array) -> None:
         self.diagonal = diagonal
-        count = min(max(_NUMBERS // (2 * diagonal.size), _FEWEST), _MOST)
+        count = min(max(NUMBERS // (2 * diagonal.size), _FEWEST), _MOST)
         self._pairs: deque[tuple[Array, Array, float]] = deque(maxlen=count)
 
     def learn(self, step: Array, change: Array) -> None:

@@ -13,9 +13,9 @@ from numpy.typing import NDArray
 
 from scipy_newton._base import EPSILON, Array, Batch
 from scipy_newton._core.differencing_point import DifferencingPoint
-from scipy_newton._core.levels import SHORTEST_STEP, SIGNIFICANT
 from scipy_newton._derivatives.batches import batches
 from scipy_newton._derivatives.gradient_sparsity import GradientSparsity
+from scipy_newton._levels import SHORTEST_STEP, SIGNIFICANT
 
 
 def from_jacobians(
@@ -30,22 +30,15 @@ def from_jacobians(
     x = base.x
     centre = jacobians(x[None])[0]
     steps = base.box.turned_inward(x, np.maximum(lengths, SHORTEST_STEP * np.abs(x)))
-    hessians = None
-    if mix is None and not central and sparsity.serves(x.size):
-        hessians = _by_sparsity(sparsity, jacobians, x, centre, base.box.clip(x + steps) - x)
-    if hessians is None:
+    sparse = mix is None and not central and sparsity.serves(x.size)
+    found = sparsity.measure(jacobians, x, centre, base.box.clip(x + steps) - x) if sparse else None
+    if found is not None and np.isfinite(hessians := found[0]).all():
+        hessians[np.abs(hessians * steps) <= SIGNIFICANT * EPSILON * np.abs(centre)[:, :, None]] = (
+            0.0
+        )
+    else:
         hessians = _by_axes(jacobians, base, centre, steps, mix, central)
     return (hessians + hessians.transpose(0, 2, 1)) / 2
-
-
-def _by_sparsity(
-    sparsity: GradientSparsity, jacobians: Batch, x: Array, centre: Array, steps: Array
-) -> Array | None:
-    found = sparsity.measure(jacobians, x, centre, steps)
-    if found is None or not np.isfinite(hessians := found[0]).all():
-        return None
-    hessians[np.abs(hessians * steps) <= SIGNIFICANT * EPSILON * np.abs(centre)[:, :, None]] = 0.0
-    return hessians
 
 
 def _by_axes(

@@ -14,7 +14,9 @@ import numpy as np
 
 from scipy_newton._base import EPSILON, TINY, Array, Batch, Mask
 from scipy_newton._core.differencing_point import DifferencingPoint
-from scipy_newton._core.levels import (
+from scipy_newton._derivatives.stencil import LONGEST, Stencil
+from scipy_newton._derivatives.step_basis import axis_basis, fitted
+from scipy_newton._levels import (
     AMPLE,
     CERTAIN,
     FASTEST_GROWTH,
@@ -25,8 +27,6 @@ from scipy_newton._core.levels import (
     SIGNIFICANT,
     SINGLE_PRECISION,
 )
-from scipy_newton._derivatives.stencil import LONGEST, Stencil
-from scipy_newton._derivatives.step_basis import axis_basis, fitted
 from scipy_newton._linalg.generic import generic_weights
 
 # The relative error of a Hessian from values. A carried one that is this close is still right.

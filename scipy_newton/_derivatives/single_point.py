@@ -16,7 +16,6 @@ from scipy_newton._core.counted import Counted, Task
 from scipy_newton._core.differencing_point import DifferencingPoint
 from scipy_newton._core.functions import Schemes
 from scipy_newton._core.iterate import Curvature
-from scipy_newton._core.levels import MARGINAL
 from scipy_newton._core.problem import REFINEMENTS, NotFinite
 from scipy_newton._core.returns import as_numbers
 from scipy_newton._core.scaling import curvature_scale
@@ -30,6 +29,7 @@ from scipy_newton._derivatives.from_values import FIRST_RELATIVE_STEP
 from scipy_newton._derivatives.jacobian import Slopes, axis_slopes
 from scipy_newton._derivatives.noise import measure_noise
 from scipy_newton._derivatives.sources import Sources
+from scipy_newton._levels import MARGINAL
 from scipy_newton._linalg.box import Box
 from scipy_newton._linalg.generic import generic_weights
 from scipy_newton._linalg.matrices import DENSE_LIMIT

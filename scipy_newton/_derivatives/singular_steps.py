@@ -15,11 +15,11 @@ from numpy.typing import NDArray
 
 from scipy_newton._base import TINY, Array
 from scipy_newton._core.differencing_point import DifferencingPoint
-from scipy_newton._core.levels import CERTAIN, CLEAR, FLOOR, MARGINAL, MINUTE
 from scipy_newton._derivatives.columns import ColumnDifferences, Columns, Sensitivity
 from scipy_newton._derivatives.residual_expansion import ResidualExpansion
 from scipy_newton._derivatives.stencil import LONGEST
 from scipy_newton._derivatives.step_basis import dual
+from scipy_newton._levels import CERTAIN, CLEAR, FLOOR, MARGINAL, MINUTE
 from scipy_newton._linalg.dense import eigen, length, row_lengths
 from scipy_newton._linalg.gram import Gram, column_errors
 

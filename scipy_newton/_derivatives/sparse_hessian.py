@@ -14,7 +14,6 @@ from scipy.sparse.linalg import LinearOperator
 from scipy_newton._base import Array, Batch
 from scipy_newton._core.calls import Calls
 from scipy_newton._core.differencing_point import DifferencingPoint
-from scipy_newton._core.levels import GRADIENT_STEP
 from scipy_newton._derivatives import band_sparsity
 from scipy_newton._derivatives.band_sparsity import (
     PatternSearch,
@@ -23,6 +22,7 @@ from scipy_newton._derivatives.band_sparsity import (
     sampling_point,
 )
 from scipy_newton._derivatives.colouring import Colouring
+from scipy_newton._levels import GRADIENT_STEP
 from scipy_newton._linalg.dense import length
 from scipy_newton._linalg.generic import generic_weights
 from scipy_newton._linalg.matrices import Matrix, is_finite

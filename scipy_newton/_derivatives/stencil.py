@@ -9,8 +9,8 @@ import numpy as np
 
 from scipy_newton._base import EPSILON, TINY, Array, Batch, Mask, cached
 from scipy_newton._core.differencing_point import DifferencingPoint
-from scipy_newton._core.levels import AMPLE, CERTAIN, CLEAR, HARDLY, SIGNIFICANT, SLIGHT
 from scipy_newton._derivatives.step_basis import headroom, least_factor, place
+from scipy_newton._levels import AMPLE, CERTAIN, CLEAR, HARDLY, SLIGHT
 from scipy_newton._linalg.dense import all_of, any_of
 
 # The second difference aimed for, in units of the noise. Noise and truncation balance near here
@@ -18,7 +18,9 @@ from scipy_newton._linalg.dense import all_of, any_of
 TARGET_RESPONSE = 1e6
 # A step is long enough, whatever its curvature, once its first difference > this · the noise.
 _CLEAR_FIRST = 1e13
-# One above this many times the noise shows that the step is too long.
+# A third difference below this many times the noise may be nothing but noise.
+_VISIBLE_THIRD = 12.0
+# A third difference above this many times the noise shows that the step is too long.
 _EXCESSIVE_THIRD = 60.0
 # Where truncation holds a second difference below this, mixed differences need to be central.
 NOISY_RESPONSE = 1e4
@@ -46,8 +48,7 @@ class Stencil:
             self.second = np.where(sided, twice - 2 * once - self.third, self.second)
         # With no second difference to see, a modest third one is more likely unlucky noise.
         plausible = np.maximum(np.abs(self.second), np.abs(self.third)) > CERTAIN * self.noise
-        # A third difference below SIGNIFICANT times the noise may be nothing but noise.
-        self.curved: Mask = plausible & (np.abs(self.third) > SIGNIFICANT * self.noise)
+        self.curved: Mask = plausible & (np.abs(self.third) > _VISIBLE_THIRD * self.noise)
         self.finite: Mask = np.isfinite(self.third).all(axis=1)
 
     @cached
@@ -85,7 +86,7 @@ class Stencil:
     def ideal_factor(self) -> Array:
         """The factor on each step that would balance noise and truncation in each output."""
         for_second = np.sqrt(TARGET_RESPONSE * self.noise / np.abs(self.second))
-        for_third = np.cbrt(1.5 * SIGNIFICANT * self.noise / np.abs(self.third))
+        for_third = np.cbrt(1.5 * _VISIBLE_THIRD * self.noise / np.abs(self.third))
         return np.asarray(np.where(self.curved, for_third, for_second))
 
 

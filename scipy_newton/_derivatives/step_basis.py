@@ -12,7 +12,7 @@ from scipy.linalg import lapack
 from scipy_newton._base import EPSILON, TINY, Array, Mask
 from scipy_newton._core.differencing_point import DifferencingPoint
 from scipy_newton._core.iterate import Curvature
-from scipy_newton._core.levels import CERTAIN, MARGINAL, MINOR, MINUTE, SHORTEST_STEP, SIGNIFICANT
+from scipy_newton._levels import CERTAIN, MARGINAL, MINOR, MINUTE, SHORTEST_STEP, SIGNIFICANT
 from scipy_newton._linalg.dense import all_of, any_of, eigen, symmetrised, unit_diagonal
 
 # A Hessian stands for another point if it predicts each curvature there to this fraction.
@@ -57,7 +57,7 @@ def eigen_basis(
         block, scale = (inner[:, None], inner), lengths[inner]
         values, vectors = eigen(hessian[block] * scale[:, None] * scale / response)
         stretch = 1 / np.sqrt(np.maximum(np.abs(values), EPSILON))
-        rotated, firm = vectors.T * scale, values > MARGINAL
+        rotated, firm = vectors.T * scale, values > 2 * MARGINAL
         if unmixed and np.count_nonzero(firm) > 1:
             relative = rotated[firm] * stretch[firm, None] / longest[inner]
             rotated[firm] = _towards_axes(relative) * longest[inner]

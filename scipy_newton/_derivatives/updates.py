@@ -7,8 +7,8 @@ from collections.abc import Callable
 from scipy_newton._base import Array
 from scipy_newton._core.budget import Budget
 from scipy_newton._core.iterate import UNKNOWN, Curvature
-from scipy_newton._core.levels import PATIENCE
 from scipy_newton._derivatives.quasi_newton import LimitedMemory, Strategy, secant_update
+from scipy_newton._levels import PATIENCE
 
 # Secant steps take at most this share of `maxiter`, which leaves Newton's method enough.
 _SHARE = 1 / 3

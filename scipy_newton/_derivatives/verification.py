@@ -10,9 +10,9 @@ import numpy as np
 from scipy_newton._base import Array, Mask
 from scipy_newton._core.calls import Calls
 from scipy_newton._core.functions import Functions, Schemes
-from scipy_newton._core.levels import HARDLY, SIGNIFICANT
 from scipy_newton._core.returns import as_numbers, as_square
 from scipy_newton._derivatives.single_point import Outputs, hessian_at, with_many_outputs
+from scipy_newton._levels import HARDLY, SIGNIFICANT
 
 # The report lists this many wrong entries of each derivative.
 _MOST_LINES = 20

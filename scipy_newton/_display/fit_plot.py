@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from scipy_newton._base import Array
-from scipy_newton._core.levels import MINUTE
 from scipy_newton._display.axes import RESOLUTION, new_figure, percent
 from scipy_newton._inference.estimate import NoErrors
 from scipy_newton._inference.public import propagate
 from scipy_newton._least_squares.curve_data import Curve
 from scipy_newton._least_squares.curve_result import CurveFit
+from scipy_newton._levels import MINUTE
 from scipy_newton._linalg.dense import row_lengths
 
 

@@ -10,7 +10,6 @@ from scipy.optimize import OptimizeResult
 
 from scipy_newton._base import Array
 from scipy_newton._batch.result import BatchResult
-from scipy_newton._core.levels import MINOR
 from scipy_newton._display.axes import draw_labelled, name_axes, panels
 from scipy_newton._display.batch_plot import draw_batch
 from scipy_newton._display.compare import Comparison
@@ -22,6 +21,7 @@ from scipy_newton._inference.contour_result import Contour
 from scipy_newton._inference.fit_arguments import read_level
 from scipy_newton._inference.profile_result import Profile
 from scipy_newton._least_squares.curve_result import CurveFit
+from scipy_newton._levels import MINOR
 
 
 def plot(

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from scipy_newton._base import Array
-from scipy_newton._core.levels import MINOR, MINUTE
 from scipy_newton._display.axes import RESOLUTION, panels, percent, set_literal
 from scipy_newton._inference.profile_result import Profile
+from scipy_newton._levels import MINOR, MINUTE
 
 # An end that was not reached is drawn out to this multiple of the longest known half-interval.
 _OPEN_REACH = 4.0

@@ -11,11 +11,11 @@ from scipy import sparse
 
 from scipy_newton._base import EPSILON, Array
 from scipy_newton._core.calls import Calls
-from scipy_newton._core.levels import ROOT_EPSILON
 from scipy_newton._core.returns import NOT_NUMBERS, as_square, as_vector
 from scipy_newton._core.user_warnings import warn_user
 from scipy_newton._core.variables import Variables
 from scipy_newton._derivatives.colouring import as_pattern
+from scipy_newton._levels import ROOT_EPSILON
 from scipy_newton._linalg.dense import eigen, symmetrised, unit_diagonal
 from scipy_newton._linalg.matrices import DENSE_LIMIT, Matrix, is_operator
 

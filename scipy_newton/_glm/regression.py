@@ -9,9 +9,9 @@ from scipy import sparse
 from scipy.sparse.linalg import cg, splu
 
 from scipy_newton._base import Array, Mask
-from scipy_newton._core.levels import ROUNDING
 from scipy_newton._core.variables import Variables
 from scipy_newton._glm.likelihood import Fit, Likelihood
+from scipy_newton._levels import ROUNDING
 from scipy_newton._linalg.box import Box
 from scipy_newton._linalg.dense import Symmetric, unit_diagonal
 from scipy_newton._linalg.matrices import DENSE_LIMIT, is_operator, scaled

@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from scipy_newton._base import Array, Mask
-from scipy_newton._core.levels import SINGLE_PRECISION
 from scipy_newton._glm.likelihood import Fit, Likelihood
 from scipy_newton._glm.regression import is_wide, solve_weighted
 from scipy_newton._least_squares.least_squares import least_squares
+from scipy_newton._levels import SINGLE_PRECISION
 from scipy_newton._linalg.dense import eigen, row_lengths
 from scipy_newton._linalg.variances import COLLINEAR, Spectrum
 

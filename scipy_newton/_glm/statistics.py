@@ -9,7 +9,6 @@ from scipy import special
 from scipy.optimize import OptimizeResult
 
 from scipy_newton._base import Array, Mask
-from scipy_newton._core.levels import MINOR, MINUTE, PRECISE, SINGLE_PRECISION, SLIGHT
 from scipy_newton._core.status import Status
 from scipy_newton._core.text import listed, printable
 from scipy_newton._glm.families import Binomial
@@ -21,6 +20,7 @@ from scipy_newton._inference.from_hessian import (
     constrained_inverse,
     has_active_constraints,
 )
+from scipy_newton._levels import MINOR, MINUTE, PRECISE, SINGLE_PRECISION, SLIGHT
 from scipy_newton._linalg.tall import upper_factor
 from scipy_newton._linalg.variances import COLLINEAR, Inverse, Spectrum
 

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from scipy_newton._core.levels import MARGINAL, MINOR
 from scipy_newton._core.user_warnings import warn_user
 from scipy_newton._inference.contour_result import Contour
 from scipy_newton._inference.contour_search import Region, Walk
@@ -21,6 +20,7 @@ from scipy_newton._inference.profile_refits import Trace
 from scipy_newton._inference.profile_search import Search, Side, end_values
 from scipy_newton._inference.profiler import Profiler, read_fit
 from scipy_newton._least_squares.curve_result import CurveFit
+from scipy_newton._levels import MARGINAL, MINOR
 from scipy_newton._linalg.box import Box
 from scipy_newton._linalg.dense import cholesky
 

@@ -17,8 +17,8 @@ from typing import Any
 import numpy as np
 
 from scipy_newton._base import Array
-from scipy_newton._core.levels import MARGINAL, MINOR, MINUTE, ROOT_EPSILON, ROUNDING, SHRINKAGE
 from scipy_newton._inference.profile_refits import ProfilePoint, Refits, Task
+from scipy_newton._levels import MARGINAL, MINOR, MINUTE, ROOT_EPSILON, ROUNDING, SHRINKAGE
 from scipy_newton._linalg.box import Box
 
 # A step turns by at most this many times the usual angle, unless it is short enough for a corner.

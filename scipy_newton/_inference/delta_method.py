@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from scipy_newton._base import Array, Mask
-from scipy_newton._core.levels import MINUTE, SINGLE_PRECISION
 from scipy_newton._core.variables import typical_size
 from scipy_newton._inference.estimate import Uncertainty
 from scipy_newton._inference.slopes import ParameterFunction
+from scipy_newton._levels import MINUTE, SINGLE_PRECISION
 from scipy_newton._linalg.dense import row_lengths
 from scipy_newton._linalg.variances import Inverse, Products
 

@@ -10,8 +10,8 @@ from scipy import sparse
 from scipy.optimize import OptimizeResult
 
 from scipy_newton._base import Array, Mask
-from scipy_newton._core.levels import MINOR, MINUTE, ROUNDING
 from scipy_newton._inference.estimate import TOO_LARGE_TO_NAME, NoErrors
+from scipy_newton._levels import MINOR, MINUTE, ROUNDING
 from scipy_newton._linalg.dense import eigen, unit_diagonal
 from scipy_newton._linalg.matrices import DENSE_LIMIT, dense
 from scipy_newton._linalg.variances import (

@@ -8,9 +8,9 @@ import numpy as np
 from scipy import sparse
 
 from scipy_newton._base import Array, Mask
-from scipy_newton._core.levels import ROOT_EPSILON
 from scipy_newton._inference.estimate import TOO_LARGE_TO_NAME, NoErrors
 from scipy_newton._inference.from_hessian import flat_alone
+from scipy_newton._levels import ROOT_EPSILON
 from scipy_newton._linalg.jacobian_inverse import gram_inverse
 from scipy_newton._linalg.matrices import dense, is_finite, is_operator
 from scipy_newton._linalg.variances import Inverse, Products, column_blocks

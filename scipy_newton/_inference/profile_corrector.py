@@ -15,8 +15,8 @@ from collections.abc import Callable
 import numpy as np
 
 from scipy_newton._base import Array, Mask
-from scipy_newton._core.levels import CERTAIN, MARGINAL, MINOR, MINUTE, PRECISE, SHRINKAGE
 from scipy_newton._inference.profile_problem import FitProblem
+from scipy_newton._levels import CERTAIN, MARGINAL, MINOR, MINUTE, PRECISE, SHRINKAGE
 from scipy_newton._linalg.dense import eigen, symmetrised
 
 # A refit ends with the first step whose predicted decrease in f / unit is below this.

@@ -13,8 +13,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from scipy_newton._base import Array
-from scipy_newton._core.levels import MINOR, MINUTE, SECOND_STEP, SINGLE_PRECISION
 from scipy_newton._inference.profile_refits import ProfilePoint, Refits, Task, Trace
+from scipy_newton._levels import MINOR, MINUTE, SECOND_STEP, SINGLE_PRECISION
 
 # The most refits on one side.
 _MOST_REFITS = 120

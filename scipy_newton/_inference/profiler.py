@@ -14,7 +14,6 @@ from scipy.optimize import OptimizeResult
 
 from scipy_newton._base import EPSILON
 from scipy_newton._core.functions import AUTOMATIC, read_schemes
-from scipy_newton._core.levels import CERTAIN, MINOR, MINUTE, SIGNIFICANT
 from scipy_newton._core.options import read_domain_errors
 from scipy_newton._core.structured import Structured
 from scipy_newton._core.text import printable
@@ -36,6 +35,7 @@ from scipy_newton._inference.profile_result import lower_minimum_remark
 from scipy_newton._inference.profile_search import Side
 from scipy_newton._least_squares.curve_result import CurveFit
 from scipy_newton._least_squares.sum_of_squares import SumOfSquares
+from scipy_newton._levels import CERTAIN, MINOR, MINUTE, SIGNIFICANT
 from scipy_newton._linalg.matrices import SMALL, as_csr, with_entries
 from scipy_newton._linalg.variances import Inverse
 

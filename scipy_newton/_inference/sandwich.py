@@ -11,11 +11,11 @@ from scipy.optimize import OptimizeResult
 from scipy.sparse.linalg import aslinearoperator
 
 from scipy_newton._base import EPSILON, Array, Mask
-from scipy_newton._core.levels import CERTAIN, SINGLE_PRECISION
 from scipy_newton._inference.estimate import NoErrors, Uncertainty
 from scipy_newton._inference.fit_arguments import estimates, fit_box
 from scipy_newton._inference.from_hessian import has_active_constraints
 from scipy_newton._inference.slopes import ParameterFunction
+from scipy_newton._levels import CERTAIN, SINGLE_PRECISION
 from scipy_newton._linalg.gram import triangular
 from scipy_newton._linalg.matrices import scaled
 from scipy_newton._linalg.variances import Inverse, Products

@@ -16,11 +16,11 @@ from scipy_newton._core.budget import Budget
 from scipy_newton._core.calls import Calls
 from scipy_newton._core.counted import CallContext
 from scipy_newton._core.functions import Functions
-from scipy_newton._core.levels import MINOR, ROOT_EPSILON
 from scipy_newton._core.returns import as_numbers
 from scipy_newton._core.variables import Variables, typical_size
 from scipy_newton._derivatives.public import jacobian
 from scipy_newton._derivatives.single_point import Outputs, with_many_outputs
+from scipy_newton._levels import MINOR, ROOT_EPSILON
 from scipy_newton._linalg.box import Box
 from scipy_newton._linalg.matrices import column_lengths, scaled
 

@@ -10,10 +10,10 @@ from scipy import sparse
 
 from scipy_newton._base import EPSILON, Array, Mask, cached
 from scipy_newton._core.differencing_point import DifferencingPoint
-from scipy_newton._core.levels import SLIGHT
 from scipy_newton._core.quadratic_model import FIRST_RADIUS_FRACTION, QuadraticModel
 from scipy_newton._large.sampled_subspace import SampledSubspace, weakly
 from scipy_newton._large.solver import QuadraticSolver
+from scipy_newton._levels import SLIGHT
 from scipy_newton._linalg.ball import exact_step
 from scipy_newton._linalg.conjugate import BoxQuadratic, Descent, Preconditioner, conjugate_descent
 from scipy_newton._linalg.dense import Symmetric, length
@@ -45,7 +45,6 @@ class LargeModel(QuadraticModel):
         self.box = scaled_box(base, scale)
         self.free = SampledSubspace(self.gradient, *free_variables(self, 1.0), weakly(self._doubts))
         self._last_step = last_step  # in the user's units; its curvature may be fading
-        self._curvatures: list[tuple[Array, float]] = []  # of steps whose products are known
 
     @cached
     def _quadratic(self) -> BoxQuadratic:
@@ -86,11 +85,10 @@ class LargeModel(QuadraticModel):
         )
 
     def curvature_along(self, step: Array) -> float:
-        """sᵀHs, without a product if the step is one of the model's own."""
+        """sᵀHs, without a product if the step is the Newton step."""
         if step is self.descent.step:
             return float(step @ (self.descent.gradient - self.gradient))
-        known = next((own for vector, own in self._curvatures if vector is step), None)
-        return super().curvature_along(step) if known is None else known
+        return super().curvature_along(step)
 
     def decrease(self, step: Array) -> float:
         """How much the model falls over this scaled step."""
@@ -104,7 +102,6 @@ class LargeModel(QuadraticModel):
             return descent.step
         fraction = min(radius / size, 1.0) if size else 0.0
         shortened = fraction * descent.step
-        self._curvatures = [(shortened, fraction**2 * self.curvature_along(descent.step))]
         pairs = [(descent.step, descent.gradient - self.gradient), *descent.others]
         if sparse.issparse(self.hessian):
             downhill = self.gradient * self.free.mask
@@ -116,19 +113,14 @@ class LargeModel(QuadraticModel):
         ):
             damped = solve(self.gradient * self.free.mask)
             step = self._in_span([*pairs, (damped, self.hessian @ damped)], radius)
-        if self.box.bounded and ((inside := self.box.clip(step)) != step).any():
-            step = inside
-            self._curvatures.append((step, self.curvature_along(step)))
-        return max(step, shortened, key=self.decrease)
+        return max(self.box.clip(step), shortened, key=self.decrease)
 
     def _in_span(self, pairs: list[tuple[Array, Array]], radius: float) -> Array:
         span = spanned(pairs, self.scale.size)
         if not len(span.basis):
             return self.free.landing
         within = exact_step(span.basis @ self.gradient, span.factor, radius, self.gradient_noise)
-        step: Array = within @ span.basis
-        self._curvatures.append((step, float(within @ span.factor.matrix @ within)))
-        return step
+        return np.asarray(within @ span.basis)
 
     def _doubts(self) -> Subspace:
         """The span of the softest direction that can be found, and of the last step.

@@ -16,8 +16,8 @@ from scipy_newton._core.calls import Calls
 from scipy_newton._core.differencing_point import DifferencingPoint
 from scipy_newton._core.functions import Schemes
 from scipy_newton._core.iterate import UNKNOWN, Curvature
-from scipy_newton._core.levels import CLEAR, SLIGHT
 from scipy_newton._core.problem import Move, NotFinite
+from scipy_newton._core.quadratic_model import QuadraticModel
 from scipy_newton._core.scaling import GRADIENT_WEIGHT, lagging
 from scipy_newton._derivatives.quasi_newton import LimitedMemory
 from scipy_newton._derivatives.sources import Sources
@@ -26,6 +26,7 @@ from scipy_newton._large.matrix_free_model import LargeModel, SecantModel
 from scipy_newton._large.result_fields import hessian_fields
 from scipy_newton._large.solver import QuadraticSolver
 from scipy_newton._large.unchanged import RecordedCall
+from scipy_newton._levels import CLEAR, SLIGHT
 from scipy_newton._linalg.dense import Symmetric, length
 from scipy_newton._linalg.matrices import (
     SMALL,
@@ -52,7 +53,7 @@ class LargeProblem(ScalarProblem):
     def __init__(
         self, calls: Calls, schemes: Schemes, sources: Sources, hessian_free: bool = False
     ) -> None:
-        super().__init__(calls, sources, hessian_free)
+        super().__init__(calls, sources, hessian_free, schemes)
         self._solver, self._preconditioner = QuadraticSolver(), schemes.preconditioner
         self._memory: LimitedMemory | None = None
         self._warm_start: Solver | None = None  # applies `hess_inv0`
@@ -106,6 +107,11 @@ class LargeProblem(ScalarProblem):
             return point
         curvature = Curvature(self._measured(point), int(self._uses_secants))
         return dataclasses.replace(point, curvature=curvature)
+
+    def step_model(self, point: ScalarIterate) -> QuadraticModel:
+        """A Hessian that is given, or has a given pattern, is cheaper than its products."""
+        whole = self.calls.functions.hess is not None or self._schemes.pattern is not None
+        return super().step_model(self.prepared(point) if whole else point)
 
     def model(self, point: ScalarIterate) -> LargeModel:
         """The quadratic model at the iterate."""

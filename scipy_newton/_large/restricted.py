@@ -11,7 +11,7 @@ from scipy import sparse
 
 from scipy_newton._base import EPSILON, Array, Mask, cached
 from scipy_newton._core.inverse_hessian import invert
-from scipy_newton._core.levels import HARMLESS
+from scipy_newton._levels import HARMLESS
 from scipy_newton._linalg.conjugate import BoxQuadratic, Descent, conjugate_descent
 from scipy_newton._linalg.dense import symmetrised
 from scipy_newton._linalg.kkt import KktSystem
@@ -24,9 +24,7 @@ from scipy_newton._linalg.matrices import (
     with_diagonal,
 )
 from scipy_newton._linalg.sparse_factors import Solver, SparseFactors
-
-# Conjugate gradients take at most this many iterations for each variable.
-_SWEEPS = 10
+from scipy_newton._unconstrained.steihaug import SWEEPS
 
 
 @dataclass
@@ -98,7 +96,7 @@ def _iterated(operator: Matrix, vector: Array) -> Array:
         Descent(np.zeros(vector.size), -vector),
         None,
         lambda size, residual, fall: size <= least,
-        _SWEEPS * vector.size,
+        2 * SWEEPS * vector.size,
     )
     if not found.converged:
         raise ValueError(

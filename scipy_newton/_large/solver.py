@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from scipy_newton._base import EPSILON, TINY, Array, Mask
-from scipy_newton._core.levels import AMPLE, MARGINAL, NEAR_FLOOR, SIGNIFICANT, SLIGHT
+from scipy_newton._levels import ACTIVE_SETS, AMPLE, MARGINAL, NEAR_FLOOR, SIGNIFICANT, SLIGHT
 from scipy_newton._linalg.box_interior import interior_minimum
 from scipy_newton._linalg.conjugate import (
     BoxQuadratic,
@@ -20,6 +20,7 @@ from scipy_newton._linalg.conjugate import (
 from scipy_newton._linalg.matrices import Matrix, scaled
 from scipy_newton._linalg.multigrid import multigrid
 from scipy_newton._linalg.sparse_factors import Solver, SparseFactors
+from scipy_newton._unconstrained.steihaug import SWEEPS
 
 # Iteration gives way to a factorisation once it has cost this fraction of one.
 _ITERATION_SHARE = 0.3
@@ -27,12 +28,8 @@ _ITERATION_SHARE = 0.3
 _BOUNDED_ITERATION_SHARE = 8.0
 # So many iterations are tried before a multigrid cycle or new factors are made.
 _FEW_ITERATIONS = 25
-# Conjugate gradients take at most this many iterations for each variable.
-_SWEEPS = 2
 # Conjugate gradients take at most this many iterations in all.
 _MOST_ITERATIONS = 20_000
-# This many active sets are tried before the interior-point method is asked.
-_ROUNDS = 4
 # The least shift that is added to a scaled Hessian that is not positive definite.
 _LEAST_SHIFT = 16 * EPSILON
 
@@ -101,7 +98,7 @@ class QuadraticSolver:
 
     def _iterated(self, quadratic: BoxQuadratic, start: Descent, enough: Enough) -> Descent:
         allowance = self._allowance(quadratic.box.bounded)
-        limit = min(allowance, _SWEEPS * start.step.size + 100, _MOST_ITERATIONS)
+        limit = min(allowance, SWEEPS * start.step.size + 100, _MOST_ITERATIONS)
         return conjugate_descent(quadratic, start, self.preconditioner, enough, limit)
 
     def _coarsens(self, quadratic: BoxQuadratic) -> bool:
@@ -168,7 +165,7 @@ class QuadraticSolver:
         box, gradient, hessian = quadratic.box, quadratic.gradient, quadratic.hessian
         best, step, residual = start, start.step, start.gradient
         free = ~quadratic.active(step, residual) if box.bounded else np.ones(step.size, dtype=bool)
-        for _ in range(_ROUNDS):
+        for _ in range(ACTIVE_SETS):
             self._solve = None  # its memory is needed for the next
             solve = self._solve = self._definite(hessian, free)
             if solve is None:

@@ -7,11 +7,11 @@ from typing import cast
 
 from scipy_newton._base import Array
 from scipy_newton._core.iterate import Iterate
-from scipy_newton._core.levels import GOOD, POOR, ROUNDS
 from scipy_newton._core.problem import Problem
 from scipy_newton._core.quadratic_model import QuadraticModel
 from scipy_newton._core.stepper import Outcome, Step, StepLimits
 from scipy_newton._large.matrix_free_model import LargeModel
+from scipy_newton._levels import GOOD, POOR, ROUNDS
 from scipy_newton._linalg.dense import length
 from scipy_newton._unconstrained.bounded_step import bounded_step
 from scipy_newton._unconstrained.box_model import BoxModel

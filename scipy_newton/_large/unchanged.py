@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from scipy_newton._base import Array
-from scipy_newton._core.levels import SINGLE_PRECISION
+from scipy_newton._levels import SINGLE_PRECISION
 from scipy_newton._linalg.generic import generic_weights
 from scipy_newton._linalg.matrices import Matrix
 

@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 
 from scipy_newton._base import Array, Mask
 from scipy_newton._core.iterate import Iterate
-from scipy_newton._core.levels import HARDLY
 from scipy_newton._least_squares.residual_jacobian import ResidualJacobian
+from scipy_newton._levels import HARDLY
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class ResidualIterate(Iterate):
 
     @property
     def length_scales(self) -> Array:
-        """The change in each variable over which the Jacobian is expected to change."""
+        """They are short for a narrow feature far from the origin."""
         known = self.first_order.columns.sensitivity
         return self.size if known is None else known.scale
 

@@ -11,7 +11,7 @@ from scipy_newton._core.finding import Finding
 from scipy_newton._core.iterate import Iterate
 from scipy_newton._core.status import Status
 from scipy_newton._core.stepper import Verdict, improved
-from scipy_newton._core.transitions import Event, Offer, Phase
+from scipy_newton._core.transitions import Event
 from scipy_newton._least_squares.derivatives import ResidualProblem
 from scipy_newton._least_squares.objective import plain_base
 from scipy_newton._linalg.matrices import is_finite
@@ -23,9 +23,6 @@ class ResidualKinks(Kinks):
 
     own_result = True
     _problem: ResidualProblem
-
-    def _offers(self) -> dict[Phase, Offer]:
-        return {Phase.BUNDLE: self._offer_bundle, Phase.ROUGHNESS: self._offer_roughness}
 
     def _is_rough(self) -> bool:
         return self._problem.scatter.rough_cost > 0

@@ -15,7 +15,6 @@ from scipy_newton._base import EPSILON, TINY, Array, Mask, cached
 from scipy_newton._core.differencing_point import DifferencingPoint
 from scipy_newton._core.functions import Schemes
 from scipy_newton._core.iterate import Curvature
-from scipy_newton._core.levels import NEAR_FLOOR, PRECISE, ROUNDING
 from scipy_newton._core.quadratic_model import QuadraticModel
 from scipy_newton._core.scaling import lagging
 from scipy_newton._large.matrix_free_model import LargeModel
@@ -23,6 +22,7 @@ from scipy_newton._large.solver import QuadraticSolver
 from scipy_newton._least_squares.iterate import ResidualIterate
 from scipy_newton._least_squares.residual_calls import ResidualCalls
 from scipy_newton._least_squares.residual_jacobian import Grade, ResidualJacobian, ResidualJacobians
+from scipy_newton._levels import NEAR_FLOOR, PRECISE, ROUNDING
 from scipy_newton._linalg.conjugate import Descent
 from scipy_newton._linalg.dense import all_of, cholesky, length
 from scipy_newton._linalg.gram import Gram
@@ -80,6 +80,7 @@ class GaussNewtonModel(BoxModel):
         errors: Array,
     ) -> None:
         self._base, self.noise, self.scale = base, noise, scale
+        self.objective_scale = base.objective_scale
         self._root, self._offset, self._errors = factors[0] / scale, factors[1], errors
         self.gradient_noise = 0.0  # the error of J, and not of the gradient, tells what is null
         self.gram = self._whole = Gram(self._root, errors, is_triangular=True)
@@ -91,11 +92,6 @@ class GaussNewtonModel(BoxModel):
     def hessian(self) -> Array:  # type: ignore[override]
         """That of the model, in the scaled variables."""
         return self._whole.matrix
-
-    @cached
-    def objective_scale(self) -> float:  # type: ignore[override]
-        """A change in f that would be a large one."""
-        return self._base.objective_scale
 
     def _active_set(self) -> tuple[Mask, Array]:
         """The free variables, whose factor becomes `gram`, and the step onto the other bounds."""
@@ -118,16 +114,11 @@ class GaussNewtonModel(BoxModel):
 
     def solve_free(self, fixed: Array, free: Mask, radius: float) -> Array:
         """The free variables' best step within the radius, once the others have taken theirs."""
-        if free is self.free.mask and not self.box.bounded:
-            fits = length(self.newton_step) <= radius
-            return self.newton_step if fits else self.gram.least_squares(self._offset, radius)
         factor = self.gram if np.array_equal(free, self.free.mask) else self._factorised(free)
         return factor.least_squares(self._offset + self._root @ fixed, radius)
 
     @cached
     def _free_step(self) -> Array:
-        if not self.box.bounded:
-            return self.gram.least_squares(self._offset)
         offset = self._offset + self._root @ self.free.landing
         return self.free.expanded(self.gram.least_squares(offset))
 

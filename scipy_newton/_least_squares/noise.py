@@ -7,12 +7,12 @@ import math
 import numpy as np
 
 from scipy_newton._base import EPSILON, TINY, Array, Mask
-from scipy_newton._core.levels import HARDLY, NEAR_FLOOR, SIGNIFICANT, SINGLE_PRECISION
 from scipy_newton._core.noise_estimate import NoiseEstimate
 from scipy_newton._derivatives.noise import measure_noise, plain_scatter, roughness
 from scipy_newton._least_squares.iterate import ResidualIterate
 from scipy_newton._least_squares.objective import plain_base
 from scipy_newton._least_squares.residual_calls import ResidualCalls
+from scipy_newton._levels import HARDLY, NEAR_FLOOR, SIGNIFICANT, SINGLE_PRECISION
 from scipy_newton._linalg.dense import length
 from scipy_newton._linalg.generic import generic_weights
 from scipy_newton._linalg.matrices import terms

@@ -12,7 +12,6 @@ from scipy_newton._base import Array
 from scipy_newton._core.calls import Calls
 from scipy_newton._core.differencing_point import DifferencingPoint
 from scipy_newton._core.iterate import Iterate
-from scipy_newton._core.levels import NEAR_FLOOR, SINGLE_PRECISION
 from scipy_newton._core.noise_estimate import NoiseEstimate
 from scipy_newton._core.problem import Move, NotFinite, Problem, none_if_not_finite
 from scipy_newton._core.trials import Trials
@@ -25,6 +24,7 @@ from scipy_newton._least_squares.models import GaussNewtonModel, ResidualModels
 from scipy_newton._least_squares.residual_calls import ResidualCalls
 from scipy_newton._least_squares.residual_jacobian import Grade, ResidualJacobian
 from scipy_newton._least_squares.second_order import StepReview
+from scipy_newton._levels import NEAR_FLOOR, SINGLE_PRECISION
 from scipy_newton._linalg.matrices import is_finite
 from scipy_newton._unconstrained.plateau import off_plateau
 

@@ -13,7 +13,6 @@ import numpy as np
 from scipy_newton._base import EPSILON, TINY, Array, cached
 from scipy_newton._core.differencing_point import DifferencingPoint
 from scipy_newton._core.functions import Schemes
-from scipy_newton._core.levels import COMPLEX_STEP, HARDLY
 from scipy_newton._derivatives import band_sparsity, singular_steps
 from scipy_newton._derivatives.band_sparsity import PatternSearch, column_sampler
 from scipy_newton._derivatives.batches import MOST_KEPT
@@ -22,6 +21,7 @@ from scipy_newton._derivatives.columns import ColumnDifferences, Columns, Sensit
 from scipy_newton._derivatives.extrapolation import extrapolated_derivatives
 from scipy_newton._derivatives.sparse_hessian import differenced_operator
 from scipy_newton._least_squares.residual_calls import ResidualCalls
+from scipy_newton._levels import COMPLEX_STEP, HARDLY
 from scipy_newton._linalg.generic import generic_weights
 from scipy_newton._linalg.gram import Gram, triangular
 from scipy_newton._linalg.matrices import (

@@ -9,7 +9,6 @@ import numpy as np
 
 from scipy_newton._base import TINY, Array
 from scipy_newton._core.differencing_point import DifferencingPoint
-from scipy_newton._core.levels import BRISK, MINOR, MINUTE, ROOT_EPSILON
 from scipy_newton._core.quadratic_model import QuadraticModel, damping_of
 from scipy_newton._derivatives.lanczos import lanczos_steps
 from scipy_newton._derivatives.quasi_newton import secant_update
@@ -17,6 +16,7 @@ from scipy_newton._derivatives.residual_expansion import ResidualExpansion
 from scipy_newton._least_squares.iterate import ResidualIterate, SecondOrderTerm
 from scipy_newton._least_squares.losses import Loss
 from scipy_newton._least_squares.residual_jacobian import ResidualJacobian
+from scipy_newton._levels import BRISK, MINOR, MINUTE, ROOT_EPSILON
 from scipy_newton._linalg.dense import length
 from scipy_newton._linalg.generic import generic_weights
 from scipy_newton._linalg.gram import column_errors

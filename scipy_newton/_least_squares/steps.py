@@ -9,7 +9,16 @@ import numpy as np
 
 from scipy_newton._base import Array
 from scipy_newton._core.iterate import Iterate
-from scipy_newton._core.levels import (
+from scipy_newton._core.problem import Move, Problem
+from scipy_newton._core.quadratic_model import QuadraticModel, damping_of
+from scipy_newton._core.stepper import Step, StepLimits, accepted
+from scipy_newton._large.matrix_free_model import LargeModel
+from scipy_newton._large.trust_region import best_step
+from scipy_newton._least_squares.iterate import ResidualIterate
+from scipy_newton._least_squares.models import GaussNewtonModel
+from scipy_newton._least_squares.residual_calls import ResidualCalls
+from scipy_newton._least_squares.residual_jacobian import Grade
+from scipy_newton._levels import (
     CORRECTIONS,
     GOOD,
     HARDLY,
@@ -21,15 +30,6 @@ from scipy_newton._core.levels import (
     PRECISE,
     ROOT_EPSILON,
 )
-from scipy_newton._core.problem import Move, Problem
-from scipy_newton._core.quadratic_model import QuadraticModel, damping_of
-from scipy_newton._core.stepper import Step, StepLimits, accepted
-from scipy_newton._large.matrix_free_model import LargeModel
-from scipy_newton._large.trust_region import best_step
-from scipy_newton._least_squares.iterate import ResidualIterate
-from scipy_newton._least_squares.models import GaussNewtonModel
-from scipy_newton._least_squares.residual_calls import ResidualCalls
-from scipy_newton._least_squares.residual_jacobian import Grade
 from scipy_newton._linalg.dense import length, row_lengths
 from scipy_newton._linalg.matrices import dense
 from scipy_newton._unconstrained.box_model import BoxModel

@@ -4,23 +4,12 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from typing import cast
 
 import numpy as np
 
 from scipy_newton._base import Array
 from scipy_newton._core.causes import Cause, Note
 from scipy_newton._core.finding import Finding, indices
-from scipy_newton._core.iterate import Iterate
-from scipy_newton._core.levels import (
-    CERTAIN,
-    FLOOR,
-    HARDLY,
-    NEARBY,
-    NEGLIGIBLE_STEP,
-    PATIENCE,
-    ROUNDING,
-)
 from scipy_newton._core.quadratic_model import moves_within
 from scipy_newton._core.stepper import Verdict, improved
 from scipy_newton._core.tolerances import Tolerances
@@ -30,14 +19,19 @@ from scipy_newton._least_squares.iterate import ResidualIterate
 from scipy_newton._least_squares.models import GaussNewtonModel
 from scipy_newton._least_squares.noise import statistical_step
 from scipy_newton._least_squares.residual_jacobian import Grade
+from scipy_newton._levels import (
+    CERTAIN,
+    FLOOR,
+    HARDLY,
+    NEARBY,
+    PATIENCE,
+    ROUNDING,
+)
 from scipy_newton._linalg.dense import any_of, length
 from scipy_newton._termination import diagnosis
 from scipy_newton._termination.convergence import STALLED_FLOOR, ConvergenceTest
-from scipy_newton._termination.last_steps import LastSteps
 from scipy_newton._termination.probes import null_directions
 
-# Roughness is measured again at the answer if it was measured at this many times the cost.
-_OUTDATED = 1.5
 # Residuals are as good as zero if a step of this fraction of x would remove them.
 ZERO_STEP = 1e-10
 # A step is slow if it gains less than this fraction of the decrement and of the variance.
@@ -85,14 +79,6 @@ def _by_rank(point: ResidualIterate, verdict: Verdict) -> Verdict:
     return verdict
 
 
-class _ResidualLastSteps(LastSteps):
-    """A variable far from the origin is resolved on its own length scale, and not that of |x|."""
-
-    def _negligible(self, point: Iterate) -> Array:
-        scales = cast(ResidualIterate, point).length_scales
-        return np.asarray(np.minimum(super()._negligible(point), NEGLIGIBLE_STEP * scales))
-
-
 class ResidualTest:
     """Ends a fit at a zero, or at a minimum that the residuals' second derivatives prove strict.
 
@@ -102,7 +88,6 @@ class ResidualTest:
     def __init__(self, problem: ResidualProblem, tolerances: Tolerances) -> None:
         self._problem, self._calls, self._tolerances = problem, problem.calls, tolerances
         self._test = ConvergenceTest(problem, tolerances)
-        self._last_steps = _ResidualLastSteps(problem, tolerances)
         self._last = math.nan, math.nan  # the cost and the decrement at the last iterate
         # Roughness is first sought after PATIENCE slow steps.
         self._slow, self._patience, self._tested = 0, PATIENCE, False
@@ -204,14 +189,12 @@ class ResidualTest:
             return None
         if self._test.asymptote.suspected(point):
             return None
-        problem = self._problem
         # Where the cost was far higher, the roughness says nothing about the answer.
-        outdated = problem.scatter.rough_cost > _OUTDATED * point.value
+        outdated = problem.scatter.rough_cost > 2 * point.value
         if outdated and (better := problem.with_measured_roughness(point)):
             return improved(better)
         budget = problem.budget
-        spent = budget.iterations + 1 > budget.maxiter or budget.trials + 1 > budget.maxfun
-        if not spent and (step := self._last_steps.take(point, True)):
+        if budget.trials + 1 <= budget.maxfun and (step := self._test.last_steps.take(point, True)):
             return step
         if problem.box.bounded and (model.free.mask & (problem.box.clearance(point.x) == 0)).any():
             return None

@@ -7,10 +7,11 @@ import math
 import numpy as np
 
 from scipy_newton._base import EPSILON, Array
+from scipy_newton._levels import SINGLE_PRECISION
 from scipy_newton._linalg.dense import Symmetric, length
 
-_LENGTH_TOLERANCE = 1e-6
-_MOST_ITERATIONS = 100
+# An iteration on a subproblem that converges superlinearly is given up after this many rounds.
+MOST_ITERATIONS = 100
 
 
 def exact_step(gradient: Array, hessian: Symmetric, radius: float, noise: float = 0.0) -> Array:
@@ -34,11 +35,11 @@ def diagonal_step(slopes: Array, curvatures: Array) -> Array:
     gaps, downhill = curvatures - min(lowest, 0.0), -slopes
     # No entry may exceed the radius, which puts this shift at or below the one sought.
     shift = max(float((np.abs(slopes) - gaps).max()), EPSILON * -lowest, 0.0)
-    for _ in range(_MOST_ITERATIONS):
+    for _ in range(MOST_ITERATIONS):
         shifted = gaps + shift
         step = downhill / shifted
         size = length(step)
-        if size <= 1 + _LENGTH_TOLERANCE:
+        if size <= 1 + SINGLE_PRECISION:
             break
         # Newton's method on 1/‖s‖, which is concave in the shift, so it cannot overshoot.
         shift += (size - 1) * size * size / float(step.dot(step / shifted))

@@ -10,15 +10,13 @@ from collections.abc import Callable
 import numpy as np
 
 from scipy_newton._base import Array
+from scipy_newton._levels import HARMLESS
+from scipy_newton._linalg.ball import MOST_ITERATIONS
 from scipy_newton._linalg.conjugate import BoxQuadratic
 from scipy_newton._linalg.sparse_factors import Solver
 
-# The most iterations; a convex quadratic needs about a dozen.
-_MOST_ITERATIONS = 50
-# They end when the duality gap is this fraction of the decrease.
-_GAP = 1e-10
 # A step uses at most this fraction of the way to a bound.
-_TO_BOUNDARY = 0.995
+TO_BOUNDARY = 0.99
 _SIGNS = np.array([[1.0], [-1.0]])  # how each side's gap changes with its variable
 
 
@@ -35,10 +33,11 @@ def interior_minimum(
     step, gaps = np.zeros(gradient.size), np.maximum(offsets, reach)
     duals = present * float(np.abs(gradient).mean()) * reach / gaps
     closing = np.zeros(gaps.shape, dtype=bool)
-    for _ in range(_MOST_ITERATIONS):
+    for _ in range(MOST_ITERATIONS):
         residual = gradient + quadratic.hessian @ step
         total = float((gaps * duals).sum())
-        if total <= _GAP * -float(step @ (gradient + residual)):
+        # The iterations end when the duality gap is HARMLESS times the decrease.
+        if total <= HARMLESS * -float(step @ (gradient + residual)):
             break
         solve = factorise((duals / gaps).sum(axis=0))
         if solve is None:
@@ -50,7 +49,7 @@ def interior_minimum(
             gap_move = (_SIGNS * move + misfit) * present
             dual_move = (targets - duals * gap_move) / gaps - duals
             rates = gap_move / gaps, dual_move / np.where(present, duals, 1.0)
-            fraction = _TO_BOUNDARY / max(-rates[0].min(), -rates[1].min(), _TO_BOUNDARY)
+            fraction = TO_BOUNDARY / max(-rates[0].min(), -rates[1].min(), TO_BOUNDARY)
             if predicting:
                 left = ((gaps + fraction * gap_move) * (duals + fraction * dual_move)).sum()
                 centre = (left / total) ** 3 * total / present.sum()

@@ -10,9 +10,7 @@ from numpy.typing import NDArray
 from scipy.linalg import lapack
 
 from scipy_newton._base import EPSILON, Array, Mask, cached
-
-# Below this reciprocal condition number, only eigenvalues tell curvature from rounding.
-_WELL_CONDITIONED = 1e-12
+from scipy_newton._levels import ROUNDING
 
 
 def length(vector: Array) -> float:
@@ -28,12 +26,6 @@ def any_of(array: NDArray[Any]) -> bool:
 def all_of(array: NDArray[Any]) -> bool:
     """The same for `array.all()`."""
     return 0 not in array.astype(bool, copy=False).tobytes()
-
-
-def median(vector: Array) -> float:
-    """`np.median`, without its overhead."""
-    ranked, half = np.sort(vector), vector.size // 2
-    return math.nan if math.isnan(ranked[-1]) else float(ranked[half] + ranked[-1 - half]) / 2
 
 
 def symmetrised(matrix: Array) -> Array:
@@ -72,7 +64,8 @@ class Symmetric:
         if not self.matrix.size:
             return None
         factor = cholesky(self.matrix)
-        if factor is None or lapack.dpocon(factor, 1.0)[0] < max(_WELL_CONDITIONED, self._blur):
+        # Below ROUNDING reciprocal condition number, only eigenvalues tell curvature from rounding.
+        if factor is None or lapack.dpocon(factor, 1.0)[0] < max(ROUNDING, self._blur):
             return None
         return factor
 

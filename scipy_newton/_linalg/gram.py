@@ -3,26 +3,20 @@
 from __future__ import annotations
 
 import math
-from functools import lru_cache
 
 import numpy as np
 from scipy.linalg import lapack
 
 from scipy_newton._base import EPSILON, TINY, Array, Mask, cached
+from scipy_newton._levels import HARDLY, ROUNDING
 from scipy_newton._linalg.ball import diagonal_step
 from scipy_newton._linalg.dense import Symmetric, row_lengths
 from scipy_newton._linalg.matrices import Matrix, column_lengths
 from scipy_newton._linalg.tall import TallSparse
-from scipy_newton._linalg.variances import Inverse
+from scipy_newton._linalg.variances import PLAIN_SHARE, Inverse
 
 # A factorisation changes each column by about this fraction of its length.
 _ROUNDING = 8 * EPSILON
-# Below this fraction of the largest singular value, the usual SVD has too few digits left.
-_TINY_VALUE = 1e-12
-# R has full rank, with digits to spare, if Σ (error / singular value)² is below this.
-_CLEARLY_DEFINITE = 1e-4
-# A variable with this share in a null direction moves along it, however inexact that direction is.
-_PLAIN_SHARE = 1e-2
 # A column whose relative error is above this says nothing about its variable.
 _MOSTLY_ERROR = 0.5
 
@@ -32,13 +26,8 @@ def triangular(matrix: Array, vector: Array | float = 0.0) -> tuple[Array, Array
     rows, size = matrix.shape
     joined = np.zeros((max(rows, size), size + 1), order="F")
     joined[:rows, :size], joined[:rows, size] = matrix, vector
-    top = lapack.dgeqrf(joined, 32 * (size + 1), 1)[0][:size] * _upper(size)
+    top = np.triu(lapack.dgeqrf(joined, 32 * (size + 1), 1)[0][:size])
     return top[:, :size], top[:, size]
-
-
-@lru_cache(maxsize=4)
-def _upper(size: int) -> Mask:
-    return ~np.tri(size, size + 1, -1, dtype=bool)
 
 
 def column_errors(errors: Array) -> Array:
@@ -62,7 +51,8 @@ class Gram(Symmetric):
         if is_triangular:
             inverse, singular = lapack.dtrtri(root)
             blurred = (inverse.T * errors if errors.ndim == 1 else errors.dot(inverse)).ravel("K")
-            if not singular and (squares := float(blurred.dot(blurred))) < _CLEARLY_DEFINITE:
+            # R has full rank, with digits to spare, if Σ (error / singular value)² is below HARDLY.
+            if not singular and (squares := float(blurred.dot(blurred))) < HARDLY:
                 self.inverse_root, self._relative_error = inverse, squares
 
     @cached
@@ -109,7 +99,8 @@ class Gram(Symmetric):
         """The error of each singular value."""
         (_, values, vectors), errors = self.singular, self._errors
         squares = errors**2 @ vectors**2 if errors.ndim == 1 else ((errors @ vectors) ** 2).sum(0)
-        if values.size and not values[0] > _TINY_VALUE * values[-1]:
+        # Below ROUNDING times the largest singular value, the usual SVD has too few digits left.
+        if values.size and not values[0] > ROUNDING * values[-1]:
             lengths, least = column_lengths(self._root), _ROUNDING * max(values[-1], EPSILON)
             squares = (
                 squares + np.where(lengths > least, _ROUNDING * lengths, least) ** 2 @ vectors**2
@@ -156,7 +147,7 @@ def normal_inverse(jacobian: Matrix, errors: Array) -> Inverse:
     if not gram.definite:
         # The error in J turns a null direction towards each variable by this much.
         turned = np.sqrt(gram.eigenvalues[gram.null].sum() + errors.max() ** 2) * row_lengths(half)
-        null, blur = gram.eigenvectors[:, gram.null], np.minimum(10 * turned, _PLAIN_SHARE)
+        null, blur = gram.eigenvectors[:, gram.null], np.minimum(10 * turned, PLAIN_SHARE)
     values = lapack.dgesdd(root, compute_uv=0)[1]
     ratio = float(values[0]) / float(values[-1]) if values[-1] else math.inf
     scale, undetermined = np.where(lengths > TINY, lengths, 1.0)[:, None], row_lengths(null) > blur

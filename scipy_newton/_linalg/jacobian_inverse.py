@@ -11,13 +11,12 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from scipy_newton._base import Array
+from scipy_newton._levels import HARMLESS
 from scipy_newton._linalg.dense import symmetrised
 from scipy_newton._linalg.gram import column_errors, normal_inverse
 from scipy_newton._linalg.matrices import column_lengths, gram, is_operator, scaled
 from scipy_newton._linalg.variances import DECOMPOSED_LIMIT, Inverse, Products, Spectrum
 
-# A sparse LU of the augmented matrix resolves singular values down to this fraction.
-_SPARSE_PRECISION = 1e-10
 # JᵀJ may be formed if J's least singular value > max(this, J's error / √this), with its columns
 # scaled to length 1. Its inverse then keeps eight digits, and J clearly has full rank.
 _WELL_CONDITIONED = 1e-4
@@ -49,7 +48,9 @@ def gram_inverse(jacobian: Any, errors: Array) -> Inverse | Products | None:
     if solve is None:
         # The augmented matrix is best conditioned with a shift near J's least singular value
         # (Björck), which lies between `least` and 1.
-        shift = math.sqrt(least := max(error, _SPARSE_PRECISION))
+        # A sparse LU of the augmented matrix resolves singular values down to the fraction
+        # HARMLESS.
+        shift = math.sqrt(least := max(error, HARMLESS))
         blocks = [[shift * sparse.identity(rows), unit], [unit.T, None]]
         solve = _solver(-shift * sparse.bmat(blocks), size, least)
     return solve and Products(lambda block: solve(block / lengths) / lengths, undetermined, size)

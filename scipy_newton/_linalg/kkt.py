@@ -11,6 +11,7 @@ from scipy import sparse
 from scipy.linalg import lapack
 
 from scipy_newton._base import Array
+from scipy_newton._levels import CLEAR, HARDLY, ROUNDING
 from scipy_newton._linalg.dense import length
 from scipy_newton._linalg.matrices import Matrix, as_csr
 from scipy_newton._linalg.sparse_factors import Solver, SparseFactors
@@ -19,8 +20,6 @@ from scipy_newton._linalg.sparse_factors import Solver, SparseFactors
 _SPARSE_ORDER = 300
 # A dense matrix is sparse enough if at most this fraction of its entries are not zero.
 _SPARSE_FILL = 0.05
-# Added to D, so that dependent rows do not make a dense matrix singular.
-_DUAL_SHIFT = 1e-12
 # The same for a sparse one, in which a long chain of rows is nearly dependent without being so.
 _SPARSE_DUAL_SHIFT = 1e-18
 # Added to both W and D in sparse factors, which have no 2×2 pivots. Each solve undoes it. Any
@@ -30,18 +29,12 @@ _PIVOT = 1e-11
 _FINE_PIVOT = 1e-13
 # Factors with the finer pivot take over once a solve has taken this many corrections.
 _SLOW_CORRECTIONS = 4
-# The first shift of W that is ever tried (Wächter and Biegler, algorithm IC).
-_FIRST_SHIFT = 1e-4
-# The first shift grows by this factor until one serves.
-_FIRST_GROWTH = 100.0
 # Later shifts start from a third of the last, and grow by this factor.
 _GROWTH = 8.0
 # A matrix that needs a larger shift than this is given up.
 _LARGEST_SHIFT = 1e30
 # A sparse solve is corrected until ‖residual‖ ≤ this · ‖right-hand side‖.
 _ACCURACY = 1e-9
-# The rows' part, which large multipliers would hide, also has to be ≤ this · their right-hand side.
-_ROW_ACCURACY = 1e-4
 # A residual in the rows of this many natural units is rounding.
 _ROW_ROUNDING = 1e-13
 # A sparse solve takes at most this many corrections.
@@ -110,7 +103,10 @@ class KktSystem:
             if self._last_shift:
                 shift = shift * _GROWTH or max(self._last_shift / 3, 1e-20)
             else:
-                shift = shift * _FIRST_GROWTH or _FIRST_SHIFT
+                # The first shift grows by the factor CLEAR until one serves.
+                # The first shift of W that is ever tried is HARDLY (Wächter and Biegler, algorithm
+                # IC).
+                shift = shift * CLEAR or HARDLY
         return None
 
 
@@ -123,7 +119,8 @@ def _is_sparse(block: Matrix, matrix: Matrix) -> bool:
 
 
 def _dense_assembled(block: Array, matrix: Array, dual: Array, primal: Array) -> _Factoriser:
-    corner = -np.diag(dual + _DUAL_SHIFT)
+    # ROUNDING is added to D, so that dependent rows do not make a dense matrix singular.
+    corner = -np.diag(dual + ROUNDING)
     return partial(_dense_solver, np.block([[block + np.diag(primal), matrix.T], [matrix, corner]]))
 
 
@@ -171,7 +168,9 @@ class _CorrectedSolver:
     def __call__(self, right: Array) -> Array:
         solution, residual, idle = np.zeros(right.size), right, 0
         allowed = _ACCURACY * length(right)
-        allowed_in_rows = _ROW_ACCURACY * length(right[self._rows]) + _ROW_ROUNDING
+        # The rows' part, which large multipliers would hide, also has to be ≤ HARDLY · their right-
+        # hand side.
+        allowed_in_rows = HARDLY * length(right[self._rows]) + _ROW_ROUNDING
         found: list[tuple[Array, Array]] = []
         while len(found) < _MOST_CORRECTIONS:
             if length(residual) <= allowed and length(residual[self._rows]) <= allowed_in_rows:

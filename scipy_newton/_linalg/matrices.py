@@ -23,8 +23,6 @@ DENSE_LIMIT = 10_000
 _SAMPLES = 4
 # AᵀA is formed if that takes at most this many multiplications for each entry of A.
 _MOST_FILL = 100
-# With more entries than this, a sparse product takes longer than building its operands does.
-_FEW_ENTRIES = 20_000
 
 
 def is_operator(matrix: Any) -> bool:
@@ -79,14 +77,6 @@ def scaled(matrix: Matrix, rows: Array | None = None, columns: Array | None = No
     if columns is not None:
         entries *= columns.take(matrix.indices)
     return with_entries(matrix, entries)
-
-
-def combined_rows(weights: Array, matrix: Matrix) -> Array:
-    """`weights @ matrix`, for which scipy would first build the transpose of a CSR matrix."""
-    if not sparse.issparse(matrix) or matrix.nnz > _FEW_ENTRIES:
-        return np.asarray(weights @ matrix)
-    entries = np.repeat(weights, matrix.indptr[1:] - matrix.indptr[:-1]) * matrix.data
-    return np.asarray(np.bincount(matrix.indices, entries, matrix.shape[1]), dtype=float)
 
 
 def column_lengths(matrix: Matrix) -> Array:
@@ -152,7 +142,7 @@ def symmetric_sparse(matrix: Any) -> Matrix:
     own.sum_duplicates()
     # Two products cost far less than a transpose, and agree only if it is symmetric.
     probe = generic_weights(own.shape[0])
-    symmetric = np.array_equal(own @ probe, combined_rows(probe, own))
+    symmetric = np.array_equal(own @ probe, probe @ own)
     return own if symmetric else ((own + own.T) / 2).tocsr()
 
 

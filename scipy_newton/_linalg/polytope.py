@@ -10,15 +10,14 @@ from numpy.typing import NDArray
 from scipy.linalg import lapack
 
 from scipy_newton._base import EPSILON, Array, Mask
+from scipy_newton._levels import HARMLESS
 from scipy_newton._linalg.box import Box
 from scipy_newton._linalg.dense import length
 
 Sides = NDArray[np.int_]  # -1 on a lower limit, 1 on an upper one, 0 on neither
 
-# Rows have a norm of about 1, so a pivot below this marks a row that depends on the others.
-_DEPENDENT = 1e-10
-# The fractions of a Gauss-Newton step that are tried.
-_BACKTRACKS = 0.5 ** np.arange(8)
+# The fractions of a step that are tried along a projected path.
+BACKTRACKS = 0.5 ** np.arange(12)
 
 # The search ends once a step leaves this fraction of the squared excess, and reaches no new bound.
 _SETTLED = 0.999
@@ -73,7 +72,9 @@ class ActiveSet:
         self._leading = active[:0]
         if active.size and free.size:
             packed, order, reflectors, _, _ = lapack.dgeqp3(matrix.take(active, 0).take(free, 1).T)
-            rank = np.count_nonzero(np.abs(packed.diagonal()) > _DEPENDENT)
+            # Rows have a norm of about 1, so a pivot below HARMLESS marks a row that depends on the
+            # others.
+            rank = np.count_nonzero(np.abs(packed.diagonal()) > HARMLESS)
             self._triangle, self._leading = packed[:rank, :rank], active[order[:rank] - 1]
             basis[: free.size, : reflectors.size] = packed[:, : reflectors.size]
             square = lapack.dorgqr(basis[: free.size], reflectors, lwork=32 * free.size)[0]
@@ -119,7 +120,7 @@ def least_violating(polytope: Polytope, start: Array) -> Array:
         whole = step + direction
         if first == 1 and (np.abs(polytope.excess(whole)) <= polytope.rounding(whole)).all():
             return box.clip(whole)
-        fractions = np.concatenate([_BACKTRACKS, first * _BACKTRACKS])
+        fractions = np.concatenate([BACKTRACKS, first * BACKTRACKS])
         path = _snapped(box, step + fractions[:, None] * direction, np.abs(direction))
         products = path @ polytope.matrix.T
         squares = ((products - polytope.limits.clip(products)) ** 2).sum(axis=1)
@@ -144,8 +145,8 @@ def _inward_direction(matrix: Array, excess: Array, step: Array, free: Mask, box
     widest = math.sqrt(step.size) * float((box.upper - box.lower).max())
     while free.any() and excess.size:
         left, values, right, _ = lapack.dgesvd(matrix[:, free], full_matrices=False)
-        parts = np.where(values > _DEPENDENT, -excess @ left, 0.0)
-        lengths = parts / np.maximum(values, _DEPENDENT)
+        parts = np.where(values > HARMLESS, -excess @ left, 0.0)
+        lengths = parts / np.maximum(values, HARMLESS)
         if length(lengths) > widest:  # damp it, or a nearly dependent row would decide it alone
             lengths = parts * values / (values**2 + (length(excess) / widest) ** 2)
         direction = np.zeros(step.size)

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from scipy_newton._base import EPSILON, Array, Mask, cached
+from scipy_newton._levels import PRECISE
 from scipy_newton._linalg.ball import exact_step
 from scipy_newton._linalg.box import Box
 from scipy_newton._linalg.dense import Symmetric, length
@@ -23,8 +24,6 @@ from scipy_newton._linalg.polytope import (
 _VARIABLES_PER_REVISION = 15
 # A limit that a direction nears at less than this rate, for its length, does not block it.
 _GRAZING = 1e-11
-# A guess is taken only if its reduced Hessian is this many times clear of rounding and noise.
-_CLEARLY_CONVEX = 1e3
 
 
 @dataclass
@@ -99,7 +98,8 @@ def _newton_step(
         gradient = gradient + hessian @ step
     noise = quadratic.noise + 10 * EPSILON * (length(gradient) + length(quadratic.gradient))
     if null.size:
-        blur = _CLEARLY_CONVEX * (
+        # A guess is taken only if its reduced Hessian is PRECISE times clear of rounding and noise.
+        blur = PRECISE * (
             EPSILON * float(np.abs(hessian).max()) + noise / length(box.upper - box.lower)
         )
         factor, reduced = Symmetric(null.T @ hessian @ null, blur), gradient @ null

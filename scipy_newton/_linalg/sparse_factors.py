@@ -12,14 +12,13 @@ from scipy.linalg import lapack
 from scipy.sparse.linalg import splu
 
 from scipy_newton._base import Array, cached
+from scipy_newton._levels import SIGNIFICANT
 from scipy_newton._linalg.matrices import Matrix, entry_rows, with_entries
 
 Solver: TypeAlias = Callable[[Array], Array]
 
 # Up to this half-width, LAPACK's banded Cholesky beats SuperLU.
 _NARROW = 40
-# The minimum-degree ordering takes quadratic time over a row this many times √n full.
-_DENSE_ROW = 10.0
 # SuperLU takes at least as long as this many products with the matrix.
 _OVERHEAD = 150.0
 # It also takes this many operations times the cube of the bandwidth, the size of its largest block.
@@ -32,9 +31,9 @@ class SparseFactors:
     def __init__(self, matrix: Matrix) -> None:
         counts = np.diff(matrix.indptr)
         self._first = with_entries(matrix, np.ones(matrix.nnz, dtype=bool))
-        self._dense = counts > _DENSE_ROW * np.sqrt(counts.size)
+        # The minimum-degree ordering takes quadratic time over a row SIGNIFICANT times √n full.
+        self._dense = counts > SIGNIFICANT * np.sqrt(counts.size)
         self._order: NDArray[Any] | None = None
-        self._banded: _Banded | None = None
 
     @cached
     def _band(self) -> tuple[int, NDArray[Any] | None]:
@@ -61,10 +60,22 @@ class SparseFactors:
     def definite(self, matrix: Matrix, shift: Array | float = 0.0) -> Solver | None:
         """A solver for the matrix plus this diagonal; None unless that is positive definite."""
         if self.narrow and not self._dense.any():
-            if self._banded is None or not _same_pattern(matrix, self._banded.pattern):
-                self._banded = _Banded(matrix, self._band[1])
-            if self._banded.width <= 2 * _NARROW:  # the pattern may have grown
-                return self._banded.factorised(matrix, shift)
+            rows, columns = _positions(matrix, order := self._band[1])
+            if (depths := rows - columns).max(
+                initial=0
+            ) <= 2 * _NARROW:  # the pattern may have grown
+                band, lower = (
+                    np.zeros((depths.max(initial=0) + 1, matrix.shape[0]), order="F"),
+                    depths >= 0,
+                )
+                band[depths[lower], columns[lower]] = matrix.data[lower]
+                band[0] += shift if order is None else np.broadcast_to(shift, order.size)[order]
+                factor, failed = lapack.dpbtrf(band, lower=1, overwrite_ab=1)
+                return (
+                    None
+                    if failed
+                    else _permuted(lambda b: lapack.dpbtrs(factor, b, lower=1)[0], order)
+                )
         return self.with_inertia(matrix, shift, matrix.shape[0])
 
     def with_inertia(
@@ -133,26 +144,6 @@ def _bandwidth(matrix: Matrix, order: NDArray[Any] | None = None) -> int:
     return int(np.abs(rows - columns).max(initial=0))
 
 
-class _Banded:
-    """Where the entries of one pattern go in LAPACK's band storage, after this reordering."""
-
-    def __init__(self, matrix: Matrix, order: NDArray[Any] | None) -> None:
-        self.pattern, self._order = with_entries(matrix, np.zeros(0)), order
-        rows, columns = _positions(matrix, order)
-        depths = rows - columns
-        self.width, self._lower = int(depths.max(initial=0)), np.flatnonzero(depths >= 0)
-        self._places = columns[self._lower].astype(np.intp) * (self.width + 1) + depths[self._lower]
-
-    def factorised(self, matrix: Matrix, shift: Array | float) -> Solver | None:
-        size, order = matrix.shape[0], self._order
-        band = np.zeros(size * (self.width + 1))
-        band[self._places] = matrix.data[self._lower]
-        band = band.reshape(size, -1).T
-        band[0] += shift if order is None else np.broadcast_to(shift, size)[order]
-        factor, failed = lapack.dpbtrf(band, lower=1, overwrite_ab=1)
-        return None if failed else _permuted(lambda b: lapack.dpbtrs(factor, b, lower=1)[0], order)
-
-
 def _permuted(solve: Solver, order: NDArray[Any] | None) -> Solver:
     if order is None:
         return solve
@@ -169,11 +160,3 @@ def _narrowing_order(matrix: Matrix) -> Any:
     from scipy.sparse.csgraph import reverse_cuthill_mckee  # slow to import, and seldom needed
 
     return reverse_cuthill_mckee(matrix, symmetric_mode=True)
-
-
-def _same_pattern(first: Matrix, second: Matrix) -> bool:
-    """Whether two CSR matrices store their entries in the same places."""
-    return first.indices is second.indices or (
-        np.array_equal(first.indptr, second.indptr)
-        and np.array_equal(first.indices, second.indices)
-    )

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from scipy_newton._base import Array
-from scipy_newton._core.levels import SLIGHT
+from scipy_newton._levels import SLIGHT
 from scipy_newton._linalg.dense import Symmetric, length, symmetrised
 
 

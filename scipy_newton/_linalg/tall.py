@@ -66,11 +66,9 @@ class Tall:
 
     def _gram(self, weights: Array, diagonal: Array) -> Any:
         total = np.diag(diagonal)
-        lightest, heaviest = weights.min(), weights.max()
+        signed = weights.min() < 0
         for rows, block in self.blocks():
-            if lightest == heaviest:  # as at a start of zeros
-                total += lightest * (block.T @ block)
-            elif lightest < 0:
+            if signed:
                 total += block.T @ (block * weights[rows, None])
             else:  # a matrix times its own transpose takes half the work
                 scaled = block * np.sqrt(weights[rows, None])

@@ -18,7 +18,7 @@ DECOMPOSED_LIMIT = 2000
 # Columns that agree to this many digits make their curvature singular to rounding.
 COLLINEAR = 1e-7
 # A variable with this share in a flat direction moves along it, however blurred that direction is.
-_PLAIN_SHARE = 1e-2
+PLAIN_SHARE = 1e-2
 # A block of products holds about this many numbers, or 16 MB.
 _BLOCK_ENTRIES = 2_000_000
 
@@ -116,7 +116,7 @@ class Spectrum:
         half = self.vectors[:, ~flat] / self.roots[~flat]
         # An error of the size of the cut turns a flat direction towards each variable by this much.
         blur = precision * self.roots.max(initial=0.0) * row_lengths(half)
-        blur, null = np.minimum(blur, _PLAIN_SHARE), self.vectors[:, flat]
+        blur, null = np.minimum(blur, PLAIN_SHARE), self.vectors[:, flat]
         undetermined = row_lengths(null) > blur
         half, null = half / self.scale[:, None], null / self.scale[:, None]
         return Inverse(half @ half.T, undetermined, half.shape[1], self.condition, half, null, blur)

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from scipy_newton._base import EPSILON, Array, Mask
-from scipy_newton._core.levels import FASTEST_GROWTH, HARDLY, ROUNDS, SIGNIFICANT
 from scipy_newton._derivatives.stencil import LONGEST
+from scipy_newton._levels import FASTEST_GROWTH, HARDLY, ROUNDS, SIGNIFICANT
 from scipy_newton._linalg.box import Box
 from scipy_newton._nonsmooth.sampler import Sample, Sampler
 

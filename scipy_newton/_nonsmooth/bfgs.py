@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 from collections import deque
 
-from scipy_newton._core.levels import ACCEPTABLE
+from scipy_newton._levels import ACCEPTABLE
 from scipy_newton._nonsmooth.bundle import TRIALS, Bundle
 from scipy_newton._nonsmooth.metric import secant_updated
 from scipy_newton._nonsmooth.sampler import Sample

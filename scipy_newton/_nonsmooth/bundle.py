@@ -13,7 +13,7 @@ from collections.abc import Callable
 import numpy as np
 
 from scipy_newton._base import EPSILON, Array
-from scipy_newton._core.levels import CERTAIN, CLEAR, HARDLY, MARGINAL, MINOR, MOST
+from scipy_newton._levels import CERTAIN, CLEAR, HARDLY, MARGINAL, MINOR, MOST
 from scipy_newton._linalg.box import Box
 from scipy_newton._linalg.dense import length, row_lengths
 from scipy_newton._linalg.generic import generic_weights

@@ -9,8 +9,8 @@ from scipy.linalg import null_space
 
 from scipy_newton._base import Array, Mask
 from scipy_newton._core.inverse_hessian import dense_fields, invert
-from scipy_newton._core.levels import MARGINAL, SINGLE_PRECISION
 from scipy_newton._core.variables import Variables
+from scipy_newton._levels import MARGINAL, SINGLE_PRECISION
 from scipy_newton._linalg.dense import row_lengths, symmetrised
 from scipy_newton._nonsmooth.axes import Survey, along_axes
 from scipy_newton._nonsmooth.sampler import Sample, Sampler

@@ -20,11 +20,11 @@ from scipy_newton._core.causes import Cause, Note
 from scipy_newton._core.finding import Finding, indices
 from scipy_newton._core.inverse_hessian import dense_fields
 from scipy_newton._core.iterate import Iterate
-from scipy_newton._core.levels import MARGINAL, MINUTE, SIGNIFICANT, SINGLE_PRECISION
 from scipy_newton._core.problem import Move, Problem
 from scipy_newton._core.quadratic_model import QuadraticModel
 from scipy_newton._core.stepper import Outcome, Step, Verdict, accepted, improved, reconsidered
 from scipy_newton._driver.recipe import Setup
+from scipy_newton._levels import MARGINAL, MINUTE, SIGNIFICANT, SINGLE_PRECISION
 from scipy_newton._nonsmooth.axes import Survey, survey
 from scipy_newton._nonsmooth.bundle import Bundle
 from scipy_newton._nonsmooth.curvature import hessian_fields, smooth_hessian

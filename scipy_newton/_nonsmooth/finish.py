@@ -14,7 +14,7 @@ import numpy as np
 
 from scipy_newton._base import Array
 from scipy_newton._core.finding import Finding
-from scipy_newton._core.levels import (
+from scipy_newton._levels import (
     CERTAIN,
     HARDLY,
     HARMLESS,
@@ -47,8 +47,6 @@ _SAFETY = 100.0
 _NONCONVEX = 1e3
 # Whatever is left of them down to this fraction is followed, to see whether f falls.
 _FOLLOWED = 1e-10
-# Gradients differ by a jump if over the survey's step that is worth this many of its responses.
-_JUMP = 1.0
 # The Lagrangian is level along a variable that the constraints fix. Its length in the metric is
 # then so great that rounding can defeat the subproblem, so these shares of it are tried in turn.
 _LEVEL_SHARES = (1.0, 1e-2, 1e-4)
@@ -67,7 +65,7 @@ class Proof:
     def smooth(self) -> bool:
         """Whether neither the axes nor the gradients that were combined show a kink."""
         survey, jumps = self.survey, np.abs(self.direction.jumps).max(axis=0)
-        return not (survey.kinked | (jumps * survey.steps > _JUMP * survey.response)).any()
+        return not (survey.kinked | (jumps * survey.steps > survey.response)).any()
 
 
 @dataclass(frozen=True)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from functools import partial
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from scipy_newton._core.loop import Plan
 from scipy_newton._core.problem import Problem
 from scipy_newton._core.status import Status
 from scipy_newton._core.stepper import Step, Verdict, improved
-from scipy_newton._core.transitions import Event, Offer, Phase, Stage, Steps
+from scipy_newton._core.transitions import Event, Phase, Stage, Steps
 from scipy_newton._driver.recipe import Setup
 from scipy_newton._linalg.matrices import SMALL
 from scipy_newton._nonsmooth.episode import Ending, Episode, between_small_kinks
@@ -52,15 +53,12 @@ class Kinks:
             stage,
             stepper=self._watch,
             sequel=self._sequel,
-            offers=self._offers(),
+            offers={
+                Phase.BUNDLE: self._offer_bundle,
+                Phase.ROUGHNESS: self._offer_roughness,
+                Phase.REGRESSION: partial(offer_regression, self._problem),
+            },
         )
-
-    def _offers(self) -> dict[Phase, Offer]:
-        return {
-            Phase.BUNDLE: self._offer_bundle,
-            Phase.ROUGHNESS: self._offer_roughness,
-            Phase.REGRESSION: lambda point, event, _: offer_regression(self._problem, point, event),
-        }
 
     def _sequel(self) -> str:
         if self._ending:

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import lapack, qr
 
 from scipy_newton._base import Array
-from scipy_newton._core.levels import MINOR
+from scipy_newton._levels import MINOR
 from scipy_newton._linalg.dense import length
 
 # A BFGS update lengthens L by about ‖s‖‖y‖ / sᵀy. After a failed step, this much is allowed.

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.linalg import lapack, qr, qr_delete, qr_insert
 
 from scipy_newton._base import Array
-from scipy_newton._core.levels import LAST_BITS, ROUNDING
+from scipy_newton._levels import LAST_BITS, ROUNDING
 from scipy_newton._linalg.dense import length, row_lengths
 
 # The search is given up after this many additions to the active set for each unknown.

@@ -15,8 +15,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from scipy_newton._base import TINY, Array, Batch
-from scipy_newton._core.levels import FLOOR, HARDLY, HARMLESS, MINOR, SIGNIFICANT
 from scipy_newton._derivatives.step_basis import dual, headroom
+from scipy_newton._levels import FLOOR, HARDLY, HARMLESS, MINOR, SIGNIFICANT
 from scipy_newton._linalg.box import Box
 from scipy_newton._linalg.dense import eigen, length, row_lengths
 from scipy_newton._linalg.polytope import Polytope

@@ -62,7 +62,7 @@ class Sampler:
 
     def trial(self, x: Array) -> Array:
         """Every row at a trial point; f is NaN if any of them is not finite."""
-        return np.append(self._trials.value(x), self._stack.constraints.value(x))
+        return np.append(self._trials.value(x), self._stack.constraints.values(x[None]))
 
     def values(self, points: Array) -> Array:
         """Every row at each of these points, which serve for differencing."""

@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from scipy_newton._base import Array, Batch, Mask
-from scipy_newton._core.levels import CLEAR, CORRECTIONS, MARGINAL, ROUNDS
+from scipy_newton._levels import CLEAR, CORRECTIONS, MARGINAL, ROUNDS
 from scipy_newton._linalg.dense import cholesky, symmetrised
 from scipy_newton._linalg.generic import generic_weights
 from scipy_newton._nonsmooth.axes import Survey, axis_steps

@@ -8,12 +8,12 @@ from scipy_newton._core.causes import Cause
 from scipy_newton._core.finding import Finding
 from scipy_newton._core.inverse_hessian import dense_fields
 from scipy_newton._core.iterate import Iterate
-from scipy_newton._core.levels import CLEAR, HARDLY, PRECISE, ROUNDING
 from scipy_newton._core.noise_estimate import NOISE_SURPRISE
 from scipy_newton._core.problem import Move, Problem
 from scipy_newton._core.stepper import Outcome, Step, accepted, improved
 from scipy_newton._core.transitions import Event, Steps
 from scipy_newton._derivatives.stencil import LONGEST
+from scipy_newton._levels import CLEAR, HARDLY, PRECISE, ROUNDING
 from scipy_newton._linalg.dense import eigen
 from scipy_newton._nonsmooth.regression import Regression
 from scipy_newton._termination.roughness import is_discontinuous
@@ -22,9 +22,15 @@ from scipy_newton._termination.roughness import is_discontinuous
 _MOST_VARIABLES = 12
 
 
-def offer_regression(problem: Problem, point: Iterate, event: Event) -> Steps | None:
+def offer_regression(
+    problem: Problem, point: Iterate, event: Event, _: Finding | None
+) -> Steps | None:
     """The regression takes over once steps have failed, or have little left to gain."""
-    if problem.exact_gradient or not _is_needed(problem, point):
+    if (
+        problem.exact_gradient
+        or problem.calls.functions.residuals
+        or not _is_needed(problem, point)
+    ):
         return None
     near = event is Event.STALL or point.model.decrement < CLEAR * point.model.noise
     return _regression(problem, point) if near else None

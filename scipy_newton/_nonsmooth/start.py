@@ -17,7 +17,8 @@ from scipy_newton._base import EPSILON, TINY, Array, Mask
 from scipy_newton._constrained.iterate import ConstrainedIterate
 from scipy_newton._core.differencing_point import DifferencingPoint
 from scipy_newton._core.iterate import Iterate
-from scipy_newton._core.levels import (
+from scipy_newton._derivatives.noise import measure_noise
+from scipy_newton._levels import (
     FLOOR,
     HARDLY,
     MARGINAL,
@@ -27,7 +28,6 @@ from scipy_newton._core.levels import (
     SIGNIFICANT,
     SINGLE_PRECISION,
 )
-from scipy_newton._derivatives.noise import measure_noise
 from scipy_newton._linalg.generic import generic_weights
 from scipy_newton._nonsmooth.axes import along_axes, axis_steps
 from scipy_newton._nonsmooth.sampler import Sample, Sampler

@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from scipy_newton._base import Array
-from scipy_newton._core.levels import MARGINAL, MINOR, MINUTE, PRECISE
+from scipy_newton._levels import MARGINAL, MINOR, MINUTE, PRECISE
 from scipy_newton._linalg.box import Box
 from scipy_newton._nonsmooth.nearest_point import nearest_point
 from scipy_newton._nonsmooth.sampler import Sample

@@ -12,9 +12,9 @@ import numpy as np
 
 from scipy_newton._base import Array
 from scipy_newton._core.iterate import Iterate
-from scipy_newton._core.levels import CERTAIN, MOST, NEAR_FLOOR, SINGLE_PRECISION
 from scipy_newton._core.problem import Problem
 from scipy_newton._core.stepper import Outcome, Step, Stepper
+from scipy_newton._levels import CERTAIN, MOST, NEAR_FLOOR, SINGLE_PRECISION
 from scipy_newton._linalg.dense import row_lengths
 from scipy_newton._linalg.generic import generic_weights
 

@@ -10,9 +10,9 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from scipy_newton._base import Array
-from scipy_newton._core.levels import HARDLY, MINUTE, ROUNDING, SIGNIFICANT, SINGLE_PRECISION
 from scipy_newton._core.variables import typical_size
 from scipy_newton._driver.recipe import Setup
+from scipy_newton._levels import HARDLY, MINUTE, ROUNDING, SIGNIFICANT, SINGLE_PRECISION
 from scipy_newton._patching.log import LoggedCall
 from scipy_newton._patching.replacements import REPLACEMENTS, last_run
 from scipy_newton._patching.state import state_restored

@@ -14,13 +14,13 @@ from scipy.optimize import OptimizeResult, minimize, minimize_scalar, show_optio
 from scipy_newton import legacy
 from scipy_newton._base import EPSILON, Array
 from scipy_newton._core.inputs import read_point
-from scipy_newton._core.levels import HARMLESS
 from scipy_newton._core.progress import wants_result
 from scipy_newton._driver.recipe import Setup
 from scipy_newton._driver.solve import LISTENER
 from scipy_newton._least_squares.arguments import limits
 from scipy_newton._least_squares.curve_fit import curve_fit
 from scipy_newton._least_squares.least_squares import least_squares
+from scipy_newton._levels import HARMLESS
 from scipy_newton._linalg.box import Box
 from scipy_newton._namesakes.conventions import status_code
 from scipy_newton._namesakes.minpack import fsolve, leastsq

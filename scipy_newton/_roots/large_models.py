@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import lgmres
 
-from scipy_newton._core.levels import HARDLY
 from scipy_newton._large.matrix_free_model import SecantModel
 from scipy_newton._least_squares.residual_jacobian import ResidualJacobian
+from scipy_newton._levels import HARDLY
 from scipy_newton._linalg.conjugate import Descent
 from scipy_newton._linalg.dense import length
 from scipy_newton._linalg.matrices import Matrix

@@ -13,7 +13,6 @@ from scipy_newton._base import EPSILON, Array, Mask
 from scipy_newton._core.differencing_point import DifferencingPoint
 from scipy_newton._core.functions import Schemes
 from scipy_newton._core.iterate import Curvature, Iterate
-from scipy_newton._core.levels import MINOR
 from scipy_newton._derivatives.columns import Columns
 from scipy_newton._large.matrix_free_model import LargeModel
 from scipy_newton._least_squares.derivatives import ResidualProblem
@@ -22,6 +21,7 @@ from scipy_newton._least_squares.models import ResidualModels
 from scipy_newton._least_squares.objective import plain_base
 from scipy_newton._least_squares.residual_calls import ResidualCalls
 from scipy_newton._least_squares.residual_jacobian import Grade, ResidualJacobian
+from scipy_newton._levels import MINOR
 from scipy_newton._linalg.matrices import is_operator, terms
 from scipy_newton._roots.arguments import RootOptions
 from scipy_newton._roots.large_models import KrylovModel

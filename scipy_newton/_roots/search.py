@@ -9,11 +9,11 @@ from typing import cast
 import numpy as np
 
 from scipy_newton._base import Array
-from scipy_newton._core.levels import HARDLY, MINOR, ROUNDS
 from scipy_newton._core.problem import Move
 from scipy_newton._core.stepper import Outcome, Step, StepLimits, accepted, improved
 from scipy_newton._least_squares.iterate import ResidualIterate
 from scipy_newton._least_squares.steps import Marquardt
+from scipy_newton._levels import HARDLY, MINOR, ROUNDS
 from scipy_newton._linalg.dense import length
 from scipy_newton._linalg.generic import generic_weights
 from scipy_newton._roots.objective import RootProblem

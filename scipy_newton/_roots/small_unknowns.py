@@ -8,7 +8,10 @@ from __future__ import annotations
 import numpy as np
 
 from scipy_newton._base import Array, Mask
-from scipy_newton._core.levels import (
+from scipy_newton._core.problem import Move
+from scipy_newton._core.stepper import Outcome, Step, improved
+from scipy_newton._least_squares.iterate import ResidualIterate
+from scipy_newton._levels import (
     AS_ZERO,
     HARDLY,
     MARGINAL,
@@ -18,9 +21,6 @@ from scipy_newton._core.levels import (
     ROUNDS,
     SIGNIFICANT,
 )
-from scipy_newton._core.problem import Move
-from scipy_newton._core.stepper import Outcome, Step, improved
-from scipy_newton._least_squares.iterate import ResidualIterate
 from scipy_newton._linalg.matrices import is_operator, terms
 from scipy_newton._roots.objective import RootProblem
 

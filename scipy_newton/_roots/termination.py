@@ -11,13 +11,13 @@ from scipy_newton._base import EPSILON, Array
 from scipy_newton._core.budget import BudgetSpent
 from scipy_newton._core.causes import Cause
 from scipy_newton._core.finding import Finding
-from scipy_newton._core.levels import CORRECTIONS, FLOOR, HARDLY, LAST_BITS, MINOR
 from scipy_newton._core.problem import Move
 from scipy_newton._core.stepper import Outcome, Step, Verdict, improved
 from scipy_newton._core.tolerances import TerminationOptions, tolerance_met
 from scipy_newton._least_squares.iterate import ResidualIterate
 from scipy_newton._least_squares.residual_jacobian import Grade
 from scipy_newton._least_squares.termination import vanished
+from scipy_newton._levels import CORRECTIONS, FLOOR, HARDLY, LAST_BITS, MINOR
 from scipy_newton._linalg.generic import generic_weights
 from scipy_newton._roots.arguments import RootOptions
 from scipy_newton._roots.objective import RootProblem

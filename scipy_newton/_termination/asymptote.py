@@ -13,8 +13,8 @@ import numpy as np
 
 from scipy_newton._base import Array, Mask
 from scipy_newton._core.iterate import Iterate
-from scipy_newton._core.levels import CLEAR, PRECISE, ROUNDS, SIGNIFICANT, SLIGHT
 from scipy_newton._core.problem import Move, Problem
+from scipy_newton._levels import CLEAR, PRECISE, ROUNDS, SIGNIFICANT, SLIGHT
 from scipy_newton._linalg.matrices import SMALL
 from scipy_newton._termination.evidence import persists, probe
 from scipy_newton._termination.path import LEAST_GROWTH, NEGLIGIBLE, WORTHWHILE, Path, Trend

@@ -13,9 +13,9 @@ import numpy as np
 
 from scipy_newton._base import Array
 from scipy_newton._core.iterate import Iterate
-from scipy_newton._core.levels import MINUTE, MOST, SHRINKAGE
 from scipy_newton._core.problem import Move, Problem
 from scipy_newton._derivatives.step_basis import headroom
+from scipy_newton._levels import MINUTE, MOST, SHRINKAGE
 from scipy_newton._linalg.ball import exact_step
 from scipy_newton._linalg.dense import length, row_lengths
 from scipy_newton._termination.evidence import persists

@@ -11,9 +11,9 @@ from scipy_newton._base import Array, Mask
 from scipy_newton._core.causes import Cause, Note
 from scipy_newton._core.finding import Finding
 from scipy_newton._core.iterate import Iterate
-from scipy_newton._core.levels import MINOR
 from scipy_newton._core.problem import Problem
 from scipy_newton._core.text import listed
+from scipy_newton._levels import MINOR
 from scipy_newton._termination.model_check import ModelCheck
 
 # The user's derivatives are wrong if f's curvature differs from theirs by this fraction.

@@ -8,8 +8,8 @@ from scipy_newton._base import Array, Mask
 from scipy_newton._core.causes import Cause
 from scipy_newton._core.finding import Finding, indices
 from scipy_newton._core.iterate import Iterate
-from scipy_newton._core.levels import AMPLE, AS_ZERO, FARTHEST, HARDLY, HARMLESS, SLIGHT
 from scipy_newton._core.problem import Problem
+from scipy_newton._levels import AMPLE, AS_ZERO, FARTHEST, HARDLY, HARMLESS, SLIGHT
 from scipy_newton._linalg.dense import any_of
 from scipy_newton._termination.evidence import probe
 from scipy_newton._termination.path import STREAK

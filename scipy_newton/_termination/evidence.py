@@ -6,9 +6,9 @@ import numpy as np
 
 from scipy_newton._base import Array, Batch
 from scipy_newton._core.iterate import Iterate
-from scipy_newton._core.levels import FARTHEST, NEARBY, SIGNIFICANT
 from scipy_newton._core.problem import Problem
 from scipy_newton._derivatives.noise import scatter_along
+from scipy_newton._levels import FARTHEST, NEARBY, SIGNIFICANT
 
 # Further away, the noise is measured on this last fraction of the step.
 _LAST_STRETCH = 0.04

@@ -13,12 +13,12 @@ from scipy_newton._core.causes import Cause
 from scipy_newton._core.differencing_point import DifferencingPoint
 from scipy_newton._core.finding import Finding
 from scipy_newton._core.iterate import Iterate
-from scipy_newton._core.levels import ROOT_EPSILON
 from scipy_newton._core.problem import Problem, UserDerivatives
 from scipy_newton._core.stepper import Verdict, improved
 from scipy_newton._core.text import listed
 from scipy_newton._derivatives.from_values import FIRST_RELATIVE_STEP
 from scipy_newton._derivatives.jacobian import axis_slopes
+from scipy_newton._levels import ROOT_EPSILON
 from scipy_newton._linalg.box import Box
 from scipy_newton._linalg.dense import length
 from scipy_newton._linalg.generic import generic_weights

@@ -6,9 +6,9 @@ import numpy as np
 
 from scipy_newton._base import EPSILON, Array, Batch
 from scipy_newton._core.iterate import Iterate
-from scipy_newton._core.levels import CLEAR, HALVINGS, HARDLY, HARMLESS, MARGINAL, NEARBY, ROUNDS
 from scipy_newton._core.problem import Problem
 from scipy_newton._core.smoothness import LEAST_KINKED, classify, on_line
+from scipy_newton._levels import CLEAR, HALVINGS, HARDLY, HARMLESS, MARGINAL, NEARBY, ROUNDS
 from scipy_newton._linalg.box import Box
 from scipy_newton._linalg.generic import generic_weights
 from scipy_newton._termination.evidence import merits, reach

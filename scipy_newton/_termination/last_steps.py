@@ -8,11 +8,11 @@ import numpy as np
 
 from scipy_newton._base import Array
 from scipy_newton._core.iterate import Iterate
-from scipy_newton._core.levels import CLEAR, FLOOR, HARDLY, HARMLESS, NEGLIGIBLE_STEP, SIGNIFICANT
 from scipy_newton._core.problem import Move, Problem
 from scipy_newton._core.quadratic_model import moves_within
 from scipy_newton._core.stepper import Outcome, Step, improved
 from scipy_newton._core.tolerances import Tolerances
+from scipy_newton._levels import CLEAR, FLOOR, HARDLY, HARMLESS, NEGLIGIBLE_STEP, SIGNIFICANT
 from scipy_newton._termination.evidence import reach
 
 
@@ -30,8 +30,8 @@ class LastSteps:
 
     def take(self, point: Iterate, at_floor: bool) -> Step | None:
         """A whole Newton step at the floor, and otherwise only the step onto the limits."""
-        problem, model = self._problem, point.model
-        if self._tolerances.termination.own_steps_only:
+        problem, model, budget = self._problem, point.model, self._problem.budget
+        if self._tolerances.termination.own_steps_only or budget.iterations + 1 > budget.maxiter:
             return None
         # Each of the last steps has to cut the Newton decrement by the factor SIGNIFICANT.
         if not model.decrement < self._before / SIGNIFICANT or not model.convex:
@@ -72,4 +72,9 @@ class LastSteps:
         # The steps also bring the constraints within HARDLY times their tolerance.
         if not feasible_set.contains(point, HARDLY):
             return 0.0
-        return np.asarray(HARMLESS * (np.abs(point.x) + 1e-3 * point.size))
+        return np.asarray(
+            np.minimum(
+                HARMLESS * (np.abs(point.x) + 1e-3 * point.size),
+                NEGLIGIBLE_STEP * point.length_scales,
+            )
+        )

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 from scipy_newton._base import Array
 from scipy_newton._core.iterate import Iterate
-from scipy_newton._core.levels import CERTAIN, HARMLESS, LAST_BITS, MARGINAL, MINOR, MOST, ROUNDS
 from scipy_newton._core.problem import Problem
 from scipy_newton._derivatives.step_basis import headroom
+from scipy_newton._levels import CERTAIN, HARMLESS, LAST_BITS, MARGINAL, MINOR, MOST
 from scipy_newton._linalg.dense import length
 from scipy_newton._termination.evidence import persists, probe, reach
 from scipy_newton._termination.valley import VALLEY_CORRECTIONS, transverse_step
@@ -40,7 +40,6 @@ class LineProbe:
 
     def __init__(self, problem: Problem, point: Iterate, threshold: float) -> None:
         self._problem, self._point, self._threshold = problem, point, threshold
-        self._recent: dict[bytes, tuple[Array, float]] = {}
         self._futile = 0  # corrections in a row that found no valley
         self.reach = reach(point)
         # A cubic term that one step cannot see grows by stride³, which has to stay far below f.
@@ -51,14 +50,7 @@ class LineProbe:
 
     def at(self, step: Array) -> tuple[Array, float]:
         """The feasible point nearest the end of a step, and its merit."""
-        problem, point, key = self._problem, self._point, step.tobytes()
-        if key not in self._recent:
-            self._recent[key] = probe(problem, point, point.x + step)
-            # ROUNDS points are remembered, since bringing one back onto the constraints takes
-            # calls.
-            if len(self._recent) > ROUNDS:
-                del self._recent[next(iter(self._recent))]
-        return self._recent[key]
+        return probe(self._problem, self._point, self._point.x + step)
 
     def walk(self, step: Array, follows_valley: bool, limit: float | None = None) -> Walk:
         """Stride outward until f rises, or up to this multiple of the step, or else the reach."""

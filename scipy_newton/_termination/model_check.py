@@ -8,9 +8,9 @@ import numpy as np
 
 from scipy_newton._base import Array
 from scipy_newton._core.iterate import Iterate
-from scipy_newton._core.levels import AMPLE, CLEAR, NEARBY, PRECISE, SECOND_STEP, SIGNIFICANT
 from scipy_newton._core.problem import Problem
 from scipy_newton._derivatives.step_basis import headroom
+from scipy_newton._levels import AMPLE, CLEAR, NEARBY, PRECISE, SECOND_STEP, SIGNIFICANT
 from scipy_newton._linalg.dense import row_lengths
 from scipy_newton._linalg.generic import generic_weights
 

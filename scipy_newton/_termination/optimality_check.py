@@ -10,10 +10,10 @@ from scipy_newton._base import Array
 from scipy_newton._core.causes import Cause
 from scipy_newton._core.finding import Finding, indices
 from scipy_newton._core.iterate import Iterate
-from scipy_newton._core.levels import CERTAIN
 from scipy_newton._core.problem import Problem
 from scipy_newton._core.stepper import Verdict, accepted, improved
 from scipy_newton._core.tolerances import TerminationOptions
+from scipy_newton._levels import CERTAIN
 from scipy_newton._linalg.dense import row_lengths
 from scipy_newton._termination import diagnosis
 from scipy_newton._termination.asymptote import Asymptote

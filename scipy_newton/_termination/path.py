@@ -9,8 +9,9 @@ import numpy as np
 
 from scipy_newton._base import Array, Mask
 from scipy_newton._core.iterate import Iterate
-from scipy_newton._core.levels import LAST_BITS, MINUTE
 from scipy_newton._core.problem import Problem
+from scipy_newton._derivatives.quasi_newton import NUMBERS
+from scipy_newton._levels import LAST_BITS, MINUTE
 from scipy_newton._linalg.dense import any_of, length
 
 # A gain is negligible if it is below this · min(|f|, the decrease so far).
@@ -21,9 +22,8 @@ WORTHWHILE = 10.0
 _WINDOW = 12
 # At a zero they stagnate if they gain ≤ this · f, or the second figure once f itself is negligible.
 _SLOW_FALL = {False: 0.1, True: 10.0}
-# So many iterates are remembered, or as many as fit in `_NUMBERS`.
+# So many iterates are remembered, or as many as fit in `NUMBERS`.
 _LONGEST = 200
-_NUMBERS = 1_000_000
 # A variable runs outward if it has moved away in this many steps, and not turned back.
 STREAK = 4
 # A stretch of the path shows a trend if it multiplies that distance by at least this.
@@ -51,7 +51,7 @@ class Path:
 
     def __init__(self, problem: Problem) -> None:
         self._problem, self._start = problem, problem.variables.start
-        count = min(max(_NUMBERS // (self._start.size + 1), 2 * STREAK), _LONGEST)
+        count = min(max(NUMBERS // (self._start.size + 1), 2 * STREAK), _LONGEST)
         self._points: deque[Array] = deque(maxlen=count)
         self._values: deque[float] = deque(maxlen=_LONGEST)
 

@@ -8,10 +8,10 @@ import numpy as np
 
 from scipy_newton._base import Array, Mask
 from scipy_newton._core.iterate import Iterate
-from scipy_newton._core.levels import AMPLE, SIGNIFICANT
 from scipy_newton._core.problem import Move, Problem
 from scipy_newton._derivatives.stencil import LONGEST
 from scipy_newton._derivatives.step_basis import headroom
+from scipy_newton._levels import AMPLE, SIGNIFICANT
 from scipy_newton._linalg.dense import length, row_lengths
 from scipy_newton._linalg.generic import generic_weights
 from scipy_newton._termination.descent import descend_nearby

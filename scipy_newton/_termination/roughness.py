@@ -10,12 +10,12 @@ from scipy_newton._base import Array, Batch
 from scipy_newton._core.bounds import BoxSet
 from scipy_newton._core.differencing_point import DifferencingPoint
 from scipy_newton._core.iterate import Iterate
-from scipy_newton._core.levels import CERTAIN, HARDLY, MARGINAL, MINOR, NEARBY
 from scipy_newton._core.noise_estimate import NOISE_SURPRISE
 from scipy_newton._core.problem import Move, Problem
 from scipy_newton._core.smoothness import classify, on_line
 from scipy_newton._derivatives.noise import measure_noise, scatter_along
 from scipy_newton._derivatives.step_basis import headroom
+from scipy_newton._levels import CERTAIN, HARDLY, MARGINAL, MINOR, NEARBY
 from scipy_newton._linalg.generic import generic_weights
 from scipy_newton._termination.evidence import merits
 
@@ -174,15 +174,10 @@ def _above_jumps(
             if not NOISE_SURPRISE * known < levels[-1] < largest:
                 break
         else:
-            if all(is_smooth_on(values, point.x, line) for line in tried):
+            if all(classify(on_line(values, point.x, line), _WINDOW, 2).smooth for line in tried):
                 return None
             return _with_roughness(problem, point, float(np.median(levels)))
     return None
-
-
-def is_smooth_on(values: Batch, x: Array, line: Array, halvings: int = 2) -> bool:
-    """Whether scatter on the line is only f's own shape."""
-    return classify(on_line(values, x, line), _WINDOW, halvings).smooth
 
 
 def _at_jump(problem: Problem, point: Iterate) -> bool:

@@ -8,9 +8,9 @@ import numpy as np
 
 from scipy_newton._base import Array
 from scipy_newton._core.iterate import Iterate
-from scipy_newton._core.levels import HARMLESS, MINUTE, SIGNIFICANT
 from scipy_newton._core.problem import Move, Problem
 from scipy_newton._derivatives.stencil import LONGEST
+from scipy_newton._levels import HARMLESS, MINUTE, SIGNIFICANT
 
 # A size stands for zero if Hᵢᵢ·sizeᵢ² < this · the noise.
 _SEEN = 1e8

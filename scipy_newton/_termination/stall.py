@@ -5,10 +5,10 @@ from __future__ import annotations
 from scipy_newton._core.causes import Cause
 from scipy_newton._core.finding import Finding
 from scipy_newton._core.iterate import Iterate
-from scipy_newton._core.levels import SIGNIFICANT
 from scipy_newton._core.problem import Problem
 from scipy_newton._core.stepper import Verdict, accepted, improved
 from scipy_newton._core.tolerances import TerminationOptions
+from scipy_newton._levels import SIGNIFICANT
 from scipy_newton._termination import diagnosis
 from scipy_newton._termination.gradient_check import blame_gradient
 from scipy_newton._termination.kinks import is_kink

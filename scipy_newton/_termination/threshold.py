@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from scipy_newton._core.iterate import Iterate
-from scipy_newton._core.levels import HARMLESS, SIGNIFICANT
 from scipy_newton._core.problem import Problem
+from scipy_newton._levels import HARMLESS, SIGNIFICANT
 from scipy_newton._termination.roughness import merit_scatter
 
 # With noise of this fraction of f's scale, neither the decrement nor a curvature excuses anything.

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from scipy_newton._base import Array
-from scipy_newton._core.levels import MINUTE
 from scipy_newton._core.quadratic_model import QuadraticModel
+from scipy_newton._levels import MINUTE
 from scipy_newton._linalg.dense import length
 
 # A probe or a leap is corrected back to the floor at most this often.

@@ -15,10 +15,10 @@ from scipy_newton._textbook.plans import (
     LITERAL,
     SAFEGUARDED,
     Hessians,
-    backtracking,
     line_search_recipe,
 )
 from scipy_newton._unconstrained import directions
+from scipy_newton._unconstrained.line_search import backtracking
 from scipy_newton._unconstrained.steihaug import TruncatedNewton
 
 if TYPE_CHECKING:

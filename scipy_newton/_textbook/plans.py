@@ -19,10 +19,9 @@ from scipy_newton._driver.recipe import Recipe, Setup
 from scipy_newton._large.objective import LargeProblem
 from scipy_newton._large.plans import is_large
 from scipy_newton._termination.convergence import ConvergenceTest
-from scipy_newton._unconstrained.hessian_free import ProductModels
-from scipy_newton._unconstrained.line_search import Backtracking, LineSearch, read_backtracking
+from scipy_newton._unconstrained.line_search import Backtracking, LineSearch
 from scipy_newton._unconstrained.plans import dense_problem
-from scipy_newton._unconstrained.trust_region import StepModels, StepRule, TrustRegion
+from scipy_newton._unconstrained.trust_region import StepRule, TrustRegion
 
 # Every iterate is the method's own, so it reports a saddle instead of leaving it.
 LITERAL = TerminationOptions(plain_gtol=True, own_steps_only=True)
@@ -31,7 +30,7 @@ SAFEGUARDED = TerminationOptions(plain_gtol=True)
 # The default `maxiter` of a method that uses no curvature, and so converges only linearly.
 FIRST_ORDER_MAXITER = 100_000
 
-MakeStepper: TypeAlias = Callable[[Problem, StepLimits, StepModels | None], Stepper]
+MakeStepper: TypeAlias = Callable[[Problem, StepLimits], Stepper]
 
 
 class Hessians(Enum):
@@ -45,19 +44,15 @@ class Hessians(Enum):
 def _plan(stepper: MakeStepper, hessians: Hessians, setup: Setup) -> Plan:
     calls, schemes, by_products = setup.calls, setup.schemes, hessians is not Hessians.FRESH
     large = by_products and is_large(setup)
-    hessian_free, models = large or _does_without_matrix(hessians, setup), None
+    hessian_free = large or _does_without_matrix(hessians, setup)
     problem = (
         LargeProblem(calls, schemes, Sources(calls, schemes, updates=False), hessian_free)
         if large
         else dense_problem(setup, False, by_products, hessian_free)
     )
-    if hessian_free:
-        whole = large and (calls.functions.hess is not None or schemes.pattern is not None)
-        preconditioner = schemes.preconditioner and partial(schemes.preconditioner, calls)
-        models = ProductModels(problem, whole, preconditioner)
     test = ConvergenceTest(problem, setup.tolerances)
-    steps = stepper(problem, setup.limits, models)
-    return problem, [Stage(setup.method, steps, test, leaves_start=models is not None)]
+    steps = stepper(problem, setup.limits)
+    return problem, [Stage(setup.method, steps, test, leaves_start=hessian_free)]
 
 
 def _does_without_matrix(hessians: Hessians, setup: Setup) -> bool:
@@ -79,8 +74,8 @@ def line_search_recipe(
 ) -> Recipe:
     """A method that searches along `direction`."""
 
-    def stepper(problem: Problem, limits: StepLimits, models: StepModels | None) -> Stepper:
-        return LineSearch(problem, direction, rule, limits, models)
+    def stepper(problem: Problem, limits: StepLimits) -> Stepper:
+        return LineSearch(problem, direction, rule, limits)
 
     defaults = {"maxiter": FIRST_ORDER_MAXITER} if hessians is Hessians.UNUSED else {}
     plan = partial(_plan, stepper, hessians)
@@ -96,22 +91,7 @@ def trust_region_recipe(
 ) -> Recipe:
     """A method whose step for each radius is given by `rule`."""
 
-    def stepper(problem: Problem, limits: StepLimits, models: StepModels | None) -> Stepper:
-        return kind(problem, rule, limits, models)
+    def stepper(problem: Problem, limits: StepLimits) -> Stepper:
+        return kind(problem, rule, limits)
 
     return Recipe(name, partial(_plan, stepper, hessians), takes_bounds, termination=SAFEGUARDED)
-
-
-def backtracking(
-    step_size: float | None,
-    armijo: float | None,
-    shrink: float | None,
-    line_search: str | None = "backtracking",
-) -> Backtracking:
-    """The line search's options, checked. None for a number means its default."""
-    return read_backtracking(
-        1.0 if step_size is None else step_size,
-        1e-4 if armijo is None else armijo,
-        0.5 if shrink is None else shrink,
-        line_search,
-    )

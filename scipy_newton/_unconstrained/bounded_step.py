@@ -10,11 +10,11 @@ import numpy as np
 from scipy_newton._base import TINY, Array, Mask
 from scipy_newton._linalg.box import Box
 from scipy_newton._linalg.dense import all_of, any_of, length
+from scipy_newton._linalg.polytope import BACKTRACKS
 from scipy_newton._unconstrained.box_model import BoxModel
 
 # Each round can fix or release many variables, so few are needed at any size.
 _ROUNDS = 30
-_BACKTRACKS = 0.5 ** np.arange(12)
 
 
 def bounded_step(model: BoxModel, radius: float) -> Array:
@@ -75,7 +75,7 @@ def _projected_search(model: BoxModel, start: Array, target: Array) -> Array:
     gaps = np.where(direction > 0, model.box.upper, model.box.lower)
     breaks = np.where(direction == 0, np.inf, (gaps - start) / direction)
     first = float(breaks.min())
-    fractions = np.append(_BACKTRACKS[first < _BACKTRACKS], first)[:, None]
+    fractions = np.append(BACKTRACKS[first < BACKTRACKS], first)[:, None]
     path = np.where(fractions >= breaks, gaps, start + fractions * direction)
     return _best(model, np.vstack([model.box.clip(path), start]))
 
@@ -83,7 +83,7 @@ def _projected_search(model: BoxModel, start: Array, target: Array) -> Array:
 def _cauchy_step(model: BoxModel, radius: float) -> Array:
     """The best point on the projected path of steepest descent, which is sure to gain."""
     downhill = np.where(model.free.mask, -model.gradient, 0.0)
-    distances = radius / (length(downhill) + TINY) * _BACKTRACKS[:, None] ** 3
+    distances = radius / (length(downhill) + TINY) * BACKTRACKS[:, None] ** 3
     return _best(model, model.box.clip(distances * downhill))
 
 

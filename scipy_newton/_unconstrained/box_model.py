@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import math
-from functools import lru_cache
 
 import numpy as np
 
 from scipy_newton._base import EPSILON, Array, Mask, cached
 from scipy_newton._core.differencing_point import DifferencingPoint
-from scipy_newton._core.levels import AMPLE, CLEAR, HARMLESS
 from scipy_newton._core.quadratic_model import FIRST_RADIUS_FRACTION, FreeSubspace, QuadraticModel
+from scipy_newton._levels import AMPLE, CLEAR, HARMLESS
 from scipy_newton._linalg.ball import exact_step
 from scipy_newton._linalg.box import Box
 from scipy_newton._linalg.dense import Symmetric, all_of, any_of, length
@@ -79,13 +78,6 @@ class BoxModel(QuadraticModel):
 
     def solve_free(self, fixed: Array, free: Mask, radius: float) -> Array:
         """The free variables' best step within the radius, once the others have taken theirs."""
-        if (
-            not self.box.bounded
-            and free is self.free.mask
-            and self.free.factor.definite
-            and length(self.newton_step) <= radius
-        ):
-            return self.newton_step
         same = free is self.free.mask or all_of(free == self.free.mask)
         factor = self.free.factor if same else _block(self.hessian, free)
         gradient = self.gradient + self.hessian @ fixed if any_of(fixed) else self.gradient
@@ -117,7 +109,7 @@ def free_variables(model: QuadraticModel, curvatures: Array | float) -> tuple[Ma
     is too small for f to show.
     """
     if not model.box.bounded:
-        return _all_free(model.scale.size)
+        return np.ones(model.scale.size, dtype=bool), np.zeros(model.scale.size)
     gap = np.where(model.gradient > 0, model.box.lower, model.box.upper)
     pressed = np.abs(model.gradient) > np.abs(gap) * np.maximum(curvatures, 0.0)
     free = ~(pressed & (np.abs(model.gradient * gap) <= model.noise))
@@ -146,10 +138,3 @@ def without_rounding(
     faint = np.abs(hessian) <= np.outer(roots, roots)
     cleaned = np.where(faint & (idle | idle[:, None]), 0.0, hessian)
     return np.where(idle, 0.0, base.gradient), cleaned
-
-
-@lru_cache(maxsize=8)
-def _all_free(size: int) -> tuple[Mask, Array]:
-    mask, landing = np.ones(size, dtype=bool), np.zeros(size)
-    mask.flags.writeable = landing.flags.writeable = False  # they are shared
-    return mask, landing

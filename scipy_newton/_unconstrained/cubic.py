@@ -8,12 +8,12 @@ import numpy as np
 
 from scipy_newton._base import EPSILON, TINY, Array
 from scipy_newton._core.iterate import Iterate
-from scipy_newton._core.levels import GOOD, HARMLESS, POOR, SIGNIFICANT
 from scipy_newton._core.quadratic_model import QuadraticModel
+from scipy_newton._levels import GOOD, HARMLESS, POOR, SIGNIFICANT
+from scipy_newton._linalg.ball import MOST_ITERATIONS
 from scipy_newton._linalg.dense import length
 from scipy_newton._unconstrained.trust_region import TrustRegion
 
-_MOST_ITERATIONS = 100
 _RELAXATION, _STIFFENING = 5.0, 4.0
 
 
@@ -31,7 +31,7 @@ def cubic_step(model: QuadraticModel, radius: float) -> Array:
     root = np.sqrt((gaps - least) ** 2 + 4 * np.abs(slopes))
     bounds = 2 * (np.abs(slopes) - gaps * least) / (gaps + least + root)
     shift = max(float(bounds.max()), EPSILON * least, TINY)
-    for _ in range(_MOST_ITERATIONS):
+    for _ in range(MOST_ITERATIONS):
         step = -slopes / (gaps + shift)
         size, wanted = length(step), least + shift
         if size <= wanted * (1 + HARMLESS):

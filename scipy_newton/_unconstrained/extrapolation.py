@@ -6,9 +6,9 @@ from collections.abc import Callable
 
 from scipy_newton._base import Array
 from scipy_newton._core.iterate import Iterate
-from scipy_newton._core.levels import POOR
 from scipy_newton._core.problem import Problem
 from scipy_newton._core.stepper import StepLimits
+from scipy_newton._levels import POOR
 
 # A step whose decrease is this multiple of the predicted one is worth lengthening.
 BEATS_MODEL = 1.15

@@ -11,12 +11,11 @@ import numpy as np
 
 from scipy_newton._base import Array
 from scipy_newton._core.iterate import Iterate
-from scipy_newton._core.levels import HARMLESS
 from scipy_newton._core.options import read_number
 from scipy_newton._core.problem import NotFinite, Problem
 from scipy_newton._core.quadratic_model import QuadraticModel
 from scipy_newton._core.stepper import Step, StepLimits, accepted, stalled
-from scipy_newton._unconstrained.trust_region import StepModels
+from scipy_newton._levels import ACCEPTABLE, HARMLESS
 
 # While f cannot judge the steps, the stopping test looks at one point in this many.
 _LOOK_EVERY = 16
@@ -40,14 +39,13 @@ class LineSearch:
         direction: Callable[[QuadraticModel], Array],
         rule: Backtracking,
         limits: StepLimits,
-        models: StepModels | None = None,
     ) -> None:
         self._problem, self._direction, self._rule, self._limits = problem, direction, rule, limits
-        self._models, self.radius = models or StepModels(), math.nan
+        self.radius = math.nan
 
     def advance(self, point: Iterate) -> Step:
         """The next point along the direction."""
-        model = self._models.at(point)
+        model = self._problem.step_model(point)
         step = self._rule.step_size * self._direction(model)
         # With armijo = ½, Newton's step on a quadratic passes with equality, so rounding gets the
         # benefit.
@@ -95,28 +93,27 @@ class LineSearch:
 
     def _noted(self, point: Iterate, blind: bool) -> Step:
         look = blind and self._problem.budget.iterations % _LOOK_EVERY == 0
-        return accepted(point, self._models.provisional(point) and not look)
+        return accepted(point, self._problem.is_provisional(point) and not look)
 
 
-def read_backtracking(
-    step_size: Any, armijo: Any = None, shrink: Any = None, line_search: Any = "backtracking"
+def backtracking(
+    step_size: Any, armijo: Any, shrink: Any, line_search: Any = "backtracking"
 ) -> Backtracking:
-    """A line search's own options. Without `armijo` and `shrink`, it is a fixed step."""
+    """A line search's own options, checked. None for a number means its default."""
     if line_search not in ("backtracking", None):
         raise ValueError(
             f"The option `line_search` must be 'backtracking' or None: {line_search!r}."
         )
-    size = _read_between("step_size", step_size, math.inf)
-    if armijo is None and shrink is None:
-        return Backtracking(size)
     rule = Backtracking(
-        size, _read_between("armijo", armijo, 1), _read_between("shrink", shrink, 1)
+        _read_between("step_size", step_size, 1.0, math.inf),
+        _read_between("armijo", armijo, ACCEPTABLE, 1),
+        _read_between("shrink", shrink, 0.5, 1),
     )
-    return rule if line_search else Backtracking(size)
+    return rule if line_search else Backtracking(rule.step_size)
 
 
-def _read_between(name: str, value: Any, limit: float) -> float:
-    number = read_number(name, value)
+def _read_between(name: str, value: Any, default: float, limit: float) -> float:
+    number = default if value is None else read_number(name, value)
     if not 0 < number < limit:
         raise ValueError(f"The option `{name}` must lie between 0 and {limit}, but is {number}.")
     return number

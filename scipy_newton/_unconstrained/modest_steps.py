@@ -9,8 +9,8 @@ from __future__ import annotations
 import numpy as np
 
 from scipy_newton._base import Array
-from scipy_newton._core.levels import AMPLE, GROWTH, HARDLY, MINOR, MOST, SIGNIFICANT
 from scipy_newton._core.quadratic_model import QuadraticModel
+from scipy_newton._levels import AMPLE, GROWTH, HARDLY, MINOR, MOST, SIGNIFICANT
 from scipy_newton._linalg.dense import any_of, length
 from scipy_newton._unconstrained.bounded_step import bounded_step, confined_step
 from scipy_newton._unconstrained.box_model import BoxModel

@@ -14,7 +14,6 @@ from scipy_newton._core.differencing_point import DifferencingPoint
 from scipy_newton._core.functions import Schemes
 from scipy_newton._core.inverse_hessian import dense_fields
 from scipy_newton._core.iterate import UNKNOWN, Curvature
-from scipy_newton._core.levels import AMPLE, DWARFING
 from scipy_newton._core.problem import REFINEMENTS, Move
 from scipy_newton._core.quadratic_model import QuadraticModel
 from scipy_newton._core.scaling import curvature_scale
@@ -22,6 +21,7 @@ from scipy_newton._derivatives.hessian_check import is_overstated
 from scipy_newton._derivatives.quasi_newton import Strategy
 from scipy_newton._derivatives.sources import Sources
 from scipy_newton._derivatives.updates import HessianUpdates
+from scipy_newton._levels import AMPLE
 from scipy_newton._unconstrained.box_model import BoxModel, without_rounding
 from scipy_newton._unconstrained.modest_steps import is_indefinite
 from scipy_newton._unconstrained.plateau import off_plateau
@@ -34,7 +34,7 @@ class DenseProblem(ScalarProblem):
     def __init__(
         self, calls: Calls, schemes: Schemes, updates: bool, hessian_free: bool = False
     ) -> None:
-        super().__init__(calls, Sources(calls, schemes, updates), hessian_free)
+        super().__init__(calls, Sources(calls, schemes, updates), hessian_free, schemes)
         strategy = None if schemes.strategy is None else Strategy(schemes.strategy, self.variables)
         self._updates = HessianUpdates(self.budget, strategy)
         self._final_hessian, self._products = schemes.final_hessian, 0
@@ -67,10 +67,6 @@ class DenseProblem(ScalarProblem):
         """The new iterate keeps a Hessian whose stencil it lies in, and otherwise updates it."""
         model, old, sources = point.model, point.curvature, self.sources
         step, gain, exact = new.x - point.x, point.value - new.value, sources.exact_gradient
-        if gain > DWARFING * max(abs(new.value), 1.0):  # as on leaving a guard that slopes
-            self.trials.first_value = new.value
-            self.noise.record(0.0, point.x, new.value)
-            return self.remeasured(self._with_gradient(new) if exact else new)
         if kind is Move.JUMP and not step.any():  # the derivatives so far were misled by noise
             new.gradient = point.gradient if exact else new.gradient
             return self.remeasured(new)

@@ -8,9 +8,9 @@ import numpy as np
 
 from scipy_newton._base import Array
 from scipy_newton._core.calls import Calls
-from scipy_newton._core.levels import MINUTE
 from scipy_newton._core.problem import NotFinite
 from scipy_newton._core.variables import typical_size
+from scipy_newton._levels import MINUTE
 from scipy_newton._linalg.generic import generic_weights
 
 # A guard is a whole number of at least this size. A computed value seldom is.

@@ -5,18 +5,22 @@ from __future__ import annotations
 import dataclasses
 from abc import abstractmethod
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from scipy_newton._base import Array
 from scipy_newton._core.calls import Calls
 from scipy_newton._core.differencing_point import DifferencingPoint
+from scipy_newton._core.functions import Schemes
 from scipy_newton._core.iterate import UNKNOWN, Curvature, Iterate
 from scipy_newton._core.noise_estimate import NOISE_SURPRISE
 from scipy_newton._core.problem import Move, Problem, UserDerivatives, none_if_not_finite
 from scipy_newton._core.quadratic_model import QuadraticModel
 from scipy_newton._core.trials import Trials
 from scipy_newton._derivatives.sources import Sources, describe
+from scipy_newton._levels import GRADIENT_STEP
+from scipy_newton._unconstrained.hessian_free import ProductModel
 
 
 @dataclass(eq=False)
@@ -31,9 +35,11 @@ class ScalarIterate(Iterate):
 class ScalarProblem(Problem):
     """All that does not depend on whether the Hessian is dense, sparse or an operator."""
 
-    def __init__(self, calls: Calls, sources: Sources, hessian_free: bool) -> None:
+    def __init__(
+        self, calls: Calls, sources: Sources, hessian_free: bool, schemes: Schemes
+    ) -> None:
         super().__init__(calls, Trials(calls), sources.noise)
-        self.sources, self.hessian_free = sources, hessian_free
+        self.sources, self.hessian_free, self._schemes = sources, hessian_free, schemes
 
     @property
     def exact_gradient(self) -> bool:
@@ -73,6 +79,28 @@ class ScalarProblem(Problem):
     def prepared(self, point: ScalarIterate) -> ScalarIterate:
         """The iterate with a Hessian measured, if one is due."""
         return self.remeasured(point) if point.curvature.due else point
+
+    def step_model(self, point: ScalarIterate) -> QuadraticModel:
+        """If the steps do without a Hessian, a model that has only products with it."""
+        if not self.hessian_free:
+            return point.model
+        base, given = self.differencing_point(point), self._schemes.preconditioner
+        noise = self.noise.level(point.value) + base.rounding
+        return ProductModel(
+            base,
+            noise,
+            partial(self._product, point),
+            given and partial(given, self.calls, point.x),
+        )
+
+    def _product(self, point: ScalarIterate, vector: Array) -> Array:
+        if point.curvature is not UNKNOWN:
+            return point.curvature.matrix @ vector
+        if self.sources.user_hessian or not vector.any():
+            return self.calls.second.product(point.x, vector) if vector.any() else vector
+        multiple = GRADIENT_STEP / float(np.abs(vector / point.size).max())
+        ahead = self.gradient_at(point, point.x + multiple * vector, point.value)
+        return (ahead - point.gradient) / multiple
 
     def curvature(self, point: ScalarIterate) -> Curvature:
         """The Hessian that the iterate came with."""

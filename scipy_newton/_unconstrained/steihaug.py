@@ -7,14 +7,14 @@ import math
 import numpy as np
 
 from scipy_newton._base import TINY, Array
-from scipy_newton._core.levels import MINOR
 from scipy_newton._core.quadratic_model import QuadraticModel
+from scipy_newton._levels import MINOR
 from scipy_newton._linalg.conjugate import BoxQuadratic, Descent, conjugate_descent
 from scipy_newton._linalg.dense import length
 from scipy_newton._unconstrained.hessian_free import ProductModel
 
 # The most iterations for each variable. Rounding makes an ill-conditioned matrix need more than 1.
-_SWEEPS = 5
+SWEEPS = 5
 
 
 class TruncatedNewton:
@@ -52,7 +52,7 @@ def conjugate_gradients(model: QuadraticModel, radius: float, fall: float = 1.0)
         Descent(np.zeros(gradient.size), gradient),
         given and (lambda vector, free: given(vector)),
         lambda size, residual, decrease: float(residual @ residual) <= least,
-        _SWEEPS * gradient.size,
+        SWEEPS * gradient.size,
     )
     if found.on_boundary or not found.negative:
         return found.step

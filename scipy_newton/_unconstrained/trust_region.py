@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any, TypeAlias, cast
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from scipy_newton._base import TINY, Array
 from scipy_newton._core.iterate import Iterate
-from scipy_newton._core.levels import (
+from scipy_newton._core.problem import Problem
+from scipy_newton._core.quadratic_model import QuadraticModel
+from scipy_newton._core.stepper import Step, StepLimits, accepted, improved, stalled
+from scipy_newton._levels import (
     ACCEPTABLE,
     AMPLE,
     GOOD,
@@ -21,9 +24,6 @@ from scipy_newton._core.levels import (
     SIGNIFICANT,
     SINGLE_PRECISION,
 )
-from scipy_newton._core.problem import Problem
-from scipy_newton._core.quadratic_model import QuadraticModel
-from scipy_newton._core.stepper import Step, StepLimits, accepted, improved, stalled
 from scipy_newton._linalg.dense import length
 from scipy_newton._termination.evidence import persists
 from scipy_newton._termination.roughness import JumpWatch
@@ -48,18 +48,6 @@ _BOLD = 1.5
 _CAUTIOUS = 0.75
 
 
-class StepModels:
-    """The models that a method steps by: here each iterate's own, which the verdict shares."""
-
-    def at(self, point: Any) -> QuadraticModel:
-        """The model at the iterate."""
-        return cast(Iterate, point).model
-
-    def provisional(self, point: Iterate) -> bool:
-        """Whether a new iterate is too far from an answer to be worth examining."""
-        return False
-
-
 class TrustRegion:
     """A stepper whose region is a ball in the model's scaled variables."""
 
@@ -68,15 +56,13 @@ class TrustRegion:
         problem: Problem,
         rule: StepRule,
         limits: StepLimits,
-        models: StepModels | None = None,
     ) -> None:
         self._problem, self._rule, self._limits = problem, rule, limits
-        self._models = models or StepModels()
         self.radius = math.nan
 
     def advance(self, point: Any) -> Step:
         """Shrink the region until a step is accepted, or none is worth trying."""
-        problem, model = self._problem, self._models.at(point)
+        problem, model = self._problem, self._problem.step_model(point)
         if math.isnan(self.radius):
             self.radius = self._first_radius(point, model)
         # A radius left by other points must not hide a decrease in this one's noise.
@@ -94,7 +80,7 @@ class TrustRegion:
                 self.radius = opening
                 return stalled(point)
             if new := self._attempt(point, model, step, predicted):
-                return accepted(new, self._models.provisional(new))
+                return accepted(new, problem.is_provisional(new))
             if better := self._rejected(point, model, step, predicted):
                 self.radius = math.nan
                 return improved(better)

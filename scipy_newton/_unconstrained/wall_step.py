@@ -11,9 +11,9 @@ import numpy as np
 
 from scipy_newton._base import Array
 from scipy_newton._core.iterate import Iterate
-from scipy_newton._core.levels import SHRINKAGE
 from scipy_newton._core.problem import Problem
 from scipy_newton._core.stepper import StepLimits
+from scipy_newton._levels import SHRINKAGE
 from scipy_newton._linalg.dense import length
 from scipy_newton._unconstrained.bounded_step import confined_step
 from scipy_newton._unconstrained.box_model import BoxModel

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from scipy_newton._linalg.dense import all_of, any_of, median
+from scipy_newton._linalg.dense import all_of, any_of
 
 
 @pytest.mark.parametrize(
@@ -12,8 +12,3 @@ from scipy_newton._linalg.dense import all_of, any_of, median
 def test_any_and_all(entries):
     array = np.array(entries)
     assert (any_of(array), all_of(array)) == (array.any(), array.all())
-
-
-@pytest.mark.parametrize("entries", [[2.0], [3.0, 1.0], [5.0, np.inf, 1.0], [1.0, np.nan, 2.0]])
-def test_median(entries):
-    np.testing.assert_equal(median(np.array(entries)), np.median(entries))

@@ -86,6 +86,8 @@ SHRINKAGE = 0.25
 PATIENCE = 2
 # A feature that lasts through this many halvings of a line is no smooth turn.
 HALVINGS = 10
+# From a good guess, this many active sets are tried before a surer method takes over.
+ACTIVE_SETS = 4
 # A step is corrected for the curvature of the constraints, or the residuals, at most this often.
 CORRECTIONS = 2
 # Gauss-Newton steps serve while each removes > BRISK·‖r‖² (Fletcher and Xu, 1987).
