@@ -1,4 +1,4 @@
-"""The thresholds that many mechanisms share. None is critical: half or twice each does as well."""
+"""The thresholds that many mechanisms share. Few are critical to a factor of two."""
 
 from scipy_newton._base import EPSILON
 
@@ -69,6 +69,9 @@ FARTHEST = 100.0
 ROUNDS = 8
 # In one such round a step grows by at most this factor.
 FASTEST_GROWTH = 1e3
+
+# A search that shortens, bisects or corrects a step makes at most this many trials.
+TRIALS = 30
 
 # A trust region goes by ρ = actual decrease / predicted decrease (Nocedal and Wright, 4.1).
 

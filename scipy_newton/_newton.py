@@ -117,8 +117,8 @@ def newton(
     norm : float
         The order of the norm for ``gtol``; infinity by default.
     feasibility_tol : float, optional
-        The violation allowed in each constraint, in its own units. The default follows the size of
-        the constraint's terms, and is at most 1e-8 for one of ordinary size.
+        The violation allowed in each constraint, in its own units. The default is 1e-9 of the
+        constraint's largest term, or its noise if that is more.
     eps, finite_diff_rel_step : float or array_like, optional
         A first guess at the difference step: absolute, or relative to x.
     initial_trust_radius, max_trust_radius : float, optional
@@ -133,7 +133,8 @@ def newton(
         run starts from it, and need not measure a first Hessian.
     final_hessian : bool
         True by default. False skips the Hessian at the answer, and checks the curvature there by a
-        few Lanczos steps. That saves calls, but `standard_errors` then refuses the result.
+        few Lanczos steps. That saves calls unless there are constraints. `standard_errors` then
+        refuses the result, unless it is of a least-squares fit, a `GLM` or a large problem.
     domain_errors : exception class or tuple of them, optional
         Exceptions by which your functions say that x is outside their domain. They are treated as
         NaN is, so the method steps back. By default an exception reaches you.

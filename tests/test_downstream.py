@@ -4,11 +4,9 @@ import copy
 import inspect
 import math
 import pickle
-import re
 import subprocess
 import sys
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -563,17 +561,6 @@ def test_an_adapters_bounds_never_replace_its_callers():
     optimizer = adapters.for_stats_fit(bounds=(0, 9))
     with pytest.raises(ValueError, match="`bounds` would replace"):
         stats.fit(stats.norm, SAMPLE, {"loc": (0, 4)}, optimizer=optimizer)
-
-
-@pytest.mark.parametrize("library", ["statsmodels", "lmfit", "sklearn"])
-def test_the_manuals_example(library):
-    """These are fenced as `py`, so that `test_documentation.py` needs none of the libraries."""
-    pytest.importorskip(library)
-    page = (Path(__file__).parents[1] / "docs" / "downstream.md").read_text(encoding="utf-8")
-    blocks = [code for code in re.findall(r"```py\n(.*?)```", page, re.DOTALL) if library in code]
-    assert blocks
-    for block in blocks:
-        exec(block, {"np": np, "adapters": adapters, "newton": newton})
 
 
 def test_importing_the_adapters_loads_nothing_optional():

@@ -16,13 +16,11 @@ from scipy_newton._constrained.trials import ConstrainedTrials
 from scipy_newton._constrained.units import Units
 from scipy_newton._core.bounds import BoxSet, bound_fields
 from scipy_newton._core.calls import Calls
-from scipy_newton._levels import MINUTE, ROUNDS, SINGLE_PRECISION
+from scipy_newton._levels import MINUTE, ROUNDS, SINGLE_PRECISION, TRIALS
 from scipy_newton._linalg.dense import length, row_lengths
 from scipy_newton._linalg.polytope import limit_on
 from scipy_newton._linalg.quadratic_program import Quadratic, solve_quadratic
 
-# Up to this many chord steps aim for the tolerances, while each halves the gap.
-_MOST_ROUNDS = 24
 # An inactive row that a point crosses is corrected by this factor, so as to land inside it.
 _OVERCORRECTION = 1.1
 
@@ -130,7 +128,8 @@ class ConstraintSet(BoxSet):
         active_set, units, norms = model.active_set, model.units, model.norms
         active, aims, previous = active_set.rows != 0, feasibility.aims, math.inf
         x, settled = box.clip(x), 10 * feasibility.noise
-        for count in range(_MOST_ROUNDS):
+        # Up to TRIALS chord steps aim for the tolerances, while each halves the gap.
+        for count in range(TRIALS):
             values = constraints(x)
             inward = _OVERCORRECTION * (aims.clip(values) - values)
             gaps = np.where(active, limit_on(aims, active_set.rows) - values, inward)

@@ -81,7 +81,6 @@ def _dense_plan(setup: Setup, stack: Stack, names: list[str], has_large_path: bo
             ConvergenceTest(problem, setup.tolerances),
             _PATIENCE,
             leaves_start=True,
-            restart=problem.restarted,
         )
         for name in names
     ]

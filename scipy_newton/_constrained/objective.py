@@ -62,19 +62,13 @@ class ConstrainedProblem(Problem):
         return self._without_jacobian(point.x, self.trials.start())
 
     def differentiated(self, point: ConstrainedIterate) -> ConstrainedIterate:
-        """The first iterate, with its Jacobian."""
+        """A point as the first iterate, with its Jacobian, and with units from that alone."""
         values = point.first_order.values
         if not np.isfinite(values).all():
             row = int(np.argmin(np.isfinite(values)))
             raise NotFinite(f"`{self.stack.name(row)}` is {values[row]}")
-        return self._iterate(point.x, point.extent, values, None, Move.JUMP)
-
-    def restarted(self, start: ConstrainedIterate) -> ConstrainedIterate:
-        """The first iterate again, with the units that it had then."""
         self.units.reset()
-        point = dataclasses.replace(start, inherited=None)
-        self._adopt(point, None, Move.JUMP)
-        return point
+        return self._iterate(point.x, point.extent, values, None, Move.JUMP)
 
     def move(
         self, point: ConstrainedIterate, x: Array, value: float, kind: Move = Move.STEP
@@ -126,7 +120,7 @@ class ConstrainedProblem(Problem):
         point = ConstrainedIterate(
             x, value, extent, first_order.gradient, self, first_order, *inherited
         )
-        self.trials.note_iterate(value)
+        self.trials.note_iterate(value, old is None)
         self._adopt(point, old, kind)
         return point
 

@@ -84,11 +84,9 @@ class Sqp:
             return False
         excess, measure = point.feasibility.excess, self._filter.measure
         acceptable = self._filter.accepts(point, None, point.value, excess)
-        if not point.feasible:
-            if not acceptable or measure(excess) > _RESTORED * measure(self._restoring_from):
-                return True
-        elif not acceptable:
-            self._filter.entries.clear()
+        restored = acceptable and measure(excess) <= _RESTORED * measure(self._restoring_from)
+        if not (point.feasible or restored):
+            return True
         self._restoring_from = None
         self.radius = max(self.radius, self._restoration.radius / math.sqrt(point.x.size))
         return False

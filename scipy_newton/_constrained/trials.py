@@ -36,9 +36,9 @@ class ConstrainedTrials(Trials):
             return math.nan
         return super().value(x)
 
-    def note_iterate(self, value: float) -> None:
-        """Take note of f at an iterate."""
-        self._highest = max(self._highest, value)
+    def note_iterate(self, value: float, first: bool) -> None:
+        """Take note of f at an iterate, which may be the first of a fresh start."""
+        self._highest = value if first else max(self._highest, value)
 
     def progress(self, value: float) -> float:
         """How far this value is below the highest so far."""

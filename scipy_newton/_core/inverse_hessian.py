@@ -16,7 +16,8 @@ class InverseHessian(np.ndarray[Any, np.dtype[np.float64]]):
     """The ``hess_inv`` of a result: an array that can also be used as an operator.
 
     scipy's BFGS returns an array, and its L-BFGS-B an operator with ``todense`` and ``matvec``.
-    Code that was written for either works with this class. Arithmetic on it gives a plain array.
+    This class has both interfaces, except that ``hess_inv * v`` is entrywise, as for any array:
+    write ``hess_inv @ v``. Arithmetic on it gives a plain array.
 
     See Also
     --------

@@ -99,7 +99,7 @@ class Run:
         start = self.point if len(self._stages) > 1 else None  # it holds matrices
         for stage in self._stages:
             if self._attempts and start is not None:
-                self._accept(start if stage.restart is None else stage.restart(start))
+                self._accept(self.problem.differentiated(start))
                 self._phases = Phases(stage)
             attempt = _Attempt(self._phases, accepted(self.point, stage.leaves_start))
             self._attempts.append(attempt)

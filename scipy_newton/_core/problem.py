@@ -116,7 +116,7 @@ class Problem(ABC):
 
     @abstractmethod
     def differentiated(self, point: Any) -> Iterate:
-        """The first iterate, with its first derivatives."""
+        """A point as the first iterate, with its first derivatives."""
 
     @abstractmethod
     def move(self, point: Any, x: Array, value: float, kind: Move = Move.STEP) -> Iterate | None:
@@ -132,7 +132,7 @@ class Problem(ABC):
             return new
         self.trials.first_value = new.value
         self.noise.record(0.0, old.x, new.value)
-        return self.move(new, new.x, new.value, Move.JUMP) or new
+        return self.differentiated(new)
 
     def step_model(self, point: Any) -> QuadraticModel:
         """The model that a step is taken by, which as a rule is the one that the verdict uses."""

@@ -28,7 +28,7 @@ class Status(IntEnum):
     NOT_A_MINIMUM
         6: a textbook method with no safeguard reached a saddle or a maximum, or diverged.
     CALLBACK
-        99: the callback, or Ctrl-C, stopped the run.
+        99: the callback, Ctrl-C or an exception stopped the run.
 
     See Also
     --------

@@ -72,7 +72,6 @@ class Stage:
     termination: Termination
     patience: float = math.inf
     leaves_start: bool = False  # whether x0 is only a hint, not worth examining
-    restart: Callable[[Any], Iterate] | None = None  # prepares x0 after another stage has run
     sequel: Callable[[], str] = str  # what the result's `method` says after the derivatives
     offers: Mapping[Phase, Offer] = field(default_factory=dict)  # the phases that it can enter
 

@@ -67,7 +67,8 @@ def covariance(
     ------
     ValueError
         If the result has more than 10,000 variables, or no errors to give: after a failure, for
-        instance, or after ``final_hessian=False``. The message says why.
+        instance, or after ``final_hessian=False`` unless it is of a least-squares fit, a
+        `GLM` or a large problem. The message says why.
 
     See Also
     --------
@@ -122,7 +123,8 @@ def standard_errors(
     ------
     ValueError
         If the result has no errors to give: after a failure, for instance, or after
-        ``final_hessian=False``. The message says why.
+        ``final_hessian=False`` unless it is of a least-squares fit, a
+        `GLM` or a large problem. The message says why.
 
     See Also
     --------

@@ -8,7 +8,16 @@ import numpy as np
 from scipy import sparse
 
 from scipy_newton._base import EPSILON, TINY, Array, Mask
-from scipy_newton._levels import ACTIVE_SETS, AMPLE, MARGINAL, NEAR_FLOOR, SIGNIFICANT, SLIGHT
+from scipy_newton._levels import (
+    ACTIVE_SETS,
+    AMPLE,
+    MARGINAL,
+    NEAR_FLOOR,
+    PRECISE,
+    ROOT_EPSILON,
+    SIGNIFICANT,
+    SLIGHT,
+)
 from scipy_newton._linalg.box_interior import interior_minimum
 from scipy_newton._linalg.conjugate import (
     BoxQuadratic,
@@ -199,13 +208,8 @@ class QuadraticSolver:
         # A shift that fails grows by the factor SIGNIFICANT.
         shift, self._shift, resume = 0.0, 0.0, self._shift / SIGNIFICANT
         while (solve := self.shifted(hessian, free, shift + extra)) is None:
-            if not shift:
-                diagonal = hessian.diagonal()
-                # Gershgorin's bound, which is sure to serve.
-                ample = float((abs(hessian) @ free - np.abs(diagonal) - diagonal)[free].max())
-                shift = min(max(resume, first), max(ample, _LEAST_SHIFT))
-            else:
-                shift *= SIGNIFICANT if resume or shift > 1e-8 else 1e3
+            growth = SIGNIFICANT if resume or shift > ROOT_EPSILON else PRECISE
+            shift = growth * shift or max(resume, first)
             if not shift < 1e20:
                 return None
         self._shift = shift

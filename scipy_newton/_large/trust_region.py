@@ -13,14 +13,12 @@ from scipy_newton._core.stepper import Outcome, Step, StepLimits
 from scipy_newton._large.matrix_free_model import LargeModel
 from scipy_newton._levels import GOOD, POOR, ROUNDS
 from scipy_newton._linalg.dense import length
+from scipy_newton._termination.valley import VALLEY_CORRECTIONS
 from scipy_newton._unconstrained.bounded_step import bounded_step
 from scipy_newton._unconstrained.box_model import BoxModel
 from scipy_newton._unconstrained.extrapolation import BEATS_MODEL
 from scipy_newton._unconstrained.problem import ScalarIterate
 from scipy_newton._unconstrained.trust_region import BEATS_GUESS, SOFT, TrustRegion
-
-# At most this many Newton steps lead from the end of such a step back to the valley's floor.
-_RETURNS = 3
 
 
 def best_step(model: BoxModel | LargeModel, radius: float) -> Array:
@@ -80,7 +78,9 @@ class LargeTrustRegion(TrustRegion):
         by then, so only the Hessian there leads back down (the watchdog technique).
         """
         problem, (x, value), wall = self._problem, trial, point
-        for _ in range(_RETURNS):
+        # At most VALLEY_CORRECTIONS Newton steps lead from the end of such a step back to the
+        # valley's floor.
+        for _ in range(VALLEY_CORRECTIONS):
             moved = problem.move(wall, x, value)
             if moved is None or not (moved := problem.prepared(moved)).fresh:
                 break

@@ -53,11 +53,6 @@ class ResidualProblem(ResidualIterates):
         return self.jacobians.differenced
 
     @property
-    def coarse(self) -> bool:
-        """Whether differences have shown that the residuals are coarsely rounded."""
-        return self.jacobians.differences.coarse
-
-    @property
     def description(self) -> str:
         """The derivatives in use, in the user's terms."""
         return "jac" if self.jacobians.given else "differenced Jacobian"

@@ -146,7 +146,7 @@ class ResidualTest:
         if before is not None:
             return self._responding < before
         few = matrix.any(axis=1).sum() < _RESPONDING * len(matrix)
-        return few or self._responding < point.x.size or self._problem.coarse
+        return few or self._responding < point.x.size or self._problem.jacobians.differences.coarse
 
     def _without_solver_error(self, point: ResidualIterate) -> ResidualIterate | None:
         """Once the other variables have nearly settled, test those that have hardly any effect."""
@@ -194,7 +194,7 @@ class ResidualTest:
         if outdated and (better := problem.with_measured_roughness(point)):
             return improved(better)
         budget = problem.budget
-        if budget.trials + 1 <= budget.maxfun and (step := self._test.last_steps.take(point, True)):
+        if budget.trials + 1 <= budget.maxfun and (step := self._test.polished(point, True)):
             return step
         if problem.box.bounded and (model.free.mask & (problem.box.clearance(point.x) == 0)).any():
             return None

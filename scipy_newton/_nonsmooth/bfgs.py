@@ -9,8 +9,8 @@ from __future__ import annotations
 import math
 from collections import deque
 
-from scipy_newton._levels import ACCEPTABLE
-from scipy_newton._nonsmooth.bundle import TRIALS, Bundle
+from scipy_newton._levels import ACCEPTABLE, TRIALS
+from scipy_newton._nonsmooth.bundle import Bundle
 from scipy_newton._nonsmooth.metric import secant_updated
 from scipy_newton._nonsmooth.sampler import Sample
 from scipy_newton._nonsmooth.subproblem import Direction

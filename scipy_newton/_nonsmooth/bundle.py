@@ -13,7 +13,7 @@ from collections.abc import Callable
 import numpy as np
 
 from scipy_newton._base import EPSILON, Array
-from scipy_newton._levels import CERTAIN, CLEAR, HARDLY, MARGINAL, MINOR, MOST
+from scipy_newton._levels import CERTAIN, CLEAR, HARDLY, MARGINAL, MINOR, MOST, TRIALS
 from scipy_newton._linalg.box import Box
 from scipy_newton._linalg.dense import length, row_lengths
 from scipy_newton._linalg.generic import generic_weights
@@ -46,8 +46,6 @@ _PENALTY = 2.0
 _FADING = 0.8
 # If the constraints' planes conflict, a step aims to remove only these shares of the violation.
 _RELAXATIONS = (1.0, 0.3, 0.03, 1e-3)
-# A search along a direction makes at most this many trials.
-TRIALS = 30
 
 
 class Bundle:

@@ -13,7 +13,7 @@ from scipy_newton._core.problem import Move
 from scipy_newton._core.stepper import Outcome, Step, StepLimits, accepted, improved
 from scipy_newton._least_squares.iterate import ResidualIterate
 from scipy_newton._least_squares.steps import Marquardt
-from scipy_newton._levels import HARDLY, MINOR, ROUNDS
+from scipy_newton._levels import HARDLY, MINOR, ROUNDS, TRIALS
 from scipy_newton._linalg.dense import length
 from scipy_newton._linalg.generic import generic_weights
 from scipy_newton._roots.objective import RootProblem
@@ -23,16 +23,12 @@ from scipy_newton._roots.termination import RootTest
 _SLOW = 0.5
 # A way out of a local minimum leads below this fraction of its cost.
 _BETTER = 0.8
-# A descent from nearby gets this many steps.
-_NEWTON_STEPS = 25
 # A descent from nearby starts this fraction of x away.
 _ASIDE = 0.2
 # Branin's curve is followed for this many steps each way.
 _CURVE_STEPS = 40
 # A step is corrected back to the curve at most this many times.
 _CORRECTIONS = 3
-# A stretch of the curve on which F turns round is halved at most this many times.
-_BISECTIONS = 30
 
 
 class RootSearch:
@@ -113,7 +109,8 @@ class RootSearch:
             origin, origin.x + _ASIDE * origin.size * generic_weights(origin.x.size)
         )
         descent = Marquardt(self._problem, self._calls, self._limits)
-        for _ in range(_NEWTON_STEPS):
+        # A descent from nearby gets TRIALS steps.
+        for _ in range(TRIALS):
             if point is None or point.value < goal:
                 return point
             step = descent.advance(point)
@@ -164,7 +161,8 @@ class RootSearch:
     ) -> ResidualIterate | None:
         """F has turned round between the two, so it passes near zero."""
         near = point.x
-        for _ in range(_BISECTIONS):
+        # A stretch of the curve on which F turns round is halved at most TRIALS times.
+        for _ in range(TRIALS):
             middle = (near + far) / 2
             value = self._problem.trials.value(middle)
             if not value >= goal:

@@ -64,7 +64,7 @@ class ConvergenceTest:
         self._stagnant_since = math.inf  # the iteration at which the steps first stagnated
         self._probed = math.inf  # f where a probe last found a lower point
         self._stalls = StallCheck(problem, tolerances.termination)
-        self.last_steps = LastSteps(problem, tolerances)
+        self._last_steps = LastSteps(problem, tolerances)
         self._lowest, self._idle = math.inf, 0  # f at the last real gain, and the models since
 
     def examine(self, point: Iterate, provisional: bool) -> Verdict | None:
@@ -88,7 +88,7 @@ class ConvergenceTest:
             fault = blame_gradient(self._problem, point)
             return fault or diagnosis.infeasible(self._problem, point, blocked)
         if floor:
-            return self.last_steps.take(point, True) or self._confirm(point, floor, stalled=True)
+            return self._last_steps.take(point, True) or self._confirm(point, floor, stalled=True)
         verdict = self._stalls.explain(point, blocked)
         least = self._path.negligible(point)
         unexplained = isinstance(verdict, Finding) and verdict.cause is Cause.NO_PROGRESS
@@ -129,9 +129,7 @@ class ConvergenceTest:
             self._stagnant_since = math.inf
             return self._stalls.explain(point, blocked=False)
         reason = Finding(Cause.STAGNANT, {"level": least})
-        verdict = self.last_steps.take(point, not stalled) or self._confirm(
-            point, reason, stalled, least
-        )
+        verdict = self.polished(point, not stalled) or self._confirm(point, reason, stalled, least)
         if stagnant or not isinstance(verdict, Finding) or asymptote.limit is not None:
             return verdict
         asymptote.refute()
@@ -154,8 +152,17 @@ class ConvergenceTest:
             return improved(better) if better else None
         if better := self._sharpened(point):
             return improved(better)
-        polished = self.last_steps.take(point, bool(floor))
+        polished = self.polished(point, bool(floor))
         return polished or self._confirm(point, reason, worthwhile=worthwhile)
+
+    def polished(self, point: Iterate, at_floor: bool) -> Step | None:
+        """One of the last steps, if the budget has an iteration left."""
+        budget = self._problem.budget
+        return (
+            self._last_steps.take(point, at_floor)
+            if budget.iterations + 1 <= budget.maxiter
+            else None
+        )
 
     def _goes_round(self, point: Iterate) -> bool:
         """Whether the models keep promising a slight decrease that never comes."""
@@ -229,6 +236,6 @@ class ConvergenceTest:
             reason, self._tolerances.termination, self._divergence, self.asymptote
         )
         if isinstance(verdict, Step) and verdict.outcome is Outcome.ACCEPTED:
-            self.last_steps.keep_below(verdict.point.value)
+            self._last_steps.keep_below(verdict.point.value)
             self._probed = point.value
         return verdict

@@ -15,7 +15,7 @@ from scipy_newton._base import Array
 from scipy_newton._core.iterate import Iterate
 from scipy_newton._core.problem import Move, Problem
 from scipy_newton._derivatives.step_basis import headroom
-from scipy_newton._levels import MINUTE, MOST, SHRINKAGE
+from scipy_newton._levels import MINUTE, MOST, SHRINKAGE, TRIALS
 from scipy_newton._linalg.ball import exact_step
 from scipy_newton._linalg.dense import length, row_lengths
 from scipy_newton._termination.evidence import persists
@@ -32,8 +32,6 @@ _RESCALINGS = 3
 _BLENDS = 12
 # A descent takes at most this many steps, each with a Hessian of its own.
 _MOST_STEPS = 4
-# A step that does not lower f is cut at most this often.
-_CUTS = 20
 
 
 def descend_nearby(problem: Problem, point: Iterate, steps: Array, margin: float) -> Iterate | None:
@@ -120,7 +118,8 @@ def _step(problem: Problem, here: Iterate, radius: float, margin: float) -> Tria
     model, free = here.model, here.model.free
     if not free.factor.matrix.size:
         return None
-    for _ in range(_CUTS):
+    # A step that does not lower f is cut at most TRIALS often.
+    for _ in range(TRIALS):
         reduced = exact_step(free.reduced(model.gradient), free.factor, radius)
         if not model.decrease(step := free.expanded(reduced)) > margin:
             break

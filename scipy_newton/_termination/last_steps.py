@@ -30,8 +30,8 @@ class LastSteps:
 
     def take(self, point: Iterate, at_floor: bool) -> Step | None:
         """A whole Newton step at the floor, and otherwise only the step onto the limits."""
-        problem, model, budget = self._problem, point.model, self._problem.budget
-        if self._tolerances.termination.own_steps_only or budget.iterations + 1 > budget.maxiter:
+        problem, model = self._problem, point.model
+        if self._tolerances.termination.own_steps_only:
             return None
         # Each of the last steps has to cut the Newton decrement by the factor SIGNIFICANT.
         if not model.decrement < self._before / SIGNIFICANT or not model.convex:

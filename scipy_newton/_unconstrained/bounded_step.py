@@ -8,13 +8,11 @@ import math
 import numpy as np
 
 from scipy_newton._base import TINY, Array, Mask
+from scipy_newton._levels import TRIALS
 from scipy_newton._linalg.box import Box
 from scipy_newton._linalg.dense import all_of, any_of, length
 from scipy_newton._linalg.polytope import BACKTRACKS
 from scipy_newton._unconstrained.box_model import BoxModel
-
-# Each round can fix or release many variables, so few are needed at any size.
-_ROUNDS = 30
 
 
 def bounded_step(model: BoxModel, radius: float) -> Array:
@@ -27,7 +25,7 @@ def bounded_step(model: BoxModel, radius: float) -> Array:
         return model.solve_free(model.free.landing, model.free.mask, radius)
     step = model.free.landing * (length(model.free.landing) < radius)
     free, releasing = model.free.mask, False
-    for _ in range(_ROUNDS):
+    for _ in range(TRIALS):
         target = _solve_free(model, step, free, radius)
         if any_of(model.box.clip(target) != target):
             moved = _projected_search(model, step, target)

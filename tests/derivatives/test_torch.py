@@ -180,6 +180,8 @@ def test_single_precision_is_pointed_out_at_the_users_line(cast):
 
 
 def test_the_example_trains_its_network():
-    names = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "network_in_torch.py"))
+    names = runpy.run_path(
+        str(Path(__file__).parents[2] / "examples" / "derivatives" / "network_in_torch.py")
+    )
     assert "PyTorch Hessian products" in names["result"].method
     assert names["error"] < 0.1  # from 0.7

@@ -5,8 +5,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import LinearConstraint, NonlinearConstraint, linprog
+from sklearn.linear_model import Lasso
 
-from scipy_newton import Status
+from scipy_newton import Status, newton
 from tests.support import START, Recorded, run
 
 each_source = pytest.mark.parametrize("with_gradient", [False, True])
@@ -203,3 +204,17 @@ def test_basis_pursuit_matches_its_linear_program(with_gradient):
 def test_kinked_constraints_that_conflict_are_infeasible():
     rows = NonlinearConstraint(lambda x: [np.abs(x).sum(), x[0]], [-np.inf, 2], [1, np.inf])
     assert run(lambda x: x @ x, [0.3, 0.4], constraints=rows).status is Status.INFEASIBLE
+
+
+def test_a_lasso_of_sixty_variables_agrees_with_coordinate_descent():
+    random = np.random.default_rng(60)
+    design = random.normal(size=(120, 60))
+    data = design @ (random.normal(size=60) * (random.random(60) < 0.3)) + random.normal(size=120)
+    result = newton(
+        lambda x: np.sum((design @ x - data) ** 2) / 2 + 15 * np.abs(x).sum(),
+        np.zeros(60),
+        jac=lambda x: design.T @ (design @ x - data) + 15 * np.sign(x),
+    )
+    expected = Lasso(15 / 120, fit_intercept=False, tol=1e-12).fit(design, data).coef_
+    assert result.success
+    assert result.x == pytest.approx(expected, abs=1e-4)

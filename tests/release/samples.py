@@ -35,6 +35,17 @@ def profile():
     return scipy_newton.profile(chi2, fit, kind="chi2", bounds=bounds, names=["a", "b"])
 
 
+def contour():
+    def chi2(x):
+        return x @ x
+
+    return scipy_newton.contour(chi2, newton(chi2), [0, 1], kind="chi2", level=1 - np.exp(-0.5))
+
+
+def straight(times, offset, slope):
+    return offset + slope * times
+
+
 def twice_the_identity(x):
     return 2 * sparse.identity(LARGE, format="csr")
 
@@ -54,6 +65,9 @@ SAMPLES = {
         scipy_newton.least_squares(line, START), names=["a", "b"]
     ),
     "profile": profile,
+    "contour": contour,
+    "curve fit": lambda: scipy_newton.curve_fit(straight, TIMES, SIGNAL),
+    "batch": lambda: scipy_newton.batch.curve_fit(straight, TIMES, [SIGNAL, -SIGNAL], [1, 1]),
     "kink": lambda: newton(lambda x: abs(x[0] - 1) + (x[1] - 2) ** 2),
     "large": lambda: large(hess=twice_the_identity),
     "large constrained": lambda: large(

@@ -109,6 +109,28 @@ def check_large_constrained(result):
     assert_allclose((result.hess_inv @ np.ones(LARGE))[:2], [0, 0.5], atol=1e-6)
 
 
+def check_contour(contour):
+    assert contour.closed
+    assert_allclose(np.hypot(*contour.points.T), 1, rtol=1e-2)
+
+
+# The least-squares line through (0, 1), (1, 3), (2, 4) and (3, 8), and its covariance s²(XᵀX)⁻¹.
+LINE, LINE_COVARIANCE = np.array([0.7, 2.2]), 0.9 * np.array([[0.7, -0.3], [-0.3, 0.2]])
+
+
+def check_curve_fit(fit):
+    parameters, covariance = fit
+    assert_allclose(parameters, LINE)
+    assert_allclose(covariance, LINE_COVARIANCE, rtol=1e-6)
+    assert fit.result.success
+
+
+def check_batch(fits):
+    assert fits.success.all()
+    assert_allclose(fits.x, [LINE, -LINE], rtol=1e-6)
+    assert_allclose(fits.covariance, [LINE_COVARIANCE] * 2, rtol=1e-5)
+
+
 CHECKS = {
     "minimum": check_minimum,
     "failure": check_failure,
@@ -122,6 +144,9 @@ CHECKS = {
     "glm": check_glm,
     "summary": check_summary,
     "profile": check_profile,
+    "contour": check_contour,
+    "curve fit": check_curve_fit,
+    "batch": check_batch,
     "kink": check_kink,
     "large": check_large,
     "large constrained": check_large_constrained,

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.optimize import linprog, minimize, rosen, rosen_der, rosen_hess
 
-from scipy_newton import Status, newton, standard_errors
+from scipy_newton import Status, SumOfSquares, newton, standard_errors
 
 
 @pytest.mark.parametrize("start", [0.0, 1e-9, -1e-3, -0.2, -0.5, -2])
@@ -284,5 +284,20 @@ def test_a_start_on_a_guard_that_slopes_leaves_no_trace(height, upper):
         return height * (1 + outside) if outside > 0 else (x[0] / (1 + x[0]) ** 2 - 1 / 6) ** 2
 
     result = newton(fun, [0.4])
+    assert result.success
+    assert_allclose(result.x, 2 + math.sqrt(3), rtol=1e-6)
+
+
+@pytest.mark.parametrize("kind", ["constraints", "residuals"])
+def test_a_guard_that_slopes_leaves_no_trace_with_constraints_or_residuals(kind):
+    def residuals(x):
+        outside = 2.5 - x[0]
+        return [1e25 * (1 + outside) if outside > 0 else x[0] / (1 + x[0]) ** 2 - 1 / 6]
+
+    if kind == "residuals":
+        result = newton(SumOfSquares(residuals), [0.4])
+    else:
+        below = {"type": "ineq", "fun": lambda x: 100 - x[0] ** 2}
+        result = newton(lambda x: residuals(x)[0] ** 2, [0.4], constraints=below)
     assert result.success
     assert_allclose(result.x, 2 + math.sqrt(3), rtol=1e-6)
