@@ -178,7 +178,9 @@ class ConstraintHessians:
         known = first_order.hessians
         if known is not None and known.rows is not None:
             carried = known.rows[np.searchsorted(self._stack.without_hessian.rows, group.rows)]
-            if stencil.agrees(carried, base.x, known.origin):
+            if stencil.agrees(
+                carried, _rises(group, first_order)((stencil.weights * stencil.lengths)[None])[0]
+            ):
                 return carried
         mixed = MixedDifferences(_rises(group, first_order), stencil)
         hessians = mixed.hessians(self._coupled, mix)

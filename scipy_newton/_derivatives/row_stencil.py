@@ -27,6 +27,7 @@ from scipy_newton._levels import (
     SIGNIFICANT,
     SINGLE_PRECISION,
 )
+from scipy_newton._linalg.dense import all_of
 from scipy_newton._linalg.generic import generic_weights
 
 # The relative error of a Hessian from values. A carried one that is this close is still right.
@@ -91,15 +92,19 @@ class RowStencil:
         """How closely a quadratic model can predict each output on the generic line."""
         return np.asarray(self.truncation + CERTAIN * np.hypot.reduce(self.noise, axis=0))
 
-    def agrees(self, hessians: Array, x: Array, origin: Array | None) -> bool:
-        """Whether Hessians measured at `origin` still hold at x, where this stencil was taken."""
-        # Within CERTAIN steps of a measurement, the diagonal shows how far a Hessian has drifted.
-        if origin is None or (np.abs((x - origin) / self.lengths) > CERTAIN).any():
-            return False
-        expected = hessians.diagonal(axis1=1, axis2=2).T * self.lengths[:, None] ** 2
-        # A drift of the fraction MINUTE is not worth the mixed differences.
+    def agrees(self, hessians: Array, rise: Array) -> bool:
+        """Whether Hessians predict the second differences, and this `rise` on the generic line."""
+        expected, line = (
+            hessians.diagonal(axis1=1, axis2=2).T * self.lengths[:, None] ** 2,
+            self.weights * self.lengths,
+        )
+        missed = np.abs(
+            self.coupling(rise) - (hessians @ line @ line - self.weights**2 @ expected) / 2
+        )
+        # A drift of MINUTE times the second differences is not worth the mixed ones.
         allowed = MINUTE * np.abs(self.second) + SIGNIFICANT * self.noise
-        return bool((np.abs(self.second - expected) <= allowed).all())
+        on_line = missed <= self.tolerance + HESSIAN_ERROR * np.abs(self.second).mean(axis=0)
+        return all_of(on_line) and all_of(np.abs(self.second - expected) <= allowed)
 
     def coupling(self, rise: Array) -> Array:
         """The part of a rise along the generic line, that the axes do not explain."""
