@@ -133,7 +133,7 @@ def newton(
         run starts from it, and need not measure a first Hessian.
     final_hessian : bool
         True by default. False skips the Hessian at the answer, and checks the curvature there by a
-        few Lanczos steps. That saves calls unless there are constraints. `standard_errors` then
+        few Lanczos steps. With constraints it is skipped only at a vertex. `standard_errors` then
         refuses the result, unless it is of a least-squares fit, a `GLM` or a large problem.
     domain_errors : exception class or tuple of them, optional
         Exceptions by which your functions say that x is outside their domain. They are treated as

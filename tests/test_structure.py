@@ -78,7 +78,7 @@ CORE = [
     "_large",
     "_least_squares",
 ]
-LIMITS = {"statements": 11_650, "constants": 479, "calls": 262}
+LIMITS = {"statements": 10_417, "constants": 302, "calls": 248}
 
 
 def statements_in(path):
@@ -99,6 +99,7 @@ def is_named_number(node):
 
 def test_the_core_does_not_grow():
     paths = [path for folder in CORE for path in (ROOT / folder).glob("*.py")]
+    paths.append(ROOT / "_levels.py")
     statements = [node for path in paths for node in statements_in(path)]
     assert len(statements) <= LIMITS["statements"]
     assert sum(map(is_named_number, statements)) <= LIMITS["constants"]

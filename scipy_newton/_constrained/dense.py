@@ -40,6 +40,7 @@ class DenseConstrainedProblem(ConstrainedProblem):
         self, calls: Calls, schemes: Schemes, stack: Stack, tolerance: float | None
     ) -> None:
         super().__init__(calls, stack, Units(calls.variables.box, stack.kept.size + 1), tolerance)
+        self._final_hessian = schemes.final_hessian
         self._differences = ConstraintDifferences(stack, schemes, self.precision)
         self._hessians = ConstraintHessians(
             stack, schemes, self._differences, self.precision, self.budget
@@ -134,12 +135,20 @@ class DenseConstrainedProblem(ConstrainedProblem):
 
     def _refreshed(self, point: ConstrainedIterate) -> ConstrainedIterate | None:
         """With stale derivatives measured, or a Hessian rebuilt for the model's own multipliers."""
-        if self.stale(point):
-            return self.remeasured(point)
         model, known = point.known_model, point.first_order.hessians
+        if self.stale(point):
+            if self._final_hessian or known is None or model is None or model.free.dimension:
+                return self.remeasured(point)
+            # At a vertex only the signs of the multipliers matter, which any differences show.
+            known = dataclasses.replace(
+                known, age=0, due=False, sampled=np.zeros((0, point.x.size))
+            )
+            return self._with(
+                point, dataclasses.replace(point.first_order, rough=False, hessians=known)
+            )
         if not isinstance(model, ActiveSetModel):
             return None
-        if point.refinements == REFINEMENTS:
+        if point.refinements == REFINEMENTS or (known and known.sampled is not None):
             return None
         curved, norms = self.stack.curved.rows[1:] - 1, point.linearisation.norms
         change = length(((model.multipliers - point.hessian_multipliers) * norms)[curved])
@@ -172,7 +181,9 @@ class DenseConstrainedProblem(ConstrainedProblem):
         alone = not (self.stack.kept.size or "hess" in self.calls.remarks)
         if alone and (given := self.calls.second.known(point.x)) is not None:
             fields["hess"] = given  # it has the entries of fixed variables too
-        return {**fields, "curvature_check": "none" if known.age else "hessian"}
+        rows = point.first_order.hessians
+        check = "lanczos" if rows and rows.sampled is not None else "hessian"
+        return {**fields, "curvature_check": "none" if known.age else check}
 
     def _with(
         self, point: ConstrainedIterate, first_order: ConstraintJacobian

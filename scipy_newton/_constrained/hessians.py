@@ -98,7 +98,7 @@ class ConstraintHessians:
         # One is needed in any case, and will serve if it is constant or x is all but there.
         if carried.origin is None and carried.age == 2 and _is_quadratic(old, new):
             carried.due, self._expensive = True, False
-        carried.due |= self._differences.has_arrived(new)
+        carried.due |= self._schemes.final_hessian and self._differences.has_arrived(new)
 
     def _first_guess(
         self, base: DifferencingPoint, first_order: ConstraintJacobian, weights: Array

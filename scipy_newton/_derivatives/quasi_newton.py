@@ -7,6 +7,7 @@ from collections import deque
 from typing import Any
 
 import numpy as np
+from scipy.linalg import lapack
 
 from scipy_newton._base import Array, Mask
 from scipy_newton._core.returns import as_square
@@ -105,13 +106,16 @@ class LimitedMemory:
         self.diagonal = rescaled * kept + change * change / curvature
 
     def matrix(self) -> Array:
-        """The dense approximation, by the unrolled formula (Nocedal and Wright, 7.30)."""
-        added, removed = np.zeros((2, len(self._pairs), self.diagonal.size))
-        for row, (step, change, curvature) in enumerate(self._pairs):
-            image = self.diagonal * step + (added @ step) @ added - (removed @ step) @ removed
-            if (expected := float(image @ step)) > 0:
-                added[row], removed[row] = change / np.sqrt(curvature), image / np.sqrt(expected)
-        return np.diag(self.diagonal) + added.T @ added - removed.T @ removed
+        """The dense approximation, in the compact form (Nocedal and Wright, 7.29) with sᵀy = 1."""
+        pairs = [
+            np.array([step, change]) / np.sqrt(product) for step, change, product in self._pairs
+        ]
+        steps, changes = np.reshape(pairs, (-1, 2, self.diagonal.size)).transpose(1, 0, 2)
+        lower, images = np.tril(steps @ changes.T, -1), steps * self.diagonal
+        if not pairs or (factor := cholesky(images @ steps.T + lower @ lower.T)) is None:
+            return np.diag(self.diagonal)
+        removed = lapack.dtrtrs(factor, images + lower @ changes, trans=1)[0]
+        return np.asarray(np.diag(self.diagonal) + changes.T @ changes - removed.T @ removed)
 
     def solve(self, vector: Array, free: Mask | None, first: Solver | None = None) -> Array:
         """The inverse over the free variables, times the vector. `first` replaces the diagonal."""

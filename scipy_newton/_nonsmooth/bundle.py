@@ -13,7 +13,8 @@ from collections.abc import Callable
 import numpy as np
 
 from scipy_newton._base import EPSILON, Array
-from scipy_newton._levels import CERTAIN, CLEAR, HARDLY, MARGINAL, MINOR, MOST, TRIALS
+from scipy_newton._derivatives.step_basis import headroom
+from scipy_newton._levels import CERTAIN, CLEAR, FARTHEST, HARDLY, MARGINAL, MINOR, MOST, TRIALS
 from scipy_newton._linalg.box import Box
 from scipy_newton._linalg.dense import length, row_lengths
 from scipy_newton._linalg.generic import generic_weights
@@ -133,7 +134,8 @@ class Bundle:
         """Move along a direction if f falls by `level`. If not, `learn` the plane that stops it."""
         # The plane that stops a direction is sought where f has risen by CERTAIN times the gap
         # sought.
-        fraction, allowed = 1.0, CERTAIN * level
+        farthest = FARTHEST * np.maximum(np.abs(self.centre.x), 1.0)
+        fraction, allowed = min(headroom(direction.step[None], farthest)[0], 1.0), CERTAIN * level
         for _ in range(TRIALS):
             x, values = self.trial(self.centre.x, fraction * direction.step)
             rise = -self._fall(values)

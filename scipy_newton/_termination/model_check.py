@@ -63,7 +63,8 @@ class ModelCheck:
         lengths = headroom(directions, NEARBY * np.maximum(point.size, 1.0))
         wanted = max(self._rise, _DECREMENTS * model.decrement)
         rises = np.minimum(curvatures * lengths * lengths / 2, wanted)
-        soft = curvatures < free.softness * max(1.0, free.stiffest)
+        # A curvature is small beside the largest. Beside the unit it is only if f cannot show it.
+        soft = curvatures < free.softness * np.maximum(free.stiffest, rises < wanted)
         # A given Hessian has no error to hide in, so one test may clear its small curvatures too.
         problem = self._problem
         firm = (curvatures > 0) & ~(soft & problem.differenced_curvature)

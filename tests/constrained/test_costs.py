@@ -8,6 +8,7 @@ from scipy.optimize import LinearConstraint, brentq, minimize, nnls, rosen, rose
 from scipy.special import softmax
 
 import scipy_newton
+from scipy_newton import newton
 
 
 class Counted:
@@ -80,6 +81,20 @@ def test_declining_the_last_hessian_costs_no_more(with_jac):
     whole, lean = (Portfolio(40).solve(with_jac, final_hessian=flag) for flag in (True, False))
     assert lean.success
     assert lean.njev <= whole.njev if with_jac else lean.nfev <= whole.nfev
+
+
+def test_a_vertex_needs_no_hessian():
+    slopes, size = np.arange(1.0, 31), 30
+    result = newton(
+        lambda w: np.sqrt(1 + (slopes @ w) ** 2),
+        np.full(size, 1 / size),
+        bounds=(0, 1),
+        constraints=LinearConstraint(np.ones(size), 1, 1),
+        final_hessian=False,
+    )
+    assert result.success
+    assert_allclose(result.x, np.eye(size)[0], atol=1e-9)
+    assert result.nfev < size * (size - 1) / 2
 
 
 def test_a_refit_starts_from_the_last_hessian():
