@@ -174,6 +174,8 @@ class Counted:
 
     def __call__(self, points: NDArray[Any]) -> list[Any]:
         """The result at each row, from memory where it is known."""
+        if len(points) == 1 and points.dtype.kind != "c":
+            return [self.at(points[0])]
         inside = self._clip is None or points.dtype.kind == "c"
         points = np.add(
             points if inside else self._context.variables.box.clip(points), _ZERO, order="C"

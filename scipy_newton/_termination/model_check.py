@@ -118,7 +118,9 @@ class ModelCheck:
         """It also leaves each active bound, which tests the sign of the gradient there."""
         model, point = self._model, self._point
         rise = self._rise / math.sqrt(point.x.size)
-        lengths = np.where(model.free.mask, math.sqrt(rise), rise / np.abs(model.gradient))
+        # Where the scaled curvature is far above 1, a longer step would hide other errors.
+        free = math.sqrt(rise / max(model.free.stiffest, 1.0))
+        lengths = np.where(model.free.mask, free, rise / np.abs(model.gradient))
         lengths = np.minimum(lengths / model.scale, NEARBY * point.size)
         step = lengths * generic_weights(point.x.size, seed)
         if (sampled := point.curvature.sampled) is not None:  # elsewhere the model is a guess

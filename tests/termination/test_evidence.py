@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from scipy.optimize import linprog, minimize, rosen, rosen_der, rosen_hess
+from scipy.optimize import NonlinearConstraint, linprog, minimize, rosen, rosen_der, rosen_hess
 
 from scipy_newton import Status, SumOfSquares, newton, standard_errors
 
@@ -301,3 +301,20 @@ def test_a_guard_that_slopes_leaves_no_trace_with_constraints_or_residuals(kind)
         result = newton(lambda x: residuals(x)[0] ** 2, [0.4], constraints=below)
     assert result.success
     assert_allclose(result.x, 2 + math.sqrt(3), rtol=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_constrained_inflection_that_the_path_runs_into_is_no_minimum(seed):
+    """On the sphere x[0] is free, and f falls as its cube beyond 0. The least f is -0.2³ · 0.25."""
+    sphere = NonlinearConstraint(
+        lambda x: x @ x, 3, 3, lambda x: 2 * x[None], lambda x, v: 2 * v[0] * np.eye(3)
+    )
+    result = newton(
+        lambda x: x[0] ** 3 + 3.75 * x[0] ** 4 + (x[1] - 1) ** 2,
+        np.random.default_rng(seed).uniform(0.5, 1.5, 3),
+        jac=lambda x: np.array([3 * x[0] ** 2 + 15 * x[0] ** 3, 2 * (x[1] - 1), 0]),
+        hess=lambda x: np.diag([6 * x[0] + 45 * x[0] ** 2, 2, 0]),
+        constraints=sphere,
+    )
+    assert result.success
+    assert_allclose(result.fun, -0.002, rtol=1e-8)
