@@ -32,8 +32,6 @@ _FORWARD_SIGNAL = 1e8
 _SHORTEST_FORWARD = 1e-7
 # A derivative within this many times its error is zero, or its variable would seem to matter.
 _SIGNIFICANT = 3.0
-# A BFGS matrix converges more slowly, so there the step has to be at most this many.
-_ARRIVING_BY_BFGS = 1.0
 
 
 class ConstraintDifferences:
@@ -108,7 +106,8 @@ class ConstraintDifferences:
         if old.hessians is None:
             return False
         # After a step of at most CERTAIN central steps, the next point is likely to be the answer.
-        reach = (_ARRIVING_BY_BFGS if old.hessians.rows is None else CERTAIN) * self._lengths
+        # A BFGS matrix converges more slowly, so there the step has to be within one of them.
+        reach = (1.0 if old.hessians.rows is None else CERTAIN) * self._lengths
         return old.stencil is None and bool((np.abs(step) <= reach).all())
 
     def _allowance(self, old: ConstraintJacobian, rows: NDArray[Any], step: Array) -> Array:

@@ -8,11 +8,9 @@ import numpy as np
 
 from scipy_newton._base import Array
 from scipy_newton._core.differencing_point import DifferencingPoint
-from scipy_newton._levels import CLEAR, MOST
+from scipy_newton._levels import CLEAR, MOST, SINGLE_PRECISION
 from scipy_newton._linalg.dense import all_of, balanced, cholesky
 
-# However slowly it falls, an entry of D is at most this multiple of √|Hᵢᵢ|.
-_LONGEST_LAG = 1e6
 # Dᵢ ≥ this · |gᵢ| / √(objective scale), which matters only where there is next to no curvature.
 GRADIENT_WEIGHT = 0.1
 # Where f is not convex, a curvature may be near zero by accident. Dᵢ·|xᵢ| is then raised to this
@@ -47,6 +45,7 @@ def lagging(scale: Array, previous: Array | None) -> Array:
         return scale
     # An entry of D keeps at least MOST of its last value, so that a curvature which passes through
     # zero does not free its variable to take a huge step.
+    # However slowly it falls, √|Hᵢᵢ| is at least SINGLE_PRECISION times its entry of D.
     least = MOST * previous
-    lagged: Array = np.minimum(np.maximum(least, scale), _LONGEST_LAG * scale)
+    lagged: Array = np.minimum(np.maximum(least, scale), scale / SINGLE_PRECISION)
     return lagged if all_of(scale) else np.where(scale > 0, lagged, least)

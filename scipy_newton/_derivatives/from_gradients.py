@@ -28,6 +28,7 @@ from scipy_newton._levels import (
     CLEAR,
     FLOOR,
     GRADIENT_STEP,
+    MINOR,
     MINUTE,
     ROUNDS,
     SECOND_STEP,
@@ -183,7 +184,8 @@ class GradientDifferences:
             given = self._first_steps
             return axis_basis(
                 base.x,
-                self._stretch * (GRADIENT_STEP * base.size if given is None else given),
+                min(self._stretch, MINOR / GRADIENT_STEP)
+                * (GRADIENT_STEP * base.size if given is None else given),
             )
         longest = GRADIENT_STEP * self._stretch * base.size
         if self._extent is not None:

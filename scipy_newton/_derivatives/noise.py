@@ -64,11 +64,14 @@ def measure_noise(
     return level
 
 
-def scatter_along(evaluate: Batch, x: Array, line: Array) -> float:
-    """The scatter of f about a cubic on one line; 0 if it is only f's own smooth shape."""
+def scatter_along(evaluate: Batch, x: Array, line: Array, shape: float = 0.0) -> float:
+    """The scatter of f about a cubic on one line, unless a quartic shows it to be f's own shape.
+
+    It is then `shape` times the scatter about the quartic, which now and then fits mere noise well.
+    """
     values = _sample(evaluate, x, line)
     cubic, quartic = (float(_residual(values, degree)[0]) for degree in (3, 4))
-    return cubic if cubic <= FLOOR * quartic else 0.0
+    return cubic if cubic <= FLOOR * quartic else float(np.nan_to_num(shape * quartic))
 
 
 def roughness(evaluate: Batch, x: Array, lines: Array, least: float) -> Array | None:

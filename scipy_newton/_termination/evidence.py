@@ -8,7 +8,7 @@ from scipy_newton._base import Array, Batch
 from scipy_newton._core.iterate import Iterate
 from scipy_newton._core.problem import Problem
 from scipy_newton._derivatives.noise import scatter_along
-from scipy_newton._levels import FARTHEST, NEARBY, SIGNIFICANT
+from scipy_newton._levels import CLEAR, FARTHEST, FLOOR, NEARBY, PRECISE, SIGNIFICANT
 
 # Further away, the noise is measured on this last fraction of the step.
 _LAST_STRETCH = 0.04
@@ -49,7 +49,11 @@ def persists(problem: Problem, point: Iterate, x: Array, value: float) -> bool:
         return True
 
     def values(points: Array) -> Array:
-        return np.array([probe(problem, point, near)[1] for near in points])
+        found = np.array([probe(problem, point, near)[1] for near in points])
+        # Gross rounding error passes for a wall, and is scatter all the same.
+        return np.where(np.isnan(found), problem.calls.walls.value, found)
 
-    line = _LAST_STRETCH * step
-    return abs(change) > SIGNIFICANT * scatter_along(values, x - line, line)
+    scatter = scatter_along(values, x - _LAST_STRETCH * step, _LAST_STRETCH * step, FLOOR)
+    # Where the noise has grown greatly, one unlucky estimate of it would let pure error through.
+    grown = scatter > PRECISE * problem.noise.level(point.value)
+    return abs(change) > (CLEAR if grown else SIGNIFICANT) * scatter

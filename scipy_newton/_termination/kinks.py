@@ -16,8 +16,6 @@ from scipy_newton._termination.evidence import merits, reach
 # At a minimum, the segment is as long as the model needs to predict a rise of this many times the
 # noise. That is well outside the stencil, within which differences take a kink for a parabola.
 _RISE = 1e9
-# A kink that noise or rounding then hides has to last for this many halvings.
-_FEWEST_HALVINGS = 5
 # Noise is questioned on a segment whose second difference is between these multiples of it.
 _BENDS = (5.0, 50.0)
 
@@ -93,4 +91,5 @@ def crosses_kink(
         return False
 
     along = on_line(lambda points: evaluate(points)[:, column], x, step)
-    return classify(along, positions, HALVINGS, clear[column]).kinked(_FEWEST_HALVINGS)
+    # A kink that noise or rounding then hides has to last for half of the halvings.
+    return classify(along, positions, HALVINGS, clear[column]).kinked(HALVINGS // 2)

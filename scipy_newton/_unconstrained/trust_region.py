@@ -19,13 +19,15 @@ from scipy_newton._levels import (
     GOOD,
     GROWTH,
     MARGINAL,
+    MINUTE,
     PATIENCE,
     POOR,
     SIGNIFICANT,
     SINGLE_PRECISION,
 )
-from scipy_newton._linalg.dense import length
+from scipy_newton._linalg.dense import any_of, length
 from scipy_newton._termination.evidence import persists
+from scipy_newton._termination.path import LEAST_GROWTH
 from scipy_newton._termination.roughness import JumpWatch
 from scipy_newton._unconstrained.extrapolation import BEATS_MODEL, extrapolated
 from scipy_newton._unconstrained.modest_steps import ModestSteps
@@ -58,7 +60,7 @@ class TrustRegion:
         limits: StepLimits,
     ) -> None:
         self._problem, self._rule, self._limits = problem, rule, limits
-        self.radius = math.nan
+        self.radius = self._gain = math.nan  # the gain is that of the last step
 
     def advance(self, point: Any) -> Step:
         """Shrink the region until a step is accepted, or none is worth trying."""
@@ -162,16 +164,29 @@ class TrustRegion:
         actual = point.value - value
         ratio = (actual + model.noise) / (predicted + model.noise)
         passes = actual > 0 and ratio > ACCEPTABLE
-        # A gain > SIGNIFICANT · the predicted one may be rounding error, which can grow greatly
-        # over one step.
-        if passes and ratio > SIGNIFICANT and not persists(self._problem, point, x, value):
+        if (
+            passes
+            and self._surprises(point, x, actual, ratio)
+            and not persists(self._problem, point, x, value)
+        ):
             passes, actual = False, math.nan
         new = self._problem.move(point, x, value) if passes else None
         if new is None:
             self.radius = self._shrunk(model, length(step), float(model.gradient @ step), actual)
         else:
-            self.radius = self._resized(length(step), ratio)
+            self.radius, self._gain = self._resized(length(step), ratio), actual
         return new
+
+    def _surprises(self, point: Iterate, x: Array, gain: float, ratio: float) -> bool:
+        """Whether a gain may be rounding error, which can grow greatly over one step.
+
+        It may if it far exceeds the model's, or if it is unforeseen and ends a run of slight gains
+        as x goes further out than before.
+        """
+        slight = self._gain < min(gain, MINUTE * self._problem.trials.progress(point.value))
+        return ratio > SIGNIFICANT or (
+            slight and not GOOD < ratio < 1 / GOOD and any_of(np.abs(x) > LEAST_GROWTH * point.size)
+        )
 
 
 class CorrectedTrustRegion(TrustRegion):
