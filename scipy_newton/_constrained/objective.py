@@ -63,7 +63,7 @@ class ConstrainedProblem(Problem):
 
     def differentiated(self, point: ConstrainedIterate) -> ConstrainedIterate:
         """A point as the first iterate, with its Jacobian, and with units from that alone."""
-        values = point.first_order.values
+        values = self.trials.stacked(point.x, point.value)
         if not np.isfinite(values).all():
             row = int(np.argmin(np.isfinite(values)))
             raise NotFinite(f"`{self.stack.name(row)}` is {values[row]}")

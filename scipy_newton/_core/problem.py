@@ -132,7 +132,9 @@ class Problem(ABC):
             return new
         self.trials.first_value = new.value
         self.noise.record(0.0, old.x, new.value)
-        return self.differentiated(new)
+        return self.differentiated(
+            dataclasses.replace(self.start(), x=new.x, value=new.value, extent=new.extent)
+        )
 
     def step_model(self, point: Any) -> QuadraticModel:
         """The model that a step is taken by, which as a rule is the one that the verdict uses."""
