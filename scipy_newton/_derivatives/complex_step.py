@@ -20,4 +20,4 @@ def complex_slopes(evaluate: Batch, points: Array, outputs: int) -> Array:
     for batch in batches(len(points) if size else 0, 2 * size * (size + outputs)):
         moved = points[batch, None] + 1j * steps[batch, None] * np.eye(size)
         derivatives[batch] = evaluate(moved.reshape(-1, size)).imag.reshape(-1, size, outputs)
-    return derivatives / steps[:, :, None]
+    return np.asarray(derivatives / steps[:, :, None])
