@@ -87,7 +87,7 @@ class BarrierSearch:
             return None
         left = problem.trials.constraints(x) - trial.primal[barrier.size :]
         before = point.value + parameter * barrier.value(equations.iterate.primal)
-        noise = 10 * problem.precision.in_lagrangian(point, point.multipliers)
+        noise = 10 * problem.precision.in_lagrangian(point, point.inherited)
         noise += 1e-15 * abs(before)
         after = problem.trials.value(x) + parameter * barrier.value(trial.primal) - noise
         violation = self.filter.measure(residuals)

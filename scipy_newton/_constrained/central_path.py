@@ -16,6 +16,7 @@ from scipy_newton._constrained.barrier_search import BarrierSearch
 from scipy_newton._constrained.iterate import ConstrainedIterate
 from scipy_newton._constrained.objective import ConstrainedProblem
 from scipy_newton._constrained.restoration import Restoration
+from scipy_newton._core.iterate import UNKNOWN
 from scipy_newton._core.stepper import Step, StepLimits, accepted, improved
 from scipy_newton._levels import HARDLY, MARGINAL, MINOR, ROUNDS
 from scipy_newton._linalg.box import Box
@@ -126,7 +127,7 @@ class CentralPath(ABC):
         self._search.filter.entries.clear()
         self._parameter = BarrierParameter(self._options.smallest_parameter)
         self._search.short_steps = 0
-        return dataclasses.replace(point, inherited=self._iterate.multipliers), self._iterate
+        return dataclasses.replace(point, inherited=iterate.multipliers, curvature=UNKNOWN), iterate
 
     def _follow_path(self, point: ConstrainedIterate, iterate: PrimalDual) -> Step:
         problem = self._problem
@@ -135,9 +136,9 @@ class CentralPath(ABC):
         )
         if (ending := self._ending(point, equations)) is not None:
             return ending
-        if (new := self._step(point, equations)) is not None:
+        if (new := self._step(point := problem.prepared(point), equations)) is not None:
             return accepted(new, provisional=True)
-        if problem.stale(point) and (better := problem.refreshed(point)):
+        if point.first_order.stale and (better := problem.refreshed(point)):
             return improved(better)
         self._restarts += 1
         error = max(equations.error, equations.complementarity)

@@ -37,3 +37,8 @@ class ConstraintJacobian:
     def slopes(self) -> Matrix:
         """The Jacobian of the constraints."""
         return self.jacobian[1:]
+
+    @property
+    def stale(self) -> bool:
+        """Whether any derivative is less accurate than it could be."""
+        return self.rough or (self.hessians is not None and self.hessians.age > 0)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -22,14 +22,13 @@ from scipy_newton._core.calls import Calls
 from scipy_newton._core.differencing_point import DifferencingPoint
 from scipy_newton._core.functions import Schemes
 from scipy_newton._core.inverse_hessian import dense_fields
-from scipy_newton._core.iterate import Curvature
+from scipy_newton._core.iterate import UNKNOWN, Curvature
 from scipy_newton._core.problem import REFINEMENTS, Move
 from scipy_newton._derivatives.hessian_check import is_overstated
 from scipy_newton._derivatives.row_stencil import HESSIAN_ERROR
 from scipy_newton._large.result_fields import hessian_fields
 from scipy_newton._levels import HARDLY, MINUTE
 from scipy_newton._linalg.dense import length, symmetrised
-from scipy_newton._linalg.polytope import ActiveSet
 from scipy_newton._linalg.quadratic_program import Solution
 
 
@@ -65,33 +64,42 @@ class DenseConstrainedProblem(ConstrainedProblem):
         unknown = np.full((values.size, self.variables.count), np.nan)
         return ConstraintJacobian(values, unknown, unknown)
 
-    def _adopt(self, point: ConstrainedIterate, old: ConstrainedIterate | None, kind: Move) -> None:
-        """Let the units learn from a new iterate, and carry the old one's Hessians to it."""
-        new, units = point.first_order, self.units
-        units.observe(point.extent, new.jacobian, self.stack.distances(new.values))
-        if old is None or new.hessians is None or (known := old.first_order.hessians) is None:
-            return
+    def _carried(
+        self, point: ConstrainedIterate, old: ConstrainedIterate, kind: Move
+    ) -> ConstrainedIterate:
+        """A new iterate, with the old one's Hessians fitted to the step."""
+        new = point.first_order
+        if new.hessians is None or (known := old.first_order.hessians) is None:
+            return point
         # Inside the last stencil, or after a negligible step, measuring again would tell nothing.
         unchanged = kind is Move.NEGLIGIBLE or (new.predicted and not new.rough)
         if unchanged and not (known.age or known.due):
             new.hessians = known
         else:
-            multipliers = point.hessian_multipliers if known.rows is None else point.multipliers
-            self._hessians.update(new.hessians, old.first_order, new, with_objective(multipliers))
+            self._hessians.update(
+                new.hessians, old.first_order, new, with_objective(point.inherited)
+            )
+        return point
 
-    def estimated_multipliers(self, point: ConstrainedIterate) -> Array:
+    def _estimated_multipliers(
+        self, point: ConstrainedIterate, old: ConstrainedIterate | None
+    ) -> Array:
         """Those of the projected gradient, unless there is no constraint's Hessian to weight."""
         if self.stack.curved.rows.size == 1:
-            return super().estimated_multipliers(point)
+            return point.inherited
         return point.linearisation.user_multipliers(self._descent(point).multipliers)
 
-    def curvature(self, point: ConstrainedIterate) -> Curvature:
-        """The Hessian of the Lagrangian."""
-        weights = with_objective(point.hessian_multipliers)
-        matrix = self._hessians.weighted(self._base(point), point.first_order, weights)
-        if self.units.are_modest(point.hessian_multipliers):
+    def prepared(self, point: ConstrainedIterate) -> ConstrainedIterate:
+        """The iterate with the Hessian of the Lagrangian, from rows that are measured if due."""
+        if point.curvature is not UNKNOWN:
+            return point
+        base, weights = self._base(point), with_objective(point.inherited)
+        rows, matrix = self._hessians.weighted(base, point.first_order, weights)
+        if self.units.are_modest(point.inherited):
             self.units.observe_curvature(matrix.diagonal())
-        return Curvature(matrix, int(self.stale(point)))
+        first_order = dataclasses.replace(point.first_order, hessians=rows)
+        curvature = Curvature(matrix, int(first_order.stale))
+        return dataclasses.replace(point, first_order=first_order, curvature=curvature)
 
     def model(self, point: ConstrainedIterate) -> ActiveSetModel:
         """The model over the active constraints."""
@@ -129,35 +137,29 @@ class DenseConstrainedProblem(ConstrainedProblem):
                     self._with(point, dataclasses.replace(point.first_order, hessians=None))
                 )
         known = point.first_order.hessians
-        if suspect and known is not None and (known.rows is None or self.stale(point)):
+        if suspect and known is not None and (known.rows is None or point.first_order.stale):
             return self.remeasured(point)
-        return self._refreshed(point)
+        if point.first_order.stale:
+            return self.remeasured(point)
+        return self._reweighted(point) if point.has_model else None
 
-    def _refreshed(self, point: ConstrainedIterate) -> ConstrainedIterate | None:
-        """With stale derivatives measured, or a Hessian rebuilt for the model's own multipliers."""
-        model, known = point.known_model, point.first_order.hessians
-        if self.stale(point):
-            if self._final_hessian or known is None or model is None or model.free.dimension:
-                return self.remeasured(point)
-            # At a vertex only the signs of the multipliers matter, which any differences show.
-            known = dataclasses.replace(
-                known, age=0, due=False, sampled=np.zeros((0, point.x.size))
-            )
-            return self._with(
-                point, dataclasses.replace(point.first_order, rough=False, hessians=known)
-            )
-        if not isinstance(model, ActiveSetModel):
-            return None
-        if point.refinements == REFINEMENTS or (known and known.sampled is not None):
-            return None
+    def verified(self, point: ConstrainedIterate) -> ConstrainedIterate | None:
+        """With the curvature that a verdict needs, unless the iterate has it.
+
+        At a vertex only the signs of the multipliers matter, which any differences show.
+        """
+        return self.refreshed(point) if self._final_hessian or point.model.free.dimension else None
+
+    def _reweighted(self, point: ConstrainedIterate) -> ConstrainedIterate | None:
+        """With a Hessian for the model's own multipliers, if they differ from the step's."""
+        known, multipliers = point.first_order.hessians, point.multipliers
         curved, norms = self.stack.curved.rows[1:] - 1, point.linearisation.norms
-        change = length(((model.multipliers - point.hessian_multipliers) * norms)[curved])
-        # The Hessian is rebuilt if the multipliers at the answer differ by the fraction HARDLY from
-        # its own.
-        if change <= HARDLY * length(model.multipliers * norms) + model.noise:
+        change = length(((multipliers - point.inherited) * norms)[curved])
+        same = change <= HARDLY * length(multipliers * norms) + point.model.noise
+        if same or point.refinements == REFINEMENTS:
             return None
         point = dataclasses.replace(
-            point, inherited=model.multipliers, refinements=point.refinements + 1
+            point, inherited=multipliers, refinements=point.refinements + 1, curvature=UNKNOWN
         )
         return self.remeasured(point) if known is not None and known.rows is None else point
 
@@ -170,20 +172,18 @@ class DenseConstrainedProblem(ConstrainedProblem):
 
     def fields(self, point: ConstrainedIterate) -> dict[str, Any]:
         """The inverse is Z(ZᵀHZ)⁻¹Zᵀ, which has no variance across the active constraints."""
-        variables, model, known = self.variables, point.known_model, point.known_curvature
-        if known is None:
+        variables, known = self.variables, point.curvature
+        if known is UNKNOWN:
             return {**hessian_fields(variables, point, None), "curvature_check": "none"}
         inverse = None
-        if isinstance(model, ActiveSetModel) and model.active_set.rows.any():
+        if point.has_model and (model := cast(ActiveSetModel, point.model)).active_set.rows.any():
             directions = model.active_set.null / model.scale[:, None]
             inverse = symmetrised(directions @ model.free.factor.inverse() @ directions.T)
         fields = dense_fields(variables, point.x, known.matrix, inverse)
         alone = not (self.stack.kept.size or "hess" in self.calls.remarks)
         if alone and (given := self.calls.second.known(point.x)) is not None:
             fields["hess"] = given  # it has the entries of fixed variables too
-        rows = point.first_order.hessians
-        check = "lanczos" if rows and rows.sampled is not None else "hessian"
-        return {**fields, "curvature_check": "none" if known.age else check}
+        return {**fields, "curvature_check": "none" if known.age else "hessian"}
 
     def _with(
         self, point: ConstrainedIterate, first_order: ConstraintJacobian
@@ -192,18 +192,12 @@ class DenseConstrainedProblem(ConstrainedProblem):
             point,
             gradient=first_order.gradient,
             first_order=first_order,
-            inherited=point.hessian_multipliers if point.known_curvature else point.inherited,
+            curvature=UNKNOWN,
         )
 
     def _base(self, point: ConstrainedIterate) -> DifferencingPoint:
         return DifferencingPoint(point.x, point.value, self.box, point.size)
 
     def _descent(self, point: ConstrainedIterate) -> Solution:
-        linearisation = point.linearisation
-        guess = (
-            None
-            if point.active is None
-            else ActiveSet(linearisation.polytope.matrix, *point.active)
-        )
-        noise = linearisation.gradient_noise(point.multipliers)
-        return steepest_descent(linearisation, noise, guess)
+        noise = point.linearisation.gradient_noise(point.inherited)
+        return steepest_descent(point.linearisation, noise, point.active and point.active_set)

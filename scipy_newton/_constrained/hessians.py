@@ -43,7 +43,7 @@ _MOST_ENTRIES = 4_000_000
 
 
 class ConstraintHessians:
-    """Fills in and carries `ConstraintJacobian.hessians`."""
+    """Makes and carries `ConstraintJacobian.hessians`."""
 
     def __init__(
         self,
@@ -61,8 +61,8 @@ class ConstraintHessians:
 
     def weighted(
         self, base: DifferencingPoint, first_order: ConstraintJacobian, weights: Array
-    ) -> Array:
-        """Σ weights[i] · (the Hessian of row i), measured now if that is due."""
+    ) -> tuple[Curvature | None, Array]:
+        """The rows' Hessians, measured now if that is due, and their sum with these weights."""
         rows, known = self._stack.without_hessian.rows, first_order.hessians
         total: Array = np.zeros((base.x.size,) * 2)
         if rows.size:
@@ -71,12 +71,12 @@ class ConstraintHessians:
                 self._expensive = known is not None
             if known is None or known.due:
                 known = self._measured(base, first_order, weights)
-            first_order.hessians, total = known, known.total(weights[rows])
+            total = known.total(weights[rows])
         for part, at in self._stack.curved.members:
             if part.hessian is not None and weights[at].any():
                 given = part.hessian(base.x, weights[at])
                 total = total + np.where(np.isfinite(given), given, 0.0)
-        return total
+        return known, total
 
     def aged(self, known: Curvature) -> Curvature:
         """The Hessians after a step."""

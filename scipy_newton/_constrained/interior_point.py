@@ -156,7 +156,7 @@ class SparseInteriorPoint(CentralPath):
 
     def _on_active_set(self, point: ConstrainedIterate, feasible: bool = False) -> Step | None:
         """The step to the minimum of the quadratic program, if its active set is found at once."""
-        self._steps += 1
+        self._steps, point = self._steps + 1, self._problem.prepared(point)
         solution = cast(SparseActiveSetModel, point.model).program_solution()
         if solution is None:
             return None

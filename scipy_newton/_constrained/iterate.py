@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
@@ -12,8 +12,8 @@ from scipy_newton._constrained.active_set_model import LagrangianModel
 from scipy_newton._constrained.constraint_jacobian import ConstraintJacobian
 from scipy_newton._constrained.feasibility import Feasibility
 from scipy_newton._constrained.linearisation import Linearisation
-from scipy_newton._core.iterate import Iterate
-from scipy_newton._linalg.polytope import Sides
+from scipy_newton._core.iterate import UNKNOWN, Curvature, Iterate
+from scipy_newton._linalg.polytope import ActiveSet, Sides
 
 if TYPE_CHECKING:
     from scipy_newton._constrained.objective import ConstrainedProblem
@@ -25,8 +25,9 @@ class ConstrainedIterate(Iterate):
 
     source: ConstrainedProblem
     first_order: ConstraintJacobian
-    inherited: Array | None = None  # the multipliers of the step that led here
+    inherited: Array  # the multipliers of the step that led here, which weight the Hessians
     active: tuple[Sides, Sides] | None = None  # the rows and bounds that this step ended on
+    curvature: Curvature = field(default_factory=lambda: UNKNOWN)
     refinements: int = 0  # how often the Hessian has been rebuilt for better multipliers
 
     @cached
@@ -41,23 +42,20 @@ class ConstrainedIterate(Iterate):
         return Linearisation(self.x, source.box, self.first_order, limits, source.units)
 
     @cached
-    def hessian_multipliers(self) -> Array:
-        """The multipliers that weight the constraints' Hessians."""
-        return self.source.estimated_multipliers(self) if self.inherited is None else self.inherited
+    def active_set(self) -> ActiveSet:
+        """The one that the last step ended on, or else the equalities."""
+        active = self.active or (-1 * self.source.stack.equal, np.zeros(self.x.size, dtype=int))
+        return ActiveSet(self.linearisation.polytope.matrix, *active)
 
     @property
-    def known_multipliers(self) -> Array | None:
-        """The best multipliers that have been worked out: the model's, or else the step's."""
-        model = self.known_model
-        if isinstance(model, LagrangianModel):
-            return model.multipliers
-        return self.__dict__.get("hessian_multipliers", self.inherited)
+    def has_model(self) -> bool:
+        """A model needs the Hessian, and a point at which the constraints hold."""
+        return self.curvature is not UNKNOWN and self.feasible
 
     @property
     def multipliers(self) -> Array:
-        """The same, or zeros if there are none."""
-        known = self.known_multipliers
-        return np.zeros(self.first_order.values.size - 1) if known is None else known
+        """The model's, which are the better ones, or else the step's."""
+        return cast(LagrangianModel, self.model).multipliers if self.has_model else self.inherited
 
     @property
     def feasible(self) -> bool:

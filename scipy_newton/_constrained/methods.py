@@ -78,7 +78,7 @@ def _dense_plan(setup: Setup, stack: Stack, names: list[str], has_large_path: bo
         Stage(
             name,
             _STEPPERS[name](problem, setup.limits),
-            ConvergenceTest(problem, setup.tolerances),
+            ConvergenceTest(problem, setup.tolerances, problem.verified),
             _PATIENCE,
             leaves_start=True,
         )

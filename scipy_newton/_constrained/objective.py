@@ -5,7 +5,6 @@ from __future__ import annotations
 import dataclasses
 import math
 from abc import abstractmethod
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -20,7 +19,6 @@ from scipy_newton._constrained.trials import ConstrainedTrials
 from scipy_newton._constrained.units import Units
 from scipy_newton._core.calls import Calls
 from scipy_newton._core.differencing_point import DifferencingPoint
-from scipy_newton._core.iterate import Curvature
 from scipy_newton._core.problem import (
     Move,
     NotFinite,
@@ -75,10 +73,8 @@ class ConstrainedProblem(Problem):
     ) -> ConstrainedIterate | None:
         """The next iterate, with the same multipliers and active set unless it is a jump."""
         if kind is not Move.JUMP:
-            return self.move_with(point, x, point.known_multipliers, point.active, kind)
-        # In a sparse problem, no multipliers come cheaper than the last ones.
-        dense = isinstance(point.first_order.jacobian, np.ndarray)
-        return self.move_with(point, x, None if dense else point.known_multipliers, None, kind)
+            return self.move_with(point, x, point.multipliers, point.active, kind)
+        return self.move_with(point, x, None, None, kind)
 
     @none_if_not_finite
     def move_with(
@@ -89,14 +85,15 @@ class ConstrainedProblem(Problem):
         active: tuple[Sides, Sides] | None,
         kind: Move = Move.STEP,
     ) -> ConstrainedIterate:
-        """The next iterate, with these; None if its Jacobian is not finite."""
+        """The next iterate, with estimates for missing multipliers; None if J is not finite."""
         values = self.trials.stacked(x, self.trials.value(x))
         extent = self.units.extended(point.extent, x)
         return self._iterate(x, extent, values, point, kind, multipliers, active)
 
     def _without_jacobian(self, x: Array, value: float) -> ConstrainedIterate:
         unknown = self._unknown(self.trials.stacked(x, value))
-        return ConstrainedIterate(x, value, np.abs(x), unknown.gradient, self, unknown)
+        none = np.zeros(self.stack.kept.size)
+        return ConstrainedIterate(x, value, np.abs(x), unknown.gradient, self, unknown, none)
 
     def _iterate(
         self,
@@ -105,7 +102,8 @@ class ConstrainedProblem(Problem):
         values: Array,
         old: ConstrainedIterate | None,
         kind: Move,
-        *inherited: Any,
+        multipliers: Array | None = None,
+        active: tuple[Sides, Sides] | None = None,
     ) -> ConstrainedIterate:
         value = float(values[0])
         base = DifferencingPoint(x, value, self.box, typical_size(extent))
@@ -117,12 +115,19 @@ class ConstrainedProblem(Problem):
                 f"The derivative of {self.stack.name(int(entries.row[first]))} is not finite for "
                 f"{self.variables.name(int(entries.col[first]))}"
             )
-        point = ConstrainedIterate(
-            x, value, extent, first_order.gradient, self, first_order, *inherited
-        )
         self.trials.note_iterate(value, old is None)
-        self._adopt(point, old, kind)
-        return point
+        self.units.observe(extent, first_order.jacobian, self.stack.distances(values))
+        known = np.zeros(values.size - 1) if multipliers is None else multipliers
+        point = ConstrainedIterate(
+            x, value, extent, first_order.gradient, self, first_order, known, active
+        )
+        if multipliers is None and x.size:
+            point.inherited = self._estimated_multipliers(point, old)
+        return point if old is None else self._carried(point, old, kind)
+
+    def needs_hessian(self, point: ConstrainedIterate) -> bool:
+        """Only a feasible point is examined, and restoration does without a Hessian."""
+        return point.feasible
 
     @property
     def exact_gradient(self) -> bool:
@@ -197,27 +202,26 @@ class ConstrainedProblem(Problem):
     ) -> ConstraintJacobian:
         """The values with their Jacobian."""
 
-    @abstractmethod
-    def _adopt(self, point: ConstrainedIterate, old: ConstrainedIterate | None, kind: Move) -> None:
-        """Let the units learn from a new iterate, and carry the old one's Hessians to it."""
-
-    def stale(self, point: ConstrainedIterate) -> bool:
-        """Whether any derivative at the iterate is less accurate than it could be."""
-        known = point.first_order.hessians
-        return point.first_order.rough or (known is not None and known.age > 0)
+    def _carried(
+        self, point: ConstrainedIterate, old: ConstrainedIterate, kind: Move
+    ) -> ConstrainedIterate:
+        """A new iterate, with what it inherits of the old one's Hessians."""
+        return point
 
     def remeasured(self, point: ConstrainedIterate) -> ConstrainedIterate:
         """The iterate without whatever rests on the old estimate of the noise."""
         return dataclasses.replace(point)
 
     @abstractmethod
-    def curvature(self, point: ConstrainedIterate) -> Curvature:
-        """The Hessian of the Lagrangian."""
+    def prepared(self, point: ConstrainedIterate) -> ConstrainedIterate:
+        """The iterate with the Hessian of the Lagrangian."""
 
     @abstractmethod
     def model(self, point: ConstrainedIterate) -> QuadraticModel:
         """The model over the active constraints."""
 
-    def estimated_multipliers(self, point: ConstrainedIterate) -> Array:
-        """Multipliers for an iterate that came with none."""
-        return np.zeros(self.stack.kept.size)
+    def _estimated_multipliers(
+        self, point: ConstrainedIterate, old: ConstrainedIterate | None
+    ) -> Array:
+        """For an iterate that has none. In a sparse problem none are cheaper than the last."""
+        return point.inherited if old is None else old.multipliers

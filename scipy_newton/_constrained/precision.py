@@ -11,6 +11,7 @@ from scipy_newton._constrained.stack import Stack
 from scipy_newton._constrained.units import Units
 from scipy_newton._core.calls import Calls
 from scipy_newton._core.differencing_point import DifferencingPoint
+from scipy_newton._core.iterate import UNKNOWN
 from scipy_newton._core.noise_estimate import NOISE_SURPRISE, NoiseEstimate
 from scipy_newton._derivatives.noise import measure_noise
 from scipy_newton._levels import HARMLESS, SLIGHT
@@ -45,7 +46,7 @@ class Precision:
     def in_objective(self, point: ConstrainedIterate) -> float:
         """The noise in f, rounding included."""
         rounding = EPSILON * float(np.abs(point.gradient) @ np.abs(point.x))
-        if (curvature := point.known_curvature) is not None:
+        if (curvature := point.curvature) is not UNKNOWN:
             rounding += EPSILON**2 * float(np.abs(curvature.matrix.diagonal()) @ point.x**2)
         return self.noise.level(point.value) + rounding
 

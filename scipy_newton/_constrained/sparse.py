@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any
+import dataclasses
+from typing import Any, cast
 
 import numpy as np
 from scipy import sparse
@@ -18,8 +19,7 @@ from scipy_newton._constrained.units import SparseUnits
 from scipy_newton._core.calls import Calls
 from scipy_newton._core.differencing_point import DifferencingPoint
 from scipy_newton._core.functions import Schemes
-from scipy_newton._core.iterate import Curvature
-from scipy_newton._core.problem import Move
+from scipy_newton._core.iterate import UNKNOWN, Curvature
 from scipy_newton._large.result_fields import hessian_fields, large_fields
 from scipy_newton._linalg.kkt import KktAssembly
 from scipy_newton._linalg.matrices import with_entries
@@ -63,16 +63,11 @@ class SparseConstrainedProblem(ConstrainedProblem):
         whole = sparse.vstack([with_entries(self._full_row, gradient), *blocks], format="csr")
         return ConstraintJacobian(values, sparse.csr_matrix(whole), None)
 
-    def _adopt(self, point: ConstrainedIterate, old: ConstrainedIterate | None, kind: Move) -> None:
-        """Let the units learn from a new iterate."""
-        first_order = point.first_order
-        self.units.observe(
-            point.extent, first_order.jacobian, self.stack.distances(first_order.values)
-        )
-
-    def curvature(self, point: ConstrainedIterate) -> Curvature:
-        """The Hessian of the Lagrangian."""
-        weights = with_objective(point.hessian_multipliers)
+    def prepared(self, point: ConstrainedIterate) -> ConstrainedIterate:
+        """The iterate with the Hessian of the Lagrangian."""
+        if point.curvature is not UNKNOWN:
+            return point
+        weights = with_objective(point.inherited)
         base = DifferencingPoint(
             point.x, point.value, self.box, np.maximum(self.units.variables, abs(point.x))
         )
@@ -81,30 +76,36 @@ class SparseConstrainedProblem(ConstrainedProblem):
         )
         curvature = Curvature(sum(rest, first))
         self.units.observe_curvature(curvature.matrix.diagonal())
-        return curvature
+        return dataclasses.replace(point, curvature=curvature)
 
     def model(self, point: ConstrainedIterate) -> SparseActiveSetModel:
         """The model over the active constraints."""
-        first_order, feasibility, hessian = (
+        first_order, feasibility, multipliers = (
             point.first_order,
             point.feasibility,
-            point.curvature.matrix,
+            point.inherited,
         )
-        multipliers = point.hessian_multipliers
         rooms = room_in(feasibility.aims, first_order.values[1:]), room_in(self.box, point.x)
         noise = self.precision.in_lagrangian(point, multipliers)
         model = SparseActiveSetModel(
-            first_order, hessian, multipliers, rooms, self.units, noise, self.assembly
+            first_order,
+            point.curvature.matrix,
+            multipliers,
+            rooms,
+            self.units,
+            noise,
+            self.assembly,
         )
         model.resolution += 2 * float(np.abs(multipliers) @ feasibility.margins)
         return model
 
     def fields(self, point: ConstrainedIterate) -> dict[str, Any]:
         """The inertia of a factorisation proves a minimum; failing that, directions sample it."""
-        variables, model, known = self.variables, point.known_model, point.known_curvature
-        hessian = known and known.matrix
-        if not isinstance(model, SparseActiveSetModel):
+        variables = self.variables
+        hessian = None if point.curvature is UNKNOWN else point.curvature.matrix
+        if not point.has_model:
             return {**hessian_fields(variables, point, hessian), "curvature_check": "none"}
+        model = cast(SparseActiveSetModel, point.model)
         active = model.active_set.rows != 0
         rows = point.first_order.slopes[active] if active.any() else None
         fields = large_fields(variables, point, hessian, ~model.free.mask, rows)

@@ -32,7 +32,7 @@ from scipy_newton._levels import (
     SINGLE_PRECISION,
 )
 from scipy_newton._linalg.dense import Symmetric, cholesky, length
-from scipy_newton._linalg.polytope import ActiveSet, sides
+from scipy_newton._linalg.polytope import sides
 from scipy_newton._linalg.quadratic_program import Quadratic, Solution, solve_quadratic
 from scipy_newton._unconstrained.extrapolation import BEATS_MODEL
 
@@ -72,7 +72,7 @@ class Sqp:
     def advance(self, point: ConstrainedIterate) -> Step:
         """An SQP step, or a step of restoration while the linearised constraints conflict."""
         if not self._restoring(point):
-            step = self._optimise(point)
+            step = self._optimise(point := self._problem.prepared(point))
             if step.outcome is not Outcome.STALLED or point.feasible:
                 return step
             self._restoring_from = point.feasibility.excess
@@ -95,7 +95,7 @@ class Sqp:
         """Shrink the region until a step is accepted, or none is worth trying."""
         problem = self._problem
         hessian, linearisation = point.curvature.matrix, point.linearisation
-        multipliers = point.multipliers
+        multipliers = point.inherited
         quadratic = Quadratic(
             linearisation.gradient,
             self._convexified(point, linearisation.scaled_hessian(hessian)),
@@ -143,7 +143,7 @@ class Sqp:
 
     def _refreshed(self, point: ConstrainedIterate) -> ConstrainedIterate | None:
         problem, known = self._problem, point.first_order.hessians
-        measured = not problem.stale(point) and not (known is not None and known.rows is None)
+        measured = not point.first_order.stale and not (known is not None and known.rows is None)
         return None if measured else problem.refreshed(point, suspect=True)
 
     def _plainly_not_stationary(self, point: ConstrainedIterate) -> bool:
@@ -152,11 +152,6 @@ class Sqp:
         # Where the Lagrangian's gradient is above MARGINAL natural units, no convergence test is
         # run.
         return bool(size > MARGINAL * units.rows[0])
-
-    def _active_set(self, point: ConstrainedIterate) -> ActiveSet:
-        """The one that the last step ended on, or else the equalities."""
-        active = point.active or (-1 * self._problem.stack.equal, np.zeros(point.x.size, dtype=int))
-        return ActiveSet(point.linearisation.polytope.matrix, *active)
 
     def _convexified(self, point: ConstrainedIterate, hessian: Array) -> Array:
         """The Hessian, less any negative curvature that its own or the multipliers' error explains.
@@ -167,7 +162,7 @@ class Sqp:
         problem, linearisation = self._problem, point.linearisation
         if self._fell_short or problem.stack.curved.rows.size == 1 or cholesky(hessian) is not None:
             return hessian
-        null = self._active_set(point).null
+        null = point.active_set.null
         reduced = Symmetric(null.T @ hessian @ null)
         if not null.size or reduced.convex:
             return hessian
@@ -184,7 +179,7 @@ class Sqp:
 
     def _limited_solution(self, point: ConstrainedIterate, quadratic: Quadratic) -> Solution:
         linearisation = point.linearisation
-        hint = None if point.active is None else self._active_set(point)
+        hint = point.active and point.active_set
         known = point.first_order.hessians
         untried = known is not None and known.origin is None and known.age == 1 and point.feasible
         while True:
@@ -207,7 +202,7 @@ class Sqp:
             return True
         linearisation, measure = point.linearisation, self._filter.measure
         left = measure(linearisation.polytope.excess(step) * linearisation.norms)
-        feasibility, multipliers = point.feasibility, point.multipliers
+        feasibility, multipliers = point.feasibility, point.inherited
         # Even a tolerated violation is worth removing if f owes a visible part of its value to it.
         # Where constraints are degenerate, that would never end.
         visible = feasibility.worst > WELL_WITHIN or (

@@ -57,11 +57,8 @@ class Curvature:
 UNKNOWN = Curvature(np.zeros((0, 0)), age=1, due=True)
 
 
-class SecondOrderSource(Protocol):
-    """What builds an iterate's Hessian and model from the derivatives that it holds."""
-
-    def curvature(self, point: Any) -> Curvature:
-        """The Hessian."""
+class ModelSource(Protocol):
+    """What builds an iterate's model from the derivatives that it holds."""
 
     def model(self, point: Any) -> QuadraticModel:
         """The quadratic model."""
@@ -71,14 +68,15 @@ class SecondOrderSource(Protocol):
 class Iterate:
     """A point of a run. It never changes: better derivatives at the same x make a new one.
 
-    The model is built on first use, from what the point holds.
+    The model is built on first use, from what the point holds, and calls no function of the user's.
     """
 
     x: Array
     value: float
     extent: Array  # the largest |x| so far
     gradient: Array  # NaN until it is known
-    source: SecondOrderSource
+    source: ModelSource
+    curvature = UNKNOWN  # where it takes calls, a field that `Problem.prepared` fills in
 
     @cached
     def size(self) -> Array:
@@ -91,23 +89,13 @@ class Iterate:
         return self.size
 
     @cached
-    def curvature(self) -> Curvature:
-        """The Hessian."""
-        return self.source.curvature(self)
-
-    @cached
     def model(self) -> QuadraticModel:
         """The quadratic model. With constraints, only a feasible point has one."""
         return self.source.model(self)
 
     @property
-    def known_curvature(self) -> Curvature | None:
-        """The Hessian, if it has been worked out."""
-        return self.__dict__.get("curvature")
-
-    @property
     def known_model(self) -> QuadraticModel | None:
-        """The model, if it has been worked out."""
+        """The model, if the run has built it. It is for reports, and never decides a step."""
         return self.__dict__.get("model")
 
     @property

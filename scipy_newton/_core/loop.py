@@ -145,7 +145,7 @@ class Run:
         budget, trials, phases = self.problem.budget, self.problem.trials, self._phases
         failures = trials.failures
         for _ in range(_TURNS):
-            if phases.phase is Phase.NEWTON and not self.problem.hessian_free:
+            if phases.phase is Phase.NEWTON and self.problem.needs_hessian(self.point):
                 self.point = self.problem.prepared(self.point)
             verdict = phases.examine(self.point, provisional)
             if verdict is None:

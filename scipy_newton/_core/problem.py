@@ -126,6 +126,10 @@ class Problem(ABC):
         """The iterate with a Hessian measured, if one is due. Only then does it have a model."""
         return cast(Iterate, point)
 
+    def needs_hessian(self, point: Any) -> bool:
+        """Whether an iterate has to be `prepared` before it is examined."""
+        return not self.hessian_free
+
     def without_past(self, old: Iterate, new: Iterate) -> Iterate:
         """The new iterate, measured afresh if f has fallen as on leaving a guard that slopes."""
         if not old.value - new.value > DWARFING * max(abs(new.value), 1.0):

@@ -134,8 +134,7 @@ class LargeProblem(ScalarProblem):
 
     def differencing_point(self, point: ScalarIterate) -> DifferencingPoint:
         """The iterate as differencing sees it, with the scale standing in for the Hessian."""
-        model, progress = point.known_model, self.trials.progress(point.value)
-        scale = point.previous_scale if model is None else model.scale
+        progress, scale = self.trials.progress(point.value), point.previous_scale
         return DifferencingPoint(
             point.x, point.value, self.box, point.size, progress, point.gradient, None, scale
         )

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field
+from typing import Any, cast
 
-from scipy_newton._base import Array, Mask
-from scipy_newton._core.iterate import Iterate
+from scipy_newton._base import Array, Mask, cached
+from scipy_newton._core.iterate import Curvature, Iterate
 from scipy_newton._least_squares.residual_jacobian import ResidualJacobian
 from scipy_newton._levels import HARDLY
 
@@ -30,6 +31,11 @@ class ResidualIterate(Iterate):
     previous_scale: Array | None = None
     last_step: Array | float = float("inf")  # the one that led here
     stalled: bool = False  # whether steps from here have failed
+
+    @cached
+    def curvature(self) -> Curvature:  # type: ignore[override]
+        """The Hessian that the Jacobian and S give, which takes no call."""
+        return cast(Curvature, cast(Any, self.source).curvature(self))
 
     @property
     def length_scales(self) -> Array:

@@ -19,7 +19,7 @@ from scipy_newton._core.budget import BudgetSpent
 from scipy_newton._core.causes import Cause, Note
 from scipy_newton._core.finding import Finding, indices
 from scipy_newton._core.inverse_hessian import dense_fields
-from scipy_newton._core.iterate import Iterate
+from scipy_newton._core.iterate import UNKNOWN, Iterate
 from scipy_newton._core.problem import Move, Problem
 from scipy_newton._core.quadratic_model import QuadraticModel
 from scipy_newton._core.stepper import Outcome, Step, Verdict, accepted, improved, reconsidered
@@ -204,7 +204,9 @@ class Episode:
         if not isinstance(point, ConstrainedIterate):
             return point
         first_order = ConstraintJacobian(sample.values, jacobian, EPSILON * np.abs(jacobian))
-        return dataclasses.replace(point, first_order=first_order, inherited=weights[1:])
+        return dataclasses.replace(
+            point, first_order=first_order, inherited=weights[1:], curvature=UNKNOWN
+        )
 
     def _reported(self, sample: Sample, weights: Array) -> Iterate:
         self._point, self._values = self._iterate(sample, weights), sample.values

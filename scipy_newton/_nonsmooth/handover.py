@@ -126,7 +126,7 @@ class Kinks:
             return any(map(crosses, self._watch.segments(point.size)))
 
     def _begin(self, point: Iterate, success: Finding | None) -> Steps | Step:
-        better = self._above_roughness(point)
+        better = self._above_roughness(point := self._problem.prepared(point))
         return improved(better) if better else self._episode(point, success)
 
     def _episode(self, point: Iterate, success: Finding | None) -> Steps:

@@ -83,7 +83,9 @@ class Divergence:
             escaping &= self._grown(point, _RUNAWAY_X) & (sizes > 1.2 * last.extent)
             falling = point.value <= trials.ceiling
             if falling and any_of(escaping) and self._horizon is None:
-                self._horizon = self._turn(point, escaping) * np.maximum(sizes, 1.0)
+                self._horizon = self._turn(self._problem.prepared(point), escaping) * np.maximum(
+                    sizes, 1.0
+                )
             escaping &= sizes > (0.0 if self._horizon is None else self._horizon)
         if not any_of(escaping):
             return None

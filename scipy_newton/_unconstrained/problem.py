@@ -102,10 +102,6 @@ class ScalarProblem(Problem):
         ahead = self.gradient_at(point, point.x + multiple * vector, point.value)
         return (ahead - point.gradient) / multiple
 
-    def curvature(self, point: ScalarIterate) -> Curvature:
-        """The Hessian that the iterate came with."""
-        return point.curvature
-
     @abstractmethod
     def model(self, point: ScalarIterate) -> QuadraticModel:
         """The quadratic model at the iterate."""
