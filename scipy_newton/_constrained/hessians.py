@@ -142,9 +142,10 @@ class ConstraintHessians:
 
     def _period(self, size: int) -> int:
         """The steps that a Hessian serves for, which cost about twice as much as measuring it."""
-        steps = size
-        if self._coupled is not None and not self._expensive:
-            steps = min(size, 2 * (1 + int(self._coupled.sum()) // size))
+        costs = [size if own.abandoned else own.cost for own in self._sparsity.values()]
+        if self._coupled is not None:
+            costs.append(1 + int(self._coupled.sum()) // size)
+        steps = size if self._expensive else min(size, 2 * max(costs, default=size))
         return max(steps, SHORTEST_PERIOD)
 
     def _jacobian_steps(self, group: Group, first_order: ConstraintJacobian) -> Array:

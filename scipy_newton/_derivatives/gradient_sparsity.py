@@ -28,7 +28,7 @@ class GradientSparsity:
 
     def __init__(self, pattern: Mask | None = None) -> None:
         self.abandoned = False
-        self.cost = 0  # the calls that the last Hessian took
+        self.cost = 0  # the calls that the next Hessian is likely to take
         self._last: Array | None = None
         self._pattern = pattern
 
@@ -76,16 +76,17 @@ class GradientSparsity:
             failed = np.setdiff1d(check.failures(hessians), measured)
         if self._pattern is not None:
             self.abandoned = calls > x.size
-        self.cost = calls
-        self._remember(hessians, centre, steps)
+        self.cost = min(calls, 1 + self._remember(hessians, centre, steps))
         return hessians, check.misses(hessians)
 
-    def _remember(self, hessians: Array, centre: Array, steps: Array) -> None:
+    def _remember(self, hessians: Array, centre: Array, steps: Array) -> int:
+        """Keep these Hessians and their pattern, whose fullest row has this many entries."""
         seen = (np.abs(hessians * steps) > _ROUNDINGS * np.abs(centre)[:, :, None]).any(axis=0)
         seen |= seen.T | np.eye(steps.size, dtype=bool)
         if self._pattern is not None:
             seen |= self._pattern
         self._last, self._pattern = np.nan_to_num(hessians), seen
+        return int(seen.sum(axis=1).max())
 
 
 class _Check:
