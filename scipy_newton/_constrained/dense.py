@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from typing import Any, cast
 
 import numpy as np
 
@@ -21,14 +20,12 @@ from scipy_newton._constrained.units import Units
 from scipy_newton._core.calls import Calls
 from scipy_newton._core.differencing_point import DifferencingPoint
 from scipy_newton._core.functions import Schemes
-from scipy_newton._core.inverse_hessian import dense_fields
 from scipy_newton._core.iterate import UNKNOWN, Curvature
 from scipy_newton._core.problem import REFINEMENTS, Move
 from scipy_newton._derivatives.hessian_check import is_overstated
 from scipy_newton._derivatives.row_stencil import HESSIAN_ERROR
-from scipy_newton._large.result_fields import hessian_fields
 from scipy_newton._levels import HARDLY, MINUTE
-from scipy_newton._linalg.dense import length, symmetrised
+from scipy_newton._linalg.dense import length
 from scipy_newton._linalg.quadratic_program import Solution
 
 
@@ -169,21 +166,6 @@ class DenseConstrainedProblem(ConstrainedProblem):
         if (known := point.first_order.hessians) is not None:
             new.hessians = dataclasses.replace(known, age=0, due=True)
         return self._with(point, new)
-
-    def fields(self, point: ConstrainedIterate) -> dict[str, Any]:
-        """The inverse is Z(ZᵀHZ)⁻¹Zᵀ, which has no variance across the active constraints."""
-        variables, known = self.variables, point.curvature
-        if known is UNKNOWN:
-            return {**hessian_fields(variables, point, None), "curvature_check": "none"}
-        inverse = None
-        if point.has_model and (model := cast(ActiveSetModel, point.model)).active_set.rows.any():
-            directions = model.active_set.null / model.scale[:, None]
-            inverse = symmetrised(directions @ model.free.factor.inverse() @ directions.T)
-        fields = dense_fields(variables, point.x, known.matrix, inverse)
-        alone = not (self.stack.kept.size or "hess" in self.calls.remarks)
-        if alone and (given := self.calls.second.known(point.x)) is not None:
-            fields["hess"] = given  # it has the entries of fixed variables too
-        return {**fields, "curvature_check": "none" if known.age else "hessian"}
 
     def _with(
         self, point: ConstrainedIterate, first_order: ConstraintJacobian

@@ -6,6 +6,7 @@ import math
 from typing import Any, cast
 
 import numpy as np
+from scipy import sparse
 
 from scipy_newton._base import TINY, Array
 from scipy_newton._constrained.active_set_model import ActiveSetModel, LagrangianModel
@@ -18,6 +19,7 @@ from scipy_newton._core.bounds import BoxSet, bound_fields
 from scipy_newton._core.calls import Calls
 from scipy_newton._levels import MINUTE, ROUNDS, SINGLE_PRECISION, TRIALS
 from scipy_newton._linalg.dense import length, row_lengths
+from scipy_newton._linalg.matrices import SMALL, dense
 from scipy_newton._linalg.polytope import limit_on
 from scipy_newton._linalg.quadratic_program import Quadratic, solve_quadratic
 
@@ -75,10 +77,10 @@ class ConstraintSet(BoxSet):
     def tangent(self, point: ConstrainedIterate, steps: Array) -> Array:
         """Each variable takes a share of the correction by its size, or its room if less."""
         slopes, equal = point.first_order.slopes, self._stack.equal
-        if not (equal.any() and isinstance(slopes, np.ndarray)):
+        if not equal.any() or (sparse.issparse(slopes) and point.x.size > SMALL):
             return steps
-        units = np.minimum(point.size, self._box.clearance(point.x))
-        rows = slopes[equal] / (row_lengths(slopes[equal] * units)[:, None] + TINY)
+        rows, units = dense(slopes[equal]), np.minimum(point.size, self._box.clearance(point.x))
+        rows = rows / (row_lengths(rows * units)[:, None] + TINY)
         correction = np.linalg.lstsq(rows * units, rows @ steps.T, rcond=None)[0]
         return np.asarray(steps - correction.T * units)
 

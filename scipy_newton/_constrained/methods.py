@@ -28,11 +28,11 @@ from scipy_newton._derivatives.band_sparsity import looks_sparse
 from scipy_newton._driver.recipe import Setup
 from scipy_newton._levels import MINOR
 from scipy_newton._linalg.generic import generic_weights
-from scipy_newton._linalg.matrices import DENSE_LIMIT, SMALL
+from scipy_newton._linalg.matrices import DENSE_LIMIT
 from scipy_newton._termination.convergence import ConvergenceTest
 
 # An active-set method changes one limit at a time, so past this many variables and inequalities
-# the interior-point method goes first.
+# the interior-point method goes first, with sparse matrices if the problem has them.
 _MANY = 300
 # Nearly every run that succeeds does so well within this many iterations.
 _PATIENCE = 200
@@ -47,8 +47,7 @@ def constrained_plan(setup: Setup) -> Plan:
     stack = _stack(setup)
     if _is_sparse(setup, stack):
         return _sparse_plan(setup, stack)
-    many = setup.calls.variables.count + int((~stack.equal).sum()) > _MANY
-    return _dense_plan(setup, stack, sorted(_STEPPERS, reverse=not many), True)
+    return _dense_plan(setup, stack, sorted(_STEPPERS, reverse=not _is_large(setup, stack)), True)
 
 
 def sqp_plan(setup: Setup) -> Plan:
@@ -93,6 +92,10 @@ def _sparse_plan(setup: Setup, stack: Stack) -> Plan:
     return problem, [Stage("interior_point", stepper, test, leaves_start=True)]
 
 
+def _is_large(setup: Setup, stack: Stack) -> bool:
+    return setup.calls.variables.count + int((~stack.equal).sum()) > _MANY
+
+
 def _is_sparse(setup: Setup, stack: Stack) -> bool:
     """Whether to do without dense matrices."""
     functions, variables = setup.calls.functions, setup.calls.variables
@@ -102,7 +105,9 @@ def _is_sparse(setup: Setup, stack: Stack) -> bool:
         return False
     if variables.total > DENSE_LIMIT or setup.schemes.pattern is not None:
         return True
-    if variables.count <= SMALL or (functions.hess is not None and setup.calls.second.is_array()):
+    if not _is_large(setup, stack) or (
+        functions.hess is not None and setup.calls.second.is_array()
+    ):
         return False
     jacobians = [part.large_jacobian(variables.start) for part in parts if part.large_jacobian]
     if functions.hess is not None or any(map(sparse.issparse, jacobians)):

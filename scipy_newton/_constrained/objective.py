@@ -5,11 +5,13 @@ from __future__ import annotations
 import dataclasses
 import math
 from abc import abstractmethod
+from typing import Any, cast
 
 import numpy as np
 from scipy import sparse
 
 from scipy_newton._base import Array
+from scipy_newton._constrained.active_set_model import LagrangianModel
 from scipy_newton._constrained.constraint_jacobian import ConstraintJacobian
 from scipy_newton._constrained.feasible_set import ConstraintSet
 from scipy_newton._constrained.iterate import ConstrainedIterate, with_objective
@@ -19,6 +21,8 @@ from scipy_newton._constrained.trials import ConstrainedTrials
 from scipy_newton._constrained.units import Units
 from scipy_newton._core.calls import Calls
 from scipy_newton._core.differencing_point import DifferencingPoint
+from scipy_newton._core.inverse_hessian import dense_fields
+from scipy_newton._core.iterate import UNKNOWN
 from scipy_newton._core.problem import (
     Move,
     NotFinite,
@@ -29,7 +33,9 @@ from scipy_newton._core.problem import (
 from scipy_newton._core.quadratic_model import QuadraticModel
 from scipy_newton._core.variables import typical_size
 from scipy_newton._derivatives.sources import describe
-from scipy_newton._linalg.matrices import is_finite
+from scipy_newton._large.result_fields import hessian_fields
+from scipy_newton._linalg.dense import symmetrised
+from scipy_newton._linalg.matrices import dense, is_finite
 from scipy_newton._linalg.polytope import Sides
 
 
@@ -174,10 +180,10 @@ class ConstrainedProblem(Problem):
         if not group.rows.size:
             return None
         rows, units = group.rows, precision.units
-        dense = isinstance(first_order.jacobian, np.ndarray)
+        is_dense = isinstance(first_order.jacobian, np.ndarray)
         return UserDerivatives(
             group.values,
-            group.jacobian if dense else group.sparse_jacobian,
+            group.jacobian if is_dense else group.sparse_jacobian,
             first_order.values[rows],
             first_order.jacobian[rows],
             precision.in_rows(point)[rows],
@@ -185,6 +191,21 @@ class ConstrainedProblem(Problem):
             units.variables,
             lambda row: self.stack.name(int(rows[row]), ".jac") if rows[row] else "jac",
         )
+
+    def fields(self, point: ConstrainedIterate) -> dict[str, Any]:
+        """The inverse is Z(ZᵀHZ)⁻¹Zᵀ, which has no variance across the active constraints."""
+        variables, known = self.variables, point.curvature
+        if known is UNKNOWN:
+            return {**hessian_fields(variables, point, None), "curvature_check": "none"}
+        inverse = None
+        if point.has_model and (model := cast(LagrangianModel, point.model)).active_set.rows.any():
+            directions = model.free.basis / model.scale[:, None]
+            inverse = symmetrised(directions @ model.free.factor.inverse() @ directions.T)
+        fields = dense_fields(variables, point.x, dense(known.matrix), inverse)
+        alone = not (self.stack.kept.size or "hess" in self.calls.remarks)
+        if alone and (given := self.calls.second.known(point.x)) is not None:
+            fields["hess"] = given  # it has the entries of fixed variables too
+        return {**fields, "curvature_check": "none" if known.age else "hessian"}
 
     def refreshed(
         self, point: ConstrainedIterate, suspect: bool = False

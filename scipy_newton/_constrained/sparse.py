@@ -22,7 +22,7 @@ from scipy_newton._core.functions import Schemes
 from scipy_newton._core.iterate import UNKNOWN, Curvature
 from scipy_newton._large.result_fields import hessian_fields, large_fields
 from scipy_newton._linalg.kkt import KktAssembly
-from scipy_newton._linalg.matrices import with_entries
+from scipy_newton._linalg.matrices import SMALL, with_entries
 
 
 class SparseConstrainedProblem(ConstrainedProblem):
@@ -101,8 +101,9 @@ class SparseConstrainedProblem(ConstrainedProblem):
 
     def fields(self, point: ConstrainedIterate) -> dict[str, Any]:
         """The inertia of a factorisation proves a minimum; failing that, directions sample it."""
-        variables = self.variables
-        hessian = None if point.curvature is UNKNOWN else point.curvature.matrix
+        variables, hessian = self.variables, point.curvature.matrix
+        if variables.total <= SMALL or point.curvature is UNKNOWN:
+            return super().fields(point)
         if not point.has_model:
             return {**hessian_fields(variables, point, hessian), "curvature_check": "none"}
         model = cast(SparseActiveSetModel, point.model)

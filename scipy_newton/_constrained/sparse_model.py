@@ -13,10 +13,10 @@ from scipy_newton._constrained.units import Units
 from scipy_newton._large.sampled_subspace import SampledSubspace, weakly
 from scipy_newton._levels import ACTIVE_SETS, HARMLESS, LAST_BITS
 from scipy_newton._linalg.box import Box
-from scipy_newton._linalg.dense import length
+from scipy_newton._linalg.dense import Symmetric, length
 from scipy_newton._linalg.kkt import KktAssembly
-from scipy_newton._linalg.matrices import Matrix, scaled, terms
-from scipy_newton._linalg.polytope import Sides, limit_on, sides
+from scipy_newton._linalg.matrices import SMALL, Matrix, dense, scaled, terms
+from scipy_newton._linalg.polytope import ActiveSet, Sides, limit_on, sides
 from scipy_newton._linalg.sparse_active_set import LEAST_CURVATURE, SparseActiveSet
 from scipy_newton._linalg.subspace import Subspace, spanned
 
@@ -112,8 +112,14 @@ class SparseActiveSetModel(LagrangianModel):
         return self._step
 
     def _doubts(self) -> Subspace:
-        """The softest direction on the active set that inverse iteration finds."""
-        size = self.scale.size
+        """The softest direction on the active set that inverse iteration finds.
+
+        Up to `SMALL` variables it is the whole free space, so that every flat direction is named.
+        """
+        size, active_set = self.scale.size, self.active_set
+        if size <= SMALL:
+            null = ActiveSet(dense(self._matrix), active_set.rows, active_set.bounds).null
+            return Subspace(null.T, Symmetric(null.T @ (self.hessian @ null), LEAST_CURVATURE))
         vector, vectors = np.random.default_rng(0).standard_normal(size), []
         for _ in range(_CHECKS if self.active_set.convex else _SEARCHES):
             image = self.active_set.solve(vector / length(vector))[0]

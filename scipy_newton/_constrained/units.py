@@ -23,7 +23,7 @@ from scipy_newton._levels import (
 )
 from scipy_newton._linalg.box import Box
 from scipy_newton._linalg.dense import all_of, row_lengths
-from scipy_newton._linalg.matrices import Matrix, row_maxima, with_entries
+from scipy_newton._linalg.matrices import Matrix, as_csr, row_maxima
 
 # In the fit a variable's size has the weight 1, and so have a row's entries together. This is the
 # weight of the distance between a variable's bounds, and of a row's distance from its limit.
@@ -175,7 +175,7 @@ class SparseUnits(Units):
         self._set_rows(magnitudes)
 
     def row_units(self, jacobian: Matrix) -> Array:
-        lengths: Array = np.sqrt(with_entries(jacobian, jacobian.data**2) @ self.variables**2)
+        lengths: Array = np.sqrt(as_csr(jacobian).power(2) @ self.variables**2)
         lengths[0] /= np.sqrt(self.variables.size)  # f's unit is one variable's share
         return lengths
 

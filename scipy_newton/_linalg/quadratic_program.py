@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from scipy_newton._base import EPSILON, Array, Mask, cached
-from scipy_newton._levels import PRECISE
+from scipy_newton._levels import MINOR, PRECISE
 from scipy_newton._linalg.ball import exact_step
 from scipy_newton._linalg.box import Box
 from scipy_newton._linalg.dense import Symmetric, length
@@ -154,8 +154,8 @@ class _Search:
         self._reach = 1.01 * length(polytope.box.upper - polytope.box.lower)
         # Curvature that is rounding beside the whole Hessian must not pass for a direction.
         self._curvature_rounding = 10 * EPSILON * float(np.abs(quadratic.hessian).max())
-        self._idle = 0
-        self._loosened = False
+        self._idle, self._loosened = 0, False
+        self._last: Array = np.zeros(start.size)  # the last direction, if a limit blocked it
 
     def run(self) -> Solution:
         """Alternate minimising over an active set with dropping a limit of the wrong sign."""
@@ -191,6 +191,12 @@ class _Search:
         if not null.size:
             return np.zeros(self._step.size)
         gradient, noise = self._gradient()
+        # While what is left of the last direction curves down, no decomposition is needed.
+        rest = null @ (self._last @ null)
+        size = length(rest)
+        curves_down = rest @ self._quadratic.hessian @ rest < -self._curvature_rounding * size**2
+        if curves_down and size > MINOR * self._reach and gradient @ rest < 0:
+            return rest * (self._reach / size)
         hessian, reduced = null.T @ self._quadratic.hessian @ null, gradient @ null
         hessian.flat[:: len(hessian) + 1] += self._curvature_rounding + noise / self._reach
         flat = length(reduced) <= noise
@@ -216,7 +222,7 @@ class _Search:
         fraction, index, side = self._ratio(direction)
         moved = min(fraction, 1.0) * direction
         self._idle = 0 if length(moved) > EPSILON * self._reach else self._idle + 1
-        self._step = self._step + moved
+        self._step, self._last = self._step + moved, direction * (fraction < 1)
         if fraction >= 1:
             return False
         self._sides[index] = side

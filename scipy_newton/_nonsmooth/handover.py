@@ -80,9 +80,6 @@ class Kinks:
     def _offer_bundle(
         self, point: Iterate, event: Event, finding: Finding | None
     ) -> Steps | Verdict | None:
-        jacobian = point.first_order.jacobian if isinstance(point, ConstrainedIterate) else point.x
-        if not isinstance(jacobian, np.ndarray):
-            return None
         if event is Event.ITERATE and not self._watch.calls_for_test():
             return None
         if event is Event.MINIMUM:  # it may rest on noise that f does not have
@@ -116,7 +113,7 @@ class Kinks:
     def _finds_kink(self, point: Iterate) -> bool:
         problem, terms = self._problem, np.zeros(1)
         if isinstance(point, ConstrainedIterate):  # along a tangent, an equality's terms cancel
-            terms = np.abs(point.first_order.jacobian) @ np.abs(point.x)
+            terms = abs(point.first_order.jacobian) @ np.abs(point.x)
 
         def crosses(segment: Array) -> bool:
             step = problem.feasible_set.tangent(point, segment)
