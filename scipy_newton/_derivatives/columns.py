@@ -125,12 +125,12 @@ class ColumnDifferences:
     def central(self, base: DifferencingPoint, centre: Array, known: Sensitivity) -> Columns:
         """Two calls for each colour, and more where the second difference shows curvature."""
         steps = self.ideal_steps(base, known, 3)
-        matrix, curvatures, steps = self._three_points(base, centre, steps)
+        matrix, curvatures, steps = self.three_points(base, centre, steps)
         found = self.sensitivity(base, centre, matrix)
         if shortened := self.shorten(base, centre, found, curvatures, steps):
             shorter = known._replace(scale=np.minimum(known.scale, self.measured_scales))
             steps = self.ideal_steps(base, shorter, 3)
-            matrix, _, steps = self._three_points(base, centre, steps)
+            matrix, _, steps = self.three_points(base, centre, steps)
             found = self.sensitivity(base, centre, matrix)
         errors = found.resolution / steps + (steps / found.scale) ** 2 / 6
         return Columns(matrix, errors * (found.lengths > 0), steps, found, shortened)
@@ -138,7 +138,7 @@ class ColumnDifferences:
     def lengthened(self, base: DifferencingPoint, centre: Array, columns: Columns) -> Columns:
         """A dense Jacobian, with each column in which the residuals are linear from a long step."""
         known = self.sensitivity(base, centre, columns.matrix)
-        matrix, curvatures, steps = self._three_points(base, centre, LONGEST * known.scale)
+        matrix, curvatures, steps = self.three_points(base, centre, LONGEST * known.scale)
         rounding = FLOOR * known.resolution / steps
         linear = (curvatures * steps < rounding * known.lengths) & (steps > columns.steps)
         errors = np.diag(columns.errors) if columns.errors.ndim == 1 else columns.errors
@@ -150,7 +150,7 @@ class ColumnDifferences:
         """Central differences whose steps are not shortened, so that they span a kink at x."""
         self.measured_scales = np.inf
         known = self.sensitivity(base, centre, near)
-        matrix, _, steps = self._three_points(base, centre, self.ideal_steps(base, known, 3))
+        matrix, _, steps = self.three_points(base, centre, self.ideal_steps(base, known, 3))
         return Columns(matrix, known.resolution / steps + (steps / known.scale) ** 2 / 6, steps)
 
     def shorten(
@@ -188,7 +188,7 @@ class ColumnDifferences:
         for attempt in range(ROUNDS):
             steps = signs * lengths
             steps = base.box.turned_inward(base.x, steps) if base.box.bounded else steps
-            (matrix,), steps = self._quotients(base, centre, steps), np.abs(steps)
+            (matrix,), steps = self.quotients(base, centre, steps), np.abs(steps)
             found = self.sensitivity(base, centre, matrix)
             if not math.isfinite(found.lengths.dot(responds := found.lengths > 0)):
                 failed = ~np.isfinite(found.lengths)
@@ -226,7 +226,7 @@ class ColumnDifferences:
         before: Array = np.zeros(steps.size)
         scales = np.full(steps.size, np.inf)
         for attempt in range(ROUNDS):
-            matrix, curvatures, taken = self._three_points(base, centre, steps)
+            matrix, curvatures, taken = self.three_points(base, centre, steps)
             lengths = column_lengths(matrix)
             gross = curvatures * taken > MINOR * lengths
             gross &= curvatures * taken**2 > CLEAR * known.resolution * known.lengths
@@ -242,7 +242,7 @@ class ColumnDifferences:
             self.measured_scales = np.minimum(self.measured_scales, scales)
         return narrowed
 
-    def _three_points(
+    def three_points(
         self, base: DifferencingPoint, centre: Array, lengths: Array
     ) -> tuple[Matrix, Array, Array]:
         """The Jacobian, the length of each column of second derivatives, and the steps taken."""
@@ -250,12 +250,12 @@ class ColumnDifferences:
         roomy = base.box.clearance(base.x) >= lengths
         near = (base.x + np.where(roomy, lengths, inward)) - base.x
         far = (base.x + np.where(roomy, -lengths, 2 * inward)) - base.x
-        first, second = self._quotients(base, centre, near, far)
+        first, second = self.quotients(base, centre, near, far)
         gap = first - second
         matrix = first - scaled(gap, columns=near / (near - far))
         return matrix, 2 * column_lengths(gap) / np.abs(near - far), np.abs(near)
 
-    def _quotients(self, base: DifferencingPoint, centre: Array, *offsets: Array) -> list[Matrix]:
+    def quotients(self, base: DifferencingPoint, centre: Array, *offsets: Array) -> list[Matrix]:
         """Points that were sampled before cost nothing, because `evaluate` remembers them."""
         x, colouring = base.x, self.colouring
         moved = x + np.array(offsets)[:, None]

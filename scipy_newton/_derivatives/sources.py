@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import math
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from scipy_newton._core.functions import Functions, Schemes
 from scipy_newton._core.iterate import Curvature
 from scipy_newton._core.noise_estimate import NoiseEstimate
 from scipy_newton._core.problem import NotFinite
+from scipy_newton._derivatives.axis_differences import AxisDifferences
 from scipy_newton._derivatives.band_sparsity import PatternSearch
 from scipy_newton._derivatives.complex_step import complex_slopes
 from scipy_newton._derivatives.extrapolation import (
@@ -35,13 +37,14 @@ from scipy_newton._derivatives.pricing import (
     guess_from_values,
 )
 from scipy_newton._derivatives.row_stencil import RowStencil
-from scipy_newton._derivatives.sparse_hessian import SparseHessian
+from scipy_newton._derivatives.sparse_hessian import SparseHessian, differenced_product
 from scipy_newton._derivatives.stencil import TARGET_RESPONSE
 from scipy_newton._derivatives.step_basis import dual
 from scipy_newton._derivatives.updates import patience
+from scipy_newton._levels import MINUTE
 from scipy_newton._linalg.dense import all_of, symmetrised
 from scipy_newton._linalg.generic import generic_weights
-from scipy_newton._linalg.matrices import SMALL
+from scipy_newton._linalg.matrices import SMALL, Matrix, symmetric_operator
 
 # With few variables, a Hessian at every other step costs more calls than it saves.
 SHORTEST_PERIOD = 4
@@ -82,9 +85,9 @@ class ExactGradients:
 
 
 class Sources:
-    """The gradient and the fresh Hessian at any point."""
+    """The gradient and the fresh Hessian at any point. If `large`, no basis of steps is held."""
 
-    def __init__(self, calls: Calls, schemes: Schemes, updates: bool) -> None:
+    def __init__(self, calls: Calls, schemes: Schemes, updates: bool, large: bool = False) -> None:
         noise = self.noise = NoiseEstimate()
         self._calls, self._schemes, self._updates = calls, schemes, updates
         functions = calls.functions
@@ -97,8 +100,17 @@ class Sources:
         self._gradients = GradientDifferences(self.gradients, noise, schemes.first_steps, central)
         if schemes.pattern is not None and calls.variables.count <= SMALL:
             self._gradients.sparsity = GradientSparsity(schemes.pattern.toarray() > 0)
-        product = None if functions.hessp is None else calls.second.product
-        self.sparse = SparseHessian(calls, self.gradients, product, PatternSearch(schemes.pattern))
+        self.axes = (
+            AxisDifferences(calls, noise, schemes.first_steps)
+            if large and not self.exact_gradient
+            else None
+        )
+        self.product = (
+            calls.second.product if functions.hessp else getattr(self.axes, "product", None)
+        )
+        self.sparse = SparseHessian(
+            calls, self.gradients, self.product, PatternSearch(schemes.pattern)
+        )
         self.sparse.central = central
 
     @property
@@ -165,7 +177,11 @@ class Sources:
         self.differenced_gradients += 1
         if self._schemes.gradient == "numdifftools":
             return self._extrapolated_gradient(base, self._values.stencil(base).steps)
-        return self._values.gradient(base, expected_decrease)
+        return (
+            self.axes.gradient(base)
+            if self.axes
+            else self._values.gradient(base, expected_decrease)
+        )
 
     def finite_gradient(self, base: DifferencingPoint, expected_decrease: float) -> Array | None:
         """The same, or None if only a whole stencil could step round the values that are NaN."""
@@ -173,6 +189,20 @@ class Sources:
         if all_of(np.isfinite(gradient)):
             return gradient
         return self._steep_at_bounds(base, gradient) if self.exact_gradient else None
+
+    def products(self, base: DifferencingPoint) -> Matrix:
+        """The Hessian as an operator, from `hessp` or else from differences."""
+        differenced = partial(differenced_product, self.gradients, base)
+        return symmetric_operator(
+            base.x.size, partial(self.product, base.x) if self.product else differenced
+        )
+
+    def sparse_hessian(self, base: DifferencingPoint) -> Matrix | None:
+        """The Hessian by coloured differences; None if no pattern explains it."""
+        if self.axes is None:
+            return self.sparse.measure(base)
+        steps = self.axes.lengths  # they say more of the variables' scales than x does
+        return self.sparse.measure(dataclasses.replace(base, size=steps / MINUTE), steps)
 
     def measure_noise(self, base: DifferencingPoint, scale: Array, expected: float) -> None:
         """Measure f's noise along a line as long as a stencil's steps would be."""

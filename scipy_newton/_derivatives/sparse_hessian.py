@@ -28,9 +28,15 @@ from scipy_newton._linalg.generic import generic_weights
 from scipy_newton._linalg.matrices import Matrix, is_finite
 
 
-def differenced_product(gradients: Batch, base: DifferencingPoint, vector: Array) -> Array:
-    """H·vector, by a step that stays in the box."""
-    lengths = first_lengths(base) / 3
+def differenced_product(
+    gradients: Batch,
+    base: DifferencingPoint,
+    vector: Array,
+    lengths: Array | None = None,
+    errors: Array | float = 0.0,
+) -> Array:
+    """H·vector, by a step in the box of about these `lengths`. A change below `errors` is none."""
+    lengths = (first_lengths(base) if lengths is None else lengths) / 3
     size = length(vector / lengths) / math.sqrt(vector.size)
     if not size > 0:
         return np.zeros(vector.size)
@@ -39,7 +45,8 @@ def differenced_product(gradients: Batch, base: DifferencingPoint, vector: Array
     if base.box.bounded and (blocked := base.box.clip(ahead) != ahead).any():
         behind = gradients((base.x - multiple * vector * blocked)[None])[0]
         ahead = np.where(blocked, base.x, ahead)
-    return np.asarray((gradients(ahead[None])[0] - behind) / multiple)
+    change = gradients(ahead[None])[0] - behind
+    return np.where(np.abs(change) < errors, 0.0, change / multiple)
 
 
 def differenced_operator(function: Batch, base: DifferencingPoint, centre: Array) -> Matrix:

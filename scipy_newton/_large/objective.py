@@ -21,7 +21,6 @@ from scipy_newton._core.quadratic_model import QuadraticModel
 from scipy_newton._core.scaling import GRADIENT_WEIGHT, lagging
 from scipy_newton._derivatives.quasi_newton import LimitedMemory
 from scipy_newton._derivatives.sources import Sources
-from scipy_newton._derivatives.sparse_hessian import differenced_product
 from scipy_newton._large.matrix_free_model import LargeModel, SecantModel
 from scipy_newton._large.result_fields import hessian_fields
 from scipy_newton._large.solver import QuadraticSolver
@@ -194,7 +193,7 @@ class LargeProblem(ScalarProblem):
             matrix = self.calls.second.large(point.x)
             matrix = self._recording(matrix) if is_operator(matrix) else matrix
         if (matrix is None or not is_finite(matrix)) and self._preconditioner is None:
-            matrix = self.sources.sparse.measure(self.differencing_point(point))
+            matrix = self.sources.sparse_hessian(self.differencing_point(point))
         if matrix is None and point.x.size <= SMALL and self._preconditioner is None:
             matrix = symmetric_sparse(sparse.csr_matrix(dense(self._operator(point))))
         return matrix if matrix is not None and is_finite(matrix) else self._operator(point)
@@ -208,13 +207,8 @@ class LargeProblem(ScalarProblem):
         return not self.hessian_free and no_pattern and not self.sources.user_hessian
 
     def _operator(self, point: ScalarIterate) -> Matrix:
-        if self.calls.functions.hessp is not None:
-            given = partial(self.calls.second.product, point.x)
-            return self._recording(symmetric_operator(point.x.size, given))
-        base = self.differencing_point(point)
-        return symmetric_operator(
-            point.x.size, partial(differenced_product, self.sources.gradients, base)
-        )
+        operator = self.sources.products(self.differencing_point(point))
+        return self._recording(operator) if self.calls.functions.hessp else operator
 
     def _learned(self, base: DifferencingPoint, matrix: Matrix) -> LimitedMemory:
         if self._memory is None:
@@ -224,7 +218,8 @@ class LargeProblem(ScalarProblem):
             # With this curvature, the first step would remove all of the objective's scale.
             least = norm * norm / base.objective_scale
             curvature = max(curvature, 0.1 * least) if 0 < curvature < math.inf else least or 1.0
-            self._memory = LimitedMemory(np.full(base.x.size, curvature))
+            measured = getattr(self.sources.axes, "curvatures", np.zeros(base.x.size))
+            self._memory = LimitedMemory(np.where(measured > 0, measured, curvature))
         return self._memory
 
     def _preconditioned(

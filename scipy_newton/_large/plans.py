@@ -16,7 +16,7 @@ from scipy_newton._derivatives.sources import Sources
 from scipy_newton._driver.recipe import Setup
 from scipy_newton._large.objective import LargeProblem
 from scipy_newton._large.trust_region import LargeTrustRegion
-from scipy_newton._linalg.matrices import DENSE_LIMIT, SMALL
+from scipy_newton._linalg.matrices import ALWAYS_DENSE, DENSE_LIMIT, SMALL
 from scipy_newton._termination.convergence import ConvergenceTest
 
 # From this many variables on, a step with a sparse Hessian is quicker than one with a dense one.
@@ -28,7 +28,9 @@ def is_large(setup: Setup) -> bool:
     calls, schemes = setup.calls, setup.schemes
     functions, variables = calls.functions, calls.variables
     if not (functions.has_gradient and variables.count):
-        return False
+        plain = setup.method == "newton" and schemes.gradient == schemes.hessian == "auto"
+        plain &= schemes.strategy is None and functions.hess is None
+        return plain and variables.count > ALWAYS_DENSE and variables.total <= DENSE_LIMIT
     if variables.total > DENSE_LIMIT or schemes.preconditioner is not None:
         return True
     chosen = schemes.strategy is not None or schemes.hessian in ("complex", "numdifftools")
@@ -54,7 +56,9 @@ def _has_sparse_column(calls: Calls) -> bool:
 
 def large_plan(setup: Setup) -> Plan:
     """What `newton` does with such a problem."""
-    problem = LargeProblem(setup.calls, setup.schemes, Sources(setup.calls, setup.schemes, True))
+    problem = LargeProblem(
+        setup.calls, setup.schemes, Sources(setup.calls, setup.schemes, True, large=True)
+    )
     name = (
         "large trust region"
         if problem.variables.count > SMALL or setup.schemes.preconditioner

@@ -25,6 +25,7 @@ from scipy_newton._levels import COMPLEX_STEP, HARDLY
 from scipy_newton._linalg.generic import generic_weights
 from scipy_newton._linalg.gram import Gram, triangular
 from scipy_newton._linalg.matrices import (
+    ALWAYS_DENSE,
     DENSE_LIMIT,
     SMALL,
     Matrix,
@@ -38,9 +39,7 @@ from scipy_newton._linalg.matrices import (
 
 # Up to this many variables, all the second differences cost less than the Jacobians that they save.
 _MOST_EXPANDED = 10
-# Up to this many variables, n × n matrices are formed however few the residuals are.
-_ALWAYS_DENSE = 1000
-# Past that, they are not if there are this many times more variables than residuals.
+# Past ALWAYS_DENSE variables, n × n matrices are formed only if n ≤ this · the residuals.
 _WIDE = 3
 
 
@@ -67,7 +66,7 @@ class ResidualJacobian:
     def is_dense(self) -> bool:
         """Whether the Jacobian is an array, for which n × n matrices are affordable."""
         rows, size = self.jacobian.shape
-        affordable = size <= _ALWAYS_DENSE or size <= min(_WIDE * rows, DENSE_LIMIT)
+        affordable = size <= ALWAYS_DENSE or size <= min(_WIDE * rows, DENSE_LIMIT)
         return affordable and isinstance(self.jacobian, np.ndarray)
 
     @cached

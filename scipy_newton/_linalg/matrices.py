@@ -17,6 +17,8 @@ Matrix: TypeAlias = Any
 
 # Up to this many variables dense factorisations are quick, so sparse input is made dense.
 SMALL = 500
+# Up to this many, n × n matrices are formed wherever they save calls.
+ALWAYS_DENSE = 1000
 # A dense run holds about ten n×n matrices, which at this size take 8 GB.
 DENSE_LIMIT = 10_000
 # An operator's entries are out of reach, so its sizes are estimated from this many products.

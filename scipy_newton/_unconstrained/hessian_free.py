@@ -11,7 +11,7 @@ from scipy_newton._core.differencing_point import DifferencingPoint
 from scipy_newton._core.quadratic_model import QuadraticModel
 from scipy_newton._linalg.box import Box
 from scipy_newton._linalg.dense import length
-from scipy_newton._linalg.matrices import symmetric_operator
+from scipy_newton._linalg.matrices import Matrix
 
 
 class ProductModel(QuadraticModel):
@@ -21,12 +21,12 @@ class ProductModel(QuadraticModel):
         self,
         base: DifferencingPoint,
         noise: float,
-        product: Callable[[Array], Array],
+        hessian: Matrix,
         precondition: Callable[[Array], Array] | None,
     ) -> None:
         self.noise, self.objective_scale = noise, base.objective_scale
         self.scale, self.precondition = np.ones(base.x.size), precondition
-        self.gradient, self.hessian = base.gradient, symmetric_operator(base.x.size, product)
+        self.gradient, self.hessian = base.gradient, hessian
         self.gradient_noise = 4 * noise * length(1 / base.reach)
         self._size = length(base.size)
         self.box = Box(base.box.lower - base.x, base.box.upper - base.x)

@@ -19,7 +19,6 @@ from scipy_newton._core.problem import Move, Problem, UserDerivatives, none_if_n
 from scipy_newton._core.quadratic_model import QuadraticModel
 from scipy_newton._core.trials import Trials
 from scipy_newton._derivatives.sources import Sources, describe
-from scipy_newton._levels import GRADIENT_STEP
 from scipy_newton._unconstrained.hessian_free import ProductModel
 
 
@@ -86,21 +85,10 @@ class ScalarProblem(Problem):
             return point.model
         base, given = self.differencing_point(point), self._schemes.preconditioner
         noise = self.noise.level(point.value) + base.rounding
-        return ProductModel(
-            base,
-            noise,
-            partial(self._product, point),
-            given and partial(given, self.calls, point.x),
+        hessian = (
+            self.sources.products(base) if point.curvature is UNKNOWN else point.curvature.matrix
         )
-
-    def _product(self, point: ScalarIterate, vector: Array) -> Array:
-        if point.curvature is not UNKNOWN:
-            return point.curvature.matrix @ vector
-        if self.sources.user_hessian or not vector.any():
-            return self.calls.second.product(point.x, vector) if vector.any() else vector
-        multiple = GRADIENT_STEP / float(np.abs(vector / point.size).max())
-        ahead = self.gradient_at(point, point.x + multiple * vector, point.value)
-        return (ahead - point.gradient) / multiple
+        return ProductModel(base, noise, hessian, given and partial(given, self.calls, point.x))
 
     @abstractmethod
     def model(self, point: ScalarIterate) -> QuadraticModel:
