@@ -36,7 +36,7 @@ from scipy_newton._derivatives.pricing import (
 from scipy_newton._derivatives.quasi_newton import row_updates
 from scipy_newton._derivatives.sources import SHORTEST_PERIOD
 from scipy_newton._derivatives.updates import HessianUpdates
-from scipy_newton._levels import GRADIENT_STEP, MARGINAL, MINUTE, SINGLE_PRECISION
+from scipy_newton._levels import GRADIENT_STEP, HARDLY, MARGINAL, MINUTE
 
 # Beyond this many entries, the rows' Hessians are kept only as their weighted sum.
 _MOST_ENTRIES = 4_000_000
@@ -194,10 +194,8 @@ def _rises(group: Group, first_order: ConstraintJacobian) -> Batch:
 
 
 def _is_quadratic(old: ConstraintJacobian, new: ConstraintJacobian) -> bool:
-    """Whether f changed over the step as a quadratic would."""
+    """Whether f changed over the step as a quadratic would, for which the trapezoid rule holds."""
     step = new.x - old.x
     before, after = float(old.gradient @ step), float(new.gradient @ step)
     miss = float(new.values[0] - old.values[0]) - (before + after) / 2
-    # f is quadratic if the trapezoid rule on its gradient errs by less than SINGLE_PRECISION times
-    # sᵀy.
-    return abs(miss) < SINGLE_PRECISION * abs(after - before)
+    return abs(miss) < HARDLY * abs(after - before)

@@ -140,7 +140,9 @@ class Parabolas:
             stencil = self._stencil(lengths, once, second)
             better = None if shrunk else self._changed(lengths, _factors(stencil))
             if better is None:
-                if self._passes(stencil, rough):
+                # A slight bias does no harm to the slope of a variable that is on its bound.
+                inner = self._base.clearance > 0
+                if self._passes(stencil, rough) or self._passes(stencil, rough, inner):
                     return stencil
                 better = None if shrunk else self._changed(lengths, _factors(stencil, shrink=True))
                 if better is None:
@@ -149,12 +151,12 @@ class Parabolas:
             lengths = better
         return None
 
-    def _passes(self, stencil: RowStencil, rough: bool) -> bool:
+    def _passes(self, stencil: RowStencil, rough: bool, axes: Mask | bool = True) -> bool:
         """Compare the first differences with the slope on the generic line, and note the miss."""
         # The line is about as long as two steps, or its own third derivative would dominate.
-        share = min(2 / math.sqrt(len(stencil.once)), 1.0)
-        half, whole = self._rises(np.outer([share / 2, share], stencil.weights * stencil.lengths))
-        miss = np.abs((4 * half - whole) / share - stencil.weights @ stencil.first)
+        share, weights = min(2 / math.sqrt(len(stencil.once)), 1.0), stencil.weights * axes
+        half, whole = self._rises(np.outer([share / 2, share], weights * stencil.lengths))
+        miss = np.abs((4 * half - whole) / share - weights @ stencil.first)
         noise = np.hypot.reduce(stencil.noise, axis=0)
         first, second = np.abs(stencil.first).sum(axis=0), np.abs(stencil.second).sum(axis=0)
         # A bias b in a first difference leaves a decrement of b² / second.
@@ -164,7 +166,9 @@ class Parabolas:
         # An error of HARMLESS times the first differences themselves turns a gradient by as little.
         allowed += SINGLE_PRECISION * second + HARMLESS * first
         cubic = np.maximum(miss - SIGNIFICANT * noise, 0.0)  # which grows with the line
-        stencil.truncation = 4 * miss + 2 * cubic * (1 / share**2 - 1)
+        stencil.truncation = np.maximum(
+            stencil.truncation, 4 * miss + 2 * cubic * (1 / share**2 - 1)
+        )
         stencil.precise = bool((miss <= allowed).all())
         if rough:
             allowed += _ROUGH_BIAS * second + _ROUGH_TURN * first
