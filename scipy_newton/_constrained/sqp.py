@@ -65,7 +65,6 @@ class Sqp:
         self._filter, self._restoration = Filter(problem), Restoration(problem, limits)
         self._shares = np.ones(problem.variables.count)  # of the way to a bound that a step may go
         self._restoring_from: Array | None = None  # the excess when restoration began
-        self._reopened: Array | None = None  # the x at which the radius was last reopened
         self._fell_short = False  # whether the last step beat its model
         self.radius = _FIRST_RADIUS
 
@@ -127,12 +126,9 @@ class Sqp:
             if suspicious and (better := problem.with_measured_noise(point)):
                 self.radius = opening
                 return improved(better)
-        if not point.feasible:
-            return stalled(point)
-        # A radius left by other points must not hide a decrease in this one's noise.
-        retry = opening < _FIRST_RADIUS and self._reopened is not point.x
-        self.radius, self._reopened = max(opening, _FIRST_RADIUS), point.x
-        return improved(point) if retry and not rejections else stalled(point)
+        if point.feasible:  # the next point, which a probe may find, starts with a whole region
+            self.radius = max(opening, _FIRST_RADIUS)
+        return stalled(point)
 
     def _patience(self, point: ConstrainedIterate) -> int:
         known = point.first_order.hessians

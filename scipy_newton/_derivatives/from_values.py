@@ -106,11 +106,12 @@ class ValueDifferences:
                 guide = dataclasses.replace(base, hessian=np.diag(base.hessian.diagonal()))
             steps = self._basis(guide, self._response)
         sampler = Sampler(self._evaluate, base, centre)
-        look = sampler.first_look(steps, np.array([self._noise_at(base)]))
-        if not self._noise.measured_at(base.x) and _suspect(look):
-            span = generic_weights(len(steps)) @ look.steps * (2 / math.sqrt(len(steps)))
-            update_noise(self._noise, self._evaluate, base, span)
-        stencil = sampler.calibrated(steps, np.array([self._noise_at(base)]))
+        stencil = sampler.first_look(steps, np.array([self._noise_at(base)]))
+        if not stencil.suits:
+            if not self._noise.measured_at(base.x) and _suspect(stencil):
+                span = generic_weights(len(steps)) @ stencil.steps * (2 / math.sqrt(len(steps)))
+                update_noise(self._noise, self._evaluate, base, span)
+            stencil = sampler.calibrated(steps, np.array([self._noise_at(base)]))
         self._learn(stencil)
         return stencil
 

@@ -83,6 +83,11 @@ class Stencil:
         faint = np.abs(self.second) < AMPLE * self.noise
         return faint & ~self.curved & (np.abs(self.first) < _CLEAR_FIRST * self.noise)
 
+    @property
+    def suits(self) -> bool:
+        """Whether every step is finite, and neither too long nor too short."""
+        return all_of(self.finite) and not any_of(self.too_long | self.too_short)
+
     def ideal_factor(self) -> Array:
         """The factor on each step that would balance noise and truncation in each output."""
         for_second = np.sqrt(TARGET_RESPONSE * self.noise / np.abs(self.second))
@@ -113,9 +118,9 @@ class Sampler:
             stencil = self._evaluated(steps * lengths[:, None], one_sided, noise)
             if watch is not None:
                 watch(stencil)
-            factor, taken = _rescaling(stencil), np.abs(lengths)
-            if all_of(factor == 1) and all_of(stencil.finite):
+            if stencil.suits:
                 break
+            factor, taken = _rescaling(stencil), np.abs(lengths)
             # A step that has once been too long never grows back, so the search ends.
             longest = np.where(factor < 1, np.maximum(taken * factor, shortest), longest)
             longest = np.minimum(longest, np.maximum(ahead, behind) / 3)
@@ -156,8 +161,6 @@ class Sampler:
 
 def _rescaling(stencil: Stencil) -> Array:
     """The factor on each step that its most demanding output asks for; 1 if none complains."""
-    if not any_of(stencil.too_long | stencil.too_short):
-        return np.ones(len(stencil.steps))
     ideal = stencil.ideal_factor()
     # In one round of calibration a step shrinks by at most the factor HARDLY.
     shrink = np.where(stencil.too_long, np.maximum(ideal, HARDLY), 1.0).min(axis=1)

@@ -19,7 +19,7 @@ from scipy_newton._core.quadratic_model import moves_within
 from scipy_newton._core.stepper import Outcome, Step, Verdict, accepted, improved, reconsidered
 from scipy_newton._core.tolerances import Tolerances
 from scipy_newton._core.trials import NEGLIGIBLE_VALUE
-from scipy_newton._levels import CLEAR, FLOOR, NEAR_FLOOR, PATIENCE
+from scipy_newton._levels import CLEAR, FLOOR, NEAR_FLOOR
 from scipy_newton._linalg.dense import any_of
 from scipy_newton._termination import diagnosis
 from scipy_newton._termination.asymptote import Asymptote
@@ -65,7 +65,6 @@ class ConvergenceTest:
         self._probed = math.inf  # f where a probe last found a lower point
         self._stalls = StallCheck(problem, tolerances.termination)
         self._last_steps = LastSteps(problem, tolerances)
-        self._lowest, self._idle = math.inf, 0  # f at the last real gain, and the models since
 
     def examine(self, point: Iterate, provisional: bool) -> Verdict | None:
         """The verdict, or None if the method should take a step."""
@@ -139,8 +138,6 @@ class ConvergenceTest:
         if self._problem.hessian_free and point.curvature.due:
             return reconsidered(self._problem.prepared(point))
         model = point.model
-        if self._goes_round(point) and (floor := self._at_floor(point, stalled=True)):
-            return self._confirm(point, floor, stalled=True)
         floor = None if self._tolerances.plain else self._at_floor(point)
         early, worthwhile = self._early_reason(point)
         if not early and (verdict := self._out_of_gains(point)):
@@ -163,17 +160,6 @@ class ConvergenceTest:
             if budget.iterations + 1 <= budget.maxiter
             else None
         )
-
-    def _goes_round(self, point: Iterate) -> bool:
-        """Whether the models keep promising a slight decrease that never comes."""
-        model = point.model
-        measured = point.fresh and point.curvature.sampled is None
-        if not (measured and model.decrement <= model.resolution):
-            return False
-        gained = point.value < self._lowest - model.resolution
-        self._lowest, self._idle = (point.value, 0) if gained else (self._lowest, self._idle + 1)
-        # Steps count as having failed once PATIENCE models in a row have brought no gain.
-        return self._idle >= PATIENCE and FLOOR < model.decrement / model.noise < NEAR_FLOOR
 
     def _at_floor(self, point: Iterate, stalled: bool = False) -> Finding | None:
         """Why no decrease worth having is left, if that is so."""
