@@ -29,7 +29,14 @@ from scipy_newton._derivatives.stencil import (
     Sampler,
     Stencil,
 )
-from scipy_newton._derivatives.step_basis import Resolution, axis_basis, dual, eigen_basis, fitted
+from scipy_newton._derivatives.step_basis import (
+    Resolution,
+    axis_basis,
+    axis_lengths,
+    dual,
+    eigen_basis,
+    fitted,
+)
 from scipy_newton._levels import CLEAR
 from scipy_newton._linalg.dense import all_of, any_of
 from scipy_newton._linalg.generic import generic_weights
@@ -53,7 +60,7 @@ class ValueDifferences:
         self._central, self._adaptive = scheme == "central", scheme != "forward"
         self._response = TARGET_RESPONSE
         self._extent: Array | None = None  # how far the last basis moved each variable
-        self.dense = False  # until that is known, a Hessian's steps go along the axes
+        self.dense = False  # steps follow the axes until H proves dense, or they blur it
         self._coupled: Mask | None = None  # the pairs of variables that have ever responded
         self._kept: tuple[float, Array, Array, tuple[Array, Mask, Array]] | None = None
         self.last_cost = math.inf  # of a Hessian, in gradients
@@ -81,7 +88,6 @@ class ValueDifferences:
 
     def curvature(self, base: DifferencingPoint) -> Curvature:
         """A fresh Hessian, and the gradient from the same stencil."""
-        self.dense |= base.x.size < FEWEST_VARIABLES
         stencil = self.stencil(base, along_axes=not self.dense)
         if not stencil.finite.all():
             return Curvature(np.full((base.x.size,) * 2, np.nan), gradient=base.x * np.nan)
@@ -101,10 +107,7 @@ class ValueDifferences:
         if base.hessian is None:
             base, steps = self._first_basis(base, centre)
         else:
-            guide = base
-            if along_axes:
-                guide = dataclasses.replace(base, hessian=np.diag(base.hessian.diagonal()))
-            steps = self._basis(guide, self._response)
+            steps = self._basis(base, self._response, along_axes)
         sampler = Sampler(self._evaluate, base, centre)
         stencil = sampler.first_look(steps, np.array([self._noise_at(base)]))
         if not stencil.suits:
@@ -136,7 +139,7 @@ class ValueDifferences:
             suits = aimed / CLEAR < response < CLEAR * aimed and all_of(base.size <= sizes)
             if suits and not (base.box.bounded and any_of(reach > base.clearance)):
                 return basis
-        steps, one_sided = fitted(base, self._basis(base, ratio))
+        steps, one_sided = fitted(base, self._basis(base, ratio, not self.dense))
         basis = steps, one_sided, dual(steps)
         self._kept = response, 2 * base.size, 2 * np.abs(steps).max(axis=0), basis
         return basis
@@ -156,8 +159,7 @@ class ValueDifferences:
         curvatures = np.where(look.finite, look.second[:, 0] / lengths / lengths, 0.0)
         return dataclasses.replace(base, gradient=slopes, hessian=np.diag(curvatures)), steps
 
-    def _basis(self, base: DifferencingPoint, ratio: float) -> Array:
-        assert base.hessian is not None
+    def _basis(self, base: DifferencingPoint, ratio: float, along_axes: bool) -> Array:
         longest = LONGEST * base.reach
         if self._extent is not None:
             longest = np.minimum(longest, np.maximum(30 * self._extent, 1e-3 * base.size))
@@ -168,7 +170,9 @@ class ValueDifferences:
         response = ratio * self._noise_at(base) + blur * blur
         if base.value == 0 == base.rounding and self._extent is not None:
             return axis_basis(base.x, self._extent)  # no precision to take a length from
-        return eigen_basis(base, base.hessian, response, longest, unmixed=True)
+        if along_axes:
+            return axis_basis(base.x, axis_lengths(base, response, longest))
+        return eigen_basis(base, response, longest, unmixed=True)
 
     def _learn(self, stencil: Stencil) -> None:
         """Start the next basis from what this one needed."""
@@ -182,7 +186,7 @@ class ValueDifferences:
     def _responses(self, base: DifferencingPoint, stencil: Stencil) -> Array:
         """The matrix of sᵀHt over all pairs of steps s and t."""
         responses, size = np.diag(stencil.second[:, 0]), base.x.size
-        self.last_cost = 3.0
+        self.last_cost, few = 3.0, size < FEWEST_VARIABLES
 
         def mixed(rows: NDArray[Any], columns: NDArray[Any]) -> Array:
             entries = self._mixed(base, stencil, rows, columns)
@@ -190,16 +194,16 @@ class ValueDifferences:
             self.last_cost += rows.size / size
             return entries
 
-        if not self.dense:
+        if not (self.dense or few):
             rises = rises_from(self._evaluate, base.x, base.value)
             search = MixedDifferences(rises, RowStencil.of(stencil), mixed)
             self.dense = self._coupled is None and search.first_is_dense()
-        if not self.dense:
+        if not (self.dense or few):
             search.find(self._coupled)
             self._coupled = search.coupled | (self._coupled is not None and self._coupled)
             share = self._coupled.sum() / (size * (size - 1) / 2)
             self.dense = share > DENSE_SHARE or not search.explained.all()
-        for pairs in pair_batches(size, 2 * size) if self.dense else ():
+        for pairs in pair_batches(size, 2 * size) if self.dense or few else ():
             mixed(*pairs)
         return responses
 

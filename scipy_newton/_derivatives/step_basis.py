@@ -6,6 +6,8 @@ every eigenvalue alike. Along the axes, it would wipe out the small ones.
 
 from __future__ import annotations
 
+from typing import cast
+
 import numpy as np
 from scipy.linalg import lapack
 
@@ -29,15 +31,21 @@ def axis_basis(x: Array, lengths: Array) -> Array:
     return np.diag((x + lengths) - x)
 
 
+def axis_lengths(base: DifferencingPoint, response: float, longest: Array) -> Array:
+    """Of steps along the axes with |sᵀHs| = `response`, but none beyond `longest`."""
+    curvatures = np.maximum(np.abs(cast(Array, base.hessian).diagonal()), TINY)
+    return np.asarray(np.minimum(np.sqrt(response) / np.sqrt(curvatures), longest))
+
+
 def eigen_basis(
-    base: DifferencingPoint, hessian: Array, response: float, longest: Array, unmixed: bool = False
+    base: DifferencingPoint, response: float, longest: Array, unmixed: bool = False
 ) -> Array:
-    """Conjugate steps s with |sᵀHs| = `response`, which move no variable beyond `longest`.
+    """The same for conjugate steps.
 
     `unmixed` is for differences of values, whose steps are long enough for truncation to limit.
     """
+    hessian, lengths = cast(Array, base.hessian), axis_lengths(base, response, longest)
     roots = np.sqrt(np.maximum(np.abs(hessian.diagonal()), TINY))
-    lengths = np.minimum(np.sqrt(response) / roots, longest)
     steps = axis_basis(base.x, lengths)
     correlations = np.abs(hessian / roots[:, None] / roots)
     # A variable keeps to its axis if Σ|its correlations| < MINOR, since mixing would gain nothing.
