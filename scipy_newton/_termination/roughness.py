@@ -119,16 +119,19 @@ def _least_jump(values: Batch, point: Iterate, step: Array) -> float | None:
     softest = (factor.eigenvalues * headroom(directions, _WIDE * point.size) ** 2).min()
 
     def changes(*positions: float) -> Array:
-        return values(point.x + np.outer(positions, step)) - point.value
+        steps = np.outer(positions, step)
+        return np.asarray(values(point.x + steps) - point.value - (steps * model.scale) @ model.gradient)
 
     rise = float(np.sum(wide := changes(-1, 1)))
     # In a steep dip the model's curvature is no guide, so the rise that was seen caps it.
     # Smooth terms may leave HARDLY times the rise in a generic direction, so a jump is above it.
     # A jump nearby matters if it is MARGINAL times the rise in the softest direction.
     least = max(MARGINAL * min(softest, abs(rise)), HARDLY * abs(rise), CERTAIN * model.noise)
-    if not abs(rise - model.curvature_along(step * model.scale)) > least:
+    # Each side is tested alone, since a sawtooth's jumps cancel in the sum.
+    if not np.abs(wide - model.curvature_along(step * model.scale) / 2).sum() > least:
         return None
-    if not abs(rise - 4 * np.sum(narrow := changes(-0.5, 0.5))) > least:
+    # For a cubic with no slope, f(s) = 6·f(s/2) − 2·f(−s/2).
+    if not np.abs(wide - 6 * (narrow := changes(-0.5, 0.5)) + 2 * narrow[::-1]).sum() > least:
         return None
     coarse = [wide[0], narrow[0], 0.0, narrow[1], wide[1]]
     heights = np.insert(coarse, [1, 2, 3, 4], changes(-0.75, -0.25, 0.25, 0.75))
