@@ -58,9 +58,12 @@ def measure_noise(
         elif (cubic > MINUTE * height).any() and _smooth_closer(evaluate, x, line, cubic):
             level, span, narrowed = 0 * cubic, span / CERTAIN, True
         else:
-            further = _residual(_sample(evaluate, x + line, line), 3)
-            level = np.fmin(cubic, FLOOR * further)
-            break
+            ahead = _sample(evaluate, x + line, line)
+            level = np.fmin(cubic, FLOOR * (further := _residual(ahead, 3)))
+            # Beside a pole no polynomial fits, but on the next stretch a quartic does.
+            if not (further > FLOOR * np.maximum(_residual(ahead, 4), rounding)).any():
+                break
+            span, narrowed = span / CERTAIN, True
     return level
 
 

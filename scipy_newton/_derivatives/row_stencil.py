@@ -140,9 +140,11 @@ class Parabolas:
             stencil = self._stencil(lengths, once, second)
             better = None if shrunk else self._changed(lengths, _factors(stencil))
             if better is None:
-                # A slight bias does no harm to the slope of a variable that is on its bound.
-                inner = self._base.clearance > 0
-                if self._passes(stencil, rough) or self._passes(stencil, rough, inner):
+                usable = self._passes(stencil)
+                if usable and not (rough or stencil.precise):
+                    # A slight bias does no harm to the slope of a variable that is on its bound.
+                    usable = self._passes(stencil, self._base.clearance > 0) and stencil.precise
+                if usable:
                     return stencil
                 better = None if shrunk else self._changed(lengths, _factors(stencil, shrink=True))
                 if better is None:
@@ -151,8 +153,8 @@ class Parabolas:
             lengths = better
         return None
 
-    def _passes(self, stencil: RowStencil, rough: bool, axes: Mask | bool = True) -> bool:
-        """Compare the first differences with the slope on the generic line, and note the miss."""
+    def _passes(self, stencil: RowStencil, axes: Mask | bool = True) -> bool:
+        """Whether the first differences roughly give the slope on a line. The miss is noted."""
         # The line is about as long as two steps, or its own third derivative would dominate.
         share, weights = min(2 / math.sqrt(len(stencil.once)), 1.0), stencil.weights * axes
         half, whole = self._rises(np.outer([share / 2, share], weights * stencil.lengths))
@@ -170,9 +172,7 @@ class Parabolas:
             stencil.truncation, 4 * miss + 2 * cubic * (1 / share**2 - 1)
         )
         stencil.precise = bool((miss <= allowed).all())
-        if rough:
-            allowed += _ROUGH_BIAS * second + _ROUGH_TURN * first
-        return bool((miss <= allowed).all())
+        return all_of(miss <= allowed + _ROUGH_BIAS * second + _ROUGH_TURN * first)
 
     def _fitted(self, lengths: Array) -> tuple[Array, Mask]:
         steps, one_sided = fitted(self._base, axis_basis(self._base.x, np.abs(lengths)))
