@@ -72,12 +72,8 @@ def solve_quadratic(
             guess = _newton_step(quadratic, polytope, guess, revisions > 0)
     if isinstance(guess, Solution):
         return guess
-    start = origin if hint is None else _on_active_set(polytope, hint)
-    start = least_violating(polytope, start)
-    solution = _Search(quadratic, polytope.relaxed(start), start).run()
-    if hint is not None and quadratic(solution.step) > 0 and not polytope.excess(origin).any():
-        return solve_quadratic(quadratic, polytope)  # the hint led to a poor local minimum
-    return solution
+    start = least_violating(polytope, origin)
+    return _Search(quadratic, polytope.relaxed(start), start).run()
 
 
 def _newton_step(
@@ -128,13 +124,6 @@ def _newton_step(
     if quadratic(step) > 0 and not polytope.excess(0 * step).any():
         return None
     return Solution(step, guess, multipliers)
-
-
-def _on_active_set(polytope: Polytope, active_set: ActiveSet) -> Array:
-    step = limit_on(polytope.box, active_set.bounds)
-    changes = limit_on(polytope.limits, active_set.rows) - polytope.matrix @ step
-    step = step + active_set.reach(changes)
-    return step if np.array_equal(polytope.box.clip(step), step) else 0 * step
 
 
 class _Search:
