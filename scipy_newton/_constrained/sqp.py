@@ -38,9 +38,6 @@ from scipy_newton._unconstrained.extrapolation import BEATS_MODEL
 
 # The first radius, in natural units.
 _FIRST_RADIUS = 4.0
-# A first step on a guessed Hessian covers at most this fraction of the distance to a bound. A
-# curvature that is small by accident would throw its variable there, perhaps into another basin.
-_FIRST_FRACTION_TO_BOUND = 0.5
 # A violation of this fraction of the step's length explains no gain in f.
 _AS_FEASIBLE = 1e-7
 # The radius grows by at most this factor if a longer step has just been rejected.
@@ -176,12 +173,8 @@ class Sqp:
     def _limited_solution(self, point: ConstrainedIterate, quadratic: Quadratic) -> Solution:
         linearisation = point.linearisation
         hint = point.active and point.active_set
-        known = point.first_order.hessians
-        untried = known is not None and known.origin is None and known.age == 1 and point.feasible
         while True:
-            region = linearisation.within(
-                self.radius, _FIRST_FRACTION_TO_BOUND if untried else self._shares
-            )
+            region = linearisation.within(self.radius, self._shares)
             solution = solve_quadratic(quadratic, region, hint)
             overshoot = self._limits.overshoot(solution.step * linearisation.units)
             if overshoot <= 1:

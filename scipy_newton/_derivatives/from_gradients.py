@@ -56,7 +56,7 @@ class GradientDifferences:
         self._first_steps, self._central = first_steps, central
         self._extent: Array | None = None  # how far the last basis moved each variable
         self._stretch = 1.0  # grows when the gradient proves noisier than f suggests
-        self.sparsity = GradientSparsity()  # until it is abandoned, steps go along the axes
+        self.sparsity = GradientSparsity()  # while it serves, steps go along the axes
         self.sparsity.abandoned = central
         self.last_cost = math.inf  # of a Hessian, in gradients
         self._last: Curvature | None = None
@@ -194,7 +194,7 @@ class GradientDifferences:
             longest = np.minimum(np.maximum(100 * longest, 30 * self._extent), cap)
         if base.value == 0 == base.rounding:  # no precision to take a length from
             return axis_basis(base.x, longest if self._extent is None else self._extent)
-        if self.sparsity.abandoned or conjugate:
+        if conjugate or not self.sparsity.serves(base.x.size):
             return eigen_basis(base, self._aim(base), longest)
         return axis_basis(base.x, axis_lengths(base, self._aim(base), longest))
 

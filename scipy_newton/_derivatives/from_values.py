@@ -88,6 +88,8 @@ class ValueDifferences:
 
     def curvature(self, base: DifferencingPoint) -> Curvature:
         """A fresh Hessian, and the gradient from the same stencil."""
+        # In few variables conjugate steps cost no more calls, and add a digit to the Hessian.
+        self.dense |= base.x.size < FEWEST_VARIABLES
         stencil = self.stencil(base, along_axes=not self.dense)
         if not stencil.finite.all():
             return Curvature(np.full((base.x.size,) * 2, np.nan), gradient=base.x * np.nan)
@@ -139,7 +141,7 @@ class ValueDifferences:
             suits = aimed / CLEAR < response < CLEAR * aimed and all_of(base.size <= sizes)
             if suits and not (base.box.bounded and any_of(reach > base.clearance)):
                 return basis
-        steps, one_sided = fitted(base, self._basis(base, ratio, not self.dense))
+        steps, one_sided = fitted(base, self._basis(base, ratio, False))
         basis = steps, one_sided, dual(steps)
         self._kept = response, 2 * base.size, 2 * np.abs(steps).max(axis=0), basis
         return basis
@@ -186,7 +188,7 @@ class ValueDifferences:
     def _responses(self, base: DifferencingPoint, stencil: Stencil) -> Array:
         """The matrix of sᵀHt over all pairs of steps s and t."""
         responses, size = np.diag(stencil.second[:, 0]), base.x.size
-        self.last_cost, few = 3.0, size < FEWEST_VARIABLES
+        self.last_cost = 3.0
 
         def mixed(rows: NDArray[Any], columns: NDArray[Any]) -> Array:
             entries = self._mixed(base, stencil, rows, columns)
@@ -194,16 +196,16 @@ class ValueDifferences:
             self.last_cost += rows.size / size
             return entries
 
-        if not (self.dense or few):
+        if not self.dense:
             rises = rises_from(self._evaluate, base.x, base.value)
             search = MixedDifferences(rises, RowStencil.of(stencil), mixed)
             self.dense = self._coupled is None and search.first_is_dense()
-        if not (self.dense or few):
+        if not self.dense:
             search.find(self._coupled)
             self._coupled = search.coupled | (self._coupled is not None and self._coupled)
             share = self._coupled.sum() / (size * (size - 1) / 2)
             self.dense = share > DENSE_SHARE or not search.explained.all()
-        for pairs in pair_batches(size, 2 * size) if self.dense or few else ():
+        for pairs in pair_batches(size, 2 * size) if self.dense else ():
             mixed(*pairs)
         return responses
 

@@ -143,7 +143,7 @@ class _Search:
         self._reach = 1.01 * length(polytope.box.upper - polytope.box.lower)
         # Curvature that is rounding beside the whole Hessian must not pass for a direction.
         self._curvature_rounding = 10 * EPSILON * float(np.abs(quadratic.hessian).max())
-        self._idle, self._loosened = 0, False
+        self._idle = 0
         self._last: Array = np.zeros(start.size)  # the last direction, if a limit blocked it
 
     def run(self) -> Solution:
@@ -219,17 +219,8 @@ class _Search:
 
     def _release(self, signed: Array, noise: float) -> bool:
         """Drop a limit whose multiplier has the wrong sign. False if none has."""
-        releasable = (self._sides != 0) & ~self._equal
-        if not releasable.any():
-            return False
-        wrong = np.flatnonzero(releasable & (signed < -noise))
+        wrong = np.flatnonzero((self._sides != 0) & ~self._equal & (signed < -noise))
         if wrong.size:
             self._sides[wrong[np.argmin(signed[wrong])]] = 0
             self._idle += 1
-            return True
-        # A limit with no multiplier may be hiding negative curvature.
-        weak = releasable & (signed <= noise)
-        if self._loosened or not weak.any() or Symmetric(self._quadratic.hessian).convex:
-            return False
-        self._sides[weak], self._loosened = 0, True
-        return True
+        return bool(wrong.size)

@@ -120,9 +120,8 @@ def _least_jump(values: Batch, point: Iterate, step: Array) -> float | None:
 
     def changes(*positions: float) -> Array:
         steps = np.outer(positions, step)
-        return np.asarray(
-            values(point.x + steps) - point.value - (steps * model.scale) @ model.gradient
-        )
+        linear = point.value + (steps * model.scale) @ model.gradient
+        return np.asarray(values(point.x + steps) - linear)
 
     rise = float(np.sum(wide := changes(-1, 1)))
     # In a steep dip the model's curvature is no guide, so the rise that was seen caps it.

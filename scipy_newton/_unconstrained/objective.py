@@ -173,7 +173,8 @@ class DenseProblem(ScalarProblem):
         else:
             fields = dense_fields(self.variables, point.x, curvature.matrix)
         if self.sources.user_hessian and (given := self.calls.second.known(point.x)) is not None:
-            fields["hess"] = given  # it has the entries of fixed variables too
+            # It has the entries of fixed variables too. Differences stood in for any NaN.
+            fields["hess"] = np.where(np.isfinite(given), given, fields["hess"])
         check = "hessian" if self._final_hessian or self.sources.user_hessian else "lanczos"
         return {**fields, "curvature_check": "none" if curvature.age else check}
 
