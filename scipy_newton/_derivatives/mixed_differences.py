@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from scipy_newton._base import Array, Batch, Mask
 from scipy_newton._derivatives.batches import batches
 from scipy_newton._derivatives.row_stencil import HESSIAN_ERROR, RowStencil
-from scipy_newton._levels import SIGNIFICANT
+from scipy_newton._levels import AMPLE, CERTAIN, PRECISE, SIGNIFICANT
 
 # From the two variables of each pair to its mixed difference, with a column for each output.
 Mixed: TypeAlias = Callable[[NDArray[Any], NDArray[Any]], Array]
@@ -75,8 +75,10 @@ class MixedDifferences:
 
     def find(self, likely: Mask | None) -> None:
         """Measure the likely pairs, and then any others that matter."""
-        if likely is not None:
-            self._measure(likely)
+        stencil, second = self._stencil, np.abs(self._stencil.second)
+        # The line cannot vouch for a pair whose curvatures are lost in its error.
+        faint = (second > PRECISE * stencil.noise) & (second < CERTAIN * self._tolerance)
+        self._measure(_sharing_a_row(faint & stencil.precise) | (likely is not None and likely))
         if self.explained.all():
             return
         if self._untried.sum() > 2 * self._size:
@@ -92,15 +94,18 @@ class MixedDifferences:
         products -= weights[:, None] * stencil.second
         allowed = SIGNIFICANT * stencil.noise + stencil.truncation / 4
         allowed = allowed + HESSIAN_ERROR * np.abs(stencil.second)
-        places = np.arange(size)
-        while not self.explained.all():
-            misses = np.nan_to_num(np.abs(products - self._products) / allowed, nan=np.inf)
-            missing = (misses > 1) & ~self.explained
-            possible = _sharing_a_row(missing) & (self._untried | self._untried.T)
+        # The one value on the line is not asked again, since missing entries can cancel in it.
+        places, unexplained = np.arange(size), ~self.explained
+        while True:
+            misses = np.nan_to_num(np.abs(products - self._products) / allowed, nan=AMPLE)
+            misses *= unexplained
+            worst, untried = misses.max(axis=1), self._untried | self._untried.T
+            if not (possible := _sharing_a_row(misses > 1) & untried).any():
+                # A clear miss has a partner, whose own missing entries cancel in its product.
+                possible = (np.maximum.outer(worst, worst) > SIGNIFICANT) & untried
             if not possible.any():
                 return
-            worst = np.where(missing, misses, 0.0).max(axis=1) * possible.any(axis=1)
-            pivot = int(np.argmax(np.nan_to_num(worst)))
+            pivot = int(np.argmax(worst * possible.any(axis=1)))
             self._measure(possible & ((places == pivot) | (places == pivot)[:, None]))
             partners = np.flatnonzero(self.coupled[pivot] | self.coupled[:, pivot])
             if partners.size <= _FEW_PARTNERS:

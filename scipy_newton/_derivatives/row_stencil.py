@@ -36,8 +36,6 @@ HESSIAN_ERROR = 1e-4
 _CLEAR_FIRST = 2e9
 # Steps are lengthened until the faintest row is this many times clearer than it has to be.
 _MARGIN = 20.0
-# Steps are shortened, if no row is faint, until the largest second difference is this multiple.
-_AMPLE_SECOND = 1e7
 # No step is lengthened once some row's second difference is this multiple of its noise.
 _LARGEST_SECOND = 1e9
 # A step is sampled again only if its length should change by more than this factor.
@@ -204,7 +202,10 @@ class Parabolas:
 
 
 def _factors(stencil: RowStencil, shrink: bool = False) -> Array:
-    """The factor on each step that would make every row that feels it clear."""
+    """The factor on each step that would make every row that feels it clear.
+
+    With `shrink` it makes them just clear, so that no long step's truncation hides a short one.
+    """
     first, second = np.abs(stencil.first) / stencil.noise, np.abs(stencil.second) / stencil.noise
     silent = (first == 0) & (second == 0)
     needed = np.where(second > SIGNIFICANT, np.sqrt(AMPLE / second), _CLEAR_FIRST / first)
@@ -214,9 +215,6 @@ def _factors(stencil: RowStencil, shrink: bool = False) -> Array:
     wanted = np.where(voting, aimed, 0.0).max(axis=1)
     largest = second.max(axis=1)
     ceiling = np.minimum(np.sqrt(_LARGEST_SECOND / largest), FASTEST_GROWTH)
-    factors = np.where((voting & (needed > 1)).any(axis=1), np.minimum(wanted, ceiling), 1.0)
-    if not shrink:
-        return np.maximum(factors, 1.0)
-    shorter = np.minimum(np.maximum(np.sqrt(_AMPLE_SECOND / largest), wanted), ceiling)
-    # One round leaves a step at least MARGINAL times its length.
-    return np.where(factors > 1, factors, np.clip(shorter, MARGINAL, 1.0))
+    factors: Array = np.maximum(np.minimum(wanted, ceiling), MARGINAL)
+    growing = (voting & (needed > 1)).any(axis=1)
+    return factors if shrink else np.where(growing, np.maximum(factors, 1.0), 1.0)
