@@ -91,16 +91,12 @@ class ConstraintDifferences:
 
     def _hessians(self, old: ConstraintJacobian | None) -> Array | None:
         """Those of the differenced rows, if each has its own."""
-        known = None if old is None else old.hessians
-        if known is None or known.rows is None or not self._carried:
+        known, members = None if old is None else old.hessians, self._stack.inexact.members
+        if known is None or known.rows is None or any(part.hessian for part, _ in members):
             return None
         return known.rows[
             np.searchsorted(self._stack.without_hessian.rows, self._stack.inexact.rows)
         ]
-
-    @property
-    def _carried(self) -> bool:
-        return all(part.hessian is None for part, _ in self._stack.inexact.members)
 
     def _arriving(self, old: ConstraintJacobian, step: Array) -> bool:
         if old.hessians is None:

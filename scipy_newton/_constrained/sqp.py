@@ -40,8 +40,6 @@ from scipy_newton._unconstrained.extrapolation import BEATS_MODEL
 _FIRST_RADIUS = 4.0
 # A violation of this fraction of the step's length explains no gain in f.
 _AS_FEASIBLE = 1e-7
-# The radius grows by at most this factor if a longer step has just been rejected.
-_CAUTIOUS_GROWTH = 1.7
 # After a rejection, the radius is this fraction of the step.
 _SHRINKAGE = 0.33
 # A step has to lower f if it promises more than this times the squared violation.
@@ -107,8 +105,6 @@ class Sqp:
                 break
             new = self._attempt(point, solution, predicted, noise)
             if new is not None:
-                if rejections:
-                    self.radius = min(self.radius, _CAUTIOUS_GROWTH * solution.size)
                 unmoved = new.value == point.value and predicted > noise
                 # A step of fewer natural units than HARDLY may have failed by noise alone.
                 if unmoved and solution.size < HARDLY:

@@ -85,13 +85,9 @@ def _newton_step(
     limit that was crossed, and loses every one whose multiplier has the wrong sign.
     """
     hessian, null, matrix, box = quadratic.hessian, guess.null, polytope.matrix, polytope.box
-    constrained = null.shape[1] < len(null)
-    step: Array = np.zeros(len(null))
-    gradient = quadratic.gradient
-    if constrained:
-        step = limit_on(box, guess.bounds)
-        step += guess.reach(limit_on(polytope.limits, guess.rows) - matrix @ step)
-        gradient = gradient + hessian @ step
+    step = limit_on(box, guess.bounds)
+    step += guess.reach(limit_on(polytope.limits, guess.rows) - matrix @ step)
+    gradient = quadratic.gradient + hessian @ step
     noise = quadratic.noise + 10 * EPSILON * (length(gradient) + length(quadratic.gradient))
     if null.size:
         # A guess is taken only if its reduced Hessian is PRECISE times clear of rounding and noise.
@@ -108,7 +104,7 @@ def _newton_step(
     )
     if crosses and not revise:
         return None
-    if not (constrained or crosses):
+    if null.shape[1] == len(null) and not crosses:
         return Solution(step, guess, np.zeros(len(matrix)))
     gradient = quadratic.gradient + hessian @ step
     multipliers = guess.multipliers(gradient)

@@ -181,15 +181,12 @@ class DenseProblem(ScalarProblem):
     def _keeps_hessian(self, point: ScalarIterate, new: ScalarIterate, kind: Move) -> bool:
         """Whether the step is so short that a fresh Hessian counts as measured at its end."""
         model, old = point.model, point.curvature
-        if not self._may_keep(old):
+        if self.sources.user_hessian and self.sources.exact_gradient:
+            # The entries of fixed variables come only with a call at the answer itself.
+            return kind is Move.NEGLIGIBLE and self.variables.count == self.variables.total
+        if old.origin is None and old.sampled is None:
             return False
         if kind is Move.NEGLIGIBLE or not old.covers(new.x):
             return kind is Move.NEGLIGIBLE
         predicted = model.decrease((new.x - point.x) * model.scale)
         return abs(point.value - new.value - predicted) <= 0.1 * predicted + 10 * model.noise
-
-    def _may_keep(self, curvature: Curvature) -> bool:
-        """The entries of fixed variables come only with a call at the answer itself."""
-        if self.sources.user_hessian and self.sources.exact_gradient:
-            return self.variables.count == self.variables.total
-        return curvature.origin is not None or curvature.sampled is not None
