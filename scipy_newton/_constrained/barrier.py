@@ -54,9 +54,8 @@ class Barrier:
         present = np.isfinite(limits) & ~self.fixed
         sides, self.owners = np.nonzero(present)
         self.signs, self._limits = 1.0 - 2 * sides, limits[present]
-        # A variable with one bound is pulled towards it by HARDLY times the barrier parameter for
-        # each unit, so that the barrier cannot push it away for ever (Wächter and Biegler, section
-        # 3.7).
+        # A slight pull towards a variable's only bound keeps the barrier from pushing it away for
+        # ever (Wächter and Biegler, section 3.7).
         self._damping = HARDLY * self.gathered(self.signs) / units
 
     def gathered(self, values: Array) -> Array:
@@ -134,7 +133,7 @@ class NewtonEquations:
         """The largest primal or dual error, excusing that of large multipliers."""
         units = self.barrier.units[self.barrier.size :]
         largest = np.abs(self.iterate.multipliers * units).max(initial=0.0) / self.objective_scale
-        # The dual error is measured against f's unit, or MARGINAL times the largest multiplier.
+        # The dual error is relative to max(f's unit, 1% of the largest multiplier).
         excuse = max(1.0, MARGINAL * float(largest))
         return max(self.violation, float(np.abs(self.dual_errors).max()) / excuse)
 
@@ -176,9 +175,7 @@ class NewtonEquations:
         if not sparse.issparse(block):
             return 1.0
         sizes = absolute(block) @ np.ones(block.shape[0])
-        # From MINOR violation on, in natural units, all variables are shifted alike to correct the
-        # inertia.
-        # Each variable gets at least ROOT_EPSILON times the largest shift.
+        # The share that all have in common grows with the violation, and is never zero.
         common = min(self.violation / MINOR + ROOT_EPSILON, 1.0)
         return np.asarray(common + (1 - common) * sizes / (sizes.max() or 1.0))
 

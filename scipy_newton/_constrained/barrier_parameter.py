@@ -47,14 +47,12 @@ class BarrierParameter:
             longest_step(gaps + best * more_gaps, 1.0), longest_step(duals + best * more_duals, 1.0)
         )
         best = max(best, _RECENTRING * (1 - reached) ** 3)
-        # Below ROOT_EPSILON complementarity f is too coarse to free a jammed iterate, so the dual
-        # error counts too.
+        # Once the complementarity is all but zero, f is too coarse to free a jammed iterate, so the
+        # dual error counts too.
         error = equations.error if mean < ROOT_EPSILON else 0.0 if convex else equations.violation
-        # Where the Hessian needs a shift, the linear model promises more than a step can give.
-        # There the parameter does not fall below MARGINAL times the violation, lest the iterate jam
-        # at its bounds.
+        # Where the Hessian needs a shift, the linear model promises more than a step can give. The
+        # parameter then keeps pace with the violation, lest the iterate jam at its bounds.
         floor = min(MARGINAL * error, self.value)
-        # The parameter stays below PRECISE natural units.
         self.value = min(max(best * mean, floor, self._smallest), PRECISE)
         target, share = self.value * scale, self.value / mean
         plain = affine.moved(centring, share, share)

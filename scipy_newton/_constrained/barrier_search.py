@@ -33,7 +33,7 @@ class BarrierSearch:
     def __init__(self, problem: ConstrainedProblem, limits: StepLimits, worst: float) -> None:
         self._problem, self._limits = problem, limits
         self.filter = Filter(problem, worst)
-        # A trial may move a variable by SIGNIFICANT units.
+        # The most natural units that a trial may move a variable by.
         self.radius = SIGNIFICANT
         self.short_steps = 0  # in a row
 
@@ -65,11 +65,10 @@ class BarrierSearch:
         return None
 
     def _note_step(self, fraction: float, reach: float) -> None:
-        # A step is a sign of a jam if it is less than MARGINAL times its direction.
-        # A step is a sign of a jam if it moves no variable by NEGLIGIBLE_STEP units.
+        # A step is a sign of a jam if it is cut far short of its direction, or hardly moves x.
         short = fraction * max(1, reach) < MARGINAL or fraction * reach < NEGLIGIBLE_STEP
         self.short_steps = self.short_steps + 1 if short else 0
-        # A trial may also move a variable by SIGNIFICANT times the last step.
+        # The radius keeps ahead of the last step.
         self.radius = max(SIGNIFICANT, SIGNIFICANT * fraction * reach)
 
     def _try(
@@ -91,15 +90,13 @@ class BarrierSearch:
         noise += 1e-15 * abs(before)
         after = problem.trials.value(x) + parameter * barrier.value(trial.primal) - noise
         violation = self.filter.measure(residuals)
-        # The switching condition of Wächter and Biegler applies below MINUTE violation, in natural
-        # units.
+        # The switching condition of Wächter and Biegler, which applies only near the feasible set.
         must_fall = (
             violation < MINUTE and promised > SWITCHING * equations.objective_scale * violation**2
         )
         if not self.filter.accepts(point, (before, residuals), after, left):
             return None
-        # A step that meets the switching condition has to lower the barrier by SINGLE_PRECISION
-        # times its promise.
+        # Such a step has to meet Armijo's condition on the barrier function.
         if must_fall and not after <= before - SINGLE_PRECISION * promised:
             return None
         new = problem.move_with(point, x, trial.multipliers, None)

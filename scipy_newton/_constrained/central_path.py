@@ -86,7 +86,6 @@ class CentralPath(ABC):
         before, measure = self._restoring_from, self._search.filter.measure
         if before is None or point.feasible:
             return False
-        # Restoration goes on until the violation is MINOR times what it was.
         return measure(point.feasibility.excess) > MINOR * measure(before)
 
     def _barrier(self) -> Barrier:
@@ -106,8 +105,7 @@ class CentralPath(ABC):
     def _begin(self, point: ConstrainedIterate) -> tuple[ConstrainedIterate, PrimalDual] | None:
         """Move inside the bounds, and give the slacks and the multipliers their first values."""
         problem, size, self._known_barrier = self._problem, point.x.size, None
-        # The start is pushed MARGINAL units inside its bounds.
-        # After restoration, the push is only HARDLY units.
+        # After restoration the push off the bounds is slighter, so as not to undo it.
         barrier, push = self._barrier(), HARDLY if self._restarts else MARGINAL
         x = barrier.inside(np.append(point.x, point.first_order.values[1:]), push)[:size]
         if not np.array_equal(x, point.x):
@@ -152,7 +150,7 @@ class CentralPath(ABC):
     ) -> ConstrainedIterate | None:
         parameter, search, system = self._parameter, self._search, self._system
         before = parameter.value
-        # After ROUNDS short steps in a row, the iterate counts as jammed against its bounds.
+        # So many short steps in a row show that the iterate is jammed against its bounds.
         if search.short_steps >= ROUNDS:
             return None
         # Near a line of minima the curvature along it is all error, and would send steps far.

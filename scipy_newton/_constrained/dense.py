@@ -106,8 +106,7 @@ class DenseConstrainedProblem(ConstrainedProblem):
         noise = self.precision.in_lagrangian(point, multipliers)
         model = ActiveSetModel(linearisation, descent, hessian, noise)
         if point.active is None and self.stack.without_hessian.members:
-            # Where no step has tried a differenced Hessian, curvatures below MINUTE times it are
-            # probed.
+            # No step has tried this differenced Hessian, so more of its curvatures are probed.
             model.free.softness = MINUTE
         elif self.stack.inexact.members:
             model.free.softness = HESSIAN_ERROR
@@ -115,7 +114,6 @@ class DenseConstrainedProblem(ConstrainedProblem):
         tolerated = point.feasibility.margins + np.abs(point.feasibility.excess)
         worth = 2 * float(np.abs(multipliers) @ tolerated)
         scale = min(linearisation.objective_scale, objective_size(point) or math.inf)
-        # A violation within the tolerance may excuse at most MINUTE times f's natural unit.
         model.resolution += min(worth, MINUTE * scale)
         return model
 

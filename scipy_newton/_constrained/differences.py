@@ -101,8 +101,8 @@ class ConstraintDifferences:
     def _arriving(self, old: ConstraintJacobian, step: Array) -> bool:
         if old.hessians is None:
             return False
-        # After a step of at most CERTAIN central steps, the next point is likely to be the answer.
-        # A BFGS matrix converges more slowly, so there the step has to be within one of them.
+        # After a step that is short beside the stencil, the next point is likely to be the answer.
+        # A BFGS matrix converges more slowly, so there the step has to be shorter.
         reach = (1.0 if old.hessians.rows is None else CERTAIN) * self._lengths
         return old.stencil is None and bool((np.abs(step) <= reach).all())
 
@@ -129,8 +129,7 @@ class ConstraintDifferences:
         ).all():
             return False
         new.jacobian[rows] = old.jacobian[rows] + changes
-        # A Jacobian predicted from measured Hessians errs by about SINGLE_PRECISION times its
-        # change.
+        # The prediction inherits the error of the Hessians.
         new.errors[rows] = old.errors[rows] + SINGLE_PRECISION * terms
         # A measurement holds for points within two of its steps.
         new.predicted, new.rough = True, old.rough or reach > 2
@@ -182,7 +181,6 @@ class ConstraintDifferences:
         self._lengths = np.abs(stencil.lengths)
         self._curvatures = np.zeros(new.jacobian.shape)
         self._curvatures[group.rows] = np.nan_to_num(stencil.second.T / self._lengths**2)
-        # A forward step is at most MARGINAL times the central one.
         fraction = min(max(_FORWARD_SIGNAL * _blur(stencil), _SHORTEST_FORWARD), MARGINAL)
         self._forward_lengths = fraction * self._lengths
         self._count()
@@ -218,8 +216,7 @@ class ConstraintDifferences:
         stencil, slopes = RowStencil.of(found.stencil), found.values
         if self._scheme == "numdifftools" and np.isfinite(slopes).all():
             slopes = extrapolated_derivatives(group.values, base, found.steps)
-        # Forward steps are too short for a row whose noise is SINGLE_PRECISION times its central
-        # differences.
+        # Forward steps are shorter than central ones, and would be lost in such noise.
         self._noisy = _blur(stencil) > SINGLE_PRECISION
         return stencil, slopes, found.errors
 

@@ -29,7 +29,7 @@ class Feasibility:
         self._stack, magnitudes = stack, np.abs(values)
         total = terms.dot(np.ones(terms.shape[1]))
         self.noise: Array = noise + EPSILON * (magnitudes + total) + TINY
-        # A row whose terms all vanish takes MARGINAL times its natural unit as its size.
+        # A row whose terms all vanish takes its size from its natural unit.
         self._sizes = np.fmax(np.fmax(row_maxima(terms), magnitudes), MARGINAL * units)
         self.tolerances: Array = np.fmax(
             tolerance or _FEASIBLE * self._sizes, SIGNIFICANT * self.noise
@@ -41,9 +41,8 @@ class Feasibility:
     def margins(self) -> Array:
         """How far inside each row is kept."""
         stack = self._stack
-        # Where f is differenced they are aimed the fraction ROOT_EPSILON inside, to leave room for
-        # its steps.
-        # Rows with `keep_feasible` are aimed LAST_BITS times their size inside, clear of rounding.
+        # Rows with `keep_feasible` are aimed inside, clear of rounding. Where f is differenced, its
+        # steps need room too.
         fraction = ROOT_EPSILON if 0 in stack.inexact.rows else LAST_BITS
         widths = stack.limits.upper - stack.limits.lower
         return np.where(stack.kept, np.minimum(fraction * self._sizes, widths / 4), 0.0)

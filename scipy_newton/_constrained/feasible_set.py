@@ -51,8 +51,7 @@ class ConstraintSet(BoxSet):
         rows = np.argsort(-np.abs(shares))[: np.count_nonzero(excess)].tolist()
         gradient = (shares / units.rows[1:]) @ point.first_order.slopes * units.variables
         pressed = point.x == np.where(gradient > 0, self._box.lower, self._box.upper)
-        # A bound is in the way of feasibility if it takes SINGLE_PRECISION times the violation's
-        # gradient.
+        # A bound is in the way of feasibility if it holds back some of the violation's gradient.
         blocking = np.flatnonzero(
             pressed & (np.abs(gradient) > SINGLE_PRECISION * length(shares))
         ).tolist()
@@ -110,7 +109,7 @@ class ConstraintSet(BoxSet):
         linearisation = point.linearisation
         noise = linearisation.gradient_noise(model.multipliers)
         quadratic = Quadratic(linearisation.gradient, model.hessian, noise)
-        # Negative curvature is sought within MINUTE natural units of a stationary point.
+        # A small cube keeps the search to the limits that are active here.
         step = solve_quadratic(quadratic, linearisation.within(MINUTE)).step
         return (step * linearisation.units)[None][: int(quadratic(step) < 0)]
 
@@ -130,14 +129,14 @@ class ConstraintSet(BoxSet):
         active_set, units, norms = model.active_set, model.units, model.norms
         active, aims, previous = active_set.rows != 0, feasibility.aims, math.inf
         x, settled = box.clip(x), 10 * feasibility.noise
-        # Up to TRIALS chord steps aim for the tolerances, while each halves the gap.
+        # Chord steps go on while each halves the gap.
         for count in range(TRIALS):
             values = constraints(x)
             inward = _OVERCORRECTION * (aims.clip(values) - values)
             gaps = np.where(active, limit_on(aims, active_set.rows) - values, inward)
             size = length(gaps / norms)
-            # Chord steps bring a point back onto the constraints. The first ROUNDS aim for their
-            # rounding.
+            # The first steps aim for the rounding of the constraints, and later ones for the
+            # tolerances.
             enough = (
                 settled if count < ROUNDS else np.where(active, feasibility.tolerances, settled)
             )

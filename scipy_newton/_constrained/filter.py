@@ -46,10 +46,8 @@ class Filter:
             and violation <= max([worst, *(self.measure(old) for _, old in own)])
         ):
             return False
-        # A point beats an entry in f if it is lower by SLIGHT times its own violation, in natural
-        # units.
+        # A point has to beat each entry, in f or in violation, by a margin (Fletcher and Leyffer).
         margin = SLIGHT * float(self._units.rows[0]) * violation
-        # A point beats an entry in violation if it is lower by the fraction MINUTE.
         return all(
             value <= other - margin or violation <= (1 - MINUTE) * self.measure(old)
             for other, old in self.entries + own

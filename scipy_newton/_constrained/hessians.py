@@ -121,7 +121,7 @@ class ConstraintHessians:
             self._coupled = None if diagonal is None else np.ones((size, size), dtype=bool)
         if diagonal is None:
             return None
-        # No curvature of a first BFGS matrix is below MINUTE, in natural units.
+        # A curvature that is zero by accident would send its variable far away.
         least = MINUTE * self._units.rows[0] / self._units.variables**2
         return Curvature(np.diag(np.fmax(diagonal, least)), age=1, guessed=True)
 
@@ -153,7 +153,6 @@ class ConstraintHessians:
         units = self._units.variables
         sizes = np.abs(first_order.values) + np.abs(first_order.jacobian) @ units
         noise = float(np.nan_to_num(self._noise / sizes)[group.rows].max())
-        # Noise lengthens the step for differencing a Jacobian to at most MARGINAL times the unit.
         return min(max(GRADIENT_STEP, noise**0.5), MARGINAL) * units
 
     def _from_jacobians(

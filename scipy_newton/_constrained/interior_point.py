@@ -51,8 +51,7 @@ class InteriorPoint(CentralPath):
         return self._finisher.advance(point) if self._finishing else super().advance(point)
 
     def _ending(self, point: ConstrainedIterate, equations: NewtonEquations) -> Step | None:
-        # SQP takes over once the error, in natural units, is below ROOT_EPSILON.
-        # An iteration with the barrier all but gone counts as SIGNIFICANT.
+        # Iterations with the barrier all but gone gain little, so they use up the allowance faster.
         self._overtime += int(SIGNIFICANT) if 0 < equations.complementarity <= ROOT_EPSILON else 1
         solved = max(equations.error, equations.complementarity) <= ROOT_EPSILON
         return self._finish(point) if solved or self._overtime > _ENOUGH else None
@@ -74,8 +73,6 @@ class SparseInteriorPoint(CentralPath):
     ) -> None:
         count = problem.variables.count + problem.stack.kept.size
         # The run may end on the path, so the widening stays well within the tolerance.
-        # A sparse run first tries a Newton step on the active set when the error is below
-        # SINGLE_PRECISION.
         options = BarrierOptions(
             RESOLUTION / 1000, 1e-13, WORST * count, SINGLE_PRECISION, damped=False
         )
@@ -119,15 +116,13 @@ class SparseInteriorPoint(CentralPath):
         if mean <= 10 * self._options.smallest_parameter and error <= SINGLE_PRECISION:
             self._idle = 0 if error < self._least_error / 2 else self._idle + 1
             self._least_error = min(self._least_error, error)
-            # The path ends when the error is below ROOT_EPSILON.
             if self._idle >= _IDLE_STEPS or (error <= ROOT_EPSILON and self._settled(point)):
                 return self._finish(point)
         last_try = mean <= RESOLUTION / 3 and error <= ROOT_EPSILON
         if not mean > 0 or (max(error, mean) > self._next_try and not last_try):
             return None
         self._error, self._steps = max(error, mean), 0
-        # A step on the active set is tried again each time that the error has fallen by the factor
-        # CERTAIN.
+        # The next try waits until the error is far smaller, since each takes a factorisation.
         self._next_try = self._error / CERTAIN
         if (step := self._on_active_set(point)) is not None:
             self._departure = point
@@ -147,8 +142,7 @@ class SparseInteriorPoint(CentralPath):
         gaps = np.where(bounds != 0, np.abs(limit_on(box, bounds) - point.x) / model.units, 0.0)
         if not gaps.any():
             return reconsidered(point)
-        # A variable within HARMLESS units of an active bound can be put on it with nothing else
-        # moved.
+        # A variable that is all but on an active bound can be put there with nothing else moved.
         step = self._on_active_set(point, feasible=True) or self._moved(
             point, point.x, bounds * (gaps <= HARMLESS), model.multipliers, feasible=True
         )
@@ -172,7 +166,7 @@ class SparseInteriorPoint(CentralPath):
         if np.array_equal(x, point.x) or self._limits.overshoot(x - point.x) > 1:
             return None
         excess = np.abs(problem.stack.excess(problem.trials.constraints(x)))
-        # A step on the active set is refused if its violation > CLEAR · the error before it.
+        # A violation far above the error before the step shows that the active set is wrong.
         allowed = 0.0 if feasible else CLEAR * self._error * model.norms
         if not (excess <= allowed + WELL_WITHIN * point.feasibility.tolerances).all():
             return None

@@ -22,8 +22,7 @@ class Linearisation:
         self.units, self._credible = units.variables, units.credible
         scaled = first_order.jacobian * self.units
         self.objective_scale = float(units.rows[0])
-        # A row whose gradient has fallen to ROOT_EPSILON times its usual size is not magnified any
-        # further.
+        # A row whose gradient has all but vanished is not magnified any further.
         self.norms: Array = np.maximum(row_lengths(scaled), ROOT_EPSILON * units.rows)[1:]
         self.gradient = scaled[0] / self.objective_scale
         values = first_order.values[1:]

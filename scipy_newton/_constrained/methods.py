@@ -113,7 +113,6 @@ def _is_sparse(setup: Setup, stack: Stack) -> bool:
     if functions.hess is not None or any(map(sparse.issparse, jacobians)):
         return True
     # An array is no obstacle if it is mostly zeros, or has only a few rows.
-    # A Jacobian counts as sparse if it has at most MINOR times n² entries.
     if sum(map(np.count_nonzero, jacobians)) > MINOR * variables.count**2:
         return False
     start = variables.start

@@ -55,8 +55,6 @@ class Precision:
         credible = self.units.credible(multipliers)
         excused = float(credible @ point.feasibility.noise)
         if not self.units.are_modest(multipliers):
-            # Where multipliers are huge, they excuse noise of at most HARMLESS times f and its
-            # terms.
             excused = min(excused, HARMLESS * objective_size(point))
         return self.in_objective(point) + excused
 
@@ -75,7 +73,6 @@ class Precision:
             return False
         before = self.in_rows(point)
         base = DifferencingPoint(point.x, point.value, self._variables.box, point.size)
-        # The noise is measured along a line of SLIGHT natural units.
         span = SLIGHT * self.units.variables * generic_weights(point.x.size)
         # One part at a time, or a smooth one would hide that another moves in steps.
         for part, at in self._stack.curved.members:

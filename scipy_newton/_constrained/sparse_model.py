@@ -144,9 +144,8 @@ def holding(duals: Array, room: Box) -> Sides:
 
 def _revised(active: Sides, values: Array, limits: Box, duals: Array) -> Sides:
     """The active sides, with the limits that were crossed and without those that pull away."""
-    # One of its multipliers may have the wrong sign by HARMLESS units.
+    # A multiplier's sign, and the crossing of a limit, count only beyond rounding.
     kept = np.where(duals * active < -HARMLESS, 0, active)
-    # The minimum of the quadratic program may cross a limit by LAST_BITS units.
     return np.where(active == 0, sides(values, limits, -LAST_BITS), kept)
 
 

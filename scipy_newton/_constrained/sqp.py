@@ -97,7 +97,7 @@ class Sqp:
         )
         noise = problem.precision.in_lagrangian(point, multipliers)
         opening, rejections = self.radius, 0
-        # Below LAST_BITS radius, a step is lost in the rounding of x.
+        # In a smaller region a step is lost in the rounding of x.
         while self.radius > LAST_BITS:
             solution = self._limited_solution(point, quadratic)
             predicted = -quadratic(solution.step) * linearisation.objective_scale
@@ -106,7 +106,6 @@ class Sqp:
             new = self._attempt(point, solution, predicted, noise)
             if new is not None:
                 unmoved = new.value == point.value and predicted > noise
-                # A step of fewer natural units than HARDLY may have failed by noise alone.
                 if unmoved and solution.size < HARDLY:
                     new = problem.with_measured_noise(new) or new  # f may be quantised
                 return accepted(new, self._plainly_not_stationary(new))
@@ -126,7 +125,7 @@ class Sqp:
     def _patience(self, point: ConstrainedIterate) -> int:
         known = point.first_order.hessians
         if known is not None and known.rows is None:
-            # A BFGS matrix stands in for an expensive Hessian, and gets ROUNDS.
+            # A BFGS matrix stands in for an expensive Hessian, so it gets more tries.
             return ROUNDS
         return PATIENCE * (2 if self._problem.stack.inexact.members else 1)
 
@@ -138,8 +137,6 @@ class Sqp:
     def _plainly_not_stationary(self, point: ConstrainedIterate) -> bool:
         units = self._problem.units
         size = np.abs(self._problem.feasible_set.projected_gradient(point)).dot(units.variables)
-        # Where the Lagrangian's gradient is above MARGINAL natural units, no convergence test is
-        # run.
         return bool(size > MARGINAL * units.rows[0])
 
     def _convexified(self, point: ConstrainedIterate, hessian: Array) -> Array:
@@ -159,7 +156,6 @@ class Sqp:
         error = length(gradient) / linearisation.objective_scale
         error += self._filter.measure(point.feasibility.excess)
         if problem.differenced_curvature:
-            # A Hessian from differences of Jacobians has a relative error of SINGLE_PRECISION.
             error += HESSIAN_ERROR if problem.stack.inexact.members else SINGLE_PRECISION
         lowest = float(reduced.eigenvalues[0])
         if -lowest > min(error, 1.0) * float(np.abs(hessian).max()):
@@ -195,7 +191,7 @@ class Sqp:
             > FLOOR * noise + EPSILON * linearisation.objective_scale
             and self._problem.units.are_modest(multipliers)
         )
-        # Linearised constraints conflict if the region leaves more than MOST of the violation.
+        # The linearised constraints conflict if the region leaves nearly all of the violation.
         return bool(visible) and left <= MOST * measure(feasibility.excess)
 
     def _trial(self, point: ConstrainedIterate, step: Array) -> Array:
@@ -227,7 +223,6 @@ class Sqp:
             ratio = (point.value - value + 2 * noise) / (predicted + 2 * noise)
             excess = problem.stack.excess(values)
             after = self._filter.measure(excess)
-            # A step that has to lower f must gain MARGINAL times the predicted decrease.
             fair = not must_fall or (ratio > MARGINAL and after < worth)
             fair &= not slight or bool((np.abs(excess) <= point.feasibility.tolerances).all())
             if fair and self._filter.accepts(point, current, value, excess):
@@ -273,9 +268,6 @@ class Sqp:
         if ratio < POOR or (math.isnan(ratio) and after > before):
             self.radius = min(self.radius, size / 2)
         elif size > 0.99 * self.radius:
-            # The model was exact if it missed the decrease, and the violation, by less than the
-            # fraction MARGINAL.
+            # The region grows faster after a step that the model predicted all but exactly.
             exact = abs(ratio - 1) < MARGINAL and after < MARGINAL * size
-            # After an exact step the radius grows by the factor SIGNIFICANT.
-            # The radius grows by the factor GROWTH after a good step to the region's edge.
             self.radius *= SIGNIFICANT if exact else GROWTH

@@ -76,14 +76,12 @@ class Units:
             # A tiny entry, as at a stationary start, must not outweigh a size that is known.
             farthest = np.where(extent > 0, FARTHEST * np.maximum(extent, 1.0), np.inf)
             fitted = self._first = np.minimum(fitted, farthest)
-        # A variable that vanishes would shrink its own unit without end; ROOT_EPSILON times the
-        # first does.
+        # A variable that vanishes would otherwise shrink its own unit without end.
         fitted = np.maximum(
             fitted, ROOT_EPSILON * np.minimum(self._first, np.where(extent > 0, extent, np.inf))
         )
         self.variables = np.minimum(fitted, FARTHEST * np.maximum(self._first, extent))
-        # The units are also fitted when a variable has grown to PRECISE times its size and its
-        # unit.
+        # A variable that far outgrows both its size and its unit calls for a new fit.
         self._outgrown = PRECISE * np.maximum(self.variables, extent)
         self._set_rows(self._magnitudes)
 
@@ -92,7 +90,6 @@ class Units:
         rows[0] = max(rows[0], self._curvature)
         self.rows = np.where(rows > 0, rows, np.where(self._offsets > 0, self._offsets, 1.0))
         if self._seen == 1:
-            # A row that grows NEAR_FLOOR times steeper than it was at the start is nearing a pole.
             self.credible_rows = NEAR_FLOOR * self.rows
 
     def credible(self, multipliers: Array) -> Array:
@@ -110,7 +107,6 @@ class Units:
 
     def extended(self, extent: Array, x: Array) -> Array:
         """The largest |x| so far. To have left zero only by rounding does not count."""
-        # A variable within SINGLE_PRECISION units of zero says nothing about its size.
         return np.where(
             np.abs(x) > SINGLE_PRECISION * self.variables, np.maximum(extent, np.abs(x)), extent
         )
@@ -118,7 +114,6 @@ class Units:
     def observe_curvature(self, diagonal: Array) -> None:
         """Near a free minimum f has no gradient, and its unit has to come from its curvature."""
         curvatures = np.abs(diagonal) * self.variables**2
-        # f's unit is at least MARGINAL times its median curvature over a unit of each variable.
         self._curvature = MARGINAL * float(np.sort(curvatures)[curvatures.size // 2])
 
     def row_units(self, jacobian: Matrix) -> Array:
@@ -139,8 +134,7 @@ class Units:
             totals = entry.sum(axis=1) + offset + 1e-12
             means = ((entry * entries).sum(axis=1) + offset * offsets) / totals
             shares = entry / totals[:, None]
-            # A unit of 1 has the weight SINGLE_PRECISION, and so settles only what nothing else
-            # does.
+            # A unit of 1 has a tiny weight, and so settles only what nothing else does.
             matrix = (
                 np.diag(entry.sum(axis=0) + own.sum(axis=0) + SINGLE_PRECISION) - entry.T @ shares
             )
@@ -193,7 +187,7 @@ def _without_rounding(
     # The step in each variable that would change a row by as much as the row amounts to.
     linear = np.where(present, levels[:, None] / magnitudes, 0.0)
     felt_by_f = (linear * magnitudes[0]).max(axis=1)
-    # An effect on f, or a row, is only rounding if it is below LAST_BITS times a typical one.
+    # A row is mere rounding if both its own size and its effect on f are.
     void = (linear.max(axis=1) < LAST_BITS) & (felt_by_f > 0) & (felt_by_f < LAST_BITS * levels[0])
     noticed = (terms > SINGLE_PRECISION * levels[:, None])[~void].any(axis=0) | ~present.any(axis=0)
     # An entry may be tiny only because its variable is. The unit then lies between those that a

@@ -50,7 +50,7 @@ class Curvature:
         if self.origin is None or self.dual is None:
             return False
         distance = length((x - self.origin) @ self.dual)
-        # A Hessian seldom holds beyond PRECISE times the distance that its stencil covers.
+        # A Hessian seldom holds beyond a thousand times the distance that its stencil covers.
         return distance <= PRECISE if distance else self.improvable
 
 

@@ -35,7 +35,7 @@ def _evened(scale: Array, size: Array) -> Array:
     """The scale, raised for each variable that could move much further than a typical one."""
     ranked, half = np.sort(scale * size), scale.size // 2
     typical = math.sqrt(ranked[half]) * math.sqrt(ranked[-1 - half])
-    # A variable's size raises Dᵢ by at most the factor CLEAR, since it can mislead.
+    # A variable's size can mislead, so it raises Dᵢ at most a hundredfold.
     return (_LEAST_SHARE * typical / size).clip(scale, CLEAR * scale)
 
 
@@ -43,9 +43,8 @@ def lagging(scale: Array, previous: Array | None) -> Array:
     """The scale, raised where it has fallen too fast since the last point."""
     if previous is None:
         return scale
-    # An entry of D keeps at least MOST of its last value, so that a curvature which passes through
-    # zero does not free its variable to take a huge step.
-    # However slowly it falls, √|Hᵢᵢ| is at least SINGLE_PRECISION times its entry of D.
+    # Dᵢ falls slowly, so that a curvature which passes through zero does not free its variable to
+    # take a huge step. Even so, Dᵢ ≤ 10⁶·√|Hᵢᵢ|.
     least = MOST * previous
     lagged: Array = np.minimum(np.maximum(least, scale), scale / SINGLE_PRECISION)
     return lagged if all_of(scale) else np.where(scale > 0, lagged, least)

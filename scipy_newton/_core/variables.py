@@ -39,7 +39,7 @@ class Variables:
     def open_bounds(self, x: Array) -> None:
         """Move each bound that x is on a little inward, unless it has been moved already."""
         box, given = self.box, self._given
-        # An open bound is moved inward by HARMLESS times the variable's size, as in scipy's fits.
+        # The gap is about that of scipy's fits.
         gap = HARMLESS * np.fmax(typical_size(self.start), np.abs(x))
         gap = np.minimum(gap, (given.upper - given.lower) / 4)
         box.lower[:] = np.where(x <= given.lower, given.lower + gap, box.lower)

@@ -80,7 +80,6 @@ class Walls:
                 value - floor
             )
             # Over a hump f is no wall, and where it is not finite it is one.
-            # A rise is a jump if MOST of it stays in one half of the bracket through HALVINGS.
             return 0.5 if 2 - MOST < share < math.inf else float(np.fmin(share, 1.0))
 
         # From far away any rise looks sudden, so the bracket first has to come down to x's size.

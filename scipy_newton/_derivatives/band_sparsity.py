@@ -71,7 +71,7 @@ class PatternSearch:
     ) -> _Found | None:
         """The first measurement whose `misfits`, which come with it, are small."""
         misses: Array = np.zeros(1)
-        # Each hint, and then at most ROUNDS guesses, are tried.
+        # Each hint is tried, and then a few guesses.
         for left in reversed(range(0 if self.abandoned else len(self._hints) + ROUNDS + 1)):
             if self.colouring is None:
                 self._guesses &= left > 0
@@ -79,8 +79,7 @@ class PatternSearch:
                     break
                 self.colouring = self._coloured(pattern)
             found, misses = measure(self.colouring)
-            # A product along a generic direction must match to MARGINAL times the terms in each
-            # row.
+            # The pattern holds if it predicts each row of a generic product to 1% of its terms.
             if not misses.max() > MARGINAL:
                 return found
             if self.colouring.pattern is self._given:
@@ -113,7 +112,7 @@ class PatternSearch:
 
 def sampling_point(base: DifferencingPoint) -> Array:
     """A point in the box near x, at which no entry of a matrix is likely to vanish by accident."""
-    # A start often hides entries, so columns are sampled MARGINAL times x away from it.
+    # A start often hides entries, so columns are sampled a little way off it.
     shift = MARGINAL * base.size * generic_weights(base.x.size)
     return base.x + base.box.turned_inward(base.x, shift) / 2
 
@@ -143,7 +142,6 @@ def looks_sparse(function: Batch, base: DifferencingPoint) -> bool:
     A `PatternSearch` starts with the same two, so they are not wasted if it is.
     """
     rows = _entries(column_sampler(function, base)(int(_FIRST_PLACES[0] * base.x.size)))
-    # A sparse column has entries in at most MINOR times the rows.
     return rows.size <= min(_MOST_DIAGONALS, MINOR * base.x.size)
 
 
@@ -239,7 +237,7 @@ def _surveyed_pattern(sample: Sampler, size: int) -> Matrix | None:
     )
     pattern = sparse.csr_matrix((np.ones(rows.size), (rows, columns)), (size, size))
     pattern, before = pattern.multiply(pattern.T).tocsr(), math.inf
-    # A survey goes on while each round leaves less than MOST of the entries.
+    # A survey goes on while each round rules out a tenth of the entries.
     while size < pattern.nnz < MOST * before:
         groups, before = random.permutation(size) % side, pattern.nnz
         kept = np.asarray(shown(groups)[entry_rows(pattern), groups[pattern.indices]], dtype=float)

@@ -47,8 +47,7 @@ class SymmetricColouring(Colouring):
 
     def _colour(self, pattern: Matrix) -> NDArray[Any]:
         counts = np.diff(pattern.indptr)
-        # A row of a Hessian SIGNIFICANT times as full as the average is read from its column
-        # instead.
+        # A row that is far fuller than the average is read from its column instead.
         self._dense = counts > SIGNIFICANT * counts.mean()
         if not self._dense.any():
             return _colours(pattern)

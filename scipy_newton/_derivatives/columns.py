@@ -89,7 +89,7 @@ class ColumnDifferences:
         natural, resolution = magnitudes.T.dot(terms) / squares, magnitudes.T.dot(noise) / squares
         # A variable's own term is left out, since it may only be the distance from the origin.
         guess = np.minimum(np.maximum(natural - sizes, _LEAST_SCALE * natural), base.size)
-        # A variable whose term is below MINUTE times the others is taken to be small by accident.
+        # A variable whose term is tiny beside the others is taken to be small by accident.
         guess = np.maximum(guess, np.minimum(MINUTE * natural, base.reach))
         if np.count_nonzero(natural) < natural.size:
             guess = np.where(natural > 0, guess, base.size)
@@ -115,8 +115,7 @@ class ColumnDifferences:
         if (known := columns.sensitivity) is None:
             return columns
         typical = np.sort(known.lengths * base.size)[(base.x.size - 1) // 2] or np.inf
-        # A first step that changes the residuals by the fraction MINUTE may be wider than a feature
-        # of the model.
+        # A first step that changes the residuals visibly may be wider than a feature of the model.
         wide = known.lengths * columns.steps > MINUTE * min(length(centre), typical)
         if wide.any() and self._narrowed(base, centre, columns.steps, known):
             return self.forward(base, centre, self.sensitivity(base, centre, columns.matrix))
@@ -169,7 +168,6 @@ class ColumnDifferences:
             return False
         visible = curvatures * steps**2 > CLEAR * known.resolution * known.lengths
         # Where a derivative passes through zero, its curvature is no sign of a short scale.
-        # A second difference above MINOR times the first shows a step that is far too long.
         scales = np.maximum(known.lengths / curvatures, steps / MINOR)
         truncation = (steps / scales) ** 2 / 6
         long = visible & (truncation > np.maximum(_HARMLESS, CLEAR * known.resolution / steps))
@@ -192,8 +190,7 @@ class ColumnDifferences:
             found = self.sensitivity(base, centre, matrix)
             if not math.isfinite(found.lengths.dot(responds := found.lengths > 0)):
                 failed = ~np.isfinite(found.lengths)
-                # A step shrinks by the factor CERTAIN after NaN on both sides, or after it spanned
-                # a whole feature.
+                # After NaN a step turns round, and after NaN on both sides it shrinks.
                 lengths = np.where(failed & (signs < 0), lengths / CERTAIN, lengths)
                 signs, ceiling = np.where(failed, -signs, signs), np.where(failed, lengths, ceiling)
                 continue
@@ -201,11 +198,10 @@ class ColumnDifferences:
             if attempt or np.count_nonzero(responds) < ideal.size:
                 longer = np.minimum(FASTEST_GROWTH ** (1 + attempt) * lengths, LONGEST * base.reach)
                 # Coarse rounding hides a short step, though the ideal one allows only for doubles.
-                # A forward step is taken again if it proves PRECISE times as long as the ideal one.
                 self.coarse |= bool((responds & (PRECISE * ideal < floor)).any())
                 floor = np.where(responds, floor, longer)
                 ideal = np.minimum(np.where(responds, np.maximum(ideal, floor), longer), ceiling)
-            # A forward step is taken again if the ideal one proves CLEAR times as long.
+            # A step is taken again only if it is far from the ideal one.
             amiss = (ideal > CLEAR * lengths) | (PRECISE * ideal < lengths)
             if not np.count_nonzero(amiss):
                 errors = found.resolution / steps + steps / found.scale

@@ -72,8 +72,8 @@ class GradientDifferences:
         self._last = curvature = resolution.curvature()
         self._extent = np.abs(steps).max(axis=0)
         self.sparsity.abandoned |= curvature.improvable
-        # It holds within SLIGHT times the distance over which f changes greatly, up to a limit.
-        # The Hessian holds for at most CERTAIN difference steps.
+        # The Hessian holds for a tiny share of the distance over which f changes greatly, and for
+        # between 1 and 30 difference steps.
         valid = min(max(SLIGHT * _extent(base) / math.sqrt(self._aim(base)), 1), CERTAIN)
         curvature.origin, curvature.dual = base.x, resolution.dual / valid
         return curvature
@@ -97,7 +97,7 @@ class GradientDifferences:
         base, error = dataclasses.replace(base, hessian=last.matrix), self._error
         if np.any(last.origin != base.x):
             error += self._drift(base, last.matrix)
-        # A noisy Hessian is as good as new while it has drifted by less than FLOOR times its error.
+        # A noisy Hessian is as good as new while its drift is within a few times its own error.
         if not error <= UNCHANGED + FLOOR * self._own_error:
             return None
         steps = fitted(base, self._basis(base, conjugate=True))[0]
@@ -130,7 +130,7 @@ class GradientDifferences:
         """Lengthen the steps until one is clear of the gradient's noise, before taking them all."""
         error, first = self._gradient_error(base), self._stretch
         for _ in range(ROUNDS):
-            # Two estimates of one entry that differ by the fraction MINUTE call for longer steps.
+            # Steps are long enough once they give the Hessian to three digits.
             if not error > MINUTE / 3:
                 break
             self._stretch *= CERTAIN

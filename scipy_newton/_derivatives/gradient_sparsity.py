@@ -96,7 +96,7 @@ class _Check:
         step = self._step = (x + np.abs(generic_weights(x.size)) * steps) - x
         self._change = jacobians((x + step)[None]).reshape(centre.shape) - centre
         self._rounding = _ROUNDINGS * np.abs(centre)
-        # A row passes if it predicts the check to SLIGHT times its terms.
+        # A row passes if it predicts the check to five digits of its terms.
         self._weights = SLIGHT * np.abs(step) + _ROUNDINGS * np.abs(x)
 
     def misses(self, hessians: Array) -> Array:

@@ -13,15 +13,13 @@ from scipy_newton._linalg.generic import generic_weights
 
 def is_overstated(calls: Calls, gradients: Batch, base: DifferencingPoint, hessian: Array) -> bool:
     """Whether one difference of the gradient shows a row grossly too large. The result tells."""
-    # The Hessian is tested over SINGLE_PRECISION times x.
     step = base.box.turned_inward(
         base.x, SINGLE_PRECISION * base.size * generic_weights(base.x.size)
     )
     change = gradients((base.x + step)[None])[0] - base.gradient
     terms = np.abs(hessian) @ np.abs(step)
-    # A miss below HARMLESS times the gradient's entry may be rounding.
+    # A miss that is tiny beside the gradient's entry may be rounding.
     missed = np.abs(change - hessian @ step) > np.maximum(terms / 2, HARMLESS * abs(base.gradient))
-    # A row is far too large if it predicts CLEAR times the change in the gradient's entry.
     wrong = missed & (np.abs(change) < terms / CLEAR)
     if wrong.any():
         name = calls.variables.name(int(np.argmax(wrong)))

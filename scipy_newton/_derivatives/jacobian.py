@@ -31,8 +31,7 @@ class Slopes:
 
     def contradicts(self, given: Array) -> Mask:
         """Which given entries differ from these by more than the errors of either can explain."""
-        # Entries that agree to the fraction SINGLE_PRECISION are right: it allows for single
-        # precision.
+        # A derivative that was computed in single precision is still right.
         allowed = CLEAR * self.errors + SINGLE_PRECISION * np.abs(self.values)
         return np.isfinite(self.values) & ~(np.abs(given - self.values) <= allowed)
 

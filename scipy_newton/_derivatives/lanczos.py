@@ -68,7 +68,7 @@ def lanczos_corrected(
             break
     if not np.isfinite(images).all():
         return None
-    # A Ritz value below SINGLE_PRECISION times the largest is lost in the error of the differences.
+    # A Ritz value that is tiny beside the largest is lost in the error of the differences.
     lost = np.abs(values) <= SINGLE_PRECISION * np.abs(values).max(initial=0.0)
     ritz, changes = vectors.T @ basis @ steps, (vectors.T @ images)[~lost] @ duals.T
     expected = ritz @ estimate @ steps.T @ duals.T
@@ -92,7 +92,7 @@ def lanczos_steps(
         images = np.vstack([images, product(basis[-1])])
         vector = _orthogonal(images[-1] * inside, basis)
         yield basis, images, length(vector)
-        # The Krylov space is exhausted once a new vector is MINUTE times the product that gave it.
+        # The Krylov space is exhausted once next to nothing is left of a product.
         if length(vector) <= max(least, MINUTE * length(images[-1])):
             vector = _orthogonal(inside * generic_weights(vector.size, len(basis)), basis)
 

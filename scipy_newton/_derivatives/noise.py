@@ -10,7 +10,7 @@ import numpy as np
 from scipy_newton._base import EPSILON, Array, Batch
 from scipy_newton._core.differencing_point import DifferencingPoint
 from scipy_newton._core.noise_estimate import NoiseEstimate
-from scipy_newton._levels import AMPLE, CERTAIN, FLOOR, MINUTE, ROUNDS, SIGNIFICANT
+from scipy_newton._levels import AMPLE, FLOOR, MINUTE, ROUNDS, SIGNIFICANT
 from scipy_newton._linalg.dense import length
 
 # Uneven, so that periodic rounding cannot hide. Zero is left out: an iterate's value is
@@ -18,6 +18,8 @@ from scipy_newton._linalg.dense import length
 _POSITIONS = np.array([0.131, 0.237, 0.383, 0.479, 0.617, 0.761, 0.859, 1.0])
 # Scatter in less than this fraction of the outputs that change is a few kinks, as of a knot.
 _WIDESPREAD = 0.15
+# A line that proves too long or too short changes its length by this factor.
+_RESCALING = 30.0
 
 
 def update_noise(
@@ -42,28 +44,28 @@ def measure_noise(
         line = base.box.turned_inward(x, 2 * span) / 2
         values = _sample(evaluate, x, line)
         if not np.isfinite(values).all():
-            span = -span / CERTAIN
+            span = -span / _RESCALING
             continue
         cubic, quartic = _residual(values, 3), _residual(values, 4)
         rounding = EPSILON * np.abs(values).max(axis=0)
         if _quantised(values):  # too fine to see f's own steps
             level = np.maximum(level, cubic)
-            if narrowed or (np.abs(span) * CERTAIN > base.reach).any():
+            if narrowed or (np.abs(span) * _RESCALING > base.reach).any():
                 break
-            span = span * CERTAIN
+            span = span * _RESCALING
         elif (cubic > FLOOR * np.maximum(quartic, rounding)).any():
-            level, span, narrowed = quartic, span / CERTAIN, True
+            level, span, narrowed = quartic, span / _RESCALING, True
         elif not (cubic > AMPLE * rounding).any():
             return cubic
         elif (cubic > MINUTE * height).any() and _smooth_closer(evaluate, x, line, cubic):
-            level, span, narrowed = 0 * cubic, span / CERTAIN, True
+            level, span, narrowed = 0 * cubic, span / _RESCALING, True
         else:
             ahead = _sample(evaluate, x + line, line)
             level = np.fmin(cubic, FLOOR * (further := _residual(ahead, 3)))
             # Beside a pole no polynomial fits, but on the next stretch a quartic does.
             if not (further > FLOOR * np.maximum(_residual(ahead, 4), rounding)).any():
                 break
-            span, narrowed = span / CERTAIN, True
+            span, narrowed = span / _RESCALING, True
     return level
 
 
@@ -87,8 +89,7 @@ def roughness(evaluate: Batch, x: Array, lines: Array, least: float) -> Array | 
     for line in lines:
         values = _sample(evaluate, x, line)
         cubic = _residual(values, 3)
-        # Over a long stretch, smooth outputs scatter about a cubic by > SIGNIFICANT · as about a
-        # quartic.
+        # Over a long stretch, a quartic fits smooth outputs far better than a cubic does.
         if not least < length(cubic) < SIGNIFICANT * length(_residual(values, 4)):
             return None
         squares.append(cubic * cubic)
@@ -111,7 +112,7 @@ def _spread(vector: Array) -> float:
 
 def _smooth_closer(evaluate: Batch, x: Array, line: Array, level: Array) -> bool:
     """Whether the scatter collapses on a shorter line, other than by the values all being equal."""
-    values = _sample(evaluate, x, line / CERTAIN)
+    values = _sample(evaluate, x, line / _RESCALING)
     collapsed = _residual(values, 3) < level / (2 * FLOOR)
     return bool(collapsed.any()) and not _quantised(values)
 

@@ -36,9 +36,8 @@ def guess_from_gradients(gradients: Batch, base: DifferencingPoint) -> Array | N
     if sparse or not (np.isfinite(column).all() and base.gradient.any()):
         return None
     shares = np.abs(column) / length(column) + np.abs(base.gradient) / length(base.gradient)
-    # A few steep terms also make derivatives differ, but then the variables' sizes do not.
-    # If derivatives differ by the factor PRECISE between variables, so do the units, and quasi-
-    # Newton steps would crawl.
+    # If the variables' derivatives differ greatly, so do their units, and quasi-Newton steps would
+    # crawl. A few steep terms do that too, but then the variables' sizes are alike.
     sizes_differ = 2 * np.count_nonzero(base.x) < count or _spread(base.size) > math.sqrt(PRECISE)
     if sizes_differ and _spread(shares[shares > 0]) > PRECISE:
         return None

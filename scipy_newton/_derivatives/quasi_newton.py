@@ -48,8 +48,8 @@ def row_updates(
     """
     # A miss within the error of a differenced Hessian would only fill in its zeros.
     errors = row_lengths((SIGNIFICANT * errors + SINGLE_PRECISION * np.abs(changes)) * units)
-    # One row of many is skipped at the larger threshold HARDLY, since most rows curve in few
-    # directions, which most steps miss.
+    # A row is skipped more readily than a whole function, since most rows curve in few directions,
+    # which most steps miss.
     updated = _sr1_updates(hessians, step, changes, units, HARDLY, errors)
     if objective and length((changes[0] - hessians[0] @ step) * units) > errors[0]:
         updated[0] = secant_update(hessians[0], step, changes[0], 1 / units)
@@ -96,7 +96,7 @@ class LimitedMemory:
         """Take note of the gradient's change over a step."""
         curvature, weighted = float(step @ change), float(change @ (change / self.diagonal))
         expected = float(step @ (step * self.diagonal))
-        # A step whose curvature is below HARMLESS times its factors' lengths teaches nothing.
+        # A step with no curvature to speak of teaches nothing.
         if not curvature > HARMLESS * np.sqrt(weighted * expected):
             return
         self._pairs.append((step, change, curvature))

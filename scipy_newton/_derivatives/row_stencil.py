@@ -99,7 +99,7 @@ class RowStencil:
         missed = np.abs(
             self.coupling(rise) - (hessians @ line @ line - self.weights**2 @ expected) / 2
         )
-        # A drift of MINUTE times the second differences is not worth the mixed ones.
+        # A drift in the fourth digit is not worth the mixed differences.
         allowed = MINUTE * np.abs(self.second) + SIGNIFICANT * self.noise
         on_line = missed <= self.tolerance + HESSIAN_ERROR * np.abs(self.second).mean(axis=0)
         return all_of(on_line) and all_of(np.abs(self.second - expected) <= allowed)
@@ -161,9 +161,8 @@ class Parabolas:
         first, second = np.abs(stencil.first).sum(axis=0), np.abs(stencil.second).sum(axis=0)
         # A bias b in a first difference leaves a decrement of b² / second.
         allowed = CERTAIN * noise + np.sqrt(second * noise * len(stencil.once))
-        # An error in the first differences of SINGLE_PRECISION times the second moves x by that
-        # much of a step.
-        # An error of HARMLESS times the first differences themselves turns a gradient by as little.
+        # An error that is tiny beside the second differences hardly moves x, and one that is tiny
+        # beside the first hardly turns the gradient.
         allowed += SINGLE_PRECISION * second + HARMLESS * first
         cubic = np.maximum(miss - SIGNIFICANT * noise, 0.0)  # which grows with the line
         stencil.truncation = np.maximum(

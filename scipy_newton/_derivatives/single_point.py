@@ -105,8 +105,7 @@ class Outputs:
         steps = self._relative_step * base.size if steps is None else steps
         found = axis_slopes(evaluate, base, self.centre.ravel(), steps, self._least_noise)
         shortest = float(np.min(np.abs(found.steps.diagonal()) / base.size))
-        # No block starts with steps above MARGINAL times its variables, lest they leap over a
-        # feature.
+        # No block starts with long steps, lest they leap over a feature.
         self._relative_step = min(max(shortest, FIRST_RELATIVE_STEP), MARGINAL)
         return found
 

@@ -77,7 +77,7 @@ def _conjugate_steps(
     """
     x, box, overall = base.x, base.box, length(known.noise)
     noise, far = known.resolution * known.lengths, np.full(x.size, -1.0)
-    # A variable keeps to its axis if other residuals than its own have CERTAIN times their noise.
+    # A variable keeps to its axis if other residuals are far noisier than its own.
     mixed, steps = overall < CERTAIN * noise, np.diag(lengths)
     if box.bounded:
         clearance = box.clearance(x)
@@ -90,7 +90,6 @@ def _conjugate_steps(
         values, vectors = eigen(normal)
         # Noise and truncation balance at the cube root of the factor that cancellation costs.
         stretch = (normal.diagonal() @ vectors**2 / np.maximum(values, TINY)) ** (1 / 6)
-        # A step along a singular vector is at most CLEAR times as long as one along an axis.
         stretch = np.clip(stretch, 1.0, CLEAR)
         rotated = vectors.T @ steps[mixed]
         if box.bounded:
@@ -128,12 +127,11 @@ def with_weak_directions(
     """
     matrix = columns.matrix
     known = differences.sensitivity(base, centre, matrix)
-    # The first step along a weak direction is MINUTE times the variables' scales.
     roomy = base.box.clearance(base.x) > MINUTE * known.scale
     if not roomy.all():  # no step along a singular vector fits, but the covariance needs them all
         columns = differences.lengthened(base, centre, columns)
         matrix = columns.matrix
-    # A column with a relative error above MARGINAL is too faint to be part of a weak direction.
+    # A column that is not known to two digits is too faint to be part of a weak direction.
     mixed = roomy & (known.lengths > 0) & (column_errors(columns.errors) < MARGINAL)
     if mixed.sum() < 2:
         return columns
@@ -192,7 +190,6 @@ def _along(
         clear = length(_beyond(derivative, others)) > WELL_RESOLVED * error
         if clear or multiple >= longest or not straight:
             return best
-        # Each later step is CLEAR times as long.
         multiple *= CLEAR
 
 

@@ -126,8 +126,8 @@ class Sampler:
             longest = np.minimum(longest, np.maximum(ahead, behind) / 3)
             proposed = np.minimum(np.maximum(taken * factor, shortest), longest)
             if (factor > 1).any():
-                # Under heavy noise, a step goes beyond x's own size only if that shows nothing.
-                # Noise of SLIGHT times f calls for steps that are long enough to leave its domain.
+                # Heavy noise calls for steps that are long enough to leave f's domain, so a step
+                # goes beyond x's own size only if that shows nothing.
                 noisy = stencil.noise > SLIGHT * np.abs(self._centre)
                 shows = (noisy & (np.abs(stencil.second) > CERTAIN * stencil.noise)).any(axis=1)
                 modest = np.maximum(headroom(steps, LONGEST * base.size), taken)
@@ -162,12 +162,10 @@ class Sampler:
 def _rescaling(stencil: Stencil) -> Array:
     """The factor on each step that its most demanding output asks for; 1 if none complains."""
     ideal = stencil.ideal_factor()
-    # In one round of calibration a step shrinks by at most the factor HARDLY.
     shrink = np.where(stencil.too_long, np.maximum(ideal, HARDLY), 1.0).min(axis=1)
     # An output that ignores this step has no say while another one responds.
     silent = np.abs(stencil.rises).max(axis=0) == 0
     asking = stencil.too_short & (~silent | silent.all(axis=1, keepdims=True))
-    # In one round of calibration a step grows by at most the factor CLEAR.
     growth = np.where(asking, np.minimum(ideal, CLEAR), 1.0).max(axis=1)
     return np.where(stencil.finite, np.where(shrink < 1, shrink, growth), 1.0)
 

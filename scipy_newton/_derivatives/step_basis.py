@@ -48,17 +48,15 @@ def eigen_basis(
     roots = np.sqrt(np.maximum(np.abs(hessian.diagonal()), TINY))
     steps = axis_basis(base.x, lengths)
     correlations = np.abs(hessian / roots[:, None] / roots)
-    # A variable keeps to its axis if Σ|its correlations| < MINOR, since mixing would gain nothing.
+    # A variable that is hardly correlated with the others gains nothing by mixing.
     mixed = correlations.sum(axis=1) - correlations.diagonal() > MINOR
     if unmixed:
         shares = lengths / longest
-        # Under heavy noise all steps are long, so none is faint unless the shortest < MARGINAL ·
-        # MINOR.
-        # A variable whose step > MINOR · the longest allowed has correlations that are mostly
-        # noise.
+        # A variable whose step is nearly the longest allowed has correlations that are mostly
+        # noise, unless all steps are long, as under heavy noise.
         mixed &= (shares < MINOR) | (shares.min() > MINOR * MARGINAL)
     if base.box.bounded:
-        # A variable within SIGNIFICANT steps of a bound is differenced along its own axis.
+        # A variable within a few steps of a bound is differenced along its own axis.
         mixed &= base.clearance > SIGNIFICANT * lengths
     inner = mixed.nonzero()[0]
     if inner.size > 1:
@@ -171,5 +169,5 @@ def inherited_errors(steps: Array, hessian: Array, error: float) -> tuple[Array,
     """
     errors = error * (steps * steps) @ np.abs(hessian.diagonal())
     responses = np.abs(np.einsum("ij,ij->i", steps @ hessian, steps))
-    # A curvature is measured again only if that cuts its error by the factor CERTAIN.
+    # A curvature is measured again only if that would cut its error greatly.
     return errors, errors >= max(UNCHANGED, CERTAIN * error) * responses

@@ -142,7 +142,7 @@ def _compare_with_values(calls: Calls, given: Array) -> tuple[Array, Array, Mask
     central = hessian_at(calls, Schemes("central", "central"))
     forward = hessian_at(calls, Schemes("forward", "forward"))
     scale = np.sqrt(np.abs(central.diagonal()))
-    # Second differences of values are right to HARDLY times the scale of their row and column.
+    # Second differences of values are right to four digits of their row's and column's scale.
     allowed = HARDLY * (np.outer(scale, scale) + np.abs(central))
     # A curvature that differences could not resolve is reported at the level of their error.
     unresolved = np.sqrt(Outputs(calls, attrgetter("values"), "fun").second_errors())

@@ -61,8 +61,7 @@ def read_hess_inv0(given: Any, variables: Variables) -> Array | None:
         # A result has no variance across the bounds and constraints that were active.
         scale, scaled = unit_diagonal(inverse)
         values, vectors = eigen(scaled)
-        # An eigenvalue of `hess_inv0` may be negative by ROOT_EPSILON times the largest, through
-        # rounding.
+        # Rounding can leave an eigenvalue slightly negative.
         if values[-1] > 0 and values[0] > -ROOT_EPSILON * values[-1]:
             values = np.where(values > EPSILON * values.size * values[-1], values, 1.0)
             return symmetrised((vectors / values) @ vectors.T / scale[:, None] / scale)

@@ -103,7 +103,7 @@ def _add_statistics(result: OptimizeResult, fit: Fit, free: Mask, hessian: Array
     left = int(data.present.sum()) - used
     estimate = pearson / left if left > 0 else math.nan
     result.update(df_resid=left, dispersion=estimate if dispersed else 1.0, pearson_chi2=pearson)
-    # The plain errors are too small by more than the fraction MINOR, with a p-value below MINUTE.
+    # The plain errors are over 10% too small, with a p-value below 0.001.
     if not dispersed and estimate > (1 + MINOR) ** 2 and special.chdtrc(left, pearson) < MINUTE:
         # The mean of a response that is 0 or 1 leaves its variance no freedom.
         binary = isinstance(data.family, Binomial) and np.isin(data.y, (0, 1)).all()

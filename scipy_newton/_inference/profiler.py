@@ -98,7 +98,7 @@ class Profiler:
         """The fields that a `Profile` and a `Contour` share. It warns of a lower minimum."""
         points = [point for trace in traces for point in trace.points]
         lowest, better = min(points, key=lambda point: point.deviance), None
-        # A difference in deviance of MINUTE moves an end by about 1e-4 of its distance.
+        # A difference in deviance of 0.001 moves an end by about 1e-4 of its distance.
         if lowest.deviance < -max(MINUTE, CERTAIN * self.optimum.noise / self.optimum.unit):
             better = self.problem.minimise(lowest.x)
             warn_user(lower_minimum_remark(better))

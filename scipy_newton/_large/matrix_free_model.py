@@ -129,7 +129,7 @@ class LargeModel(QuadraticModel):
         """
         free, size = self.free.mask, self.scale.size
         if size <= SMALL and sparse.issparse(self.hessian):  # the result names every flat direction
-            # Forward differences do not resolve a scaled curvature below SLIGHT.
+            # Forward differences do not resolve a scaled curvature below 1e-5.
             return Subspace(
                 np.eye(size)[free], Symmetric(dense(self.hessian)[free][:, free], SLIGHT)
             )

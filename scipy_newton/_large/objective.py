@@ -187,7 +187,7 @@ class LargeProblem(ScalarProblem):
     def _measured(self, point: ScalarIterate) -> Matrix:
         """The Hessian as it was given, or in a few differences, or else as an operator."""
         matrix: Matrix = None
-        # Forward differences cannot resolve a scaled curvature much below SLIGHT.
+        # Forward differences do not resolve a scaled curvature below 1e-5.
         self.sources.sparse.central |= self._solver.softest < SLIGHT
         if self.calls.functions.hess is not None:
             matrix = self.calls.second.large(point.x)

@@ -89,7 +89,6 @@ def _on_active_set(block: Matrix, rows: Matrix) -> Solver:
 
 
 def _iterated(operator: Matrix, vector: Array) -> Array:
-    # Conjugate gradients cut the residual by the factor HARMLESS.
     least = HARMLESS**2 * float(vector @ vector)
     found = conjugate_descent(
         BoxQuadratic(-vector, operator),

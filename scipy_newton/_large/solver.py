@@ -102,7 +102,7 @@ class QuadraticSolver:
 
     @property
     def _affordable(self) -> bool:
-        # Factors that would cost more than AMPLE products would not fit in memory either.
+        # Factors that cost more products than this would not fit in memory either.
         return self._factors is not None and self._factors.cost <= AMPLE
 
     def _iterated(self, quadratic: BoxQuadratic, start: Descent, enough: Enough) -> Descent:
@@ -133,9 +133,8 @@ class QuadraticSolver:
 
         def enough(size: float, residual: Array, decrease: float) -> bool:
             fresh = self._solve not in first  # each preconditioner has a measure of its own
-            # In proportion to the decrease, which keeps Newton's quadratic rate.
-            # An inexact solve ends with at most MARGINAL times the decrease left (the forcing
-            # term).
+            # The forcing term falls in proportion to the decrease, which keeps Newton's quadratic
+            # rate.
             forcing = (
                 min(MARGINAL, decrease / self._largest_decrease)
                 if self._largest_decrease
@@ -146,8 +145,8 @@ class QuadraticSolver:
                 and decrease > NEAR_FLOOR * noise
             ):
                 return True
-            # A solve with factors or a cycle for its preconditioner ends with SLIGHT times the
-            # noise left.
+            # With factors or a cycle for a preconditioner, a solve is cheap enough to go below the
+            # noise.
             if self._solve is not None and size <= SLIGHT * noise and not fresh:
                 return True
             return (size if self.preconditioner is None else float(residual @ residual)) <= floor
@@ -205,7 +204,6 @@ class QuadraticSolver:
     def _definite(self, hessian: Matrix, free: Mask, extra: Array | float = 0.0) -> Solver | None:
         """Factors of the least shifted matrix that is positive definite, or nearly the least."""
         first = _LEAST_SHIFT if self.cheap else 1e-6
-        # A shift that fails grows by the factor SIGNIFICANT.
         shift, self._shift, resume = 0.0, 0.0, self._shift / SIGNIFICANT
         while (solve := self.shifted(hessian, free, shift + extra)) is None:
             growth = SIGNIFICANT if resume or shift > ROOT_EPSILON else PRECISE

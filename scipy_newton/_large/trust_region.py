@@ -34,7 +34,7 @@ class LargeTrustRegion(TrustRegion):
     def __init__(self, problem: Problem, limits: StepLimits) -> None:
         super().__init__(problem, best_step, limits)
         self._failures = 0  # returns to a valley that have failed in a row
-        # Returns to the floor cost Hessians, so they wait until ROUNDS steps have been poor.
+        # Returns to the floor cost Hessians, so they wait until several steps have been poor.
         self._skips = ROUNDS  # chances of one that are still to be let pass
 
     def advance(self, point: ScalarIterate) -> Step:
@@ -46,7 +46,7 @@ class LargeTrustRegion(TrustRegion):
         return step
 
     def _patience(self, point: Iterate) -> int:
-        # A quasi-Newton model gives way to Hessian products after ROUNDS rejections in a row.
+        # A quasi-Newton model gives way to Hessian products after this many rejections in a row.
         return ROUNDS
 
     def _trial(
@@ -55,7 +55,6 @@ class LargeTrustRegion(TrustRegion):
         trial = super()._trial(point, model, step, predicted)
         beats, factor = (BEATS_MODEL, 2.0) if point.fresh else (BEATS_GUESS, 3.0)
         if point.value - trial[1] > beats * predicted + 10 * model.noise:
-            # A step is lengthened at most ROUNDS times.
             return self._lengthened(point, step, trial, factor, ROUNDS)
         # A trial that undoes all the progress so far is on no valley's wall.
         highest = model.objective_scale + self._problem.trials.progress(point.value)

@@ -33,8 +33,7 @@ class RecordedCall:
     def verify(self) -> None:
         """Raise unless the call gives the same now."""
         before = np.nan_to_num(self.result)
-        # A repeated result may differ by SINGLE_PRECISION times its largest entry, as a threaded
-        # sum does.
+        # A repeated result may differ slightly, as a threaded sum does.
         allowed = SINGLE_PRECISION * np.abs(before).max(initial=0.0) + self.noise
         with np.errstate(all="ignore"):
             now = np.nan_to_num(self.repeat())

@@ -208,8 +208,6 @@ class ResidualModels:
         error = point.value / first_order.raw.size * factor.relative_error
         # It is only an estimate, so a large one excuses nothing until steps have been tried.
         excuses = first_order.grade is Grade.FINE and not point.stalled
-        # The error of a Jacobian can excuse a decrement of ROUNDING times the cost with no step
-        # tried.
         return min(error, ROUNDING * point.value) if excuses else error
 
     def model(self, point: ResidualIterate) -> QuadraticModel:

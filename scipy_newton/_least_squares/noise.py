@@ -42,7 +42,6 @@ class ResidualNoise:
         if self.rough_cost or self._estimate.measured_at(point.x):
             return None
         calls, raw, sizes = self._calls, point.first_order.raw, np.abs(point.x)
-        # Noise is measured on a line of SINGLE_PRECISION times x.
         span = SINGLE_PRECISION * np.minimum(np.maximum(sizes, 1e-2 * point.size), scales)
         span = np.maximum(span, 1e3 * EPSILON * sizes) * generic_weights(point.x.size)
         largest = np.full(raw.size, np.abs(calls.residuals_at(calls.variables.start)).max())
@@ -64,7 +63,7 @@ class ResidualNoise:
             return None
         self._sought_at = x
         scales = point.size if kinked or self._kinked else point.length_scales
-        # Roughness is measured over SIGNIFICANT standard errors on each side of x.
+        # Roughness is measured over ten standard errors on each side of x.
         span = statistical_step(point, SIGNIFICANT, _ROUGH_SPAN * scales)
         # On a staircase, a short difference finds no change.
         span = np.where(first_order.lengths > 0, span, _ROUGH_SPAN * point.length_scales)
@@ -98,7 +97,6 @@ def least_noisy(point: ResidualIterate) -> float:
     """The length of a scatter that is clearly more than rounding."""
     first_order = point.first_order
     sizes = terms(first_order.columns.matrix, np.abs(point.x)) + np.abs(first_order.raw)
-    # Residuals are noisy if their scatter is NEAR_FLOOR times their rounding.
     return NEAR_FLOOR * EPSILON * length(sizes)
 
 

@@ -132,8 +132,7 @@ class ResidualIterates(Problem):
         """Always a measurement: far from the answer, Broyden's update leads into worse minima."""
         old, fall = point.first_order, point.value - base.value
         if not old.is_dense:
-            # Central differences stay in use while steps gain less than SINGLE_PRECISION times the
-            # cost.
+            # Central differences stay in use while the steps gain next to nothing.
             fine = fall < NEAR_FLOOR * point.model.noise or (
                 old.grade is Grade.FINE and fall < SINGLE_PRECISION * point.value
             )

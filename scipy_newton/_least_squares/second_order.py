@@ -37,7 +37,7 @@ class StepReview:
         scaled_step = self._step * model.scale
         linear, damping = before.jacobian.dot(self._step), damping_of(model, scaled_step)
         self._curvature = float(linear.dot(linear)) + TINY
-        # A step is damped if the damping adds the fraction MINUTE to the curvature along it.
+        # A step counts as damped if the damping adds visibly to the curvature along it.
         damped = damping * float(scaled_step.dot(scaled_step)) > MINUTE * self._curvature
         self._damping = damping if damped else 0.0
         # The next step, if the Jacobian stays as it is.
@@ -59,7 +59,7 @@ class StepReview:
         if old.second.used and old.second.matrix is not None:
             change = old.second.matrix @ step
             ahead, missed = ahead + self._step_for(change), missed - float(step @ change)
-        # Gauss-Newton is expected to leave at least MINUTE times a step still to go.
+        # Gauss-Newton is expected to leave at least a thousandth of a step still to go.
         rest = np.abs(ahead) + max(abs(missed) / self._curvature, MINUTE) * np.abs(step)
         return bool((rest <= fraction * old.length_scales).all())
 
@@ -67,7 +67,7 @@ class StepReview:
         """S updated to fit the step; used if the step was slow, and S predicted it better."""
         old, step, omitted = self._old, self._step, self._omitted
         before, matrix, used = old.first_order, old.second.matrix, old.second.used
-        # Learning starts after the steps that leave less than MINOR times the cost, and so of S.
+        # Learning waits for the end of the steps that remove most of the cost, and so of S.
         if self._value < MINOR * old.value and matrix is None:
             return old.second
         second = np.zeros((step.size,) * 2) if matrix is None else matrix
@@ -122,8 +122,7 @@ def measured(
     factor = model.free.factor
     seen = ~factor.null  # along the others, the error of a product would swamp the rest
     vectors = factor.eigenvectors[:, seen]
-    # Softer directions than ROOT_EPSILON are left to the probes: differences of J cannot resolve
-    # them.
+    # The smallest curvatures are left to the probes, since differences of J cannot resolve them.
     stretches = np.sqrt(np.maximum(np.abs(factor.eigenvalues[seen]), ROOT_EPSILON))
     axes = model.free.expanded(vectors / stretches) / model.scale[:, None]
     duals = model.free.expanded(vectors * stretches) * model.scale[:, None]

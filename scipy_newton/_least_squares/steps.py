@@ -84,7 +84,7 @@ class Marquardt(TrustRegion):
         steps = problem.box.turned_inward(point.x, NEARBY * point.length_scales)
         changes = self._calls.residuals(point.x + np.diag(steps)) - first_order.raw
         misses = row_lengths(changes - dense(first_order.columns.matrix).T * steps[:, None])
-        # The variable is linear if the Jacobian predicts the change to the fraction HARDLY.
+        # A variable is linear if the Jacobian predicts the change to four digits.
         linear = (misses < HARDLY * row_lengths(changes)) & model.free.mask
         if not linear.any():
             return None
@@ -96,7 +96,7 @@ class Marquardt(TrustRegion):
         cancels = terms > _CANCELLATION * math.sqrt(2 * point.value)
         if not linear.all() and (cancels or length(step) < longest / _POOR_START):
             return None
-        # The linear variables are fitted alone if that promises MOST of the whole decrease.
+        # The linear variables are fitted alone if that promises nearly the whole decrease.
         if predicted < MOST * model.decrement or self._limits.overshoot(step / model.scale) > 1:
             return None
         x = problem.displaced(point, step)
@@ -120,8 +120,6 @@ class Marquardt(TrustRegion):
         with self._calls.context.probing():
             value, change = problem.trials.value(x), self._calls.residuals_at(x) - first_order.raw
         miss = length(change - first_order.columns.matrix @ (x - point.x))
-        # The residuals are linear over a long step if the Jacobian predicts their change to the
-        # fraction MINOR.
         self._maybe_linear = miss < MINOR * length(change)
         linear = self._maybe_linear and value < point.value
         return problem.move(point, x, value) if linear else None
@@ -142,12 +140,11 @@ class Marquardt(TrustRegion):
         if not isinstance(new, ResidualIterate) or self._problem.budget.iterations:
             return new
         before, after = cast(ResidualIterate, point).first_order, new.first_order
-        # A first step is turned down at most PATIENCE times for a loss of rank.
         if not (self._refusals < PATIENCE and after.is_dense and after.raw.size > new.x.size):
             return new
         if new.model.free.factor.definite or after.gram.definite:
             return new
-        # A step loses rank only if Σ (error / singular value)² was below ROOT_EPSILON before it.
+        # A step can lose rank only if the rank was beyond doubt before it.
         if not (before.gram.definite and before.gram.relative_error < ROOT_EPSILON):
             return new
         self._refusals, self.radius = self._refusals + 1, length(step) / 4
@@ -220,7 +217,7 @@ def _near_step(model: BoxModel | LargeModel, radius: float) -> Array:
 
 
 def _fraction_of_step(model: BoxModel | LargeModel, radius: float) -> Array:
-    # A step cut to less than the fraction HARDLY points nowhere useful, as J is all but singular.
+    # A step that has to be cut so short points nowhere useful, as J is all but singular.
     if radius < HARDLY * length(model.newton_step):
         return best_step(model, radius)
     whole = best_step(model, 1.02 * max(length(model.newton_step), radius))

@@ -48,7 +48,7 @@ def vanished(point: ResidualIterate, first_value: float) -> Finding | None:
     near_noise = point.value <= FLOOR**2 * float(noise @ noise)
     if near_noise and (np.abs(first_order.residuals) <= FLOOR * noise).all():
         return Finding(Cause.RESIDUAL_NOISE, {"residual": _largest(point)})
-    # Residuals count as zero only once the cost has fallen to ROUNDING times its first value.
+    # Residuals count as zero only once the cost is mere rounding beside its first value.
     if point.value > ROUNDING * first_value or not point.model.decrement > point.value / 2:
         return None
     if moves_within(point.model, ZERO_STEP * (np.abs(point.x) + 1e-2 * np.minimum(point.size, 1))):
@@ -89,7 +89,6 @@ class ResidualTest:
         self._problem, self._calls, self._tolerances = problem, problem.calls, tolerances
         self._test = ConvergenceTest(problem, tolerances)
         self._last = math.nan, math.nan  # the cost and the decrement at the last iterate
-        # Roughness is first sought after PATIENCE slow steps.
         self._slow, self._patience, self._tested = 0, PATIENCE, False
         self._stepped_on = False  # from a point that met `xtol`
         self._responding: int | None = None  # the columns of the last Jacobian that were not zero

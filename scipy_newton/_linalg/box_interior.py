@@ -36,7 +36,7 @@ def interior_minimum(
     for _ in range(MOST_ITERATIONS):
         residual = gradient + quadratic.hessian @ step
         total = float((gaps * duals).sum())
-        # The iterations end when the duality gap is HARMLESS times the decrease.
+        # The duality gap is negligible beside the decrease.
         if total <= HARMLESS * -float(step @ (gradient + residual)):
             break
         solve = factorise((duals / gaps).sum(axis=0))

@@ -64,7 +64,7 @@ class Symmetric:
         if not self.matrix.size:
             return None
         factor = cholesky(self.matrix)
-        # Below ROUNDING reciprocal condition number, only eigenvalues tell curvature from rounding.
+        # If the matrix is all but singular, only eigenvalues tell curvature from rounding.
         if factor is None or lapack.dpocon(factor, 1.0)[0] < max(ROUNDING, self._blur):
             return None
         return factor

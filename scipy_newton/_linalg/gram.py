@@ -52,7 +52,7 @@ class Gram(Symmetric):
         if is_triangular:
             inverse, singular = lapack.dtrtri(root)
             blurred = (inverse.T * errors if errors.ndim == 1 else errors.dot(inverse)).ravel("K")
-            # R has full rank, with digits to spare, if Σ (error / singular value)² is below HARDLY.
+            # R has full rank, with digits to spare, if Σ (error / singular value)² < 1e-4.
             if not singular and (squares := float(blurred.dot(blurred))) < HARDLY:
                 self.inverse_root, self._relative_error = inverse, squares
 
@@ -100,7 +100,7 @@ class Gram(Symmetric):
         """The error of each singular value."""
         (_, values, vectors), errors = self.singular, self._errors
         squares = errors**2 @ vectors**2 if errors.ndim == 1 else ((errors @ vectors) ** 2).sum(0)
-        # Below ROUNDING times the largest singular value, the usual SVD has too few digits left.
+        # The usual SVD has too few digits left for so small a singular value.
         if values.size and not values[0] > ROUNDING * values[-1]:
             lengths, least = column_lengths(self._root), _ROUNDING * max(values[-1], EPSILON)
             squares = (

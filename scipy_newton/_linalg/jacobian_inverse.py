@@ -48,8 +48,6 @@ def gram_inverse(jacobian: Any, errors: Array) -> Inverse | Products | None:
     if solve is None:
         # The augmented matrix is best conditioned with a shift near J's least singular value
         # (Björck), which lies between `least` and 1.
-        # A sparse LU of the augmented matrix resolves singular values down to the fraction
-        # HARMLESS.
         shift = math.sqrt(least := max(error, HARMLESS))
         blocks = [[shift * sparse.identity(rows), unit], [unit.T, None]]
         solve = _solver(-shift * sparse.bmat(blocks), size, least)

@@ -103,8 +103,7 @@ class KktSystem:
             if self._last_shift:
                 shift = shift * _GROWTH or max(self._last_shift / 3, 1e-20)
             else:
-                # The first shift grows by the factor CLEAR until one serves.
-                # The first shift of W that is ever tried is HARDLY (Wächter and Biegler, algorithm
+                # The first shift is 1e-4, and grows a hundredfold (Wächter and Biegler, algorithm
                 # IC).
                 shift = shift * CLEAR or HARDLY
         return None
@@ -119,7 +118,7 @@ def _is_sparse(block: Matrix, matrix: Matrix) -> bool:
 
 
 def _dense_assembled(block: Array, matrix: Array, dual: Array, primal: Array) -> _Factoriser:
-    # ROUNDING is added to D, so that dependent rows do not make a dense matrix singular.
+    # D is raised slightly, so that dependent rows do not make the matrix singular.
     corner = -np.diag(dual + ROUNDING)
     return partial(_dense_solver, np.block([[block + np.diag(primal), matrix.T], [matrix, corner]]))
 
@@ -168,8 +167,7 @@ class _CorrectedSolver:
     def __call__(self, right: Array) -> Array:
         solution, residual, idle = np.zeros(right.size), right, 0
         allowed = _ACCURACY * length(right)
-        # The rows' part, which large multipliers would hide, also has to be ≤ HARDLY · their right-
-        # hand side.
+        # The rows' part of the residual is tested alone too, since large multipliers would hide it.
         allowed_in_rows = HARDLY * length(right[self._rows]) + _ROW_ROUNDING
         found: list[tuple[Array, Array]] = []
         while len(found) < _MOST_CORRECTIONS:

@@ -72,8 +72,7 @@ class ActiveSet:
         self._leading = active[:0]
         if active.size and free.size:
             packed, order, reflectors, _, _ = lapack.dgeqp3(matrix.take(active, 0).take(free, 1).T)
-            # Rows have a norm of about 1, so a pivot below HARMLESS marks a row that depends on the
-            # others.
+            # Rows have a norm of about 1, so a tiny pivot marks a row that depends on the others.
             rank = np.count_nonzero(np.abs(packed.diagonal()) > HARMLESS)
             self._triangle, self._leading = packed[:rank, :rank], active[order[:rank] - 1]
             basis[: free.size, : reflectors.size] = packed[:, : reflectors.size]

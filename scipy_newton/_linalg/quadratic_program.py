@@ -90,7 +90,7 @@ def _newton_step(
     gradient = quadratic.gradient + hessian @ step
     noise = quadratic.noise + 10 * EPSILON * (length(gradient) + length(quadratic.gradient))
     if null.size:
-        # A guess is taken only if its reduced Hessian is PRECISE times clear of rounding and noise.
+        # A guess is taken only if its reduced Hessian stands well clear of rounding and noise.
         blur = PRECISE * (
             EPSILON * float(np.abs(hessian).max()) + noise / length(box.upper - box.lower)
         )

@@ -31,7 +31,7 @@ class SparseFactors:
     def __init__(self, matrix: Matrix) -> None:
         counts = np.diff(matrix.indptr)
         self._first = with_entries(matrix, np.ones(matrix.nnz, dtype=bool))
-        # The minimum-degree ordering takes quadratic time over a row SIGNIFICANT times √n full.
+        # The minimum-degree ordering takes quadratic time over a row with more than 10√n entries.
         self._dense = counts > SIGNIFICANT * np.sqrt(counts.size)
         self._order: NDArray[Any] | None = None
 

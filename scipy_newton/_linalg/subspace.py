@@ -24,7 +24,7 @@ def spanned(pairs: list[tuple[Array, Array]], size: int, blur: float = 0.0) -> S
     for vector, image in pairs:
         shares = basis @ vector
         rest = vector - shares @ basis
-        # A vector whose rest is below SLIGHT times its length adds only rounding.
+        # A vector that lies all but in the span adds only rounding.
         if (left := length(rest)) > SLIGHT * length(vector) and np.isfinite(image).all():
             basis, images = (
                 np.vstack([basis, rest / left]),

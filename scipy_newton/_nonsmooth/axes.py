@@ -33,7 +33,7 @@ def axis_steps(
     steps, powers = np.fmin(guess, modest), np.ones(room.size)
     found = response(steps, np.ones(steps.size, dtype=bool))
     for _ in range(ROUNDS):
-        # A step is found once its response is within the factor SIGNIFICANT of the one sought.
+        # A step whose value is not finite is too long.
         longest = np.where(np.isnan(found), steps / SIGNIFICANT, longest)
         factors = np.clip(np.nan_to_num(found) ** (-1 / powers), 1 / FASTEST_GROWTH, FASTEST_GROWTH)
         wanted = np.minimum(steps * factors, longest)
@@ -45,7 +45,7 @@ def axis_steps(
             found[chosen] = response(wanted, chosen)
         powers = np.clip(np.nan_to_num(np.log(found / before) / np.log(wanted / steps)), 1.0, 4.0)
         steps = np.where(chosen, wanted, steps)
-    # A response below HARDLY times the one sought may be rounding alone.
+    # A response far below the one sought may be rounding alone.
     return np.where(found > HARDLY, steps, np.minimum(steps, modest)), found
 
 

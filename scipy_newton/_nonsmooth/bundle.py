@@ -75,7 +75,7 @@ class Bundle:
     def outgrown(self) -> bool:
         """Whether f has become so much flatter than at the start that its units no longer suit."""
         first, slopes = np.abs(self._start.sample.jacobian[0]), self._slopes[0]
-        # The start's units no longer suit once f's slopes are HARDLY times what they were there.
+        # The start's units no longer suit once f's slopes are far smaller than they were there.
         return bool(0 < slopes @ self._start.lengths < HARDLY * first @ self._start.lengths)
 
     def merit(self, values: Array) -> float:
@@ -118,7 +118,7 @@ class Bundle:
 
     def step(self, direction: Direction) -> None:
         """Sample the end of the step, move there if it is lower, and learn from the outcome."""
-        # A failed trial has taught nothing if the next gap is within MARGINAL times its own.
+        # A failed trial has taught nothing if the next gap is all but the same.
         repeated = abs(self._failed_gap - direction.gap) < MARGINAL * direction.gap
         sample = None if repeated else self.sample(*self.trial(self.centre.x, direction.step))
         self._failed_gap = math.inf if sample is None else direction.gap
@@ -132,8 +132,7 @@ class Bundle:
 
     def explore(self, direction: Direction, level: float, learn: bool = True) -> bool:
         """Move along a direction if f falls by `level`. If not, `learn` the plane that stops it."""
-        # The plane that stops a direction is sought where f has risen by CERTAIN times the gap
-        # sought.
+        # The plane that stops a direction is sought where f has risen well above the gap sought.
         farthest = FARTHEST * np.maximum(np.abs(self.centre.x), 1.0)
         fraction, allowed = min(headroom(direction.step[None], farthest)[0], 1.0), CERTAIN * level
         for _ in range(TRIALS):
@@ -220,13 +219,13 @@ class Bundle:
         if ratio < -_OVERSHOOT:
             change = self.weights @ (sample.jacobian - direction.jacobian)
             factor = _SHRINKAGE * overshot(factor, sample.x - self.centre.x, change)
-        # The metric does not grow while it accounts for less than HARDLY times the gap.
-        # The metric grows after a step that gains MOST of the gap.
+        # The metric grows after a step that gains nearly the whole gap, unless it hardly limits the
+        # step.
         if ratio > MOST and length(direction.coordinates) ** 2 > HARDLY * direction.gap:
             factor = _GROWTH * factor
         self.factor = evened(factor, self._start.lengths)
         supports = self._supports()
-        # A function is not convex if a plane passes above it by MINOR times the gap.
+        # A function is not convex if a plane passes clearly above it.
         allowed = MINOR * direction.gap + CLEAR * self.noise
         self.convex &= all(self._error(old, sample) > -allowed for old in supports)
 

@@ -27,7 +27,7 @@ def smooth_hessian(sampler: Sampler, centre: Sample, weights: Array, survey: Sur
         beyond = np.isnan(sampler.values(box.clip(x + np.diag(steps)))).any(axis=1)
         steps = np.where(beyond, box.turned_inward(x, -2 * steps) / 2, steps)
     if not sampler.differences:
-        # Gradients are differenced over MARGINAL times the steps that suit values.
+        # Gradients need shorter steps than values do.
         points = along_axes(box, x, MARGINAL * steps, smooth)
         changes = weights @ (sampler.jacobians(points) - centre.jacobian)
         hessian[block] = symmetrised(changes[:, smooth] / (points - x).sum(axis=1)[:, None])
@@ -55,8 +55,7 @@ def hessian_fields(
     elif smooth.any():
         rows = np.vstack([normals, np.eye(x.size)[active]]) * survey.steps
         rows = rows / np.fmax(row_lengths(rows), np.finfo(float).tiny)[:, None]
-        # Of the constraints' unit normals, a combination shorter than SINGLE_PRECISION is taken as
-        # zero.
+        # Normals that are dependent but for their error count as dependent.
         basis = null_space(rows[:, smooth], SINGLE_PRECISION) * survey.steps[smooth, None]
         reduced = invert(basis.T @ hessian[block] @ basis, np.zeros(basis.shape[1], dtype=bool))
         inverse[block] = symmetrised(basis @ reduced @ basis.T)

@@ -111,8 +111,7 @@ class Episode:
             return Ending(diagnosis.wall(problem))
         # A steep exponential can pass for a kink, so Newton's method has the last word.
         stall, resumed = Finding(Cause.UNPROVED_KINK, smooth=False), self._resumed()
-        # After a stall, Newton's method has done better once f is lower by the fraction
-        # SINGLE_PRECISION.
+        # After a stall, Newton's method has done better only once f is lower in its sixth digit.
         floor = point.value - SINGLE_PRECISION * abs(point.value)
         return Ending(resumed or stall, stall, floor)
 
@@ -133,7 +132,7 @@ class Episode:
                 if first.values[0] - self._point.value > _UNBOUNDED * scale > 0:
                     return Ending(Finding(Cause.UNBOUNDED_KINK, smooth=False))
         feasible = self._problem.feasible_set.contains(self._point)
-        # Values within SIGNIFICANT times the gap that is sought are as good as equal.
+        # Values within a few times the gap that is sought are as good as equal.
         if finish.proof is None or (feasible and self._lead(bundle) < -SIGNIFICANT * finish.level):
             return None
         proof, moves = finish.proof, self._lead(bundle) > 0 or not feasible
@@ -255,7 +254,7 @@ def _above_small_kinks(
     """The minimum with its Hessian, if the kinks at the surveyed point are many and small."""
     if not (setup.schemes.final_hessian and problem.box.clearance(found.x).all()):
         return None
-    # Kinks are small if f is a parabola by the time that it has risen by MARGINAL times its size.
+    # Kinks are small if f is a parabola by the time that it has risen by 1% of its size.
     rise = MARGINAL * _size(problem, float(found.values[0, 0]))
     with contextlib.suppress(BudgetSpent):
         if (hessian := wide_hessian(sampler, found, rise)) is not None:

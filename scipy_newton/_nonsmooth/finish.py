@@ -98,7 +98,7 @@ class Finish:
         bundle = self._bundle
         if bundle.centre.x.size > _FEW and bundle.weights.size == 1:
             bfgs = Bfgs(bundle)
-            # BFGS goes on to HARDLY times the gap that is sought, so that many samples are near x.
+            # BFGS goes on far below the gap that is sought, so that many samples are near x.
             while not bundle.outgrown and bfgs.step(max(HARDLY * self.level, self._least_gap / 3)):
                 yield
         lowest, share = bundle.centre.values, _FIRST_ATTEMPT
@@ -123,12 +123,13 @@ class Finish:
         """The gap that is sought, whatever the user's tolerances."""
         noise, progress = self._bundle.noise, self._goal.progress()
         scale = min(progress, abs(float(self._bundle.centre.values[0])) + _LEAST_VALUE * progress)
-        # The gap that is sought is HARMLESS times f, or of the decrease so far if that is smaller.
+        # The gap that is sought is ten digits below f, or below the decrease so far if that is
+        # smaller.
         gap = min(HARMLESS * scale, NEAR_FLOOR * noise)
         gap = max(gap / self._doubt, self._least_gap)
         gap = _LENIENCY * gap if 2 * self.idle > self.patience else gap
         size = max(abs(float(self._bundle.centre.values[0])), progress)
-        # However noisy f is, a gap above HARDLY times f and its decrease so far proves nothing.
+        # However noisy f is, a gap in the first four digits of f and its decrease proves nothing.
         return min(gap, HARDLY * size / self._doubt)
 
     @property
@@ -152,8 +153,8 @@ class Finish:
             found = self._surveyed(direction)
             if self._goes_lower(found):
                 return None
-            # Along an axis where f is linear, the gradients have to cancel to SINGLE_PRECISION
-            # times its slope.
+            # Along an axis where f is linear, the gradients have to cancel to six digits of its
+            # slope.
             direction = self._strict_direction(found, SINGLE_PRECISION)
             if direction and self._settles(direction):
                 rest = self._strict_direction(found, _FOLLOWED)
@@ -168,10 +169,10 @@ class Finish:
     def _surveyed(self, direction: Direction) -> Survey:
         """The survey of the axes, which is made again only if the centre has moved away."""
         centre, old, weights = self._bundle.centre, self._survey, direction.weights
-        # A survey serves while the centre is within MARGINAL times its steps.
+        # A survey serves while the centre stays well within its steps.
         if old is not None and (np.abs(centre.x - old.x) <= MARGINAL * old.steps).all():
             return old
-        # The survey's steps change the Lagrangian by PRECISE times the gap that is sought.
+        # The survey's steps change the Lagrangian by far more than the gap that is sought.
         response = PRECISE * max(self._sought, direction.gap)
         recent = self._bundle.samples[-centre.x.size - 5 :]
         spread = np.ptp(np.array([weights @ sample.jacobian for sample in recent]), axis=0)

@@ -50,7 +50,7 @@ def narrowed(factor: Array, rows: Array) -> Array:
 def evened(factor: Array, units: Array) -> Array:
     """With a little of its typical length, in these units, added in every direction."""
     typical = math.exp(np.linalg.slogdet(factor / units[:, None])[1] / units.size)
-    # L regains MINOR times its typical length in each step. Updates would otherwise close it for
+    # L regains a tenth of its typical length in each step. Updates would otherwise close it for
     # good across a kink that the steps later have to leave.
     stacked = np.vstack([factor.T, np.diag(MINOR * typical * units)])
     triangle: Array = qr(stacked, mode="r", check_finite=False)[0]

@@ -34,7 +34,7 @@ def nearest_point(
     matrix, limits, slack = matrix / norms[:, None], limits / norms, slack / norms
     active = _ActiveRows(matrix, limits, guess)
     for _ in range(_MOST_ADDITIONS * (matrix.shape[1] + 5)):
-        # A unit row holds if it is violated by less than LAST_BITS times the point's length.
+        # A unit row holds if it is violated by no more than rounding.
         violations = matrix @ active.point - limits - slack - LAST_BITS * length(active.point)
         violations[active.rows] = 0.0
         if not (violations > 0).any():
@@ -54,8 +54,7 @@ class _ActiveRows:
         self.rows = list(guess)[:size]
         if self.rows:
             self._basis, self._triangle = qr(matrix[self.rows].T, check_finite=False)
-        # A unit row depends on the active ones if its part outside their span is shorter than
-        # ROUNDING.
+        # A unit row depends on the active ones if only rounding lies outside their span.
         if not self.rows or np.abs(self._triangle.diagonal()).min() < ROUNDING:
             self.rows, self._basis, self._triangle = [], np.eye(size), np.zeros((size, 0))
         self._solve()

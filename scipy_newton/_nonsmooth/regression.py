@@ -24,7 +24,7 @@ from scipy_newton._linalg.quadratic_program import Quadratic, solve_quadratic
 
 # f should rise by this many times its scatter at the edge of the ellipsoid.
 _RISE = 15.0
-# The first ellipsoid's shortest axis is at least this fraction of x's size, to span some jumps,
+# The first ellipsoid's shortest axis is at least this fraction of x's size, to span some jumps.
 _LEAST_REACH = 0.005
 # The first ellipsoid's longest axis is at most this fraction of x's size.
 _FIRST_REACH = 0.05
@@ -35,7 +35,7 @@ _REACH = 0.5
 _LEAST_SCATTER = 1 / 3
 # In a round, an axis of the ellipsoid changes by between these factors.
 _RESHAPING = (0.1, 2.5)
-# The shape has settled once no axis changes by this factor,
+# The shape has settled once no axis changes by this factor.
 _SETTLED = 1.5
 # A settled fit has its minimum within this fraction of the way to the ellipsoid's edge.
 _CENTRAL = 0.3
@@ -45,7 +45,7 @@ _REUSED = 1.2
 _SAMPLES = 3
 # Earlier samples may all lie to one side, so a third are new, up to this many.
 _NEW_SAMPLES = 30
-# The samples double until each curvature has this relative standard error,
+# The samples double until each curvature has this relative standard error.
 _PRECISION = 0.08
 # A fit has at most this many samples for each coefficient.
 _MOST_SAMPLES = 24
@@ -141,7 +141,7 @@ class Regression:
         tested = inside & (predicted > _RISE * self.scatter)
         values = self._evaluate(np.vstack([self.centre, self.centre + steps[tested]]))
         ratios = (values[1:] - values[0]) / predicted[tested]
-        # Beyond the ellipsoid, f has to rise as the fit predicts to within the factor SIGNIFICANT.
+        # Beyond the ellipsoid, f has to rise as the fit predicts to within a factor of ten.
         return not ((ratios < 1 / SIGNIFICANT) | (ratios > SIGNIFICANT)).any()
 
     def lowest(self, x: Array, value: float) -> tuple[Array, float]:
@@ -149,10 +149,9 @@ class Regression:
 
         Where f is repeatable, that is the lowest of some points that the fit cannot tell apart.
         """
-        # f is repeatable if a step of HARMLESS times an axis
         nudged = self._box.clip(self.centre + HARMLESS * self._axes[0])
         centre, beside = self._evaluate(np.array([self.centre, nudged]))
-        # f is repeatable if a nudge changes it by less than HARDLY times its scatter.
+        # f is repeatable if a nudge changes it by far less than its scatter.
         if not abs(centre - beside) < HARDLY * self.scatter:
             return (self.centre, centre) if centre < value + FLOOR * self.scatter else (x, value)
         points = np.vstack([self.centre, self._drawn(6 * x.size + 18, MINOR)])

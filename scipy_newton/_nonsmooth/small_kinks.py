@@ -41,13 +41,12 @@ def wide_hessian(sampler: Sampler, survey: Survey, wanted: float) -> Array | Non
     for _ in range(ROUNDS):
         if not rise > 0 or 1 / _NEAR_ENOUGH < rise / wanted < _NEAR_ENOUGH:
             break
-        # In a round the step grows by at most the factor CLEAR, as f may be straight up to the next
-        # kink.
+        # The growth is limited, as f may be straight up to the next kink.
         multiple *= min(math.sqrt(wanted / rise), CLEAR)
         rise = float(second_differences(multiple * first[None])[0])
     step = multiple * first
     depth = (near * multiple) ** 2 / rise if rise > 0 and survey.kinked.any() else 0.0
-    # A kink is small if its depth, slope² / curvature, is below MARGINAL times the rise sought.
+    # A kink is small if its depth, slope² / curvature, is below 1% of the rise sought.
     if not (rise > 0 and depth < MARGINAL * wanted):
         return None
     longer, shorter = second_differences(np.outer([2.0, 0.5], step))
@@ -55,8 +54,7 @@ def wide_hessian(sampler: Sampler, survey: Survey, wanted: float) -> Array | Non
         return None
     for side in (1, -1):
         line = rises(np.outer(side * np.linspace(0.25, 1.0, 9), step))
-        # There are other kinks if f's sixth differences are MARGINAL times the depth of the one at
-        # x.
+        # There are other kinks if f's sixth differences reach 1% of the depth of the one at x.
         if not np.abs(np.diff(line, 6)).max() > MARGINAL * depth + survey.response:
             return None
 
@@ -73,7 +71,7 @@ def wide_hessian(sampler: Sampler, survey: Survey, wanted: float) -> Array | Non
 def _central_hessian(second_differences: Batch, basis: Array, rise: float) -> Array | None:
     """Over steps with this second difference, from a first guess at them. None unless definite."""
     rows, columns = np.triu_indices(len(basis), 1)
-    # The Hessian is measured CORRECTIONS times, each time in a basis that suits the last.
+    # Each measurement is in a basis that suits the last.
     for _ in range(CORRECTIONS):
         own = second_differences(basis)
         matrix = np.diag(own)

@@ -38,8 +38,7 @@ def offer_regression(
 
 def _is_needed(problem: Problem, point: Iterate) -> bool:
     noise = problem.noise.level(point.value)
-    # Noise that comes of no jumps is heavy from HARDLY times f's scale and its decrease so far.
-    # Jumps below the fraction ROUNDING are only rounding.
+    # Jumps matter unless they are only rounding, and other noise only if it is heavy.
     least = ROUNDING if problem.noise.rough else HARDLY
     if not noise > least * problem.magnitude(point.value):
         return False

@@ -52,8 +52,8 @@ class Start:
     def noise(self, sample: Sample, slopes: Array) -> Array:
         """The noise in each row at a sample, near which the Jacobian has entries of this size."""
         terms = np.abs(sample.values) + slopes @ np.maximum(np.abs(sample.x), self.magnitudes)
-        # A variable that nears zero is taken to keep the rounding error of HARDLY times its size,
-        # or of 1 if that is smaller: a distant start says nothing of the precision at the answer.
+        # A variable that nears zero is taken to keep some of the rounding error of its size, or of
+        # 1 if that is smaller: a distant start says nothing of the precision at the answer.
         terms[0] += HARDLY * self.response
         return EPSILON * self.roughness * terms + TINY
 
@@ -76,7 +76,7 @@ def start_near(
         x = box.clip(point.x + step / max(4 * overshoot(point.x + step), 1.0))
         if np.isfinite(values := sampler.trial(x)).all():
             break
-    # Noise and gradients are checked on a line of MINUTE times a unit.
+    # Noise and gradients are checked on a short line.
     line = MINUTE * units * generic_weights(x.size, seed + 1)
     base = DifferencingPoint(x, float(values[0]), box, point.size)
     measured = _noise(sampler, base, line, np.abs(values) + response)
@@ -92,7 +92,6 @@ def start_near(
         sample = sampler.sample(x, values, basis)
     if sample is None:
         return None
-    # The metric's first factor is SIGNIFICANT units over the square root of their change in f.
     lengths = SIGNIFICANT * units / math.sqrt(response)
     start = Start(sample, lengths, response, magnitudes, np.ones(values.size), wrong)
     roughness = measured / start.noise(sample, np.abs(sample.jacobian))
@@ -110,9 +109,8 @@ def _noise(sampler: Sampler, base: DifferencingPoint, line: Array, heights: Arra
 def _units(sampler: Sampler, point: Iterate, values: Array, progress: float) -> tuple[Array, float]:
     """A step in each variable that changes some row by a small share of its scale, and f's part."""
     box, x = sampler.box, point.x
-    # A unit of each variable changes f by MARGINAL times the decrease so far, or of f's scale.
+    # A variable that has shrunk keeps a hundredth of its size.
     magnitudes = np.maximum(np.abs(x), MARGINAL * point.size)
-    # The slope in f's scale is taken over SINGLE_PRECISION times each variable's size.
     probe = box.turned_inward(x, SINGLE_PRECISION * magnitudes * generic_weights(x.size))
     slopes = np.abs(sampler.values(box.clip(x + probe)[None])[0] - values) / SINGLE_PRECISION
     if isinstance(point, ConstrainedIterate):  # along the probe, a constraint's terms can cancel
@@ -120,7 +118,7 @@ def _units(sampler: Sampler, point: Iterate, values: Array, progress: float) -> 
     scales = np.abs(values) + np.nan_to_num(slopes)
     scales[scales == 0] = progress or 1.0
     responses = MARGINAL * scales
-    # A unit of each variable changes f by at least ROOT_EPSILON times f's scale.
+    # A unit of each variable changes f by 1% of the decrease so far, but visibly beside f's scale.
     responses[0] = min(max(MARGINAL * progress, ROOT_EPSILON * scales[0]), responses[0])
 
     def response(steps: Array, chosen: Mask) -> Array:
@@ -145,7 +143,7 @@ def _is_wrong(sampler: Sampler, sample: Sample, line: Array, noise: Array) -> bo
         step = sampler.box.turned_inward(sample.x, multiple * line)
         half, whole = sampler.values(sample.x + np.outer([0.5, 1.0], step)) - sample.values
         rounding = EPSILON * (np.abs(sample.values) + np.abs(sample.jacobian) @ np.abs(sample.x))
-        # A gradient is wrong if it misses the change along that line by MARGINAL times its terms.
+        # A gradient is wrong if it misses the change along that line by 1% of its terms.
         allowed = MARGINAL * np.abs(sample.jacobian) @ np.abs(step) + 30 * (noise + rounding)
         if not (np.abs(4 * half - whole - sample.jacobian @ step) > allowed).any():
             return False

@@ -86,12 +86,10 @@ def tangent_planes(
     side[1:] = np.where(multipliers == 0, side[1:], np.sign(multipliers))
     errors = changes - np.einsum("krn,kn->kr", jacobians, steps)
     errors = np.maximum(np.abs(errors), _CONCAVITY * (-side * errors - 10 * noise))
-    # A plane's error counts as at least MARGINAL times the change in value from its sample to x.
     # Unless the function is convex, a distant plane may pass through x and yet say nothing about
-    # it.
+    # it. So its error counts as at least 1% of the change in value from its sample to x.
     errors = np.maximum(errors, MARGINAL * np.abs(changes))
-    # An equality or an inactive row gets a sample's plane if a slope there differs by the fraction
-    # MINUTE.
+    # An equality or an inactive row gets a sample's plane only if a slope there differs.
     shares = np.where((multipliers != 0) & (limits.lower < limits.upper), 0.0, MINUTE)
     allowed = np.append(0.0, shares)[:, None] * np.abs(jacobians).max(axis=0)
     changed = np.abs(jacobians - centre.jacobian) > allowed
@@ -129,14 +127,14 @@ class Subproblem:
         limits = planes.limits if shifts is None else planes.limits - shifts
         active = [] if guess is None else np.flatnonzero(np.isin(planes.keys, guess.keys)).tolist()
         for remaining in (2, 1, 0):
-            # The maximum becomes an unknown v, with the cost v + v²/2M. M is PRECISE times the
+            # The maximum becomes an unknown v, with the cost v + v²/2M for an M far above the
             # expected gap.
             root = math.sqrt(PRECISE * gap)
             matrix = np.column_stack([self._matrix, -root * own])
             found = nearest_point(matrix, limits - root * root * own, self._slack, active)
             if found is None or not (total := float(found[1][own].sum())) > 0:
                 break
-            # If the sum of f's weights differs from 1 by more than MINOR, M is chosen again.
+            # If the sum of f's weights is not near 1, M is chosen again.
             if abs(total - 1) < MINOR or not remaining:
                 return self._direction(found[0][:-1], found[1] / total, total)
             gap, active = PRECISE * gap * max(total, 1.0), np.flatnonzero(found[1]).tolist()

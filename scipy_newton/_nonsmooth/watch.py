@@ -56,9 +56,8 @@ class Watch:
         step = stepper.advance(point)
         change = step.point.x - point.x
         size = float((np.abs(change) / point.size).max())
-        # A step below SINGLE_PRECISION times x is a setback too, unless the steps are converging.
-        # Differences that span a kink can make such steps succeed without end.
-        # Steps are converging while each is at most MOST of the one before.
+        # A tiny step is a setback too, unless the steps are converging. Differences that span a
+        # kink can make such steps succeed without end.
         crawls, self._last_size = MOST * self._last_size < size < SINGLE_PRECISION, size
         self._setbacks *= _FADING
         if crawls or step.outcome is not Outcome.ACCEPTED or stepper.radius < radius:
@@ -76,8 +75,7 @@ class Watch:
         waited = calls - self._tested_at
         if waited < max(_SHORT_WAIT, _WAIT_SHARE * self._tested_at):
             return False
-        # A kink is likely if over them the ratio of the gradient to the step has grown by the
-        # factor CERTAIN.
+        # A kink is likely if the steps have shrunk far faster than the gradient.
         likely = self._setbacks >= _SETBACKS and self._stiffening() > CERTAIN
         if waited < _LONG_WAIT and not likely:
             return False
@@ -90,8 +88,7 @@ class Watch:
             return []
         recent = np.abs(list(self._steps)[-2:]).max(axis=0)
         step = self._steps[-1] + recent / 2 * generic_weights(size.size, self._tested_at % 7)
-        # A line misses the tip of a cone, such as a norm's. It looks like a kink from NEAR_FLOOR
-        # steps away.
+        # A line misses the tip of a cone, such as a norm's, which looks like a kink only from afar.
         crawling = (NEAR_FLOOR * np.abs(step) < size).all()
         return [_NEAR * step, NEAR_FLOOR * step] if crawling else [_NEAR * step]
 

@@ -35,7 +35,7 @@ class KrylovModel(SecantModel):
     ) -> None:
         """`recycled` carries the slowest directions from one solve to the next."""
         size = length(first_order.residuals)
-        # Differenced products cannot support a cut by much more than the factor HARDLY.
+        # Differenced products cannot support a cut by much more than four digits.
         step = (
             -size
             * lgmres(

@@ -101,7 +101,7 @@ class RootProblem(ResidualProblem):
     ) -> tuple[ResidualJacobian, SecondOrderTerm]:
         """Broyden's update after a good step, and otherwise forward differences."""
         old, jacobians = point.first_order, self.jacobians
-        # Broyden's update follows a step that removed at least MINOR times the cost.
+        # Broyden's update follows a step that removed at least a tenth of the cost.
         if jacobians.updates and base.value < (1 - MINOR) * point.value:
             raw, step = self.calls.residuals_at(base.x), base.x - point.x
             # The least change, in scaled variables, that fits the step.

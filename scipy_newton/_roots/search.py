@@ -42,7 +42,6 @@ class RootSearch:
         """Forget the search so far, whose costs were in other weights."""
         self._weighting = self._calls.weighting
         self._descent = Marquardt(self._problem, self._calls, self._limits)
-        # A descent is judged by its progress over ROUNDS steps.
         self._recent: deque[float] = deque(maxlen=ROUNDS)
         self._searched = math.inf  # the cost at which no way out was found
 
@@ -83,7 +82,7 @@ class RootSearch:
 
     def _misled(self, point: ResidualIterate) -> bool:
         """Whether steps fail along a clear gradient, which is no minimum but a wrong Jacobian."""
-        # A gradient is clearly not zero if steepest descent should remove HARDLY times the cost.
+        # A gradient is clearly not zero if steepest descent should visibly lower the cost.
         steep = length(point.model.gradient) ** 2 > HARDLY * point.value
         return steep and self._problem.exact_gradient
 
@@ -109,7 +108,6 @@ class RootSearch:
             origin, origin.x + _ASIDE * origin.size * generic_weights(origin.x.size)
         )
         descent = Marquardt(self._problem, self._calls, self._limits)
-        # A descent from nearby gets TRIALS steps.
         for _ in range(TRIALS):
             if point is None or point.value < goal:
                 return point
@@ -119,7 +117,6 @@ class RootSearch:
 
     def _along_curve(self, origin: ResidualIterate, sign: float) -> ResidualIterate | None:
         """Follow the curve on which F keeps its direction (Branin). Every root lies on one."""
-        # The first step along it is MINOR times x.
         point, stride = origin, MINOR
         aim = origin.first_order.residuals / math.sqrt(2 * origin.value)
         heading: Array | None = None
@@ -150,7 +147,7 @@ class RootSearch:
                 break
             residuals = self._calls.weighted_at(x)
             stray = residuals - aim * float(aim @ residuals)
-            # A point is on the curve if F's direction is off by less than MINOR angle.
+            # A point is on the curve if F's direction is off by less than 0.1 radians.
             if length(stray) <= MINOR * length(residuals):
                 return x
             x = x - inverse @ stray
@@ -161,7 +158,6 @@ class RootSearch:
     ) -> ResidualIterate | None:
         """F has turned round between the two, so it passes near zero."""
         near = point.x
-        # A stretch of the curve on which F turns round is halved at most TRIALS times.
         for _ in range(TRIALS):
             middle = (near + far) / 2
             value = self._problem.trials.value(middle)

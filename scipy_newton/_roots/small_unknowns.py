@@ -42,26 +42,24 @@ class SmallUnknowns:
         """
         matrix, raw = point.first_order.columns.matrix, point.first_order.raw
         sizes = np.abs(point.x)
-        # An unknown has shrunk if it is below MARGINAL times its largest size so far.
         shrunk = sizes < MARGINAL * point.size
         if not shrunk.any() or is_operator(matrix):
             return None
         noise = self._problem.jacobians.differences.noise
-        # An equation holds if its residual is below ROOT_EPSILON times its terms, Σ|Jᵢⱼxⱼ|.
+        # An equation holds if its residual is eight digits below its terms, Σ|Jᵢⱼxⱼ|.
         unmet = ~(np.abs(raw) <= ROOT_EPSILON * terms(matrix, sizes) + 4 * noise)
         involved = shrunk & (unmet @ abs(matrix) > 0)
         movable = involved & (sizes > AS_ZERO)
         if movable.any() and (step := self._to_zero(point, movable, unmet)):
             return step
-        # Broyden's update fills in small entries, whose terms would excuse any residual.
-        # Only a measured Jacobian can judge an unknown below HARDLY times its largest size.
+        # Broyden's update fills in small entries, whose terms would excuse any residual. So only a
+        # measured Jacobian can judge an unknown that has shrunk greatly.
         tiny = ((sizes > 0) & (sizes < HARDLY * point.size)).any()
         if tiny and (better := self._problem.refreshed(point)):
             return improved(better)
         if not involved.any():
             return None
-        # An equation's derivatives have collapsed if they are below MINUTE times those at the
-        # start.
+        # An equation's derivatives have collapsed if they are a thousandth of those at the start.
         collapsed = unmet & (terms(point.first_order.jacobian, point.size) < MINUTE)
         if movable.any() and collapsed.any():
             return improved(self._problem.restarted(point, movable))
@@ -72,7 +70,7 @@ class SmallUnknowns:
         x, first_order = np.where(movable, 0.0, point.x), point.first_order
         with self._calls.context.probing():
             sizes = np.abs(self._calls.residuals_at(x))
-        # A step to zero may add ROUNDING times its terms to an equation that holds.
+        # A step to zero may add only rounding to an equation that holds.
         holds = (sizes == 0) | (
             ~unmet
             & (
@@ -85,7 +83,7 @@ class SmallUnknowns:
     def _refined(self, point: ResidualIterate, unmet: Mask) -> Step | None:
         """A whole Newton step, judged by these equations: the others' noise would hide its gain."""
         self._refinements += 1
-        # At most ROUNDS more Newton steps refine small unknowns. Each adds eight digits or more.
+        # Each of these steps adds eight digits or more, so a few are enough.
         if self._refinements > ROUNDS:
             return None
         model, before = point.model, point.first_order.residuals
@@ -94,8 +92,7 @@ class SmallUnknowns:
             gradient = (before * unmet) @ point.first_order.jacobian / model.scale
             step = model.free.damped_step(gradient, 0.0)
         after = self._calls.weighted_at(x := point.x + step / model.scale)
-        # A refining step has to cut the residuals of the equations that do not hold by the factor
-        # SIGNIFICANT.
+        # A refining step has to gain a digit in the equations that do not hold.
         gains = SIGNIFICANT * np.abs(after[unmet]).max() < np.abs(before[unmet]).max()
         kind = Move.STEP if x.size <= _REMEASURED else Move.NEGLIGIBLE
         return self._step(point, x, kind) if gains else None

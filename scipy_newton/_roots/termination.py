@@ -48,8 +48,7 @@ class RootTest:
         reason = self._within_tolerance(point)
         if reason is None and (reason := self._vanished(point)):
             stale = point.first_order.grade is Grade.UPDATED
-            # Broyden's matrix is believed about a zero only after a step as short as HARDLY times
-            # x.
+            # Broyden's matrix is believed about a zero only after a very short step.
             stale = stale and bool((np.abs(point.last_step) > HARDLY * point.size).any())
             if stale and (better := problem.refreshed(point)):
                 return improved(better)
@@ -78,8 +77,8 @@ class RootTest:
         reach = np.minimum(np.abs(point.x), 1.0) * generic_weights(point.x.size) / 2
         with self._calls.context.probing():
             nearby = np.abs(self._calls.residuals(np.array([point.x + reach, point.x - reach])))
-        # Beside the lesser of the two, since e⁻ˣ is tiny beside its value on one side.
-        # F is as good as zero below LAST_BITS times its values at a distance of half of x.
+        # F is as good as zero if it is mere rounding beside its values nearby. The lesser of the
+        # two counts, since e⁻ˣ is tiny beside its value on one side.
         if (np.abs(point.first_order.raw) <= LAST_BITS * np.fmin(*nearby)).all():
             self._negligible = point.x
             return improved(point)
@@ -88,8 +87,7 @@ class RootTest:
     def _last_step(self, point: ResidualIterate) -> Step | None:
         """The Newton step that proved short enough to stop, which adds digits for one call."""
         problem, budget = self._problem, self._problem.budget
-        # At most CORRECTIONS steps follow the verdict. With an updated Jacobian each adds about
-        # three digits.
+        # With an updated Jacobian each of these steps adds about three digits.
         if self._last_steps == CORRECTIONS or budget.iterations + 1 > budget.maxiter:
             return None
         self._last_steps += 1

@@ -32,8 +32,7 @@ class Asymptote:
 
     def __init__(self, problem: Problem, path: Path) -> None:
         self._problem, self._path = problem, path
-        # A trend is followed once it has lasted ROUNDS + 2n iterations, which cost as much as a few
-        # leaps.
+        # A trend is followed once its iterations have cost as much as a few leaps.
         self._patience = self._due = ROUNDS + 2 * problem.variables.count
         self._leaping = False  # whether the last leap gained
         self._led = np.zeros(problem.variables.count, dtype=bool)  # the variables of such leaps
@@ -107,8 +106,7 @@ class Asymptote:
         """A point further along that is lower by `margin`. If f is level instead, set `limit`."""
         problem, (earlier, later) = self._problem, np.abs(np.diff(trend.values)) + margin
         last = (trend.points[2] - trend.points[1]) * point.model.scale
-        # A variable moves along a valley if Hᵢᵢ·Δxᵢ² is PRECISE times the gain over the same
-        # stretch.
+        # A variable moves along a valley if Hᵢᵢ·Δxᵢ² dwarfs the gain over the same stretch.
         step = np.where(outward | (last * last > PRECISE * later), trend.extrapolated(), 0.0)
         self.limit, self._scattered = None, False
         if problem.box.room(point.x, step) < 1:

@@ -30,8 +30,8 @@ from scipy_newton._termination.optimality_check import OptimalityCheck
 from scipy_newton._termination.path import WORTHWHILE, Path
 from scipy_newton._termination.stall import StallCheck
 
-# Once steps have failed, this many times will do: an iterate's value is the luckiest of several
-# noisy ones, and the probes then search every direction.
+# Once steps have failed, a decrement ≤ this · the noise is the floor: an iterate's value is the
+# luckiest of several noisy ones, and the probes then search every direction.
 STALLED_FLOOR = 500.0
 # Noise vanishes with f where the minimum is exactly zero. There it is enough for f and the
 # decrement to be the first fraction of the decrease so far, and the Newton step the second of x.
@@ -178,7 +178,7 @@ class ConvergenceTest:
     def _as_good_as_zero(self, point: Iterate, stalled: bool) -> bool:
         """Once steps have failed, differences may be too coarse to show that f could vanish."""
         model, progress = point.model, self._problem.trials.progress(point.value)
-        # f is on its way to zero if it is at most CLEAR decrements.
+        # f is on its way to zero if f ≤ 100 decrements.
         most = min(math.inf if stalled else CLEAR * model.decrement, NEGLIGIBLE_VALUE * progress)
         return 0 <= point.value <= most and any(
             max(model.decrement, point.value) <= share * progress

@@ -57,7 +57,7 @@ def descend_nearby(problem: Problem, point: Iterate, steps: Array, margin: float
     units = np.maximum(np.abs(steps).max(axis=0), math.sqrt(margin) / point.model.scale)
     _, sizes, axes = np.linalg.svd(steps / units, full_matrices=False)
     with problem.calls.context.probing():
-        # Steps are dependent along a singular vector whose value is below MINUTE times the largest.
+        # Steps are dependent along a singular vector whose value is tiny beside the largest.
         independent = (sizes[:, None] * axes * units)[sizes > MINUTE * sizes[0]]
         basis = [step for step in map(rescaled, independent) if step is not None]
         if not basis:
@@ -102,8 +102,8 @@ def _descend(
         here = problem.prepared(problem.refreshed(here) or here)
         model = here.model
         # In a convex bowl of degree p around x, the Newton decrement is p / (2p - 2) of the rise
-        # from x. Below MOST share, the degree is above 2, so the directions of real curvature hide
-        # nothing.
+        # from x. If that share is clearly below 1 then p > 2, so the directions of real curvature
+        # hide nothing.
         if model.convex and model.decrement < MOST * (value - point.value):
             return None
         away = length((x - point.x) * model.scale)
@@ -118,7 +118,6 @@ def _step(problem: Problem, here: Iterate, radius: float, margin: float) -> Tria
     model, free = here.model, here.model.free
     if not free.factor.matrix.size:
         return None
-    # A step that does not lower f is cut at most TRIALS often.
     for _ in range(TRIALS):
         reduced = exact_step(free.reduced(model.gradient), free.factor, radius)
         if not model.decrease(step := free.expanded(reduced)) > margin:

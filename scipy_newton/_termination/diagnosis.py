@@ -39,7 +39,7 @@ def with_curvature_fault(problem: Problem, point: Iterate, minimum: Finding) -> 
 def moving(point: Iterate, directions: list[Array]) -> Mask:
     """The variables that move along any of these directions."""
     shares = np.abs(np.reshape(directions, (-1, point.x.size)) * point.model.scale)
-    # A variable moves along a direction if its scaled share is MINOR times the largest.
+    # A variable moves along a direction if its scaled share is a tenth of the largest.
     return np.asarray((shares > MINOR * shares.max(axis=1, keepdims=True)).any(axis=0))
 
 

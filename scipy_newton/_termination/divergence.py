@@ -59,14 +59,13 @@ class Divergence:
             return None
         first = self._first = self._first or self._last
         sizes = np.abs(point.x)
-        # A variable moves outward if |x| passes its largest value so far by the fraction HARDLY.
         outward = sizes > (1 + HARDLY) * last.extent
         self._streaks = (self._streaks + 1) * outward
         gain, progress = last.value - point.value, trials.progress(point.value)
         if gain > SLIGHT * progress:
             self._extent = point.extent
             self._collapses += any_of((sizes > 0) & (sizes < AS_ZERO * point.extent))
-        # Only points that meet the constraints within AMPLE tolerances say anything about f.
+        # Only points that nearly meet the constraints say anything about f.
         if not self._problem.feasible_set.contains(point, AMPLE):
             return None
         if max(trials.minus_infinities, self._collapses) >= _SIGNS_OF_A_POLE:
@@ -89,7 +88,7 @@ class Divergence:
             escaping &= sizes > (0.0 if self._horizon is None else self._horizon)
         if not any_of(escaping):
             return None
-        # f has reached its limit once a step far out gains less than the fraction HARMLESS.
+        # f has reached its limit once a step far out gains next to nothing.
         if not (self._limits and 0 <= gain <= HARMLESS * progress):
             return self.escape(point, escaping)
         self.at_limit = escaping

@@ -27,7 +27,7 @@ def kinks_pass_for_noise(problem: Problem, point: Iterate) -> bool:
     absolute or a Huber loss do neither, and f is exact between them.
     """
     model, x, noise = point.model, point.x, point.model.noise
-    # Here f counts as at least HARDLY times the decrease so far.
+    # Near a zero of f, the decrease so far gives the scale.
     scale = max(abs(point.value), HARDLY * problem.trials.progress(point.value))
     if not HARMLESS * scale < noise < abs(point.value):
         return False

@@ -33,7 +33,7 @@ class LastSteps:
         problem, model = self._problem, point.model
         if self._tolerances.termination.own_steps_only:
             return None
-        # Each of the last steps has to cut the Newton decrement by the factor SIGNIFICANT.
+        # Each of the last steps has to cut the Newton decrement tenfold.
         if not model.decrement < self._before / SIGNIFICANT or not model.convex:
             return None
         if at_floor and not moves_within(model, reach(point)):
@@ -42,7 +42,6 @@ class LastSteps:
         x, box = problem.displaced(point, step, margin=1e-3), problem.box
         if box.bounded:  # a minimum with no slope on a bound is otherwise missed by its own error
             error = math.sqrt(min(CLEAR * point.curvature.decrement_error, model.noise))
-            # The last steps go on while they move x by the fraction HARMLESS.
             gap = np.maximum(HARMLESS * np.abs(x), error / model.scale)
             x = np.where(
                 x - gap <= box.lower, box.lower, np.where(x + gap >= box.upper, box.upper, x)
@@ -69,7 +68,7 @@ class LastSteps:
             size = np.linalg.norm(feasible_set.projected_gradient(point), tolerances.norm)
             if size > tolerances.gtol:
                 return 0.0
-        # The steps also bring the constraints within HARDLY times their tolerance.
+        # The steps also bring the constraints far within their tolerance.
         if not feasible_set.contains(point, HARDLY):
             return 0.0
         return np.asarray(

@@ -45,7 +45,7 @@ class LineProbe:
         # A cubic term that one step cannot see grows by stride³, which has to stay far below f.
         precision = point.model.objective_scale / threshold
         self.stride = min(max(precision**0.1, _STRIDES[0]), _STRIDES[1])
-        # Along a valley, f has to rise by CERTAIN times the threshold, if it is precise.
+        # Along a valley, a precise f has to rise well beyond the threshold.
         self._clear = min(CERTAIN, max(precision / CERTAIN**2, 1.0))
 
     def at(self, step: Array) -> tuple[Array, float]:
@@ -64,7 +64,8 @@ class LineProbe:
                 unexpected = value - lowest > model.curvature_along((x - point.x) * model.scale)
                 with self._problem.calls.context.probing():
                     x, value = self.back_to_valley(x, value)
-                # A rise is only that of leaving a curved valley if a correction removes MOST of it.
+                # A rise is only that of leaving a curved valley if a correction removes nearly all
+                # of it.
                 explained = value - lowest < (1 - MOST) * (straight - lowest)
                 valley |= unexpected and explained
                 self._futile = 0 if explained else self._futile + 1
@@ -85,7 +86,7 @@ class LineProbe:
     def back_to_valley(self, x: Array, value: float) -> tuple[Array, float]:
         """A straight line climbs out of a curved valley, even one that leads downhill."""
         point, model = self._point, self._point.model
-        # Corrections end once MARGINAL times the rise is left.
+        # Corrections end once 1% of the rise is left.
         enough = max(self._threshold, MARGINAL * (value - point.value))
         for _ in range(VALLEY_CORRECTIONS if model.free.dimension > 1 else 0):
             rise = value - point.value
@@ -101,7 +102,7 @@ class LineProbe:
         gradient = problem.gradient_at(point, x, value) / model.scale
         correction = transverse_step(model, step, gradient)
         slope = float(correction @ gradient)
-        # A correction may move x by as much as the step did, or else by the fraction MINOR.
+        # A correction may move x by as much as the step did, or else by a tenth.
         allowed = max(length((x - point.x) / self.reach), MINOR)
         wild = length(correction / model.scale / self.reach) > allowed
         if wild or not -slope / 2 > _PROMISING * max(value - point.value, 0.0):
@@ -138,7 +139,6 @@ class LineProbe:
     def _is_steady(self, step: Array) -> bool:
         """Whether f stays the same over the step, or changes at least in proportion to it."""
         value = self._point.value
-        # f is the same to the last bits if it changes by at most the fraction LAST_BITS.
         if abs(change := self.at(step)[1] - value) <= LAST_BITS * abs(value):
             return True
         first, second = ((self.at(share * step)[1] - value) / change for share in (1 / 3, 0.95))

@@ -70,7 +70,7 @@ class ModelCheck:
         firm = (curvatures > 0) & ~(soft & problem.differenced_curvature)
         # An exact gradient resolves curvature that is too slight for f to show.
         firm &= rises > (0.0 if problem.exact_gradient else PRECISE / AMPLE * self._rise)
-        # Directions are tested together if the rises that they allow are within the factor CLEAR.
+        # Directions are tested together if the rises that they allow are within a factor of 100.
         ranks = np.where(firm, np.ceil(np.log(wanted / rises) / math.log(CLEAR)), -1)
         groups = [
             directions[own] * np.sqrt(2 * rises[own].min() / curvatures[own])[:, None]

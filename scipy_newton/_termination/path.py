@@ -110,8 +110,7 @@ class Path:
         count = streaks[lead] + 1
         own = np.maximum.accumulate(distances[-count:, lead])
         factor = min(factor, np.sqrt(own[-1] / own[0]))
-        # A variable has turned back if its distance from the start has shrunk by the fraction
-        # MINUTE.
+        # A variable that has hardly moved of late shows no trend.
         if not (factor > LEAST_GROWTH and own[-1] > (1 + STREAK * MINUTE) * own[-1 - STREAK]):
             return None
         places = np.interp(own[-1] / factor ** np.array([2, 1, 0]), own, np.arange(count))

@@ -206,7 +206,6 @@ class Probes:
     def _first_step(self, direction: Array) -> Array:
         """Where the model expects a clear rise, within sensible fractions of x."""
         unit = float(headroom(direction[None], self._point.size)[0])
-        # The first step along a line has a predicted rise of SIGNIFICANT times the threshold.
         factor = np.sqrt(2 * SIGNIFICANT * self._threshold / np.abs(self._curvature(direction)))
         return min(max(factor, _FIRST_STEP[0] * unit), _FIRST_STEP[1] * unit) * direction
 

@@ -124,9 +124,8 @@ def _least_jump(values: Batch, point: Iterate, step: Array) -> float | None:
         return np.asarray(values(point.x + steps) - linear)
 
     rise = float(np.sum(wide := changes(-1, 1)))
-    # In a steep dip the model's curvature is no guide, so the rise that was seen caps it.
-    # Smooth terms may leave HARDLY times the rise in a generic direction, so a jump is above it.
-    # A jump nearby matters if it is MARGINAL times the rise in the softest direction.
+    # A jump matters beside the rise in the softest direction, which the rise that was seen caps in
+    # a steep dip. It also has to exceed the noise, and what smooth terms leave unexplained.
     least = max(MARGINAL * min(softest, abs(rise)), HARDLY * abs(rise), CERTAIN * model.noise)
     # Each side is tested alone, since a sawtooth's jumps cancel in the sum.
     if not np.abs(wide - model.curvature_along(step * model.scale) / 2).sum() > least:
@@ -145,7 +144,7 @@ def is_discontinuous(problem: Problem, point: Iterate, scatter: float) -> bool:
     values, box, x = merits(problem, point), problem.box, point.x
     step = _WIDE * point.size * generic_weights(x.size)
     lines = (box.turned_inward(x, reach * side) for reach in _REACHES for side in (step, -step))
-    # Jumps account for scatter if one of them is MINOR times it.
+    # Jumps account for scatter if one of them is a tenth of it.
     return any(_jump_on(values, x, line, MINOR * scatter) for line in lines)
 
 

@@ -23,7 +23,7 @@ def without_unseen_sizes(problem: Problem, point: Iterate) -> Iterate | None:
         return None
     sizes = point.size * model.scale
     changes = np.abs(model.hessian.diagonal()) * sizes * sizes
-    # A size below MINUTE is questioned wherever the model is in doubt.
+    # Only a small size is questioned.
     unseen = model.free.mask & (point.size < MINUTE) & (changes < _SEEN * model.noise)
     if not unseen.any():
         return None
@@ -41,8 +41,7 @@ def with_sizes_from(problem: Problem, point: Iterate, steps: list[Array]) -> Ite
     for step in steps:
         if noisy or np.count_nonzero(step) == 1:
             beyond = np.abs(step) > LONGEST * np.maximum(point.size, 1.0)
-            # A variable's size is raised to SIGNIFICANT times the distance at which f first shows
-            # it.
+            # A variable's size is raised to ten times the distance at which f first shows it.
             extent = np.where(beyond, np.maximum(extent, SIGNIFICANT * np.abs(step)), extent)
     if np.array_equal(extent, point.extent):
         return None

@@ -20,7 +20,7 @@ def transverse_step(model: QuadraticModel, step: Array, gradient: Array) -> Arra
     slopes, curvatures = _across(slopes, along), np.abs(factor.eigenvalues)
     if not (size := length(slopes)) > 0:
         return np.zeros(step.size)
-    # A probe's correction is damped by MINUTE times the curvature along the gradient.
+    # A slight damping keeps the correction finite where the curvature is zero.
     inverse = 1 / (curvatures + MINUTE * curvatures @ (slopes / size) ** 2)
     along = along / length(along)
     slopes = slopes - along * (along @ (inverse * slopes)) / (along @ (inverse * along))

@@ -36,7 +36,7 @@ def extrapolated(
         if not lower < value:
             break
         x, value, gain = ahead, lower, value - lower
-        # Lengthening ends once it adds less than POOR share to the step's whole decrease.
+        # Lengthening ends once it adds less than a quarter of the step's whole decrease.
         if gain < POOR * (point.value - value):
             break
     return x, value

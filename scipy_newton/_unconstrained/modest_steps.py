@@ -39,12 +39,12 @@ def near_step(model: BoxModel, radius: float) -> Array:
     effects = np.abs(model.gradient) * sizes + np.abs(model.hessian.diagonal()) * sizes * sizes
     if not any_of(far := (np.abs(step) > sizes) & (effects < HARDLY * model.objective_scale)):
         return step
-    # A step moves a variable that f hardly depends on by at most SIGNIFICANT times its size.
+    # Such a variable stays put if the others can gain nearly as much without it, and otherwise
+    # moves by at most ten times its size.
     held, limited = (
         confined_step(model, radius, np.where(far, limit * sizes, np.inf))
         for limit in (0, SIGNIFICANT)
     )
-    # A variable that f hardly depends on stays put if the others can gain MOST share without it.
     return held if model.decrease(held) > MOST * model.decrease(limited) else limited
 
 
@@ -65,11 +65,9 @@ class ModestSteps:
             return step
         limits = self._limit * sizes * (1.0 if steep else _ORDINARY)
         best = float((slopes * np.minimum(slopes, limits))[model.free.mask].max(initial=0.0))
-        # f cannot vouch for a variable whose gradient promises below MINOR times another's
-        # decrease.
+        # f cannot vouch for a variable whose gradient promises a tenth of another's decrease, so
+        # that one keeps to its own Newton step.
         idle = (slopes * sizes < MINOR * best) & (steep and best > AMPLE * model.noise)
-        # A variable that f cannot vouch for keeps to its own Newton step, past MINOR times its
-        # size.
         if (np.abs(step) <= np.where(idle, MINOR * sizes, limits)).all():
             return step
         step = confined_step(model, radius, np.where(idle, np.minimum(slopes, limits), limits))
@@ -78,7 +76,7 @@ class ModestSteps:
 
     def judge(self, good: bool) -> None:
         """Take note of whether f bore out the last step."""
-        # The limit grows by the factor GROWTH with each good step that it held back.
+        # The limit grows with each good step that it held back.
         factor = GROWTH if good and self._held_back else 1 / GROWTH
         self._limit = max(factor * self._limit, _FIRST_LIMIT)
 

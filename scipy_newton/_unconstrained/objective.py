@@ -154,7 +154,7 @@ class DenseProblem(ScalarProblem):
             return None
         if self._sampled is not None and sources.exact_gradient:
             value, directions = self._sampled
-            # Lanczos steps need not be repeated until f has fallen by AMPLE times its noise.
+            # Lanczos steps need not be repeated until f has fallen far beyond its noise.
             if value - point.value < AMPLE * point.model.noise:
                 checked = Curvature(curvature.matrix, sampled=directions)
                 return dataclasses.replace(point, curvature=checked)

@@ -30,7 +30,7 @@ def off_plateau(calls: Calls, x: Array, value: float) -> Array | None:
     if not (value >= _LEAST_GUARD and value.is_integer()):
         return None
     box, size = calls.variables.box, typical_size(x)
-    # f is constant if a step of MINUTE times x leaves every bit of it unchanged.
+    # f is constant if a short step leaves every bit of it unchanged.
     if calls.value(x + box.turned_inward(x, MINUTE * size * generic_weights(x.size))) != value:
         return None
     constant = True

@@ -43,7 +43,7 @@ def conjugate_gradients(model: QuadraticModel, radius: float, fall: float = 1.0)
     """
     given = model.precondition if isinstance(model, ProductModel) else None
     gradient = model.gradient
-    # The forcing term is at most this: CG cuts the residual by at least the factor MINOR.
+    # CG cuts the residual at least tenfold.
     least = float(gradient @ gradient) * min(MINOR**2, fall)
     # Solving for the gradient's rounding would send a flat direction far away.
     least = max(least, model.gradient_noise**2)

@@ -250,8 +250,7 @@ class CorrectedTrustRegion(TrustRegion):
         trial = super()._trial(point, model, step, predicted)
         actual = point.value - trial[1]
         self._miss = predicted - actual
-        # A wall is in the way if it blocks a step that promises below MARGINAL times the Newton
-        # decrement.
+        # A wall is in the way if it blocks even a step that promises 1% of the Newton decrement.
         blocked = math.isnan(actual) and predicted < MARGINAL * model.decrement
         if blocked and point.x is not self._at_wall:
             self._at_wall = point.x
