@@ -165,8 +165,12 @@ class Sqp:
     def _limited_solution(self, point: ConstrainedIterate, quadratic: Quadratic) -> Solution:
         linearisation = point.linearisation
         hint = point.active and point.active_set
+        known = point.first_order.hessians
+        untried = known is not None and known.origin is None and known.age == 1 and point.feasible
         while True:
-            region = linearisation.within(self.radius, self._shares)
+            # A first step on a guessed Hessian goes only half way to a bound. A curvature that is
+            # small by accident would throw its variable there, perhaps into another basin.
+            region = linearisation.within(self.radius, 0.5 if untried else self._shares)
             solution = solve_quadratic(quadratic, region, hint)
             overshoot = self._limits.overshoot(solution.step * linearisation.units)
             if overshoot <= 1:
