@@ -49,7 +49,10 @@ class HessianUpdates:
         With `restart`, a run that began with quasi-Newton steps goes back to them.
         """
         if self._memory is not None:
-            self._memory.learn(step, change)
+            # Where f is concave BFGS learns nothing, and would repeat a short step again and again.
+            # So the curvature along the step is cut to a fifth, as in Powell's damping.
+            concave = carried.guessed and not step.dot(change) > 0
+            self._memory.learn(step, carried.matrix @ step / 5 if concave else change)
         if self._strategy is not None:
             carried.matrix = self._strategy.updated(step, change)
         elif self._memory is not None and (carried.guessed or restart):
