@@ -36,7 +36,7 @@ LIMITS = {
     "coarse_tables": (45, 4),
     "ode_fits": (8, 3),
     "float32_fits": (60, 3),
-    "sawteeth": (220, 16),
+    "sawteeth": (120, 3),
     "simulations": (50, 4),
     "likelihood_limits": (72, 4),
     "valleys": (40, 8),

@@ -6,6 +6,7 @@ from hypothesis import given, strategies
 from numpy.testing import assert_allclose
 from scipy.linalg import null_space
 
+from scipy_newton._linalg import dense as dense_module
 from scipy_newton._linalg.box import Box
 from scipy_newton._linalg.kkt import KktSystem
 from scipy_newton._linalg.polytope import Polytope
@@ -63,3 +64,14 @@ def test_the_hessian_is_shifted_only_as_far_as_the_null_space_needs(size, lowest
     assert_allclose(matrix @ step, right[size:], atol=1e-8)
     assert_allclose(missing, shift * step, atol=1e-8)
     assert abs(shift) < 1e-9 if needed < 0 else needed < shift <= 100 * needed
+
+
+def test_a_concave_program_reaches_its_vertex_with_few_decompositions(monkeypatch):
+    """Each variable goes downhill to its bound, and the limits are met one at a time."""
+    size, decompose, count = 120, dense_module.eigen, []
+    monkeypatch.setattr(dense_module, "eigen", lambda matrix: count.append(1) or decompose(matrix))
+    gradient, none = np.random.default_rng(0).normal(size=size), np.zeros(0)
+    cube = Polytope(np.zeros((0, size)), Box(none, none), Box(-np.ones(size), np.ones(size)))
+    solution = solve_quadratic(Quadratic(gradient, -np.eye(size)), cube)
+    np.testing.assert_array_equal(solution.step, -np.sign(gradient))
+    assert 0 < len(count) < size / 10

@@ -217,8 +217,9 @@ def test_a_start_without_finite_derivatives(keywords, words):
     assert words in result.message
 
 
-def test_differences_stand_in_for_a_hessian_that_is_not_finite():
-    result = run(rosen, START, jac=rosen_der, hess=lambda x: np.full((2, 2), np.nan))
+@pytest.mark.parametrize("start", [START, np.ones(2)])
+def test_differences_stand_in_for_a_hessian_that_is_not_finite(start):
+    result = run(rosen, start, jac=rosen_der, hess=lambda x: np.full((2, 2), np.nan))
     assert result.success
     assert_allclose(result.hess, rosen_hess(np.ones(2)), rtol=1e-4)
 
