@@ -72,9 +72,10 @@ class ActiveSetModel(LagrangianModel):
         self.hessian = linearisation.scaled_hessian(hessian)
         self.box = Box(root * whole.box.lower, root * whole.box.upper)
         equal = whole.limits.lower == whole.limits.upper
-        # A limit whose multiplier is lost in that error leaves its direction free.
-        rows = active.rows * (equal | (scaled * active.rows > error))
-        bounds = active.bounds * (-gradient * active.bounds > error)
+        # A limit whose multiplier is lost in that error or in the noise leaves its direction free.
+        least = max(error, math.sqrt(noise) / root)
+        rows = active.rows * (equal | (scaled * active.rows > least))
+        bounds = active.bounds * (-gradient * active.bounds > least)
         same = (rows == active.rows).all() and (bounds == active.bounds).all()
         self.active_set = active if same else ActiveSet(whole.matrix, rows, bounds)
         onto_bounds = limit_on(whole.box, self.active_set.bounds)

@@ -9,7 +9,7 @@ from scipy_newton._glm.likelihood import Fit, Likelihood
 from scipy_newton._glm.regression import is_wide, solve_weighted
 from scipy_newton._least_squares.least_squares import least_squares
 from scipy_newton._levels import SINGLE_PRECISION
-from scipy_newton._linalg.dense import eigen, row_lengths
+from scipy_newton._linalg.dense import eigen, row_lengths, unit_rows
 from scipy_newton._linalg.variances import COLLINEAR, Spectrum
 
 
@@ -61,7 +61,7 @@ def _searched(data: Likelihood, suspects: Mask, moving: Mask) -> Array:
         movable = _is_clear(row_lengths(margins))
         if not movable.any():
             break
-        margins = margins[movable] / row_lengths(margins[movable])[:, None]
+        margins = unit_rows(margins[movable])
         point = _least_shortfall(margins)
         short = 1 - margins @ point > SINGLE_PRECISION
         if not short.any():

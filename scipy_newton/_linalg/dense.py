@@ -39,6 +39,11 @@ def row_lengths(matrix: Array) -> Array:
     return np.asarray(np.sqrt((matrix * matrix).sum(axis=1)))
 
 
+def unit_rows(matrix: Array) -> Array:
+    """Each row divided by its length."""
+    return matrix / row_lengths(matrix)[:, None]
+
+
 def eigen(matrix: Array) -> tuple[Array, Array]:
     """Ascending eigenvalues, and their vectors. Unlike numpy's, it does not raise on NaN."""
     return lapack.dsyevd(matrix)[:2] if matrix.size else (np.zeros(0), matrix)

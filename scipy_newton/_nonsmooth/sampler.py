@@ -13,7 +13,7 @@ from scipy_newton._base import Array, Mask
 from scipy_newton._constrained.stack import Group, Stack
 from scipy_newton._core.problem import Problem
 from scipy_newton._linalg.box import Box
-from scipy_newton._linalg.dense import row_lengths
+from scipy_newton._linalg.dense import row_lengths, unit_rows
 
 # A difference step that lands on NaN is multiplied by each of these in turn.
 _RETRIES = (-1.0, 0.03, -1.0)
@@ -125,7 +125,7 @@ def _inside(box: Box, x: Array, basis: Array) -> Array:
     rotated = (basis @ rotation).T
     # Each of the first steps is made to move just one of the variables that are near a bound.
     inverse = lapack.dtrtri(triangle[:count])[0]
-    leaving = inverse / row_lengths(inverse)[:, None] @ rotated[:count]
+    leaving = unit_rows(inverse) @ rotated[:count]
     own = np.zeros(x.size)
     own[near] = leaving[:, near].diagonal()
     inward = box.turned_inward(x, own)[near]

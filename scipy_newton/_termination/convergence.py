@@ -19,7 +19,7 @@ from scipy_newton._core.quadratic_model import moves_within
 from scipy_newton._core.stepper import Outcome, Step, Verdict, accepted, improved, reconsidered
 from scipy_newton._core.tolerances import Tolerances
 from scipy_newton._core.trials import NEGLIGIBLE_VALUE
-from scipy_newton._levels import CLEAR, FLOOR, NEAR_FLOOR
+from scipy_newton._levels import CLEAR, FLOOR, NEAR_FLOOR, PRECISE
 from scipy_newton._linalg.dense import any_of
 from scipy_newton._termination import diagnosis
 from scipy_newton._termination.asymptote import Asymptote
@@ -129,6 +129,8 @@ class ConvergenceTest:
             return self._stalls.explain(point, blocked=False)
         reason = Finding(Cause.STAGNANT, {"level": least})
         verdict = self.polished(point, not stalled) or self._confirm(point, reason, stalled, least)
+        if isinstance(verdict, Step) and any_of(verdict.point.size > PRECISE * point.size):
+            asymptote.refute()  # the gains were slight only because a size was understated
         if stagnant or not isinstance(verdict, Finding) or asymptote.limit is not None:
             return verdict
         asymptote.refute()

@@ -17,7 +17,7 @@ from scipy_newton._core.problem import Move, Problem
 from scipy_newton._derivatives.step_basis import headroom
 from scipy_newton._levels import MINUTE, MOST, SHRINKAGE, TRIALS
 from scipy_newton._linalg.ball import exact_step
-from scipy_newton._linalg.dense import length, row_lengths
+from scipy_newton._linalg.dense import length, unit_rows
 from scipy_newton._termination.evidence import persists
 
 Trial: TypeAlias = tuple[Array, float]  # a feasible point and its merit
@@ -83,8 +83,7 @@ def _on_sphere(dimension: int) -> Array:
     if dimension == 2:
         angles = (np.arange(_BLENDS) + 0.5) * math.pi / _BLENDS
         return np.column_stack([np.cos(angles), np.sin(angles)])
-    draws = np.random.default_rng(0).normal(size=(_BLENDS, dimension))
-    return draws / row_lengths(draws)[:, None]
+    return unit_rows(np.random.default_rng(0).normal(size=(_BLENDS, dimension)))
 
 
 def _descend(

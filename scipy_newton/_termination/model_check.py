@@ -11,7 +11,7 @@ from scipy_newton._core.iterate import Iterate
 from scipy_newton._core.problem import Problem
 from scipy_newton._derivatives.step_basis import headroom
 from scipy_newton._levels import AMPLE, CLEAR, NEARBY, PRECISE, SECOND_STEP, SIGNIFICANT
-from scipy_newton._linalg.dense import row_lengths
+from scipy_newton._linalg.dense import unit_rows
 from scipy_newton._linalg.generic import generic_weights
 
 # The predicted rise ≥ this · the Newton decrement, so that a cubic term would outweigh it.
@@ -86,7 +86,7 @@ class ModelCheck:
         """Directions of unit scaled length in which the curvature was measured, and its values."""
         model, free, sampled = self._model, self._model.free, self._point.curvature.sampled
         if sampled is not None:
-            scaled = sampled * model.scale / row_lengths(sampled * model.scale)[:, None]
+            scaled = unit_rows(sampled * model.scale)
             return scaled / model.scale, np.einsum("ij,ij->i", scaled @ model.hessian, scaled)
         seen = ~free.factor.null
         vectors = free.expanded(free.factor.eigenvectors[:, seen]).T

@@ -13,8 +13,8 @@ from scipy_newton._core.iterate import Iterate
 from scipy_newton._core.problem import Problem
 from scipy_newton._core.stepper import Verdict, accepted, improved
 from scipy_newton._core.tolerances import TerminationOptions
-from scipy_newton._levels import CERTAIN
-from scipy_newton._linalg.dense import row_lengths
+from scipy_newton._levels import CERTAIN, MARGINAL
+from scipy_newton._linalg.dense import Symmetric, row_lengths, unit_rows
 from scipy_newton._termination import diagnosis
 from scipy_newton._termination.asymptote import Asymptote
 from scipy_newton._termination.divergence import Divergence
@@ -142,13 +142,13 @@ class OptimalityCheck:
 
 def _besides(point: Iterate, directions: Array, known: Array) -> Array:
     """The directions that do not lie in the span of the known ones."""
-    basis = np.linalg.qr((known * point.model.scale).T)[0]
-    scaled = directions * point.model.scale
-    return directions[row_lengths(scaled @ basis) < 0.999 * row_lengths(scaled)]
+    known, scaled = (unit_rows(rows * point.model.scale) for rows in (known, directions))
+    # Two that are all but parallel do not span their difference, which no probe has followed.
+    basis = known.T @ Symmetric(known @ known.T, MARGINAL).whitening()
+    return directions[row_lengths(scaled @ basis) < 0.999]
 
 
 def _determines_any(point: Iterate, loose: list[Array]) -> bool:
     """Whether a limit or real curvature fixes x in some direction beside these."""
-    free, scaled = point.model.free, np.array(loose) * point.model.scale
-    rank = np.linalg.matrix_rank(scaled / row_lengths(scaled)[:, None], tol=0.1)
-    return bool(rank < free.dimension or free.dimension < point.x.size)
+    rank = np.linalg.matrix_rank(unit_rows(np.array(loose) * point.model.scale), tol=0.1)
+    return not rank >= point.model.free.dimension >= point.x.size

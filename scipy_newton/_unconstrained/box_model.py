@@ -106,12 +106,13 @@ def free_variables(model: QuadraticModel, curvatures: Array | float) -> tuple[Ma
     """Which variables are free, and the step that puts the others on their bounds.
 
     A bound is active if the gradient presses its variable against it, and the gap that is left
-    is too small for f to show.
+    is too small for f to show. A scaled gradient with g² ≤ the noise does not press, since a bound
+    with no multiplier would hide any negative curvature that leads off it.
     """
     if not model.box.bounded:
         return np.ones(model.scale.size, dtype=bool), np.zeros(model.scale.size)
     gap = np.where(model.gradient > 0, model.box.lower, model.box.upper)
-    pressed = np.abs(model.gradient) > np.abs(gap) * np.maximum(curvatures, 0.0)
+    pressed = np.abs(model.gradient) > np.maximum(np.abs(gap) * curvatures, math.sqrt(model.noise))
     free = ~(pressed & (np.abs(model.gradient * gap) <= model.noise))
     return free, np.where(free, 0.0, gap)
 

@@ -8,8 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.optimize import NonlinearConstraint, linprog, minimize, rosen, rosen_der, rosen_hess
+from scipy.spatial.transform import Rotation
 
-from scipy_newton import Status, SumOfSquares, newton, standard_errors
+from scipy_newton import Status, SumOfSquares, least_squares, newton, standard_errors
 
 
 @pytest.mark.parametrize("start", [0.0, 1e-9, -1e-3, -0.2, -0.5, -2])
@@ -318,3 +319,38 @@ def test_a_constrained_inflection_that_the_path_runs_into_is_no_minimum(seed):
     )
     assert result.success
     assert_allclose(result.fun, -0.002, rtol=1e-8)
+
+
+@pytest.mark.parametrize("kind", ["bound", "bound and constraint", "constraint"])
+@pytest.mark.parametrize("seed", range(8))
+def test_a_limit_with_no_multiplier_does_not_hide_a_saddle(kind, seed):
+    """With the others following it, x[0] sees -a·x² + x⁴. Along its own axis f rises."""
+    random = np.random.default_rng(seed)
+    centre, follow = random.normal(size=(2, 4))
+    depth = 0.1 * follow @ follow
+
+    def fun(x):
+        return np.sum(np.cosh(x[1:] - centre - follow * x[0])) - depth * x[0] ** 2 + x[0] ** 4
+
+    limits = {} if kind == "constraint" else {"bounds": [(0, None)] + [(None, None)] * 4}
+    if kind != "bound":
+        inside = (lambda x: x[0]) if kind == "constraint" else (lambda x: 100 - x @ x)
+        limits["constraints"] = {"type": "ineq", "fun": inside}
+    result = newton(fun, np.append(0.0, centre - seed % 2 * follow / 2), **limits)
+    assert result.success
+    assert result.fun == pytest.approx(4 - depth**2 / 4, abs=1e-8)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_a_straight_arm_bends_to_reach_its_target(seed):
+    """While the elbow is straight, the twist has no effect, and the bend none to first order."""
+
+    def hand(angles):
+        shoulder = Rotation.from_euler("XYZ", angles[:3])
+        return shoulder.apply([0.28 * np.sin(angles[3]), 0, 0.3 + 0.28 * np.cos(angles[3])])
+
+    random = np.random.default_rng(seed)
+    target = hand(random.uniform([-0.5, -0.5, -1, 0.4], [0.5, 0.5, 1, 1]))
+    start, box = random.uniform(0, 1e-10, 4), ([-2, -2, -2, 0], [2, 2, 2, 2.5])
+    fit = least_squares(lambda angles: hand(angles) - target, start, bounds=box)
+    assert fit.success and fit.cost < 1e-15
