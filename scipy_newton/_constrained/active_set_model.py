@@ -9,6 +9,7 @@ import numpy as np
 from scipy_newton._base import EPSILON, Array, cached
 from scipy_newton._constrained.linearisation import Linearisation
 from scipy_newton._core.quadratic_model import FreeSubspace, QuadraticModel
+from scipy_newton._levels import NEAR_FLOOR
 from scipy_newton._linalg.box import Box
 from scipy_newton._linalg.dense import Symmetric, length
 from scipy_newton._linalg.polytope import ActiveSet, Polytope, limit_on
@@ -72,8 +73,9 @@ class ActiveSetModel(LagrangianModel):
         self.hessian = linearisation.scaled_hessian(hessian)
         self.box = Box(root * whole.box.lower, root * whole.box.upper)
         equal = whole.limits.lower == whole.limits.upper
-        # A limit whose multiplier is lost in that error or in the noise leaves its direction free.
-        least = max(error, math.sqrt(noise) / root)
+        # A limit leaves its direction free if its multiplier is lost in that error, or is worth
+        # next to nothing over a whole unit. It would hide any negative curvature that leads off it.
+        least = max(error, NEAR_FLOOR * noise / self.objective_scale)
         rows = active.rows * (equal | (scaled * active.rows > least))
         bounds = active.bounds * (-gradient * active.bounds > least)
         same = (rows == active.rows).all() and (bounds == active.bounds).all()

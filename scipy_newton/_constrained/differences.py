@@ -215,7 +215,7 @@ class ConstraintDifferences:
         found = axis_slopes(group.values, base, centre, self._lengths, noise)
         stencil, slopes = RowStencil.of(found.stencil), found.values
         if self._scheme == "numdifftools" and np.isfinite(slopes).all():
-            slopes = extrapolated_derivatives(group.values, base, found.steps)
+            slopes = extrapolated_derivatives(group.values, base, found.stencil.steps)
         # Forward steps are shorter than central ones, and would be lost in such noise.
         self._noisy = _blur(stencil) > SINGLE_PRECISION
         return stencil, slopes, found.errors

@@ -24,11 +24,6 @@ class Slopes:
     errors: Array
     stencil: Stencil  # the last one taken
 
-    @property
-    def steps(self) -> Array:
-        """The steps that suited the function."""
-        return self.stencil.steps
-
     def contradicts(self, given: Array) -> Mask:
         """Which given entries differ from these by more than the errors of either can explain."""
         # A derivative that was computed in single precision is still right.

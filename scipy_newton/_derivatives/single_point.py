@@ -78,7 +78,7 @@ class Outputs:
                 central = self._central(evaluate, base, first_steps)
                 rows = central.values
                 if schemes.gradient == "numdifftools":
-                    rows = extrapolated_derivatives(evaluate, base, central.steps)
+                    rows = extrapolated_derivatives(evaluate, base, central.stencil.steps)
             found[:, columns] = rows.T
         return found.reshape(*self.centre.shape, -1)
 
@@ -94,7 +94,9 @@ class Outputs:
         """How small a curvature along each axis differences can see, for a scalar function."""
         errors: Array = self._filled(np.nan)[0]
         for columns, central in self._central_differences():
-            errors[columns] = central.stencil.second_error[:, 0] / central.steps.diagonal() ** 2
+            errors[columns] = (
+                central.stencil.second_error[:, 0] / central.stencil.steps.diagonal() ** 2
+            )
         return errors
 
     def _filled(self, value: float) -> NDArray[Any]:
@@ -104,7 +106,7 @@ class Outputs:
         """A block starts from the shortest step that suited the last, which often saves a round."""
         steps = self._relative_step * base.size if steps is None else steps
         found = axis_slopes(evaluate, base, self.centre.ravel(), steps, self._least_noise)
-        shortest = float(np.min(np.abs(found.steps.diagonal()) / base.size))
+        shortest = float(np.min(np.abs(found.stencil.steps.diagonal()) / base.size))
         # No block starts with long steps, lest they leap over a feature.
         self._relative_step = min(max(shortest, FIRST_RELATIVE_STEP), MARGINAL)
         return found

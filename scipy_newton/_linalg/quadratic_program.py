@@ -104,8 +104,6 @@ def _newton_step(
     )
     if crosses and not revise:
         return None
-    if null.shape[1] == len(null) and not crosses:
-        return Solution(step, guess, np.zeros(len(matrix)))
     gradient = quadratic.gradient + hessian @ step
     multipliers = guess.multipliers(gradient)
     noise += 10 * EPSILON * length(multipliers)

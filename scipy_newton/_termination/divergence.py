@@ -42,8 +42,8 @@ class Divergence:
         self._first: Iterate | None = None
         self._last: Iterate | None = None
         self._extent: Array | float = np.inf  # the largest |x| up to the last real gain
-        self._none = np.zeros(problem.variables.count, dtype=bool)
-        self.at_limit: Mask = self._none  # those that have run away as f all but stopped falling
+        # The variables that have run away as f all but stopped falling.
+        self.at_limit: Mask = np.zeros(problem.variables.count, dtype=bool)
 
     def observe(self, point: Iterate) -> Finding | None:
         """Note the point, and end the run if it has run away."""
@@ -53,7 +53,7 @@ class Divergence:
         # Its derivatives are left out, since for a large problem they take much memory.
         self._last, self.at_limit = (
             Iterate(point.x, point.value, point.extent, point.x, point.source),
-            self._none,
+            np.zeros(point.x.size, dtype=bool),
         )
         if last is None:
             return None

@@ -43,7 +43,9 @@ class GradientFault:
             # Differences cannot contradict a derivative that is far from linear over their step.
             once, twice = (
                 self._columns(user.differentiate(x))
-                for x in self._embedded(box.clip(base.x + np.outer([1, 2], slopes.steps[index])))
+                for x in self._embedded(
+                    box.clip(base.x + np.outer([1, 2], slopes.stencil.steps[index]))
+                )
             )
             second = np.abs(twice - 2 * once + self._given)
             self._wrong[:, index] &= (3 * second < np.abs(self._measured - self._given))[:, index]

@@ -58,10 +58,6 @@ class BoxModel(QuadraticModel):
         free, landing = free_variables(self, self.hessian.diagonal())
         self.free, self._base = FreeVariables(self.hessian, free, landing), base
 
-    def exceeds_sizes(self, step: Array) -> bool:
-        """Whether a scaled step moves any variable by more than its own size."""
-        return any_of(np.abs(step) > self._base.size * self.scale)
-
     @cached
     def scaled_sizes(self) -> Array:
         """Each variable's size, or a generous guess if it is zero or too small for f to show."""

@@ -33,11 +33,11 @@ def near_step(model: BoxModel, radius: float) -> Array:
     It would otherwise take up whatever is left of the radius, and the others' gains would hide that
     its own model is wrong.
     """
-    if not model.exceeds_sizes(step := bounded_step(model, radius)):
+    step, sizes = bounded_step(model, radius), model.scaled_sizes
+    if not any_of(beyond := np.abs(step) > sizes):
         return step
-    sizes = model.scaled_sizes
     effects = np.abs(model.gradient) * sizes + np.abs(model.hessian.diagonal()) * sizes * sizes
-    if not any_of(far := (np.abs(step) > sizes) & (effects < HARDLY * model.objective_scale)):
+    if not any_of(far := beyond & (effects < HARDLY * model.objective_scale)):
         return step
     # Such a variable stays put if the others can gain nearly as much without it, and otherwise
     # moves by at most ten times its size.
