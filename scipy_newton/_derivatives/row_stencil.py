@@ -203,7 +203,7 @@ class Parabolas:
 def _factors(stencil: RowStencil, shrink: bool = False) -> Array:
     """The factor on each step that would make every row that feels it clear.
 
-    With `shrink` it makes them just clear, so that no long step's truncation hides a short one.
+    With `shrink` long steps are also cut, lest their truncation error hide a short one's entries.
     """
     first, second = np.abs(stencil.first) / stencil.noise, np.abs(stencil.second) / stencil.noise
     silent = (first == 0) & (second == 0)
@@ -216,4 +216,4 @@ def _factors(stencil: RowStencil, shrink: bool = False) -> Array:
     ceiling = np.minimum(np.sqrt(_LARGEST_SECOND / largest), FASTEST_GROWTH)
     factors: Array = np.maximum(np.minimum(wanted, ceiling), MARGINAL)
     growing = (voting & (needed > 1)).any(axis=1)
-    return factors if shrink else np.where(growing, np.maximum(factors, 1.0), 1.0)
+    return np.where(growing, np.maximum(factors, 1.0), np.minimum(factors, 1.0) if shrink else 1.0)

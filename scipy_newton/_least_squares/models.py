@@ -104,7 +104,9 @@ class GaussNewtonModel(BoxModel):
             if change @ change < NEAR_FLOOR * self.noise:
                 reduced = (self._offset + change) @ self._root
                 self.gradient = np.where(inner, self.gradient, reduced)
-        free, landing = free_variables(self, self.hessian.diagonal())
+        free, landing = free_variables(
+            self, self.hessian.diagonal(), lambda: not self._whole.definite
+        )
         if self.gram is self._whole or not np.array_equal(free, inner):
             self.gram = self._whole if free.all() else self._factorised(free)
         return free, landing

@@ -46,7 +46,6 @@ class ResidualCalls(Calls):
         self.form = form
         self.weighting: Weighting | None = form.loss
         self.size: int | None = None  # how many residuals there are
-        self._latest: tuple[Array | None, Array] = None, np.zeros(0)  # each point is read often
         read = partial(read_residuals, form.name)
         self.fun = self.jac = Counted(Task(functions.fun, functions.args, read), context, True)
         self.walls = Walls(partial(_unscreened_cost, self.fun))
@@ -68,8 +67,6 @@ class ResidualCalls(Calls):
 
     def residuals_at(self, x: Array) -> Array:
         """The user's residuals at one point, which must not be changed."""
-        if x is self._latest[0]:
-            return self._latest[1]
         if self.form.open_bounds and self.variables.box.bounded:
             self._try_bounds(x)
         result: Array = self.fun.at(x)
@@ -77,11 +74,7 @@ class ResidualCalls(Calls):
             self._note_size(result.size)
         squares = float(result.dot(result)) / 2
         on_wall = math.isnan(self.walls.screened(x, squares)) and not math.isnan(squares)
-        if on_wall:
-            return np.full(result.size, np.nan)
-        if squares < math.inf:  # a NaN may be an exception that is excused only for now
-            self._latest = x, result
-        return result
+        return np.full(result.size, np.nan) if on_wall else result
 
     def _try_bounds(self, x: Array) -> None:
         """If the function fails where x is on a bound, keep off that bound from now on."""

@@ -10,7 +10,7 @@ import numpy as np
 
 from scipy_newton._base import EPSILON, Array, Mask
 from scipy_newton._derivatives.stencil import LONGEST
-from scipy_newton._levels import FASTEST_GROWTH, HARDLY, ROUNDS, SIGNIFICANT
+from scipy_newton._levels import FASTEST_GROWTH, HARDLY, MINOR, ROUNDS, SIGNIFICANT
 from scipy_newton._linalg.box import Box
 from scipy_newton._nonsmooth.sampler import Sample, Sampler
 
@@ -44,7 +44,9 @@ def axis_steps(
         with sampler.probing() if (wanted > reach)[chosen].any() else nullcontext():
             found[chosen] = response(wanted, chosen)
         powers = np.clip(np.nan_to_num(np.log(found / before) / np.log(wanted / steps)), 1.0, 4.0)
-        steps = np.where(chosen, wanted, steps)
+        # A response that has levelled off, as a distant atom's does, would grow its step for ever.
+        level = chosen & (wanted > steps) & (found > HARDLY) & (abs(found / before - 1) < MINOR)
+        steps, longest = np.where(chosen & ~level, wanted, steps), np.where(level, steps, longest)
     # A response far below the one sought may be rounding alone.
     return np.where(found > HARDLY, steps, np.minimum(steps, modest)), found
 

@@ -19,7 +19,7 @@ from scipy_newton._core.quadratic_model import moves_within
 from scipy_newton._core.stepper import Outcome, Step, Verdict, accepted, improved, reconsidered
 from scipy_newton._core.tolerances import Tolerances
 from scipy_newton._core.trials import NEGLIGIBLE_VALUE
-from scipy_newton._levels import CLEAR, FLOOR, NEAR_FLOOR, PRECISE
+from scipy_newton._levels import CLEAR, FLOOR, NEAR_FLOOR, PATIENCE, PRECISE
 from scipy_newton._linalg.dense import any_of
 from scipy_newton._termination import diagnosis
 from scipy_newton._termination.asymptote import Asymptote
@@ -65,6 +65,7 @@ class ConvergenceTest:
         self._probed = math.inf  # f where a probe last found a lower point
         self._stalls = StallCheck(problem, tolerances.termination)
         self._last_steps = LastSteps(problem, tolerances)
+        self._lowest, self._idle = math.inf, 0  # f at the last real gain, and the models since
 
     def examine(self, point: Iterate, provisional: bool) -> Verdict | None:
         """The verdict, or None if the method should take a step."""
@@ -140,6 +141,8 @@ class ConvergenceTest:
         if self._problem.hessian_free and point.curvature.due:
             return reconsidered(self._problem.prepared(point))
         model = point.model
+        if self._gains_fail_to_come(point) and (floor := self._at_floor(point, stalled=True)):
+            return self._confirm(point, floor, stalled=True)
         floor = None if self._tolerances.plain else self._at_floor(point)
         early, worthwhile = self._early_reason(point)
         if not early and (verdict := self._out_of_gains(point)):
@@ -162,6 +165,16 @@ class ConvergenceTest:
             if budget.iterations + 1 <= budget.maxiter
             else None
         )
+
+    def _gains_fail_to_come(self, point: Iterate) -> bool:
+        """Whether measured models keep promising a slight decrease, as along a line of minima."""
+        model = point.model
+        if not (point.fresh and 0 < model.resolution >= model.decrement):
+            return False
+        gained = point.value < self._lowest - model.resolution
+        self._lowest, self._idle = (point.value, 0) if gained else (self._lowest, self._idle + 1)
+        most = max(self._path.negligible(point), NEAR_FLOOR * model.noise)
+        return self._idle >= PATIENCE and FLOOR * model.noise < model.decrement < most
 
     def _at_floor(self, point: Iterate, stalled: bool = False) -> Finding | None:
         """Why no decrease worth having is left, if that is so."""

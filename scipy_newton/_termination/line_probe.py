@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from scipy_newton._base import Array
 from scipy_newton._core.iterate import Iterate
 from scipy_newton._core.problem import Problem
@@ -117,6 +119,8 @@ class LineProbe:
         """
         point, stride = self._point, self.stride
         level = float(headroom(step[None], self.reach)[0])
+        # So far out, entries that are only the direction's rounding would move other variables.
+        step = np.where(level * np.abs(step) > HARMLESS * self.reach, step, 0.0)
         end, moved = level * _LARGEST_SCALE, math.inf
         while level < end and moved > 1.01 * self.stride * level:
             if moved == math.inf and not self._is_steady(level * step):

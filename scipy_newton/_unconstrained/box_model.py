@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from scipy_newton._core.quadratic_model import FIRST_RADIUS_FRACTION, FreeSubspa
 from scipy_newton._levels import AMPLE, CLEAR, HARMLESS
 from scipy_newton._linalg.ball import exact_step
 from scipy_newton._linalg.box import Box
-from scipy_newton._linalg.dense import Symmetric, all_of, any_of, length
+from scipy_newton._linalg.dense import Symmetric, all_of, any_of, cholesky, length
 
 
 class FreeVariables(FreeSubspace):
@@ -55,7 +56,9 @@ class BoxModel(QuadraticModel):
         # What rounding in x and in the terms of f leaves in the gradient.
         self.gradient_noise = 4 * (base.blur + EPSILON * math.sqrt(abs(base.value)))
         self.box, self._resolved = scaled_box(base, scale), resolved
-        free, landing = free_variables(self, self.hessian.diagonal())
+        free, landing = free_variables(
+            self, self.hessian.diagonal(), lambda: cholesky(hessian) is None
+        )
         self.free, self._base = FreeVariables(self.hessian, free, landing), base
 
     @cached
@@ -98,17 +101,21 @@ def scaled_box(base: DifferencingPoint, scale: Array) -> Box:
     return Box((box.lower - base.x) * scale, (box.upper - base.x) * scale) if box.bounded else box
 
 
-def free_variables(model: QuadraticModel, curvatures: Array | float) -> tuple[Mask, Array]:
+def free_variables(
+    model: QuadraticModel, curvatures: Array | float, doubtful: Callable[[], bool] = bool
+) -> tuple[Mask, Array]:
     """Which variables are free, and the step that puts the others on their bounds.
 
     A bound is active if the gradient presses its variable against it, and the gap that is left
-    is too small for f to show. A scaled gradient with g² ≤ the noise does not press, since a bound
-    with no multiplier would hide any negative curvature that leads off it.
+    is too small for f to show. If the whole Hessian's convexity is `doubtful`, a scaled gradient
+    with g² ≤ the noise does not press, since it would hide negative curvature that leads inward.
     """
     if not model.box.bounded:
         return np.ones(model.scale.size, dtype=bool), np.zeros(model.scale.size)
     gap = np.where(model.gradient > 0, model.box.lower, model.box.upper)
-    pressed = np.abs(model.gradient) > np.maximum(np.abs(gap) * curvatures, math.sqrt(model.noise))
+    pressed = np.abs(model.gradient) > np.abs(gap) * np.maximum(curvatures, 0.0)
+    if any_of(weak := pressed & (model.gradient**2 <= model.noise)) and doubtful():
+        pressed &= ~weak
     free = ~(pressed & (np.abs(model.gradient * gap) <= model.noise))
     return free, np.where(free, 0.0, gap)
 

@@ -241,3 +241,24 @@ def test_a_right_hess_of_a_wavy_function_is_kept():
     )
     assert result.success
     assert "far too large" not in result.message
+
+
+def test_runs_do_not_crawl_along_a_sphere_of_minima():
+    """Charges on a sphere can all turn together. Without a rule against it the mean is over 30."""
+    iterations = []
+    for seed in range(30):
+        count = 2 + seed % 3
+        first, second = np.triu_indices(count, 1)
+
+        def energy(x, first=first, second=second):
+            places = x.reshape(-1, 3)
+            return np.sum(1 / np.linalg.norm(places[first] - places[second], axis=1))
+
+        sphere = {"type": "eq", "fun": lambda x: 1 - np.sum(x.reshape(-1, 3) ** 2, axis=1)}
+        start = np.random.default_rng(seed).normal(size=3 * count)
+        result = newton(energy, start, constraints=sphere)
+        # They end as a regular simplex, whose edges have the length √(2n / (n − 1)).
+        assert result.success
+        assert_allclose(result.fun, first.size / np.sqrt(2 * count / (count - 1)))
+        iterations.append(result.nit)
+    assert np.mean(iterations) < 25
