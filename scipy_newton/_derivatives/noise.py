@@ -26,7 +26,8 @@ def update_noise(
     estimate: NoiseEstimate, evaluate: Batch, base: DifferencingPoint, span: Array
 ) -> None:
     """Measure f's noise on the line from the base point to about `span` away, and record it."""
-    level = measure_noise(evaluate, base, span, max(abs(base.value), base.progress))
+    # The decrease so far is no guide to f's size: a start on a steep wall makes it huge.
+    level = measure_noise(evaluate, base, span, abs(base.value))
     estimate.record(float(level[0]), base.x, base.value)
 
 
