@@ -16,7 +16,6 @@ from scipy_newton._core.problem import WELL_WITHIN
 from scipy_newton._core.stepper import Outcome, Step, StepLimits, accepted, improved, stalled
 from scipy_newton._derivatives.row_stencil import HESSIAN_ERROR
 from scipy_newton._levels import (
-    CLEAR,
     CORRECTIONS,
     FLOOR,
     GROWTH,
@@ -34,12 +33,9 @@ from scipy_newton._levels import (
 from scipy_newton._linalg.dense import Symmetric, cholesky, length
 from scipy_newton._linalg.polytope import sides
 from scipy_newton._linalg.quadratic_program import Quadratic, Solution, solve_quadratic
-from scipy_newton._unconstrained.extrapolation import BEATS_MODEL
 
 # The first radius, in natural units.
 _FIRST_RADIUS = 4.0
-# A violation of this fraction of the step's length explains no gain in f.
-_AS_FEASIBLE = 1e-7
 # After a rejection, the radius is this fraction of the step.
 _SHRINKAGE = 0.33
 # A step has to lower f if it promises more than this times the squared violation.
@@ -60,7 +56,6 @@ class Sqp:
         self._filter, self._restoration = Filter(problem), Restoration(problem, limits)
         self._shares = np.ones(problem.variables.count)  # of the way to a bound that a step may go
         self._restoring_from: Array | None = None  # the excess when restoration began
-        self._fell_short = False  # whether the last step beat its model
         self.radius = _FIRST_RADIUS
 
     def advance(self, point: ConstrainedIterate) -> Step:
@@ -142,11 +137,10 @@ class Sqp:
     def _convexified(self, point: ConstrainedIterate, hessian: Array) -> Array:
         """The Hessian, less any negative curvature that its own or the multipliers' error explains.
 
-        Along a line of minima that is all there is, and following it would never end. But once a
-        step has beaten its model, the curvature is real.
+        Along a line of minima that is all there is, and following it would never end.
         """
         problem, linearisation = self._problem, point.linearisation
-        if self._fell_short or problem.stack.curved.rows.size == 1 or cholesky(hessian) is not None:
+        if problem.stack.curved.rows.size == 1 or cholesky(hessian) is not None:
             return hessian
         null = point.active_set.null
         reduced = Symmetric(null.T @ hessian @ null)
@@ -230,11 +224,6 @@ class Sqp:
             fair = not must_fall or (ratio > MARGINAL and after < worth)
             fair &= not slight or bool((np.abs(excess) <= point.feasibility.tolerances).all())
             if fair and self._filter.accepts(point, current, value, excess):
-                # With no minimum along the step, f may only be gaining from the violation.
-                genuine = ratio < 2 or after <= _AS_FEASIBLE * solution.size
-                clear = must_fall and predicted > CLEAR * noise
-                # One that gains BEATS_MODEL times the predicted decrease fell short.
-                self._fell_short = clear and genuine and ratio > BEATS_MODEL
                 new = self._accept(point, x, solution)
                 if new is not None:
                     if not must_fall:
@@ -242,7 +231,6 @@ class Sqp:
                     self._resize(solution.size, ratio if must_fall else math.nan, violation, after)
                 return new
             step = self._corrected(point, solution, step, values)
-        self._fell_short = False
         return None
 
     def _corrected(
