@@ -78,7 +78,7 @@ CORE = [
     "_large",
     "_least_squares",
 ]
-LIMITS = {"statements": 10_417, "constants": 302, "calls": 248}
+LIMITS = {"statements": 10_417, "constants": 297, "calls": 248}
 
 
 def statements_in(path):

@@ -61,7 +61,7 @@ def solve_quadratic(
     If the polytope is empty, its limits are first relaxed by the least-squares amount. `hint`
     is a guess at the answer's active set.
     """
-    origin = np.zeros(quadratic.gradient.size)
+    corner, origin = np.zeros((2, quadratic.gradient.size))
     guess: Solution | ActiveSet | None = hint
     # The search changes one limit for each factorisation, so first try changing many at once.
     if (most := origin.size // _VARIABLES_PER_REVISION) > 1 and hint is None:
@@ -69,11 +69,16 @@ def solve_quadratic(
         guess = ActiveSet(polytope.matrix, -1 * equalities, np.zeros(origin.size, dtype=int))
     for revisions in reversed(range(most + 1)):
         if isinstance(guess, ActiveSet):
+            corner = limit_on(polytope.box, guess.bounds)
             guess = _newton_step(quadratic, polytope, guess, revisions > 0)
     if isinstance(guess, Solution):
         return guess
-    start = least_violating(polytope, origin)
-    return _Search(quadratic, polytope.relaxed(start), start).run()
+    # Guesses that cycle still have most bounds right, but may lead to a poor local minimum.
+    for start in (least_violating(polytope, near) for near in (corner, origin)):
+        solution = _Search(quadratic, polytope.relaxed(start), start).run()
+        if quadratic(solution.step) <= 0 or not corner.any() or polytope.excess(origin).any():
+            break
+    return solution
 
 
 def _newton_step(
