@@ -61,7 +61,7 @@ def solve_quadratic(
     If the polytope is empty, its limits are first relaxed by the least-squares amount. `hint`
     is a guess at the answer's active set.
     """
-    corner, origin = np.zeros((2, quadratic.gradient.size))
+    corner = origin = np.zeros_like(quadratic.gradient)
     guess: Solution | ActiveSet | None = hint
     # The search changes one limit for each factorisation, so first try changing many at once.
     if (most := origin.size // _VARIABLES_PER_REVISION) > 1 and hint is None:
