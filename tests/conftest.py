@@ -20,6 +20,11 @@ if hasattr(providers, "_local_constants"):
 
 # lmfit 1.3.2, the last for the oldest numpy, causes this after every fit by any method.
 _LMFIT_WARNING = "ignore:Using UFloat objects with std_dev==0"
+# scipy and statsmodels still make calls that numpy 2.6 deprecates. Ours would remain errors.
+_NUMPY_WARNING = (
+    "ignore:numpy.isfortran is deprecated|Passing several requirements as one string"
+    r":DeprecationWarning:(scipy|statsmodels)\."
+)
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -38,4 +43,4 @@ def pytest_collection_modifyitems(items):
     # Not a project-wide setting, which would also bind scipy's tests when they are run from here.
     for item in items:
         if Path(__file__).parent in item.path.parents:
-            item.add_marker(pytest.mark.filterwarnings("error", _LMFIT_WARNING))
+            item.add_marker(pytest.mark.filterwarnings("error", _LMFIT_WARNING, _NUMPY_WARNING))

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
+from scipy.linalg import block_diag
 from scipy.optimize import LinearConstraint
 
 from scipy_newton import newton
@@ -32,7 +33,7 @@ class Portfolios:
             variance, mixed = weights @ pull, np.outer(mean, pull)
             block = mixed + mixed.T + gain * (risk - 3 * np.outer(pull, pull) / variance)
             blocks.append(block / variance**1.5)
-        return sparse.block_diag(blocks).toarray()
+        return block_diag(*blocks)
 
     def solve(self, start, **options):
         sums = {"type": "eq", "fun": lambda x: x.reshape(self.shape).sum(axis=1) - 1}
