@@ -157,7 +157,7 @@ class ConstraintDifferences:
             slopes -= np.minimum(np.maximum(bias, -most), most)
         slopes[np.abs(slopes) <= errors] = 0.0
         new.jacobian[group.rows], new.errors[group.rows], new.rough = slopes, errors, True
-        self.differenced_gradients += int(group.rows[0] == 0)
+        self._count()
         return True
 
     def _central(
@@ -183,7 +183,7 @@ class ConstraintDifferences:
         self._curvatures[group.rows] = np.nan_to_num(stencil.second.T / self._lengths**2)
         fraction = min(max(_FORWARD_SIGNAL * _blur(stencil), _SHORTEST_FORWARD), MARGINAL)
         self._forward_lengths = fraction * self._lengths
-        self.differenced_gradients += int(group.rows[0] == 0)
+        self._count()
 
     def _parabolas(
         self,
@@ -219,6 +219,9 @@ class ConstraintDifferences:
         # Forward steps are shorter than central ones, and would be lost in such noise.
         self._noisy = _blur(stencil) > SINGLE_PRECISION
         return stencil, slopes, found.errors
+
+    def _count(self) -> None:
+        self.differenced_gradients += int(self._stack.inexact.rows[0] == 0)
 
 
 def _blur(stencil: RowStencil) -> float:

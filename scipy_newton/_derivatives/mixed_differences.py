@@ -95,10 +95,9 @@ class MixedDifferences:
         allowed = SIGNIFICANT * stencil.noise + stencil.truncation / 4
         allowed = allowed + HESSIAN_ERROR * np.abs(stencil.second)
         # The one value on the line is not asked again, since missing entries can cancel in it.
-        places, unexplained = np.arange(size), ~self.explained
+        places, pending = np.arange(size), ~self.explained
         while True:
-            misses = np.nan_to_num(np.abs(products - self._products) / allowed, nan=AMPLE)
-            misses *= unexplained
+            misses = np.nan_to_num(np.abs(products - self._products) / allowed, nan=AMPLE) * pending
             worst, untried = misses.max(axis=1), self._untried | self._untried.T
             if not (possible := _sharing_a_row(misses > 1) & untried).any():
                 # A clear miss has a partner, whose own missing entries cancel in its product.

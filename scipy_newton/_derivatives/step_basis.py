@@ -52,8 +52,8 @@ def eigen_basis(
     mixed = correlations.sum(axis=1) - correlations.diagonal() > MINOR
     if unmixed:
         shares = lengths / longest
-        # A variable whose step is nearly the longest allowed has correlations that are mostly
-        # noise, unless all steps are long, as under heavy noise.
+        # A variable whose step exceeds a tenth of the longest allowed has correlations that are
+        # mostly noise, unless all steps are long, as under heavy noise.
         mixed &= (shares < MINOR) | (shares.min() > MINOR * MARGINAL)
     if base.box.bounded:
         # A variable within a few steps of a bound is differenced along its own axis.

@@ -27,7 +27,7 @@ def triangular(matrix: Array, vector: Array | float = 0.0) -> tuple[Array, Array
     joined = np.zeros((max(rows, size), size + 1), order="F")
     joined[:rows, :size], joined[:rows, size] = matrix, vector
     packed, order = lapack.dgeqrf(joined, 32 * (size + 1), 1)[0][:size], np.arange(size + 1)
-    top = np.where(order[:size, None] <= order, packed, 0.0)  # `np.triu` takes four times as long
+    top = np.where(order[:size, None] <= order, packed, 0.0)  # `np.triu` is slow when small
     return top[:, :size], top[:, size]
 
 

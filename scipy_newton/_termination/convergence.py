@@ -130,12 +130,12 @@ class ConvergenceTest:
             return self._stalls.explain(point, blocked=False)
         reason = Finding(Cause.STAGNANT, {"level": least})
         verdict = self.polished(point, not stalled) or self._confirm(point, reason, stalled, least)
-        if isinstance(verdict, Step) and any_of(verdict.point.size > PRECISE * point.size):
-            asymptote.refute()  # the gains were slight only because a size was understated
-        if stagnant or not isinstance(verdict, Finding) or asymptote.limit is not None:
-            return verdict
-        asymptote.refute()
-        return None
+        # If a size was understated, that alone made the gains slight.
+        resized = isinstance(verdict, Step) and any_of(verdict.point.size > PRECISE * point.size)
+        no_limit = isinstance(verdict, Finding) and not stagnant and asymptote.limit is None
+        if resized or no_limit:
+            asymptote.refute()
+        return None if no_limit else verdict
 
     def _verdict(self, point: Iterate) -> Verdict | None:
         if self._problem.hessian_free and point.curvature.due:
@@ -169,7 +169,7 @@ class ConvergenceTest:
     def _gains_fail_to_come(self, point: Iterate) -> bool:
         """Whether measured models keep promising a slight decrease, as along a line of minima."""
         model = point.model
-        if not (point.fresh and 0 < model.resolution >= model.decrement):
+        if not (point.fresh and model.resolution > 0 and model.decrement <= model.resolution):
             return False
         gained = point.value < self._lowest - model.resolution
         self._lowest, self._idle = (point.value, 0) if gained else (self._lowest, self._idle + 1)

@@ -151,4 +151,4 @@ def _besides(point: Iterate, directions: Array, known: Array) -> Array:
 def _determines_any(point: Iterate, loose: list[Array]) -> bool:
     """Whether a limit or real curvature fixes x in some direction beside these."""
     rank = np.linalg.matrix_rank(unit_rows(np.array(loose) * point.model.scale), tol=0.1)
-    return not rank >= point.model.free.dimension >= point.x.size
+    return bool(rank < point.model.free.dimension or point.model.free.dimension < point.x.size)

@@ -28,7 +28,7 @@ def test_a_tridiagonal_hessian_is_found():
     assert_allclose(np.diag(result.hess_inv)[600], 5**-0.5, rtol=1e-3)
 
 
-def test_no_square_array_is_held():
+def test_memory_stays_far_below_the_dense_method():
     size = 3000
     tracemalloc.start()
     try:
